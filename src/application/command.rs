@@ -1,0 +1,138 @@
+//! What a client can ask, and what it is told. Every protocol is a spelling of these.
+
+use std::time::Duration;
+
+use super::{Listing, ports::StoreError};
+use crate::domain::{Id, Invalid, Job, Rule, Status, Timestamp};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Command {
+    SetJob(Job),
+    GetJob(Id),
+    ListJobs(Listing),
+    RemoveJob(Id),
+    SetRule(Box<Rule>),
+    ListRules(Listing),
+    RemoveRule(Id),
+    Stats,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Reply {
+    Done,
+    Brief(Status, Timestamp),
+    /// To be read in slices with `Scheduler::list_jobs`.
+    Jobs(Box<Listing>),
+    /// To be read in slices with `Scheduler::list_rules`.
+    Rules(Box<Listing>),
+    Stats(Box<Stats>),
+    NotFound,
+    Refused(Refusal),
+}
+
+/// What became of a request.
+pub enum Admission {
+    Now(Reply),
+    /// The reply comes from `Scheduler::next_reply`, in the order of that client's requests.
+    Later,
+    /// Not taken. Offer it again after the next batch has completed.
+    Busy(Command),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ClientId(pub u64);
+
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub client: ClientId,
+    /// The client still awaits `Later` replies, whose writes this request must see.
+    pub behind: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub code: Code,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    InvalidCommand,
+    InvalidArgs,
+    TooLarge,
+    Unavailable,
+    OutcomeUnknown,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stats {
+    pub uptime: Duration,
+    /// In the order of `Status::ALL`.
+    pub jobs: [u64; 4],
+    pub rules: u64,
+    /// Due and waiting.
+    pub pending: u64,
+    pub in_flight: u64,
+    pub persistence: &'static str,
+    pub compaction: &'static str,
+    pub framerate: u16,
+}
+
+impl Command {
+    /// For logs and spans.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::SetJob(_) => "set",
+            Self::GetJob(_) => "get",
+            Self::ListJobs(_) => "query",
+            Self::RemoveJob(_) => "remove",
+            Self::SetRule(_) => "rule_set",
+            Self::ListRules(_) => "list_rules",
+            Self::RemoveRule(_) => "remove_rule",
+            Self::Stats => "stat",
+        }
+    }
+}
+
+impl Refusal {
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
+        Self { code, message: message.into() }
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        match invalid {
+            Invalid::Value(message) => Self::new(Code::InvalidArgs, message),
+            Invalid::Size(message) => Self::new(Code::TooLarge, message),
+        }
+    }
+}
+
+impl From<&StoreError> for Refusal {
+    fn from(error: &StoreError) -> Self {
+        match error {
+            StoreError::Refused(cause) => Self::new(
+                Code::Unavailable,
+                format!("storage is failing ({cause}); nothing was changed, try again"),
+            ),
+            StoreError::Unknown(cause) => Self::new(
+                Code::OutcomeUnknown,
+                format!("storage is failing ({cause}); the write may appear later, and repeating it is safe"),
+            ),
+        }
+    }
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::InvalidCommand => "invalid_command",
+            Self::InvalidArgs => "invalid_args",
+            Self::TooLarge => "too_large",
+            Self::Unavailable => "unavailable",
+            Self::OutcomeUnknown => "outcome_unknown",
+        }
+    }
+}

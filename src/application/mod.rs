@@ -1,0 +1,12 @@
+//! The scheduler and its four ports. No sockets, files, threads or wire formats.
+
+mod command;
+mod listing;
+pub mod ports;
+mod record;
+mod schedule;
+
+pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, Stats};
+pub use listing::Listing;
+pub use record::{Progress, Record};
+pub use schedule::Schedule;

@@ -1,0 +1,42 @@
+//! The changes that are stored. Applying them in order rebuilds the schedule.
+
+use std::sync::Arc;
+
+use crate::domain::{Attempt, Id, Job, Rule, RunState, Status, Timestamp};
+
+/// Replaying a run of records over a state that already has some of them gives the same result as
+/// replaying it once. Compaction relies on that.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Record {
+    /// Replaces all that was known of the job.
+    PutJob(Job),
+    Progress(Box<Progress>),
+    RemoveJob(Id),
+    PutRule(Arc<Rule>),
+    RemoveRule(Id),
+}
+
+/// A step in a job's life that leaves its options alone. Ignored if the job is gone.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Progress {
+    pub id: Id,
+    pub time: Timestamp,
+    pub status: Status,
+    pub state: RunState,
+    pub attempt: Option<Attempt>,
+}
+
+impl Record {
+    /// Roughly what the record takes in storage.
+    pub fn weight_bytes(&self) -> usize {
+        match self {
+            Self::PutJob(job) => job.view().weight_bytes(),
+            Self::Progress(progress) => {
+                let attempt = progress.attempt.as_ref().map_or(0, Attempt::weight_bytes);
+                20 + progress.id.len() + progress.state.weight_bytes() + attempt
+            }
+            Self::PutRule(rule) => rule.weight_bytes(),
+            Self::RemoveJob(id) | Self::RemoveRule(id) => 10 + id.len(),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Jobs by time, earliest first. Each job's position is kept in the arena, so any one can be removed.
+
+use super::arena::{Arena, Handle};
+use crate::domain::Timestamp;
+
+/// Shallower than a binary heap, and a node's children share a cache line or two.
+const CHILDREN: usize = 4;
+
+#[derive(Default)]
+pub struct Heap {
+    entries: Vec<Entry>,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C, packed(4))]
+struct Entry {
+    time: Timestamp,
+    handle: Handle,
+}
+
+impl Heap {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn first(&self) -> Option<(Timestamp, Handle)> {
+        self.entries.first().map(Entry::key)
+    }
+
+    pub fn push(&mut self, arena: &mut Arena, time: Timestamp, handle: Handle) {
+        let entry = Entry { time, handle };
+        self.entries.push(entry);
+        self.rise(arena, self.entries.len() - 1, entry);
+    }
+
+    /// Returns the time that the job was queued under.
+    pub fn remove(&mut self, arena: &mut Arena, handle: Handle) -> Timestamp {
+        let at = arena.position(handle);
+        let (time, found) = self.entries.swap_remove(at).key();
+        assert_eq!(found, handle, "a job is in the heap that its place names");
+        if let Some(&moved) = self.entries.get(at) {
+            let at = self.sink(arena, at, moved);
+            self.rise(arena, at, moved);
+        }
+        if self.entries.capacity() > 1024 && self.entries.len() < self.entries.capacity() / 4 {
+            self.entries.shrink_to(self.entries.len() * 2);
+        }
+        time
+    }
+
+    /// Moves the hole at `at` up to where `entry` belongs, and fills it.
+    fn rise(&mut self, arena: &mut Arena, mut at: usize, entry: Entry) {
+        while at > 0 {
+            let parent = (at - 1) / CHILDREN;
+            if self.entries[parent].key() <= entry.key() {
+                break;
+            }
+            self.put(arena, at, self.entries[parent]);
+            at = parent;
+        }
+        self.put(arena, at, entry);
+    }
+
+    /// Moves the hole at `at` down to where `entry` belongs.
+    fn sink(&mut self, arena: &mut Arena, mut at: usize, entry: Entry) -> usize {
+        loop {
+            let children = at * CHILDREN + 1..self.entries.len().min((at + 1) * CHILDREN + 1);
+            match children.min_by_key(|child| self.entries[*child].key()) {
+                Some(child) if self.entries[child].key() < entry.key() => {
+                    self.put(arena, at, self.entries[child]);
+                    at = child;
+                }
+                _ => return at,
+            }
+        }
+    }
+
+    fn put(&mut self, arena: &mut Arena, at: usize, entry: Entry) {
+        self.entries[at] = entry;
+        arena.set_position(entry.handle, at);
+    }
+}
+
+impl Entry {
+    /// Handles break ties, so jobs of one instant tend to go in the order they were set.
+    fn key(&self) -> (Timestamp, Handle) {
+        (self.time, self.handle)
+    }
+}

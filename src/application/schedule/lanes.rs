@@ -1,0 +1,216 @@
+//! One pair of queues for each pattern, so that a backlog behind one rule is in no other's way.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+};
+
+use super::{
+    arena::{Arena, Handle, Place},
+    heap::Heap,
+};
+use crate::domain::{Rule, Timestamp};
+
+pub type LaneId = u32;
+
+/// The lane of jobs that no rule matches.
+pub const UNMATCHED: LaneId = 0;
+
+pub struct Lanes {
+    lanes: Vec<Lane>,
+    free: Vec<LaneId>,
+    /// When each lane that is not active needs a visit.
+    alarms: BTreeSet<(Timestamp, LaneId)>,
+    /// Lanes to visit, in turns.
+    active: VecDeque<LaneId>,
+    due_jobs: usize,
+}
+
+#[derive(Default)]
+struct Lane {
+    /// `None` for `UNMATCHED`, and for a lane whose pattern is gone.
+    rule: Option<Arc<Rule>>,
+    future: Heap,
+    due: Heap,
+    alarm: Option<Timestamp>,
+    active: bool,
+    /// Moves that may still bring jobs here. Until they end, starting one could break the order.
+    holds: u32,
+    in_use: bool,
+}
+
+impl Default for Lanes {
+    fn default() -> Self {
+        Self {
+            lanes: vec![Lane { in_use: true, ..Lane::default() }],
+            free: Vec::new(),
+            alarms: BTreeSet::new(),
+            active: VecDeque::new(),
+            due_jobs: 0,
+        }
+    }
+}
+
+impl Lanes {
+    pub fn open(&mut self) -> LaneId {
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.lanes.push(Lane::default());
+            (self.lanes.len() - 1) as LaneId
+        });
+        self.lane_mut(id).in_use = true;
+        id
+    }
+
+    /// With `None`, the lane closes once its jobs have moved elsewhere.
+    pub fn set_rule(&mut self, id: LaneId, rule: Option<Arc<Rule>>) {
+        self.lane_mut(id).rule = rule;
+        self.activate(id);
+    }
+
+    pub fn rule(&self, id: LaneId) -> Option<&Arc<Rule>> {
+        self.lane(id).rule.as_ref()
+    }
+
+    pub fn hold(&mut self, id: LaneId) {
+        self.lane_mut(id).holds += 1;
+    }
+
+    pub fn unhold(&mut self, id: LaneId) {
+        self.lane_mut(id).holds -= 1;
+        self.activate(id);
+    }
+
+    pub fn due_jobs(&self) -> usize {
+        self.due_jobs
+    }
+
+    pub fn push(&mut self, arena: &mut Arena, id: LaneId, time: Timestamp, job: Handle) {
+        arena.set_lane(job, id);
+        arena.set_place(job, Place::Future);
+        self.lane_mut(id).future.push(arena, time, job);
+        self.settle(id);
+    }
+
+    /// Takes a `Future` or `Due` job out of its lane.
+    pub fn remove(&mut self, arena: &mut Arena, job: Handle) -> Timestamp {
+        let id = arena.lane(job);
+        let time = if arena.place(job) == Place::Due {
+            self.due_jobs -= 1;
+            self.lane_mut(id).due.remove(arena, job)
+        } else {
+            self.lane_mut(id).future.remove(arena, job)
+        };
+        self.settle(id);
+        time
+    }
+
+    /// Marks up to `most` jobs as due, or as not due after the clock went back. Returns how many.
+    pub fn promote(&mut self, arena: &mut Arena, id: LaneId, now: Timestamp, most: usize) -> usize {
+        let lane = &mut self.lanes[id as usize];
+        self.due_jobs -= lane.due.len();
+        let mut moved = 0;
+        while moved < most {
+            let (from, to, place, (time, job)) = match (lane.future.first(), lane.due.first()) {
+                (Some(first), _) if first.0 <= now => (&mut lane.future, &mut lane.due, Place::Due, first),
+                (_, Some(first)) if first.0 > now => (&mut lane.due, &mut lane.future, Place::Future, first),
+                _ => break,
+            };
+            from.remove(arena, job);
+            to.push(arena, time, job);
+            arena.set_place(job, place);
+            moved += 1;
+        }
+        self.due_jobs += lane.due.len();
+        moved
+    }
+
+    /// The job that may start next, and since when.
+    pub fn first_due(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
+        let lane = self.lane(id);
+        let open = lane.holds == 0 && (lane.rule.is_some() || id == UNMATCHED);
+        lane.due.first().filter(|_| open)
+    }
+
+    pub fn next_alarm(&self) -> Option<Timestamp> {
+        self.alarms.first().map(|(time, _)| *time)
+    }
+
+    /// Activates up to `most` lanes whose time has come. Returns whether there were any.
+    pub fn ring(&mut self, now: Timestamp, most: usize) -> bool {
+        let mut rung = 0;
+        while let Some(&(_, id)) = self.alarms.first().filter(|(time, _)| *time <= now && rung < most) {
+            self.activate(id);
+            rung += 1;
+        }
+        rung > 0
+    }
+
+    pub fn activate(&mut self, id: LaneId) {
+        if self.mark_active(id) {
+            self.active.push_back(id);
+        }
+    }
+
+    /// Puts the lane ahead of the others, unless it is in line already.
+    pub fn activate_first(&mut self, id: LaneId) {
+        if self.mark_active(id) {
+            self.active.push_front(id);
+        }
+    }
+
+    pub fn any_active(&self) -> bool {
+        !self.active.is_empty()
+    }
+
+    /// Begins a visit, which `end_visit` must follow.
+    pub fn next_visit(&mut self) -> Option<LaneId> {
+        self.active.pop_front()
+    }
+
+    pub fn end_visit(&mut self, id: LaneId, again: bool) {
+        if again {
+            self.active.push_back(id);
+        } else {
+            self.lane_mut(id).active = false;
+            self.settle(id);
+        }
+    }
+
+    fn mark_active(&mut self, id: LaneId) -> bool {
+        self.set_alarm(id, None);
+        !std::mem::replace(&mut self.lane_mut(id).active, true)
+    }
+
+    /// Sets the alarm of a lane at rest, or closes one that has no more use.
+    fn settle(&mut self, id: LaneId) {
+        let lane = &mut self.lanes[id as usize];
+        if lane.active {
+            return;
+        }
+        let alarm = lane.future.first().map(|(time, _)| time);
+        let empty = alarm.is_none() && lane.due.len() == 0;
+        if empty && lane.rule.is_none() && lane.holds == 0 && id != UNMATCHED && lane.in_use {
+            lane.in_use = false;
+            self.free.push(id);
+        }
+        self.set_alarm(id, alarm);
+    }
+
+    fn set_alarm(&mut self, id: LaneId, alarm: Option<Timestamp>) {
+        let old = std::mem::replace(&mut self.lane_mut(id).alarm, alarm);
+        if old != alarm {
+            if let Some(old) = old {
+                self.alarms.remove(&(old, id));
+            }
+            self.alarms.extend(alarm.map(|time| (time, id)));
+        }
+    }
+
+    fn lane(&self, id: LaneId) -> &Lane {
+        &self.lanes[id as usize]
+    }
+
+    fn lane_mut(&mut self, id: LaneId) -> &mut Lane {
+        &mut self.lanes[id as usize]
+    }
+}

@@ -1,0 +1,170 @@
+//! All jobs and rules in memory. What is stored changes only through `apply`.
+
+mod arena;
+mod heap;
+mod index;
+mod lanes;
+mod moves;
+mod queues;
+mod rulebook;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Bound,
+    sync::Arc,
+};
+
+pub use arena::{Handle, Place};
+pub use lanes::LaneId;
+
+use self::{arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Move, rulebook::Rulebook};
+use super::{Progress, Record};
+use crate::domain::{Detail, Id, Job, JobView, Rule, Status, Timestamp};
+
+/// A new schedule is being loaded: it takes records but queues no job until `open`.
+#[derive(Default)]
+pub struct Schedule {
+    arena: Arena,
+    index: Index,
+    /// A tree, since a hash table of millions would stall the loop when it grows.
+    details: BTreeMap<Handle, Box<Detail>>,
+    rules: Rulebook,
+    pub(super) lanes: Lanes,
+    /// Executed and failed jobs, by when they finished.
+    finished: [Heap; 2],
+    moves: VecDeque<Move>,
+    is_open: bool,
+    counts: [u64; 4],
+    parked: u64,
+    weight_bytes: usize,
+}
+
+impl Schedule {
+    pub fn apply(&mut self, record: Record) {
+        match record {
+            Record::PutJob(job) => self.put_job(job),
+            Record::Progress(progress) => self.advance_job(*progress),
+            Record::RemoveJob(id) => {
+                if let Some(job) = self.index.remove(&self.arena, &id) {
+                    self.withdraw(job);
+                    self.arena.release(job);
+                }
+            }
+            Record::PutRule(rule) => self.put_rule(&rule.id.clone(), Some(rule)),
+            Record::RemoveRule(id) => self.put_rule(&id, None),
+        }
+    }
+
+    pub fn find(&self, id: &str) -> Option<Handle> {
+        self.index.get(&self.arena, id)
+    }
+
+    /// The job as clients see it.
+    pub fn view(&self, job: Handle) -> JobView<'_> {
+        let running = self.arena.place(job) == Place::Running;
+        JobView {
+            id: self.arena.id(job),
+            time: self.arena.time(job),
+            status: if running { Status::Triggered } else { self.arena.status(job) },
+            detail: self.detail(job),
+        }
+    }
+
+    pub fn jobs_from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = JobView<'a>> + use<'a> {
+        self.index.from(&self.arena, start).map(|job| self.view(job))
+    }
+
+    /// The records that rebuild this schedule, from just after the record `after`.
+    pub fn records_after<'a>(&'a self, after: Option<&Record>) -> impl Iterator<Item = Record> + use<'a> {
+        let (rules, jobs) = match after {
+            Some(Record::PutJob(job)) => (None, Bound::Excluded(&*job.id)),
+            Some(Record::PutRule(rule)) => (Some(Bound::Excluded(&*rule.id)), Bound::Unbounded),
+            _ => (Some(Bound::Unbounded), Bound::Unbounded),
+        };
+        let rules = rules.map(|start| self.rules.from(start)).into_iter().flatten();
+        let jobs = self.index.from(&self.arena, jobs);
+        let jobs = jobs.map(|job| JobView { status: self.arena.status(job), ..self.view(job) }.to_job());
+        rules.cloned().map(Record::PutRule).chain(jobs.map(Record::PutJob))
+    }
+
+    pub fn rules(&self) -> &Rulebook {
+        &self.rules
+    }
+
+    /// In the order of `Status::ALL`.
+    pub fn counts(&self) -> [u64; 4] {
+        self.counts
+    }
+
+    pub fn job_count(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    /// Roughly what a compacted log of this schedule takes.
+    pub fn weight_bytes(&self) -> u64 {
+        (self.weight_bytes + self.rules.weight_bytes()) as u64
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.arena.is_full()
+    }
+
+    fn detail(&self, job: Handle) -> Option<&Detail> {
+        self.arena.has_detail(job).then(|| &*self.details[&job])
+    }
+
+    fn put_job(&mut self, job: Job) {
+        let (handle, new) = self.index.get_or_insert(&mut self.arena, &job.id);
+        if !new {
+            self.withdraw(handle);
+        }
+        self.enter(handle, job.time, job.status, job.detail);
+    }
+
+    fn advance_job(&mut self, progress: Progress) {
+        let Some(job) = self.find(&progress.id) else { return };
+        let mut detail = self.withdraw(job).unwrap_or_default();
+        detail.state = progress.state;
+        if let Some(attempt) = progress.attempt {
+            detail.remember(attempt);
+        }
+        let detail = Some(detail).filter(|detail| **detail != Detail::default());
+        self.enter(job, progress.time, progress.status, detail);
+    }
+
+    fn put_rule(&mut self, id: &Id, rule: Option<Arc<Rule>>) {
+        for pattern in self.rules.put(&mut self.lanes, id, rule) {
+            self.begin_move(pattern);
+        }
+    }
+
+    /// Fills a slot that is new or withdrawn, and counts and queues the job.
+    fn enter(&mut self, job: Handle, time: Timestamp, status: Status, detail: Option<Box<Detail>>) {
+        self.arena.set_time(job, time);
+        self.arena.set_status(job, status);
+        self.arena.set_has_detail(job, detail.is_some());
+        self.weight_bytes += self.weigh(job, detail.as_deref());
+        if let Some(detail) = detail {
+            self.details.insert(job, detail);
+        }
+        self.counts[status as usize] += 1;
+        if self.is_open {
+            self.enqueue(job);
+        }
+    }
+
+    /// The reverse of `enter`.
+    fn withdraw(&mut self, job: Handle) -> Option<Box<Detail>> {
+        self.dequeue(job);
+        self.counts[self.arena.status(job) as usize] -= 1;
+        let detail = self.arena.has_detail(job).then(|| self.details.remove(&job)).flatten();
+        self.weight_bytes -= self.weigh(job, detail.as_deref());
+        detail
+    }
+
+    fn weigh(&self, job: Handle, detail: Option<&Detail>) -> usize {
+        Job::FIXED_WEIGHT_BYTES + self.arena.key(job).len() + detail.map_or(0, Detail::weight_bytes)
+    }
+}

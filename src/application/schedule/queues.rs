@@ -1,0 +1,90 @@
+//! Where each job waits. None of this is stored: it follows from the jobs and the rules.
+
+use std::ops::Bound;
+
+use super::{Handle, LaneId, Place, Schedule};
+use crate::domain::{Status, Timestamp};
+
+impl Schedule {
+    /// Ends loading, and queues every job.
+    pub fn open(&mut self) {
+        self.is_open = true;
+        let index = std::mem::take(&mut self.index);
+        for job in index.from(&self.arena, Bound::Unbounded) {
+            self.enqueue(job);
+        }
+        self.index = index;
+    }
+
+    pub fn place(&self, job: Handle) -> Place {
+        self.arena.place(job)
+    }
+
+    /// Jobs that are due and wait to start.
+    pub fn pending(&self) -> u64 {
+        self.lanes.due_jobs() as u64 + self.parked
+    }
+
+    pub fn promote(&mut self, lane: LaneId, now: Timestamp, most: usize) -> usize {
+        self.lanes.promote(&mut self.arena, lane, now, most)
+    }
+
+    /// Takes a job out of its queue as `Running`, `Parked` or `Leaving`.
+    pub fn take(&mut self, job: Handle, place: Place) {
+        self.dequeue(job);
+        self.set_aside(job, place);
+    }
+
+    /// Puts a job back where it belongs.
+    pub fn requeue(&mut self, job: Handle) {
+        self.dequeue(job);
+        self.enqueue(job);
+    }
+
+    /// Queues a job that is in no queue.
+    pub(super) fn enqueue(&mut self, job: Handle) {
+        let time = self.arena.time(job);
+        match self.arena.status(job) {
+            Status::Planned => {
+                let lane = self.rules.lane_for(self.arena.key(job));
+                self.lanes.push(&mut self.arena, lane, time, job);
+            }
+            Status::Triggered => self.set_aside(job, Place::Running),
+            status => {
+                let finished_at = self.detail(job).and_then(|detail| detail.state.finished_at);
+                self.arena.set_place(job, Place::Finished);
+                self.finished[finished_heap(status)].push(&mut self.arena, finished_at.unwrap_or(time), job);
+            }
+        }
+    }
+
+    pub(super) fn dequeue(&mut self, job: Handle) {
+        let status = self.arena.status(job);
+        match self.arena.place(job) {
+            Place::Future | Place::Due => drop(self.lanes.remove(&mut self.arena, job)),
+            Place::Finished => drop(self.finished[finished_heap(status)].remove(&mut self.arena, job)),
+            Place::Running => self.recount(Status::Triggered, status),
+            Place::Parked => self.parked -= 1,
+            Place::Leaving => {}
+        }
+        self.arena.set_place(job, Place::Leaving);
+    }
+
+    fn set_aside(&mut self, job: Handle, place: Place) {
+        match place {
+            Place::Running => self.recount(self.arena.status(job), Status::Triggered),
+            Place::Parked => self.parked += 1,
+            _ => assert_eq!(place, Place::Leaving, "other places are queues"),
+        }
+        self.arena.set_place(job, place);
+    }
+
+    fn recount(&mut self, from: Status, to: Status) {
+        self.counts[from as usize] -= 1;
+        self.counts[to as usize] += 1;
+    }
+}
+
+fn finished_heap(status: Status) -> usize {
+    usize::from(status == Status::Failed)
+}

@@ -1,0 +1,91 @@
+//! The rules, and which of them a job's id leads to.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+    sync::Arc,
+};
+
+use super::{
+    index::common_prefix,
+    lanes::{LaneId, Lanes, UNMATCHED},
+};
+use crate::domain::{Id, Rule};
+
+#[derive(Default)]
+pub struct Rulebook {
+    rules: BTreeMap<Id, Arc<Rule>>,
+    patterns: BTreeMap<Box<[u8]>, Pattern>,
+    weight_bytes: usize,
+}
+
+struct Pattern {
+    lane: LaneId,
+    /// The smallest id wins.
+    rules: BTreeSet<Id>,
+}
+
+impl Rulebook {
+    pub fn len(&self) -> usize {
+        self.rules.len()
+    }
+
+    pub fn weight_bytes(&self) -> usize {
+        self.weight_bytes
+    }
+
+    pub fn get(&self, id: &str) -> Option<&Arc<Rule>> {
+        self.rules.get(id)
+    }
+
+    pub fn from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Arc<Rule>> + use<'a> {
+        self.rules.range::<str, _>((start, Bound::Unbounded)).map(|(_, rule)| rule)
+    }
+
+    /// The lane of the longest pattern that `id` starts with.
+    pub fn lane_for(&self, mut id: &[u8]) -> LaneId {
+        // The nearest pattern at or below the id is either a prefix of it, or shows how much of the
+        // id a prefix can still cover.
+        while let Some((text, pattern)) =
+            self.patterns.range::<[u8], _>((Bound::Unbounded, Bound::Included(id))).next_back()
+        {
+            let shared = common_prefix(text, id);
+            if shared == text.len() {
+                return pattern.lane;
+            }
+            id = &id[..shared];
+        }
+        UNMATCHED
+    }
+
+    /// Sets or removes a rule. Returns the patterns that appeared or vanished, whose jobs must move.
+    pub(super) fn put(&mut self, lanes: &mut Lanes, id: &Id, rule: Option<Arc<Rule>>) -> Vec<Id> {
+        let old = match &rule {
+            Some(rule) => self.rules.insert(id.clone(), rule.clone()),
+            None => self.rules.remove(id),
+        };
+        self.weight_bytes += rule.as_deref().map_or(0, Rule::weight_bytes);
+        self.weight_bytes -= old.as_deref().map_or(0, Rule::weight_bytes);
+
+        let mut changed = Vec::new();
+        if let Some(pattern) = old.as_ref().and_then(|old| self.patterns.get_mut(old.pattern.as_bytes())) {
+            pattern.rules.remove(id);
+        }
+        if let Some(rule) = &rule {
+            let pattern = self.patterns.entry(rule.pattern.as_bytes().into()).or_insert_with(|| {
+                changed.push(rule.pattern.clone());
+                Pattern { lane: lanes.open(), rules: BTreeSet::new() }
+            });
+            pattern.rules.insert(id.clone());
+        }
+        for text in [old, rule].iter().flatten().map(|rule| &rule.pattern) {
+            let pattern = &self.patterns[text.as_bytes()];
+            lanes.set_rule(pattern.lane, pattern.rules.first().map(|id| self.rules[id].clone()));
+            if pattern.rules.is_empty() {
+                self.patterns.remove(text.as_bytes());
+                changed.push(text.clone());
+            }
+        }
+        changed
+    }
+}

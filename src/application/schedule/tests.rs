@@ -1,0 +1,95 @@
+//! The schedule against a naive model.
+
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
+
+use super::{Place, Record, Schedule};
+use crate::domain::{Id, Job, Rule, Target, Timestamp};
+
+fn random_id(rng: &mut fastrand::Rng, longest: usize) -> String {
+    let stem = ["", "a.", "a.long.shared.prefix.", "é"][rng.usize(..4)];
+    let tail: String =
+        (0..rng.usize(..=longest)).map(|_| ['a', 'b', 'c', '\0', 'ü'][rng.usize(..5)]).collect();
+    format!("{stem}{tail}")
+}
+
+fn put_rule(id: &str, pattern: &str) -> Record {
+    let target = Target::Shell { command: "true".into() };
+    Record::PutRule(Arc::new(Rule::new(Id::unchecked(id), Id::unchecked(pattern), target)))
+}
+
+#[test]
+fn jobs_are_found_listed_and_started_as_in_the_model() {
+    for seed in 0..6 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut schedule = Schedule::default();
+        let mut jobs = BTreeMap::<String, i64>::new();
+        let mut rules = BTreeMap::<String, String>::new();
+        for step in 0..20_000 {
+            if step == 3000 {
+                schedule.open();
+            }
+            let id = random_id(&mut rng, 7);
+            // The middle third mostly removes, so that leaves empty as well as split.
+            let removals = if (7000..13_000).contains(&step) { 85 } else { 20 };
+            match rng.u32(..100) {
+                0 => {
+                    let (rule, pattern) = (rng.u8(..12).to_string(), random_id(&mut rng, 2));
+                    schedule.apply(put_rule(&rule, &pattern));
+                    rules.insert(rule, pattern);
+                }
+                1 => {
+                    let rule = rng.u8(..24).to_string();
+                    schedule.apply(Record::RemoveRule(Id::unchecked(&rule)));
+                    rules.remove(&rule);
+                }
+                2 if step > 3000 => schedule.continue_moves(),
+                roll if roll < removals => {
+                    let id = jobs.range(id.clone()..).next().map_or(id, |(id, _)| id.clone());
+                    schedule.apply(Record::RemoveJob(Id::unchecked(&id)));
+                    jobs.remove(&id);
+                }
+                _ => {
+                    let time = rng.i64(0..5000);
+                    schedule.apply(Record::PutJob(Job::planned(Id::unchecked(&id), Timestamp(time))));
+                    jobs.insert(id, time);
+                }
+            }
+            let probe = random_id(&mut rng, 7);
+            assert_eq!(schedule.find(&probe).map(|job| schedule.view(job).time.0), jobs.get(&probe).copied());
+            let after = Bound::Excluded(probe.as_str());
+            let expected = jobs.range::<str, _>((after, Bound::Unbounded)).next().map(|(id, _)| id.as_str());
+            assert_eq!(schedule.jobs_from(after).next().map(|job| job.id), expected);
+        }
+        let listed = schedule.jobs_from(Bound::Unbounded).map(|job| (job.id.to_owned(), job.time.0));
+        assert_eq!(listed.collect::<Vec<_>>(), jobs.clone().into_iter().collect::<Vec<_>>());
+        assert_eq!(schedule.job_count(), jobs.len() as u64);
+        drain(schedule, jobs, &rules);
+    }
+}
+
+/// Every job comes out of its own rule's lane, in order of time.
+fn drain(mut schedule: Schedule, mut jobs: BTreeMap<String, i64>, rules: &BTreeMap<String, String>) {
+    while schedule.is_moving() {
+        schedule.continue_moves();
+    }
+    schedule.lanes.ring(Timestamp(i64::MAX), usize::MAX);
+    while let Some(lane) = schedule.lanes.next_visit() {
+        schedule.promote(lane, Timestamp(i64::MAX), usize::MAX);
+        let mut previous = Timestamp(0);
+        while let Some((time, job)) = schedule.lanes.first_due(lane) {
+            let id = schedule.view(job).id;
+            let matching = rules.iter().filter(|(_, pattern)| id.starts_with(*pattern));
+            let expected = matching.min_by_key(|(rule, pattern)| (usize::MAX - pattern.len(), *rule));
+            assert_eq!(
+                schedule.lanes.rule(lane).map(|rule| &*rule.id),
+                expected.map(|(rule, _)| rule.as_str())
+            );
+            assert_eq!(jobs.remove(id), Some(time.0));
+            assert!(time >= previous);
+            previous = time;
+            schedule.take(job, Place::Running);
+        }
+        schedule.lanes.end_visit(lane, false);
+    }
+    assert_eq!(jobs, BTreeMap::new());
+}

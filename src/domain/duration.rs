@@ -1,0 +1,57 @@
+//! Durations as people write them: `90s`, `1h30m`.
+
+use std::time::Duration;
+
+use super::{Invalid, excerpt};
+
+const UNITS_MS: [(&str, u64); 6] =
+    [("w", 7 * 86_400_000), ("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+
+/// The result always fits in signed 64-bit nanoseconds.
+pub fn parse(text: &str) -> Result<Duration, Invalid> {
+    let malformed = || {
+        Invalid::value(format!(
+            "{} is not a duration; write whole numbers with ms, s, m, h, d or w, as in 1h30m",
+            excerpt(text)
+        ))
+    };
+    let too_long = || Invalid::value(format!("{} is longer than 292 years", excerpt(text)));
+    let mut total_ms = 0u64;
+    let mut rest = text;
+    loop {
+        let (number, after) = split_while(rest, |byte| byte.is_ascii_digit());
+        let (unit, after) = split_while(after, |byte| !byte.is_ascii_digit());
+        let (_, unit_ms) =
+            UNITS_MS.iter().find(|(name, _)| *name == unit && !number.is_empty()).ok_or_else(malformed)?;
+        total_ms = (number.parse::<u64>().ok())
+            .and_then(|number| number.checked_mul(*unit_ms)?.checked_add(total_ms))
+            .filter(|total| *total <= i64::MAX as u64 / 1_000_000)
+            .ok_or_else(too_long)?;
+        if after.is_empty() {
+            return Ok(Duration::from_millis(total_ms));
+        }
+        rest = after;
+    }
+}
+
+fn split_while(text: &str, keep: impl Fn(u8) -> bool) -> (&str, &str) {
+    text.split_at(text.bytes().take_while(|byte| keep(*byte)).count())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn units_add_up() {
+        assert_eq!(parse("1h30m"), Ok(Duration::from_secs(5400)));
+        assert_eq!(parse("1w1d1ms"), Ok(Duration::from_millis(8 * 86_400_000 + 1)));
+    }
+
+    #[test]
+    fn anything_else_is_refused() {
+        for text in ["", "5", "s", "1.5h", "-1s", "1M", "1y", "1 s", "1s5", "1é", "99999999999w"] {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+}

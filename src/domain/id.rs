@@ -1,0 +1,60 @@
+//! The names of jobs and rules.
+
+use std::{borrow::Borrow, fmt, ops::Deref};
+
+use compact_str::CompactString;
+
+use super::{Invalid, limits};
+
+/// The id of a job or a rule, or a rule's pattern. Up to 24 bytes need no allocation.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Id(CompactString);
+
+impl Id {
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        if text.is_empty() {
+            return Err(Invalid::value("an id cannot be empty"));
+        }
+        Self::checked("the id", text)
+    }
+
+    /// Like an id, but the empty pattern is allowed, and matches every job.
+    pub fn parse_pattern(text: &str) -> Result<Self, Invalid> {
+        Self::checked("the pattern", text)
+    }
+
+    /// An id that storage already holds, or that is only looked up. It is not checked, so that
+    /// what an older release accepted stays within reach.
+    pub fn unchecked(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    fn checked(what: &str, text: &str) -> Result<Self, Invalid> {
+        Invalid::check_size(what, text.len(), limits::ID_BYTES)?;
+        let printable_ascii = text.bytes().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
+        if !printable_ascii && text.chars().any(char::is_control) {
+            return Err(Invalid::value(format!("{what} cannot contain control characters")));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl Deref for Id {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Borrow<str> for Id {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

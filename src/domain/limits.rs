@@ -1,0 +1,83 @@
+//! Every fixed limit, with its reason. Ceilings that an operator sets are in the config.
+
+use std::time::Duration;
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+// What one request may hold.
+
+/// An id, a pattern or a request id. They are kept in memory and repeated in replies.
+pub const ID_BYTES: usize = KIB;
+/// A protocol line or an HTTP body, which is buffered whole before it is parsed.
+pub const REQUEST_BYTES: usize = MIB;
+/// One argument of a process. Linux refuses to start a program with a longer one.
+pub const ARGUMENT_BYTES: usize = 128 * KIB - 1;
+
+// What a job remembers.
+
+/// Attempts in a job's history.
+pub const HISTORY_ATTEMPTS: usize = 10;
+/// The tail of an attempt's output.
+pub const OUTPUT_BYTES: usize = 4 * KIB;
+/// An attempt's error, which may quote a peer.
+pub const ERROR_BYTES: usize = KIB;
+
+// What one turn of the loop may do, so that timers and other clients wait little.
+
+/// Clients' requests in one batch. A batch is applied in one turn.
+pub const BATCH_REQUESTS: usize = 2048;
+/// The scheduler's own writes in one batch. A separate share, so that neither starves the other.
+pub const BATCH_OWN_WRITES: usize = 1024;
+/// Bytes of records after which either share of a batch takes no more.
+pub const BATCH_BYTES: usize = 2 * MIB;
+/// Jobs that one turn may start, promote, move or expire, each.
+pub const JOBS_PER_TURN: usize = 512;
+/// Jobs of one rule that are handled before the next rule has its go.
+pub const JOBS_PER_VISIT: usize = 128;
+/// Jobs that a listing or a snapshot looks at in one turn.
+pub const SCAN_PER_TURN: usize = 2048;
+/// Bytes of records after which a slice of a snapshot ends.
+pub const SNAPSHOT_SLICE_BYTES: usize = 512 * KIB;
+/// Requests of one connection that are handled before the next connection has its go.
+pub const REQUESTS_PER_VISIT: usize = 512;
+/// Connections accepted in one turn.
+pub const ACCEPTS_PER_TURN: usize = 64;
+/// Time after which a turn leaves the remaining connections to the next one.
+pub const CONNECTION_TIME_PER_TURN: Duration = Duration::from_micros(500);
+
+// Queues and buffers. A full one pushes back.
+
+/// Runs that have started and whose outcome is not stored yet. Due jobs beyond it stay planned.
+pub const OPEN_RUNS: usize = 32 * 1024;
+/// Messages in flight for a broker rule that sets no `concurrency`.
+pub const BROKER_IN_FLIGHT: usize = 2048;
+/// Requests of one connection that await their reply.
+pub const PIPELINED_REQUESTS: usize = 1024;
+/// Unsent output after which a connection's requests are left unread.
+pub const OUTPUT_BUFFER_BYTES: usize = 32 * KIB;
+/// One read from a socket.
+pub const READ_BYTES: usize = 32 * KIB;
+/// Unfinished requests of all connections together. Beyond it, large ones are refused.
+pub const INPUT_BUFFERS_BYTES: usize = 128 * MIB;
+/// Input discarded before a close, since unread input makes the kernel drop our last reply.
+pub const LINGER_BYTES: usize = 64 * MIB;
+/// How long that may take.
+pub const LINGER: Duration = Duration::from_secs(2);
+/// Connections past the ceiling that are being told so. Further ones wait in the backlog.
+pub const REFUSED_CONNECTIONS: usize = 64;
+/// Log lines that wait for a slow standard error. The one queue that drops: a log must not stop jobs.
+pub const LOG_QUEUE_BYTES: usize = MIB;
+
+// Waits.
+
+/// What requests and runs get to finish after SIGTERM.
+pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+/// Between SIGTERM and SIGKILL for a process group.
+pub const KILL_GRACE: Duration = Duration::from_secs(2);
+/// Before the scheduler's own writes, or an accept, are tried again after a failure.
+pub const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// Before a compaction that failed is tried again.
+pub const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
+/// Below this size a logfile is compacted only by the interval, however much of it is dead.
+pub const COMPACTION_FLOOR_BYTES: u64 = 16 * MIB as u64;

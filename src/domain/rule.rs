@@ -1,0 +1,27 @@
+//! A rule says what runs the jobs whose id starts with its pattern.
+
+use super::{Id, Invalid, Target};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    pub id: Id,
+    pub pattern: Id,
+    pub target: Target,
+}
+
+impl Rule {
+    pub fn new(id: Id, pattern: Id, target: Target) -> Self {
+        Self { id, pattern, target }
+    }
+
+    /// Whether the rule could run. Checked when a client sets it; stored rules are kept regardless.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.target.check()
+    }
+
+    /// Roughly what the rule takes in storage.
+    pub fn weight_bytes(&self) -> usize {
+        let arguments: usize = self.target.arguments().iter().map(|word| word.len() + 2).sum();
+        24 + self.id.len() + self.pattern.len() + arguments
+    }
+}

@@ -1,0 +1,232 @@
+//! What a rule runs: a runner and its arguments.
+
+use std::borrow::Cow;
+
+use url::Url;
+
+use super::{Invalid, excerpt, limits};
+
+/// Stands for a secret wherever one would be shown.
+pub const MASK: &str = "***";
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Target {
+    Shell { command: String },
+    Direct { executable: String, args: Vec<String> },
+    Awf { workflow: String, inputs: Vec<String> },
+    Http { method: String, url: String },
+    Amqp { dsn: String, exchange: String, routing_key: String },
+    Redis { url: String, command: String, key: String },
+}
+
+impl Target {
+    pub const KINDS: [&str; 6] = ["shell", "direct", "awf", "http", "amqp", "redis"];
+
+    /// Builds a target from a runner's name and its arguments in command-line order.
+    /// Only their number is checked here; `check` looks at the values.
+    pub fn from_arguments(kind: &str, mut words: Vec<String>) -> Result<Self, Invalid> {
+        let usage = |text: &str| Invalid::value(format!("the runner is written {text}"));
+        match kind.to_ascii_lowercase().as_str() {
+            "shell" => match <[String; 1]>::try_from(words) {
+                Ok([command]) => Ok(Self::Shell { command }),
+                Err(_) => Err(usage("shell <command>; quote the command, as in shell \"echo hi\"")),
+            },
+            "direct" if words.is_empty() => Err(usage("direct <executable> [args ...]")),
+            "direct" => Ok(Self::Direct { executable: words.remove(0), args: words }),
+            "awf" => {
+                let usage = || usage("awf <workflow> [--input key=value ...]");
+                let (workflow, rest) = words.split_first().ok_or_else(usage)?;
+                let inputs = rest.chunks(2).map(|pair| match pair {
+                    [flag, input] if flag == "--input" => Ok(input.clone()),
+                    _ => Err(usage()),
+                });
+                Ok(Self::Awf { workflow: workflow.clone(), inputs: inputs.collect::<Result<_, _>>()? })
+            }
+            "http" => match <[String; 2]>::try_from(words) {
+                Ok([method, url]) => Ok(Self::Http { method: method.to_ascii_uppercase(), url }),
+                Err(_) => Err(usage("http <GET|POST|PUT|DELETE> <url>")),
+            },
+            "amqp" => match <[String; 3]>::try_from(words) {
+                Ok([dsn, exchange, routing_key]) => Ok(Self::Amqp { dsn, exchange, routing_key }),
+                Err(_) => Err(usage("amqp <dsn> <exchange> <routing key>")),
+            },
+            "redis" => match <[String; 3]>::try_from(words) {
+                Ok([url, command, key]) => {
+                    Ok(Self::Redis { url, command: command.to_ascii_uppercase(), key })
+                }
+                Err(_) => Err(usage("redis <url> <PUBLISH|RPUSH|LPUSH|SET> <key>")),
+            },
+            _ => Err(Invalid::value(format!(
+                "unknown runner {}; use one of {}",
+                excerpt(&mask_url(kind)),
+                Self::KINDS.join(", ")
+            ))),
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Shell { .. } => "shell",
+            Self::Direct { .. } => "direct",
+            Self::Awf { .. } => "awf",
+            Self::Http { .. } => "http",
+            Self::Amqp { .. } => "amqp",
+            Self::Redis { .. } => "redis",
+        }
+    }
+
+    /// The inverse of `from_arguments`. Secrets are included.
+    pub fn arguments(&self) -> Vec<&str> {
+        match self {
+            Self::Shell { command } => vec![command],
+            Self::Direct { executable, args } => {
+                std::iter::once(executable).chain(args).map(String::as_str).collect()
+            }
+            Self::Awf { workflow, inputs } => std::iter::once(workflow.as_str())
+                .chain(inputs.iter().flat_map(|input| ["--input", input]))
+                .collect(),
+            Self::Http { method, url } => vec![method, url],
+            Self::Amqp { dsn, exchange, routing_key } => vec![dsn, exchange, routing_key],
+            Self::Redis { url, command, key } => vec![url, command, key],
+        }
+    }
+
+    /// The target as it may be shown.
+    pub fn masked(&self) -> Self {
+        let mut masked = self.clone();
+        if let Self::Http { url, .. } | Self::Amqp { dsn: url, .. } | Self::Redis { url, .. } = &mut masked {
+            *url = mask_url(url).into_owned();
+        }
+        masked
+    }
+
+    /// Brokers keep many messages in flight on one connection; all else needs a worker.
+    pub fn takes_worker(&self) -> bool {
+        !matches!(self, Self::Amqp { .. } | Self::Redis { .. })
+    }
+
+    pub fn check(&self) -> Result<(), Invalid> {
+        for word in self.arguments() {
+            Invalid::check_size("a runner's argument", word.len(), limits::ARGUMENT_BYTES)?;
+            if word.contains('\0') {
+                return Err(Invalid::value("a runner's argument cannot contain a NUL character"));
+            }
+        }
+        match self {
+            Self::Shell { command } => require("the command", command),
+            Self::Direct { executable, .. } => require("the executable", executable),
+            Self::Awf { workflow, inputs } => check_awf(workflow, inputs),
+            Self::Http { method, url } => {
+                one_of("method", method, &["GET", "POST", "PUT", "DELETE"])?;
+                check_url(url, ["http", "https"]).map(drop)
+            }
+            Self::Amqp { dsn, exchange, routing_key } => check_amqp(dsn, exchange, routing_key),
+            Self::Redis { url, command, key } => {
+                let url = check_url(url, ["redis", "rediss"])?;
+                let database = url.path().trim_start_matches('/');
+                if !database.is_empty() && database.parse::<u16>().is_err() {
+                    return Err(Invalid::value("the path of a Redis URL is a database number, as in /0"));
+                }
+                one_of("Redis command", command, &["PUBLISH", "RPUSH", "LPUSH", "SET"])?;
+                require("the key", key)
+            }
+        }
+    }
+}
+
+/// Hides the password of a URL and keeps the rest as written.
+pub fn mask_url(url: &str) -> Cow<'_, str> {
+    let start = url.find("://").map_or(0, |at| at + 3);
+    let rest = &url[start..];
+    // In a malformed URL the password itself may hold a slash, so all before the last @ is suspect.
+    let authority = match Url::parse(url) {
+        Ok(_) => rest.trim_start_matches('/').split(['/', '?', '#']).next().map_or(rest, |authority| {
+            &rest[..rest.len() - rest.trim_start_matches('/').len() + authority.len()]
+        }),
+        Err(_) => rest,
+    };
+    let password = authority.rfind('@').and_then(|at| Some((authority[..at].find(':')? + 1, at)));
+    match password {
+        Some((from, to)) if from < to => {
+            format!("{}{MASK}{}", &url[..start + from], &url[start + to..]).into()
+        }
+        _ => url.into(),
+    }
+}
+
+fn require(what: &str, text: &str) -> Result<(), Invalid> {
+    if text.trim().is_empty() {
+        return Err(Invalid::value(format!("{what} cannot be empty")));
+    }
+    Ok(())
+}
+
+fn one_of(what: &str, text: &str, allowed: &[&str]) -> Result<(), Invalid> {
+    if allowed.contains(&text) {
+        return Ok(());
+    }
+    let text = excerpt(&mask_url(text));
+    Err(Invalid::value(format!("unknown {what} {text}; use one of {}", allowed.join(", "))))
+}
+
+fn check_awf(workflow: &str, inputs: &[String]) -> Result<(), Invalid> {
+    require("the workflow", workflow)?;
+    if workflow.starts_with('-') {
+        return Err(Invalid::value("the workflow's name comes first, and cannot start with '-'"));
+    }
+    match inputs.iter().find(|input| input.split_once('=').is_none_or(|(key, _)| key.is_empty())) {
+        Some(input) => Err(Invalid::value(format!("the input {} is not key=value", excerpt(input)))),
+        None => Ok(()),
+    }
+}
+
+fn check_amqp(dsn: &str, exchange: &str, routing_key: &str) -> Result<(), Invalid> {
+    const SHORT_STRING_BYTES: usize = 255;
+    let url = check_url(dsn, ["amqp", "amqps"])?;
+    let vhost = url.path().strip_prefix('/').unwrap_or_default();
+    for (what, name) in [("the vhost", vhost), ("the exchange", exchange), ("the routing key", routing_key)] {
+        if name.len() > SHORT_STRING_BYTES {
+            return Err(Invalid::value(format!(
+                "{what} is longer than the {SHORT_STRING_BYTES} bytes that AMQP allows"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn check_url(text: &str, [plain, secure]: [&str; 2]) -> Result<Url, Invalid> {
+    let refuse = |why: &str| Invalid::value(format!("the URL {} {why}", excerpt(&mask_url(text))));
+    let scheme = text.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
+    if !scheme.is_some_and(|scheme| scheme == plain || scheme == secure) {
+        return Err(refuse(&format!("must start with {plain}:// or {secure}://")));
+    }
+    if text.chars().any(|c| c.is_whitespace() || c.is_control() || c == '\\') {
+        return Err(refuse("has a space, a backslash or a control character; percent-encode it"));
+    }
+    let url = Url::parse(text).map_err(|error| refuse(&format!("is not valid: {error}")))?;
+    if url.host_str().is_none_or(str::is_empty) || text[url.scheme().len() + 3..].starts_with('/') {
+        return Err(refuse("has no host"));
+    }
+    if url.password() == Some(MASK) {
+        return Err(refuse("has a masked password; give the real one"));
+    }
+    Ok(url)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_password_is_masked() {
+        for (url, shown) in [
+            ("amqp://u:pw@host:1/v", "amqp://u:***@host:1/v"),
+            ("redis://:p@w@host", "redis://:***@host"),
+            ("http://u:p/w@host/", "http://u:***@host/"),
+            ("http://host:80/a@b?c=d:e@f", "http://host:80/a@b?c=d:e@f"),
+            ("http://user@host", "http://user@host"),
+        ] {
+            assert_eq!(mask_url(url), shown);
+        }
+    }
+}

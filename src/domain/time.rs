@@ -1,0 +1,213 @@
+//! Instants, and every way to spell one.
+
+use std::{fmt, time::Duration};
+
+use jiff::{
+    civil::Time,
+    fmt::temporal::{Pieces, PiecesOffset},
+    tz::{AmbiguousOffset, Offset},
+};
+
+use super::{Invalid, duration, excerpt};
+
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
+/// March 1973. A smaller number was surely meant as something other than nanoseconds.
+const SMALLEST_PLAUSIBLE_NANOS: i128 = 100_000_000_000_000_000;
+
+/// Nanoseconds since the Unix epoch, by the wall clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Timestamp(pub i64);
+
+impl Timestamp {
+    /// Reads any spelling of a time. `now` is what relative spellings count from.
+    pub fn parse(text: &str, now: Self) -> Result<Self, Invalid> {
+        let nanos = if is_digits(text.strip_prefix('-').unwrap_or(text)) {
+            integer(text)?
+        } else if text.eq_ignore_ascii_case("now") {
+            now.0.into()
+        } else if let Some(delay) = text.strip_prefix('+') {
+            i128::from(now.0) + duration::parse(delay)?.as_nanos() as i128
+        } else if let Some(seconds) = text.strip_prefix('@') {
+            epoch_seconds(seconds).ok_or_else(|| not_a_time(text))?
+        } else if Self::starts_with_date(text) {
+            calendar(text)?
+        } else {
+            return Err(not_a_time(text));
+        };
+        i64::try_from(nanos).map(Self).map_err(|_| {
+            Invalid::value(format!("{} is out of range; times go from 1678 to 2262", excerpt(text)))
+        })
+    }
+
+    /// Whether `text` begins like `2026-04-10`.
+    pub fn starts_with_date(text: &str) -> bool {
+        matches!(text.as_bytes(), [b'0'..=b'9', _, _, _, b'-', _, _, b'-', _, _, ..])
+    }
+
+    /// Stops at the end of the range.
+    pub fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX)))
+    }
+
+    pub fn to_jiff(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_nanosecond(self.0.into()).expect("jiff's range is wider than ours")
+    }
+}
+
+/// RFC 3339 in UTC.
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_jiff().fmt(f)
+    }
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+fn not_a_time(text: &str) -> Invalid {
+    Invalid::value(format!(
+        "{} is not a time; write 2026-04-10T12:00:00Z, +90s, now, @<seconds> or nanoseconds",
+        excerpt(text)
+    ))
+}
+
+fn integer(text: &str) -> Result<i128, Invalid> {
+    let Ok(number) = text.parse::<i64>() else { return Ok(i128::MAX) };
+    if number == 0 || i128::from(number) >= SMALLEST_PLAUSIBLE_NANOS {
+        return Ok(number.into());
+    }
+    let seconds = |digits: u32| {
+        let unit = 10i64.pow(digits);
+        format!("@{}.{:0width$}", number / unit, number % unit, width = digits as usize)
+    };
+    let advice = match number {
+        ..0 => "write a date such as 1969-07-20, or 0 for the long past".to_owned(),
+        19_700_101..=22_621_231 => {
+            format!("for a date write {}-{:02}-{:02}", number / 10_000, number / 100 % 100, number % 100)
+        }
+        ..100_000_000 => format!("for a delay write +{number}s, for seconds since 1970 @{number}"),
+        ..100_000_000_000 => format!("for seconds since 1970 write @{number}"),
+        ..100_000_000_000_000 => format!("for milliseconds since 1970 write {}", seconds(3)),
+        _ => format!("for microseconds since 1970 write {}", seconds(6)),
+    };
+    Err(Invalid::value(format!("{number} is too small for a time in nanoseconds; {advice}")))
+}
+
+fn epoch_seconds(text: &str) -> Option<i128> {
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
+    if !is_digits(whole) || !is_digits(fraction) || fraction.len() > 9 {
+        return None;
+    }
+    let nanos = fraction.parse::<i128>().ok()? * 10i128.pow(9 - fraction.len() as u32);
+    Some(i128::from(whole.parse().unwrap_or(u64::MAX)) * NANOS_PER_SECOND + nanos)
+}
+
+fn calendar(text: &str) -> Result<i128, Invalid> {
+    const LONGEST_BYTES: usize = 128;
+    if text.len() > LONGEST_BYTES {
+        return Err(not_a_time(text));
+    }
+    let refuse =
+        |why: &dyn fmt::Display| Invalid::value(format!("{} is not a valid time: {why}", excerpt(text)));
+    let pieces = Pieces::parse(text).map_err(|error| refuse(&error))?;
+    let civil = pieces.date().to_datetime(pieces.time().unwrap_or(Time::midnight()));
+    let zone =
+        pieces.to_time_zone().map_err(|_| refuse(&"unknown time zone; use a name such as Europe/Paris"))?;
+    let given = pieces.to_numeric_offset();
+    let offset = match zone {
+        Some(zone) if !matches!(pieces.offset(), Some(PiecesOffset::Zulu)) => {
+            offset_in_zone(zone.to_ambiguous_timestamp(civil).offset(), given).map_err(|why| refuse(&why))?
+        }
+        _ => given.unwrap_or(Offset::UTC),
+    };
+    Ok(offset.to_timestamp(civil).map_or(i128::MAX, |instant| instant.as_nanosecond()))
+}
+
+fn offset_in_zone(found: AmbiguousOffset, given: Option<Offset>) -> Result<Offset, String> {
+    let (first, second, fate) = match found {
+        AmbiguousOffset::Unambiguous { offset } => (offset, offset, None),
+        AmbiguousOffset::Gap { before, after } => (before, after, Some("skips")),
+        AmbiguousOffset::Fold { before, after } => (before, after, Some("repeats")),
+    };
+    match (given, fate) {
+        (Some(given), _) if given == first || given == second => Ok(given),
+        (Some(_), _) => Err(format!("the zone's offset at that time is {first}")),
+        (None, None) => Ok(first),
+        (None, Some(fate)) => Err(format!("a clock change {fate} it; add the offset {first} or {second}")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOON: i64 = 1_775_822_400_000_000_000;
+    const SECOND: i64 = 1_000_000_000;
+
+    fn parse(text: &str) -> Result<i64, String> {
+        Timestamp::parse(text, Timestamp(NOON)).map(|time| time.0).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn every_spelling_is_read() {
+        for (text, expected) in [
+            ("1775822400000000000", NOON),
+            ("0", 0),
+            ("2026-04-10 12:00:00", NOON),
+            ("2026-04-10 12:00", NOON),
+            ("2026-04-10", NOON - 12 * 3600 * SECOND),
+            ("2026-04-10T14:00:00.5+02:00", NOON + SECOND / 2),
+            ("2026-04-10t12:00:00z", NOON),
+            ("2026-04-10 14:00:00+0200", NOON),
+            ("2026-04-10T14:00[Europe/Paris]", NOON),
+            ("2026-04-10T12:00Z[Europe/Paris]", NOON),
+            ("2026-10-25T02:30+01:00[Europe/Paris]", 1_792_891_800 * SECOND),
+            ("@1775822400", NOON),
+            ("@1775822400.25", NOON + SECOND / 4),
+            ("NOW", NOON),
+            ("+1h30m", NOON + 5400 * SECOND),
+            ("9223372036854775807", i64::MAX),
+        ] {
+            assert_eq!(parse(text), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_names_the_cause() {
+        for (text, cause) in [
+            ("soon", "not a time"),
+            ("", "not a time"),
+            ("04/10/2026", "not a time"),
+            ("2027-02-30 00:00:00", "day"),
+            ("2026-04-10 24:00:01", "hour"),
+            ("2263-01-01", "out of range"),
+            ("9999-12-31T23:59:59-23:00", "out of range"),
+            ("9223372036854775808", "out of range"),
+            ("@1775822400000", "out of range"),
+            ("+280w9999w9999w", "292 years"),
+            ("60", "+60s"),
+            ("-5", "0 for the long past"),
+            ("20260410", "2026-04-10"),
+            ("1775822400", "@1775822400"),
+            ("1775822400123", "@1775822400.123"),
+            ("+5", "not a duration"),
+            ("2026-03-29T02:30[Europe/Paris]", "skips"),
+            ("2026-10-25T02:30[Europe/Paris]", "repeats"),
+            ("2026-04-10T14:00+05:00[Europe/Paris]", "offset"),
+            ("2026-04-10T14:00[Mars/Olympus]", "unknown time zone"),
+        ] {
+            let message = parse(text).expect_err(text);
+            assert!(message.contains(cause), "{text}: {message}");
+        }
+    }
+
+    #[test]
+    fn a_printed_time_reads_back() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let time = Timestamp(rng.i64(..));
+            assert_eq!(parse(&time.to_string()), Ok(time.0));
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The reactor and the adapters for the ports. No command syntax, routes or TOML.
+
+pub mod mailbox;

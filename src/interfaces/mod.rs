@@ -1,0 +1,1 @@
+//! What users touch: protocols, config, the command line, and the wiring of a daemon.

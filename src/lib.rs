@@ -1,0 +1,6 @@
+//! A durable job scheduler.
+
+mod application;
+mod domain;
+mod infrastructure;
+mod interfaces;

@@ -34,6 +34,19 @@ pub fn parse(text: &str) -> Result<Duration, Invalid> {
     }
 }
 
+/// The inverse of `parse`, to the millisecond.
+pub fn format(duration: Duration) -> String {
+    let mut left_ms = duration.as_millis();
+    let mut text = String::new();
+    for (unit, unit_ms) in UNITS_MS.map(|(unit, unit_ms)| (unit, u128::from(unit_ms))) {
+        if left_ms >= unit_ms {
+            text += &format!("{}{unit}", left_ms / unit_ms);
+            left_ms %= unit_ms;
+        }
+    }
+    if text.is_empty() { "0s".into() } else { text }
+}
+
 fn split_while(text: &str, keep: impl Fn(u8) -> bool) -> (&str, &str) {
     text.split_at(text.bytes().take_while(|byte| keep(*byte)).count())
 }
@@ -46,6 +59,13 @@ mod tests {
     fn units_add_up() {
         assert_eq!(parse("1h30m"), Ok(Duration::from_secs(5400)));
         assert_eq!(parse("1w1d1ms"), Ok(Duration::from_millis(8 * 86_400_000 + 1)));
+    }
+
+    #[test]
+    fn formatting_is_the_inverse() {
+        for text in ["0s", "1s", "1m30s", "1w1d1ms"] {
+            assert_eq!(format(parse(text).unwrap()), text);
+        }
     }
 
     #[test]

@@ -14,6 +14,15 @@ pub const REQUEST_BYTES: usize = MIB;
 /// One argument of a process. Linux refuses to start a program with a longer one.
 pub const ARGUMENT_BYTES: usize = 128 * KIB - 1;
 
+// What the operator's files may ask for.
+
+/// A config, auth or rule file, which is read whole. A wrong path may name an endless one.
+pub const TEXT_FILE_BYTES: usize = 4 * MIB;
+/// The most for `[runner] workers`. Each is a thread, and no more runs than this are ever open.
+pub const WORKERS: usize = OPEN_RUNS;
+/// A worker's stack: room for a name lookup and a TLS handshake, yet small enough for thousands.
+pub const WORKER_STACK_BYTES: usize = 512 * KIB;
+
 // What a job remembers.
 
 /// Attempts in a job's history.
@@ -75,6 +84,10 @@ pub const LOG_QUEUE_BYTES: usize = MIB;
 pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 /// Between SIGTERM and SIGKILL for a process group.
 pub const KILL_GRACE: Duration = Duration::from_secs(2);
+/// The same at exit, when runs have had `SHUTDOWN_GRACE` already.
+pub const EXIT_KILL_GRACE: Duration = Duration::from_millis(250);
+/// Between looks at a process or a group whose end the kernel does not announce.
+pub const PROCESS_CHECK_PAUSE: Duration = Duration::from_millis(10);
 /// Before the scheduler's own writes, or an accept, are tried again after a failure.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// Before a compaction that failed is tried again.

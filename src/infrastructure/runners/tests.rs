@@ -1,0 +1,98 @@
+#![allow(clippy::disallowed_methods, reason = "these tests wait for real processes")]
+
+use std::{
+    fs,
+    time::{Duration, Instant},
+};
+
+use super::*;
+use crate::domain::{Id, Rule, Timestamp};
+
+pub fn wait_until(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !condition() {
+        assert!(Instant::now() < deadline, "the condition never held");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub fn is_running(pid: &str) -> bool {
+    let pid: u32 = pid.trim().parse().unwrap();
+    fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}
+
+fn runners() -> Runners {
+    let settings = RunnerSettings { workers: 8, shell_path: "/bin/sh".into(), shell_args: vec!["-c".into()] };
+    Runners::new(settings, Wake::new(|| {}))
+}
+
+fn run(kind: &str, words: &[&str]) -> Run {
+    let target = Target::from_arguments(kind, words.iter().map(|word| word.to_string()).collect()).unwrap();
+    Run {
+        job: Id::unchecked("a $(b)"),
+        execution: Timestamp(42),
+        rule: Arc::new(Rule::new(Id::unchecked("r"), Id::default(), target)),
+        attempt: 3,
+        started_at: Timestamp(43),
+        started: Duration::ZERO,
+    }
+}
+
+fn outcome(run: Run) -> Outcome {
+    let mut runners = runners();
+    runners.start(run);
+    runners.finished.recv_timeout(Duration::from_secs(30)).unwrap().outcome
+}
+
+#[test]
+fn job_data_replaces_the_daemons_settings_in_the_environment() {
+    if env::var_os("ZTICK_DATABASE_URL").is_none() {
+        let mut again = Command::new(env::current_exe().unwrap());
+        again.args(["--exact", std::thread::current().name().unwrap()]);
+        let report = again.env("ZTICK_DATABASE_URL", "secret").env("KEPT", "1").output().unwrap().stdout;
+        return assert!(String::from_utf8(report).unwrap().contains(" 1 passed"));
+    }
+    let run = run("shell", &["env | grep -E '^(ZTICK_|KEPT)' | sort"]);
+    let expected = format!(
+        "KEPT=1\nZTICK_ATTEMPT=3\nZTICK_EXECUTION=42\nZTICK_JOB_ID=a $(b)\nZTICK_RULE_ID=r\nZTICK_RUN_ID={}\n",
+        run.id()
+    );
+    assert_eq!(outcome(run), Outcome { error: None, output: expected.into() });
+}
+
+#[test]
+fn direct_arguments_are_literal() {
+    assert_eq!(outcome(run("direct", &["printf", "%s|", "$HOME", "a b", ""])).output, b"$HOME|a b||");
+}
+
+#[test]
+fn other_runners_fail_their_attempt() {
+    assert_eq!(outcome(run("awf", &["w"])), Outcome::failure("the awf runner is not available"));
+    let redis = run("redis", &["redis://127.0.0.1:0", "SET", "k"]);
+    assert_eq!(outcome(redis), Outcome::failure("the redis runner is not available"));
+}
+
+#[test]
+fn dropping_stops_a_grandchild_that_ignores_sigterm() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let script = format!("sh -c 'trap \"\" TERM; echo $$ >{}; exec sleep 60' & wait", file.path().display());
+    let mut runners = runners();
+    runners.start(run("shell", &[&script]));
+    let pid = || fs::read_to_string(&file).unwrap();
+    wait_until(|| pid().ends_with('\n'));
+    assert!(is_running(&pid()) && runners.poll().is_none());
+    drop(runners);
+    wait_until(|| !is_running(&pid()));
+}
+
+#[test]
+fn dropping_stops_children_that_are_just_starting() {
+    for _ in 0..20 {
+        let mut runners = runners();
+        (0..8).for_each(|_| runners.start(run("direct", &["sleep", "60"])));
+        let context = Arc::downgrade(&runners.context);
+        drop(runners);
+        // A worker lets go of the context only after its child has ended.
+        wait_until(|| context.strong_count() == 0);
+    }
+}

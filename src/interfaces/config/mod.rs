@@ -1,0 +1,165 @@
+//! The daemon's settings. A new key is a field and one line in its section's `read`.
+
+mod problem;
+mod reader;
+#[cfg(test)]
+mod tests;
+mod value;
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use log::LevelFilter;
+use toml::de::DeValue;
+
+pub use problem::Problems;
+use problem::{Fault, Name};
+use reader::Table;
+use value::{address, boolean, choice, find_executable, integer, path, texts};
+
+use crate::domain::limits;
+
+/// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
+#[derive(Clone, PartialEq)]
+pub struct Config {
+    pub log: Log,
+    pub controller: Controller,
+    pub shell: Shell,
+    pub database: Database,
+    pub runner: Runner,
+    pub limits: Limits,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Log {
+    pub level: LevelFilter,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Controller {
+    pub listen: String,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Shell {
+    /// Never a bare name.
+    pub path: PathBuf,
+    pub args: Vec<String>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Database {
+    pub persistence: Backend,
+    pub logfile_path: PathBuf,
+    pub fsync_on_persist: bool,
+    /// At least 1.
+    pub framerate: u16,
+    /// `None` turns all compaction off.
+    pub compression_interval: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    Logfile,
+    Memory,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Runner {
+    pub workers: usize,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Limits {
+    pub max_connections: usize,
+}
+
+impl Config {
+    /// Without a file, every key has its default.
+    pub fn load(path: Option<&Path>) -> Result<Self, Problems> {
+        match path {
+            Some(path) => reader::read_file(path, Self::read),
+            None => reader::read_text("default config", "", Self::read),
+        }
+    }
+
+    fn read(file: &mut Table<'_>) -> Self {
+        Self {
+            log: file.section("log", Log::read),
+            controller: file.section("controller", Controller::read),
+            shell: file.section("shell", Shell::read),
+            database: file.section("database", Database::read),
+            runner: file.section("runner", Runner::read),
+            limits: file.section("limits", Limits::read),
+        }
+    }
+}
+
+impl Log {
+    fn read(table: &mut Table<'_>) -> Self {
+        Self { level: table.get("level", log_level).unwrap_or(LevelFilter::Info) }
+    }
+}
+
+impl Controller {
+    fn read(table: &mut Table<'_>) -> Self {
+        Self { listen: table.get("listen", address).unwrap_or_else(|| "127.0.0.1:5678".into()) }
+    }
+}
+
+impl Shell {
+    fn read(table: &mut Table<'_>) -> Self {
+        let default = Path::new("/bin/sh");
+        if !table.has("path")
+            && let Err(fault) = find_executable(default)
+        {
+            table.refuse("path", fault);
+        }
+        Self {
+            path: table.get("path", |value| find_executable(&path(value)?)).unwrap_or_else(|| default.into()),
+            args: table.get("args", texts).unwrap_or_else(|| vec!["-c".into()]),
+        }
+    }
+}
+
+impl Database {
+    fn read(table: &mut Table<'_>) -> Self {
+        let backends = [("logfile", Backend::Logfile), ("memory", Backend::Memory)];
+        let interval_s = table.get("compression_interval", integer(0..=u32::MAX)).unwrap_or(3600);
+        Self {
+            persistence: table.get("persistence", choice(&backends)).unwrap_or(Backend::Logfile),
+            logfile_path: table.get("logfile_path", path).unwrap_or_else(|| "logfile".into()),
+            fsync_on_persist: table.get("fsync_on_persist", boolean).unwrap_or(true),
+            framerate: table.get("framerate", framerate).unwrap_or(512),
+            compression_interval: (interval_s > 0).then(|| Duration::from_secs(interval_s.into())),
+        }
+    }
+}
+
+impl Runner {
+    fn read(table: &mut Table<'_>) -> Self {
+        Self { workers: table.get("workers", integer(1..=limits::WORKERS)).unwrap_or(64) }
+    }
+}
+
+impl Limits {
+    fn read(table: &mut Table<'_>) -> Self {
+        // Each connection takes a descriptor, and those are C ints.
+        let descriptors = 1..=i32::MAX as usize;
+        Self { max_connections: table.get("max_connections", integer(descriptors)).unwrap_or(10_000) }
+    }
+}
+
+fn log_level(value: &DeValue<'_>) -> Result<LevelFilter, Fault> {
+    use LevelFilter::{Debug, Error, Info, Off, Trace, Warn};
+    let levels =
+        [("off", Off), ("error", Error), ("warn", Warn), ("info", Info), ("debug", Debug), ("trace", Trace)];
+    choice(&levels)(value).map_err(|fault| fault.named(Name::InvalidLogLevel))
+}
+
+fn framerate(value: &DeValue<'_>) -> Result<u16, Fault> {
+    let name = if value.is_integer() { Name::FramerateOutOfRange } else { Name::InvalidValue };
+    integer(1..=u16::MAX)(value).map_err(|fault| fault.named(name))
+}

@@ -1,0 +1,182 @@
+//! Reads settings from TOML, and collects every problem with its line.
+//!
+//! The keys that the caller asks for are the known ones; whatever else a table holds is a problem.
+//! A bad value reads as an absent one, so that reading goes on, and the result is then withheld.
+
+use std::{collections::BTreeMap, path::Path};
+
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+use super::problem::{Fault, Name, Problem, Problems};
+use crate::{
+    domain::{excerpt, mask_url},
+    interfaces::text_file,
+};
+
+pub fn read_file<T>(path: &Path, build: impl FnOnce(&mut Table<'_>) -> T) -> Result<T, Problems> {
+    let origin = path.display().to_string();
+    match text_file::read(path) {
+        Ok(text) => read_text(&origin, &text, build),
+        Err(error) => {
+            let fault = Fault::invalid(error.to_string());
+            Err(Problems(vec![Problem { origin, line: None, key: None, fault }]))
+        }
+    }
+}
+
+pub fn read_text<T>(
+    origin: &str,
+    text: &str,
+    build: impl FnOnce(&mut Table<'_>) -> T,
+) -> Result<T, Problems> {
+    let mut report = Report {
+        origin: origin.to_owned(),
+        line_ends: memchr::memchr_iter(b'\n', text.as_bytes()).collect(),
+        ..Report::default()
+    };
+    let (root, errors) = DeTable::parse_recoverable(text);
+    for error in errors {
+        // Only the message: the error's `Display` quotes the line, which may hold a secret.
+        let cause = error.message().replace('\n', " ");
+        let fault = Fault::invalid(format!("not valid TOML: {cause}; write [section] or key = \"text\""));
+        let line = error.span().map(|span| report.line(span.start));
+        let problem = report.problem(line, None, fault);
+        report.syntax.entry(line).or_insert(problem);
+    }
+    let root = Some(root.get_ref());
+    let value =
+        Table { entries: root, path: String::new(), line: None, known: Vec::new(), report: &mut report }
+            .read(build);
+    report.finish().map(|()| value)
+}
+
+/// A section, or the whole file. One that the file lacks reads as empty.
+pub struct Table<'a> {
+    entries: Option<&'a DeTable<'a>>,
+    path: String,
+    line: Option<usize>,
+    known: Vec<&'static str>,
+    report: &'a mut Report,
+}
+
+impl<'a> Table<'a> {
+    /// `None` if the key is absent or `convert` refuses its value.
+    pub fn get<T>(
+        &mut self,
+        key: &'static str,
+        convert: impl FnOnce(&DeValue<'_>) -> Result<T, Fault>,
+    ) -> Option<T> {
+        let value = self.entry(key)?;
+        convert(value.get_ref()).map_err(|fault| self.refuse(key, fault)).ok()
+    }
+
+    pub fn section<T>(&mut self, name: &'static str, build: impl FnOnce(&mut Table<'_>) -> T) -> T {
+        let value = self.entry(name);
+        let entries = value.and_then(|value| value.get_ref().as_table());
+        let path = self.path_of(name);
+        if value.is_some() && entries.is_none() {
+            self.refuse(name, Fault::invalid(format!("this is a section; write [{path}] above its keys")));
+        }
+        let line = self.line_of(name);
+        Table { entries, path, line, known: Vec::new(), report: self.report }.read(build)
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.entries.is_some_and(|entries| entries.contains_key(key))
+    }
+
+    /// Records a problem at the key's line, or at the section's if the key is absent.
+    pub fn refuse(&mut self, key: &str, fault: Fault) {
+        let problem = self.report.problem(self.line_of(key).or(self.line), Some(self.path_of(key)), fault);
+        self.report.problems.push(problem);
+    }
+
+    fn entry(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.known.push(key);
+        if !self.path.is_empty() {
+            self.report.homes.entry(key).or_insert_with(|| self.path.clone());
+        }
+        // A syntax error is given only a known key: any other word on its line may be a secret.
+        let (line, path) = (self.line_of(key)?, self.path_of(key));
+        if let Some(problem) = self.report.syntax.get_mut(&Some(line)) {
+            problem.key = Some(path);
+        }
+        self.entries?.get(key)
+    }
+
+    fn read<T>(mut self, build: impl FnOnce(&mut Table<'_>) -> T) -> T {
+        let built = build(&mut self);
+        for (key, value) in self.entries.into_iter().flatten() {
+            if !self.known.contains(&key.get_ref().as_ref()) {
+                self.note_unknown(key.get_ref(), key.span().start, value.get_ref());
+            }
+        }
+        built
+    }
+
+    fn note_unknown(&mut self, key: &str, offset: usize, value: &DeValue<'_>) {
+        let is_section = value.is_table() || value.get(0).is_some_and(|first| first.get_ref().is_table());
+        let (name, what) =
+            if is_section { (Name::UnknownSection, "section") } else { (Name::UnknownKey, "key") };
+        let shown = excerpt(&mask_url(key));
+        let shown = shown.trim_matches('\'');
+        let typed = shown.to_lowercase();
+        let likeness = |known: &str| strsim::jaro_winkler(&typed, known);
+        let message = match self.known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+            Some(nearest) => format!("no such {what}; remove it, or use the nearest known name, '{nearest}'"),
+            None => format!("no such {what}; remove it"),
+        };
+        let line = Some(self.report.line(offset));
+        let problem = self.report.problem(line, Some(self.path_of(shown)), Fault { name, message });
+        self.report.unknown.push((key.to_owned(), problem));
+    }
+
+    fn line_of(&self, key: &str) -> Option<usize> {
+        let (key, _) = self.entries?.get_key_value(key)?;
+        Some(self.report.line(key.span().start))
+    }
+
+    fn path_of(&self, key: &str) -> String {
+        if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) }
+    }
+}
+
+#[derive(Default)]
+struct Report {
+    origin: String,
+    line_ends: Vec<usize>,
+    /// The first syntax error of each line. Anything else about that line would only echo it.
+    syntax: BTreeMap<Option<usize>, Problem>,
+    problems: Vec<Problem>,
+    /// By bare key, since one may turn out to be known in another section.
+    unknown: Vec<(String, Problem)>,
+    /// The first section that knows each key.
+    homes: BTreeMap<&'static str, String>,
+}
+
+impl Report {
+    fn line(&self, offset: usize) -> usize {
+        self.line_ends.partition_point(|end| *end < offset) + 1
+    }
+
+    fn problem(&self, line: Option<usize>, key: Option<String>, fault: Fault) -> Problem {
+        Problem { origin: self.origin.clone(), line, key, fault }
+    }
+
+    fn finish(self) -> Result<(), Problems> {
+        let mut problems = self.problems;
+        for (key, mut problem) in self.unknown {
+            if let Some(home) = self.homes.get(key.as_str()) {
+                problem.fault.message += &format!(", or move it under [{home}]");
+            }
+            problems.push(problem);
+        }
+        problems.retain(|problem| !self.syntax.contains_key(&problem.line));
+        problems.extend(self.syntax.into_values());
+        problems.sort_by_key(|problem| problem.line);
+        if problems.is_empty() { Ok(()) } else { Err(Problems(problems)) }
+    }
+}

@@ -1,0 +1,24 @@
+//! The real binary, over real sockets. One test binary for all topics keeps link times down.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod connections;
+mod lifecycle;
+mod processes;
+mod restart;
+mod transcript;
+
+/// A time in 2096, for jobs that must stay planned.
+const FAR_NS: i64 = 4_000_000_000_000_000_000;
+
+/// Shell text that waits while the file `hold` exists, so a test decides when its job ends.
+/// The file goes with the daemon's folder, so a failed test leaves no process behind.
+const WHILE_HELD: &str = "while [ -e hold ]; do sleep 0.02; done";
+
+#[track_caller]
+fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is missing from {text:?}");
+    }
+}

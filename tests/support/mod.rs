@@ -1,0 +1,32 @@
+//! Real servers and a client, for the end-to-end tests and the benchmark.
+//!
+//! Every server runs on loopback in a temporary folder and is killed when dropped.
+
+#![allow(dead_code, unused_imports, reason = "each binary that includes this module uses a part of it")]
+
+mod client;
+mod daemon;
+mod process;
+mod redis;
+mod wait;
+
+use std::net::TcpListener;
+
+pub use client::{Client, quoted};
+pub use daemon::{Daemon, Refusal, Setup, ztick};
+pub use process::Process;
+pub use redis::Redis;
+pub use rustix::process::Signal;
+use tempfile::TempDir;
+pub use wait::{PATIENCE, now_ns, wait_for, wait_until};
+
+/// A loopback port that was free a moment ago, for servers that cannot pick their own.
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// A folder under `target/`, since `/tmp` may be memory, where a sync costs nothing.
+pub fn temp_dir() -> TempDir {
+    std::fs::create_dir_all(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}

@@ -1,0 +1,111 @@
+//! A child process whose output is kept.
+
+use std::{
+    fs,
+    io::{self, BufRead, BufReader},
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::{Arc, Mutex},
+    thread::{self, JoinHandle},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{wait_for, wait_until};
+
+/// Lines of output that are shown when a test fails.
+const TAIL_LINES: usize = 30;
+
+/// A running server. Dropping it kills it.
+pub struct Process {
+    child: Child,
+    output: Arc<Mutex<String>>,
+    reader: JoinHandle<()>,
+}
+
+impl Process {
+    /// Keeps standard error alone, so that a line sent to the wrong stream is missed.
+    pub fn keeping_stderr(mut command: Command) -> Self {
+        let (reader, writer) = io::pipe().unwrap();
+        command.stdout(Stdio::null()).stderr(writer);
+        Self::spawn(command, reader)
+    }
+
+    /// Keeps standard output and standard error together.
+    pub fn keeping_output(mut command: Command) -> Self {
+        let (reader, writer) = io::pipe().unwrap();
+        command.stdout(writer.try_clone().unwrap()).stderr(writer);
+        Self::spawn(command, reader)
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// What it has printed so far, in whole lines.
+    pub fn output(&self) -> String {
+        self.output.lock().unwrap().clone()
+    }
+
+    /// Waits for a line that contains `text`. `None` if the process ends without printing one.
+    pub fn wait_for_line(&self, text: &str) -> Option<String> {
+        wait_for(&format!("a line with {text:?}"), || {
+            let ended = self.reader.is_finished();
+            let line = self.output().lines().find(|line| line.contains(text)).map(str::to_owned);
+            (ended || line.is_some()).then_some(line)
+        })
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        // Once reaped, its id may belong to another process.
+        assert_eq!(self.child.try_wait().unwrap(), None, "the process has already ended");
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Waits for the exit and the last of the output.
+    pub fn wait(&mut self) -> ExitStatus {
+        let status = wait_for("the process to exit", || self.child.try_wait().unwrap());
+        wait_until("the end of its output", || self.reader.is_finished());
+        status
+    }
+
+    /// SIGKILL, unless it has ended already.
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
+    pub fn rss_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let rss = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).expect("a live process");
+        rss.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+    }
+
+    fn spawn(mut command: Command, pipe: io::PipeReader) -> Self {
+        let child = command.stdin(Stdio::null()).spawn().unwrap_or_else(|error| {
+            panic!("cannot start {:?}: {error}; scripts/test installs the servers", command.get_program())
+        });
+        let output = Arc::new(Mutex::new(String::new()));
+        let sink = Arc::clone(&output);
+        let reader = thread::spawn(move || {
+            for line in BufReader::new(pipe).split(b'\n').map_while(Result::ok) {
+                let mut sink = sink.lock().unwrap();
+                sink.push_str(&String::from_utf8_lossy(&line));
+                sink.push('\n');
+            }
+        });
+        Self { child, output, reader }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            let tail = lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n");
+            eprintln!("--- last output of process {} ---\n{tail}", self.pid());
+        }
+    }
+}

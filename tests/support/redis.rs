@@ -1,0 +1,77 @@
+//! A real `redis-server`.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    process::Command,
+};
+
+use tempfile::TempDir;
+
+use super::{Process, free_port, temp_dir};
+
+/// Another process may take a free port before the server binds it.
+const PORT_ATTEMPTS: usize = 3;
+
+/// A running server. Dropping it kills it and removes its folder.
+pub struct Redis {
+    process: Process,
+    port: u16,
+    args: Vec<String>,
+    dir: TempDir,
+}
+
+impl Redis {
+    /// Starts without snapshots. `args` are further options, such as `["--appendonly", "yes"]`.
+    pub fn start(args: &[&str]) -> Self {
+        let dir = temp_dir();
+        let args: Vec<_> = args.iter().map(|&arg| arg.to_owned()).collect();
+        let mut output = String::new();
+        for port in (0..PORT_ATTEMPTS).map(|_| free_port()) {
+            match listen(&dir, port, &args) {
+                Ok(process) => return Self { process, port, args, dir },
+                Err(text) => output = text,
+            }
+        }
+        panic!("redis-server did not start:\n{output}");
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        (Ipv4Addr::LOCALHOST, self.port).into()
+    }
+
+    pub fn rss_bytes(&self) -> u64 {
+        self.process.rss_bytes()
+    }
+
+    pub fn kill(&mut self) {
+        self.process.kill();
+    }
+
+    /// Starts again on the same port and folder. A server that still runs is killed first.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.process = listen(&self.dir, self.port, &self.args)
+            .unwrap_or_else(|output| panic!("redis-server did not restart:\n{output}"));
+    }
+
+    /// Runs one command through `redis-cli` and returns what that prints.
+    pub fn cli(&self, args: &[&str]) -> String {
+        let port = self.port.to_string();
+        let output = Command::new("redis-cli").args(["-h", "127.0.0.1", "-p", &port]).args(args).output();
+        let output = output.expect("redis-cli is installed");
+        assert!(output.status.success(), "redis-cli {args:?}: {output:?}");
+        String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
+    }
+}
+
+/// The error is what the server printed.
+fn listen(dir: &TempDir, port: u16, args: &[String]) -> Result<Process, String> {
+    let mut command = Command::new("redis-server");
+    command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
+    command.args(args).current_dir(dir);
+    let process = Process::keeping_output(command);
+    match process.wait_for_line("Ready to accept connections") {
+        Some(_) => Ok(process),
+        None => Err(process.output()),
+    }
+}

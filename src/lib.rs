@@ -1,6 +1,14 @@
-//! A durable job scheduler.
+//! A durable job scheduler: tell it "run this at that time", and it does, whatever happens in between.
+//!
+//! Most users want the `ztick` daemon, which the README introduces. This library has [`testing`],
+//! the same scheduler on a fake clock.
 
 mod application;
 mod domain;
 mod infrastructure;
 mod interfaces;
+
+/// The entry point of the `ztick` binary.
+#[doc(hidden)]
+pub use interfaces::cli::main as __main;
+pub use interfaces::testing;

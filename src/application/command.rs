@@ -1,6 +1,6 @@
 //! What a client can ask, and what it is told. Every protocol is a spelling of these.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use super::{Listing, ports::StoreError};
 use crate::domain::{Id, Invalid, Job, Rule, Status, Timestamp};
@@ -92,6 +92,20 @@ impl Command {
             Self::RemoveRule(_) => "remove_rule",
             Self::Stats => "stat",
         }
+    }
+}
+
+/// For logs: the command and what it is about, without any of its data.
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let subject = match self {
+            Self::SetJob(job) => &job.id,
+            Self::SetRule(rule) => &rule.id,
+            Self::GetJob(id) | Self::RemoveJob(id) | Self::RemoveRule(id) => id,
+            Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
+            Self::Stats => return f.write_str(self.name()),
+        };
+        write!(f, "{} {subject}", self.name())
     }
 }
 

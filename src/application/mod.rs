@@ -5,8 +5,10 @@ mod listing;
 pub mod ports;
 mod record;
 mod schedule;
+mod scheduler;
 
 pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, Stats};
 pub use listing::Listing;
 pub use record::{Progress, Record};
 pub use schedule::Schedule;
+pub use scheduler::{Deadline, Ports, Scheduler, Settings};

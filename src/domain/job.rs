@@ -102,10 +102,6 @@ impl Status {
             Self::Failed => "failed",
         }
     }
-
-    pub fn is_finished(self) -> bool {
-        matches!(self, Self::Executed | Self::Failed)
-    }
 }
 
 impl Detail {

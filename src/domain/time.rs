@@ -1,6 +1,9 @@
 //! Instants, and every way to spell one.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use jiff::{
     civil::Time,
@@ -49,8 +52,29 @@ impl Timestamp {
         Self(self.0.saturating_add(i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX)))
     }
 
+    /// Zero if `earlier` is later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(if self > earlier { self.0.abs_diff(earlier.0) } else { 0 })
+    }
+
     pub fn to_jiff(self) -> jiff::Timestamp {
         jiff::Timestamp::from_nanosecond(self.0.into()).expect("jiff's range is wider than ours")
+    }
+}
+
+/// Stops at the ends of the range.
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => Self(0).plus(after),
+            Err(before) => Self(-Self(0).plus(before.duration()).0),
+        }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        Self::UNIX_EPOCH + time.since(Timestamp(0)) - Timestamp(0).since(time)
     }
 }
 
@@ -86,9 +110,11 @@ fn integer(text: &str) -> Result<i128, Invalid> {
         19_700_101..=22_621_231 => {
             format!("for a date write {}-{:02}-{:02}", number / 10_000, number / 100 % 100, number % 100)
         }
-        ..100_000_000 => format!("for a delay write +{number}s, for seconds since 1970 @{number}"),
-        ..100_000_000_000 => format!("for seconds since 1970 write @{number}"),
-        ..100_000_000_000_000 => format!("for milliseconds since 1970 write {}", seconds(3)),
+        _ if number < 100_000_000 => {
+            format!("for a delay write +{number}s, for seconds since 1970 @{number}")
+        }
+        _ if number < 100_000_000_000 => format!("for seconds since 1970 write @{number}"),
+        _ if number < 100_000_000_000_000 => format!("for milliseconds since 1970 write {}", seconds(3)),
         _ => format!("for microseconds since 1970 write {}", seconds(6)),
     };
     Err(Invalid::value(format!("{number} is too small for a time in nanoseconds; {advice}")))

@@ -1,6 +1,12 @@
 //! The reactor and the adapters for the ports. No command syntax, routes or TOML.
 
+pub mod clock;
+pub mod codec;
 pub mod host;
+pub mod logfile;
 pub mod logger;
 pub mod mailbox;
+pub mod memory;
+pub mod reactor;
 pub mod runners;
+pub mod telemetry;

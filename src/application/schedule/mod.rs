@@ -98,10 +98,6 @@ impl Schedule {
         self.counts
     }
 
-    pub fn job_count(&self) -> u64 {
-        self.counts.iter().sum()
-    }
-
     /// Roughly what a compacted log of this schedule takes.
     pub fn weight_bytes(&self) -> u64 {
         (self.weight_bytes + self.rules.weight_bytes()) as u64

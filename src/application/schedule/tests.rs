@@ -62,7 +62,7 @@ fn jobs_are_found_listed_and_started_as_in_the_model() {
         }
         let listed = schedule.jobs_from(Bound::Unbounded).map(|job| (job.id.to_owned(), job.time.0));
         assert_eq!(listed.collect::<Vec<_>>(), jobs.clone().into_iter().collect::<Vec<_>>());
-        assert_eq!(schedule.job_count(), jobs.len() as u64);
+        assert_eq!(schedule.counts()[0], jobs.len() as u64);
         drain(schedule, jobs, &rules);
     }
 }

@@ -86,6 +86,7 @@ impl Config {
     }
 
     fn read(file: &mut Table<'_>) -> Self {
+        file.allow_overrides();
         Self {
             log: file.section("log", Log::read),
             controller: file.section("controller", Controller::read),

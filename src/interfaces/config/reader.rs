@@ -3,7 +3,7 @@
 //! The keys that the caller asks for are the known ones; whatever else a table holds is a problem.
 //! A bad value reads as an absent one, so that reading goes on, and the result is then withheld.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, env, ffi::OsString, path::Path};
 
 use toml::{
     Spanned,
@@ -47,9 +47,15 @@ pub fn read_text<T>(
         report.syntax.entry(line).or_insert(problem);
     }
     let root = Some(root.get_ref());
-    let value =
-        Table { entries: root, path: String::new(), line: None, known: Vec::new(), report: &mut report }
-            .read(build);
+    let value = Table {
+        entries: root,
+        path: String::new(),
+        line: None,
+        known: Vec::new(),
+        overridable: false,
+        report: &mut report,
+    }
+    .read(build);
     report.finish().map(|()| value)
 }
 
@@ -59,6 +65,8 @@ pub struct Table<'a> {
     path: String,
     line: Option<usize>,
     known: Vec<&'static str>,
+    /// `ZTICK_<SECTION>_<KEY>` in the environment takes the place of a key.
+    overridable: bool,
     report: &'a mut Report,
 }
 
@@ -67,10 +75,19 @@ impl<'a> Table<'a> {
     pub fn get<T>(
         &mut self,
         key: &'static str,
-        convert: impl FnOnce(&DeValue<'_>) -> Result<T, Fault>,
+        convert: impl Fn(&DeValue<'_>) -> Result<T, Fault>,
     ) -> Option<T> {
-        let value = self.entry(key)?;
-        convert(value.get_ref()).map_err(|fault| self.refuse(key, fault)).ok()
+        let value = self.entry(key);
+        let result = match self.variable(key) {
+            Some((_, text)) => convert_variable(text, convert),
+            None => convert(value?.get_ref()),
+        };
+        result.map_err(|fault| self.refuse(key, fault)).ok()
+    }
+
+    /// Lets the environment override the keys of the sections that are read from here on.
+    pub fn allow_overrides(&mut self) {
+        self.overridable = true;
     }
 
     pub fn section<T>(&mut self, name: &'static str, build: impl FnOnce(&mut Table<'_>) -> T) -> T {
@@ -81,17 +98,29 @@ impl<'a> Table<'a> {
             self.refuse(name, Fault::invalid(format!("this is a section; write [{path}] above its keys")));
         }
         let line = self.line_of(name);
-        Table { entries, path, line, known: Vec::new(), report: self.report }.read(build)
+        Table { entries, path, line, known: Vec::new(), overridable: self.overridable, report: self.report }
+            .read(build)
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.entries.is_some_and(|entries| entries.contains_key(key))
+        self.entries.is_some_and(|entries| entries.contains_key(key)) || self.variable(key).is_some()
     }
 
     /// Records a problem at the key's line, or at the section's if the key is absent.
     pub fn refuse(&mut self, key: &str, fault: Fault) {
-        let problem = self.report.problem(self.line_of(key).or(self.line), Some(self.path_of(key)), fault);
+        let mut problem =
+            self.report.problem(self.line_of(key).or(self.line), Some(self.path_of(key)), fault);
+        if let Some((name, _)) = self.variable(key) {
+            (problem.origin, problem.line) = (name, None);
+        }
         self.report.problems.push(problem);
+    }
+
+    /// An empty variable counts as unset, as compose files and shells often leave one.
+    fn variable(&self, key: &str) -> Option<(String, OsString)> {
+        let name = format!("ZTICK_{}_{key}", self.path).to_ascii_uppercase();
+        let value = env::var_os(&name).filter(|value| self.overridable && !value.is_empty())?;
+        Some((name, value))
     }
 
     fn entry(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
@@ -142,6 +171,18 @@ impl<'a> Table<'a> {
     fn path_of(&self, key: &str) -> String {
         if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) }
     }
+}
+
+/// Text needs no quotes in the environment; numbers, booleans and lists are written as in TOML.
+fn convert_variable<T>(
+    text: OsString,
+    convert: impl Fn(&DeValue<'_>) -> Result<T, Fault>,
+) -> Result<T, Fault> {
+    let text = text.into_string().map_err(|_| Fault::invalid("is not valid UTF-8"))?;
+    convert(&DeValue::String(text.as_str().into())).or_else(|as_text| match DeValue::parse(text.trim()) {
+        Ok(value) => convert(value.get_ref()),
+        Err(_) => Err(as_text),
+    })
 }
 
 #[derive(Default)]

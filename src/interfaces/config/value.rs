@@ -33,7 +33,7 @@ pub fn boolean(value: &DeValue<'_>) -> Result<bool, Fault> {
     value.as_bool().ok_or_else(|| Fault::invalid("write true or false, without quotes"))
 }
 
-pub fn integer<T>(range: RangeInclusive<T>) -> impl FnOnce(&DeValue<'_>) -> Result<T, Fault>
+pub fn integer<T>(range: RangeInclusive<T>) -> impl Fn(&DeValue<'_>) -> Result<T, Fault>
 where
     T: TryFrom<i64> + PartialOrd + Display,
 {
@@ -54,7 +54,7 @@ where
 }
 
 /// One of a few words, in any letter case and with any spaces around it.
-pub fn choice<T: Copy>(options: &[(&str, T)]) -> impl FnOnce(&DeValue<'_>) -> Result<T, Fault> {
+pub fn choice<T: Copy>(options: &[(&str, T)]) -> impl Fn(&DeValue<'_>) -> Result<T, Fault> {
     move |value| {
         let word = value.as_str().unwrap_or_default().trim();
         let found = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));

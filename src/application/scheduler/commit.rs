@@ -1,0 +1,69 @@
+//! What happens when storage answers a batch.
+
+use super::{
+    Scheduler,
+    journal::{Answer, Batch, Step},
+};
+use crate::{
+    application::{Reply, ports::StoreError},
+    domain::limits,
+};
+
+impl Scheduler {
+    pub(super) fn complete_batch(&mut self, result: Result<(), StoreError>) {
+        let batch = self.journal.take_under_way();
+        match result {
+            Ok(()) => {
+                // Storage works on the next batch while this one is applied.
+                self.flush();
+                self.apply(batch);
+                self.compaction.note_write();
+                if let Some(batch) = self.journal.take_open_without_records() {
+                    self.apply(batch);
+                }
+            }
+            Err(error) => {
+                self.retry_writes_at = Some(self.monotonic() + limits::RETRY_PAUSE);
+                self.reject(batch, &error);
+                // The open batch was admitted on the strength of the one that failed.
+                let dependent = self.journal.take_open();
+                self.reject(dependent, &StoreError::Refused(error.to_string()));
+            }
+        }
+    }
+
+    fn apply(&mut self, mut batch: Batch) {
+        let mut records = batch.records.drain(..);
+        for step in batch.steps.drain(..) {
+            match step {
+                Step::Write { client, records: count, answer } => {
+                    for record in records.by_ref().take(count as usize) {
+                        self.schedule.apply(record);
+                    }
+                    let Answer::Fixed(reply) = answer;
+                    self.replies.push_back((client, reply));
+                }
+                Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
+                Step::Own => self.apply_own(records.next().expect("the step has its record")),
+            }
+        }
+        drop(records);
+        self.journal.recycle(batch);
+    }
+
+    fn reject(&mut self, mut batch: Batch, error: &StoreError) {
+        let mut records = batch.records.drain(..);
+        for step in batch.steps.drain(..) {
+            match step {
+                Step::Write { client, records: count, .. } => {
+                    records.by_ref().take(count as usize).for_each(drop);
+                    self.replies.push_back((client, Reply::Refused(error.into())));
+                }
+                Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
+                Step::Own => self.reject_own(records.next().expect("the step has its record")),
+            }
+        }
+        drop(records);
+        self.journal.recycle(batch);
+    }
+}

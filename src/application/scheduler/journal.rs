@@ -1,0 +1,158 @@
+//! Writes on their way to storage: the batch under way, and the open one that will follow it.
+//!
+//! Memory changes only once a batch is durable, so a refused write needs no undoing and a read
+//! never waits for the disk. A write that depends on what exists asks here what is about to.
+
+use foldhash::HashMap;
+
+use crate::{
+    application::{ClientId, Record, Reply},
+    domain::{Id, limits},
+};
+
+#[derive(Default)]
+pub struct Journal {
+    open: Batch,
+    under_way: Option<Batch>,
+    /// Kept for its allocations.
+    spare: Batch,
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub records: Vec<Record>,
+    /// In order. Each accounts for the next few records.
+    pub steps: Vec<Step>,
+    clients: Share,
+    own: Share,
+    /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
+    jobs: HashMap<Id, Fate>,
+    /// Whether each rule that they touch will exist.
+    rules: HashMap<Id, bool>,
+    indexed: usize,
+}
+
+pub enum Step {
+    /// A client's write. Without records, an answer that holds only if the earlier writes do.
+    Write { client: ClientId, records: u32, answer: Answer },
+    /// A read that must see the writes before it and none after.
+    Read { client: ClientId, id: Id },
+    /// One record of the scheduler's own.
+    Own,
+}
+
+pub enum Answer {
+    Fixed(Reply),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    Put,
+    Advanced,
+    Removed,
+}
+
+#[derive(Default)]
+struct Share {
+    steps: usize,
+    bytes: usize,
+}
+
+impl Journal {
+    pub fn is_empty(&self) -> bool {
+        self.under_way.is_none() && self.open.steps.is_empty()
+    }
+
+    pub fn has_room_for_client(&self) -> bool {
+        self.open.clients.steps < limits::BATCH_REQUESTS && self.open.clients.bytes < limits::BATCH_BYTES
+    }
+
+    pub fn has_room_for_own(&self) -> bool {
+        self.open.own.steps < limits::BATCH_OWN_WRITES && self.open.own.bytes < limits::BATCH_BYTES
+    }
+
+    pub fn write(&mut self, client: ClientId, records: impl IntoIterator<Item = Record>, answer: Answer) {
+        let before = self.open.records.len();
+        self.open.records.extend(records);
+        let added = &self.open.records[before..];
+        self.open.clients.add(added);
+        self.open.steps.push(Step::Write { client, records: added.len() as u32, answer });
+    }
+
+    pub fn read(&mut self, client: ClientId, id: Id) {
+        self.open.clients.add(&[]);
+        self.open.steps.push(Step::Read { client, id });
+    }
+
+    pub fn write_own(&mut self, record: Record) {
+        self.open.own.add(std::slice::from_ref(&record));
+        self.open.records.push(record);
+        self.open.steps.push(Step::Own);
+    }
+
+    /// The last thing that a write not yet applied does to this job.
+    pub fn job_fate(&mut self, id: &str) -> Option<Fate> {
+        self.indexed().find_map(|batch| batch.jobs.get(id).copied())
+    }
+
+    /// Whether the rule will exist, if a write not yet applied touches it.
+    pub fn rule_fate(&mut self, id: &str) -> Option<bool> {
+        self.indexed().find_map(|batch| batch.rules.get(id).copied())
+    }
+
+    /// Puts the open batch under way, if it has records and the way is free.
+    pub fn seal(&mut self) -> Option<&[Record]> {
+        if self.under_way.is_some() || self.open.records.is_empty() {
+            return None;
+        }
+        let batch = self.take_open();
+        Some(&self.under_way.insert(batch).records)
+    }
+
+    pub fn take_under_way(&mut self) -> Batch {
+        self.under_way.take().expect("storage answers each batch once")
+    }
+
+    pub fn take_open(&mut self) -> Batch {
+        std::mem::replace(&mut self.open, std::mem::take(&mut self.spare))
+    }
+
+    /// The open batch, if it only waits for the one that has just completed.
+    pub fn take_open_without_records(&mut self) -> Option<Batch> {
+        (self.open.records.is_empty() && !self.open.steps.is_empty()).then(|| self.take_open())
+    }
+
+    pub fn recycle(&mut self, batch: Batch) {
+        let Batch { records, steps, mut jobs, .. } = batch;
+        jobs.clear();
+        self.spare = Batch { records, steps, jobs, ..Batch::default() };
+    }
+
+    /// Newest first.
+    fn indexed(&mut self) -> impl Iterator<Item = &Batch> {
+        std::iter::once(&mut self.open).chain(&mut self.under_way).map(Batch::index)
+    }
+}
+
+impl Batch {
+    fn index(&mut self) -> &Self {
+        for record in &self.records[self.indexed..] {
+            match record {
+                Record::PutJob(job) => drop(self.jobs.insert(job.id.clone(), Fate::Put)),
+                Record::Progress(progress) => drop(self.jobs.insert(progress.id.clone(), Fate::Advanced)),
+                Record::RemoveJob(id) => drop(self.jobs.insert(id.clone(), Fate::Removed)),
+                Record::PutRule(rule) => drop(self.rules.insert(rule.id.clone(), true)),
+                Record::RemoveRule(id) => drop(self.rules.insert(id.clone(), false)),
+            }
+        }
+        self.indexed = self.records.len();
+        self
+    }
+}
+
+impl Share {
+    fn add(&mut self, records: &[Record]) {
+        self.steps += records.len().max(1);
+        self.bytes += records.iter().map(Record::weight_bytes).sum::<usize>();
+    }
+}

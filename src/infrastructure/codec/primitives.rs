@@ -1,0 +1,109 @@
+//! The numbers, texts and tagged fields that records are made of.
+
+use std::time::Duration;
+
+use crate::domain::{Id, Timestamp};
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("malformed record")]
+    Malformed,
+    #[error("unknown {0} {1}")]
+    Unknown(&'static str, u8),
+    #[error("{0}")]
+    Unusable(String),
+}
+
+pub struct Writer<'a>(pub &'a mut Vec<u8>);
+
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl Writer<'_> {
+    pub fn byte(&mut self, byte: u8) -> &mut Self {
+        self.0.push(byte);
+        self
+    }
+
+    /// LEB128.
+    pub fn number(&mut self, mut number: u64) -> &mut Self {
+        while number >= 0x80 {
+            self.0.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.byte(number as u8)
+    }
+
+    pub fn time(&mut self, time: Timestamp) -> &mut Self {
+        self.0.extend(time.0.to_le_bytes());
+        self
+    }
+
+    pub fn duration(&mut self, duration: Duration) -> &mut Self {
+        self.number(duration.as_nanos().try_into().unwrap_or(u64::MAX))
+    }
+
+    pub fn text(&mut self, text: &str) -> &mut Self {
+        self.number(text.len() as u64).0.extend_from_slice(text.as_bytes());
+        self
+    }
+
+    pub fn field(&mut self, tag: u8, write: impl FnOnce(&mut Self) -> &mut Self) {
+        let start = self.byte(tag).0.len();
+        let length = write(self).0.len() - start;
+        // The length is known last, and belongs first.
+        let length_bytes = self.number(length as u64).0.len() - start - length;
+        self.0[start..].rotate_right(length_bytes);
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub fn byte(&mut self) -> Result<u8, DecodeError> {
+        self.0.split_off_first().copied().ok_or(DecodeError::Malformed)
+    }
+
+    pub fn number(&mut self) -> Result<u64, DecodeError> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.byte()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(DecodeError::Malformed)
+    }
+
+    pub fn small_number(&mut self) -> Result<u32, DecodeError> {
+        self.number()?.try_into().map_err(|_| DecodeError::Malformed)
+    }
+
+    pub fn time(&mut self) -> Result<Timestamp, DecodeError> {
+        let (bytes, rest) = self.0.split_first_chunk().ok_or(DecodeError::Malformed)?;
+        self.0 = rest;
+        Ok(Timestamp(i64::from_le_bytes(*bytes)))
+    }
+
+    pub fn duration(&mut self) -> Result<Duration, DecodeError> {
+        self.number().map(Duration::from_nanos)
+    }
+
+    pub fn text(&mut self) -> Result<&'a str, DecodeError> {
+        str::from_utf8(self.bytes()?).map_err(|_| DecodeError::Malformed)
+    }
+
+    pub fn id(&mut self) -> Result<Id, DecodeError> {
+        let text = self.text()?;
+        u16::try_from(text.len()).map(|_| Id::unchecked(text)).map_err(|_| DecodeError::Malformed)
+    }
+
+    /// The next optional field, or `None` at the end of the record.
+    pub fn field(&mut self) -> Result<Option<(u8, Reader<'a>)>, DecodeError> {
+        let Some(&tag) = self.0.split_off_first() else { return Ok(None) };
+        Ok(Some((tag, Reader(self.bytes()?))))
+    }
+
+    fn bytes(&mut self) -> Result<&'a [u8], DecodeError> {
+        let length = self.small_number()? as usize;
+        self.0.split_off(..length).ok_or(DecodeError::Malformed)
+    }
+}

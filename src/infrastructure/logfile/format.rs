@@ -1,0 +1,154 @@
+//! The file header, and the frame that holds one batch. docs/logfile.md describes both.
+
+use crc32fast::Hasher;
+
+use crate::{application::Record, infrastructure::codec};
+
+pub const MAGIC: &[u8; 8] = b"ZTICKLOG";
+pub const VERSION: u32 = 1;
+pub const HEADER_BYTES: usize = 20;
+pub const FRAME_HEAD_BYTES: usize = 12;
+pub const RECORD_HEAD_BYTES: usize = 8;
+/// Far more than any batch, so that a damaged length cannot ask for much memory.
+pub const MAX_FRAME_BYTES: usize = 64 << 20;
+
+/// Seeds every checksum of one file, so that neither a client's data nor the remains of another
+/// file can pass for a frame or a record.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Salt(u32);
+
+#[derive(Debug, PartialEq)]
+pub enum Header {
+    Ours(Salt),
+    Newer(u32),
+    Damaged,
+    Foreign,
+}
+
+/// One batch, with room for its checksums.
+pub struct Frame(Vec<u8>);
+
+impl Salt {
+    pub fn draw(rng: &mut fastrand::Rng) -> Self {
+        loop {
+            let salt = Self(rng.u32(..));
+            // Zeros must never read as an empty frame.
+            if salt.frame_length(&[0; FRAME_HEAD_BYTES]).is_none() {
+                return salt;
+            }
+        }
+    }
+
+    /// For drawing the salt of the file that replaces this one.
+    pub fn seed(self) -> u64 {
+        self.0.into()
+    }
+
+    pub fn header(self) -> Vec<u8> {
+        let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &self.0.to_le_bytes()].concat();
+        header.extend(crc32fast::hash(&header).to_le_bytes());
+        header
+    }
+
+    /// The length of the body, if `bytes` start with an intact frame head.
+    pub fn frame_length(self, bytes: &[u8]) -> Option<usize> {
+        let head = bytes.get(..FRAME_HEAD_BYTES)?;
+        let length = word(head, 0) as usize;
+        (length <= MAX_FRAME_BYTES && word(head, 8) == self.checksum(&head[..8])).then_some(length)
+    }
+
+    /// Whether the body of a whole frame is the one that its head describes.
+    pub fn body_is_intact(self, frame: &[u8]) -> bool {
+        word(frame, 4) == self.checksum(&frame[FRAME_HEAD_BYTES..])
+    }
+
+    fn checksum(self, bytes: &[u8]) -> u32 {
+        let mut hasher = Hasher::new_with_initial(self.0);
+        hasher.update(bytes);
+        hasher.finalize()
+    }
+}
+
+impl Header {
+    pub fn parse(bytes: &[u8]) -> Self {
+        if !bytes.starts_with(MAGIC) {
+            return Self::Foreign;
+        }
+        if bytes.len() < HEADER_BYTES {
+            return Self::Damaged;
+        }
+        match (word(bytes, 8), word(bytes, 16) == crc32fast::hash(&bytes[..16])) {
+            (VERSION, true) => Self::Ours(Salt(word(bytes, 12))),
+            (version, true) if version > VERSION => Self::Newer(version),
+            _ => Self::Damaged,
+        }
+    }
+}
+
+impl Frame {
+    pub fn of(records: &[Record]) -> Self {
+        let mut bytes = Vec::with_capacity(FRAME_HEAD_BYTES + 64 * records.len());
+        bytes.resize(FRAME_HEAD_BYTES, 0);
+        for record in records {
+            let start = bytes.len();
+            bytes.extend([0; RECORD_HEAD_BYTES]);
+            codec::encode(record, &mut bytes);
+            let length = bytes.len() - start - RECORD_HEAD_BYTES;
+            set_word(&mut bytes, start, length as u32);
+        }
+        Self(bytes)
+    }
+
+    /// From the body of an intact frame of another file.
+    pub fn copy_of(body: &[u8]) -> Self {
+        Self([&[0; FRAME_HEAD_BYTES], body].concat())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.len() == FRAME_HEAD_BYTES
+    }
+
+    /// Fills in the checksums, which is left to the thread that writes.
+    pub fn seal(&mut self, salt: Salt) -> &[u8] {
+        let bytes = &mut self.0;
+        let mut at = FRAME_HEAD_BYTES;
+        while let Some(record) = record_at(&bytes[at..]) {
+            let (checksum, length) = (salt.checksum(record), record.len());
+            set_word(bytes, at + 4, checksum);
+            at += RECORD_HEAD_BYTES + length;
+        }
+        let body = &bytes[FRAME_HEAD_BYTES..];
+        assert!(body.len() <= MAX_FRAME_BYTES, "batches are limited");
+        let (length, checksum) = (body.len() as u32, salt.checksum(body));
+        set_word(bytes, 0, length);
+        set_word(bytes, 4, checksum);
+        let checksum = salt.checksum(&bytes[..8]);
+        set_word(bytes, 8, checksum);
+        bytes
+    }
+}
+
+/// The records in the body of an intact frame.
+pub fn records(mut body: &[u8]) -> impl Iterator<Item = Result<Record, codec::DecodeError>> {
+    std::iter::from_fn(move || {
+        if body.is_empty() {
+            return None;
+        }
+        let record = record_at(body);
+        body = record.map_or(&[], |record| &body[RECORD_HEAD_BYTES + record.len()..]);
+        Some(record.ok_or(codec::DecodeError::Malformed).and_then(codec::decode))
+    })
+}
+
+fn record_at(bytes: &[u8]) -> Option<&[u8]> {
+    let (head, rest) = bytes.split_at_checked(RECORD_HEAD_BYTES)?;
+    rest.get(..word(head, 0) as usize)
+}
+
+fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+fn set_word(bytes: &mut [u8], at: usize, word: u32) {
+    bytes[at..at + 4].copy_from_slice(&word.to_le_bytes());
+}

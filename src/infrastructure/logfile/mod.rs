@@ -1,0 +1,61 @@
+//! The append-only logfile behind the `Persistence` port.
+
+pub mod disk;
+pub mod format;
+pub mod log;
+pub mod reader;
+pub mod recovery;
+pub mod rewrite;
+mod store;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub use recovery::OpenError;
+pub use store::Logfile;
+
+use self::disk::{Disk, SystemDisk};
+
+/// Where a logfile and the files beside it are.
+#[derive(Clone)]
+pub struct Location {
+    pub disk: Arc<dyn Disk>,
+    pub path: PathBuf,
+}
+
+impl Location {
+    /// Creates missing folders, and follows a symbolic link so that a rename replaces its target.
+    pub fn prepare(path: &Path) -> io::Result<Self> {
+        let path = std::path::absolute(path)?;
+        let missing: Vec<_> = path.ancestors().skip(1).take_while(|folder| !folder.exists()).collect();
+        for folder in missing.into_iter().rev() {
+            fs::create_dir_all(folder)?;
+            SystemDisk.sync_folder(folder)?;
+        }
+        let path = match (fs::canonicalize(&path), fs::read_link(&path)) {
+            (Ok(real), _) => real,
+            (Err(_), Ok(not_there_yet)) => path.with_file_name("").join(not_there_yet),
+            (Err(_), Err(_)) => path,
+        };
+        Ok(Self { disk: Arc::new(SystemDisk), path })
+    }
+
+    pub fn with_suffix(&self, suffix: &str) -> PathBuf {
+        let mut name = self.path.clone().into_os_string();
+        name.push(suffix);
+        name.into()
+    }
+
+    pub fn temporary(&self) -> PathBuf {
+        self.with_suffix(".compacting")
+    }
+
+    pub fn sync_folder(&self) -> io::Result<()> {
+        self.disk.sync_folder(&self.path)
+    }
+}

@@ -1,0 +1,181 @@
+//! All connections, and whose turn it is.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use mio::event::Event;
+
+use super::{
+    connection::{Connection, Next},
+    protocol::Context,
+};
+use crate::{
+    application::{ClientId, Reply, Scheduler},
+    domain::limits,
+};
+
+#[derive(Default)]
+pub struct Clients {
+    /// A connection's token is its place here.
+    seats: Vec<Seat>,
+    free: Vec<usize>,
+    ready: VecDeque<usize>,
+    /// Waiting for the next batch to complete.
+    stalled: Vec<usize>,
+    timeouts: BTreeSet<(Duration, usize)>,
+    served: usize,
+    turned_away: usize,
+    input_bytes: usize,
+    scratch: Vec<u8>,
+    stopping: bool,
+}
+
+#[derive(Default)]
+struct Seat {
+    connection: Option<Connection>,
+    /// Counts the seat's occupants, so that a late reply cannot reach the next one.
+    generation: u32,
+    is_served: bool,
+    is_ready: bool,
+    is_stalled: bool,
+    timeout: Option<Duration>,
+}
+
+impl Clients {
+    pub fn served(&self) -> usize {
+        self.served
+    }
+
+    pub fn turned_away(&self) -> usize {
+        self.turned_away
+    }
+
+    /// The token that `add` will give the next connection.
+    pub fn next_token(&self) -> usize {
+        self.free.last().copied().unwrap_or(self.seats.len())
+    }
+
+    pub fn add(&mut self, connection: Connection, is_served: bool) {
+        let token = self.free.pop().unwrap_or_else(|| {
+            self.seats.push(Seat::default());
+            self.seats.len() - 1
+        });
+        self.seats[token].connection = Some(connection);
+        self.seats[token].is_served = is_served;
+        *(if is_served { &mut self.served } else { &mut self.turned_away }) += 1;
+        self.mark_ready(token);
+    }
+
+    pub fn note(&mut self, event: &Event) {
+        let token = event.token().0;
+        if let Some(connection) = &mut self.seats[token].connection {
+            connection.stream.note(event);
+            self.mark_ready(token);
+        }
+    }
+
+    pub fn reply(&mut self, ClientId(client): ClientId, reply: Reply) {
+        let token = client as u32 as usize;
+        let seat = &mut self.seats[token];
+        if let Some(connection) =
+            seat.connection.as_mut().filter(|_| u64::from(seat.generation) == client >> 32)
+        {
+            connection.reply(reply);
+            self.mark_ready(token);
+        }
+    }
+
+    pub fn retry_stalled(&mut self) {
+        for token in std::mem::take(&mut self.stalled) {
+            self.seats[token].is_stalled = false;
+            self.mark_ready(token);
+        }
+    }
+
+    pub fn visit_all(&mut self) {
+        (0..self.seats.len()).for_each(|token| self.mark_ready(token));
+    }
+
+    /// From now on each connection closes as soon as it owes nothing.
+    pub fn stop(&mut self) {
+        self.stopping = true;
+        self.visit_all();
+    }
+
+    pub fn any_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn next_timeout(&self) -> Option<Duration> {
+        self.timeouts.first().map(|(at, _)| *at)
+    }
+
+    /// Visits each ready connection once, for as long as a turn allows.
+    pub fn serve(&mut self, scheduler: &mut Scheduler) {
+        let start = scheduler.monotonic();
+        while let Some(&(_, token)) = self.timeouts.first().filter(|(at, _)| *at <= start) {
+            self.set_timeout(token, None);
+            self.mark_ready(token);
+        }
+        for _ in 0..self.ready.len() {
+            let Some(token) = self.ready.pop_front() else { break };
+            self.visit(token, scheduler);
+            if scheduler.monotonic() - start > limits::CONNECTION_TIME_PER_TURN {
+                break;
+            }
+        }
+    }
+
+    fn visit(&mut self, token: usize, scheduler: &mut Scheduler) {
+        self.scratch.resize(limits::READ_BYTES, 0);
+        let seat = &mut self.seats[token];
+        seat.is_ready = false;
+        let Some(connection) = &mut seat.connection else { return };
+        let mut cx = Context {
+            scheduler,
+            client: ClientId(u64::from(seat.generation) << 32 | token as u64),
+            connections: self.served,
+            input_is_scarce: self.input_bytes > limits::INPUT_BUFFERS_BYTES,
+        };
+        self.input_bytes -= connection.input_bytes();
+        let next = connection.visit(&mut cx, &mut self.scratch, self.stopping);
+        if next == Next::Never {
+            return self.remove(token);
+        }
+        self.input_bytes += connection.input_bytes();
+        let timeout = connection.deadline();
+        match next {
+            Next::Turn => self.mark_ready(token),
+            Next::Batch if !std::mem::replace(&mut seat.is_stalled, true) => self.stalled.push(token),
+            _ => {}
+        }
+        self.set_timeout(token, timeout);
+    }
+
+    fn remove(&mut self, token: usize) {
+        self.set_timeout(token, None);
+        let seat = &mut self.seats[token];
+        seat.connection = None;
+        seat.generation = seat.generation.wrapping_add(1);
+        *(if seat.is_served { &mut self.served } else { &mut self.turned_away }) -= 1;
+        self.free.push(token);
+    }
+
+    fn mark_ready(&mut self, token: usize) {
+        if !std::mem::replace(&mut self.seats[token].is_ready, true) {
+            self.ready.push_back(token);
+        }
+    }
+
+    fn set_timeout(&mut self, token: usize, timeout: Option<Duration>) {
+        let old = std::mem::replace(&mut self.seats[token].timeout, timeout);
+        if old != timeout {
+            if let Some(old) = old {
+                self.timeouts.remove(&(old, token));
+            }
+            self.timeouts.extend(timeout.map(|at| (at, token)));
+        }
+    }
+}

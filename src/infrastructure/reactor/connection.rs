@@ -1,0 +1,157 @@
+//! One client: its buffers, its protocol, and how it ends.
+
+use std::{io, time::Duration};
+
+use super::{
+    protocol::{Context, Io, Need, Protocol},
+    stream::Stream,
+};
+use crate::{application::Reply, domain::limits};
+
+/// An empty buffer larger than this is given back, so that idle connections cost little.
+const KEPT_BUFFER_BYTES: usize = 2048;
+
+pub struct Connection {
+    pub stream: Stream,
+    input: Vec<u8>,
+    output: Vec<u8>,
+    eof: bool,
+    phase: Phase,
+}
+
+enum Phase {
+    Open(Box<dyn Protocol>),
+    /// Sending what is left, then discarding input until the peer closes. Closing with input unread
+    /// would reset the connection, and the peer could lose our last words.
+    Closing {
+        output_ended: bool,
+        discarded_bytes: usize,
+        give_up_at: Option<Duration>,
+    },
+}
+
+/// When the connection wants its next visit, beside events and replies.
+#[derive(PartialEq)]
+pub enum Next {
+    Event,
+    Turn,
+    Batch,
+    Never,
+}
+
+impl Connection {
+    pub fn open(stream: Stream, protocol: Box<dyn Protocol>) -> Self {
+        Self { stream, input: Vec::new(), output: Vec::new(), eof: false, phase: Phase::Open(protocol) }
+    }
+
+    pub fn turned_away(stream: Stream, output: Vec<u8>, now: Duration) -> Self {
+        Self {
+            stream,
+            input: Vec::new(),
+            output,
+            eof: false,
+            phase: Phase::closing(Some(now + limits::LINGER)),
+        }
+    }
+
+    pub fn input_bytes(&self) -> usize {
+        self.input.capacity()
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        match &self.phase {
+            Phase::Open(protocol) => protocol.deadline(),
+            Phase::Closing { give_up_at, .. } => *give_up_at,
+        }
+    }
+
+    pub fn reply(&mut self, reply: Reply) {
+        if let Phase::Open(protocol) = &mut self.phase {
+            protocol.reply(reply);
+        }
+    }
+
+    /// Does a bounded amount of work. While `stopping`, it closes as soon as it owes nothing.
+    pub fn visit(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> Next {
+        let next = self.serve(cx, scratch, stopping).unwrap_or_else(|error| {
+            log::debug!("connection lost: {error}");
+            Next::Never
+        });
+        for buffer in [&mut self.input, &mut self.output] {
+            if next == Next::Event && buffer.capacity() > KEPT_BUFFER_BYTES.max(4 * buffer.len()) {
+                buffer.shrink_to_fit();
+            }
+        }
+        next
+    }
+
+    fn serve(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> io::Result<Next> {
+        let Phase::Open(protocol) = &mut self.phase else { return self.close(cx, scratch) };
+        let mut advance = |input: &mut Vec<u8>, eof, output: &mut Vec<u8>| {
+            let mut io = Io { input, eof, output };
+            let need = protocol.advance(&mut io, cx);
+            let consumed = input.len() - io.input.len();
+            input.drain(..consumed);
+            need
+        };
+        let mut need = advance(&mut self.input, self.eof, &mut self.output);
+        if stopping {
+            self.stream.assume_readable();
+        }
+        if need == Need::Input
+            && let Some(read) = self.stream.read(scratch)?
+        {
+            self.eof = read == 0;
+            self.input.extend_from_slice(&scratch[..read]);
+            need = match advance(&mut self.input, self.eof, &mut self.output) {
+                Need::Input if self.stream.is_readable() || stopping => Need::Turn,
+                need => need,
+            };
+        }
+        let sent = self.stream.send(&mut self.output)?;
+        Ok(match need {
+            Need::Input if stopping && sent && self.input.is_empty() && protocol.is_idle() => Next::Never,
+            Need::Output if sent => Next::Turn,
+            Need::Input | Need::Reply | Need::Output => Next::Event,
+            Need::Turn => Next::Turn,
+            Need::Batch => Next::Batch,
+            Need::Close => {
+                self.input = Vec::new();
+                self.phase = Phase::closing(None);
+                return self.close(cx, scratch);
+            }
+        })
+    }
+
+    fn close(&mut self, cx: &Context<'_>, scratch: &mut [u8]) -> io::Result<Next> {
+        let Phase::Closing { output_ended, discarded_bytes, give_up_at } = &mut self.phase else {
+            unreachable!("only a closing connection gets here");
+        };
+        let now = cx.scheduler.monotonic();
+        if !*output_ended && self.stream.send(&mut self.output)? {
+            self.stream.end_output()?;
+            *output_ended = true;
+            give_up_at.get_or_insert(now + limits::LINGER);
+        }
+        if !self.eof
+            && let Some(read) = self.stream.read(scratch)?
+        {
+            self.eof = read == 0;
+            *discarded_bytes += read;
+        }
+        let done = *output_ended && self.eof;
+        Ok(if done || *discarded_bytes > limits::LINGER_BYTES || give_up_at.is_some_and(|at| at <= now) {
+            Next::Never
+        } else if !self.eof && self.stream.is_readable() {
+            Next::Turn
+        } else {
+            Next::Event
+        })
+    }
+}
+
+impl Phase {
+    fn closing(give_up_at: Option<Duration>) -> Self {
+        Self::Closing { output_ended: false, discarded_bytes: 0, give_up_at }
+    }
+}

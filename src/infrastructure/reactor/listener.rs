@@ -1,0 +1,104 @@
+//! Accepting connections, up to the ceiling.
+
+use std::{
+    io,
+    net::{self, SocketAddr},
+    time::Duration,
+};
+
+use mio::{
+    Interest, Registry, Token,
+    net::{TcpListener, TcpStream},
+};
+
+use super::{clients::Clients, connection::Connection, protocol::Service, stream::Stream};
+use crate::{
+    application::{Code, Refusal},
+    domain::limits,
+};
+
+pub struct Listener {
+    socket: TcpListener,
+    service: Box<dyn Service>,
+    max_connections: usize,
+    /// Connections may be waiting.
+    pub is_ready: bool,
+    /// After a failure, such as running out of descriptors. The backlog holds new clients meanwhile.
+    pub paused_until: Option<Duration>,
+    is_failing: bool,
+}
+
+impl Listener {
+    pub fn bind(address: &str, service: Box<dyn Service>, max_connections: usize) -> io::Result<Self> {
+        let socket = net::TcpListener::bind(address)?;
+        socket.set_nonblocking(true)?;
+        // The default backlog of 128 would make a burst of clients wait a second for a retransmit.
+        rustix::net::listen(&socket, i32::MAX)?;
+        // Accepted sockets inherit it.
+        rustix::net::sockopt::set_tcp_nodelay(&socket, true)?;
+        rustix::net::sockopt::set_socket_keepalive(&socket, true)?;
+        let socket = TcpListener::from_std(socket);
+        Ok(Self { socket, service, max_connections, is_ready: false, paused_until: None, is_failing: false })
+    }
+
+    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<SocketAddr> {
+        registry.register(&mut self.socket, token, Interest::READABLE)?;
+        self.socket.local_addr()
+    }
+
+    pub fn can_accept(&self, clients: &Clients) -> bool {
+        let room =
+            clients.served() < self.max_connections || clients.turned_away() < limits::REFUSED_CONNECTIONS;
+        self.is_ready && self.paused_until.is_none() && room
+    }
+
+    pub fn accept(&mut self, registry: &Registry, clients: &mut Clients, now: Duration) {
+        self.paused_until.take_if(|until| *until <= now);
+        for _ in 0..limits::ACCEPTS_PER_TURN {
+            if !self.can_accept(clients) {
+                return;
+            }
+            match self
+                .socket
+                .accept()
+                .and_then(|(socket, peer)| self.seat(socket, peer, registry, clients, now))
+            {
+                Ok(()) => self.is_failing = false,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_ready = false,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut self.is_failing, true) {
+                        log::warn!("cannot accept connections for now: {error}");
+                    }
+                    self.paused_until = Some(now + limits::RETRY_PAUSE);
+                }
+            }
+        }
+    }
+
+    fn seat(
+        &self,
+        mut socket: TcpStream,
+        peer: SocketAddr,
+        registry: &Registry,
+        clients: &mut Clients,
+        now: Duration,
+    ) -> io::Result<()> {
+        registry.register(
+            &mut socket,
+            Token(clients.next_token()),
+            Interest::READABLE | Interest::WRITABLE,
+        )?;
+        let stream = Stream::new(socket);
+        if clients.served() < self.max_connections {
+            clients.add(Connection::open(stream, self.service.accept(peer, now)), true);
+        } else {
+            let message =
+                format!("the limit of {} connections (max_connections) is reached", self.max_connections);
+            log::warn!("turned away {peer}: {message}");
+            let output = self.service.turn_away(&Refusal::new(Code::Unavailable, message + "; try again"));
+            clients.add(Connection::turned_away(stream, output, now), false);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,127 @@
+//! The event loop: sockets, timers and signals on the one thread that owns the scheduler.
+
+mod clients;
+mod connection;
+mod listener;
+mod protocol;
+mod sleeper;
+mod stream;
+
+use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
+
+pub use listener::Listener;
+use mio::{Interest, Token};
+pub use protocol::{Context, Io, Need, Protocol, Service};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook_mio::v1_0::Signals;
+pub use sleeper::Sleeper;
+
+use self::clients::Clients;
+use super::mailbox::Wake;
+use crate::{application::Scheduler, domain::limits};
+
+const SIGNALS: usize = sleeper::OWN_TOKENS - 1;
+/// Tokens from here on are listeners; lower ones are connections.
+const LISTENERS: usize = 1 << 31;
+
+pub struct Reactor {
+    sleeper: Sleeper,
+    signals: Signals,
+    caught: VecDeque<Signal>,
+    listeners: Vec<Listener>,
+    clients: Clients,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Signal {
+    Stop,
+    Reload,
+}
+
+impl Reactor {
+    /// Signals are caught from here on.
+    pub fn new() -> io::Result<Self> {
+        let sleeper = Sleeper::new()?;
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+        sleeper.registry().register(&mut signals, Token(SIGNALS), Interest::READABLE)?;
+        Ok(Self {
+            sleeper,
+            signals,
+            caught: VecDeque::new(),
+            listeners: Vec::new(),
+            clients: Clients::default(),
+        })
+    }
+
+    pub fn wake(&self) -> Wake {
+        self.sleeper.wake()
+    }
+
+    pub fn listen(&mut self, mut listener: Listener) -> io::Result<SocketAddr> {
+        let address = listener.register(self.sleeper.registry(), Token(LISTENERS + self.listeners.len()))?;
+        self.listeners.push(listener);
+        Ok(address)
+    }
+
+    /// Serves until a signal comes.
+    pub fn run(&mut self, scheduler: &mut Scheduler) -> io::Result<Signal> {
+        loop {
+            self.turn(scheduler);
+            if let Some(signal) = self.caught.pop_front() {
+                return Ok(signal);
+            }
+            self.sleep(scheduler, None)?;
+        }
+    }
+
+    /// Stops accepting and starting, and gives requests and runs their grace.
+    pub fn shut_down(&mut self, scheduler: &mut Scheduler) -> io::Result<()> {
+        let give_up_at = scheduler.monotonic() + limits::SHUTDOWN_GRACE;
+        self.listeners.clear();
+        self.clients.stop();
+        scheduler.drain();
+        loop {
+            self.turn(scheduler);
+            let done = scheduler.is_settled() && self.clients.served() == 0;
+            if done || scheduler.monotonic() >= give_up_at {
+                return Ok(());
+            }
+            self.sleep(scheduler, Some(give_up_at))?;
+        }
+    }
+
+    fn turn(&mut self, scheduler: &mut Scheduler) {
+        if scheduler.turn() {
+            self.clients.retry_stalled();
+        }
+        while let Some((client, reply)) = scheduler.next_reply() {
+            self.clients.reply(client, reply);
+        }
+        self.clients.serve(scheduler);
+        scheduler.flush();
+        for listener in &mut self.listeners {
+            listener.accept(self.sleeper.registry(), &mut self.clients, scheduler.monotonic());
+        }
+    }
+
+    fn sleep(&mut self, scheduler: &Scheduler, at_most_until: Option<Duration>) -> io::Result<()> {
+        let mut deadline = scheduler.deadline();
+        deadline.at_once |= self.clients.any_ready();
+        deadline.or_monotonic(at_most_until);
+        deadline.or_monotonic(self.clients.next_timeout());
+        for listener in &self.listeners {
+            deadline.at_once |= listener.can_accept(&self.clients);
+            deadline.or_monotonic(listener.paused_until);
+        }
+        self.sleeper.sleep(deadline, |event| match event.token().0 {
+            SIGNALS => {
+                let signals = self.signals.pending();
+                self.caught.extend(
+                    signals.map(|signal| if signal == SIGHUP { Signal::Reload } else { Signal::Stop }),
+                );
+            }
+            token @ LISTENERS.. => self.listeners[token - LISTENERS].is_ready = true,
+            _ => self.clients.note(event),
+        })
+    }
+}

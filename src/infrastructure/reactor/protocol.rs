@@ -1,0 +1,66 @@
+//! What the reactor asks of a protocol: bytes in, bytes out, and no I/O of its own.
+
+use std::{net::SocketAddr, time::Duration};
+
+use crate::{
+    application::{ClientId, Refusal, Reply, Scheduler},
+    domain::limits,
+};
+
+/// What a listener speaks.
+pub trait Service {
+    /// `now` is by the monotonic clock.
+    fn accept(&self, peer: SocketAddr, now: Duration) -> Box<dyn Protocol>;
+    /// All that a client past the connection ceiling is told.
+    fn turn_away(&self, refusal: &Refusal) -> Vec<u8>;
+}
+
+/// One connection's state machine.
+pub trait Protocol {
+    /// Consumes what it can from the front of `io.input`, and says what it needs to go on.
+    fn advance(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Need;
+    /// The answer to the oldest request that was admitted as `Later`. `advance` follows.
+    fn reply(&mut self, reply: Reply);
+    /// Between requests, with nothing owed.
+    fn is_idle(&self) -> bool;
+    /// By the monotonic clock: when `advance` must be called even if nothing happens.
+    fn deadline(&self) -> Option<Duration> {
+        None
+    }
+}
+
+pub struct Io<'a> {
+    pub input: &'a [u8],
+    /// No input will follow.
+    pub eof: bool,
+    pub output: &'a mut Vec<u8>,
+}
+
+pub struct Context<'a> {
+    pub scheduler: &'a mut Scheduler,
+    pub client: ClientId,
+    pub connections: usize,
+    /// Unfinished requests fill the memory set aside for them, so a large one must be refused.
+    pub input_is_scarce: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Need {
+    Input,
+    /// A reply from the scheduler.
+    Reply,
+    /// The next batch to complete, since the scheduler was busy.
+    Batch,
+    /// The client to read what it was sent.
+    Output,
+    /// Another turn: it has done its share of this one.
+    Turn,
+    /// To send what is left and close.
+    Close,
+}
+
+impl Io<'_> {
+    pub fn output_is_full(&self) -> bool {
+        self.output.len() >= limits::OUTPUT_BUFFER_BYTES
+    }
+}

@@ -1,0 +1,30 @@
+//! `ztick server`: the process around the daemon.
+
+use std::{panic, path::Path, process, time::Duration};
+
+use super::Outcome;
+use crate::{
+    infrastructure::{host, logger},
+    interfaces::{config::Config, daemon},
+};
+
+/// A stalled standard error must not keep the process from ending.
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
+pub fn run(config_path: Option<&Path>) -> Outcome {
+    if let Some(status) = host::supervise_as_init() {
+        return Ok(status);
+    }
+    host::prepare_process();
+    let config = Config::load(config_path)?;
+    logger::install(config.log.level)?;
+    // A broken invariant on any thread stops the process before it can store bad state.
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        process::abort();
+    }));
+    let result = daemon::run(&config, config_path);
+    logger::flush(LAST_WORDS);
+    result.map(|()| process::ExitCode::SUCCESS)
+}

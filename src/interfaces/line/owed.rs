@@ -1,0 +1,121 @@
+//! The replies that a connection is owed, in the order of its requests.
+
+use std::collections::VecDeque;
+
+use compact_str::CompactString;
+
+use super::render;
+use crate::{
+    application::Reply,
+    domain::limits,
+    infrastructure::reactor::{Context, Io, Need},
+    interfaces::node,
+};
+
+#[derive(Default)]
+pub struct Owed {
+    entries: VecDeque<Entry>,
+    /// No entry before this one awaits its reply.
+    answered: usize,
+    awaited: usize,
+    tag_bytes: usize,
+}
+
+pub struct Entry {
+    pub tag: CompactString,
+    /// `None` until the scheduler has answered.
+    pub answer: Option<Answer>,
+}
+
+pub enum Answer {
+    Reply(Reply),
+    /// Sent as it is, without a request id.
+    Bare(&'static str),
+}
+
+impl Owed {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn awaits_replies(&self) -> bool {
+        self.awaited > 0
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.entries.len() >= limits::PIPELINED_REQUESTS || self.tag_bytes >= limits::OUTPUT_BUFFER_BYTES
+    }
+
+    pub fn push(&mut self, entry: Entry) {
+        self.awaited += usize::from(entry.answer.is_none());
+        self.tag_bytes += entry.tag.len();
+        self.entries.push_back(entry);
+    }
+
+    pub fn answer_next(&mut self, reply: Reply) {
+        while self.entries[self.answered].answer.is_some() {
+            self.answered += 1;
+        }
+        self.entries[self.answered].answer = Some(Answer::Reply(reply));
+        self.awaited -= 1;
+    }
+
+    /// Writes the answers that are next in line. An error says what the rest of them need.
+    pub fn write(&mut self, io: &mut Io<'_>, cx: &Context<'_>) -> Result<(), Need> {
+        loop {
+            if io.output_is_full() {
+                return Err(Need::Output);
+            }
+            let Some(Entry { tag, answer: Some(answer) }) = self.entries.front_mut() else { return Ok(()) };
+            let complete = match answer {
+                Answer::Reply(reply) => write_reply(io, tag, reply, cx),
+                Answer::Bare(text) => {
+                    io.output.extend_from_slice(text.as_bytes());
+                    true
+                }
+            };
+            if !complete {
+                return Err(if io.output_is_full() { Need::Output } else { Need::Turn });
+            }
+            self.tag_bytes -= tag.len();
+            self.answered = self.answered.saturating_sub(1);
+            self.entries.pop_front();
+        }
+    }
+
+    /// Gives back the room that a burst took.
+    pub fn shrink(&mut self) {
+        if self.entries.is_empty() {
+            self.entries.shrink_to(8);
+        }
+    }
+}
+
+/// Returns false for a listing that has more slices.
+fn write_reply(io: &mut Io<'_>, tag: &str, reply: &mut Reply, cx: &Context<'_>) -> bool {
+    let complete = match reply {
+        Reply::Jobs(listing) => cx.scheduler.list_jobs(listing, |job| {
+            render::job_row(io.output, tag, job);
+            !io.output_is_full()
+        }),
+        Reply::Rules(listing) => cx.scheduler.list_rules(listing, |rule| {
+            render::rule_row(io.output, tag, rule);
+            !io.output_is_full()
+        }),
+        Reply::Stats(stats) => {
+            for (key, figure) in node::figures(stats, cx.connections) {
+                render::figure(io.output, tag, key, &figure);
+            }
+            true
+        }
+        _ => true,
+    };
+    match reply {
+        _ if !complete => {}
+        Reply::Done | Reply::Jobs(_) | Reply::Rules(_) | Reply::Stats(_) => render::ok(io.output, tag),
+        Reply::Brief(status, time) => render::brief(io.output, tag, *status, *time),
+        Reply::NotFound => render::not_found(io.output, tag),
+        Reply::Refused(refusal) => render::refusal(io.output, tag, refusal),
+    }
+    complete
+}

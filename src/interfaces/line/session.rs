@@ -1,0 +1,208 @@
+//! One connection: finding its lines, and passing each to the scheduler in order.
+
+use std::net::SocketAddr;
+
+use compact_str::CompactString;
+
+use super::{
+    owed::{Answer, Entry, Owed},
+    parse,
+    words::{Words, write_text},
+};
+use crate::{
+    application::{Admission, Caller, Code, Command, Refusal, Reply},
+    domain::{Invalid, limits},
+    infrastructure::reactor::{Context, Io, Need, Protocol},
+};
+
+/// Stands for the request id when there is none to repeat.
+pub const NO_TAG: &str = "-";
+
+const BOM: &[u8] = "\u{feff}".as_bytes();
+/// Worded so that both an HTTP client and a person at a terminal get to see it.
+const HTTP_HINT: &str = "HTTP/1.1 400 ERROR invalid_command this port speaks the line protocol; for HTTP see [http]\r\n\
+    Content-Type: text/plain\r\nConnection: close\r\n\r\n\
+    This port speaks ztick's line protocol. For HTTP, set listen under [http] in the config and use that port.\n";
+
+pub struct Session {
+    peer: Option<SocketAddr>,
+    owed: Owed,
+    /// A request that the scheduler was too busy to take. Nothing after it is read meanwhile.
+    held: Option<(CompactString, Command)>,
+    /// How much of the input is known to hold no newline.
+    scanned_bytes: usize,
+    is_first_line: bool,
+    /// No more is read; the connection closes once all is answered.
+    closing: bool,
+}
+
+impl Session {
+    pub fn new(peer: Option<SocketAddr>) -> Self {
+        if let Some(peer) = peer {
+            log::info!("client connected: {peer}");
+        }
+        Self {
+            peer,
+            owed: Owed::default(),
+            held: None,
+            scanned_bytes: 0,
+            is_first_line: true,
+            closing: false,
+        }
+    }
+
+    /// Takes one step. An error says what it needs before the next.
+    fn step(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Result<(), Need> {
+        self.owed.write(io, cx)?;
+        if self.closing {
+            return Err(if self.owed.is_empty() { Need::Close } else { Need::Reply });
+        }
+        if self.owed.is_full() {
+            return Err(Need::Reply);
+        }
+        match self.held.take() {
+            Some((tag, command)) => self.offer(tag, command, cx),
+            None => match self.next_line(io, cx)? {
+                Some(line) => self.handle_line(line, cx),
+                None => Ok(()),
+            },
+        }
+    }
+
+    /// `None` if the input has come to an end, good or bad.
+    fn next_line<'a>(&mut self, io: &mut Io<'a>, cx: &Context<'_>) -> Result<Option<&'a [u8]>, Need> {
+        let newline =
+            memchr::memchr(b'\n', &io.input[self.scanned_bytes..]).map(|at| self.scanned_bytes + at);
+        let line = &io.input[..newline.unwrap_or(io.input.len())];
+        self.scanned_bytes = line.len();
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        let line = line.strip_prefix(BOM).unwrap_or(line);
+        let refusal = if line.len() > limits::REQUEST_BYTES {
+            Refusal::new(Code::TooLarge, "the line is longer than the limit of 1 MiB (1048576 bytes)")
+        } else if let Some(newline) = newline {
+            io.input = &io.input[newline + 1..];
+            self.scanned_bytes = 0;
+            return Ok(Some(line));
+        } else if io.eof {
+            Refusal::new(
+                Code::InvalidCommand,
+                "the last line was not run, since it may be cut short; end it with a newline",
+            )
+        } else if cx.input_is_scarce && line.len() > limits::READ_BYTES {
+            Refusal::new(Code::Unavailable, "too many large requests are arriving at once; try again")
+        } else {
+            self.owed.shrink();
+            return Err(Need::Input);
+        };
+        self.closing = true;
+        if refusal.code != Code::InvalidCommand || !line.trim_ascii().is_empty() {
+            self.refuse(tag_of_bytes(line), refusal);
+        }
+        Ok(None)
+    }
+
+    fn handle_line(&mut self, line: &[u8], cx: &mut Context<'_>) -> Result<(), Need> {
+        if line.trim_ascii().is_empty() {
+            return Ok(());
+        }
+        let is_first_line = std::mem::take(&mut self.is_first_line);
+        if is_http(line) {
+            self.closing = true;
+            self.say(HTTP_HINT);
+            return Ok(());
+        }
+        let Ok(line) = str::from_utf8(line) else {
+            self.refuse(tag_of_bytes(line), Invalid::value("the line is not valid UTF-8").into());
+            return Ok(());
+        };
+        let mut words = Words::new(line);
+        let tag = words.bare();
+        if tag.eq_ignore_ascii_case("AUTH") && (is_first_line || !parse::is_keyword(words.clone().bare())) {
+            self.say("OK\n");
+            return Ok(());
+        }
+        let parsed = Invalid::check_size("the request id", tag.len(), limits::ID_BYTES)
+            .map_err(Refusal::from)
+            .and_then(|()| parse::request(line, tag, words.rest(), cx.scheduler.now()));
+        match parsed {
+            Ok(command) => {
+                log::debug!("request {tag}: {command}");
+                return self.offer(printable(tag), command, cx);
+            }
+            Err(refusal) => self.refuse(printable(tag), refusal),
+        }
+        Ok(())
+    }
+
+    fn offer(&mut self, tag: CompactString, command: Command, cx: &mut Context<'_>) -> Result<(), Need> {
+        let caller = Caller { client: cx.client, behind: self.owed.awaits_replies() };
+        let answer = match cx.scheduler.request(caller, command) {
+            Admission::Now(reply) => Some(Answer::Reply(reply)),
+            Admission::Later => None,
+            Admission::Busy(command) => {
+                self.held = Some((tag, command));
+                return Err(Need::Batch);
+            }
+        };
+        self.owed.push(Entry { tag, answer });
+        Ok(())
+    }
+
+    fn refuse(&mut self, tag: CompactString, refusal: Refusal) {
+        self.owed.push(Entry { tag, answer: Some(Answer::Reply(Reply::Refused(refusal))) });
+    }
+
+    fn say(&mut self, text: &'static str) {
+        self.owed.push(Entry { tag: CompactString::default(), answer: Some(Answer::Bare(text)) });
+    }
+}
+
+impl Protocol for Session {
+    fn advance(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Need {
+        (0..limits::REQUESTS_PER_VISIT).try_for_each(|_| self.step(io, cx)).err().unwrap_or(Need::Turn)
+    }
+
+    fn reply(&mut self, reply: Reply) {
+        self.owed.answer_next(reply);
+    }
+
+    fn is_idle(&self) -> bool {
+        self.owed.is_empty() && self.held.is_none()
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if let Some(peer) = self.peer {
+            log::info!("client disconnected: {peer}");
+        }
+    }
+}
+
+/// Any web page can make a browser post lines to a local port, but only after a request line.
+fn is_http(line: &[u8]) -> bool {
+    let Some((start, version)) = line.trim_ascii_end().split_last_chunk::<9>() else { return false };
+    matches!(version, [b' ', b'H', b'T', b'T', b'P', b'/', b'0'..=b'9', b'.', b'0'..=b'9'])
+        && match str::from_utf8(start).map(|start| start.split_once(' ')) {
+            Ok(Some((_method, target))) => !target.contains(' ') && !parse::is_keyword(target),
+            _ => false,
+        }
+}
+
+/// The request id of a line that could not be read as a whole.
+fn tag_of_bytes(line: &[u8]) -> CompactString {
+    let start = String::from_utf8_lossy(&line[..line.len().min(2 * limits::ID_BYTES)]);
+    printable(Words::new(&start).bare())
+}
+
+fn printable(tag: &str) -> CompactString {
+    if tag.is_empty() || tag.len() > limits::ID_BYTES {
+        return NO_TAG.into();
+    }
+    if tag.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return tag.into();
+    }
+    let mut escaped = Vec::new();
+    write_text(&mut escaped, tag);
+    CompactString::from_utf8_lossy(&escaped)
+}

@@ -1,0 +1,144 @@
+//! The harness's side of the ports.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use super::{Outcome, Run};
+use crate::{
+    application::{
+        Deadline, Ports, Record, Schedule, Scheduler, Settings,
+        ports::{self, Clock, Finished, Persistence, Runner, StoreError, StoreEvent},
+    },
+    domain::Timestamp,
+    infrastructure::{codec, telemetry::Observer},
+};
+
+/// All that outlives a crash of the scheduler, and all that it waits for.
+pub struct World {
+    pub wall: Timestamp,
+    monotonic: Duration,
+    pub fail_writes: bool,
+    /// Encoded, so that a restart sees only what the logfile would have kept.
+    stored: Vec<Vec<u8>>,
+    completion: Option<StoreEvent>,
+    pub decide: Box<dyn FnMut(&Run) -> Outcome + Send>,
+    pub runs: Vec<Run>,
+    /// By when they end, then by when they started.
+    running: BTreeMap<(Duration, u64), Finished>,
+    started: u64,
+}
+
+#[derive(Clone)]
+pub struct Shared(Arc<Mutex<World>>);
+
+impl Shared {
+    pub fn new(wall: Timestamp) -> Self {
+        Self(Arc::new(Mutex::new(World {
+            wall,
+            monotonic: Duration::ZERO,
+            fail_writes: false,
+            stored: Vec::new(),
+            completion: None,
+            decide: Box::new(|_| Outcome::success()),
+            runs: Vec::new(),
+            running: BTreeMap::new(),
+            started: 0,
+        })))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, World> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn start(&self, settings: &Settings) -> Scheduler {
+        let mut schedule = Schedule::default();
+        for bytes in &self.lock().stored {
+            schedule.apply(codec::decode(bytes).expect("what was encoded decodes"));
+        }
+        let ports = Ports {
+            clock: Box::new(self.clone()),
+            persistence: Box::new(self.clone()),
+            runner: Box::new(self.clone()),
+            telemetry: Box::new(Observer),
+        };
+        Scheduler::new(schedule, ports, settings.clone())
+    }
+}
+
+impl World {
+    pub fn pass(&mut self, time: Duration) {
+        self.wall = self.wall.plus(time);
+        self.monotonic = self.monotonic.saturating_add(time);
+    }
+
+    pub fn crash(&mut self, downtime: Duration) {
+        self.running.clear();
+        self.completion = None;
+        self.pass(downtime);
+    }
+
+    pub fn until_next_event(&self, mut deadline: Deadline) -> Option<Duration> {
+        if deadline.at_once || self.completion.is_some() {
+            return Some(Duration::ZERO);
+        }
+        deadline.or_monotonic(self.running.keys().next().map(|(ends, _)| *ends));
+        let monotonic = deadline.monotonic.map(|at| at.saturating_sub(self.monotonic));
+        monotonic.into_iter().chain(deadline.wall.map(|at| at.since(self.wall))).min()
+    }
+}
+
+impl Clock for Shared {
+    fn now(&self) -> Timestamp {
+        self.lock().wall
+    }
+
+    fn monotonic(&self) -> Duration {
+        self.lock().monotonic
+    }
+}
+
+impl Persistence for Shared {
+    fn name(&self) -> &'static str {
+        "memory"
+    }
+
+    fn submit(&mut self, records: &[Record]) {
+        let mut world = self.lock();
+        let result = if world.fail_writes {
+            Err(StoreError::Refused("no space left on device".into()))
+        } else {
+            world.stored.extend(records.iter().map(|record| {
+                let mut bytes = Vec::new();
+                codec::encode(record, &mut bytes);
+                bytes
+            }));
+            Ok(())
+        };
+        world.completion = Some(StoreEvent::Stored(result));
+    }
+
+    fn poll(&mut self) -> Option<StoreEvent> {
+        self.lock().completion.take()
+    }
+}
+
+impl Runner for Shared {
+    fn start(&mut self, run: ports::Run) {
+        let mut world = self.lock();
+        let seen = Run::of(&run);
+        let Outcome { result: outcome, takes } = (world.decide)(&seen);
+        world.runs.push(seen);
+        world.started += 1;
+        let key = (world.monotonic.saturating_add(takes), world.started);
+        world.running.insert(key, Finished { run, outcome });
+    }
+
+    fn poll(&mut self) -> Option<Finished> {
+        let mut world = self.lock();
+        let now = world.monotonic;
+        world.running.first_entry().filter(|entry| entry.key().0 <= now).map(|entry| entry.remove())
+    }
+}

@@ -1,0 +1,174 @@
+//! The real scheduler on a fake clock, for testing a schedule without waiting for it.
+//!
+//! Nothing is really run, stored or slept for. Send lines of the protocol, let time pass, and look
+//! at the replies and at what would have run.
+//!
+//! ```
+//! use std::time::Duration;
+//! use ztick::testing::Harness;
+//!
+//! let mut ztick = Harness::new();
+//! assert_eq!(ztick.send("r1 RULE SET mailer mail. shell send-mail"), "r1 OK");
+//! assert_eq!(ztick.send("r2 SET mail.42 +30d"), "r2 OK");
+//!
+//! ztick.advance(Duration::from_secs(29 * 86_400));
+//! assert!(ztick.take_runs().is_empty());
+//! ztick.advance(Duration::from_secs(86_400));
+//! assert_eq!(ztick.take_runs()[0].job, "mail.42");
+//! ```
+
+mod fakes;
+mod run;
+
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
+
+pub use run::{Outcome, Run};
+
+use self::fakes::Shared;
+use super::line::Session;
+use crate::{
+    application::{ClientId, Scheduler, Settings},
+    domain::Timestamp,
+    infrastructure::reactor::{Context, Io, Need, Protocol},
+};
+
+/// A daemon with one client, a clock that only the test moves, and runners that only take notes.
+///
+/// The clock starts at 2026-01-01T00:00:00Z.
+pub struct Harness {
+    world: Shared,
+    settings: Settings,
+    scheduler: Scheduler,
+}
+
+/// The settings of a [`Harness`]. They default to the daemon's.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Processes and webhooks at once.
+    pub workers: usize,
+    /// The most timer ticks per second.
+    pub framerate: u16,
+}
+
+impl Harness {
+    /// An empty scheduler with the daemon's defaults, whose runs succeed at once.
+    pub fn new() -> Self {
+        Self::with_options(Options::default())
+    }
+
+    /// # Panics
+    ///
+    /// If `workers` or `framerate` is zero.
+    pub fn with_options(options: Options) -> Self {
+        assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
+        let settings =
+            Settings { workers: options.workers, framerate: options.framerate, ..Settings::default() };
+        let world = Shared::new(Timestamp(1_767_225_600_000_000_000));
+        Self { scheduler: world.start(&settings), world, settings }
+    }
+
+    /// Sends one or more lines on a new connection, and returns the replies without the last newline.
+    /// Whatever is due by then has started. No time passes.
+    pub fn send(&mut self, lines: &str) -> String {
+        let input = format!("{lines}\n");
+        let (mut session, mut output, mut replies) = (Session::new(None), Vec::new(), Vec::new());
+        let mut io = Io { input: input.as_bytes(), eof: true, output: &mut output };
+        loop {
+            let scheduler = &mut self.scheduler;
+            let mut cx = Context { scheduler, client: ClientId(0), connections: 1, input_is_scarce: false };
+            let need = session.advance(&mut io, &mut cx);
+            replies.append(io.output);
+            self.settle();
+            while let Some((_, reply)) = self.scheduler.next_reply() {
+                session.reply(reply);
+            }
+            if need == Need::Close {
+                replies.pop();
+                return String::from_utf8_lossy(&replies).into_owned();
+            }
+        }
+    }
+
+    /// Lets time pass, stopping at each deadline on the way.
+    pub fn advance(&mut self, duration: Duration) {
+        let mut left = duration;
+        while !left.is_zero() {
+            let step = self.until_next_event().map_or(left, |until| until.min(left));
+            self.world.lock().pass(step);
+            left -= step;
+            self.settle();
+        }
+    }
+
+    /// The wall clock.
+    pub fn now(&self) -> SystemTime {
+        self.scheduler.now().into()
+    }
+
+    /// Steps the wall clock, either way, while no time passes: timeouts and running attempts do not notice.
+    pub fn set_wall_clock(&mut self, time: SystemTime) {
+        self.world.lock().wall = time.into();
+        self.settle();
+    }
+
+    /// Decides how each attempt that starts from now on ends.
+    pub fn on_run(&mut self, decide: impl FnMut(&Run) -> Outcome + Send + 'static) {
+        self.world.lock().decide = Box::new(decide);
+    }
+
+    /// The attempts that started since the last call, in order.
+    pub fn take_runs(&mut self) -> Vec<Run> {
+        std::mem::take(&mut self.world.lock().runs)
+    }
+
+    /// While this is on, storage refuses every write, as a full disk does.
+    pub fn fail_writes(&mut self, fail: bool) {
+        self.world.lock().fail_writes = fail;
+    }
+
+    /// Kills the daemon, with the attempts under way, and starts it from storage after `downtime`.
+    pub fn crash_and_restart(&mut self, downtime: Duration) {
+        self.world.lock().crash(downtime);
+        self.scheduler = self.world.start(&self.settings);
+        self.settle();
+    }
+
+    /// Turns the scheduler until only time can bring more work.
+    fn settle(&mut self) {
+        loop {
+            self.scheduler.turn();
+            self.scheduler.flush();
+            if self.until_next_event() != Some(Duration::ZERO) {
+                return;
+            }
+        }
+    }
+
+    fn until_next_event(&self) -> Option<Duration> {
+        let deadline = self.scheduler.deadline();
+        self.world.lock().until_next_event(deadline)
+    }
+}
+
+impl Default for Harness {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Harness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Harness").field("now", &self.scheduler.now().to_string()).finish_non_exhaustive()
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let Settings { workers, framerate, .. } = Settings::default();
+        Self { workers, framerate }
+    }
+}

@@ -1,0 +1,68 @@
+//! An attempt as a test sees it, and how the test lets it end.
+
+use std::time::{Duration, SystemTime};
+
+use crate::application::ports;
+
+/// One attempt at a job.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Run {
+    /// The job's id.
+    pub job: String,
+    /// The id of the rule that runs it.
+    pub rule: String,
+    /// The time that it was scheduled for.
+    pub scheduled_for: SystemTime,
+    /// The wall clock when it started.
+    pub started_at: SystemTime,
+    /// From 1.
+    pub attempt: u32,
+    /// The same on every retry and redelivery.
+    pub run_id: String,
+}
+
+/// How an attempt ends, and when.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+#[must_use]
+pub struct Outcome {
+    pub(super) result: ports::Outcome,
+    pub(super) takes: Duration,
+}
+
+impl Run {
+    pub(super) fn of(run: &ports::Run) -> Self {
+        Self {
+            job: run.job.to_string(),
+            rule: run.rule.id.to_string(),
+            scheduled_for: run.execution.into(),
+            started_at: run.started_at.into(),
+            attempt: run.attempt,
+            run_id: run.id().to_string(),
+        }
+    }
+}
+
+impl Outcome {
+    /// It succeeds at once.
+    pub fn success() -> Self {
+        Self { result: ports::Outcome::default(), takes: Duration::ZERO }
+    }
+
+    /// It fails at once.
+    pub fn failure(error: impl Into<String>) -> Self {
+        Self { result: ports::Outcome::failure(error), takes: Duration::ZERO }
+    }
+
+    /// It ends only after this long.
+    pub fn after(self, takes: Duration) -> Self {
+        Self { takes, ..self }
+    }
+
+    /// It prints this.
+    pub fn with_output(mut self, output: impl Into<Vec<u8>>) -> Self {
+        self.result.output = output.into();
+        self
+    }
+}

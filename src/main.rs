@@ -1,0 +1,5 @@
+//! The ztick daemon and its tools.
+
+fn main() -> std::process::ExitCode {
+    ztick::__main()
+}

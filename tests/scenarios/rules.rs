@@ -1,0 +1,54 @@
+use ztick::testing::{Options, Outcome};
+
+use crate::*;
+
+#[test]
+fn the_longest_pattern_wins_and_then_the_smaller_id() {
+    let mut ztick = Harness::new();
+    ok(
+        &mut ztick,
+        "RULE SET z a. shell x\nRULE SET y a.b shell x\nRULE SET x a.b shell x\nRULE SET w * shell x",
+    );
+    ok(&mut ztick, "SET a.b1 +1s\nSET a.c +2s\nSET other +3s");
+    ztick.advance(MINUTE);
+    let rules: Vec<_> = ztick.take_runs().into_iter().map(|run| run.rule).collect();
+    assert_eq!(rules, ["x", "z"]);
+    assert_eq!(status(&mut ztick, "other"), "failed");
+}
+
+#[test]
+fn a_job_gets_the_rule_that_matches_when_it_is_due() {
+    let mut ztick = Harness::new();
+    ok(&mut ztick, &format!("{}{}", many("a.", 1500, "+1m"), many("b.", 1500, "+1m")));
+    ok(&mut ztick, "RULE SET all \"\" shell x\nRULE SET a a. shell x\nRULE SET b b. shell x\nREMOVERULE b");
+    ztick.advance(HOUR);
+    let runs = ztick.take_runs();
+    assert_eq!(runs.len(), 3000);
+    assert!(runs.iter().all(|run| run.rule == if run.job.starts_with("a.") { "a" } else { "all" }));
+}
+
+#[test]
+fn a_stuck_rule_takes_half_of_what_the_others_leave() {
+    let mut ztick = Harness::new();
+    ztick.on_run(|_| Outcome::success().after(HOUR));
+    for (rule, share) in [("a", 32), ("b", 16), ("c", 8)] {
+        ok(&mut ztick, &format!("RULE SET {rule} {rule} shell x\n{}", many(rule, 100, "now")));
+        assert_eq!(ran(&mut ztick).len(), share);
+    }
+    assert_eq!(stat(&mut ztick, "executions_inflight"), 56);
+    assert_eq!(stat(&mut ztick, "executions_pending"), 244);
+    ztick.advance(DAY);
+    assert_eq!(stat(&mut ztick, "jobs_executed"), 300);
+}
+
+#[test]
+fn rules_take_turns_at_a_full_pool_and_each_keeps_the_order_of_time() {
+    let mut options = Options::default();
+    options.workers = 1;
+    let mut ztick = Harness::with_options(options);
+    ztick.on_run(|_| Outcome::success().after(SECOND));
+    ok(&mut ztick, "RULE SET a a shell x\nRULE SET b b shell x");
+    ok(&mut ztick, "SET a3 @3\nSET a1 @1\nSET a2 @2\nSET b2 @5\nSET b1 @4");
+    ztick.advance(MINUTE);
+    assert_eq!(ran(&mut ztick), ["a1", "b1", "a2", "b2", "a3"]);
+}

@@ -109,6 +109,12 @@ impl fmt::Display for Command {
     }
 }
 
+impl Reply {
+    pub fn is_success(&self) -> bool {
+        !matches!(self, Self::NotFound | Self::Refused(_))
+    }
+}
+
 impl Refusal {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code, message: message.into() }

@@ -4,7 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::Record;
-use crate::domain::{Attempt, Id, Rule, RunId, Timestamp};
+use crate::domain::{Attempt, Body, Id, Message, Rule, RunId, Timestamp, limits};
 
 pub trait Clock: Send {
     /// The wall clock, which may step either way.
@@ -65,6 +65,8 @@ pub struct Run {
     pub started_at: Timestamp,
     /// By the monotonic clock.
     pub started: Duration,
+    /// The attempt's span, while traces are exported.
+    pub trace: Option<Trace>,
 }
 
 pub struct Finished {
@@ -81,9 +83,36 @@ pub struct Outcome {
 
 pub trait Telemetry: Send {
     fn record(&mut self, event: Event<'_>);
+    /// Ids for a new span, or `None` while no traces are exported.
+    fn new_trace(&mut self) -> Option<Trace>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Trace {
+    pub trace_id: u128,
+    pub span_id: u64,
 }
 
 pub enum Event<'a> {
+    /// Jobs that a client set, once they are stored.
+    JobsScheduled(u64),
+    /// A client's removal, once it is stored.
+    JobRemoved,
+    Compacted,
+    /// After each turn. Jobs are in the order of `Status::ALL`.
+    Levels {
+        jobs: [u64; 4],
+        rules: u64,
+        pending: u64,
+    },
+    Connections(usize),
+    /// A request whose reply is ready to be sent. Reported for every request, so it must cost little.
+    Request {
+        command: &'static str,
+        id: &'a str,
+        received_at: Timestamp,
+        success: bool,
+    },
     AttemptEnded {
         run: &'a Run,
         attempt: &'a Attempt,
@@ -99,10 +128,28 @@ impl Run {
     pub fn id(&self) -> RunId {
         RunId::derive(&self.job, self.execution, None)
     }
+
+    /// What a webhook or a broker is sent.
+    pub fn message(&self) -> Message {
+        let body = if self.rule.target.takes_worker() { Body::Envelope } else { Body::Id };
+        Message::new(body, &self.job, self.execution)
+    }
+
+    /// For the whole attempt. Processes have none unless their rule sets one.
+    pub fn timeout(&self) -> Option<Duration> {
+        (!self.rule.target.is_process()).then_some(limits::NETWORK_TIMEOUT)
+    }
 }
 
 impl Outcome {
     pub fn failure(error: impl Into<String>) -> Self {
         Self { error: Some(error.into()), ..Self::default() }
+    }
+}
+
+impl Trace {
+    /// The value of a W3C `traceparent` header.
+    pub fn parent_header(self) -> String {
+        format!("00-{:032x}-{:016x}-01", self.trace_id, self.span_id)
     }
 }

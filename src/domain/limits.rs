@@ -80,6 +80,8 @@ pub const LOG_QUEUE_BYTES: usize = MIB;
 
 // Waits.
 
+/// An attempt at a webhook or a broker, unless its rule says otherwise.
+pub const NETWORK_TIMEOUT: Duration = Duration::from_secs(30);
 /// What requests and runs get to finish after SIGTERM.
 pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 /// Between SIGTERM and SIGKILL for a process group.

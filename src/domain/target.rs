@@ -100,6 +100,10 @@ impl Target {
         masked
     }
 
+    pub fn is_process(&self) -> bool {
+        matches!(self, Self::Shell { .. } | Self::Direct { .. } | Self::Awf { .. })
+    }
+
     /// Brokers keep many messages in flight on one connection; all else needs a worker.
     pub fn takes_worker(&self) -> bool {
         !matches!(self, Self::Amqp { .. } | Self::Redis { .. })

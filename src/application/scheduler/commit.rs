@@ -5,7 +5,10 @@ use super::{
     journal::{Answer, Batch, Step},
 };
 use crate::{
-    application::{Reply, ports::StoreError},
+    application::{
+        Record, Reply,
+        ports::{Event, StoreError},
+    },
     domain::limits,
 };
 
@@ -33,11 +36,17 @@ impl Scheduler {
     }
 
     fn apply(&mut self, mut batch: Batch) {
+        let mut scheduled = 0;
         let mut records = batch.records.drain(..);
         for step in batch.steps.drain(..) {
             match step {
                 Step::Write { client, records: count, answer } => {
                     for record in records.by_ref().take(count as usize) {
+                        match record {
+                            Record::PutJob(_) => scheduled += 1,
+                            Record::RemoveJob(_) => self.report(Event::JobRemoved),
+                            _ => {}
+                        }
                         self.schedule.apply(record);
                     }
                     let Answer::Fixed(reply) = answer;
@@ -49,6 +58,7 @@ impl Scheduler {
         }
         drop(records);
         self.journal.recycle(batch);
+        self.report(Event::JobsScheduled(scheduled));
     }
 
     fn reject(&mut self, mut batch: Batch, error: &StoreError) {

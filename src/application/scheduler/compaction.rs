@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use super::Scheduler;
-use crate::{application::Record, domain::limits};
+use crate::{
+    application::{Record, ports::Event},
+    domain::limits,
+};
 
 pub struct Compaction {
     state: State,
@@ -84,7 +87,7 @@ impl Scheduler {
         self.compaction.clean &= result.is_ok();
         self.compaction.state = if result.is_ok() { State::Success } else { State::Failure };
         match result {
-            Ok(()) => log::debug!("compacted the logfile"),
+            Ok(()) => self.report(Event::Compacted),
             Err(cause) => log::warn!("compaction failed, and the logfile stays as it was: {cause}"),
         }
     }

@@ -80,6 +80,7 @@ impl Scheduler {
             attempt: 1,
             started_at: now,
             started: self.monotonic(),
+            trace: self.ports.telemetry.new_trace(),
         };
         self.schedule.take(job, Place::Running);
         self.runs.open(run.job.clone());

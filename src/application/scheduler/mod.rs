@@ -13,7 +13,7 @@ use std::{collections::VecDeque, time::Duration};
 use self::{compaction::Compaction, journal::Journal, outcomes::Runs, slots::Slots};
 use super::{
     ClientId, Listing, Reply, Schedule,
-    ports::{Clock, Persistence, Runner, StoreEvent, Telemetry},
+    ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
 use crate::domain::{JobView, Rule, Timestamp};
 
@@ -118,7 +118,14 @@ impl Scheduler {
             self.consider_compaction();
         }
         self.store_outcomes();
+        let (jobs, rules) = (self.schedule.counts(), self.schedule.rules().len() as u64);
+        self.report(Event::Levels { jobs, rules, pending: self.schedule.pending() });
         completed
+    }
+
+    /// Passes an event to telemetry.
+    pub fn report(&mut self, event: Event<'_>) {
+        self.ports.telemetry.record(event);
     }
 
     pub fn next_reply(&mut self) -> Option<(ClientId, Reply)> {

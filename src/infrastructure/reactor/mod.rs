@@ -18,7 +18,10 @@ pub use sleeper::Sleeper;
 
 use self::clients::Clients;
 use super::mailbox::Wake;
-use crate::{application::Scheduler, domain::limits};
+use crate::{
+    application::{Scheduler, ports::Event},
+    domain::limits,
+};
 
 const SIGNALS: usize = sleeper::OWN_TOKENS - 1;
 /// Tokens from here on are listeners; lower ones are connections.
@@ -102,6 +105,7 @@ impl Reactor {
         for listener in &mut self.listeners {
             listener.accept(self.sleeper.registry(), &mut self.clients, scheduler.monotonic());
         }
+        scheduler.report(Event::Connections(self.clients.served()));
     }
 
     fn sleep(&mut self, scheduler: &Scheduler, at_most_until: Option<Duration>) -> io::Result<()> {

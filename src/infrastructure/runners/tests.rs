@@ -35,6 +35,7 @@ fn run(kind: &str, words: &[&str]) -> Run {
         attempt: 3,
         started_at: Timestamp(43),
         started: Duration::ZERO,
+        trace: None,
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the scheduler reports, turned into log lines.
 
-use crate::application::ports::{Event, Telemetry};
+use crate::application::ports::{Event, Telemetry, Trace};
 
 pub struct Observer;
 
@@ -19,6 +19,12 @@ impl Telemetry for Observer {
                 }
             },
             Event::NotRun { job, reason } => log::warn!("job {job} failed: {reason}"),
+            Event::Compacted => log::debug!("compacted the logfile"),
+            _ => {}
         }
+    }
+
+    fn new_trace(&mut self) -> Option<Trace> {
+        None
     }
 }

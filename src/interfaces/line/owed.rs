@@ -6,8 +6,8 @@ use compact_str::CompactString;
 
 use super::render;
 use crate::{
-    application::Reply,
-    domain::limits,
+    application::{Reply, ports::Event},
+    domain::{Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need},
     interfaces::node,
 };
@@ -25,6 +25,8 @@ pub struct Entry {
     pub tag: CompactString,
     /// `None` until the scheduler has answered.
     pub answer: Option<Answer>,
+    /// The command's name and when it came, if the line was a command.
+    pub request: Option<(&'static str, Timestamp)>,
 }
 
 pub enum Answer {
@@ -61,12 +63,14 @@ impl Owed {
     }
 
     /// Writes the answers that are next in line. An error says what the rest of them need.
-    pub fn write(&mut self, io: &mut Io<'_>, cx: &Context<'_>) -> Result<(), Need> {
+    pub fn write(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Result<(), Need> {
         loop {
             if io.output_is_full() {
                 return Err(Need::Output);
             }
-            let Some(Entry { tag, answer: Some(answer) }) = self.entries.front_mut() else { return Ok(()) };
+            let Some(Entry { tag, answer: Some(answer), request }) = self.entries.front_mut() else {
+                return Ok(());
+            };
             let complete = match answer {
                 Answer::Reply(reply) => write_reply(io, tag, reply, cx),
                 Answer::Bare(text) => {
@@ -76,6 +80,10 @@ impl Owed {
             };
             if !complete {
                 return Err(if io.output_is_full() { Need::Output } else { Need::Turn });
+            }
+            if let (Some((command, received_at)), Answer::Reply(reply)) = (*request, answer) {
+                let success = reply.is_success();
+                cx.scheduler.report(Event::Request { command, id: tag, received_at, success });
             }
             self.tag_bytes -= tag.len();
             self.answered = self.answered.saturating_sub(1);

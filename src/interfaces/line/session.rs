@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     application::{Admission, Caller, Code, Command, Refusal, Reply},
-    domain::{Invalid, limits},
+    domain::{Invalid, Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need, Protocol},
 };
 
@@ -28,7 +28,7 @@ pub struct Session {
     peer: Option<SocketAddr>,
     owed: Owed,
     /// A request that the scheduler was too busy to take. Nothing after it is read meanwhile.
-    held: Option<(CompactString, Command)>,
+    held: Option<(CompactString, Command, Timestamp)>,
     /// How much of the input is known to hold no newline.
     scanned_bytes: usize,
     is_first_line: bool,
@@ -61,7 +61,7 @@ impl Session {
             return Err(Need::Reply);
         }
         match self.held.take() {
-            Some((tag, command)) => self.offer(tag, command, cx),
+            Some((tag, command, received_at)) => self.offer(tag, command, received_at, cx),
             None => match self.next_line(io, cx)? {
                 Some(line) => self.handle_line(line, cx),
                 None => Ok(()),
@@ -121,39 +121,51 @@ impl Session {
             self.say("OK\n");
             return Ok(());
         }
+        let now = cx.scheduler.now();
         let parsed = Invalid::check_size("the request id", tag.len(), limits::ID_BYTES)
             .map_err(Refusal::from)
-            .and_then(|()| parse::request(line, tag, words.rest(), cx.scheduler.now()));
+            .and_then(|()| parse::request(line, tag, words.rest(), now));
         match parsed {
             Ok(command) => {
                 log::debug!("request {tag}: {command}");
-                return self.offer(printable(tag), command, cx);
+                return self.offer(printable(tag), command, now, cx);
             }
             Err(refusal) => self.refuse(printable(tag), refusal),
         }
         Ok(())
     }
 
-    fn offer(&mut self, tag: CompactString, command: Command, cx: &mut Context<'_>) -> Result<(), Need> {
+    fn offer(
+        &mut self,
+        tag: CompactString,
+        command: Command,
+        received_at: Timestamp,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Need> {
+        let request = Some((command.name(), received_at));
         let caller = Caller { client: cx.client, behind: self.owed.awaits_replies() };
         let answer = match cx.scheduler.request(caller, command) {
             Admission::Now(reply) => Some(Answer::Reply(reply)),
             Admission::Later => None,
             Admission::Busy(command) => {
-                self.held = Some((tag, command));
+                self.held = Some((tag, command, received_at));
                 return Err(Need::Batch);
             }
         };
-        self.owed.push(Entry { tag, answer });
+        self.owed.push(Entry { tag, answer, request });
         Ok(())
     }
 
     fn refuse(&mut self, tag: CompactString, refusal: Refusal) {
-        self.owed.push(Entry { tag, answer: Some(Answer::Reply(Reply::Refused(refusal))) });
+        self.owed.push(Entry { tag, answer: Some(Answer::Reply(Reply::Refused(refusal))), request: None });
     }
 
     fn say(&mut self, text: &'static str) {
-        self.owed.push(Entry { tag: CompactString::default(), answer: Some(Answer::Bare(text)) });
+        self.owed.push(Entry {
+            tag: CompactString::default(),
+            answer: Some(Answer::Bare(text)),
+            request: None,
+        });
     }
 }
 

@@ -75,8 +75,25 @@ pub const LINGER_BYTES: usize = 64 * MIB;
 pub const LINGER: Duration = Duration::from_secs(2);
 /// Connections past the ceiling that are being told so. Further ones wait in the backlog.
 pub const REFUSED_CONNECTIONS: usize = 64;
-/// Log lines that wait for a slow standard error. The one queue that drops: a log must not stop jobs.
+/// Log lines that wait for a slow standard error. It drops when full: a log must not stop jobs.
 pub const LOG_QUEUE_BYTES: usize = MIB;
+
+// Telemetry. A full queue drops, since a collector must not stop jobs.
+
+/// Spans that wait for the collector, and as much again for log records: some 70,000 spans.
+pub const TELEMETRY_QUEUE_BYTES: usize = 8 * MIB;
+/// Queued spans beyond which those of requests are dropped, to leave room for those of attempts.
+pub const TELEMETRY_REQUEST_SPAN_BYTES: usize = 6 * MIB;
+/// Queued items that make one request, far below what collectors refuse. So many are sent at once.
+pub const TELEMETRY_BATCH_BYTES: usize = 128 * KIB;
+/// A collector's reply, which is read only to keep the connection.
+pub const TELEMETRY_REPLY_BYTES: u64 = 64 * KIB as u64;
+/// One request to the collector. It is OTLP's default.
+pub const TELEMETRY_TIMEOUT: Duration = Duration::from_secs(10);
+/// The longest wait before a batch is sent again, however long the flush interval is.
+pub const TELEMETRY_RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// What a collector may add to a shutdown.
+pub const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
 
 // Waits.
 

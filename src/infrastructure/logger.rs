@@ -4,7 +4,10 @@
 use std::{
     fmt::{self, Write as _},
     io, mem,
-    sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{
+        Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     thread,
     time::Duration,
 };
@@ -17,16 +20,24 @@ use rustix::{
 
 use crate::domain::limits;
 
+type Tap = Box<dyn Fn(&Record<'_>) + Send + Sync>;
+
 static INSTALLED: OnceLock<Logger> = OnceLock::new();
+static TAP: OnceLock<Tap> = OnceLock::new();
+/// A `LevelFilter`. The `log` crate's own is higher when only the tap wants warnings.
+static STDERR_LEVEL: AtomicUsize = AtomicUsize::new(LevelFilter::Trace as usize);
 
 /// Fails if the thread cannot start or the process has another logger. A second call sets the level.
 pub fn install(level: LevelFilter) -> io::Result<()> {
-    if level != LevelFilter::Off && INSTALLED.get().is_none() {
-        let logger = Logger::start(write_stderr)?;
-        log::set_logger(INSTALLED.get_or_init(|| logger)).map_err(io::Error::other)?;
-    }
-    log::set_max_level(level);
-    Ok(())
+    STDERR_LEVEL.store(level as usize, Relaxed);
+    admit(level)
+}
+
+/// Also hands every warning and error to `tap`, whatever the level, on the thread that logs it.
+/// `tap` must neither block nor log. A process has one at most.
+pub fn tap_warnings(tap: impl Fn(&Record<'_>) + Send + Sync + 'static) -> io::Result<()> {
+    TAP.set(Box::new(tap)).map_err(|_| io::Error::other("the log is tapped already"))?;
+    admit(log::max_level())
 }
 
 /// Waits until the queued lines are written, but no longer than `timeout`.
@@ -34,6 +45,16 @@ pub fn flush(timeout: Duration) {
     if let Some(logger) = INSTALLED.get() {
         logger.wait_until_written(timeout);
     }
+}
+
+fn admit(level: LevelFilter) -> io::Result<()> {
+    let level = if TAP.get().is_some() { level.max(LevelFilter::Warn) } else { level };
+    if level != LevelFilter::Off && INSTALLED.get().is_none() {
+        let logger = Logger::start(write_stderr)?;
+        log::set_logger(INSTALLED.get_or_init(|| logger)).map_err(io::Error::other)?;
+    }
+    log::set_max_level(level);
+    Ok(())
 }
 
 struct Logger(Arc<Shared>);
@@ -75,6 +96,12 @@ impl Log for Logger {
 
     fn log(&self, record: &Record<'_>) {
         if !self.enabled(record.metadata()) {
+            return;
+        }
+        if let Some(tap) = TAP.get().filter(|_| record.level() <= Level::Warn) {
+            tap(record);
+        }
+        if record.level() as usize > STDERR_LEVEL.load(Relaxed) {
             return;
         }
         let line = format_line(record.level(), *record.args());

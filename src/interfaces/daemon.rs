@@ -1,6 +1,6 @@
 //! The one place that wires a daemon together.
 
-use std::{error::Error, net::SocketAddr, path::Path};
+use std::{error::Error, net::SocketAddr, path::Path, sync::Arc};
 
 use super::{
     config::{Backend, Config},
@@ -16,7 +16,7 @@ use crate::{
         memory::Memory,
         reactor::{Listener, Reactor, Service, Signal},
         runners::{RunnerSettings, Runners},
-        telemetry::Observer,
+        telemetry::{Export, Metrics, Observer},
     },
 };
 
@@ -26,10 +26,14 @@ type Failure = Box<dyn Error>;
 pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     log::info!("config: {}", config_path.unwrap_or(Path::new("default")).display());
     log::info!("log level: {}", config.log.level.as_str().to_ascii_lowercase());
+    let metrics = Arc::new(Metrics::default());
+    // Started first and so dropped last, it sees every warning from start-up to shutdown.
+    let export = start_export(config, &metrics)?;
+    let observer = Observer::new(Arc::clone(&metrics), export.as_ref());
     let max_connections = fit_descriptors(config);
     let mut reactor = Reactor::new()?;
     let (persistence, schedule) = open_store(config, reactor.wake())?;
-    let mut scheduler = start_scheduler(config, schedule, persistence, reactor.wake());
+    let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
 
     let address = listen(&mut reactor, &config.controller.listen, Box::new(LineService), max_connections)?;
     log::info!("listening on {address}");
@@ -56,6 +60,11 @@ fn fit_descriptors(config: &Config) -> usize {
     fitting
 }
 
+fn start_export(config: &Config, metrics: &Arc<Metrics>) -> Result<Option<Export>, Failure> {
+    let export = config.telemetry.as_ref().map(|settings| Export::start(settings, Arc::clone(metrics)));
+    export.transpose().map_err(|error| format!("cannot start the export of telemetry: {error}").into())
+}
+
 fn open_store(config: &Config, wake: Wake) -> Result<(Box<dyn Persistence>, Schedule), Failure> {
     let database = &config.database;
     Ok(match database.persistence {
@@ -74,6 +83,7 @@ fn start_scheduler(
     config: &Config,
     schedule: Schedule,
     persistence: Box<dyn Persistence>,
+    observer: Observer,
     wake: Wake,
 ) -> Scheduler {
     let workers = config.runner.workers;
@@ -86,7 +96,7 @@ fn start_scheduler(
         clock: Box::new(SystemClock),
         persistence,
         runner: Box::new(Runners::new(runners, wake)),
-        telemetry: Box::new(Observer),
+        telemetry: Box::new(observer),
     };
     let settings = Settings {
         workers,

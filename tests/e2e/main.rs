@@ -7,6 +7,7 @@ mod connections;
 mod lifecycle;
 mod processes;
 mod restart;
+mod telemetry;
 mod transcript;
 
 /// A time in 2096, for jobs that must stay planned.

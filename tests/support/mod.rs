@@ -5,6 +5,7 @@
 #![allow(dead_code, unused_imports, reason = "each binary that includes this module uses a part of it")]
 
 mod client;
+mod collector;
 mod daemon;
 mod process;
 mod redis;
@@ -13,6 +14,7 @@ mod wait;
 use std::net::TcpListener;
 
 pub use client::{Client, quoted};
+pub use collector::{Collector, Post};
 pub use daemon::{Daemon, Refusal, Setup, ztick};
 pub use process::Process;
 pub use redis::Redis;

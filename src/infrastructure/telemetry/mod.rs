@@ -1,23 +1,57 @@
-//! What the scheduler reports, turned into log lines.
+//! What the scheduler reports, turned into measurements, log lines and spans.
+//!
+//! `Metrics` are always kept. Spans and log records are queued only while an `Export` runs.
 
-use crate::application::ports::{Event, Telemetry, Trace};
+mod client;
+mod endpoint;
+mod export;
+mod metrics;
+mod otlp;
+mod queue;
 
-pub struct Observer;
+use std::sync::Arc;
+
+pub use endpoint::Endpoint;
+pub use export::{Export, ExportSettings};
+pub use metrics::Metrics;
+pub use otlp::Encoding;
+use queue::{Queue, Span, Work};
+
+use super::clock::SystemClock;
+use crate::{
+    application::ports::{Clock, Event, Run, Telemetry, Trace},
+    domain::{Attempt, Timestamp},
+};
+
+/// The default one exports nothing.
+#[derive(Default)]
+pub struct Observer {
+    metrics: Arc<Metrics>,
+    queue: Option<Arc<Queue>>,
+}
+
+impl Observer {
+    /// No other observer may write to `metrics`.
+    pub fn new(metrics: Arc<Metrics>, export: Option<&Export>) -> Self {
+        Self { metrics, queue: export.map(Export::queue) }
+    }
+}
 
 impl Telemetry for Observer {
     fn record(&mut self, event: Event<'_>) {
+        self.metrics.record(&event);
         match event {
-            Event::AttemptEnded { run, attempt } => match &attempt.error {
-                None => log::debug!("job {} executed by rule {}", run.job, attempt.rule),
-                Some(error) => {
-                    log::warn!(
-                        "job {} failed (rule {}, attempt {}): {error}",
-                        run.job,
-                        attempt.rule,
-                        attempt.number
-                    );
+            Event::Request { command, id, received_at, success } => {
+                if let Some(queue) = &self.queue {
+                    trace_request(queue, command, id, received_at, success);
                 }
-            },
+            }
+            Event::AttemptEnded { run, attempt } => {
+                log_attempt(run, attempt);
+                if let Some(queue) = &self.queue {
+                    trace_attempt(queue, run, attempt);
+                }
+            }
             Event::NotRun { job, reason } => log::warn!("job {job} failed: {reason}"),
             Event::Compacted => log::debug!("compacted the logfile"),
             _ => {}
@@ -25,6 +59,40 @@ impl Telemetry for Observer {
     }
 
     fn new_trace(&mut self) -> Option<Trace> {
-        None
+        self.queue.is_some().then(random_trace)
     }
+}
+
+fn log_attempt(run: &Run, attempt: &Attempt) {
+    let Attempt { rule, number, error, .. } = attempt;
+    let Trace { trace_id, span_id } = run.trace.unwrap_or(Trace { trace_id: 0, span_id: 0 });
+    match error {
+        None => log::debug!("job {} executed by rule {rule}", run.job),
+        Some(error) => {
+            log::warn!(trace_id, span_id; "job {} failed (rule {rule}, attempt {number}): {error}", run.job);
+        }
+    }
+}
+
+fn trace_request(queue: &Queue, command: &'static str, id: &str, start: Timestamp, success: bool) {
+    // The wall clock may have stepped back meanwhile.
+    let end = SystemClock.now().max(start);
+    queue.push_span(Span { start, end, work: Work::Request { command, id: id.into(), success } });
+}
+
+fn trace_attempt(queue: &Queue, run: &Run, attempt: &Attempt) {
+    let Some(trace) = run.trace else { return };
+    let work = Work::Execution {
+        trace,
+        job: run.job.clone(),
+        rule: attempt.rule.clone(),
+        attempt: attempt.number,
+        error: attempt.error.clone(),
+    };
+    queue.push_span(Span { start: attempt.started_at, end: attempt.started_at.plus(attempt.duration), work });
+}
+
+/// An id of zero means "none".
+fn random_trace() -> Trace {
+    Trace { trace_id: fastrand::u128(1..), span_id: fastrand::u64(1..) }
 }

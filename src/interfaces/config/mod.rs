@@ -2,6 +2,7 @@
 
 mod problem;
 mod reader;
+mod telemetry;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -19,7 +20,7 @@ use problem::{Fault, Name};
 use reader::Table;
 use value::{address, boolean, choice, find_executable, integer, path, texts};
 
-use crate::domain::limits;
+use crate::{domain::limits, infrastructure::telemetry::ExportSettings};
 
 /// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
 #[derive(Clone, PartialEq)]
@@ -30,6 +31,8 @@ pub struct Config {
     pub database: Database,
     pub runner: Runner,
     pub limits: Limits,
+    /// `None` while export is off.
+    pub telemetry: Option<ExportSettings>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -94,6 +97,7 @@ impl Config {
             database: file.section("database", Database::read),
             runner: file.section("runner", Runner::read),
             limits: file.section("limits", Limits::read),
+            telemetry: file.section("telemetry", telemetry::read),
         }
     }
 }

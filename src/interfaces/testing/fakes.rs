@@ -62,7 +62,7 @@ impl Shared {
             clock: Box::new(self.clone()),
             persistence: Box::new(self.clone()),
             runner: Box::new(self.clone()),
-            telemetry: Box::new(Observer),
+            telemetry: Box::new(Observer::default()),
         };
         Scheduler::new(schedule, ports, settings.clone())
     }

@@ -1,0 +1,42 @@
+//! OpenTelemetry's `HttpClient`, on ureq.
+
+use async_trait::async_trait;
+use opentelemetry_http::{Bytes, HttpClient, HttpError, Request, Response};
+use ureq::{
+    Agent,
+    tls::{RootCerts, TlsConfig},
+};
+
+use crate::domain::limits;
+
+/// It blocks whoever polls it, which is the exporter's own thread.
+#[derive(Debug)]
+pub struct UreqClient(Agent);
+
+impl UreqClient {
+    pub fn new() -> Self {
+        // An error means that a provider is installed already.
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is our one TLS provider")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            // Otherwise a redirect is followed by a GET without the body, and looks like success.
+            .max_redirects(0)
+            .proxy(None)
+            .timeout_global(Some(limits::TELEMETRY_TIMEOUT))
+            .user_agent(concat!("ztick/", env!("CARGO_PKG_VERSION")))
+            .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build());
+        Self(config.build().new_agent())
+    }
+}
+
+#[async_trait]
+impl HttpClient for UreqClient {
+    async fn send_bytes(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
+        let (head, body) = request.into_parts();
+        let (head, mut body) = self.0.run(Request::from_parts(head, &body[..]))?.into_parts();
+        // Reading the body keeps the connection. The status stands even if that fails.
+        let body = body.with_config().limit(limits::TELEMETRY_REPLY_BYTES).read_to_vec();
+        Ok(Response::from_parts(head, body.unwrap_or_default().into()))
+    }
+}

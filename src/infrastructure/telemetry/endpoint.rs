@@ -1,0 +1,65 @@
+//! Where the collector is.
+
+use std::fmt;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use percent_encoding::percent_decode_str;
+use ureq::http::Uri;
+use url::{Position, Url};
+
+/// Shown without its user, password and query, any of which may be a secret.
+#[derive(Clone, PartialEq)]
+pub struct Endpoint {
+    /// Without user and password.
+    base: Url,
+    authorization: Option<String>,
+}
+
+impl Endpoint {
+    /// The error says what to write, and quotes nothing.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const WANTED: &str = "write the collector's http or https base URL, as in \"http://127.0.0.1:4318\"";
+        let mut base = Url::parse(text.trim()).map_err(|_| WANTED)?;
+        if !matches!(base.scheme(), "http" | "https") {
+            return Err(WANTED);
+        }
+        // A password with one of these would be taken for a port and a path, and then be shown.
+        if base[Position::BeforePath..].contains('@') {
+            return Err("has an @ after the host; in a password, write / as %2F, ? as %3F and # as %23");
+        }
+        let authorization = (!base.username().is_empty() || base.password().is_some()).then(|| {
+            let pair = format!("{}:{}", base.username(), base.password().unwrap_or_default());
+            format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
+        });
+        base.set_password(None).and(base.set_username("")).map_err(|()| WANTED)?;
+        base.set_fragment(None);
+        base.as_str().parse::<Uri>().map_err(|_| WANTED)?;
+        Ok(Self { base, authorization })
+    }
+
+    pub(super) fn url(&self, signal: &str) -> String {
+        format!("{self}/v1/{signal}{}", &self.base[Position::AfterPath..])
+    }
+
+    pub(super) fn authorization(&self) -> Option<&str> {
+        self.authorization.as_deref()
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.base[..Position::AfterPath].trim_end_matches('/'))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_signal_goes_between_the_path_and_the_query() {
+        let endpoint = Endpoint::parse("https://me:pw@[::1]:4318/otlp/?key=k#part").unwrap();
+        assert_eq!(endpoint.url("logs"), "https://[::1]:4318/otlp/v1/logs?key=k");
+        assert_eq!(endpoint.to_string(), "https://[::1]:4318/otlp");
+    }
+}

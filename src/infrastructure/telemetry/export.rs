@@ -1,0 +1,239 @@
+//! The thread that sends metrics, spans and log records to the collector.
+
+use std::{
+    io, mem,
+    sync::{Arc, mpsc},
+    thread,
+    time::Duration,
+};
+
+use opentelemetry_http::{Bytes, HttpClient, HttpError, Request};
+use ureq::http::{StatusCode, header};
+
+use super::{
+    Encoding, Endpoint, Metrics,
+    client::UreqClient,
+    otlp::Encoder,
+    queue::{Lane, Lanes, LogLine, Queue, Weigh},
+};
+use crate::{
+    application::ports::{Clock, Trace},
+    domain::limits,
+    infrastructure::{clock::SystemClock, logger},
+};
+
+#[derive(Clone, PartialEq)]
+pub struct ExportSettings {
+    pub endpoint: Endpoint,
+    pub service_name: String,
+    pub flush_interval: Duration,
+    pub encoding: Encoding,
+}
+
+/// Dropping it sends what is left, and waits a short while for that.
+pub struct Export {
+    queue: Arc<Queue>,
+    finished: mpsc::Receiver<()>,
+}
+
+impl Export {
+    /// From here on the daemon's warnings and errors are exported too. Once per process.
+    pub fn start(settings: &ExportSettings, metrics: Arc<Metrics>) -> io::Result<Self> {
+        let queue = Arc::new(Queue::new(Arc::clone(&metrics)));
+        let logs = Arc::clone(&queue);
+        logger::tap_warnings(move |record| {
+            // This module's warnings are about the export, and must not feed it.
+            if record.target() != module_path!() {
+                logs.push_log(log_line(record));
+            }
+        })?;
+        let exporter = Exporter {
+            client: Box::new(UreqClient::new()),
+            encoder: Encoder::new(settings.encoding, &settings.service_name, SystemClock.now()),
+            endpoint: settings.endpoint.clone(),
+            queue: Arc::clone(&queue),
+            metrics,
+            health: [Health::Working; 3],
+            unsent: Default::default(),
+        };
+        let (done, finished) = mpsc::channel();
+        let interval = settings.flush_interval;
+        thread::Builder::new().name("ztick-otlp".into()).spawn(move || {
+            exporter.run(interval);
+            let _ = done.send(());
+        })?;
+        log::info!("exporting telemetry to {}", settings.endpoint);
+        Ok(Self { queue, finished })
+    }
+
+    pub(super) fn queue(&self) -> Arc<Queue> {
+        Arc::clone(&self.queue)
+    }
+}
+
+impl Drop for Export {
+    fn drop(&mut self) {
+        self.queue.close();
+        if self.finished.recv_timeout(limits::TELEMETRY_LAST_FLUSH).is_err() {
+            log::warn!("the collector did not take the last telemetry in time; leaving without it");
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Signal {
+    Metrics,
+    Traces,
+    Logs,
+}
+
+/// How a signal's latest request went. Many collectors take one signal and refuse the others.
+#[derive(Clone, Copy, PartialEq)]
+enum Health {
+    Working,
+    /// The same request may succeed later.
+    Unavailable,
+    Refused,
+}
+
+struct Batch {
+    body: Bytes,
+    items: usize,
+}
+
+struct Exporter {
+    client: Box<dyn HttpClient>,
+    encoder: Encoder,
+    endpoint: Endpoint,
+    queue: Arc<Queue>,
+    metrics: Arc<Metrics>,
+    /// By `Signal`.
+    health: [Health; 3],
+    /// By `Signal`: the batch to try again. Metrics need none, since the next ones include them.
+    unsent: [Option<Batch>; 3],
+}
+
+impl Exporter {
+    fn run(mut self, interval: Duration) {
+        let mut flush_at = SystemClock.monotonic() + interval;
+        loop {
+            let closed = self.wait(flush_at.saturating_sub(SystemClock.monotonic()));
+            self.send_lane(Signal::Logs, |lanes| &mut lanes.logs, Encoder::logs);
+            self.send_lane(Signal::Traces, |lanes| &mut lanes.spans, Encoder::spans);
+            if closed || SystemClock.monotonic() >= flush_at {
+                let body = self.encoder.metrics(self.metrics.snapshot(), SystemClock.now());
+                self.send(Signal::Metrics, body.into());
+                flush_at = SystemClock.monotonic() + interval;
+            }
+            if closed {
+                return;
+            }
+        }
+    }
+
+    /// A full batch ends the wait, unless it is stuck behind one that failed.
+    fn wait(&self, until_flush: Duration) -> bool {
+        let [_, spans_flow, logs_flow] = self.unsent.each_ref().map(Option::is_none);
+        let longest = if spans_flow && logs_flow { until_flush } else { limits::TELEMETRY_RETRY_PAUSE };
+        self.queue.wait(until_flush.min(longest), |lanes| {
+            (spans_flow && lanes.spans.has_batch()) || (logs_flow && lanes.logs.has_batch())
+        })
+    }
+
+    /// Sends little more than the lane holds now, so that a busy one leaves the others their turn.
+    fn send_lane<T: Weigh>(
+        &mut self,
+        signal: Signal,
+        lane: fn(&mut Lanes) -> &mut Lane<T>,
+        encode: fn(&Encoder, Vec<T>) -> Vec<u8>,
+    ) {
+        let mut waiting = lane(&mut self.queue.lock()).len();
+        loop {
+            let batch = match self.unsent[signal as usize].take() {
+                Some(batch) => batch,
+                None if waiting == 0 => return,
+                None => {
+                    let items = lane(&mut self.queue.lock()).take_batch();
+                    waiting = waiting.saturating_sub(items.len());
+                    Batch { items: items.len(), body: encode(&self.encoder, items).into() }
+                }
+            };
+            match self.send(signal, batch.body.clone()) {
+                Health::Working => {}
+                Health::Refused => self.metrics.count_dropped(batch.items),
+                Health::Unavailable => return self.unsent[signal as usize] = Some(batch),
+            }
+        }
+    }
+
+    fn send(&mut self, signal: Signal, body: Bytes) -> Health {
+        let (health, cause) = match self.post(signal, body) {
+            Ok(status) if status.is_success() => (Health::Working, String::new()),
+            // The statuses that OTLP says to retry.
+            Ok(status) if matches!(status.as_u16(), 429 | 502..=504) => {
+                (Health::Unavailable, format!("HTTP {status}"))
+            }
+            Ok(status) => (Health::Refused, format!("HTTP {status}")),
+            Err(error) => (Health::Unavailable, error.to_string()),
+        };
+        self.note(signal, health, &cause);
+        health
+    }
+
+    fn post(&self, signal: Signal, body: Bytes) -> Result<StatusCode, HttpError> {
+        let mut request = Request::post(self.endpoint.url(signal.name()))
+            .header(header::CONTENT_TYPE, self.encoder.content_type());
+        if let Some(authorization) = self.endpoint.authorization() {
+            request = request.header(header::AUTHORIZATION, authorization);
+        }
+        Ok(futures_executor::block_on(self.client.send_bytes(request.body(body)?))?.status())
+    }
+
+    /// Logs changes only. An outage is one event, however many signals meet it.
+    fn note(&mut self, signal: Signal, health: Health, cause: &str) {
+        let (endpoint, name) = (&self.endpoint, signal.name());
+        let was_out = self.health.contains(&Health::Unavailable);
+        let before = mem::replace(&mut self.health[signal as usize], health);
+        match (was_out, self.health.contains(&Health::Unavailable)) {
+            (false, true) => log::warn!(
+                "cannot export telemetry to {endpoint}: {cause}; jobs are not affected; \
+                 start the collector, or change telemetry.endpoint"
+            ),
+            (true, false) => log::info!("the collector at {endpoint} answers again"),
+            _ => {}
+        }
+        match (before, health) {
+            (Health::Working | Health::Unavailable, Health::Refused) => log::warn!(
+                "the collector at {endpoint} refuses {name}: {cause}; \
+                 check that it takes them, and telemetry.endpoint and telemetry.encoding"
+            ),
+            (Health::Refused, Health::Working) => {
+                log::info!("the collector at {endpoint} takes {name} again")
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Signal {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Metrics => "metrics",
+            Self::Traces => "traces",
+            Self::Logs => "logs",
+        }
+    }
+}
+
+/// A line names its span with the keys `trace_id` and `span_id`, where zero means none.
+fn log_line(record: &log::Record<'_>) -> LogLine {
+    let key = |name: &str| record.key_values().get(name.into());
+    let trace_id = key("trace_id").and_then(|id| id.to_u128()).filter(|id| *id != 0);
+    let span_id = key("span_id").and_then(|id| id.to_u64());
+    LogLine {
+        time: SystemClock.now(),
+        level: record.level(),
+        text: record.args().to_string(),
+        trace: trace_id.zip(span_id).map(|(trace_id, span_id)| Trace { trace_id, span_id }),
+    }
+}

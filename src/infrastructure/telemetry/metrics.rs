@@ -1,0 +1,185 @@
+//! The measurements that are always kept, and a view of them that belongs to no wire format.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use crate::{application::ports::Event, domain::Status};
+
+/// Upper bounds of the histograms' buckets, each inclusive: from a timer's jitter to a long job.
+const BOUNDS_MS: [f64; 19] = [
+    0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0, 1e3, 2.5e3, 5e3, 1e4, 6e4, 6e5,
+    3.6e6,
+];
+
+/// Written by the scheduler's thread, and read by any.
+#[derive(Default)]
+pub struct Metrics {
+    scheduled: Cell,
+    succeeded: Cell,
+    failed: Cell,
+    removed: Cell,
+    compactions: Cell,
+    connections: Cell,
+    rules: Cell,
+    pending: Cell,
+    jobs: [Cell; 4],
+    duration: Histogram,
+    lateness: Histogram,
+    /// Not a `Cell`: any thread that logs may add to it.
+    dropped: AtomicU64,
+}
+
+pub struct Metric {
+    pub name: &'static str,
+    pub description: &'static str,
+    /// As UCUM spells it: `ms`, or `{job}` for a count of jobs.
+    pub unit: &'static str,
+    pub data: Data,
+}
+
+pub enum Data {
+    /// Since start-up.
+    Counter(Vec<Point>),
+    Gauge(Vec<Point>),
+    /// Since start-up.
+    Histogram(Buckets),
+}
+
+pub struct Point {
+    pub attribute: Option<(&'static str, Label)>,
+    pub value: u64,
+}
+
+#[derive(Clone, Copy)]
+pub enum Label {
+    Flag(bool),
+    Text(&'static str),
+}
+
+pub struct Buckets {
+    /// Inclusive upper bounds.
+    pub bounds: &'static [f64],
+    /// Of each bucket alone. The last is for what lies above all bounds.
+    pub counts: Vec<u64>,
+    pub sum: f64,
+}
+
+impl Metrics {
+    /// Each figure is exact, but two of them may be a moment apart.
+    pub fn snapshot(&self) -> Vec<Metric> {
+        use Data::{Counter, Gauge};
+        let metric = |name, unit, description, data| Metric { name, description, unit, data };
+        let plain = |value| vec![Point { attribute: None, value }];
+        let labelled = |key, label, cell: &Cell| Point { attribute: Some((key, label)), value: cell.get() };
+        let outcomes = [(true, &self.succeeded), (false, &self.failed)]
+            .map(|(success, cell)| labelled("ztick.success", Label::Flag(success), cell));
+        let statuses = (Status::ALL.iter().zip(&self.jobs))
+            .map(|(status, cell)| labelled("ztick.status", Label::Text(status.name()), cell));
+        let counter = |cell: &Cell| Counter(plain(cell.get()));
+        let gauge = |cell: &Cell| Gauge(plain(cell.get()));
+        let dropped = Counter(plain(self.dropped.load(Relaxed)));
+        vec![
+            metric("ztick.jobs.scheduled", "{job}", "Jobs that clients set", counter(&self.scheduled)),
+            metric("ztick.jobs.executed", "{run}", "Runs that ended", Counter(outcomes.into())),
+            metric("ztick.jobs.removed", "{job}", "Jobs that clients removed", counter(&self.removed)),
+            metric(
+                "ztick.persistence.compactions",
+                "{compaction}",
+                "Compactions",
+                counter(&self.compactions),
+            ),
+            metric("ztick.telemetry.dropped", "{item}", "Spans and log records given up", dropped),
+            metric("ztick.connections.active", "{connection}", "Open connections", gauge(&self.connections)),
+            metric("ztick.rules.active", "{rule}", "Rules", gauge(&self.rules)),
+            metric("ztick.jobs.stored", "{job}", "Jobs by status", Gauge(statuses.collect())),
+            metric("ztick.jobs.pending", "{job}", "Jobs that are due and wait", gauge(&self.pending)),
+            metric("ztick.execution.duration_ms", "ms", "How long attempts took", self.duration.data()),
+            metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
+        ]
+    }
+
+    #[inline]
+    pub(super) fn record(&self, event: &Event<'_>) {
+        match *event {
+            Event::Request { .. } => {}
+            Event::JobsScheduled(jobs) => self.scheduled.add(jobs),
+            Event::JobRemoved => self.removed.add(1),
+            Event::Compacted => self.compactions.add(1),
+            Event::Connections(open) => self.connections.set(open as u64),
+            Event::Levels { jobs, rules, pending } => {
+                self.jobs.iter().zip(jobs).for_each(|(cell, count)| cell.set(count));
+                self.rules.set(rules);
+                self.pending.set(pending);
+            }
+            Event::AttemptEnded { run, attempt } => {
+                if attempt.error.is_none() { &self.succeeded } else { &self.failed }.add(1);
+                self.duration.record(attempt.duration);
+                // A later attempt is late on purpose.
+                if run.attempt == 1 {
+                    self.lateness.record(run.started_at.since(run.execution));
+                }
+            }
+            Event::NotRun { .. } => self.failed.add(1),
+        }
+    }
+
+    pub(super) fn count_dropped(&self, items: usize) {
+        self.dropped.fetch_add(items as u64, Relaxed);
+    }
+}
+
+/// A number with a single writer, which therefore needs no locked instruction.
+#[derive(Default)]
+struct Cell(AtomicU64);
+
+impl Cell {
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    fn add(&self, more: u64) {
+        self.set(self.get().saturating_add(more));
+    }
+}
+
+#[derive(Default)]
+struct Histogram {
+    counts: [Cell; BOUNDS_MS.len() + 1],
+    /// The bits of an `f64`. Jobs set for 1970 would soon overflow an integer.
+    sum_ms: Cell,
+}
+
+impl Histogram {
+    fn record(&self, duration: Duration) {
+        let ms = duration.as_nanos() as f64 / 1e6;
+        self.counts[BOUNDS_MS.partition_point(|bound| *bound < ms)].add(1);
+        self.sum_ms.set((f64::from_bits(self.sum_ms.get()) + ms).to_bits());
+    }
+
+    fn data(&self) -> Data {
+        let counts = self.counts.iter().map(Cell::get).collect();
+        Data::Histogram(Buckets { bounds: &BOUNDS_MS, counts, sum: f64::from_bits(self.sum_ms.get()) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_includes_its_upper_bound() {
+        let histogram = Histogram::default();
+        for micros in [0, 100, 101, 250, 7_200_000_000] {
+            histogram.record(Duration::from_micros(micros));
+        }
+        let Data::Histogram(Buckets { counts, sum, .. }) = histogram.data() else { unreachable!() };
+        assert_eq!((&counts[..3], counts.last()), (&[2, 2, 0][..], Some(&1)));
+        assert!((sum - 7_200_000.451).abs() < 1e-6, "{sum}");
+    }
+}

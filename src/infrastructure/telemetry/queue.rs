@@ -1,0 +1,154 @@
+//! Spans and log records on their way to the exporter's thread. What does not fit is counted and dropped.
+
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use compact_str::CompactString;
+
+use super::Metrics;
+use crate::{
+    application::ports::Trace,
+    domain::{Id, Timestamp, limits},
+};
+
+pub struct Queue {
+    lanes: Mutex<Lanes>,
+    attention: Condvar,
+    metrics: Arc<Metrics>,
+}
+
+/// Apart, so that a flood of spans costs no warning its place.
+pub struct Lanes {
+    pub spans: Lane<Span>,
+    pub logs: Lane<LogLine>,
+    pub closed: bool,
+}
+
+pub struct Lane<T> {
+    items: VecDeque<T>,
+    bytes: usize,
+}
+
+pub struct Span {
+    pub start: Timestamp,
+    pub end: Timestamp,
+    pub work: Work,
+}
+
+pub enum Work {
+    Request { command: &'static str, id: CompactString, success: bool },
+    Execution { trace: Trace, job: Id, rule: Id, attempt: u32, error: Option<Box<str>> },
+}
+
+pub struct LogLine {
+    pub time: Timestamp,
+    pub level: log::Level,
+    pub text: String,
+    pub trace: Option<Trace>,
+}
+
+pub trait Weigh {
+    fn weight_bytes(&self) -> usize;
+}
+
+impl Queue {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        let lanes = Lanes { spans: Lane::new(), logs: Lane::new(), closed: false };
+        Self { lanes: Mutex::new(lanes), attention: Condvar::new(), metrics }
+    }
+
+    pub fn push_span(&self, span: Span) {
+        let room_bytes = match span.work {
+            Work::Request { .. } => limits::TELEMETRY_REQUEST_SPAN_BYTES,
+            Work::Execution { .. } => limits::TELEMETRY_QUEUE_BYTES,
+        };
+        self.push(|lanes| &mut lanes.spans, span, room_bytes);
+    }
+
+    pub fn push_log(&self, line: LogLine) {
+        self.push(|lanes| &mut lanes.logs, line, limits::TELEMETRY_QUEUE_BYTES);
+    }
+
+    /// Asks the exporter for its last round.
+    pub fn close(&self) {
+        self.lock().closed = true;
+        self.attention.notify_one();
+    }
+
+    /// Waits for `timeout`, the close, or `wanted`, which is asked when a lane has gained a full batch.
+    /// Returns whether the queue is closed.
+    pub fn wait(&self, timeout: Duration, wanted: impl Fn(&Lanes) -> bool) -> bool {
+        let idle = |lanes: &mut Lanes| !lanes.closed && !wanted(lanes);
+        let waited = self.attention.wait_timeout_while(self.lock(), timeout, idle);
+        waited.unwrap_or_else(PoisonError::into_inner).0.closed
+    }
+
+    /// The scheduler's thread takes this lock too: hold it briefly, and never log under it.
+    pub fn lock(&self) -> MutexGuard<'_, Lanes> {
+        self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn push<T: Weigh>(&self, lane: impl FnOnce(&mut Lanes) -> &mut Lane<T>, item: T, room_bytes: usize) {
+        let mut lanes = self.lock();
+        let lane = lane(&mut lanes);
+        let bytes = lane.bytes + item.weight_bytes();
+        if bytes > room_bytes {
+            return self.metrics.count_dropped(1);
+        }
+        let had_batch = lane.has_batch();
+        lane.bytes = bytes;
+        lane.items.push_back(item);
+        if lane.has_batch() && !had_batch {
+            drop(lanes);
+            self.attention.notify_one();
+        }
+    }
+}
+
+impl<T: Weigh> Lane<T> {
+    fn new() -> Self {
+        Self { items: VecDeque::new(), bytes: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn has_batch(&self) -> bool {
+        self.bytes >= limits::TELEMETRY_BATCH_BYTES
+    }
+
+    /// The oldest items.
+    pub fn take_batch(&mut self) -> Vec<T> {
+        let mut batch = Vec::new();
+        let rest_bytes = self.bytes.saturating_sub(limits::TELEMETRY_BATCH_BYTES);
+        while self.bytes > rest_bytes
+            && let Some(item) = self.items.pop_front()
+        {
+            self.bytes -= item.weight_bytes();
+            batch.push(item);
+        }
+        batch
+    }
+}
+
+impl Weigh for Span {
+    fn weight_bytes(&self) -> usize {
+        size_of::<Self>()
+            + match &self.work {
+                Work::Request { id, .. } => id.len(),
+                Work::Execution { job, rule, error, .. } => {
+                    job.len() + rule.len() + error.as_deref().map_or(0, str::len)
+                }
+            }
+    }
+}
+
+impl Weigh for LogLine {
+    fn weight_bytes(&self) -> usize {
+        size_of::<Self>() + self.text.capacity()
+    }
+}

@@ -1,17 +1,19 @@
 //! What a client can ask, and what it is told. Every protocol is a spelling of these.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{Listing, ports::StoreError};
-use crate::domain::{Id, Invalid, Job, Rule, Status, Timestamp};
+use crate::domain::{Id, Invalid, Job, Rule, Scope, Status, Timestamp};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     SetJob(Job),
     GetJob(Id),
+    ShowJob(Id),
     ListJobs(Listing),
     RemoveJob(Id),
     SetRule(Box<Rule>),
+    GetRule(Id),
     ListRules(Listing),
     RemoveRule(Id),
     Stats,
@@ -21,6 +23,8 @@ pub enum Command {
 pub enum Reply {
     Done,
     Brief(Status, Timestamp),
+    Job(Box<Job>),
+    Rule(RuleView),
     /// To be read in slices with `Scheduler::list_jobs`.
     Jobs(Box<Listing>),
     /// To be read in slices with `Scheduler::list_rules`.
@@ -28,6 +32,12 @@ pub enum Reply {
     Stats(Box<Stats>),
     NotFound,
     Refused(Refusal),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct RuleView {
+    pub rule: Arc<Rule>,
+    pub paused: bool,
 }
 
 /// What became of a request.
@@ -43,10 +53,11 @@ pub enum Admission {
 pub struct ClientId(pub u64);
 
 #[derive(Clone, Copy)]
-pub struct Caller {
+pub struct Caller<'a> {
     pub client: ClientId,
     /// The client still awaits `Later` replies, whose writes this request must see.
     pub behind: bool,
+    pub scope: &'a Scope,
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -60,6 +71,7 @@ pub struct Refusal {
 pub enum Code {
     InvalidCommand,
     InvalidArgs,
+    AuthDenied,
     TooLarge,
     Unavailable,
     OutcomeUnknown,
@@ -80,11 +92,24 @@ pub struct Stats {
 }
 
 impl Command {
+    pub fn is_write(&self) -> bool {
+        !matches!(
+            self,
+            Self::GetJob(_)
+                | Self::ShowJob(_)
+                | Self::ListJobs(_)
+                | Self::GetRule(_)
+                | Self::ListRules(_)
+                | Self::Stats
+        )
+    }
+
     /// For logs and spans.
     pub fn name(&self) -> &'static str {
         match self {
             Self::SetJob(_) => "set",
-            Self::GetJob(_) => "get",
+            Self::GetJob(_) | Self::ShowJob(_) => "get",
+            Self::GetRule(_) => "get_rule",
             Self::ListJobs(_) => "query",
             Self::RemoveJob(_) => "remove",
             Self::SetRule(_) => "rule_set",
@@ -101,7 +126,11 @@ impl fmt::Display for Command {
         let subject = match self {
             Self::SetJob(job) => &job.id,
             Self::SetRule(rule) => &rule.id,
-            Self::GetJob(id) | Self::RemoveJob(id) | Self::RemoveRule(id) => id,
+            Self::GetJob(id)
+            | Self::ShowJob(id)
+            | Self::GetRule(id)
+            | Self::RemoveJob(id)
+            | Self::RemoveRule(id) => id,
             Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
             Self::Stats => return f.write_str(self.name()),
         };
@@ -150,6 +179,7 @@ impl Code {
         match self {
             Self::InvalidCommand => "invalid_command",
             Self::InvalidArgs => "invalid_args",
+            Self::AuthDenied => "auth_denied",
             Self::TooLarge => "too_large",
             Self::Unavailable => "unavailable",
             Self::OutcomeUnknown => "outcome_unknown",

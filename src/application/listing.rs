@@ -1,9 +1,12 @@
 //! A walk through jobs or rules in id order that can be put down and taken up again.
 
-use std::ops::{Bound, ControlFlow};
+use std::{
+    num::NonZeroU64,
+    ops::{Bound, ControlFlow},
+};
 
-use super::Schedule;
-use crate::domain::{Id, JobView, Rule, Status, limits};
+use super::{RuleView, Schedule};
+use crate::domain::{Id, Invalid, JobView, Status, excerpt, limits};
 
 /// It holds only the last id seen, so a client that stops reading costs nothing more.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -13,11 +16,40 @@ pub struct Listing {
     pub status: Option<Status>,
     /// Rows still wanted.
     pub limit: Option<u64>,
+    /// What the pattern of each rule must start with.
+    pub namespace: Id,
 }
 
 impl Listing {
     pub fn of(prefix: &str) -> Self {
         Self { prefix: Id::unchecked(prefix), ..Self::default() }
+    }
+
+    /// Sets `status`, `limit` or `after` from a client's text.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
+        let result = match name {
+            "status" => Status::parse(value).map(|status| self.status = Some(status)),
+            "after" => Id::parse_pattern(value).map(|after| self.after = Some(after)),
+            "limit" => value
+                .parse::<NonZeroU64>()
+                .map(|limit| self.limit = Some(limit.get()))
+                .map_err(|_| Invalid::value(format!("{} is not a whole number from 1", excerpt(value)))),
+            _ => {
+                return Err(Invalid::value(format!(
+                    "unknown option {}; use status, limit or after",
+                    excerpt(name)
+                )));
+            }
+        };
+        result.map_err(|invalid| invalid.about(name))
+    }
+
+    /// Leaves out all that is outside the namespace.
+    pub(super) fn confine(&mut self, namespace: &Id) {
+        self.namespace = namespace.clone();
+        if namespace.starts_with(&*self.prefix) {
+            self.prefix = namespace.clone();
+        }
     }
 
     /// Gives `row` the next slice of jobs, for as long as it returns true.
@@ -31,22 +63,29 @@ impl Listing {
         let status = self.status;
         let mut jobs = schedule.jobs_from(start.lower_bound());
         self.slice(|| {
-            let job = jobs.next().filter(|job| job.id.starts_with(&*start.prefix))?;
+            let job = jobs.next().filter(|job| start.covers(job.id))?;
             Some((job.id, status.is_none_or(|status| status == job.status).then(|| row(job))))
         })
     }
 
     /// Like `next_jobs`, for rules.
-    pub(super) fn next_rules(&mut self, schedule: &Schedule, mut row: impl FnMut(&Rule) -> bool) -> bool {
+    pub(super) fn next_rules(&mut self, schedule: &Schedule, mut row: impl FnMut(&RuleView) -> bool) -> bool {
         let start = self.clone();
         let mut rules = schedule.rules().from(start.lower_bound());
         self.slice(|| {
-            let rule = rules.next().filter(|rule| rule.id.starts_with(&*start.prefix))?;
-            Some((&*rule.id, Some(row(rule))))
+            let rule = rules.next().filter(|rule| start.covers(&rule.id))?;
+            Some((
+                &*rule.id,
+                rule.pattern.starts_with(&*start.namespace).then(|| row(&schedule.rules().view(rule))),
+            ))
         })
     }
 
-    pub(super) fn lower_bound(&self) -> Bound<&str> {
+    fn covers(&self, id: &str) -> bool {
+        id.starts_with(&*self.prefix) && id.starts_with(&*self.namespace)
+    }
+
+    fn lower_bound(&self) -> Bound<&str> {
         match &self.after {
             Some(after) if *after >= self.prefix => Bound::Excluded(after),
             _ => Bound::Included(&self.prefix),

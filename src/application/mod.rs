@@ -7,7 +7,7 @@ mod record;
 mod schedule;
 mod scheduler;
 
-pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, Stats};
+pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, RuleView, Stats};
 pub use listing::Listing;
 pub use record::{Progress, Record};
 pub use schedule::Schedule;

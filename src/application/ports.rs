@@ -17,6 +17,7 @@ pub trait Clock: Send {
 pub trait Persistence: Send {
     fn name(&self) -> &'static str;
     /// Answered by one `Stored`. The next batch is submitted only after that.
+    /// An empty batch stores nothing, and tells whether writing works.
     fn submit(&mut self, records: &[Record]);
     fn poll(&mut self) -> Option<StoreEvent>;
 

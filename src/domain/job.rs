@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use sha2::{Digest, Sha256};
 
-use super::{Id, Timestamp, limits};
+use super::{Id, Invalid, Timestamp, excerpt, limits};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
@@ -93,6 +93,16 @@ impl JobView<'_> {
 
 impl Status {
     pub const ALL: [Self; 4] = [Self::Planned, Self::Triggered, Self::Executed, Self::Failed];
+
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        Self::ALL.into_iter().find(|status| status.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
+            Invalid::value(format!(
+                "{} is not one of {}",
+                excerpt(text),
+                Self::ALL.map(Self::name).join(", ")
+            ))
+        })
+    }
 
     pub fn name(self) -> &'static str {
         match self {

@@ -11,6 +11,14 @@ const MIB: usize = 1024 * KIB;
 pub const ID_BYTES: usize = KIB;
 /// A protocol line or an HTTP body, which is buffered whole before it is parsed.
 pub const REQUEST_BYTES: usize = MIB;
+/// The head of an HTTP request, which is parsed from its start whenever a line of it arrives.
+pub const HTTP_HEAD_BYTES: usize = 32 * KIB;
+/// Headers of one request. They are parsed into an array on the stack.
+pub const HTTP_HEADERS: usize = 256;
+/// A chunked body with its framing: room for a full body in chunks of one byte.
+pub const HTTP_CHUNKED_BYTES: usize = 7 * MIB;
+/// The `AUTH` line. A stranger gets to hold no more than this.
+pub const AUTH_LINE_BYTES: usize = 4 * KIB;
 /// One argument of a process. Linux refuses to start a program with a longer one.
 pub const ARGUMENT_BYTES: usize = 128 * KIB - 1;
 
@@ -99,6 +107,18 @@ pub const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
 
 /// An attempt at a webhook or a broker, unless its rule says otherwise.
 pub const NETWORK_TIMEOUT: Duration = Duration::from_secs(30);
+/// From connecting to a valid `AUTH` line, so that strangers cannot hold connections.
+pub const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
+/// From connecting to the end of a TLS handshake, for the same reason.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// From a request's first byte to the end of its head, for the same reason.
+pub const HTTP_HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// From there to the end of its body.
+pub const HTTP_BODY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Between HTTP requests. Longer than clients and proxies keep a connection, so that they close first.
+pub const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(660);
+/// For a closing connection's client to read the rest of its output.
+pub const CLOSING_TIMEOUT: Duration = Duration::from_secs(60);
 /// What requests and runs get to finish after SIGTERM.
 pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 /// Between SIGTERM and SIGKILL for a process group.

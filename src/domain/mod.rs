@@ -7,6 +7,7 @@ mod job;
 pub mod limits;
 mod message;
 mod rule;
+mod scope;
 mod target;
 mod time;
 
@@ -15,5 +16,6 @@ pub use invalid::{Invalid, excerpt};
 pub use job::{Attempt, Detail, Job, JobView, RunId, RunState, Status};
 pub use message::{Body, Message};
 pub use rule::Rule;
+pub use scope::Scope;
 pub use target::{Target, mask_url};
 pub use time::Timestamp;

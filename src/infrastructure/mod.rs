@@ -10,3 +10,4 @@ pub mod memory;
 pub mod reactor;
 pub mod runners;
 pub mod telemetry;
+pub mod tls;

@@ -1,10 +1,19 @@
 //! The one place that wires a daemon together.
 
-use std::{error::Error, net::SocketAddr, path::Path, sync::Arc};
+use std::{
+    error::Error,
+    net::{SocketAddr, TcpListener},
+    path::Path,
+    rc::Rc,
+    sync::Arc,
+};
 
 use super::{
     config::{Backend, Config},
+    credentials::Credentials,
+    http::HttpService,
     line::LineService,
+    node::Node,
 };
 use crate::{
     application::{Ports, Schedule, Scheduler, Settings, ports::Persistence},
@@ -31,17 +40,22 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let export = start_export(config, &metrics)?;
     let observer = Observer::new(Arc::clone(&metrics), export.as_ref());
     let max_connections = fit_descriptors(config);
+    let mut credentials = Credentials::default();
+    let problems = credentials.read(config);
+    if !problems.is_empty() {
+        return Err(problems.join("\n").into());
+    }
     let mut reactor = Reactor::new()?;
     let (persistence, schedule) = open_store(config, reactor.wake())?;
     let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
 
-    let address = listen(&mut reactor, &config.controller.listen, Box::new(LineService), max_connections)?;
-    log::info!("listening on {address}");
+    listen(&mut reactor, config, &credentials, max_connections)?;
     let stats = scheduler.stats();
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
     while reactor.run(&mut scheduler)? == Signal::Reload {
-        log::info!("SIGHUP: nothing to reload");
+        reload(config, &mut credentials);
+        reactor.revisit_connections();
     }
     log::info!("shutting down");
     Ok(reactor.shut_down(&mut scheduler)?)
@@ -108,11 +122,49 @@ fn start_scheduler(
 
 fn listen(
     reactor: &mut Reactor,
-    address: &str,
-    service: Box<dyn Service>,
+    config: &Config,
+    credentials: &Credentials,
     max_connections: usize,
-) -> Result<SocketAddr, Failure> {
-    Listener::bind(address, service, max_connections).and_then(|listener| reactor.listen(listener)).map_err(
-        |error| format!("cannot listen on {address}: {error}; stop what uses it, or change listen").into(),
-    )
+) -> Result<(), Failure> {
+    let node =
+        Rc::new(Node { tokens: credentials.tokens.clone(), has_tls: credentials.line_identity.is_some() });
+    let line = bind(&config.controller.listen)?;
+    let http = config.http.listen.as_deref().map(bind).transpose()?;
+    let mut open = |name, (socket, address): (_, SocketAddr), service, identity: &Option<_>| {
+        reactor.listen(Listener::new(socket, service, identity.clone(), max_connections)?)?;
+        log::info!("{name} on {address}");
+        if !address.ip().to_canonical().is_loopback() && !node.tokens.are_required() {
+            log::warn!(
+                "whoever can reach {address} can run commands as this user; set auth_file under [controller]"
+            );
+        }
+        Ok::<_, Failure>(())
+    };
+    open(
+        "listening",
+        line,
+        Box::new(LineService(node.clone())) as Box<dyn Service>,
+        &credentials.line_identity,
+    )?;
+    if let Some(http) = http {
+        let service = HttpService::new(node.clone(), http.1, config.http.allowed_hosts.clone());
+        open("HTTP listening", http, Box::new(service), &credentials.http_identity)?;
+    }
+    Ok(())
+}
+
+fn bind(address: &str) -> Result<(TcpListener, SocketAddr), String> {
+    TcpListener::bind(address)
+        .and_then(|socket| socket.local_addr().map(|bound| (socket, bound)))
+        .map_err(|error| format!("cannot listen on {address}: {error}; stop what uses it, or change listen"))
+}
+
+fn reload(config: &Config, credentials: &mut Credentials) {
+    let problems = credentials.read(config);
+    for line in problems.iter().flat_map(|problem| problem.lines()) {
+        log::error!("not reloaded: {line}");
+    }
+    if problems.is_empty() {
+        log::info!("reloaded");
+    }
 }

@@ -2,8 +2,12 @@
 
 pub mod cli;
 mod config;
+mod credentials;
 mod daemon;
+mod http;
+mod json;
 mod line;
 mod node;
 pub mod testing;
 mod text_file;
+mod tokens;

@@ -1,31 +1,65 @@
-//! What every protocol reports about this daemon.
+//! What every protocol knows of this daemon.
 
+use std::{fmt, rc::Rc};
+
+use serde::{Serialize, Serializer};
+
+use super::tokens::Tokens;
 use crate::application::Stats;
 
+#[derive(Default)]
+pub struct Node {
+    pub tokens: Rc<Tokens>,
+    /// On the line protocol.
+    pub has_tls: bool,
+}
+
+/// Serializes as an object.
+pub struct Figures(pub Vec<(&'static str, Figure)>);
+
+#[derive(Serialize)]
+#[serde(untagged)]
 pub enum Figure {
     Number(u64),
     Text(&'static str),
 }
 
-/// The keys of `STAT`. Clients rely on their order, so new ones go last.
-pub fn figures(stats: &Stats, connections: usize) -> Vec<(&'static str, Figure)> {
-    use Figure::{Number, Text};
-    let [planned, triggered, executed, failed] = stats.jobs;
-    vec![
-        ("uptime_ns", Number(stats.uptime.as_nanos() as u64)),
-        ("connections", Number(connections as u64)),
-        ("jobs_total", Number(stats.jobs.iter().sum())),
-        ("jobs_planned", Number(planned)),
-        ("jobs_triggered", Number(triggered)),
-        ("jobs_executed", Number(executed)),
-        ("jobs_failed", Number(failed)),
-        ("rules_total", Number(stats.rules)),
-        ("executions_pending", Number(stats.pending)),
-        ("executions_inflight", Number(stats.in_flight)),
-        ("persistence", Text(stats.persistence)),
-        ("compression", Text(stats.compaction)),
-        ("auth_enabled", Number(0)),
-        ("tls_enabled", Number(0)),
-        ("framerate", Number(stats.framerate.into())),
-    ]
+impl Node {
+    /// The keys of `STAT`. Clients rely on their order, so new ones go last.
+    pub fn figures(&self, stats: &Stats, connections: usize) -> Figures {
+        use Figure::{Number, Text};
+        let [planned, triggered, executed, failed] = stats.jobs;
+        Figures(vec![
+            ("uptime_ns", Number(stats.uptime.as_nanos() as u64)),
+            ("connections", Number(connections as u64)),
+            ("jobs_total", Number(stats.jobs.iter().sum())),
+            ("jobs_planned", Number(planned)),
+            ("jobs_triggered", Number(triggered)),
+            ("jobs_executed", Number(executed)),
+            ("jobs_failed", Number(failed)),
+            ("rules_total", Number(stats.rules)),
+            ("executions_pending", Number(stats.pending)),
+            ("executions_inflight", Number(stats.in_flight)),
+            ("persistence", Text(stats.persistence)),
+            ("compression", Text(stats.compaction)),
+            ("auth_enabled", Number(self.tokens.are_required().into())),
+            ("tls_enabled", Number(self.has_tls.into())),
+            ("framerate", Number(stats.framerate.into())),
+        ])
+    }
+}
+
+impl Serialize for Figures {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(key, figure)| (key, figure)))
+    }
+}
+
+impl fmt::Display for Figure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
 }

@@ -10,7 +10,10 @@ use super::{
     index::common_prefix,
     lanes::{LaneId, Lanes, UNMATCHED},
 };
-use crate::domain::{Id, Rule};
+use crate::{
+    application::RuleView,
+    domain::{Id, Rule},
+};
 
 #[derive(Default)]
 pub struct Rulebook {
@@ -36,6 +39,10 @@ impl Rulebook {
 
     pub fn get(&self, id: &str) -> Option<&Arc<Rule>> {
         self.rules.get(id)
+    }
+
+    pub fn view(&self, rule: &Arc<Rule>) -> RuleView {
+        RuleView { rule: rule.clone(), paused: false }
     }
 
     pub fn from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Arc<Rule>> + use<'a> {

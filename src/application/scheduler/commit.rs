@@ -15,6 +15,7 @@ use crate::{
 impl Scheduler {
     pub(super) fn complete_batch(&mut self, result: Result<(), StoreError>) {
         let batch = self.journal.take_under_way();
+        self.storage_failure = result.as_ref().err().map(StoreError::to_string);
         match result {
             Ok(()) => {
                 // Storage works on the next batch while this one is applied.
@@ -49,7 +50,10 @@ impl Scheduler {
                         }
                         self.schedule.apply(record);
                     }
-                    let Answer::Fixed(reply) = answer;
+                    let reply = match answer {
+                        Answer::Fixed(reply) => reply,
+                        Answer::Rule(id) => self.show_rule(&id),
+                    };
                     self.replies.push_back((client, reply));
                 }
                 Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),

@@ -3,11 +3,13 @@
 //! Memory changes only once a batch is durable, so a refused write needs no undoing and a read
 //! never waits for the disk. A write that depends on what exists asks here what is about to.
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 
 use crate::{
     application::{ClientId, Record, Reply},
-    domain::{Id, limits},
+    domain::{Id, Rule, limits},
 };
 
 #[derive(Default)]
@@ -27,8 +29,8 @@ pub struct Batch {
     own: Share,
     /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
     jobs: HashMap<Id, Fate>,
-    /// Whether each rule that they touch will exist.
-    rules: HashMap<Id, bool>,
+    /// What each rule that they touch will be.
+    rules: HashMap<Id, Option<Arc<Rule>>>,
     indexed: usize,
 }
 
@@ -43,6 +45,8 @@ pub enum Step {
 
 pub enum Answer {
     Fixed(Reply),
+    /// The rule as the write leaves it.
+    Rule(Id),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -95,9 +99,9 @@ impl Journal {
         self.indexed().find_map(|batch| batch.jobs.get(id).copied())
     }
 
-    /// Whether the rule will exist, if a write not yet applied touches it.
-    pub fn rule_fate(&mut self, id: &str) -> Option<bool> {
-        self.indexed().find_map(|batch| batch.rules.get(id).copied())
+    /// What the rule will be, if a write not yet applied touches it.
+    pub fn rule_fate(&mut self, id: &str) -> Option<Option<Arc<Rule>>> {
+        self.indexed().find_map(|batch| batch.rules.get(id).cloned())
     }
 
     /// Puts the open batch under way, if it has records and the way is free.
@@ -107,6 +111,15 @@ impl Journal {
         }
         let batch = self.take_open();
         Some(&self.under_way.insert(batch).records)
+    }
+
+    /// Puts an empty batch under way, if there is no other. Returns whether it did.
+    pub fn seal_empty(&mut self) -> bool {
+        let is_empty = self.is_empty();
+        if is_empty {
+            self.under_way = Some(Batch::default());
+        }
+        is_empty
     }
 
     pub fn take_under_way(&mut self) -> Batch {
@@ -141,8 +154,8 @@ impl Batch {
                 Record::PutJob(job) => drop(self.jobs.insert(job.id.clone(), Fate::Put)),
                 Record::Progress(progress) => drop(self.jobs.insert(progress.id.clone(), Fate::Advanced)),
                 Record::RemoveJob(id) => drop(self.jobs.insert(id.clone(), Fate::Removed)),
-                Record::PutRule(rule) => drop(self.rules.insert(rule.id.clone(), true)),
-                Record::RemoveRule(id) => drop(self.rules.insert(id.clone(), false)),
+                Record::PutRule(rule) => drop(self.rules.insert(rule.id.clone(), Some(rule.clone()))),
+                Record::RemoveRule(id) => drop(self.rules.insert(id.clone(), None)),
             }
         }
         self.indexed = self.records.len();

@@ -1,5 +1,6 @@
 //! The state machine that owns the schedule.
 
+mod access;
 mod commit;
 mod compaction;
 mod dispatch;
@@ -12,10 +13,10 @@ use std::{collections::VecDeque, time::Duration};
 
 use self::{compaction::Compaction, journal::Journal, outcomes::Runs, slots::Slots};
 use super::{
-    ClientId, Listing, Reply, Schedule,
+    ClientId, Listing, Reply, RuleView, Schedule,
     ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
-use crate::domain::{JobView, Rule, Timestamp};
+use crate::domain::{JobView, Timestamp};
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -40,6 +41,8 @@ pub struct Scheduler {
     retry_writes_at: Option<Duration>,
     /// The last turn stopped short of emptying the store's mailbox.
     may_have_events: bool,
+    /// Why the last batch failed, if it did.
+    storage_failure: Option<String>,
     draining: bool,
 }
 
@@ -88,6 +91,7 @@ impl Scheduler {
             next_frame: started,
             retry_writes_at: None,
             may_have_events: false,
+            storage_failure: None,
             draining: false,
             schedule,
             ports,
@@ -137,7 +141,7 @@ impl Scheduler {
         listing.next_jobs(&self.schedule, row)
     }
 
-    pub fn list_rules(&self, listing: &mut Listing, row: impl FnMut(&Rule) -> bool) -> bool {
+    pub fn list_rules(&self, listing: &mut Listing, row: impl FnMut(&RuleView) -> bool) -> bool {
         listing.next_rules(&self.schedule, row)
     }
 
@@ -168,6 +172,19 @@ impl Scheduler {
             }
         }
         deadline
+    }
+
+    /// Why writes would be refused, if they would. While storage fails, asking also probes it, since
+    /// a load balancer sends no writes that could show its recovery.
+    pub fn check_ready(&mut self) -> Result<(), String> {
+        if self.draining {
+            return Err("shutting down".into());
+        }
+        let Some(cause) = &self.storage_failure else { return Ok(()) };
+        if self.retry_writes_at.is_none() && self.journal.seal_empty() {
+            self.ports.persistence.submit(&[]);
+        }
+        Err(format!("storage is failing ({cause})"))
     }
 
     /// Starts nothing more. Requests and outcomes are still stored.

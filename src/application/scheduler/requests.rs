@@ -12,7 +12,10 @@ use crate::{
 };
 
 impl Scheduler {
-    pub fn request(&mut self, caller: Caller, command: Command) -> Admission {
+    pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
+        if let Err(refusal) = self.authorize(caller.scope, &mut command) {
+            return Admission::Now(Reply::Refused(refusal));
+        }
         if self.must_wait(caller, &command) {
             return Admission::Busy(command);
         }
@@ -37,16 +40,27 @@ impl Scheduler {
         job.map_or(Reply::NotFound, |job| Reply::Brief(job.status, job.time))
     }
 
-    fn must_wait(&self, caller: Caller, command: &Command) -> bool {
+    pub(super) fn show_job(&self, id: &str) -> Reply {
+        self.schedule
+            .find(id)
+            .map_or(Reply::NotFound, |job| Reply::Job(Box::new(self.schedule.view(job).to_job())))
+    }
+
+    pub(super) fn show_rule(&self, id: &str) -> Reply {
+        let rules = self.schedule.rules();
+        rules.get(id).map_or(Reply::NotFound, |rule| Reply::Rule(rules.view(rule)))
+    }
+
+    fn must_wait(&self, caller: Caller<'_>, command: &Command) -> bool {
         match command {
+            Command::GetJob(_) => caller.behind && !self.journal.has_room_for_client(),
             // Large replies wait for the connection to catch up, so that few of them are ever held.
-            Command::ListJobs(_) | Command::ListRules(_) | Command::Stats => caller.behind,
-            Command::GetJob(_) if !caller.behind => false,
+            _ if !command.is_write() => caller.behind,
             _ => !self.journal.has_room_for_client(),
         }
     }
 
-    fn admit(&mut self, caller: Caller, command: Command) -> Result<Admission, Refusal> {
+    fn admit(&mut self, caller: Caller<'_>, command: Command) -> Result<Admission, Refusal> {
         Ok(match command {
             Command::SetJob(job) => self.set_job(caller, job)?,
             Command::GetJob(id) if caller.behind => {
@@ -54,6 +68,8 @@ impl Scheduler {
                 Admission::Later
             }
             Command::GetJob(id) => Admission::Now(self.brief(&id)),
+            Command::ShowJob(id) => Admission::Now(self.show_job(&id)),
+            Command::GetRule(id) => Admission::Now(self.show_rule(&id)),
             Command::ListJobs(listing) => Admission::Now(Reply::Jobs(Box::new(listing))),
             Command::RemoveJob(id) => self.remove_job(caller, id),
             Command::SetRule(rule) => self.set_rule(caller, *rule)?,
@@ -63,7 +79,7 @@ impl Scheduler {
         })
     }
 
-    fn set_job(&mut self, caller: Caller, job: Job) -> Result<Admission, Refusal> {
+    fn set_job(&mut self, caller: Caller<'_>, job: Job) -> Result<Admission, Refusal> {
         if self.schedule.is_full() {
             return Err(Refusal::new(
                 Code::Unavailable,
@@ -73,7 +89,7 @@ impl Scheduler {
         Ok(self.write(caller, Some(Record::PutJob(job)), Reply::Done))
     }
 
-    fn remove_job(&mut self, caller: Caller, id: Id) -> Admission {
+    fn remove_job(&mut self, caller: Caller<'_>, id: Id) -> Admission {
         match self.journal.job_fate(&id) {
             Some(Fate::Removed) => self.write(caller, None, Reply::NotFound),
             None if self.schedule.find(&id).is_none() => Admission::Now(Reply::NotFound),
@@ -81,20 +97,22 @@ impl Scheduler {
         }
     }
 
-    fn set_rule(&mut self, caller: Caller, rule: Rule) -> Result<Admission, Refusal> {
+    fn set_rule(&mut self, caller: Caller<'_>, rule: Rule) -> Result<Admission, Refusal> {
         rule.check()?;
-        Ok(self.write(caller, Some(Record::PutRule(Arc::new(rule))), Reply::Done))
+        let answer = Answer::Rule(rule.id.clone());
+        self.journal.write(caller.client, Some(Record::PutRule(Arc::new(rule))), answer);
+        Ok(Admission::Later)
     }
 
-    fn remove_rule(&mut self, caller: Caller, id: Id) -> Admission {
+    fn remove_rule(&mut self, caller: Caller<'_>, id: Id) -> Admission {
         match self.journal.rule_fate(&id) {
-            Some(false) => self.write(caller, None, Reply::NotFound),
+            Some(None) => self.write(caller, None, Reply::NotFound),
             None if self.schedule.rules().get(&id).is_none() => Admission::Now(Reply::NotFound),
             _ => self.write(caller, Some(Record::RemoveRule(id)), Reply::Done),
         }
     }
 
-    fn write(&mut self, caller: Caller, record: Option<Record>, reply: Reply) -> Admission {
+    fn write(&mut self, caller: Caller<'_>, record: Option<Record>, reply: Reply) -> Admission {
         self.journal.write(caller.client, record, Answer::Fixed(reply));
         Admission::Later
     }

@@ -17,6 +17,7 @@ pub struct Connection {
     output: Vec<u8>,
     eof: bool,
     phase: Phase,
+    handshake_deadline: Duration,
 }
 
 enum Phase {
@@ -26,7 +27,7 @@ enum Phase {
     Closing {
         output_ended: bool,
         discarded_bytes: usize,
-        give_up_at: Option<Duration>,
+        give_up_at: Duration,
     },
 }
 
@@ -40,18 +41,12 @@ pub enum Next {
 }
 
 impl Connection {
-    pub fn open(stream: Stream, protocol: Box<dyn Protocol>) -> Self {
-        Self { stream, input: Vec::new(), output: Vec::new(), eof: false, phase: Phase::Open(protocol) }
+    pub fn open(stream: Stream, protocol: Box<dyn Protocol>, now: Duration) -> Self {
+        Self::new(stream, Vec::new(), Phase::Open(protocol), now)
     }
 
     pub fn turned_away(stream: Stream, output: Vec<u8>, now: Duration) -> Self {
-        Self {
-            stream,
-            input: Vec::new(),
-            output,
-            eof: false,
-            phase: Phase::closing(Some(now + limits::LINGER)),
-        }
+        Self::new(stream, output, Phase::closing(now + limits::LINGER), now)
     }
 
     pub fn input_bytes(&self) -> usize {
@@ -60,8 +55,11 @@ impl Connection {
 
     pub fn deadline(&self) -> Option<Duration> {
         match &self.phase {
-            Phase::Open(protocol) => protocol.deadline(),
-            Phase::Closing { give_up_at, .. } => *give_up_at,
+            Phase::Open(protocol) => {
+                let handshake = self.stream.is_handshaking().then_some(self.handshake_deadline);
+                protocol.deadline().into_iter().chain(handshake).min()
+            }
+            Phase::Closing { give_up_at, .. } => Some(*give_up_at),
         }
     }
 
@@ -85,6 +83,11 @@ impl Connection {
         next
     }
 
+    fn new(stream: Stream, output: Vec<u8>, phase: Phase, now: Duration) -> Self {
+        let handshake_deadline = now + limits::HANDSHAKE_TIMEOUT;
+        Self { stream, input: Vec::new(), output, eof: false, phase, handshake_deadline }
+    }
+
     fn serve(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> io::Result<Next> {
         let Phase::Open(protocol) = &mut self.phase else { return self.close(cx, scratch) };
         let mut advance = |input: &mut Vec<u8>, eof, output: &mut Vec<u8>| {
@@ -103,21 +106,27 @@ impl Connection {
         {
             self.eof = read == 0;
             self.input.extend_from_slice(&scratch[..read]);
-            need = match advance(&mut self.input, self.eof, &mut self.output) {
-                Need::Input if self.stream.is_readable() || stopping => Need::Turn,
-                need => need,
-            };
+            need = advance(&mut self.input, self.eof, &mut self.output);
+        }
+        if self.stream.is_handshaking()
+            && (need == Need::Close || self.handshake_deadline <= cx.scheduler.monotonic())
+        {
+            return Ok(Next::Never);
         }
         let sent = self.stream.send(&mut self.output)?;
         Ok(match need {
-            Need::Input if stopping && sent && self.input.is_empty() && protocol.is_idle() => Next::Never,
+            Need::Input if self.stream.is_readable() => Next::Turn,
+            Need::Input if stopping && sent && self.input.is_empty() && protocol.is_idle() => {
+                self.stream.end_output()?;
+                Next::Never
+            }
             Need::Output if sent => Next::Turn,
             Need::Input | Need::Reply | Need::Output => Next::Event,
             Need::Turn => Next::Turn,
             Need::Batch => Next::Batch,
             Need::Close => {
                 self.input = Vec::new();
-                self.phase = Phase::closing(None);
+                self.phase = Phase::closing(cx.scheduler.monotonic() + limits::CLOSING_TIMEOUT);
                 return self.close(cx, scratch);
             }
         })
@@ -128,19 +137,18 @@ impl Connection {
             unreachable!("only a closing connection gets here");
         };
         let now = cx.scheduler.monotonic();
-        if !*output_ended && self.stream.send(&mut self.output)? {
-            self.stream.end_output()?;
-            *output_ended = true;
-            give_up_at.get_or_insert(now + limits::LINGER);
-        }
         if !self.eof
             && let Some(read) = self.stream.read(scratch)?
         {
             self.eof = read == 0;
             *discarded_bytes += read;
         }
+        if !*output_ended && self.stream.send(&mut self.output)? && self.stream.end_output()? {
+            *output_ended = true;
+            *give_up_at = now + limits::LINGER;
+        }
         let done = *output_ended && self.eof;
-        Ok(if done || *discarded_bytes > limits::LINGER_BYTES || give_up_at.is_some_and(|at| at <= now) {
+        Ok(if done || *discarded_bytes > limits::LINGER_BYTES || *give_up_at <= now {
             Next::Never
         } else if !self.eof && self.stream.is_readable() {
             Next::Turn
@@ -151,7 +159,7 @@ impl Connection {
 }
 
 impl Phase {
-    fn closing(give_up_at: Option<Duration>) -> Self {
+    fn closing(give_up_at: Duration) -> Self {
         Self::Closing { output_ended: false, discarded_bytes: 0, give_up_at }
     }
 }

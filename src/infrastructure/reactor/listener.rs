@@ -3,6 +3,7 @@
 use std::{
     io,
     net::{self, SocketAddr},
+    rc::Rc,
     time::Duration,
 };
 
@@ -15,11 +16,13 @@ use super::{clients::Clients, connection::Connection, protocol::Service, stream:
 use crate::{
     application::{Code, Refusal},
     domain::limits,
+    infrastructure::tls::Identity,
 };
 
 pub struct Listener {
     socket: TcpListener,
     service: Box<dyn Service>,
+    identity: Option<Rc<Identity>>,
     max_connections: usize,
     /// Connections may be waiting.
     pub is_ready: bool,
@@ -29,8 +32,13 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn bind(address: &str, service: Box<dyn Service>, max_connections: usize) -> io::Result<Self> {
-        let socket = net::TcpListener::bind(address)?;
+    /// With an `identity` it speaks TLS. `max_connections` counts those of all listeners.
+    pub fn new(
+        socket: net::TcpListener,
+        service: Box<dyn Service>,
+        identity: Option<Rc<Identity>>,
+        max_connections: usize,
+    ) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         // The default backlog of 128 would make a burst of clients wait a second for a retransmit.
         rustix::net::listen(&socket, i32::MAX)?;
@@ -38,12 +46,19 @@ impl Listener {
         rustix::net::sockopt::set_tcp_nodelay(&socket, true)?;
         rustix::net::sockopt::set_socket_keepalive(&socket, true)?;
         let socket = TcpListener::from_std(socket);
-        Ok(Self { socket, service, max_connections, is_ready: false, paused_until: None, is_failing: false })
+        Ok(Self {
+            socket,
+            service,
+            identity,
+            max_connections,
+            is_ready: false,
+            paused_until: None,
+            is_failing: false,
+        })
     }
 
-    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<SocketAddr> {
-        registry.register(&mut self.socket, token, Interest::READABLE)?;
-        self.socket.local_addr()
+    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        registry.register(&mut self.socket, token, Interest::READABLE)
     }
 
     pub fn can_accept(&self, clients: &Clients) -> bool {
@@ -89,9 +104,11 @@ impl Listener {
             Token(clients.next_token()),
             Interest::READABLE | Interest::WRITABLE,
         )?;
-        let stream = Stream::new(socket);
+        let tls =
+            self.identity.as_ref().map(|identity| identity.accept()).transpose().map_err(io::Error::other)?;
+        let stream = Stream::new(socket, tls);
         if clients.served() < self.max_connections {
-            clients.add(Connection::open(stream, self.service.accept(peer, now)), true);
+            clients.add(Connection::open(stream, self.service.accept(peer, now), now), true);
         } else {
             let message =
                 format!("the limit of {} connections (max_connections) is reached", self.max_connections);

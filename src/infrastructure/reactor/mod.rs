@@ -7,7 +7,7 @@ mod protocol;
 mod sleeper;
 mod stream;
 
-use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
+use std::{collections::VecDeque, io, time::Duration};
 
 pub use listener::Listener;
 use mio::{Interest, Token};
@@ -60,10 +60,15 @@ impl Reactor {
         self.sleeper.wake()
     }
 
-    pub fn listen(&mut self, mut listener: Listener) -> io::Result<SocketAddr> {
-        let address = listener.register(self.sleeper.registry(), Token(LISTENERS + self.listeners.len()))?;
+    pub fn listen(&mut self, mut listener: Listener) -> io::Result<()> {
+        listener.register(self.sleeper.registry(), Token(LISTENERS + self.listeners.len()))?;
         self.listeners.push(listener);
-        Ok(address)
+        Ok(())
+    }
+
+    /// Has every protocol look again at what a reload may have changed.
+    pub fn revisit_connections(&mut self) {
+        self.clients.visit_all();
     }
 
     /// Serves until a signal comes.

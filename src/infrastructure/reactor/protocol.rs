@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, time::Duration};
 
 use crate::{
-    application::{ClientId, Refusal, Reply, Scheduler},
+    application::{ClientId, Code, Refusal, Reply, Scheduler},
     domain::limits,
 };
 
@@ -57,6 +57,19 @@ pub enum Need {
     Turn,
     /// To send what is left and close.
     Close,
+}
+
+impl Context<'_> {
+    /// Whether a request that has `bytes` so far may go on arriving.
+    pub fn check_room_for(&self, bytes: usize) -> Result<(), Refusal> {
+        if self.input_is_scarce && bytes > limits::READ_BYTES {
+            return Err(Refusal::new(
+                Code::Unavailable,
+                "too many large requests are arriving at once; try again",
+            ));
+        }
+        Ok(())
+    }
 }
 
 impl Io<'_> {

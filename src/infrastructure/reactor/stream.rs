@@ -1,4 +1,4 @@
-//! A connection's bytes.
+//! A connection's bytes, plain or through TLS.
 
 use std::{
     io::{self, Read, Write},
@@ -6,19 +6,27 @@ use std::{
 };
 
 use mio::{event::Event, net::TcpStream};
+use rustls::ServerConnection;
+
+/// Reads of ciphertext in one call that may yield no plaintext. A full record takes five.
+const TLS_READS: usize = 8;
 
 /// Events are edge-triggered, so it remembers what the socket is ready for.
 pub struct Stream {
     socket: TcpStream,
+    tls: Option<Box<ServerConnection>>,
     readable: bool,
     writable: bool,
+    /// Decrypted input may be waiting, of which no event will tell.
+    has_plaintext: bool,
     /// The peer has closed, and no further event will say so.
     hung_up: bool,
 }
 
 impl Stream {
-    pub fn new(socket: TcpStream) -> Self {
-        Self { socket, readable: false, writable: true, hung_up: false }
+    pub fn new(socket: TcpStream, tls: Option<ServerConnection>) -> Self {
+        let tls = tls.map(Box::new);
+        Self { socket, tls, readable: false, writable: true, has_plaintext: false, hung_up: false }
     }
 
     pub fn note(&mut self, event: &Event) {
@@ -28,7 +36,11 @@ impl Stream {
     }
 
     pub fn is_readable(&self) -> bool {
-        self.readable
+        self.readable || self.has_plaintext
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
     /// Makes the next `read` ask the socket, though no event has come.
@@ -38,6 +50,9 @@ impl Stream {
 
     /// `None` if nothing is there for now; 0 at the end of the input.
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        if self.tls.is_some() {
+            return self.read_tls(buffer);
+        }
         if !self.readable {
             return Ok(None);
         }
@@ -49,18 +64,61 @@ impl Stream {
 
     /// Sends what the socket takes, and removes that from `output`. Returns whether all has gone.
     pub fn send(&mut self, output: &mut Vec<u8>) -> io::Result<bool> {
-        while self.writable && !output.is_empty() {
-            match unless_blocked(self.socket.write(output))? {
-                Some(sent) => drop(output.drain(..sent)),
-                None => self.writable = false,
+        loop {
+            if let Some(tls) = self.tls.as_mut().filter(|tls| !tls.wants_write() && !tls.is_handshaking()) {
+                let taken = tls.writer().write(output)?;
+                output.drain(..taken);
             }
+            let sent = match &mut self.tls {
+                Some(tls) if !tls.wants_write() => return Ok(output.is_empty()),
+                None if output.is_empty() => return Ok(true),
+                _ if !self.writable => return Ok(false),
+                Some(tls) => unless_blocked(tls.write_tls(&mut self.socket))?,
+                None => {
+                    unless_blocked(self.socket.write(output))?.inspect(|sent| drop(output.drain(..*sent)))
+                }
+            };
+            self.writable = sent.is_some();
         }
-        Ok(output.is_empty())
     }
 
-    /// Tells the peer that no more output follows.
-    pub fn end_output(&mut self) -> io::Result<()> {
-        self.socket.shutdown(Shutdown::Write)
+    /// Tells the peer that no more output follows. Returns false if it must be called again.
+    pub fn end_output(&mut self) -> io::Result<bool> {
+        if let Some(tls) = &mut self.tls {
+            tls.send_close_notify();
+        }
+        if !self.send(&mut Vec::new())? {
+            return Ok(false);
+        }
+        self.socket.shutdown(Shutdown::Write).map(|()| true)
+    }
+
+    fn read_tls(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        let Some(tls) = &mut self.tls else { return Ok(None) };
+        self.has_plaintext = true;
+        for _ in 0..TLS_READS {
+            match unless_blocked(tls.reader().read(buffer)) {
+                // Both protocols notice a request that was cut short, so close_notify is not insisted on.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(Some(0)),
+                Ok(None) => {}
+                result => return result,
+            }
+            self.readable = self.readable && unless_blocked(tls.read_tls(&mut self.socket))?.is_some();
+            if !self.readable {
+                self.has_plaintext = false;
+                break;
+            }
+            if let Err(error) = tls.process_new_packets() {
+                let peer = self.socket.peer_addr()?;
+                log::warn!(
+                    "TLS with {peer} failed: {error}; the client must speak TLS and trust our certificate"
+                );
+                // The alert tells the client why, if it still listens.
+                let _ = tls.write_tls(&mut self.socket);
+                return Err(io::Error::other(error));
+            }
+        }
+        Ok(None)
     }
 }
 

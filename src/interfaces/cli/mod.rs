@@ -1,5 +1,6 @@
 //! The command line.
 
+mod check;
 mod server;
 
 use std::{
@@ -34,6 +35,8 @@ struct Cli {
 enum Command {
     /// Run the daemon (the default)
     Server(ConfigFlag),
+    /// Check the config and the files it names, and report every problem
+    Check(ConfigFlag),
 }
 
 #[derive(Args)]
@@ -49,6 +52,7 @@ type Outcome = Result<ExitCode, Box<dyn Error>>;
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
+        Command::Check(config) => check::run(config.path.as_deref()),
         Command::Server(config) => server::run(config.path.as_deref()),
     };
     outcome.unwrap_or_else(|error| {

@@ -1,10 +1,12 @@
 //! The daemon's settings. A new key is a field and one line in its section's `read`.
 
+mod auth;
 mod problem;
 mod reader;
 mod telemetry;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod value;
 
 use std::{
@@ -15,18 +17,21 @@ use std::{
 use log::LevelFilter;
 use toml::de::DeValue;
 
+pub use auth::load_tokens;
 pub use problem::Problems;
 use problem::{Fault, Name};
 use reader::Table;
-use value::{address, boolean, choice, find_executable, integer, path, texts};
+pub use tls::load_identity;
+use value::{address, boolean, choice, find_executable, host_names, integer, path, texts};
 
-use crate::{domain::limits, infrastructure::telemetry::ExportSettings};
+use crate::{domain::limits, infrastructure::{telemetry::ExportSettings, tls::KeyPair}};
 
 /// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
 #[derive(Clone, PartialEq)]
 pub struct Config {
     pub log: Log,
     pub controller: Controller,
+    pub http: Http,
     pub shell: Shell,
     pub database: Database,
     pub runner: Runner,
@@ -43,6 +48,16 @@ pub struct Log {
 #[derive(Clone, PartialEq)]
 pub struct Controller {
     pub listen: String,
+    pub auth_file: Option<PathBuf>,
+    pub tls: Option<KeyPair>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Http {
+    /// `None` turns HTTP off.
+    pub listen: Option<String>,
+    pub tls: Option<KeyPair>,
+    pub allowed_hosts: Vec<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -82,9 +97,20 @@ pub struct Limits {
 impl Config {
     /// Without a file, every key has its default.
     pub fn load(path: Option<&Path>) -> Result<Self, Problems> {
+        Self::load_with(path, Self::read)
+    }
+
+    /// What can be made of the file, with defaults for its bad values, and its problems.
+    pub fn inspect(path: Option<&Path>) -> (Option<Self>, Vec<String>) {
+        let mut config = None;
+        let problems = Self::load_with(path, |file| config = Some(Self::read(file))).err();
+        (config, problems.iter().map(Problems::to_string).collect())
+    }
+
+    fn load_with<T>(path: Option<&Path>, build: impl FnOnce(&mut Table<'_>) -> T) -> Result<T, Problems> {
         match path {
-            Some(path) => reader::read_file(path, Self::read),
-            None => reader::read_text("default config", "", Self::read),
+            Some(path) => reader::read_file(path, build),
+            None => reader::read_text("default config", "", build),
         }
     }
 
@@ -93,6 +119,7 @@ impl Config {
         Self {
             log: file.section("log", Log::read),
             controller: file.section("controller", Controller::read),
+            http: file.section("http", Http::read),
             shell: file.section("shell", Shell::read),
             database: file.section("database", Database::read),
             runner: file.section("runner", Runner::read),
@@ -110,7 +137,21 @@ impl Log {
 
 impl Controller {
     fn read(table: &mut Table<'_>) -> Self {
-        Self { listen: table.get("listen", address).unwrap_or_else(|| "127.0.0.1:5678".into()) }
+        Self {
+            listen: table.get("listen", address).unwrap_or_else(|| "127.0.0.1:5678".into()),
+            auth_file: table.get("auth_file", path),
+            tls: tls::key_pair(table),
+        }
+    }
+}
+
+impl Http {
+    fn read(table: &mut Table<'_>) -> Self {
+        Self {
+            listen: table.get("listen", address),
+            tls: tls::key_pair(table),
+            allowed_hosts: table.get("allowed_hosts", host_names).unwrap_or_default(),
+        }
     }
 }
 

@@ -32,6 +32,9 @@ pub enum Name {
     UnknownSection,
     UnknownKey,
     InvalidValue,
+    MissingSecret,
+    EmptyNamespace,
+    DuplicateSecret,
 }
 
 impl Fault {

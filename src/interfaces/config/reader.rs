@@ -64,7 +64,7 @@ pub struct Table<'a> {
     entries: Option<&'a DeTable<'a>>,
     path: String,
     line: Option<usize>,
-    known: Vec<&'static str>,
+    known: Vec<&'a str>,
     /// `ZTICK_<SECTION>_<KEY>` in the environment takes the place of a key.
     overridable: bool,
     report: &'a mut Report,
@@ -90,7 +90,7 @@ impl<'a> Table<'a> {
         self.overridable = true;
     }
 
-    pub fn section<T>(&mut self, name: &'static str, build: impl FnOnce(&mut Table<'_>) -> T) -> T {
+    pub fn section<T>(&mut self, name: &'a str, build: impl FnOnce(&mut Table<'_>) -> T) -> T {
         let value = self.entry(name);
         let entries = value.and_then(|value| value.get_ref().as_table());
         let path = self.path_of(name);
@@ -100,6 +100,33 @@ impl<'a> Table<'a> {
         let line = self.line_of(name);
         Table { entries, path, line, known: Vec::new(), overridable: self.overridable, report: self.report }
             .read(build)
+    }
+
+    /// Like `get`, but an absent key is the problem `missing`.
+    pub fn required<T>(
+        &mut self,
+        key: &'static str,
+        convert: impl Fn(&DeValue<'_>) -> Result<T, Fault>,
+        missing: Fault,
+    ) -> Option<T> {
+        if !self.has(key) {
+            self.refuse(key, missing);
+        }
+        self.get(key, convert)
+    }
+
+    /// Reads every section in this one, whatever its name.
+    pub fn each_section<T>(&mut self, mut build: impl FnMut(&str, &mut Table<'_>) -> T) -> Vec<T> {
+        let mut names: Vec<_> = self
+            .entries
+            .into_iter()
+            .flatten()
+            .filter(|(_, value)| value.get_ref().is_table())
+            .map(|(name, _)| name)
+            .collect();
+        names.sort_by_key(|name| name.span().start);
+        let names = names.into_iter().map(|name| name.get_ref().as_ref());
+        names.map(|name| self.section(name, |table| build(name, table))).collect()
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -123,10 +150,10 @@ impl<'a> Table<'a> {
         Some((name, value))
     }
 
-    fn entry(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
+    fn entry(&mut self, key: &'a str) -> Option<&'a Spanned<DeValue<'a>>> {
         self.known.push(key);
         if !self.path.is_empty() {
-            self.report.homes.entry(key).or_insert_with(|| self.path.clone());
+            self.report.homes.entry(key.to_owned()).or_insert_with(|| self.path.clone());
         }
         // A syntax error is given only a known key: any other word on its line may be a secret.
         let (line, path) = (self.line_of(key)?, self.path_of(key));
@@ -195,7 +222,7 @@ struct Report {
     /// By bare key, since one may turn out to be known in another section.
     unknown: Vec<(String, Problem)>,
     /// The first section that knows each key.
-    homes: BTreeMap<&'static str, String>,
+    homes: BTreeMap<String, String>,
 }
 
 impl Report {

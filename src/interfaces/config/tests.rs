@@ -24,7 +24,7 @@ fn every_key_is_read_from_a_file_saved_on_windows() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let bytes: Vec<_> = text.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     std::fs::write(&file, bytes).unwrap();
-    let Config { log, controller, shell, database, runner, limits, telemetry } =
+    let Config { log, controller, shell, database, runner, limits, telemetry, .. } =
         Config::load(Some(file.path())).unwrap();
     assert!(telemetry.is_none());
     assert_eq!((log.level, &*controller.listen), (LevelFilter::Debug, "[::1]:0"));

@@ -86,6 +86,15 @@ pub fn address(value: &DeValue<'_>) -> Result<String, Fault> {
     ))
 }
 
+/// Names without a scheme. A port after one is allowed, and ignored.
+pub fn host_names(value: &DeValue<'_>) -> Result<Vec<String>, Fault> {
+    let names: Vec<_> = texts(value)?.iter().map(|name| name.trim().to_owned()).collect();
+    if names.iter().any(|name| name.is_empty() || name.contains(['/', '*', ' '])) {
+        return Err(Fault::invalid("write whole host names, as in [\"ztick.example.com\"]"));
+    }
+    Ok(names)
+}
+
 /// Where a program is. A bare name is looked up on `PATH`.
 pub fn find_executable(program: &Path) -> Result<PathBuf, Fault> {
     let runnable = |path: &Path| path.is_file() && access(path, Access::EXEC_OK).is_ok();

@@ -6,20 +6,21 @@ mod render;
 mod session;
 mod words;
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, rc::Rc, time::Duration};
 
 pub use session::Session;
 
+use super::node::Node;
 use crate::{
     application::Refusal,
     infrastructure::reactor::{Protocol, Service},
 };
 
-pub struct LineService;
+pub struct LineService(pub Rc<Node>);
 
 impl Service for LineService {
-    fn accept(&self, peer: SocketAddr, _now: Duration) -> Box<dyn Protocol> {
-        Box::new(Session::new(Some(peer)))
+    fn accept(&self, peer: SocketAddr, now: Duration) -> Box<dyn Protocol> {
+        Box::new(Session::new(self.0.clone(), Some(peer), now))
     }
 
     fn turn_away(&self, refusal: &Refusal) -> Vec<u8> {

@@ -9,7 +9,7 @@ use crate::{
     application::{Reply, ports::Event},
     domain::{Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need},
-    interfaces::node,
+    interfaces::node::Node,
 };
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ impl Owed {
     }
 
     /// Writes the answers that are next in line. An error says what the rest of them need.
-    pub fn write(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Result<(), Need> {
+    pub fn write(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>, node: &Node) -> Result<(), Need> {
         loop {
             if io.output_is_full() {
                 return Err(Need::Output);
@@ -72,7 +72,7 @@ impl Owed {
                 return Ok(());
             };
             let complete = match answer {
-                Answer::Reply(reply) => write_reply(io, tag, reply, cx),
+                Answer::Reply(reply) => write_reply(io, tag, reply, cx, node),
                 Answer::Bare(text) => {
                     io.output.extend_from_slice(text.as_bytes());
                     true
@@ -100,18 +100,18 @@ impl Owed {
 }
 
 /// Returns false for a listing that has more slices.
-fn write_reply(io: &mut Io<'_>, tag: &str, reply: &mut Reply, cx: &Context<'_>) -> bool {
+fn write_reply(io: &mut Io<'_>, tag: &str, reply: &mut Reply, cx: &Context<'_>, node: &Node) -> bool {
     let complete = match reply {
         Reply::Jobs(listing) => cx.scheduler.list_jobs(listing, |job| {
             render::job_row(io.output, tag, job);
             !io.output_is_full()
         }),
-        Reply::Rules(listing) => cx.scheduler.list_rules(listing, |rule| {
-            render::rule_row(io.output, tag, rule);
+        Reply::Rules(listing) => cx.scheduler.list_rules(listing, |view| {
+            render::rule_row(io.output, tag, &view.rule);
             !io.output_is_full()
         }),
         Reply::Stats(stats) => {
-            for (key, figure) in node::figures(stats, cx.connections) {
+            for (key, figure) in node.figures(stats, cx.connections).0 {
                 render::figure(io.output, tag, key, &figure);
             }
             true
@@ -120,7 +120,9 @@ fn write_reply(io: &mut Io<'_>, tag: &str, reply: &mut Reply, cx: &Context<'_>) 
     };
     match reply {
         _ if !complete => {}
-        Reply::Done | Reply::Jobs(_) | Reply::Rules(_) | Reply::Stats(_) => render::ok(io.output, tag),
+        Reply::Done | Reply::Job(_) | Reply::Rule(_) | Reply::Jobs(_) | Reply::Rules(_) | Reply::Stats(_) => {
+            render::ok(io.output, tag)
+        }
         Reply::Brief(status, time) => render::brief(io.output, tag, *status, *time),
         Reply::NotFound => render::not_found(io.output, tag),
         Reply::Refused(refusal) => render::refusal(io.output, tag, refusal),

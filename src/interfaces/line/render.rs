@@ -53,11 +53,7 @@ pub fn rule_row(out: &mut Vec<u8>, tag: &str, rule: &Rule) {
 }
 
 pub fn figure(out: &mut Vec<u8>, tag: &str, key: &str, figure: &Figure) {
-    let text = match figure {
-        Figure::Number(number) => format!("{key} {number}"),
-        Figure::Text(text) => format!("{key} {text}"),
-    };
-    line(out, tag, |out| write_text(out, &text));
+    line(out, tag, |out| write_text(out, &format!("{key} {figure}")));
 }
 
 fn line(out: &mut Vec<u8>, tag: &str, body: impl FnOnce(&mut Vec<u8>)) {

@@ -1,6 +1,6 @@
 //! One connection: finding its lines, and passing each to the scheduler in order.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, rc::Rc, time::Duration};
 
 use compact_str::CompactString;
 
@@ -13,6 +13,7 @@ use crate::{
     application::{Admission, Caller, Code, Command, Refusal, Reply},
     domain::{Invalid, Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need, Protocol},
+    interfaces::{node::Node, tokens::Grant},
 };
 
 /// Stands for the request id when there is none to repeat.
@@ -25,7 +26,12 @@ const HTTP_HINT: &str = "HTTP/1.1 400 ERROR invalid_command this port speaks the
     This port speaks ztick's line protocol. For HTTP, set listen under [http] in the config and use that port.\n";
 
 pub struct Session {
+    node: Rc<Node>,
     peer: Option<SocketAddr>,
+    /// `None` until the client has sent a valid `AUTH` line.
+    grant: Option<Grant>,
+    /// By the monotonic clock.
+    auth_deadline: Duration,
     owed: Owed,
     /// A request that the scheduler was too busy to take. Nothing after it is read meanwhile.
     held: Option<(CompactString, Command, Timestamp)>,
@@ -37,11 +43,14 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(peer: Option<SocketAddr>) -> Self {
+    pub fn new(node: Rc<Node>, peer: Option<SocketAddr>, now: Duration) -> Self {
         if let Some(peer) = peer {
             log::info!("client connected: {peer}");
         }
         Self {
+            grant: node.tokens.anonymous(),
+            auth_deadline: now + limits::AUTH_TIMEOUT,
+            node,
             peer,
             owed: Owed::default(),
             held: None,
@@ -53,12 +62,15 @@ impl Session {
 
     /// Takes one step. An error says what it needs before the next.
     fn step(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Result<(), Need> {
-        self.owed.write(io, cx)?;
+        self.owed.write(io, cx, &self.node)?;
         if self.closing {
             return Err(if self.owed.is_empty() { Need::Close } else { Need::Reply });
         }
         if self.owed.is_full() {
             return Err(Need::Reply);
+        }
+        if self.grant.is_none() {
+            return self.authenticate(io, cx);
         }
         match self.held.take() {
             Some((tag, command, received_at)) => self.offer(tag, command, received_at, cx),
@@ -67,6 +79,43 @@ impl Session {
                 None => Ok(()),
             },
         }
+    }
+
+    /// A stranger is told nothing but `ERROR`.
+    fn authenticate(&mut self, io: &mut Io<'_>, cx: &Context<'_>) -> Result<(), Need> {
+        let in_time = cx.scheduler.monotonic() < self.auth_deadline;
+        let start = &io.input[..io.input.len().min(limits::AUTH_LINE_BYTES)];
+        match memchr::memchr(b'\n', start).filter(|_| in_time) {
+            Some(newline) => {
+                io.input = &io.input[newline + 1..];
+                let line =
+                    String::from_utf8_lossy(start[..newline].strip_prefix(BOM).unwrap_or(&start[..newline]));
+                let mut words = Words::new(line.trim());
+                match words.bare() {
+                    "" => return Ok(()),
+                    word if word.eq_ignore_ascii_case("AUTH") => self.grant = self.grant_for(words),
+                    _ => {}
+                }
+            }
+            None if in_time && !io.eof && start.len() < limits::AUTH_LINE_BYTES => return Err(Need::Input),
+            None => {}
+        }
+        self.is_first_line = false;
+        self.answer_auth();
+        Ok(())
+    }
+
+    fn answer_auth(&mut self) {
+        self.closing = self.grant.is_none();
+        self.say(if self.closing { "ERROR\n" } else { "OK\n" });
+    }
+
+    /// The secret is the rest of the line, as it stands or as one quoted word.
+    fn grant_for(&self, mut words: Words<'_>) -> Option<Grant> {
+        self.node.tokens.grant(words.rest().as_bytes()).or_else(|| {
+            let word = words.next().ok()?.filter(|word| word.quoted && words.rest().is_empty())?;
+            self.node.tokens.grant(word.text.as_bytes())
+        })
     }
 
     /// `None` if the input has come to an end, good or bad.
@@ -88,8 +137,8 @@ impl Session {
                 Code::InvalidCommand,
                 "the last line was not run, since it may be cut short; end it with a newline",
             )
-        } else if cx.input_is_scarce && line.len() > limits::READ_BYTES {
-            Refusal::new(Code::Unavailable, "too many large requests are arriving at once; try again")
+        } else if let Err(refusal) = cx.check_room_for(line.len()) {
+            refusal
         } else {
             self.owed.shrink();
             return Err(Need::Input);
@@ -118,7 +167,9 @@ impl Session {
         let mut words = Words::new(line);
         let tag = words.bare();
         if tag.eq_ignore_ascii_case("AUTH") && (is_first_line || !parse::is_keyword(words.clone().bare())) {
-            self.say("OK\n");
+            // It changes the token, or without an auth file nothing.
+            self.grant = self.grant_for(words);
+            self.answer_auth();
             return Ok(());
         }
         let now = cx.scheduler.now();
@@ -143,7 +194,8 @@ impl Session {
         cx: &mut Context<'_>,
     ) -> Result<(), Need> {
         let request = Some((command.name(), received_at));
-        let caller = Caller { client: cx.client, behind: self.owed.awaits_replies() };
+        let Some(Grant { scope, .. }) = &self.grant else { return Err(Need::Close) };
+        let caller = Caller { client: cx.client, behind: self.owed.awaits_replies(), scope };
         let answer = match cx.scheduler.request(caller, command) {
             Admission::Now(reply) => Some(Answer::Reply(reply)),
             Admission::Later => None,
@@ -171,6 +223,9 @@ impl Session {
 
 impl Protocol for Session {
     fn advance(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Need {
+        if self.grant.as_mut().is_some_and(|grant| !self.node.tokens.renew(grant)) {
+            return Need::Close;
+        }
         (0..limits::REQUESTS_PER_VISIT).try_for_each(|_| self.step(io, cx)).err().unwrap_or(Need::Turn)
     }
 
@@ -180,6 +235,10 @@ impl Protocol for Session {
 
     fn is_idle(&self) -> bool {
         self.owed.is_empty() && self.held.is_none()
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        (self.grant.is_none() && !self.closing).then_some(self.auth_deadline)
     }
 }
 

@@ -22,6 +22,7 @@ mod run;
 
 use std::{
     fmt,
+    rc::Rc,
     time::{Duration, SystemTime},
 };
 
@@ -75,7 +76,8 @@ impl Harness {
     /// Whatever is due by then has started. No time passes.
     pub fn send(&mut self, lines: &str) -> String {
         let input = format!("{lines}\n");
-        let (mut session, mut output, mut replies) = (Session::new(None), Vec::new(), Vec::new());
+        let (mut session, mut output, mut replies) =
+            (Session::new(Rc::default(), None, Duration::ZERO), Vec::new(), Vec::new());
         let mut io = Io { input: input.as_bytes(), eof: true, output: &mut output };
         loop {
             let scheduler = &mut self.scheduler;

@@ -1,0 +1,62 @@
+//! Holding each command to its token's scope.
+
+use super::Scheduler;
+use crate::{
+    application::{Code, Command, Refusal},
+    domain::{Rule, Scope, excerpt},
+};
+
+impl Scheduler {
+    /// Refuses what is outside the scope whether or not it exists, and narrows listings to it.
+    pub(super) fn authorize(&mut self, scope: &Scope, command: &mut Command) -> Result<(), Refusal> {
+        if scope.read_only && command.is_write() {
+            return Err(Refusal::new(Code::AuthDenied, "this token is read-only"));
+        }
+        match command {
+            Command::SetJob(job) => inside(scope, "the id", &job.id),
+            Command::GetJob(id) | Command::ShowJob(id) | Command::RemoveJob(id) => {
+                inside(scope, "the id", id)
+            }
+            Command::ListJobs(listing) | Command::ListRules(listing) => {
+                listing.confine(&scope.namespace);
+                Ok(())
+            }
+            Command::SetRule(rule) => {
+                self.authorize_rule_id(scope, &rule.id)?;
+                authorize_new_rule(scope, rule)
+            }
+            Command::GetRule(id) | Command::RemoveRule(id) => self.authorize_rule_id(scope, id),
+            Command::Stats => Ok(()),
+        }
+    }
+
+    /// A wider token may have given a rule inside the namespace a pattern outside it.
+    fn authorize_rule_id(&mut self, scope: &Scope, id: &str) -> Result<(), Refusal> {
+        inside(scope, "the rule's id", id)?;
+        let coming = self.journal.rule_fate(id).flatten();
+        if self.schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
+            return Ok(());
+        }
+        Err(Refusal::new(Code::AuthDenied, "the rule's pattern is outside this token's namespace"))
+    }
+}
+
+fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {
+    inside(scope, "the pattern", &rule.pattern)?;
+    let runner = rule.target.kind();
+    if scope.may_use(runner) {
+        return Ok(());
+    }
+    Err(Refusal::new(
+        Code::AuthDenied,
+        format!("this token may not use the {runner} runner; see its `runners`"),
+    ))
+}
+
+fn inside(scope: &Scope, what: &str, text: &str) -> Result<(), Refusal> {
+    if scope.reaches(text) {
+        return Ok(());
+    }
+    let message = format!("{what} must start with {}, this token's namespace", excerpt(&scope.namespace));
+    Err(Refusal::new(Code::AuthDenied, message))
+}

@@ -1,0 +1,46 @@
+//! `ztick check`: everything that start-up would refuse in the config and the files it names.
+
+use std::{
+    io::{self, Write},
+    path::Path,
+    process::ExitCode,
+};
+
+use rustix::fs::{Access, access};
+
+use super::Outcome;
+use crate::interfaces::{
+    config::{Backend, Config},
+    credentials::Credentials,
+};
+
+pub fn run(config_path: Option<&Path>) -> Outcome {
+    let (config, mut problems) = Config::inspect(config_path);
+    if let Some(config) = &config {
+        problems.extend(Credentials::default().read(config));
+        if config.database.persistence == Backend::Logfile {
+            problems.extend(logfile_problem(&config.database.logfile_path));
+        }
+    }
+    if !problems.is_empty() {
+        return Err(problems.join("\n").into());
+    }
+    writeln!(io::stdout(), "{}: OK", config_path.unwrap_or(Path::new("default config")).display())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Only looks, since a daemon may be running on the file.
+fn logfile_problem(path: &Path) -> Option<String> {
+    let absolute = std::path::absolute(path).ok()?;
+    let folder = absolute.ancestors().skip(1).find(|folder| folder.exists())?;
+    let cause = if path.exists() && !path.is_file() {
+        "it is not a regular file".to_owned()
+    } else if path.exists() && access(path, Access::READ_OK | Access::WRITE_OK).is_err() {
+        "this user may not read and write it".to_owned()
+    } else if !folder.is_dir() || access(folder, Access::WRITE_OK).is_err() {
+        format!("{} is not a folder that this user may write to", folder.display())
+    } else {
+        return None;
+    };
+    Some(format!("logfile_path {}: {cause}", path.display()))
+}

@@ -1,0 +1,42 @@
+//! The tokens and certificates that the config names. They are read at start-up and on SIGHUP.
+
+use std::rc::Rc;
+
+use super::{
+    config::{Config, load_identity, load_tokens},
+    tokens::Tokens,
+};
+use crate::infrastructure::tls::{Identity, KeyPair};
+
+#[derive(Default)]
+pub struct Credentials {
+    pub tokens: Rc<Tokens>,
+    pub line_identity: Option<Rc<Identity>>,
+    pub http_identity: Option<Rc<Identity>>,
+}
+
+impl Credentials {
+    /// Reads every file. A bad one leaves what it had given before in force, and does not hold up
+    /// the others. Returns the problems.
+    pub fn read(&mut self, config: &Config) -> Vec<String> {
+        let tokens = config.controller.auth_file.as_ref().map_or(Ok(()), |path| {
+            let tokens = load_tokens(path).map_err(|problems| problems.to_string())?;
+            if tokens.is_empty() {
+                log::warn!("{} has no [token.<name>], so every client is refused", path.display());
+            }
+            self.tokens.replace(tokens);
+            Ok(())
+        });
+        let line = renew(&mut self.line_identity, config.controller.tls.as_ref());
+        let http = renew(&mut self.http_identity, config.http.tls.as_ref());
+        [tokens, line, http].into_iter().filter_map(Result::err).collect()
+    }
+}
+
+fn renew(identity: &mut Option<Rc<Identity>>, pair: Option<&KeyPair>) -> Result<(), String> {
+    match (&identity, pair.map(load_identity).transpose()?) {
+        (Some(old), Some(new)) => old.replace(new),
+        (_, new) => *identity = new.map(Rc::new),
+    }
+    Ok(())
+}

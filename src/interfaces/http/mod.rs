@@ -1,0 +1,45 @@
+//! The HTTP API. docs/http.md and `openapi.json` are its reference.
+
+mod framing;
+mod guard;
+mod listing;
+mod response;
+mod routes;
+mod session;
+
+use std::{net::SocketAddr, rc::Rc, time::Duration};
+
+use self::{
+    guard::Guard,
+    response::{Failure, Framing, Response},
+    session::Session,
+};
+use super::node::Node;
+use crate::{
+    application::Refusal,
+    infrastructure::reactor::{Protocol, Service},
+};
+
+pub struct HttpService {
+    node: Rc<Node>,
+    guard: Rc<Guard>,
+}
+
+impl HttpService {
+    pub fn new(node: Rc<Node>, address: SocketAddr, allowed_hosts: Vec<String>) -> Self {
+        let on_loopback = address.ip().to_canonical().is_loopback();
+        Self { guard: Rc::new(Guard { tokens: node.tokens.clone(), on_loopback, allowed_hosts }), node }
+    }
+}
+
+impl Service for HttpService {
+    fn accept(&self, _peer: SocketAddr, now: Duration) -> Box<dyn Protocol> {
+        Box::new(Session::new(self.node.clone(), self.guard.clone(), now))
+    }
+
+    fn turn_away(&self, refusal: &Refusal) -> Vec<u8> {
+        let mut output = Vec::new();
+        Response::from(Failure::from(refusal.clone())).write(&mut output, Framing::CLOSING);
+        output
+    }
+}

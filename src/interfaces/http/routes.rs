@@ -1,0 +1,194 @@
+//! From a request to a command, or straight to a response.
+
+use std::{borrow::Cow, sync::LazyLock};
+
+use percent_encoding::percent_decode_str;
+use serde_json::json;
+
+use super::{
+    framing::Head,
+    response::{Failure, JSON, Response},
+};
+use crate::{
+    application::{Code, Command, Listing, Refusal, Scheduler},
+    domain::{Id, Invalid, excerpt},
+    interfaces::{json, text_file},
+};
+
+static OPENAPI: LazyLock<String> =
+    LazyLock::new(|| include_str!("openapi.json").replace("{version}", env!("CARGO_PKG_VERSION")));
+
+/// In a path, `{id}` stands for any text, slashes included.
+const ROUTES: &[Route] = &[
+    Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).map(Action::Ask)),
+    Route::new("GET", "/jobs/{id}", |request| Ok(Action::Ask(Command::ShowJob(request.id()?)))),
+    Route::new("PUT", "/jobs/{id}", put_job),
+    Route::new("DELETE", "/jobs/{id}", |request| Ok(Action::Ask(Command::RemoveJob(request.id()?)))),
+    Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).map(Action::Ask)),
+    Route::new("GET", "/rules/{id}", |request| Ok(Action::Ask(Command::GetRule(request.id()?)))),
+    Route::new("PUT", "/rules/{id}", put_rule),
+    Route::new("DELETE", "/rules/{id}", |request| Ok(Action::Ask(Command::RemoveRule(request.id()?)))),
+    Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats))),
+    Route::public("/health", |_| Ok(Action::Respond(Response::json(&json!({"status": "ok"}))))),
+    Route::public("/ready", ready),
+    Route::public("/openapi.json", |_| Ok(Action::Respond(Response::new(200, JSON, OPENAPI.as_bytes())))),
+];
+
+pub struct Route {
+    method: &'static str,
+    path: &'static str,
+    pub is_public: bool,
+    handle: Handler,
+}
+
+type Handler = fn(&mut Request<'_>) -> Result<Action, Failure>;
+
+pub enum Action {
+    Respond(Response),
+    Ask(Command),
+    /// With the response for when it is `Done`.
+    AskThen(Command, Response),
+}
+
+struct Request<'a> {
+    head: &'a Head,
+    /// Still percent-encoded.
+    id: &'a str,
+    query: &'a str,
+    body: &'a [u8],
+    scheduler: &'a mut Scheduler,
+}
+
+impl Route {
+    pub fn find(head: &Head) -> Result<&'static Self, Failure> {
+        let (path, _) = path_and_query(head);
+        let method = if head.method == "HEAD" { "GET" } else { &head.method };
+        let at_path = || ROUTES.iter().filter(|route| route.id_in(path).is_some());
+        if let Some(route) = at_path().find(|route| route.method == method) {
+            return Ok(route);
+        }
+        let allowed = at_path().map(|route| if route.method == "GET" { "GET, HEAD" } else { route.method });
+        match allowed.collect::<Vec<_>>().join(", ").as_str() {
+            "" => Err(Failure::not_found(format!("no route {}; see /openapi.json", excerpt(path)))),
+            allowed => {
+                let message = format!("this route takes {allowed}");
+                Err(Failure::new(405, "method_not_allowed", message).with_header("Allow", allowed))
+            }
+        }
+    }
+
+    pub fn handle(&self, head: &Head, body: &[u8], scheduler: &mut Scheduler) -> Result<Action, Failure> {
+        let (path, query) = path_and_query(head);
+        (self.handle)(&mut Request { head, id: self.id_in(path).unwrap_or_default(), query, body, scheduler })
+    }
+
+    const fn new(method: &'static str, path: &'static str, handle: Handler) -> Self {
+        Self { method, path, is_public: false, handle }
+    }
+
+    const fn public(path: &'static str, handle: Handler) -> Self {
+        Self { method: "GET", path, is_public: true, handle }
+    }
+
+    /// What stands for `{id}`, if `path` is this route's.
+    fn id_in<'a>(&self, path: &'a str) -> Option<&'a str> {
+        match self.path.split_once('{') {
+            Some((before, rest)) => path.strip_prefix(before)?.strip_suffix(&rest["id}".len()..]),
+            None => (path == self.path).then_some(""),
+        }
+    }
+}
+
+fn path_and_query(head: &Head) -> (&str, &str) {
+    head.target.split_once('?').unwrap_or((&head.target, ""))
+}
+
+fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let job = json::read_job(&request.text()?, request.id()?, request.scheduler.now())?;
+    let response = Response::json(&json::JobJson::whole(job.view()));
+    Ok(Action::AskThen(Command::SetJob(job), response))
+}
+
+fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
+    Ok(Action::Ask(Command::SetRule(Box::new(json::read_rule(&request.text()?, request.id()?)?))))
+}
+
+fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
+    request.scheduler.check_ready().map_err(|cause| Refusal::new(Code::Unavailable, cause))?;
+    Ok(Action::Respond(Response::json(&json!({"status": "ready"}))))
+}
+
+impl Request<'_> {
+    fn id(&self) -> Result<Id, Invalid> {
+        Id::parse(&decode(self.id)?)
+    }
+
+    /// Whatever the `Content-Type` says, since `curl -d` sends another.
+    fn text(&self) -> Result<Cow<'_, str>, Invalid> {
+        match str::from_utf8(self.body) {
+            Ok(text) if !text.contains('\0') => Ok(text.trim_start_matches('\u{feff}').into()),
+            _ => text_file::decode(self.body)
+                .map(Cow::from)
+                .map_err(|why| Invalid::value(format!("the body: {why}"))),
+        }
+    }
+
+    fn listing(&self, has_status: bool) -> Result<Listing, Failure> {
+        let mut listing = Listing::default();
+        let mut seen = Vec::new();
+        for pair in self.query.split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            let value = decode(&value.replace('+', " "))?.into_owned();
+            match name {
+                _ if seen.contains(&name) => return Err(Failure::invalid(format!("{name} is given twice"))),
+                "prefix" => {
+                    listing.prefix = Id::parse_pattern(&value).map_err(|invalid| invalid.about(name))?
+                }
+                "limit" | "after" => listing.set(name, &value)?,
+                "status" if has_status => listing.set(name, &value)?,
+                _ => {
+                    let known =
+                        if has_status { "prefix, status, limit, after" } else { "prefix, limit, after" };
+                    return Err(Failure::invalid(format!(
+                        "unknown parameter {}; use {known}",
+                        excerpt(name)
+                    )));
+                }
+            }
+            seen.push(name);
+        }
+        Ok(listing)
+    }
+}
+
+fn decode(text: &str) -> Result<Cow<'_, str>, Invalid> {
+    let is_escape =
+        |rest: &str| rest.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
+    let decoded =
+        percent_decode_str(text).decode_utf8().ok().filter(|_| text.split('%').skip(1).all(is_escape));
+    decoded.ok_or_else(|| {
+        Invalid::value(format!("{} is not percent-encoded UTF-8; write %25 for %", excerpt(text)))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_has_exactly_the_routes() {
+        let document: serde_json::Value = serde_json::from_str(&OPENAPI).unwrap();
+        let mut documented = BTreeSet::new();
+        for (path, item) in document["paths"].as_object().unwrap() {
+            for (method, operation) in
+                item.as_object().unwrap().iter().filter(|(key, _)| *key != "parameters")
+            {
+                documented.insert((method.to_uppercase(), path.as_str(), operation["security"] == json!([])));
+            }
+        }
+        let served = ROUTES.iter().map(|route| (route.method.to_owned(), route.path, route.is_public));
+        assert_eq!(documented, served.collect());
+    }
+}

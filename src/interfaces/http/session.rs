@@ -1,0 +1,291 @@
+//! One HTTP connection. Its requests are served one after the other.
+
+use std::{rc::Rc, time::Duration};
+
+use compact_str::CompactString;
+
+use super::{
+    framing::{Body, Head},
+    guard::Guard,
+    listing::{Of, Stream},
+    response::{Failure, Framing, JSON, Response},
+    routes::{Action, Route},
+};
+use crate::{
+    application::{Admission, Caller, Code, Command, Refusal, Reply, ports::Event},
+    domain::{Timestamp, limits},
+    infrastructure::reactor::{Context, Io, Need, Protocol},
+    interfaces::{
+        json::{JobJson, RuleJson},
+        node::Node,
+        tokens::Grant,
+    },
+};
+
+pub struct Session {
+    node: Rc<Node>,
+    guard: Rc<Guard>,
+    /// Of the latest request. Revoking it closes the connection.
+    grant: Option<Grant>,
+    state: State,
+    /// By the monotonic clock: when the client has taken too long over what it owes.
+    deadline: Option<Duration>,
+}
+
+enum State {
+    /// `scanned_bytes` of the head have come.
+    Head {
+        scanned_bytes: usize,
+    },
+    Body(Box<Head>, &'static Route),
+    /// The scheduler was too busy to take the command.
+    Held(Exchange, Command),
+    Asked(Exchange, Option<Reply>),
+    Listing(Exchange, Box<Stream>),
+    Closed,
+}
+
+/// A request that has become a command.
+struct Exchange {
+    framing: Framing,
+    command: &'static str,
+    request_id: CompactString,
+    received_at: Timestamp,
+    when_done: Option<Response>,
+}
+
+/// The next state, and what it needs before it can go on.
+type Step = (State, Option<Need>);
+
+impl Session {
+    pub fn new(node: Rc<Node>, guard: Rc<Guard>, now: Duration) -> Self {
+        let deadline = Some(now + limits::HTTP_HEAD_TIMEOUT);
+        Self { node, guard, grant: None, state: State::Head { scanned_bytes: 0 }, deadline }
+    }
+
+    fn step(&mut self, state: State, io: &mut Io<'_>, cx: &mut Context<'_>) -> Step {
+        match state {
+            State::Closed => (state, Some(Need::Close)),
+            _ if io.output_is_full() => {
+                // The client is not late with a request that we are not reading.
+                self.deadline = None;
+                (state, Some(Need::Output))
+            }
+            State::Head { scanned_bytes } => self.read_head(scanned_bytes, io, cx),
+            State::Body(head, route) => self.read_body(head, route, io, cx),
+            State::Held(exchange, command) => self.offer(exchange, command, cx),
+            State::Asked(_, None) => (state, Some(Need::Reply)),
+            State::Asked(exchange, Some(reply)) => self.answer(exchange, reply, io, cx),
+            State::Listing(exchange, mut stream) => {
+                if !stream.advance(io.output, cx.scheduler) {
+                    return (State::Listing(exchange, stream), Some(Need::Turn));
+                }
+                exchange.report(true, cx);
+                (self.next_request(stream.framing).0, Some(Need::Turn))
+            }
+        }
+    }
+
+    fn read_head(&mut self, scanned_bytes: usize, io: &mut Io<'_>, cx: &mut Context<'_>) -> Step {
+        // A head ends with a line, so one that trickles in is not parsed again for every byte.
+        let is_worth_parsing = if scanned_bytes == 0 {
+            !io.input.is_empty()
+        } else {
+            io.input[scanned_bytes..].contains(&b'\n') || io.input.len() >= limits::HTTP_HEAD_BYTES
+        };
+        let (head, length) = match if is_worth_parsing { Head::parse(io.input) } else { Ok(None) } {
+            Ok(Some(parsed)) => parsed,
+            Ok(None) => return self.await_head(scanned_bytes, io, cx),
+            Err(failure) => return self.respond(failure.into(), Framing::CLOSING, io),
+        };
+        io.input = &io.input[length..];
+        self.deadline = None;
+        let route = Route::find(&head);
+        let admitted = self.guard.admit(&head, route.as_ref().is_ok_and(|route| route.is_public));
+        match admitted.and_then(|grant| Ok((grant, route?))) {
+            Ok((grant, route)) => {
+                self.grant = grant;
+                if head.expects_continue && head.body != Body::Length(0) {
+                    io.output.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+                }
+                (State::Body(Box::new(head), route), None)
+            }
+            Err(failure) => self.refuse_unread(head, failure, io),
+        }
+    }
+
+    fn await_head(&mut self, scanned_bytes: usize, io: &mut Io<'_>, cx: &Context<'_>) -> Step {
+        let now = cx.scheduler.monotonic();
+        let has_begun = !io.input.trim_ascii_start().is_empty();
+        if has_begun
+            && (scanned_bytes == 0 || self.deadline.is_none_or(|at| at > now + limits::HTTP_HEAD_TIMEOUT))
+        {
+            self.deadline = Some(now + limits::HTTP_HEAD_TIMEOUT);
+        }
+        // Whole seconds, so that a busy connection seldom moves its timer.
+        let deadline =
+            *self.deadline.get_or_insert(Duration::from_secs(now.as_secs()) + limits::HTTP_IDLE_TIMEOUT);
+        match (io.eof || deadline <= now, has_begun) {
+            (false, _) => (State::Head { scanned_bytes: io.input.len() }, Some(Need::Input)),
+            (true, false) => (State::Closed, None),
+            (true, true) => self.respond(
+                unfinished("head", io.eof, limits::HTTP_HEAD_TIMEOUT).into(),
+                Framing::CLOSING,
+                io,
+            ),
+        }
+    }
+
+    /// A body is not waited for on behalf of a request that is refused anyway.
+    fn refuse_unread(&mut self, mut head: Head, failure: Failure, io: &mut Io<'_>) -> Step {
+        match head.body.take(io.input) {
+            Ok(Some((_, length))) => io.input = &io.input[length..],
+            _ => head.framing.keep_alive = false,
+        }
+        self.respond(failure.into(), head.framing, io)
+    }
+
+    fn read_body(
+        &mut self,
+        mut head: Box<Head>,
+        route: &'static Route,
+        io: &mut Io<'_>,
+        cx: &mut Context<'_>,
+    ) -> Step {
+        let failure = match head.body.take(io.input) {
+            Ok(Some((body, length))) => {
+                io.input = &io.input[length..];
+                self.deadline = None;
+                return self.route(*head, route, &body, io, cx);
+            }
+            Ok(None) => {
+                let now = cx.scheduler.monotonic();
+                if io.eof || *self.deadline.get_or_insert(now + limits::HTTP_BODY_TIMEOUT) <= now {
+                    unfinished("body", io.eof, limits::HTTP_BODY_TIMEOUT)
+                } else if let Err(refusal) = cx.check_room_for(io.input.len()) {
+                    refusal.into()
+                } else {
+                    return (State::Body(head, route), Some(Need::Input));
+                }
+            }
+            Err(failure) => failure,
+        };
+        self.respond(failure.into(), Framing { keep_alive: false, ..head.framing }, io)
+    }
+
+    fn route(
+        &mut self,
+        head: Head,
+        route: &Route,
+        body: &[u8],
+        io: &mut Io<'_>,
+        cx: &mut Context<'_>,
+    ) -> Step {
+        let received_at = cx.scheduler.now();
+        let (command, when_done) = match route.handle(&head, body, cx.scheduler) {
+            Ok(Action::Ask(command)) => (command, None),
+            Ok(Action::AskThen(command, response)) => (command, Some(response)),
+            Ok(Action::Respond(response)) => return self.respond(response, head.framing, io),
+            Err(failure) => return self.respond(failure.into(), head.framing, io),
+        };
+        log::debug!("HTTP request: {command}");
+        let request_id = head.request_id.unwrap_or(CompactString::const_new("http"));
+        let exchange =
+            Exchange { framing: head.framing, command: command.name(), request_id, received_at, when_done };
+        self.offer(exchange, command, cx)
+    }
+
+    fn offer(&self, exchange: Exchange, command: Command, cx: &mut Context<'_>) -> Step {
+        let admission = match &self.grant {
+            Some(grant) => cx
+                .scheduler
+                .request(Caller { client: cx.client, behind: false, scope: &grant.scope }, command),
+            None => Admission::Now(Reply::Refused(Refusal::new(Code::AuthDenied, "a token is needed"))),
+        };
+        match admission {
+            Admission::Now(reply) => (State::Asked(exchange, Some(reply)), None),
+            Admission::Later => (State::Asked(exchange, None), Some(Need::Reply)),
+            Admission::Busy(command) => (State::Held(exchange, command), Some(Need::Batch)),
+        }
+    }
+
+    fn answer(
+        &mut self,
+        mut exchange: Exchange,
+        reply: Reply,
+        io: &mut Io<'_>,
+        cx: &mut Context<'_>,
+    ) -> Step {
+        let (framing, success) = (exchange.framing, reply.is_success());
+        let list = |exchange, of, listing| {
+            (State::Listing(exchange, Box::new(Stream::new(of, listing, framing))), None)
+        };
+        let response = match reply {
+            Reply::Jobs(listing) => return list(exchange, Of::Jobs, *listing),
+            Reply::Rules(listing) => return list(exchange, Of::Rules, *listing),
+            Reply::Done | Reply::Brief(..) => {
+                exchange.when_done.take().unwrap_or(Response::new(204, JSON, Vec::new()))
+            }
+            Reply::Job(job) => Response::json(&JobJson::whole(job.view())),
+            Reply::Rule(view) => Response::json(&RuleJson(&view)),
+            Reply::Stats(stats) => Response::json(&self.node.figures(&stats, cx.connections)),
+            Reply::NotFound => Failure::not_found("nothing has that id").into(),
+            Reply::Refused(refusal) => Failure::from(refusal).into(),
+        };
+        exchange.report(success, cx);
+        self.respond(response, framing, io)
+    }
+
+    fn respond(&mut self, response: Response, framing: Framing, io: &mut Io<'_>) -> Step {
+        response.write(io.output, framing);
+        self.next_request(framing)
+    }
+
+    fn next_request(&mut self, framing: Framing) -> Step {
+        self.deadline = None;
+        (if framing.keep_alive { State::Head { scanned_bytes: 0 } } else { State::Closed }, None)
+    }
+}
+
+impl Protocol for Session {
+    fn advance(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Need {
+        if self.grant.as_mut().is_some_and(|grant| !self.node.tokens.renew(grant)) {
+            return Need::Close;
+        }
+        let need = (0..limits::REQUESTS_PER_VISIT).find_map(|_| {
+            let state = std::mem::replace(&mut self.state, State::Closed);
+            let (state, need) = self.step(state, io, cx);
+            self.state = state;
+            need
+        });
+        need.unwrap_or(Need::Turn)
+    }
+
+    fn reply(&mut self, reply: Reply) {
+        if let State::Asked(_, slot) = &mut self.state {
+            *slot = Some(reply);
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        matches!(self.state, State::Head { .. })
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        self.deadline
+    }
+}
+
+impl Exchange {
+    fn report(&self, success: bool, cx: &mut Context<'_>) {
+        let Self { command, received_at, .. } = *self;
+        cx.scheduler.report(Event::Request { command, id: &self.request_id, received_at, success });
+    }
+}
+
+fn unfinished(part: &str, eof: bool, allowed: Duration) -> Failure {
+    if eof {
+        return Failure::invalid(format!("the connection closed before the request's {part} was whole"));
+    }
+    Failure::new(408, "timeout", format!("the request's {part} was not whole within {} s", allowed.as_secs()))
+}

@@ -1,0 +1,22 @@
+//! Jobs and rules as JSON, the same for every interface that speaks it.
+
+mod fields;
+mod job;
+mod rule;
+
+pub use job::{JobJson, read_job};
+pub use rule::{RuleJson, read_rule};
+use serde::Serialize;
+
+pub fn write(out: &mut Vec<u8>, value: &impl Serialize) {
+    serde_json::to_writer(out, value).expect("our shapes serialize, and a vector takes every write");
+}
+
+/// Serializes as the text that it displays.
+struct Text<T>(T);
+
+impl<T: std::fmt::Display> Serialize for Text<T> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}

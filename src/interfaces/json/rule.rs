@@ -1,0 +1,100 @@
+//! A rule in a request and in a reply.
+
+use serde::{Serialize, Serializer, ser::SerializeMap};
+
+use super::fields::Fields;
+use crate::{
+    application::RuleView,
+    domain::{Id, Invalid, Rule, Target},
+};
+
+/// Secrets are masked.
+pub struct RuleJson<'a>(pub &'a RuleView);
+
+/// Secrets are masked.
+pub struct RunnerJson<'a>(pub &'a Target);
+
+pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
+    let mut fields = Fields::parse(text)?;
+    let pattern = fields.required_text("pattern");
+    let target = read_target(&mut fields);
+    fields.ignore(&["id", "paused"]);
+    // A misspelt field explains a missing one, so it is named first.
+    fields.finish()?;
+    Ok(Rule::new(id, Id::parse_pattern(&pattern?)?, target?))
+}
+
+/// The runner is an object, or a name with the line protocol's arguments beside it.
+fn read_target(fields: &mut Fields<'_>) -> Result<Target, Invalid> {
+    let (runner, args) = (fields.raw("runner"), fields.texts("args"));
+    let runner = runner.ok_or_else(|| Invalid::value("the field runner is missing"))?;
+    if let Ok(kind) = serde_json::from_str::<String>(runner) {
+        return Target::from_arguments(&kind, args?);
+    }
+    if !args?.is_empty() {
+        return Err(Invalid::value("args goes with a runner's name; a runner object has its own fields"));
+    }
+    read_runner_object(runner).map_err(|invalid| invalid.about("runner"))
+}
+
+fn read_runner_object(text: &str) -> Result<Target, Invalid> {
+    let mut fields = Fields::parse(text)?;
+    let kind = fields.required_text("type")?.to_ascii_lowercase();
+    let names: &[_] = match kind.as_str() {
+        "shell" => &["command"],
+        "direct" => &["executable"],
+        "awf" => &["workflow"],
+        "http" => &["method", "url"],
+        "amqp" => &["dsn", "exchange", "routing_key"],
+        "redis" => &["url", "command", "key"],
+        unknown => return Target::from_arguments(unknown, Vec::new()),
+    };
+    let mut words: Vec<_> = names.iter().map(|name| fields.required_text(name)).collect();
+    match kind.as_str() {
+        "direct" => words.extend(fields.texts("args")?.into_iter().map(Ok)),
+        "awf" => words
+            .extend(fields.texts("inputs")?.into_iter().flat_map(|input| [Ok("--input".into()), Ok(input)])),
+        _ => {}
+    }
+    fields.finish()?;
+    Target::from_arguments(&kind, words.into_iter().collect::<Result<_, _>>()?)
+}
+
+impl Serialize for RuleJson<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let RuleView { rule, paused } = self.0;
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("id", &*rule.id)?;
+        map.serialize_entry("pattern", &*rule.pattern)?;
+        map.serialize_entry("runner", &RunnerJson(&rule.target))?;
+        map.serialize_entry("paused", paused)?;
+        map.end()
+    }
+}
+
+impl Serialize for RunnerJson<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let target = self.0.masked();
+        let (texts, list): (&[(_, &String)], _) = match &target {
+            Target::Shell { command } => (&[("command", command)], None),
+            Target::Direct { executable, args } => (&[("executable", executable)], Some(("args", args))),
+            Target::Awf { workflow, inputs } => (&[("workflow", workflow)], Some(("inputs", inputs))),
+            Target::Http { method, url } => (&[("method", method), ("url", url)], None),
+            Target::Amqp { dsn, exchange, routing_key } => {
+                (&[("dsn", dsn), ("exchange", exchange), ("routing_key", routing_key)], None)
+            }
+            Target::Redis { url, command, key } => {
+                (&[("url", url), ("command", command), ("key", key)], None)
+            }
+        };
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("type", target.kind())?;
+        for (name, text) in texts {
+            map.serialize_entry(name, text)?;
+        }
+        if let Some((name, list)) = list {
+            map.serialize_entry(name, list)?;
+        }
+        map.end()
+    }
+}

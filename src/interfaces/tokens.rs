@@ -1,0 +1,73 @@
+//! The tokens of the auth file, and a connection's hold on one of them.
+
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+};
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use crate::domain::Scope;
+
+pub struct Token {
+    /// Of the secret. Digests have one length, so comparing them tells nothing of the secret's.
+    digest: [u8; 32],
+    scope: Rc<Scope>,
+}
+
+/// The tokens in force. The default stands for no auth file, and lets everyone do everything.
+#[derive(Default)]
+pub struct Tokens {
+    list: RefCell<Option<Vec<Token>>>,
+    reloads: Cell<u64>,
+    unlimited: Rc<Scope>,
+}
+
+/// A secret that was found valid.
+pub struct Grant {
+    digest: [u8; 32],
+    pub scope: Rc<Scope>,
+    reloads: u64,
+}
+
+impl Token {
+    pub fn new(secret: &str, scope: Scope) -> Self {
+        Self { digest: Sha256::digest(secret).into(), scope: Rc::new(scope) }
+    }
+}
+
+impl Tokens {
+    pub fn replace(&self, tokens: Vec<Token>) {
+        self.list.replace(Some(tokens));
+        self.reloads.set(self.reloads.get() + 1);
+    }
+
+    pub fn are_required(&self) -> bool {
+        self.list.borrow().is_some()
+    }
+
+    /// What a client gets without a secret.
+    pub fn anonymous(&self) -> Option<Grant> {
+        let grant = || Grant { digest: [0; 32], scope: self.unlimited.clone(), reloads: self.reloads.get() };
+        (!self.are_required()).then(grant)
+    }
+
+    pub fn grant(&self, secret: &[u8]) -> Option<Grant> {
+        self.anonymous().or_else(|| self.find(Sha256::digest(secret).into()))
+    }
+
+    /// Brings a grant up to date after a reload. Returns false if its token is gone.
+    pub fn renew(&self, grant: &mut Grant) -> bool {
+        grant.reloads == self.reloads.get() || self.find(grant.digest).map(|new| *grant = new).is_some()
+    }
+
+    fn find(&self, digest: [u8; 32]) -> Option<Grant> {
+        let list = self.list.borrow();
+        // Every token is compared, whichever matches.
+        let found = list.iter().flatten().fold(None, |found, token| {
+            if bool::from(token.digest.ct_eq(&digest)) { Some(token) } else { found }
+        });
+        found.map(|token| Grant { digest, scope: token.scope.clone(), reloads: self.reloads.get() })
+    }
+}

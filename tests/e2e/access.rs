@@ -1,0 +1,159 @@
+//! Tokens, namespaces, and the guards against web pages.
+
+use std::fs;
+
+use crate::support::{Client, Daemon, Setup, Signal};
+
+const TOKENS: &str = "\
+[token.admin]\nsecret = 'root secret'\nnamespace = '*'\n\
+[token.a]\nsecret = 'sa'\nnamespace = 'a.'\nrunners = ['http']\n\
+[token.viewer]\nsecret = 'sv'\nnamespace = '*'\nread_only = true\n";
+const JOB: &str = r#"{"execution":"+1h"}"#;
+
+fn setup(tokens: &str) -> Setup {
+    Daemon::setup().config("controller.auth_file = 'auth.toml'\nhttp.listen = '127.0.0.1:0'").file("auth.toml", tokens)
+}
+
+fn login(daemon: &Daemon, secret: &str) -> Client {
+    let mut client = daemon.client();
+    client.write(format!("AUTH {secret}\r\n"));
+    assert_eq!(client.read_line(), "OK");
+    client
+}
+
+#[test]
+fn a_stranger_gets_a_bare_error_and_a_close() {
+    let daemon = setup(TOKENS).start();
+    let mut silent = daemon.client();
+    for first in ["AUTH wrong\n", "AUTH\n", "r SET a now\n", "AUTH s\n", &"x".repeat(5000)] {
+        let mut client = daemon.client();
+        client.write(format!("{first}AUTH sa\nr SET a.1 +1h\n"));
+        assert_eq!(client.read_to_end(), "ERROR\n");
+    }
+    assert_eq!(silent.read_to_end(), "ERROR\n");
+    let mut admin = login(&daemon, "root secret");
+    assert_eq!([admin.stat("jobs_total"), admin.stat("auth_enabled")], ["0", "1"]);
+}
+
+#[test]
+fn without_an_auth_file_any_secret_will_do() {
+    login(&Daemon::start(), "anything").ok("SET a +1h");
+}
+
+#[test]
+fn a_token_keeps_to_its_namespace_and_its_runners() {
+    let daemon = setup(TOKENS).start();
+    let (mut admin, mut a) = (login(&daemon, "\"root secret\""), login(&daemon, "sa"));
+    admin.all_ok(["SET b.1 +1h", "RULE SET b.r b. shell x", "RULE SET a.wide b. shell x"].map(String::from));
+    a.ok("SET a.1 4000000000000000000");
+    a.ok("RULE SET a.r a.x http GET http://127.0.0.1:9/");
+    for command in [
+        "SET b.2 +1h",
+        "GET b.1",
+        "GET b.absent",
+        "REMOVE b.1",
+        "REMOVERULE b.r",
+        "REMOVERULE a.wide",
+        "RULE SET a.r b. http GET http://127.0.0.1:9/",
+        "RULE SET a.r \"\" http GET http://127.0.0.1:9/",
+        "RULE SET b.r a. http GET http://127.0.0.1:9/",
+        "RULE SET a.wide a. http GET http://127.0.0.1:9/",
+        "RULE SET a.r a. shell x",
+    ] {
+        assert!(a.send(command).starts_with("ERROR auth_denied "), "{command}");
+    }
+    for (query, rows) in [("QUERY", 1), ("QUERY a", 1), ("QUERY a.1", 1), ("QUERY b", 0)] {
+        assert_eq!(a.list(query).len(), rows, "{query}");
+    }
+    assert_eq!(a.list("LISTRULES"), ["a.r a.x http GET http://127.0.0.1:9/"]);
+
+    let mut viewer = login(&daemon, "sv");
+    assert_eq!(viewer.list("QUERY").len(), 2);
+    assert!(viewer.send("REMOVE a.1").contains("read-only"));
+}
+
+#[test]
+fn http_needs_a_token_and_keeps_to_the_same_scope() {
+    let daemon = setup(TOKENS).start();
+    let mut stranger = daemon.http();
+    for target in ["/jobs", "/jobs/a.1", "/rules", "/stats", "/nothing"] {
+        let response = stranger.get(target);
+        assert_eq!((response.status, &response.headers["www-authenticate"][..6]), (401, "Bearer"));
+    }
+    for target in ["/health", "/ready", "/openapi.json"] {
+        stranger.get(target).ok();
+    }
+    daemon.http().with_token("wrong").put("/jobs/a.1", JOB).refused(401, "token");
+    daemon.http().with_token("root secret").put("/jobs/b.1", JOB).ok();
+
+    let mut a = daemon.http().with_token("sa");
+    a.put("/jobs/a.1", JOB).ok();
+    a.get("/jobs/b.1").refused(403, "auth_denied");
+    a.delete("/jobs/b.absent").refused(403, "auth_denied");
+    a.put("/rules/a.r", r#"{"pattern":"b.","runner":"http","args":["GET","http://127.0.0.1:9/"]}"#).refused(403, "pattern");
+    assert_eq!(a.get("/jobs").ids(), ["a.1"]);
+    daemon.http().with_token("sv").put("/jobs/a.2", JOB).refused(403, "read-only");
+}
+
+#[test]
+fn a_web_page_cannot_use_a_daemon_without_tokens() {
+    let daemon = Daemon::with_config("[http]\nlisten = '127.0.0.1:0'\nallowed_hosts = ['jobs.example']");
+    for (headers, status) in [
+        (&["Host: 127.0.0.1:5680"][..], 200),
+        (&["Host: [::1]:5680"], 200),
+        (&["Host: localhost:5680", "Origin: http://localhost:5680"], 200),
+        (&["Host: Jobs.Example", "Origin: https://jobs.example"], 200),
+        (&["Host: localhost:5680", "Origin: http://localhost:3000"], 403),
+        (&["Origin: https://other.example"], 403),
+        (&["Origin: null"], 403),
+        (&["Host: rebound.example:5680"], 403),
+        (&["Host: localhost.other.example", "Origin: http://localhost.other.example"], 403),
+    ] {
+        assert_eq!(daemon.http().request("PUT", "/jobs/a", headers, JOB).status, status, "{headers:?}");
+    }
+}
+
+#[test]
+fn sighup_reloads_tokens_and_a_bad_file_changes_nothing() {
+    let mut daemon = setup(TOKENS).start();
+    let (mut admin, mut revoked, mut http) = (login(&daemon, "root secret"), login(&daemon, "sa"), daemon.http().with_token("sa"));
+    http.get("/jobs").ok();
+    fs::write(daemon.path("auth.toml"), "[token.a]\nsecret = hunter2").unwrap();
+    daemon.signal(Signal::HUP);
+    assert!(!daemon.wait_for_log("not reloaded: auth.toml").contains("hunter2"));
+    revoked.ok("SET a.1 +1h");
+
+    fs::write(daemon.path("auth.toml"), TOKENS.replace("'sa'", "'new'").replacen("'*'", "'c.'", 1)).unwrap();
+    daemon.signal(Signal::HUP);
+    assert_eq!(revoked.read_to_end(), "");
+    http.expect_close();
+    assert!(admin.send("GET a.1").starts_with("ERROR auth_denied"), "a kept token has its new scope");
+    login(&daemon, "new").ok("REMOVE a.1");
+}
+
+#[test]
+fn a_bad_auth_file_stops_the_start_by_name_and_shows_no_secret() {
+    let tokens = "[token.a]\nnamespace = 'a'\n[token.b]\nsecret = 'hunter2'\n[token.c]\nsecret = 'hunter2'\nnamespace = ''\n";
+    let stderr = setup(tokens).refused_start().stderr;
+    for expected in ["auth.toml:1: MissingSecret", ":3: EmptyNamespace", ":6: DuplicateSecret", ":7: EmptyNamespace"] {
+        assert!(stderr.contains(expected), "{stderr}");
+    }
+    assert!(!stderr.contains("hunter2"));
+}
+
+#[test]
+fn check_reports_the_problems_of_every_file_at_once() {
+    let daemon = setup(TOKENS).start();
+    let check = || crate::support::ztick().args(["check", "-c", "config.toml"]).current_dir(daemon.dir()).output().unwrap();
+    assert_eq!((check().status.code(), check().stdout), (Some(0), b"config.toml: OK\n".to_vec()));
+    let config = "log.level = 'loud'\ndatabase.logfile_path = 'auth.toml/log'\n\
+        [controller]\nauth_file = 'auth.toml'\ntls_cert = 'absent.pem'\ntls_key = 'k'";
+    fs::write(daemon.path("config.toml"), config).unwrap();
+    fs::write(daemon.path("auth.toml"), "[token.a]\nnamespace = 'a'").unwrap();
+    let output = check();
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    for expected in ["InvalidLogLevel", "MissingSecret", "absent.pem", "not a folder"] {
+        assert!(stderr.contains(expected), "{stderr}");
+    }
+}

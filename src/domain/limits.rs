@@ -103,6 +103,24 @@ pub const TELEMETRY_RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// What a collector may add to a shutdown.
 pub const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
 
+// Webhooks and brokers.
+
+/// What is read of a webhook's response. A longer one costs the connection, not the attempt.
+pub const WEBHOOK_RESPONSE_BYTES: u64 = MIB as u64;
+/// Idle webhook connections, to one host or to all. Each holds a descriptor and two buffers.
+pub const WEBHOOK_IDLE_CONNECTIONS: usize = 128;
+/// Broker URLs in use at once. Each has a thread and a connection.
+pub const BROKER_ENDPOINTS: usize = 1024;
+/// A broker's thread and connection end after this long without work, before a NAT would forget them.
+pub const BROKER_IDLE: Duration = Duration::from_secs(180);
+/// While runs keep coming, a broker's thread looks for more this often, so the loop need not wake it.
+pub const BROKER_LOOK_PAUSE: Duration = Duration::from_millis(1);
+/// Commands that are written to Redis at once.
+pub const REDIS_PIPELINE_BYTES: usize = 64 * KIB;
+/// Channels of one AMQP connection. Well below what brokers allow; further routes wait their turn.
+#[cfg(feature = "amqp")]
+pub const AMQP_CHANNELS: usize = 100;
+
 // Waits.
 
 /// An attempt at a webhook or a broker, unless its rule says otherwise.

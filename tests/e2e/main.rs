@@ -3,12 +3,15 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod awf;
+mod brokers;
 mod connections;
 mod lifecycle;
 mod processes;
 mod restart;
 mod telemetry;
 mod transcript;
+mod webhooks;
 
 /// A time in 2096, for jobs that must stay planned.
 const FAR_NS: i64 = 4_000_000_000_000_000_000;

@@ -4,19 +4,27 @@
 
 #![allow(dead_code, unused_imports, reason = "each binary that includes this module uses a part of it")]
 
+mod certificates;
 mod client;
 mod collector;
 mod daemon;
 mod process;
+#[cfg(feature = "amqp")]
+mod rabbitmq;
+mod receiver;
 mod redis;
 mod wait;
 
 use std::net::TcpListener;
 
+pub use certificates::Certificates;
 pub use client::{Client, quoted};
 pub use collector::{Collector, Post};
 pub use daemon::{Daemon, Refusal, Setup, ztick};
 pub use process::Process;
+#[cfg(feature = "amqp")]
+pub use rabbitmq::RabbitMq;
+pub use receiver::{Received, Receiver};
 pub use redis::Redis;
 pub use rustix::process::Signal;
 use tempfile::TempDir;

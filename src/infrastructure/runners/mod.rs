@@ -1,27 +1,33 @@
-//! The `Runner` port: hands each attempt to a worker, and its outcome back to the loop.
+//! The `Runner` port: hands each attempt to a worker or a broker's thread, and its outcome back to the loop.
 
+mod address;
+mod brokers;
 mod groups;
 mod pool;
 mod process;
 #[cfg(test)]
 mod tests;
+mod webhook;
 
 use std::{
     env,
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     panic::{AssertUnwindSafe, catch_unwind},
     path::PathBuf,
     process::Command,
     sync::{Arc, mpsc},
+    time::Duration,
 };
 
+use brokers::Brokers;
 use groups::Groups;
 use pool::Pool;
+use webhook::Webhooks;
 
 use super::mailbox::{Post, Wake, mailbox};
 use crate::{
     application::ports::{Finished, Outcome, Run, Runner},
-    domain::Target,
+    domain::{Target, duration, limits},
 };
 
 pub struct RunnerSettings {
@@ -33,6 +39,7 @@ pub struct RunnerSettings {
 /// Dropping it stops the processes that still run. They get no outcome.
 pub struct Runners {
     pool: Pool<Run>,
+    brokers: Brokers,
     context: Arc<Context>,
     finished: mpsc::Receiver<Finished>,
 }
@@ -43,15 +50,21 @@ struct Context {
     /// The daemon's own settings in the environment, which may hold secrets.
     hidden_variables: Vec<OsString>,
     groups: Groups,
+    webhooks: Webhooks,
     post: Post<Finished>,
 }
 
 impl Runners {
     pub fn new(settings: RunnerSettings, wake: Wake) -> Self {
+        // An error means that the process has a provider already.
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is the one TLS stack here")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
         let (post, finished) = mailbox(wake);
         let names = env::vars_os().map(|(name, _)| name);
         let hidden_variables = names.filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_")).collect();
-        let context = Arc::new(Context { settings, hidden_variables, groups: Groups::default(), post });
+        let brokers = Brokers::new(post.clone(), limits::BROKER_IDLE);
+        let (groups, webhooks) = (Groups::default(), Webhooks::new());
+        let context = Arc::new(Context { settings, hidden_variables, groups, webhooks, post });
         let theirs = Arc::clone(&context);
         let pool = Pool::new(context.settings.workers, move |run: Run| {
             // Every start must be answered, or its job would stay `triggered`.
@@ -59,19 +72,17 @@ impl Runners {
                 .unwrap_or_else(|_| Outcome::failure("the runner panicked"));
             theirs.post.send(Finished { run, outcome });
         });
-        Self { pool, context, finished }
+        Self { pool, brokers, context, finished }
     }
 }
 
 impl Runner for Runners {
     fn start(&mut self, run: Run) {
-        let refused = if run.rule.target.takes_worker() {
-            self.pool.submit(run).err().map(|(run, why)| (Outcome::failure(why.to_string()), run))
-        } else {
-            Some((unavailable(&run.rule.target), run))
-        };
-        if let Some((outcome, run)) = refused {
-            self.context.post.send(Finished { run, outcome });
+        if !run.rule.target.takes_worker() {
+            let timeout = network_timeout(&run);
+            self.brokers.start(run, timeout);
+        } else if let Err((run, why)) = self.pool.submit(run) {
+            self.context.post.send(Finished { run, outcome: Outcome::failure(why.to_string()) });
         }
     }
 
@@ -94,15 +105,21 @@ impl Context {
                 self.run_process(run, Command::new(shell_path), shell_args.iter().chain([command]))
             }
             Target::Direct { executable, args } => self.run_process(run, Command::new(executable), args),
-            other => unavailable(other),
+            Target::Awf { .. } => self.run_process(
+                run,
+                Command::new("awf"),
+                ["run"].into_iter().chain(run.rule.target.arguments()),
+            ),
+            Target::Http { method, url } => self.webhooks.call(run, method, url, network_timeout(run)),
+            Target::Amqp { .. } | Target::Redis { .. } => unreachable!("brokers take no worker"),
         }
     }
 
-    fn run_process<'a>(
+    fn run_process(
         &self,
         run: &Run,
         mut command: Command,
-        args: impl IntoIterator<Item = &'a String>,
+        args: impl IntoIterator<Item = impl AsRef<OsStr>>,
     ) -> Outcome {
         // Not `env_clear`: after it, the standard library forks to look a bare name up on PATH.
         for name in &self.hidden_variables {
@@ -115,10 +132,17 @@ impl Context {
             .env("ZTICK_RULE_ID", &*run.rule.id)
             .env("ZTICK_RUN_ID", run.id().to_string())
             .env("ZTICK_ATTEMPT", run.attempt.to_string());
-        process::run(command, &[], None, &self.groups)
+        if let Some(trace) = run.trace {
+            command.env("TRACEPARENT", trace.parent_header());
+        }
+        process::run(command, &[], run.timeout(), &self.groups)
     }
 }
 
-fn unavailable(target: &Target) -> Outcome {
-    Outcome::failure(format!("the {} runner is not available", target.kind()))
+fn network_timeout(run: &Run) -> Duration {
+    run.timeout().unwrap_or(limits::NETWORK_TIMEOUT)
+}
+
+fn timed_out(timeout: Duration) -> String {
+    format!("timed out after {}", duration::format(timeout))
 }

@@ -15,10 +15,13 @@ use rustix::{
     process::{Pid, PidfdFlags, pidfd_open},
 };
 
-use super::groups::{Group, Groups};
+use super::{
+    groups::{Group, Groups},
+    timed_out,
+};
 use crate::{
     application::ports::Outcome,
-    domain::{duration, excerpt, limits},
+    domain::{excerpt, limits},
 };
 
 pub fn run(command: Command, stdin: &[u8], timeout: Option<Duration>, groups: &Groups) -> Outcome {
@@ -67,7 +70,7 @@ impl<'a> Process<'a> {
             Ok(Some(status)) => describe(status),
             Ok(None) => {
                 self.end_group();
-                Some(format!("timed out after {}", duration::format(timeout.unwrap_or_default())))
+                Some(timed_out(timeout.unwrap_or_default()))
             }
             Err(error) => {
                 self.end_group();

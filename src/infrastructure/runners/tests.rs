@@ -1,12 +1,16 @@
 #![allow(clippy::disallowed_methods, reason = "these tests wait for real processes")]
 
 use std::{
-    fs,
+    fs, io,
+    net::TcpListener,
     time::{Duration, Instant},
 };
 
 use super::*;
-use crate::domain::{Id, Rule, Timestamp};
+use crate::{
+    application::ports::Trace,
+    domain::{Id, Rule, Timestamp},
+};
 
 pub fn wait_until(mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(30);
@@ -26,7 +30,7 @@ fn runners() -> Runners {
     Runners::new(settings, Wake::new(|| {}))
 }
 
-fn run(kind: &str, words: &[&str]) -> Run {
+pub fn run(kind: &str, words: &[&str]) -> Run {
     let target = Target::from_arguments(kind, words.iter().map(|word| word.to_string()).collect()).unwrap();
     Run {
         job: Id::unchecked("a $(b)"),
@@ -67,10 +71,29 @@ fn direct_arguments_are_literal() {
 }
 
 #[test]
-fn other_runners_fail_their_attempt() {
-    assert_eq!(outcome(run("awf", &["w"])), Outcome::failure("the awf runner is not available"));
-    let redis = run("redis", &["redis://127.0.0.1:0", "SET", "k"]);
-    assert_eq!(outcome(redis), Outcome::failure("the redis runner is not available"));
+fn a_process_gets_the_trace() {
+    let trace = Some(Trace { trace_id: 0xa, span_id: 0xb });
+    let output = outcome(Run { trace, ..run("shell", &["printf %s $TRACEPARENT"]) }).output;
+    assert_eq!(output, b"00-0000000000000000000000000000000a-000000000000000b-01");
+}
+
+#[test]
+fn a_webhook_carries_the_trace_and_times_out() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    let trace = Trace { trace_id: 0xa, span_id: 0xb };
+    let run = Run { trace: Some(trace), ..run("http", &["GET", &url]) };
+    let outcome = Webhooks::new().call(&run, "GET", &url, Duration::from_secs(1));
+    assert_eq!(outcome, Outcome::failure("timed out after 1s"));
+    let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
+    assert!(request.contains(&format!("traceparent: {}\r\n", trace.parent_header())), "{request}");
+}
+
+#[cfg(not(feature = "amqp"))]
+#[test]
+fn a_build_without_amqp_says_so() {
+    let error = outcome(run("amqp", &["amqp://127.0.0.1:0", "", "k"])).error.unwrap();
+    assert!(error.contains("--features amqp"), "{error}");
 }
 
 #[test]

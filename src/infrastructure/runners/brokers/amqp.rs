@@ -1,0 +1,261 @@
+//! One AMQP connection. Each pair of exchange and routing key has a channel of its own, since a refused
+//! message closes its channel and takes along whatever else is in flight there.
+
+use std::{
+    io,
+    net::{Shutdown, TcpStream},
+    pin::Pin,
+    sync::Mutex,
+    task::{Context, Poll},
+};
+
+use foldhash::HashMap;
+use lapin::{
+    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties,
+    options::{BasicPublishOptions, ConfirmSelectOptions},
+    tcp::{AsyncTcpStream, TLSConfig},
+    types::{AMQPValue, FieldTable, ShortString},
+    uri::AMQPUri,
+};
+use smol::future::{FutureExt, poll_fn};
+
+use super::{Address, Desk, connecting, desk::Ticket, dial};
+use crate::{
+    application::ports::Run,
+    domain::{Message, Target, excerpt, limits},
+};
+
+const DEFAULT_PORT: u16 = 5672;
+const DEFAULT_TLS_PORT: u16 = 5671;
+const PERSISTENT: u8 = 2;
+const REPLY_SUCCESS: u16 = 200;
+
+pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
+    let (connection, _socket) = connecting(address, open(address)).await?;
+    let mut lanes = Lanes { connection: &connection, desk, by_route: HashMap::default(), held: None };
+    if poll_fn(|cx| lanes.poll(cx)).await {
+        return connection.close(REPLY_SUCCESS, "OK".into()).await.map_err(|error| error.to_string());
+    }
+    Err(format!("the connection to {} broke", address.peer()))
+}
+
+/// Cuts the connection when dropped. lapin's own thread would wait on a silent peer for ever.
+struct Socket(TcpStream);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Route {
+    exchange: ShortString,
+    key: ShortString,
+}
+
+struct Lanes<'a> {
+    connection: &'a Connection,
+    desk: &'a Desk,
+    by_route: HashMap<Route, Lane<'a>>,
+    /// A run that waits for a channel to come free.
+    held: Option<Ticket>,
+}
+
+/// One batch is in flight at a time, while the next one gathers.
+#[derive(Default)]
+struct Lane<'a> {
+    gathered: Vec<Ticket>,
+    channel: Option<Channel>,
+    batch: Option<Pin<Box<dyn Future<Output = Option<Channel>> + 'a>>>,
+}
+
+type Encoded = (Message, BasicProperties);
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
+
+async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
+    let mut uri = AMQPUri::default();
+    if !address.user.is_empty() {
+        uri.authority.userinfo.username = String::from_utf8_lossy(&address.user).into_owned();
+    }
+    if let Some(password) = &address.password {
+        uri.authority.userinfo.password = String::from_utf8_lossy(password).into_owned();
+    }
+    if !address.path().is_empty() {
+        uri.vhost = short("the vhost", &address.path()).map_err(io::Error::other)?.to_string();
+    }
+    let stream = dial(address, if address.is_tls() { DEFAULT_TLS_PORT } else { DEFAULT_PORT }).await?;
+    let socket = Socket(stream.get_ref().try_clone()?);
+    let mut stream = AsyncTcpStream::Plain(stream);
+    if address.is_tls() {
+        stream = stream.into_tls(address.host(), TLSConfig::default()).await?;
+    }
+    let stream = Mutex::new(Some(stream));
+    let hand_over = async move |_, _| {
+        let stream = stream.lock().ok().and_then(|mut stream| stream.take());
+        stream.ok_or_else(|| io::Error::from(io::ErrorKind::ConnectionAborted).into())
+    };
+    let runtime = lapin::runtime::default_runtime().map_err(io::Error::other)?;
+    let properties = ConnectionProperties::default().with_connection_name("ztick".into());
+    let connection = Connection::connector(uri, runtime, hand_over, properties).await;
+    Ok((connection.map_err(io::Error::other)?, socket))
+}
+
+impl Lanes<'_> {
+    /// Ready with true when the desk has closed, and with false when the connection has.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        loop {
+            let mut ended = false;
+            let connected = self.connection.status().connected();
+            if self.desk.is_closed() {
+                return Poll::Ready(true);
+            }
+            if connected {
+                self.gather();
+            }
+            for (route, lane) in &mut self.by_route {
+                if connected && lane.batch.is_none() && !lane.gathered.is_empty() {
+                    let (channel, tickets) = (lane.channel.take(), std::mem::take(&mut lane.gathered));
+                    lane.batch =
+                        Some(Box::pin(deliver(self.connection, channel, route.clone(), tickets, self.desk)));
+                }
+                if let Some(Poll::Ready(channel)) = lane.batch.as_mut().map(|batch| batch.poll(cx)) {
+                    (lane.channel, lane.batch, ended) = (channel, None, true);
+                }
+            }
+            if !connected {
+                return Poll::Ready(false);
+            }
+            if !ended {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn gather(&mut self) {
+        while let Some(ticket) = self.held.take().or_else(|| self.desk.next()) {
+            let route = match self.desk.peek(ticket, Route::of) {
+                Some(Ok(route)) => route,
+                Some(Err(error)) => {
+                    self.desk.answer(ticket, Some(error));
+                    continue;
+                }
+                None => continue,
+            };
+            if self.by_route.len() >= limits::AMQP_CHANNELS && !self.by_route.contains_key(&route) {
+                self.by_route.retain(|_, lane| lane.batch.is_some() || !lane.gathered.is_empty());
+                if self.by_route.len() >= limits::AMQP_CHANNELS {
+                    self.held = Some(ticket);
+                    return;
+                }
+            }
+            self.by_route.entry(route).or_default().gathered.push(ticket);
+        }
+    }
+}
+
+impl Route {
+    fn of(run: &Run) -> Result<Self, String> {
+        let Target::Amqp { exchange, routing_key, .. } = &run.rule.target else {
+            return Err("the rule's URL does not fit its runner; set the rule again".into());
+        };
+        Ok(Self { exchange: short("the exchange", exchange)?, key: short("the routing key", routing_key)? })
+    }
+}
+
+/// Sends one batch and answers its runs. Returns the channel for the next one.
+async fn deliver(
+    connection: &Connection,
+    kept: Option<Channel>,
+    route: Route,
+    tickets: Vec<Ticket>,
+    desk: &Desk,
+) -> Option<Channel> {
+    // Marked as sent before the channel opens, so that a broker that hangs there counts as stalled too.
+    let messages: Vec<_> =
+        tickets.iter().filter_map(|&ticket| Some((ticket, desk.send(ticket, encode)?))).collect();
+    let channel = match kept.filter(|channel| channel.status().connected()) {
+        Some(channel) => Ok(channel),
+        None => open_channel(connection).await,
+    };
+    match channel {
+        Ok(channel) => {
+            publish(&channel, &route, messages, desk).await;
+            Some(channel)
+        }
+        Err(error) => {
+            let error = format!("cannot open an AMQP channel: {error}");
+            tickets.into_iter().for_each(|ticket| desk.answer(ticket, Some(error.clone())));
+            None
+        }
+    }
+}
+
+async fn open_channel(connection: &Connection) -> lapin::Result<Channel> {
+    let channel = connection.create_channel().await?;
+    channel.confirm_select(ConfirmSelectOptions::default()).await?;
+    Ok(channel)
+}
+
+async fn publish(channel: &Channel, route: &Route, messages: Vec<(Ticket, Encoded)>, desk: &Desk) {
+    let options = BasicPublishOptions { mandatory: true, immediate: false };
+    let mut published = Vec::with_capacity(messages.len());
+    for (ticket, (message, properties)) in messages {
+        if desk.peek(ticket, |_| ()).is_none() {
+            // It timed out meanwhile, and the broker owes nothing for it.
+            desk.answer(ticket, None);
+            continue;
+        }
+        let (Route { exchange, key }, id) = (route.clone(), properties.message_id().clone());
+        let confirm =
+            channel.basic_publish(exchange, key, options, message.text.as_bytes(), properties).await;
+        published.push((ticket, id, confirm));
+    }
+
+    // lapin attaches a returned message to whichever confirm comes next, so no message is known to be
+    // routed until the whole batch is confirmed.
+    let mut returned = HashMap::default();
+    let mut broken = None;
+    let mut verdicts = Vec::with_capacity(published.len());
+    for (ticket, id, confirm) in published {
+        let error = match async { confirm?.await }.await {
+            Ok(confirmation) => {
+                let refused = !matches!(confirmation, Confirmation::Ack(_));
+                if let Some(message) = confirmation.take_message() {
+                    returned.insert(message.properties.message_id().clone(), message.reply_text.clone());
+                }
+                refused.then(|| "the broker refused the message; its queue may be full".to_owned())
+            }
+            // The first error is the cause, and later ones only say that the channel is closed.
+            Err(error) => Some(broken.get_or_insert_with(|| format!("cannot publish: {error}")).clone()),
+        };
+        verdicts.push((ticket, id, error));
+    }
+    // With confirms missing, a further return may be stuck behind those that were seen.
+    let doubt = broken.filter(|_| !returned.is_empty());
+    for (ticket, id, error) in verdicts {
+        let unroutable = returned.get(&id).map(|reason| {
+            let (exchange, key) = (excerpt(route.exchange.as_str()), excerpt(route.key.as_str()));
+            format!("{reason}: no queue is bound to the exchange {exchange} with the routing key {key}")
+        });
+        desk.answer(ticket, unroutable.or(error).or_else(|| doubt.clone()));
+    }
+}
+
+fn encode(run: &Run) -> Encoded {
+    let message = run.message();
+    let mut properties = BasicProperties::default()
+        .with_delivery_mode(PERSISTENT)
+        .with_message_id(run.id().to_string().into())
+        .with_content_type(message.content_type().into());
+    if let Some(trace) = run.trace {
+        let mut headers = FieldTable::default();
+        headers.insert("traceparent".into(), AMQPValue::LongString(trace.parent_header().into()));
+        properties = properties.with_headers(headers);
+    }
+    (message, properties)
+}
+
+/// lapin's own conversion panics on a long name, and a stored rule may be older than the check for one.
+fn short(what: &str, name: &str) -> Result<ShortString, String> {
+    ShortString::try_new(name).map_err(|_| format!("{what} is longer than the 255 bytes that AMQP allows"))
+}

@@ -1,0 +1,185 @@
+//! An endpoint's thread: takes runs from the loop, keeps their deadlines, and reconnects on demand.
+
+use std::{
+    io,
+    panic::AssertUnwindSafe,
+    pin::Pin,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering},
+        mpsc,
+    },
+    task::{Context, Poll, Waker},
+    thread,
+    time::{Duration, Instant},
+};
+
+use smol::{
+    Timer,
+    future::{self, FutureExt},
+};
+
+use super::{Address, Desk, session};
+use crate::{
+    application::ports::{Finished, Run},
+    domain::limits,
+    infrastructure::mailbox::{Post, Wake, mailbox},
+};
+
+/// In the count of reserved runs, marks a thread that takes no more.
+const RETIRED: u64 = 1 << 63;
+
+/// The loop's handle on the thread.
+pub struct Endpoint {
+    post: Post<Order>,
+    reserved: Arc<AtomicU64>,
+}
+
+enum Order {
+    Start { run: Run, timeout: Duration, deadline: Instant },
+    Stop,
+}
+
+struct Worker<'a> {
+    address: &'a Address,
+    desk: &'a Desk,
+    orders: mpsc::Receiver<Order>,
+    wake: Wake,
+    reserved: Arc<AtomicU64>,
+    received: u64,
+    session: Option<Session<'a>>,
+    timer: Timer,
+    idle: Duration,
+    idle_since: Option<Instant>,
+}
+
+type Session<'a> = Pin<Box<dyn Future<Output = Result<(), String>> + 'a>>;
+
+impl Endpoint {
+    /// Starts the thread, with its first run reserved.
+    pub fn spawn_reserved(address: Address, finished: Post<Finished>, idle: Duration) -> io::Result<Self> {
+        let waker = Arc::new(OnceLock::<Waker>::new());
+        let to_ring = Arc::clone(&waker);
+        let wake = Wake::new(move || to_ring.get().into_iter().for_each(Waker::wake_by_ref));
+        let (post, orders) = mailbox(wake.clone());
+        let reserved = Arc::new(AtomicU64::new(1));
+        let endpoint = Self { post, reserved: Arc::clone(&reserved) };
+        thread::Builder::new().name("ztick-broker".into()).spawn(move || {
+            let desk = Desk::new(finished);
+            let mut worker = Worker {
+                address: &address,
+                desk: &desk,
+                orders,
+                wake,
+                reserved,
+                received: 0,
+                session: None,
+                timer: Timer::never(),
+                idle,
+                idle_since: None,
+            };
+            smol::block_on(async {
+                future::poll_fn(|cx| {
+                    waker.get_or_init(|| cx.waker().clone());
+                    worker.poll(cx)
+                })
+                .await;
+                worker.say_goodbye().await;
+            });
+        })?;
+        Ok(endpoint)
+    }
+
+    /// Keeps the thread alive for one `send`. False if it has retired.
+    pub fn reserve(&self) -> bool {
+        self.reserved.fetch_add(1, Ordering::AcqRel) < RETIRED
+    }
+
+    pub fn send(&self, run: Run, timeout: Duration) {
+        self.post.send(Order::Start { run, timeout, deadline: Instant::now() + timeout });
+    }
+
+    pub fn has_retired(&self) -> bool {
+        self.reserved.load(Ordering::Acquire) >= RETIRED
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.post.send(Order::Stop);
+    }
+}
+
+impl Worker<'_> {
+    /// Ready when the thread should end.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            let before = self.received;
+            self.take_orders();
+            // While runs flow, replies and the timer bring us back, and the loop saves its system calls.
+            let flowing = self.received > before;
+            if !flowing {
+                self.wake.rearm();
+                self.take_orders();
+            }
+            if self.desk.is_closed() {
+                return Poll::Ready(());
+            }
+            let now = Instant::now();
+            self.desk.expire(now);
+            self.drive_session(cx);
+
+            if self.received > before {
+                self.idle_since = None;
+            }
+            let next =
+                self.desk.next_deadline().unwrap_or_else(|| *self.idle_since.get_or_insert(now) + self.idle);
+            if self.idle_since.is_some() && next <= now && self.retire() {
+                return Poll::Ready(());
+            }
+            self.timer.set_at(if flowing { next.min(now + limits::BROKER_LOOK_PAUSE) } else { next });
+            if self.timer.poll(cx).is_pending() {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn take_orders(&mut self) {
+        for order in self.orders.try_iter() {
+            let Order::Start { run, timeout, deadline } = order else { return self.desk.close() };
+            self.received += 1;
+            self.desk.add(run, timeout, deadline);
+        }
+    }
+
+    /// A kept session is polled before it sends, which is when it notices that the peer has gone.
+    fn drive_session(&mut self, cx: &mut Context<'_>) {
+        let (address, desk) = (self.address, self.desk);
+        while self.session.is_some() || desk.next_deadline().is_some() {
+            let current = self.session.get_or_insert_with(|| {
+                // Every start must be answered, or its job would stay `triggered`.
+                let guarded = AssertUnwindSafe(session(address, desk)).catch_unwind();
+                Box::pin(async { guarded.await.unwrap_or_else(|_| Err("the runner panicked".into())) })
+            });
+            let error = match current.poll(cx) {
+                Poll::Ready(result) => result.err().unwrap_or_default(),
+                Poll::Pending if desk.is_stalled() => format!("{} does not answer", address.peer()),
+                Poll::Pending => return desk.keep_connection(),
+            };
+            self.session = None;
+            desk.end_connection(&error);
+        }
+    }
+
+    /// Fails if a run is on its way here.
+    fn retire(&self) -> bool {
+        self.reserved.compare_exchange(self.received, RETIRED, Ordering::AcqRel, Ordering::Acquire).is_ok()
+    }
+
+    async fn say_goodbye(&mut self) {
+        self.desk.close();
+        if let Some(session) = self.session.take() {
+            future::or(async { drop(session.await) }, async { _ = Timer::after(limits::LINGER).await }).await;
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The amqp and redis runners. Each URL in use has one thread, which keeps one connection.
+
+#![allow(clippy::disallowed_methods, reason = "an endpoint's thread keeps the deadlines of its runs")]
+
+#[cfg(feature = "amqp")]
+mod amqp;
+mod desk;
+mod endpoint;
+mod redis;
+#[cfg(test)]
+mod tests;
+
+use std::{io, net::TcpStream, time::Duration};
+
+use desk::Desk;
+use endpoint::Endpoint;
+use foldhash::HashMap;
+use smol::{Async, Timer, future};
+
+use super::{address::Address, timed_out};
+use crate::{
+    application::ports::{Finished, Outcome, Run},
+    domain::{Target, limits},
+    infrastructure::mailbox::Post,
+};
+
+/// Dropping it ends the threads. Their open runs get no outcome.
+pub struct Brokers {
+    by_url: HashMap<String, Endpoint>,
+    post: Post<Finished>,
+    idle: Duration,
+}
+
+impl Brokers {
+    pub fn new(post: Post<Finished>, idle: Duration) -> Self {
+        Self { by_url: HashMap::default(), post, idle }
+    }
+
+    /// Never waits. The run is answered once, within `timeout`.
+    pub fn start(&mut self, run: Run, timeout: Duration) {
+        let (Target::Amqp { dsn: url, .. } | Target::Redis { url, .. }) = &run.rule.target else {
+            unreachable!("all other targets take a worker");
+        };
+        if let Some(endpoint) = self.by_url.get(url)
+            && endpoint.reserve()
+        {
+            return endpoint.send(run, timeout);
+        }
+        match self.open(url) {
+            Ok(endpoint) => endpoint.send(run, timeout),
+            Err(error) => self.post.send(Finished { run, outcome: Outcome::failure(error) }),
+        }
+    }
+
+    fn open(&mut self, url: &str) -> Result<&Endpoint, String> {
+        self.by_url.retain(|_, endpoint| !endpoint.has_retired());
+        if self.by_url.len() >= limits::BROKER_ENDPOINTS {
+            return Err(format!("{} broker URLs are in use, which is the limit", limits::BROKER_ENDPOINTS));
+        }
+        let endpoint = Endpoint::spawn_reserved(Address::parse(url)?, self.post.clone(), self.idle)
+            .map_err(|error| format!("cannot start a thread for the broker: {error}"))?;
+        Ok(self.by_url.entry(url.to_owned()).insert_entry(endpoint).into_mut())
+    }
+}
+
+/// The life of one connection. It ends well only when the desk closes.
+async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
+    match address.url.scheme() {
+        "redis" | "rediss" => redis::session(address, desk).await,
+        #[cfg(feature = "amqp")]
+        "amqp" | "amqps" => amqp::session(address, desk).await,
+        #[cfg(not(feature = "amqp"))]
+        "amqp" | "amqps" => Err("this ztick has no amqp runner; build it with --features amqp".into()),
+        _ => Err("the rule's URL is not that of a broker; set the rule again".into()),
+    }
+}
+
+/// Bounds a handshake, which a steady flow of new runs would otherwise wait on for ever.
+async fn connecting<T>(
+    address: &Address,
+    handshake: impl Future<Output = io::Result<T>>,
+) -> Result<T, String> {
+    let give_up = async {
+        Timer::after(limits::NETWORK_TIMEOUT).await;
+        Err(io::Error::other(timed_out(limits::NETWORK_TIMEOUT)))
+    };
+    let result = future::or(handshake, give_up).await;
+    result.map_err(|error| format!("cannot connect to {}: {error}", address.peer()))
+}
+
+async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStream>> {
+    let port = address.url.port().unwrap_or(default_port);
+    let mut failure = io::Error::other("the host has no address");
+    for candidate in smol::net::resolve((address.host(), port)).await? {
+        match Async::<TcpStream>::connect(candidate).await {
+            Ok(stream) => return stream.get_ref().set_nodelay(true).map(|()| stream),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
+}

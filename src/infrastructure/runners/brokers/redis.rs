@@ -1,0 +1,169 @@
+//! One connection to Redis: writes commands as they come, and judges each reply on its own.
+//!
+//! Every reply that these commands can get is one line, so no client library is needed, and a
+//! blocking one could not keep each run's deadline.
+
+use std::{
+    collections::VecDeque,
+    io::{self, ErrorKind},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use futures_rustls::TlsConnector;
+use rustls::{ClientConfig, pki_types::ServerName};
+use rustls_platform_verifier::ConfigVerifierExt;
+use smol::{
+    future::poll_fn,
+    io::{AsyncRead, AsyncWrite},
+};
+
+use super::{Address, Desk, connecting, desk::Ticket, dial};
+use crate::{
+    application::ports::Run,
+    domain::{Target, limits},
+};
+
+const DEFAULT_PORT: u16 = 6379;
+
+pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
+    let mut link = connecting(address, Link::open(address)).await?;
+    let mut sent = VecDeque::new();
+    let result = poll_fn(|cx| link.exchange(cx, desk, &mut sent)).await;
+    result.map_err(|error| format!("the connection to {} broke: {error}", address.peer()))
+}
+
+trait Stream: AsyncRead + AsyncWrite {}
+impl<T: AsyncRead + AsyncWrite> Stream for T {}
+
+struct Link {
+    stream: Pin<Box<dyn Stream>>,
+    unsent: Vec<u8>,
+    input: Vec<u8>,
+    /// The part of `input` that has arrived and is not judged yet.
+    unread: std::ops::Range<usize>,
+}
+
+impl Link {
+    async fn open(address: &Address) -> io::Result<Self> {
+        let socket = dial(address, DEFAULT_PORT).await?;
+        let stream: Pin<Box<dyn Stream>> = if address.is_tls() {
+            let config = ClientConfig::with_platform_verifier().map_err(io::Error::other)?;
+            let name = ServerName::try_from(address.host().to_owned()).map_err(io::Error::other)?;
+            Box::pin(TlsConnector::from(Arc::new(config)).connect(name, socket).await?)
+        } else {
+            Box::pin(socket)
+        };
+        let mut link = Self { stream, unsent: Vec::new(), input: vec![0; limits::READ_BYTES], unread: 0..0 };
+        match (&address.user[..], address.password.as_deref()) {
+            ([], None) => {}
+            ([], Some(password)) => link.prepare("the login", &[b"AUTH", password]).await?,
+            (user, password) => {
+                link.prepare("the login", &[b"AUTH", user, password.unwrap_or_default()]).await?
+            }
+        }
+        let database = address.path();
+        let database = database.trim_start_matches('/');
+        if !matches!(database, "" | "0") {
+            link.prepare("the database", &[b"SELECT", database.as_bytes()]).await?;
+        }
+        Ok(link)
+    }
+
+    /// Waits for the reply: a message behind a refused `SELECT` would land in the wrong database.
+    async fn prepare(&mut self, what: &str, command: &[&[u8]]) -> io::Result<()> {
+        encode(&mut self.unsent, command);
+        poll_fn(|cx| self.poll_write(cx)).await?;
+        let Some(error) = poll_fn(|cx| self.poll_reply(cx)).await? else { return Ok(()) };
+        // A server that does not know AUTH quotes its arguments.
+        let unquoted = error.split(['\'', '`', '"']).next().unwrap_or_default().trim_end();
+        Err(io::Error::other(format!("Redis refused {what}: {unquoted}")))
+    }
+
+    /// Reads first, so that nothing is written to a connection that closed while it was idle.
+    fn exchange(
+        &mut self,
+        cx: &mut Context<'_>,
+        desk: &Desk,
+        sent: &mut VecDeque<Ticket>,
+    ) -> Poll<io::Result<()>> {
+        while let Poll::Ready(error) = self.poll_reply(cx)? {
+            let Some(ticket) = sent.pop_front() else {
+                let error = error.unwrap_or_else(|| "a reply came that nothing asked for".into());
+                return Poll::Ready(Err(io::Error::other(error)));
+            };
+            desk.answer(ticket, error.map(|error| format!("Redis answered {error}")));
+        }
+        if desk.is_closed() {
+            return self.stream.as_mut().poll_close(cx);
+        }
+        loop {
+            ready!(self.poll_write(cx))?;
+            while self.unsent.len() < limits::REDIS_PIPELINE_BYTES
+                && let Some(ticket) = desk.next()
+            {
+                sent.extend(desk.send(ticket, |run| encode_run(&mut self.unsent, run)).map(|()| ticket));
+            }
+            if self.unsent.is_empty() {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unsent.is_empty() {
+            match ready!(self.stream.as_mut().poll_write(cx, &self.unsent))? {
+                0 => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
+                written_bytes => drop(self.unsent.drain(..written_bytes)),
+            }
+        }
+        self.stream.as_mut().poll_flush(cx)
+    }
+
+    /// The next reply: the text of an error, or `None` for a success.
+    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<String>>> {
+        let foreign = || io::Error::other("the reply is not one of Redis; check the port and the scheme");
+        loop {
+            let unread = &self.input[self.unread.clone()];
+            if let Some(end) = memchr::memchr(b'\n', unread) {
+                self.unread.start += end + 1;
+                return Poll::Ready(match unread[..end].trim_ascii_end() {
+                    [b'+' | b':', ..] => Ok(None),
+                    [b'-', error @ ..] => Ok(Some(String::from_utf8_lossy(error).into_owned())),
+                    _ => Err(foreign()),
+                });
+            }
+            if unread.len() == self.input.len() {
+                return Poll::Ready(Err(foreign()));
+            }
+            self.input.copy_within(self.unread.clone(), 0);
+            self.unread = 0..self.unread.len();
+            match ready!(self.stream.as_mut().poll_read(cx, &mut self.input[self.unread.end..]))? {
+                0 => return Poll::Ready(Err(io::Error::other("the server closed it"))),
+                read_bytes => self.unread.end += read_bytes,
+            }
+        }
+    }
+}
+
+fn encode_run(out: &mut Vec<u8>, run: &Run) {
+    let Target::Redis { command, key, .. } = &run.rule.target else {
+        unreachable!("only redis rules have Redis URLs");
+    };
+    encode(out, &[command.as_bytes(), key.as_bytes(), run.message().text.as_bytes()]);
+}
+
+fn encode(out: &mut Vec<u8>, words: &[&[u8]]) {
+    let head = |out: &mut Vec<u8>, kind: u8, count: usize| {
+        out.push(kind);
+        out.extend_from_slice(itoa::Buffer::new().format(count).as_bytes());
+        out.extend_from_slice(b"\r\n");
+    };
+    head(out, b'*', words.len());
+    for word in words {
+        head(out, b'$', word.len());
+        out.extend_from_slice(word);
+        out.extend_from_slice(b"\r\n");
+    }
+}

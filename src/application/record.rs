@@ -13,7 +13,13 @@ pub enum Record {
     Progress(Box<Progress>),
     RemoveJob(Id),
     PutRule(Arc<Rule>),
+    /// Also ends the rule's pause.
     RemoveRule(Id),
+    /// Kept by id, so it outlasts setting the rule again, and may name a rule that is not stored.
+    Pause {
+        rule: Id,
+        paused: bool,
+    },
 }
 
 /// A step in a job's life that leaves its options alone. Ignored if the job is gone.
@@ -36,7 +42,7 @@ impl Record {
                 20 + progress.id.len() + progress.state.weight_bytes() + attempt
             }
             Self::PutRule(rule) => rule.weight_bytes(),
-            Self::RemoveJob(id) | Self::RemoveRule(id) => 10 + id.len(),
+            Self::RemoveJob(id) | Self::RemoveRule(id) | Self::Pause { rule: id, .. } => 10 + id.len(),
         }
     }
 }

@@ -31,6 +31,17 @@ pub const WORKERS: usize = OPEN_RUNS;
 /// A worker's stack: room for a name lookup and a TLS handshake, yet small enough for thousands.
 pub const WORKER_STACK_BYTES: usize = 512 * KIB;
 
+// Reading logfiles.
+
+/// An entry of a Zig logfile: far more than its requests could hold, and it fits a frame even if escaped.
+pub const ZIG_ENTRY_BYTES: usize = 8 * MIB;
+/// Ids that one warning of a conversion lists. The rest are counted, so that the log's queue holds it.
+pub const LISTED_IDS: usize = 200;
+/// Between looks at a followed logfile.
+pub const FOLLOW_PAUSE: Duration = Duration::from_millis(50);
+/// Replaced logfiles that a slow follower keeps open. Each holds on to its disk space.
+pub const FOLLOWED_FILES: usize = 16;
+
 // What a job remembers.
 
 /// Attempts in a job's history.

@@ -6,6 +6,8 @@ mod support;
 mod awf;
 mod brokers;
 mod connections;
+mod conversion;
+mod dump;
 mod lifecycle;
 mod processes;
 mod restart;

@@ -30,6 +30,8 @@ pub struct Lanes {
 struct Lane {
     /// `None` for `UNMATCHED`, and for a lane whose pattern is gone.
     rule: Option<Arc<Rule>>,
+    /// Its jobs still become due, but none starts.
+    paused: bool,
     future: Heap,
     due: Heap,
     alarm: Option<Timestamp>,
@@ -62,8 +64,9 @@ impl Lanes {
     }
 
     /// With `None`, the lane closes once its jobs have moved elsewhere.
-    pub fn set_rule(&mut self, id: LaneId, rule: Option<Arc<Rule>>) {
-        self.lane_mut(id).rule = rule;
+    pub fn set_rule(&mut self, id: LaneId, rule: Option<Arc<Rule>>, paused: bool) {
+        let lane = self.lane_mut(id);
+        (lane.rule, lane.paused) = (rule, paused);
         self.activate(id);
     }
 
@@ -127,7 +130,7 @@ impl Lanes {
     /// The job that may start next, and since when.
     pub fn first_due(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
         let lane = self.lane(id);
-        let open = lane.holds == 0 && (lane.rule.is_some() || id == UNMATCHED);
+        let open = lane.holds == 0 && !lane.paused && (lane.rule.is_some() || id == UNMATCHED);
         lane.due.first().filter(|_| open)
     }
 

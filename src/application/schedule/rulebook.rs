@@ -19,6 +19,7 @@ use crate::{
 pub struct Rulebook {
     rules: BTreeMap<Id, Arc<Rule>>,
     patterns: BTreeMap<Box<[u8]>, Pattern>,
+    paused: BTreeSet<Id>,
     weight_bytes: usize,
 }
 
@@ -47,6 +48,14 @@ impl Rulebook {
 
     pub fn from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Arc<Rule>> + use<'a> {
         self.rules.range::<str, _>((start, Bound::Unbounded)).map(|(_, rule)| rule)
+    }
+
+    pub fn is_paused(&self, id: &str) -> bool {
+        self.paused.contains(id)
+    }
+
+    pub fn paused_from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Id> + use<'a> {
+        self.paused.range::<str, _>((start, Bound::Unbounded))
     }
 
     /// The lane of the longest pattern that `id` starts with.
@@ -87,12 +96,26 @@ impl Rulebook {
         }
         for text in [old, rule].iter().flatten().map(|rule| &rule.pattern) {
             let pattern = &self.patterns[text.as_bytes()];
-            lanes.set_rule(pattern.lane, pattern.rules.first().map(|id| self.rules[id].clone()));
+            self.refresh_lane(lanes, pattern);
             if pattern.rules.is_empty() {
                 self.patterns.remove(text.as_bytes());
                 changed.push(text.clone());
             }
         }
         changed
+    }
+
+    pub(super) fn set_paused(&mut self, lanes: &mut Lanes, id: Id, paused: bool) {
+        let changed = if paused { self.paused.insert(id.clone()) } else { self.paused.remove(&id) };
+        if changed && let Some(rule) = self.rules.get(&id) {
+            self.refresh_lane(lanes, &self.patterns[rule.pattern.as_bytes()]);
+        }
+    }
+
+    /// A paused rule still wins its pattern: its jobs wait rather than go to another rule.
+    fn refresh_lane(&self, lanes: &mut Lanes, pattern: &Pattern) {
+        let winner = pattern.rules.first();
+        let paused = winner.is_some_and(|id| self.is_paused(id));
+        lanes.set_rule(pattern.lane, winner.map(|id| self.rules[id].clone()), paused);
     }
 }

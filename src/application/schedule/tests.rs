@@ -67,6 +67,49 @@ fn jobs_are_found_listed_and_started_as_in_the_model() {
     }
 }
 
+fn pause(rule: &str, paused: bool) -> Record {
+    Record::Pause { rule: Id::unchecked(rule), paused }
+}
+
+#[test]
+fn a_paused_lane_rests_until_its_rule_is_resumed_or_removed() {
+    let mut schedule = Schedule::default();
+    schedule.open();
+    let mut starts_after = |record| {
+        schedule.apply(record);
+        schedule.lanes.ring(Timestamp(9), usize::MAX);
+        let mut starts = false;
+        while let Some(lane) = schedule.lanes.next_visit() {
+            schedule.promote(lane, Timestamp(9), usize::MAX);
+            starts |= schedule.lanes.first_due(lane).is_some();
+            schedule.lanes.end_visit(lane, false);
+        }
+        assert_eq!(schedule.lanes.next_alarm(), None);
+        starts
+    };
+    starts_after(pause("a", true));
+    starts_after(put_rule("a", "job."));
+    starts_after(put_rule("b", "job."));
+    assert!(!starts_after(Record::PutJob(Job::planned(Id::unchecked("job.1"), Timestamp(5)))));
+    assert!(!starts_after(put_rule("a", "job.")));
+    assert!(starts_after(pause("a", false)));
+    assert!(!starts_after(pause("a", true)));
+    assert!(starts_after(Record::RemoveRule(Id::unchecked("a"))));
+    assert!(starts_after(put_rule("a", "job.")));
+}
+
+#[test]
+fn a_snapshot_holds_the_pauses_wherever_it_is_sliced() {
+    let job = Record::PutJob(Job::planned(Id::unchecked("a"), Timestamp(5)));
+    let records = [put_rule("a", "x"), put_rule("b", "y"), pause("a", true), pause("not.stored", true), job];
+    let mut schedule = Schedule::default();
+    records.iter().rev().for_each(|record| schedule.apply(record.clone()));
+    assert_eq!(schedule.records_after(None).collect::<Vec<_>>(), records);
+    for (index, record) in records.iter().enumerate() {
+        assert_eq!(schedule.records_after(Some(record)).collect::<Vec<_>>(), records[index + 1..]);
+    }
+}
+
 /// Every job comes out of its own rule's lane, in order of time.
 fn drain(mut schedule: Schedule, mut jobs: BTreeMap<String, i64>, rules: &BTreeMap<String, String>) {
     while schedule.is_moving() {

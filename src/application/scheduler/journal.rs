@@ -156,6 +156,7 @@ impl Batch {
                 Record::RemoveJob(id) => drop(self.jobs.insert(id.clone(), Fate::Removed)),
                 Record::PutRule(rule) => drop(self.rules.insert(rule.id.clone(), Some(rule.clone()))),
                 Record::RemoveRule(id) => drop(self.rules.insert(id.clone(), None)),
+                Record::Pause { .. } => {}
             }
         }
         self.indexed = self.records.len();

@@ -21,6 +21,7 @@ mod kind {
     pub const JOB_REMOVED: u8 = 3;
     pub const RULE: u8 = 4;
     pub const RULE_REMOVED: u8 = 5;
+    pub const PAUSE: u8 = 6;
 }
 
 mod job_tag {
@@ -45,6 +46,7 @@ pub fn encode(record: &Record, out: &mut Vec<u8>) {
         Record::RemoveJob(id) => drop(out.byte(kind::JOB_REMOVED).text(id)),
         Record::PutRule(rule) => write_rule(out.byte(kind::RULE), rule),
         Record::RemoveRule(id) => drop(out.byte(kind::RULE_REMOVED).text(id)),
+        Record::Pause { rule, paused } => drop(out.byte(kind::PAUSE).text(rule).byte(u8::from(*paused))),
     }
 }
 
@@ -60,6 +62,7 @@ pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
         kind::JOB_REMOVED => Record::RemoveJob(input.id()?),
         kind::RULE => Record::PutRule(Arc::new(read_rule(&mut input)?)),
         kind::RULE_REMOVED => Record::RemoveRule(input.id()?),
+        kind::PAUSE => Record::Pause { rule: input.id()?, paused: input.byte()? != 0 },
         kind => return Err(DecodeError::Unknown("record kind", kind)),
     };
     match input.field()? {

@@ -11,6 +11,8 @@ use std::{
 pub trait Disk: Send + Sync {
     /// Opens or creates the file, and locks it for as long as it is open. `WouldBlock` if it is taken.
     fn lock(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    /// Opens the file for reading, with no lock. `None` if there is none.
+    fn open(&self, path: &Path) -> io::Result<Option<Arc<dyn File>>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// A missing file is no error.
     fn remove(&self, path: &Path) -> io::Result<()>;
@@ -29,6 +31,12 @@ pub trait File: Send + Sync {
 
 pub struct SystemDisk;
 
+pub fn open_to_read(path: &Path) -> io::Result<fs::File> {
+    // Opening a named pipe would otherwise wait for its writer.
+    let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    if file.metadata()?.is_file() { Ok(file) } else { Err(io::Error::other("it is not a regular file")) }
+}
+
 impl Disk for SystemDisk {
     fn lock(&self, path: &Path) -> io::Result<Arc<dyn File>> {
         let file =
@@ -46,6 +54,14 @@ impl Disk for SystemDisk {
             return Err(io::ErrorKind::WouldBlock.into());
         }
         Ok(Arc::new(file))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Option<Arc<dyn File>>> {
+        match open_to_read(path) {
+            Ok(file) => Ok(Some(Arc::new(file))),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

@@ -1,14 +1,20 @@
 //! The append-only logfile behind the `Persistence` port.
 
+mod backup;
+mod conversion;
 pub mod disk;
+mod findings;
+pub mod follow;
 pub mod format;
 pub mod log;
 pub mod reader;
 pub mod recovery;
 pub mod rewrite;
+pub mod source;
 mod store;
 #[cfg(test)]
 mod tests;
+mod zig;
 
 use std::{
     fs, io,
@@ -46,9 +52,7 @@ impl Location {
     }
 
     pub fn with_suffix(&self, suffix: &str) -> PathBuf {
-        let mut name = self.path.clone().into_os_string();
-        name.push(suffix);
-        name.into()
+        suffixed(&self.path, suffix)
     }
 
     pub fn temporary(&self) -> PathBuf {
@@ -58,4 +62,10 @@ impl Location {
     pub fn sync_folder(&self) -> io::Result<()> {
         self.disk.sync_folder(&self.path)
     }
+}
+
+fn suffixed(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }

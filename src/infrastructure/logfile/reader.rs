@@ -76,13 +76,17 @@ impl Frames {
 
     /// The body of the next frame, or `None` if no intact frame starts here.
     pub fn next(&mut self) -> io::Result<Option<&[u8]>> {
+        Ok(self.next_with_head()?.map(|frame| &frame[FRAME_HEAD_BYTES..]))
+    }
+
+    pub fn next_with_head(&mut self) -> io::Result<Option<&[u8]>> {
         let Some(length) = self.intact_frame_at(self.offset)? else {
             self.window.forget();
             return Ok(None);
         };
-        let body = self.offset + FRAME_HEAD_BYTES as u64;
-        self.offset = body + length as u64;
-        self.window.get(body, length).map(Some)
+        let (start, length) = (self.offset, FRAME_HEAD_BYTES + length);
+        self.offset += length as u64;
+        self.window.get(start, length).map(Some)
     }
 
     pub fn forget(&mut self) {

@@ -1,16 +1,15 @@
 //! Start-up: load what the logfile holds, and leave it ready for appending.
 
-use std::{io, sync::Arc};
+use std::{io, path::PathBuf, sync::Arc};
 
 use super::{
-    Location,
+    Location, conversion,
     disk::File,
     format::{self, HEADER_BYTES, Header, Salt, VERSION},
     log::Log,
     reader::{Frames, Tail, Window},
-    rewrite::Rewrite,
 };
-use crate::{application::Schedule, infrastructure::codec::DecodeError};
+use crate::{application::Schedule, domain::Timestamp, infrastructure::codec::DecodeError};
 
 /// In none of these cases has the file been changed.
 #[derive(Debug, thiserror::Error)]
@@ -27,34 +26,43 @@ pub enum OpenError {
     Damaged(u64),
     #[error("the write at offset {0} seems to come from a newer ztick ({1}); upgrade ztick")]
     Undecodable(u64, DecodeError),
+    #[error(
+        "it has the Zig ztick's format, and the entry at offset {0} is damaged while more follows; \
+         restore it from a backup, or cut a copy off there with `truncate -s {0}` and use that"
+    )]
+    DamagedEntry(u64),
+    #[error("{path}, which holds its older entries, cannot be read: {cause}", path = .0.display(), cause = .1)]
+    Beside(PathBuf, Box<OpenError>),
     #[error("{0}")]
     Io(#[from] io::Error),
 }
 
+/// `now` decides which jobs of a Zig logfile count as already due.
 pub fn recover(
     location: &Location,
     fsync: bool,
     rng: &mut fastrand::Rng,
+    now: Timestamp,
 ) -> Result<(Log, Schedule), OpenError> {
     let file = location.disk.lock(&location.path).map_err(|error| match error.kind() {
         io::ErrorKind::WouldBlock => OpenError::Locked,
         _ => error.into(),
     })?;
+    let (file, spent) = conversion::bring_up_to_date(location, file, rng, now)?;
     let mut schedule = Schedule::default();
-    let (file, salt, end, capped) = if file.length()? == 0 {
-        // The header arrives by rename, so a crash leaves either all of it or an empty file.
-        let (file, salt, end) = Rewrite::create(location, Salt::draw(rng), None)?.install()?;
-        (file, salt, end, true)
-    } else {
-        let salt = read_header(&file)?;
-        let (end, capped) = load(location, &file, salt, &mut schedule)?;
-        location.disk.remove(&location.temporary())?;
-        // After a crash of the process alone, what was just read may not be on the disk yet.
-        file.truncate(end)?;
-        file.sync()?;
-        (file, salt, end, capped)
-    };
+    let salt = read_header(&file)?;
+    let (end, capped) = load(location, &file, salt, &mut schedule)?;
+    location.disk.remove(&location.temporary())?;
+    // After a crash of the process alone, what was just read may not be on the disk yet.
+    file.truncate(end)?;
+    file.sync()?;
     location.sync_folder()?;
+    // Only now is what they held durable in the logfile. Their removal must be too, before a compaction
+    // forgets the later writes that override them.
+    for path in spent {
+        location.disk.remove(&path)?;
+        location.sync_folder()?;
+    }
     Ok((Log::new(location.clone(), file, salt, end, capped, fsync), schedule))
 }
 

@@ -58,9 +58,8 @@ impl Rewrite {
 
     /// Gives the file the logfile's name, and returns it with its end. The caller syncs the folder.
     pub fn install(mut self) -> io::Result<(Arc<dyn File>, Salt, u64)> {
-        if self.end > self.salt.header().len() as u64 {
-            self.write(Frame::of(&[]).seal(self.salt))?;
-        }
+        // The file's first empty frame, by which a follower tells what was rewritten from what is new.
+        self.write(Frame::of(&[]).seal(self.salt))?;
         self.sync()?;
         self.location.disk.rename(&self.location.temporary(), &self.location.path)?;
         self.installed = true;

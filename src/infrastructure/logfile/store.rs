@@ -15,9 +15,12 @@ use super::{Location, OpenError, format::Frame, log::Log, recovery::recover};
 use crate::{
     application::{
         Record, Schedule,
-        ports::{Persistence, StoreEvent},
+        ports::{Clock, Persistence, StoreEvent},
     },
-    infrastructure::mailbox::{Post, Wake, mailbox},
+    infrastructure::{
+        clock::SystemClock,
+        mailbox::{Post, Wake, mailbox},
+    },
 };
 
 /// Dropping it waits for the batch under way, abandons a compaction and closes the file.
@@ -42,7 +45,8 @@ struct Worker<T> {
 
 impl Logfile {
     pub fn open(path: &Path, fsync: bool, wake: Wake) -> Result<(Self, Schedule), OpenError> {
-        let (log, schedule) = recover(&Location::prepare(path)?, fsync, &mut fastrand::Rng::new())?;
+        let location = Location::prepare(path)?;
+        let (log, schedule) = recover(&location, fsync, &mut fastrand::Rng::new(), SystemClock.now())?;
         let (post, events) = mailbox(wake);
         let shared = Arc::new(Shared { end: AtomicU64::new(log.end()), log: Mutex::new(log), post });
         let writer = Worker::spawn("logfile", &shared, Shared::write)?;

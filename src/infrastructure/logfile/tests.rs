@@ -1,5 +1,8 @@
 //! Recovery, on real files.
 
+mod conversion;
+mod following;
+
 use std::{fs, ops::Bound, os::unix::fs::PermissionsExt, path::Path};
 
 use super::{Location, OpenError, format::Frame, log::Log, recovery::recover};
@@ -9,7 +12,8 @@ use crate::{
 };
 
 fn open(path: &Path) -> Result<(Log, Vec<String>), OpenError> {
-    let (log, schedule) = recover(&Location::prepare(path)?, true, &mut fastrand::Rng::with_seed(7))?;
+    let (log, schedule) =
+        recover(&Location::prepare(path)?, true, &mut fastrand::Rng::with_seed(7), Timestamp(0))?;
     Ok((log, schedule.jobs_from(Bound::Unbounded).map(|job| job.id.to_owned()).collect()))
 }
 

@@ -1,6 +1,8 @@
 //! The command line.
 
 mod check;
+mod dump;
+mod dump_shapes;
 mod server;
 
 use std::{
@@ -37,6 +39,8 @@ enum Command {
     Server(ConfigFlag),
     /// Check the config and the files it names, and report every problem
     Check(ConfigFlag),
+    /// Print a logfile's entries; safe beside a running daemon
+    Dump(dump::Options),
 }
 
 #[derive(Args)]
@@ -54,6 +58,7 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
         Command::Check(config) => check::run(config.path.as_deref()),
         Command::Server(config) => server::run(config.path.as_deref()),
+        Command::Dump(options) => dump::run(&options),
     };
     outcome.unwrap_or_else(|error| {
         // Whoever closed the pipe has seen enough.

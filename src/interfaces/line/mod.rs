@@ -9,6 +9,7 @@ mod words;
 use std::{net::SocketAddr, rc::Rc, time::Duration};
 
 pub use session::Session;
+pub use words::write_text;
 
 use super::node::Node;
 use crate::{

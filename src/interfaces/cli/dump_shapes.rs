@@ -1,0 +1,129 @@
+//! The lines of `ztick dump`. Each begins as the Zig ztick's does, and what is new is appended.
+
+use clap::ValueEnum;
+use serde_json::{Value, json};
+
+use crate::{
+    application::Record,
+    domain::{Attempt, Job, Rule, RunState, Status, Target, Timestamp},
+    interfaces::line::write_text,
+};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Shape {
+    Text,
+    Json,
+}
+
+impl Shape {
+    pub fn write(self, out: &mut Vec<u8>, record: &Record) {
+        let (verb, kind, id, fixed, appended) = match record {
+            Record::PutJob(job) => ("SET", "set", &job.id, Fixed::Job(job.time, job.status), job_fields(job)),
+            Record::Progress(step) => {
+                let fields = run_fields(&step.state, step.attempt.as_slice());
+                ("SET", "set", &step.id, Fixed::Job(step.time, step.status), fields)
+            }
+            Record::PutRule(rule) => {
+                let fixed = Fixed::Rule(&rule.pattern, rule.target.masked());
+                ("RULE SET", "rule_set", &rule.id, fixed, rule_fields(rule))
+            }
+            Record::RemoveJob(id) => ("REMOVE", "remove", id, Fixed::None, vec![]),
+            Record::RemoveRule(id) => ("REMOVERULE", "remove_rule", id, Fixed::None, vec![]),
+            Record::Pause { rule, paused: true } => ("PAUSE", "pause", rule, Fixed::None, vec![]),
+            Record::Pause { rule, paused: false } => ("RESUME", "resume", rule, Fixed::None, vec![]),
+        };
+        match self {
+            Self::Text => {
+                write_text(out, &format!("{verb} {id}{}", fixed.text()));
+                appended.iter().for_each(|(key, value)| write_text(out, &format!(" {key}={value}")));
+            }
+            Self::Json => {
+                let head = format!(r#"{{"type":"{kind}","identifier":{}"#, json!(**id));
+                out.extend([head, fixed.json(), members(&appended), "}".into()].concat().bytes());
+            }
+        }
+        out.push(b'\n');
+    }
+}
+
+/// What is appended to a line, in order: `key=value` in text, and further members in JSON.
+type Fields = Vec<(&'static str, Value)>;
+
+/// A job's options belong here, after its run.
+fn job_fields(job: &Job) -> Fields {
+    job.detail.as_ref().map_or_else(Fields::new, |detail| run_fields(&detail.state, &detail.history))
+}
+
+/// A rule's options belong here, with their secrets masked. The pattern destructures so that a new
+/// field cannot be forgotten.
+fn rule_fields(Rule { id: _, pattern: _, target: _ }: &Rule) -> Fields {
+    Fields::new()
+}
+
+fn run_fields(state: &RunState, attempts: &[Attempt]) -> Fields {
+    let attempt = |attempt: &Attempt| {
+        json!({
+            "number": attempt.number,
+            "rule": *attempt.rule,
+            "started_at": attempt.started_at.0,
+            "duration_ns": u64::try_from(attempt.duration.as_nanos()).unwrap_or(u64::MAX),
+            "error": attempt.error,
+            "output": attempt.output,
+        })
+    };
+    let mut fields = Fields::new();
+    fields.extend(state.error.as_ref().map(|error| ("error", json!(error))));
+    fields.extend(state.finished_at.map(|time| ("finished_at", json!(time.0))));
+    fields.extend((!attempts.is_empty()).then(|| ("attempts", attempts.iter().map(attempt).collect())));
+    fields
+}
+
+/// What follows the id in the Zig ztick's lines.
+enum Fixed<'a> {
+    None,
+    Job(Timestamp, Status),
+    Rule(&'a str, Target),
+}
+
+impl Fixed<'_> {
+    fn text(&self) -> String {
+        match self {
+            Self::None => String::new(),
+            Self::Job(time, status) => format!(" {} {}", time.0, status.name()),
+            Self::Rule(pattern, target) => {
+                format!(" {pattern} {} {}", target.kind(), target.arguments().join(" "))
+            }
+        }
+    }
+
+    fn json(&self) -> String {
+        match self {
+            Self::None => String::new(),
+            Self::Job(time, status) => format!(r#","execution":{},"status":"{}""#, time.0, status.name()),
+            Self::Rule(pattern, target) => {
+                let (pattern, kind, rest) = (json!(pattern), target.kind(), members(&runner_fields(target)));
+                format!(r#","pattern":{pattern},"runner":{{"type":"{kind}"{rest}}}"#)
+            }
+        }
+    }
+}
+
+fn runner_fields(target: &Target) -> Fields {
+    match target {
+        Target::Shell { command } => vec![("command", json!(command))],
+        Target::Direct { executable, args } => vec![("executable", json!(executable)), ("args", json!(args))],
+        Target::Awf { workflow, inputs } => vec![("workflow", json!(workflow)), ("inputs", json!(inputs))],
+        Target::Http { method, url } => vec![("method", json!(method)), ("url", json!(url))],
+        Target::Amqp { dsn, exchange, routing_key } => {
+            vec![("dsn", json!(dsn)), ("exchange", json!(exchange)), ("routing_key", json!(routing_key))]
+        }
+        Target::Redis { url, command, key } => {
+            vec![("url", json!(url)), ("command", json!(command)), ("key", json!(key))]
+        }
+    }
+}
+
+/// Each with a comma before it. A JSON map would sort them.
+fn members(fields: &Fields) -> String {
+    fields.iter().map(|(key, value)| format!(r#","{key}":{value}"#)).collect()
+}

@@ -1,9 +1,10 @@
-//! A listener's certificate and key.
+//! The TLS provider, and a listener's certificate and key.
 
 use std::{cell::RefCell, fmt::Display, path::PathBuf, sync::Arc};
 
 use rustls::{
     ServerConfig, ServerConnection,
+    crypto::CryptoProvider,
     pki_types::{
         CertificateDer, PrivateKeyDer,
         pem::{self, PemObject},
@@ -20,6 +21,17 @@ pub struct KeyPair {
 /// What new connections are served with. It can be replaced while the old ones go on.
 pub struct Identity(RefCell<Arc<ServerConfig>>);
 
+/// Makes our provider the one that client libraries use. They panic without any.
+pub fn install_provider() {
+    // An error means that one is installed already.
+    let _ = provider().install_default();
+}
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but needs no C toolchain beyond cc")]
+fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
 impl KeyPair {
     /// `certificate` and `key` are the texts of the two files.
     pub fn parse(&self, certificate: &str, key: &str) -> Result<Identity, String> {
@@ -35,7 +47,7 @@ impl KeyPair {
             }
             _ => bad_key(&"is not valid PEM, or is encrypted"),
         })?;
-        let config = ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+        let config = ServerConfig::builder_with_provider(Arc::new(provider()))
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map_err(|error| match error {

@@ -11,7 +11,9 @@ const TOKENS: &str = "\
 const JOB: &str = r#"{"execution":"+1h"}"#;
 
 fn setup(tokens: &str) -> Setup {
-    Daemon::setup().config("controller.auth_file = 'auth.toml'\nhttp.listen = '127.0.0.1:0'").file("auth.toml", tokens)
+    Daemon::setup()
+        .config("controller.auth_file = 'auth.toml'\nhttp.listen = '127.0.0.1:0'")
+        .file("auth.toml", tokens)
 }
 
 fn login(daemon: &Daemon, secret: &str) -> Client {
@@ -90,7 +92,8 @@ fn http_needs_a_token_and_keeps_to_the_same_scope() {
     a.put("/jobs/a.1", JOB).ok();
     a.get("/jobs/b.1").refused(403, "auth_denied");
     a.delete("/jobs/b.absent").refused(403, "auth_denied");
-    a.put("/rules/a.r", r#"{"pattern":"b.","runner":"http","args":["GET","http://127.0.0.1:9/"]}"#).refused(403, "pattern");
+    a.put("/rules/a.r", r#"{"pattern":"b.","runner":"http","args":["GET","http://127.0.0.1:9/"]}"#)
+        .refused(403, "pattern");
     assert_eq!(a.get("/jobs").ids(), ["a.1"]);
     daemon.http().with_token("sv").put("/jobs/a.2", JOB).refused(403, "read-only");
 }
@@ -116,7 +119,8 @@ fn a_web_page_cannot_use_a_daemon_without_tokens() {
 #[test]
 fn sighup_reloads_tokens_and_a_bad_file_changes_nothing() {
     let mut daemon = setup(TOKENS).start();
-    let (mut admin, mut revoked, mut http) = (login(&daemon, "root secret"), login(&daemon, "sa"), daemon.http().with_token("sa"));
+    let (mut admin, mut revoked, mut http) =
+        (login(&daemon, "root secret"), login(&daemon, "sa"), daemon.http().with_token("sa"));
     http.get("/jobs").ok();
     fs::write(daemon.path("auth.toml"), "[token.a]\nsecret = hunter2").unwrap();
     daemon.signal(Signal::HUP);
@@ -135,7 +139,9 @@ fn sighup_reloads_tokens_and_a_bad_file_changes_nothing() {
 fn a_bad_auth_file_stops_the_start_by_name_and_shows_no_secret() {
     let tokens = "[token.a]\nnamespace = 'a'\n[token.b]\nsecret = 'hunter2'\n[token.c]\nsecret = 'hunter2'\nnamespace = ''\n";
     let stderr = setup(tokens).refused_start().stderr;
-    for expected in ["auth.toml:1: MissingSecret", ":3: EmptyNamespace", ":6: DuplicateSecret", ":7: EmptyNamespace"] {
+    for expected in
+        ["auth.toml:1: MissingSecret", ":3: EmptyNamespace", ":6: DuplicateSecret", ":7: EmptyNamespace"]
+    {
         assert!(stderr.contains(expected), "{stderr}");
     }
     assert!(!stderr.contains("hunter2"));
@@ -144,7 +150,13 @@ fn a_bad_auth_file_stops_the_start_by_name_and_shows_no_secret() {
 #[test]
 fn check_reports_the_problems_of_every_file_at_once() {
     let daemon = setup(TOKENS).start();
-    let check = || crate::support::ztick().args(["check", "-c", "config.toml"]).current_dir(daemon.dir()).output().unwrap();
+    let check = || {
+        crate::support::ztick()
+            .args(["check", "-c", "config.toml"])
+            .current_dir(daemon.dir())
+            .output()
+            .unwrap()
+    };
     assert_eq!((check().status.code(), check().stdout), (Some(0), b"config.toml: OK\n".to_vec()));
     let config = "log.level = 'loud'\ndatabase.logfile_path = 'auth.toml/log'\n\
         [controller]\nauth_file = 'auth.toml'\ntls_cert = 'absent.pem'\ntls_key = 'k'";

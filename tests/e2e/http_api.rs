@@ -70,8 +70,14 @@ fn every_runner_is_taken_in_both_shapes_and_given_as_an_object() {
         (json!(["ls", "-l"]), json!({"type": "direct", "executable": "ls", "args": ["-l"]})),
         (json!(["w", "--input", "a=b"]), json!({"type": "awf", "workflow": "w", "inputs": ["a=b"]})),
         (json!(["GET", "http://h/"]), json!({"type": "http", "method": "GET", "url": "http://h/"})),
-        (json!(["amqp://h", "", "k"]), json!({"type": "amqp", "dsn": "amqp://h", "exchange": "", "routing_key": "k"})),
-        (json!(["redis://h", "SET", "k"]), json!({"type": "redis", "url": "redis://h", "command": "SET", "key": "k"})),
+        (
+            json!(["amqp://h", "", "k"]),
+            json!({"type": "amqp", "dsn": "amqp://h", "exchange": "", "routing_key": "k"}),
+        ),
+        (
+            json!(["redis://h", "SET", "k"]),
+            json!({"type": "redis", "url": "redis://h", "command": "SET", "key": "k"}),
+        ),
     ] {
         let rule = json!({"id": "r", "pattern": "p.", "runner": runner, "paused": false});
         let flat = json!({"pattern": "p.", "runner": runner["type"], "args": args});
@@ -89,7 +95,8 @@ fn every_runner_is_taken_in_both_shapes_and_given_as_an_object() {
 fn a_password_is_masked_and_the_mask_is_not_taken_back() {
     let daemon = Daemon::with_config("log.level = 'trace'\nhttp.listen = '127.0.0.1:0'");
     let mut http = daemon.http();
-    let shown = http.put("/rules/r", r#"{"pattern":"p","runner":"redis","args":["redis://:hunter2@h","SET","k"]}"#);
+    let shown =
+        http.put("/rules/r", r#"{"pattern":"p","runner":"redis","args":["redis://:hunter2@h","SET","k"]}"#);
     assert_eq!(shown.ok()["runner"]["url"], "redis://:***@h");
     http.put("/rules/r", &shown.body).refused(400, "masked");
     daemon.wait_for_log("rule_set r");

@@ -3,15 +3,19 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod access;
 mod awf;
 mod brokers;
 mod connections;
 mod conversion;
 mod dump;
+mod http_api;
+mod http_framing;
 mod lifecycle;
 mod processes;
 mod restart;
 mod telemetry;
+mod tls;
 mod transcript;
 mod webhooks;
 

@@ -5,8 +5,6 @@ use std::{
     os::unix::fs::{MetadataExt, PermissionsExt},
 };
 
-use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
-
 use crate::{
     FAR_NS, WHILE_HELD, assert_mentions,
     support::{Daemon, wait_until},
@@ -85,14 +83,14 @@ fn a_write_that_fails_halfway_leaves_no_trace() {
     let mut client = daemon.client();
     client.ok(&format!("SET a {FAR_NS}"));
 
-    limit_file_size(&daemon, Some(written_bytes(&daemon) + 500));
+    daemon.limit_file_size(Some(written_bytes(&daemon) + 500));
     assert_mentions(&client.send(&refused), &["ERROR unavailable "]);
     assert_eq!(client.list("QUERY"), [row("a")]);
-    limit_file_size(&daemon, getrlimit(Resource::Fsize).current);
+    daemon.limit_file_size(None);
     client.ok(&format!("SET b {FAR_NS}"));
 
     // This time the crash comes before any write that could cover the torn one.
-    limit_file_size(&daemon, Some(written_bytes(&daemon) + 500));
+    daemon.limit_file_size(Some(written_bytes(&daemon) + 500));
     assert_mentions(&client.send(&refused), &["ERROR unavailable "]);
     daemon.restart();
     assert_eq!(daemon.client().list("QUERY"), [row("a"), row("b")]);
@@ -150,11 +148,4 @@ fn a_file_that_is_no_logfile_stops_the_start_and_is_left_alone() {
 fn written_bytes(daemon: &Daemon) -> u64 {
     let bytes = fs::read(daemon.path("logfile")).unwrap();
     bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1)
-}
-
-/// Writes past this offset fail, even inside the file's present length.
-fn limit_file_size(daemon: &Daemon, bytes: Option<u64>) {
-    let pid = Pid::from_raw(daemon.pid().try_into().unwrap()).unwrap();
-    let limit = Rlimit { current: bytes, ..getrlimit(Resource::Fsize) };
-    prlimit(Some(pid), Resource::Fsize, limit).unwrap();
 }

@@ -20,7 +20,16 @@ fn setup((certificate, key): (String, String)) -> Setup {
 /// Sends `input` through `openssl s_client`, and returns the lines up to `last`.
 fn s_client(daemon: &Daemon, version: &str, input: &str, last: &str) -> Vec<String> {
     let mut child = Command::new("timeout")
-        .args(["60", "openssl", "s_client", "-quiet", "-no_ign_eof", "-nocommands", "-verify_return_error", version])
+        .args([
+            "60",
+            "openssl",
+            "s_client",
+            "-quiet",
+            "-no_ign_eof",
+            "-nocommands",
+            "-verify_return_error",
+            version,
+        ])
         .args(["-CAfile", "cert.pem", "-connect", &daemon.address().to_string()])
         .current_dir(daemon.dir())
         .stdin(Stdio::piped())

@@ -9,6 +9,22 @@ use super::temp_dir;
 /// PEM files, which go when this is dropped.
 pub struct Certificates(TempDir);
 
+/// A certificate and its key, as `openssl req -x509 -newkey <key>` makes them.
+pub fn self_signed(key: &[&str]) -> (String, String) {
+    let dir = temp_dir();
+    let options = "-nodes -days 2 -keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=DNS:localhost,IP:127.0.0.1";
+    request(&dir, &format!("{} {options}", key.join(" ")));
+    let read = |name| std::fs::read_to_string(dir.path().join(name)).unwrap();
+    (read("cert.pem"), read("key.pem"))
+}
+
+fn request(dir: &TempDir, options: &str) {
+    let mut openssl = Command::new("openssl");
+    openssl.args(["req", "-x509", "-newkey"]).args(options.split_whitespace()).current_dir(dir);
+    let output = openssl.output().expect("openssl is installed");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
 impl Certificates {
     pub fn new() -> Self {
         let dir = temp_dir();
@@ -17,13 +33,7 @@ impl Certificates {
             -CA authority.pem -CAkey authority.key -addext basicConstraints=CA:FALSE \
             -addext subjectAltName=DNS:localhost,IP:127.0.0.1";
         for options in [authority, server] {
-            let output = Command::new("openssl")
-                .args("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2".split(' '))
-                .args(options.split_whitespace())
-                .current_dir(&dir)
-                .output()
-                .expect("openssl is installed");
-            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+            request(&dir, &format!("ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 {options}"));
         }
         Self(dir)
     }

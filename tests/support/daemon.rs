@@ -7,10 +7,11 @@ use std::{
     process::{Command, ExitStatus},
 };
 
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use tempfile::TempDir;
 use toml::{Table, Value};
 
-use super::{Client, Process, Signal, temp_dir};
+use super::{Client, Http, Process, Signal, temp_dir};
 
 const CONFIG_FILE: &str = "config.toml";
 const BASE_CONFIG: &str = "[controller]\nlisten = \"127.0.0.1:0\"";
@@ -56,6 +57,10 @@ impl Daemon {
         Self::setup().config(toml).start()
     }
 
+    pub fn with_http() -> Self {
+        Self::with_config("http.listen = '127.0.0.1:0'")
+    }
+
     pub fn setup() -> Setup {
         Setup { dir: temp_dir(), config: Table::new(), env: Vec::new() }.config(BASE_CONFIG)
     }
@@ -70,6 +75,20 @@ impl Daemon {
 
     pub fn client(&self) -> Client {
         Client::connect(self.address)
+    }
+
+    pub fn http(&self) -> Http {
+        Http::connect(self.http_address())
+    }
+
+    /// Sets or lifts the limit on the size of the files that it writes.
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
+        self.limit(Resource::Fsize, bytes);
+    }
+
+    pub fn limit(&self, resource: Resource, current: Option<u64>) {
+        let pid = Pid::from_raw(self.pid().try_into().unwrap()).unwrap();
+        prlimit(Some(pid), resource, Rlimit { current, ..getrlimit(resource) }).unwrap();
     }
 
     /// The working directory of the daemon and of its jobs.

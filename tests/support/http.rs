@@ -96,7 +96,8 @@ impl Http {
         let line = self.line();
         let status = line.strip_prefix("HTTP/1.1 ").and_then(|rest| rest[..3].parse().ok()).expect(&line);
         let lines = std::iter::repeat_with(|| self.line()).take_while(|line| !line.is_empty());
-        let split = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.into()));
+        let split =
+            |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.into()));
         Response { status, headers: lines.filter_map(split).collect(), body: String::new() }
     }
 
@@ -144,15 +145,20 @@ fn check_against_document(method: &str, target: &str, response: &Response) {
         None => template == path,
     };
     let mut paths = DOCUMENT["paths"].as_object().unwrap().iter();
-    let Some((template, item)) = paths.find(|(template, item)| fits(template) && item.get(&method).is_some()) else {
-        return assert!(response.status >= 400 || path.starts_with("/ui/"), "{method} {path} is not documented");
+    let Some((template, item)) = paths.find(|(template, item)| fits(template) && item.get(&method).is_some())
+    else {
+        return assert!(
+            response.status >= 400 || path.starts_with("/ui/"),
+            "{method} {path} is not documented"
+        );
     };
     let documented = &item[&method]["responses"][response.status.to_string()];
     assert!(documented.is_object(), "{method} {template} does not document {response:?}");
     let escaped = template.replace('/', "~1").replace('{', "%7B").replace('}', "%7D");
     let own = format!("#/paths/{escaped}/{method}/responses/{}", response.status);
     if response.headers.get("content-type").is_some_and(|kind| kind == "application/json") {
-        let schema = format!("{}/content/application~1json/schema", documented["$ref"].as_str().unwrap_or(&own));
+        let schema =
+            format!("{}/content/application~1json/schema", documented["$ref"].as_str().unwrap_or(&own));
         validate(&schema, &serde_json::from_str(&response.body).unwrap());
     }
 }

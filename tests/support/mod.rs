@@ -8,6 +8,7 @@ mod certificates;
 mod client;
 mod collector;
 mod daemon;
+mod http;
 mod process;
 #[cfg(feature = "amqp")]
 mod rabbitmq;
@@ -17,10 +18,11 @@ mod wait;
 
 use std::net::TcpListener;
 
-pub use certificates::Certificates;
+pub use certificates::{Certificates, self_signed};
 pub use client::{Client, quoted};
 pub use collector::{Collector, Post};
 pub use daemon::{Daemon, Refusal, Setup, ztick};
+pub use http::{Http, Response};
 pub use process::Process;
 #[cfg(feature = "amqp")]
 pub use rabbitmq::RabbitMq;

@@ -43,7 +43,7 @@ impl Rulebook {
     }
 
     pub fn view(&self, rule: &Arc<Rule>) -> RuleView {
-        RuleView { rule: rule.clone(), paused: false }
+        RuleView { rule: rule.clone(), paused: self.is_paused(&rule.id) }
     }
 
     pub fn from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Arc<Rule>> + use<'a> {

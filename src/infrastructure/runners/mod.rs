@@ -56,9 +56,7 @@ struct Context {
 
 impl Runners {
     pub fn new(settings: RunnerSettings, wake: Wake) -> Self {
-        // An error means that the process has a provider already.
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is the one TLS stack here")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        crate::infrastructure::tls::install_provider();
         let (post, finished) = mailbox(wake);
         let names = env::vars_os().map(|(name, _)| name);
         let hidden_variables = names.filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_")).collect();

@@ -15,9 +15,7 @@ pub struct UreqClient(Agent);
 
 impl UreqClient {
     pub fn new() -> Self {
-        // An error means that a provider is installed already.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is our one TLS provider")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        crate::infrastructure::tls::install_provider();
         let config = Agent::config_builder()
             .http_status_as_error(false)
             // Otherwise a redirect is followed by a GET without the body, and looks like success.

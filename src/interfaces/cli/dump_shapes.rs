@@ -6,7 +6,10 @@ use serde_json::{Value, json};
 use crate::{
     application::Record,
     domain::{Attempt, Job, Rule, RunState, Status, Target, Timestamp},
-    interfaces::line::write_text,
+    interfaces::{
+        json::{self, RunnerJson},
+        line::write_text,
+    },
 };
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -101,24 +104,8 @@ impl Fixed<'_> {
             Self::None => String::new(),
             Self::Job(time, status) => format!(r#","execution":{},"status":"{}""#, time.0, status.name()),
             Self::Rule(pattern, target) => {
-                let (pattern, kind, rest) = (json!(pattern), target.kind(), members(&runner_fields(target)));
-                format!(r#","pattern":{pattern},"runner":{{"type":"{kind}"{rest}}}"#)
+                format!(r#","pattern":{},"runner":{}"#, json!(pattern), json::to_text(&RunnerJson(target)))
             }
-        }
-    }
-}
-
-fn runner_fields(target: &Target) -> Fields {
-    match target {
-        Target::Shell { command } => vec![("command", json!(command))],
-        Target::Direct { executable, args } => vec![("executable", json!(executable)), ("args", json!(args))],
-        Target::Awf { workflow, inputs } => vec![("workflow", json!(workflow)), ("inputs", json!(inputs))],
-        Target::Http { method, url } => vec![("method", json!(method)), ("url", json!(url))],
-        Target::Amqp { dsn, exchange, routing_key } => {
-            vec![("dsn", json!(dsn)), ("exchange", json!(exchange)), ("routing_key", json!(routing_key))]
-        }
-        Target::Redis { url, command, key } => {
-            vec![("url", json!(url)), ("command", json!(command)), ("key", json!(key))]
         }
     }
 }

@@ -24,7 +24,10 @@ use reader::Table;
 pub use tls::load_identity;
 use value::{address, boolean, choice, find_executable, host_names, integer, path, texts};
 
-use crate::{domain::limits, infrastructure::{telemetry::ExportSettings, tls::KeyPair}};
+use crate::{
+    domain::limits,
+    infrastructure::{telemetry::ExportSettings, tls::KeyPair},
+};
 
 /// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
 #[derive(Clone, PartialEq)]

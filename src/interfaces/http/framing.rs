@@ -32,9 +32,11 @@ pub enum Body {
     },
 }
 
+/// What is at the start of the input and how many bytes it takes, or `None` if it is not whole yet.
+type Found<T> = Result<Option<(T, usize)>, Failure>;
+
 impl Head {
-    /// The head at the start of `input` and its length, or `None` if it is not whole yet.
-    pub fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, Failure> {
+    pub fn parse(input: &[u8]) -> Found<Self> {
         let mut headers = [const { std::mem::MaybeUninit::uninit() }; limits::HTTP_HEADERS];
         let mut request = httparse::Request::new(&mut []);
         let within_limit = &input[..input.len().min(limits::HTTP_HEAD_BYTES)];
@@ -116,8 +118,7 @@ impl Head {
 }
 
 impl Body {
-    /// The body at the start of `input` and how much input it took, or `None` if it is not whole yet.
-    pub fn take<'a>(&mut self, input: &'a [u8]) -> Result<Option<(Cow<'a, [u8]>, usize)>, Failure> {
+    pub fn take<'a>(&mut self, input: &'a [u8]) -> Found<Cow<'a, [u8]>> {
         let (scanned_bytes, data_bytes) = match self {
             Self::Length(length) => return Ok(input.get(..*length).map(|body| (body.into(), *length))),
             Self::Chunked { scanned_bytes, data_bytes } => (scanned_bytes, data_bytes),
@@ -164,7 +165,7 @@ impl Body {
 
 /// The data of the chunk at the start of `input`, and the chunk's length. The last one has no data,
 /// and takes the trailers with it.
-fn chunk(input: &[u8], data_bytes_so_far: usize) -> Result<Option<(&[u8], usize)>, Failure> {
+fn chunk(input: &[u8], data_bytes_so_far: usize) -> Found<&[u8]> {
     let malformed = || Failure::invalid("the body's chunks are malformed");
     let within_limit = &input[..input.len().min(limits::HTTP_HEAD_BYTES)];
     let unfinished = || if input.len() < limits::HTTP_HEAD_BYTES { Ok(None) } else { Err(malformed()) };

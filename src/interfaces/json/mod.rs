@@ -5,11 +5,15 @@ mod job;
 mod rule;
 
 pub use job::{JobJson, read_job};
-pub use rule::{RuleJson, read_rule};
+pub use rule::{RuleJson, RunnerJson, read_rule};
 use serde::Serialize;
 
 pub fn write(out: &mut Vec<u8>, value: &impl Serialize) {
     serde_json::to_writer(out, value).expect("our shapes serialize, and a vector takes every write");
+}
+
+pub fn to_text(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("our shapes serialize")
 }
 
 /// Serializes as the text that it displays.

@@ -1,7 +1,7 @@
 //! A durable job scheduler: tell it "run this at that time", and it does, whatever happens in between.
 //!
-//! Most users want the `ztick` daemon, which the README introduces. This library has [`testing`],
-//! the same scheduler on a fake clock.
+//! Most users want the `ztick` daemon, which the README introduces. This library has the same scheduler
+//! in two more forms: [`embedded`] in your own program, and on a fake clock for [`testing`].
 
 mod application;
 mod domain;
@@ -11,4 +11,4 @@ mod interfaces;
 /// The entry point of the `ztick` binary.
 #[doc(hidden)]
 pub use interfaces::cli::main as __main;
-pub use interfaces::testing;
+pub use interfaces::{embedded, testing};

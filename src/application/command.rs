@@ -8,6 +8,12 @@ use crate::domain::{Id, Invalid, Job, Rule, Scope, Status, Timestamp};
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     SetJob(Job),
+    /// All or none.
+    SetJobs {
+        jobs: Vec<Job>,
+        create_only: bool,
+    },
+    RunJob(Id),
     GetJob(Id),
     ShowJob(Id),
     ListJobs(Listing),
@@ -16,6 +22,8 @@ pub enum Command {
     GetRule(Id),
     ListRules(Listing),
     RemoveRule(Id),
+    PauseRule(Id),
+    ResumeRule(Id),
     Stats,
 }
 
@@ -72,6 +80,9 @@ pub enum Code {
     InvalidCommand,
     InvalidArgs,
     AuthDenied,
+    Conflict,
+    /// A conflict with a create-only write.
+    Exists,
     TooLarge,
     Unavailable,
     OutcomeUnknown,
@@ -107,7 +118,10 @@ impl Command {
     /// For logs and spans.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::SetJob(_) => "set",
+            Self::SetJob(_) | Self::SetJobs { .. } => "set",
+            Self::RunJob(_) => "run",
+            Self::PauseRule(_) => "pause",
+            Self::ResumeRule(_) => "resume",
             Self::GetJob(_) | Self::ShowJob(_) => "get",
             Self::GetRule(_) => "get_rule",
             Self::ListJobs(_) => "query",
@@ -125,7 +139,9 @@ impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let subject = match self {
             Self::SetJob(job) => &job.id,
+            Self::SetJobs { jobs, .. } => return write!(f, "set {} jobs", jobs.len()),
             Self::SetRule(rule) => &rule.id,
+            Self::RunJob(id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::GetJob(id)
             | Self::ShowJob(id)
             | Self::GetRule(id)
@@ -180,6 +196,7 @@ impl Code {
             Self::InvalidCommand => "invalid_command",
             Self::InvalidArgs => "invalid_args",
             Self::AuthDenied => "auth_denied",
+            Self::Conflict | Self::Exists => "conflict",
             Self::TooLarge => "too_large",
             Self::Unavailable => "unavailable",
             Self::OutcomeUnknown => "outcome_unknown",

@@ -21,10 +21,6 @@ pub struct Listing {
 }
 
 impl Listing {
-    pub fn of(prefix: &str) -> Self {
-        Self { prefix: Id::unchecked(prefix), ..Self::default() }
-    }
-
     /// Sets `status`, `limit` or `after` from a client's text.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
         let result = match name {

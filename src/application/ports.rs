@@ -4,7 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::Record;
-use crate::domain::{Attempt, Body, Id, Message, Rule, RunId, Timestamp, limits};
+use crate::domain::{Attempt, Id, Payload, Rule, RunId, Timestamp, limits};
 
 pub trait Clock: Send {
     /// The wall clock, which may step either way.
@@ -60,6 +60,7 @@ pub struct Run {
     pub job: Id,
     /// The time that the job was scheduled for.
     pub execution: Timestamp,
+    pub payload: Option<Payload>,
     pub rule: Arc<Rule>,
     /// From 1.
     pub attempt: u32,
@@ -80,6 +81,8 @@ pub struct Outcome {
     /// `None` if the attempt succeeded.
     pub error: Option<String>,
     pub output: Vec<u8>,
+    /// How long the target asked us to wait.
+    pub retry_after: Option<Duration>,
 }
 
 pub trait Telemetry: Send {
@@ -127,18 +130,12 @@ pub enum Event<'a> {
 
 impl Run {
     pub fn id(&self) -> RunId {
-        RunId::derive(&self.job, self.execution, None)
-    }
-
-    /// What a webhook or a broker is sent.
-    pub fn message(&self) -> Message {
-        let body = if self.rule.target.takes_worker() { Body::Envelope } else { Body::Id };
-        Message::new(body, &self.job, self.execution)
+        RunId::derive(&self.job, self.execution, self.payload.as_ref().map(Payload::json))
     }
 
     /// For the whole attempt. Processes have none unless their rule sets one.
     pub fn timeout(&self) -> Option<Duration> {
-        (!self.rule.target.is_process()).then_some(limits::NETWORK_TIMEOUT)
+        self.rule.options.timeout.or((!self.rule.target.is_process()).then_some(limits::NETWORK_TIMEOUT))
     }
 }
 

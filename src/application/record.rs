@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::domain::{Attempt, Id, Job, Rule, RunState, Status, Timestamp};
+use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp};
 
 /// Replaying a run of records over a state that already has some of them gives the same result as
 /// replaying it once. Compaction relies on that.
@@ -30,6 +30,14 @@ pub struct Progress {
     pub status: Status,
     pub state: RunState,
     pub attempt: Option<Attempt>,
+}
+
+impl Progress {
+    /// A step that changes nothing but the status.
+    pub fn keeping(job: JobView<'_>, status: Status) -> Box<Self> {
+        let state = job.detail.map(|detail| detail.state.clone()).unwrap_or_default();
+        Box::new(Self { id: Id::unchecked(job.id), time: job.time, status, state, attempt: None })
+    }
 }
 
 impl Record {

@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use sha2::{Digest, Sha256};
 
-use super::{Id, Invalid, Timestamp, excerpt, limits};
+use super::{Id, Invalid, Payload, Recurrence, Timestamp, excerpt, limits};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
@@ -35,6 +35,8 @@ pub enum Status {
 /// All that a plain job does without.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Detail {
+    pub payload: Option<Payload>,
+    pub recurrence: Option<Box<Recurrence>>,
     pub state: RunState,
     /// Oldest first.
     pub history: Vec<Attempt>,
@@ -43,6 +45,9 @@ pub struct Detail {
 /// How far the job's current run has come.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RunState {
+    /// Attempts of this run that have failed and left it a retry.
+    pub failures: u32,
+    pub retry_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
     /// Why the last attempt or run failed.
     pub error: Option<Box<str>>,
@@ -74,12 +79,55 @@ impl Job {
         Self { id, time, status: Status::Planned, detail: None }
     }
 
+    /// A recurring job is planned for its first occurrence instead of `time`.
+    pub fn with_options(
+        id: Id,
+        time: Timestamp,
+        payload: Option<Payload>,
+        recurrence: Option<Recurrence>,
+    ) -> Self {
+        if payload.is_none() && recurrence.is_none() {
+            return Self::planned(id, time);
+        }
+        let time = recurrence.as_ref().map_or(time, |recurrence| recurrence.start);
+        let detail = Detail { payload, recurrence: recurrence.map(Box::new), ..Detail::default() };
+        Self { detail: Some(Box::new(detail)), ..Self::planned(id, time) }
+    }
+
     pub fn view(&self) -> JobView<'_> {
         JobView { id: &self.id, time: self.time, status: self.status, detail: self.detail.as_deref() }
     }
 }
 
-impl JobView<'_> {
+impl<'a> JobView<'a> {
+    pub fn payload(self) -> Option<&'a Payload> {
+        self.detail?.payload.as_ref()
+    }
+
+    pub fn recurrence(self) -> Option<&'a Recurrence> {
+        self.detail?.recurrence.as_deref()
+    }
+
+    pub fn failures(self) -> u32 {
+        self.detail.map_or(0, |detail| detail.state.failures)
+    }
+
+    /// When its next attempt may start.
+    pub fn due(self) -> Timestamp {
+        self.detail.and_then(|detail| detail.state.retry_at).unwrap_or(self.time)
+    }
+
+    /// The occurrences of a recurring job that have not begun.
+    pub fn upcoming(self) -> impl Iterator<Item = Timestamp> {
+        let after = move |time: &Timestamp| self.recurrence()?.next_after(*time).ok()?;
+        let first = match self.status {
+            Status::Planned if self.failures() == 0 => self.recurrence().map(|_| self.time),
+            Status::Planned | Status::Triggered => after(&self.time),
+            Status::Executed | Status::Failed => None,
+        };
+        std::iter::successors(first, after)
+    }
+
     pub fn to_job(self) -> Job {
         let detail = self.detail.cloned().map(Box::new);
         Job { id: Id::unchecked(self.id), time: self.time, status: self.status, detail }
@@ -132,7 +180,16 @@ impl Detail {
     }
 
     pub fn weight_bytes(&self) -> usize {
-        self.state.weight_bytes() + self.history.iter().map(Attempt::weight_bytes).sum::<usize>()
+        let options = self.payload_bytes() + self.recurrence.as_deref().map_or(0, Recurrence::weight_bytes);
+        options + self.state.weight_bytes() + self.history.iter().map(Attempt::weight_bytes).sum::<usize>()
+    }
+
+    pub fn payload_bytes(&self) -> usize {
+        self.payload.as_ref().map_or(0, |payload| payload.json().len())
+    }
+
+    pub fn output_bytes(&self) -> usize {
+        self.history.iter().map(|attempt| attempt.output.len()).sum()
     }
 }
 

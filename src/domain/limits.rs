@@ -11,6 +11,14 @@ const MIB: usize = 1024 * KIB;
 pub const ID_BYTES: usize = KIB;
 /// A protocol line or an HTTP body, which is buffered whole before it is parsed.
 pub const REQUEST_BYTES: usize = MIB;
+/// A payload, as JSON. Each is held in memory for as long as its job.
+pub const PAYLOAD_BYTES: usize = 256 * KIB;
+/// Nesting in a payload, so that receivers' recursive parsers can read it inside the envelope.
+pub const PAYLOAD_DEPTH: usize = 64;
+/// A rule's headers together. Servers refuse much more.
+pub const RULE_HEADERS_BYTES: usize = 16 * KIB;
+/// Of a recurring job. Each occurrence costs a stored outcome.
+pub const SHORTEST_PERIOD: Duration = Duration::from_millis(100);
 /// The head of an HTTP request, which is parsed from its start whenever a line of it arrives.
 pub const HTTP_HEAD_BYTES: usize = 32 * KIB;
 /// Headers of one request. They are parsed into an array on the stack.
@@ -80,6 +88,8 @@ pub const CONNECTION_TIME_PER_TURN: Duration = Duration::from_micros(500);
 pub const OPEN_RUNS: usize = 32 * 1024;
 /// Messages in flight for a broker rule that sets no `concurrency`.
 pub const BROKER_IN_FLIGHT: usize = 2048;
+/// Parsed cron expressions that are kept, at about 6 KiB each.
+pub const COMPILED_CRONS: usize = 1024;
 /// Requests of one connection that await their reply.
 pub const PIPELINED_REQUESTS: usize = 1024;
 /// Unsent output after which a connection's requests are left unread.
@@ -158,6 +168,8 @@ pub const EXIT_KILL_GRACE: Duration = Duration::from_millis(250);
 pub const PROCESS_CHECK_PAUSE: Duration = Duration::from_millis(10);
 /// Before the scheduler's own writes, or an accept, are tried again after a failure.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// Between two warnings that a ceiling is reached.
+pub const WARNING_PAUSE: Duration = Duration::from_secs(60);
 /// Before a compaction that failed is tried again.
 pub const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// Below this size a logfile is compacted only by the interval, however much of it is dead.

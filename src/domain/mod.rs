@@ -1,21 +1,27 @@
 //! What jobs, rules and times are. No I/O, no wire formats, and never the current time.
 
+mod cron;
 pub mod duration;
 mod id;
 mod invalid;
 mod job;
 pub mod limits;
-mod message;
+mod payload;
+mod recurrence;
 mod rule;
+mod rule_options;
 mod scope;
 mod target;
 mod time;
 
+pub use cron::Cron;
 pub use id::Id;
 pub use invalid::{Invalid, excerpt};
 pub use job::{Attempt, Detail, Job, JobView, RunId, RunState, Status};
-pub use message::{Body, Message};
+pub use payload::Payload;
+pub use recurrence::{Recurrence, RecurrenceOptions, Rhythm};
 pub use rule::Rule;
+pub use rule_options::{Body, RuleOptions};
 pub use scope::Scope;
 pub use target::{Target, mask_url};
 pub use time::Timestamp;

@@ -1,27 +1,31 @@
 //! A rule says what runs the jobs whose id starts with its pattern.
 
-use super::{Id, Invalid, Target};
+use super::{Id, Invalid, RuleOptions, Target};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub id: Id,
     pub pattern: Id,
     pub target: Target,
+    pub options: RuleOptions,
 }
 
 impl Rule {
     pub fn new(id: Id, pattern: Id, target: Target) -> Self {
-        Self { id, pattern, target }
+        Self { id, pattern, target, options: RuleOptions::default() }
     }
 
     /// Whether the rule could run. Checked when a client sets it; stored rules are kept regardless.
     pub fn check(&self) -> Result<(), Invalid> {
-        self.target.check()
+        self.target.check()?;
+        self.options.check(matches!(self.target, Target::Http { .. }))
     }
 
     /// Roughly what the rule takes in storage.
     pub fn weight_bytes(&self) -> usize {
         let arguments: usize = self.target.arguments().iter().map(|word| word.len() + 2).sum();
-        24 + self.id.len() + self.pattern.len() + arguments
+        let options: usize =
+            self.options.given().iter().map(|(name, value)| name.len() + value.len() + 6).sum();
+        24 + self.id.len() + self.pattern.len() + arguments + options
     }
 }

@@ -11,12 +11,33 @@ pub const MASK: &str = "***";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Target {
-    Shell { command: String },
-    Direct { executable: String, args: Vec<String> },
-    Awf { workflow: String, inputs: Vec<String> },
-    Http { method: String, url: String },
-    Amqp { dsn: String, exchange: String, routing_key: String },
-    Redis { url: String, command: String, key: String },
+    Shell {
+        command: String,
+    },
+    Direct {
+        executable: String,
+        args: Vec<String>,
+    },
+    Awf {
+        workflow: String,
+        inputs: Vec<String>,
+    },
+    Http {
+        method: String,
+        url: String,
+    },
+    Amqp {
+        dsn: String,
+        exchange: String,
+        routing_key: String,
+    },
+    Redis {
+        url: String,
+        command: String,
+        key: String,
+    },
+    /// Of a program that embeds the scheduler. Such rules are never stored.
+    Closure,
 }
 
 impl Target {
@@ -72,6 +93,7 @@ impl Target {
             Self::Http { .. } => "http",
             Self::Amqp { .. } => "amqp",
             Self::Redis { .. } => "redis",
+            Self::Closure => "closure",
         }
     }
 
@@ -88,6 +110,7 @@ impl Target {
             Self::Http { method, url } => vec![method, url],
             Self::Amqp { dsn, exchange, routing_key } => vec![dsn, exchange, routing_key],
             Self::Redis { url, command, key } => vec![url, command, key],
+            Self::Closure => Vec::new(),
         }
     }
 
@@ -117,6 +140,7 @@ impl Target {
             }
         }
         match self {
+            Self::Closure => Ok(()),
             Self::Shell { command } => require("the command", command),
             Self::Direct { executable, .. } => require("the executable", executable),
             Self::Awf { workflow, inputs } => check_awf(workflow, inputs),

@@ -16,7 +16,7 @@ use super::{
     node::Node,
 };
 use crate::{
-    application::{Ports, Schedule, Scheduler, Settings, ports::Persistence},
+    application::{Ports, Schedule, Scheduler, ports::Persistence},
     infrastructure::{
         clock::SystemClock,
         host,
@@ -45,16 +45,18 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     if !problems.is_empty() {
         return Err(problems.join("\n").into());
     }
+    let file_rules = config.file_rules()?;
     let mut reactor = Reactor::new()?;
     let (persistence, schedule) = open_store(config, reactor.wake())?;
     let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
 
+    scheduler.set_file_rules(file_rules);
     listen(&mut reactor, config, &credentials, max_connections)?;
     let stats = scheduler.stats();
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
     while reactor.run(&mut scheduler)? == Signal::Reload {
-        reload(config, &mut credentials);
+        reload(config, &mut credentials, &mut scheduler);
         reactor.revisit_connections();
     }
     log::info!("shutting down");
@@ -112,12 +114,7 @@ fn start_scheduler(
         runner: Box::new(Runners::new(runners, wake)),
         telemetry: Box::new(observer),
     };
-    let settings = Settings {
-        workers,
-        framerate: config.database.framerate,
-        compaction_interval: config.database.compression_interval,
-    };
-    Scheduler::new(schedule, ports, settings)
+    Scheduler::new(schedule, ports, config.scheduler_settings())
 }
 
 fn listen(
@@ -159,8 +156,12 @@ fn bind(address: &str) -> Result<(TcpListener, SocketAddr), String> {
         .map_err(|error| format!("cannot listen on {address}: {error}; stop what uses it, or change listen"))
 }
 
-fn reload(config: &Config, credentials: &mut Credentials) {
-    let problems = credentials.read(config);
+fn reload(config: &Config, credentials: &mut Credentials, scheduler: &mut Scheduler) {
+    let mut problems = credentials.read(config);
+    match config.file_rules() {
+        Ok(rules) => scheduler.set_file_rules(rules),
+        Err(found) => problems.push(found.to_string()),
+    }
     for line in problems.iter().flat_map(|problem| problem.lines()) {
         log::error!("not reloaded: {line}");
     }

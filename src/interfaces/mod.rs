@@ -4,6 +4,7 @@ pub mod cli;
 mod config;
 mod credentials;
 mod daemon;
+pub mod embedded;
 mod http;
 mod json;
 mod line;

@@ -8,6 +8,7 @@ mod awf;
 mod brokers;
 mod connections;
 mod conversion;
+mod delivery;
 mod dump;
 mod http_api;
 mod http_framing;

@@ -1,13 +1,19 @@
 //! The scheduler's behaviour, through the line protocol on a fake clock.
 
+mod flow;
+mod options;
 mod protocol;
+mod recurrence;
 mod restart;
+mod retention;
+mod retries;
 mod rules;
 mod running;
 mod time;
 
 use std::time::{Duration, SystemTime};
 
+use serde_json::{Value, json};
 use ztick::testing::Harness;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -40,6 +46,10 @@ fn refused(ztick: &mut Harness, command: &str, code: &str, cause: &str) {
 
 fn status(ztick: &mut Harness, id: &str) -> String {
     ztick.send(&format!("r GET {id}")).split(' ').nth(2).unwrap_or("absent").to_owned()
+}
+
+fn show(ztick: &mut Harness, id: &str) -> Value {
+    serde_json::from_str(ztick.send(&format!("r SHOW {id}")).strip_prefix("r OK ").expect(id)).unwrap()
 }
 
 fn stat(ztick: &mut Harness, key: &str) -> u64 {

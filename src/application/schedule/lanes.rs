@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeSet, VecDeque},
     sync::Arc,
+    time::Duration,
 };
 
 use super::{
@@ -186,11 +187,14 @@ impl Lanes {
 
     /// Sets the alarm of a lane at rest, or closes one that has no more use.
     fn settle(&mut self, id: LaneId) {
-        let lane = &mut self.lanes[id as usize];
-        if lane.active {
+        if self.lane(id).active {
             return;
         }
-        let alarm = lane.future.first().map(|(time, _)| time);
+        let max_late = self.rule(id).and_then(|rule| rule.options.max_late);
+        let expiry =
+            max_late.and_then(|late| Some(self.first_due(id)?.0.plus(late + Duration::from_nanos(1))));
+        let lane = &mut self.lanes[id as usize];
+        let alarm = lane.future.first().map(|(time, _)| time).into_iter().chain(expiry).min();
         let empty = alarm.is_none() && lane.due.len() == 0;
         if empty && lane.rule.is_none() && lane.holds == 0 && id != UNMATCHED && lane.in_use {
             lane.in_use = false;

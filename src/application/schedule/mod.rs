@@ -7,11 +7,12 @@ mod lanes;
 mod moves;
 mod queues;
 mod rulebook;
+mod sizes;
 #[cfg(test)]
 mod tests;
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     ops::Bound,
     sync::Arc,
 };
@@ -39,6 +40,12 @@ pub struct Schedule {
     counts: [u64; 4],
     parked: u64,
     weight_bytes: usize,
+    payload_bytes: usize,
+    /// Those of jobs in the heap of executed ones.
+    executed_payload_bytes: usize,
+    output_bytes: usize,
+    /// The jobs that have output, by their last attempt.
+    outputs: BTreeSet<(Timestamp, Handle)>,
 }
 
 impl Schedule {
@@ -91,7 +98,7 @@ impl Schedule {
         };
         let pauses = pauses.map(|start| self.rules.paused_from(start)).into_iter().flatten();
         let pauses = pauses.map(|rule| Record::Pause { rule: rule.clone(), paused: true });
-        let rules = rules.map(|start| self.rules.from(start)).into_iter().flatten();
+        let rules = rules.map(|start| self.rules.stored_from(start)).into_iter().flatten();
         let jobs = self.index.from(&self.arena, jobs);
         let jobs = jobs.map(|job| JobView { status: self.arena.status(job), ..self.view(job) }.to_job());
         rules.cloned().map(Record::PutRule).chain(pauses).chain(jobs.map(Record::PutJob))
@@ -106,13 +113,11 @@ impl Schedule {
         self.counts
     }
 
-    /// Roughly what a compacted log of this schedule takes.
-    pub fn weight_bytes(&self) -> u64 {
-        (self.weight_bytes + self.rules.weight_bytes()) as u64
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.arena.is_full()
+    /// Replaces the rules that are not stored.
+    pub fn set_file_rules(&mut self, rules: &[Arc<Rule>]) {
+        for pattern in self.rules.put_files(&mut self.lanes, rules) {
+            self.begin_move(pattern);
+        }
     }
 
     fn detail(&self, job: Handle) -> Option<&Detail> {
@@ -149,7 +154,7 @@ impl Schedule {
         self.arena.set_time(job, time);
         self.arena.set_status(job, status);
         self.arena.set_has_detail(job, detail.is_some());
-        self.weight_bytes += self.weigh(job, detail.as_deref());
+        self.add_sizes(job, detail.as_deref());
         if let Some(detail) = detail {
             self.details.insert(job, detail);
         }
@@ -164,11 +169,7 @@ impl Schedule {
         self.dequeue(job);
         self.counts[self.arena.status(job) as usize] -= 1;
         let detail = self.arena.has_detail(job).then(|| self.details.remove(&job)).flatten();
-        self.weight_bytes -= self.weigh(job, detail.as_deref());
+        self.subtract_sizes(job, detail.as_deref());
         detail
-    }
-
-    fn weigh(&self, job: Handle, detail: Option<&Detail>) -> usize {
-        Job::FIXED_WEIGHT_BYTES + self.arena.key(job).len() + detail.map_or(0, Detail::weight_bytes)
     }
 }

@@ -3,17 +3,20 @@
 use std::ops::Bound;
 
 use super::{Handle, LaneId, Place, Schedule};
-use crate::domain::{Status, Timestamp};
+use crate::domain::{Detail, Status, Timestamp};
 
 impl Schedule {
-    /// Ends loading, and queues every job.
-    pub fn open(&mut self) {
+    /// Ends loading, and queues every job. Returns those whose stored start has no outcome.
+    pub fn open(&mut self) -> Vec<Handle> {
+        let mut interrupted = Vec::new();
         self.is_open = true;
         let index = std::mem::take(&mut self.index);
         for job in index.from(&self.arena, Bound::Unbounded) {
             self.enqueue(job);
+            interrupted.extend((self.arena.status(job) == Status::Triggered).then_some(job));
         }
         self.index = index;
+        interrupted
     }
 
     pub fn place(&self, job: Handle) -> Place {
@@ -27,6 +30,17 @@ impl Schedule {
 
     pub fn promote(&mut self, lane: LaneId, now: Timestamp, most: usize) -> usize {
         self.lanes.promote(&mut self.arena, lane, now, most)
+    }
+
+    /// The executed or failed job that finished first, and when.
+    pub fn oldest(&self, status: Status) -> Option<(Timestamp, Handle)> {
+        self.finished[finished_heap(status)].first()
+    }
+
+    /// For a recurring job that catches up, and is taken or requeued next. It needs no storing,
+    /// since a restart would find the same occurrence or a later one.
+    pub fn set_time(&mut self, job: Handle, time: Timestamp) {
+        self.arena.set_time(job, time);
     }
 
     /// Takes a job out of its queue as `Running`, `Parked` or `Leaving`.
@@ -47,12 +61,14 @@ impl Schedule {
         match self.arena.status(job) {
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
-                self.lanes.push(&mut self.arena, lane, time, job);
+                let due = self.detail(job).and_then(|detail| detail.state.retry_at).unwrap_or(time);
+                self.lanes.push(&mut self.arena, lane, due, job);
             }
             Status::Triggered => self.set_aside(job, Place::Running),
             status => {
                 let finished_at = self.detail(job).and_then(|detail| detail.state.finished_at);
                 self.arena.set_place(job, Place::Finished);
+                self.executed_payload_bytes += self.executed_payload(job);
                 self.finished[finished_heap(status)].push(&mut self.arena, finished_at.unwrap_or(time), job);
             }
         }
@@ -62,7 +78,10 @@ impl Schedule {
         let status = self.arena.status(job);
         match self.arena.place(job) {
             Place::Future | Place::Due => drop(self.lanes.remove(&mut self.arena, job)),
-            Place::Finished => drop(self.finished[finished_heap(status)].remove(&mut self.arena, job)),
+            Place::Finished => {
+                self.finished[finished_heap(status)].remove(&mut self.arena, job);
+                self.executed_payload_bytes -= self.executed_payload(job);
+            }
             Place::Running => self.recount(Status::Triggered, status),
             Place::Parked => self.parked -= 1,
             Place::Leaving => {}
@@ -77,6 +96,12 @@ impl Schedule {
             _ => assert_eq!(place, Place::Leaving, "other places are queues"),
         }
         self.arena.set_place(job, place);
+    }
+
+    fn executed_payload(&self, job: Handle) -> usize {
+        self.detail(job)
+            .filter(|_| self.arena.status(job) == Status::Executed)
+            .map_or(0, Detail::payload_bytes)
     }
 
     fn recount(&mut self, from: Status, to: Status) {

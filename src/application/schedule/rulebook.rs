@@ -17,7 +17,10 @@ use crate::{
 
 #[derive(Default)]
 pub struct Rulebook {
+    /// Those in force: the rules from files, and the stored ones that they do not hide.
     rules: BTreeMap<Id, Arc<Rule>>,
+    stored: BTreeMap<Id, Arc<Rule>>,
+    from_files: BTreeSet<Id>,
     patterns: BTreeMap<Box<[u8]>, Pattern>,
     paused: BTreeSet<Id>,
     weight_bytes: usize,
@@ -50,6 +53,14 @@ impl Rulebook {
         self.rules.range::<str, _>((start, Bound::Unbounded)).map(|(_, rule)| rule)
     }
 
+    pub fn stored_from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Arc<Rule>> + use<'a> {
+        self.stored.range::<str, _>((start, Bound::Unbounded)).map(|(_, rule)| rule)
+    }
+
+    pub fn is_from_file(&self, id: &str) -> bool {
+        self.from_files.contains(id)
+    }
+
     pub fn is_paused(&self, id: &str) -> bool {
         self.paused.contains(id)
     }
@@ -74,15 +85,25 @@ impl Rulebook {
         UNMATCHED
     }
 
-    /// Sets or removes a rule. Returns the patterns that appeared or vanished, whose jobs must move.
+    /// Sets or removes a stored rule. Returns the patterns that appeared or vanished, whose jobs must move.
     pub(super) fn put(&mut self, lanes: &mut Lanes, id: &Id, rule: Option<Arc<Rule>>) -> Vec<Id> {
-        let old = match &rule {
-            Some(rule) => self.rules.insert(id.clone(), rule.clone()),
-            None => self.rules.remove(id),
-        };
+        let old = replace(&mut self.stored, id, rule.clone());
         self.weight_bytes += rule.as_deref().map_or(0, Rule::weight_bytes);
         self.weight_bytes -= old.as_deref().map_or(0, Rule::weight_bytes);
+        if self.is_from_file(id) { Vec::new() } else { self.enforce(lanes, id, rule) }
+    }
 
+    /// Like `put`, for all the rules from files at once.
+    pub(super) fn put_files(&mut self, lanes: &mut Lanes, rules: &[Arc<Rule>]) -> Vec<Id> {
+        let old = std::mem::replace(&mut self.from_files, rules.iter().map(|rule| rule.id.clone()).collect());
+        let gone = old.difference(&self.from_files).map(|id| (id.clone(), self.stored.get(id).cloned()));
+        let changes: Vec<_> =
+            rules.iter().map(|rule| (rule.id.clone(), Some(rule.clone()))).chain(gone).collect();
+        changes.into_iter().flat_map(|(id, rule)| self.enforce(lanes, &id, rule)).collect()
+    }
+
+    fn enforce(&mut self, lanes: &mut Lanes, id: &Id, rule: Option<Arc<Rule>>) -> Vec<Id> {
+        let old = replace(&mut self.rules, id, rule.clone());
         let mut changed = Vec::new();
         if let Some(pattern) = old.as_ref().and_then(|old| self.patterns.get_mut(old.pattern.as_bytes())) {
             pattern.rules.remove(id);
@@ -117,5 +138,12 @@ impl Rulebook {
         let winner = pattern.rules.first();
         let paused = winner.is_some_and(|id| self.is_paused(id));
         lanes.set_rule(pattern.lane, winner.map(|id| self.rules[id].clone()), paused);
+    }
+}
+
+fn replace(rules: &mut BTreeMap<Id, Arc<Rule>>, id: &Id, rule: Option<Arc<Rule>>) -> Option<Arc<Rule>> {
+    match rule {
+        Some(rule) => rules.insert(id.clone(), rule),
+        None => rules.remove(id),
     }
 }

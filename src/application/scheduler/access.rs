@@ -14,7 +14,10 @@ impl Scheduler {
         }
         match command {
             Command::SetJob(job) => inside(scope, "the id", &job.id),
-            Command::GetJob(id) | Command::ShowJob(id) | Command::RemoveJob(id) => {
+            Command::SetJobs { jobs, .. } => {
+                jobs.iter().try_for_each(|job| inside(scope, "every id", &job.id))
+            }
+            Command::RunJob(id) | Command::GetJob(id) | Command::ShowJob(id) | Command::RemoveJob(id) => {
                 inside(scope, "the id", id)
             }
             Command::ListJobs(listing) | Command::ListRules(listing) => {
@@ -25,7 +28,10 @@ impl Scheduler {
                 self.authorize_rule_id(scope, &rule.id)?;
                 authorize_new_rule(scope, rule)
             }
-            Command::GetRule(id) | Command::RemoveRule(id) => self.authorize_rule_id(scope, id),
+            Command::PauseRule(id)
+            | Command::ResumeRule(id)
+            | Command::GetRule(id)
+            | Command::RemoveRule(id) => self.authorize_rule_id(scope, id),
             Command::Stats => Ok(()),
         }
     }

@@ -43,21 +43,26 @@ impl Scheduler {
             match step {
                 Step::Write { client, records: count, answer } => {
                     for record in records.by_ref().take(count as usize) {
-                        match record {
+                        match &record {
                             Record::PutJob(_) => scheduled += 1,
                             Record::RemoveJob(_) => self.report(Event::JobRemoved),
+                            Record::RemoveRule(id) => self.slots.forget_rate(id),
                             _ => {}
                         }
                         self.schedule.apply(record);
                     }
                     let reply = match answer {
                         Answer::Fixed(reply) => reply,
+                        Answer::Job(id) => self.show_job(&id),
                         Answer::Rule(id) => self.show_rule(&id),
                     };
                     self.replies.push_back((client, reply));
                 }
                 Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
-                Step::Own => self.apply_own(records.next().expect("the step has its record")),
+                Step::Own => match records.next().expect("the step has its record") {
+                    Record::Progress(progress) => self.progress_stored(progress),
+                    removal => self.schedule.apply(removal),
+                },
             }
         }
         drop(records);
@@ -74,7 +79,11 @@ impl Scheduler {
                     self.replies.push_back((client, Reply::Refused(error.into())));
                 }
                 Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
-                Step::Own => self.reject_own(records.next().expect("the step has its record")),
+                Step::Own => match records.next() {
+                    Some(Record::Progress(progress)) => self.runs.unstored.push_back(progress),
+                    Some(Record::RemoveJob(id)) => self.keep(&id),
+                    _ => unreachable!("the scheduler writes nothing else"),
+                },
             }
         }
         drop(records);

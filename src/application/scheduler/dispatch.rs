@@ -8,16 +8,16 @@ use crate::{
         ports::Run,
         schedule::{Handle, LaneId, Place},
     },
-    domain::{Id, Rule, Timestamp, limits},
+    domain::{Id, Rule, Timestamp, duration, limits},
 };
 
 impl Scheduler {
     pub(super) fn dispatch(&mut self) {
-        let now = self.now();
+        let (now, monotonic) = (self.now(), self.monotonic());
         if self.schedule.lanes.ring(now, limits::JOBS_PER_TURN) {
-            self.next_frame = self.monotonic() + Duration::from_secs(1) / u32::from(self.settings.framerate);
+            self.next_frame = monotonic + Duration::from_secs(1) / u32::from(self.settings.framerate);
         }
-        for lane in self.slots.take_capped() {
+        for lane in self.slots.take_woken(monotonic) {
             self.schedule.lanes.activate(lane);
         }
         let mut work = 0;
@@ -43,7 +43,7 @@ impl Scheduler {
                 // The clock went back. The next visit returns the job to the future.
                 return rest(true);
             }
-            if !self.handle_due(lane, job, now) {
+            if !self.handle_due(lane, job, since, now) {
                 return rest(false);
             }
         }
@@ -51,7 +51,7 @@ impl Scheduler {
     }
 
     /// Returns false if the job, and so its lane, has to wait.
-    fn handle_due(&mut self, lane: LaneId, job: Handle, now: Timestamp) -> bool {
+    fn handle_due(&mut self, lane: LaneId, job: Handle, since: Timestamp, now: Timestamp) -> bool {
         if self.schedule.is_moving() && self.schedule.correct_lane(job) {
             return true;
         }
@@ -63,28 +63,63 @@ impl Scheduler {
             self.schedule.take(job, Place::Parked);
             return true;
         }
-        match self.schedule.lanes.rule(lane) {
-            None => self.give_up(job, "no rule matches this job's id", now),
-            Some(rule) if self.slots.admits(lane, rule) => self.start(job, rule.clone(), now),
-            Some(_) => return false,
+        let Some(rule) = self.schedule.lanes.rule(lane).cloned() else {
+            self.catch_up(job, now);
+            self.give_up(job, "no rule matches this job's id", now);
+            return true;
+        };
+        if rule.options.is_too_late(since, now) {
+            self.expire(job, &rule, now);
+            return true;
         }
-        true
+        let monotonic = self.monotonic();
+        let admitted = self.slots.admits(lane, &rule, monotonic);
+        if admitted {
+            self.start(job, rule, now, monotonic);
+        }
+        admitted
     }
 
-    fn start(&mut self, job: Handle, rule: Arc<Rule>, now: Timestamp) {
+    fn expire(&mut self, job: Handle, rule: &Rule, now: Timestamp) {
+        self.catch_up(job, now);
+        if rule.options.is_too_late(self.schedule.view(job).due(), now) {
+            let allowed = duration::format(rule.options.max_late.unwrap_or_default());
+            self.give_up(job, &format!("expired: it could not start within {allowed} of its time"), now);
+        } else {
+            // A later occurrence is still in time.
+            self.schedule.requeue(job);
+        }
+    }
+
+    /// Moves a recurring job on to the latest occurrence that it has missed. A retry keeps its own.
+    fn catch_up(&mut self, job: Handle, now: Timestamp) {
+        let view = self.schedule.view(job);
+        if let Some(recurrence) = view.recurrence().filter(|_| view.failures() == 0) {
+            let time = recurrence.collapse(view.time, now);
+            self.schedule.set_time(job, time);
+        }
+    }
+
+    fn start(&mut self, job: Handle, rule: Arc<Rule>, now: Timestamp, monotonic: Duration) {
+        self.catch_up(job, now);
         let view = self.schedule.view(job);
         let run = Run {
             job: Id::unchecked(view.id),
             execution: view.time,
+            payload: view.payload().cloned(),
             rule,
-            attempt: 1,
+            attempt: view.failures().saturating_add(1),
             started_at: now,
-            started: self.monotonic(),
+            started: monotonic,
             trace: self.ports.telemetry.new_trace(),
         };
         self.schedule.take(job, Place::Running);
         self.runs.open(run.job.clone());
-        self.slots.occupy(&run.rule);
-        self.ports.runner.start(run);
+        self.slots.occupy(&run.rule, monotonic);
+        if run.rule.options.at_most_once {
+            self.start_once_stored(job, run);
+        } else {
+            self.ports.runner.start(run);
+        }
     }
 }

@@ -3,13 +3,16 @@
 //! Memory changes only once a batch is durable, so a refused write needs no undoing and a read
 //! never waits for the disk. A write that depends on what exists asks here what is about to.
 
-use std::sync::Arc;
+use std::{
+    ops::{Add, Sub},
+    sync::Arc,
+};
 
 use foldhash::HashMap;
 
 use crate::{
     application::{ClientId, Record, Reply},
-    domain::{Id, Rule, limits},
+    domain::{Id, JobView, Rule, limits},
 };
 
 #[derive(Default)]
@@ -32,6 +35,18 @@ pub struct Batch {
     /// What each rule that they touch will be.
     rules: HashMap<Id, Option<Arc<Rule>>>,
     indexed: usize,
+    /// What the batch adds to the schedule.
+    growth: Size,
+    /// `growth` is only an upper bound.
+    has_guesses: bool,
+}
+
+/// What counts against the ceilings.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Size {
+    pub jobs: i64,
+    /// Of payloads and output.
+    pub bytes: i64,
 }
 
 pub enum Step {
@@ -45,13 +60,15 @@ pub enum Step {
 
 pub enum Answer {
     Fixed(Reply),
+    /// The job as the write leaves it.
+    Job(Id),
     /// The rule as the write leaves it.
     Rule(Id),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fate {
-    Put,
+    Put(Size),
     Advanced,
     Removed,
 }
@@ -92,6 +109,23 @@ impl Journal {
         self.open.own.add(std::slice::from_ref(&record));
         self.open.records.push(record);
         self.open.steps.push(Step::Own);
+    }
+
+    pub fn grow(&mut self, size: Size) {
+        self.open.growth = self.open.growth + size;
+    }
+
+    pub fn grow_by_guess(&mut self, at_most: Size) {
+        self.grow(at_most);
+        self.open.has_guesses = true;
+    }
+
+    pub fn growth(&self) -> Size {
+        self.open.growth + self.under_way.as_ref().map_or(Size::default(), |batch| batch.growth)
+    }
+
+    pub fn has_guesses(&self) -> bool {
+        self.open.has_guesses || self.under_way.as_ref().is_some_and(|batch| batch.has_guesses)
     }
 
     /// The last thing that a write not yet applied does to this job.
@@ -151,16 +185,43 @@ impl Batch {
     fn index(&mut self) -> &Self {
         for record in &self.records[self.indexed..] {
             match record {
-                Record::PutJob(job) => drop(self.jobs.insert(job.id.clone(), Fate::Put)),
-                Record::Progress(progress) => drop(self.jobs.insert(progress.id.clone(), Fate::Advanced)),
-                Record::RemoveJob(id) => drop(self.jobs.insert(id.clone(), Fate::Removed)),
-                Record::PutRule(rule) => drop(self.rules.insert(rule.id.clone(), Some(rule.clone()))),
-                Record::RemoveRule(id) => drop(self.rules.insert(id.clone(), None)),
+                Record::PutJob(job) => {
+                    _ = self.jobs.insert(job.id.clone(), Fate::Put(Size::of(job.view())));
+                }
+                Record::Progress(progress) => _ = self.jobs.insert(progress.id.clone(), Fate::Advanced),
+                Record::RemoveJob(id) => _ = self.jobs.insert(id.clone(), Fate::Removed),
+                Record::PutRule(rule) => _ = self.rules.insert(rule.id.clone(), Some(rule.clone())),
+                Record::RemoveRule(id) => _ = self.rules.insert(id.clone(), None),
                 Record::Pause { .. } => {}
             }
         }
         self.indexed = self.records.len();
         self
+    }
+}
+
+impl Size {
+    pub fn of(job: JobView<'_>) -> Self {
+        Self {
+            jobs: 1,
+            bytes: job.detail.map_or(0, |detail| detail.payload_bytes() + detail.output_bytes()) as i64,
+        }
+    }
+}
+
+impl Add for Size {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { jobs: self.jobs + other.jobs, bytes: self.bytes + other.bytes }
+    }
+}
+
+impl Sub for Size {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self { jobs: self.jobs - other.jobs, bytes: self.bytes - other.bytes }
     }
 }
 

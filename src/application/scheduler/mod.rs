@@ -1,22 +1,26 @@
 //! The state machine that owns the schedule.
 
 mod access;
+mod ceilings;
 mod commit;
 mod compaction;
 mod dispatch;
 mod journal;
 mod outcomes;
 mod requests;
+mod retention;
+mod runs;
 mod slots;
+mod writes;
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use self::{compaction::Compaction, journal::Journal, outcomes::Runs, slots::Slots};
+use self::{ceilings::Ceilings, compaction::Compaction, journal::Journal, runs::Runs, slots::Slots};
 use super::{
     ClientId, Listing, Reply, RuleView, Schedule,
     ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
-use crate::domain::{JobView, Timestamp};
+use crate::domain::{JobView, Rule, Timestamp};
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -33,6 +37,10 @@ pub struct Scheduler {
     runs: Runs,
     slots: Slots,
     compaction: Compaction,
+    ceilings: Ceilings,
+    /// Old jobs are due to be dropped, and storage has no room for that yet.
+    retention_waits: bool,
+    rng: fastrand::Rng,
     replies: VecDeque<(ClientId, Reply)>,
     started: Duration,
     /// By the monotonic clock: when the timer may next tick.
@@ -60,6 +68,13 @@ pub struct Settings {
     pub framerate: u16,
     /// `None` turns all compaction off.
     pub compaction_interval: Option<Duration>,
+    /// `None` keeps them for ever.
+    pub retain_executed: Option<Duration>,
+    pub retain_failed: Option<Duration>,
+    pub max_jobs: u64,
+    pub max_payload_bytes: u64,
+    /// For the random part of a retry's wait.
+    pub seed: u64,
 }
 
 /// When the next turn is needed, if nothing else happens first.
@@ -72,16 +87,28 @@ pub struct Deadline {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { workers: 64, framerate: 512, compaction_interval: Some(Duration::from_secs(3600)) }
+        Self {
+            workers: 64,
+            framerate: 512,
+            compaction_interval: Some(Duration::from_secs(3600)),
+            retain_executed: Some(Duration::from_secs(7 * 86_400)),
+            retain_failed: Some(Duration::from_secs(30 * 86_400)),
+            max_jobs: 50_000_000,
+            max_payload_bytes: 2048 << 20,
+            seed: 0,
+        }
     }
 }
 
 impl Scheduler {
     /// `schedule` is what the store held.
     pub fn new(mut schedule: Schedule, ports: Ports, settings: Settings) -> Self {
-        schedule.open();
+        let interrupted = schedule.open();
         let started = ports.clock.monotonic();
-        Self {
+        let mut scheduler = Self {
+            ceilings: Ceilings::default(),
+            retention_waits: false,
+            rng: fastrand::Rng::with_seed(settings.seed),
             journal: Journal::default(),
             runs: Runs::default(),
             slots: Slots::new(settings.workers),
@@ -96,7 +123,17 @@ impl Scheduler {
             schedule,
             ports,
             settings,
+        };
+        for job in interrupted {
+            let reason = "interrupted: ztick stopped during its run, and the delivery is at most once";
+            scheduler.give_up(job, reason, scheduler.now());
         }
+        scheduler
+    }
+
+    /// Replaces the rules that are not stored. They hide stored ones of the same id.
+    pub fn set_file_rules(&mut self, rules: Vec<Rule>) {
+        self.schedule.set_file_rules(&rules.into_iter().map(Arc::new).collect::<Vec<_>>());
     }
 
     /// Returns whether a batch completed, after which `Busy` requests are worth offering again.
@@ -117,11 +154,15 @@ impl Scheduler {
         self.retry_writes_at.take_if(|at| *at <= self.ports.clock.monotonic());
         self.collect_outcomes();
         self.schedule.continue_moves();
-        if !self.draining {
+        if self.may_start() {
             self.dispatch();
+        }
+        self.store_progress();
+        if !self.draining {
+            self.drop_old_jobs();
+            self.trim_output();
             self.consider_compaction();
         }
-        self.store_outcomes();
         let (jobs, rules) = (self.schedule.counts(), self.schedule.rules().len() as u64);
         self.report(Event::Levels { jobs, rules, pending: self.schedule.pending() });
         completed
@@ -163,12 +204,14 @@ impl Scheduler {
         }
         deadline.at_once |= self.schedule.lanes.any_active() || self.slots.has_news();
         deadline.or_monotonic(self.next_compaction());
+        deadline.or_monotonic(self.slots.next_unthrottle());
+        deadline.wall = self.next_drop();
         if let Some(alarm) = self.schedule.lanes.next_alarm() {
             let frame_left = self.next_frame.saturating_sub(self.monotonic());
             if !frame_left.is_zero() && alarm < self.now().plus(frame_left) {
                 deadline.or_monotonic(Some(self.next_frame));
             } else {
-                deadline.wall = Some(alarm);
+                deadline.wall = Some(deadline.wall.map_or(alarm, |other| other.min(alarm)));
             }
         }
         deadline
@@ -203,6 +246,10 @@ impl Scheduler {
 
     pub fn monotonic(&self) -> Duration {
         self.ports.clock.monotonic()
+    }
+
+    fn may_start(&self) -> bool {
+        !self.draining
     }
 }
 

@@ -1,15 +1,7 @@
-//! Clients' commands: each is checked, then answered from memory or added to the open batch.
+//! Clients' commands: when each may go ahead, and the reads.
 
-use std::sync::Arc;
-
-use super::{
-    Scheduler,
-    journal::{Answer, Fate},
-};
-use crate::{
-    application::{Admission, Caller, Code, Command, Record, Refusal, Reply, Stats},
-    domain::{Id, Job, Rule},
-};
+use super::Scheduler;
+use crate::application::{Admission, Caller, Command, Refusal, Reply, Stats};
 
 impl Scheduler {
     pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
@@ -61,59 +53,26 @@ impl Scheduler {
     }
 
     fn admit(&mut self, caller: Caller<'_>, command: Command) -> Result<Admission, Refusal> {
+        let client = caller.client;
         Ok(match command {
-            Command::SetJob(job) => self.set_job(caller, job)?,
+            Command::SetJob(job) => self.set_job(client, job)?,
+            Command::SetJobs { jobs, create_only } => self.set_jobs(client, jobs, create_only)?,
+            Command::RunJob(id) => self.run_job(client, id)?,
+            Command::RemoveJob(id) => self.remove_job(client, id),
+            Command::SetRule(rule) => self.set_rule(client, *rule)?,
+            Command::RemoveRule(id) => self.remove_rule(client, id)?,
+            Command::PauseRule(id) => self.pause_rule(client, id, true),
+            Command::ResumeRule(id) => self.pause_rule(client, id, false),
             Command::GetJob(id) if caller.behind => {
-                self.journal.read(caller.client, id);
+                self.journal.read(client, id);
                 Admission::Later
             }
             Command::GetJob(id) => Admission::Now(self.brief(&id)),
             Command::ShowJob(id) => Admission::Now(self.show_job(&id)),
             Command::GetRule(id) => Admission::Now(self.show_rule(&id)),
             Command::ListJobs(listing) => Admission::Now(Reply::Jobs(Box::new(listing))),
-            Command::RemoveJob(id) => self.remove_job(caller, id),
-            Command::SetRule(rule) => self.set_rule(caller, *rule)?,
             Command::ListRules(listing) => Admission::Now(Reply::Rules(Box::new(listing))),
-            Command::RemoveRule(id) => self.remove_rule(caller, id),
             Command::Stats => Admission::Now(Reply::Stats(Box::new(self.stats()))),
         })
-    }
-
-    fn set_job(&mut self, caller: Caller<'_>, job: Job) -> Result<Admission, Refusal> {
-        if self.schedule.is_full() {
-            return Err(Refusal::new(
-                Code::Unavailable,
-                "the ids of all jobs fill 16 GiB, which is the limit",
-            ));
-        }
-        Ok(self.write(caller, Some(Record::PutJob(job)), Reply::Done))
-    }
-
-    fn remove_job(&mut self, caller: Caller<'_>, id: Id) -> Admission {
-        match self.journal.job_fate(&id) {
-            Some(Fate::Removed) => self.write(caller, None, Reply::NotFound),
-            None if self.schedule.find(&id).is_none() => Admission::Now(Reply::NotFound),
-            _ => self.write(caller, Some(Record::RemoveJob(id)), Reply::Done),
-        }
-    }
-
-    fn set_rule(&mut self, caller: Caller<'_>, rule: Rule) -> Result<Admission, Refusal> {
-        rule.check()?;
-        let answer = Answer::Rule(rule.id.clone());
-        self.journal.write(caller.client, Some(Record::PutRule(Arc::new(rule))), answer);
-        Ok(Admission::Later)
-    }
-
-    fn remove_rule(&mut self, caller: Caller<'_>, id: Id) -> Admission {
-        match self.journal.rule_fate(&id) {
-            Some(None) => self.write(caller, None, Reply::NotFound),
-            None if self.schedule.rules().get(&id).is_none() => Admission::Now(Reply::NotFound),
-            _ => self.write(caller, Some(Record::RemoveRule(id)), Reply::Done),
-        }
-    }
-
-    fn write(&mut self, caller: Caller<'_>, record: Option<Record>, reply: Reply) -> Admission {
-        self.journal.write(caller.client, record, Answer::Fixed(reply));
-        Admission::Later
     }
 }

@@ -1,6 +1,9 @@
 //! Who may start an attempt now, and which lanes wait for that to change.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use foldhash::{HashMap, HashSet};
 
@@ -8,6 +11,8 @@ use crate::{
     application::schedule::LaneId,
     domain::{Id, Rule, limits},
 };
+
+const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 pub struct Slots {
     workers: usize,
@@ -20,6 +25,10 @@ pub struct Slots {
     /// Lanes that have all they may have until some attempt ends.
     capped: BTreeSet<LaneId>,
     freed: bool,
+    /// By the monotonic clock: when each rule with a `rate` last started an attempt.
+    last_starts: HashMap<Id, Duration>,
+    /// Lanes that wait for their rule's rate, and until when.
+    throttled: BTreeSet<(Duration, LaneId)>,
 }
 
 impl Slots {
@@ -33,6 +42,8 @@ impl Slots {
             is_starved: HashSet::default(),
             capped: BTreeSet::new(),
             freed: false,
+            last_starts: HashMap::default(),
+            throttled: BTreeSet::new(),
         }
     }
 
@@ -41,9 +52,11 @@ impl Slots {
     }
 
     /// Whether the rule may start one more attempt. If not, its lane is noted as waiting.
-    pub fn admits(&mut self, lane: LaneId, rule: &Rule) -> bool {
+    pub fn admits(&mut self, lane: LaneId, rule: &Rule, now: Duration) -> bool {
         let own = self.by_rule.get(&rule.id).copied().unwrap_or(0);
-        let share = if rule.target.takes_worker() {
+        let share = if let Some(concurrency) = rule.options.concurrency {
+            concurrency.get() as usize
+        } else if rule.target.takes_worker() {
             // Half of what the others leave, so that stuck targets never hold every worker.
             (self.workers.saturating_sub(self.busy_workers.saturating_sub(own)) / 2).max(1)
         } else {
@@ -51,6 +64,10 @@ impl Slots {
         };
         if own >= share {
             self.cap(lane);
+            return false;
+        }
+        if let Some(at) = self.next_start(rule).filter(|at| *at > now) {
+            self.throttled.insert((at, lane));
             return false;
         }
         if rule.target.takes_worker() && self.busy_workers >= self.workers {
@@ -66,7 +83,12 @@ impl Slots {
         self.capped.insert(lane);
     }
 
-    pub fn occupy(&mut self, rule: &Rule) {
+    pub fn occupy(&mut self, rule: &Rule, now: Duration) {
+        if rule.options.spacing.is_some() {
+            // Counting from when the start was allowed keeps a timer's delay from lowering the rate.
+            let on_time = self.next_start(rule).filter(|at| now.saturating_sub(*at) <= TIMER_SLACK);
+            self.last_starts.insert(rule.id.clone(), on_time.unwrap_or(now));
+        }
         *self.by_rule.entry(rule.id.clone()).or_default() += 1;
         self.in_flight += 1;
         self.busy_workers += usize::from(rule.target.takes_worker());
@@ -88,9 +110,22 @@ impl Slots {
         self.freed = true;
     }
 
-    /// The capped lanes, if they are worth another visit.
-    pub fn take_capped(&mut self) -> BTreeSet<LaneId> {
-        if std::mem::take(&mut self.freed) { std::mem::take(&mut self.capped) } else { BTreeSet::new() }
+    /// The capped and throttled lanes that are worth another visit.
+    pub fn take_woken(&mut self, now: Duration) -> BTreeSet<LaneId> {
+        let mut lanes =
+            if std::mem::take(&mut self.freed) { std::mem::take(&mut self.capped) } else { BTreeSet::new() };
+        while self.next_unthrottle().is_some_and(|at| at <= now) {
+            lanes.extend(self.throttled.pop_first().map(|(_, lane)| lane));
+        }
+        lanes
+    }
+
+    pub fn next_unthrottle(&self) -> Option<Duration> {
+        self.throttled.first().map(|(at, _)| *at)
+    }
+
+    pub fn forget_rate(&mut self, rule: &str) {
+        self.last_starts.remove(rule);
     }
 
     pub fn has_news(&self) -> bool {
@@ -102,5 +137,9 @@ impl Slots {
         let lane = (self.busy_workers < self.workers).then(|| self.starved.pop_front())??;
         self.is_starved.remove(&lane);
         Some(lane)
+    }
+
+    fn next_start(&self, rule: &Rule) -> Option<Duration> {
+        rule.options.spacing.and_then(|spacing| Some(*self.last_starts.get(&rule.id)? + spacing))
     }
 }

@@ -12,7 +12,7 @@ pub use primitives::DecodeError;
 use self::primitives::{Reader, Writer};
 use crate::{
     application::{Progress, Record},
-    domain::{Attempt, Detail, Job, Rule, RunState, Status, Target},
+    domain::{Attempt, Cron, Detail, Job, Payload, Recurrence, Rhythm, Rule, RunState, Status, Target},
 };
 
 mod kind {
@@ -28,6 +28,14 @@ mod job_tag {
     pub const FINISHED_AT: u8 = 1;
     pub const ERROR: u8 = 2;
     pub const ATTEMPT: u8 = 3;
+    pub const RETRY: u8 = 4;
+    pub const PAYLOAD: u8 = 5;
+    pub const EVERY: u8 = 6;
+    pub const CRON: u8 = 7;
+}
+
+mod rule_tag {
+    pub const OPTION: u8 = 1;
 }
 
 pub fn encode(record: &Record, out: &mut Vec<u8>) {
@@ -36,6 +44,7 @@ pub fn encode(record: &Record, out: &mut Vec<u8>) {
         Record::PutJob(job) => {
             out.byte(kind::JOB).text(&job.id).time(job.time).byte(job.status as u8);
             if let Some(detail) = &job.detail {
+                write_options(&mut out, detail);
                 write_progress(&mut out, &detail.state, &detail.history);
             }
         }
@@ -56,7 +65,7 @@ pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
         kind::JOB => Record::PutJob(read_job(&mut input)?),
         kind::PROGRESS => {
             let Job { id, time, status, detail } = read_job(&mut input)?;
-            let Detail { state, mut history } = detail.map_or_else(Detail::default, |detail| *detail);
+            let Detail { state, mut history, .. } = detail.map_or_else(Detail::default, |detail| *detail);
             Record::Progress(Box::new(Progress { id, time, status, state, attempt: history.pop() }))
         }
         kind::JOB_REMOVED => Record::RemoveJob(input.id()?),
@@ -71,7 +80,38 @@ pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
     }
 }
 
+fn write_options(out: &mut Writer<'_>, detail: &Detail) {
+    if let Some(payload) = &detail.payload {
+        out.field(job_tag::PAYLOAD, |out| out.text(payload.json()));
+    }
+    if let Some(Recurrence { start, rhythm, until }) = detail.recurrence.as_deref() {
+        let (tag, text, zone) = match rhythm {
+            Rhythm::Every(_, text) => (job_tag::EVERY, text, None),
+            Rhythm::Cron(cron) => (job_tag::CRON, &cron.expression, cron.zone.as_deref()),
+        };
+        out.field(tag, |out| {
+            out.time(*start).text(text).text(zone.unwrap_or_default());
+            match until {
+                Some(until) => out.byte(1).time(*until),
+                None => out.byte(0),
+            }
+        });
+    }
+}
+
+fn read_recurrence(tag: u8, input: &mut Reader<'_>) -> Result<Recurrence, DecodeError> {
+    let (start, text, zone) = (input.time()?, input.text()?, input.text()?);
+    let rhythm = match tag {
+        job_tag::EVERY => Rhythm::every(text)?,
+        _ => Rhythm::Cron(Cron { expression: text.into(), zone: (!zone.is_empty()).then(|| zone.into()) }),
+    };
+    Ok(Recurrence { start, rhythm, until: if input.byte()? == 0 { None } else { Some(input.time()?) } })
+}
+
 fn write_progress(out: &mut Writer<'_>, state: &RunState, attempts: &[Attempt]) {
+    if let Some(time) = state.retry_at {
+        out.field(job_tag::RETRY, |out| out.number(state.failures.into()).time(time));
+    }
     if let Some(time) = state.finished_at {
         out.field(job_tag::FINISHED_AT, |out| out.time(time));
     }
@@ -100,6 +140,13 @@ fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
             job_tag::FINISHED_AT => detail.state.finished_at = Some(field.time()?),
             job_tag::ERROR => detail.state.error = Some(field.text()?.into()),
             job_tag::ATTEMPT => detail.remember(read_attempt(&mut field)?),
+            job_tag::RETRY => {
+                (detail.state.failures, detail.state.retry_at) = (field.small_number()?, Some(field.time()?))
+            }
+            job_tag::PAYLOAD => detail.payload = Some(Payload::unchecked(field.text()?)),
+            job_tag::EVERY | job_tag::CRON => {
+                detail.recurrence = Some(Box::new(read_recurrence(tag, &mut field)?))
+            }
             tag => return Err(DecodeError::Unknown("job field", tag)),
         }
     }
@@ -124,12 +171,20 @@ fn write_rule(out: &mut Writer<'_>, rule: &Rule) {
     for argument in arguments {
         out.text(argument);
     }
+    for (name, value) in rule.options.given() {
+        out.field(rule_tag::OPTION, |out| out.text(name).text(value));
+    }
 }
 
 fn read_rule(input: &mut Reader<'_>) -> Result<Rule, DecodeError> {
     let (id, pattern, runner) = (input.id()?, input.id()?, input.text()?);
     let arguments = (0..input.number()?).map(|_| input.text().map(String::from)).collect::<Result<_, _>>()?;
-    let target =
-        Target::from_arguments(runner, arguments).map_err(|why| DecodeError::Unusable(why.to_string()))?;
-    Ok(Rule::new(id, pattern, target))
+    let mut rule = Rule::new(id, pattern, Target::from_arguments(runner, arguments)?);
+    while let Some((tag, mut field)) = input.field()? {
+        match tag {
+            rule_tag::OPTION => rule.options.set(field.text()?, field.text()?)?,
+            tag => return Err(DecodeError::Unknown("rule field", tag)),
+        }
+    }
+    Ok(rule)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::domain::{Id, Timestamp};
+use crate::domain::{Id, Invalid, Timestamp};
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum DecodeError {
@@ -11,7 +11,7 @@ pub enum DecodeError {
     #[error("unknown {0} {1}")]
     Unknown(&'static str, u8),
     #[error("{0}")]
-    Unusable(String),
+    Unusable(#[from] Invalid),
 }
 
 pub struct Writer<'a>(pub &'a mut Vec<u8>);

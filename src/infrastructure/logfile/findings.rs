@@ -45,7 +45,8 @@ impl Findings {
         let pauses = self.rules_where(|_, origin| origin.older || origin.escaped);
         let failures = self.in_doubt(now).map(move |(id, time)| {
             let mut detail = Box::<Detail>::default();
-            detail.state = RunState { finished_at: Some(now), error: Some(MAY_HAVE_RUN.into()) };
+            detail.state =
+                RunState { finished_at: Some(now), error: Some(MAY_HAVE_RUN.into()), ..RunState::default() };
             Record::PutJob(Job { id: id.clone(), time, status: Status::Failed, detail: Some(detail) })
         });
         pauses.map(|id| Record::Pause { rule: id.clone(), paused: true }).chain(failures)

@@ -60,6 +60,22 @@ pub enum Need {
 }
 
 impl Context<'_> {
+    /// Repeats `step` until it needs something, or the connection has had its share of the turn.
+    pub fn take_steps(&mut self, mut step: impl FnMut(&mut Self) -> Option<Need>) -> Need {
+        const STEPS_PER_CLOCK_READ: usize = 16;
+        let mut start = None;
+        for _ in 0..limits::REQUESTS_PER_VISIT / STEPS_PER_CLOCK_READ {
+            if let Some(need) = (0..STEPS_PER_CLOCK_READ).find_map(|_| step(self)) {
+                return need;
+            }
+            let now = self.scheduler.monotonic();
+            if now - *start.get_or_insert(now) > limits::CONNECTION_TIME_PER_TURN {
+                break;
+            }
+        }
+        Need::Turn
+    }
+
     /// Whether a request that has `bytes` so far may go on arriving.
     pub fn check_room_for(&self, bytes: usize) -> Result<(), Refusal> {
         if self.input_is_scarce && bytes > limits::READ_BYTES {

@@ -2,7 +2,9 @@
 
 mod address;
 mod brokers;
+mod closures;
 mod groups;
+mod message;
 mod pool;
 mod process;
 #[cfg(test)]
@@ -20,7 +22,9 @@ use std::{
 };
 
 use brokers::Brokers;
+pub use closures::Closures;
 use groups::Groups;
+use message::Message;
 use pool::Pool;
 use webhook::Webhooks;
 
@@ -64,7 +68,7 @@ impl Runners {
         let (groups, webhooks) = (Groups::default(), Webhooks::new());
         let context = Arc::new(Context { settings, hidden_variables, groups, webhooks, post });
         let theirs = Arc::clone(&context);
-        let pool = Pool::new(context.settings.workers, move |run: Run| {
+        let pool = Pool::new(context.settings.workers, limits::WORKER_STACK_BYTES, move |run: Run| {
             // Every start must be answered, or its job would stay `triggered`.
             let outcome = catch_unwind(AssertUnwindSafe(|| theirs.attempt(&run)))
                 .unwrap_or_else(|_| Outcome::failure("the runner panicked"));
@@ -110,6 +114,7 @@ impl Context {
             ),
             Target::Http { method, url } => self.webhooks.call(run, method, url, network_timeout(run)),
             Target::Amqp { .. } | Target::Redis { .. } => unreachable!("brokers take no worker"),
+            Target::Closure => unreachable!("a daemon has no closures"),
         }
     }
 
@@ -133,7 +138,7 @@ impl Context {
         if let Some(trace) = run.trace {
             command.env("TRACEPARENT", trace.parent_header());
         }
-        process::run(command, &[], run.timeout(), &self.groups)
+        process::run(command, Message::of(run).text.as_bytes(), run.timeout(), &self.groups)
     }
 }
 
@@ -141,6 +146,6 @@ fn network_timeout(run: &Run) -> Duration {
     run.timeout().unwrap_or(limits::NETWORK_TIMEOUT)
 }
 
-fn timed_out(timeout: Duration) -> String {
+pub fn timed_out(timeout: Duration) -> String {
     format!("timed out after {}", duration::format(timeout))
 }

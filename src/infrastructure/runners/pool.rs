@@ -7,13 +7,12 @@ use std::{
     thread,
 };
 
-use crate::domain::limits;
-
 /// Dropping it discards the waiting tasks and does not wait for the running ones, which may be stuck.
 pub struct Pool<T> {
     shared: Arc<Shared<T>>,
     threads: usize,
     max_threads: usize,
+    stack_bytes: usize,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,10 +37,10 @@ struct State<T> {
 
 impl<T: Send + 'static> Pool<T> {
     /// `work` must not panic.
-    pub fn new(max_threads: usize, work: impl Fn(T) + Send + Sync + 'static) -> Self {
+    pub fn new(max_threads: usize, stack_bytes: usize, work: impl Fn(T) + Send + Sync + 'static) -> Self {
         let state = Mutex::new(State { waiting: VecDeque::new(), running: 0, closed: false });
         let shared = Arc::new(Shared { state, changed: Condvar::new(), work: Box::new(work) });
-        Self { shared, threads: 0, max_threads }
+        Self { shared, threads: 0, max_threads, stack_bytes }
     }
 
     /// Never waits for a worker. A refused task is handed back.
@@ -56,7 +55,7 @@ impl<T: Send + 'static> Pool<T> {
         if open >= self.threads && self.threads < self.max_threads {
             let shared = Arc::clone(&self.shared);
             let builder = thread::Builder::new().name("ztick-worker".into());
-            match builder.stack_size(limits::WORKER_STACK_BYTES).spawn(move || shared.serve()) {
+            match builder.stack_size(self.stack_bytes).spawn(move || shared.serve()) {
                 Ok(_) => self.threads += 1,
                 Err(error) => return Err((task, Refused::NoThread(error))),
             }
@@ -104,7 +103,7 @@ mod tests {
     #[test]
     fn threads_start_on_demand_and_the_queue_is_bounded() {
         let (report, started) = mpsc::channel();
-        let mut pool = Pool::new(2, move |release: mpsc::Receiver<()>| {
+        let mut pool = Pool::new(2, 1 << 20, move |release: mpsc::Receiver<()>| {
             report.send(()).unwrap();
             let _ = release.recv();
         });

@@ -39,6 +39,7 @@ pub fn run(kind: &str, words: &[&str]) -> Run {
         attempt: 3,
         started_at: Timestamp(43),
         started: Duration::ZERO,
+        payload: None,
         trace: None,
     }
 }
@@ -62,7 +63,7 @@ fn job_data_replaces_the_daemons_settings_in_the_environment() {
         "KEPT=1\nZTICK_ATTEMPT=3\nZTICK_EXECUTION=42\nZTICK_JOB_ID=a $(b)\nZTICK_RULE_ID=r\nZTICK_RUN_ID={}\n",
         run.id()
     );
-    assert_eq!(outcome(run), Outcome { error: None, output: expected.into() });
+    assert_eq!(outcome(run), Outcome { error: None, output: expected.into(), retry_after: None });
 }
 
 #[test]

@@ -3,17 +3,19 @@
 use std::{io::Read, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use hmac::{Hmac, Mac};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use sha2::Sha256;
 use ureq::{
     Agent, AsSendBody, Body,
     http::{Request, Response, request::Builder},
     tls::{RootCerts, TlsConfig},
 };
 
-use super::{address::Address, timed_out};
+use super::{address::Address, message::Message, timed_out};
 use crate::{
     application::ports::{Outcome, Run},
-    domain::{Message, limits},
+    domain::{Timestamp, limits},
 };
 
 /// All but the unreserved characters of a URL.
@@ -43,7 +45,7 @@ impl Webhooks {
             Ok(address) => address,
             Err(error) => return Outcome::failure(error),
         };
-        let message = matches!(method, "POST" | "PUT").then(|| run.message());
+        let message = matches!(method, "POST" | "PUT").then(|| Message::of(run));
         let request = Request::builder().method(method).uri(address.url.as_str());
         let request = add_headers(request, run, &address, message.as_ref());
         let response = match message {
@@ -51,7 +53,7 @@ impl Webhooks {
             None => self.send(request, (), timeout),
         };
         match response {
-            Ok(response) => judge(response),
+            Ok(response) => judge(response, run.started_at),
             Err(ureq::Error::Timeout(_)) => Outcome::failure(timed_out(timeout)),
             Err(error) => {
                 Outcome::failure(format!("the request to {} failed: {}", address.peer(), error.into_io()))
@@ -69,11 +71,12 @@ impl Webhooks {
     }
 }
 
-/// Every header of ours is set here.
+/// The rule's headers come last, and replace ours where they may.
 fn add_headers(request: Builder, run: &Run, address: &Address, body: Option<&Message>) -> Builder {
+    let (id, timestamp) = (run.id().to_string(), run.started_at.0.div_euclid(1_000_000_000));
     let mut request = request
-        .header("webhook-id", run.id().to_string())
-        .header("webhook-timestamp", run.started_at.0.div_euclid(1_000_000_000))
+        .header("webhook-id", &id)
+        .header("webhook-timestamp", timestamp)
         .header("ztick-job-id", utf8_percent_encode(&run.job, ESCAPED).to_string())
         .header("ztick-attempt", run.attempt);
     if let Some(body) = body {
@@ -86,12 +89,40 @@ fn add_headers(request: Builder, run: &Run, address: &Address, body: Option<&Mes
         let pair = [&address.user[..], address.password.as_deref().unwrap_or_default()].join(&b':');
         request = request.header("authorization", format!("Basic {}", BASE64_STANDARD.encode(pair)));
     }
+    if let Some(key) = &run.rule.options.signing_key {
+        request = request
+            .header("webhook-signature", signature(key, &id, timestamp, body.map_or("", |body| &body.text)));
+    }
+    for (name, value) in &run.rule.options.headers {
+        if let Some(headers) = request.headers_mut() {
+            headers.remove(name);
+        }
+        request = request.header(name, value);
+    }
     request
 }
 
+/// As the Standard Webhooks specification has it.
+fn signature(key: &[u8], id: &str, timestamp: i64, body: &str) -> String {
+    let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
+    let mac = mac.chain_update(format!("{id}.{timestamp}.")).chain_update(body).finalize();
+    format!("v1,{}", BASE64_STANDARD.encode(mac.into_bytes()))
+}
+
+/// Seconds, or an HTTP date.
+fn retry_after(response: &Response<Body>, sent_at: Timestamp) -> Option<Duration> {
+    let value = response.headers().get("retry-after")?.to_str().ok()?.trim();
+    if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Some(value.parse().map_or(Duration::MAX, Duration::from_secs));
+    }
+    let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok()?;
+    Some(Timestamp(date.as_second().saturating_mul(1_000_000_000)).since(sent_at))
+}
+
 /// The status decides, even if the body then breaks off.
-fn judge(response: Response<Body>) -> Outcome {
+fn judge(response: Response<Body>, sent_at: Timestamp) -> Outcome {
     let status = response.status();
+    let retry_after = retry_after(&response, sent_at).filter(|_| matches!(status.as_u16(), 429 | 503));
     let mut body = Vec::new();
     // Also after a success: only a connection whose response was read can be used again.
     let _ = response.into_body().into_reader().take(limits::WEBHOOK_RESPONSE_BYTES).read_to_end(&mut body);
@@ -101,16 +132,42 @@ fn judge(response: Response<Body>) -> Outcome {
     let remedy =
         if status.is_redirection() { "; redirects are not followed, so give the final URL" } else { "" };
     let output = body[body.len().saturating_sub(limits::OUTPUT_BYTES)..].to_vec();
-    Outcome { error: Some(format!("HTTP status {}{remedy}", status.as_u16())), output }
+    Outcome { error: Some(format!("HTTP status {}{remedy}", status.as_u16())), output, retry_after }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// The expected value comes from the `standardwebhooks` Python package.
+    #[test]
+    fn the_signature_matches_an_independent_implementation() {
+        assert_eq!(
+            signature(b"a key of any length", "run", 1_775_822_400, r#"{"a":"é"}"#),
+            "v1,lYXdAHELvD0EyRpBQjdXjJSJwXUavBYpip777JQw2kk="
+        );
+    }
+
+    #[test]
+    fn retry_after_counts_in_both_forms_on_429_and_503_only() {
+        let sent_at = Timestamp(1_775_822_400_000_000_000);
+        for (status, value, seconds) in [
+            (429, "7", Some(7)),
+            (503, "Fri, 10 Apr 2026 12:01:00 GMT", Some(60)),
+            (500, "7", None),
+            (429, "soon", None),
+        ] {
+            let response = Response::builder()
+                .status(status)
+                .header("Retry-After", value)
+                .body(Body::builder().data(""));
+            assert_eq!(judge(response.unwrap(), sent_at).retry_after, seconds.map(Duration::from_secs));
+        }
+    }
+
     #[test]
     fn a_failure_keeps_the_tail_of_a_bounded_read() {
-        let failed = |body| judge(Response::builder().status(500).body(body).unwrap());
+        let failed = |body| judge(Response::builder().status(500).body(body).unwrap(), Timestamp(0));
         let long = failed(Body::builder().data(format!("{}end", "x".repeat(10_000))));
         assert_eq!(long.error.as_deref(), Some("HTTP status 500"));
         assert!(long.output.len() == limits::OUTPUT_BYTES && long.output.ends_with(b"xend"));

@@ -18,6 +18,7 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
     let (config, mut problems) = Config::inspect(config_path);
     if let Some(config) = &config {
         problems.extend(Credentials::default().read(config));
+        problems.extend(config.file_rules().err().map(|problems| problems.to_string()));
         if config.database.persistence == Backend::Logfile {
             problems.extend(logfile_problem(&config.database.logfile_path));
         }

@@ -7,7 +7,7 @@ use crate::{
     application::Record,
     domain::{Attempt, Job, Rule, RunState, Status, Target, Timestamp},
     interfaces::{
-        json::{self, RunnerJson},
+        json::{self, PayloadJson, RunnerJson},
         line::write_text,
     },
 };
@@ -49,18 +49,23 @@ impl Shape {
     }
 }
 
-/// What is appended to a line, in order: `key=value` in text, and further members in JSON.
-type Fields = Vec<(&'static str, Value)>;
+/// What is appended to a line, in order: `key=<JSON>` in text, and further members in JSON.
+type Fields = Vec<(&'static str, String)>;
 
-/// A job's options belong here, after its run.
 fn job_fields(job: &Job) -> Fields {
-    job.detail.as_ref().map_or_else(Fields::new, |detail| run_fields(&detail.state, &detail.history))
+    let Some(detail) = &job.detail else { return Fields::new() };
+    let payload = detail.payload.iter().map(|payload| ("payload", json::to_text(&PayloadJson(payload))));
+    let options = detail.recurrence.iter().flat_map(|recurrence| recurrence.options());
+    let options = options.map(|(name, value)| (name, json::to_text(&value)));
+    payload.chain(options).chain(run_fields(&detail.state, &detail.history)).collect()
 }
 
-/// A rule's options belong here, with their secrets masked. The pattern destructures so that a new
-/// field cannot be forgotten.
-fn rule_fields(Rule { id: _, pattern: _, target: _ }: &Rule) -> Fields {
-    Fields::new()
+fn rule_fields(rule: &Rule) -> Fields {
+    as_text(json::option_members(&rule.options))
+}
+
+fn as_text(values: Vec<(&'static str, Value)>) -> Fields {
+    values.into_iter().map(|(name, value)| (name, value.to_string())).collect()
 }
 
 fn run_fields(state: &RunState, attempts: &[Attempt]) -> Fields {
@@ -74,11 +79,17 @@ fn run_fields(state: &RunState, attempts: &[Attempt]) -> Fields {
             "output": attempt.output,
         })
     };
-    let mut fields = Fields::new();
+    let mut fields = Vec::new();
+    fields.extend(
+        state
+            .retry_at
+            .iter()
+            .flat_map(|time| [("failures", json!(state.failures)), ("retry_at", json!(time.0))]),
+    );
     fields.extend(state.error.as_ref().map(|error| ("error", json!(error))));
     fields.extend(state.finished_at.map(|time| ("finished_at", json!(time.0))));
     fields.extend((!attempts.is_empty()).then(|| ("attempts", attempts.iter().map(attempt).collect())));
-    fields
+    as_text(fields)
 }
 
 /// What follows the id in the Zig ztick's lines.

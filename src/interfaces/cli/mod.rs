@@ -3,6 +3,7 @@
 mod check;
 mod dump;
 mod dump_shapes;
+mod next;
 mod server;
 
 use std::{
@@ -41,6 +42,8 @@ enum Command {
     Check(ConfigFlag),
     /// Print a logfile's entries; safe beside a running daemon
     Dump(dump::Options),
+    /// Print the next times of a cron expression
+    Next(next::Options),
 }
 
 #[derive(Args)]
@@ -57,6 +60,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
         Command::Check(config) => check::run(config.path.as_deref()),
+        Command::Next(options) => next::run(&options),
         Command::Server(config) => server::run(config.path.as_deref()),
         Command::Dump(options) => dump::run(&options),
     };

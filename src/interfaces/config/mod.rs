@@ -3,6 +3,7 @@
 mod auth;
 mod problem;
 mod reader;
+mod rule_files;
 mod telemetry;
 #[cfg(test)]
 mod tests;
@@ -22,10 +23,11 @@ pub use problem::Problems;
 use problem::{Fault, Name};
 use reader::Table;
 pub use tls::load_identity;
-use value::{address, boolean, choice, find_executable, host_names, integer, path, texts};
+use value::{address, boolean, choice, find_executable, host_names, integer, path, retention, texts};
 
 use crate::{
-    domain::limits,
+    application::Settings,
+    domain::{Rule, limits},
     infrastructure::{telemetry::ExportSettings, tls::KeyPair},
 };
 
@@ -38,6 +40,8 @@ pub struct Config {
     pub shell: Shell,
     pub database: Database,
     pub runner: Runner,
+    /// The folder of rule files.
+    pub rules_dir: Option<PathBuf>,
     pub limits: Limits,
     /// `None` while export is off.
     pub telemetry: Option<ExportSettings>,
@@ -79,6 +83,9 @@ pub struct Database {
     pub framerate: u16,
     /// `None` turns all compaction off.
     pub compression_interval: Option<Duration>,
+    /// `None` for ever.
+    pub retain_executed: Option<Duration>,
+    pub retain_failed: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +102,8 @@ pub struct Runner {
 #[derive(Clone, PartialEq)]
 pub struct Limits {
     pub max_connections: usize,
+    pub max_jobs: u64,
+    pub max_payload_bytes: u64,
 }
 
 impl Config {
@@ -108,6 +117,24 @@ impl Config {
         let mut config = None;
         let problems = Self::load_with(path, |file| config = Some(Self::read(file))).err();
         (config, problems.iter().map(Problems::to_string).collect())
+    }
+
+    /// Reads the rule files as they are now.
+    pub fn file_rules(&self) -> Result<Vec<Rule>, Problems> {
+        self.rules_dir.as_deref().map_or(Ok(Vec::new()), rule_files::load_rules)
+    }
+
+    pub fn scheduler_settings(&self) -> Settings {
+        Settings {
+            workers: self.runner.workers,
+            framerate: self.database.framerate,
+            compaction_interval: self.database.compression_interval,
+            retain_executed: self.database.retain_executed,
+            retain_failed: self.database.retain_failed,
+            max_jobs: self.limits.max_jobs,
+            max_payload_bytes: self.limits.max_payload_bytes,
+            seed: fastrand::u64(..),
+        }
     }
 
     fn load_with<T>(path: Option<&Path>, build: impl FnOnce(&mut Table<'_>) -> T) -> Result<T, Problems> {
@@ -126,6 +153,7 @@ impl Config {
             shell: file.section("shell", Shell::read),
             database: file.section("database", Database::read),
             runner: file.section("runner", Runner::read),
+            rules_dir: file.section("rules", |table| table.get("dir", path)),
             limits: file.section("limits", Limits::read),
             telemetry: file.section("telemetry", telemetry::read),
         }
@@ -176,20 +204,29 @@ impl Shell {
 impl Database {
     fn read(table: &mut Table<'_>) -> Self {
         let backends = [("logfile", Backend::Logfile), ("memory", Backend::Memory)];
-        let interval_s = table.get("compression_interval", integer(0..=u32::MAX)).unwrap_or(3600);
+        let interval_s = table.get("compression_interval", integer(0..=u32::MAX));
+        let defaults = Settings::default();
         Self {
             persistence: table.get("persistence", choice(&backends)).unwrap_or(Backend::Logfile),
             logfile_path: table.get("logfile_path", path).unwrap_or_else(|| "logfile".into()),
             fsync_on_persist: table.get("fsync_on_persist", boolean).unwrap_or(true),
-            framerate: table.get("framerate", framerate).unwrap_or(512),
-            compression_interval: (interval_s > 0).then(|| Duration::from_secs(interval_s.into())),
+            framerate: table.get("framerate", framerate).unwrap_or(defaults.framerate),
+            retain_executed: table.get("retain_executed", retention).unwrap_or(defaults.retain_executed),
+            retain_failed: table.get("retain_failed", retention).unwrap_or(defaults.retain_failed),
+            compression_interval: interval_s.map_or(defaults.compaction_interval, |seconds| {
+                (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+            }),
         }
     }
 }
 
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
-        Self { workers: table.get("workers", integer(1..=limits::WORKERS)).unwrap_or(64) }
+        Self {
+            workers: table
+                .get("workers", integer(1..=limits::WORKERS))
+                .unwrap_or(Settings::default().workers),
+        }
     }
 }
 
@@ -197,7 +234,14 @@ impl Limits {
     fn read(table: &mut Table<'_>) -> Self {
         // Each connection takes a descriptor, and those are C ints.
         let descriptors = 1..=i32::MAX as usize;
-        Self { max_connections: table.get("max_connections", integer(descriptors)).unwrap_or(10_000) }
+        let defaults = Settings::default();
+        Self {
+            max_connections: table.get("max_connections", integer(descriptors)).unwrap_or(10_000),
+            max_jobs: table.get("max_jobs", integer(1..=i64::MAX as u64)).unwrap_or(defaults.max_jobs),
+            max_payload_bytes: table
+                .get("max_payloads_mib", integer(1..=u32::MAX))
+                .map_or(defaults.max_payload_bytes, |mib| u64::from(mib) << 20),
+        }
     }
 }
 

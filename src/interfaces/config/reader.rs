@@ -129,6 +129,31 @@ impl<'a> Table<'a> {
         names.map(|name| self.section(name, |table| build(name, table))).collect()
     }
 
+    /// Converts each `[[name]]` table.
+    pub fn each_table<T>(
+        &mut self,
+        name: &'static str,
+        convert: impl Fn(&DeTable<'_>) -> Result<T, Fault>,
+    ) -> Vec<T> {
+        let Some(value) = self.entry(name) else { return Vec::new() };
+        let misplaced = || Fault::invalid(format!("write [[{name}]] above the keys of each one"));
+        let Some(items) = value.get_ref().as_array() else {
+            self.refuse(name, misplaced());
+            return Vec::new();
+        };
+        let mut converted = Vec::new();
+        for item in items {
+            match item.get_ref().as_table().ok_or_else(misplaced).and_then(&convert) {
+                Ok(value) => converted.push(value),
+                Err(fault) => {
+                    let line = Some(self.report.line(item.span().start));
+                    self.report.problems.push(self.report.problem(line, Some(name.into()), fault));
+                }
+            }
+        }
+        converted
+    }
+
     pub fn has(&self, key: &str) -> bool {
         self.entries.is_some_and(|entries| entries.contains_key(key)) || self.variable(key).is_some()
     }

@@ -6,13 +6,14 @@ use std::{
     net::SocketAddr,
     ops::RangeInclusive,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use rustix::fs::{Access, access};
 use toml::de::DeValue;
 
 use super::problem::Fault;
-use crate::domain::{excerpt, mask_url};
+use crate::domain::{duration, excerpt, mask_url};
 
 pub fn text(value: &DeValue<'_>) -> Result<String, Fault> {
     match value.as_str() {
@@ -62,6 +63,16 @@ pub fn choice<T: Copy>(options: &[(&str, T)]) -> impl Fn(&DeValue<'_>) -> Result
             let names: Vec<_> = options.iter().map(|(name, _)| format!("\"{name}\"")).collect();
             Fault::invalid(format!("write one of {}", names.join(", ")))
         })
+    }
+}
+
+/// A duration, or `None` for "forever".
+pub fn retention(value: &DeValue<'_>) -> Result<Option<Duration>, Fault> {
+    match value.as_str().unwrap_or_default().trim() {
+        text if text.eq_ignore_ascii_case("forever") => Ok(None),
+        text => duration::parse(text)
+            .map(Some)
+            .map_err(|_| Fault::invalid("write a duration such as \"7d\" or \"12h\", or \"forever\"")),
     }
 }
 

@@ -105,6 +105,8 @@ impl From<Refusal> for Failure {
         let status = match code {
             Code::InvalidCommand | Code::InvalidArgs => 400,
             Code::AuthDenied => 403,
+            Code::Conflict => 409,
+            Code::Exists => 412,
             Code::TooLarge => 413,
             Code::OutcomeUnknown => 500,
             Code::Unavailable => 503,

@@ -24,10 +24,14 @@ const ROUTES: &[Route] = &[
     Route::new("GET", "/jobs/{id}", |request| Ok(Action::Ask(Command::ShowJob(request.id()?)))),
     Route::new("PUT", "/jobs/{id}", put_job),
     Route::new("DELETE", "/jobs/{id}", |request| Ok(Action::Ask(Command::RemoveJob(request.id()?)))),
+    Route::new("POST", "/jobs", post_jobs),
+    Route::new("POST", "/jobs/{id}/run", |request| Ok(Action::Ask(Command::RunJob(request.id()?)))),
     Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).map(Action::Ask)),
     Route::new("GET", "/rules/{id}", |request| Ok(Action::Ask(Command::GetRule(request.id()?)))),
     Route::new("PUT", "/rules/{id}", put_rule),
     Route::new("DELETE", "/rules/{id}", |request| Ok(Action::Ask(Command::RemoveRule(request.id()?)))),
+    Route::new("POST", "/rules/{id}/pause", |request| Ok(Action::Ask(Command::PauseRule(request.id()?)))),
+    Route::new("POST", "/rules/{id}/resume", |request| Ok(Action::Ask(Command::ResumeRule(request.id()?)))),
     Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats))),
     Route::public("/health", |_| Ok(Action::Respond(Response::json(&json!({"status": "ok"}))))),
     Route::public("/ready", ready),
@@ -106,7 +110,16 @@ fn path_and_query(head: &Head) -> (&str, &str) {
 fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
     let job = json::read_job(&request.text()?, request.id()?, request.scheduler.now())?;
     let response = Response::json(&json::JobJson::whole(job.view()));
-    Ok(Action::AskThen(Command::SetJob(job), response))
+    let create_only = request.is_create_only()?;
+    let command =
+        if create_only { Command::SetJobs { jobs: vec![job], create_only } } else { Command::SetJob(job) };
+    Ok(Action::AskThen(command, response))
+}
+
+fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let jobs = json::read_jobs(&request.text()?, request.scheduler.now())?;
+    let response = Response::json(&json!({"count": jobs.len()}));
+    Ok(Action::AskThen(Command::SetJobs { jobs, create_only: request.is_create_only()? }, response))
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -121,6 +134,14 @@ fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
 impl Request<'_> {
     fn id(&self) -> Result<Id, Invalid> {
         Id::parse(&decode(self.id)?)
+    }
+
+    fn is_create_only(&self) -> Result<bool, Invalid> {
+        match self.head.if_none_match.as_deref() {
+            None => Ok(false),
+            Some("*") => Ok(true),
+            Some(_) => Err(Invalid::value("If-None-Match can only be *, for create only")),
+        }
     }
 
     /// Whatever the `Content-Type` says, since `curl -d` sends another.

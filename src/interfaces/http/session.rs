@@ -252,13 +252,12 @@ impl Protocol for Session {
         if self.grant.as_mut().is_some_and(|grant| !self.node.tokens.renew(grant)) {
             return Need::Close;
         }
-        let need = (0..limits::REQUESTS_PER_VISIT).find_map(|_| {
+        cx.take_steps(|cx| {
             let state = std::mem::replace(&mut self.state, State::Closed);
             let (state, need) = self.step(state, io, cx);
             self.state = state;
             need
-        });
-        need.unwrap_or(Need::Turn)
+        })
     }
 
     fn reply(&mut self, reply: Reply) {

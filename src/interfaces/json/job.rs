@@ -2,11 +2,15 @@
 
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
-use super::{Text, fields::Fields};
-use crate::domain::{Attempt, Id, Invalid, Job, JobView, Timestamp};
+use serde_json::value::RawValue;
+
+use super::{PayloadJson, Text, fields::Fields, read_payload};
+use crate::domain::{Attempt, Id, Invalid, Job, JobView, Recurrence, RecurrenceOptions, Status, Timestamp};
 
 /// JavaScript rounds a time's integer by up to half of this.
 const AGREEMENT_NANOS: u64 = 1000;
+
+const UPCOMING: usize = 5;
 
 pub struct JobJson<'a> {
     job: JobView<'a>,
@@ -14,12 +18,43 @@ pub struct JobJson<'a> {
 }
 
 pub fn read_job(text: &str, id: Id, now: Timestamp) -> Result<Job, Invalid> {
+    read_fields(Fields::parse(text)?, id, now)
+}
+
+/// An array of jobs that each have their `id`.
+pub fn read_jobs(text: &str, now: Timestamp) -> Result<Vec<Job>, Invalid> {
+    if !text.trim_start().starts_with('[') {
+        return Err(Invalid::value("expected a JSON array of jobs, [{...}]"));
+    }
+    let items: Vec<&RawValue> =
+        serde_json::from_str(text).map_err(|error| Invalid::value(format!("not valid JSON: {error}")))?;
+    let read = |(index, item): (usize, &&RawValue)| {
+        read_job_with_id(item.get(), now)
+            .map_err(|invalid| invalid.about(format_args!("the job at index {index}")))
+    };
+    items.iter().enumerate().map(read).collect()
+}
+
+pub fn read_job_with_id(text: &str, now: Timestamp) -> Result<Job, Invalid> {
     let mut fields = Fields::parse(text)?;
+    let id = Id::parse(&fields.required_text("id")?)?;
+    read_fields(fields, id, now)
+}
+
+fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<Job, Invalid> {
     let time = read_time(&mut fields, now)?;
+    let payload = fields.raw("payload").map(read_payload).transpose()?;
+    let recurrence = RecurrenceOptions {
+        every: fields.text("every")?.map(Into::into),
+        cron: fields.text("cron")?.map(Into::into),
+        tz: fields.text("tz")?.map(Into::into),
+        until: time_field("until", fields.raw("until"), now)?,
+    };
+    let time = time.or((recurrence.every.is_some() || recurrence.cron.is_some()).then_some(now));
     fields.ignore(&["id", "status", "next", "retry_at", "error", "attempts"]);
     fields.finish()?;
     let time = time.ok_or_else(|| Invalid::value("the field execution is missing; give the job's time"))?;
-    Ok(Job::planned(id, time))
+    Ok(Job::with_options(id, time, payload, recurrence.starting(time)?))
 }
 
 fn read_time(fields: &mut Fields<'_>, now: Timestamp) -> Result<Option<Timestamp>, Invalid> {
@@ -74,7 +109,20 @@ impl Serialize for JobJson<'_> {
         map.serialize_entry("execution", &job.time.0)?;
         map.serialize_entry("execution_at", &Text(job.time))?;
         let Some(detail) = job.detail else { return map.end() };
+        if let Some(payload) = &detail.payload {
+            map.serialize_entry("payload", &PayloadJson(payload))?;
+        }
+        for (name, value) in job.recurrence().into_iter().flat_map(Recurrence::options) {
+            map.serialize_entry(name, &value)?;
+        }
         if self.with_history {
+            let next: Vec<_> = job.upcoming().take(UPCOMING).map(Text).collect();
+            if !next.is_empty() {
+                map.serialize_entry("next", &next)?;
+            }
+            if let Some(time) = detail.state.retry_at.filter(|_| job.status == Status::Planned) {
+                map.serialize_entry("retry_at", &Text(time))?;
+            }
             if let Some(error) = &detail.state.error {
                 map.serialize_entry("error", error)?;
             }

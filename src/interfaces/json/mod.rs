@@ -2,10 +2,12 @@
 
 mod fields;
 mod job;
+mod payload;
 mod rule;
 
-pub use job::{JobJson, read_job};
-pub use rule::{RuleJson, RunnerJson, read_rule};
+pub use job::{JobJson, read_job, read_jobs};
+pub use payload::{PayloadJson, read_payload, text_payload};
+pub use rule::{RuleJson, RunnerJson, option_members, read_rule};
 use serde::Serialize;
 
 pub fn write(out: &mut Vec<u8>, value: &impl Serialize) {

@@ -1,11 +1,14 @@
 //! A rule in a request and in a reply.
 
+use std::collections::BTreeMap;
+
 use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde_json::{Value, json};
 
 use super::fields::Fields;
 use crate::{
     application::RuleView,
-    domain::{Id, Invalid, Rule, Target},
+    domain::{Id, Invalid, Rule, RuleOptions, Target},
 };
 
 /// Secrets are masked.
@@ -18,10 +21,52 @@ pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
     let mut fields = Fields::parse(text)?;
     let pattern = fields.required_text("pattern");
     let target = read_target(&mut fields);
+    let options = read_options(&mut fields)?;
     fields.ignore(&["id", "paused"]);
     // A misspelt field explains a missing one, so it is named first.
     fields.finish()?;
-    Ok(Rule::new(id, Id::parse_pattern(&pattern?)?, target?))
+    Ok(Rule { id, pattern: Id::parse_pattern(&pattern?)?, target: target?, options })
+}
+
+/// The options that were set, masked.
+pub fn option_members(options: &RuleOptions) -> Vec<(&'static str, Value)> {
+    let mut members = Vec::new();
+    for (name, text) in options.masked() {
+        match text.split_once(": ").filter(|_| name == "header") {
+            Some((header, value)) => match members.last_mut() {
+                Some(("headers", Value::Object(headers))) => {
+                    drop(headers.insert(header.into(), value.into()))
+                }
+                _ => members.push(("headers", json!({ header: value }))),
+            },
+            None if RuleOptions::NUMBERS.contains(&name) => {
+                members.push((name, text.parse::<u32>().ok().into()))
+            }
+            None => members.push((name, text.into())),
+        }
+    }
+    members
+}
+
+fn read_options(fields: &mut Fields<'_>) -> Result<RuleOptions, Invalid> {
+    let mut options = RuleOptions::default();
+    for name in RuleOptions::NAMES {
+        let values = match name {
+            "header" => {
+                let headers = fields.get::<BTreeMap<String, String>>("headers", "an object of strings")?;
+                if headers.iter().flatten().any(|(header, _)| header.contains(':')) {
+                    return Err(Invalid::value("headers: a name cannot contain a colon"));
+                }
+                headers.into_iter().flatten().map(|(header, value)| format!("{header}: {value}")).collect()
+            }
+            _ if RuleOptions::NUMBERS.contains(&name) => {
+                Vec::from_iter(fields.get::<f64>(name, "a whole number")?.map(|number| number.to_string()))
+            }
+            _ => Vec::from_iter(fields.text(name)?),
+        };
+        values.iter().try_for_each(|value| options.set(name, value))?;
+    }
+    Ok(options)
 }
 
 /// The runner is an object, or a name with the line protocol's arguments beside it.
@@ -67,6 +112,9 @@ impl Serialize for RuleJson<'_> {
         map.serialize_entry("id", &*rule.id)?;
         map.serialize_entry("pattern", &*rule.pattern)?;
         map.serialize_entry("runner", &RunnerJson(&rule.target))?;
+        for (name, value) in option_members(&rule.options) {
+            map.serialize_entry(name, &value)?;
+        }
         map.serialize_entry("paused", paused)?;
         map.end()
     }
@@ -76,6 +124,7 @@ impl Serialize for RunnerJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let target = self.0.masked();
         let (texts, list): (&[(_, &String)], _) = match &target {
+            Target::Closure => (&[], None),
             Target::Shell { command } => (&[("command", command)], None),
             Target::Direct { executable, args } => (&[("executable", executable)], Some(("args", args))),
             Target::Awf { workflow, inputs } => (&[("workflow", workflow)], Some(("inputs", inputs))),

@@ -9,7 +9,10 @@ use crate::{
     application::{Reply, ports::Event},
     domain::{Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need},
-    interfaces::node::Node,
+    interfaces::{
+        json::{JobJson, RuleJson},
+        node::Node,
+    },
 };
 
 #[derive(Default)]
@@ -25,6 +28,7 @@ pub struct Entry {
     pub tag: CompactString,
     /// `None` until the scheduler has answered.
     pub answer: Option<Answer>,
+    pub as_json: bool,
     /// The command's name and when it came, if the line was a command.
     pub request: Option<(&'static str, Timestamp)>,
 }
@@ -68,11 +72,11 @@ impl Owed {
             if io.output_is_full() {
                 return Err(Need::Output);
             }
-            let Some(Entry { tag, answer: Some(answer), request }) = self.entries.front_mut() else {
+            let Some(Entry { tag, answer: Some(answer), request, as_json }) = self.entries.front_mut() else {
                 return Ok(());
             };
             let complete = match answer {
-                Answer::Reply(reply) => write_reply(io, tag, reply, cx, node),
+                Answer::Reply(reply) => write_reply(io, tag, reply, *as_json, cx, node),
                 Answer::Bare(text) => {
                     io.output.extend_from_slice(text.as_bytes());
                     true
@@ -100,14 +104,29 @@ impl Owed {
 }
 
 /// Returns false for a listing that has more slices.
-fn write_reply(io: &mut Io<'_>, tag: &str, reply: &mut Reply, cx: &Context<'_>, node: &Node) -> bool {
+fn write_reply(
+    io: &mut Io<'_>,
+    tag: &str,
+    reply: &mut Reply,
+    as_json: bool,
+    cx: &Context<'_>,
+    node: &Node,
+) -> bool {
     let complete = match reply {
         Reply::Jobs(listing) => cx.scheduler.list_jobs(listing, |job| {
-            render::job_row(io.output, tag, job);
+            if as_json {
+                render::json(io.output, tag, "", &JobJson::row(job));
+            } else {
+                render::job_row(io.output, tag, job);
+            }
             !io.output_is_full()
         }),
         Reply::Rules(listing) => cx.scheduler.list_rules(listing, |view| {
-            render::rule_row(io.output, tag, &view.rule);
+            if as_json {
+                render::json(io.output, tag, "", &RuleJson(view));
+            } else {
+                render::rule_row(io.output, tag, &view.rule);
+            }
             !io.output_is_full()
         }),
         Reply::Stats(stats) => {
@@ -120,6 +139,7 @@ fn write_reply(io: &mut Io<'_>, tag: &str, reply: &mut Reply, cx: &Context<'_>, 
     };
     match reply {
         _ if !complete => {}
+        Reply::Job(job) if as_json => render::json(io.output, tag, "OK ", &JobJson::whole(job.view())),
         Reply::Done | Reply::Job(_) | Reply::Rule(_) | Reply::Jobs(_) | Reply::Rules(_) | Reply::Stats(_) => {
             render::ok(io.output, tag)
         }

@@ -4,7 +4,7 @@ use super::words::{write_text, write_word};
 use crate::{
     application::Refusal,
     domain::{JobView, Rule, Status, Target, Timestamp},
-    interfaces::node::Figure,
+    interfaces::{json, node::Figure},
 };
 
 pub fn ok(out: &mut Vec<u8>, tag: &str) {
@@ -39,6 +39,11 @@ pub fn rule_row(out: &mut Vec<u8>, tag: &str, rule: &Rule) {
         out.push(b' ');
         write_word(out, &rule.pattern);
         out.push(b' ');
+        for (name, value) in rule.options.masked() {
+            write_text(out, &format!("{name}="));
+            write_word(out, &value);
+            out.push(b' ');
+        }
         let target = rule.target.masked();
         out.extend_from_slice(target.kind().as_bytes());
         for argument in target.arguments() {
@@ -49,6 +54,13 @@ pub fn rule_row(out: &mut Vec<u8>, tag: &str, rule: &Rule) {
                 write_word(out, argument);
             }
         }
+    });
+}
+
+pub fn json(out: &mut Vec<u8>, tag: &str, before: &str, value: &impl serde::Serialize) {
+    line(out, tag, |out| {
+        write_text(out, before);
+        json::write(out, value);
     });
 }
 

@@ -6,11 +6,11 @@ use compact_str::CompactString;
 
 use super::{
     owed::{Answer, Entry, Owed},
-    parse,
+    parse::{self, Request},
     words::{Words, write_text},
 };
 use crate::{
-    application::{Admission, Caller, Code, Command, Refusal, Reply},
+    application::{Admission, Caller, Code, Refusal, Reply},
     domain::{Invalid, Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need, Protocol},
     interfaces::{node::Node, tokens::Grant},
@@ -34,7 +34,7 @@ pub struct Session {
     auth_deadline: Duration,
     owed: Owed,
     /// A request that the scheduler was too busy to take. Nothing after it is read meanwhile.
-    held: Option<(CompactString, Command, Timestamp)>,
+    held: Option<(CompactString, Request, Timestamp)>,
     /// How much of the input is known to hold no newline.
     scanned_bytes: usize,
     is_first_line: bool,
@@ -73,7 +73,7 @@ impl Session {
             return self.authenticate(io, cx);
         }
         match self.held.take() {
-            Some((tag, command, received_at)) => self.offer(tag, command, received_at, cx),
+            Some((tag, request, received_at)) => self.offer(tag, request, received_at, cx),
             None => match self.next_line(io, cx)? {
                 Some(line) => self.handle_line(line, cx),
                 None => Ok(()),
@@ -177,9 +177,9 @@ impl Session {
             .map_err(Refusal::from)
             .and_then(|()| parse::request(line, tag, words.rest(), now));
         match parsed {
-            Ok(command) => {
-                log::debug!("request {tag}: {command}");
-                return self.offer(printable(tag), command, now, cx);
+            Ok(request) => {
+                log::debug!("request {tag}: {}", request.command);
+                return self.offer(printable(tag), request, now, cx);
             }
             Err(refusal) => self.refuse(printable(tag), refusal),
         }
@@ -189,7 +189,7 @@ impl Session {
     fn offer(
         &mut self,
         tag: CompactString,
-        command: Command,
+        Request { command, as_json }: Request,
         received_at: Timestamp,
         cx: &mut Context<'_>,
     ) -> Result<(), Need> {
@@ -200,16 +200,21 @@ impl Session {
             Admission::Now(reply) => Some(Answer::Reply(reply)),
             Admission::Later => None,
             Admission::Busy(command) => {
-                self.held = Some((tag, command, received_at));
+                self.held = Some((tag, Request { command, as_json }, received_at));
                 return Err(Need::Batch);
             }
         };
-        self.owed.push(Entry { tag, answer, request });
+        self.owed.push(Entry { tag, answer, request, as_json });
         Ok(())
     }
 
     fn refuse(&mut self, tag: CompactString, refusal: Refusal) {
-        self.owed.push(Entry { tag, answer: Some(Answer::Reply(Reply::Refused(refusal))), request: None });
+        self.owed.push(Entry {
+            tag,
+            answer: Some(Answer::Reply(Reply::Refused(refusal))),
+            request: None,
+            as_json: false,
+        });
     }
 
     fn say(&mut self, text: &'static str) {
@@ -217,6 +222,7 @@ impl Session {
             tag: CompactString::default(),
             answer: Some(Answer::Bare(text)),
             request: None,
+            as_json: false,
         });
     }
 }
@@ -226,7 +232,7 @@ impl Protocol for Session {
         if self.grant.as_mut().is_some_and(|grant| !self.node.tokens.renew(grant)) {
             return Need::Close;
         }
-        (0..limits::REQUESTS_PER_VISIT).try_for_each(|_| self.step(io, cx)).err().unwrap_or(Need::Turn)
+        cx.take_steps(|cx| self.step(io, cx).err())
     }
 
     fn reply(&mut self, reply: Reply) {

@@ -13,7 +13,7 @@ use crate::{
         ports::{self, Clock, Finished, Persistence, Runner, StoreError, StoreEvent},
     },
     domain::Timestamp,
-    infrastructure::{codec, telemetry::Observer},
+    infrastructure::{codec, runners::timed_out, telemetry::Observer},
 };
 
 /// All that outlives a crash of the scheduler, and all that it waits for.
@@ -129,7 +129,10 @@ impl Runner for Shared {
     fn start(&mut self, run: ports::Run) {
         let mut world = self.lock();
         let seen = Run::of(&run);
-        let Outcome { result: outcome, takes } = (world.decide)(&seen);
+        let Outcome { result: mut outcome, mut takes } = (world.decide)(&seen);
+        if let Some(timeout) = run.timeout().filter(|timeout| *timeout < takes) {
+            (outcome.error, takes) = (Some(timed_out(timeout)), timeout);
+        }
         world.runs.push(seen);
         world.started += 1;
         let key = (world.monotonic.saturating_add(takes), world.started);

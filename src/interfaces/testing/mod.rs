@@ -53,6 +53,14 @@ pub struct Options {
     pub workers: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
+    /// How long an executed job is kept; `None` for ever.
+    pub retain_executed: Option<Duration>,
+    /// How long a failed job is kept; `None` for ever.
+    pub retain_failed: Option<Duration>,
+    /// The ceiling on jobs.
+    pub max_jobs: u64,
+    /// The ceiling on payloads and kept output together.
+    pub max_payload_bytes: u64,
 }
 
 impl Harness {
@@ -66,8 +74,17 @@ impl Harness {
     /// If `workers` or `framerate` is zero.
     pub fn with_options(options: Options) -> Self {
         assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
-        let settings =
-            Settings { workers: options.workers, framerate: options.framerate, ..Settings::default() };
+        let Options { workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes } =
+            options;
+        let settings = Settings {
+            workers,
+            framerate,
+            retain_executed,
+            retain_failed,
+            max_jobs,
+            max_payload_bytes,
+            ..Settings::default()
+        };
         let world = Shared::new(Timestamp(1_767_225_600_000_000_000));
         Self { scheduler: world.start(&settings), world, settings }
     }
@@ -170,7 +187,9 @@ impl fmt::Debug for Harness {
 
 impl Default for Options {
     fn default() -> Self {
-        let Settings { workers, framerate, .. } = Settings::default();
-        Self { workers, framerate }
+        let Settings {
+            workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes, ..
+        } = Settings::default();
+        Self { workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes }
     }
 }

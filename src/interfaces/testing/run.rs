@@ -16,6 +16,8 @@ pub struct Run {
     pub scheduled_for: SystemTime,
     /// The wall clock when it started.
     pub started_at: SystemTime,
+    /// As JSON.
+    pub payload: Option<String>,
     /// From 1.
     pub attempt: u32,
     /// The same on every retry and redelivery.
@@ -38,6 +40,7 @@ impl Run {
             rule: run.rule.id.to_string(),
             scheduled_for: run.execution.into(),
             started_at: run.started_at.into(),
+            payload: run.payload.as_ref().map(|payload| payload.json().to_owned()),
             attempt: run.attempt,
             run_id: run.id().to_string(),
         }
@@ -55,9 +58,15 @@ impl Outcome {
         Self { result: ports::Outcome::failure(error), takes: Duration::ZERO }
     }
 
-    /// It ends only after this long.
+    /// It ends only after this long, unless its rule's timeout comes first.
     pub fn after(self, takes: Duration) -> Self {
         Self { takes, ..self }
+    }
+
+    /// Its target asks for this wait before a retry, as a webhook does with `Retry-After`.
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.result.retry_after = Some(wait);
+        self
     }
 
     /// It prints this.

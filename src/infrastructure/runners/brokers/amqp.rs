@@ -22,7 +22,8 @@ use smol::future::{FutureExt, poll_fn};
 use super::{Address, Desk, connecting, desk::Ticket, dial};
 use crate::{
     application::ports::Run,
-    domain::{Message, Target, excerpt, limits},
+    domain::{Target, excerpt, limits},
+    infrastructure::runners::message::Message,
 };
 
 const DEFAULT_PORT: u16 = 5672;
@@ -242,7 +243,7 @@ async fn publish(channel: &Channel, route: &Route, messages: Vec<(Ticket, Encode
 }
 
 fn encode(run: &Run) -> Encoded {
-    let message = run.message();
+    let message = Message::of(run);
     let mut properties = BasicProperties::default()
         .with_delivery_mode(PERSISTENT)
         .with_message_id(run.id().to_string().into())

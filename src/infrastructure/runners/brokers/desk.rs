@@ -78,7 +78,7 @@ impl Desk {
         state.overdue.remove(&ticket);
         if let Some(Entry { run, sent, .. }) = state.open.remove(&ticket) {
             state.in_flight -= usize::from(sent);
-            self.post.send(Finished { run, outcome: Outcome { error, output: Vec::new() } });
+            self.post.send(Finished { run, outcome: Outcome { error, ..Outcome::default() } });
         }
     }
 

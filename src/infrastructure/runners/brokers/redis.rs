@@ -23,6 +23,7 @@ use super::{Address, Desk, connecting, desk::Ticket, dial};
 use crate::{
     application::ports::Run,
     domain::{Target, limits},
+    infrastructure::runners::message::Message,
 };
 
 const DEFAULT_PORT: u16 = 6379;
@@ -151,7 +152,7 @@ fn encode_run(out: &mut Vec<u8>, run: &Run) {
     let Target::Redis { command, key, .. } = &run.rule.target else {
         unreachable!("only redis rules have Redis URLs");
     };
-    encode(out, &[command.as_bytes(), key.as_bytes(), run.message().text.as_bytes()]);
+    encode(out, &[command.as_bytes(), key.as_bytes(), Message::of(run).text.as_bytes()]);
 }
 
 fn encode(out: &mut Vec<u8>, words: &[&[u8]]) {

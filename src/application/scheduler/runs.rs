@@ -1,0 +1,121 @@
+//! Open runs, and getting their steps into storage.
+//!
+//! A run stays open until its outcome is stored. So an id never runs twice at once, and a job that
+//! is `Running` is known not to have been replaced since its run began.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use foldhash::{HashMap, HashSet};
+
+use super::Scheduler;
+use crate::{
+    application::{
+        Progress, Record,
+        ports::Run,
+        schedule::{Handle, Place},
+    },
+    domain::{Id, Status, limits},
+};
+
+#[derive(Default)]
+pub struct Runs {
+    open: HashSet<Id>,
+    /// Steps that are not in a batch yet.
+    pub unstored: VecDeque<Box<Progress>>,
+    /// At-most-once runs that wait for their start to be stored.
+    starting: HashMap<Id, Run>,
+    /// The last turn may have left finished attempts with the runner.
+    pub more_finished: bool,
+}
+
+impl Runs {
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.open.len() >= limits::OPEN_RUNS
+    }
+
+    pub fn is_open(&self, id: &str) -> bool {
+        self.open.contains(id)
+    }
+
+    pub fn open(&mut self, id: Id) {
+        self.open.insert(id);
+    }
+}
+
+impl Scheduler {
+    /// Stores that the run has begun before it does, so that no crash can lead to a second one.
+    pub(super) fn start_once_stored(&mut self, job: Handle, run: Run) {
+        self.runs.unstored.push_back(Progress::keeping(self.schedule.view(job), Status::Triggered));
+        self.runs.starting.insert(run.job.clone(), run);
+    }
+
+    /// Moves waiting steps into the open batch.
+    pub(super) fn store_progress(&mut self) {
+        if self.retry_writes_at.is_some() {
+            return;
+        }
+        let mut unexamined = self.runs.unstored.len();
+        while unexamined > 0
+            && self.journal.has_room_for_own()
+            && let Some(progress) = self.runs.unstored.pop_front()
+        {
+            unexamined -= 1;
+            if self.running_job(&progress.id).is_none() {
+                self.close_run(&progress.id);
+            } else if self.journal.job_fate(&progress.id).is_some() {
+                // A client's write may yet replace the job, or fail and leave it to this step.
+                self.runs.unstored.push_back(progress);
+            } else {
+                self.journal.write_own(Record::Progress(progress));
+            }
+        }
+    }
+
+    pub(super) fn progress_stored(&mut self, progress: Box<Progress>) {
+        let run =
+            (progress.status == Status::Triggered).then(|| self.runs.starting.remove(&progress.id)).flatten();
+        if run.is_none() {
+            self.runs.open.remove(&progress.id);
+            self.slots.note_room();
+        }
+        self.schedule.apply(Record::Progress(progress));
+        if let Some(run) = run {
+            self.launch(run);
+        }
+    }
+
+    /// `None` if the job was replaced or removed since its run began.
+    pub(super) fn running_job(&self, id: &str) -> Option<Handle> {
+        self.schedule.find(id).filter(|job| self.schedule.place(*job) == Place::Running)
+    }
+
+    /// Ends a run whose job is no longer there, and lets its successor start.
+    pub(super) fn close_run(&mut self, id: &str) {
+        self.runs.open.remove(id);
+        self.slots.note_room();
+        if let Some(run) = self.runs.starting.remove(id) {
+            self.slots.release(&run.rule);
+        }
+        if let Some(job) = self.schedule.find(id).filter(|job| self.schedule.place(*job) == Place::Parked) {
+            self.schedule.requeue(job);
+        }
+    }
+
+    /// Makes a stored start, or takes it back if the job should no longer start.
+    fn launch(&mut self, run: Run) {
+        let job = self.schedule.view(self.running_job(&run.job).expect("its start has just been applied"));
+        let (now, rules) = (self.now(), self.schedule.rules());
+        let rule_stands = rules.get(&run.rule.id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
+        let in_time = job.due() <= now && !run.rule.options.is_too_late(job.due(), now);
+        if self.may_start() && rule_stands && !rules.is_paused(&run.rule.id) && in_time {
+            self.ports.runner.start(Run { started_at: now, started: self.monotonic(), ..run });
+        } else {
+            self.runs.unstored.push_back(Progress::keeping(job, Status::Planned));
+            self.slots.release(&run.rule);
+        }
+    }
+}

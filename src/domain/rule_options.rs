@@ -1,0 +1,213 @@
+//! How a rule retries, limits and delivers. Every interface and the store spell these the same way.
+
+use std::{num::NonZeroU32, time::Duration};
+
+use base64::{
+    Engine, alphabet,
+    engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
+};
+
+use super::{Invalid, Timestamp, duration, excerpt, limits, target::MASK};
+
+const DEFAULT_BACKOFF: Duration = Duration::from_secs(1);
+const DEFAULT_MAX_BACKOFF: Duration = Duration::from_secs(3600);
+
+/// Headers that frame the request, or that receivers trust to come from ztick.
+const OWN_HEADERS: [&str; 10] = [
+    "connection",
+    "content-length",
+    "expect",
+    "transfer-encoding",
+    "upgrade",
+    "webhook-id",
+    "webhook-signature",
+    "webhook-timestamp",
+    "ztick-attempt",
+    "ztick-job-id",
+];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RuleOptions {
+    pub retries: u32,
+    backoff: Option<Duration>,
+    max_backoff: Option<Duration>,
+    pub timeout: Option<Duration>,
+    pub concurrency: Option<NonZeroU32>,
+    /// Between two starts, from `rate`.
+    pub spacing: Option<Duration>,
+    pub max_late: Option<Duration>,
+    pub at_most_once: bool,
+    pub body: Option<Body>,
+    pub headers: Vec<(String, String)>,
+    pub signing_key: Option<Vec<u8>>,
+    /// What was set, as it was written, in the order of `NAMES`.
+    given: Vec<(&'static str, String)>,
+}
+
+/// What a runner is handed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Body {
+    /// A JSON object with the job's id, time and payload.
+    Envelope,
+    Payload,
+    Id,
+}
+
+impl RuleOptions {
+    pub const NAMES: [&str; 11] = [
+        "retries",
+        "backoff",
+        "max_backoff",
+        "timeout",
+        "concurrency",
+        "rate",
+        "max_late",
+        "delivery",
+        "body",
+        "header",
+        "secret",
+    ];
+    /// Those whose value is a number in JSON.
+    pub const NUMBERS: [&str; 2] = ["retries", "concurrency"];
+
+    /// `header` takes `Name: value`, and may repeat.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
+        let rank = |name: &str| Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name));
+        let name = rank(name).map(|rank| Self::NAMES[rank]).ok_or_else(|| {
+            Invalid::value(format!("unknown option {}; use one of {}", excerpt(name), Self::NAMES.join(", ")))
+        })?;
+        if name != "header" && self.given.iter().any(|(given, _)| *given == name) {
+            return Err(Invalid::value(format!("the option {name} is given twice")));
+        }
+        self.parse(name, value).map_err(|invalid| invalid.about(name))?;
+        let at = self.given.partition_point(|(given, _)| rank(given) <= rank(name));
+        self.given.insert(at, (name, value.to_owned()));
+        Ok(())
+    }
+
+    /// Secrets are included.
+    pub fn given(&self) -> &[(&'static str, String)] {
+        &self.given
+    }
+
+    /// What was set, as it may be shown.
+    pub fn masked(&self) -> impl Iterator<Item = (&'static str, String)> {
+        self.given.iter().map(|(name, value)| match (*name, value.split_once(':')) {
+            ("header", Some((header, _))) => (*name, format!("{header}: {MASK}")),
+            ("secret", _) => (*name, MASK.to_owned()),
+            _ => (*name, value.clone()),
+        })
+    }
+
+    /// Whether the options make sense together.
+    pub fn check(&self, is_webhook: bool) -> Result<(), Invalid> {
+        let cause = if self.at_most_once && self.retries > 0 {
+            "delivery=at_most_once cannot go with retries"
+        } else if self.backoff.zip(self.max_backoff).is_some_and(|(first, most)| first > most) {
+            "backoff is longer than max_backoff"
+        } else if !is_webhook && (!self.headers.is_empty() || self.signing_key.is_some()) {
+            "headers and secret go only with the http runner"
+        } else {
+            return Ok(());
+        };
+        Err(Invalid::value(cause))
+    }
+
+    /// Whether it is past `max_late` for an attempt that could have started at `due`.
+    pub fn is_too_late(&self, due: Timestamp, now: Timestamp) -> bool {
+        self.max_late.is_some_and(|late| now > due.plus(late))
+    }
+
+    /// The wait after a run's `failures`th failure. `chance` is from 0 to 1, and `asked` is a
+    /// receiver's `Retry-After`.
+    pub fn retry_wait(&self, failures: u32, chance: f64, asked: Option<Duration>) -> Duration {
+        let first = self.backoff.unwrap_or(DEFAULT_BACKOFF);
+        let most = self.max_backoff.unwrap_or(DEFAULT_MAX_BACKOFF.max(first));
+        let doubled = (1..failures.min(64)).fold(first, |wait, _| wait.saturating_mul(2));
+        let full = doubled.min(most);
+        (full - full.mul_f64(chance / 2.0)).max(asked.unwrap_or_default().min(most))
+    }
+
+    fn parse(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
+        let expected = |what: &str| Invalid::value(format!("{} is not {what}", excerpt(value)));
+        match name {
+            "retries" => self.retries = value.parse().map_err(|_| expected("a whole number from 0"))?,
+            "backoff" => self.backoff = Some(duration::parse(value)?),
+            "max_backoff" => self.max_backoff = Some(duration::parse(value)?),
+            "timeout" => self.timeout = Some(positive(value)?),
+            "concurrency" => {
+                self.concurrency = Some(value.parse().map_err(|_| expected("a whole number from 1"))?)
+            }
+            "rate" => {
+                self.spacing =
+                    Some(spacing(value).ok_or_else(|| expected("a rate such as 100/s, 20/m or 1/5s"))?)
+            }
+            "max_late" => self.max_late = Some(positive(value)?),
+            "delivery" => match value.to_ascii_lowercase().as_str() {
+                "at_least_once" => self.at_most_once = false,
+                "at_most_once" => self.at_most_once = true,
+                _ => return Err(expected("at_least_once or at_most_once")),
+            },
+            "body" => match value.to_ascii_lowercase().as_str() {
+                "json" => self.body = Some(Body::Envelope),
+                "payload" => self.body = Some(Body::Payload),
+                "id" => self.body = Some(Body::Id),
+                _ => return Err(expected("json, payload or id")),
+            },
+            "header" => self.add_header(value)?,
+            _ => self.signing_key = Some(signing_key(value)?),
+        }
+        Ok(())
+    }
+
+    /// No message quotes the value, which may be a secret.
+    fn add_header(&mut self, line: &str) -> Result<(), Invalid> {
+        if line.contains(['\r', '\n']) {
+            return Err(Invalid::value("a header cannot contain a line break"));
+        }
+        let is_token = |name: &str| {
+            name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
+        };
+        let split = line.split_once(':').filter(|(name, _)| !name.is_empty() && is_token(name));
+        let (name, value) =
+            split.ok_or_else(|| Invalid::value("write \"Name: value\", with no spaces in the name"))?;
+        let bytes = self.headers.iter().map(|(name, value)| name.len() + value.len() + 32).sum::<usize>()
+            + line.len();
+        Invalid::check_size("the list of headers", bytes, limits::RULE_HEADERS_BYTES)?;
+        let cause = if OWN_HEADERS.iter().any(|own| own.eq_ignore_ascii_case(name)) {
+            "is set by ztick itself"
+        } else if self.headers.iter().any(|(other, _)| other.eq_ignore_ascii_case(name)) {
+            "is given twice; join its values with a comma"
+        } else if !value.bytes().all(|byte| matches!(byte, b'\t' | b' '..=b'~')) {
+            "must be printable ASCII"
+        } else if value.trim() == MASK {
+            "has a masked value; give the real one"
+        } else {
+            self.headers.push((name.to_owned(), value.trim().to_owned()));
+            return Ok(());
+        };
+        Err(Invalid::value(format!("{} {cause}", excerpt(name))))
+    }
+}
+
+fn positive(text: &str) -> Result<Duration, Invalid> {
+    Some(duration::parse(text)?)
+        .filter(|duration| !duration.is_zero())
+        .ok_or_else(|| Invalid::value("it cannot be zero"))
+}
+
+fn spacing(rate: &str) -> Option<Duration> {
+    let (count, period) = rate.split_once('/')?;
+    let one = if period.starts_with(|c: char| c.is_ascii_digit()) { "" } else { "1" };
+    Some(positive(&format!("{one}{period}")).ok()? / count.parse::<NonZeroU32>().ok()?.get())
+}
+
+fn signing_key(secret: &str) -> Result<Vec<u8>, Invalid> {
+    if secret == MASK {
+        return Err(Invalid::value("it is masked; give the real one"));
+    }
+    let any_padding = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+    let base64 = GeneralPurpose::new(&alphabet::STANDARD, any_padding);
+    let key = secret.strip_prefix("whsec_").and_then(|key| base64.decode(key).ok());
+    key.filter(|key| !key.is_empty()).ok_or_else(|| Invalid::value("write whsec_ and then the key in base64"))
+}

@@ -1,0 +1,42 @@
+//! What a runner hands to its target.
+
+use crate::{
+    application::ports::Run,
+    domain::{Body, Payload},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Message {
+    pub text: String,
+    is_json: bool,
+}
+
+impl Message {
+    pub fn of(run: &Run) -> Self {
+        let (target, payload) = (&run.rule.target, run.payload.as_ref().map(Payload::json));
+        let default = match payload {
+            _ if target.is_process() => Body::Payload,
+            // Consumers written for the Zig ztick expect the bare id from a broker.
+            None if !target.takes_worker() => Body::Id,
+            _ => Body::Envelope,
+        };
+        let (text, is_json) = match (run.rule.options.body.unwrap_or(default), payload) {
+            (Body::Id, _) => (run.job.to_string(), false),
+            (Body::Payload, None) => (String::new(), false),
+            (Body::Payload, Some(json)) => match serde_json::from_str(json) {
+                Ok(text) => (text, false),
+                Err(_) => (json.to_owned(), true),
+            },
+            (Body::Envelope, payload) => {
+                let (id, execution) = (serde_json::Value::from(&*run.job), run.execution.0);
+                let (key, payload) = payload.map_or(("", ""), |json| (r#","payload":"#, json));
+                (format!(r#"{{"job_id":{id},"execution":{execution}{key}{payload}}}"#), true)
+            }
+        };
+        Self { text, is_json }
+    }
+
+    pub fn content_type(&self) -> &'static str {
+        if self.is_json { "application/json" } else { "text/plain; charset=utf-8" }
+    }
+}

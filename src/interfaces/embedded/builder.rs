@@ -1,0 +1,140 @@
+//! Wiring an embedded scheduler together.
+
+use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Mutex, thread};
+
+use super::{Error, Job, Scheduler, event_loop};
+use crate::{
+    application::{
+        self, Ports, Schedule, Settings,
+        ports::{Outcome, Persistence, Run},
+    },
+    domain::{Id, Rule, Target, limits},
+    infrastructure::{
+        clock::SystemClock,
+        logfile::Logfile,
+        mailbox::{Wake, mailbox},
+        memory::Memory,
+        reactor::Sleeper,
+        runners::Closures,
+        telemetry::Observer,
+    },
+};
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+type Closure = Box<dyn Fn(&Job<'_>) -> Result<(), Failure> + Send + Sync>;
+
+/// The settings and closures of a [`Scheduler`].
+#[derive(Default)]
+#[must_use]
+pub struct Builder {
+    logfile: Option<PathBuf>,
+    workers: Option<usize>,
+    retries: u32,
+    /// By prefix.
+    closures: BTreeMap<String, Closure>,
+}
+
+impl Builder {
+    /// Keeps the jobs in this file, in the daemon's format, rather than only in memory.
+    pub fn logfile(self, path: impl Into<PathBuf>) -> Self {
+        Self { logfile: Some(path.into()), ..self }
+    }
+
+    /// How many closures may run at once; 64 by default. Of several prefixes, each takes at most
+    /// half of what the others leave.
+    pub fn workers(self, workers: usize) -> Self {
+        Self { workers: Some(workers), ..self }
+    }
+
+    /// Further attempts after a failure; none by default. The wait doubles from 1 s to 1 h.
+    pub fn retries(self, retries: u32) -> Self {
+        Self { retries, ..self }
+    }
+
+    /// Runs `closure` for the jobs whose id starts with `prefix`, unless a longer prefix matches.
+    /// An error or a panic fails that attempt only. A job that no prefix matches fails.
+    pub fn on(
+        mut self,
+        prefix: &str,
+        closure: impl Fn(&Job<'_>) -> Result<(), Box<dyn std::error::Error + Send + Sync>> + Send + Sync + 'static,
+    ) -> Self {
+        self.closures.insert(prefix.to_owned(), Box::new(closure));
+        self
+    }
+
+    /// Loads the logfile, if there is one, and starts the scheduler's thread.
+    pub fn start(self) -> Result<Scheduler, Error> {
+        let defaults = Settings::default();
+        let settings = Settings {
+            workers: self.workers.unwrap_or(defaults.workers),
+            seed: fastrand::u64(..),
+            ..defaults
+        };
+        if !(1..=limits::WORKERS).contains(&settings.workers) {
+            return Err(Error::invalid(format!("workers must be from 1 to {}", limits::WORKERS)));
+        }
+        let rules = self.rules(settings.workers)?;
+        let cannot_start = |error| Error::Unavailable(format!("cannot start the scheduler: {error}"));
+        let sleeper = Sleeper::new().map_err(cannot_start)?;
+        let (persistence, schedule) = self.open_store(sleeper.wake())?;
+        let (calls, inbox) = mailbox(sleeper.wake());
+        let for_closures = Scheduler { calls: calls.clone(), thread: None };
+        let runner =
+            Closures::new(settings.workers, sleeper.wake(), move |run| self.attempt(run, &for_closures));
+        let ports = Ports {
+            clock: Box::new(SystemClock),
+            persistence,
+            runner: Box::new(runner),
+            telemetry: Box::new(Observer::default()),
+        };
+        let mut scheduler = application::Scheduler::new(schedule, ports, settings);
+        scheduler.set_file_rules(rules);
+        let thread = thread::Builder::new().name("ztick".into()).spawn(move || {
+            if let Err(error) = event_loop::run(scheduler, sleeper, &inbox) {
+                log::error!("the scheduler has stopped: {error}");
+            }
+        });
+        Ok(Scheduler { calls, thread: Some(Mutex::new(Some(thread.map_err(cannot_start)?))) })
+    }
+
+    fn rules(&self, workers: usize) -> Result<Vec<Rule>, Error> {
+        let rule = |prefix: &String| {
+            let pattern = Id::parse_pattern(prefix).map_err(Error::invalid)?;
+            let mut rule = Rule::new(Id::unchecked(&format!("closure:{prefix}")), pattern, Target::Closure);
+            rule.options.retries = self.retries;
+            // A lone closure has no other to leave workers for.
+            rule.options.concurrency = (workers as u32).try_into().ok().filter(|_| self.closures.len() == 1);
+            Ok(rule)
+        };
+        self.closures.keys().map(rule).collect()
+    }
+
+    fn open_store(&self, wake: Wake) -> Result<(Box<dyn Persistence>, Schedule), Error> {
+        let Some(path) = &self.logfile else { return Ok((Box::new(Memory::new(wake)), Schedule::default())) };
+        match Logfile::open(path, true, wake) {
+            Ok((logfile, schedule)) => Ok((Box::new(logfile), schedule)),
+            Err(error) => {
+                Err(Error::Unavailable(format!("cannot open the logfile {}: {error}", path.display())))
+            }
+        }
+    }
+
+    fn attempt(&self, run: &Run, scheduler: &Scheduler) -> Outcome {
+        match self.closures.get(&*run.rule.pattern).filter(|_| run.rule.target == Target::Closure) {
+            Some(closure) => closure(&Job { run, scheduler })
+                .map_or_else(|error| Outcome::failure(error.to_string()), |()| Outcome::default()),
+            None => Outcome::failure(
+                "the logfile's rule needs the daemon; an embedded scheduler runs only closures",
+            ),
+        }
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("logfile", &self.logfile)
+            .field("prefixes", &self.closures.keys())
+            .finish_non_exhaustive()
+    }
+}

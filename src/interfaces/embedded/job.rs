@@ -1,0 +1,44 @@
+//! What a closure is told.
+
+use std::time::SystemTime;
+
+use serde::de::DeserializeOwned;
+
+use super::{Error, Scheduler};
+use crate::{application::ports::Run, domain::Payload};
+
+/// The job that a closure is called for.
+#[non_exhaustive]
+pub struct Job<'a> {
+    pub(super) run: &'a Run,
+    pub(super) scheduler: &'a Scheduler,
+}
+
+impl Job<'_> {
+    /// The id that it was scheduled under.
+    pub fn id(&self) -> &str {
+        &self.run.job
+    }
+
+    /// The time that it was scheduled for, which may be well before now.
+    pub fn scheduled_for(&self) -> SystemTime {
+        self.run.execution.into()
+    }
+
+    /// The payload, read back from JSON. A job without one reads as `()` or `None`.
+    pub fn payload<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        serde_json::from_str(self.run.payload.as_ref().map_or("null", Payload::json))
+            .map_err(|error| Error::invalid(format!("the payload: {error}")))
+    }
+
+    /// The scheduler that runs it, for setting or removing jobs, this one included.
+    pub fn scheduler(&self) -> &Scheduler {
+        self.scheduler
+    }
+}
+
+impl std::fmt::Debug for Job<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Job").field("id", &self.id()).finish_non_exhaustive()
+    }
+}

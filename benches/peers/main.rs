@@ -1,68 +1,63 @@
-//! ztick beside other servers, under one load generator.
+//! ztick beside other servers and bare programs, in one run. docs/performance.md has the method.
 //!
-//! `cargo bench` runs everything. `cargo bench -- <word>...` picks the measures whose name contains a
-//! word, and the peers that a word names.
+//! `cargo bench` runs everything. `cargo bench -- <word>...` picks the measures whose name contains a word.
+
+#![allow(clippy::disallowed_methods, reason = "a benchmark measures real time")]
 
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
 mod jobs;
 mod load;
-mod measure;
 mod peer;
 mod report;
+mod storing;
+mod wires;
 
 use std::{env, process::ExitCode};
 
-use measure::{MEASURES, Measure};
-use peer::{PEERS, Peer};
-use report::Row;
-
-/// Peers take turns, so that a slow spell of the machine does not fall on one alone.
+/// Sides take turns, so that a slow spell of the machine does not fall on one alone.
 const ROUNDS: usize = 3;
+const GROUPS: &[&[Measure]] = &[storing::MEASURES];
+
+pub struct Measure {
+    /// What the command line picks it by.
+    name: &'static str,
+    figures: &'static [&'static str],
+    /// The first is compared with each of the others.
+    sides: &'static [Side],
+}
+
+/// A name, and one round on fresh servers, which gives a value for each figure.
+type Side = (&'static str, fn() -> Vec<f64>);
 
 fn main() -> ExitCode {
+    let all = || GROUPS.iter().copied().flatten();
     // Cargo adds `--bench`.
     let words: Vec<_> = env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let picks_measure = |measure: &Measure, word: &str| measure.name.contains(word);
-    let picks_peer = |peer: &Peer, word: &str| peer.name.eq_ignore_ascii_case(word);
-    let known = |word: &str| {
-        MEASURES.iter().any(|measure| picks_measure(measure, word))
-            || PEERS.iter().any(|peer| picks_peer(peer, word))
-    };
-    if let Some(word) = words.iter().find(|word| !known(word)) {
-        let names = MEASURES.iter().map(|measure| measure.name).chain(PEERS.iter().map(|peer| peer.name));
-        eprintln!(
-            "no measure or peer matches {word:?}; choose from {}",
-            names.collect::<Vec<_>>().join(", ")
-        );
+    if let Some(word) = words.iter().find(|word| all().all(|measure| !measure.name.contains(*word))) {
+        let names: Vec<_> = all().map(|measure| measure.name).collect();
+        eprintln!("no measure matches {word:?}; choose from {}", names.join(", "));
         return ExitCode::FAILURE;
     }
     if cfg!(debug_assertions) {
         eprintln!("this is a debug build; use `cargo bench` for figures worth quoting");
     }
 
-    let peers = pick(PEERS, &words, picks_peer);
-    let rows: Vec<_> =
-        pick(MEASURES, &words, picks_measure).into_iter().map(|measure| run(measure, &peers)).collect();
-    println!("\nMedians of {ROUNDS} rounds.\n\n{}", report::table(&peers, &rows));
+    let is_picked = |name: &str| words.is_empty() || words.iter().any(|word| name.contains(word));
+    let rows: String = all().filter(|measure| is_picked(measure.name)).map(run).collect();
+    println!("\nMedians of {ROUNDS} rounds.\n\n{}{rows}", report::HEAD);
     ExitCode::SUCCESS
 }
 
-/// The items that a word picks, or all if none does.
-fn pick<'a, T>(items: &'a [T], words: &[String], picks: impl Fn(&T, &str) -> bool) -> Vec<&'a T> {
-    let picked: Vec<_> = items.iter().filter(|item| words.iter().any(|word| picks(item, word))).collect();
-    if picked.is_empty() { items.iter().collect() } else { picked }
-}
-
-fn run(measure: &Measure, peers: &[&Peer]) -> Row {
-    let mut samples = vec![Vec::new(); peers.len()];
+fn run(measure: &Measure) -> String {
+    let mut samples = vec![Vec::new(); measure.sides.len()];
     for round in 1..=ROUNDS {
-        for (peer, samples) in peers.iter().zip(&mut samples) {
-            let value = (measure.run)(&*(peer.start)());
-            eprintln!("{}, round {round}, {}: {value:.0}", measure.name, peer.name);
-            samples.push(value);
+        for ((name, run), samples) in measure.sides.iter().zip(&mut samples) {
+            let values = run();
+            eprintln!("{}, round {round}, {name}: {values:.2?}", measure.name);
+            samples.push(values);
         }
     }
-    Row { title: measure.title, samples }
+    report::rows(measure, &samples)
 }

@@ -1,38 +1,34 @@
 //! The results as a Markdown table.
 
-use crate::peer::Peer;
+use crate::Measure;
 
-/// One measure's results.
-pub struct Row {
-    pub title: &'static str,
-    /// For each peer, its value in each round.
-    pub samples: Vec<Vec<f64>>,
-}
+pub const HEAD: &str = "| Measure | ztick | Beside | | Ratio |\n|---|---:|---|---:|---:|\n";
 
-/// A column of medians for each peer, then the first peer's ratio to each of the others.
-pub fn table(peers: &[&Peer], rows: &[Row]) -> String {
-    let names = peers.iter().map(|peer| peer.name.to_owned());
-    let ratios = peers[1..].iter().map(|peer| format!("{} / {}", peers[0].name, peer.name));
-    let mut table = line("Measure", names.chain(ratios));
-    table += &format!("|---|{}\n", "---:|".repeat(2 * peers.len() - 1));
-    for row in rows {
-        let medians: Vec<_> = row.samples.iter().cloned().map(median).collect();
-        let ratios = medians[1..].iter().map(|other| format!("{:.2}", medians[0] / other));
-        table += &line(row.title, medians.iter().copied().map(with_commas).chain(ratios));
+/// `samples` has the figures of each round of each side.
+pub fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
+    let mut rows = String::new();
+    for (figure, title) in measure.figures.iter().enumerate() {
+        let median = |side: usize| percentile(samples[side].iter().map(|round| round[figure]).collect(), 50);
+        let (ours, mut title) = (median(0), *title);
+        for (side, (name, _)) in measure.sides.iter().enumerate().skip(1) {
+            let theirs = median(side);
+            let ratio = if theirs > 0.0 { format!("{:.2}", ours / theirs) } else { String::new() };
+            rows += &format!("| {title} | {} | {name} | {} | {ratio} |\n", shown(ours), shown(theirs));
+            title = "";
+        }
     }
-    table
+    rows
 }
 
-fn line(title: &str, cells: impl Iterator<Item = String>) -> String {
-    format!("| {title} | {} |\n", cells.collect::<Vec<_>>().join(" | "))
+pub fn percentile(mut values: Vec<f64>, percent: usize) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[(values.len() * percent / 100).min(values.len() - 1)]
 }
 
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
-}
-
-fn with_commas(value: f64) -> String {
+fn shown(value: f64) -> String {
+    if value < 20.0 && value.fract() != 0.0 {
+        return format!("{value:.2}");
+    }
     let mut text = format!("{value:.0}");
     for index in (1..text.len()).rev().skip(2).step_by(3) {
         text.insert(index, ',');

@@ -1,0 +1,84 @@
+//! How each server is asked to keep a job, or for one that it has.
+
+use std::net::SocketAddr;
+
+use crate::{
+    jobs::{ID_BYTES, Job},
+    load::Wire,
+};
+
+// Redis's lengths are spelled out below: 13 digits of milliseconds last until 2286.
+const _: () = assert!(ID_BYTES == 24);
+
+pub fn line_set(address: SocketAddr) -> Wire {
+    Wire {
+        address,
+        request: |job, out| put(out, &[b"r SET ", &job.id, b" ", &digits(job.due_ms), b"000000\n"]),
+        reply: |bytes| lines(bytes, b"r OK\n", 1),
+    }
+}
+
+pub fn http_put(address: SocketAddr) -> Wire {
+    const HEAD: &[u8] = b" HTTP/1.1\r\nHost: localhost\r\nContent-Length: 33\r\n\r\n{\"execution\":";
+    Wire {
+        address,
+        request: |job, out| put(out, &[b"PUT /jobs/", &job.id, HEAD, &digits(job.due_ms), b"000000}"]),
+        reply: http_reply,
+    }
+}
+
+pub fn http_get(address: SocketAddr) -> Wire {
+    Wire {
+        address,
+        request: |job, out| put(out, &[b"GET /jobs/", &job.id, b" HTTP/1.1\r\nHost: localhost\r\n\r\n"]),
+        reply: http_reply,
+    }
+}
+
+pub fn redis_zadd(address: SocketAddr) -> Wire {
+    const HEAD: &[u8] = b"*4\r\n$4\r\nZADD\r\n$4\r\njobs\r\n$13\r\n";
+    Wire {
+        address,
+        request: |job, out| put(out, &[HEAD, &digits(job.due_ms), b"\r\n$24\r\n", &job.id, b"\r\n"]),
+        reply: |bytes| lines(bytes, b":1\r\n", 1),
+    }
+}
+
+pub fn redis_set(address: SocketAddr) -> Wire {
+    const HEAD: &[u8] = b"*3\r\n$3\r\nSET\r\n$24\r\n";
+    Wire {
+        address,
+        request: |job, out| put(out, &[HEAD, &job.id, b"\r\n$13\r\n", &digits(job.due_ms), b"\r\n"]),
+        reply: |bytes| lines(bytes, b"+OK\r\n", 1),
+    }
+}
+
+pub fn redis_get(address: SocketAddr) -> Wire {
+    Wire {
+        address,
+        request: |job, out| put(out, &[b"*2\r\n$3\r\nGET\r\n$24\r\n", &job.id, b"\r\n"]),
+        reply: |bytes| lines(bytes, b"$13\r\n", 2),
+    }
+}
+
+fn put(out: &mut Vec<u8>, parts: &[&[u8]]) {
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+}
+
+fn digits(due_ms: u64) -> [u8; 13] {
+    itoa::Buffer::new().format(due_ms).as_bytes().try_into().expect("a time from 2001 to 2286")
+}
+
+/// A reply that has `count` lines, and begins with `start`.
+fn lines(bytes: &[u8], start: &[u8], count: usize) -> Option<usize> {
+    let mut ends = memchr::memchr_iter(b'\n', bytes);
+    let first = ends.next()?;
+    assert!(bytes.starts_with(start), "unexpected reply: {}", bytes[..first].escape_ascii());
+    std::iter::once(first).chain(ends).nth(count - 1).map(|end| end + 1)
+}
+
+/// The body is one flat JSON object, so the first closing brace ends it.
+fn http_reply(bytes: &[u8]) -> Option<usize> {
+    lines(bytes, b"HTTP/1.1 200 ", 1)?;
+    memchr::memchr(b'}', bytes).map(|end| end + 1)
+}

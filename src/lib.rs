@@ -11,4 +11,6 @@ mod interfaces;
 /// The entry point of the `ztick` binary.
 #[doc(hidden)]
 pub use interfaces::cli::main as __main;
+#[cfg(fuzzing)]
+pub use interfaces::fuzzing;
 pub use interfaces::{embedded, testing};

@@ -11,6 +11,7 @@ mod jobs;
 mod load;
 mod peer;
 mod report;
+mod scaling;
 mod storing;
 mod wires;
 
@@ -18,7 +19,7 @@ use std::{env, process::ExitCode};
 
 /// Sides take turns, so that a slow spell of the machine does not fall on one alone.
 const ROUNDS: usize = 3;
-const GROUPS: &[&[Measure]] = &[storing::MEASURES];
+const GROUPS: &[&[Measure]] = &[storing::MEASURES, scaling::MEASURES];
 
 pub struct Measure {
     /// What the command line picks it by.

@@ -98,6 +98,8 @@ pub const OUTPUT_BUFFER_BYTES: usize = 32 * KIB;
 pub const READ_BYTES: usize = 32 * KIB;
 /// Unfinished requests of all connections together. Beyond it, large ones are refused.
 pub const INPUT_BUFFERS_BYTES: usize = 128 * MIB;
+/// Unsent output of all connections together. Beyond it, a client that leaves a large reply unread is cut off.
+pub const OUTPUT_BUFFERS_BYTES: usize = 64 * MIB;
 /// Input discarded before a close, since unread input makes the kernel drop our last reply.
 pub const LINGER_BYTES: usize = 64 * MIB;
 /// How long that may take.

@@ -9,5 +9,7 @@ pub mod mailbox;
 pub mod memory;
 pub mod reactor;
 pub mod runners;
+#[cfg(test)]
+mod simulation;
 pub mod telemetry;
 pub mod tls;

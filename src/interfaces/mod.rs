@@ -5,6 +5,8 @@ mod config;
 mod credentials;
 mod daemon;
 pub mod embedded;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod http;
 mod json;
 mod line;

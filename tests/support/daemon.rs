@@ -2,16 +2,16 @@
 
 use std::{
     env, fs,
-    net::SocketAddr,
+    net::{SocketAddr, TcpStream},
     path::{Path, PathBuf},
-    process::{Command, ExitStatus},
+    process::{Command, ExitStatus, Stdio},
 };
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use tempfile::TempDir;
 use toml::{Table, Value};
 
-use super::{Client, Http, Process, Signal, temp_dir};
+use super::{Client, Http, Process, Signal, free_port, temp_dir, wait_until};
 
 const CONFIG_FILE: &str = "config.toml";
 const BASE_CONFIG: &str = "[controller]\nlisten = \"127.0.0.1:0\"";
@@ -120,6 +120,10 @@ impl Daemon {
         self.process.pid()
     }
 
+    pub fn process(&self) -> &Process {
+        &self.process
+    }
+
     pub fn rss_bytes(&self) -> u64 {
         self.process.rss_bytes()
     }
@@ -198,10 +202,25 @@ impl Setup {
         Refusal { status, stderr }
     }
 
-    fn spawn(&self) -> Process {
+    /// Like `start`, with the log going to `stderr`, so that the port cannot be read from it.
+    pub fn start_logging_to(self, stderr: impl Into<Stdio>) -> Daemon {
+        let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
+        let setup = self.config(&format!("controller.listen = '{address}'"));
+        let mut command = setup.command();
+        command.stderr(stderr);
+        let process = Process::keeping_stdout(command);
+        wait_until("the daemon to listen", || TcpStream::connect(address).is_ok());
+        Daemon { process, address, http_address: None, setup }
+    }
+
+    fn command(&self) -> Command {
         let mut command = ztick();
         command.args(["-c", CONFIG_FILE]).current_dir(&self.dir).envs(self.env.iter().cloned());
-        Process::keeping_stderr(command)
+        command
+    }
+
+    fn spawn(&self) -> Process {
+        Process::keeping_stderr(self.command())
     }
 
     fn listen(&self) -> (Process, SocketAddr, Option<SocketAddr>) {

@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{self, BufRead, BufReader},
+    path::PathBuf,
     process::{Child, Command, ExitStatus, Stdio},
     sync::{Arc, Mutex},
     thread::{self, JoinHandle},
@@ -27,6 +28,13 @@ impl Process {
     pub fn keeping_stderr(mut command: Command) -> Self {
         let (reader, writer) = io::pipe().unwrap();
         command.stdout(Stdio::null()).stderr(writer);
+        Self::spawn(command, reader)
+    }
+
+    /// Keeps standard output alone, and leaves standard error as the command has it.
+    pub fn keeping_stdout(mut command: Command) -> Self {
+        let (reader, writer) = io::pipe().unwrap();
+        command.stdout(writer);
         Self::spawn(command, reader)
     }
 
@@ -75,9 +83,37 @@ impl Process {
     }
 
     pub fn rss_bytes(&self) -> u64 {
+        self.status_bytes("VmRSS:")
+    }
+
+    pub fn peak_rss_bytes(&self) -> u64 {
+        self.status_bytes("VmHWM:")
+    }
+
+    /// How often its threads have gone to sleep or been put aside.
+    pub fn context_switches(&self) -> u64 {
+        let statuses = self.threads().filter_map(|thread| fs::read_to_string(thread.join("status")).ok());
+        let count = |line: &str| line.split_once("ctxt_switches:")?.1.trim().parse::<u64>().ok();
+        statuses.map(|status| status.lines().filter_map(count).sum::<u64>()).sum()
+    }
+
+    /// How often its main thread has gone to sleep. A thread that spins never does.
+    pub fn sleeps(&self) -> u64 {
+        self.status("voluntary_ctxt_switches:")
+    }
+
+    fn threads(&self) -> impl Iterator<Item = PathBuf> {
+        fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().map(|thread| thread.unwrap().path())
+    }
+
+    fn status_bytes(&self, key: &str) -> u64 {
+        self.status(key) * 1024
+    }
+
+    fn status(&self, key: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let rss = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).expect("a live process");
-        rss.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+        let value = status.lines().find_map(|line| line.strip_prefix(key)).expect("a live process");
+        value.trim_end_matches("kB").trim().parse().unwrap()
     }
 
     fn spawn(mut command: Command, pipe: io::PipeReader) -> Self {

@@ -20,7 +20,7 @@ use super::{
     ClientId, Listing, Reply, RuleView, Schedule,
     ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
-use crate::domain::{JobView, Rule, Timestamp};
+use crate::domain::{JobView, Rule, Timestamp, limits};
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -68,6 +68,8 @@ pub struct Settings {
     pub framerate: u16,
     /// `None` turns all compaction off.
     pub compaction_interval: Option<Duration>,
+    /// The most records in one slice of a compaction.
+    pub slice_records: usize,
     /// `None` keeps them for ever.
     pub retain_executed: Option<Duration>,
     pub retain_failed: Option<Duration>,
@@ -91,6 +93,7 @@ impl Default for Settings {
             workers: 64,
             framerate: 512,
             compaction_interval: Some(Duration::from_secs(3600)),
+            slice_records: limits::SCAN_PER_TURN,
             retain_executed: Some(Duration::from_secs(7 * 86_400)),
             retain_failed: Some(Duration::from_secs(30 * 86_400)),
             max_jobs: 50_000_000,

@@ -1,4 +1,4 @@
-//! The `.v0` copies of the Zig ztick's files. One that exists is never changed.
+//! Copies of files that are about to be replaced. One that exists is never changed.
 
 use std::{
     io,
@@ -8,11 +8,14 @@ use std::{
 
 use super::{Location, disk::File, reader::Window, suffixed};
 
+/// The suffix for a file of the Zig ztick.
+pub const ZIG: &str = "v0";
+pub const DAMAGED: &str = "damaged";
 const STEP_BYTES: usize = 128 << 10;
 
 /// Makes sure of a durable copy of `file`, which is at `path`, and returns the copy's name.
-pub fn keep(location: &Location, path: &Path, file: &Arc<dyn File>) -> io::Result<PathBuf> {
-    let (name, exists) = find(location, path, file)?;
+pub fn keep(location: &Location, path: &Path, file: &Arc<dyn File>, suffix: &str) -> io::Result<PathBuf> {
+    let (name, exists) = find(location, path, file, suffix)?;
     if !exists {
         // By rename, so that half a copy never has the name.
         let temporary = location.temporary();
@@ -26,19 +29,19 @@ pub fn keep(location: &Location, path: &Path, file: &Arc<dyn File>) -> io::Resul
     Ok(name)
 }
 
-pub fn is_kept(location: &Location, path: &Path, file: &Arc<dyn File>) -> io::Result<bool> {
-    find(location, path, file).map(|(_, exists)| exists)
+pub fn is_kept(location: &Location, path: &Path, file: &Arc<dyn File>, suffix: &str) -> io::Result<bool> {
+    find(location, path, file, suffix).map(|(_, exists)| exists)
 }
 
 /// The first of `.v0`, `.1.v0` and so on that is either identical (true) or free (false).
-fn find(location: &Location, path: &Path, file: &Arc<dyn File>) -> io::Result<(PathBuf, bool)> {
-    let (mut name, mut taken) = (suffixed(path, ".v0"), 0_u64);
+fn find(location: &Location, path: &Path, file: &Arc<dyn File>, suffix: &str) -> io::Result<(PathBuf, bool)> {
+    let (mut name, mut taken) = (suffixed(path, &format!(".{suffix}")), 0_u64);
     while let Some(other) = location.disk.open(&name)? {
         if identical(file, &other)? {
             return Ok((name, true));
         }
         taken += 1;
-        name = suffixed(path, &format!(".{taken}.v0"));
+        name = suffixed(path, &format!(".{taken}.{suffix}"));
     }
     Ok((name, false))
 }

@@ -38,7 +38,7 @@ pub fn bring_up_to_date(
         match Source::new(file.clone()).map(|source| source.format()) {
             Ok(Format::Empty) => {}
             Ok(Format::Zig) | Err(OpenError::Foreign) if format == Format::Ours => {
-                if !backup::is_kept(location, &path, &file)? {
+                if !backup::is_kept(location, &path, &file, backup::ZIG)? {
                     log::warn!(
                         "{} is not read, since the logfile is converted already; see what it holds with \
                          `ztick dump`, then move it away",
@@ -76,7 +76,7 @@ fn merge(
     for input in inputs {
         let path = input.path.display();
         if input.format == Format::Zig {
-            let copy = backup::keep(location, &input.path, &input.file)?;
+            let copy = backup::keep(location, &input.path, &input.file, backup::ZIG)?;
             log::warn!("converting {path} from the Zig ztick's format; it is kept as {}", copy.display());
         } else if input.older {
             log::warn!("folding the older entries of {path} into the logfile");

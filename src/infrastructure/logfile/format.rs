@@ -32,11 +32,24 @@ impl Salt {
     pub fn draw(rng: &mut fastrand::Rng) -> Self {
         loop {
             let salt = Self(rng.u32(..));
-            // Zeros must never read as an empty frame.
-            if salt.frame_length(&[0; FRAME_HEAD_BYTES]).is_none() {
+            if salt.is_usable() {
                 return salt;
             }
         }
+    }
+
+    /// The one salt under which these bytes are an intact frame head, found by running the CRC backwards.
+    pub fn of_frame_head(head: &[u8; FRAME_HEAD_BYTES]) -> Self {
+        const POLYNOMIAL: u32 = 0xedb8_8320;
+        let unshift = |crc: u32, _| if crc >> 31 == 1 { (crc ^ POLYNOMIAL) << 1 | 1 } else { crc << 1 };
+        Self(
+            !head[..8].iter().rfold(!word(head, 8), |crc, byte| (0..8).fold(crc, unshift) ^ u32::from(*byte)),
+        )
+    }
+
+    /// Zeros must never read as an empty frame.
+    pub fn is_usable(self) -> bool {
+        self.frame_length(&[0; FRAME_HEAD_BYTES]).is_none()
     }
 
     /// For drawing the salt of the file that replaces this one.
@@ -60,6 +73,13 @@ impl Salt {
     /// Whether the body of a whole frame is the one that its head describes.
     pub fn body_is_intact(self, frame: &[u8]) -> bool {
         word(frame, 4) == self.checksum(&frame[FRAME_HEAD_BYTES..])
+    }
+
+    /// The record that `bytes` start with, head and all, if it is intact.
+    pub fn intact_record(self, bytes: &[u8]) -> Option<&[u8]> {
+        // Decoding gives up on garbage sooner than a checksum does.
+        let record = record_at(bytes).filter(|record| codec::decode(record).is_ok())?;
+        (word(bytes, 4) == self.checksum(record)).then(|| &bytes[..RECORD_HEAD_BYTES + record.len()])
     }
 
     fn checksum(self, bytes: &[u8]) -> u32 {
@@ -99,7 +119,7 @@ impl Frame {
         Self(bytes)
     }
 
-    /// From the body of an intact frame of another file.
+    /// From whole records of another file.
     pub fn copy_of(body: &[u8]) -> Self {
         Self([&[0; FRAME_HEAD_BYTES], body].concat())
     }

@@ -26,8 +26,8 @@ pub struct Log {
     fsync: bool,
     /// A failed write may still lie after `end`.
     stained: bool,
-    /// A crash could still give the name back to the file that this one replaced.
-    name_in_doubt: bool,
+    /// A crash could still give the name back to the file that this one replaced, or undo its last frame.
+    in_doubt: bool,
     /// The last frame is empty, so that damage to any data is known not to be a torn write.
     capped: bool,
     rng: fastrand::Rng,
@@ -44,12 +44,16 @@ impl Log {
         fsync: bool,
     ) -> Self {
         let rng = fastrand::Rng::with_seed(salt.seed());
-        let (stained, name_in_doubt) = (false, false);
-        Self { location, file, salt, end, zeroed_end: end, fsync, stained, name_in_doubt, capped, rng }
+        let (stained, in_doubt) = (false, false);
+        Self { location, file, salt, end, zeroed_end: end, fsync, stained, in_doubt, capped, rng }
     }
 
     pub fn end(&self) -> u64 {
         self.end
+    }
+
+    pub fn copy_before_next_write(&mut self) {
+        self.in_doubt = true;
     }
 
     pub fn append(&mut self, mut frame: Frame) -> Result<(), StoreError> {
@@ -84,9 +88,9 @@ impl Log {
         let (file, salt, end) = rewrite.install()?;
         let old = std::mem::replace(&mut self.file, file);
         (self.salt, self.end, self.zeroed_end) = (salt, end, end);
-        (self.stained, self.capped, self.name_in_doubt) = (false, true, true);
+        (self.stained, self.capped, self.in_doubt) = (false, true, true);
         self.location.sync_folder()?;
-        self.name_in_doubt = false;
+        self.in_doubt = false;
         Ok(old)
     }
 
@@ -120,7 +124,7 @@ impl Log {
         if self.stained {
             self.cut_at_end()?;
         }
-        if self.name_in_doubt {
+        if self.in_doubt {
             // Syncing the folder again could succeed without writing anything. A new rename cannot.
             let copy = self.rewrite_from(HEADER_BYTES as u64)?;
             self.adopt(copy)?;

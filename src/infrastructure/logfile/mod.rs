@@ -3,13 +3,16 @@
 mod backup;
 mod conversion;
 pub mod disk;
+pub mod engine;
 mod findings;
 pub mod follow;
 pub mod format;
 pub mod log;
 pub mod reader;
 pub mod recovery;
+pub mod repair;
 pub mod rewrite;
+pub mod salvage;
 pub mod source;
 mod store;
 #[cfg(test)]

@@ -1,11 +1,11 @@
 //! Start-up: load what the logfile holds, and leave it ready for appending.
 
-use std::{io, path::PathBuf, sync::Arc};
+use std::{io, ops::Range, path::PathBuf, sync::Arc};
 
 use super::{
     Location, conversion,
     disk::File,
-    format::{self, HEADER_BYTES, Header, Salt, VERSION},
+    format::{self, FRAME_HEAD_BYTES, HEADER_BYTES, Header, Salt, VERSION},
     log::Log,
     reader::{Frames, Tail, Window},
 };
@@ -16,8 +16,12 @@ use crate::{application::Schedule, domain::Timestamp, infrastructure::codec::Dec
 pub enum OpenError {
     #[error("it is locked by another ztick; stop that one, or choose another logfile_path")]
     Locked,
-    #[error("it is not a ztick logfile, or its header is damaged; check logfile_path")]
+    #[error(
+        "it is not a ztick logfile, or its header is damaged; check the path, or run `ztick repair` on it"
+    )]
     Foreign,
+    #[error("nothing in it is an intact write of a ztick logfile")]
+    Unsalvageable,
     #[error("its header is damaged; run `ztick repair` on it")]
     DamagedHeader,
     #[error("it has format version {0}, which is newer than this ztick's {VERSION}; upgrade ztick")]
@@ -44,17 +48,15 @@ pub fn recover(
     rng: &mut fastrand::Rng,
     now: Timestamp,
 ) -> Result<(Log, Schedule), OpenError> {
-    let file = location.disk.lock(&location.path).map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock => OpenError::Locked,
-        _ => error.into(),
-    })?;
+    let file = lock(location)?;
     let (file, spent) = conversion::bring_up_to_date(location, file, rng, now)?;
     let mut schedule = Schedule::default();
     let salt = read_header(&file)?;
-    let (end, capped) = load(location, &file, salt, &mut schedule)?;
+    let last_frame = load(location, &file, salt, &mut schedule)?;
     location.disk.remove(&location.temporary())?;
     // After a crash of the process alone, what was just read may not be on the disk yet.
-    file.truncate(end)?;
+    let is_durable = write_again(&file, last_frame.clone())?;
+    file.truncate(last_frame.end)?;
     file.sync()?;
     location.sync_folder()?;
     // Only now is what they held durable in the logfile. Their removal must be too, before a compaction
@@ -63,7 +65,19 @@ pub fn recover(
         location.disk.remove(&path)?;
         location.sync_folder()?;
     }
-    Ok((Log::new(location.clone(), file, salt, end, capped, fsync), schedule))
+    let capped = last_frame.end - last_frame.start <= FRAME_HEAD_BYTES as u64;
+    let mut log = Log::new(location.clone(), file, salt, last_frame.end, capped, fsync);
+    if !is_durable {
+        log.copy_before_next_write();
+    }
+    Ok((log, schedule))
+}
+
+pub fn lock(location: &Location) -> Result<Arc<dyn File>, OpenError> {
+    location.disk.lock(&location.path).map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => OpenError::Locked,
+        _ => error.into(),
+    })
 }
 
 pub fn read_header(file: &Arc<dyn File>) -> Result<Salt, OpenError> {
@@ -75,21 +89,31 @@ pub fn read_header(file: &Arc<dyn File>) -> Result<Salt, OpenError> {
     }
 }
 
-/// Returns the end of the last intact frame, and whether that frame is empty.
+/// The last frame's sync may have failed just before a crash. Linux then keeps it readable, but no later
+/// sync writes it. False if there is no room even for that, which must not keep stored jobs from running.
+fn write_again(file: &Arc<dyn File>, frame: Range<u64>) -> io::Result<bool> {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    let mut window = Window::new(file.clone());
+    match file.write_at(window.get(frame.start, (frame.end - frame.start) as usize)?, frame.start) {
+        Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge) => Ok(false),
+        result => result.map(|()| true),
+    }
+}
+
+/// Returns where the last intact frame lies.
 fn load(
     location: &Location,
     file: &Arc<dyn File>,
     salt: Salt,
     schedule: &mut Schedule,
-) -> Result<(u64, bool), OpenError> {
+) -> Result<Range<u64>, OpenError> {
     let mut frames = Frames::new(file.clone(), salt);
-    let (mut end, mut capped) = (frames.offset, true);
+    let (mut start, mut end) = (frames.offset, frames.offset);
     while let Some(body) = frames.next()? {
         for record in format::records(body) {
             schedule.apply(record.map_err(|error| OpenError::Undecodable(end, error))?);
         }
-        capped = body.is_empty();
-        end = frames.offset;
+        (start, end) = (end, frames.offset);
     }
     match frames.tail()? {
         Tail::Clean => {}
@@ -98,5 +122,5 @@ fn load(
         }
         Tail::Damaged => return Err(OpenError::Damaged(end)),
     }
-    Ok((end, capped))
+    Ok(start..end)
 }

@@ -1,6 +1,7 @@
 //! Recovery, on real files.
 
 mod conversion;
+mod every_byte;
 mod following;
 
 use std::{fs, ops::Bound, os::unix::fs::PermissionsExt, path::Path};

@@ -28,6 +28,7 @@ pub struct Clients {
     served: usize,
     turned_away: usize,
     input_bytes: usize,
+    output_bytes: usize,
     scratch: Vec<u8>,
     stopping: bool,
 }
@@ -62,6 +63,7 @@ impl Clients {
             self.seats.push(Seat::default());
             self.seats.len() - 1
         });
+        self.output_bytes += connection.output_bytes();
         self.seats[token].connection = Some(connection);
         self.seats[token].is_served = is_served;
         *(if is_served { &mut self.served } else { &mut self.turned_away }) += 1;
@@ -140,11 +142,17 @@ impl Clients {
             input_is_scarce: self.input_bytes > limits::INPUT_BUFFERS_BYTES,
         };
         self.input_bytes -= connection.input_bytes();
+        self.output_bytes -= connection.output_bytes();
         let next = connection.visit(&mut cx, &mut self.scratch, self.stopping);
         if next == Next::Never {
             return self.remove(token);
         }
+        if self.output_bytes > limits::OUTPUT_BUFFERS_BYTES && connection.leaves_much_unread() {
+            log::warn!("cut off a client: too many large replies are waiting to be read");
+            return self.remove(token);
+        }
         self.input_bytes += connection.input_bytes();
+        self.output_bytes += connection.output_bytes();
         let timeout = connection.deadline();
         match next {
             Next::Turn => self.mark_ready(token),

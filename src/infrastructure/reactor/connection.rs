@@ -10,10 +10,14 @@ use crate::{application::Reply, domain::limits};
 
 /// An empty buffer larger than this is given back, so that idle connections cost little.
 const KEPT_BUFFER_BYTES: usize = 2048;
+/// Only a single large request or reply makes a buffer grow past this. It is given back at once.
+const USUAL_BUFFER_BYTES: usize = 4 * limits::OUTPUT_BUFFER_BYTES;
 
 pub struct Connection {
     pub stream: Stream,
     input: Vec<u8>,
+    /// Input that has become a command which the scheduler is too busy for. It still takes memory.
+    held_bytes: usize,
     output: Vec<u8>,
     eof: bool,
     phase: Phase,
@@ -50,7 +54,15 @@ impl Connection {
     }
 
     pub fn input_bytes(&self) -> usize {
-        self.input.capacity()
+        self.input.capacity() + self.held_bytes
+    }
+
+    pub fn output_bytes(&self) -> usize {
+        self.output.capacity()
+    }
+
+    pub fn leaves_much_unread(&self) -> bool {
+        self.output.capacity() > USUAL_BUFFER_BYTES
     }
 
     pub fn deadline(&self) -> Option<Duration> {
@@ -75,8 +87,9 @@ impl Connection {
             log::debug!("connection lost: {error}");
             Next::Never
         });
+        let kept_bytes = if next == Next::Event { KEPT_BUFFER_BYTES } else { USUAL_BUFFER_BYTES };
         for buffer in [&mut self.input, &mut self.output] {
-            if next == Next::Event && buffer.capacity() > KEPT_BUFFER_BYTES.max(4 * buffer.len()) {
+            if buffer.capacity() > kept_bytes.max(4 * buffer.len()) {
                 buffer.shrink_to_fit();
             }
         }
@@ -85,7 +98,7 @@ impl Connection {
 
     fn new(stream: Stream, output: Vec<u8>, phase: Phase, now: Duration) -> Self {
         let handshake_deadline = now + limits::HANDSHAKE_TIMEOUT;
-        Self { stream, input: Vec::new(), output, eof: false, phase, handshake_deadline }
+        Self { stream, input: Vec::new(), held_bytes: 0, output, eof: false, phase, handshake_deadline }
     }
 
     fn serve(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> io::Result<Next> {
@@ -95,6 +108,7 @@ impl Connection {
             let need = protocol.advance(&mut io, cx);
             let consumed = input.len() - io.input.len();
             input.drain(..consumed);
+            self.held_bytes = if need == Need::Batch { self.held_bytes.max(consumed) } else { 0 };
             need
         };
         let mut need = advance(&mut self.input, self.eof, &mut self.output);

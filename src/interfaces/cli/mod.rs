@@ -4,6 +4,7 @@ mod check;
 mod dump;
 mod dump_shapes;
 mod next;
+mod repair;
 mod server;
 
 use std::{
@@ -42,6 +43,8 @@ enum Command {
     Check(ConfigFlag),
     /// Print a logfile's entries; safe beside a running daemon
     Dump(dump::Options),
+    /// Salvage a damaged logfile, keeping a copy
+    Repair(repair::Options),
     /// Print the next times of a cron expression
     Next(next::Options),
 }
@@ -61,6 +64,7 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
         Command::Check(config) => check::run(config.path.as_deref()),
         Command::Next(options) => next::run(&options),
+        Command::Repair(options) => repair::run(&options),
         Command::Server(config) => server::run(config.path.as_deref()),
         Command::Dump(options) => dump::run(&options),
     };

@@ -134,6 +134,7 @@ impl Config {
             max_jobs: self.limits.max_jobs,
             max_payload_bytes: self.limits.max_payload_bytes,
             seed: fastrand::u64(..),
+            ..Settings::default()
         }
     }
 

@@ -92,24 +92,10 @@ impl Harness {
     /// Sends one or more lines on a new connection, and returns the replies without the last newline.
     /// Whatever is due by then has started. No time passes.
     pub fn send(&mut self, lines: &str) -> String {
-        let input = format!("{lines}\n");
-        let (mut session, mut output, mut replies) =
-            (Session::new(Rc::default(), None, Duration::ZERO), Vec::new(), Vec::new());
-        let mut io = Io { input: input.as_bytes(), eof: true, output: &mut output };
-        loop {
-            let scheduler = &mut self.scheduler;
-            let mut cx = Context { scheduler, client: ClientId(0), connections: 1, input_is_scarce: false };
-            let need = session.advance(&mut io, &mut cx);
-            replies.append(io.output);
-            self.settle();
-            while let Some((_, reply)) = self.scheduler.next_reply() {
-                session.reply(reply);
-            }
-            if need == Need::Close {
-                replies.pop();
-                return String::from_utf8_lossy(&replies).into_owned();
-            }
-        }
+        let mut session = Session::new(Rc::default(), None, Duration::ZERO);
+        let mut replies = self.converse(&mut session, format!("{lines}\n").as_bytes(), usize::MAX);
+        replies.pop();
+        String::from_utf8_lossy(&replies).into_owned()
     }
 
     /// Lets time pass, stopping at each deadline on the way.
@@ -154,6 +140,34 @@ impl Harness {
         self.world.lock().crash(downtime);
         self.scheduler = self.world.start(&self.settings);
         self.settle();
+    }
+
+    /// All that `protocol` says to `input`, which arrives `piece_bytes` at a time and then ends.
+    pub(super) fn converse(
+        &mut self,
+        protocol: &mut dyn Protocol,
+        input: &[u8],
+        piece_bytes: usize,
+    ) -> Vec<u8> {
+        let (mut consumed, mut arrived, mut replies) = (0, piece_bytes.min(input.len()), Vec::new());
+        loop {
+            let mut io =
+                Io { input: &input[consumed..arrived], eof: arrived == input.len(), output: &mut Vec::new() };
+            let scheduler = &mut self.scheduler;
+            let mut cx = Context { scheduler, client: ClientId(0), connections: 1, input_is_scarce: false };
+            let need = protocol.advance(&mut io, &mut cx);
+            consumed = arrived - io.input.len();
+            replies.append(io.output);
+            self.settle();
+            while let Some((_, reply)) = self.scheduler.next_reply() {
+                protocol.reply(reply);
+            }
+            match need {
+                Need::Close => return replies,
+                Need::Input => arrived = input.len().min(arrived.saturating_add(piece_bytes)),
+                _ => {}
+            }
+        }
     }
 
     /// Turns the scheduler until only time can bring more work.

@@ -1,0 +1,191 @@
+//! One life of the daemon: the real scheduler and logfile, with their threads turned into steps.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::Receiver,
+    },
+    time::Duration,
+};
+
+use crate::{
+    application::{
+        Listing, Ports, Record, Scheduler, Settings,
+        ports::{Clock, Finished, Persistence, Run, Runner, StoreEvent},
+    },
+    domain::Timestamp,
+    infrastructure::{
+        logfile::{
+            Location, OpenError,
+            engine::{Compaction, Engine, Slice},
+            format::Frame,
+            recovery::recover,
+        },
+        mailbox::{Wake, mailbox},
+        telemetry::Observer,
+    },
+};
+
+use super::checker::Census;
+
+pub struct Process {
+    pub scheduler: Scheduler,
+    pub engine: Arc<Engine>,
+    pub outside: Outside,
+    wake: Wake,
+    is_woken: Arc<AtomicBool>,
+}
+
+/// The other side of the scheduler's ports.
+#[derive(Clone)]
+pub struct Outside(Arc<Mutex<Surroundings>>);
+
+#[derive(Default)]
+pub struct Surroundings {
+    pub wall: Timestamp,
+    pub monotonic: Duration,
+    pub started: Vec<Run>,
+    finished: VecDeque<Finished>,
+    batch: Option<Frame>,
+    compaction: Option<Compaction>,
+    slice: Option<Slice>,
+}
+
+struct Store {
+    engine: Arc<Engine>,
+    events: Receiver<StoreEvent>,
+    outside: Outside,
+}
+
+impl Process {
+    pub fn start(
+        location: &Location,
+        fsync: bool,
+        settings: Settings,
+        wall: Timestamp,
+    ) -> Result<Self, OpenError> {
+        let (log, schedule) = recover(location, fsync, &mut fastrand::Rng::with_seed(settings.seed), wall)?;
+        let is_woken = Arc::new(AtomicBool::new(true));
+        let flag = Arc::clone(&is_woken);
+        let wake = Wake::new(move || flag.store(true, Relaxed));
+        let (post, events) = mailbox(wake.clone());
+        let engine = Arc::new(Engine::new(log, post));
+        let outside = Outside(Arc::new(Mutex::new(Surroundings { wall, ..Surroundings::default() })));
+        let ports = Ports {
+            clock: Box::new(outside.clone()),
+            persistence: Box::new(Store { engine: Arc::clone(&engine), events, outside: outside.clone() }),
+            runner: Box::new(outside.clone()),
+            telemetry: Box::new(Observer::default()),
+        };
+        Ok(Self { scheduler: Scheduler::new(schedule, ports, settings), engine, outside, wake, is_woken })
+    }
+
+    /// How long the reactor would sleep on. A turn that the scheduler forgets to ask for never comes.
+    pub fn sleep(&self) -> Option<Duration> {
+        let deadline = self.scheduler.deadline();
+        if deadline.at_once || self.is_woken.load(Relaxed) {
+            return Some(Duration::ZERO);
+        }
+        let monotonic = deadline.monotonic.map(|at| at.saturating_sub(self.scheduler.monotonic()));
+        monotonic.into_iter().chain(deadline.wall.map(|at| at.since(self.scheduler.now()))).min()
+    }
+
+    pub fn turn(&mut self) -> bool {
+        self.is_woken.store(false, Relaxed);
+        self.wake.rearm();
+        self.scheduler.turn()
+    }
+
+    pub fn finish(&self, finished: Finished) {
+        self.outside.lock().finished.push_back(finished);
+        self.wake.wake();
+    }
+
+    /// The writer's thread. Returns whether it had work.
+    pub fn store(&self) -> bool {
+        let batch = self.outside.lock().batch.take();
+        batch.map(|batch| self.engine.store(batch)).is_some()
+    }
+
+    /// One step of the compactor's thread. Returns whether it had work.
+    pub fn compact(&self) -> bool {
+        let outside = &mut *self.outside.lock();
+        let can_go = |stage: &mut _| outside.slice.is_some() || !matches!(stage, Compaction::Slicing(_));
+        let Some(stage) = outside.compaction.take_if(can_go) else { return false };
+        outside.compaction = self.engine.compact(stage, || outside.slice.take());
+        true
+    }
+
+    pub fn is_compacting(&self) -> bool {
+        self.outside.lock().compaction.is_some()
+    }
+
+    /// What a client would see.
+    pub fn census(&self) -> Census {
+        let mut census = Census::default();
+        self.scheduler.list_jobs(&mut Listing::default(), |job| {
+            census.jobs.insert(job.to_job().id, job.to_job()).is_none()
+        });
+        self.scheduler.list_rules(&mut Listing::default(), |view| {
+            census.rules.insert(view.rule.id.clone(), view.clone()).is_none()
+        });
+        census
+    }
+}
+
+impl Outside {
+    pub fn lock(&self) -> MutexGuard<'_, Surroundings> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Clock for Outside {
+    fn now(&self) -> Timestamp {
+        self.lock().wall
+    }
+
+    fn monotonic(&self) -> Duration {
+        self.lock().monotonic
+    }
+}
+
+impl Runner for Outside {
+    fn start(&mut self, run: Run) {
+        self.lock().started.push(run);
+    }
+
+    fn poll(&mut self) -> Option<Finished> {
+        self.lock().finished.pop_front()
+    }
+}
+
+impl Persistence for Store {
+    fn name(&self) -> &'static str {
+        "logfile"
+    }
+
+    fn submit(&mut self, records: &[Record]) {
+        assert!(self.outside.lock().batch.replace(Frame::of(records)).is_none(), "two batches at once");
+    }
+
+    fn poll(&mut self) -> Option<StoreEvent> {
+        self.events.try_recv().ok()
+    }
+
+    fn log_bytes(&self) -> Option<u64> {
+        Some(self.engine.end())
+    }
+
+    fn compact(&mut self) {
+        assert!(
+            self.outside.lock().compaction.replace(Compaction::Asked).is_none(),
+            "two compactions at once"
+        );
+    }
+
+    fn slice(&mut self, records: &[Record], last: bool) {
+        self.outside.lock().slice = Some((Frame::of(records), last));
+    }
+}

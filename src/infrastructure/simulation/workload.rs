@@ -1,0 +1,84 @@
+//! What clients ask for. Ids and patterns are few, so that requests and runs get in each other's way.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::{
+    application::Command,
+    domain::{Id, Job, Payload, RecurrenceOptions, Rule, Target, Timestamp},
+};
+
+pub const RULES: [&str; 4] = ["r0", "r1", "r2", "r3"];
+pub const JOBS: [&str; 9] = ["a.1", "a.2", "a.x.1", "a.x.2", "b.1", "b.2", "b.3", "c.1", "c.2"];
+const PATTERNS: [&str; 5] = ["", "a.", "a.", "a.x.", "b."];
+const OPTIONS: [&[(&str, &str)]; 8] = [
+    &[],
+    &[],
+    &[("retries", "2"), ("backoff", "50ms")],
+    &[("delivery", "at_most_once")],
+    &[("delivery", "at_most_once"), ("max_late", "1s")],
+    &[("concurrency", "1"), ("retries", "1"), ("backoff", "10ms")],
+    &[("rate", "10/s")],
+    &[("max_late", "300ms")],
+];
+
+pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
+    let (job_id, rule_id) = (pick(rng, &JOBS), pick(rng, &RULES));
+    match rng.u8(..32) {
+        0..=11 => Command::SetJob(job(rng, job_id, now)),
+        12..=15 => {
+            let ids = JOBS.iter().filter(|_| rng.u8(..4) == 0).collect::<Vec<_>>();
+            let jobs = ids.into_iter().map(|id| job(rng, Id::unchecked(id), now)).collect();
+            Command::SetJobs { jobs, create_only: rng.bool() }
+        }
+        16..=18 => Command::RemoveJob(job_id),
+        19..=20 => Command::RunJob(job_id),
+        21..=24 => Command::GetJob(job_id),
+        25..=28 => Command::SetRule(Box::new(rule(rng, rule_id))),
+        29 => Command::RemoveRule(rule_id),
+        30 => Command::PauseRule(rule_id),
+        _ => Command::ResumeRule(rule_id),
+    }
+}
+
+/// Some time from a moment ago to a second ahead. Its nanoseconds tell one setting of a job from any other.
+pub fn time(rng: &mut Rng, now: Timestamp) -> Timestamp {
+    Timestamp(now.0 + rng.i64(-300_000_000..1_000_000_000))
+}
+
+/// A logfile of the Zig ztick that sets these jobs and shell rules.
+pub fn zig_logfile(jobs: &[Job], rules: &[Rule]) -> Vec<u8> {
+    let text = |text: &str| [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat();
+    let jobs = jobs.iter().map(|job| [&[0], &*text(&job.id), &job.time.0.to_be_bytes(), &[0]].concat());
+    let rules = rules.iter().map(|rule| {
+        [&[1], &*text(&rule.id), &text(&rule.pattern), &[0], &text(rule.target.arguments()[0])].concat()
+    });
+    jobs.chain(rules).flat_map(|entry| [&(entry.len() as u32).to_be_bytes(), &*entry].concat()).collect()
+}
+
+pub fn plain_rule(rng: &mut Rng, id: Id) -> Rule {
+    Rule::new(id, pick(rng, &PATTERNS), Target::Shell { command: format!("run {}", rng.u32(..)) })
+}
+
+fn rule(rng: &mut Rng, id: Id) -> Rule {
+    let mut rule = plain_rule(rng, id);
+    for (name, value) in OPTIONS[rng.usize(..OPTIONS.len())] {
+        rule.options.set(name, value).unwrap();
+    }
+    rule
+}
+
+/// A recurring one has an end, so that every job finishes.
+fn job(rng: &mut Rng, id: Id, now: Timestamp) -> Job {
+    let time = time(rng, now);
+    let payload = (rng.u8(..3) == 0).then(|| Payload::unchecked(&"7".repeat(rng.usize(1..200))));
+    let until = Some(time.plus(Duration::from_millis(rng.u64(..2000))));
+    let options = RecurrenceOptions { every: Some("200ms".into()), until, ..RecurrenceOptions::default() };
+    let recurrence = options.starting(time).unwrap().filter(|_| rng.u8(..4) == 0);
+    Job::with_options(id, time, payload, recurrence)
+}
+
+fn pick(rng: &mut Rng, names: &[&str]) -> Id {
+    Id::unchecked(names[rng.usize(..names.len())])
+}

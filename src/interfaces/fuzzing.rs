@@ -1,0 +1,152 @@
+//! What the targets in `fuzz/` do with their bytes. Each panics at a breach of what it checks.
+
+use std::{io, rc::Rc, sync::Arc, time::Duration};
+
+use super::{http::HttpService, line::LineService, testing::Harness};
+use crate::{
+    application::{Record, Schedule},
+    domain::{Cron, Timestamp, duration},
+    infrastructure::{
+        codec,
+        logfile::{
+            OpenError,
+            disk::File,
+            format::{self, Frame, Salt},
+            salvage::salvage,
+            source::{Item, Source},
+        },
+        reactor::Service,
+    },
+};
+
+/// A conversation in the line protocol. Replies are whole lines of text.
+pub fn line(input: &[u8]) {
+    let replies = converse(&LineService(Rc::default()), input);
+    assert!(str::from_utf8(&replies).is_ok_and(|text| text.is_empty() || text.ends_with('\n')));
+}
+
+/// A conversation in HTTP, which never has a fault of the server's in it.
+pub fn http(input: &[u8]) {
+    let replies = converse(&HttpService::new(Rc::default(), ([127, 0, 0, 1], 0).into(), Vec::new()), input);
+    assert!(replies.is_empty() || replies.starts_with(b"HTTP/1.1 "));
+    assert!(!replies.starts_with(b"HTTP/1.1 5"));
+}
+
+/// A time, a duration or a cron expression. What is read can be printed and read again.
+pub fn time(input: &[u8]) {
+    let (Ok(text), now) = (str::from_utf8(input), Timestamp(1_775_822_400_000_000_000)) else { return };
+    if let Ok(time) = Timestamp::parse(text, now) {
+        assert_eq!(Timestamp::parse(&time.to_string(), now), Ok(time));
+    }
+    if let Ok(length) = duration::parse(text) {
+        assert_eq!(duration::parse(&duration::format(length)), Ok(length));
+    }
+    if let Ok(cron) = (Cron { expression: text.into(), zone: Some("Europe/Paris".into()) }).compile()
+        && let Some(next) = cron.next_after(now)
+    {
+        assert!(next > now);
+        assert_eq!(cron.latest(next), Some(next));
+    }
+}
+
+/// A logfile of ours. Few inputs have right checksums, so it is also taken for records that are given them.
+pub fn logfile(input: &[u8]) {
+    let salt = Salt::draw(&mut fastrand::Rng::with_seed(1));
+    let mut sealed = salt.header();
+    for record in input.split(|byte| *byte == 0xfe) {
+        let body = [&(record.len() as u32).to_le_bytes(), &[0; 4], record].concat();
+        sealed.extend(Frame::copy_of(&body).seal(salt));
+    }
+    for file in [input, &sealed, &[&sealed, input].concat()] {
+        let loaded = load(file);
+        if let (Ok(loaded), Ok(salvage)) = (loaded, salvage(file)) {
+            let kept = salvage.kept.iter().flat_map(|body| format::records(body)).flatten();
+            assert_eq!(kept.take(loaded.len()).collect::<Vec<_>>(), loaded, "repair keeps all that loads");
+        }
+    }
+}
+
+/// A logfile of the Zig ztick.
+pub fn zig_logfile(input: &[u8]) {
+    let _ = load(input);
+}
+
+/// The first byte says in what pieces the rest arrives. Whatever it stores is the same after a restart.
+fn converse(service: &dyn Service, input: &[u8]) -> Vec<u8> {
+    let Some((piece_bytes, input)) = input.split_first() else { return Vec::new() };
+    let mut ztick = Harness::new();
+    let mut protocol = service.accept(([127, 0, 0, 1], 0).into(), Duration::ZERO);
+    let replies = ztick.converse(&mut *protocol, input, usize::from(*piece_bytes) + 1);
+    let state = |ztick: &mut Harness| ztick.send("a LISTRULES format=json\nb QUERY format=json");
+    let before = state(&mut ztick);
+    // A restart forgets how far a rate has come.
+    if !before.contains("\"rate\"") {
+        ztick.crash_and_restart(Duration::ZERO);
+        assert_eq!(state(&mut ztick), before);
+    }
+    replies
+}
+
+/// Every record that is read can be written, and the schedule takes it.
+fn load(file: &[u8]) -> Result<Vec<Record>, OpenError> {
+    let (mut loaded, mut schedule) = (Vec::new(), Schedule::default());
+    Source::new(Arc::new(InMemory(file.to_vec())))?.read(|item| {
+        let Item::Write { records, .. } = item else { return Ok::<_, OpenError>(()) };
+        for record in records {
+            let mut bytes = Vec::new();
+            codec::encode(&record, &mut bytes);
+            assert_eq!(codec::decode(&bytes).as_ref(), Ok(&record));
+            schedule.apply(record.clone());
+            loaded.push(record);
+        }
+        Ok(())
+    })?;
+    schedule.open();
+    Ok(loaded)
+}
+
+struct InMemory(Vec<u8>);
+
+impl File for InMemory {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.0.len() as u64)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        io::Read::read(&mut self.0.get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn write_at(&self, _bytes: &[u8], _offset: u64) -> io::Result<()> {
+        unreachable!("reading changes nothing")
+    }
+
+    fn truncate(&self, _length: u64) -> io::Result<()> {
+        unreachable!("reading changes nothing")
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        unreachable!("reading changes nothing")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, path::Path};
+
+    /// The fuzzer starts from these, and what it finds joins them.
+    #[test]
+    fn every_seed_passes_its_target() {
+        let targets = [
+            ("line", super::line as fn(&[u8])),
+            ("http", super::http),
+            ("time", super::time),
+            ("logfile", super::logfile),
+            ("zig_logfile", super::zig_logfile),
+        ];
+        for (name, target) in targets {
+            let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/fuzz").join(name);
+            let seeds = fs::read_dir(folder).unwrap().map(|seed| fs::read(seed.unwrap().path()).unwrap());
+            assert!(seeds.map(|seed| target(&seed)).count() > 0, "no seeds for {name}");
+        }
+    }
+}

@@ -144,14 +144,15 @@ impl Checker {
         let tails = (0..unknown.len()).map(|start| &unknown[start..]);
         let mut possible = vec![self.model.clone()];
         for writes in tails.chain([&*unanswered]) {
-            let mut model = self.model.clone();
-            // A refusal that waited for its turn stored nothing.
+            let mut models = vec![self.model.clone()];
             for (command, at) in writes {
-                if model.refuses(command, |entry| self.may_be_dropped(entry)) {
-                    continue;
-                }
-                model.apply(command, *at);
-                possible.push(model.clone());
+                // One that is create only may have been a refusal that waited for its turn.
+                let may_be_refused = matches!(command, Command::SetJobs { create_only: true, .. });
+                let unchanged = if may_be_refused { models.clone() } else { Vec::new() };
+                models.retain(|model| !model.refuses(command, |entry| self.may_be_dropped(entry)));
+                models.iter_mut().for_each(|model| model.apply(command, *at));
+                possible.extend(models.clone());
+                models.extend(unchanged);
             }
         }
         let explains = |model: &Model| {

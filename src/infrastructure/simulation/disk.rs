@@ -22,6 +22,8 @@ pub struct SimulatedDisk(Arc<Mutex<State>>);
 pub struct State {
     /// Of each operation.
     pub failure_chance: f64,
+    /// One kind of operation that fails half the time.
+    pub weakness: &'static str,
     /// No file can grow.
     pub is_full: bool,
     /// The process dies when so many more operations have been done.
@@ -109,7 +111,7 @@ impl State {
             return Err(io::Error::other("the process is dead"));
         }
         self.dies_in = self.dies_in.map(|steps| steps - 1);
-        if self.rng.f64() < self.failure_chance {
+        if self.rng.f64() < if failure == self.weakness { 0.5 } else { self.failure_chance } {
             self.tally.count(failure);
             return Err(io::Error::other(failure));
         }

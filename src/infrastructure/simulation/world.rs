@@ -248,9 +248,15 @@ impl Machine {
 
     fn change_weather(&mut self) {
         let mut disk = self.disk.state();
-        let kind = if self.is_calm { u8::MAX } else { self.rng.u8(..8) };
+        let kind = if self.is_calm { u8::MAX } else { self.rng.u8(..12) };
         disk.failure_chance = [0.02, 0.1, 0.4].get(usize::from(kind)).copied().unwrap_or(0.0);
         disk.is_full = kind == 3;
+        disk.weakness = match kind {
+            4 => "failed sync",
+            5 => "failed sync of the folder",
+            6 => "failed rename",
+            _ => "",
+        };
     }
 
     fn inherit_zig_files(&mut self) -> Model {

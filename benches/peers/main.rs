@@ -8,10 +8,14 @@
 mod support;
 
 mod jobs;
+mod lateness;
 mod load;
+mod overhead;
 mod peer;
 mod report;
+mod running;
 mod scaling;
+mod sink;
 mod storing;
 mod wires;
 
@@ -19,9 +23,10 @@ use std::{env, process::ExitCode};
 
 /// Sides take turns, so that a slow spell of the machine does not fall on one alone.
 const ROUNDS: usize = 3;
-const GROUPS: &[&[Measure]] = &[storing::MEASURES, scaling::MEASURES];
+const GROUPS: &[&[Measure]] =
+    &[storing::MEASURES, lateness::MEASURES, running::MEASURES, overhead::MEASURES, scaling::MEASURES];
 
-pub struct Measure {
+struct Measure {
     /// What the command line picks it by.
     name: &'static str,
     figures: &'static [&'static str],

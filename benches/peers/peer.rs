@@ -1,8 +1,15 @@
 //! The servers under comparison. Each syncs a write before it answers.
 
+use std::{
+    net::{SocketAddr, TcpStream},
+    process::Command,
+};
+
+use tempfile::TempDir;
+
 use crate::{
     load::{Load, Wire},
-    support::{Daemon, Redis},
+    support::{Client, Daemon, Process, Redis, free_port, temp_dir, wait_until},
     wires,
 };
 
@@ -13,7 +20,6 @@ pub trait Peer {
     fn wire(&self) -> Wire;
     /// How many jobs it holds, by its own count.
     fn jobs(&self) -> u64;
-    fn rss_bytes(&self) -> u64;
 
     fn fill(&self, jobs: u64) {
         Load::filling(jobs).run(self.wire());
@@ -33,10 +39,6 @@ impl Peer for Daemon {
     fn jobs(&self) -> u64 {
         self.client().stat("jobs_total").parse().unwrap()
     }
-
-    fn rss_bytes(&self) -> u64 {
-        self.rss_bytes()
-    }
 }
 
 impl Peer for Redis {
@@ -51,8 +53,35 @@ impl Peer for Redis {
     fn jobs(&self) -> u64 {
         self.cli(&["ZCARD", "jobs"]).parse().unwrap()
     }
+}
 
-    fn rss_bytes(&self) -> u64 {
-        self.rss_bytes()
+pub struct Beanstalkd {
+    address: SocketAddr,
+    _process: Process,
+    _dir: TempDir,
+}
+
+impl Peer for Beanstalkd {
+    fn durable() -> Self {
+        let (dir, address) = (temp_dir(), SocketAddr::from(([127, 0, 0, 1], free_port())));
+        let mut command = Command::new("beanstalkd");
+        command.args(["-l", "127.0.0.1", "-p", &address.port().to_string(), "-f", "0", "-b"]).arg(dir.path());
+        let process = Process::keeping_output(command);
+        wait_until("beanstalkd", || TcpStream::connect(address).is_ok());
+        Self { address, _process: process, _dir: dir }
+    }
+
+    fn wire(&self) -> Wire {
+        wires::beanstalkd_put(self.address)
+    }
+
+    fn jobs(&self) -> u64 {
+        let mut client = Client::connect(self.address);
+        client.write("stats\r\n");
+        loop {
+            if let Some(count) = client.read_line().strip_prefix("current-jobs-delayed:") {
+                return count.trim().parse().unwrap();
+            }
+        }
     }
 }

@@ -5,7 +5,7 @@ use crate::Measure;
 pub const HEAD: &str = "| Measure | ztick | Beside | | Ratio |\n|---|---:|---|---:|---:|\n";
 
 /// `samples` has the figures of each round of each side.
-pub fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
+pub(crate) fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
     let mut rows = String::new();
     for (figure, title) in measure.figures.iter().enumerate() {
         let median = |side: usize| percentile(samples[side].iter().map(|round| round[figure]).collect(), 50);

@@ -1,16 +1,22 @@
 //! ztick beside itself: what ten times as much costs.
 
-use std::time::Instant;
-
-use crate::{Measure, peer::Peer, storing::MILLION, support::Daemon};
+use crate::{
+    Measure,
+    storing::{MILLION, holding, milliseconds},
+    support::Daemon,
+};
 
 const A_TENTH: &str = "ztick, a tenth";
 
-pub const MEASURES: &[Measure] = &[
+pub(crate) const MEASURES: &[Measure] = &[
     Measure {
         name: "tenfold-jobs",
-        figures: &["A million jobs: ms to set", "A million jobs: KiB"],
-        sides: &[("ztick", || jobs(MILLION)), (A_TENTH, || jobs(MILLION / 10))],
+        figures: &[
+            "Ten million jobs: ns to set each",
+            "Ten million jobs: resident bytes each",
+            "Ten million jobs: ns to reload each",
+        ],
+        sides: &[("ztick", || holding(10 * MILLION)), ("ztick, a million", || holding(MILLION))],
     },
     Measure {
         name: "tenfold-rules",
@@ -23,10 +29,6 @@ pub const MEASURES: &[Measure] = &[
         sides: &[("ztick", || lines(1_000_000)), (A_TENTH, || lines(100_000))],
     },
 ];
-
-fn jobs(count: u64) -> Vec<f64> {
-    cost(|daemon| daemon.fill(count))
-}
 
 fn rules(count: usize) -> Vec<f64> {
     let pair = |n| [format!("RULE SET rule.{n} {n}. direct true"), format!("SET {n}.job +100w")];
@@ -41,8 +43,6 @@ fn lines(bytes: usize) -> Vec<f64> {
 /// The time, and the growth in resident memory at its peak.
 fn cost(work: impl FnOnce(&Daemon)) -> Vec<f64> {
     let daemon = Daemon::start();
-    let (empty_bytes, start) = (daemon.rss_bytes(), Instant::now());
-    work(&daemon);
-    let elapsed = start.elapsed();
-    vec![elapsed.as_secs_f64() * 1000.0, (daemon.process().peak_rss_bytes() - empty_bytes) as f64 / 1024.0]
+    let empty_bytes = daemon.rss_bytes();
+    vec![milliseconds(|| work(&daemon)), (daemon.process().peak_rss_bytes() - empty_bytes) as f64 / 1024.0]
 }

@@ -1,36 +1,48 @@
 //! Taking jobs in, holding them, and reading them back.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::{
     Measure,
     jobs::Job,
     load::{Done, Load, Wire},
-    peer::Peer,
-    support::{Daemon, Redis},
+    peer::{Beanstalkd, Peer},
+    support::{Daemon, Redis, wait_until},
     wires,
 };
 
-pub const MEASURES: &[Measure] = &[
+pub(crate) const MEASURES: &[Measure] = &[
     Measure {
         name: "set-1-client",
         figures: &["Durable SETs a second, 1 client"],
-        sides: &[("ztick", || sets::<Daemon>(1, 1)), ("Redis", || sets::<Redis>(1, 1))],
+        sides: &[
+            ("ztick", || sets::<Daemon>(1, 1)),
+            ("Redis", || sets::<Redis>(1, 1)),
+            ("beanstalkd", || sets::<Beanstalkd>(1, 1)),
+        ],
     },
     Measure {
         name: "set-50-clients",
         figures: &["Durable SETs a second, 50 clients"],
-        sides: &[("ztick", || sets::<Daemon>(50, 1)), ("Redis", || sets::<Redis>(50, 1))],
+        sides: &[
+            ("ztick", || sets::<Daemon>(50, 1)),
+            ("Redis", || sets::<Redis>(50, 1)),
+            ("beanstalkd", || sets::<Beanstalkd>(50, 1)),
+        ],
     },
     Measure {
         name: "set-pipelined",
         figures: &["Durable SETs a second, 4 clients pipelining 256"],
-        sides: &[("ztick", || sets::<Daemon>(4, 256)), ("Redis", || sets::<Redis>(4, 256))],
+        sides: &[
+            ("ztick", || sets::<Daemon>(4, 256)),
+            ("Redis", || sets::<Redis>(4, 256)),
+            ("beanstalkd", || sets::<Beanstalkd>(4, 256)),
+        ],
     },
     Measure {
         name: "million",
-        figures: &["Resident bytes a job, a million jobs"],
-        sides: &[("ztick", million::<Daemon>), ("Redis", million::<Redis>)],
+        figures: &["A million jobs: resident bytes each", "A million jobs: ms from restart to first reply"],
+        sides: &[("ztick", || holding(MILLION)[1..].into()), ("Redis", redis_holding_a_million)],
     },
     Measure {
         name: "http",
@@ -58,11 +70,38 @@ fn sets<P: Peer>(clients: usize, depth: u64) -> Vec<f64> {
     vec![sets_on(&P::durable(), clients, depth)]
 }
 
-fn million<P: Peer>() -> Vec<f64> {
-    let server = P::durable();
-    let empty_bytes = server.rss_bytes();
-    server.fill(MILLION);
-    vec![(server.rss_bytes() - empty_bytes) as f64 / MILLION as f64]
+/// For each million of so many jobs: milliseconds to set, megabytes held, and milliseconds to restart.
+pub fn holding(jobs: u64) -> Vec<f64> {
+    let mut daemon = Daemon::durable();
+    let empty_bytes = daemon.rss_bytes();
+    let set_ms = milliseconds(|| daemon.fill(jobs));
+    let megabytes = (daemon.rss_bytes() - empty_bytes) as f64 / 1e6;
+    daemon.kill();
+    let restart_ms = milliseconds(|| {
+        daemon.restart();
+        assert_eq!(daemon.jobs(), jobs);
+    });
+    [set_ms, megabytes, restart_ms].map(|figure| figure * MILLION as f64 / jobs as f64).into()
+}
+
+fn redis_holding_a_million() -> Vec<f64> {
+    let mut redis = Redis::durable();
+    let empty_bytes = redis.process().rss_bytes();
+    redis.fill(MILLION);
+    wait_until("its own rewrite to end", || redis.cli(&["INFO"]).contains("aof_rewrite_in_progress:0"));
+    let megabytes = (redis.process().rss_bytes() - empty_bytes) as f64 / 1e6;
+    redis.kill();
+    let restart_ms = milliseconds(|| {
+        redis.restart();
+        assert_eq!(redis.jobs(), MILLION);
+    });
+    vec![megabytes, restart_ms]
+}
+
+pub fn milliseconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64() * 1000.0
 }
 
 fn http() -> Vec<f64> {

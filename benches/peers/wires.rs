@@ -2,10 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::{
-    jobs::{ID_BYTES, Job},
-    load::Wire,
-};
+use crate::{jobs::ID_BYTES, load::Wire};
 
 // Redis's lengths are spelled out below: 13 digits of milliseconds last until 2286.
 const _: () = assert!(ID_BYTES == 24);
@@ -58,6 +55,25 @@ pub fn redis_get(address: SocketAddr) -> Wire {
         address,
         request: |job, out| put(out, &[b"*2\r\n$3\r\nGET\r\n$24\r\n", &job.id, b"\r\n"]),
         reply: |bytes| lines(bytes, b"$13\r\n", 2),
+    }
+}
+
+pub fn redis_rpush(address: SocketAddr) -> Wire {
+    Wire {
+        address,
+        request: |job, out| put(out, &[b"*3\r\n$5\r\nRPUSH\r\n$3\r\ndue\r\n$24\r\n", &job.id, b"\r\n"]),
+        reply: |bytes| lines(bytes, b":", 1),
+    }
+}
+
+/// It takes a delay in seconds rather than a time.
+pub fn beanstalkd_put(address: SocketAddr) -> Wire {
+    Wire {
+        address,
+        request: |job, out| {
+            put(out, &[b"put 0 1", &digits(job.due_ms)[2..10], b" 60 24\r\n", &job.id, b"\r\n"])
+        },
+        reply: |bytes| lines(bytes, b"INSERTED ", 1),
     }
 }
 

@@ -78,7 +78,7 @@ impl RabbitMq {
         })
     }
 
-    fn with_channel<T>(&self, work: impl AsyncFnOnce(&Channel) -> T) -> T {
+    pub fn with_channel<T>(&self, work: impl AsyncFnOnce(&Channel) -> T) -> T {
         smol::block_on(async {
             let url = format!("amqp://127.0.0.1:{}/%2f", self.port);
             let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();

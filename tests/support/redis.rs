@@ -39,8 +39,8 @@ impl Redis {
         (Ipv4Addr::LOCALHOST, self.port).into()
     }
 
-    pub fn rss_bytes(&self) -> u64 {
-        self.process.rss_bytes()
+    pub fn process(&self) -> &Process {
+        &self.process
     }
 
     pub fn kill(&mut self) {

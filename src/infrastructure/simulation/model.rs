@@ -94,7 +94,7 @@ impl Entry {
                     unreachable!("the workload has no cron")
                 };
                 (recurrence.start.max(self.job.time)..=recurrence.until.unwrap()).contains(&time)
-                    && time.since(recurrence.start).as_nanos() % period.as_nanos() == 0
+                    && time.since(recurrence.start).as_nanos().is_multiple_of(period.as_nanos())
             })
     }
 }

@@ -10,5 +10,5 @@ mod scheduler;
 pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, RuleView, Stats};
 pub use listing::Listing;
 pub use record::{Progress, Record};
-pub use schedule::Schedule;
+pub use schedule::{Loader, Schedule};
 pub use scheduler::{Deadline, Ports, Scheduler, Settings};

@@ -41,6 +41,15 @@ impl Progress {
 }
 
 impl Record {
+    /// `None` for a record about a rule.
+    pub fn job_id(&self) -> Option<&Id> {
+        match self {
+            Self::PutJob(Job { id, .. }) | Self::RemoveJob(id) => Some(id),
+            Self::Progress(progress) => Some(&progress.id),
+            Self::PutRule(_) | Self::RemoveRule(_) | Self::Pause { .. } => None,
+        }
+    }
+
     /// Roughly what the record takes in storage.
     pub fn weight_bytes(&self) -> usize {
         match self {

@@ -41,6 +41,8 @@ pub const WORKER_STACK_BYTES: usize = 512 * KIB;
 
 // Reading logfiles.
 
+/// Records that start-up sorts before it applies them. More load faster, and take twice this in memory.
+pub const LOAD_SORT_BYTES: usize = 16 * MIB;
 /// An entry of a Zig logfile: far more than its requests could hold, and it fits a frame even if escaped.
 pub const ZIG_ENTRY_BYTES: usize = 8 * MIB;
 /// Ids that one warning of a conversion lists. The rest are counted, so that the log's queue holds it.
@@ -132,6 +134,8 @@ pub const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
 pub const WEBHOOK_RESPONSE_BYTES: u64 = MIB as u64;
 /// Idle webhook connections, to one host or to all. Each holds a descriptor and two buffers.
 pub const WEBHOOK_IDLE_CONNECTIONS: usize = 128;
+/// The addresses of a webhook's host are used for this long before they are looked up again.
+pub const LOOKUP_KEPT: Duration = Duration::from_secs(2);
 /// Broker URLs in use at once. Each has a thread and a connection.
 pub const BROKER_ENDPOINTS: usize = 1024;
 /// A broker's thread and connection end after this long without work, before a NAT would forget them.
@@ -143,6 +147,17 @@ pub const REDIS_PIPELINE_BYTES: usize = 64 * KIB;
 /// Channels of one AMQP connection. Well below what brokers allow; further routes wait their turn.
 #[cfg(feature = "amqp")]
 pub const AMQP_CHANNELS: usize = 100;
+
+// Staying awake around a sync. It costs at most this much processor time for each batch.
+
+/// The loop, for a batch under way: long enough for a fast disk, and little beside a slow one.
+pub const SPIN_FOR_SYNC: Duration = Duration::from_micros(400);
+/// The logfile's writer, for the next batch: long enough for a local client to answer a reply.
+pub const SPIN_FOR_BATCH: Duration = Duration::from_micros(100);
+/// A yield that takes this long shows that the machine has no core to spare.
+pub const SPIN_LOST_CORE: Duration = Duration::from_millis(1);
+/// How long the thread then goes straight to sleep instead.
+pub const SPIN_REST: Duration = Duration::from_millis(100);
 
 // Waits.
 

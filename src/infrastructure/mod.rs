@@ -11,5 +11,6 @@ pub mod reactor;
 pub mod runners;
 #[cfg(test)]
 mod simulation;
+mod spin;
 pub mod telemetry;
 pub mod tls;

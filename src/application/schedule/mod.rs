@@ -4,6 +4,7 @@ mod arena;
 mod heap;
 mod index;
 mod lanes;
+mod loader;
 mod moves;
 mod queues;
 mod rulebook;
@@ -19,6 +20,7 @@ use std::{
 
 pub use arena::{Handle, Place};
 pub use lanes::LaneId;
+pub use loader::Loader;
 
 use self::{arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Move, rulebook::Rulebook};
 use super::{Progress, Record};
@@ -52,7 +54,11 @@ impl Schedule {
     pub fn apply(&mut self, record: Record) {
         match record {
             Record::PutJob(job) => self.put_job(job),
-            Record::Progress(progress) => self.advance_job(*progress),
+            Record::Progress(progress) => {
+                if let Some(job) = self.find(&progress.id) {
+                    self.advance_job(job, *progress);
+                }
+            }
             Record::RemoveJob(id) => {
                 if let Some(job) = self.index.remove(&self.arena, &id) {
                     self.withdraw(job);
@@ -132,8 +138,8 @@ impl Schedule {
         self.enter(handle, job.time, job.status, job.detail);
     }
 
-    fn advance_job(&mut self, progress: Progress) {
-        let Some(job) = self.find(&progress.id) else { return };
+    /// `apply`, for a caller that has found the job already.
+    pub fn advance_job(&mut self, job: Handle, progress: Progress) {
         let mut detail = self.withdraw(job).unwrap_or_default();
         detail.state = progress.state;
         if let Some(attempt) = progress.attempt {

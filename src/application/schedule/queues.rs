@@ -8,15 +8,17 @@ use crate::domain::{Detail, Status, Timestamp};
 impl Schedule {
     /// Ends loading, and queues every job. Returns those whose stored start has no outcome.
     pub fn open(&mut self) -> Vec<Handle> {
-        let mut interrupted = Vec::new();
         self.is_open = true;
-        let index = std::mem::take(&mut self.index);
-        for job in index.from(&self.arena, Bound::Unbounded) {
-            self.enqueue(job);
-            interrupted.extend((self.arena.status(job) == Status::Triggered).then_some(job));
-        }
-        self.index = index;
-        interrupted
+        let mut jobs: Vec<_> = self.index.from(&self.arena, Bound::Unbounded).collect();
+        // In the arena's order, which spares a cache miss for each.
+        jobs.sort_unstable();
+        jobs.iter().for_each(|job| self.enqueue(*job));
+        jobs.into_iter().filter(|job| self.arena.status(*job) == Status::Triggered).collect()
+    }
+
+    /// Whether the handle, which may have been released since, is still that of this running job.
+    pub fn is_running(&self, job: Handle, id: &str) -> bool {
+        self.arena.place(job) == Place::Running && self.arena.key(job) == id.as_bytes()
     }
 
     pub fn place(&self, job: Handle) -> Place {

@@ -60,7 +60,7 @@ impl Scheduler {
                 }
                 Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
                 Step::Own => match records.next().expect("the step has its record") {
-                    Record::Progress(progress) => self.progress_stored(progress),
+                    Record::Progress(progress) => self.progress_stored(*progress),
                     removal => self.schedule.apply(removal),
                 },
             }

@@ -114,7 +114,7 @@ impl Scheduler {
             trace: self.ports.telemetry.new_trace(),
         };
         self.schedule.take(job, Place::Running);
-        self.runs.open(run.job.clone());
+        self.runs.open(run.job.clone(), job);
         self.slots.occupy(&run.rule, monotonic);
         if run.rule.options.at_most_once {
             self.start_once_stored(job, run);

@@ -84,6 +84,11 @@ impl Journal {
         self.under_way.is_none() && self.open.steps.is_empty()
     }
 
+    /// Whether any client's request waits in either batch.
+    pub fn has_requests(&self) -> bool {
+        std::iter::once(&self.open).chain(&self.under_way).any(|batch| batch.clients.steps > 0)
+    }
+
     pub fn has_room_for_client(&self) -> bool {
         self.open.clients.steps < limits::BATCH_REQUESTS && self.open.clients.bytes < limits::BATCH_BYTES
     }

@@ -83,6 +83,8 @@ pub struct Settings {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Deadline {
     pub at_once: bool,
+    /// A batch is under way, so the sleep will probably be short.
+    pub awaits_storage: bool,
     pub wall: Option<Timestamp>,
     pub monotonic: Option<Duration>,
 }
@@ -199,6 +201,7 @@ impl Scheduler {
     pub fn deadline(&self) -> Deadline {
         let mut deadline = Deadline {
             at_once: self.schedule.is_moving() || self.runs.more_finished || self.may_have_events,
+            awaits_storage: !self.journal.is_empty(),
             wall: None,
             monotonic: self.retry_writes_at,
         };

@@ -22,7 +22,7 @@ impl Scheduler {
         self.ports.telemetry.record(Event::NotRun { job: view.id, reason });
         let progress = self.end_run(job, Some(reason.into()), now);
         self.schedule.take(job, Place::Running);
-        self.runs.open(progress.id.clone());
+        self.runs.open(progress.id.clone(), job);
         self.runs.unstored.push_back(progress);
     }
 

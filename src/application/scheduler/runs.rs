@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use super::Scheduler;
 use crate::{
@@ -19,7 +19,8 @@ use crate::{
 
 #[derive(Default)]
 pub struct Runs {
-    open: HashSet<Id>,
+    /// With where each job was when its run began.
+    open: HashMap<Id, Handle>,
     /// Steps that are not in a batch yet.
     pub unstored: VecDeque<Box<Progress>>,
     /// At-most-once runs that wait for their start to be stored.
@@ -38,11 +39,11 @@ impl Runs {
     }
 
     pub fn is_open(&self, id: &str) -> bool {
-        self.open.contains(id)
+        self.open.contains_key(id)
     }
 
-    pub fn open(&mut self, id: Id) {
-        self.open.insert(id);
+    pub fn open(&mut self, id: Id, job: Handle) {
+        self.open.insert(id, job);
     }
 }
 
@@ -66,7 +67,7 @@ impl Scheduler {
             unexamined -= 1;
             if self.running_job(&progress.id).is_none() {
                 self.close_run(&progress.id);
-            } else if self.journal.job_fate(&progress.id).is_some() {
+            } else if self.journal.has_requests() && self.journal.job_fate(&progress.id).is_some() {
                 // A client's write may yet replace the job, or fail and leave it to this step.
                 self.runs.unstored.push_back(progress);
             } else {
@@ -75,14 +76,15 @@ impl Scheduler {
         }
     }
 
-    pub(super) fn progress_stored(&mut self, progress: Box<Progress>) {
+    pub(super) fn progress_stored(&mut self, progress: Progress) {
+        let job = self.running_job(&progress.id).expect("no write to the job came before this one");
         let run =
             (progress.status == Status::Triggered).then(|| self.runs.starting.remove(&progress.id)).flatten();
         if run.is_none() {
             self.runs.open.remove(&progress.id);
             self.slots.note_room();
         }
-        self.schedule.apply(Record::Progress(progress));
+        self.schedule.advance_job(job, progress);
         if let Some(run) = run {
             self.launch(run);
         }
@@ -90,7 +92,7 @@ impl Scheduler {
 
     /// `None` if the job was replaced or removed since its run began.
     pub(super) fn running_job(&self, id: &str) -> Option<Handle> {
-        self.schedule.find(id).filter(|job| self.schedule.place(*job) == Place::Running)
+        self.runs.open.get(id).copied().filter(|job| self.schedule.is_running(*job, id))
     }
 
     /// Ends a run whose job is no longer there, and lets its successor start.

@@ -9,7 +9,11 @@ use super::{
     log::Log,
     reader::{Frames, Tail, Window},
 };
-use crate::{application::Schedule, domain::Timestamp, infrastructure::codec::DecodeError};
+use crate::{
+    application::{Loader, Schedule},
+    domain::Timestamp,
+    infrastructure::codec::DecodeError,
+};
 
 /// In none of these cases has the file been changed.
 #[derive(Debug, thiserror::Error)]
@@ -50,9 +54,9 @@ pub fn recover(
 ) -> Result<(Log, Schedule), OpenError> {
     let file = lock(location)?;
     let (file, spent) = conversion::bring_up_to_date(location, file, rng, now)?;
-    let mut schedule = Schedule::default();
+    let mut loader = Loader::default();
     let salt = read_header(&file)?;
-    let last_frame = load(location, &file, salt, &mut schedule)?;
+    let last_frame = load(location, &file, salt, &mut loader)?;
     location.disk.remove(&location.temporary())?;
     // After a crash of the process alone, what was just read may not be on the disk yet.
     let is_durable = write_again(&file, last_frame.clone())?;
@@ -70,7 +74,7 @@ pub fn recover(
     if !is_durable {
         log.copy_before_next_write();
     }
-    Ok((log, schedule))
+    Ok((log, loader.finish()))
 }
 
 pub fn lock(location: &Location) -> Result<Arc<dyn File>, OpenError> {
@@ -105,13 +109,13 @@ fn load(
     location: &Location,
     file: &Arc<dyn File>,
     salt: Salt,
-    schedule: &mut Schedule,
+    loader: &mut Loader,
 ) -> Result<Range<u64>, OpenError> {
     let mut frames = Frames::new(file.clone(), salt);
     let (mut start, mut end) = (frames.offset, frames.offset);
     while let Some(body) = frames.next()? {
         for record in format::records(body) {
-            schedule.apply(record.map_err(|error| OpenError::Undecodable(end, error))?);
+            loader.add(record.map_err(|error| OpenError::Undecodable(end, error))?);
         }
         (start, end) = (end, frames.offset);
     }

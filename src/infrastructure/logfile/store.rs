@@ -21,9 +21,11 @@ use crate::{
         Record, Schedule,
         ports::{Clock, Persistence, StoreEvent},
     },
+    domain::limits,
     infrastructure::{
         clock::SystemClock,
         mailbox::{Wake, mailbox},
+        spin::Spin,
     },
 };
 
@@ -95,8 +97,10 @@ impl Drop for Logfile {
 }
 
 fn write(engine: &Engine, frames: Receiver<Frame>) {
-    let mut failing = false;
-    for frame in frames {
+    let (mut failing, mut spin) = (false, Spin::default());
+    while let Some(frame) =
+        spin.wait(limits::SPIN_FOR_BATCH, || frames.try_recv().ok()).or_else(|| frames.recv().ok())
+    {
         let result = engine.store(frame);
         match (&result, failing) {
             (Err(error), false) => log::error!("cannot write the logfile, so writes are refused: {error}"),

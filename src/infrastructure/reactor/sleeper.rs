@@ -18,7 +18,11 @@ use rustix::{
     },
 };
 
-use crate::{application::Deadline, infrastructure::mailbox::Wake};
+use crate::{
+    application::Deadline,
+    domain::limits,
+    infrastructure::{mailbox::Wake, spin::Spin},
+};
 
 /// The owner may use every token below this one.
 pub const OWN_TOKENS: usize = usize::MAX - 2;
@@ -30,6 +34,7 @@ pub struct Sleeper {
     poll: Poll,
     events: Events,
     wake: Wake,
+    spin: Spin,
     wall: Timer,
     monotonic: Timer,
 }
@@ -48,6 +53,7 @@ impl Sleeper {
         Ok(Self {
             events: Events::with_capacity(1024),
             wake: Wake::new(move || waker.wake().expect("an eventfd takes every write")),
+            spin: Spin::default(),
             wall: Timer::new(
                 &poll,
                 WALL,
@@ -73,10 +79,14 @@ impl Sleeper {
             self.wall.set(deadline.wall.map(|time| Duration::from_nanos(time.0.max(0) as u64)))?;
             self.monotonic.set(deadline.monotonic)?;
         }
-        match self.poll.poll(&mut self.events, deadline.at_once.then_some(Duration::ZERO)) {
-            Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
-            _ => {}
-        }
+        let mut poll = |timeout| match self.poll.poll(&mut self.events, timeout) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(true),
+            result => result.map(|()| !self.events.is_empty()),
+        };
+        let look = || poll(Some(Duration::ZERO)).map(|has_news| has_news.then_some(true)).transpose();
+        let spins = deadline.awaits_storage && !deadline.at_once;
+        let seen = spins.then(|| self.spin.wait(limits::SPIN_FOR_SYNC, look)).flatten();
+        seen.unwrap_or_else(|| poll(deadline.at_once.then_some(Duration::ZERO)))?;
         for event in &self.events {
             match event.token() {
                 WAKER => self.wake.rearm(),

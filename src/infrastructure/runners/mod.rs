@@ -7,6 +7,7 @@ mod groups;
 mod message;
 mod pool;
 mod process;
+mod resolver;
 #[cfg(test)]
 mod tests;
 mod webhook;

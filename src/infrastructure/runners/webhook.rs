@@ -10,9 +10,10 @@ use ureq::{
     Agent, AsSendBody, Body,
     http::{Request, Response, request::Builder},
     tls::{RootCerts, TlsConfig},
+    unversioned::transport::DefaultConnector,
 };
 
-use super::{address::Address, message::Message, timed_out};
+use super::{address::Address, message::Message, resolver::CachingResolver, timed_out};
 use crate::{
     application::ports::{Outcome, Run},
     domain::{Timestamp, limits},
@@ -36,7 +37,7 @@ impl Webhooks {
             .output_buffer_size(2 * limits::READ_BYTES)
             .user_agent(concat!("ztick/", env!("CARGO_PKG_VERSION")))
             .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build());
-        Self(config.build().new_agent())
+        Self(Agent::with_parts(config.build(), DefaultConnector::default(), CachingResolver::default()))
     }
 
     /// ureq checks a kept connection before it writes to it, and never sends a request twice.

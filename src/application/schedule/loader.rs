@@ -1,0 +1,54 @@
+//! Building a schedule from stored records, faster than one by one.
+//!
+//! Records of different jobs do not depend on each other, so many are sorted by id first. The index is
+//! then filled from one end to the other, rather than with a cache miss at each step.
+
+use super::{
+    Schedule,
+    index::{common_prefix, sort_key},
+};
+use crate::{application::Record, domain::limits};
+
+/// Fetched together, so that their cache misses overlap.
+const GATHERED_RECORDS: usize = 256;
+
+#[derive(Default)]
+pub struct Loader {
+    schedule: Schedule,
+    waiting: Vec<Option<Record>>,
+    waiting_bytes: usize,
+}
+
+impl Loader {
+    pub fn add(&mut self, record: Record) {
+        if record.job_id().is_none() {
+            return self.schedule.apply(record);
+        }
+        self.waiting_bytes += record.weight_bytes();
+        self.waiting.push(Some(record));
+        if self.waiting_bytes >= limits::LOAD_SORT_BYTES {
+            self.apply_waiting();
+        }
+    }
+
+    pub fn finish(mut self) -> Schedule {
+        self.apply_waiting();
+        self.schedule
+    }
+
+    fn apply_waiting(&mut self) {
+        let ids = || self.waiting.iter().flatten().filter_map(Record::job_id).map(|id| id.as_bytes());
+        let first = ids().next().unwrap_or_default();
+        let shared = ids().fold(first, |shared, id| &shared[..common_prefix(shared, id)]).len();
+        // Records of one job have one key, and so keep their order.
+        let mut order: Vec<_> = ids().map(|id| sort_key(&id[shared..])).zip(0_u32..).collect();
+        order.sort_unstable();
+        let mut gathered = Vec::with_capacity(GATHERED_RECORDS);
+        for places in order.chunks(GATHERED_RECORDS) {
+            gathered.extend(places.iter().filter_map(|(_, place)| self.waiting[*place as usize].take()));
+            gathered.drain(..).for_each(|record| self.schedule.apply(record));
+        }
+        self.waiting.clear();
+        self.waiting_bytes = 0;
+    }
+}

@@ -176,6 +176,12 @@ impl Arena {
     }
 }
 
+impl From<Handle> for u32 {
+    fn from(Handle(word): Handle) -> Self {
+        word
+    }
+}
+
 fn slot_words(id_bytes: usize) -> usize {
     (ID + id_bytes).div_ceil(WORD_BYTES)
 }

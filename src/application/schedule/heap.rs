@@ -1,5 +1,7 @@
 //! Jobs by time, earliest first. Each job's position is kept in the arena, so any one can be removed.
 
+use std::hint::select_unpredictable;
+
 use super::arena::{Arena, Handle};
 use crate::domain::Timestamp;
 
@@ -24,7 +26,7 @@ impl Heap {
     }
 
     pub fn first(&self) -> Option<(Timestamp, Handle)> {
-        self.entries.first().map(Entry::key)
+        self.entries.first().map(|entry| (entry.time, entry.handle))
     }
 
     pub fn push(&mut self, arena: &mut Arena, time: Timestamp, handle: Handle) {
@@ -36,7 +38,7 @@ impl Heap {
     /// Returns the time that the job was queued under.
     pub fn remove(&mut self, arena: &mut Arena, handle: Handle) -> Timestamp {
         let at = arena.position(handle);
-        let (time, found) = self.entries.swap_remove(at).key();
+        let Entry { time, handle: found } = self.entries.swap_remove(at);
         assert_eq!(found, handle, "a job is in the heap that its place names");
         if let Some(&moved) = self.entries.get(at) {
             let at = self.sink(arena, at, moved);
@@ -64,8 +66,16 @@ impl Heap {
     /// Moves the hole at `at` down to where `entry` belongs.
     fn sink(&mut self, arena: &mut Arena, mut at: usize, entry: Entry) -> usize {
         loop {
-            let children = at * CHILDREN + 1..self.entries.len().min((at + 1) * CHILDREN + 1);
-            match children.min_by_key(|child| self.entries[*child].key()) {
+            let first = at * CHILDREN + 1;
+            let children = self.entries.get(first..).unwrap_or_default();
+            // Which child is the earliest cannot be predicted, so it is found without branches.
+            let earlier =
+                |a: usize, b: usize| select_unpredictable(children[b].key() < children[a].key(), b, a);
+            let earliest = match children.len() {
+                CHILDREN.. => Some(earlier(earlier(0, 1), earlier(2, 3))),
+                fewer => (0..fewer).reduce(earlier),
+            };
+            match earliest.map(|child| first + child) {
                 Some(child) if self.entries[child].key() < entry.key() => {
                     self.put(arena, at, self.entries[child]);
                     at = child;
@@ -83,7 +93,7 @@ impl Heap {
 
 impl Entry {
     /// Handles break ties, so jobs of one instant tend to go in the order they were set.
-    fn key(&self) -> (Timestamp, Handle) {
-        (self.time, self.handle)
+    fn key(&self) -> i128 {
+        i128::from(self.time.0) << 64 | i128::from(u32::from(self.handle))
     }
 }

@@ -22,7 +22,9 @@ pub use arena::{Handle, Place};
 pub use lanes::LaneId;
 pub use loader::Loader;
 
-use self::{arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Move, rulebook::Rulebook};
+use self::{
+    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Move, queues::Queueing, rulebook::Rulebook,
+};
 use super::{Progress, Record};
 use crate::domain::{Detail, Id, Job, JobView, Rule, Status, Timestamp};
 
@@ -126,7 +128,7 @@ impl Schedule {
         }
     }
 
-    fn detail(&self, job: Handle) -> Option<&Detail> {
+    pub fn detail(&self, job: Handle) -> Option<&Detail> {
         self.arena.has_detail(job).then(|| &*self.details[&job])
     }
 
@@ -161,12 +163,13 @@ impl Schedule {
         self.arena.set_status(job, status);
         self.arena.set_has_detail(job, detail.is_some());
         self.add_sizes(job, detail.as_deref());
+        let queueing = Queueing::of(detail.as_deref());
         if let Some(detail) = detail {
             self.details.insert(job, detail);
         }
         self.counts[status as usize] += 1;
         if self.is_open {
-            self.enqueue(job);
+            self.enqueue_as(job, queueing);
         }
     }
 

@@ -5,6 +5,24 @@ use std::ops::Bound;
 use super::{Handle, LaneId, Place, Schedule};
 use crate::domain::{Detail, Status, Timestamp};
 
+/// What queueing a job needs of its detail, which a caller that holds it need not look up.
+#[derive(Default)]
+pub struct Queueing {
+    retry_at: Option<Timestamp>,
+    finished_at: Option<Timestamp>,
+    payload_bytes: usize,
+}
+
+impl Queueing {
+    pub fn of(detail: Option<&Detail>) -> Self {
+        detail.map_or_else(Self::default, |detail| Self {
+            retry_at: detail.state.retry_at,
+            finished_at: detail.state.finished_at,
+            payload_bytes: detail.payload_bytes(),
+        })
+    }
+}
+
 impl Schedule {
     /// Ends loading, and queues every job. Returns those whose stored start has no outcome.
     pub fn open(&mut self) -> Vec<Handle> {
@@ -58,19 +76,25 @@ impl Schedule {
     }
 
     /// Queues a job that is in no queue.
-    pub(super) fn enqueue(&mut self, job: Handle) {
+    fn enqueue(&mut self, job: Handle) {
+        self.enqueue_as(job, Queueing::of(self.detail(job)));
+    }
+
+    pub(super) fn enqueue_as(
+        &mut self,
+        job: Handle,
+        Queueing { retry_at, finished_at, payload_bytes }: Queueing,
+    ) {
         let time = self.arena.time(job);
         match self.arena.status(job) {
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
-                let due = self.detail(job).and_then(|detail| detail.state.retry_at).unwrap_or(time);
-                self.lanes.push(&mut self.arena, lane, due, job);
+                self.lanes.push(&mut self.arena, lane, retry_at.unwrap_or(time), job);
             }
             Status::Triggered => self.set_aside(job, Place::Running),
             status => {
-                let finished_at = self.detail(job).and_then(|detail| detail.state.finished_at);
                 self.arena.set_place(job, Place::Finished);
-                self.executed_payload_bytes += self.executed_payload(job);
+                self.executed_payload_bytes += if status == Status::Executed { payload_bytes } else { 0 };
                 self.finished[finished_heap(status)].push(&mut self.arena, finished_at.unwrap_or(time), job);
             }
         }

@@ -26,14 +26,14 @@ impl Scheduler {
                 self.schedule.lanes.activate_first(lane);
             }
             let Some(lane) = self.schedule.lanes.next_visit() else { break };
-            let (done, again) = self.visit(lane, now);
+            let (done, again) = self.visit(lane, now, monotonic);
             self.schedule.lanes.end_visit(lane, again);
             work += done.max(1);
         }
     }
 
     /// Returns how many jobs it handled, and whether the lane has more that needs no waiting.
-    fn visit(&mut self, lane: LaneId, now: Timestamp) -> (usize, bool) {
+    fn visit(&mut self, lane: LaneId, now: Timestamp, monotonic: Duration) -> (usize, bool) {
         // No more are started than could be promoted, so the earliest jobs are always among the due.
         let promoted = self.schedule.promote(lane, now, limits::JOBS_PER_VISIT);
         for handled in 0..limits::JOBS_PER_VISIT {
@@ -43,7 +43,7 @@ impl Scheduler {
                 // The clock went back. The next visit returns the job to the future.
                 return rest(true);
             }
-            if !self.handle_due(lane, job, since, now) {
+            if !self.handle_due(lane, job, since, now, monotonic) {
                 return rest(false);
             }
         }
@@ -51,7 +51,14 @@ impl Scheduler {
     }
 
     /// Returns false if the job, and so its lane, has to wait.
-    fn handle_due(&mut self, lane: LaneId, job: Handle, since: Timestamp, now: Timestamp) -> bool {
+    fn handle_due(
+        &mut self,
+        lane: LaneId,
+        job: Handle,
+        since: Timestamp,
+        now: Timestamp,
+        monotonic: Duration,
+    ) -> bool {
         if self.schedule.is_moving() && self.schedule.correct_lane(job) {
             return true;
         }
@@ -72,7 +79,6 @@ impl Scheduler {
             self.expire(job, &rule, now);
             return true;
         }
-        let monotonic = self.monotonic();
         let admitted = self.slots.admits(lane, &rule, monotonic);
         if admitted {
             self.start(job, rule, now, monotonic);
@@ -93,6 +99,9 @@ impl Scheduler {
 
     /// Moves a recurring job on to the latest occurrence that it has missed. A retry keeps its own.
     fn catch_up(&mut self, job: Handle, now: Timestamp) {
+        if self.schedule.detail(job).is_none() {
+            return;
+        }
         let view = self.schedule.view(job);
         if let Some(recurrence) = view.recurrence().filter(|_| view.failures() == 0) {
             let time = recurrence.collapse(view.time, now);

@@ -1,5 +1,7 @@
 //! What becomes of a job when an attempt ends, or cannot be made.
 
+use std::time::Duration;
+
 use super::Scheduler;
 use crate::{
     application::{
@@ -12,8 +14,13 @@ use crate::{
 
 impl Scheduler {
     pub(super) fn collect_outcomes(&mut self) {
-        self.runs.more_finished = (0..limits::JOBS_PER_TURN)
-            .all(|_| self.ports.runner.poll().map(|finished| self.end_attempt(finished)).is_some());
+        let polled = std::iter::from_fn(|| self.ports.runner.poll());
+        let finished: Vec<_> = polled.take(limits::JOBS_PER_TURN).collect();
+        self.runs.more_finished = finished.len() == limits::JOBS_PER_TURN;
+        if !finished.is_empty() {
+            let (now, monotonic) = (self.now(), self.monotonic());
+            finished.into_iter().for_each(|finished| self.end_attempt(finished, now, monotonic));
+        }
     }
 
     /// Fails a job's run without an attempt.
@@ -26,22 +33,22 @@ impl Scheduler {
         self.runs.unstored.push_back(progress);
     }
 
-    fn end_attempt(&mut self, Finished { run, outcome }: Finished) {
+    fn end_attempt(&mut self, Finished { run, outcome }: Finished, now: Timestamp, monotonic: Duration) {
         self.slots.release(&run.rule);
         let job = self.running_job(&run.job);
-        let detail = job.and_then(|job| self.schedule.view(job).detail);
+        let detail = job.and_then(|job| self.schedule.detail(job));
         let attempt = Attempt {
             serial: detail.map_or(0, |detail| detail.next_serial()),
             number: run.attempt,
             rule: run.rule.id.clone(),
             started_at: run.started_at,
-            duration: self.monotonic().saturating_sub(run.started),
+            duration: monotonic.saturating_sub(run.started),
             error: outcome.error.as_deref().map(head),
             output: tail(&outcome.output),
         };
         self.ports.telemetry.record(Event::AttemptEnded { run: &run, attempt: &attempt });
         let Some(job) = job else { return self.close_run(&run.job) };
-        let (now, options, error) = (self.now(), &run.rule.options, attempt.error.clone());
+        let (options, error) = (&run.rule.options, attempt.error.clone());
         let mut progress = if error.is_some() && run.attempt <= options.retries {
             let wait = options.retry_wait(run.attempt, self.rng.f64(), outcome.retry_after);
             let retry_at = Some(now.plus(wait).max(run.execution));

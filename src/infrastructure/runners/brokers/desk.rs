@@ -42,7 +42,8 @@ struct State {
 }
 
 struct Entry {
-    run: Run,
+    /// Boxed, since the tree shifts its entries at every answer.
+    run: Box<Run>,
     timeout: Duration,
     sent: bool,
 }
@@ -78,7 +79,7 @@ impl Desk {
         state.overdue.remove(&ticket);
         if let Some(Entry { run, sent, .. }) = state.open.remove(&ticket) {
             state.in_flight -= usize::from(sent);
-            self.post.send(Finished { run, outcome: Outcome { error, ..Outcome::default() } });
+            self.post.send(Finished { run: *run, outcome: Outcome { error, ..Outcome::default() } });
         }
     }
 
@@ -98,7 +99,7 @@ impl Desk {
         let mut state = self.state.borrow_mut();
         state.serial += 1;
         let ticket = Ticket { deadline, serial: state.serial };
-        state.open.insert(ticket, Entry { run, timeout, sent: false });
+        state.open.insert(ticket, Entry { run: Box::new(run), timeout, sent: false });
         state.waiting.push_back(ticket);
     }
 
@@ -117,7 +118,7 @@ impl Desk {
                 state.in_flight -= 1;
                 state.overdue.insert(ticket);
             }
-            self.post.send(Finished { run, outcome: Outcome::failure(timed_out(timeout)) });
+            self.post.send(Finished { run: *run, outcome: Outcome::failure(timed_out(timeout)) });
         }
         // A session that takes nothing must not let dead tickets pile up.
         if state.waiting.len() > 2 * state.open.len() {

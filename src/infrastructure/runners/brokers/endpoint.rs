@@ -36,7 +36,7 @@ pub struct Endpoint {
 }
 
 enum Order {
-    Start { run: Run, timeout: Duration, deadline: Instant },
+    Start { run: Run, timeout: Duration },
     Stop,
 }
 
@@ -96,7 +96,7 @@ impl Endpoint {
     }
 
     pub fn send(&self, run: Run, timeout: Duration) {
-        self.post.send(Order::Start { run, timeout, deadline: Instant::now() + timeout });
+        self.post.send(Order::Start { run, timeout });
     }
 
     pub fn has_retired(&self) -> bool {
@@ -145,10 +145,11 @@ impl Worker<'_> {
     }
 
     fn take_orders(&mut self) {
+        let mut now = None;
         for order in self.orders.try_iter() {
-            let Order::Start { run, timeout, deadline } = order else { return self.desk.close() };
+            let Order::Start { run, timeout } = order else { return self.desk.close() };
             self.received += 1;
-            self.desk.add(run, timeout, deadline);
+            self.desk.add(run, timeout, *now.get_or_insert_with(Instant::now) + timeout);
         }
     }
 

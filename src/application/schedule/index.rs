@@ -1,94 +1,72 @@
-//! Jobs in id order, at about 9 bytes each.
-//!
-//! Sorted leaves of handles hang in a `BTreeMap` by their lower bound. Beside each handle lie the
-//! first four bytes in which ids of that leaf can differ, so a search rarely visits the arena.
+//! Jobs in id order, at about 9 bytes each: a tree of three levels, whose upper two fit in the cache.
 
-use std::{borrow::Cow, collections::BTreeMap, ops::Bound};
+use std::{hint::black_box, ops::Bound};
 
-use super::arena::{Arena, Handle};
+use super::{
+    arena::{Arena, Handle},
+    node::Node,
+};
 
-const LEAF_ENTRIES: usize = 256;
-/// Leaves grow in small steps, since doubling would leave a third of them empty.
-const GROWTH_ENTRIES: usize = 32;
-/// Between the entries that a search looks at first.
-const STRIDE_ENTRIES: usize = 16;
+/// Ids whose leaves are fetched together.
+pub const WARMED_IDS: usize = 16;
+/// Fewer than this stay in the cache by themselves.
+const COLD_LEAVES: usize = 1024;
 
 pub struct Index {
-    /// Each leaf's place in `leaves`. The first fence is empty, so every id has a leaf.
-    fences: BTreeMap<Fence<'static>, u32>,
-    leaves: Vec<Leaf>,
-    free: Vec<u32>,
+    /// In order: one for about 30,000 jobs. A branch has the fence of its first leaf, which stays
+    /// for as long as the branch. The very first fence is empty, so every id has a leaf.
+    branches: Vec<Node<LeafId>>,
+    leaves: Vec<Node<Handle>>,
+    free: Vec<LeafId>,
 }
 
-/// A leaf's lower bound. Its first bytes lie in the tree itself, where they settle most comparisons.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Fence<'a> {
-    start: (u64, u64),
-    key: Cow<'a, [u8]>,
-}
+type LeafId = u32;
 
-#[derive(Default)]
-struct Leaf {
-    /// Every id between this leaf's fence and the next one starts with the same `shared` bytes.
-    shared: usize,
-    entries: Vec<Entry>,
-}
-
+/// The way to a leaf.
 #[derive(Clone, Copy)]
-struct Entry {
-    head: u32,
-    handle: Handle,
+struct Path {
+    branch: usize,
+    at: usize,
+    leaf: usize,
 }
 
 impl Default for Index {
     fn default() -> Self {
-        Self {
-            fences: BTreeMap::from([(Fence::owned(&[]), 0)]),
-            leaves: vec![Leaf::default()],
-            free: Vec::new(),
-        }
+        let mut branch = Node::empty();
+        branch.insert(0, &[], 0);
+        Self { branches: vec![branch], leaves: vec![Node::empty()], free: Vec::new() }
     }
 }
 
 impl Index {
     pub fn get(&self, arena: &Arena, id: &str) -> Option<Handle> {
-        let leaf = &self.leaves[self.locate(id.as_bytes()).1];
-        leaf.search(arena, id.as_bytes()).ok().map(|at| leaf.entries[at].handle)
+        let (path, found) = self.search(arena, id.as_bytes());
+        found.ok().map(|at| self.leaves[path.leaf].at(at))
     }
 
     /// The job's handle, and whether it was allocated just now.
     pub fn get_or_insert(&mut self, arena: &mut Arena, id: &str) -> (Handle, bool) {
-        let key = id.as_bytes();
-        let (_, place) = self.locate(key);
-        let leaf = &mut self.leaves[place];
-        let at = match leaf.search(arena, key) {
-            Ok(at) => return (leaf.entries[at].handle, false),
+        let (path, found) = self.search(arena, id.as_bytes());
+        let leaf = &mut self.leaves[path.leaf];
+        let at = match found {
+            Ok(at) => return (leaf.at(at), false),
             Err(at) => at,
         };
-        if leaf.entries.len() == leaf.entries.capacity() {
-            leaf.entries.reserve_exact(GROWTH_ENTRIES);
-        }
         let handle = arena.allocate(id);
-        leaf.entries.insert(at, Entry { head: head(key, leaf.shared), handle });
-        if leaf.entries.len() == LEAF_ENTRIES {
-            self.split(arena, place);
+        leaf.insert(at, id.as_bytes(), handle);
+        if leaf.is_full() {
+            self.split(arena, path);
         }
         (handle, true)
     }
 
     /// The caller releases the handle.
     pub fn remove(&mut self, arena: &Arena, id: &str) -> Option<Handle> {
-        let key = id.as_bytes();
-        let (_, place) = self.locate(key);
-        let leaf = &mut self.leaves[place];
-        let handle = leaf.entries.remove(leaf.search(arena, key).ok()?).handle;
-        if leaf.entries.is_empty() && place != 0 {
-            *leaf = Leaf::default();
-            self.free.push(place as u32);
-            self.fences.remove(&Fence::owned(self.locate(key).0));
-            self.refit(arena, key);
-        } else if leaf.entries.capacity() - leaf.entries.len() >= 2 * GROWTH_ENTRIES {
-            leaf.entries.shrink_to(leaf.entries.len() + GROWTH_ENTRIES);
+        let (path, found) = self.search(arena, id.as_bytes());
+        let handle = self.leaves[path.leaf].remove(found.ok()?);
+        if self.leaves[path.leaf].len() == 0 {
+            self.prune(path);
+            self.refit(arena, id.as_bytes());
         }
         Some(handle)
     }
@@ -98,98 +76,136 @@ impl Index {
             Bound::Included(id) | Bound::Excluded(id) => id.as_bytes(),
             Bound::Unbounded => &[],
         };
-        let first = &self.leaves[self.locate(key).1];
-        let skip = match first.search(arena, key) {
+        let (path, found) = self.search(arena, key);
+        let skip = match found {
             Ok(at) if matches!(start, Bound::Excluded(_)) => at + 1,
             Ok(at) | Err(at) => at,
         };
-        let later = self.fences.range((Bound::Excluded(Fence::owned(key)), Bound::Unbounded));
-        first.entries[skip..]
-            .iter()
-            .chain(later.flat_map(|(_, place)| &self.leaves[*place as usize].entries))
-            .map(|entry| entry.handle)
+        self.leaves[path.leaf].from(skip).chain(self.leaves_after(path).flat_map(|leaf| leaf.from(0)))
     }
 
-    /// The fence and the place of the leaf for `key`.
-    fn locate<'a>(&'a self, key: &'a [u8]) -> (&'a [u8], usize) {
-        let fences: &BTreeMap<Fence<'a>, u32> = &self.fences;
-        let found = fences.range(..=Fence::new(key.into())).next_back();
-        found.map(|(fence, place)| (&*fence.key, *place as usize)).expect("the first leaf takes every id")
+    /// Fetches the leaves of ids that are about to be used, in stages, so that their cache misses overlap.
+    pub fn warm<'a>(&self, ids: impl Iterator<Item = &'a str>) {
+        if self.leaves.len() < COLD_LEAVES {
+            return;
+        }
+        let mut leaves = [&self.leaves[0]; WARMED_IDS];
+        let count = leaves
+            .iter_mut()
+            .zip(ids)
+            .map(|(leaf, id)| *leaf = &self.leaves[self.locate(id.as_bytes()).leaf])
+            .count();
+        black_box(leaves[..count].iter().map(|leaf| leaf.len()).sum::<usize>());
+        black_box(leaves[..count].iter().fold(0, |all, leaf| all ^ leaf.touch()));
     }
 
-    fn split(&mut self, arena: &Arena, place: usize) {
-        let leaf = &mut self.leaves[place];
-        let upper = Leaf { shared: leaf.shared, entries: leaf.entries.split_off(LEAF_ENTRIES / 2) };
-        leaf.entries.shrink_to_fit();
-        let below = arena.key(leaf.entries[LEAF_ENTRIES / 2 - 1].handle);
-        let above = arena.key(upper.entries[0].handle);
-        let place = self.free.pop().unwrap_or_else(|| {
-            self.leaves.push(Leaf::default());
-            self.leaves.len() as u32 - 1
+    fn search(&self, arena: &Arena, key: &[u8]) -> (Path, Result<usize, usize>) {
+        let path = self.locate(key);
+        (path, self.leaves[path.leaf].search(key, |job| arena.key(job)))
+    }
+
+    fn locate(&self, key: &[u8]) -> Path {
+        let branch = self.branches.partition_point(|branch| *branch.fence <= *key) - 1;
+        let found = self.branches[branch].search(key, |leaf| &self.leaves[leaf as usize].fence);
+        let at = found.unwrap_or_else(|after| after - 1);
+        Path { branch, at, leaf: self.branches[branch].at(at) as usize }
+    }
+
+    fn leaves_after(&self, Path { branch, at, .. }: Path) -> impl Iterator<Item = &Node<Handle>> {
+        let later = self.branches[branch + 1..].iter().flat_map(|branch| branch.from(0));
+        self.branches[branch].from(at + 1).chain(later).map(|leaf| &self.leaves[leaf as usize])
+    }
+
+    fn split(&mut self, arena: &Arena, path: Path) {
+        let upper = self.leaves[path.leaf].split(|below, above| {
+            let (below, above) = (arena.key(below), arena.key(above));
+            above[..=common_prefix(below, above)].into()
         });
-        self.leaves[place as usize] = upper;
-        self.fences.insert(Fence::owned(&above[..=common_prefix(below, above)]), place);
-        self.refit(arena, below);
-        self.refit(arena, above);
+        let fences = [self.leaves[path.leaf].fence.clone(), upper.fence.clone()];
+        let leaf = self.free.pop().unwrap_or_else(|| {
+            self.leaves.push(Node::empty());
+            self.leaves.len() as LeafId - 1
+        });
+        self.leaves[leaf as usize] = upper;
+        let branch = &mut self.branches[path.branch];
+        branch.insert(path.at + 1, &fences[1], leaf);
+        if branch.is_full() {
+            let upper = branch.split(|_, above| self.leaves[above as usize].fence.clone());
+            self.branches.insert(path.branch + 1, upper);
+            self.refit_branch(path.branch);
+            self.refit_branch(path.branch + 1);
+        }
+        fences.iter().for_each(|fence| self.refit(arena, fence));
     }
 
-    /// Recomputes the heads of the leaf for `key`, whose range has changed.
-    fn refit(&mut self, arena: &Arena, key: &[u8]) {
-        let (fence, place) = self.locate(key);
-        let next = self.fences.range((Bound::Excluded(Fence::owned(key)), Bound::Unbounded)).next();
-        let shared = next.map_or(0, |(next, _)| common_prefix(fence, &next.key));
-        let leaf = &mut self.leaves[place];
-        if leaf.shared != shared {
-            leaf.shared = shared;
-            for entry in &mut leaf.entries {
-                entry.head = head(arena.key(entry.handle), shared);
-            }
+    /// Drops the empty leaf, and its branch if no job is left in that.
+    fn prune(&mut self, path: Path) {
+        let branch = &mut self.branches[path.branch];
+        let mut dropped = Vec::from_iter((path.at > 0).then(|| branch.remove(path.at)));
+        if path.branch > 0 && branch.len() == 1 && self.leaves[branch.at(0) as usize].len() == 0 {
+            dropped.push(self.branches.remove(path.branch).at(0));
+            self.refit_branch(path.branch - 1);
+        }
+        for leaf in dropped {
+            self.leaves[leaf as usize] = Node::empty();
+            self.free.push(leaf);
         }
     }
-}
 
-impl<'a> Fence<'a> {
-    fn new(key: Cow<'a, [u8]>) -> Self {
-        Self { start: sort_key(&key), key }
+    /// For the leaf of `key`, whose range has changed.
+    fn refit(&mut self, arena: &Arena, key: &[u8]) {
+        let path = self.locate(key);
+        let shared = shared_bytes(&self.leaves[path.leaf], self.leaves_after(path).next());
+        self.leaves[path.leaf].refit(shared, |job| arena.key(job));
     }
 
-    fn owned(key: &[u8]) -> Self {
-        Self::new(key.to_vec().into())
-    }
-}
-
-impl Leaf {
-    fn search(&self, arena: &Arena, key: &[u8]) -> Result<usize, usize> {
-        let head = head(key, self.shared);
-        // A binary search would wait for one cache miss after another. These loads go out together.
-        let is_below = |entry: &&Entry| entry.head < head;
-        let strides = self.entries.iter().step_by(STRIDE_ENTRIES).filter(is_below).count();
-        let near = strides.saturating_sub(1) * STRIDE_ENTRIES;
-        let first = near + self.entries[near..].iter().take(STRIDE_ENTRIES).filter(is_below).count();
-        let ties = self.entries[first..].iter().take_while(|entry| entry.head == head).count();
-        let found = self.entries[first..][..ties].binary_search_by(|entry| arena.key(entry.handle).cmp(key));
-        found.map(|at| first + at).map_err(|at| first + at)
+    fn refit_branch(&mut self, branch: usize) {
+        let shared = shared_bytes(&self.branches[branch], self.branches.get(branch + 1));
+        self.branches[branch].refit(shared, |leaf| &self.leaves[leaf as usize].fence);
     }
 }
 
-/// Orders like the key itself, though keys that differ may tie.
-fn head(key: &[u8], shared: usize) -> u32 {
-    u32::from_be_bytes(padded(&key[shared..]))
-}
-
-/// Like `head`, from the first 16 bytes.
-pub fn sort_key(key: &[u8]) -> (u64, u64) {
-    let start = u128::from_be_bytes(padded(key));
-    ((start >> 64) as u64, start as u64)
-}
-
-fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
-    bytes
-        .first_chunk()
-        .copied()
-        .unwrap_or_else(|| std::array::from_fn(|i| bytes.get(i).copied().unwrap_or(0)))
+fn shared_bytes<T>(node: &Node<T>, next: Option<&Node<T>>) -> usize {
+    next.map_or(0, |next| common_prefix(&node.fence, &next.fence))
 }
 
 pub fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// Enough ids for several branches, in families with long common starts, which come and go in turn.
+    #[test]
+    fn branches_split_and_go_as_a_sorted_set_grows_and_shrinks() {
+        let (mut index, mut arena, mut model) = (Index::default(), Arena::default(), BTreeSet::new());
+        let (mut rng, mut most_branches) = (fastrand::Rng::with_seed(9), 0);
+        let families = ["", "tenant.with.a.long.name.", "tenant.with.a.long.name.1", "z\0"];
+        for gone in ["tenant.with.a.long.name.1", "t", ""] {
+            for _ in 0..90_000 {
+                let id = format!("{}{}", families[rng.usize(..4)], rng.u32(..) >> rng.u32(..12));
+                assert_eq!(index.get_or_insert(&mut arena, &id).1, model.insert(id));
+            }
+            most_branches = most_branches.max(index.branches.len());
+            let mut leaving: Vec<_> = model.iter().filter(|id| id.starts_with(gone)).cloned().collect();
+            rng.shuffle(&mut leaving);
+            for id in &leaving {
+                assert_eq!(index.remove(&arena, id).map(|job| arena.id(job)), Some(&**id));
+                model.remove(id);
+            }
+            assert!(index.from(&arena, Bound::Unbounded).map(|job| arena.id(job)).eq(model.iter()));
+            for id in leaving.iter().chain(&model).step_by(7) {
+                assert_eq!(index.get(&arena, id).is_some(), model.contains(id));
+                let next = index.from(&arena, Bound::Excluded(id)).next().map(|job| arena.id(job));
+                let expected = model.range::<String, _>((Bound::Excluded(id), Bound::Unbounded)).next();
+                assert_eq!(next, expected.map(String::as_str));
+            }
+        }
+        assert!(most_branches >= 4);
+        assert_eq!((index.branches.len(), index.leaves.len() - index.free.len()), (1, 1));
+    }
 }

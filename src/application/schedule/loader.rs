@@ -3,10 +3,7 @@
 //! Records of different jobs do not depend on each other, so many are sorted by id first. The index is
 //! then filled from one end to the other, rather than with a cache miss at each step.
 
-use super::{
-    Schedule,
-    index::{common_prefix, sort_key},
-};
+use super::{Schedule, index::common_prefix, node::padded};
 use crate::{application::Record, domain::limits};
 
 /// Fetched together, so that their cache misses overlap.
@@ -51,4 +48,10 @@ impl Loader {
         self.waiting.clear();
         self.waiting_bytes = 0;
     }
+}
+
+/// Two words rather than one `u128`, which would be padded beside its place.
+fn sort_key(id: &[u8]) -> (u64, u64) {
+    let start = u128::from_be_bytes(padded(id));
+    ((start >> 64) as u64, start as u64)
 }

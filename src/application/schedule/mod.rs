@@ -6,6 +6,7 @@ mod index;
 mod lanes;
 mod loader;
 mod moves;
+mod node;
 mod queues;
 mod rulebook;
 mod sizes;
@@ -19,6 +20,7 @@ use std::{
 };
 
 pub use arena::{Handle, Place};
+pub use index::WARMED_IDS;
 pub use lanes::LaneId;
 pub use loader::Loader;
 
@@ -74,6 +76,11 @@ impl Schedule {
             }
             Record::Pause { rule, paused } => self.rules.set_paused(&mut self.lanes, rule, paused),
         }
+    }
+
+    /// Makes `apply` quicker for the first `WARMED_IDS` of these.
+    pub fn warm(&self, records: &[Record]) {
+        self.index.warm(records.iter().take(WARMED_IDS).filter_map(Record::job_id).map(|id| &**id));
     }
 
     pub fn find(&self, id: &str) -> Option<Handle> {

@@ -8,6 +8,7 @@ use crate::{
     application::{
         Record, Reply,
         ports::{Event, StoreError},
+        schedule::WARMED_IDS,
     },
     domain::limits,
 };
@@ -37,12 +38,17 @@ impl Scheduler {
     }
 
     fn apply(&mut self, mut batch: Batch) {
-        let mut scheduled = 0;
+        let (mut scheduled, mut warm_until) = (0, usize::MAX);
         let mut records = batch.records.drain(..);
         for step in batch.steps.drain(..) {
             match step {
                 Step::Write { client, records: count, answer } => {
-                    for record in records.by_ref().take(count as usize) {
+                    for _ in 0..count {
+                        if records.len() <= warm_until {
+                            self.schedule.warm(records.as_slice());
+                            warm_until = records.len().saturating_sub(WARMED_IDS);
+                        }
+                        let record = records.next().expect("the step has its records");
                         match &record {
                             Record::PutJob(_) => scheduled += 1,
                             Record::RemoveJob(_) => self.report(Event::JobRemoved),

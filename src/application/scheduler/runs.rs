@@ -77,13 +77,14 @@ impl Scheduler {
     }
 
     pub(super) fn progress_stored(&mut self, progress: Progress) {
-        let job = self.running_job(&progress.id).expect("no write to the job came before this one");
         let run =
             (progress.status == Status::Triggered).then(|| self.runs.starting.remove(&progress.id)).flatten();
-        if run.is_none() {
-            self.runs.open.remove(&progress.id);
-            self.slots.note_room();
-        }
+        let job = match run {
+            Some(_) => self.runs.open.get(&progress.id).copied(),
+            None => self.runs.open.remove(&progress.id).inspect(|_| self.slots.note_room()),
+        };
+        let job = job.filter(|job| self.schedule.is_running(*job, &progress.id));
+        let job = job.expect("no write to the job came before this one");
         self.schedule.advance_job(job, progress);
         if let Some(run) = run {
             self.launch(run);

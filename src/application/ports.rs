@@ -133,6 +133,11 @@ impl Run {
         RunId::derive(&self.job, self.execution, self.payload.as_ref().map(Payload::json))
     }
 
+    /// `None` for a retry, which is late on purpose.
+    pub fn lateness(&self) -> Option<Duration> {
+        (self.attempt == 1).then(|| self.started_at.since(self.execution))
+    }
+
     /// For the whole attempt. Processes have none unless their rule sets one.
     pub fn timeout(&self) -> Option<Duration> {
         self.rule.options.timeout.or((!self.rule.target.is_process()).then_some(limits::NETWORK_TIMEOUT))

@@ -175,6 +175,10 @@ pub const HTTP_BODY_TIMEOUT: Duration = Duration::from_secs(60);
 pub const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(660);
 /// For a closing connection's client to read the rest of its output.
 pub const CLOSING_TIMEOUT: Duration = Duration::from_secs(60);
+/// For a client command to reach a daemon and be greeted, before it tries the next address.
+pub const CLIENT_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// For each of its replies, and for a daemon to come back while it waits for a job.
+pub const CLIENT_REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 /// What requests and runs get to finish after SIGTERM.
 pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 /// Between SIGTERM and SIGKILL for a process group.

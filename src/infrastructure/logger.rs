@@ -1,4 +1,4 @@
-//! The `log` backend: `[LEVEL] message` lines on standard error, written by a thread of its own
+//! The `log` backend: `[LEVEL] message` or JSON lines on standard error, written by a thread of its own
 //! so that a stalled reader never holds up the caller.
 
 use std::{
@@ -18,17 +18,27 @@ use rustix::{
     io::{Errno, retry_on_intr},
 };
 
-use crate::domain::limits;
+use super::clock::SystemClock;
+use crate::{application::ports::Clock, domain::limits};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Format {
+    Text,
+    /// One object to a line, with `time`, `level` and `message`.
+    Json,
+}
 
 type Tap = Box<dyn Fn(&Record<'_>) + Send + Sync>;
 
 static INSTALLED: OnceLock<Logger> = OnceLock::new();
+static FORMAT: OnceLock<Format> = OnceLock::new();
 static TAP: OnceLock<Tap> = OnceLock::new();
 /// A `LevelFilter`. The `log` crate's own is higher when only the tap wants warnings.
 static STDERR_LEVEL: AtomicUsize = AtomicUsize::new(LevelFilter::Trace as usize);
 
 /// Fails if the thread cannot start or the process has another logger. A second call sets the level.
-pub fn install(level: LevelFilter) -> io::Result<()> {
+pub fn install(level: LevelFilter, format: Format) -> io::Result<()> {
+    FORMAT.get_or_init(|| format);
     STDERR_LEVEL.store(level as usize, Relaxed);
     admit(level)
 }
@@ -193,6 +203,11 @@ fn dropped_notice(lines: usize) -> String {
 }
 
 fn format_line(level: Level, message: fmt::Arguments<'_>) -> String {
+    if FORMAT.get() == Some(&Format::Json) {
+        let (time, level) = (SystemClock.now(), level.as_str().to_ascii_lowercase());
+        let message = serde_json::Value::from(message.to_string());
+        return format!("{{\"time\":\"{time:.6}\",\"level\":\"{level}\",\"message\":{message}}}\n");
+    }
     let mut line = Escaped(String::with_capacity(128));
     // A `Display` that fails leaves what it had written, which is better than no line.
     let _ = write!(line, "[{level}] {message}");

@@ -12,5 +12,6 @@ pub mod runners;
 #[cfg(test)]
 mod simulation;
 mod spin;
+pub mod systemd;
 pub mod telemetry;
 pub mod tls;

@@ -25,6 +25,7 @@ use crate::{
         memory::Memory,
         reactor::{Listener, Reactor, Service, Signal},
         runners::{RunnerSettings, Runners},
+        systemd,
         telemetry::{Export, Metrics, Observer},
     },
 };
@@ -38,7 +39,6 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let metrics = Arc::new(Metrics::default());
     // Started first and so dropped last, it sees every warning from start-up to shutdown.
     let export = start_export(config, &metrics)?;
-    let observer = Observer::new(Arc::clone(&metrics), export.as_ref());
     let max_connections = fit_descriptors(config);
     let mut credentials = Credentials::default();
     let problems = credentials.read(config);
@@ -46,20 +46,31 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
         return Err(problems.join("\n").into());
     }
     let file_rules = config.file_rules()?;
+    let (tokens, has_tls) = (credentials.tokens.clone(), credentials.line_identity.is_some());
+    let node = Rc::new(Node { tokens, has_tls, metrics: Arc::clone(&metrics), activity: Arc::default() });
+    node.watch_namespaces();
+    let activity = config.http.listen.is_some().then(|| Arc::clone(&node.activity));
+    let observer = Observer::new(metrics, activity, export.as_ref());
+
     let mut reactor = Reactor::new()?;
     let (persistence, schedule) = open_store(config, reactor.wake())?;
     let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
 
     scheduler.set_file_rules(file_rules);
-    listen(&mut reactor, config, &credentials, max_connections)?;
+    listen(&mut reactor, config, &node, &credentials, max_connections)?;
     let stats = scheduler.stats();
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
+    systemd::notify("READY=1");
     while reactor.run(&mut scheduler)? == Signal::Reload {
+        systemd::notify("RELOADING=1");
         reload(config, &mut credentials, &mut scheduler);
+        node.watch_namespaces();
         reactor.revisit_connections();
+        systemd::notify("READY=1");
     }
     log::info!("shutting down");
+    systemd::notify("STOPPING=1");
     Ok(reactor.shut_down(&mut scheduler)?)
 }
 
@@ -120,11 +131,10 @@ fn start_scheduler(
 fn listen(
     reactor: &mut Reactor,
     config: &Config,
+    node: &Rc<Node>,
     credentials: &Credentials,
     max_connections: usize,
 ) -> Result<(), Failure> {
-    let node =
-        Rc::new(Node { tokens: credentials.tokens.clone(), has_tls: credentials.line_identity.is_some() });
     let line = bind(&config.controller.listen)?;
     let http = config.http.listen.as_deref().map(bind).transpose()?;
     let mut open = |name, (socket, address): (_, SocketAddr), service, identity: &Option<_>| {

@@ -1,17 +1,22 @@
 //! What every protocol knows of this daemon.
 
-use std::{fmt, rc::Rc};
+use std::{fmt, rc::Rc, sync::Arc};
 
 use serde::{Serialize, Serializer};
 
 use super::tokens::Tokens;
-use crate::application::Stats;
+use crate::{
+    application::Stats,
+    infrastructure::telemetry::{Activity, Metrics},
+};
 
 #[derive(Default)]
 pub struct Node {
     pub tokens: Rc<Tokens>,
     /// On the line protocol.
     pub has_tls: bool,
+    pub metrics: Arc<Metrics>,
+    pub activity: Arc<Activity>,
 }
 
 /// Serializes as an object.
@@ -25,6 +30,11 @@ pub enum Figure {
 }
 
 impl Node {
+    /// To be called whenever the tokens have changed.
+    pub fn watch_namespaces(&self) {
+        self.activity.watch(self.tokens.namespaces());
+    }
+
     /// The keys of `STAT`. Clients rely on their order, so new ones go last.
     pub fn figures(&self, stats: &Stats, connections: usize) -> Figures {
         use Figure::{Number, Text};

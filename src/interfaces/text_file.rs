@@ -21,14 +21,14 @@ pub enum TextError {
 pub fn read(path: &Path) -> Result<String, TextError> {
     let mut bytes = Vec::new();
     File::open(path)?.take(limits::TEXT_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > limits::TEXT_FILE_BYTES {
+        return Err(TextError::TooLarge);
+    }
     decode(&bytes)
 }
 
 /// The text has no BOM, and `\n` as its only line ending.
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
-    if bytes.len() > limits::TEXT_FILE_BYTES {
-        return Err(TextError::TooLarge);
-    }
     let (text, complete) = match utf16_order(bytes) {
         Some(order) => utf16_prefix(bytes, order),
         None => {

@@ -8,7 +8,7 @@ use std::{
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::domain::Scope;
+use crate::domain::{Id, Scope};
 
 pub struct Token {
     /// Of the secret. Digests have one length, so comparing them tells nothing of the secret's.
@@ -45,6 +45,11 @@ impl Tokens {
 
     pub fn are_required(&self) -> bool {
         self.list.borrow().is_some()
+    }
+
+    pub fn namespaces(&self) -> Vec<Id> {
+        let of = |tokens: &Vec<Token>| tokens.iter().map(|token| token.scope.namespace.clone()).collect();
+        self.list.borrow().as_ref().map_or_else(|| vec![Id::default()], of)
     }
 
     /// What a client gets without a secret.

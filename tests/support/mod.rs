@@ -4,6 +4,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each binary that includes this module uses a part of it")]
 
+pub mod browser;
 mod certificates;
 mod client;
 mod collector;
@@ -18,6 +19,7 @@ mod wait;
 
 use std::net::TcpListener;
 
+pub use browser::Browser;
 pub use certificates::{Certificates, self_signed};
 pub use client::{Client, quoted};
 pub use collector::{Collector, Post};

@@ -29,7 +29,10 @@ use message::Message;
 use pool::Pool;
 use webhook::Webhooks;
 
-use super::mailbox::{Post, Wake, mailbox};
+use super::{
+    mailbox::{Post, Wake, mailbox},
+    systemd,
+};
 use crate::{
     application::ports::{Finished, Outcome, Run, Runner},
     domain::{Target, duration, limits},
@@ -52,7 +55,7 @@ pub struct Runners {
 /// What the workers share.
 struct Context {
     settings: RunnerSettings,
-    /// The daemon's own settings in the environment, which may hold secrets.
+    /// The daemon's own settings in the environment, which may hold secrets, and its line to the service manager.
     hidden_variables: Vec<OsString>,
     groups: Groups,
     webhooks: Webhooks,
@@ -64,7 +67,9 @@ impl Runners {
         crate::infrastructure::tls::install_provider();
         let (post, finished) = mailbox(wake);
         let names = env::vars_os().map(|(name, _)| name);
-        let hidden_variables = names.filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_")).collect();
+        let hidden_variables = names
+            .filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_") || name == systemd::SOCKET_VARIABLE)
+            .collect();
         let brokers = Brokers::new(post.clone(), limits::BROKER_IDLE);
         let (groups, webhooks) = (Groups::default(), Webhooks::new());
         let context = Arc::new(Context { settings, hidden_variables, groups, webhooks, post });

@@ -116,10 +116,7 @@ impl Metrics {
             Event::AttemptEnded { run, attempt } => {
                 if attempt.error.is_none() { &self.succeeded } else { &self.failed }.add(1);
                 self.duration.record(attempt.duration);
-                // A later attempt is late on purpose.
-                if run.attempt == 1 {
-                    self.lateness.record(run.started_at.since(run.execution));
-                }
+                run.lateness().into_iter().for_each(|lateness| self.lateness.record(lateness));
             }
             Event::NotRun { .. } => self.failed.add(1),
         }

@@ -2,19 +2,23 @@
 //!
 //! `Metrics` are always kept. Spans and log records are queued only while an `Export` runs.
 
+pub mod activity;
 mod client;
 mod endpoint;
 mod export;
 mod metrics;
 mod otlp;
+mod prometheus;
 mod queue;
 
 use std::sync::Arc;
 
+pub use activity::Activity;
 pub use endpoint::Endpoint;
 pub use export::{Export, ExportSettings};
 pub use metrics::Metrics;
 pub use otlp::Encoding;
+pub use prometheus::Prometheus;
 use queue::{Queue, Span, Work};
 
 use super::clock::SystemClock;
@@ -27,13 +31,15 @@ use crate::{
 #[derive(Default)]
 pub struct Observer {
     metrics: Arc<Metrics>,
+    /// Only while there is a dashboard to show it.
+    activity: Option<Arc<Activity>>,
     queue: Option<Arc<Queue>>,
 }
 
 impl Observer {
     /// No other observer may write to `metrics`.
-    pub fn new(metrics: Arc<Metrics>, export: Option<&Export>) -> Self {
-        Self { metrics, queue: export.map(Export::queue) }
+    pub fn new(metrics: Arc<Metrics>, activity: Option<Arc<Activity>>, export: Option<&Export>) -> Self {
+        Self { metrics, activity, queue: export.map(Export::queue) }
     }
 }
 
@@ -48,11 +54,20 @@ impl Telemetry for Observer {
             }
             Event::AttemptEnded { run, attempt } => {
                 log_attempt(run, attempt);
+                if let Some(activity) = &self.activity {
+                    let end = attempt.started_at.plus(attempt.duration);
+                    activity.record(&run.job, end, attempt.error.is_none(), run.lateness());
+                }
                 if let Some(queue) = &self.queue {
                     trace_attempt(queue, run, attempt);
                 }
             }
-            Event::NotRun { job, reason } => log::warn!("job {job} failed: {reason}"),
+            Event::NotRun { job, reason } => {
+                log::warn!("job {job} failed: {reason}");
+                if let Some(activity) = &self.activity {
+                    activity.record(job, SystemClock.now(), false, None);
+                }
+            }
             Event::Compacted => log::debug!("compacted the logfile"),
             _ => {}
         }

@@ -1,25 +1,32 @@
 //! The command line.
 
 mod check;
+mod client;
 mod dump;
 mod dump_shapes;
+mod manual;
 mod next;
 mod repair;
 mod server;
 
 use std::{
+    env,
     error::Error,
+    ffi::OsString,
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
 };
 
-use clap::{ArgAction, Args, Parser, Subcommand};
+use clap::{ArgAction, Args, CommandFactory, Parser, Subcommand};
 
 const EXAMPLES: &str = "\
 Examples:
-  ztick                  Run the daemon with its defaults, on 127.0.0.1:5678
-  ztick -c config.toml   Run it with a config file";
+  ztick                                         Run the daemon with its defaults, on 127.0.0.1:5678
+  ztick -c config.toml                          Run it with a config file
+  ztick rule set greet hello. shell 'echo hi'   Say what runs the jobs whose id starts with hello.
+  ztick job set hello.world +10s                Schedule one
+  ztick job get hello.world                     See how it went";
 
 /// A durable job scheduler: tell it "run this at that time", and it does.
 #[derive(Parser)]
@@ -39,6 +46,14 @@ struct Cli {
 enum Command {
     /// Run the daemon (the default)
     Server(ConfigFlag),
+    /// Schedule jobs in a running daemon, and look at them
+    #[command(after_help = client::job::EXAMPLES)]
+    Job(Client<client::job::Command>),
+    /// Set what runs jobs in a running daemon
+    #[command(after_help = client::rule::EXAMPLES)]
+    Rule(Client<client::rule::Command>),
+    /// Print a running daemon's counts and state
+    Stat(client::Options),
     /// Check the config and the files it names, and report every problem
     Check(ConfigFlag),
     /// Print a logfile's entries; safe beside a running daemon
@@ -47,6 +62,20 @@ enum Command {
     Repair(repair::Options),
     /// Print the next times of a cron expression
     Next(next::Options),
+    /// Print a shell's completions
+    #[command(after_help = "Example:\n  source <(ztick completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    #[command(after_help = "Example:\n  ztick man | man -l -")]
+    Man,
+}
+
+#[derive(Args)]
+struct Client<C: Subcommand> {
+    #[command(subcommand)]
+    command: C,
+    #[command(flatten)]
+    options: client::Options,
 }
 
 #[derive(Args)]
@@ -60,8 +89,13 @@ type Outcome = Result<ExitCode, Box<dyn Error>>;
 
 /// Exit status 0 on success, 1 on failure, 2 on bad usage.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(command_first(env::args_os().collect()));
     let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
+        Command::Job(Client { command, options }) => client::job::run(command, &options),
+        Command::Rule(Client { command, options }) => client::rule::run(command, &options),
+        Command::Stat(options) => client::stat(&options),
+        Command::Completions { shell } => manual::completions(shell, Cli::command()),
+        Command::Man => manual::man(Cli::command()),
         Command::Check(config) => check::run(config.path.as_deref()),
         Command::Next(options) => next::run(&options),
         Command::Repair(options) => repair::run(&options),
@@ -78,6 +112,19 @@ pub fn main() -> ExitCode {
         }
         ExitCode::FAILURE
     })
+}
+
+/// A client command's options may also stand before it, as in `ztick --addr host:5678 stat`. Declaring them
+/// for `ztick` itself would offer them to the daemon and to `dump` too.
+fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
+    let is_command = |word: &OsString| ["job", "rule", "stat"].iter().any(|name| word == name);
+    let starts_with_option = words.get(1).is_some_and(|word| {
+        word.as_encoded_bytes().starts_with(b"--") && !word.as_encoded_bytes().starts_with(b"--config")
+    });
+    if starts_with_option && let Some(at) = words.iter().position(is_command).filter(|at| *at > 1) {
+        words[1..=at].rotate_right(1);
+    }
+    words
 }
 
 /// Writes a line to standard error. Unlike `eprintln!`, it does not panic if that fails.

@@ -17,14 +17,23 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
     }
     host::prepare_process();
     let config = Config::load(config_path)?;
-    logger::install(config.log.level)?;
+    logger::install(config.log.level, config.log.format)?;
     // A broken invariant on any thread stops the process before it can store bad state.
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
         report(panic);
         process::abort();
     }));
-    let result = daemon::run(&config, config_path);
+    let outcome = match daemon::run(&config, config_path) {
+        // Whatever reads the log must be able to read why it ends.
+        Err(error)
+            if config.log.format == logger::Format::Json && config.log.level != log::LevelFilter::Off =>
+        {
+            log::error!("{error}");
+            Ok(process::ExitCode::FAILURE)
+        }
+        result => result.map(|()| process::ExitCode::SUCCESS),
+    };
     logger::flush(LAST_WORDS);
-    result.map(|()| process::ExitCode::SUCCESS)
+    outcome
 }

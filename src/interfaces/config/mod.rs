@@ -28,7 +28,7 @@ use value::{address, boolean, choice, find_executable, host_names, integer, path
 use crate::{
     application::Settings,
     domain::{Rule, limits},
-    infrastructure::{telemetry::ExportSettings, tls::KeyPair},
+    infrastructure::{logger::Format, telemetry::ExportSettings, tls::KeyPair},
 };
 
 /// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
@@ -50,6 +50,7 @@ pub struct Config {
 #[derive(Clone, PartialEq)]
 pub struct Log {
     pub level: LevelFilter,
+    pub format: Format,
 }
 
 #[derive(Clone, PartialEq)]
@@ -163,7 +164,12 @@ impl Config {
 
 impl Log {
     fn read(table: &mut Table<'_>) -> Self {
-        Self { level: table.get("level", log_level).unwrap_or(LevelFilter::Info) }
+        Self {
+            level: table.get("level", log_level).unwrap_or(LevelFilter::Info),
+            format: table
+                .get("format", choice(&[("text", Format::Text), ("json", Format::Json)]))
+                .unwrap_or(Format::Text),
+        }
     }
 }
 

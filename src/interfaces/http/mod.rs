@@ -1,5 +1,6 @@
 //! The HTTP API. docs/http.md and `openapi.json` are its reference.
 
+mod dashboard;
 mod framing;
 mod guard;
 mod listing;

@@ -6,13 +6,15 @@ use percent_encoding::percent_decode_str;
 use serde_json::json;
 
 use super::{
+    dashboard::{self, Overview},
     framing::Head,
     response::{Failure, JSON, Response},
 };
 use crate::{
     application::{Code, Command, Listing, Refusal, Scheduler},
-    domain::{Id, Invalid, excerpt},
-    interfaces::{json, text_file},
+    domain::{Id, Invalid, Scope, duration, excerpt},
+    infrastructure::telemetry::Prometheus,
+    interfaces::{json, node::Node, text_file},
 };
 
 static OPENAPI: LazyLock<String> =
@@ -33,6 +35,11 @@ const ROUTES: &[Route] = &[
     Route::new("POST", "/rules/{id}/pause", |request| Ok(Action::Ask(Command::PauseRule(request.id()?)))),
     Route::new("POST", "/rules/{id}/resume", |request| Ok(Action::Ask(Command::ResumeRule(request.id()?)))),
     Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats))),
+    Route::new("GET", "/metrics", metrics),
+    Route::public("/", |_| Ok(to_dashboard())),
+    Route::public("/ui", |_| Ok(Action::Respond(dashboard::page()))),
+    Route::new("GET", "/ui/api/overview", overview),
+    Route::public("/ui/{id}", dashboard_file),
     Route::public("/health", |_| Ok(Action::Respond(Response::json(&json!({"status": "ok"}))))),
     Route::public("/ready", ready),
     Route::public("/openapi.json", |_| Ok(Action::Respond(Response::new(200, JSON, OPENAPI.as_bytes())))),
@@ -52,6 +59,8 @@ pub enum Action {
     Ask(Command),
     /// With the response for when it is `Done`.
     AskThen(Command, Response),
+    /// To be counted over a listing of all that the token reaches.
+    Survey(Box<Overview>),
 }
 
 struct Request<'a> {
@@ -61,6 +70,8 @@ struct Request<'a> {
     query: &'a str,
     body: &'a [u8],
     scheduler: &'a mut Scheduler,
+    node: &'a Node,
+    scope: Option<&'a Scope>,
 }
 
 impl Route {
@@ -72,7 +83,9 @@ impl Route {
             return Ok(route);
         }
         let allowed = at_path().map(|route| if route.method == "GET" { "GET, HEAD" } else { route.method });
-        match allowed.collect::<Vec<_>>().join(", ").as_str() {
+        let mut allowed: Vec<_> = allowed.collect();
+        allowed.dedup();
+        match allowed.join(", ").as_str() {
             "" => Err(Failure::not_found(format!("no route {}; see /openapi.json", excerpt(path)))),
             allowed => {
                 let message = format!("this route takes {allowed}");
@@ -81,9 +94,24 @@ impl Route {
         }
     }
 
-    pub fn handle(&self, head: &Head, body: &[u8], scheduler: &mut Scheduler) -> Result<Action, Failure> {
+    pub fn handle(
+        &self,
+        head: &Head,
+        body: &[u8],
+        scheduler: &mut Scheduler,
+        node: &Node,
+        scope: Option<&Scope>,
+    ) -> Result<Action, Failure> {
         let (path, query) = path_and_query(head);
-        (self.handle)(&mut Request { head, id: self.id_in(path).unwrap_or_default(), query, body, scheduler })
+        (self.handle)(&mut Request {
+            head,
+            id: self.id_in(path).unwrap_or_default(),
+            query,
+            body,
+            scheduler,
+            node,
+            scope,
+        })
     }
 
     const fn new(method: &'static str, path: &'static str, handle: Handler) -> Self {
@@ -129,6 +157,29 @@ fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
 fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
     request.scheduler.check_ready().map_err(|cause| Refusal::new(Code::Unavailable, cause))?;
     Ok(Action::Respond(Response::json(&json!({"status": "ready"}))))
+}
+
+fn metrics(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let text = Prometheus(request.node.metrics.snapshot()).to_string();
+    Ok(Action::Respond(Response::new(200, "text/plain; version=0.0.4; charset=utf-8", text.into_bytes())))
+}
+
+fn to_dashboard() -> Action {
+    let headers = "Location: /ui\r\n".into();
+    Action::Respond(Response { headers, ..Response::new(302, "text/plain", Vec::new()) })
+}
+
+fn dashboard_file(request: &mut Request<'_>) -> Result<Action, Failure> {
+    match request.id {
+        "" => Ok(to_dashboard()),
+        name => dashboard::file(name).map(Action::Respond).ok_or_else(|| Failure::not_found("no such file")),
+    }
+}
+
+fn overview(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let span = duration::parse(request.query.strip_prefix("span=").unwrap_or("1h"))?;
+    let is_read_only = request.scope.is_some_and(|scope| scope.read_only);
+    Ok(Action::Survey(Box::new(Overview::new(request.scheduler.now(), span, is_read_only))))
 }
 
 impl Request<'_> {
@@ -209,7 +260,11 @@ mod tests {
                 documented.insert((method.to_uppercase(), path.as_str(), operation["security"] == json!([])));
             }
         }
-        let served = ROUTES.iter().map(|route| (route.method.to_owned(), route.path, route.is_public));
+        // What lies under /ui/ is not promised.
+        let served = ROUTES
+            .iter()
+            .filter(|route| !route.path.starts_with("/ui/"))
+            .map(|route| (route.method.to_owned(), route.path, route.is_public));
         assert_eq!(documented, served.collect());
     }
 }

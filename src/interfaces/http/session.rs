@@ -5,6 +5,7 @@ use std::{rc::Rc, time::Duration};
 use compact_str::CompactString;
 
 use super::{
+    dashboard::Overview,
     framing::{Body, Head},
     guard::Guard,
     listing::{Of, Stream},
@@ -12,7 +13,7 @@ use super::{
     routes::{Action, Route},
 };
 use crate::{
-    application::{Admission, Caller, Code, Command, Refusal, Reply, ports::Event},
+    application::{Admission, Caller, Code, Command, Listing, Refusal, Reply, ports::Event},
     domain::{Timestamp, limits},
     infrastructure::reactor::{Context, Io, Need, Protocol},
     interfaces::{
@@ -42,6 +43,7 @@ enum State {
     Held(Exchange, Command),
     Asked(Exchange, Option<Reply>),
     Listing(Exchange, Box<Stream>),
+    Surveying(Exchange, Box<Overview>),
     Closed,
 }
 
@@ -52,6 +54,8 @@ struct Exchange {
     request_id: CompactString,
     received_at: Timestamp,
     when_done: Option<Response>,
+    /// What to make of the listing, instead of sending it.
+    overview: Option<Box<Overview>>,
 }
 
 /// The next state, and what it needs before it can go on.
@@ -76,6 +80,12 @@ impl Session {
             State::Held(exchange, command) => self.offer(exchange, command, cx),
             State::Asked(_, None) => (state, Some(Need::Reply)),
             State::Asked(exchange, Some(reply)) => self.answer(exchange, reply, io, cx),
+            State::Surveying(exchange, mut overview) => {
+                match overview.advance(cx.scheduler, &self.node.activity) {
+                    Some(response) => self.respond(response, exchange.framing, io),
+                    None => (State::Surveying(exchange, overview), Some(Need::Turn)),
+                }
+            }
             State::Listing(exchange, mut stream) => {
                 if !stream.advance(io.output, cx.scheduler) {
                     return (State::Listing(exchange, stream), Some(Need::Turn));
@@ -182,16 +192,25 @@ impl Session {
         cx: &mut Context<'_>,
     ) -> Step {
         let received_at = cx.scheduler.now();
-        let (command, when_done) = match route.handle(&head, body, cx.scheduler) {
-            Ok(Action::Ask(command)) => (command, None),
-            Ok(Action::AskThen(command, response)) => (command, Some(response)),
+        let scope = self.grant.as_ref().map(|grant| &*grant.scope);
+        let (command, when_done, overview) = match route.handle(&head, body, cx.scheduler, &self.node, scope)
+        {
+            Ok(Action::Ask(command)) => (command, None, None),
+            Ok(Action::AskThen(command, response)) => (command, Some(response), None),
+            Ok(Action::Survey(overview)) => (Command::ListJobs(Listing::default()), None, Some(overview)),
             Ok(Action::Respond(response)) => return self.respond(response, head.framing, io),
             Err(failure) => return self.respond(failure.into(), head.framing, io),
         };
         log::debug!("HTTP request: {command}");
         let request_id = head.request_id.unwrap_or(CompactString::const_new("http"));
-        let exchange =
-            Exchange { framing: head.framing, command: command.name(), request_id, received_at, when_done };
+        let exchange = Exchange {
+            framing: head.framing,
+            command: command.name(),
+            request_id,
+            received_at,
+            when_done,
+            overview,
+        };
         self.offer(exchange, command, cx)
     }
 
@@ -221,7 +240,13 @@ impl Session {
             (State::Listing(exchange, Box::new(Stream::new(of, listing, framing))), None)
         };
         let response = match reply {
-            Reply::Jobs(listing) => return list(exchange, Of::Jobs, *listing),
+            Reply::Jobs(listing) => {
+                let Some(mut overview) = exchange.overview.take() else {
+                    return list(exchange, Of::Jobs, *listing);
+                };
+                overview.listing = *listing;
+                return (State::Surveying(exchange, overview), None);
+            }
             Reply::Rules(listing) => return list(exchange, Of::Rules, *listing),
             Reply::Done | Reply::Brief(..) => {
                 exchange.when_done.take().unwrap_or(Response::new(204, JSON, Vec::new()))

@@ -1,0 +1,97 @@
+//! The last quarter of an hour's runs, kept apart for each namespace so that the dashboard shows a token its own.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use foldhash::HashMap;
+
+use crate::domain::{Id, Timestamp};
+
+pub const STEP: Duration = Duration::from_secs(10);
+const STEPS: i64 = 90;
+/// A random choice of a step's latenesses, from which its median is taken.
+const SAMPLES: usize = 63;
+
+#[derive(Default)]
+pub struct Activity(Mutex<Watched>);
+
+#[derive(Default)]
+struct Watched {
+    steps: HashMap<Id, VecDeque<Step>>,
+    /// Of the namespaces, so that a run is not held against every one.
+    lengths: BTreeSet<usize>,
+}
+
+#[derive(Clone, Default)]
+pub struct Step {
+    /// Since 1970.
+    number: i64,
+    pub succeeded: u64,
+    pub failed: u64,
+    pub worst_lateness: Option<Duration>,
+    first_attempts: usize,
+    latenesses: Vec<Duration>,
+}
+
+impl Activity {
+    /// What is known of a namespace that stays is kept.
+    pub fn watch(&self, namespaces: impl IntoIterator<Item = Id>) {
+        let mut watched = self.lock();
+        let mut old = std::mem::take(&mut *watched).steps;
+        for namespace in namespaces {
+            watched.lengths.insert(namespace.len());
+            let steps = old.remove(&namespace).unwrap_or_default();
+            watched.steps.entry(namespace).or_insert(steps);
+        }
+    }
+
+    pub fn record(&self, job: &str, at: Timestamp, success: bool, lateness: Option<Duration>) {
+        let (Watched { steps, lengths }, number) = (&mut *self.lock(), step_number(at));
+        for prefix in lengths.iter().filter_map(|length| job.get(..*length)) {
+            let Some(steps) = steps.get_mut(prefix) else { continue };
+            let place = steps.iter().rposition(|step| step.number == number).unwrap_or_else(|| {
+                steps.retain(|step| step.number.abs_diff(number) < STEPS as u64);
+                steps.push_back(Step { number, ..Step::default() });
+                steps.len() - 1
+            });
+            steps[place].add(success, lateness);
+        }
+    }
+
+    /// Oldest first, and up to the step that `now` lies in.
+    pub fn recent(&self, namespace: &str, now: Timestamp) -> Vec<Step> {
+        let (watched, last) = (self.lock(), step_number(now));
+        let find = |number| watched.steps.get(namespace)?.iter().find(|step| step.number == number).cloned();
+        (last + 1 - STEPS..=last).map(|number| find(number).unwrap_or_default()).collect()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Watched> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Step {
+    pub fn median_lateness(&mut self) -> Option<Duration> {
+        self.latenesses.sort_unstable();
+        self.latenesses.get(self.latenesses.len() / 2).copied()
+    }
+
+    fn add(&mut self, success: bool, lateness: Option<Duration>) {
+        *(if success { &mut self.succeeded } else { &mut self.failed }) += 1;
+        let Some(lateness) = lateness else { return };
+        self.worst_lateness = self.worst_lateness.max(Some(lateness));
+        self.first_attempts += 1;
+        if self.latenesses.len() < SAMPLES {
+            self.latenesses.push(lateness);
+        } else if let Some(sample) = self.latenesses.get_mut(fastrand::usize(..self.first_attempts)) {
+            *sample = lateness;
+        }
+    }
+}
+
+fn step_number(time: Timestamp) -> i64 {
+    time.0.div_euclid(STEP.as_nanos() as i64)
+}

@@ -1,0 +1,252 @@
+//! Reaching a daemon, and one request after another to it.
+
+use std::{
+    env,
+    error::Error,
+    io::{self, BufRead, BufReader, Read, Write},
+    net::{TcpStream, ToSocketAddrs},
+    sync::Arc,
+};
+
+use rustls::{ClientConfig, ClientConnection, StreamOwned, pki_types::ServerName};
+
+use super::{Options, trust};
+use crate::{
+    domain::{excerpt, limits},
+    interfaces::text_file,
+};
+
+const TAG: &str = "c ";
+
+pub struct Connection {
+    stream: BufReader<Box<dyn Stream>>,
+    address: String,
+    is_tls: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{message}")]
+    Refused { code: String, message: String },
+    #[error("not found")]
+    NotFound,
+    /// No daemon could be reached, or it went away. That may pass.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The options do not fit the daemon.
+    #[error("{0}")]
+    Mismatch(String),
+}
+
+trait Stream: Read + Write {}
+impl<T: Read + Write> Stream for T {}
+
+struct Credentials {
+    token: Option<String>,
+    tls: Option<Arc<ClientConfig>>,
+}
+
+impl Connection {
+    /// The first of the addresses that answers.
+    pub fn to_any(options: &Options) -> Result<Self, Failure> {
+        let credentials = Credentials::read(options).map_err(Failure::Mismatch)?;
+        let mut causes = Vec::new();
+        for address in options.addr.split(',').map(str::trim).filter(|address| !address.is_empty()) {
+            match Self::open(address, &credentials) {
+                Err(Failure::Unreachable(cause)) => causes.push(cause),
+                opened => return opened,
+            }
+        }
+        causes.push("start the daemon with `ztick`, or name its address with --addr or ZTICK_ADDR".into());
+        Err(Failure::Unreachable(causes.join("; ")))
+    }
+
+    pub fn to_leader(options: &Options) -> Result<Self, Failure> {
+        Self::to_any(options)
+    }
+
+    /// What follows the reply's `OK`.
+    pub fn ask(&mut self, command: &str) -> Result<String, Failure> {
+        self.send([command])?;
+        self.reply()
+    }
+
+    pub fn list(
+        &mut self,
+        command: &str,
+        mut visit: impl FnMut(&str) -> Result<(), Box<dyn Error>>,
+    ) -> Result<(), Box<dyn Error>> {
+        self.send([command])?;
+        loop {
+            match &*self.row()? {
+                "OK" => return Ok(()),
+                row => visit(row)?,
+            }
+        }
+    }
+
+    /// Each command is answered by one `reply`.
+    pub fn send(&mut self, commands: impl IntoIterator<Item = impl AsRef<str>>) -> Result<(), Failure> {
+        self.write(
+            &commands.into_iter().map(|command| format!("{TAG}{}\n", command.as_ref())).collect::<String>(),
+        )
+    }
+
+    pub fn reply(&mut self) -> Result<String, Failure> {
+        let row = self.row()?;
+        row.strip_prefix("OK").map(|rest| rest.trim_start().to_owned()).ok_or_else(|| self.foreign(&row))
+    }
+
+    fn open(address: &str, Credentials { token, tls }: &Credentials) -> Result<Self, Failure> {
+        let socket = dial(address)?;
+        let unusable =
+            |error: io::Error| Failure::Unreachable(format!("cannot connect to {address}: {error}"));
+        let settings = socket.try_clone().map_err(unusable)?;
+        let stream: Box<dyn Stream> = match tls {
+            None => Box::new(socket),
+            Some(config) => {
+                let host =
+                    address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
+                let failed =
+                    |why: &dyn Error| Failure::Mismatch(format!("cannot use TLS with {address}: {why}"));
+                let name = ServerName::try_from(host.to_owned()).map_err(|why| failed(&why))?;
+                let session = ClientConnection::new(config.clone(), name).map_err(|why| failed(&why))?;
+                Box::new(StreamOwned::new(session, socket))
+            }
+        };
+        let mut connection =
+            Self { stream: BufReader::new(stream), address: address.into(), is_tls: tls.is_some() };
+        // Also without a token, since the answer shows that a daemon is there, and whether it wants one.
+        connection.write(&format!("AUTH {}\n", token.as_deref().unwrap_or_default()))?;
+        let remedy = match (&*connection.line()?, token) {
+            ("OK", _) => {
+                let patience = Some(limits::CLIENT_REPLY_TIMEOUT);
+                settings
+                    .set_read_timeout(patience)
+                    .and(settings.set_write_timeout(patience))
+                    .map_err(unusable)?;
+                return Ok(connection);
+            }
+            ("ERROR", None) => "needs a token; set ZTICK_TOKEN, or give --token-file",
+            ("ERROR", Some(_)) => "refused the token; check it against the daemon's auth_file",
+            (line, _) => return Err(connection.foreign(line)),
+        };
+        Err(Failure::Mismatch(format!("{address} {remedy}")))
+    }
+
+    fn row(&mut self) -> Result<String, Failure> {
+        let line = self.line()?;
+        let row = line.strip_prefix(TAG).ok_or_else(|| self.foreign(&line))?;
+        match row.strip_prefix("ERROR").map(|rest| rest.trim_start().split_once(' ')) {
+            None => Ok(row.to_owned()),
+            Some(None) => Err(Failure::NotFound),
+            Some(Some((code, message))) => {
+                Err(Failure::Refused { code: code.into(), message: message.into() })
+            }
+        }
+    }
+
+    fn write(&mut self, text: &str) -> Result<(), Failure> {
+        let stream = self.stream.get_mut();
+        stream.write_all(text.as_bytes()).and_then(|()| stream.flush()).map_err(|error| self.broken(&error))
+    }
+
+    fn line(&mut self) -> Result<String, Failure> {
+        let mut line = Vec::new();
+        self.stream.read_until(b'\n', &mut line).map_err(|error| self.broken(&error))?;
+        match &line[..] {
+            // A TLS alert.
+            [21, 3, ..] => Err(Failure::Mismatch(format!(
+                "{} speaks TLS; add --tls, or --ca FILE for a private certificate",
+                self.address
+            ))),
+            [text @ .., b'\n'] => Ok(String::from_utf8_lossy(text).into_owned()),
+            _ => Err(self.broken(&io::ErrorKind::UnexpectedEof.into())),
+        }
+    }
+
+    fn broken(&self, error: &io::Error) -> Failure {
+        let address = &self.address;
+        match (error.get_ref().and_then(|cause| cause.downcast_ref()), error.kind()) {
+            (Some(rustls::Error::InvalidCertificate(_)), _) => Failure::Mismatch(format!(
+                "cannot trust {address}: {error}; give its authority, or its self-signed certificate, with --ca"
+            )),
+            (Some(_), _) => Failure::Mismatch(format!("TLS with {address} failed: {error}; is it on there?")),
+            (_, io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut) => {
+                let hint = if self.is_tls { " (is TLS on there?)" } else { "" };
+                Failure::Unreachable(format!("{address} does not answer{hint}"))
+            }
+            _ => Failure::Unreachable(format!("lost the connection to {address}: {error}")),
+        }
+    }
+
+    fn foreign(&self, line: &str) -> Failure {
+        let address = &self.address;
+        match line.strip_prefix("- ERROR unavailable ") {
+            Some(cause) => Failure::Unreachable(format!("{address}: {cause}")),
+            None if line.starts_with("HTTP/") => Failure::Mismatch(format!(
+                "{address} speaks HTTP; use the address of [controller], by default port 5678"
+            )),
+            None => Failure::Mismatch(format!("{address} is not a ztick; it answered {}", excerpt(line))),
+        }
+    }
+}
+
+impl Failure {
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Unreachable(_))
+            || matches!(self, Self::Refused { code, .. } if code == "standby")
+    }
+
+    /// Says what was not found.
+    pub fn naming(self, kind: &str, id: &str) -> Box<dyn Error> {
+        match self {
+            Self::NotFound => format!("there is no {kind} {}; see `ztick {kind} list`", excerpt(id)).into(),
+            other => other.into(),
+        }
+    }
+}
+
+impl Credentials {
+    fn read(options: &Options) -> Result<Self, String> {
+        let token = match &options.token_file {
+            Some(path) => {
+                Some(text_file::read(path).map_err(|error| format!("{}: {error}", path.display()))?)
+            }
+            None => env::var("ZTICK_TOKEN").ok(),
+        };
+        let token = token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty());
+        if token.as_ref().is_some_and(|token| token.contains(char::is_control)) {
+            return Err("a token is one line that holds only the secret".into());
+        }
+        let tls = (options.tls || options.ca.is_some()).then(|| trust::client_config(options.ca.as_deref()));
+        Ok(Self { token, tls: tls.transpose()?.map(Arc::new) })
+    }
+}
+
+fn dial(address: &str) -> Result<TcpStream, Failure> {
+    let candidates = address.to_socket_addrs().map_err(|error| match error.kind() {
+        io::ErrorKind::InvalidInput => Failure::Mismatch(format!(
+            "{} is not an address; write HOST:PORT, as in 127.0.0.1:5678",
+            excerpt(address)
+        )),
+        _ => Failure::Unreachable(format!("cannot find {address}: {error}")),
+    })?;
+    let mut failure = io::Error::from(io::ErrorKind::NotFound);
+    for candidate in candidates {
+        let connected =
+            TcpStream::connect_timeout(&candidate, limits::CLIENT_CONNECT_TIMEOUT).and_then(|socket| {
+                socket.set_nodelay(true)?;
+                socket.set_read_timeout(Some(limits::CLIENT_CONNECT_TIMEOUT))?;
+                Ok(socket)
+            });
+        match connected {
+            Ok(socket) => return Ok(socket),
+            Err(error) => failure = error,
+        }
+    }
+    Err(Failure::Unreachable(match failure.kind() {
+        io::ErrorKind::ConnectionRefused => format!("nothing is listening on {address}"),
+        _ => format!("cannot connect to {address}: {failure}"),
+    }))
+}

@@ -1,0 +1,109 @@
+//! The commands that talk to a running daemon, in the line protocol.
+
+mod connection;
+mod import;
+pub mod job;
+mod job_view;
+pub mod rule;
+mod table;
+mod trust;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use clap::Args;
+use serde_json::Value;
+
+use self::{connection::Connection, table::Table};
+use super::Outcome;
+use crate::domain::{Id, Invalid};
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection and output")]
+pub struct Options {
+    /// The daemon's line protocol; of several, separated by commas, the leader is used
+    #[arg(
+        long,
+        global = true,
+        env = "ZTICK_ADDR",
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:5678"
+    )]
+    addr: String,
+    /// A file that holds a token's secret [default: the variable ZTICK_TOKEN]
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Use TLS, and trust the system's authorities
+    #[arg(long, global = true)]
+    tls: bool,
+    /// Use TLS, and trust this authority, or exactly this self-signed certificate
+    #[arg(long, global = true, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Print JSON, in the shapes of the HTTP API
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+pub fn stat(options: &Options) -> Outcome {
+    let mut figures = Vec::new();
+    Connection::to_any(options)?.list("STAT", |row| {
+        figures.extend(row.split_once(' ').map(|(key, value)| (key.to_owned(), value.to_owned())));
+        Ok(())
+    })?;
+    if options.json {
+        let member = |(key, text): &(String, String)| {
+            format!(
+                "{}:{}",
+                Value::from(&**key),
+                text.parse::<u64>().map_or(Value::from(&**text), Value::from)
+            )
+        };
+        writeln!(io::stdout(), "{{{}}}", figures.iter().map(member).collect::<Vec<_>>().join(","))?;
+    } else {
+        let mut table = Table::default();
+        figures.into_iter().try_for_each(|(key, value)| table.row([key, value]))?;
+        table.finish()?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Prints the rows of a `format=json` listing as they come, as an array or as a table.
+fn print_listing<const N: usize>(
+    options: &Options,
+    command: &str,
+    (heads, nothing): ([&str; N], &str),
+    cells: impl Fn(&str) -> serde_json::Result<[String; N]>,
+) -> Outcome {
+    let (mut table, mut out, mut rows) = (Table::default(), io::BufWriter::new(io::stdout()), 0);
+    Connection::to_leader(options)?.list(command, |row| {
+        rows += 1;
+        if options.json {
+            return Ok(write!(out, "{}\n{row}", if rows == 1 { "[" } else { "," })?);
+        }
+        if rows == 1 {
+            table.row(heads.map(String::from))?;
+        }
+        Ok(table.row(cells(row)?)?)
+    })?;
+    match (options.json, rows) {
+        (true, 0) => writeln!(out, "[]")?,
+        (true, _) => writeln!(out, "\n]")?,
+        (false, 0) => super::tell(nothing),
+        (false, _) => table.finish()?,
+    }
+    out.flush()?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// One word of a request. A line break, which no word can hold, becomes a space.
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', " "))
+}
+
+/// Checked here, since an id with a line break would reach the daemon as another one.
+fn quoted_id(id: &str) -> Result<String, Invalid> {
+    Id::parse(id).map(|id| quoted(&id))
+}

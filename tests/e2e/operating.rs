@@ -1,0 +1,136 @@
+//! What a monitoring system, a log reader and a service manager get.
+
+use std::{fs, os::unix::net::UnixDatagram, process::Command};
+
+use serde_json::Value;
+
+use crate::{
+    assert_mentions,
+    client::succeeds,
+    support::{Daemon, PATIENCE, Signal, temp_dir, wait_until},
+};
+
+#[test]
+fn metrics_are_there_without_otlp() {
+    let daemon = Daemon::with_http();
+    let mut client = daemon.client();
+    client.shell_rule("a.", "[ $ZTICK_JOB_ID = a.good ]");
+    client.all_ok(
+        ["SET a.good now", "SET a.bad now", "SET far +1h", "SET gone +1h", "REMOVE gone"].map(String::from),
+    );
+    client.wait_for_status("a.good", "executed");
+    client.wait_for_status("a.bad", "failed");
+    let metrics = daemon.http().get("/metrics").body;
+    let lines = [
+        "# TYPE ztick_jobs_scheduled_total counter\nztick_jobs_scheduled_total 4\n",
+        "ztick_jobs_executed_total{ztick_success=\"false\"} 1\n",
+        "ztick_jobs_removed_total 1\n",
+        "ztick_jobs_stored{ztick_status=\"planned\"} 1\n",
+        "ztick_rules_active 1\n",
+        "ztick_execution_lateness_ms_bucket{le=\"+Inf\"} 2\n",
+        "ztick_execution_duration_ms_count 2\n",
+    ];
+    assert_mentions(&metrics, &lines);
+}
+
+#[test]
+fn json_log_lines_hold_users_text_and_the_reason_for_a_failed_start() {
+    let folder = temp_dir();
+    let log = folder.path().join("log");
+    let daemon =
+        Daemon::setup().env("ZTICK_LOG_FORMAT", "json").start_logging_to(fs::File::create(&log).unwrap());
+    daemon.client().ok(r#"SET "a \"b\"" now"#);
+    wait_until("the warning", || fs::read_to_string(&log).unwrap().contains("no rule matches"));
+    let text = fs::read_to_string(&log).unwrap() + &daemon.refused_start().stderr;
+    let lines: Vec<Value> = text.lines().map(|line| serde_json::from_str(line).expect(line)).collect();
+    assert!(lines.iter().all(|line| line["time"].as_str().unwrap().parse::<jiff::Timestamp>().is_ok()));
+    for (level, words) in [("info", "listening on"), ("warn", "job a \"b\" failed"), ("error", "locked")] {
+        assert!(
+            lines
+                .iter()
+                .any(|line| line["level"] == level && line["message"].as_str().unwrap().contains(words))
+        );
+    }
+}
+
+#[test]
+fn the_service_manager_is_told_of_each_state_and_jobs_do_not_get_its_socket() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("notify");
+    let socket = UnixDatagram::bind(&path).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let next = || {
+        let mut state = [0; 64];
+        let length = socket.recv(&mut state).unwrap();
+        String::from_utf8_lossy(&state[..length]).into_owned()
+    };
+    let mut daemon = Daemon::setup().env("NOTIFY_SOCKET", path.to_str().unwrap()).start();
+    assert_eq!(next(), "READY=1");
+    let mut client = daemon.client();
+    client.shell_rule("a", "[ -z \"$NOTIFY_SOCKET\" ]");
+    client.ok("SET a now");
+    client.wait_for_status("a", "executed");
+    daemon.signal(Signal::HUP);
+    assert_eq!([next(), next()], ["RELOADING=1", "READY=1"]);
+    daemon.stop();
+    assert_eq!(next(), "STOPPING=1");
+}
+
+#[test]
+fn the_packaged_config_loads_as_it_is_and_with_its_commented_defaults() {
+    let example = include_str!("../../packaging/config.toml");
+    let is_default =
+        |line: &&str| !line.starts_with(' ') && !line.contains("/etc/") && !line.contains("postgres");
+    let uncommented = example.lines().map(|line| line.strip_prefix('#').filter(is_default).unwrap_or(line));
+    for text in [example.to_owned(), uncommented.collect::<Vec<_>>().join("\n")] {
+        let any_ports = Daemon::setup()
+            .env("ZTICK_CONTROLLER_LISTEN", "127.0.0.1:0")
+            .env("ZTICK_HTTP_LISTEN", "127.0.0.1:0");
+        let daemon = any_ports.file("config.toml", text).start();
+        daemon.wait_for_log("HTTP listening");
+        assert_eq!(daemon.client().stat("persistence"), "logfile");
+    }
+}
+
+/// Runs each `$` line of the page in one shell, and compares what it prints, less times and ports.
+#[test]
+fn the_getting_started_page_is_true() {
+    let ports = [crate::support::free_port(), crate::support::free_port()].map(|port| port.to_string());
+    let page = include_str!("../../docs/getting-started.md").replace("5680", &ports[1]);
+    let session =
+        page.split("```console\n").skip(1).flat_map(|block| block.split("```").next().unwrap().lines());
+    let (mut script, mut expected) = ("set -e; trap 'kill $(jobs -p)' EXIT\n".to_owned(), Vec::new());
+    for line in session {
+        match line.strip_prefix("$ ") {
+            // A person does not type the next line before the daemon is up.
+            Some(start) if start.ends_with('&') => {
+                script += &format!(
+                    "{start}\nfor _ in $(seq 900); do ztick stat &>/dev/null && break; sleep 0.05; done\n"
+                );
+            }
+            Some(kill) if kill.starts_with("kill") => script += &format!("{kill}; wait || true\n"),
+            Some(command) => script += &format!("{command}\n"),
+            None => expected.push(line),
+        }
+    }
+    let (folder, address) = (temp_dir(), format!("127.0.0.1:{}", ports[0]));
+    let binaries = std::path::Path::new(env!("CARGO_BIN_EXE_ztick")).parent().unwrap();
+    let mut shell = Command::new("bash");
+    shell.args(["-c", &script]).current_dir(&folder).env_clear();
+    shell.env("PATH", format!("{}:/usr/bin:/bin", binaries.display()));
+    let printed = succeeds(shell.env("ZTICK_CONTROLLER_LISTEN", &address).env("ZTICK_ADDR", &address));
+
+    let steady = |line: &str| {
+        let changes =
+            |word: &&str| word.contains(|c: char| c.is_ascii_digit()) || ["in", "ago", "now"].contains(word);
+        line.split([' ', '(', ')', ','])
+            .filter(|word| !word.is_empty() && !changes(word))
+            .collect::<Vec<_>>()
+            .join(" ")
+    };
+    assert!(expected.len() > 10);
+    assert_eq!(
+        printed.lines().map(steady).collect::<Vec<_>>(),
+        expected.into_iter().map(steady).collect::<Vec<_>>()
+    );
+}

@@ -7,6 +7,8 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+#[cfg(feature = "postgres")]
+mod group;
 mod jobs;
 mod lateness;
 mod load;
@@ -23,8 +25,15 @@ use std::{env, process::ExitCode};
 
 /// Sides take turns, so that a slow spell of the machine does not fall on one alone.
 const ROUNDS: usize = 3;
-const GROUPS: &[&[Measure]] =
-    &[storing::MEASURES, lateness::MEASURES, running::MEASURES, overhead::MEASURES, scaling::MEASURES];
+const GROUPS: &[&[Measure]] = &[
+    storing::MEASURES,
+    lateness::MEASURES,
+    running::MEASURES,
+    overhead::MEASURES,
+    scaling::MEASURES,
+    #[cfg(feature = "postgres")]
+    group::MEASURES,
+];
 
 struct Measure {
     /// What the command line picks it by.

@@ -86,6 +86,7 @@ pub enum Code {
     TooLarge,
     Unavailable,
     OutcomeUnknown,
+    Standby,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -100,6 +101,9 @@ pub struct Stats {
     pub persistence: &'static str,
     pub compaction: &'static str,
     pub framerate: u16,
+    pub leads: bool,
+    /// The address of the node that leads instead, if that is known.
+    pub leader: Option<String>,
 }
 
 impl Command {
@@ -200,6 +204,7 @@ impl Code {
             Self::TooLarge => "too_large",
             Self::Unavailable => "unavailable",
             Self::OutcomeUnknown => "outcome_unknown",
+            Self::Standby => "standby",
         }
     }
 }

@@ -1,9 +1,9 @@
 //! What the scheduler needs of the world. No call here may block: an adapter takes the work,
 //! wakes the loop when it is done, and hands the result over in `poll`.
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt::Debug, sync::Arc, time::Duration};
 
-use super::Record;
+use super::{Record, Schedule};
 use crate::domain::{Attempt, Id, Payload, Rule, RunId, Timestamp, limits};
 
 pub trait Clock: Send {
@@ -36,6 +36,25 @@ pub enum StoreEvent {
     Stored(Result<(), StoreError>),
     SliceWanted,
     Compacted(Result<(), String>),
+    /// Only from a store that several nodes share. Its first one is ready when the scheduler starts.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store is shared"))]
+    Role(Role),
+}
+
+#[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store is shared"))]
+pub enum Role {
+    /// With a `schedule` if memory no longer agrees with the store. A batch under way is then neither
+    /// stored nor answered.
+    Leader { lease: Arc<dyn Lease>, schedule: Option<Box<Schedule>> },
+    /// The node at this address leads.
+    Standby(String),
+    /// The store cannot be reached, for this cause.
+    Cut(String),
+}
+
+/// The right to act for a group. It may lapse at any moment, and may come back.
+pub trait Lease: Debug + Send + Sync {
+    fn is_running(&self) -> bool;
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -69,6 +88,7 @@ pub struct Run {
     pub started: Duration,
     /// The attempt's span, while traces are exported.
     pub trace: Option<Trace>,
+    pub lease: Option<Arc<dyn Lease>>,
 }
 
 pub struct Finished {
@@ -83,6 +103,8 @@ pub struct Outcome {
     pub output: Vec<u8>,
     /// How long the target asked us to wait.
     pub retry_after: Option<Duration>,
+    /// The attempt was never made, since `Run::may_begin` said no.
+    pub is_withdrawn: bool,
 }
 
 pub trait Telemetry: Send {
@@ -129,6 +151,11 @@ pub enum Event<'a> {
 }
 
 impl Run {
+    /// A runner asks this last of all, since the process may have been frozen while the run waited.
+    pub fn may_begin(&self) -> bool {
+        self.lease.as_ref().is_none_or(|lease| lease.is_running())
+    }
+
     pub fn id(&self) -> RunId {
         RunId::derive(&self.job, self.execution, self.payload.as_ref().map(Payload::json))
     }
@@ -145,6 +172,10 @@ impl Run {
 }
 
 impl Outcome {
+    pub fn withdrawn() -> Self {
+        Self { is_withdrawn: true, ..Self::default() }
+    }
+
     pub fn failure(error: impl Into<String>) -> Self {
         Self { error: Some(error.into()), ..Self::default() }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp};
+use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp, limits};
 
 /// Replaying a run of records over a state that already has some of them gives the same result as
 /// replaying it once. Compaction relies on that.
@@ -41,6 +41,19 @@ impl Progress {
 }
 
 impl Record {
+    /// The next records, up to a number and a size that one write can take. Empty at their end.
+    pub fn take_slice(records: &mut impl Iterator<Item = Self>, most: usize) -> Vec<Self> {
+        let (mut slice, mut bytes) = (Vec::new(), 0);
+        while slice.len() < most
+            && bytes < limits::SNAPSHOT_SLICE_BYTES
+            && let Some(record) = records.next()
+        {
+            bytes += record.weight_bytes();
+            slice.push(record);
+        }
+        slice
+    }
+
     /// `None` for a record about a rule.
     pub fn job_id(&self) -> Option<&Id> {
         match self {

@@ -148,6 +148,28 @@ pub const REDIS_PIPELINE_BYTES: usize = 64 * KIB;
 #[cfg(feature = "amqp")]
 pub const AMQP_CHANNELS: usize = 100;
 
+// A group on PostgreSQL.
+
+/// By the database's clock. After a leader dies, nobody takes writes for up to this long.
+#[cfg(feature = "postgres")]
+pub const LEASE: Duration = Duration::from_secs(5);
+/// How much of that the leader acts on. The rest covers clocks that run apart, and a start that is under way.
+#[cfg(feature = "postgres")]
+pub const LEASE_TRUSTED: Duration = Duration::from_secs(4);
+/// After this long without a batch, which renews it too.
+#[cfg(feature = "postgres")]
+pub const LEASE_RENEWAL: Duration = Duration::from_secs(1);
+/// Between a standby's looks at the lease, and between tries to connect.
+pub const LEASE_LOOK_PAUSE: Duration = Duration::from_millis(200);
+/// For connecting, and for each statement. A longer wait would outlast the lease anyway.
+#[cfg(feature = "postgres")]
+pub const DATABASE_TIMEOUT: Duration = LEASE_TRUSTED;
+/// For a lock, which only a stuck writer or an operator holds for long.
+#[cfg(feature = "postgres")]
+pub const DATABASE_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a client command looks for a leader while only standbys answer: one failover.
+pub const CLIENT_FAILOVER_PATIENCE: Duration = Duration::from_secs(10);
+
 // Staying awake around a sync. It costs at most this much processor time for each batch.
 
 /// The loop, for a batch under way: long enough for a fast disk, and little beside a slow one.

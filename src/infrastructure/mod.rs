@@ -7,6 +7,8 @@ pub mod logfile;
 pub mod logger;
 pub mod mailbox;
 pub mod memory;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 pub mod reactor;
 pub mod runners;
 #[cfg(test)]
@@ -15,3 +17,4 @@ mod spin;
 pub mod systemd;
 pub mod telemetry;
 pub mod tls;
+pub mod trust;

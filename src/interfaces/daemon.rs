@@ -32,6 +32,11 @@ use crate::{
 
 type Failure = Box<dyn Error>;
 
+struct Sockets {
+    line: (TcpListener, SocketAddr),
+    http: Option<(TcpListener, SocketAddr)>,
+}
+
 /// Runs until it is told to stop.
 pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     log::info!("config: {}", config_path.unwrap_or(Path::new("default")).display());
@@ -53,11 +58,13 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let observer = Observer::new(metrics, activity, export.as_ref());
 
     let mut reactor = Reactor::new()?;
-    let (persistence, schedule) = open_store(config, reactor.wake())?;
+    let mut sockets = None;
+    let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
     let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
 
     scheduler.set_file_rules(file_rules);
-    listen(&mut reactor, config, &node, &credentials, max_connections)?;
+    let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;
+    listen(&mut reactor, sockets, config, &node, &credentials, max_connections)?;
     let stats = scheduler.stats();
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
@@ -92,9 +99,28 @@ fn start_export(config: &Config, metrics: &Arc<Metrics>) -> Result<Option<Export
     export.transpose().map_err(|error| format!("cannot start the export of telemetry: {error}").into())
 }
 
-fn open_store(config: &Config, wake: Wake) -> Result<(Box<dyn Persistence>, Schedule), Failure> {
+/// A store that tells others where this node listens binds the `sockets` first.
+#[cfg_attr(not(feature = "postgres"), expect(unused_variables, reason = "only a group needs them"))]
+fn open_store(
+    config: &Config,
+    wake: Wake,
+    sockets: &mut Option<Sockets>,
+) -> Result<(Box<dyn Persistence>, Schedule), Failure> {
     let database = &config.database;
-    Ok(match database.persistence {
+    Ok(match &database.persistence {
+        #[cfg(feature = "postgres")]
+        Backend::Postgres(postgres) => {
+            let (_, bound) = sockets.insert(Sockets::bind(config)?).line;
+            let own = match rustix::system::uname().nodename().to_string_lossy() {
+                host if bound.ip().is_unspecified() => format!("{host}:{}", bound.port()),
+                _ => bound.to_string(),
+            };
+            let address = database.advertise.clone().unwrap_or(own);
+            (
+                Box::new(crate::infrastructure::postgres::Postgres::open(postgres, address, wake)?),
+                Schedule::default(),
+            )
+        }
         Backend::Memory => (Box::new(Memory::new(wake)), Schedule::default()),
         Backend::Logfile => {
             let (logfile, schedule) = Logfile::open(&database.logfile_path, database.fsync_on_persist, wake)
@@ -130,13 +156,12 @@ fn start_scheduler(
 
 fn listen(
     reactor: &mut Reactor,
+    Sockets { line, http }: Sockets,
     config: &Config,
     node: &Rc<Node>,
     credentials: &Credentials,
     max_connections: usize,
 ) -> Result<(), Failure> {
-    let line = bind(&config.controller.listen)?;
-    let http = config.http.listen.as_deref().map(bind).transpose()?;
     let mut open = |name, (socket, address): (_, SocketAddr), service, identity: &Option<_>| {
         reactor.listen(Listener::new(socket, service, identity.clone(), max_connections)?)?;
         log::info!("{name} on {address}");
@@ -158,6 +183,15 @@ fn listen(
         open("HTTP listening", http, Box::new(service), &credentials.http_identity)?;
     }
     Ok(())
+}
+
+impl Sockets {
+    fn bind(config: &Config) -> Result<Self, String> {
+        Ok(Self {
+            line: bind(&config.controller.listen)?,
+            http: config.http.listen.as_deref().map(bind).transpose()?,
+        })
+    }
 }
 
 fn bind(address: &str) -> Result<(TcpListener, SocketAddr), String> {

@@ -26,7 +26,7 @@ pub struct Figures(pub Vec<(&'static str, Figure)>);
 #[serde(untagged)]
 pub enum Figure {
     Number(u64),
-    Text(&'static str),
+    Text(String),
 }
 
 impl Node {
@@ -50,11 +50,13 @@ impl Node {
             ("rules_total", Number(stats.rules)),
             ("executions_pending", Number(stats.pending)),
             ("executions_inflight", Number(stats.in_flight)),
-            ("persistence", Text(stats.persistence)),
-            ("compression", Text(stats.compaction)),
+            ("persistence", Text(stats.persistence.into())),
+            ("compression", Text(stats.compaction.into())),
             ("auth_enabled", Number(self.tokens.are_required().into())),
             ("tls_enabled", Number(self.has_tls.into())),
             ("framerate", Number(stats.framerate.into())),
+            ("role", Text(if stats.leads { "leader" } else { "standby" }.into())),
+            ("leader", Text(stats.leader.clone().unwrap_or_else(|| "-".into()))),
         ])
     }
 }

@@ -13,16 +13,21 @@ mod crashes;
 mod dashboard;
 mod delivery;
 mod dump;
+#[cfg(feature = "postgres")]
+mod group;
 mod http_api;
 mod http_framing;
 mod lifecycle;
 mod limits;
 mod operating;
+#[cfg(feature = "postgres")]
+mod postgres_setup;
 mod processes;
 mod repair;
 mod restart;
 mod saved_files;
 mod starvation;
+mod stores;
 mod telemetry;
 mod tls;
 mod transcript;

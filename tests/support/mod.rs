@@ -10,12 +10,15 @@ mod client;
 mod collector;
 mod daemon;
 mod http;
+pub mod postgres;
 mod process;
+pub mod proxy;
 #[cfg(feature = "amqp")]
 mod rabbitmq;
 mod receiver;
 mod redis;
 mod wait;
+mod writers;
 
 use std::net::TcpListener;
 
@@ -25,6 +28,7 @@ pub use client::{Client, quoted};
 pub use collector::{Collector, Post};
 pub use daemon::{Daemon, Refusal, Setup, ztick};
 pub use http::{Http, Response};
+pub use postgres::Postgres;
 pub use process::Process;
 #[cfg(feature = "amqp")]
 pub use rabbitmq::RabbitMq;
@@ -33,6 +37,7 @@ pub use redis::Redis;
 pub use rustix::process::Signal;
 use tempfile::TempDir;
 pub use wait::{PATIENCE, now_ns, wait_for, wait_until};
+pub use writers::Writers;
 
 /// A loopback port that was free a moment ago, for servers that cannot pick their own.
 pub fn free_port() -> u16 {

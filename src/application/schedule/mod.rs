@@ -43,6 +43,7 @@ pub struct Schedule {
     finished: [Heap; 2],
     moves: VecDeque<Move>,
     is_open: bool,
+    interrupted: Vec<Handle>,
     counts: [u64; 4],
     parked: u64,
     weight_bytes: usize,

@@ -24,14 +24,22 @@ impl Queueing {
 }
 
 impl Schedule {
-    /// Ends loading, and queues every job. Returns those whose stored start has no outcome.
-    pub fn open(&mut self) -> Vec<Handle> {
-        self.is_open = true;
+    /// Ends loading, unless that has been done, and queues every job.
+    pub fn open(&mut self) {
+        if std::mem::replace(&mut self.is_open, true) {
+            return;
+        }
         let mut jobs: Vec<_> = self.index.from(&self.arena, Bound::Unbounded).collect();
         // In the arena's order, which spares a cache miss for each.
         jobs.sort_unstable();
         jobs.iter().for_each(|job| self.enqueue(*job));
-        jobs.into_iter().filter(|job| self.arena.status(*job) == Status::Triggered).collect()
+        self.interrupted =
+            jobs.iter().copied().filter(|job| self.arena.status(*job) == Status::Triggered).collect();
+    }
+
+    /// The jobs that were loaded with a stored start and no outcome.
+    pub fn take_interrupted(&mut self) -> Vec<Handle> {
+        std::mem::take(&mut self.interrupted)
     }
 
     /// Whether the handle, which may have been released since, is still that of this running job.

@@ -15,26 +15,29 @@ use crate::{
 
 impl Scheduler {
     pub(super) fn complete_batch(&mut self, result: Result<(), StoreError>) {
-        let batch = self.journal.take_under_way();
-        self.storage_failure = result.as_ref().err().map(StoreError::to_string);
-        match result {
-            Ok(()) => {
-                // Storage works on the next batch while this one is applied.
-                self.flush();
-                self.apply(batch);
-                self.compaction.note_write();
-                if let Some(batch) = self.journal.take_open_without_records() {
-                    self.apply(batch);
-                }
-            }
-            Err(error) => {
-                self.retry_writes_at = Some(self.monotonic() + limits::RETRY_PAUSE);
-                self.reject(batch, &error);
-                // The open batch was admitted on the strength of the one that failed.
-                let dependent = self.journal.take_open();
-                self.reject(dependent, &StoreError::Refused(error.to_string()));
-            }
+        if let Err(error) = result {
+            return self.fail_batches(&error);
         }
+        let batch = self.journal.take_under_way().expect("storage answers each batch once");
+        self.storage_failure = None;
+        // Storage works on the next batch while this one is applied.
+        self.flush();
+        self.apply(batch);
+        self.compaction.note_write();
+        if let Some(batch) = self.journal.take_open_without_records() {
+            self.apply(batch);
+        }
+    }
+
+    pub(super) fn fail_batches(&mut self, error: &StoreError) {
+        self.storage_failure = Some(error.to_string());
+        self.retry_writes_at = Some(self.monotonic() + limits::RETRY_PAUSE);
+        if let Some(batch) = self.journal.take_under_way() {
+            self.reject(batch, error);
+        }
+        // The open batch was admitted on the strength of the one that failed.
+        let dependent = self.journal.take_open();
+        self.reject(dependent, &StoreError::Refused(error.to_string()));
     }
 
     fn apply(&mut self, mut batch: Batch) {

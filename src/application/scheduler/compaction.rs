@@ -70,14 +70,8 @@ impl Scheduler {
 
     pub(super) fn send_slice(&mut self) {
         let mut records = self.schedule.records_after(self.compaction.cursor.as_ref());
-        let (mut slice, mut bytes, mut last) = (Vec::new(), 0, false);
-        while !last && slice.len() < self.settings.slice_records && bytes < limits::SNAPSHOT_SLICE_BYTES {
-            let record = records.next();
-            last = record.is_none();
-            bytes += record.as_ref().map_or(0, Record::weight_bytes);
-            slice.extend(record);
-        }
-        self.ports.persistence.slice(&slice, last);
+        let mut slice = Record::take_slice(&mut records, self.settings.slice_records);
+        self.ports.persistence.slice(&slice, records.next().is_none());
         self.compaction.cursor = slice.pop();
     }
 

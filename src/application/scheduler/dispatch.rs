@@ -121,6 +121,7 @@ impl Scheduler {
             started_at: now,
             started: monotonic,
             trace: self.ports.telemetry.new_trace(),
+            lease: self.leadership.lease.clone(),
         };
         self.schedule.take(job, Place::Running);
         self.runs.open(run.job.clone(), job);

@@ -161,8 +161,8 @@ impl Journal {
         is_empty
     }
 
-    pub fn take_under_way(&mut self) -> Batch {
-        self.under_way.take().expect("storage answers each batch once")
+    pub fn take_under_way(&mut self) -> Option<Batch> {
+        self.under_way.take()
     }
 
     pub fn take_open(&mut self) -> Batch {

@@ -6,6 +6,7 @@ mod commit;
 mod compaction;
 mod dispatch;
 mod journal;
+mod leadership;
 mod outcomes;
 mod requests;
 mod retention;
@@ -15,9 +16,12 @@ mod writes;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use self::{ceilings::Ceilings, compaction::Compaction, journal::Journal, runs::Runs, slots::Slots};
+use self::{
+    ceilings::Ceilings, compaction::Compaction, journal::Journal, leadership::Leadership, runs::Runs,
+    slots::Slots,
+};
 use super::{
-    ClientId, Listing, Reply, RuleView, Schedule,
+    ClientId, Code, Listing, Refusal, Reply, RuleView, Schedule,
     ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
 use crate::domain::{JobView, Rule, Timestamp, limits};
@@ -38,6 +42,8 @@ pub struct Scheduler {
     slots: Slots,
     compaction: Compaction,
     ceilings: Ceilings,
+    leadership: Leadership,
+    file_rules: Vec<Arc<Rule>>,
     /// Old jobs are due to be dropped, and storage has no room for that yet.
     retention_waits: bool,
     rng: fastrand::Rng,
@@ -56,8 +62,9 @@ pub struct Scheduler {
 
 pub struct Ports {
     pub clock: Box<dyn Clock>,
-    pub persistence: Box<dyn Persistence>,
+    /// Before the store, so that at a drop processes are stopped before another node can take over.
     pub runner: Box<dyn Runner>,
+    pub persistence: Box<dyn Persistence>,
     pub telemetry: Box<dyn Telemetry>,
 }
 
@@ -107,11 +114,12 @@ impl Default for Settings {
 
 impl Scheduler {
     /// `schedule` is what the store held.
-    pub fn new(mut schedule: Schedule, ports: Ports, settings: Settings) -> Self {
-        let interrupted = schedule.open();
+    pub fn new(schedule: Schedule, ports: Ports, settings: Settings) -> Self {
         let started = ports.clock.monotonic();
         let mut scheduler = Self {
             ceilings: Ceilings::default(),
+            leadership: Leadership::default(),
+            file_rules: Vec::new(),
             retention_waits: false,
             rng: fastrand::Rng::with_seed(settings.seed),
             journal: Journal::default(),
@@ -129,47 +137,37 @@ impl Scheduler {
             ports,
             settings,
         };
-        for job in interrupted {
-            let reason = "interrupted: ztick stopped during its run, and the delivery is at most once";
-            scheduler.give_up(job, reason, scheduler.now());
-        }
+        scheduler.resume();
+        scheduler.take_store_events();
         scheduler
     }
 
     /// Replaces the rules that are not stored. They hide stored ones of the same id.
     pub fn set_file_rules(&mut self, rules: Vec<Rule>) {
-        self.schedule.set_file_rules(&rules.into_iter().map(Arc::new).collect::<Vec<_>>());
+        self.file_rules = rules.into_iter().map(Arc::new).collect();
+        self.schedule.set_file_rules(&self.file_rules);
     }
 
     /// Returns whether a batch completed, after which `Busy` requests are worth offering again.
     pub fn turn(&mut self) -> bool {
-        let mut completed = false;
-        // One batch a turn: the next may complete while this one is applied.
-        while !completed && let Some(event) = self.ports.persistence.poll() {
-            match event {
-                StoreEvent::Stored(result) => {
-                    self.complete_batch(result);
-                    completed = true;
-                }
-                StoreEvent::SliceWanted => self.send_slice(),
-                StoreEvent::Compacted(result) => self.end_compaction(result),
-            }
-        }
-        self.may_have_events = completed;
+        let completed = self.take_store_events();
         self.retry_writes_at.take_if(|at| *at <= self.ports.clock.monotonic());
         self.collect_outcomes();
         self.schedule.continue_moves();
-        if self.may_start() {
+        let (leads, may_start) = (self.leads(), self.may_start());
+        if may_start {
             self.dispatch();
         }
-        self.store_progress();
-        if !self.draining {
+        if leads {
+            self.store_progress();
+        }
+        if may_start {
             self.drop_old_jobs();
             self.trim_output();
             self.consider_compaction();
         }
-        let (jobs, rules) = (self.schedule.counts(), self.schedule.rules().len() as u64);
-        self.report(Event::Levels { jobs, rules, pending: self.schedule.pending() });
+        let (jobs, rules, pending) = self.levels();
+        self.report(Event::Levels { jobs, rules, pending });
         completed
     }
 
@@ -205,7 +203,7 @@ impl Scheduler {
             wall: None,
             monotonic: self.retry_writes_at,
         };
-        if self.draining {
+        if !self.may_start() {
             return deadline;
         }
         deadline.at_once |= self.schedule.lanes.any_active() || self.slots.has_news();
@@ -225,15 +223,16 @@ impl Scheduler {
 
     /// Why writes would be refused, if they would. While storage fails, asking also probes it, since
     /// a load balancer sends no writes that could show its recovery.
-    pub fn check_ready(&mut self) -> Result<(), String> {
+    pub fn check_ready(&mut self) -> Result<(), Refusal> {
         if self.draining {
-            return Err("shutting down".into());
+            return Err(Refusal::new(Code::Unavailable, "shutting down"));
         }
+        self.leadership.obstacle.clone().map_or_else(|| self.check_leads(), Err)?;
         let Some(cause) = &self.storage_failure else { return Ok(()) };
         if self.retry_writes_at.is_none() && self.journal.seal_empty() {
             self.ports.persistence.submit(&[]);
         }
-        Err(format!("storage is failing ({cause})"))
+        Err(Refusal::new(Code::Unavailable, format!("storage is failing ({cause})")))
     }
 
     /// Starts nothing more. Requests and outcomes are still stored.
@@ -241,9 +240,9 @@ impl Scheduler {
         self.draining = true;
     }
 
-    /// Nothing runs, and nothing waits to be stored.
+    /// Nothing runs, and nothing waits to be stored that still could be.
     pub fn is_settled(&self) -> bool {
-        self.runs.is_empty() && self.journal.is_empty()
+        self.journal.is_empty() && self.slots.in_flight() == 0 && (self.runs.is_empty() || !self.leads())
     }
 
     pub fn now(&self) -> Timestamp {
@@ -255,7 +254,33 @@ impl Scheduler {
     }
 
     fn may_start(&self) -> bool {
-        !self.draining
+        !self.draining && self.leads()
+    }
+
+    /// Jobs by status, rules, and jobs that are due and wait. What a standby remembers does not count.
+    fn levels(&self) -> ([u64; 4], u64, u64) {
+        if !self.leads() {
+            return Default::default();
+        }
+        (self.schedule.counts(), self.schedule.rules().len() as u64, self.schedule.pending())
+    }
+
+    /// Returns whether a batch may have completed. One is enough for a turn: the next may complete while
+    /// this one is applied.
+    fn take_store_events(&mut self) -> bool {
+        self.may_have_events = false;
+        while !self.may_have_events
+            && let Some(event) = self.ports.persistence.poll()
+        {
+            self.may_have_events = matches!(event, StoreEvent::Stored(_) | StoreEvent::Role(_));
+            match event {
+                StoreEvent::Stored(result) => self.complete_batch(result),
+                StoreEvent::Role(role) => self.take_role(role),
+                StoreEvent::SliceWanted => self.send_slice(),
+                StoreEvent::Compacted(result) => self.end_compaction(result),
+            }
+        }
+        self.may_have_events
     }
 }
 

@@ -35,7 +35,18 @@ impl Scheduler {
 
     fn end_attempt(&mut self, Finished { run, outcome }: Finished, now: Timestamp, monotonic: Duration) {
         self.slots.release(&run.rule);
-        let job = self.running_job(&run.job);
+        let is_orphan = self.close_orphan(&run.job);
+        let job = self.running_job(&run.job).filter(|_| !is_orphan);
+        if outcome.is_withdrawn {
+            match job {
+                Some(job) => {
+                    self.runs.unstored.push_back(Progress::keeping(self.schedule.view(job), Status::Planned))
+                }
+                None if is_orphan => {}
+                None => self.close_run(&run.job),
+            }
+            return;
+        }
         let detail = job.and_then(|job| self.schedule.detail(job));
         let attempt = Attempt {
             serial: detail.map_or(0, |detail| detail.next_serial()),
@@ -47,6 +58,9 @@ impl Scheduler {
             output: tail(&outcome.output),
         };
         self.ports.telemetry.record(Event::AttemptEnded { run: &run, attempt: &attempt });
+        if is_orphan {
+            return;
+        }
         let Some(job) = job else { return self.close_run(&run.job) };
         let (options, error) = (&run.rule.options, attempt.error.clone());
         let mut progress = if error.is_some() && run.attempt <= options.retries {

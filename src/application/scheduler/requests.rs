@@ -5,7 +5,8 @@ use crate::application::{Admission, Caller, Command, Refusal, Reply, Stats};
 
 impl Scheduler {
     pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
-        if let Err(refusal) = self.authorize(caller.scope, &mut command) {
+        let is_served = if command == Command::Stats { Ok(()) } else { self.check_leads() };
+        if let Err(refusal) = is_served.and_then(|()| self.authorize(caller.scope, &mut command)) {
             return Admission::Now(Reply::Refused(refusal));
         }
         if self.must_wait(caller, &command) {
@@ -15,11 +16,14 @@ impl Scheduler {
     }
 
     pub fn stats(&self) -> Stats {
+        let (jobs, rules, pending) = self.levels();
         Stats {
             uptime: self.monotonic().saturating_sub(self.started),
-            jobs: self.schedule.counts(),
-            rules: self.schedule.rules().len() as u64,
-            pending: self.schedule.pending(),
+            jobs,
+            rules,
+            pending,
+            leads: self.leads(),
+            leader: self.leadership.leader.clone(),
             in_flight: self.slots.in_flight() as u64,
             persistence: self.ports.persistence.name(),
             compaction: self.compaction.state_name(),

@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::Scheduler;
 use crate::{
@@ -25,6 +25,8 @@ pub struct Runs {
     pub unstored: VecDeque<Box<Progress>>,
     /// At-most-once runs that wait for their start to be stored.
     starting: HashMap<Id, Run>,
+    /// Attempts under way from before the schedule was loaded anew. Their jobs wait for them, and run again.
+    orphans: HashSet<Id>,
     /// The last turn may have left finished attempts with the runner.
     pub more_finished: bool,
 }
@@ -39,7 +41,7 @@ impl Runs {
     }
 
     pub fn is_open(&self, id: &str) -> bool {
-        self.open.contains_key(id)
+        self.open.contains_key(id) || self.orphans.contains(id)
     }
 
     pub fn open(&mut self, id: Id, job: Handle) {
@@ -103,6 +105,27 @@ impl Scheduler {
         if let Some(run) = self.runs.starting.remove(id) {
             self.slots.release(&run.rule);
         }
+        self.unpark(id);
+    }
+
+    /// Returns whether the attempt that has ended was an orphan, whose outcome does not count.
+    pub(super) fn close_orphan(&mut self, id: &str) -> bool {
+        let is_orphan = self.runs.orphans.remove(id);
+        if is_orphan {
+            self.unpark(id);
+        }
+        is_orphan
+    }
+
+    /// For when the schedule is about to be replaced. No batch may be under way.
+    pub(super) fn disown_runs(&mut self) {
+        let Runs { open, unstored, starting, orphans, .. } = &mut self.runs;
+        unstored.drain(..).for_each(|progress| _ = open.remove(&progress.id));
+        starting.drain().for_each(|(_, run)| self.slots.release(&run.rule));
+        orphans.extend(open.drain().map(|(id, _)| id));
+    }
+
+    fn unpark(&mut self, id: &str) {
         if let Some(job) = self.schedule.find(id).filter(|job| self.schedule.place(*job) == Place::Parked) {
             self.schedule.requeue(job);
         }

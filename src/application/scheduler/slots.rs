@@ -124,6 +124,10 @@ impl Slots {
         self.throttled.first().map(|(at, _)| *at)
     }
 
+    pub fn forget_lanes(&mut self) {
+        (self.starved, self.is_starved, self.capped, self.throttled) = Default::default();
+    }
+
     pub fn forget_rate(&mut self, rule: &str) {
         self.last_starts.remove(rule);
     }

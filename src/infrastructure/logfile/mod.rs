@@ -17,6 +17,7 @@ pub mod source;
 mod store;
 #[cfg(test)]
 mod tests;
+pub mod transfer;
 mod zig;
 
 use std::{

@@ -108,6 +108,7 @@ impl Drop for Runners {
 impl Context {
     fn attempt(&self, run: &Run) -> Outcome {
         match &run.rule.target {
+            _ if !run.may_begin() => Outcome::withdrawn(),
             Target::Shell { command } => {
                 let RunnerSettings { shell_path, shell_args, .. } = &self.settings;
                 self.run_process(run, Command::new(shell_path), shell_args.iter().chain([command]))

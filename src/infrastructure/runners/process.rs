@@ -85,7 +85,7 @@ impl<'a> Process<'a> {
         {
             left_bytes = left_bytes.saturating_sub(read_bytes as u64);
         }
-        Outcome { error, output: self.tail, retry_after: None }
+        Outcome { error, output: self.tail, ..Outcome::default() }
     }
 
     /// `None` if the deadline came first.
@@ -201,7 +201,7 @@ mod tests {
         let failed = outcome("echo a; echo b >&2; cat; exit 7", b"");
         assert_eq!(
             failed,
-            Outcome { error: Some("exit status 7".into()), output: b"a\nb\n".into(), retry_after: None }
+            Outcome { error: Some("exit status 7".into()), output: b"a\nb\n".into(), ..Outcome::default() }
         );
         assert_eq!(outcome("kill -9 $$", b""), Outcome::failure("killed by signal 9"));
         let error = run(Command::new("/no/x"), b"", None, &Groups::default()).error.unwrap();
@@ -212,7 +212,7 @@ mod tests {
     fn large_input_and_output_flow_and_the_tail_is_kept() {
         let input: Vec<u8> = (0..300_000u32).map(|n| (n % 251) as u8).collect();
         let tail = input[input.len() - limits::OUTPUT_BYTES..].to_vec();
-        assert_eq!(outcome("cat", &input), Outcome { error: None, output: tail, retry_after: None });
+        assert_eq!(outcome("cat", &input), Outcome { error: None, output: tail, ..Outcome::default() });
         for script in ["head -c 10000000 /dev/zero; printf end", "exec <&-; sleep 0.05; printf end"] {
             let unread = outcome(script, &input);
             assert!(unread.error.is_none() && unread.output.ends_with(b"end"), "{script}");

@@ -41,6 +41,7 @@ pub fn run(kind: &str, words: &[&str]) -> Run {
         started: Duration::ZERO,
         payload: None,
         trace: None,
+        lease: None,
     }
 }
 
@@ -63,7 +64,7 @@ fn job_data_replaces_the_daemons_settings_in_the_environment() {
         "KEPT=1\nZTICK_ATTEMPT=3\nZTICK_EXECUTION=42\nZTICK_JOB_ID=a $(b)\nZTICK_RULE_ID=r\nZTICK_RUN_ID={}\n",
         run.id()
     );
-    assert_eq!(outcome(run), Outcome { error: None, output: expected.into(), retry_after: None });
+    assert_eq!(outcome(run), Outcome { error: None, output: expected.into(), ..Outcome::default() });
 }
 
 #[test]

@@ -133,7 +133,12 @@ fn judge(response: Response<Body>, sent_at: Timestamp) -> Outcome {
     let remedy =
         if status.is_redirection() { "; redirects are not followed, so give the final URL" } else { "" };
     let output = body[body.len().saturating_sub(limits::OUTPUT_BYTES)..].to_vec();
-    Outcome { error: Some(format!("HTTP status {}{remedy}", status.as_u16())), output, retry_after }
+    Outcome {
+        error: Some(format!("HTTP status {}{remedy}", status.as_u16())),
+        output,
+        retry_after,
+        is_withdrawn: false,
+    }
 }
 
 #[cfg(test)]

@@ -157,7 +157,7 @@ impl World {
         let run = self.running.swap_remove(rng.usize(..self.running.len()));
         let error = (rng.u8(..3) == 0).then(|| "exit status 1".to_owned());
         self.checker.finished(&run, error.is_none());
-        let outcome = Outcome { error, output: vec![b'x'; rng.usize(..40)], retry_after: None };
+        let outcome = Outcome { error, output: vec![b'x'; rng.usize(..40)], ..Outcome::default() };
         self.process.finish(Finished { run, outcome });
     }
 

@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod copy;
 mod dump;
 mod dump_shapes;
 mod manual;
@@ -16,10 +17,13 @@ use std::{
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
+    time::Duration,
 };
 
 use clap::{ArgAction, Args, CommandFactory, Parser, Subcommand};
 
+/// A stalled standard error must not keep the process from ending.
+const LAST_WORDS: Duration = Duration::from_millis(500);
 const EXAMPLES: &str = "\
 Examples:
   ztick                                         Run the daemon with its defaults, on 127.0.0.1:5678
@@ -60,6 +64,8 @@ enum Command {
     Dump(dump::Options),
     /// Salvage a damaged logfile, keeping a copy
     Repair(repair::Options),
+    /// Copy all jobs and rules from one stopped store into an empty one
+    Copy(copy::Options),
     /// Print the next times of a cron expression
     Next(next::Options),
     /// Print a shell's completions
@@ -96,6 +102,7 @@ pub fn main() -> ExitCode {
         Command::Stat(options) => client::stat(&options),
         Command::Completions { shell } => manual::completions(shell, Cli::command()),
         Command::Man => manual::man(Cli::command()),
+        Command::Copy(options) => copy::run(&options),
         Command::Check(config) => check::run(config.path.as_deref()),
         Command::Next(options) => next::run(&options),
         Command::Repair(options) => repair::run(&options),

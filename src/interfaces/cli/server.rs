@@ -1,15 +1,12 @@
 //! `ztick server`: the process around the daemon.
 
-use std::{panic, path::Path, process, time::Duration};
+use std::{panic, path::Path, process};
 
-use super::Outcome;
+use super::{LAST_WORDS, Outcome};
 use crate::{
     infrastructure::{host, logger},
     interfaces::{config::Config, daemon},
 };
-
-/// A stalled standard error must not keep the process from ending.
-const LAST_WORDS: Duration = Duration::from_millis(500);
 
 pub fn run(config_path: Option<&Path>) -> Outcome {
     if let Some(status) = host::supervise_as_init() {

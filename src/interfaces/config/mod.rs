@@ -1,6 +1,7 @@
 //! The daemon's settings. A new key is a field and one line in its section's `read`.
 
 mod auth;
+mod database;
 mod problem;
 mod reader;
 mod rule_files;
@@ -10,20 +11,18 @@ mod tests;
 mod tls;
 mod value;
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::path::{Path, PathBuf};
 
 use log::LevelFilter;
 use toml::de::DeValue;
 
 pub use auth::load_tokens;
+pub use database::{Backend, Database};
 pub use problem::Problems;
 use problem::{Fault, Name};
 use reader::Table;
 pub use tls::load_identity;
-use value::{address, boolean, choice, find_executable, host_names, integer, path, retention, texts};
+use value::{address, choice, find_executable, host_names, integer, path, texts};
 
 use crate::{
     application::Settings,
@@ -73,26 +72,6 @@ pub struct Shell {
     /// Never a bare name.
     pub path: PathBuf,
     pub args: Vec<String>,
-}
-
-#[derive(Clone, PartialEq)]
-pub struct Database {
-    pub persistence: Backend,
-    pub logfile_path: PathBuf,
-    pub fsync_on_persist: bool,
-    /// At least 1.
-    pub framerate: u16,
-    /// `None` turns all compaction off.
-    pub compression_interval: Option<Duration>,
-    /// `None` for ever.
-    pub retain_executed: Option<Duration>,
-    pub retain_failed: Option<Duration>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Backend {
-    Logfile,
-    Memory,
 }
 
 #[derive(Clone, PartialEq)]
@@ -208,25 +187,6 @@ impl Shell {
     }
 }
 
-impl Database {
-    fn read(table: &mut Table<'_>) -> Self {
-        let backends = [("logfile", Backend::Logfile), ("memory", Backend::Memory)];
-        let interval_s = table.get("compression_interval", integer(0..=u32::MAX));
-        let defaults = Settings::default();
-        Self {
-            persistence: table.get("persistence", choice(&backends)).unwrap_or(Backend::Logfile),
-            logfile_path: table.get("logfile_path", path).unwrap_or_else(|| "logfile".into()),
-            fsync_on_persist: table.get("fsync_on_persist", boolean).unwrap_or(true),
-            framerate: table.get("framerate", framerate).unwrap_or(defaults.framerate),
-            retain_executed: table.get("retain_executed", retention).unwrap_or(defaults.retain_executed),
-            retain_failed: table.get("retain_failed", retention).unwrap_or(defaults.retain_failed),
-            compression_interval: interval_s.map_or(defaults.compaction_interval, |seconds| {
-                (seconds > 0).then(|| Duration::from_secs(seconds.into()))
-            }),
-        }
-    }
-}
-
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
         Self {
@@ -257,9 +217,4 @@ fn log_level(value: &DeValue<'_>) -> Result<LevelFilter, Fault> {
     let levels =
         [("off", Off), ("error", Error), ("warn", Warn), ("info", Info), ("debug", Debug), ("trace", Trace)];
     choice(&levels)(value).map_err(|fault| fault.named(Name::InvalidLogLevel))
-}
-
-fn framerate(value: &DeValue<'_>) -> Result<u16, Fault> {
-    let name = if value.is_integer() { Name::FramerateOutOfRange } else { Name::InvalidValue };
-    integer(1..=u16::MAX)(value).map_err(|fault| fault.named(name))
 }

@@ -30,7 +30,7 @@ fn every_key_is_read_from_a_file_saved_on_windows() {
     assert_eq!((log.level, &*controller.listen), (LevelFilter::Debug, "[::1]:0"));
     assert!(shell.path.is_absolute() && shell.path.ends_with("sh"));
     assert_eq!(shell.args, ["-e", "-c"]);
-    assert_eq!((database.persistence, database.logfile_path), (Backend::Memory, "a/b".into()));
+    assert!((database.persistence, database.logfile_path) == (Backend::Memory, "a/b".into()));
     assert_eq!((database.fsync_on_persist, database.compression_interval), (false, None));
     assert_eq!((database.framerate, runner.workers, limits.max_connections), (65535, 16, 1000));
 }

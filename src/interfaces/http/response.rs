@@ -109,7 +109,7 @@ impl From<Refusal> for Failure {
             Code::Exists => 412,
             Code::TooLarge => 413,
             Code::OutcomeUnknown => 500,
-            Code::Unavailable => 503,
+            Code::Unavailable | Code::Standby => 503,
         };
         Self::new(status, code.name(), message)
     }

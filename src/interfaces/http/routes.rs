@@ -11,7 +11,7 @@ use super::{
     response::{Failure, JSON, Response},
 };
 use crate::{
-    application::{Code, Command, Listing, Refusal, Scheduler},
+    application::{Command, Listing, Scheduler},
     domain::{Id, Invalid, Scope, duration, excerpt},
     infrastructure::telemetry::Prometheus,
     interfaces::{json, node::Node, text_file},
@@ -155,7 +155,7 @@ fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
-    request.scheduler.check_ready().map_err(|cause| Refusal::new(Code::Unavailable, cause))?;
+    request.scheduler.check_ready()?;
     Ok(Action::Respond(Response::json(&json!({"status": "ready"}))))
 }
 

@@ -67,6 +67,10 @@ impl Desk {
     /// have the message, so it is never offered again.
     pub fn send<T>(&self, ticket: Ticket, encode: impl FnOnce(&Run) -> T) -> Option<T> {
         let state = &mut *self.state.borrow_mut();
+        if !state.open.get(&ticket)?.run.may_begin() {
+            self.post.send(Finished { run: *state.open.remove(&ticket)?.run, outcome: Outcome::withdrawn() });
+            return None;
+        }
         let entry = state.open.get_mut(&ticket)?;
         entry.sent = true;
         state.in_flight += 1;

@@ -6,13 +6,19 @@ use std::{
     io::{self, BufRead, BufReader, Read, Write},
     net::{TcpStream, ToSocketAddrs},
     sync::Arc,
+    thread,
 };
 
 use rustls::{ClientConfig, ClientConnection, StreamOwned, pki_types::ServerName};
 
-use super::{Options, trust};
+use super::Options;
 use crate::{
+    application::ports::Clock,
     domain::{excerpt, limits},
+    infrastructure::{
+        clock::SystemClock,
+        trust::{self, Check},
+    },
     interfaces::text_file,
 };
 
@@ -47,22 +53,61 @@ struct Credentials {
 }
 
 impl Connection {
-    /// The first of the addresses that answers.
-    pub fn to_any(options: &Options) -> Result<Self, Failure> {
+    /// The leader among the addresses, or the one that a standby names. It waits out a failover.
+    #[allow(clippy::disallowed_methods, reason = "nothing announces a new leader")]
+    pub fn to_leader(options: &Options) -> Result<Self, Failure> {
         let credentials = Credentials::read(options).map_err(Failure::Mismatch)?;
-        let mut causes = Vec::new();
-        for address in options.addr.split(',').map(str::trim).filter(|address| !address.is_empty()) {
-            match Self::open(address, &credentials) {
-                Err(Failure::Unreachable(cause)) => causes.push(cause),
-                opened => return opened,
+        let give_up_at = SystemClock.monotonic() + limits::CLIENT_FAILOVER_PATIENCE;
+        loop {
+            let mut addresses: Vec<_> = options.addresses().map(String::from).collect();
+            let (mut causes, mut has_standby) = (Vec::new(), false);
+            while let Some(address) = addresses.get(causes.len()).cloned() {
+                match Self::open(&address, &credentials).and_then(|mut node| Ok((node.figures()?, node))) {
+                    Ok((figures, node)) if !figures.contains(&("role".into(), "standby".into())) => {
+                        return Ok(node);
+                    }
+                    Ok((figures, _)) => {
+                        has_standby = true;
+                        causes.push(format!("{address} stands by"));
+                        let leader = figures.into_iter().find(|(key, value)| key == "leader" && value != "-");
+                        addresses.extend(
+                            leader.map(|(_, leader)| leader).filter(|leader| !addresses.contains(leader)),
+                        );
+                    }
+                    Err(Failure::Unreachable(cause)) => causes.push(cause),
+                    Err(failure) => return Err(failure),
+                }
             }
+            if !has_standby {
+                return Err(Failure::nobody_there(&causes.join("; ")));
+            }
+            if SystemClock.monotonic() >= give_up_at {
+                return Err(Failure::Unreachable(format!(
+                    "found no leader: {}; see the daemons' logs",
+                    causes.join("; ")
+                )));
+            }
+            thread::sleep(limits::LEASE_LOOK_PAUSE);
         }
-        causes.push("start the daemon with `ztick`, or name its address with --addr or ZTICK_ADDR".into());
-        Err(Failure::Unreachable(causes.join("; ")))
     }
 
-    pub fn to_leader(options: &Options) -> Result<Self, Failure> {
-        Self::to_any(options)
+    /// With a single address that node, even a standby. With several, the leader.
+    pub fn to_node(options: &Options) -> Result<Self, Failure> {
+        let [address] = options.addresses().collect::<Vec<_>>()[..] else { return Self::to_leader(options) };
+        match Self::open(address, &Credentials::read(options).map_err(Failure::Mismatch)?) {
+            Err(Failure::Unreachable(cause)) => Err(Failure::nobody_there(&cause)),
+            opened => opened,
+        }
+    }
+
+    /// The keys and values of `STAT`.
+    pub fn figures(&mut self) -> Result<Vec<(String, String)>, Failure> {
+        self.send(["STAT"])?;
+        let mut figures = Vec::new();
+        while let Some((key, value)) = self.row()?.split_once(' ') {
+            figures.push((key.to_owned(), value.to_owned()));
+        }
+        Ok(figures)
     }
 
     /// What follows the reply's `OK`.
@@ -193,9 +238,15 @@ impl Connection {
 }
 
 impl Failure {
+    fn nobody_there(cause: &str) -> Self {
+        Self::Unreachable(format!(
+            "{cause}; start the daemon with `ztick`, or name its address with --addr or ZTICK_ADDR"
+        ))
+    }
+
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::Unreachable(_))
-            || matches!(self, Self::Refused { code, .. } if code == "standby")
+            || matches!(self, Self::Refused { code, .. } if code == "standby" || code == "unavailable")
     }
 
     /// Says what was not found.
@@ -219,7 +270,15 @@ impl Credentials {
         if token.as_ref().is_some_and(|token| token.contains(char::is_control)) {
             return Err("a token is one line that holds only the secret".into());
         }
-        let tls = (options.tls || options.ca.is_some()).then(|| trust::client_config(options.ca.as_deref()));
+        let tls = (options.tls || options.ca.is_some()).then(|| match &options.ca {
+            Some(path) => text_file::read(path)
+                .map_err(|error| error.to_string())
+                .and_then(|pem| trust::client_config(Some(pem.as_bytes()), Check::AuthorityAndName))
+                .map_err(|why| format!("--ca {}: {why}", path.display())),
+            None => {
+                trust::client_config(None, Check::AuthorityAndName).map_err(|why| format!("{why}; give --ca"))
+            }
+        });
         Ok(Self { token, tls: tls.transpose()?.map(Arc::new) })
     }
 }

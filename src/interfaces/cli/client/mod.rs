@@ -6,7 +6,6 @@ pub mod job;
 mod job_view;
 pub mod rule;
 mod table;
-mod trust;
 
 use std::{
     io::{self, Write},
@@ -47,12 +46,14 @@ pub struct Options {
     json: bool,
 }
 
+impl Options {
+    fn addresses(&self) -> impl Iterator<Item = &str> {
+        self.addr.trim_end_matches([',', ' ']).split(',').map(str::trim)
+    }
+}
+
 pub fn stat(options: &Options) -> Outcome {
-    let mut figures = Vec::new();
-    Connection::to_any(options)?.list("STAT", |row| {
-        figures.extend(row.split_once(' ').map(|(key, value)| (key.to_owned(), value.to_owned())));
-        Ok(())
-    })?;
+    let figures = Connection::to_node(options)?.figures()?;
     if options.json {
         let member = |(key, text): &(String, String)| {
             format!(

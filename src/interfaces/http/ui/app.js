@@ -2,7 +2,7 @@
 
 import { Failure, askForRefresh, messageOf, send, token } from "./api.js";
 import { showCharts } from "./charts.js";
-import { byId, part } from "./dom.js";
+import { byId, part, show, status } from "./dom.js";
 import { setClock } from "./format.js";
 import { openSchedule, refreshJob } from "./job.js";
 import { refreshJobs, showCounts } from "./jobs.js";
@@ -21,7 +21,10 @@ let refreshes = 0;
 async function refresh() {
   clearTimeout(timer);
   const [mine, start] = [++refreshes, performance.now()];
-  const results = await Promise.allSettled([refreshOverview(mine), refreshJobs(), refreshRules(), refreshJob()]);
+  const results = await refreshRole().then(
+    (leads) => Promise.allSettled(leads ? [refreshOverview(mine), refreshJobs(), refreshRules(), refreshJob()] : []),
+    (reason) => /** @type {PromiseRejectedResult[]} */ ([{ status: "rejected", reason }]),
+  );
   if (mine !== refreshes) return;
   const error = results.find((result) => result.status === "rejected")?.reason;
   if (error instanceof Failure && error.status === 401) return askForToken();
@@ -30,6 +33,24 @@ async function refresh() {
   part("main").classList.toggle("stale", Boolean(error));
   const pause = error ? REFRESH_MS : Math.max(REFRESH_MS, (performance.now() - start) / BUSY_SHARE);
   if (!document.hidden) timer = setTimeout(refresh, pause);
+}
+
+/** Returns whether this node leads. */
+async function refreshRole() {
+  /** @type {{role: string, leader: string, persistence: string}} */
+  const { role, leader, persistence } = await (await send("GET", "stats")).json();
+  show(part("role"), persistence === "postgres" ? [status(role)] : []);
+  const leads = role === "leader";
+  part("standby").hidden = leads;
+  if (!leads) {
+    showSignedIn(true);
+    part("main").hidden = part("schedule-open").hidden = true;
+    part("standby").textContent =
+      leader === "-"
+        ? "This node stands by, and knows of no leader. It may be cut off from PostgreSQL; see its log."
+        : `This node stands by. The jobs are with the leader, whose line protocol is at ${leader}.`;
+  }
+  return leads;
 }
 
 /** @param {number} mine */
@@ -51,7 +72,7 @@ function askForToken() {
   part("sign-in-error").textContent = token.get() ? "That token is not valid." : "";
   token.forget();
   document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
-  part("trouble").hidden = true;
+  part("trouble").hidden = part("standby").hidden = true;
   showSignedIn(false);
   secret.focus();
 }

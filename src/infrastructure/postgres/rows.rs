@@ -1,0 +1,197 @@
+//! Jobs and rules as rows. They are written as JSON, which PostgreSQL spreads over the columns.
+
+use std::{borrow::Cow, error::Error, sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use tokio_postgres::Row;
+
+use crate::{
+    application::Record,
+    domain::{
+        Attempt, Cron, Detail, Id, Job, Payload, Recurrence, Rhythm, Rule, RunState, Status, Target,
+        Timestamp,
+    },
+};
+
+pub type Read = fn(&Row) -> Result<Record, Box<dyn Error>>;
+
+/// Each table's query, and how to read its rows.
+pub const TABLES: [(&str, Read); 3] = [
+    ("SELECT id, pattern, runner, arguments::text, options::text FROM rules", read_rule),
+    ("SELECT id FROM paused_rules", |row| Ok(Record::Pause { rule: read_id(row)?, paused: true })),
+    (
+        "SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns, failures, retry_ns, \
+         finished_ns, error, attempts::text FROM jobs",
+        read_job,
+    ),
+];
+
+#[derive(Serialize)]
+pub struct JobRow<'a> {
+    id: Cow<'a, str>,
+    status: &'static str,
+    execution_ns: i64,
+    #[serde(flatten)]
+    detail: Option<DetailColumns<'a>>,
+}
+
+#[derive(Serialize)]
+struct DetailColumns<'a> {
+    payload: Option<Cow<'a, str>>,
+    every: Option<&'a str>,
+    cron: Option<&'a str>,
+    tz: Option<&'a str>,
+    first_ns: Option<i64>,
+    until_ns: Option<i64>,
+    failures: u32,
+    retry_ns: Option<i64>,
+    finished_ns: Option<i64>,
+    error: Option<Cow<'a, str>>,
+    attempts: Option<Vec<AttemptItem<'a>>>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct AttemptItem<'a> {
+    serial: u64,
+    number: u32,
+    rule: Cow<'a, str>,
+    started_ns: i64,
+    duration_ns: u64,
+    error: Option<Cow<'a, str>>,
+    output: Cow<'a, str>,
+}
+
+#[derive(Serialize)]
+pub struct RuleRow<'a> {
+    id: Cow<'a, str>,
+    pattern: Cow<'a, str>,
+    runner: &'static str,
+    arguments: Vec<Cow<'a, str>>,
+    /// Pairs of name and value, since `header` repeats.
+    options: &'a [(&'static str, String)],
+}
+
+impl<'a> JobRow<'a> {
+    pub fn of(job: &'a Job) -> Self {
+        let detail = job.detail.as_deref().map(DetailColumns::of);
+        Self { id: escape(&job.id), status: job.status.name(), execution_ns: job.time.0, detail }
+    }
+}
+
+impl<'a> DetailColumns<'a> {
+    fn of(Detail { payload, recurrence, state, history }: &'a Detail) -> Self {
+        let (every, cron, tz) = match recurrence.as_ref().map(|recurrence| &recurrence.rhythm) {
+            Some(Rhythm::Every(_, text)) => (Some(&**text), None, None),
+            Some(Rhythm::Cron(cron)) => (None, Some(&*cron.expression), cron.zone.as_deref()),
+            None => (None, None, None),
+        };
+        let attempt = |attempt: &'a Attempt| AttemptItem {
+            serial: attempt.serial,
+            number: attempt.number,
+            rule: escape(&attempt.rule),
+            started_ns: attempt.started_at.0,
+            duration_ns: attempt.duration.as_nanos().try_into().unwrap_or(u64::MAX),
+            error: attempt.error.as_deref().map(escape),
+            output: escape(&attempt.output),
+        };
+        Self {
+            payload: payload.as_ref().map(|payload| escape(payload.json())),
+            every,
+            cron,
+            tz,
+            first_ns: recurrence.as_ref().map(|recurrence| recurrence.start.0),
+            until_ns: recurrence.as_ref().and_then(|recurrence| Some(recurrence.until?.0)),
+            failures: state.failures,
+            retry_ns: state.retry_at.map(|time| time.0),
+            finished_ns: state.finished_at.map(|time| time.0),
+            error: state.error.as_deref().map(escape),
+            attempts: (!history.is_empty()).then(|| history.iter().map(attempt).collect()),
+        }
+    }
+}
+
+impl<'a> RuleRow<'a> {
+    pub fn of(rule: &'a Rule) -> Self {
+        Self {
+            id: escape(&rule.id),
+            pattern: escape(&rule.pattern),
+            runner: rule.target.kind(),
+            arguments: rule.target.arguments().into_iter().map(escape).collect(),
+            options: rule.options.given(),
+        }
+    }
+}
+
+fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
+    let text = |column: usize| row.try_get::<_, Option<&str>>(column).map(|text| text.map(unescape));
+    let time = |column: usize| row.try_get::<_, Option<i64>>(column).map(|time| time.map(Timestamp));
+    let rhythm = match (text(4)?, text(5)?) {
+        (Some(every), _) => Some(Rhythm::every(&every)?),
+        (_, Some(cron)) => {
+            Some(Rhythm::Cron(Cron { expression: cron.into(), zone: text(6)?.map(Into::into) }))
+        }
+        (None, None) => None,
+    };
+    let until = time(8)?;
+    let attempts =
+        row.try_get::<_, Option<&str>>(13)?.map(serde_json::from_str::<Vec<AttemptItem<'_>>>).transpose()?;
+    let attempt = |item: AttemptItem<'_>| Attempt {
+        serial: item.serial,
+        number: item.number,
+        rule: Id::unchecked(&unescape(&item.rule)),
+        started_at: Timestamp(item.started_ns),
+        duration: Duration::from_nanos(item.duration_ns),
+        error: item.error.as_deref().map(|error| unescape(error).into()),
+        output: unescape(&item.output).into(),
+    };
+    let detail = Detail {
+        payload: text(3)?.as_deref().map(Payload::unchecked),
+        recurrence: rhythm.zip(time(7)?).map(|(rhythm, start)| Box::new(Recurrence { start, rhythm, until })),
+        state: RunState {
+            failures: row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?,
+            retry_at: time(10)?,
+            finished_at: time(11)?,
+            error: text(12)?.map(Into::into),
+        },
+        history: attempts.into_iter().flatten().map(attempt).collect(),
+    };
+    let detail = (detail != Detail::default()).then(|| Box::new(detail));
+    let (status, time) = (Status::parse(row.try_get(1)?)?, Timestamp(row.try_get(2)?));
+    Ok(Record::PutJob(Job { id: read_id(row)?, time, status, detail }))
+}
+
+fn read_rule(row: &Row) -> Result<Record, Box<dyn Error>> {
+    let arguments: Vec<String> = serde_json::from_str(row.try_get(3)?)?;
+    let target = Target::from_arguments(
+        row.try_get(2)?,
+        arguments.iter().map(|word| unescape(word).into()).collect(),
+    )?;
+    let mut rule = Rule::new(read_id(row)?, Id::unchecked(&unescape(row.try_get(1)?)), target);
+    for (name, value) in serde_json::from_str::<Vec<(String, String)>>(row.try_get(4)?)? {
+        rule.options.set(&name, &value)?;
+    }
+    Ok(Record::PutRule(Arc::new(rule)))
+}
+
+fn read_id(row: &Row) -> Result<Id, Box<dyn Error>> {
+    let id = unescape(row.try_get(0)?);
+    u16::try_from(id.len()).map_err(|_| "its id is too long")?;
+    Ok(Id::unchecked(&id))
+}
+
+/// PostgreSQL's text cannot hold NUL, which a job's output may. It becomes U+0001 and `0`, and U+0001
+/// itself becomes U+0001 and `1`.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    match memchr::memchr2(0, 1, text.as_bytes()) {
+        Some(_) => text.replace('\u{1}', "\u{1}1").replace('\0', "\u{1}0").into(),
+        None => text.into(),
+    }
+}
+
+fn unescape(text: &str) -> Cow<'_, str> {
+    if text.contains('\u{1}') {
+        text.replace("\u{1}0", "\0").replace("\u{1}1", "\u{1}").into()
+    } else {
+        text.into()
+    }
+}

@@ -1,0 +1,255 @@
+//! One connection, and each thing that is asked of it. Nothing here waits for ever.
+
+use std::{error::Error, pin::pin};
+
+use smol::stream::StreamExt;
+use tokio::task::JoinHandle;
+use tokio_postgres::{
+    Client, Statement,
+    error::{Severity, SqlState},
+    types::ToSql,
+};
+
+use super::{Database, changes::Changes, rows};
+use crate::{
+    application::{Loader, Schedule},
+    domain::{excerpt, limits},
+};
+
+const VERSION: i32 = 1;
+
+/// Dropping it cuts the connection.
+pub struct Session {
+    client: Client,
+    store: Statement,
+    _connection: Connection,
+}
+
+struct Connection(JoinHandle<()>);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// Waiting will not mend it: a password, a privilege, a certificate, the schema.
+    #[error("{0}")]
+    Setup(String),
+    /// The server refused the statement, so it did nothing.
+    #[error("{0}")]
+    Refused(String),
+    /// The statement may have been carried out, or may yet be.
+    #[error("{0}")]
+    Broken(String),
+}
+
+/// What lets a node write.
+#[derive(Clone, Copy)]
+pub struct Fence {
+    epoch: i64,
+    holder: i64,
+}
+
+pub enum Claim {
+    Won {
+        fence: Fence,
+        last_batch: i64,
+    },
+    /// With the leader's address.
+    Taken(String),
+}
+
+impl Session {
+    /// Creates the schema if there is none.
+    pub async fn open(database: &Database) -> Result<Self, Failure> {
+        let (client, connection) =
+            patiently(database.config.connect(database.tls().map_err(Failure::Setup)?)).await?;
+        // Its error reaches whoever uses the client next.
+        let connection = Connection(tokio::spawn(async { drop(connection.await) }));
+        // A plan made while the tables were small must not scan them once they are large.
+        let settings = format!(
+            "SET search_path = \"{}\"; SET lock_timeout = {}; SET enable_seqscan = off; SET enable_hashjoin = off; \
+             SET enable_mergejoin = off; SET jit = off; SET default_transaction_isolation = 'read committed'; \
+             SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
+            database.schema,
+            limits::DATABASE_LOCK_TIMEOUT.as_millis(),
+        );
+        patiently(client.batch_execute(&settings)).await?;
+        prepare_schema(&client, &database.schema).await?;
+        let store = patiently(client.prepare(include_str!("store.sql"))).await?;
+        Ok(Self { client, store, _connection: connection })
+    }
+
+    /// Takes the lease if it has run out or is `holder`'s already. Either way that makes a new epoch, so a
+    /// statement of ours that is still on its way is fenced out too.
+    pub async fn claim(&self, holder: i64, address: &str) -> Result<Claim, Failure> {
+        const IS_FREE: &str = "(holder = $1 OR expires_at <= clock_timestamp())";
+        loop {
+            let look = format!("SELECT {IS_FREE}, address FROM lease");
+            let lease = patiently(self.client.query_one(&look, &[&holder])).await?;
+            if !lease.get::<_, bool>(0) {
+                return Ok(Claim::Taken(lease.get(1)));
+            }
+            check_version(&self.client).await?;
+            let take = format!(
+                "UPDATE lease SET epoch = epoch + 1, holder = $1, address = $2, \
+                 expires_at = clock_timestamp() + make_interval(secs => $3) WHERE {IS_FREE} RETURNING epoch, last_batch"
+            );
+            match patiently(self.client.query_opt(&take, &[&holder, &address, &limits::LEASE.as_secs_f64()]))
+                .await
+            {
+                Ok(Some(won)) => {
+                    return Ok(Claim::Won {
+                        fence: Fence { epoch: won.get(0), holder },
+                        last_batch: won.get(1),
+                    });
+                }
+                Ok(None) => {}
+                Err(Failure::Refused(cause)) => {
+                    return self.end_stuck_writers().await.and(Err(Failure::Refused(cause)));
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+    }
+
+    /// Also renews the lease. False if another node has taken that.
+    pub async fn store(&self, fence: Fence, batch: i64, changes: &Changes) -> Result<bool, Failure> {
+        let Changes { put_jobs, advanced_jobs, removed_jobs, put_rules, removed_rules, paused, resumed } =
+            changes;
+        let (seconds, kept) = (limits::LEASE.as_secs_f64(), limits::HISTORY_ATTEMPTS as i32);
+        let parameters: [&(dyn ToSql + Sync); 12] = [
+            &fence.epoch,
+            &fence.holder,
+            &seconds,
+            &batch,
+            put_jobs,
+            advanced_jobs,
+            removed_jobs,
+            put_rules,
+            removed_rules,
+            paused,
+            resumed,
+            &kept,
+        ];
+        Ok(patiently(self.client.execute(&self.store, &parameters)).await? == 1)
+    }
+
+    /// Lets the lease end `seconds` from now. False if another node has taken it.
+    pub async fn extend(&self, fence: Fence, seconds: f64) -> Result<bool, Failure> {
+        let statement = "UPDATE lease SET expires_at = clock_timestamp() + make_interval(secs => $3) \
+            WHERE epoch = $1 AND holder = $2";
+        Ok(patiently(self.client.execute(statement, &[&fence.epoch, &fence.holder, &seconds])).await? == 1)
+    }
+
+    /// All jobs and rules. Nobody else may be writing.
+    pub async fn load(&self) -> Result<Schedule, Failure> {
+        let mut loader = Loader::default();
+        for (query, read) in rows::TABLES {
+            let mut rows = pin!(patiently(self.client.query_raw(query, [0; 0])).await?);
+            while let Some(row) = patiently(rows.try_next()).await? {
+                loader.add(read(&row).map_err(|why| {
+                    let id = excerpt(row.try_get(0).unwrap_or_default());
+                    Failure::Setup(format!("the row of {id} cannot be read: {why}; correct or delete it"))
+                })?);
+            }
+        }
+        Ok(loader.finish())
+    }
+
+    /// Begins a transaction in which no daemon can take the lease. `None` if one holds it.
+    pub async fn begin_alone(&self) -> Result<Option<Fence>, Failure> {
+        self.run("BEGIN").await?;
+        let lock = "SELECT epoch, holder FROM lease WHERE expires_at <= clock_timestamp() FOR UPDATE";
+        let lease = patiently(self.client.query_opt(lock, &[])).await?;
+        Ok(lease.map(|lease| Fence { epoch: lease.get(0), holder: lease.get(1) }))
+    }
+
+    pub async fn is_empty(&self) -> Result<bool, Failure> {
+        let query = "SELECT NOT EXISTS (SELECT FROM jobs UNION ALL SELECT FROM rules UNION ALL SELECT FROM paused_rules)";
+        Ok(patiently(self.client.query_one(query, &[])).await?.get(0))
+    }
+
+    pub async fn run(&self, statement: &str) -> Result<(), Failure> {
+        patiently(self.client.batch_execute(statement)).await
+    }
+
+    /// A leader that was cut off in the middle of a batch keeps the lease's row locked until the server
+    /// notices, which can take hours. Those who merely wait for the lock give up before they are this old.
+    async fn end_stuck_writers(&self) -> Result<(), Failure> {
+        let seconds = 1.5 * limits::DATABASE_LOCK_TIMEOUT.as_secs_f64();
+        let statement = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
+            WHERE relation = 'lease'::regclass AND mode = 'RowExclusiveLock' AND datname = current_database() \
+            AND xact_start < clock_timestamp() - make_interval(secs => $1)";
+        patiently(self.client.execute(statement, &[&seconds])).await.map(drop)
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+async fn prepare_schema(client: &Client, schema: &str) -> Result<(), Failure> {
+    let encoding: String = patiently(client.query_one("SHOW server_encoding", &[])).await?.get(0);
+    if !["UTF8", "SQL_ASCII"].contains(&&*encoding) {
+        return Err(Failure::Setup(format!(
+            "the database's encoding is {encoding}; create one with ENCODING 'UTF8'"
+        )));
+    }
+    // One message, so one transaction. Creating is tried only where it is needed, since it takes a privilege.
+    let tables = include_str!("schema.sql");
+    let create = format!(
+        "SELECT pg_advisory_xact_lock(hashtext('ztick {schema}'));
+         DO $$ BEGIN
+             IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN CREATE SCHEMA \"{schema}\"; END IF;
+             IF NOT EXISTS (SELECT FROM pg_tables WHERE schemaname = '{schema}' AND tablename = 'schema_version') THEN
+                 {tables}
+             END IF;
+         END $$"
+    );
+    patiently(client.batch_execute(&create)).await?;
+    check_version(client).await
+}
+
+async fn check_version(client: &Client) -> Result<(), Failure> {
+    match patiently(client.query_one("SELECT max(version) FROM schema_version", &[])).await?.try_get(0) {
+        Ok(VERSION) => Ok(()),
+        Ok(version) if version > VERSION => Err(Failure::Setup(format!(
+            "the schema has version {version}, which is newer than this ztick's {VERSION}; upgrade ztick"
+        ))),
+        _ => Err(Failure::Setup(
+            "the schema is not one of ztick; choose another with schema under [database]".into(),
+        )),
+    }
+}
+
+async fn patiently<T>(work: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, Failure> {
+    let silent = |_| Failure::Broken(format!("no answer within {} s", limits::DATABASE_TIMEOUT.as_secs()));
+    tokio::time::timeout(limits::DATABASE_TIMEOUT, work).await.map_err(silent)?.map_err(|error| judge(&error))
+}
+
+fn judge(error: &tokio_postgres::Error) -> Failure {
+    let Some(reply) = error.as_db_error() else {
+        let text = causes(error);
+        let is_setup = ["certificate", "does not support TLS", "invalid configuration", "authentication"];
+        return if is_setup.iter().any(|words| text.contains(words)) {
+            Failure::Setup(text)
+        } else {
+            Failure::Broken(text)
+        };
+    };
+    let message = reply.message().to_owned();
+    match &reply.code().code()[..2] {
+        // Logins, a missing database or schema, and privileges or tables that are not as they should be.
+        "28" | "3D" | "3F" | "42" => Failure::Setup(message),
+        // Another server has become the primary.
+        _ if *reply.code() == SqlState::READ_ONLY_SQL_TRANSACTION => Failure::Broken(message),
+        _ if reply.parsed_severity() == Some(Severity::Error) => Failure::Refused(message),
+        _ => Failure::Broken(message),
+    }
+}
+
+/// The library's own text names only the kind of error.
+pub fn causes(error: &(dyn Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |&error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

@@ -1,0 +1,107 @@
+//! Which servers a TLS client of ours believes.
+
+use std::sync::Arc;
+
+use rustls::{
+    CertificateError::{NotValidForName, NotValidForNameContext},
+    ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    client::{
+        WebPkiServerVerifier,
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    },
+    crypto::{self, WebPkiSupportedAlgorithms},
+    pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
+};
+
+use super::tls;
+
+/// Whichever it is, the server must prove that it holds its certificate's key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Check {
+    Nothing,
+    #[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "only sslmode asks for it"))]
+    Authority,
+    AuthorityAndName,
+}
+
+/// `authority` is PEM, and replaces the system's authorities.
+pub fn client_config(authority: Option<&[u8]>, check: Check) -> Result<ClientConfig, String> {
+    let provider = Arc::new(tls::provider());
+    let known: Vec<_> = CertificateDer::pem_slice_iter(authority.unwrap_or_default()).flatten().collect();
+    let usual: Option<Arc<dyn ServerCertVerifier>> = match authority {
+        _ if check == Check::Nothing => None,
+        None => Some(Arc::new(
+            rustls_platform_verifier::Verifier::new(provider.clone()).map_err(|why| why.to_string())?,
+        )),
+        Some(_) => {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(known.clone());
+            let built =
+                WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider.clone()).build();
+            Some(built.map_err(|_| "holds no certificate in PEM form")?)
+        }
+    };
+    let verifier =
+        Arc::new(Verifier { known, usual, check, algorithms: provider.signature_verification_algorithms });
+    let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    Ok(builder
+        .map_err(|why| why.to_string())?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_no_client_auth())
+}
+
+#[derive(Debug)]
+struct Verifier {
+    /// Believed by exact match: `openssl req -x509` makes an authority's certificate, which the usual
+    /// rules refuse from a server.
+    known: Vec<CertificateDer<'static>>,
+    usual: Option<Arc<dyn ServerCertVerifier>>,
+    check: Check,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let usual = self.usual.as_ref().filter(|_| self.known.iter().all(|known| known != certificate));
+        match usual.map(|usual| usual.verify_server_cert(certificate, chain, name, ocsp, now)) {
+            // The name is looked at last, so the chain has held.
+            Some(Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })))
+                if self.check != Check::AuthorityAndName =>
+            {
+                Ok(ServerCertVerified::assertion())
+            }
+            Some(result) => result,
+            None => Ok(ServerCertVerified::assertion()),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

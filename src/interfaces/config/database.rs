@@ -1,0 +1,98 @@
+//! The `[database]` section.
+
+use std::{path::PathBuf, time::Duration};
+
+use toml::de::DeValue;
+
+use super::{
+    problem::{Fault, Name},
+    reader::Table,
+    value::{address, boolean, choice, integer, path, retention, text},
+};
+use crate::application::Settings;
+
+#[derive(Clone, PartialEq)]
+pub struct Database {
+    pub persistence: Backend,
+    pub logfile_path: PathBuf,
+    pub fsync_on_persist: bool,
+    /// At least 1.
+    pub framerate: u16,
+    /// `None` turns all compaction off.
+    pub compression_interval: Option<Duration>,
+    /// `None` for ever.
+    pub retain_executed: Option<Duration>,
+    pub retain_failed: Option<Duration>,
+    /// What standbys tell clients while this node leads. `None` for the address that it listens on.
+    pub advertise: Option<String>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Backend {
+    Logfile,
+    Memory,
+    #[cfg(feature = "postgres")]
+    Postgres(Box<crate::infrastructure::postgres::Database>),
+}
+
+impl Database {
+    pub fn read(table: &mut Table<'_>) -> Self {
+        let interval_s = table.get("compression_interval", integer(0..=u32::MAX));
+        let defaults = Settings::default();
+        Self {
+            persistence: backend(table),
+            logfile_path: table.get("logfile_path", path).unwrap_or_else(|| "logfile".into()),
+            fsync_on_persist: table.get("fsync_on_persist", boolean).unwrap_or(true),
+            framerate: table.get("framerate", framerate).unwrap_or(defaults.framerate),
+            retain_executed: table.get("retain_executed", retention).unwrap_or(defaults.retain_executed),
+            retain_failed: table.get("retain_failed", retention).unwrap_or(defaults.retain_failed),
+            compression_interval: interval_s.map_or(defaults.compaction_interval, |seconds| {
+                (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+            }),
+            advertise: table.get("advertise", address),
+        }
+    }
+}
+
+fn backend(table: &mut Table<'_>) -> Backend {
+    let names = ["logfile", "memory", "postgres"].map(|name| (name, name));
+    let name = table.get("persistence", choice(&names));
+    let (url, schema) = (table.get("url", text), table.get("schema", schema));
+    match name {
+        Some("memory") => Backend::Memory,
+        Some("postgres") => {
+            postgres(url.as_deref(), schema.as_deref().unwrap_or("ztick")).unwrap_or_else(|why| {
+                table.refuse("url", Fault::invalid(why));
+                Backend::Memory
+            })
+        }
+        _ => Backend::Logfile,
+    }
+}
+
+#[cfg(feature = "postgres")]
+fn postgres(url: Option<&str>, schema: &str) -> Result<Backend, String> {
+    let database = crate::infrastructure::postgres::Database::parse(url.unwrap_or_default().trim(), schema)?;
+    database.tls()?;
+    Ok(Backend::Postgres(Box::new(database)))
+}
+
+#[cfg(not(feature = "postgres"))]
+fn postgres(_url: Option<&str>, _schema: &str) -> Result<Backend, String> {
+    Err("this ztick was built without PostgreSQL; build it with --features postgres".into())
+}
+
+/// Like a name in SQL without quotes, it means the same in any letter case.
+fn schema(value: &DeValue<'_>) -> Result<String, Fault> {
+    let name = text(value)?.trim().to_ascii_lowercase();
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    if is_plain && (1..=63).contains(&name.len()) && !name.starts_with("pg_") {
+        return Ok(name);
+    }
+    Err(Fault::invalid("write up to 63 letters, digits and underscores, not starting with pg_"))
+}
+
+fn framerate(value: &DeValue<'_>) -> Result<u16, Fault> {
+    let name = if value.is_integer() { Name::FramerateOutOfRange } else { Name::InvalidValue };
+    integer(1..=u16::MAX)(value).map_err(|fault| fault.named(name))
+}

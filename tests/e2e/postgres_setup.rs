@@ -1,0 +1,155 @@
+//! Connecting to PostgreSQL, its schema, and `ztick copy`.
+
+use std::{fs, path::Path, process::Command};
+
+use crate::{
+    FAR_NS, assert_mentions,
+    client::{fails, succeeds},
+    support::{
+        Certificates, Daemon, Postgres,
+        postgres::{PASSWORD, config},
+        temp_dir, ztick,
+    },
+};
+
+#[track_caller]
+fn refused(config: &str, causes: &[&str]) {
+    let stderr = Daemon::setup().config(config).refused_start().stderr;
+    assert_mentions(&stderr, causes);
+    assert!(!stderr.contains(PASSWORD) && !stderr.contains("hunter"), "{stderr}");
+}
+
+#[test]
+fn a_bad_url_is_refused_without_being_shown() {
+    for (url, cause) in [
+        ("", "write postgres://"),
+        ("host=127.0.0.1 password=hunter", "write postgres://"),
+        ("mysql://u:hunter@127.0.0.1/d", "write postgres://"),
+        ("postgres://u:p@hunter@127.0.0.1/d", "%40"),
+        ("postgres://u:hunter/d", "port"),
+        ("postgres://u:hunter@/d", "host"),
+        ("postgres://u:hunter@127.0.0.1/d?sslmode=yes", "verify-full"),
+        ("postgres://u:hunter@127.0.0.1/d?colour=red", "colour"),
+        ("postgres://u:hunter@127.0.0.1/d?sslmode=verify-ca&sslrootcert=none.pem", "none.pem"),
+    ] {
+        refused(&config(url), &["InvalidValue", "database.url", cause]);
+    }
+    refused(&(config("postgres://127.0.0.1") + "schema = 'a\"; DROP'"), &["database.schema"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_wrong_password_database_privilege_or_schema_stops_the_start() {
+    let server = Postgres::start();
+    let url = server.url();
+    refused(&config(&url.replace(PASSWORD, "hunter")), &["password authentication failed"]);
+    refused(&config(&url.replace(&format!(":{PASSWORD}"), "")), &["password"]);
+    refused(&config(&format!("{url}x")), &["database \"postgresx\" does not exist"]);
+    refused(&config(&format!("{url}?sslmode=require")), &["does not support TLS"]);
+
+    server.sql(
+        "CREATE ROLE guest LOGIN PASSWORD 'hunter'; CREATE SCHEMA taken; CREATE TABLE taken.jobs (a int)",
+    );
+    refused(&(server.config() + "schema = 'taken'"), &["\"jobs\" already exists"]);
+    let guest = config(&url.replace(&format!("admin:{PASSWORD}"), "guest:hunter"));
+    refused(&guest, &["permission denied"]);
+    server.sql("CREATE SCHEMA ztick AUTHORIZATION guest");
+    Daemon::with_config(&guest).client().ok("SET a +1h");
+
+    server.sql("UPDATE ztick.schema_version SET version = 2");
+    refused(&server.config(), &["version 2", "upgrade ztick"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn schemas_are_separate_groups_with_readable_rows() {
+    let server = Postgres::start();
+    let daemons =
+        ["one", "two"].map(|schema| Daemon::with_config(&format!("{}schema = '{schema}'", server.config())));
+    daemons[0].client().ok(r#"SET a 2090-01-01 json={"b":1,"a":2} every=1h"#);
+    assert_eq!(daemons[1].client().status("a"), None);
+    let row = server.sql("SET timezone = UTC; SELECT id, status, execution_at, payload, every FROM one.jobs");
+    assert_eq!(row, r#"a|planned|2090-01-01 00:00:00+00|{"b":1,"a":2}|1h"#);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn tls_follows_sslmode() {
+    let (certificates, strangers) = (Certificates::new(), Certificates::new());
+    let server = Postgres::with_tls(&certificates);
+    let (right, wrong) = (certificates.authority(), strangers.authority());
+    let with =
+        |host: &str, query: String| config(&format!("{}?{query}", server.url().replace("127.0.0.1", host)));
+    for (host, query) in [
+        ("127.0.0.1", String::new()),
+        ("127.0.0.2", "sslmode=require".into()),
+        ("127.0.0.2", format!("sslmode=verify-ca&sslrootcert={right}")),
+        ("localhost", format!("sslmode=verify-full&sslrootcert={right}")),
+    ] {
+        let mut daemon = Daemon::with_config(&with(host, query));
+        daemon.client().ok(&format!("SET a {FAR_NS}"));
+        daemon.stop();
+    }
+    for (host, query, cause) in [
+        ("127.0.0.1", "sslmode=disable".into(), "no encryption"),
+        ("127.0.0.1", "sslmode=verify-full".into(), "certificate"),
+        ("127.0.0.2", format!("sslmode=verify-ca&sslrootcert={wrong}"), "certificate"),
+        ("127.0.0.2", format!("sslmode=verify-full&sslrootcert={right}"), "not valid for name"),
+    ] {
+        refused(&with(host, query), &[cause]);
+    }
+}
+
+fn copy(folder: &Path, from: &str, to: &str) -> Command {
+    for (name, config) in [("from.toml", from), ("to.toml", to)] {
+        fs::write(folder.join(name), config).unwrap();
+    }
+    let mut command = ztick();
+    command.args(["copy", "--from", "from.toml", "--to", "to.toml"]).current_dir(folder);
+    command
+}
+
+fn logfile(path: impl AsRef<Path>) -> String {
+    format!("database.logfile_path = '{}'", path.as_ref().display())
+}
+
+fn state(logfile: &Path) -> String {
+    succeeds(ztick().args(["dump", "--compact", "--format", "json"]).arg(logfile))
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_copy_there_and_back_keeps_everything_and_needs_stopped_and_empty_stores() {
+    let (server, folder) = (Postgres::start(), temp_dir());
+    let mut source =
+        Daemon::setup().file("logfile", include_bytes!("../fixtures/logfile-v1/logfile")).start();
+    let mut client = source.client();
+    client.shell_rule("binary", r"printf 'a\0b\0010\377'");
+    client.ok("SET binary now");
+    client.wait_for_status("binary", "executed");
+    client.all_ok((0..5000).map(|n| format!("SET job.{n} {}", FAR_NS + n)));
+    let (first, there, dir) = (logfile(source.path("logfile")), server.config(), folder.path());
+    fails(&mut copy(dir, &first, &there), 1, &["locked"]);
+    fails(&mut copy(dir, &logfile("missing"), &there), 1, &["there is no logfile"]);
+    source.stop();
+
+    assert_mentions(&succeeds(&mut copy(dir, &first, &there)), &["copied 50", "4 rules"]);
+    fails(&mut copy(dir, &first, &there), 1, &["not empty"]);
+    fails(&mut copy(dir, &there, &first), 1, &["not empty"]);
+    succeeds(&mut copy(dir, &there, &logfile("back")));
+    assert_eq!(state(&dir.join("back")), state(&source.path("logfile")));
+
+    let daemon = Daemon::with_config(&there);
+    assert_eq!(daemon.client().status("job.4999").unwrap(), "planned");
+    fails(&mut copy(dir, &there, &logfile("again")), 1, &["stop all of them"]);
+}
+
+/// The fixture has every table and column in use. It never changes; a new version gets its own.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_schema_of_version_1_opens_whole() {
+    let (server, folder) = (Postgres::start(), temp_dir());
+    server.sql(include_str!("../fixtures/postgres-v1.sql"));
+    succeeds(&mut copy(folder.path(), &server.config(), &logfile("copy")));
+    assert_eq!(state(&folder.path().join("copy")), include_str!("../fixtures/logfile-v1/state.jsonl"));
+}

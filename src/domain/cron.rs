@@ -74,7 +74,12 @@ fn parse(expression: &str) -> Result<croner::Cron, Invalid> {
     }
     // As in Debian's cron, every expression without a wildcard in its time runs once at a clock change.
     let parser = CronParser::builder().fixed_time_rule(FixedTimeRule::NoWildcard).sloppy_ranges(true).build();
-    let cron = parser.parse(expression).map_err(|error| refuse(&format!("is not valid: {error}")))?;
+    let cron = parser.parse(expression).map_err(|error| {
+        refuse(&format!(
+            "is not valid: {}; the fields are minute, hour, day, month and weekday, and a range goes upward",
+            error.to_string().trim_end_matches('.')
+        ))
+    })?;
     if !matches_some_day(&cron) {
         return Err(refuse("never matches: no month has such a day"));
     }

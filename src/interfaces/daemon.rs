@@ -44,6 +44,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let metrics = Arc::new(Metrics::default());
     // Started first and so dropped last, it sees every warning from start-up to shutdown.
     let export = start_export(config, &metrics)?;
+    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     let max_connections = fit_descriptors(config);
     let mut credentials = Credentials::default();
     let problems = credentials.read(config);
@@ -209,7 +210,5 @@ fn reload(config: &Config, credentials: &mut Credentials, scheduler: &mut Schedu
     for line in problems.iter().flat_map(|problem| problem.lines()) {
         log::error!("not reloaded: {line}");
     }
-    if problems.is_empty() {
-        log::info!("reloaded");
-    }
+    log::info!("reloaded{}", if problems.is_empty() { "" } else { " the other files" });
 }

@@ -86,7 +86,7 @@ fn rules_are_tabled_paused_and_removed_and_a_failed_job_gives_status_1() {
     run(&["rule", "remove", "hook"]);
     fails(&mut command(&daemon, &["rule", "remove", "hook"]), 1, &["there is no rule"]);
 
-    run(&["job", "set", "a", "now"]);
+    run(&["job", "set", "a", "2020-04-10", "12:00"]);
     fails(&mut command(&daemon, &["job", "wait", "a"]), 1, &["failed: exit status 7"]);
     assert_mentions(
         &run(&["job", "set", "b", "--cron", "0 9 29 2 *", "--tz", "Europe/Paris"]),

@@ -275,6 +275,10 @@ fn the_group_waits_for_an_absent_database_and_outlives_its_restart() {
         assert_eq!(["/health", "/ready"].map(|path| node.http().get(path).status), [200, 503]);
     }
     group.server.restart();
+    let mut client = group.leader().client();
+    group.server.kill();
+    assert_mentions(&client.send("SET refused now"), &["ERROR unavailable"]);
+    group.server.restart();
     let writers = group.load();
     group.server.restart();
     writers.wait_for_more(200, None);

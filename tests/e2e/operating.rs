@@ -6,8 +6,8 @@ use serde_json::Value;
 
 use crate::{
     assert_mentions,
-    client::succeeds,
-    support::{Daemon, PATIENCE, Signal, temp_dir, wait_until},
+    client::{fails, succeeds},
+    support::{Daemon, PATIENCE, Signal, temp_dir, wait_until, ztick},
 };
 
 #[test]
@@ -77,6 +77,25 @@ fn the_service_manager_is_told_of_each_state_and_jobs_do_not_get_its_socket() {
 }
 
 #[test]
+fn settings_without_effect_are_warned_of_and_check_reads_the_logfile() {
+    let setup =
+        Daemon::setup().config("database.url = 'postgres://127.0.0.1'").env("ZTICK_CONTROLLER_AUTHFILE", "a");
+    let mut daemon = setup.env("ZTICK_LOG_LEVEL", "info").start();
+    assert_mentions(
+        &daemon.stderr(),
+        &["the nearest is ZTICK_CONTROLLER_AUTH_FILE", "database.url is ignored"],
+    );
+    assert_eq!(daemon.stderr().matches("[WARN]").count(), 2);
+
+    let mut check = ztick();
+    check.args(["-c", "config.toml", "check"]).current_dir(daemon.dir());
+    assert_mentions(&succeeds(&mut check), &["OK"]);
+    daemon.kill();
+    fs::write(daemon.path("logfile"), "somebody's notes").unwrap();
+    fails(&mut check, 1, &["database.url is ignored", "not a ztick logfile"]);
+}
+
+#[test]
 fn the_packaged_config_loads_as_it_is_and_with_its_commented_defaults() {
     let example = include_str!("../../packaging/config.toml");
     let is_default =
@@ -102,8 +121,8 @@ fn the_getting_started_page_is_true() {
     let (mut script, mut expected) = ("set -e; trap 'kill $(jobs -p)' EXIT\n".to_owned(), Vec::new());
     for line in session {
         match line.strip_prefix("$ ") {
-            // A person does not type the next line before the daemon is up.
-            Some(start) if start.ends_with('&') => {
+            // On a busy machine the page's pause may be too short.
+            Some(start) if start.contains(" & ") => {
                 script += &format!(
                     "{start}\nfor _ in $(seq 900); do ztick stat &>/dev/null && break; sleep 0.05; done\n"
                 );

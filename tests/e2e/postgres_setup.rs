@@ -1,6 +1,6 @@
 //! Connecting to PostgreSQL, its schema, and `ztick copy`.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, net::TcpListener, path::Path, process::Command};
 
 use crate::{
     FAR_NS, assert_mentions,
@@ -26,6 +26,7 @@ fn a_bad_url_is_refused_without_being_shown() {
         ("host=127.0.0.1 password=hunter", "write postgres://"),
         ("mysql://u:hunter@127.0.0.1/d", "write postgres://"),
         ("postgres://u:p@hunter@127.0.0.1/d", "%40"),
+        ("postgres://127.0.0.1/d?user=a@b&password=hunter", "%40"),
         ("postgres://u:hunter/d", "port"),
         ("postgres://u:hunter@/d", "host"),
         ("postgres://u:hunter@127.0.0.1/d?sslmode=yes", "verify-full"),
@@ -93,11 +94,30 @@ fn tls_follows_sslmode() {
     for (host, query, cause) in [
         ("127.0.0.1", "sslmode=disable".into(), "no encryption"),
         ("127.0.0.1", "sslmode=verify-full".into(), "certificate"),
+        ("127.0.0.1", "sslrootcert=system&sslmode=require".into(), "certificate"),
         ("127.0.0.2", format!("sslmode=verify-ca&sslrootcert={wrong}"), "certificate"),
         ("127.0.0.2", format!("sslmode=verify-full&sslrootcert={right}"), "not valid for name"),
     ] {
         refused(&with(host, query), &[cause]);
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_silent_first_host_is_passed_over() {
+    let (server, silent) = (Postgres::start(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let url = server.url().replace('@', &format!("@{},", silent.local_addr().unwrap()));
+    Daemon::with_config(&config(&url)).client().ok("SET a +1h");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_node_that_cannot_load_says_why_and_lets_the_lease_go() {
+    let server = Postgres::start();
+    Daemon::with_config(&server.config()).stop();
+    server.sql("INSERT INTO ztick.jobs (id, status, execution_ns) VALUES ('edited', 'sleeping', 0)");
+    refused(&server.config(), &["the row of 'edited'", "'sleeping'"]);
+    assert_eq!(server.sql("SELECT expires_at <= clock_timestamp() FROM ztick.lease"), "t");
 }
 
 fn copy(folder: &Path, from: &str, to: &str) -> Command {
@@ -131,6 +151,7 @@ fn a_copy_there_and_back_keeps_everything_and_needs_stopped_and_empty_stores() {
     let (first, there, dir) = (logfile(source.path("logfile")), server.config(), folder.path());
     fails(&mut copy(dir, &first, &there), 1, &["locked"]);
     fails(&mut copy(dir, &logfile("missing"), &there), 1, &["there is no logfile"]);
+    fails(&mut copy(dir, &there, &logfile("nothing")), 1, &["the schema ztick cannot be read"]);
     source.stop();
 
     assert_mentions(&succeeds(&mut copy(dir, &first, &there)), &["copied 50", "4 rules"]);

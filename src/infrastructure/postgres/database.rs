@@ -10,12 +10,16 @@ use tokio_postgres::{
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::session::causes;
-use crate::infrastructure::trust::{self, Check};
+use crate::{
+    domain::limits,
+    infrastructure::trust::{self, Check},
+};
 
 /// Not `Debug`, since it holds a password.
 #[derive(Clone, PartialEq)]
 pub struct Database {
-    pub(super) config: Config,
+    /// One for each host, so that a silent one cannot use up the others' time.
+    pub(super) servers: Vec<Config>,
     /// Safe to put between double quotes.
     pub(super) schema: String,
     check: Check,
@@ -30,25 +34,26 @@ impl Database {
             return Err(FORM.into());
         }
         // The rest of the password would be taken for the host, which messages name.
-        if url.matches('@').count() > 1 {
-            return Err("has more than one @; write %40 for one in a user or password".into());
+        if url.split_once('@').is_some_and(|(before, after)| before.contains('?') || after.contains('@')) {
+            return Err("has an @ or a ? in a user or password; write %40 and %3F for those".into());
         }
-        let host_start = url.find('@').unwrap_or(0);
+        let host_start = url.find('@').map_or(url.find("://").unwrap_or(0) + 3, |at| at + 1);
         let (base, query) = url.split_at(url[host_start..].find('?').map_or(url.len(), |at| host_start + at));
 
         // The library knows neither the verifying modes nor `sslrootcert`.
-        let (mut mode, mut authority, mut others) = ("prefer", None, Vec::new());
+        let (mut mode, mut root, mut others) = ("prefer", None, Vec::new());
         for pair in query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty()) {
             match pair.split_once('=') {
                 Some(("sslmode", value)) => mode = value,
-                Some(("sslrootcert", "system")) => (mode, authority) = ("verify-full", None),
-                Some(("sslrootcert", path)) => {
-                    authority = Some(percent_decode_str(path).decode_utf8_lossy().to_string().into())
-                }
+                Some(("sslrootcert", path)) => root = Some(percent_decode_str(path).decode_utf8_lossy()),
                 _ => others.push(pair),
             }
         }
+        let is_system = root.as_deref() == Some("system");
+        let authority = root.filter(|_| !is_system).map(|path| PathBuf::from(&*path));
         let (ssl_mode, check) = match mode {
+            // As in libpq: the system's authorities sign for anyone, so only the name proves anything.
+            _ if is_system => (SslMode::Require, Check::AuthorityAndName),
             "disable" => (SslMode::Disable, Check::Nothing),
             "allow" | "prefer" => (SslMode::Prefer, Check::Nothing),
             "require" if authority.is_none() => (SslMode::Require, Check::Nothing),
@@ -56,24 +61,30 @@ impl Database {
             "verify-full" => (SslMode::Require, Check::AuthorityAndName),
             _ => return Err("sslmode is one of disable, prefer, require, verify-ca and verify-full".into()),
         };
-        let mut config = Config::from_str(&format!("{base}?{}", others.join("&")))
-            .map_err(|error| format!("{}; {FORM}", causes(&error)))?;
-        if config.get_hosts().is_empty() {
-            return Err(format!("names no host; {FORM}"));
-        }
-        // Of several hosts, the one that takes writes.
-        config.ssl_mode(ssl_mode).target_session_attrs(TargetSessionAttrs::ReadWrite);
-        if config.get_application_name().is_none() {
-            config.application_name("ztick");
-        }
-        Ok(Self { config, schema: schema.into(), check, authority })
+        let (before, rest) = base.split_at(host_start);
+        let (hosts, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let server = |host| {
+            let mut config = Config::from_str(&format!("{before}{host}{path}?{}", others.join("&")))
+                .map_err(|error| format!("{}; {FORM}", causes(&error)))?;
+            if config.get_hosts().is_empty() {
+                return Err(format!("names no host; {FORM}"));
+            }
+            // The timeout leaves time for a second address of the same name.
+            config.ssl_mode(ssl_mode).connect_timeout(limits::DATABASE_TIMEOUT / 2);
+            config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+            if config.get_application_name().is_none() {
+                config.application_name("ztick");
+            }
+            Ok(config)
+        };
+        let servers = hosts.split(',').map(server).collect::<Result<_, _>>()?;
+        Ok(Self { servers, schema: schema.into(), check, authority })
     }
 
     /// As in `PostgreSQL at db:5432`.
     pub fn name(&self) -> String {
-        let ports = self.config.get_ports().iter().copied().chain(std::iter::repeat(5432));
-        let hosts = self.config.get_hosts().iter().zip(ports).map(|(host, port)| match host {
-            Host::Tcp(name) => format!("{name}:{port}"),
+        let hosts = self.servers.iter().map(|server| match &server.get_hosts()[0] {
+            Host::Tcp(name) => format!("{name}:{}", server.get_ports().last().unwrap_or(&5432)),
             Host::Unix(folder) => folder.display().to_string(),
         });
         format!("PostgreSQL at {}", hosts.collect::<Vec<_>>().join(","))

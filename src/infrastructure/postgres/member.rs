@@ -19,7 +19,7 @@ use super::{
     Database, block_on,
     changes::Changes,
     lease::LocalLease,
-    session::{Claim, Failure, Fence, Session},
+    session::{Claim, Failure, Fence, IfMissing, Session},
 };
 use crate::{
     application::{
@@ -50,6 +50,8 @@ pub struct Member {
     in_doubt: Option<i64>,
     /// Why writes are refused, as last logged. Empty while it leads.
     news: String,
+    /// Before the next try for the lease.
+    pause: Duration,
 }
 
 struct Inbox {
@@ -80,7 +82,18 @@ impl Member {
         let inbox = Inbox { batches: inbox, schedules: 0 };
         let (lease, last_batch, in_doubt) = Default::default();
         let (first_try, news) = (Some(first_try), "starting".into());
-        Self { link, inbox, post, wake, first_try, lease, last_batch, in_doubt, news }
+        Self {
+            link,
+            inbox,
+            post,
+            wake,
+            first_try,
+            lease,
+            last_batch,
+            in_doubt,
+            news,
+            pause: limits::LEASE_LOOK_PAUSE,
+        }
     }
 
     pub async fn run(mut self) {
@@ -118,7 +131,7 @@ impl Member {
             let _ = first_try.send(Err(cause));
             return Err(Stop);
         }
-        let pause = if self.news.is_empty() { Duration::ZERO } else { limits::LEASE_LOOK_PAUSE };
+        let pause = std::mem::replace(&mut self.pause, limits::LEASE_LOOK_PAUSE);
         self.tell(log::Level::Error, format!("{cause}; trying again"), Role::Cut(cause));
         self.inbox.refusing(&self.post, sleep(pause)).await
     }
@@ -148,7 +161,12 @@ impl Member {
             let loading = or(load(self.link.database.clone()), async { Err(keep(session, fence).await) });
             match self.inbox.refusing(&self.post, loading).await? {
                 Ok(loaded) => schedule = Some(Box::new(loaded)),
-                Err(failure) => return Ok(failure),
+                Err(failure) => {
+                    // Another node may manage. If this fails too, the lease runs out.
+                    let _ = session.extend(fence, 0.0).await;
+                    self.pause = limits::LEASE + limits::LEASE_RENEWAL;
+                    return Ok(failure);
+                }
             }
         }
         // This also shows that nobody else wrote during the load.
@@ -158,7 +176,7 @@ impl Member {
         let loaded = schedule.as_ref().map(|schedule| format!("; loaded {} jobs", schedule.job_count()));
         log::info!("leading{}", loaded.unwrap_or_default());
         self.inbox.schedules += u64::from(schedule.is_some());
-        (self.last_batch, self.news) = (Some(last_batch), String::new());
+        (self.last_batch, self.news, self.pause) = (Some(last_batch), String::new(), Duration::ZERO);
         self.announce(Role::Leader { lease: self.lease.clone(), schedule });
         self.serve(session, fence).await
     }
@@ -176,6 +194,11 @@ impl Member {
                 continue;
             };
             let records = batch.ok_or(Stop)?;
+            if session.is_closed() {
+                let cause = "the connection has closed";
+                self.post.send(StoreEvent::Stored(Err(StoreError::Refused(cause.into()))));
+                return Ok(Failure::Broken(cause.into()));
+            }
             let number = fastrand::i64(1..);
             match self.renewing(session.store(fence, number, &Changes::of(records))).await {
                 Ok(()) => {
@@ -229,7 +252,7 @@ impl Link {
     async fn claim(&mut self) -> Result<Claim, Failure> {
         let session = match self.session.take() {
             Some(session) => session,
-            None => Session::open(&self.database).await?,
+            None => Session::open(&self.database, IfMissing::Create).await?,
         };
         let claim = session.claim(self.holder, &self.address).await?;
         self.session = Some(session);
@@ -270,7 +293,7 @@ impl Inbox {
 async fn load(database: Database) -> Result<Schedule, Failure> {
     let (sender, loaded) = oneshot::channel();
     let work = move || {
-        let schedule = block_on(async { Session::open(&database).await?.load().await });
+        let schedule = block_on(async { Session::open(&database, IfMissing::Fail).await?.load().await });
         let _ = sender.send(schedule.map(|mut schedule| {
             schedule.open();
             schedule

@@ -47,6 +47,13 @@ pub struct Fence {
     holder: i64,
 }
 
+/// What to do if there is no schema.
+#[derive(PartialEq)]
+pub enum IfMissing {
+    Create,
+    Fail,
+}
+
 pub enum Claim {
     Won {
         fence: Fence,
@@ -57,22 +64,18 @@ pub enum Claim {
 }
 
 impl Session {
-    /// Creates the schema if there is none.
-    pub async fn open(database: &Database) -> Result<Self, Failure> {
-        let (client, connection) =
-            patiently(database.config.connect(database.tls().map_err(Failure::Setup)?)).await?;
-        // Its error reaches whoever uses the client next.
-        let connection = Connection(tokio::spawn(async { drop(connection.await) }));
+    pub async fn open(database: &Database, if_missing: IfMissing) -> Result<Self, Failure> {
+        let (client, connection) = connect(database).await?;
         // A plan made while the tables were small must not scan them once they are large.
         let settings = format!(
             "SET search_path = \"{}\"; SET lock_timeout = {}; SET enable_seqscan = off; SET enable_hashjoin = off; \
              SET enable_mergejoin = off; SET jit = off; SET default_transaction_isolation = 'read committed'; \
-             SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
+             SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')",
             database.schema,
             limits::DATABASE_LOCK_TIMEOUT.as_millis(),
         );
         patiently(client.batch_execute(&settings)).await?;
-        prepare_schema(&client, &database.schema).await?;
+        prepare_schema(&client, &database.schema, if_missing).await?;
         let store = patiently(client.prepare(include_str!("store.sql"))).await?;
         Ok(Self { client, store, _connection: connection })
     }
@@ -162,6 +165,10 @@ impl Session {
         Ok(lease.map(|lease| Fence { epoch: lease.get(0), holder: lease.get(1) }))
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.client.is_closed()
+    }
+
     pub async fn is_empty(&self) -> Result<bool, Failure> {
         let query = "SELECT NOT EXISTS (SELECT FROM jobs UNION ALL SELECT FROM rules UNION ALL SELECT FROM paused_rules)";
         Ok(patiently(self.client.query_one(query, &[])).await?.get(0))
@@ -188,12 +195,34 @@ impl Drop for Connection {
     }
 }
 
-async fn prepare_schema(client: &Client, schema: &str) -> Result<(), Failure> {
+/// To the first of the servers that takes writes.
+async fn connect(database: &Database) -> Result<(Client, Connection), Failure> {
+    let mut failure = None;
+    for server in &database.servers {
+        match patiently(server.connect(database.tls().map_err(Failure::Setup)?)).await {
+            // Its error reaches whoever uses the client next.
+            Ok((client, connection)) => {
+                return Ok((client, Connection(tokio::spawn(async { drop(connection.await) }))));
+            }
+            Err(_) if matches!(failure, Some(Failure::Setup(_))) => {}
+            Err(new) => failure = Some(new),
+        }
+    }
+    Err(failure.expect("a URL has a host"))
+}
+
+async fn prepare_schema(client: &Client, schema: &str, if_missing: IfMissing) -> Result<(), Failure> {
     let encoding: String = patiently(client.query_one("SHOW server_encoding", &[])).await?.get(0);
     if !["UTF8", "SQL_ASCII"].contains(&&*encoding) {
         return Err(Failure::Setup(format!(
             "the database's encoding is {encoding}; create one with ENCODING 'UTF8'"
         )));
+    }
+    if if_missing == IfMissing::Fail {
+        return check_version(client).await.map_err(|failure| match failure {
+            Failure::Setup(cause) => Failure::Setup(format!("the schema {schema} cannot be read: {cause}")),
+            other => other,
+        });
     }
     // One message, so one transaction. Creating is tried only where it is needed, since it takes a privilege.
     let tables = include_str!("schema.sql");

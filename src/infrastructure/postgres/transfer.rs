@@ -3,7 +3,7 @@
 use super::{
     Database, block_on,
     changes::Changes,
-    session::{Failure, Fence, Session},
+    session::{Failure, Fence, IfMissing, Session},
 };
 use crate::{
     application::{Record, Schedule},
@@ -11,13 +11,13 @@ use crate::{
 };
 
 pub fn read_all(database: &Database) -> Result<Schedule, Failure> {
-    block_on(async { alone(database).await?.0.load().await })
+    block_on(async { alone(database, IfMissing::Fail).await?.0.load().await })
 }
 
 /// In one transaction, so an interrupted one leaves the tables empty.
 pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> Result<(), Failure> {
     block_on(async {
-        let (session, fence) = alone(database).await?;
+        let (session, fence) = alone(database, IfMissing::Create).await?;
         if !session.is_empty().await? {
             return Err(Failure::Setup("it is not empty; choose another schema, or drop that one".into()));
         }
@@ -35,8 +35,8 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
     })
 }
 
-async fn alone(database: &Database) -> Result<(Session, Fence), Failure> {
-    let session = Session::open(database).await?;
+async fn alone(database: &Database, if_missing: IfMissing) -> Result<(Session, Fence), Failure> {
+    let session = Session::open(database, if_missing).await?;
     let in_use =
         || Failure::Setup("a daemon holds its lease; stop all of them, and after a crash wait 5 s".into());
     let fence = session.begin_alone().await?.ok_or_else(in_use)?;

@@ -4,19 +4,24 @@ use std::{
     io::{self, Write},
     path::Path,
     process::ExitCode,
+    sync::Arc,
 };
 
 use rustix::fs::{Access, access};
 
-use super::Outcome;
-use crate::interfaces::{
-    config::{Backend, Config},
-    credentials::Credentials,
+use super::{Outcome, tell};
+use crate::{
+    infrastructure::logfile::{OpenError, disk::open_to_read, source::Source},
+    interfaces::{
+        config::{Backend, Config},
+        credentials::Credentials,
+    },
 };
 
 pub fn run(config_path: Option<&Path>) -> Outcome {
     let (config, mut problems) = Config::inspect(config_path);
     if let Some(config) = &config {
+        config.warnings.iter().for_each(|warning| tell(&format!("ztick: warning: {warning}")));
         problems.extend(Credentials::default().read(config));
         problems.extend(config.file_rules().err().map(|problems| problems.to_string()));
         if config.database.persistence == Backend::Logfile {
@@ -41,7 +46,8 @@ fn logfile_problem(path: &Path) -> Option<String> {
     } else if !folder.is_dir() || access(folder, Access::WRITE_OK).is_err() {
         format!("{} is not a folder that this user may write to", folder.display())
     } else {
-        return None;
+        let read = |file| Source::new(Arc::new(file))?.read(|_| Ok::<_, OpenError>(()));
+        read(open_to_read(path).ok()?).err()?.to_string()
     };
     Some(format!("logfile_path {}: {cause}", path.display()))
 }

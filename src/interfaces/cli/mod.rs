@@ -121,15 +121,17 @@ pub fn main() -> ExitCode {
     })
 }
 
-/// A client command's options may also stand before it, as in `ztick --addr host:5678 stat`. Declaring them
+/// A command's options may also stand before it, as in `ztick --addr host:5678 stat`. Declaring them
 /// for `ztick` itself would offer them to the daemon and to `dump` too.
 fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
-    let is_command = |word: &OsString| ["job", "rule", "stat"].iter().any(|name| word == name);
-    let starts_with_option = words.get(1).is_some_and(|word| {
-        word.as_encoded_bytes().starts_with(b"--") && !word.as_encoded_bytes().starts_with(b"--config")
-    });
-    if starts_with_option && let Some(at) = words.iter().position(is_command).filter(|at| *at > 1) {
-        words[1..=at].rotate_right(1);
+    let is_one_of = |word: &OsString, names: &[&str]| names.iter().any(|name| word == name);
+    let is_command = |pair: &[OsString]| {
+        is_one_of(&pair[1], &["job", "rule", "stat", "check", "server"])
+            && !is_one_of(&pair[0], &["-c", "--config"])
+    };
+    let starts_with_option = words.get(1).is_some_and(|word| word.as_encoded_bytes().starts_with(b"-"));
+    if starts_with_option && let Some(before) = words.windows(2).position(is_command) {
+        words[1..=before + 1].rotate_right(1);
     }
     words
 }

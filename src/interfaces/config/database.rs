@@ -58,6 +58,9 @@ fn backend(table: &mut Table<'_>) -> Backend {
     let names = ["logfile", "memory", "postgres"].map(|name| (name, name));
     let name = table.get("persistence", choice(&names));
     let (url, schema) = (table.get("url", text), table.get("schema", schema));
+    if url.is_some() && name != Some("postgres") {
+        table.warn("database.url is ignored without persistence = \"postgres\"".into());
+    }
     match name {
         Some("memory") => Backend::Memory,
         Some("postgres") => {

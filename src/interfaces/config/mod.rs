@@ -44,6 +44,8 @@ pub struct Config {
     pub limits: Limits,
     /// `None` while export is off.
     pub telemetry: Option<ExportSettings>,
+    /// About settings that have no effect.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -137,6 +139,7 @@ impl Config {
             rules_dir: file.section("rules", |table| table.get("dir", path)),
             limits: file.section("limits", Limits::read),
             telemetry: file.section("telemetry", telemetry::read),
+            warnings: file.take_warnings(),
         }
     }
 }

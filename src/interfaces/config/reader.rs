@@ -168,9 +168,18 @@ impl<'a> Table<'a> {
         self.report.problems.push(problem);
     }
 
+    /// For what is probably a mistake, and need not be.
+    pub fn warn(&mut self, warning: String) {
+        self.report.warnings.push(warning);
+    }
+
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.report.warnings)
+    }
+
     /// An empty variable counts as unset, as compose files and shells often leave one.
     fn variable(&self, key: &str) -> Option<(String, OsString)> {
-        let name = format!("ZTICK_{}_{key}", self.path).to_ascii_uppercase();
+        let name = self.variable_name(key);
         let value = env::var_os(&name).filter(|value| self.overridable && !value.is_empty())?;
         Some((name, value))
     }
@@ -195,7 +204,33 @@ impl<'a> Table<'a> {
                 self.note_unknown(key.get_ref(), key.span().start, value.get_ref());
             }
         }
+        if self.overridable && !self.path.is_empty() {
+            self.note_unknown_variables();
+        }
         built
+    }
+
+    /// Only a warning, since container platforms make up variables from the names of services.
+    fn note_unknown_variables(&mut self) {
+        let prefix = self.variable_name("");
+        for name in env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+            let Some(key) = name.strip_prefix(&prefix).map(str::to_ascii_lowercase) else { continue };
+            if let Some(nearest) = self.nearest(&key).filter(|nearest| self.variable_name(nearest) != name) {
+                self.warn(format!(
+                    "{name} is no setting, and is ignored; the nearest is {}",
+                    self.variable_name(nearest)
+                ));
+            }
+        }
+    }
+
+    fn nearest(&self, typed: &str) -> Option<&'a str> {
+        let likeness = |known: &str| strsim::jaro_winkler(typed, known);
+        self.known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    }
+
+    fn variable_name(&self, key: &str) -> String {
+        format!("ZTICK_{}_{key}", self.path).to_ascii_uppercase()
     }
 
     fn note_unknown(&mut self, key: &str, offset: usize, value: &DeValue<'_>) {
@@ -204,9 +239,7 @@ impl<'a> Table<'a> {
             if is_section { (Name::UnknownSection, "section") } else { (Name::UnknownKey, "key") };
         let shown = excerpt(&mask_url(key));
         let shown = shown.trim_matches('\'');
-        let typed = shown.to_lowercase();
-        let likeness = |known: &str| strsim::jaro_winkler(&typed, known);
-        let message = match self.known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        let message = match self.nearest(&shown.to_lowercase()) {
             Some(nearest) => format!("no such {what}; remove it, or use the nearest known name, '{nearest}'"),
             None => format!("no such {what}; remove it"),
         };
@@ -244,6 +277,7 @@ struct Report {
     /// The first syntax error of each line. Anything else about that line would only echo it.
     syntax: BTreeMap<Option<usize>, Problem>,
     problems: Vec<Problem>,
+    warnings: Vec<String>,
     /// By bare key, since one may turn out to be known in another section.
     unknown: Vec<(String, Problem)>,
     /// The first section that knows each key.

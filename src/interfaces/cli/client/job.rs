@@ -72,8 +72,8 @@ pub enum Command {
 pub struct Set {
     id: String,
     /// As in +90s, now, 2030-04-10T12:00:00Z or '2030-04-10 14:00[Europe/Paris]'; UTC unless it says otherwise
-    #[arg(required_unless_present_any = ["every", "cron"])]
-    time: Option<String>,
+    #[arg(required_unless_present_any = ["every", "cron"], num_args = 1..=2)]
+    time: Vec<String>,
     /// A text for the runner
     #[arg(long, value_name = "TEXT", conflicts_with = "payload_json", allow_hyphen_values = true)]
     payload: Option<String>,
@@ -124,8 +124,8 @@ pub(super) fn payload_option(payload: &Payload) -> String {
 
 impl Set {
     fn line(&self) -> Result<String, Box<dyn std::error::Error>> {
-        let mut line =
-            format!("SET {} {}", quoted_id(&self.id)?, quoted(self.time.as_deref().unwrap_or("now")));
+        let time = if self.time.is_empty() { "now".into() } else { self.time.join(" ") };
+        let mut line = format!("SET {} {}", quoted_id(&self.id)?, quoted(&time));
         let text = self.payload.as_deref().map(json::text_payload);
         let payload = text.or(self.payload_json.as_deref().map(json::read_payload)).transpose()?;
         line.extend(payload.as_ref().map(payload_option));

@@ -21,12 +21,12 @@ let refreshes = 0;
 async function refresh() {
   clearTimeout(timer);
   const [mine, start] = [++refreshes, performance.now()];
-  const results = await refreshRole().then(
-    (leads) => Promise.allSettled(leads ? [refreshOverview(mine), refreshJobs(), refreshRules(), refreshJob()] : []),
-    (reason) => /** @type {PromiseRejectedResult[]} */ ([{ status: "rejected", reason }]),
-  );
+  const error = await refreshRole()
+    .then(async (leads) => {
+      if (leads) await Promise.all([refreshOverview(mine), refreshJobs(), refreshRules(), refreshJob()]);
+    })
+    .catch((reason) => reason);
   if (mine !== refreshes) return;
-  const error = results.find((result) => result.status === "rejected")?.reason;
   if (error instanceof Failure && error.status === 401) return askForToken();
   part("trouble").hidden = !error;
   part("trouble").textContent = error ? `${messageOf(error)}. Trying again…` : "";

@@ -48,7 +48,7 @@ function showTimeline({ timeline, timeline_step_ms: stepMs, now_ms: nowMs, next_
   const notes = [
     overdue > 0 && `${count(overdue)} due and waiting`,
     sum(timeline) > 0 && `${counted(sum(timeline), "job")} in this span`,
-    nextMs !== null && `next ${relative(nextMs)}`,
+    nextMs !== null && `the next is due ${relative(nextMs)}`,
   ];
   draw("timeline", columns, {
     axis: ["now", ...[1, 2, 3].map((third) => `+${duration((spanMs * third) / 3)}`)],

@@ -18,8 +18,8 @@ pub(crate) const MEASURES: &[Measure] = &[
     Measure {
         name: "postgres-takeover",
         figures: &[
-            "A million jobs: ms without writes after SIGKILL",
-            "A million jobs: ms without writes after SIGTERM",
+            "Takeover of a million jobs after SIGKILL, ms",
+            "Takeover of a million jobs after SIGTERM, ms",
         ],
         sides: &[("ztick", || takeover(MILLION)), ("ztick, 10,000 jobs", || takeover(10_000))],
     },

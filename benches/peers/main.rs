@@ -21,10 +21,17 @@ mod sink;
 mod storing;
 mod wires;
 
-use std::{env, process::ExitCode};
+use std::{
+    env,
+    ops::RangeInclusive,
+    process::ExitCode,
+    time::{Duration, Instant},
+};
 
 /// Sides take turns, so that a slow spell of the machine does not fall on one alone.
-const ROUNDS: usize = 3;
+const ROUNDS: RangeInclusive<usize> = 3..=15;
+/// Once a measure has taken this long, and has had the fewest rounds, it gets no more.
+const PATIENCE: Duration = Duration::from_secs(60);
 const GROUPS: &[&[Measure]] = &[
     storing::MEASURES,
     lateness::MEASURES,
@@ -61,13 +68,15 @@ fn main() -> ExitCode {
 
     let is_picked = |name: &str| words.is_empty() || words.iter().any(|word| name.contains(word));
     let rows: String = all().filter(|measure| is_picked(measure.name)).map(run).collect();
-    println!("\nMedians of {ROUNDS} rounds.\n\n{}{rows}", report::HEAD);
+    println!("\n{}{rows}", report::HEAD);
     ExitCode::SUCCESS
 }
 
 fn run(measure: &Measure) -> String {
     let mut samples = vec![Vec::new(); measure.sides.len()];
-    for round in 1..=ROUNDS {
+    let start = Instant::now();
+    for round in (1..=*ROUNDS.end()).take_while(|round| round <= ROUNDS.start() || start.elapsed() < PATIENCE)
+    {
         for ((name, run), samples) in measure.sides.iter().zip(&mut samples) {
             let values = run();
             eprintln!("{}, round {round}, {name}: {values:.2?}", measure.name);

@@ -1,18 +1,21 @@
-//! The results as a Markdown table.
+//! The results as a Markdown table: medians, their ratio, and the lowest and highest ratio within one round.
 
 use crate::Measure;
 
-pub const HEAD: &str = "| Measure | ztick | Beside | | Ratio |\n|---|---:|---|---:|---:|\n";
+pub const HEAD: &str = "| Measure | ztick | Beside | | Ratio | Its range |\n|---|---:|---|---:|---:|---:|\n";
 
 /// `samples` has the figures of each round of each side.
 pub(crate) fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
     let mut rows = String::new();
     for (figure, title) in measure.figures.iter().enumerate() {
-        let median = |side: usize| percentile(samples[side].iter().map(|round| round[figure]).collect(), 50);
+        let values = |side: usize| samples[side].iter().map(move |round| round[figure]);
+        let median = |side| percentile(values(side).collect(), 50);
         let (ours, mut title) = (median(0), *title);
         for (side, (name, _)) in measure.sides.iter().enumerate().skip(1) {
             let theirs = median(side);
-            let ratio = if theirs > 0.0 { format!("{:.2}", ours / theirs) } else { String::new() };
+            let ratios: Vec<_> = values(0).zip(values(side)).map(|(ours, theirs)| ours / theirs).collect();
+            let [lowest, highest] = [0, 100].map(|percent| percentile(ratios.clone(), percent));
+            let ratio = format!("{:.2} | {lowest:.2}–{highest:.2}", ours / theirs);
             rows += &format!("| {title} | {} | {name} | {} | {ratio} |\n", shown(ours), shown(theirs));
             title = "";
         }

@@ -21,6 +21,7 @@ const FLAGS: usize = 17;
 const ID_LENGTH: usize = 18;
 const ID: usize = 20;
 
+const TYPICAL_ID_BYTES: usize = 24;
 const HAS_DETAIL: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -89,6 +90,12 @@ impl Arena {
     pub fn key(&self, handle: Handle) -> &[u8] {
         let length = u16::from_ne_bytes(self.field(handle, ID_LENGTH));
         &self.slot(handle)[ID..ID + usize::from(length)]
+    }
+
+    /// Reads both ends of a typical slot, which may lie in two cache lines, without waiting for either.
+    pub fn touch(&self, handle: Handle) -> u8 {
+        let slot = self.slot(handle);
+        slot[TIME] ^ slot.get(ID + TYPICAL_ID_BYTES).unwrap_or(&0)
     }
 
     pub fn id(&self, handle: Handle) -> &str {

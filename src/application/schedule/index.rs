@@ -71,7 +71,11 @@ impl Index {
         Some(handle)
     }
 
-    pub fn from<'a>(&'a self, arena: &Arena, start: Bound<&str>) -> impl Iterator<Item = Handle> + use<'a> {
+    pub fn from<'a>(
+        &'a self,
+        arena: &'a Arena,
+        start: Bound<&str>,
+    ) -> impl Iterator<Item = Handle> + use<'a> {
         let key = match start {
             Bound::Included(id) | Bound::Excluded(id) => id.as_bytes(),
             Bound::Unbounded => &[],
@@ -81,7 +85,11 @@ impl Index {
             Ok(at) if matches!(start, Bound::Excluded(_)) => at + 1,
             Ok(at) | Err(at) => at,
         };
-        self.leaves[path.leaf].from(skip).chain(self.leaves_after(path).flat_map(|leaf| leaf.from(0)))
+        // A walk that gets past its first leaf fetches the jobs of each together, so that their misses overlap.
+        let later = self.leaves_after(path).inspect(|leaf| {
+            black_box(leaf.from(0).fold(0, |all, job| all ^ arena.touch(job)));
+        });
+        self.leaves[path.leaf].from(skip).chain(later.flat_map(|leaf| leaf.from(0)))
     }
 
     /// Fetches the leaves of ids that are about to be used, in stages, so that their cache misses overlap.

@@ -92,6 +92,11 @@ impl Index {
         self.leaves[path.leaf].from(skip).chain(later.flat_map(|leaf| leaf.from(0)))
     }
 
+    /// Every job, in no order and without a look at the arena.
+    pub fn handles(&self) -> impl Iterator<Item = Handle> {
+        self.leaves.iter().flat_map(|leaf| leaf.from(0))
+    }
+
     /// Fetches the leaves of ids that are about to be used, in stages, so that their cache misses overlap.
     pub fn warm<'a>(&self, ids: impl Iterator<Item = &'a str>) {
         if self.leaves.len() < COLD_LEAVES {
@@ -206,6 +211,9 @@ mod tests {
                 model.remove(id);
             }
             assert!(index.from(&arena, Bound::Unbounded).map(|job| arena.id(job)).eq(model.iter()));
+            let mut unordered: Vec<_> = index.handles().map(|job| arena.id(job)).collect();
+            unordered.sort_unstable();
+            assert!(unordered.into_iter().eq(&model));
             for id in leaving.iter().chain(&model).step_by(7) {
                 assert_eq!(index.get(&arena, id).is_some(), model.contains(id));
                 let next = index.from(&arena, Bound::Excluded(id)).next().map(|job| arena.id(job));

@@ -1,7 +1,5 @@
 //! Where each job waits. None of this is stored: it follows from the jobs and the rules.
 
-use std::ops::Bound;
-
 use super::{Handle, LaneId, Place, Schedule};
 use crate::domain::{Detail, Status, Timestamp};
 
@@ -29,7 +27,7 @@ impl Schedule {
         if std::mem::replace(&mut self.is_open, true) {
             return;
         }
-        let mut jobs: Vec<_> = self.index.from(&self.arena, Bound::Unbounded).collect();
+        let mut jobs: Vec<_> = self.index.handles().collect();
         // In the arena's order, which spares a cache miss for each.
         jobs.sort_unstable();
         jobs.iter().for_each(|job| self.enqueue(*job));

@@ -31,7 +31,7 @@ use std::{
 /// Sides take turns, so that a slow spell of the machine does not fall on one alone.
 const ROUNDS: RangeInclusive<usize> = 3..=15;
 /// Once a measure has taken this long, and has had the fewest rounds, it gets no more.
-const PATIENCE: Duration = Duration::from_secs(60);
+const ENOUGH: Duration = Duration::from_secs(60);
 const GROUPS: &[&[Measure]] = &[
     storing::MEASURES,
     lateness::MEASURES,
@@ -75,8 +75,7 @@ fn main() -> ExitCode {
 fn run(measure: &Measure) -> String {
     let mut samples = vec![Vec::new(); measure.sides.len()];
     let start = Instant::now();
-    for round in (1..=*ROUNDS.end()).take_while(|round| round <= ROUNDS.start() || start.elapsed() < PATIENCE)
-    {
+    for round in (1..=*ROUNDS.end()).take_while(|round| round <= ROUNDS.start() || start.elapsed() < ENOUGH) {
         for ((name, run), samples) in measure.sides.iter().zip(&mut samples) {
             let values = run();
             eprintln!("{}, round {round}, {name}: {values:.2?}", measure.name);

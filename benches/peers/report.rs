@@ -15,7 +15,11 @@ pub(crate) fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
             let theirs = median(side);
             let ratios: Vec<_> = values(0).zip(values(side)).map(|(ours, theirs)| ours / theirs).collect();
             let [lowest, highest] = [0, 100].map(|percent| percentile(ratios.clone(), percent));
-            let ratio = format!("{:.2} | {lowest:.2}–{highest:.2}", ours / theirs);
+            let ratio = if theirs > 0.0 {
+                format!("{:.2} | {lowest:.2}–{highest:.2}", ours / theirs)
+            } else {
+                "|".into()
+            };
             rows += &format!("| {title} | {} | {name} | {} | {ratio} |\n", shown(ours), shown(theirs));
             title = "";
         }

@@ -5,7 +5,7 @@ use std::{
     ops::{Bound, ControlFlow},
 };
 
-use super::{RuleView, Schedule};
+use super::{Bounds, RuleView, Schedule};
 use crate::domain::{Id, Invalid, JobView, Status, excerpt, limits};
 
 /// It holds only the last id seen, so a client that stops reading costs nothing more.
@@ -53,22 +53,28 @@ impl Listing {
     pub(super) fn next_jobs(
         &mut self,
         schedule: &Schedule,
+        bounds: Bounds,
         mut row: impl FnMut(JobView<'_>) -> bool,
     ) -> bool {
         let start = self.clone();
         let status = self.status;
         let mut jobs = schedule.jobs_from(start.lower_bound());
-        self.slice(|| {
+        self.slice(bounds, || {
             let job = jobs.next().filter(|job| start.covers(job.id))?;
             Some((job.id, status.is_none_or(|status| status == job.status).then(|| row(job))))
         })
     }
 
     /// Like `next_jobs`, for rules.
-    pub(super) fn next_rules(&mut self, schedule: &Schedule, mut row: impl FnMut(&RuleView) -> bool) -> bool {
+    pub(super) fn next_rules(
+        &mut self,
+        schedule: &Schedule,
+        bounds: Bounds,
+        mut row: impl FnMut(&RuleView) -> bool,
+    ) -> bool {
         let start = self.clone();
         let mut rules = schedule.rules().from(start.lower_bound());
-        self.slice(|| {
+        self.slice(bounds, || {
             let rule = rules.next().filter(|rule| start.covers(&rule.id))?;
             Some((
                 &*rule.id,
@@ -89,9 +95,13 @@ impl Listing {
     }
 
     /// `step` gives the next id, and for one that made a row, whether the reader wants more.
-    fn slice<'a>(&mut self, mut step: impl FnMut() -> Option<(&'a str, Option<bool>)>) -> bool {
+    fn slice<'a>(
+        &mut self,
+        bounds: Bounds,
+        mut step: impl FnMut() -> Option<(&'a str, Option<bool>)>,
+    ) -> bool {
         let mut last = None;
-        let flow = (0..limits::SCAN_PER_TURN).try_for_each(|_| {
+        let flow = (0..bounds.count(limits::SCAN_PER_TURN)).try_for_each(|_| {
             if self.limit == Some(0) {
                 return ControlFlow::Break(true);
             }

@@ -1,5 +1,6 @@
 //! The scheduler and its four ports. No sockets, files, threads or wire formats.
 
+mod bounds;
 mod command;
 mod listing;
 pub mod ports;
@@ -7,6 +8,7 @@ mod record;
 mod schedule;
 mod scheduler;
 
+pub use bounds::Bounds;
 pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, RuleView, Stats};
 pub use listing::Listing;
 pub use record::{Progress, Record};

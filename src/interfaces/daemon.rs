@@ -16,7 +16,7 @@ use super::{
     node::Node,
 };
 use crate::{
-    application::{Ports, Schedule, Scheduler, ports::Persistence},
+    application::{Loader, Ports, Schedule, Scheduler, ports::Persistence},
     infrastructure::{
         clock::SystemClock,
         host,
@@ -124,10 +124,11 @@ fn open_store(
         }
         Backend::Memory => (Box::new(Memory::new(wake)), Schedule::default()),
         Backend::Logfile => {
-            let (logfile, schedule) = Logfile::open(&database.logfile_path, database.fsync_on_persist, wake)
-                .map_err(|error| {
-                    format!("cannot open the logfile {}: {error}", database.logfile_path.display())
-                })?;
+            let loader = Loader::new(&config.scheduler_settings());
+            let (logfile, schedule) =
+                Logfile::open(&database.logfile_path, database.fsync_on_persist, loader, wake).map_err(
+                    |error| format!("cannot open the logfile {}: {error}", database.logfile_path.display()),
+                )?;
             (Box::new(logfile), schedule)
         }
     })

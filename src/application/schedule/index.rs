@@ -6,7 +6,10 @@ use super::{
     arena::{Arena, Handle},
     node::Node,
 };
+use crate::application::Bounds;
 
+/// A node with so many entries splits. Inserting into one then moves at most 2 KiB.
+const NODE_ENTRIES: usize = 256;
 /// Ids whose leaves are fetched together.
 pub const WARMED_IDS: usize = 16;
 /// Fewer than this stay in the cache by themselves.
@@ -18,6 +21,7 @@ pub struct Index {
     branches: Vec<Node<LeafId>>,
     leaves: Vec<Node<Handle>>,
     free: Vec<LeafId>,
+    node_entries: usize,
 }
 
 type LeafId = u32;
@@ -32,13 +36,18 @@ struct Path {
 
 impl Default for Index {
     fn default() -> Self {
-        let mut branch = Node::empty();
-        branch.insert(0, &[], 0);
-        Self { branches: vec![branch], leaves: vec![Node::empty()], free: Vec::new() }
+        Self::new(Bounds::default())
     }
 }
 
 impl Index {
+    pub fn new(bounds: Bounds) -> Self {
+        let mut branch = Node::empty();
+        branch.insert(0, &[], 0);
+        let node_entries = bounds.count(NODE_ENTRIES).max(3);
+        Self { branches: vec![branch], leaves: vec![Node::empty()], free: Vec::new(), node_entries }
+    }
+
     pub fn get(&self, arena: &Arena, id: &str) -> Option<Handle> {
         let (path, found) = self.search(arena, id.as_bytes());
         found.ok().map(|at| self.leaves[path.leaf].at(at))
@@ -54,7 +63,7 @@ impl Index {
         };
         let handle = arena.allocate(id);
         leaf.insert(at, id.as_bytes(), handle);
-        if leaf.is_full() {
+        if leaf.len() == self.node_entries {
             self.split(arena, path);
         }
         (handle, true)
@@ -142,7 +151,7 @@ impl Index {
         self.leaves[leaf as usize] = upper;
         let branch = &mut self.branches[path.branch];
         branch.insert(path.at + 1, &fences[1], leaf);
-        if branch.is_full() {
+        if branch.len() == self.node_entries {
             let upper = branch.split(|_, above| self.leaves[above as usize].fence.clone());
             self.branches.insert(path.branch + 1, upper);
             self.refit_branch(path.branch);

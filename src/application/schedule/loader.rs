@@ -3,27 +3,40 @@
 //! Records of different jobs do not depend on each other, so many are sorted by id first. The index is
 //! then filled from one end to the other, rather than with a cache miss at each step.
 
-use super::{Schedule, index::common_prefix, node::padded};
-use crate::{application::Record, domain::limits};
+use super::{
+    Schedule,
+    index::{Index, common_prefix},
+    node::padded,
+};
+use crate::{
+    application::{Bounds, Record, Settings},
+    domain::limits,
+};
 
 /// Fetched together, so that their cache misses overlap.
 const GATHERED_RECORDS: usize = 256;
 
 #[derive(Default)]
 pub struct Loader {
+    bounds: Bounds,
     schedule: Schedule,
     waiting: Vec<Option<Record>>,
     waiting_bytes: usize,
 }
 
 impl Loader {
+    pub fn new(settings: &Settings) -> Self {
+        let schedule = Schedule { index: Index::new(settings.bounds), ..Schedule::default() };
+        Self { bounds: settings.bounds, schedule, ..Self::default() }
+    }
+
     pub fn add(&mut self, record: Record) {
         if record.job_id().is_none() {
             return self.schedule.apply(record);
         }
         self.waiting_bytes += record.weight_bytes();
         self.waiting.push(Some(record));
-        if self.waiting_bytes >= limits::LOAD_SORT_BYTES {
+        if self.waiting_bytes >= self.bounds.scaled(limits::LOAD_SORT_BYTES, 256) {
             self.apply_waiting();
         }
     }

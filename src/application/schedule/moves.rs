@@ -3,7 +3,7 @@
 use std::ops::Bound;
 
 use super::{Handle, LaneId, Place, Schedule};
-use crate::domain::{Id, limits};
+use crate::domain::Id;
 
 pub struct Move {
     pattern: Id,
@@ -18,13 +18,13 @@ impl Schedule {
     }
 
     /// Moves one slice. Moves take turns, so a small one does not wait for a large one.
-    pub fn continue_moves(&mut self) {
+    pub fn continue_moves(&mut self, most: usize) {
         let Some(mut current) = self.moves.pop_front() else { return };
-        let jobs = self.jobs_to_move(&current, limits::JOBS_PER_TURN);
+        let jobs = self.jobs_to_move(&current, most);
         for job in &jobs {
             self.correct_lane(*job);
         }
-        if let Some(last) = jobs.get(limits::JOBS_PER_TURN - 1) {
+        if let Some(last) = jobs.get(most - 1) {
             current.after = Some(Id::unchecked(self.arena.id(*last)));
             self.moves.push_back(current);
         } else {

@@ -1,9 +1,8 @@
-//! One node of the index: up to 256 sorted entries of 8 bytes.
+//! One node of the index: sorted entries of 8 bytes.
 //!
 //! An entry holds the first four bytes in which the keys of its node can differ, so a search rarely
 //! has to look at a key itself.
 
-const MOST_ENTRIES: usize = 256;
 /// Nodes grow in small steps, since doubling would leave a third of them empty.
 const GROWTH_ENTRIES: usize = 32;
 /// Between the entries that a search looks at first.
@@ -24,10 +23,6 @@ impl<T: Copy> Node<T> {
 
     pub fn len(&self) -> usize {
         self.entries.len()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.entries.len() == MOST_ENTRIES
     }
 
     pub fn at(&self, at: usize) -> T {

@@ -59,7 +59,7 @@ impl Scheduler {
 
     /// Output is never refused, so what it adds beyond the ceiling is taken from the oldest.
     pub(super) fn trim_output(&mut self) {
-        for _ in 0..limits::JOBS_PER_TURN {
+        for _ in 0..self.settings.bounds.count(limits::JOBS_PER_TURN) {
             if self.schedule.data_bytes() <= self.settings.max_payload_bytes
                 || !self.schedule.drop_oldest_output()
             {

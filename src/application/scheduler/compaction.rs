@@ -51,7 +51,8 @@ impl Scheduler {
         let Compaction { state, since, clean, .. } = self.compaction;
         let interval = self.settings.compaction_interval.filter(|_| !clean && state != State::Running)?;
         let log_bytes = self.ports.persistence.log_bytes()?;
-        let mostly_dead = log_bytes > limits::COMPACTION_FLOOR_BYTES.max(2 * self.schedule.weight_bytes());
+        let floor_bytes = self.settings.bounds.scaled(limits::COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
+        let mostly_dead = log_bytes > floor_bytes.max(2 * self.schedule.weight_bytes());
         let wait = match state {
             State::Failure if mostly_dead => interval.min(limits::COMPACTION_RETRY_PAUSE),
             _ if mostly_dead => Duration::ZERO,
@@ -70,7 +71,7 @@ impl Scheduler {
 
     pub(super) fn send_slice(&mut self) {
         let mut records = self.schedule.records_after(self.compaction.cursor.as_ref());
-        let mut slice = Record::take_slice(&mut records, self.settings.slice_records);
+        let mut slice = Record::take_slice(&mut records, self.settings.bounds.count(limits::SCAN_PER_TURN));
         self.ports.persistence.slice(&slice, records.next().is_none());
         self.compaction.cursor = slice.pop();
     }

@@ -14,14 +14,14 @@ use crate::{
 impl Scheduler {
     pub(super) fn dispatch(&mut self) {
         let (now, monotonic) = (self.now(), self.monotonic());
-        if self.schedule.lanes.ring(now, limits::JOBS_PER_TURN) {
+        if self.schedule.lanes.ring(now, self.settings.bounds.count(limits::JOBS_PER_TURN)) {
             self.next_frame = monotonic + Duration::from_secs(1) / u32::from(self.settings.framerate);
         }
         for lane in self.slots.take_woken(monotonic) {
             self.schedule.lanes.activate(lane);
         }
         let mut work = 0;
-        while work < limits::JOBS_PER_TURN {
+        while work < self.settings.bounds.count(limits::JOBS_PER_TURN) {
             if let Some(lane) = self.slots.next_starved() {
                 self.schedule.lanes.activate_first(lane);
             }
@@ -34,10 +34,11 @@ impl Scheduler {
 
     /// Returns how many jobs it handled, and whether the lane has more that needs no waiting.
     fn visit(&mut self, lane: LaneId, now: Timestamp, monotonic: Duration) -> (usize, bool) {
+        let most = self.settings.bounds.count(limits::JOBS_PER_VISIT);
         // No more are started than could be promoted, so the earliest jobs are always among the due.
-        let promoted = self.schedule.promote(lane, now, limits::JOBS_PER_VISIT);
-        for handled in 0..limits::JOBS_PER_VISIT {
-            let rest = |again| (promoted.max(handled), again || promoted == limits::JOBS_PER_VISIT);
+        let promoted = self.schedule.promote(lane, now, most);
+        for handled in 0..most {
+            let rest = |again| (promoted.max(handled), again || promoted == most);
             let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return rest(false) };
             if since > now {
                 // The clock went back. The next visit returns the job to the future.
@@ -47,7 +48,7 @@ impl Scheduler {
                 return rest(false);
             }
         }
-        (limits::JOBS_PER_VISIT, true)
+        (most, true)
     }
 
     /// Returns false if the job, and so its lane, has to wait.
@@ -62,7 +63,7 @@ impl Scheduler {
         if self.schedule.is_moving() && self.schedule.correct_lane(job) {
             return true;
         }
-        if self.runs.is_full() {
+        if self.runs.is_full(self.settings.bounds) {
             self.slots.cap(lane);
             return false;
         }

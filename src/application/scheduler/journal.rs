@@ -11,12 +11,13 @@ use std::{
 use foldhash::HashMap;
 
 use crate::{
-    application::{ClientId, Record, Reply},
+    application::{Bounds, ClientId, Record, Reply},
     domain::{Id, JobView, Rule, limits},
 };
 
 #[derive(Default)]
 pub struct Journal {
+    bounds: Bounds,
     open: Batch,
     under_way: Option<Batch>,
     /// Kept for its allocations.
@@ -80,6 +81,10 @@ struct Share {
 }
 
 impl Journal {
+    pub fn new(bounds: Bounds) -> Self {
+        Self { bounds, ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.under_way.is_none() && self.open.steps.is_empty()
     }
@@ -90,11 +95,13 @@ impl Journal {
     }
 
     pub fn has_room_for_client(&self) -> bool {
-        self.open.clients.steps < limits::BATCH_REQUESTS && self.open.clients.bytes < limits::BATCH_BYTES
+        self.open.clients.steps < self.bounds.count(limits::BATCH_REQUESTS)
+            && self.open.clients.bytes < self.bounds.scaled(limits::BATCH_BYTES, 128)
     }
 
     pub fn has_room_for_own(&self) -> bool {
-        self.open.own.steps < limits::BATCH_OWN_WRITES && self.open.own.bytes < limits::BATCH_BYTES
+        self.open.own.steps < self.bounds.count(limits::BATCH_OWN_WRITES)
+            && self.open.own.bytes < self.bounds.scaled(limits::BATCH_BYTES, 128)
     }
 
     pub fn write(&mut self, client: ClientId, records: impl IntoIterator<Item = Record>, answer: Answer) {

@@ -21,7 +21,7 @@ use self::{
     slots::Slots,
 };
 use super::{
-    ClientId, Code, Listing, Refusal, Reply, RuleView, Schedule,
+    Bounds, ClientId, Code, Listing, Refusal, Reply, RuleView, Schedule,
     ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
 use crate::domain::{JobView, Rule, Timestamp, limits};
@@ -75,8 +75,7 @@ pub struct Settings {
     pub framerate: u16,
     /// `None` turns all compaction off.
     pub compaction_interval: Option<Duration>,
-    /// The most records in one slice of a compaction.
-    pub slice_records: usize,
+    pub bounds: Bounds,
     /// `None` keeps them for ever.
     pub retain_executed: Option<Duration>,
     pub retain_failed: Option<Duration>,
@@ -102,7 +101,7 @@ impl Default for Settings {
             workers: 64,
             framerate: 512,
             compaction_interval: Some(Duration::from_secs(3600)),
-            slice_records: limits::SCAN_PER_TURN,
+            bounds: Bounds::default(),
             retain_executed: Some(Duration::from_secs(7 * 86_400)),
             retain_failed: Some(Duration::from_secs(30 * 86_400)),
             max_jobs: 50_000_000,
@@ -122,7 +121,7 @@ impl Scheduler {
             file_rules: Vec::new(),
             retention_waits: false,
             rng: fastrand::Rng::with_seed(settings.seed),
-            journal: Journal::default(),
+            journal: Journal::new(settings.bounds),
             runs: Runs::default(),
             slots: Slots::new(settings.workers),
             compaction: Compaction::new(started),
@@ -153,7 +152,7 @@ impl Scheduler {
         let completed = self.take_store_events();
         self.retry_writes_at.take_if(|at| *at <= self.ports.clock.monotonic());
         self.collect_outcomes();
-        self.schedule.continue_moves();
+        self.schedule.continue_moves(self.settings.bounds.count(limits::JOBS_PER_TURN));
         let (leads, may_start) = (self.leads(), self.may_start());
         if may_start {
             self.dispatch();
@@ -182,11 +181,11 @@ impl Scheduler {
 
     /// Gives `row` the listing's next slice, while it returns true. Returns whether the listing has ended.
     pub fn list_jobs(&self, listing: &mut Listing, row: impl FnMut(JobView<'_>) -> bool) -> bool {
-        listing.next_jobs(&self.schedule, row)
+        listing.next_jobs(&self.schedule, self.settings.bounds, row)
     }
 
     pub fn list_rules(&self, listing: &mut Listing, row: impl FnMut(&RuleView) -> bool) -> bool {
-        listing.next_rules(&self.schedule, row)
+        listing.next_rules(&self.schedule, self.settings.bounds, row)
     }
 
     /// Hands the open batch to storage, unless one is under way.

@@ -14,9 +14,10 @@ use crate::{
 
 impl Scheduler {
     pub(super) fn collect_outcomes(&mut self) {
+        let most = self.settings.bounds.count(limits::JOBS_PER_TURN);
         let polled = std::iter::from_fn(|| self.ports.runner.poll());
-        let finished: Vec<_> = polled.take(limits::JOBS_PER_TURN).collect();
-        self.runs.more_finished = finished.len() == limits::JOBS_PER_TURN;
+        let finished: Vec<_> = polled.take(most).collect();
+        self.runs.more_finished = finished.len() == most;
         if !finished.is_empty() {
             let (now, monotonic) = (self.now(), self.monotonic());
             finished.into_iter().for_each(|finished| self.end_attempt(finished, now, monotonic));

@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::Scheduler;
 use crate::{
     application::{
-        Progress, Record,
+        Bounds, Progress, Record,
         ports::Run,
         schedule::{Handle, Place},
     },
@@ -36,8 +36,8 @@ impl Runs {
         self.open.is_empty()
     }
 
-    pub fn is_full(&self) -> bool {
-        self.open.len() >= limits::OPEN_RUNS
+    pub fn is_full(&self, bounds: Bounds) -> bool {
+        self.open.len() >= bounds.scaled(limits::OPEN_RUNS, 2)
     }
 
     pub fn is_open(&self, id: &str) -> bool {

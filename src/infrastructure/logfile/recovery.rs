@@ -49,12 +49,12 @@ pub enum OpenError {
 pub fn recover(
     location: &Location,
     fsync: bool,
+    mut loader: Loader,
     rng: &mut fastrand::Rng,
     now: Timestamp,
 ) -> Result<(Log, Schedule), OpenError> {
     let file = lock(location)?;
     let (file, spent) = conversion::bring_up_to_date(location, file, rng, now)?;
-    let mut loader = Loader::default();
     let salt = read_header(&file)?;
     let last_frame = load(location, &file, salt, &mut loader)?;
     location.disk.remove(&location.temporary())?;

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     application::{
-        Record, Schedule,
+        Loader, Record, Schedule,
         ports::{Clock, Persistence, StoreEvent},
     },
     domain::limits,
@@ -43,9 +43,10 @@ struct Worker<T> {
 }
 
 impl Logfile {
-    pub fn open(path: &Path, fsync: bool, wake: Wake) -> Result<(Self, Schedule), OpenError> {
+    pub fn open(path: &Path, fsync: bool, loader: Loader, wake: Wake) -> Result<(Self, Schedule), OpenError> {
         let location = Location::prepare(path)?;
-        let (log, schedule) = recover(&location, fsync, &mut fastrand::Rng::new(), SystemClock.now())?;
+        let (log, schedule) =
+            recover(&location, fsync, loader, &mut fastrand::Rng::new(), SystemClock.now())?;
         let (post, events) = mailbox(wake);
         let engine = Arc::new(Engine::new(log, post));
         let writer = Worker::spawn("logfile", &engine, write)?;

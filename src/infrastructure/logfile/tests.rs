@@ -8,13 +8,18 @@ use std::{fs, ops::Bound, os::unix::fs::PermissionsExt, path::Path};
 
 use super::{Location, OpenError, format::Frame, log::Log, recovery::recover};
 use crate::{
-    application::Record,
+    application::{Loader, Record},
     domain::{Id, Job, Timestamp},
 };
 
 fn open(path: &Path) -> Result<(Log, Vec<String>), OpenError> {
-    let (log, schedule) =
-        recover(&Location::prepare(path)?, true, &mut fastrand::Rng::with_seed(7), Timestamp(0))?;
+    let (log, schedule) = recover(
+        &Location::prepare(path)?,
+        true,
+        Loader::default(),
+        &mut fastrand::Rng::with_seed(7),
+        Timestamp(0),
+    )?;
     Ok((log, schedule.jobs_from(Bound::Unbounded).map(|job| job.id.to_owned()).collect()))
 }
 

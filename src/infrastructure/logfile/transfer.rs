@@ -4,7 +4,7 @@ use std::{io, path::Path};
 
 use super::{Location, OpenError, format::Frame, log::Log, recovery::recover};
 use crate::{
-    application::{Record, Schedule, ports::Clock},
+    application::{Loader, Record, Schedule, ports::Clock},
     domain::limits,
     infrastructure::clock::SystemClock,
 };
@@ -35,5 +35,5 @@ pub fn fill(path: &Path, mut records: impl Iterator<Item = Record>) -> Result<()
 }
 
 fn open(path: &Path) -> Result<(Log, Schedule), OpenError> {
-    recover(&Location::prepare(path)?, true, &mut fastrand::Rng::new(), SystemClock.now())
+    recover(&Location::prepare(path)?, true, Loader::default(), &mut fastrand::Rng::new(), SystemClock.now())
 }

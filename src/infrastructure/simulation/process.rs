@@ -12,7 +12,7 @@ use std::{
 
 use crate::{
     application::{
-        Listing, Ports, Record, Scheduler, Settings,
+        Loader, Ports, Record, Scheduler, Settings,
         ports::{Clock, Finished, Persistence, Run, Runner, StoreEvent},
     },
     domain::Timestamp,
@@ -66,7 +66,13 @@ impl Process {
         settings: Settings,
         wall: Timestamp,
     ) -> Result<Self, OpenError> {
-        let (log, schedule) = recover(location, fsync, &mut fastrand::Rng::with_seed(settings.seed), wall)?;
+        let (log, schedule) = recover(
+            location,
+            fsync,
+            Loader::new(&settings),
+            &mut fastrand::Rng::with_seed(settings.seed),
+            wall,
+        )?;
         let is_woken = Arc::new(AtomicBool::new(true));
         let flag = Arc::clone(&is_woken);
         let wake = Wake::new(move || flag.store(true, Relaxed));
@@ -125,12 +131,16 @@ impl Process {
     /// What a client would see.
     pub fn census(&self) -> Census {
         let mut census = Census::default();
-        self.scheduler.list_jobs(&mut Listing::default(), |job| {
-            census.jobs.insert(job.to_job().id, job.to_job()).is_none()
-        });
-        self.scheduler.list_rules(&mut Listing::default(), |view| {
-            census.rules.insert(view.rule.id.clone(), view.clone()).is_none()
-        });
+        let (mut jobs, mut rules) = Default::default();
+        while !self
+            .scheduler
+            .list_jobs(&mut jobs, |job| census.jobs.insert(job.to_job().id, job.to_job()).is_none())
+        {}
+        while !self
+            .scheduler
+            .list_rules(&mut rules, |view| census.rules.insert(view.rule.id.clone(), view.clone()).is_none())
+        {
+        }
         census
     }
 }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::{Tally, checker::Checker, disk::SimulatedDisk, model::Model, process::Process, workload};
 use crate::{
     application::{
-        Admission, Caller, ClientId, Code, Command, Reply, Settings,
+        Admission, Bounds, Caller, ClientId, Code, Command, Reply, Settings,
         ports::{Finished, Outcome, Run},
     },
     domain::{Id, Job, Scope, Timestamp},
@@ -58,7 +58,7 @@ impl World {
             workers: rng.usize(1..6),
             framerate: [5, 512][rng.usize(..2)],
             compaction_interval: Some(Duration::from_millis(rng.u64(10..1500))),
-            slice_records: rng.usize(1..8),
+            bounds: Bounds::at_most(rng.usize(1..8)),
             retain_executed: retain,
             retain_failed: retain,
             max_jobs: [6, 100, 100][rng.usize(..3)],

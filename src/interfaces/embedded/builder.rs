@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Mutex, thread};
 use super::{Error, Job, Scheduler, event_loop};
 use crate::{
     application::{
-        self, Ports, Schedule, Settings,
+        self, Loader, Ports, Schedule, Settings,
         ports::{Outcome, Persistence, Run},
     },
     domain::{Id, Rule, Target, limits},
@@ -76,7 +76,7 @@ impl Builder {
         let rules = self.rules(settings.workers)?;
         let cannot_start = |error| Error::Unavailable(format!("cannot start the scheduler: {error}"));
         let sleeper = Sleeper::new().map_err(cannot_start)?;
-        let (persistence, schedule) = self.open_store(sleeper.wake())?;
+        let (persistence, schedule) = self.open_store(&settings, sleeper.wake())?;
         let (calls, inbox) = mailbox(sleeper.wake());
         let for_closures = Scheduler { calls: calls.clone(), thread: None };
         let runner =
@@ -109,9 +109,9 @@ impl Builder {
         self.closures.keys().map(rule).collect()
     }
 
-    fn open_store(&self, wake: Wake) -> Result<(Box<dyn Persistence>, Schedule), Error> {
+    fn open_store(&self, settings: &Settings, wake: Wake) -> Result<(Box<dyn Persistence>, Schedule), Error> {
         let Some(path) = &self.logfile else { return Ok((Box::new(Memory::new(wake)), Schedule::default())) };
-        match Logfile::open(path, true, wake) {
+        match Logfile::open(path, true, Loader::new(settings), wake) {
             Ok((logfile, schedule)) => Ok((Box::new(logfile), schedule)),
             Err(error) => {
                 Err(Error::Unavailable(format!("cannot open the logfile {}: {error}", path.display())))

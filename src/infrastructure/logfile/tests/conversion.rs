@@ -69,7 +69,13 @@ fn outcome_of_every_death(prepare: impl Fn(&Path)) -> (Vec<Record>, Vec<String>)
         let start = |steps| {
             let location =
                 Location { disk: Arc::new(Dying(AtomicIsize::new(steps))), path: folder.path().join("log") };
-            let recovered = recover(&location, true, &mut fastrand::Rng::with_seed(1), Timestamp(1 << 61));
+            let recovered = recover(
+                &location,
+                true,
+                Default::default(),
+                &mut fastrand::Rng::with_seed(1),
+                Timestamp(1 << 61),
+            );
             recovered.map(|(_, schedule)| schedule.records_after(None).collect::<Vec<_>>())
         };
         let survived = start(steps).is_ok();

@@ -42,7 +42,7 @@ impl Scheduler {
 
     fn apply(&mut self, mut batch: Batch) {
         let (mut scheduled, mut warm_until) = (0, usize::MAX);
-        let mut records = batch.records.drain(..);
+        let (mut records, mut starts) = (batch.records.drain(..), Vec::new());
         for step in batch.steps.drain(..) {
             match step {
                 Step::Write { client, records: count, answer } => {
@@ -69,13 +69,14 @@ impl Scheduler {
                 }
                 Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
                 Step::Own => match records.next().expect("the step has its record") {
-                    Record::Progress(progress) => self.progress_stored(*progress),
+                    Record::Progress(progress) => starts.extend(self.progress_stored(*progress)),
                     removal => self.schedule.apply(removal),
                 },
             }
         }
         drop(records);
         self.journal.recycle(batch);
+        starts.iter().for_each(|id| self.launch(id));
         self.report(Event::JobsScheduled(scheduled));
     }
 

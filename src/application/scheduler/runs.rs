@@ -78,19 +78,17 @@ impl Scheduler {
         }
     }
 
-    pub(super) fn progress_stored(&mut self, progress: Progress) {
-        let run =
-            (progress.status == Status::Triggered).then(|| self.runs.starting.remove(&progress.id)).flatten();
-        let job = match run {
+    /// Returns the job's id if this was a start, which `launch` must follow.
+    pub(super) fn progress_stored(&mut self, progress: Progress) -> Option<Id> {
+        let start = (progress.status == Status::Triggered).then(|| progress.id.clone());
+        let job = match start {
             Some(_) => self.runs.open.get(&progress.id).copied(),
             None => self.runs.open.remove(&progress.id).inspect(|_| self.slots.note_room()),
         };
         let job = job.filter(|job| self.schedule.is_running(*job, &progress.id));
         let job = job.expect("no write to the job came before this one");
         self.schedule.advance_job(job, progress);
-        if let Some(run) = run {
-            self.launch(run);
-        }
+        start
     }
 
     /// `None` if the job was replaced or removed since its run began.
@@ -132,8 +130,9 @@ impl Scheduler {
     }
 
     /// Makes a stored start, or takes it back if the job should no longer start.
-    fn launch(&mut self, run: Run) {
-        let job = self.schedule.view(self.running_job(&run.job).expect("its start has just been applied"));
+    pub(super) fn launch(&mut self, id: &str) {
+        let Some(job) = self.running_job(id) else { return self.close_run(id) };
+        let (job, run) = (self.schedule.view(job), self.runs.starting.remove(id).expect("it has a start"));
         let (now, rules) = (self.now(), self.schedule.rules());
         let rule_stands = rules.get(&run.rule.id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
         let in_time = job.due() <= now && !run.rule.options.is_too_late(job.due(), now);

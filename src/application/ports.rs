@@ -91,6 +91,7 @@ pub struct Run {
     pub lease: Option<Arc<dyn Lease>>,
 }
 
+#[derive(Clone, Debug)]
 pub struct Finished {
     pub run: Run,
     pub outcome: Outcome,

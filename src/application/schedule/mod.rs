@@ -124,6 +124,11 @@ impl Schedule {
         &self.rules
     }
 
+    /// The rule that matches the job's id now.
+    pub fn rule_for(&self, id: &str) -> Option<&Arc<Rule>> {
+        self.lanes.rule(self.rules.lane_for(id.as_bytes()))
+    }
+
     /// In the order of `Status::ALL`.
     pub fn counts(&self) -> [u64; 4] {
         self.counts

@@ -19,7 +19,7 @@ impl Scheduler {
             return self.fail_batches(&error);
         }
         let batch = self.journal.take_under_way().expect("storage answers each batch once");
-        self.storage_failure = None;
+        (self.storage_failure, self.retry_writes_at) = (None, None);
         // Storage works on the next batch while this one is applied.
         self.flush();
         self.apply(batch);
@@ -63,7 +63,7 @@ impl Scheduler {
                     let reply = match answer {
                         Answer::Fixed(reply) => reply,
                         Answer::Job(id) => self.show_job(&id),
-                        Answer::Rule(id) => self.show_rule(&id),
+                        Answer::Rule(rule) => Reply::Rule(self.schedule.rules().view(&rule)),
                     };
                     self.replies.push_back((client, reply));
                 }

@@ -63,8 +63,8 @@ pub enum Answer {
     Fixed(Reply),
     /// The job as the write leaves it.
     Job(Id),
-    /// The rule as the write leaves it.
-    Rule(Id),
+    /// The rule, and whether the write leaves it paused. A reload may have taken it out of force by then.
+    Rule(Arc<Rule>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -134,7 +134,7 @@ impl Scheduler {
         let Some(job) = self.running_job(id) else { return self.close_run(id) };
         let (job, run) = (self.schedule.view(job), self.runs.starting.remove(id).expect("it has a start"));
         let (now, rules) = (self.now(), self.schedule.rules());
-        let rule_stands = rules.get(&run.rule.id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
+        let rule_stands = self.schedule.rule_for(id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
         let in_time = job.due() <= now && !run.rule.options.is_too_late(job.due(), now);
         if self.may_start() && rule_stands && !rules.is_paused(&run.rule.id) && in_time {
             self.ports.runner.start(Run { started_at: now, started: self.monotonic(), ..run });

@@ -83,24 +83,32 @@ impl Scheduler {
     pub(super) fn set_rule(&mut self, client: ClientId, rule: Rule) -> Result<Admission, Refusal> {
         rule.check()?;
         self.refuse_file_rule(&rule.id)?;
-        let answer = Answer::Rule(rule.id.clone());
-        Ok(self.write(client, Some(Record::PutRule(Arc::new(rule))), answer))
+        let rule = Arc::new(rule);
+        Ok(self.write(client, Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))
     }
 
     pub(super) fn remove_rule(&mut self, client: ClientId, id: Id) -> Result<Admission, Refusal> {
         self.refuse_file_rule(&id)?;
-        Ok(self.write_to_rule(client, &id.clone(), Record::RemoveRule(id), Answer::Fixed(Reply::Done)))
+        Ok(self.write_to_rule(client, &id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
     }
 
     pub(super) fn pause_rule(&mut self, client: ClientId, id: Id, paused: bool) -> Admission {
-        self.write_to_rule(client, &id.clone(), Record::Pause { rule: id.clone(), paused }, Answer::Rule(id))
+        self.write_to_rule(client, &id.clone(), Record::Pause { rule: id, paused }, Answer::Rule)
     }
 
-    fn write_to_rule(&mut self, client: ClientId, id: &str, record: Record, answer: Answer) -> Admission {
-        match self.journal.rule_fate(id) {
-            Some(None) => self.write(client, None, Answer::Fixed(Reply::NotFound)),
-            None if self.schedule.rules().get(id).is_none() => Admission::Now(Reply::NotFound),
-            _ => self.write(client, Some(record), answer),
+    fn write_to_rule(
+        &mut self,
+        client: ClientId,
+        id: &str,
+        record: Record,
+        answer: fn(Arc<Rule>) -> Answer,
+    ) -> Admission {
+        let rules = self.schedule.rules();
+        let coming = self.journal.rule_fate(id).filter(|_| !rules.is_from_file(id));
+        match (coming, rules.get(id).cloned()) {
+            (Some(None), _) => self.write(client, None, Answer::Fixed(Reply::NotFound)),
+            (None, None) => Admission::Now(Reply::NotFound),
+            (Some(Some(rule)), _) | (None, Some(rule)) => self.write(client, Some(record), answer(rule)),
         }
     }
 

@@ -24,7 +24,9 @@ pub struct State {
     pub failure_chance: f64,
     /// One kind of operation that fails half the time.
     pub weakness: &'static str,
-    /// No file can grow.
+    /// What all files together may take.
+    pub capacity_bytes: usize,
+    /// Another program takes whatever is free.
     pub is_full: bool,
     /// The process dies when so many more operations have been done.
     pub dies_in: Option<u32>,
@@ -57,8 +59,8 @@ enum Change {
 struct Handle(SimulatedDisk, usize);
 
 impl SimulatedDisk {
-    pub fn new(rng: Rng) -> Self {
-        Self(Arc::new(Mutex::new(State { rng, ..State::default() })))
+    pub fn new(rng: Rng, capacity_bytes: usize) -> Self {
+        Self(Arc::new(Mutex::new(State { rng, capacity_bytes, ..State::default() })))
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -102,6 +104,11 @@ impl State {
             inode.write_back_some(&mut self.rng);
             inode.cached = inode.durable.clone();
         }
+    }
+
+    fn free_bytes(&self) -> usize {
+        let used: usize = self.names.values().map(|inode| self.inodes[*inode].cached.len()).sum();
+        if self.is_full { 0 } else { self.capacity_bytes.saturating_sub(used) }
     }
 
     /// Begins an operation, and decides whether it fails.
@@ -234,11 +241,11 @@ impl File for Handle {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let (state, offset) = (&mut *self.0.state(), offset as usize);
         let was_dead = state.is_dead;
-        let room = state.inodes[self.1].cached.len().saturating_sub(offset);
+        let room = (state.inodes[self.1].cached.len() + state.free_bytes()).saturating_sub(offset);
         let (written, result) = match state.begin("short write") {
             Err(error) if was_dead => (0, Err(error)),
-            Err(error) => (state.rng.usize(..=bytes.len()), Err(error)),
-            Ok(()) if state.is_full && bytes.len() > room => {
+            Err(error) => (state.rng.usize(..=bytes.len().min(room)), Err(error)),
+            Ok(()) if bytes.len() > room => {
                 state.tally.count("full disk");
                 (room, Err(io::ErrorKind::StorageFull.into()))
             }

@@ -3,22 +3,43 @@
 //! `SEEDS=17` replays one run, and `SEEDS=0..100000` tries more than the usual ones.
 
 mod checker;
+mod clients;
 mod disk;
-mod model;
+mod machine;
 mod process;
 mod workload;
 mod world;
 
-use std::{collections::BTreeMap, env, ops::Range, panic};
+use std::{
+    collections::BTreeMap,
+    env,
+    ops::Range,
+    panic,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    thread,
+};
 
 const USUAL_SEEDS: Range<u64> = 0..500;
 /// The usual seeds must bring all of these about, or they would prove nothing about them.
-const EXPECTED: [&str; 19] = [
+const EXPECTED: &[&str] = &[
     "acknowledged",
-    "refused",
-    "outcome unknown",
+    "unavailable",
+    "refused at a ceiling",
+    "outcome_unknown",
+    "auth_denied",
+    "conflict",
+    "held back",
+    "listing in slices",
+    "reload",
     "run",
     "run at most once",
+    "run on a broker",
+    "run by cron",
+    "third attempt",
+    "no rule matches",
+    "expired",
+    "interrupted",
+    "dropped",
     "clock step",
     "shutdown",
     "crash",
@@ -43,6 +64,10 @@ impl Tally {
     fn count(&mut self, event: &'static str) {
         *self.0.entry(event).or_default() += 1;
     }
+
+    fn add(&mut self, other: Self) {
+        other.0.into_iter().for_each(|(event, count)| *self.0.entry(event).or_default() += count);
+    }
 }
 
 #[test]
@@ -52,17 +77,27 @@ fn the_promises_hold_whatever_goes_wrong() {
         text.split_once("..")
             .map_or_else(|| number(&text)..number(&text) + 1, |(from, to)| number(from)..number(to))
     });
-    let mut total = Tally::default();
-    for seed in seeds.clone() {
-        let tally = panic::catch_unwind(|| world::run(seed));
-        let tally =
-            tally.unwrap_or_else(|_| panic!("replay it with: SEEDS={seed} cargo test --lib simulation"));
-        tally.0.into_iter().for_each(|(event, count)| *total.0.entry(event).or_default() += count);
-    }
+    let (next, mut total) = (AtomicU64::new(seeds.start), Tally::default());
+    thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(|| take_seeds(&next, seeds.end))).collect();
+        threads.into_iter().for_each(|thread| total.add(thread.join().expect("a seed has failed")));
+    });
     println!("seeds {seeds:?}: {:#?}", total.0);
-    for event in EXPECTED.into_iter().filter(|_| seeds == USUAL_SEEDS) {
+    for event in EXPECTED.iter().filter(|_| seeds == USUAL_SEEDS) {
         assert!(total.0.contains_key(event), "never happened: {event}");
     }
+}
+
+fn take_seeds(next: &AtomicU64, end: u64) -> Tally {
+    let mut total = Tally::default();
+    for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < end) {
+        total.add(panic::catch_unwind(|| world::run(seed)).unwrap_or_else(|_| {
+            next.store(end, Relaxed);
+            panic!("replay it with: SEEDS={seed} cargo test --lib simulation")
+        }));
+    }
+    total
 }
 
 #[test]

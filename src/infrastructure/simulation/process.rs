@@ -28,7 +28,7 @@ use crate::{
     },
 };
 
-use super::checker::Census;
+use super::checker::{Census, Moment};
 
 pub struct Process {
     pub scheduler: Scheduler,
@@ -44,13 +44,21 @@ pub struct Outside(Arc<Mutex<Surroundings>>);
 
 #[derive(Default)]
 pub struct Surroundings {
-    pub wall: Timestamp,
-    pub monotonic: Duration,
-    pub started: Vec<Run>,
+    pub now: Moment,
+    /// The scheduler's monotonic clock starts with its process.
+    booted: Duration,
+    pub run_events: Vec<RunEvent>,
     finished: VecDeque<Finished>,
     batch: Option<Frame>,
+    /// The scheduler has not heard yet that its last batch is stored.
+    is_unconfirmed: bool,
     compaction: Option<Compaction>,
     slice: Option<Slice>,
+}
+
+pub enum RunEvent {
+    Started(Run),
+    Collected(Finished),
 }
 
 struct Store {
@@ -64,21 +72,25 @@ impl Process {
         location: &Location,
         fsync: bool,
         settings: Settings,
-        wall: Timestamp,
+        now: Moment,
     ) -> Result<Self, OpenError> {
         let (log, schedule) = recover(
             location,
             fsync,
             Loader::new(&settings),
             &mut fastrand::Rng::with_seed(settings.seed),
-            wall,
+            now.wall,
         )?;
         let is_woken = Arc::new(AtomicBool::new(true));
         let flag = Arc::clone(&is_woken);
         let wake = Wake::new(move || flag.store(true, Relaxed));
         let (post, events) = mailbox(wake.clone());
         let engine = Arc::new(Engine::new(log, post));
-        let outside = Outside(Arc::new(Mutex::new(Surroundings { wall, ..Surroundings::default() })));
+        let outside = Outside(Arc::new(Mutex::new(Surroundings {
+            now,
+            booted: now.monotonic,
+            ..Surroundings::default()
+        })));
         let ports = Ports {
             clock: Box::new(outside.clone()),
             persistence: Box::new(Store { engine: Arc::clone(&engine), events, outside: outside.clone() }),
@@ -98,6 +110,20 @@ impl Process {
         monotonic.into_iter().chain(deadline.wall.map(|at| at.since(self.scheduler.now()))).min()
     }
 
+    pub fn now(&self) -> Moment {
+        self.outside.lock().now
+    }
+
+    pub fn pass(&self, time: Duration) {
+        let now = &mut self.outside.lock().now;
+        (now.wall, now.monotonic) = (now.wall.plus(time), now.monotonic + time);
+    }
+
+    /// It has no batch, and took the last one.
+    pub fn storage_rests(&self) -> bool {
+        !self.outside.lock().is_unconfirmed
+    }
+
     pub fn turn(&mut self) -> bool {
         self.is_woken.store(false, Relaxed);
         self.wake.rearm();
@@ -109,10 +135,10 @@ impl Process {
         self.wake.wake();
     }
 
-    /// The writer's thread. Returns whether it had work.
-    pub fn store(&self) -> bool {
+    /// The writer's thread. Returns whether it stored its batch, if it had one.
+    pub fn store(&self) -> Option<bool> {
         let batch = self.outside.lock().batch.take();
-        batch.map(|batch| self.engine.store(batch)).is_some()
+        batch.map(|batch| self.engine.store(batch).is_ok())
     }
 
     /// One step of the compactor's thread. Returns whether it had work.
@@ -129,7 +155,7 @@ impl Process {
     }
 
     /// What a client would see.
-    pub fn census(&self) -> Census {
+    pub fn census(&mut self) -> Census {
         let mut census = Census::default();
         let (mut jobs, mut rules) = Default::default();
         while !self
@@ -153,21 +179,26 @@ impl Outside {
 
 impl Clock for Outside {
     fn now(&self) -> Timestamp {
-        self.lock().wall
+        self.lock().now.wall
     }
 
     fn monotonic(&self) -> Duration {
-        self.lock().monotonic
+        let outside = self.lock();
+        outside.now.monotonic - outside.booted
     }
 }
 
 impl Runner for Outside {
     fn start(&mut self, run: Run) {
-        self.lock().started.push(run);
+        self.lock().run_events.push(RunEvent::Started(run));
     }
 
     fn poll(&mut self) -> Option<Finished> {
-        self.lock().finished.pop_front()
+        let mut outside = self.lock();
+        outside
+            .finished
+            .pop_front()
+            .inspect(|finished| outside.run_events.push(RunEvent::Collected(finished.clone())))
     }
 }
 
@@ -178,10 +209,13 @@ impl Persistence for Store {
 
     fn submit(&mut self, records: &[Record]) {
         assert!(self.outside.lock().batch.replace(Frame::of(records)).is_none(), "two batches at once");
+        self.outside.lock().is_unconfirmed = true;
     }
 
     fn poll(&mut self) -> Option<StoreEvent> {
-        self.events.try_recv().ok()
+        let event = self.events.try_recv().ok();
+        self.outside.lock().is_unconfirmed &= !matches!(event, Some(StoreEvent::Stored(Ok(()))));
+        event
     }
 
     fn log_bytes(&self) -> Option<u64> {

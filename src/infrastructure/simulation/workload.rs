@@ -5,21 +5,30 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::{
-    application::Command,
-    domain::{Id, Job, Payload, RecurrenceOptions, Rule, Target, Timestamp},
+    application::{
+        Command, Listing,
+        ports::{Outcome, Run},
+    },
+    domain::{Id, Job, Payload, RecurrenceOptions, Rule, Status, Target, Timestamp},
 };
 
-pub const RULES: [&str; 4] = ["r0", "r1", "r2", "r3"];
+pub const RULES: [&str; 4] = ["a.r0", "a.r1", "r2", "r3"];
 pub const JOBS: [&str; 9] = ["a.1", "a.2", "a.x.1", "a.x.2", "b.1", "b.2", "b.3", "c.1", "c.2"];
+/// Of every rule that retries.
+pub const BACKOFF: Duration = Duration::from_millis(80);
+/// With the seconds between their matches.
+const CRONS: [(&str, u64); 2] = [("* * * * * *", 1), ("*/2 * * * * *", 2)];
 const PATTERNS: [&str; 5] = ["", "a.", "a.", "a.x.", "b."];
-const OPTIONS: [&[(&str, &str)]; 8] = [
+const OPTIONS: [&[(&str, &str)]; 10] = [
     &[],
     &[],
-    &[("retries", "2"), ("backoff", "50ms")],
+    &[("retries", "2"), ("backoff", "80ms")],
     &[("delivery", "at_most_once")],
     &[("delivery", "at_most_once"), ("max_late", "1s")],
-    &[("concurrency", "1"), ("retries", "1"), ("backoff", "10ms")],
+    &[("concurrency", "1"), ("retries", "1"), ("backoff", "80ms")],
+    &[("concurrency", "2"), ("retries", "3"), ("backoff", "80ms"), ("max_late", "1s")],
     &[("rate", "10/s")],
+    &[("rate", "1/s")],
     &[("max_late", "300ms")],
 ];
 
@@ -34,12 +43,43 @@ pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
         }
         16..=18 => Command::RemoveJob(job_id),
         19..=20 => Command::RunJob(job_id),
-        21..=24 => Command::GetJob(job_id),
+        21..=22 => Command::GetJob(job_id),
+        23..=24 => Command::ListJobs(listing(rng)),
         25..=28 => Command::SetRule(Box::new(rule(rng, rule_id))),
         29 => Command::RemoveRule(rule_id),
         30 => Command::PauseRule(rule_id),
         _ => Command::ResumeRule(rule_id),
     }
+}
+
+pub fn file_rules(rng: &mut Rng) -> Vec<Rule> {
+    let count = rng.usize(..3);
+    rng.choose_multiple(RULES, count).into_iter().map(|id| rule(rng, Id::unchecked(id))).collect()
+}
+
+pub fn outcome(rng: &mut Rng) -> Outcome {
+    Outcome {
+        error: (rng.u8(..5) < 2).then(|| format!("exit status {}", rng.u8(1..))),
+        output: vec![b'x'; rng.usize(..40)],
+        retry_after: (rng.u8(..8) == 0).then(|| Duration::from_millis(rng.u64(..400))),
+        ..Outcome::default()
+    }
+}
+
+/// What is worth counting about a run.
+pub fn traits(run: &Run) -> impl Iterator<Item = &'static str> {
+    let traits = [
+        (true, "run"),
+        (run.rule.options.at_most_once, "run at most once"),
+        (!run.rule.target.takes_worker(), "run on a broker"),
+        (run.execution.0 % 1_000_000_000 == 0, "run by cron"),
+        (run.attempt > 2, "third attempt"),
+    ];
+    traits.into_iter().filter(|(has, _)| *has).map(|(_, name)| name)
+}
+
+pub fn cron_period(expression: &str) -> Duration {
+    Duration::from_secs(CRONS.iter().find(|(known, _)| *known == expression).unwrap().1)
 }
 
 /// Some time from a moment ago to a second ahead. Its nanoseconds tell one setting of a job from any other.
@@ -63,6 +103,10 @@ pub fn plain_rule(rng: &mut Rng, id: Id) -> Rule {
 
 fn rule(rng: &mut Rng, id: Id) -> Rule {
     let mut rule = plain_rule(rng, id);
+    if rng.u8(..4) == 0 {
+        let key = format!("list.{}", rng.u32(..));
+        rule.target = Target::Redis { url: "redis://broker".into(), command: "RPUSH".into(), key };
+    }
     for (name, value) in OPTIONS[rng.usize(..OPTIONS.len())] {
         rule.options.set(name, value).unwrap();
     }
@@ -73,10 +117,31 @@ fn rule(rng: &mut Rng, id: Id) -> Rule {
 fn job(rng: &mut Rng, id: Id, now: Timestamp) -> Job {
     let time = time(rng, now);
     let payload = (rng.u8(..3) == 0).then(|| Payload::unchecked(&"7".repeat(rng.usize(1..200))));
-    let until = Some(time.plus(Duration::from_millis(rng.u64(..2000))));
-    let options = RecurrenceOptions { every: Some("200ms".into()), until, ..RecurrenceOptions::default() };
-    let recurrence = options.starting(time).unwrap().filter(|_| rng.u8(..4) == 0);
+    let recurrence = match rng.u8(..6) {
+        0 => {
+            let until = Some(time.plus(Duration::from_millis(rng.u64(..3000))));
+            RecurrenceOptions { every: Some("200ms".into()), until, ..RecurrenceOptions::default() }
+        }
+        1 => RecurrenceOptions {
+            cron: Some(CRONS[rng.usize(..CRONS.len())].0.into()),
+            tz: rng.bool().then(|| "Asia/Kathmandu".into()),
+            until: Some(time.plus(Duration::from_millis(rng.u64(2000..5000)))),
+            every: None,
+        },
+        _ => RecurrenceOptions::default(),
+    };
+    let recurrence = recurrence.starting(time).unwrap();
     Job::with_options(id, time, payload, recurrence)
+}
+
+fn listing(rng: &mut Rng) -> Listing {
+    Listing {
+        prefix: pick(rng, &PATTERNS),
+        after: (rng.u8(..4) == 0).then(|| pick(rng, &JOBS)),
+        status: (rng.u8(..4) == 0).then(|| Status::ALL[rng.usize(..4)]),
+        limit: (rng.u8(..4) == 0).then(|| rng.u64(1..4)),
+        ..Listing::default()
+    }
 }
 
 fn pick(rng: &mut Rng, names: &[&str]) -> Id {

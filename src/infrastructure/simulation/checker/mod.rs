@@ -1,0 +1,259 @@
+//! The promises, held against a naive model. It sees only what clients and runners see, and panics at a breach.
+
+mod life;
+mod model;
+mod pace;
+mod replies;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+pub use self::{model::Model, replies::Request};
+use self::{pace::Pace, replies::Seen};
+use super::Tally;
+use crate::{
+    application::{
+        ClientId, Code, Command, Listing, Refusal, Reply, RuleView, Settings,
+        ports::{Finished, Run},
+    },
+    domain::{Id, Job, Rule, Scope, Status, Timestamp},
+};
+
+#[derive(Clone, Debug, Default)]
+pub struct Census {
+    pub jobs: BTreeMap<Id, Job>,
+    pub rules: BTreeMap<Id, RuleView>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Moment {
+    pub wall: Timestamp,
+    /// It goes on across restarts.
+    pub monotonic: Duration,
+}
+
+pub struct Checker {
+    /// All that was acknowledged.
+    model: Model,
+    settings: Settings,
+    /// As the last turn left it.
+    census: Census,
+    pace: Pace,
+    unanswered: VecDeque<(ClientId, Request)>,
+    /// Answered `outcome_unknown`, with no write acknowledged since.
+    unknown: Vec<Request>,
+    /// Storage has refused a batch that was under way at the last turn or since.
+    storage_failed: bool,
+    pub tally: Tally,
+}
+
+impl Checker {
+    pub fn new(model: Model, settings: Settings) -> Self {
+        let (census, pace, unanswered, unknown, storage_failed, tally) = Default::default();
+        Self { model, settings, census, pace, unanswered, unknown, storage_failed, tally }
+    }
+
+    pub fn reloaded(&mut self, rules: &[Rule]) {
+        self.model.file_rules = rules.iter().map(|rule| (rule.id.clone(), Arc::new(rule.clone()))).collect();
+    }
+
+    /// Before the scheduler gets the command.
+    pub fn offered(&mut self, command: Command, scope: &Scope, now: Timestamp) -> Request {
+        let coming: Vec<_> = self.unanswered.iter().map(|(_, request)| &request.command).collect();
+        let seen = Seen { model: &self.model, census: &self.census, settings: &self.settings };
+        let request = Request::new(command, scope, now, seen, &coming);
+        for life in self.model.jobs.values_mut() {
+            life.may_go |= request.needs_room && life.stored.status == Status::Executed;
+        }
+        request
+    }
+
+    pub fn admitted(&mut self, client: ClientId, mut request: Request) {
+        request.storage_failed = self.storage_failed;
+        self.unanswered.push_back((client, request));
+    }
+
+    pub fn awaits(&self, client: ClientId) -> bool {
+        self.unanswered.iter().any(|(waiting, _)| *waiting == client)
+    }
+
+    pub fn storage_failed(&mut self) {
+        self.storage_failed = true;
+        self.unanswered.iter_mut().for_each(|(_, request)| request.storage_failed = true);
+    }
+
+    pub fn answered_later(&mut self, client: ClientId, reply: &Reply) {
+        let first = self.unanswered.iter().position(|(waiting, _)| *waiting == client);
+        let (_, request) = self.unanswered.remove(first.expect("a reply to no request")).unwrap();
+        self.take_reply(request, reply);
+    }
+
+    pub fn answered_at_once(&mut self, request: Request, reply: &Reply) {
+        if let (Command::GetJob(id), Reply::Brief(status, time)) = (&request.command, reply) {
+            assert_eq!(
+                self.census.jobs.get(id).map(|job| (job.status, job.time)),
+                Some((*status, *time)),
+                "{id}"
+            );
+        }
+        self.take_reply(request, reply);
+    }
+
+    /// `until` is the last id that the slice has looked at, unless the listing has ended.
+    pub fn listed(&mut self, asked: &Listing, scope: &Scope, until: Option<&Id>, rows: &[Job]) {
+        self.tally.count(if until.is_some() { "listing in slices" } else { "listing" });
+        replies::check_slice(asked, scope, until, rows, &self.census);
+    }
+
+    /// After each turn's replies, clients must see exactly what was acknowledged and what runs have made of it.
+    pub fn observe(&mut self, census: Census, now: Timestamp) {
+        let model = std::mem::take(&mut self.model);
+        match self.followed(model, &census, now) {
+            Ok((model, steps)) => {
+                steps.into_iter().for_each(|step| self.tally.count(step));
+                (self.model, self.census) = (model, census);
+            }
+            Err(breach) => panic!("{breach}"),
+        }
+    }
+
+    pub fn started(&mut self, run: &Run, now: Moment) {
+        let id = &run.job;
+        let rule = self.model.rule_for(id).filter(|view| !view.paused).map(|view| view.rule);
+        assert_eq!(rule.as_ref(), Some(&run.rule), "started by the wrong rule: {id}");
+        let life =
+            self.model.jobs.get_mut(id).unwrap_or_else(|| panic!("started what was not acknowledged: {id}"));
+        self.pace.started(run, life.setting, now, &self.settings);
+        life.started(run, &self.census.jobs[id], now.wall);
+    }
+
+    /// The scheduler has taken the outcome.
+    pub fn ended(&mut self, finished: &Finished, now: Timestamp) {
+        let setting = self.pace.ended(&finished.run);
+        if let Some(life) = self.model.jobs.get_mut(&finished.run.job).filter(|life| life.setting == setting)
+        {
+            life.ended(finished, now);
+        }
+    }
+
+    /// Ends a turn. Storage rests if it has no batch, and took the last one.
+    pub fn turned(&mut self, now: Moment, storage_rests: bool) {
+        self.storage_failed = false;
+        self.pace.observe(&self.census, &self.model, now, storage_rests);
+    }
+
+    /// While a job may start, the scheduler must not sleep for longer than a frame.
+    pub fn sleeps(&self, time: Option<Duration>, now: Moment) {
+        let frame = Duration::from_secs(1) / u32::from(self.settings.framerate);
+        if time.is_none_or(|time| time > frame) {
+            let overdue = self.pace.overdue(&self.census, &self.model, now, &self.settings);
+            assert_eq!(overdue, None, "a job may start, and the scheduler sleeps for {time:?}");
+        }
+    }
+
+    /// Writes that got no clear answer may have been stored, but only whole and in order.
+    pub fn restarted(&mut self, census: Census, now: Moment) {
+        let unanswered: Vec<_> = self.unanswered.drain(..).map(|(_, request)| request).collect();
+        let unknown = std::mem::take(&mut self.unknown);
+        let tails = (0..unknown.len()).map(|start| &unknown[start..]);
+        let mut possible = vec![self.model.clone()];
+        for requests in tails.chain([&*unanswered]) {
+            let mut models = vec![self.model.clone()];
+            for request in requests.iter().filter(|request| request.command.is_write()) {
+                // It may have been a refusal that waited for its turn.
+                let refusals = [Reply::NotFound, Reply::Refused(Refusal::new(Code::Exists, ""))];
+                let is_refused = |model: &&Model| refusals.iter().any(|refusal| request.fits(refusal, model));
+                let unchanged: Vec<_> = models.iter().filter(is_refused).cloned().collect();
+                models.retain(|model| request.fits(&Reply::Done, model));
+                models.iter_mut().for_each(|model| model.apply(&request.command, request.at));
+                possible.extend(models.clone());
+                models.extend(unchanged);
+            }
+        }
+        // With no explanation, `observe` says what is wrong.
+        if let Some(model) =
+            possible.into_iter().find(|model| self.followed(model.clone(), &census, now.wall).is_ok())
+        {
+            self.model = model;
+        }
+        self.observe(census, now.wall);
+        self.model.jobs.values_mut().for_each(life::Life::restarted);
+        self.pace = Pace::default();
+        self.turned(now, false);
+    }
+
+    /// Once faults have stopped and the scheduler is asleep for good.
+    pub fn expect_all_finished(&self) {
+        assert!(self.unanswered.is_empty(), "never answered: {:?}", self.unanswered);
+        for life in self.model.jobs.values() {
+            assert!(life.finished_at().is_some(), "never finished: {:?}", life.stored);
+            assert!(self.retention(life.stored.status).is_none(), "never dropped: {:?}", life.stored);
+        }
+    }
+
+    fn take_reply(&mut self, request: Request, reply: &Reply) {
+        assert!(request.fits(reply, &self.model), "wrong reply: {} got {reply:?}", request.command);
+        self.tally.count(match reply {
+            Reply::Refused(refusal) if refusal.message.contains("[limits]") => "refused at a ceiling",
+            Reply::Refused(refusal) => refusal.code.name(),
+            _ => "acknowledged",
+        });
+        let is_empty = matches!(&request.command, Command::SetJobs { jobs, .. } if jobs.is_empty());
+        if request.command.is_write() && reply.is_success() && !is_empty {
+            if let Command::RemoveRule(id) = &request.command {
+                self.pace.forget_rate(id);
+            }
+            self.model.apply(&request.command, request.at);
+            self.unknown.clear();
+        } else if matches!(reply, Reply::Refused(refusal) if refusal.code == Code::OutcomeUnknown) {
+            self.unknown.push(request);
+        }
+    }
+
+    /// The model moved on to the census, with the steps that its jobs took, or why it cannot be.
+    fn followed(
+        &self,
+        mut model: Model,
+        census: &Census,
+        now: Timestamp,
+    ) -> Result<(Model, Vec<&'static str>), String> {
+        if census.rules != model.rules() {
+            return Err(format!(
+                "the rules are {:?}, not the acknowledged {:?}",
+                census.rules,
+                model.rules()
+            ));
+        }
+        if let Some(job) = census.jobs.values().find(|job| !model.jobs.contains_key(&job.id)) {
+            return Err(format!("appeared without being acknowledged: {job:?}"));
+        }
+        if census.jobs.len() as u64 > self.settings.max_jobs {
+            return Err("more jobs than max_jobs".into());
+        }
+        let (trims, mut steps) = (self.settings.max_payload_bytes < 1 << 20, Vec::new());
+        let (before, mut jobs) = (model.jobs.len(), std::mem::take(&mut model.jobs));
+        jobs.retain(|id, life| census.jobs.contains_key(id) || !life.may_go);
+        steps.resize(before - jobs.len(), "dropped");
+        for (id, life) in &mut jobs {
+            let Some(job) = census.jobs.get(id) else {
+                return Err(format!("acknowledged, and gone without a cause: {:?}", life.stored));
+            };
+            let step = life.follow(job, model.rule_for(id).as_ref(), now, trims);
+            let step = step
+                .ok_or_else(|| format!("a job took a step that it cannot: found {job:?} after {life:?}"))?;
+            steps.extend(Some(step).filter(|step| !step.is_empty()));
+            let kept_until =
+                life.finished_at().zip(self.retention(job.status)).map(|(at, kept)| at.plus(kept));
+            life.may_go |= kept_until.is_some_and(|until| until <= now);
+        }
+        model.jobs = jobs;
+        Ok((model, steps))
+    }
+
+    fn retention(&self, status: Status) -> Option<Duration> {
+        if status == Status::Executed { self.settings.retain_executed } else { self.settings.retain_failed }
+    }
+}

@@ -1,0 +1,117 @@
+//! The clients: each has a token, and at most one request that the scheduler has not taken yet.
+
+use fastrand::Rng;
+
+use super::{checker::Checker, workload};
+use crate::{
+    application::{Admission, Caller, ClientId, Command, Listing, Reply, Scheduler},
+    domain::{Id, Scope, Timestamp},
+};
+
+pub struct Client {
+    id: ClientId,
+    scope: Scope,
+    state: State,
+}
+
+#[derive(Default)]
+enum State {
+    #[default]
+    Idle,
+    Asking(Command),
+    /// The scheduler was too busy for it.
+    Held(Command),
+    /// The listing as the client meant it, and as the scheduler goes through it.
+    Reading(Listing, Box<Listing>),
+}
+
+impl Client {
+    /// The last one's token may be a narrow one.
+    pub fn three(rng: &mut Rng) -> [Self; 3] {
+        let narrow = Scope {
+            namespace: Id::unchecked(if rng.bool() { "a." } else { "" }),
+            runners: (rng.u8(..4) == 0).then(|| vec!["redis"]),
+            read_only: rng.u8(..8) == 0,
+        };
+        [(0, Scope::default()), (1, Scope::default()), (2, narrow)].map(|(id, scope)| Self {
+            id: ClientId(id),
+            scope,
+            state: State::Idle,
+        })
+    }
+
+    pub fn think(&mut self, rng: &mut Rng, now: Timestamp) {
+        if self.is_idle() {
+            self.ask(workload::command(rng, now));
+        }
+    }
+
+    pub fn ask(&mut self, command: Command) {
+        self.state = State::Asking(command);
+    }
+
+    pub fn disconnect(&mut self) {
+        self.state = State::Idle;
+    }
+
+    pub fn is_idle(&self) -> bool {
+        matches!(self.state, State::Idle)
+    }
+
+    /// Whether the reactor would wake for it.
+    pub fn is_ready(&self) -> bool {
+        matches!(self.state, State::Asking(_) | State::Reading(..))
+    }
+
+    /// Its part of a turn, in which a batch may have `completed`.
+    pub fn visit(
+        &mut self,
+        scheduler: &mut Scheduler,
+        checker: &mut Checker,
+        rng: &mut Rng,
+        completed: bool,
+    ) {
+        self.state = match std::mem::take(&mut self.state) {
+            State::Held(command) if !completed => State::Held(command),
+            State::Asking(command) | State::Held(command) => self.offer(command, scheduler, checker),
+            State::Reading(asked, listing) => self.read(asked, listing, scheduler, checker, rng),
+            State::Idle => State::Idle,
+        };
+    }
+
+    fn offer(&self, command: Command, scheduler: &mut Scheduler, checker: &mut Checker) -> State {
+        let request = checker.offered(command.clone(), &self.scope, scheduler.now());
+        let caller = Caller { client: self.id, behind: checker.awaits(self.id), scope: &self.scope };
+        match (scheduler.request(caller, command.clone()), command) {
+            (Admission::Now(Reply::Jobs(listing)), Command::ListJobs(asked)) => {
+                return State::Reading(asked, listing);
+            }
+            (Admission::Now(reply), _) => checker.answered_at_once(request, &reply),
+            (Admission::Later, _) => checker.admitted(self.id, request),
+            (Admission::Busy(command), _) => {
+                checker.tally.count("held back");
+                return State::Held(command);
+            }
+        }
+        State::Idle
+    }
+
+    fn read(
+        &self,
+        mut asked: Listing,
+        mut listing: Box<Listing>,
+        scheduler: &mut Scheduler,
+        checker: &mut Checker,
+        rng: &mut Rng,
+    ) -> State {
+        let mut rows = Vec::new();
+        let has_ended = scheduler.list_jobs(&mut listing, |job| {
+            rows.push(job.to_job());
+            rng.u8(..4) > 0
+        });
+        checker.listed(&asked, &self.scope, listing.after.as_ref().filter(|_| !has_ended), &rows);
+        (asked.after, asked.limit) =
+            (listing.after.clone(), asked.limit.map(|limit| limit - rows.len() as u64));
+        if has_ended { State::Idle } else { State::Reading(asked, listing) }
+    }
+}

@@ -6,7 +6,10 @@ use std::{
 };
 
 use super::{Bounds, RuleView, Schedule};
-use crate::domain::{Id, Invalid, JobView, Status, excerpt, limits};
+use crate::domain::{Id, Invalid, JobView, Status, excerpt};
+
+/// Jobs that a listing or a snapshot looks at in one turn.
+pub const SCAN_PER_TURN: usize = 2048;
 
 /// It holds only the last id seen, so a client that stops reading costs nothing more.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -101,7 +104,7 @@ impl Listing {
         mut step: impl FnMut() -> Option<(&'a str, Option<bool>)>,
     ) -> bool {
         let mut last = None;
-        let flow = (0..bounds.count(limits::SCAN_PER_TURN)).try_for_each(|_| {
+        let flow = (0..bounds.count(SCAN_PER_TURN)).try_for_each(|_| {
             if self.limit == Some(0) {
                 return ControlFlow::Break(true);
             }

@@ -11,6 +11,6 @@ mod scheduler;
 pub use bounds::Bounds;
 pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, RuleView, Stats};
 pub use listing::Listing;
-pub use record::{Progress, Record};
+pub use record::{Progress, Record, SNAPSHOT_SLICE_BYTES};
 pub use schedule::{Loader, Schedule};
-pub use scheduler::{Deadline, Ports, Scheduler, Settings};
+pub use scheduler::{Deadline, Ports, Scheduler, Settings, WORKERS};

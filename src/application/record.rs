@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp, limits};
+use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp};
+
+/// Bytes of records after which a slice of a snapshot ends.
+pub const SNAPSHOT_SLICE_BYTES: usize = 512 << 10;
 
 /// Replaying a run of records over a state that already has some of them gives the same result as
 /// replaying it once. Compaction relies on that.
@@ -45,7 +48,7 @@ impl Record {
     pub fn take_slice(records: &mut impl Iterator<Item = Self>, most: usize) -> Vec<Self> {
         let (mut slice, mut bytes) = (Vec::new(), 0);
         while slice.len() < most
-            && bytes < limits::SNAPSHOT_SLICE_BYTES
+            && bytes < SNAPSHOT_SLICE_BYTES
             && let Some(record) = records.next()
         {
             bytes += record.weight_bytes();

@@ -11,6 +11,8 @@ use jiff::{ZonedDateTime, tz::TimeZone};
 
 use super::{Invalid, Timestamp, excerpt, limits};
 
+/// Parsed cron expressions that are kept, at about 6 KiB each.
+const COMPILED_CRONS: usize = 1024;
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 
 /// Only the texts: a parsed expression takes kilobytes, and many jobs share a few of them.
@@ -38,7 +40,7 @@ impl Cron {
             }
             let cron = parse(&self.expression).map_err(|invalid| invalid.about("cron"))?;
             let compiled = Rc::new(Compiled { cron, zone: zone(self.zone.as_deref())? });
-            if cache.len() >= limits::COMPILED_CRONS {
+            if cache.len() >= COMPILED_CRONS {
                 cache.clear();
             }
             cache.insert(self.clone(), compiled.clone());

@@ -19,7 +19,10 @@ use rustix::{
 };
 
 use super::clock::SystemClock;
-use crate::{application::ports::Clock, domain::limits};
+use crate::application::ports::Clock;
+
+/// Log lines that wait for a slow standard error. It drops when full: a log must not stop jobs.
+const LOG_QUEUE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
@@ -116,7 +119,7 @@ impl Log for Logger {
         }
         let line = format_line(record.level(), *record.args());
         let mut queue = self.0.lock();
-        if queue.held_bytes + line.len() > limits::LOG_QUEUE_BYTES {
+        if queue.held_bytes + line.len() > LOG_QUEUE_BYTES {
             queue.dropped_lines += 1;
             return;
         }
@@ -276,7 +279,7 @@ mod tests {
     fn a_stall_drops_what_does_not_fit_and_says_so() {
         let (logger, disk) = logger(usize::MAX);
         let stall = disk.lock().unwrap();
-        let fitting = limits::LOG_QUEUE_BYTES / 1024;
+        let fitting = LOG_QUEUE_BYTES / 1024;
         for _ in 0..fitting + 5 {
             say(&logger, "ztick", &"x".repeat(1024 - "[INFO] \n".len()));
         }

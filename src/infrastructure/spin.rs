@@ -8,7 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::domain::limits;
+/// A yield that takes this long shows that the machine has no core to spare.
+const SPIN_LOST_CORE: Duration = Duration::from_millis(1);
+/// How long the thread then goes straight to sleep instead.
+const SPIN_REST: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Spin {
@@ -20,7 +23,7 @@ impl Spin {
     /// After `None` the caller sleeps.
     pub fn wait<T>(&mut self, patience: Duration, mut ready: impl FnMut() -> Option<T>) -> Option<T> {
         let start = Instant::now();
-        self.resting_since.take_if(|since| start - *since >= limits::SPIN_REST);
+        self.resting_since.take_if(|since| start - *since >= SPIN_REST);
         let mut last = start;
         while self.resting_since.is_none() && last - start < patience {
             if let Some(value) = ready() {
@@ -29,7 +32,7 @@ impl Spin {
             thread::yield_now();
             let now = Instant::now();
             // Others want the core. A sleeper would get it back from them at once, and a yielder does not.
-            self.resting_since = (now - last > limits::SPIN_LOST_CORE).then_some(now);
+            self.resting_since = (now - last > SPIN_LOST_CORE).then_some(now);
             last = now;
         }
         None

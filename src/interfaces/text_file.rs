@@ -6,13 +6,14 @@ use std::{
     path::Path,
 };
 
-use crate::domain::limits;
+/// A config, auth or rule file, which is read whole. A wrong path may name an endless one.
+const TEXT_FILE_BYTES: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
     #[error("cannot read the file: {0}; check its path and permissions")]
     Unreadable(#[from] io::Error),
-    #[error("the file is larger than {} bytes; check that it is the right one", limits::TEXT_FILE_BYTES)]
+    #[error("the file is larger than {} bytes; check that it is the right one", TEXT_FILE_BYTES)]
     TooLarge,
     #[error("line {line} is neither UTF-8 nor UTF-16 text; save the file as UTF-8")]
     Encoding { line: usize },
@@ -20,8 +21,8 @@ pub enum TextError {
 
 pub fn read(path: &Path) -> Result<String, TextError> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(limits::TEXT_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() > limits::TEXT_FILE_BYTES {
+    File::open(path)?.take(TEXT_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > TEXT_FILE_BYTES {
         return Err(TextError::TooLarge);
     }
     decode(&bytes)

@@ -8,11 +8,10 @@ use super::{
     index::{Index, common_prefix},
     node::padded,
 };
-use crate::{
-    application::{Bounds, Record, Settings},
-    domain::limits,
-};
+use crate::application::{Bounds, Record, Settings};
 
+/// Records that start-up sorts before it applies them. More load faster, and take twice this in memory.
+const LOAD_SORT_BYTES: usize = 16 << 20;
 /// Fetched together, so that their cache misses overlap.
 const GATHERED_RECORDS: usize = 256;
 
@@ -36,7 +35,7 @@ impl Loader {
         }
         self.waiting_bytes += record.weight_bytes();
         self.waiting.push(Some(record));
-        if self.waiting_bytes >= self.bounds.scaled(limits::LOAD_SORT_BYTES, 256) {
+        if self.waiting_bytes >= self.bounds.scaled(LOAD_SORT_BYTES, 256) {
             self.apply_waiting();
         }
     }

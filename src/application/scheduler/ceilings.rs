@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
+use super::JOBS_PER_TURN;
 use super::{
     Scheduler,
     journal::{Fate, Size},
 };
 use crate::{
     application::{Code, Refusal},
-    domain::{Job, Status, limits},
+    domain::{Job, Status},
 };
+
+/// Between two warnings that a ceiling is reached.
+const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Ceilings {
@@ -59,7 +63,7 @@ impl Scheduler {
 
     /// Output is never refused, so what it adds beyond the ceiling is taken from the oldest.
     pub(super) fn trim_output(&mut self) {
-        for _ in 0..self.settings.bounds.count(limits::JOBS_PER_TURN) {
+        for _ in 0..self.settings.bounds.count(JOBS_PER_TURN) {
             if self.schedule.data_bytes() <= self.settings.max_payload_bytes
                 || !self.schedule.drop_oldest_output()
             {
@@ -113,7 +117,7 @@ impl Scheduler {
 
     fn warn_of_ceiling(&mut self) {
         let now = self.monotonic();
-        if self.ceilings.warned_at.is_none_or(|at| now - at >= limits::WARNING_PAUSE) {
+        if self.ceilings.warned_at.is_none_or(|at| now - at >= WARNING_PAUSE) {
             self.ceilings.warned_at = Some(now);
             log::warn!("at max_jobs or max_payloads_mib: dropping the oldest output and executed jobs early");
         }

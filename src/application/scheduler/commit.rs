@@ -1,17 +1,19 @@
 //! What happens when storage answers a batch.
 
+use std::time::Duration;
+
 use super::{
     Scheduler,
     journal::{Answer, Batch, Step},
 };
-use crate::{
-    application::{
-        Record, Reply,
-        ports::{Event, StoreError},
-        schedule::WARMED_IDS,
-    },
-    domain::limits,
+use crate::application::{
+    Record, Reply,
+    ports::{Event, StoreError},
+    schedule::WARMED_IDS,
 };
+
+/// Before the scheduler's own writes are tried again after a failure.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Scheduler {
     pub(super) fn complete_batch(&mut self, result: Result<(), StoreError>) {
@@ -31,7 +33,7 @@ impl Scheduler {
 
     pub(super) fn fail_batches(&mut self, error: &StoreError) {
         self.storage_failure = Some(error.to_string());
-        self.retry_writes_at = Some(self.monotonic() + limits::RETRY_PAUSE);
+        self.retry_writes_at = Some(self.monotonic() + RETRY_PAUSE);
         if let Some(batch) = self.journal.take_under_way() {
             self.reject(batch, error);
         }

@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use super::Scheduler;
-use crate::{
-    application::{Record, ports::Event},
-    domain::limits,
-};
+use crate::application::listing::SCAN_PER_TURN;
+use crate::application::{Record, ports::Event};
+
+/// Before a compaction that failed is tried again.
+const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
+/// Below this size a logfile is compacted only by the interval, however much of it is dead.
+const COMPACTION_FLOOR_BYTES: u64 = 16 << 20;
 
 pub struct Compaction {
     state: State,
@@ -51,10 +54,10 @@ impl Scheduler {
         let Compaction { state, since, clean, .. } = self.compaction;
         let interval = self.settings.compaction_interval.filter(|_| !clean && state != State::Running)?;
         let log_bytes = self.ports.persistence.log_bytes()?;
-        let floor_bytes = self.settings.bounds.scaled(limits::COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
+        let floor_bytes = self.settings.bounds.scaled(COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
         let mostly_dead = log_bytes > floor_bytes.max(2 * self.schedule.weight_bytes());
         let wait = match state {
-            State::Failure if mostly_dead => interval.min(limits::COMPACTION_RETRY_PAUSE),
+            State::Failure if mostly_dead => interval.min(COMPACTION_RETRY_PAUSE),
             _ if mostly_dead => Duration::ZERO,
             _ => interval,
         };
@@ -71,7 +74,7 @@ impl Scheduler {
 
     pub(super) fn send_slice(&mut self) {
         let mut records = self.schedule.records_after(self.compaction.cursor.as_ref());
-        let mut slice = Record::take_slice(&mut records, self.settings.bounds.count(limits::SCAN_PER_TURN));
+        let mut slice = Record::take_slice(&mut records, self.settings.bounds.count(SCAN_PER_TURN));
         self.ports.persistence.slice(&slice, records.next().is_none());
         self.compaction.cursor = slice.pop();
     }

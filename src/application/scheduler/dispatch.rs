@@ -2,26 +2,30 @@
 
 use std::{sync::Arc, time::Duration};
 
+use super::JOBS_PER_TURN;
 use super::Scheduler;
 use crate::{
     application::{
         ports::Run,
         schedule::{Handle, LaneId, Place},
     },
-    domain::{Id, Rule, Timestamp, duration, limits},
+    domain::{Id, Rule, Timestamp, duration},
 };
+
+/// Jobs of one rule that are handled before the next rule has its go.
+const JOBS_PER_VISIT: usize = 128;
 
 impl Scheduler {
     pub(super) fn dispatch(&mut self) {
         let (now, monotonic) = (self.now(), self.monotonic());
-        if self.schedule.lanes.ring(now, self.settings.bounds.count(limits::JOBS_PER_TURN)) {
+        if self.schedule.lanes.ring(now, self.settings.bounds.count(JOBS_PER_TURN)) {
             self.next_frame = monotonic + Duration::from_secs(1) / u32::from(self.settings.framerate);
         }
         for lane in self.slots.take_woken(monotonic) {
             self.schedule.lanes.activate(lane);
         }
         let mut work = 0;
-        while work < self.settings.bounds.count(limits::JOBS_PER_TURN) {
+        while work < self.settings.bounds.count(JOBS_PER_TURN) {
             if let Some(lane) = self.slots.next_starved() {
                 self.schedule.lanes.activate_first(lane);
             }
@@ -34,7 +38,7 @@ impl Scheduler {
 
     /// Returns how many jobs it handled, and whether the lane has more that needs no waiting.
     fn visit(&mut self, lane: LaneId, now: Timestamp, monotonic: Duration) -> (usize, bool) {
-        let most = self.settings.bounds.count(limits::JOBS_PER_VISIT);
+        let most = self.settings.bounds.count(JOBS_PER_VISIT);
         // No more are started than could be promoted, so the earliest jobs are always among the due.
         let promoted = self.schedule.promote(lane, now, most);
         for handled in 0..most {

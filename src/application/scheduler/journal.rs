@@ -12,8 +12,15 @@ use foldhash::HashMap;
 
 use crate::{
     application::{Bounds, ClientId, Record, Reply},
-    domain::{Id, JobView, Rule, limits},
+    domain::{Id, JobView, Rule},
 };
+
+/// Clients' requests in one batch. A batch is applied in one turn.
+const BATCH_REQUESTS: usize = 2048;
+/// The scheduler's own writes in one batch. A separate share, so that neither starves the other.
+const BATCH_OWN_WRITES: usize = 1024;
+/// Bytes of records after which either share of a batch takes no more.
+const BATCH_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub struct Journal {
@@ -95,13 +102,13 @@ impl Journal {
     }
 
     pub fn has_room_for_client(&self) -> bool {
-        self.open.clients.steps < self.bounds.count(limits::BATCH_REQUESTS)
-            && self.open.clients.bytes < self.bounds.scaled(limits::BATCH_BYTES, 128)
+        self.open.clients.steps < self.bounds.count(BATCH_REQUESTS)
+            && self.open.clients.bytes < self.bounds.scaled(BATCH_BYTES, 128)
     }
 
     pub fn has_room_for_own(&self) -> bool {
-        self.open.own.steps < self.bounds.count(limits::BATCH_OWN_WRITES)
-            && self.open.own.bytes < self.bounds.scaled(limits::BATCH_BYTES, 128)
+        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES)
+            && self.open.own.bytes < self.bounds.scaled(BATCH_BYTES, 128)
     }
 
     pub fn write(&mut self, client: ClientId, records: impl IntoIterator<Item = Record>, answer: Answer) {

@@ -24,7 +24,12 @@ use super::{
     Bounds, ClientId, Code, Listing, Refusal, Reply, RuleView, Schedule,
     ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
 };
-use crate::domain::{JobView, Rule, Timestamp, limits};
+use crate::domain::{JobView, Rule, Timestamp};
+
+/// The most for `[runner] workers`. Each is a thread, and no more runs than this are ever open.
+pub const WORKERS: usize = runs::OPEN_RUNS;
+/// Jobs that one turn may start, promote, move or expire, each.
+pub const JOBS_PER_TURN: usize = 512;
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -152,7 +157,7 @@ impl Scheduler {
         let completed = self.take_store_events();
         self.retry_writes_at.take_if(|at| *at <= self.ports.clock.monotonic());
         self.collect_outcomes();
-        self.schedule.continue_moves(self.settings.bounds.count(limits::JOBS_PER_TURN));
+        self.schedule.continue_moves(self.settings.bounds.count(JOBS_PER_TURN));
         let (leads, may_start) = (self.leads(), self.may_start());
         if may_start {
             self.dispatch();

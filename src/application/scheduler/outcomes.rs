@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::JOBS_PER_TURN;
 use super::Scheduler;
 use crate::{
     application::{
@@ -14,7 +15,7 @@ use crate::{
 
 impl Scheduler {
     pub(super) fn collect_outcomes(&mut self) {
-        let most = self.settings.bounds.count(limits::JOBS_PER_TURN);
+        let most = self.settings.bounds.count(JOBS_PER_TURN);
         let polled = std::iter::from_fn(|| self.ports.runner.poll());
         let finished: Vec<_> = polled.take(most).collect();
         self.runs.more_finished = finished.len() == most;

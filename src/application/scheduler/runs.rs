@@ -14,8 +14,11 @@ use crate::{
         ports::Run,
         schedule::{Handle, Place},
     },
-    domain::{Id, Status, limits},
+    domain::{Id, Status},
 };
+
+/// Runs that have started and whose outcome is not stored yet. Due jobs beyond it stay planned.
+pub const OPEN_RUNS: usize = 32 * 1024;
 
 #[derive(Default)]
 pub struct Runs {
@@ -37,7 +40,7 @@ impl Runs {
     }
 
     pub fn is_full(&self, bounds: Bounds) -> bool {
-        self.open.len() >= bounds.scaled(limits::OPEN_RUNS, 2)
+        self.open.len() >= bounds.scaled(OPEN_RUNS, 2)
     }
 
     pub fn is_open(&self, id: &str) -> bool {

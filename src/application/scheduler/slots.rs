@@ -9,9 +9,11 @@ use foldhash::{HashMap, HashSet};
 
 use crate::{
     application::schedule::LaneId,
-    domain::{Id, Rule, limits},
+    domain::{Id, Rule},
 };
 
+/// Messages in flight for a broker rule that sets no `concurrency`.
+const BROKER_IN_FLIGHT: usize = 2048;
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 pub struct Slots {
@@ -60,7 +62,7 @@ impl Slots {
             // Half of what the others leave, so that stuck targets never hold every worker.
             (self.workers.saturating_sub(self.busy_workers.saturating_sub(own)) / 2).max(1)
         } else {
-            limits::BROKER_IN_FLIGHT
+            BROKER_IN_FLIGHT
         };
         if own >= share {
             self.cap(lane);

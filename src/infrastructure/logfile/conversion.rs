@@ -14,10 +14,8 @@ use super::{
     rewrite::Rewrite,
     source::{Format, Item, Source},
 };
-use crate::{
-    application::Record,
-    domain::{Timestamp, limits},
-};
+use crate::application::SNAPSHOT_SLICE_BYTES;
+use crate::{application::Record, domain::Timestamp};
 
 /// Oldest first.
 const OLDER_SUFFIXES: [&str; 2] = [".compressed", ".to_compress"];
@@ -136,7 +134,7 @@ impl Output {
         for record in records {
             self.bytes += record.weight_bytes();
             self.records.push(record);
-            if self.bytes >= limits::SNAPSHOT_SLICE_BYTES {
+            if self.bytes >= SNAPSHOT_SLICE_BYTES {
                 self.flush()?;
             }
         }

@@ -4,9 +4,11 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use crate::{
     application::Record,
-    domain::{Detail, Id, Job, Rule, RunState, Status, Timestamp, excerpt, limits},
+    domain::{Detail, Id, Job, Rule, RunState, Status, Timestamp, excerpt},
 };
 
+/// Ids that one warning of a conversion lists. The rest are counted, so that the log's queue holds it.
+const LISTED_IDS: usize = 200;
 const MAY_HAVE_RUN: &str = "already due when the logfile was converted from the Zig ztick, which stores no outcomes: it may or may not have run";
 
 /// The live jobs and rules whose last entry has the Zig format.
@@ -99,7 +101,7 @@ impl Findings {
 }
 
 fn list<'a>(what: &str, mut ids: impl Iterator<Item = &'a Id>) {
-    let listed: Vec<_> = ids.by_ref().take(limits::LISTED_IDS).map(|id| excerpt(id)).collect();
+    let listed: Vec<_> = ids.by_ref().take(LISTED_IDS).map(|id| excerpt(id)).collect();
     match (listed.join(", "), ids.count()) {
         _ if listed.is_empty() => {}
         (listed, 0) => log::warn!("{what}: {listed}"),

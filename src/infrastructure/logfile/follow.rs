@@ -9,6 +9,7 @@ use std::{
         mpsc::{self, Receiver},
     },
     thread,
+    time::Duration,
 };
 
 use super::{
@@ -16,19 +17,21 @@ use super::{
     disk::{File, open_to_read},
     source::{Format, Item, Source},
 };
-use crate::{
-    application::{Record, Schedule},
-    domain::limits,
-};
+use crate::application::{Record, Schedule};
+
+/// Between looks at a followed logfile.
+pub const FOLLOW_PAUSE: Duration = Duration::from_millis(50);
+/// Replaced logfiles that a slow follower keeps open. Each holds on to its disk space.
+const FOLLOWED_FILES: usize = 16;
 
 /// Opens each file that takes the name from `current`. On a thread of its own, so that none is missed
 /// while the follower waits for its reader.
 #[allow(clippy::disallowed_methods, reason = "polling works on every file system")]
 pub fn watch(path: PathBuf, mut current: Arc<fs::File>) -> io::Result<Receiver<io::Result<Arc<fs::File>>>> {
-    let (sender, receiver) = mpsc::sync_channel(limits::FOLLOWED_FILES);
+    let (sender, receiver) = mpsc::sync_channel(FOLLOWED_FILES);
     thread::Builder::new().name("watch".into()).spawn(move || {
         loop {
-            thread::sleep(limits::FOLLOW_PAUSE);
+            thread::sleep(FOLLOW_PAUSE);
             // `current` stays open, so its inode number cannot be used again.
             let identity = |file: &fs::File| file.metadata().map(|file| (file.dev(), file.ino())).ok();
             let found = match open_to_read(&path) {

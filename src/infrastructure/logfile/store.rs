@@ -8,6 +8,7 @@ use std::{
         mpsc::{self, Receiver, Sender},
     },
     thread::{self, JoinHandle},
+    time::Duration,
 };
 
 use super::{
@@ -21,13 +22,15 @@ use crate::{
         Loader, Record, Schedule,
         ports::{Clock, Persistence, StoreEvent},
     },
-    domain::limits,
     infrastructure::{
         clock::SystemClock,
         mailbox::{Wake, mailbox},
         spin::Spin,
     },
 };
+
+/// How long the writer stays awake for the next batch: enough for a local client to answer a reply.
+const SPIN_FOR_BATCH: Duration = Duration::from_micros(100);
 
 /// Dropping it waits for the batch under way, abandons a compaction and closes the file.
 pub struct Logfile {
@@ -100,7 +103,7 @@ impl Drop for Logfile {
 fn write(engine: &Engine, frames: Receiver<Frame>) {
     let (mut failing, mut spin) = (false, Spin::default());
     while let Some(frame) =
-        spin.wait(limits::SPIN_FOR_BATCH, || frames.try_recv().ok()).or_else(|| frames.recv().ok())
+        spin.wait(SPIN_FOR_BATCH, || frames.try_recv().ok()).or_else(|| frames.recv().ok())
     {
         let result = engine.store(frame);
         match (&result, failing) {

@@ -8,9 +8,11 @@ use super::{
 };
 use crate::{
     application::Record,
-    domain::{Id, Job, Rule, Status, Target, Timestamp, limits},
+    domain::{Id, Job, Rule, Status, Target, Timestamp},
 };
 
+/// An entry of a Zig logfile: far more than its requests could hold, and it fits a frame even if escaped.
+const ZIG_ENTRY_BYTES: usize = 8 << 20;
 const LENGTH_BYTES: usize = 4;
 
 pub struct Entries {
@@ -66,7 +68,7 @@ impl Entries {
 
     /// The entry, and where it ends.
     fn entry_at(&mut self, offset: u64) -> io::Result<Option<(Entry, u64)>> {
-        let Some(length) = self.length_at(offset)?.filter(|length| *length <= limits::ZIG_ENTRY_BYTES) else {
+        let Some(length) = self.length_at(offset)?.filter(|length| *length <= ZIG_ENTRY_BYTES) else {
             return Ok(None);
         };
         let whole = self.window.get(offset, LENGTH_BYTES + length)?;

@@ -1,6 +1,6 @@
 //! Where the database is, and how far its certificate is checked. No message here quotes the URL.
 
-use std::{path::PathBuf, str::FromStr};
+use std::{path::PathBuf, str::FromStr, time::Duration};
 
 use percent_encoding::percent_decode_str;
 use tokio_postgres::{
@@ -10,10 +10,10 @@ use tokio_postgres::{
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::session::causes;
-use crate::{
-    domain::limits,
-    infrastructure::trust::{self, Check},
-};
+use crate::infrastructure::trust::{self, Check};
+
+/// For connecting, and for each statement. A longer wait would outlast the lease anyway.
+pub const DATABASE_TIMEOUT: Duration = super::lease::LEASE_TRUSTED;
 
 /// Not `Debug`, since it holds a password.
 #[derive(Clone, PartialEq)]
@@ -70,7 +70,7 @@ impl Database {
                 return Err(format!("names no host; {FORM}"));
             }
             // The timeout leaves time for a second address of the same name.
-            config.ssl_mode(ssl_mode).connect_timeout(limits::DATABASE_TIMEOUT / 2);
+            config.ssl_mode(ssl_mode).connect_timeout(DATABASE_TIMEOUT / 2);
             config.target_session_attrs(TargetSessionAttrs::ReadWrite);
             if config.get_application_name().is_none() {
                 config.application_name("ztick");

@@ -7,7 +7,14 @@ use std::{
 
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::{application::ports::Lease, domain::limits};
+use crate::application::ports::Lease;
+
+/// By the database's clock. After a leader dies, nobody takes writes for up to this long.
+pub const LEASE: Duration = Duration::from_secs(5);
+/// How much of the lease the leader acts on. The rest covers clocks that run apart, and a start that is under way.
+pub const LEASE_TRUSTED: Duration = Duration::from_secs(4);
+/// The lease is renewed after this long without a batch, which renews it too.
+pub const LEASE_RENEWAL: Duration = Duration::from_secs(1);
 
 /// Counted from before the database was asked, and a margin shorter than it granted. The default has ended.
 #[derive(Debug, Default)]
@@ -22,7 +29,7 @@ impl LocalLease {
     }
 
     pub fn renew_from(&self, asked_at: Duration) {
-        self.end_ns.store((asked_at + limits::LEASE_TRUSTED).as_nanos() as u64, Relaxed);
+        self.end_ns.store((asked_at + LEASE_TRUSTED).as_nanos() as u64, Relaxed);
     }
 
     pub fn end(&self) {
@@ -30,7 +37,7 @@ impl LocalLease {
     }
 
     pub fn until_renewal(&self) -> Duration {
-        self.left().saturating_sub(limits::LEASE_TRUSTED - limits::LEASE_RENEWAL)
+        self.left().saturating_sub(LEASE_TRUSTED - LEASE_RENEWAL)
     }
 
     fn left(&self) -> Duration {

@@ -15,6 +15,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use super::lease::LEASE;
+use super::lease::LEASE_RENEWAL;
 use super::{
     Database, block_on,
     changes::Changes,
@@ -26,9 +28,11 @@ use crate::{
         Record, Schedule,
         ports::{Lease, Role, StoreError, StoreEvent},
     },
-    domain::limits,
     infrastructure::mailbox::{Post, Wake},
 };
+
+/// Between a standby's looks at the lease, and between tries to connect.
+const LEASE_LOOK_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Batch {
     pub records: Vec<Record>,
@@ -92,7 +96,7 @@ impl Member {
             last_batch,
             in_doubt,
             news,
-            pause: limits::LEASE_LOOK_PAUSE,
+            pause: LEASE_LOOK_PAUSE,
         }
     }
 
@@ -108,7 +112,7 @@ impl Member {
             Ok(Claim::Taken(leader)) => {
                 self.lease.end();
                 self.tell(log::Level::Info, format!("standing by: {leader} leads"), Role::Standby(leader));
-                return self.inbox.refusing(&self.post, sleep(limits::LEASE_LOOK_PAUSE)).await;
+                return self.inbox.refusing(&self.post, sleep(LEASE_LOOK_PAUSE)).await;
             }
             Ok(Claim::Won { fence, last_batch }) => {
                 let session = self.link.session.take().expect("the claim was made through it");
@@ -131,7 +135,7 @@ impl Member {
             let _ = first_try.send(Err(cause));
             return Err(Stop);
         }
-        let pause = std::mem::replace(&mut self.pause, limits::LEASE_LOOK_PAUSE);
+        let pause = std::mem::replace(&mut self.pause, LEASE_LOOK_PAUSE);
         self.tell(log::Level::Error, format!("{cause}; trying again"), Role::Cut(cause));
         self.inbox.refusing(&self.post, sleep(pause)).await
     }
@@ -164,13 +168,13 @@ impl Member {
                 Err(failure) => {
                     // Another node may manage. If this fails too, the lease runs out.
                     let _ = session.extend(fence, 0.0).await;
-                    self.pause = limits::LEASE + limits::LEASE_RENEWAL;
+                    self.pause = LEASE + LEASE_RENEWAL;
                     return Ok(failure);
                 }
             }
         }
         // This also shows that nobody else wrote during the load.
-        if let Err(failure) = self.renewing(session.extend(fence, limits::LEASE.as_secs_f64())).await {
+        if let Err(failure) = self.renewing(session.extend(fence, LEASE.as_secs_f64())).await {
             return Ok(failure);
         }
         let loaded = schedule.as_ref().map(|schedule| format!("; loaded {} jobs", schedule.job_count()));
@@ -185,8 +189,7 @@ impl Member {
         let mut is_failing = false;
         loop {
             let Ok(batch) = timeout(self.lease.until_renewal(), self.inbox.next()).await else {
-                if let Err(failure) = self.renewing(session.extend(fence, limits::LEASE.as_secs_f64())).await
-                {
+                if let Err(failure) = self.renewing(session.extend(fence, LEASE.as_secs_f64())).await {
                     return Ok(failure);
                 }
                 // The lease may have lapsed meanwhile, and jobs be waiting.
@@ -309,8 +312,8 @@ async fn load(database: Database) -> Result<Schedule, Failure> {
 /// Renews the lease until that fails.
 async fn keep(session: &Session, fence: Fence) -> Failure {
     loop {
-        sleep(limits::LEASE_RENEWAL).await;
-        match session.extend(fence, limits::LEASE.as_secs_f64()).await {
+        sleep(LEASE_RENEWAL).await;
+        match session.extend(fence, LEASE.as_secs_f64()).await {
             Ok(true) => {}
             Ok(false) => return deposed(),
             Err(failure) => return failure,

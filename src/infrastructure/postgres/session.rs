@@ -1,6 +1,6 @@
 //! One connection, and each thing that is asked of it. Nothing here waits for ever.
 
-use std::{error::Error, pin::pin};
+use std::{error::Error, pin::pin, time::Duration};
 
 use smol::stream::StreamExt;
 use tokio::task::JoinHandle;
@@ -10,12 +10,16 @@ use tokio_postgres::{
     types::ToSql,
 };
 
+use super::database::DATABASE_TIMEOUT;
+use super::lease::LEASE;
 use super::{Database, changes::Changes, rows};
 use crate::{
     application::{Loader, Schedule},
     domain::{excerpt, limits},
 };
 
+/// For a lock, which only a stuck writer or an operator holds for long.
+const DATABASE_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const VERSION: i32 = 1;
 
 /// Dropping it cuts the connection.
@@ -72,7 +76,7 @@ impl Session {
              SET enable_mergejoin = off; SET jit = off; SET default_transaction_isolation = 'read committed'; \
              SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')",
             database.schema,
-            limits::DATABASE_LOCK_TIMEOUT.as_millis(),
+            DATABASE_LOCK_TIMEOUT.as_millis(),
         );
         patiently(client.batch_execute(&settings)).await?;
         prepare_schema(&client, &database.schema, if_missing).await?;
@@ -95,9 +99,7 @@ impl Session {
                 "UPDATE lease SET epoch = epoch + 1, holder = $1, address = $2, \
                  expires_at = clock_timestamp() + make_interval(secs => $3) WHERE {IS_FREE} RETURNING epoch, last_batch"
             );
-            match patiently(self.client.query_opt(&take, &[&holder, &address, &limits::LEASE.as_secs_f64()]))
-                .await
-            {
+            match patiently(self.client.query_opt(&take, &[&holder, &address, &LEASE.as_secs_f64()])).await {
                 Ok(Some(won)) => {
                     return Ok(Claim::Won {
                         fence: Fence { epoch: won.get(0), holder },
@@ -117,7 +119,7 @@ impl Session {
     pub async fn store(&self, fence: Fence, batch: i64, changes: &Changes) -> Result<bool, Failure> {
         let Changes { put_jobs, advanced_jobs, removed_jobs, put_rules, removed_rules, paused, resumed } =
             changes;
-        let (seconds, kept) = (limits::LEASE.as_secs_f64(), limits::HISTORY_ATTEMPTS as i32);
+        let (seconds, kept) = (LEASE.as_secs_f64(), limits::HISTORY_ATTEMPTS as i32);
         let parameters: [&(dyn ToSql + Sync); 12] = [
             &fence.epoch,
             &fence.holder,
@@ -181,7 +183,7 @@ impl Session {
     /// A leader that was cut off in the middle of a batch keeps the lease's row locked until the server
     /// notices, which can take hours. Those who merely wait for the lock give up before they are this old.
     async fn end_stuck_writers(&self) -> Result<(), Failure> {
-        let seconds = 1.5 * limits::DATABASE_LOCK_TIMEOUT.as_secs_f64();
+        let seconds = 1.5 * DATABASE_LOCK_TIMEOUT.as_secs_f64();
         let statement = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
             WHERE relation = 'lease'::regclass AND mode = 'RowExclusiveLock' AND datname = current_database() \
             AND xact_start < clock_timestamp() - make_interval(secs => $1)";
@@ -252,8 +254,8 @@ async fn check_version(client: &Client) -> Result<(), Failure> {
 }
 
 async fn patiently<T>(work: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, Failure> {
-    let silent = |_| Failure::Broken(format!("no answer within {} s", limits::DATABASE_TIMEOUT.as_secs()));
-    tokio::time::timeout(limits::DATABASE_TIMEOUT, work).await.map_err(silent)?.map_err(|error| judge(&error))
+    let silent = |_| Failure::Broken(format!("no answer within {} s", DATABASE_TIMEOUT.as_secs()));
+    tokio::time::timeout(DATABASE_TIMEOUT, work).await.map_err(silent)?.map_err(|error| judge(&error))
 }
 
 fn judge(error: &tokio_postgres::Error) -> Failure {

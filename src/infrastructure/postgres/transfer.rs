@@ -5,10 +5,10 @@ use super::{
     changes::Changes,
     session::{Failure, Fence, IfMissing, Session},
 };
-use crate::{
-    application::{Record, Schedule},
-    domain::limits,
-};
+use crate::application::{Record, Schedule};
+
+/// In one statement: as many as a daemon's own batches have.
+const BATCH_RECORDS: usize = 2048;
 
 pub fn read_all(database: &Database) -> Result<Schedule, Failure> {
     block_on(async { alone(database, IfMissing::Fail).await?.0.load().await })
@@ -22,7 +22,7 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
             return Err(Failure::Setup("it is not empty; choose another schema, or drop that one".into()));
         }
         loop {
-            let batch = Record::take_slice(&mut records, limits::BATCH_REQUESTS);
+            let batch = Record::take_slice(&mut records, BATCH_RECORDS);
             if batch.is_empty() {
                 session.extend(fence, 0.0).await?;
                 return session.run("COMMIT").await;

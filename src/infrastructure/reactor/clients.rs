@@ -7,14 +7,19 @@ use std::{
 
 use mio::event::Event;
 
+use super::protocol::CONNECTION_TIME_PER_TURN;
 use super::{
     connection::{Connection, Next},
     protocol::Context,
 };
-use crate::{
-    application::{ClientId, Reply, Scheduler},
-    domain::limits,
-};
+use crate::application::{ClientId, Reply, Scheduler};
+
+/// One read from a socket.
+const READ_BYTES: usize = 32 << 10;
+/// Unfinished requests of all connections together. Beyond it, large ones are refused.
+const INPUT_BUFFERS_BYTES: usize = 128 << 20;
+/// Unsent output of all connections together. Beyond it, a client that leaves a large reply unread is cut off.
+const OUTPUT_BUFFERS_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
 pub struct Clients {
@@ -124,14 +129,14 @@ impl Clients {
         for _ in 0..self.ready.len() {
             let Some(token) = self.ready.pop_front() else { break };
             self.visit(token, scheduler);
-            if scheduler.monotonic() - start > limits::CONNECTION_TIME_PER_TURN {
+            if scheduler.monotonic() - start > CONNECTION_TIME_PER_TURN {
                 break;
             }
         }
     }
 
     fn visit(&mut self, token: usize, scheduler: &mut Scheduler) {
-        self.scratch.resize(limits::READ_BYTES, 0);
+        self.scratch.resize(READ_BYTES, 0);
         let seat = &mut self.seats[token];
         seat.is_ready = false;
         let Some(connection) = &mut seat.connection else { return };
@@ -139,7 +144,7 @@ impl Clients {
             scheduler,
             client: ClientId(u64::from(seat.generation) << 32 | token as u64),
             connections: self.served,
-            input_is_scarce: self.input_bytes > limits::INPUT_BUFFERS_BYTES,
+            input_is_scarce: self.input_bytes > INPUT_BUFFERS_BYTES,
         };
         self.input_bytes -= connection.input_bytes();
         self.output_bytes -= connection.output_bytes();
@@ -147,7 +152,7 @@ impl Clients {
         if next == Next::Never {
             return self.remove(token);
         }
-        if self.output_bytes > limits::OUTPUT_BUFFERS_BYTES && connection.leaves_much_unread() {
+        if self.output_bytes > OUTPUT_BUFFERS_BYTES && connection.leaves_much_unread() {
             log::warn!("cut off a client: too many large replies are waiting to be read");
             return self.remove(token);
         }

@@ -2,16 +2,25 @@
 
 use std::{io, time::Duration};
 
+use super::protocol::OUTPUT_BUFFER_BYTES;
 use super::{
     protocol::{Context, Io, Need, Protocol},
     stream::Stream,
 };
-use crate::{application::Reply, domain::limits};
+use crate::application::Reply;
 
+/// Input discarded before a close, since unread input makes the kernel drop our last reply.
+const LINGER_BYTES: usize = 64 << 20;
+/// How long that may take.
+const LINGER: Duration = Duration::from_secs(2);
+/// From connecting to the end of a TLS handshake, so that strangers cannot hold connections.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a closing connection's client to read the rest of its output.
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(60);
 /// An empty buffer larger than this is given back, so that idle connections cost little.
 const KEPT_BUFFER_BYTES: usize = 2048;
 /// Only a single large request or reply makes a buffer grow past this. It is given back at once.
-const USUAL_BUFFER_BYTES: usize = 4 * limits::OUTPUT_BUFFER_BYTES;
+const USUAL_BUFFER_BYTES: usize = 4 * OUTPUT_BUFFER_BYTES;
 
 pub struct Connection {
     pub stream: Stream,
@@ -50,7 +59,7 @@ impl Connection {
     }
 
     pub fn turned_away(stream: Stream, output: Vec<u8>, now: Duration) -> Self {
-        Self::new(stream, output, Phase::closing(now + limits::LINGER), now)
+        Self::new(stream, output, Phase::closing(now + LINGER), now)
     }
 
     pub fn input_bytes(&self) -> usize {
@@ -97,7 +106,7 @@ impl Connection {
     }
 
     fn new(stream: Stream, output: Vec<u8>, phase: Phase, now: Duration) -> Self {
-        let handshake_deadline = now + limits::HANDSHAKE_TIMEOUT;
+        let handshake_deadline = now + HANDSHAKE_TIMEOUT;
         Self { stream, input: Vec::new(), held_bytes: 0, output, eof: false, phase, handshake_deadline }
     }
 
@@ -140,7 +149,7 @@ impl Connection {
             Need::Batch => Next::Batch,
             Need::Close => {
                 self.input = Vec::new();
-                self.phase = Phase::closing(cx.scheduler.monotonic() + limits::CLOSING_TIMEOUT);
+                self.phase = Phase::closing(cx.scheduler.monotonic() + CLOSING_TIMEOUT);
                 return self.close(cx, scratch);
             }
         })
@@ -159,10 +168,10 @@ impl Connection {
         }
         if !*output_ended && self.stream.send(&mut self.output)? && self.stream.end_output()? {
             *output_ended = true;
-            *give_up_at = now + limits::LINGER;
+            *give_up_at = now + LINGER;
         }
         let done = *output_ended && self.eof;
-        Ok(if done || *discarded_bytes > limits::LINGER_BYTES || *give_up_at <= now {
+        Ok(if done || *discarded_bytes > LINGER_BYTES || *give_up_at <= now {
             Next::Never
         } else if !self.eof && self.stream.is_readable() {
             Next::Turn

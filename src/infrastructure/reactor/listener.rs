@@ -15,9 +15,15 @@ use mio::{
 use super::{clients::Clients, connection::Connection, protocol::Service, stream::Stream};
 use crate::{
     application::{Code, Refusal},
-    domain::limits,
     infrastructure::tls::Identity,
 };
+
+/// Connections accepted in one turn.
+const ACCEPTS_PER_TURN: usize = 64;
+/// Connections past the ceiling that are being told so. Further ones wait in the backlog.
+const REFUSED_CONNECTIONS: usize = 64;
+/// Before an accept is tried again after a failure, such as a lack of descriptors.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Listener {
     socket: TcpListener,
@@ -62,14 +68,13 @@ impl Listener {
     }
 
     pub fn can_accept(&self, clients: &Clients) -> bool {
-        let room =
-            clients.served() < self.max_connections || clients.turned_away() < limits::REFUSED_CONNECTIONS;
+        let room = clients.served() < self.max_connections || clients.turned_away() < REFUSED_CONNECTIONS;
         self.is_ready && self.paused_until.is_none() && room
     }
 
     pub fn accept(&mut self, registry: &Registry, clients: &mut Clients, now: Duration) {
         self.paused_until.take_if(|until| *until <= now);
-        for _ in 0..limits::ACCEPTS_PER_TURN {
+        for _ in 0..ACCEPTS_PER_TURN {
             if !self.can_accept(clients) {
                 return;
             }
@@ -85,7 +90,7 @@ impl Listener {
                     if !std::mem::replace(&mut self.is_failing, true) {
                         log::warn!("cannot accept connections for now: {error}");
                     }
-                    self.paused_until = Some(now + limits::RETRY_PAUSE);
+                    self.paused_until = Some(now + RETRY_PAUSE);
                 }
             }
         }

@@ -11,18 +11,17 @@ use std::{collections::VecDeque, io, time::Duration};
 
 pub use listener::Listener;
 use mio::{Interest, Token};
-pub use protocol::{Context, Io, Need, Protocol, Service};
+pub use protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol, REQUEST_BYTES, Service};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook_mio::v1_0::Signals;
 pub use sleeper::Sleeper;
 
 use self::clients::Clients;
 use super::mailbox::Wake;
-use crate::{
-    application::{Scheduler, ports::Event},
-    domain::limits,
-};
+use crate::application::{Scheduler, ports::Event};
 
+/// What requests and runs get to finish after SIGTERM.
+pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 const SIGNALS: usize = sleeper::OWN_TOKENS - 1;
 /// Tokens from here on are listeners; lower ones are connections.
 const LISTENERS: usize = 1 << 31;
@@ -84,7 +83,7 @@ impl Reactor {
 
     /// Stops accepting and starting, and gives requests and runs their grace.
     pub fn shut_down(&mut self, scheduler: &mut Scheduler) -> io::Result<()> {
-        let give_up_at = scheduler.monotonic() + limits::SHUTDOWN_GRACE;
+        let give_up_at = scheduler.monotonic() + SHUTDOWN_GRACE;
         self.listeners.clear();
         self.clients.stop();
         scheduler.drain();

@@ -2,10 +2,18 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use crate::{
-    application::{ClientId, Code, Refusal, Reply, Scheduler},
-    domain::limits,
-};
+use crate::application::{ClientId, Code, Refusal, Reply, Scheduler};
+
+/// A protocol line or an HTTP body, which is buffered whole before it is parsed.
+pub const REQUEST_BYTES: usize = 1 << 20;
+/// Requests of one connection that are handled before the next connection has its go.
+const REQUESTS_PER_VISIT: usize = 512;
+/// Time after which a turn leaves the remaining connections to the next one.
+pub const CONNECTION_TIME_PER_TURN: Duration = Duration::from_micros(500);
+/// Unsent output after which a connection's requests are left unread.
+pub const OUTPUT_BUFFER_BYTES: usize = 32 << 10;
+/// A request that is taken even while input is scarce. It arrives in one read.
+const SMALL_REQUEST_BYTES: usize = 32 << 10;
 
 /// What a listener speaks.
 pub trait Service {
@@ -64,12 +72,12 @@ impl Context<'_> {
     pub fn take_steps(&mut self, mut step: impl FnMut(&mut Self) -> Option<Need>) -> Need {
         const STEPS_PER_CLOCK_READ: usize = 16;
         let mut start = None;
-        for _ in 0..limits::REQUESTS_PER_VISIT / STEPS_PER_CLOCK_READ {
+        for _ in 0..REQUESTS_PER_VISIT / STEPS_PER_CLOCK_READ {
             if let Some(need) = (0..STEPS_PER_CLOCK_READ).find_map(|_| step(self)) {
                 return need;
             }
             let now = self.scheduler.monotonic();
-            if now - *start.get_or_insert(now) > limits::CONNECTION_TIME_PER_TURN {
+            if now - *start.get_or_insert(now) > CONNECTION_TIME_PER_TURN {
                 break;
             }
         }
@@ -78,7 +86,7 @@ impl Context<'_> {
 
     /// Whether a request that has `bytes` so far may go on arriving.
     pub fn check_room_for(&self, bytes: usize) -> Result<(), Refusal> {
-        if self.input_is_scarce && bytes > limits::READ_BYTES {
+        if self.input_is_scarce && bytes > SMALL_REQUEST_BYTES {
             return Err(Refusal::new(
                 Code::Unavailable,
                 "too many large requests are arriving at once; try again",
@@ -90,6 +98,6 @@ impl Context<'_> {
 
 impl Io<'_> {
     pub fn output_is_full(&self) -> bool {
-        self.output.len() >= limits::OUTPUT_BUFFER_BYTES
+        self.output.len() >= OUTPUT_BUFFER_BYTES
     }
 }

@@ -20,10 +20,11 @@ use rustix::{
 
 use crate::{
     application::Deadline,
-    domain::limits,
     infrastructure::{mailbox::Wake, spin::Spin},
 };
 
+/// How long the loop stays awake for a batch under way: enough for a fast disk, and little beside a slow one.
+const SPIN_FOR_SYNC: Duration = Duration::from_micros(400);
 /// The owner may use every token below this one.
 pub const OWN_TOKENS: usize = usize::MAX - 2;
 const WAKER: Token = Token(OWN_TOKENS);
@@ -85,7 +86,7 @@ impl Sleeper {
         };
         let look = || poll(Some(Duration::ZERO)).map(|has_news| has_news.then_some(true)).transpose();
         let spins = deadline.awaits_storage && !deadline.at_once;
-        let seen = spins.then(|| self.spin.wait(limits::SPIN_FOR_SYNC, look)).flatten();
+        let seen = spins.then(|| self.spin.wait(SPIN_FOR_SYNC, look)).flatten();
         seen.unwrap_or_else(|| poll(deadline.at_once.then_some(Duration::ZERO)))?;
         for event in &self.events {
             match event.token() {

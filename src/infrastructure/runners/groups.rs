@@ -9,6 +9,7 @@ use std::{
     process::{Child, Command},
     sync::{Mutex, MutexGuard, PoisonError},
     thread,
+    time::Duration,
     time::Instant,
 };
 
@@ -17,7 +18,10 @@ use rustix::{
     process::{Pid, Signal, kill_process_group, test_kill_process_group},
 };
 
-use crate::domain::limits;
+/// Between SIGTERM and SIGKILL at exit, when runs have had the shutdown's grace already.
+const EXIT_KILL_GRACE: Duration = Duration::from_millis(250);
+/// Between looks at a process or a group whose end the kernel does not announce.
+pub const PROCESS_CHECK_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub struct Groups(Mutex<State>);
@@ -67,9 +71,9 @@ impl Groups {
         let mut left = std::mem::take(&mut state.running);
         drop(state);
         left.iter().for_each(|group| group.terminate());
-        let deadline = Instant::now() + limits::EXIT_KILL_GRACE;
+        let deadline = Instant::now() + EXIT_KILL_GRACE;
         while (!left.is_empty() || self.lock().spawning > 0) && Instant::now() < deadline {
-            thread::sleep(limits::PROCESS_CHECK_PAUSE);
+            thread::sleep(PROCESS_CHECK_PAUSE);
             left.retain(|group| group.exists());
         }
         left.iter().for_each(|group| group.kill());

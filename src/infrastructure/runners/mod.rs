@@ -38,6 +38,11 @@ use crate::{
     domain::{Target, duration, limits},
 };
 
+/// A worker's stack: room for a name lookup and a TLS handshake, yet small enough for thousands.
+const WORKER_STACK_BYTES: usize = 512 << 10;
+/// A broker's thread and connection end after this long without work, before a NAT would forget them.
+const BROKER_IDLE: Duration = Duration::from_secs(180);
+
 pub struct RunnerSettings {
     pub workers: usize,
     pub shell_path: PathBuf,
@@ -70,11 +75,11 @@ impl Runners {
         let hidden_variables = names
             .filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_") || name == systemd::SOCKET_VARIABLE)
             .collect();
-        let brokers = Brokers::new(post.clone(), limits::BROKER_IDLE);
+        let brokers = Brokers::new(post.clone(), BROKER_IDLE);
         let (groups, webhooks) = (Groups::default(), Webhooks::new());
         let context = Arc::new(Context { settings, hidden_variables, groups, webhooks, post });
         let theirs = Arc::clone(&context);
-        let pool = Pool::new(context.settings.workers, limits::WORKER_STACK_BYTES, move |run: Run| {
+        let pool = Pool::new(context.settings.workers, WORKER_STACK_BYTES, move |run: Run| {
             // Every start must be answered, or its job would stay `triggered`.
             let outcome = catch_unwind(AssertUnwindSafe(|| theirs.attempt(&run)))
                 .unwrap_or_else(|_| Outcome::failure("the runner panicked"));

@@ -15,6 +15,7 @@ use rustix::{
     process::{Pid, PidfdFlags, pidfd_open},
 };
 
+use super::groups::PROCESS_CHECK_PAUSE;
 use super::{
     groups::{Group, Groups},
     timed_out,
@@ -23,6 +24,11 @@ use crate::{
     application::ports::Outcome,
     domain::{excerpt, limits},
 };
+
+/// One read of a child's output, into a buffer on the worker's stack.
+const READ_BYTES: usize = 32 << 10;
+/// Between SIGTERM and SIGKILL for a process group.
+const KILL_GRACE: Duration = Duration::from_secs(2);
 
 pub fn run(command: Command, stdin: &[u8], timeout: Option<Duration>, groups: &Groups) -> Outcome {
     let program = command.get_program().to_string_lossy().into_owned();
@@ -98,7 +104,7 @@ impl<'a> Process<'a> {
             if left == Some(Duration::ZERO) {
                 return Ok(None);
             }
-            let pause = self.pidfd.is_none().then_some(limits::PROCESS_CHECK_PAUSE);
+            let pause = self.pidfd.is_none().then_some(PROCESS_CHECK_PAUSE);
             self.exchange(left.into_iter().chain(pause).min())?;
         }
     }
@@ -108,10 +114,10 @@ impl<'a> Process<'a> {
         self.group.terminate();
         // It would stay readable once the child is gone.
         self.pidfd = None;
-        let deadline = Instant::now() + limits::KILL_GRACE;
+        let deadline = Instant::now() + KILL_GRACE;
         // The child counts as a member until it is reaped.
         while matches!(self.child.try_wait(), Ok(None)) || self.group.exists() {
-            if Instant::now() >= deadline || self.exchange(Some(limits::PROCESS_CHECK_PAUSE)).is_err() {
+            if Instant::now() >= deadline || self.exchange(Some(PROCESS_CHECK_PAUSE)).is_err() {
                 self.group.kill();
                 // It may have moved to another group.
                 let _ = self.child.kill();
@@ -152,7 +158,7 @@ impl<'a> Process<'a> {
     /// One read; returns its size.
     fn drain(&mut self) -> usize {
         let Some(pipe) = &mut self.output else { return 0 };
-        let mut buffer = [0; limits::READ_BYTES];
+        let mut buffer = [0; READ_BYTES];
         match pipe.read(&mut buffer) {
             Ok(read_bytes @ 1..) => {
                 let fresh = &buffer[read_bytes.saturating_sub(limits::OUTPUT_BYTES)..read_bytes];

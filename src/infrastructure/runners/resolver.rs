@@ -5,6 +5,7 @@
 
 use std::{
     sync::{Mutex, PoisonError},
+    time::Duration,
     time::Instant,
 };
 
@@ -18,7 +19,8 @@ use ureq::{
     },
 };
 
-use crate::domain::limits;
+/// The addresses of a webhook's host are used for this long before they are looked up again.
+const LOOKUP_KEPT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct CachingResolver(Mutex<HashMap<String, (ResolvedSocketAddrs, Instant)>>);
@@ -42,7 +44,7 @@ impl Resolver for CachingResolver {
             return Ok(addresses);
         }
         let cache = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_fresh = |since: &Instant| since.elapsed() < limits::LOOKUP_KEPT;
+        let is_fresh = |since: &Instant| since.elapsed() < LOOKUP_KEPT;
         if let Some((addresses, _)) = cache().get(&name).filter(|(_, since)| is_fresh(since)) {
             return Ok(addresses.clone());
         }

@@ -19,6 +19,12 @@ use crate::{
     domain::{Timestamp, limits},
 };
 
+/// A connection's two buffers are twice this each, which bounds the head of a response.
+const READ_BYTES: usize = 32 << 10;
+/// What is read of a webhook's response. A longer one costs the connection, not the attempt.
+const WEBHOOK_RESPONSE_BYTES: u64 = 1 << 20;
+/// Idle webhook connections, to one host or to all. Each holds a descriptor and two buffers.
+const WEBHOOK_IDLE_CONNECTIONS: usize = 128;
 /// All but the unreserved characters of a URL.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -31,10 +37,10 @@ impl Webhooks {
             // A followed redirect would drop the body and pass for a delivery.
             .max_redirects(0)
             .proxy(None)
-            .max_idle_connections(limits::WEBHOOK_IDLE_CONNECTIONS)
-            .max_idle_connections_per_host(limits::WEBHOOK_IDLE_CONNECTIONS)
-            .input_buffer_size(2 * limits::READ_BYTES)
-            .output_buffer_size(2 * limits::READ_BYTES)
+            .max_idle_connections(WEBHOOK_IDLE_CONNECTIONS)
+            .max_idle_connections_per_host(WEBHOOK_IDLE_CONNECTIONS)
+            .input_buffer_size(2 * READ_BYTES)
+            .output_buffer_size(2 * READ_BYTES)
             .user_agent(concat!("ztick/", env!("CARGO_PKG_VERSION")))
             .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build());
         Self(Agent::with_parts(config.build(), DefaultConnector::default(), CachingResolver::default()))
@@ -126,7 +132,7 @@ fn judge(response: Response<Body>, sent_at: Timestamp) -> Outcome {
     let retry_after = retry_after(&response, sent_at).filter(|_| matches!(status.as_u16(), 429 | 503));
     let mut body = Vec::new();
     // Also after a success: only a connection whose response was read can be used again.
-    let _ = response.into_body().into_reader().take(limits::WEBHOOK_RESPONSE_BYTES).read_to_end(&mut body);
+    let _ = response.into_body().into_reader().take(WEBHOOK_RESPONSE_BYTES).read_to_end(&mut body);
     if status.is_success() {
         return Outcome::default();
     }

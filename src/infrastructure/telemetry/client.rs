@@ -1,5 +1,7 @@
 //! OpenTelemetry's `HttpClient`, on ureq.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use opentelemetry_http::{Bytes, HttpClient, HttpError, Request, Response};
 use ureq::{
@@ -7,7 +9,10 @@ use ureq::{
     tls::{RootCerts, TlsConfig},
 };
 
-use crate::domain::limits;
+/// A collector's reply, which is read only to keep the connection.
+const TELEMETRY_REPLY_BYTES: u64 = 64 << 10;
+/// One request to the collector. It is OTLP's default.
+const TELEMETRY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// It blocks whoever polls it, which is the exporter's own thread.
 #[derive(Debug)]
@@ -21,7 +26,7 @@ impl UreqClient {
             // Otherwise a redirect is followed by a GET without the body, and looks like success.
             .max_redirects(0)
             .proxy(None)
-            .timeout_global(Some(limits::TELEMETRY_TIMEOUT))
+            .timeout_global(Some(TELEMETRY_TIMEOUT))
             .user_agent(concat!("ztick/", env!("CARGO_PKG_VERSION")))
             .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build());
         Self(config.build().new_agent())
@@ -34,7 +39,7 @@ impl HttpClient for UreqClient {
         let (head, body) = request.into_parts();
         let (head, mut body) = self.0.run(Request::from_parts(head, &body[..]))?.into_parts();
         // Reading the body keeps the connection. The status stands even if that fails.
-        let body = body.with_config().limit(limits::TELEMETRY_REPLY_BYTES).read_to_vec();
+        let body = body.with_config().limit(TELEMETRY_REPLY_BYTES).read_to_vec();
         Ok(Response::from_parts(head, body.unwrap_or_default().into()))
     }
 }

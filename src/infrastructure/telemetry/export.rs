@@ -18,9 +18,13 @@ use super::{
 };
 use crate::{
     application::ports::{Clock, Trace},
-    domain::limits,
     infrastructure::{clock::SystemClock, logger},
 };
+
+/// The longest wait before a batch is sent again, however long the flush interval is.
+const TELEMETRY_RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// What a collector may add to a shutdown.
+const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
 
 #[derive(Clone, PartialEq)]
 pub struct ExportSettings {
@@ -74,7 +78,7 @@ impl Export {
 impl Drop for Export {
     fn drop(&mut self) {
         self.queue.close();
-        if self.finished.recv_timeout(limits::TELEMETRY_LAST_FLUSH).is_err() {
+        if self.finished.recv_timeout(TELEMETRY_LAST_FLUSH).is_err() {
             log::warn!("the collector did not take the last telemetry in time; leaving without it");
         }
     }
@@ -134,7 +138,7 @@ impl Exporter {
     /// A full batch ends the wait, unless it is stuck behind one that failed.
     fn wait(&self, until_flush: Duration) -> bool {
         let [_, spans_flow, logs_flow] = self.unsent.each_ref().map(Option::is_none);
-        let longest = if spans_flow && logs_flow { until_flush } else { limits::TELEMETRY_RETRY_PAUSE };
+        let longest = if spans_flow && logs_flow { until_flush } else { TELEMETRY_RETRY_PAUSE };
         self.queue.wait(until_flush.min(longest), |lanes| {
             (spans_flow && lanes.spans.has_batch()) || (logs_flow && lanes.logs.has_batch())
         })

@@ -11,8 +11,15 @@ use compact_str::CompactString;
 use super::Metrics;
 use crate::{
     application::ports::Trace,
-    domain::{Id, Timestamp, limits},
+    domain::{Id, Timestamp},
 };
+
+/// Spans that wait for the collector, and as much again for log records: some 70,000 spans.
+const TELEMETRY_QUEUE_BYTES: usize = 8 << 20;
+/// Queued spans beyond which those of requests are dropped, to leave room for those of attempts.
+const TELEMETRY_REQUEST_SPAN_BYTES: usize = 6 << 20;
+/// Queued items that make one request, far below what collectors refuse. So many are sent at once.
+const TELEMETRY_BATCH_BYTES: usize = 128 << 10;
 
 pub struct Queue {
     lanes: Mutex<Lanes>,
@@ -62,14 +69,14 @@ impl Queue {
 
     pub fn push_span(&self, span: Span) {
         let room_bytes = match span.work {
-            Work::Request { .. } => limits::TELEMETRY_REQUEST_SPAN_BYTES,
-            Work::Execution { .. } => limits::TELEMETRY_QUEUE_BYTES,
+            Work::Request { .. } => TELEMETRY_REQUEST_SPAN_BYTES,
+            Work::Execution { .. } => TELEMETRY_QUEUE_BYTES,
         };
         self.push(|lanes| &mut lanes.spans, span, room_bytes);
     }
 
     pub fn push_log(&self, line: LogLine) {
-        self.push(|lanes| &mut lanes.logs, line, limits::TELEMETRY_QUEUE_BYTES);
+        self.push(|lanes| &mut lanes.logs, line, TELEMETRY_QUEUE_BYTES);
     }
 
     /// Asks the exporter for its last round.
@@ -118,13 +125,13 @@ impl<T: Weigh> Lane<T> {
     }
 
     pub fn has_batch(&self) -> bool {
-        self.bytes >= limits::TELEMETRY_BATCH_BYTES
+        self.bytes >= TELEMETRY_BATCH_BYTES
     }
 
     /// The oldest items.
     pub fn take_batch(&mut self) -> Vec<T> {
         let mut batch = Vec::new();
-        let rest_bytes = self.bytes.saturating_sub(limits::TELEMETRY_BATCH_BYTES);
+        let rest_bytes = self.bytes.saturating_sub(TELEMETRY_BATCH_BYTES);
         while self.bytes > rest_bytes
             && let Some(item) = self.items.pop_front()
         {

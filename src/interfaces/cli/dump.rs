@@ -13,9 +13,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::{Outcome, dump_shapes::Shape, tell};
+use crate::infrastructure::logfile::follow::FOLLOW_PAUSE;
 use crate::{
     application::{Record, Schedule},
-    domain::limits,
     infrastructure::logfile::{
         OpenError,
         disk::open_to_read,
@@ -156,7 +156,7 @@ impl Dump<'_> {
 
     /// Pauses, and notices a closed pipe even if there is never another line to write.
     fn wait(&self) -> io::Result<()> {
-        let pause = Timespec::try_from(limits::FOLLOW_PAUSE).map_err(io::Error::other)?;
+        let pause = Timespec::try_from(FOLLOW_PAUSE).map_err(io::Error::other)?;
         match poll(&mut [PollFd::new(self.out.get_ref(), PollFlags::empty())], Some(&pause)) {
             Ok(0) | Err(rustix::io::Errno::INTR) => Ok(()),
             Ok(_) => Err(io::ErrorKind::BrokenPipe.into()),

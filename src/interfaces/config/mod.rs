@@ -24,9 +24,10 @@ use reader::Table;
 pub use tls::load_identity;
 use value::{address, choice, find_executable, host_names, integer, path, texts};
 
+use crate::application::WORKERS;
 use crate::{
     application::Settings,
-    domain::{Rule, limits},
+    domain::Rule,
     infrastructure::{logger::Format, telemetry::ExportSettings, tls::KeyPair},
 };
 
@@ -192,11 +193,7 @@ impl Shell {
 
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
-        Self {
-            workers: table
-                .get("workers", integer(1..=limits::WORKERS))
-                .unwrap_or(Settings::default().workers),
-        }
+        Self { workers: table.get("workers", integer(1..=WORKERS)).unwrap_or(Settings::default().workers) }
     }
 }
 

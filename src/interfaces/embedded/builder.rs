@@ -3,12 +3,13 @@
 use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Mutex, thread};
 
 use super::{Error, Job, Scheduler, event_loop};
+use crate::application::WORKERS;
 use crate::{
     application::{
         self, Loader, Ports, Schedule, Settings,
         ports::{Outcome, Persistence, Run},
     },
-    domain::{Id, Rule, Target, limits},
+    domain::{Id, Rule, Target},
     infrastructure::{
         clock::SystemClock,
         logfile::Logfile,
@@ -70,8 +71,8 @@ impl Builder {
             seed: fastrand::u64(..),
             ..defaults
         };
-        if !(1..=limits::WORKERS).contains(&settings.workers) {
-            return Err(Error::invalid(format!("workers must be from 1 to {}", limits::WORKERS)));
+        if !(1..=WORKERS).contains(&settings.workers) {
+            return Err(Error::invalid(format!("workers must be from 1 to {}", WORKERS)));
         }
         let rules = self.rules(settings.workers)?;
         let cannot_start = |error| Error::Unavailable(format!("cannot start the scheduler: {error}"));

@@ -6,9 +6,10 @@ use std::{
     sync::mpsc::{Receiver, Sender},
 };
 
+use crate::infrastructure::reactor::SHUTDOWN_GRACE;
 use crate::{
     application::{Admission, Caller, ClientId, Command, Reply, Scheduler},
-    domain::{Scope, limits},
+    domain::Scope,
     infrastructure::reactor::Sleeper,
 };
 
@@ -32,7 +33,7 @@ pub fn run(mut scheduler: Scheduler, mut sleeper: Sleeper, inbox: &Receiver<Call
                 Call::Ask(command, caller) => waiting.push_back((command, caller)),
                 Call::Stop => {
                     scheduler.drain();
-                    give_up_at.get_or_insert(scheduler.monotonic() + limits::SHUTDOWN_GRACE);
+                    give_up_at.get_or_insert(scheduler.monotonic() + SHUTDOWN_GRACE);
                 }
             }
         }

@@ -5,7 +5,14 @@ use std::borrow::Cow;
 use compact_str::CompactString;
 
 use super::response::{Failure, Framing};
-use crate::domain::limits;
+use crate::infrastructure::reactor::REQUEST_BYTES;
+
+/// The head of an HTTP request, which is parsed from its start whenever a line of it arrives.
+pub const HTTP_HEAD_BYTES: usize = 32 << 10;
+/// Headers of one request. They are parsed into an array on the stack.
+const HTTP_HEADERS: usize = 256;
+/// A chunked body with its framing: room for a full body in chunks of one byte.
+const HTTP_CHUNKED_BYTES: usize = 7 << 20;
 
 pub struct Head {
     pub method: CompactString,
@@ -37,17 +44,15 @@ type Found<T> = Result<Option<(T, usize)>, Failure>;
 
 impl Head {
     pub fn parse(input: &[u8]) -> Found<Self> {
-        let mut headers = [const { std::mem::MaybeUninit::uninit() }; limits::HTTP_HEADERS];
+        let mut headers = [const { std::mem::MaybeUninit::uninit() }; HTTP_HEADERS];
         let mut request = httparse::Request::new(&mut []);
-        let within_limit = &input[..input.len().min(limits::HTTP_HEAD_BYTES)];
+        let within_limit = &input[..input.len().min(HTTP_HEAD_BYTES)];
         match request.parse_with_uninit_headers(within_limit, &mut headers) {
             Ok(httparse::Status::Complete(length)) => Ok(Some((Self::judge(&request)?, length))),
-            Ok(httparse::Status::Partial) if input.len() < limits::HTTP_HEAD_BYTES => Ok(None),
+            Ok(httparse::Status::Partial) if input.len() < HTTP_HEAD_BYTES => Ok(None),
             Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-                let message = format!(
-                    "the request's head is past the limit of 32 KiB or {} headers",
-                    limits::HTTP_HEADERS
-                );
+                let message =
+                    format!("the request's head is past the limit of 32 KiB or {} headers", HTTP_HEADERS);
                 Err(Failure::new(431, "too_large", message))
             }
             Err(error) => Err(Failure::invalid(format!("not an HTTP/1.1 request: {error}"))),
@@ -127,7 +132,7 @@ impl Body {
             let Some((data, length)) = chunk(&input[*scanned_bytes..], *data_bytes)? else { return Ok(None) };
             *scanned_bytes += length;
             *data_bytes += data.len();
-            if *scanned_bytes > limits::HTTP_CHUNKED_BYTES {
+            if *scanned_bytes > HTTP_CHUNKED_BYTES {
                 return Err(too_large());
             }
             if data.is_empty() {
@@ -155,7 +160,7 @@ impl Body {
             (Some(length), None)
                 if !length.is_empty() && length.bytes().all(|byte| byte.is_ascii_digit()) =>
             {
-                let length = length.parse().ok().filter(|length| *length <= limits::REQUEST_BYTES);
+                let length = length.parse().ok().filter(|length| *length <= REQUEST_BYTES);
                 length.map(Self::Length).ok_or_else(too_large)
             }
             (Some(_), None) => Err(Failure::invalid("Content-Length must be a number")),
@@ -167,8 +172,8 @@ impl Body {
 /// and takes the trailers with it.
 fn chunk(input: &[u8], data_bytes_so_far: usize) -> Found<&[u8]> {
     let malformed = || Failure::invalid("the body's chunks are malformed");
-    let within_limit = &input[..input.len().min(limits::HTTP_HEAD_BYTES)];
-    let unfinished = || if input.len() < limits::HTTP_HEAD_BYTES { Ok(None) } else { Err(malformed()) };
+    let within_limit = &input[..input.len().min(HTTP_HEAD_BYTES)];
+    let unfinished = || if input.len() < HTTP_HEAD_BYTES { Ok(None) } else { Err(malformed()) };
     if input.first().is_some_and(|byte| !byte.is_ascii_hexdigit()) {
         return Err(malformed());
     }
@@ -181,11 +186,11 @@ fn chunk(input: &[u8], data_bytes_so_far: usize) -> Found<&[u8]> {
     if input[..start - 1].contains(&b'\n') {
         return Err(malformed());
     }
-    if size > (limits::REQUEST_BYTES - data_bytes_so_far) as u64 {
+    if size > (REQUEST_BYTES - data_bytes_so_far) as u64 {
         return Err(too_large());
     }
     if size == 0 {
-        let mut trailers = [httparse::EMPTY_HEADER; limits::HTTP_HEADERS];
+        let mut trailers = [httparse::EMPTY_HEADER; HTTP_HEADERS];
         return match httparse::parse_headers(&within_limit[start..], &mut trailers)
             .map_err(|_| malformed())?
         {

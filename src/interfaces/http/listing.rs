@@ -5,9 +5,9 @@ use std::{fmt::Write as _, io::Write as _};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::response::{Framing, JSON, Response};
+use crate::infrastructure::reactor::OUTPUT_BUFFER_BYTES;
 use crate::{
     application::{Listing, Scheduler},
-    domain::limits,
     interfaces::json::{self, JobJson, RuleJson},
 };
 
@@ -139,7 +139,7 @@ impl Stream {
                 }
                 write(&mut slice);
             }
-            !is_past_page && slice.len() < limits::OUTPUT_BUFFER_BYTES
+            !is_past_page && slice.len() < OUTPUT_BUFFER_BYTES
         };
         let listing = &mut self.listing;
         let ended = match self.of {

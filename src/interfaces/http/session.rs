@@ -4,6 +4,7 @@ use std::{rc::Rc, time::Duration};
 
 use compact_str::CompactString;
 
+use super::framing::HTTP_HEAD_BYTES;
 use super::{
     dashboard::Overview,
     framing::{Body, Head},
@@ -14,7 +15,7 @@ use super::{
 };
 use crate::{
     application::{Admission, Caller, Code, Command, Listing, Refusal, Reply, ports::Event},
-    domain::{Timestamp, limits},
+    domain::Timestamp,
     infrastructure::reactor::{Context, Io, Need, Protocol},
     interfaces::{
         json::{JobJson, RuleJson},
@@ -22,6 +23,13 @@ use crate::{
         tokens::Grant,
     },
 };
+
+/// From a request's first byte to the end of its head, so that strangers cannot hold connections.
+const HTTP_HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// From there to the end of its body.
+const HTTP_BODY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Between HTTP requests. Longer than clients and proxies keep a connection, so that they close first.
+const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(660);
 
 pub struct Session {
     node: Rc<Node>,
@@ -63,7 +71,7 @@ type Step = (State, Option<Need>);
 
 impl Session {
     pub fn new(node: Rc<Node>, guard: Rc<Guard>, now: Duration) -> Self {
-        let deadline = Some(now + limits::HTTP_HEAD_TIMEOUT);
+        let deadline = Some(now + HTTP_HEAD_TIMEOUT);
         Self { node, guard, grant: None, state: State::Head { scanned_bytes: 0 }, deadline }
     }
 
@@ -101,7 +109,7 @@ impl Session {
         let is_worth_parsing = if scanned_bytes == 0 {
             !io.input.is_empty()
         } else {
-            io.input[scanned_bytes..].contains(&b'\n') || io.input.len() >= limits::HTTP_HEAD_BYTES
+            io.input[scanned_bytes..].contains(&b'\n') || io.input.len() >= HTTP_HEAD_BYTES
         };
         let (head, length) = match if is_worth_parsing { Head::parse(io.input) } else { Ok(None) } {
             Ok(Some(parsed)) => parsed,
@@ -127,22 +135,17 @@ impl Session {
     fn await_head(&mut self, scanned_bytes: usize, io: &mut Io<'_>, cx: &Context<'_>) -> Step {
         let now = cx.scheduler.monotonic();
         let has_begun = !io.input.trim_ascii_start().is_empty();
-        if has_begun
-            && (scanned_bytes == 0 || self.deadline.is_none_or(|at| at > now + limits::HTTP_HEAD_TIMEOUT))
-        {
-            self.deadline = Some(now + limits::HTTP_HEAD_TIMEOUT);
+        if has_begun && (scanned_bytes == 0 || self.deadline.is_none_or(|at| at > now + HTTP_HEAD_TIMEOUT)) {
+            self.deadline = Some(now + HTTP_HEAD_TIMEOUT);
         }
         // Whole seconds, so that a busy connection seldom moves its timer.
-        let deadline =
-            *self.deadline.get_or_insert(Duration::from_secs(now.as_secs()) + limits::HTTP_IDLE_TIMEOUT);
+        let deadline = *self.deadline.get_or_insert(Duration::from_secs(now.as_secs()) + HTTP_IDLE_TIMEOUT);
         match (io.eof || deadline <= now, has_begun) {
             (false, _) => (State::Head { scanned_bytes: io.input.len() }, Some(Need::Input)),
             (true, false) => (State::Closed, None),
-            (true, true) => self.respond(
-                unfinished("head", io.eof, limits::HTTP_HEAD_TIMEOUT).into(),
-                Framing::CLOSING,
-                io,
-            ),
+            (true, true) => {
+                self.respond(unfinished("head", io.eof, HTTP_HEAD_TIMEOUT).into(), Framing::CLOSING, io)
+            }
         }
     }
 
@@ -170,8 +173,8 @@ impl Session {
             }
             Ok(None) => {
                 let now = cx.scheduler.monotonic();
-                if io.eof || *self.deadline.get_or_insert(now + limits::HTTP_BODY_TIMEOUT) <= now {
-                    unfinished("body", io.eof, limits::HTTP_BODY_TIMEOUT)
+                if io.eof || *self.deadline.get_or_insert(now + HTTP_BODY_TIMEOUT) <= now {
+                    unfinished("body", io.eof, HTTP_BODY_TIMEOUT)
                 } else if let Err(refusal) = cx.check_room_for(io.input.len()) {
                     refusal.into()
                 } else {

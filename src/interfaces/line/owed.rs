@@ -5,15 +5,19 @@ use std::collections::VecDeque;
 use compact_str::CompactString;
 
 use super::render;
+use crate::infrastructure::reactor::OUTPUT_BUFFER_BYTES;
 use crate::{
     application::{Reply, ports::Event},
-    domain::{Timestamp, limits},
+    domain::Timestamp,
     infrastructure::reactor::{Context, Io, Need},
     interfaces::{
         json::{JobJson, RuleJson},
         node::Node,
     },
 };
+
+/// Requests of one connection that await their reply.
+const PIPELINED_REQUESTS: usize = 1024;
 
 #[derive(Default)]
 pub struct Owed {
@@ -49,7 +53,7 @@ impl Owed {
     }
 
     pub fn is_full(&self) -> bool {
-        self.entries.len() >= limits::PIPELINED_REQUESTS || self.tag_bytes >= limits::OUTPUT_BUFFER_BYTES
+        self.entries.len() >= PIPELINED_REQUESTS || self.tag_bytes >= OUTPUT_BUFFER_BYTES
     }
 
     pub fn push(&mut self, entry: Entry) {

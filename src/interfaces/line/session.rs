@@ -9,6 +9,7 @@ use super::{
     parse::{self, Request},
     words::{Words, write_text},
 };
+use crate::infrastructure::reactor::REQUEST_BYTES;
 use crate::{
     application::{Admission, Caller, Code, Refusal, Reply},
     domain::{Invalid, Timestamp, limits},
@@ -16,6 +17,10 @@ use crate::{
     interfaces::{node::Node, tokens::Grant},
 };
 
+/// The `AUTH` line. A stranger gets to hold no more than this.
+const AUTH_LINE_BYTES: usize = 4 << 10;
+/// From connecting to a valid `AUTH` line, so that strangers cannot hold connections.
+const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
 /// Stands for the request id when there is none to repeat.
 pub const NO_TAG: &str = "-";
 
@@ -49,7 +54,7 @@ impl Session {
         }
         Self {
             grant: node.tokens.anonymous(),
-            auth_deadline: now + limits::AUTH_TIMEOUT,
+            auth_deadline: now + AUTH_TIMEOUT,
             node,
             peer,
             owed: Owed::default(),
@@ -84,7 +89,7 @@ impl Session {
     /// A stranger is told nothing but `ERROR`.
     fn authenticate(&mut self, io: &mut Io<'_>, cx: &Context<'_>) -> Result<(), Need> {
         let in_time = cx.scheduler.monotonic() < self.auth_deadline;
-        let start = &io.input[..io.input.len().min(limits::AUTH_LINE_BYTES)];
+        let start = &io.input[..io.input.len().min(AUTH_LINE_BYTES)];
         match memchr::memchr(b'\n', start).filter(|_| in_time) {
             Some(newline) => {
                 io.input = &io.input[newline + 1..];
@@ -97,7 +102,7 @@ impl Session {
                     _ => {}
                 }
             }
-            None if in_time && !io.eof && start.len() < limits::AUTH_LINE_BYTES => return Err(Need::Input),
+            None if in_time && !io.eof && start.len() < AUTH_LINE_BYTES => return Err(Need::Input),
             None => {}
         }
         self.is_first_line = false;
@@ -126,7 +131,7 @@ impl Session {
         self.scanned_bytes = line.len();
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let line = line.strip_prefix(BOM).unwrap_or(line);
-        let refusal = if line.len() > limits::REQUEST_BYTES {
+        let refusal = if line.len() > REQUEST_BYTES {
             Refusal::new(Code::TooLarge, "the line is longer than the limit of 1 MiB (1048576 bytes)")
         } else if let Some(newline) = newline {
             io.input = &io.input[newline + 1..];

@@ -22,10 +22,12 @@ use smol::future::{FutureExt, poll_fn};
 use super::{Address, Desk, connecting, desk::Ticket, dial};
 use crate::{
     application::ports::Run,
-    domain::{Target, excerpt, limits},
+    domain::{Target, excerpt},
     infrastructure::runners::message::Message,
 };
 
+/// Channels of one AMQP connection. Well below what brokers allow; further routes wait their turn.
+const AMQP_CHANNELS: usize = 100;
 const DEFAULT_PORT: u16 = 5672;
 const DEFAULT_TLS_PORT: u16 = 5671;
 const PERSISTENT: u8 = 2;
@@ -142,9 +144,9 @@ impl Lanes<'_> {
                 }
                 None => continue,
             };
-            if self.by_route.len() >= limits::AMQP_CHANNELS && !self.by_route.contains_key(&route) {
+            if self.by_route.len() >= AMQP_CHANNELS && !self.by_route.contains_key(&route) {
                 self.by_route.retain(|_, lane| lane.batch.is_some() || !lane.gathered.is_empty());
-                if self.by_route.len() >= limits::AMQP_CHANNELS {
+                if self.by_route.len() >= AMQP_CHANNELS {
                     self.held = Some(ticket);
                     return;
                 }

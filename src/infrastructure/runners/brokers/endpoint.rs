@@ -22,10 +22,13 @@ use smol::{
 use super::{Address, Desk, session};
 use crate::{
     application::ports::{Finished, Run},
-    domain::limits,
     infrastructure::mailbox::{Post, Wake, mailbox},
 };
 
+/// What a connection gets to close in good order.
+const FAREWELL: Duration = Duration::from_secs(2);
+/// While runs keep coming, a broker's thread looks for more this often, so the loop need not wake it.
+const BROKER_LOOK_PAUSE: Duration = Duration::from_millis(1);
 /// In the count of reserved runs, marks a thread that takes no more.
 const RETIRED: u64 = 1 << 63;
 
@@ -137,7 +140,7 @@ impl Worker<'_> {
             if self.idle_since.is_some() && next <= now && self.retire() {
                 return Poll::Ready(());
             }
-            self.timer.set_at(if flowing { next.min(now + limits::BROKER_LOOK_PAUSE) } else { next });
+            self.timer.set_at(if flowing { next.min(now + BROKER_LOOK_PAUSE) } else { next });
             if self.timer.poll(cx).is_pending() {
                 return Poll::Pending;
             }
@@ -180,7 +183,7 @@ impl Worker<'_> {
     async fn say_goodbye(&mut self) {
         self.desk.close();
         if let Some(session) = self.session.take() {
-            future::or(async { drop(session.await) }, async { _ = Timer::after(limits::LINGER).await }).await;
+            future::or(async { drop(session.await) }, async { _ = Timer::after(FAREWELL).await }).await;
         }
     }
 }

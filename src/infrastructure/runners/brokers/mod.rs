@@ -24,6 +24,9 @@ use crate::{
     infrastructure::mailbox::Post,
 };
 
+/// Broker URLs in use at once. Each has a thread and a connection.
+const BROKER_ENDPOINTS: usize = 1024;
+
 /// Dropping it ends the threads. Their open runs get no outcome.
 pub struct Brokers {
     by_url: HashMap<String, Endpoint>,
@@ -54,8 +57,8 @@ impl Brokers {
 
     fn open(&mut self, url: &str) -> Result<&Endpoint, String> {
         self.by_url.retain(|_, endpoint| !endpoint.has_retired());
-        if self.by_url.len() >= limits::BROKER_ENDPOINTS {
-            return Err(format!("{} broker URLs are in use, which is the limit", limits::BROKER_ENDPOINTS));
+        if self.by_url.len() >= BROKER_ENDPOINTS {
+            return Err(format!("{} broker URLs are in use, which is the limit", BROKER_ENDPOINTS));
         }
         let endpoint = Endpoint::spawn_reserved(Address::parse(url)?, self.post.clone(), self.idle)
             .map_err(|error| format!("cannot start a thread for the broker: {error}"))?;

@@ -20,12 +20,12 @@ use smol::{
 };
 
 use super::{Address, Desk, connecting, desk::Ticket, dial};
-use crate::{
-    application::ports::Run,
-    domain::{Target, limits},
-    infrastructure::runners::message::Message,
-};
+use crate::{application::ports::Run, domain::Target, infrastructure::runners::message::Message};
 
+/// One read of replies: thousands of them.
+const READ_BYTES: usize = 32 << 10;
+/// Commands that are written to Redis at once.
+const REDIS_PIPELINE_BYTES: usize = 64 << 10;
 const DEFAULT_PORT: u16 = 6379;
 
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
@@ -56,7 +56,7 @@ impl Link {
         } else {
             Box::pin(socket)
         };
-        let mut link = Self { stream, unsent: Vec::new(), input: vec![0; limits::READ_BYTES], unread: 0..0 };
+        let mut link = Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0 };
         match (&address.user[..], address.password.as_deref()) {
             ([], None) => {}
             ([], Some(password)) => link.prepare("the login", &[b"AUTH", password]).await?,
@@ -101,7 +101,7 @@ impl Link {
         }
         loop {
             ready!(self.poll_write(cx))?;
-            while self.unsent.len() < limits::REDIS_PIPELINE_BYTES
+            while self.unsent.len() < REDIS_PIPELINE_BYTES
                 && let Some(ticket) = desk.next()
             {
                 sent.extend(desk.send(ticket, |run| encode_run(&mut self.unsent, run)).map(|()| ticket));

@@ -35,11 +35,7 @@ impl Model {
             Command::SetRule(rule) => {
                 drop(self.stored_rules.insert(rule.id.clone(), Arc::new(*rule.clone())))
             }
-            Command::RemoveRule(id) => {
-                if self.stored_rules.remove(id).is_some() {
-                    self.paused.remove(id);
-                }
-            }
+            Command::RemoveRule(id) => drop((self.stored_rules.remove(id), self.paused.remove(id))),
             Command::PauseRule(id) => drop(self.paused.insert(id.clone())),
             Command::ResumeRule(id) => drop(self.paused.remove(id)),
             _ => {}

@@ -8,7 +8,7 @@ use std::{
 use super::{Census, Moment, model::Model};
 use crate::{
     application::{Settings, ports::Run},
-    domain::{Id, Rule, Status, limits},
+    domain::{Id, Rule, Status},
 };
 
 /// A start may make up for a timer that was this late for the one before.
@@ -89,7 +89,7 @@ impl Pace {
         now: Moment,
         settings: &Settings,
     ) -> Option<&'a Id> {
-        if self.unsettled.len() >= settings.bounds.scaled(limits::OPEN_RUNS, 2) {
+        if self.unsettled.len() >= settings.bounds.scaled(usize::MAX, 2) {
             return None;
         }
         let due =

@@ -7,6 +7,7 @@ use std::{
     net::{TcpStream, ToSocketAddrs},
     sync::Arc,
     thread,
+    time::Duration,
 };
 
 use rustls::{ClientConfig, ClientConnection, StreamOwned, pki_types::ServerName};
@@ -14,7 +15,7 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned, pki_types::ServerName}
 use super::Options;
 use crate::{
     application::ports::Clock,
-    domain::{excerpt, limits},
+    domain::excerpt,
     infrastructure::{
         clock::SystemClock,
         trust::{self, Check},
@@ -22,6 +23,14 @@ use crate::{
     interfaces::text_file,
 };
 
+/// Between two looks for a leader. Standbys look at the lease as often.
+const LOOK_PAUSE: Duration = Duration::from_millis(200);
+/// How long a client command looks for a leader while only standbys answer: one failover.
+const CLIENT_FAILOVER_PATIENCE: Duration = Duration::from_secs(10);
+/// For a client command to reach a daemon and be greeted, before it tries the next address.
+const CLIENT_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// For each reply, and for a daemon to come back while a command waits for a job.
+pub const CLIENT_REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 const TAG: &str = "c ";
 
 pub struct Connection {
@@ -57,7 +66,7 @@ impl Connection {
     #[allow(clippy::disallowed_methods, reason = "nothing announces a new leader")]
     pub fn to_leader(options: &Options) -> Result<Self, Failure> {
         let credentials = Credentials::read(options).map_err(Failure::Mismatch)?;
-        let give_up_at = SystemClock.monotonic() + limits::CLIENT_FAILOVER_PATIENCE;
+        let give_up_at = SystemClock.monotonic() + CLIENT_FAILOVER_PATIENCE;
         loop {
             let mut addresses: Vec<_> = options.addresses().map(String::from).collect();
             let (mut causes, mut has_standby) = (Vec::new(), false);
@@ -87,7 +96,7 @@ impl Connection {
                     causes.join("; ")
                 )));
             }
-            thread::sleep(limits::LEASE_LOOK_PAUSE);
+            thread::sleep(LOOK_PAUSE);
         }
     }
 
@@ -165,7 +174,7 @@ impl Connection {
         connection.write(&format!("AUTH {}\n", token.as_deref().unwrap_or_default()))?;
         let remedy = match (&*connection.line()?, token) {
             ("OK", _) => {
-                let patience = Some(limits::CLIENT_REPLY_TIMEOUT);
+                let patience = Some(CLIENT_REPLY_TIMEOUT);
                 settings
                     .set_read_timeout(patience)
                     .and(settings.set_write_timeout(patience))
@@ -293,12 +302,11 @@ fn dial(address: &str) -> Result<TcpStream, Failure> {
     })?;
     let mut failure = io::Error::from(io::ErrorKind::NotFound);
     for candidate in candidates {
-        let connected =
-            TcpStream::connect_timeout(&candidate, limits::CLIENT_CONNECT_TIMEOUT).and_then(|socket| {
-                socket.set_nodelay(true)?;
-                socket.set_read_timeout(Some(limits::CLIENT_CONNECT_TIMEOUT))?;
-                Ok(socket)
-            });
+        let connected = TcpStream::connect_timeout(&candidate, CLIENT_CONNECT_TIMEOUT).and_then(|socket| {
+            socket.set_nodelay(true)?;
+            socket.set_read_timeout(Some(CLIENT_CONNECT_TIMEOUT))?;
+            Ok(socket)
+        });
         match connected {
             Ok(socket) => return Ok(socket),
             Err(error) => failure = error,

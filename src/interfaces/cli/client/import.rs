@@ -17,11 +17,13 @@ use super::{
 };
 use crate::{
     application::ports::Clock,
-    domain::{Invalid, Job, Recurrence, excerpt, limits},
+    domain::{Invalid, Job, Recurrence, excerpt},
     infrastructure::clock::SystemClock,
     interfaces::{cli::Outcome, json, text_file},
 };
 
+/// Rows that are sent before their replies are read: as many as a daemon takes without being read from.
+const PIPELINED_ROWS: usize = 1024;
 const LISTED_PROBLEMS: usize = 20;
 
 /// A job, and the number of its line.
@@ -94,7 +96,7 @@ fn check(name: &str, text: &str) -> Result<Vec<Row>, String> {
 
 fn store(connection: &mut Connection, rows: &[Row], name: &str) -> Result<(), Box<dyn Error>> {
     let mut stored = 0;
-    for group in rows.chunks(limits::PIPELINED_REQUESTS) {
+    for group in rows.chunks(PIPELINED_ROWS) {
         show_progress(&format!("stored {stored} of {} jobs ({}%)", rows.len(), 100 * stored / rows.len()));
         let mut failure =
             connection.send(group.iter().map(|(job, _)| set_line(job))).err().map(|why| (group[0].1, why));

@@ -10,6 +10,7 @@ use std::{
 
 use clap::{Args, Subcommand, builder::PossibleValuesParser};
 
+use super::connection::CLIENT_REPLY_TIMEOUT;
 use super::{
     Options,
     connection::{Connection, Failure},
@@ -20,7 +21,7 @@ use super::{
 };
 use crate::{
     application::ports::Clock,
-    domain::{Id, Payload, Status, duration, excerpt, limits},
+    domain::{Id, Payload, Status, duration, excerpt},
     infrastructure::clock::SystemClock,
     interfaces::{cli::Outcome, json},
 };
@@ -188,9 +189,7 @@ fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
                 last_seen = start + waited;
                 Ok(connection)
             }
-            Err(failure)
-                if failure.may_pass() && start + waited < last_seen + limits::CLIENT_REPLY_TIMEOUT =>
-            {
+            Err(failure) if failure.may_pass() && start + waited < last_seen + CLIENT_REPLY_TIMEOUT => {
                 Connection::to_leader(options)
             }
             Err(failure) => return Err(failure.naming("job", id)),

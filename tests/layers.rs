@@ -1,6 +1,10 @@
-//! Imports point downward only, and the two inner layers do no I/O.
+//! Imports point downward only and never in a circle, and the two inner layers do no I/O.
 
-use std::{fs, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    path::Path,
+};
 
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
@@ -13,12 +17,31 @@ const IMPURE_CRATES: [&str; 5] = ["libc", "mio", "rustix", "serde", "serde_json"
 
 #[test]
 fn the_sources_keep_to_their_layers() {
-    let mut found = Vec::new();
-    for layer in LAYERS {
-        let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(layer);
-        assert!(check_dir(&dir, layer, &mut found) > 0, "no sources in {}", dir.display());
-    }
+    let found: Vec<_> = sources()
+        .iter()
+        .flat_map(|(module, source)| {
+            breaches(module, source).into_iter().map(move |breach| format!("{module}: {breach}"))
+        })
+        .collect();
     assert!(found.is_empty(), "imports that break the layering:\n{}", found.join("\n"));
+}
+
+#[test]
+fn no_modules_import_each_other_in_a_circle() {
+    assert_eq!(in_circles(&sources()), [""; 0]);
+}
+
+#[test]
+fn the_check_finds_a_circle_and_leaves_out_the_rest() {
+    let sources = [
+        ("a::b", "use super::c::X;"),
+        ("a::c", "use crate::a::d::e;"),
+        ("a::d::e", "fn f() { super::super::b::g() }"),
+        ("a::f", "use super::b;"),
+    ];
+    let sources = sources.map(|(module, source)| (module.to_owned(), source.to_owned()));
+    assert_eq!(in_circles(&sources), ["a::b", "a::c", "a::d"]);
+    assert_eq!(in_circles(&sources[1..]), [""; 0]);
 }
 
 #[test]
@@ -58,31 +81,64 @@ fn the_check_allows_what_points_downward() {
     }
 }
 
-/// Returns how many files it read.
-fn check_dir(dir: &Path, module: &str, found: &mut Vec<String>) -> usize {
-    let mut files = 0;
+/// Each module's path and text.
+fn sources() -> Vec<(String, String)> {
+    let mut sources = Vec::new();
+    for layer in LAYERS {
+        let before = sources.len();
+        read_dir(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(layer), layer, &mut sources);
+        assert!(sources.len() > before, "no sources in {layer}");
+    }
+    sources
+}
+
+fn read_dir(dir: &Path, module: &str, sources: &mut Vec<(String, String)>) {
     for path in fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()) {
         let module = match path.file_stem().unwrap().to_str().unwrap() {
             "mod" => module.to_owned(),
             name => format!("{module}::{name}"),
         };
         if path.is_dir() {
-            files += check_dir(&path, &module, found);
+            read_dir(&path, &module, sources);
         } else if path.extension().is_some_and(|extension| extension == "rs") {
-            let breaches = breaches(&module, &fs::read_to_string(&path).unwrap());
-            found.extend(breaches.iter().map(|breach| format!("{}: {breach}", path.display())));
-            files += 1;
+            sources.push((module, fs::read_to_string(&path).unwrap()));
         }
     }
-    files
+}
+
+/// The modules from which imports among the children of one parent lead back to them.
+fn in_circles(sources: &[(String, String)]) -> Vec<String> {
+    let mut reach = BTreeMap::<String, BTreeSet<String>>::new();
+    for (module, source) in sources {
+        let (module, paths) = paths_of(module, source);
+        for path in paths.iter().filter(|path| path.first().is_some_and(|root| root == "crate")) {
+            if let Some(fork) = module.iter().zip(path).position(|(ours, theirs)| ours != theirs) {
+                reach.entry(module[1..=fork].join("::")).or_default().insert(path[1..=fork].join("::"));
+            }
+        }
+    }
+    for (through, _) in reach.clone() {
+        let further = reach[&through].clone();
+        reach
+            .values_mut()
+            .filter(|known| known.contains(&through))
+            .for_each(|known| known.extend(further.clone()));
+    }
+    reach.into_iter().filter(|(module, known)| known.contains(module)).map(|(module, _)| module).collect()
 }
 
 /// The paths in `source` that `module` may not name.
 fn breaches(module: &str, source: &str) -> Vec<String> {
+    let (module, paths) = paths_of(module, source);
+    paths.iter().filter(|path| is_forbidden(&module[1], path)).map(|path| path.join("::")).collect()
+}
+
+/// The module's own path, and all that its source names.
+fn paths_of(module: &str, source: &str) -> (Vec<String>, Vec<Vec<String>>) {
     let module: Vec<_> = ["crate"].into_iter().chain(module.split("::")).map(str::to_owned).collect();
     let mut paths = Vec::new();
     collect_paths(source.parse().expect("Rust source"), &module, &[], &mut paths);
-    paths.iter().filter(|path| is_forbidden(&module[1], path)).map(|path| path.join("::")).collect()
+    (module, paths)
 }
 
 fn is_forbidden(layer: &str, path: &[String]) -> bool {

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::JOBS_PER_TURN;
 use super::{
-    Scheduler,
+    JOBS_PER_TURN, Scheduler,
     journal::{Fate, Size},
 };
 use crate::{

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use super::Scheduler;
-use crate::application::listing::SCAN_PER_TURN;
-use crate::application::{Record, ports::Event};
+use crate::application::{Record, listing::SCAN_PER_TURN, ports::Event};
 
 /// Before a compaction that failed is tried again.
 const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);

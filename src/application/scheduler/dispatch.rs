@@ -2,8 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::JOBS_PER_TURN;
-use super::Scheduler;
+use super::{JOBS_PER_TURN, Scheduler};
 use crate::{
     application::{
         ports::Run,

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::JOBS_PER_TURN;
-use super::Scheduler;
+use super::{JOBS_PER_TURN, Scheduler};
 use crate::{
     application::{
         Progress,

@@ -14,8 +14,10 @@ use super::{
     rewrite::Rewrite,
     source::{Format, Item, Source},
 };
-use crate::application::SNAPSHOT_SLICE_BYTES;
-use crate::{application::Record, domain::Timestamp};
+use crate::{
+    application::{Record, SNAPSHOT_SLICE_BYTES},
+    domain::Timestamp,
+};
 
 /// Oldest first.
 const OLDER_SUFFIXES: [&str; 2] = [".compressed", ".to_compress"];

@@ -8,6 +8,7 @@ mod findings;
 pub mod follow;
 pub mod format;
 pub mod log;
+mod opening;
 pub mod reader;
 pub mod recovery;
 pub mod repair;
@@ -26,7 +27,7 @@ use std::{
     sync::Arc,
 };
 
-pub use recovery::OpenError;
+pub use opening::OpenError;
 pub use store::Logfile;
 
 use self::disk::{Disk, SystemDisk};

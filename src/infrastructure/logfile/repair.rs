@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use super::{
     Location, OpenError, backup,
     format::{Frame, Salt},
+    opening::lock,
     reader::Window,
-    recovery::lock,
     rewrite::Rewrite,
     salvage::{Loss, salvage},
     source::{Format, Source},

@@ -6,8 +6,8 @@ use super::{
     OpenError,
     disk::File,
     format::{self, FRAME_HEAD_BYTES},
+    opening::read_header,
     reader::{Frames, Tail},
-    recovery::read_header,
     zig::Entries,
 };
 use crate::application::Record;

@@ -9,7 +9,7 @@ use tokio_postgres::{
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::session::causes;
+use super::failure::causes;
 use crate::infrastructure::trust::{self, Check};
 
 /// For connecting, and for each statement. A longer wait would outlast the lease anyway.

@@ -15,13 +15,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::lease::LEASE;
-use super::lease::LEASE_RENEWAL;
 use super::{
     Database, block_on,
     changes::Changes,
-    lease::LocalLease,
-    session::{Claim, Failure, Fence, IfMissing, Session},
+    failure::Failure,
+    lease::{LEASE, LEASE_RENEWAL, LocalLease},
+    session::{Claim, Fence, IfMissing, Session},
 };
 use crate::{
     application::{

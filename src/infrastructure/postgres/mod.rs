@@ -2,6 +2,7 @@
 
 mod changes;
 mod database;
+mod failure;
 mod lease;
 mod member;
 mod rows;
@@ -17,8 +18,8 @@ pub use database::Database;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use self::{
+    failure::Failure,
     member::{Batch, Member},
-    session::Failure,
 };
 use super::mailbox::{Wake, mailbox};
 use crate::application::{

@@ -1,18 +1,19 @@
 //! One connection, and each thing that is asked of it. Nothing here waits for ever.
 
-use std::{error::Error, pin::pin, time::Duration};
+use std::{pin::pin, time::Duration};
 
 use smol::stream::StreamExt;
 use tokio::task::JoinHandle;
-use tokio_postgres::{
-    Client, Statement,
-    error::{Severity, SqlState},
-    types::ToSql,
-};
+use tokio_postgres::{Client, Statement, types::ToSql};
 
-use super::database::DATABASE_TIMEOUT;
-use super::lease::LEASE;
-use super::{Database, changes::Changes, rows};
+use super::{
+    Database,
+    changes::Changes,
+    database::DATABASE_TIMEOUT,
+    failure::{Failure, judge},
+    lease::LEASE,
+    rows,
+};
 use crate::{
     application::{Loader, Schedule},
     domain::{excerpt, limits},
@@ -30,19 +31,6 @@ pub struct Session {
 }
 
 struct Connection(JoinHandle<()>);
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    /// Waiting will not mend it: a password, a privilege, a certificate, the schema.
-    #[error("{0}")]
-    Setup(String),
-    /// The server refused the statement, so it did nothing.
-    #[error("{0}")]
-    Refused(String),
-    /// The statement may have been carried out, or may yet be.
-    #[error("{0}")]
-    Broken(String),
-}
 
 /// What lets a node write.
 #[derive(Clone, Copy)]
@@ -256,31 +244,4 @@ async fn check_version(client: &Client) -> Result<(), Failure> {
 async fn patiently<T>(work: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, Failure> {
     let silent = |_| Failure::Broken(format!("no answer within {} s", DATABASE_TIMEOUT.as_secs()));
     tokio::time::timeout(DATABASE_TIMEOUT, work).await.map_err(silent)?.map_err(|error| judge(&error))
-}
-
-fn judge(error: &tokio_postgres::Error) -> Failure {
-    let Some(reply) = error.as_db_error() else {
-        let text = causes(error);
-        let is_setup = ["certificate", "does not support TLS", "invalid configuration", "authentication"];
-        return if is_setup.iter().any(|words| text.contains(words)) {
-            Failure::Setup(text)
-        } else {
-            Failure::Broken(text)
-        };
-    };
-    let message = reply.message().to_owned();
-    match &reply.code().code()[..2] {
-        // Logins, a missing database or schema, and privileges or tables that are not as they should be.
-        "28" | "3D" | "3F" | "42" => Failure::Setup(message),
-        // Another server has become the primary.
-        _ if *reply.code() == SqlState::READ_ONLY_SQL_TRANSACTION => Failure::Broken(message),
-        _ if reply.parsed_severity() == Some(Severity::Error) => Failure::Refused(message),
-        _ => Failure::Broken(message),
-    }
-}
-
-/// The library's own text names only the kind of error.
-pub fn causes(error: &(dyn Error + 'static)) -> String {
-    let chain = std::iter::successors(Some(error), |&error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

@@ -3,7 +3,8 @@
 use super::{
     Database, block_on,
     changes::Changes,
-    session::{Failure, Fence, IfMissing, Session},
+    failure::Failure,
+    session::{Fence, IfMissing, Session},
 };
 use crate::application::{Record, Schedule};
 

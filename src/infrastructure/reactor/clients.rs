@@ -7,10 +7,9 @@ use std::{
 
 use mio::event::Event;
 
-use super::protocol::CONNECTION_TIME_PER_TURN;
 use super::{
     connection::{Connection, Next},
-    protocol::Context,
+    protocol::{CONNECTION_TIME_PER_TURN, Context},
 };
 use crate::application::{ClientId, Reply, Scheduler};
 

@@ -2,9 +2,8 @@
 
 use std::{io, time::Duration};
 
-use super::protocol::OUTPUT_BUFFER_BYTES;
 use super::{
-    protocol::{Context, Io, Need, Protocol},
+    protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol},
     stream::Stream,
 };
 use crate::application::Reply;

@@ -9,8 +9,7 @@ use std::{
     process::{Child, Command},
     sync::{Mutex, MutexGuard, PoisonError},
     thread,
-    time::Duration,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use rustix::{

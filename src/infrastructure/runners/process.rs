@@ -15,9 +15,8 @@ use rustix::{
     process::{Pid, PidfdFlags, pidfd_open},
 };
 
-use super::groups::PROCESS_CHECK_PAUSE;
 use super::{
-    groups::{Group, Groups},
+    groups::{Group, Groups, PROCESS_CHECK_PAUSE},
     timed_out,
 };
 use crate::{

@@ -5,8 +5,7 @@
 
 use std::{
     sync::{Mutex, PoisonError},
-    time::Duration,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use foldhash::HashMap;

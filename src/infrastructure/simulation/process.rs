@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use super::checker::{Census, Moment};
 use crate::{
     application::{
         Loader, Ports, Record, Scheduler, Settings,
@@ -27,8 +28,6 @@ use crate::{
         telemetry::Observer,
     },
 };
-
-use super::checker::{Census, Moment};
 
 pub struct Process {
     pub scheduler: Scheduler,

@@ -13,13 +13,13 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::{Outcome, dump_shapes::Shape, tell};
-use crate::infrastructure::logfile::follow::FOLLOW_PAUSE;
 use crate::{
     application::{Record, Schedule},
     infrastructure::logfile::{
         OpenError,
         disk::open_to_read,
         follow,
+        follow::FOLLOW_PAUSE,
         source::{Item, Source},
     },
 };

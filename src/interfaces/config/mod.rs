@@ -13,20 +13,18 @@ mod value;
 
 use std::path::{Path, PathBuf};
 
-use log::LevelFilter;
-use toml::de::DeValue;
-
 pub use auth::load_tokens;
 pub use database::{Backend, Database};
+use log::LevelFilter;
 pub use problem::Problems;
 use problem::{Fault, Name};
 use reader::Table;
 pub use tls::load_identity;
+use toml::de::DeValue;
 use value::{address, choice, find_executable, host_names, integer, path, texts};
 
-use crate::application::WORKERS;
 use crate::{
-    application::Settings,
+    application::{Settings, WORKERS},
     domain::Rule,
     infrastructure::{logger::Format, telemetry::ExportSettings, tls::KeyPair},
 };

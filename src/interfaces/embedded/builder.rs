@@ -3,10 +3,9 @@
 use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Mutex, thread};
 
 use super::{Error, Job, Scheduler, event_loop};
-use crate::application::WORKERS;
 use crate::{
     application::{
-        self, Loader, Ports, Schedule, Settings,
+        self, Loader, Ports, Schedule, Settings, WORKERS,
         ports::{Outcome, Persistence, Run},
     },
     domain::{Id, Rule, Target},

@@ -6,11 +6,10 @@ use std::{
     sync::mpsc::{Receiver, Sender},
 };
 
-use crate::infrastructure::reactor::SHUTDOWN_GRACE;
 use crate::{
     application::{Admission, Caller, ClientId, Command, Reply, Scheduler},
     domain::Scope,
-    infrastructure::reactor::Sleeper,
+    infrastructure::reactor::{SHUTDOWN_GRACE, Sleeper},
 };
 
 /// Each caller waits for its reply, so there are never more of these than threads.

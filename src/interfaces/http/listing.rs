@@ -5,9 +5,9 @@ use std::{fmt::Write as _, io::Write as _};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::response::{Framing, JSON, Response};
-use crate::infrastructure::reactor::OUTPUT_BUFFER_BYTES;
 use crate::{
     application::{Listing, Scheduler},
+    infrastructure::reactor::OUTPUT_BUFFER_BYTES,
     interfaces::json::{self, JobJson, RuleJson},
 };
 

@@ -4,10 +4,9 @@ use std::{rc::Rc, time::Duration};
 
 use compact_str::CompactString;
 
-use super::framing::HTTP_HEAD_BYTES;
 use super::{
     dashboard::Overview,
-    framing::{Body, Head},
+    framing::{Body, HTTP_HEAD_BYTES, Head},
     guard::Guard,
     listing::{Of, Stream},
     response::{Failure, Framing, JSON, Response},

@@ -1,7 +1,6 @@
 //! A job in a request and in a reply.
 
 use serde::{Serialize, Serializer, ser::SerializeMap};
-
 use serde_json::value::RawValue;
 
 use super::{PayloadJson, Text, fields::Fields, read_payload};

@@ -5,11 +5,10 @@ use std::collections::VecDeque;
 use compact_str::CompactString;
 
 use super::render;
-use crate::infrastructure::reactor::OUTPUT_BUFFER_BYTES;
 use crate::{
     application::{Reply, ports::Event},
     domain::Timestamp,
-    infrastructure::reactor::{Context, Io, Need},
+    infrastructure::reactor::{Context, Io, Need, OUTPUT_BUFFER_BYTES},
     interfaces::{
         json::{JobJson, RuleJson},
         node::Node,

@@ -9,11 +9,10 @@ use super::{
     parse::{self, Request},
     words::{Words, write_text},
 };
-use crate::infrastructure::reactor::REQUEST_BYTES;
 use crate::{
     application::{Admission, Caller, Code, Refusal, Reply},
     domain::{Invalid, Timestamp, limits},
-    infrastructure::reactor::{Context, Io, Need, Protocol},
+    infrastructure::reactor::{Context, Io, Need, Protocol, REQUEST_BYTES},
     interfaces::{node::Node, tokens::Grant},
 };
 

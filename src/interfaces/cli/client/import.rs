@@ -12,8 +12,7 @@ use std::{
 use super::{
     Options,
     connection::{Connection, Failure},
-    job::payload_option,
-    quoted,
+    payload_option, quoted,
 };
 use crate::{
     application::ports::Clock,

@@ -10,18 +10,17 @@ use std::{
 
 use clap::{Args, Subcommand, builder::PossibleValuesParser};
 
-use super::connection::CLIENT_REPLY_TIMEOUT;
 use super::{
     Options,
-    connection::{Connection, Failure},
+    connection::{CLIENT_REPLY_TIMEOUT, Connection, Failure},
     import,
     job_view::{HEADS, Job},
-    print_listing, quoted, quoted_id,
+    payload_option, print_listing, quoted, quoted_id,
     table::printable,
 };
 use crate::{
     application::ports::Clock,
-    domain::{Id, Payload, Status, duration, excerpt},
+    domain::{Id, Status, duration, excerpt},
     infrastructure::clock::SystemClock,
     interfaces::{cli::Outcome, json},
 };
@@ -116,11 +115,6 @@ pub fn run(command: Command, options: &Options) -> Outcome {
         Command::Wait { id, timeout } => wait(options, &id, timeout),
         Command::Import { file } => import::run(options, &file),
     }
-}
-
-/// As JSON, in which a raw line break can only be spacing.
-pub(super) fn payload_option(payload: &Payload) -> String {
-    format!(" json={}", quoted(payload.json()))
 }
 
 impl Set {

@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use self::{connection::Connection, table::Table};
 use super::Outcome;
-use crate::domain::{Id, Invalid};
+use crate::domain::{Id, Invalid, Payload};
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection and output")]
@@ -102,6 +102,11 @@ fn print_listing<const N: usize>(
 /// One word of a request. A line break, which no word can hold, becomes a space.
 fn quoted(text: &str) -> String {
     format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', " "))
+}
+
+/// As JSON, in which a raw line break can only be spacing.
+fn payload_option(payload: &Payload) -> String {
+    format!(" json={}", quoted(payload.json()))
 }
 
 /// Checked here, since an id with a line break would reach the daemon as another one.

@@ -1,0 +1,45 @@
+//! What an error of the database means for the statement that met it.
+
+use std::error::Error;
+
+use tokio_postgres::error::{Severity, SqlState};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// Waiting will not mend it: a password, a privilege, a certificate, the schema.
+    #[error("{0}")]
+    Setup(String),
+    /// The server refused the statement, so it did nothing.
+    #[error("{0}")]
+    Refused(String),
+    /// The statement may have been carried out, or may yet be.
+    #[error("{0}")]
+    Broken(String),
+}
+
+pub fn judge(error: &tokio_postgres::Error) -> Failure {
+    let Some(reply) = error.as_db_error() else {
+        let text = causes(error);
+        let is_setup = ["certificate", "does not support TLS", "invalid configuration", "authentication"];
+        return if is_setup.iter().any(|words| text.contains(words)) {
+            Failure::Setup(text)
+        } else {
+            Failure::Broken(text)
+        };
+    };
+    let message = reply.message().to_owned();
+    match &reply.code().code()[..2] {
+        // Logins, a missing database or schema, and privileges or tables that are not as they should be.
+        "28" | "3D" | "3F" | "42" => Failure::Setup(message),
+        // Another server has become the primary.
+        _ if *reply.code() == SqlState::READ_ONLY_SQL_TRANSACTION => Failure::Broken(message),
+        _ if reply.parsed_severity() == Some(Severity::Error) => Failure::Refused(message),
+        _ => Failure::Broken(message),
+    }
+}
+
+/// The library's own text names only the kind of error.
+pub fn causes(error: &(dyn Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |&error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

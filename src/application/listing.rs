@@ -1,15 +1,9 @@
 //! A walk through jobs or rules in id order that can be put down and taken up again.
 
-use std::{
-    num::NonZeroU64,
-    ops::{Bound, ControlFlow},
-};
+use std::{num::NonZeroU64, ops::Bound, sync::Arc};
 
-use super::{Bounds, RuleView, Schedule};
-use crate::domain::{Id, Invalid, JobView, Status, excerpt};
-
-/// Jobs that a listing or a snapshot looks at in one turn.
-pub const SCAN_PER_TURN: usize = 2048;
+use super::{Allowance, Cost, RuleView, Schedule};
+use crate::domain::{Id, Invalid, JobView, Rule, Status, excerpt};
 
 /// It holds only the last id seen, so a client that stops reading costs nothing more.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -56,38 +50,30 @@ impl Listing {
     pub(super) fn next_jobs(
         &mut self,
         schedule: &Schedule,
-        bounds: Bounds,
-        mut row: impl FnMut(JobView<'_>) -> bool,
+        allowance: Allowance,
+        row: impl FnMut(JobView<'_>) -> bool,
     ) -> bool {
-        let start = self.clone();
+        let jobs = schedule.jobs_from(self.lower_bound()).map(|job| (job.id, job));
         let status = self.status;
-        let mut jobs = schedule.jobs_from(start.lower_bound());
-        self.slice(bounds, || {
-            let job = jobs.next().filter(|job| start.covers(job.id))?;
-            Some((job.id, status.is_none_or(|status| status == job.status).then(|| row(job))))
-        })
+        let cost = |job: &JobView<'_>| {
+            status.is_none_or(|status| status == job.status).then(|| Cost::bytes(job.weight_bytes()))
+        };
+        self.slice(allowance, jobs, cost, row)
     }
 
     /// Like `next_jobs`, for rules.
     pub(super) fn next_rules(
         &mut self,
         schedule: &Schedule,
-        bounds: Bounds,
+        allowance: Allowance,
         mut row: impl FnMut(&RuleView) -> bool,
     ) -> bool {
-        let start = self.clone();
-        let mut rules = schedule.rules().from(start.lower_bound());
-        self.slice(bounds, || {
-            let rule = rules.next().filter(|rule| start.covers(&rule.id))?;
-            Some((
-                &*rule.id,
-                rule.pattern.starts_with(&*start.namespace).then(|| row(&schedule.rules().view(rule))),
-            ))
-        })
-    }
-
-    fn covers(&self, id: &str) -> bool {
-        id.starts_with(&*self.prefix) && id.starts_with(&*self.namespace)
+        let rules = schedule.rules().from(self.lower_bound()).map(|rule| (&*rule.id, rule));
+        let namespace = self.namespace.clone();
+        let cost = |rule: &&Arc<Rule>| {
+            rule.pattern.starts_with(&*namespace).then(|| Cost::bytes(rule.weight_bytes()))
+        };
+        self.slice(allowance, rules, cost, |rule| row(&schedule.rules().view(rule)))
     }
 
     fn lower_bound(&self) -> Bound<&str> {
@@ -97,27 +83,27 @@ impl Listing {
         }
     }
 
-    /// `step` gives the next id, and for one that made a row, whether the reader wants more.
-    fn slice<'a>(
+    /// `cost` is that of an item's row, or `None` if it has none. `row` says whether the reader wants more.
+    fn slice<'a, T>(
         &mut self,
-        bounds: Bounds,
-        mut step: impl FnMut() -> Option<(&'a str, Option<bool>)>,
+        mut allowance: Allowance,
+        items: impl Iterator<Item = (&'a str, T)>,
+        cost: impl Fn(&T) -> Option<Cost>,
+        mut row: impl FnMut(T) -> bool,
     ) -> bool {
-        let mut last = None;
-        let flow = (0..bounds.count(SCAN_PER_TURN)).try_for_each(|_| {
-            if self.limit == Some(0) {
-                return ControlFlow::Break(true);
-            }
-            let Some((id, row)) = step() else { return ControlFlow::Break(true) };
-            last = Some(id);
-            if let (Some(limit), Some(_)) = (&mut self.limit, row) {
-                *limit -= 1;
-            }
-            if row == Some(false) { ControlFlow::Break(false) } else { ControlFlow::Continue(()) }
-        });
-        if let Some(last) = last {
-            self.after = Some(Id::unchecked(last));
+        let Self { prefix, namespace, after, limit, .. } = self;
+        if *limit == Some(0) {
+            return true;
         }
-        flow == ControlFlow::Break(true)
+        let items = items.take_while(|(id, _)| id.starts_with(&**prefix) && id.starts_with(&**namespace));
+        let has_ended = allowance.walk(after, items, |item, allowance| {
+            let Some(cost) = cost(&item) else { return };
+            allowance.spend(cost);
+            *limit = limit.map(|limit| limit - 1);
+            if !row(item) || *limit == Some(0) {
+                allowance.spend_all();
+            }
+        });
+        has_ended || *limit == Some(0)
     }
 }

@@ -7,10 +7,12 @@ pub mod ports;
 mod record;
 mod schedule;
 mod scheduler;
+mod slices;
 
 pub use bounds::Bounds;
 pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, RuleView, Stats};
 pub use listing::Listing;
-pub use record::{Progress, Record, SNAPSHOT_SLICE_BYTES};
+pub use record::{Progress, Record};
 pub use schedule::{Loader, Schedule};
 pub use scheduler::{Deadline, Ports, Scheduler, Settings, WORKERS};
+pub use slices::{Allowance, Cost};

@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
+use super::{Allowance, Cost};
 use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp};
-
-/// Bytes of records after which a slice of a snapshot ends.
-pub const SNAPSHOT_SLICE_BYTES: usize = 512 << 10;
 
 /// Replaying a run of records over a state that already has some of them gives the same result as
 /// replaying it once. Compaction relies on that.
@@ -44,14 +42,13 @@ impl Progress {
 }
 
 impl Record {
-    /// The next records, up to a number and a size that one write can take. Empty at their end.
-    pub fn take_slice(records: &mut impl Iterator<Item = Self>, most: usize) -> Vec<Self> {
-        let (mut slice, mut bytes) = (Vec::new(), 0);
-        while slice.len() < most
-            && bytes < SNAPSHOT_SLICE_BYTES
+    /// The next records, as many as the allowance pays for. Empty at their end.
+    pub fn take_slice(records: &mut impl Iterator<Item = Self>, mut allowance: Allowance) -> Vec<Self> {
+        let mut slice = Vec::new();
+        while !allowance.is_spent()
             && let Some(record) = records.next()
         {
-            bytes += record.weight_bytes();
+            allowance.spend(Cost::LOOK + Cost::bytes(record.weight_bytes()));
             slice.push(record);
         }
         slice

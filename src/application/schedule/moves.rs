@@ -3,7 +3,10 @@
 use std::ops::Bound;
 
 use super::{Handle, LaneId, Place, Schedule};
-use crate::domain::Id;
+use crate::{
+    application::{Allowance, Cost},
+    domain::Id,
+};
 
 pub struct Move {
     pattern: Id,
@@ -18,17 +21,19 @@ impl Schedule {
     }
 
     /// Moves one slice. Moves take turns, so a small one does not wait for a large one.
-    pub fn continue_moves(&mut self, most: usize) {
+    pub fn continue_moves(&mut self, mut allowance: Allowance) {
         let Some(mut current) = self.moves.pop_front() else { return };
-        let jobs = self.jobs_to_move(&current, most);
-        for job in &jobs {
-            self.correct_lane(*job);
-        }
-        if let Some(last) = jobs.get(most - 1) {
-            current.after = Some(Id::unchecked(self.arena.id(*last)));
-            self.moves.push_back(current);
-        } else {
+        let mut jobs = Vec::new();
+        let candidates = self.jobs_to_move(&current.pattern, current.after.as_deref());
+        let has_ended = allowance.walk(&mut current.after, candidates, |job, allowance| {
+            allowance.spend(Cost::STEP);
+            jobs.push(job);
+        });
+        jobs.into_iter().for_each(|job| _ = self.correct_lane(job));
+        if has_ended {
             self.lanes.unhold(current.held);
+        } else {
+            self.moves.push_back(current);
         }
     }
 
@@ -44,17 +49,18 @@ impl Schedule {
 
     pub(super) fn begin_move(&mut self, pattern: Id) {
         let new = Move { held: self.rules.lane_for(pattern.as_bytes()), pattern, after: None };
-        if self.is_open && !self.jobs_to_move(&new, 1).is_empty() {
+        if self.is_open && self.jobs_to_move(&new.pattern, None).next().is_some() {
             self.lanes.hold(new.held);
             self.moves.push_back(new);
         }
     }
 
-    fn jobs_to_move(&self, current: &Move, most: usize) -> Vec<Handle> {
-        let start = current.after.as_deref().map_or(Bound::Included(&*current.pattern), Bound::Excluded);
-        let jobs = self.index.from(&self.arena, start);
-        jobs.take_while(|job| self.arena.key(*job).starts_with(current.pattern.as_bytes()))
-            .take(most)
-            .collect()
+    fn jobs_to_move<'a>(
+        &'a self,
+        pattern: &'a str,
+        after: Option<&str>,
+    ) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
+        let jobs = self.index.from(&self.arena, after.map_or(Bound::Included(pattern), Bound::Excluded));
+        jobs.map(|job| (self.arena.id(job), job)).take_while(move |(id, _)| id.starts_with(pattern))
     }
 }

@@ -57,6 +57,10 @@ impl Rulebook {
         self.stored.range::<str, _>((start, Bound::Unbounded)).map(|(_, rule)| rule)
     }
 
+    pub fn file_rules(&self) -> Vec<Arc<Rule>> {
+        self.from_files.iter().map(|id| self.rules[id].clone()).collect()
+    }
+
     pub fn is_from_file(&self, id: &str) -> bool {
         self.from_files.contains(id)
     }

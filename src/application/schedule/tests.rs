@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use super::{Place, Record, Schedule};
-use crate::domain::{Id, Job, Rule, Target, Timestamp};
+use crate::{
+    application::Allowance,
+    domain::{Id, Job, Rule, Target, Timestamp},
+};
 
 fn random_id(rng: &mut fastrand::Rng, longest: usize) -> String {
     let stem = ["", "a.", "a.long.shared.prefix.", "é"][rng.usize(..4)];
@@ -42,7 +45,7 @@ fn jobs_are_found_listed_and_started_as_in_the_model() {
                     schedule.apply(Record::RemoveRule(Id::unchecked(&rule)));
                     rules.remove(&rule);
                 }
-                2 if step > 3000 => schedule.continue_moves(512),
+                2 if step > 3000 => schedule.continue_moves(Allowance::default()),
                 roll if roll < removals => {
                     let id = jobs.range(id.clone()..).next().map_or(id, |(id, _)| id.clone());
                     schedule.apply(Record::RemoveJob(Id::unchecked(&id)));
@@ -113,7 +116,7 @@ fn a_snapshot_holds_the_pauses_wherever_it_is_sliced() {
 /// Every job comes out of its own rule's lane, in order of time.
 fn drain(mut schedule: Schedule, mut jobs: BTreeMap<String, i64>, rules: &BTreeMap<String, String>) {
     while schedule.is_moving() {
-        schedule.continue_moves(512);
+        schedule.continue_moves(Allowance::default());
     }
     schedule.lanes.ring(Timestamp(i64::MAX), usize::MAX);
     while let Some(lane) = schedule.lanes.next_visit() {

@@ -1,50 +1,55 @@
 //! Holding each command to its token's scope.
 
-use super::Scheduler;
+use super::journal::Journal;
 use crate::{
-    application::{Code, Command, Refusal},
+    application::{Code, Command, Refusal, Schedule},
     domain::{Rule, Scope, excerpt},
 };
 
-impl Scheduler {
-    /// Refuses what is outside the scope whether or not it exists, and narrows listings to it.
-    pub(super) fn authorize(&mut self, scope: &Scope, command: &mut Command) -> Result<(), Refusal> {
-        if scope.read_only && command.is_write() {
-            return Err(Refusal::new(Code::AuthDenied, "this token is read-only"));
-        }
-        match command {
-            Command::SetJob(job) => inside(scope, "the id", &job.id),
-            Command::SetJobs { jobs, .. } => {
-                jobs.iter().try_for_each(|job| inside(scope, "every id", &job.id))
-            }
-            Command::RunJob(id) | Command::GetJob(id) | Command::ShowJob(id) | Command::RemoveJob(id) => {
-                inside(scope, "the id", id)
-            }
-            Command::ListJobs(listing) | Command::ListRules(listing) => {
-                listing.confine(&scope.namespace);
-                Ok(())
-            }
-            Command::SetRule(rule) => {
-                self.authorize_rule_id(scope, &rule.id)?;
-                authorize_new_rule(scope, rule)
-            }
-            Command::PauseRule(id)
-            | Command::ResumeRule(id)
-            | Command::GetRule(id)
-            | Command::RemoveRule(id) => self.authorize_rule_id(scope, id),
-            Command::Stats => Ok(()),
-        }
+/// Refuses what is outside the scope whether or not it exists, and narrows listings to it.
+pub fn authorize(
+    scope: &Scope,
+    command: &mut Command,
+    schedule: &Schedule,
+    journal: &mut Journal,
+) -> Result<(), Refusal> {
+    if scope.read_only && command.is_write() {
+        return Err(Refusal::new(Code::AuthDenied, "this token is read-only"));
     }
+    match command {
+        Command::SetJob(job) => inside(scope, "the id", &job.id),
+        Command::SetJobs { jobs, .. } => jobs.iter().try_for_each(|job| inside(scope, "every id", &job.id)),
+        Command::RunJob(id) | Command::GetJob(id) | Command::ShowJob(id) | Command::RemoveJob(id) => {
+            inside(scope, "the id", id)
+        }
+        Command::ListJobs(listing) | Command::ListRules(listing) => {
+            listing.confine(&scope.namespace);
+            Ok(())
+        }
+        Command::SetRule(rule) => {
+            authorize_rule_id(scope, &rule.id, schedule, journal)?;
+            authorize_new_rule(scope, rule)
+        }
+        Command::PauseRule(id) | Command::ResumeRule(id) | Command::GetRule(id) | Command::RemoveRule(id) => {
+            authorize_rule_id(scope, id, schedule, journal)
+        }
+        Command::Stats => Ok(()),
+    }
+}
 
-    /// A wider token may have given a rule inside the namespace a pattern outside it.
-    fn authorize_rule_id(&mut self, scope: &Scope, id: &str) -> Result<(), Refusal> {
-        inside(scope, "the rule's id", id)?;
-        let coming = self.journal.rule_fate(id).flatten();
-        if self.schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
-            return Ok(());
-        }
-        Err(Refusal::new(Code::AuthDenied, "the rule's pattern is outside this token's namespace"))
+/// A wider token may have given a rule inside the namespace a pattern outside it.
+fn authorize_rule_id(
+    scope: &Scope,
+    id: &str,
+    schedule: &Schedule,
+    journal: &mut Journal,
+) -> Result<(), Refusal> {
+    inside(scope, "the rule's id", id)?;
+    let coming = journal.rule_fate(id).flatten();
+    if schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
+        return Ok(());
     }
+    Err(Refusal::new(Code::AuthDenied, "the rule's pattern is outside this token's namespace"))
 }
 
 fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {

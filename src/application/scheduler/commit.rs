@@ -1,45 +1,47 @@
 //! What happens when storage answers a batch.
 
-use std::time::Duration;
+use std::collections::VecDeque;
 
 use super::{
-    Scheduler,
-    journal::{Answer, Batch, Step},
+    Ports,
+    gate::Gate,
+    journal::{Answer, Batch, Journal, Step},
+    reads,
+    runs::Runs,
 };
 use crate::application::{
-    Record, Reply,
+    ClientId, Record, Reply, Schedule,
     ports::{Event, StoreError},
     schedule::WARMED_IDS,
 };
 
-/// Before the scheduler's own writes are tried again after a failure.
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// The answer to one batch, with all that it may change.
+pub struct Commit<'a> {
+    pub journal: &'a mut Journal,
+    pub schedule: &'a mut Schedule,
+    pub runs: &'a mut Runs,
+    pub gate: &'a mut Gate,
+    pub ports: &'a mut Ports,
+    pub replies: &'a mut VecDeque<(ClientId, Reply)>,
+    pub may_start: bool,
+}
 
-impl Scheduler {
-    pub(super) fn complete_batch(&mut self, result: Result<(), StoreError>) {
-        if let Err(error) = result {
-            return self.fail_batches(&error);
-        }
-        let batch = self.journal.take_under_way().expect("storage answers each batch once");
-        (self.storage_failure, self.retry_writes_at) = (None, None);
+impl Commit<'_> {
+    pub fn complete(&mut self) {
+        let batch = self.journal.take_stored();
         // Storage works on the next batch while this one is applied.
-        self.flush();
+        self.journal.flush(&mut *self.ports.persistence);
         self.apply(batch);
-        self.compaction.note_write();
         if let Some(batch) = self.journal.take_open_without_records() {
             self.apply(batch);
         }
     }
 
-    pub(super) fn fail_batches(&mut self, error: &StoreError) {
-        self.storage_failure = Some(error.to_string());
-        self.retry_writes_at = Some(self.monotonic() + RETRY_PAUSE);
-        if let Some(batch) = self.journal.take_under_way() {
-            self.reject(batch, error);
-        }
+    pub fn fail(&mut self, error: &StoreError) {
+        let (under_way, open) = self.journal.take_failed(error, self.ports.clock.monotonic());
+        under_way.into_iter().for_each(|batch| self.reject(batch, error));
         // The open batch was admitted on the strength of the one that failed.
-        let dependent = self.journal.take_open();
-        self.reject(dependent, &StoreError::Refused(error.to_string()));
+        self.reject(open, &StoreError::Refused(error.to_string()));
     }
 
     fn apply(&mut self, mut batch: Batch) {
@@ -56,30 +58,33 @@ impl Scheduler {
                         let record = records.next().expect("the step has its records");
                         match &record {
                             Record::PutJob(_) => scheduled += 1,
-                            Record::RemoveJob(_) => self.report(Event::JobRemoved),
-                            Record::RemoveRule(id) => self.slots.forget_rate(id),
+                            Record::RemoveJob(_) => self.ports.telemetry.record(Event::JobRemoved),
+                            Record::RemoveRule(id) => self.gate.forget_rate(id),
                             _ => {}
                         }
                         self.schedule.apply(record);
                     }
                     let reply = match answer {
                         Answer::Fixed(reply) => reply,
-                        Answer::Job(id) => self.show_job(&id),
+                        Answer::Job(id) => reads::job(self.schedule, &id),
                         Answer::Rule(rule) => Reply::Rule(self.schedule.rules().view(&rule)),
                     };
                     self.replies.push_back((client, reply));
                 }
-                Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
+                Step::Read { client, id } => {
+                    self.replies.push_back((client, reads::brief(self.schedule, &id)))
+                }
                 Step::Own => match records.next().expect("the step has its record") {
-                    Record::Progress(progress) => starts.extend(self.progress_stored(*progress)),
+                    Record::Progress(progress) => starts.extend(self.runs.stored(*progress, self.schedule)),
                     removal => self.schedule.apply(removal),
                 },
             }
         }
         drop(records);
         self.journal.recycle(batch);
-        starts.iter().for_each(|id| self.launch(id));
-        self.report(Event::JobsScheduled(scheduled));
+        // Only now, since a later write of the batch may have taken a job away or paused its rule.
+        starts.iter().for_each(|id| self.runs.launch(id, self.may_start, self.schedule, self.ports));
+        self.ports.telemetry.record(Event::JobsScheduled(scheduled));
     }
 
     fn reject(&mut self, mut batch: Batch, error: &StoreError) {
@@ -90,10 +95,14 @@ impl Scheduler {
                     records.by_ref().take(count as usize).for_each(drop);
                     self.replies.push_back((client, Reply::Refused(error.into())));
                 }
-                Step::Read { client, id } => self.replies.push_back((client, self.brief(&id))),
+                Step::Read { client, id } => {
+                    self.replies.push_back((client, reads::brief(self.schedule, &id)))
+                }
                 Step::Own => match records.next() {
-                    Some(Record::Progress(progress)) => self.runs.unstored.push_back(progress),
-                    Some(Record::RemoveJob(id)) => self.keep(&id),
+                    Some(Record::Progress(progress)) => self.runs.refused(progress),
+                    Some(Record::RemoveJob(id)) => {
+                        self.schedule.find(&id).into_iter().for_each(|job| self.schedule.requeue(job));
+                    }
                     _ => unreachable!("the scheduler writes nothing else"),
                 },
             }

@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use super::Scheduler;
-use crate::application::{Record, listing::SCAN_PER_TURN, ports::Event};
+use super::{Ports, Settings};
+use crate::application::{
+    Allowance, Bounds, Record, Schedule,
+    ports::{Event, Persistence},
+};
 
 /// Before a compaction that failed is tried again.
 const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
@@ -11,6 +14,9 @@ const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
 const COMPACTION_FLOOR_BYTES: u64 = 16 << 20;
 
 pub struct Compaction {
+    /// `None` turns it off.
+    interval: Option<Duration>,
+    bounds: Bounds,
     state: State,
     /// When the last one ended, or the scheduler started.
     since: Duration,
@@ -29,8 +35,9 @@ enum State {
 }
 
 impl Compaction {
-    pub fn new(now: Duration) -> Self {
-        Self { state: State::Idle, since: now, clean: false, cursor: None }
+    pub fn new(settings: &Settings, now: Duration) -> Self {
+        let Settings { compaction_interval: interval, bounds, .. } = *settings;
+        Self { interval, bounds, state: State::Idle, since: now, clean: false, cursor: None }
     }
 
     pub fn note_write(&mut self) {
@@ -45,46 +52,41 @@ impl Compaction {
             State::Failure => "failure",
         }
     }
-}
 
-impl Scheduler {
     /// By the monotonic clock.
-    pub(super) fn next_compaction(&self) -> Option<Duration> {
-        let Compaction { state, since, clean, .. } = self.compaction;
-        let interval = self.settings.compaction_interval.filter(|_| !clean && state != State::Running)?;
-        let log_bytes = self.ports.persistence.log_bytes()?;
-        let floor_bytes = self.settings.bounds.scaled(COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
-        let mostly_dead = log_bytes > floor_bytes.max(2 * self.schedule.weight_bytes());
-        let wait = match state {
+    pub fn next_start(&self, schedule: &Schedule, store: &dyn Persistence) -> Option<Duration> {
+        let interval = self.interval.filter(|_| !self.clean && self.state != State::Running)?;
+        let floor_bytes = self.bounds.scaled(COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
+        let mostly_dead = store.log_bytes()? > floor_bytes.max(2 * schedule.weight_bytes());
+        let wait = match self.state {
             State::Failure if mostly_dead => interval.min(COMPACTION_RETRY_PAUSE),
             _ if mostly_dead => Duration::ZERO,
             _ => interval,
         };
-        since.checked_add(wait)
+        self.since.checked_add(wait)
     }
 
-    pub(super) fn consider_compaction(&mut self) {
-        if self.next_compaction().is_some_and(|at| at <= self.monotonic()) {
-            self.compaction =
-                Compaction { state: State::Running, clean: true, cursor: None, ..self.compaction };
-            self.ports.persistence.compact();
+    pub fn consider(&mut self, now: Duration, schedule: &Schedule, store: &mut dyn Persistence) {
+        if self.next_start(schedule, store).is_some_and(|at| at <= now) {
+            (self.state, self.clean, self.cursor) = (State::Running, true, None);
+            store.compact();
         }
     }
 
-    pub(super) fn send_slice(&mut self) {
-        let mut records = self.schedule.records_after(self.compaction.cursor.as_ref());
-        let mut slice = Record::take_slice(&mut records, self.settings.bounds.count(SCAN_PER_TURN));
-        self.ports.persistence.slice(&slice, records.next().is_none());
-        self.compaction.cursor = slice.pop();
+    pub fn send_slice(&mut self, schedule: &Schedule, store: &mut dyn Persistence) {
+        let mut records = schedule.records_after(self.cursor.as_ref());
+        let mut slice = Record::take_slice(&mut records, Allowance::of_slice(self.bounds));
+        store.slice(&slice, records.next().is_none());
+        self.cursor = slice.pop();
     }
 
-    pub(super) fn end_compaction(&mut self, result: Result<(), String>) {
-        self.compaction.since = self.monotonic();
-        self.compaction.cursor = None;
-        self.compaction.clean &= result.is_ok();
-        self.compaction.state = if result.is_ok() { State::Success } else { State::Failure };
+    pub fn end(&mut self, result: Result<(), String>, ports: &mut Ports) {
+        self.since = ports.clock.monotonic();
+        self.cursor = None;
+        self.clean &= result.is_ok();
+        self.state = if result.is_ok() { State::Success } else { State::Failure };
         match result {
-            Ok(()) => self.report(Event::Compacted),
+            Ok(()) => ports.telemetry.record(Event::Compacted),
             Err(cause) => log::warn!("compaction failed, and the logfile stays as it was: {cause}"),
         }
     }

@@ -2,10 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{JOBS_PER_TURN, Scheduler};
+use super::{Deadline, Moment, Ports, gate::Gate, runs::Runs};
 use crate::{
     application::{
-        ports::Run,
+        Allowance, Bounds, Cost, Schedule,
+        ports::{Lease, Run},
         schedule::{Handle, LaneId, Place},
     },
     domain::{Id, Rule, Timestamp, duration},
@@ -13,61 +14,88 @@ use crate::{
 
 /// Jobs of one rule that are handled before the next rule has its go.
 const JOBS_PER_VISIT: usize = 128;
+/// Lanes that one turn wakes for their time.
+const ALARMS_PER_TURN: usize = 512;
 
-impl Scheduler {
-    pub(super) fn dispatch(&mut self) {
-        let (now, monotonic) = (self.now(), self.monotonic());
-        if self.schedule.lanes.ring(now, self.settings.bounds.count(JOBS_PER_TURN)) {
-            self.next_frame = monotonic + Duration::from_secs(1) / u32::from(self.settings.framerate);
+/// Keeps the timer's ticks a frame apart.
+pub struct Frames {
+    length: Duration,
+    /// By the monotonic clock: when the timer may next tick.
+    next: Duration,
+}
+
+/// One turn's dispatching, with all that it may change.
+pub struct Dispatch<'a> {
+    pub schedule: &'a mut Schedule,
+    pub runs: &'a mut Runs,
+    pub gate: &'a mut Gate,
+    pub ports: &'a mut Ports,
+    pub lease: Option<&'a Arc<dyn Lease>>,
+    pub bounds: Bounds,
+    pub now: Moment,
+}
+
+impl Frames {
+    pub fn new(framerate: u16) -> Self {
+        Self { length: Duration::from_secs(1) / u32::from(framerate), next: Duration::ZERO }
+    }
+
+    /// Asks for a turn at `alarm`, or at the end of the current frame if that is later.
+    pub fn wake_for(&self, alarm: Timestamp, now: Moment, deadline: &mut Deadline) {
+        let frame_left = self.next.saturating_sub(now.monotonic);
+        if !frame_left.is_zero() && alarm < now.wall.plus(frame_left) {
+            deadline.or_monotonic(Some(self.next));
+        } else {
+            deadline.or_wall(Some(alarm));
         }
-        for lane in self.slots.take_woken(monotonic) {
+    }
+}
+
+impl Dispatch<'_> {
+    pub fn run(&mut self, frames: &mut Frames) {
+        if self.schedule.lanes.ring(self.now.wall, self.bounds.count(ALARMS_PER_TURN)) {
+            frames.next = self.now.monotonic + frames.length;
+        }
+        for lane in self.gate.take_woken(self.runs.loads(), self.now.monotonic) {
             self.schedule.lanes.activate(lane);
         }
-        let mut work = 0;
-        while work < self.settings.bounds.count(JOBS_PER_TURN) {
-            if let Some(lane) = self.slots.next_starved() {
+        let mut allowance = Allowance::of_slice(self.bounds);
+        while !allowance.is_spent() {
+            if let Some(lane) = self.gate.next_starved(self.runs.loads()) {
                 self.schedule.lanes.activate_first(lane);
             }
             let Some(lane) = self.schedule.lanes.next_visit() else { break };
-            let (done, again) = self.visit(lane, now, monotonic);
+            let again = self.visit(lane, &mut allowance);
             self.schedule.lanes.end_visit(lane, again);
-            work += done.max(1);
         }
     }
 
-    /// Returns how many jobs it handled, and whether the lane has more that needs no waiting.
-    fn visit(&mut self, lane: LaneId, now: Timestamp, monotonic: Duration) -> (usize, bool) {
-        let most = self.settings.bounds.count(JOBS_PER_VISIT);
+    /// Returns whether the lane has more that needs no waiting.
+    fn visit(&mut self, lane: LaneId, allowance: &mut Allowance) -> bool {
         // No more are started than could be promoted, so the earliest jobs are always among the due.
-        let promoted = self.schedule.promote(lane, now, most);
-        for handled in 0..most {
-            let rest = |again| (promoted.max(handled), again || promoted == most);
-            let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return rest(false) };
-            if since > now {
+        let most = self.bounds.count(JOBS_PER_VISIT);
+        let promoted = self.schedule.promote(lane, self.now.wall, most);
+        allowance.spend(Cost::LOOK * (1 + promoted));
+        for _ in 0..most {
+            let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return promoted == most };
+            if since > self.now.wall {
                 // The clock went back. The next visit returns the job to the future.
-                return rest(true);
+                return true;
             }
-            if !self.handle_due(lane, job, since, now, monotonic) {
-                return rest(false);
+            allowance.spend(Cost::STEP);
+            if !self.handle_due(lane, job, since) {
+                return promoted == most;
             }
         }
-        (most, true)
+        true
     }
 
     /// Returns false if the job, and so its lane, has to wait.
-    fn handle_due(
-        &mut self,
-        lane: LaneId,
-        job: Handle,
-        since: Timestamp,
-        now: Timestamp,
-        monotonic: Duration,
-    ) -> bool {
+    fn handle_due(&mut self, lane: LaneId, job: Handle, since: Timestamp) -> bool {
         if self.schedule.is_moving() && self.schedule.correct_lane(job) {
             return true;
         }
-        if self.runs.is_full(self.settings.bounds) {
-            self.slots.cap(lane);
+        if !self.gate.admits_run(lane, self.runs.loads()) {
             return false;
         }
         if self.runs.is_open(self.schedule.view(job).id) {
@@ -75,26 +103,27 @@ impl Scheduler {
             return true;
         }
         let Some(rule) = self.schedule.lanes.rule(lane).cloned() else {
-            self.catch_up(job, now);
-            self.give_up(job, "no rule matches this job's id", now);
+            self.catch_up(job);
+            self.runs.give_up(job, None, "no rule matches this job's id", self.schedule, self.ports);
             return true;
         };
-        if rule.options.is_too_late(since, now) {
-            self.expire(job, &rule, now);
+        if rule.options.is_too_late(since, self.now.wall) {
+            self.expire(job, rule);
             return true;
         }
-        let admitted = self.slots.admits(lane, &rule, monotonic);
-        if admitted {
-            self.start(job, rule, now, monotonic);
+        let is_admitted = self.gate.admits_attempt(lane, &rule, self.runs.loads(), self.now.monotonic);
+        if is_admitted {
+            self.start(job, rule);
         }
-        admitted
+        is_admitted
     }
 
-    fn expire(&mut self, job: Handle, rule: &Rule, now: Timestamp) {
-        self.catch_up(job, now);
-        if rule.options.is_too_late(self.schedule.view(job).due(), now) {
+    fn expire(&mut self, job: Handle, rule: Arc<Rule>) {
+        self.catch_up(job);
+        if rule.options.is_too_late(self.schedule.view(job).due(), self.now.wall) {
             let allowed = duration::format(rule.options.max_late.unwrap_or_default());
-            self.give_up(job, &format!("expired: it could not start within {allowed} of its time"), now);
+            let reason = format!("expired: it could not start within {allowed} of its time");
+            self.runs.give_up(job, Some(rule), &reason, self.schedule, self.ports);
         } else {
             // A later occurrence is still in time.
             self.schedule.requeue(job);
@@ -102,19 +131,19 @@ impl Scheduler {
     }
 
     /// Moves a recurring job on to the latest occurrence that it has missed. A retry keeps its own.
-    fn catch_up(&mut self, job: Handle, now: Timestamp) {
+    fn catch_up(&mut self, job: Handle) {
         if self.schedule.detail(job).is_none() {
             return;
         }
         let view = self.schedule.view(job);
         if let Some(recurrence) = view.recurrence().filter(|_| view.failures() == 0) {
-            let time = recurrence.collapse(view.time, now);
+            let time = recurrence.collapse(view.time, self.now.wall);
             self.schedule.set_time(job, time);
         }
     }
 
-    fn start(&mut self, job: Handle, rule: Arc<Rule>, now: Timestamp, monotonic: Duration) {
-        self.catch_up(job, now);
+    fn start(&mut self, job: Handle, rule: Arc<Rule>) {
+        self.catch_up(job);
         let view = self.schedule.view(job);
         let run = Run {
             job: Id::unchecked(view.id),
@@ -122,18 +151,11 @@ impl Scheduler {
             payload: view.payload().cloned(),
             rule,
             attempt: view.failures().saturating_add(1),
-            started_at: now,
-            started: monotonic,
+            started_at: self.now.wall,
+            started: self.now.monotonic,
             trace: self.ports.telemetry.new_trace(),
-            lease: self.leadership.lease.clone(),
+            lease: self.lease.cloned(),
         };
-        self.schedule.take(job, Place::Running);
-        self.runs.open(run.job.clone(), job);
-        self.slots.occupy(&run.rule, monotonic);
-        if run.rule.options.at_most_once {
-            self.start_once_stored(job, run);
-        } else {
-            self.ports.runner.start(run);
-        }
+        self.runs.start(job, run, self.schedule, self.ports);
     }
 }

@@ -6,12 +6,17 @@
 use std::{
     ops::{Add, Sub},
     sync::Arc,
+    time::Duration,
 };
 
 use foldhash::HashMap;
 
 use crate::{
-    application::{Bounds, ClientId, Record, Reply},
+    application::{
+        Bounds, ClientId, Record, Reply, Schedule,
+        ports::{Persistence, StoreError},
+        schedule::{Handle, Place},
+    },
     domain::{Id, JobView, Rule},
 };
 
@@ -21,6 +26,8 @@ const BATCH_REQUESTS: usize = 2048;
 const BATCH_OWN_WRITES: usize = 1024;
 /// Bytes of records after which either share of a batch takes no more.
 const BATCH_BYTES: usize = 2 << 20;
+/// Before the scheduler's own writes are tried again after a failure.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Journal {
@@ -29,6 +36,10 @@ pub struct Journal {
     under_way: Option<Batch>,
     /// Kept for its allocations.
     spare: Batch,
+    /// Why the last batch failed.
+    failure: Option<String>,
+    /// By the monotonic clock: the end of the pause that follows a failure.
+    retry_at: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -130,6 +141,18 @@ impl Journal {
         self.open.steps.push(Step::Own);
     }
 
+    /// Adds the removal of a finished job to the open batch. False if it must wait for a batch to complete.
+    pub fn discard(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
+        let view = schedule.view(job);
+        if !self.has_room_for_own() || self.job_fate(view.id).is_some() {
+            return false;
+        }
+        self.grow(Size::default() - Size::of(view));
+        self.write_own(Record::RemoveJob(Id::unchecked(view.id)));
+        schedule.take(job, Place::Leaving);
+        true
+    }
+
     pub fn grow(&mut self, size: Size) {
         self.open.growth = self.open.growth + size;
     }
@@ -157,30 +180,55 @@ impl Journal {
         self.indexed().find_map(|batch| batch.rules.get(id).cloned())
     }
 
+    /// What the job will take once the waiting writes are applied. Nothing if it will not exist.
+    pub fn coming_size(&mut self, id: &str, schedule: &Schedule) -> Size {
+        match self.job_fate(id) {
+            Some(Fate::Put(size)) => size,
+            Some(Fate::Removed) => Size::default(),
+            _ => schedule.find(id).map(|job| Size::of(schedule.view(job))).unwrap_or_default(),
+        }
+    }
+
     /// Puts the open batch under way, if it has records and the way is free.
-    pub fn seal(&mut self) -> Option<&[Record]> {
-        if self.under_way.is_some() || self.open.records.is_empty() {
-            return None;
+    pub fn flush(&mut self, store: &mut dyn Persistence) {
+        if self.under_way.is_none() && !self.open.records.is_empty() {
+            let batch = self.take_open();
+            store.submit(&self.under_way.insert(batch).records);
         }
-        let batch = self.take_open();
-        Some(&self.under_way.insert(batch).records)
     }
 
-    /// Puts an empty batch under way, if there is no other. Returns whether it did.
-    pub fn seal_empty(&mut self) -> bool {
-        let is_empty = self.is_empty();
-        if is_empty {
-            self.under_way = Some(Batch::default());
+    /// Asks a failing store whether it works again, unless another batch is about to.
+    pub fn probe(&mut self, store: &mut dyn Persistence) {
+        if self.is_empty() && self.retry_at.is_none() {
+            store.submit(&self.under_way.insert(Batch::default()).records);
         }
-        is_empty
     }
 
-    pub fn take_under_way(&mut self) -> Option<Batch> {
-        self.under_way.take()
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.as_deref()
     }
 
-    pub fn take_open(&mut self) -> Batch {
-        std::mem::replace(&mut self.open, std::mem::take(&mut self.spare))
+    pub fn retry_at(&self) -> Option<Duration> {
+        self.retry_at
+    }
+
+    pub fn end_pause(&mut self, now: Duration) {
+        self.retry_at.take_if(|at| *at <= now);
+    }
+
+    pub fn forget_failure(&mut self) {
+        (self.failure, self.retry_at) = (None, None);
+    }
+
+    pub fn take_stored(&mut self) -> Batch {
+        self.forget_failure();
+        self.under_way.take().expect("storage answers each batch once")
+    }
+
+    /// The batch under way, if there is one, and the open one.
+    pub fn take_failed(&mut self, error: &StoreError, now: Duration) -> (Option<Batch>, Batch) {
+        (self.failure, self.retry_at) = (Some(error.to_string()), Some(now + RETRY_PAUSE));
+        (self.under_way.take(), self.take_open())
     }
 
     /// The open batch, if it only waits for the one that has just completed.
@@ -192,6 +240,10 @@ impl Journal {
         let Batch { records, steps, mut jobs, .. } = batch;
         jobs.clear();
         self.spare = Batch { records, steps, jobs, ..Batch::default() };
+    }
+
+    fn take_open(&mut self) -> Batch {
+        std::mem::replace(&mut self.open, std::mem::take(&mut self.spare))
     }
 
     /// Newest first.

@@ -2,74 +2,76 @@
 
 use std::sync::Arc;
 
-use super::Scheduler;
 use crate::application::{
     Code, Refusal, Schedule,
-    ports::{Lease, Role, StoreError},
+    ports::{Lease, Role},
 };
 
 #[derive(Default)]
 pub struct Leadership {
     /// `None` until the store has given one.
-    pub lease: Option<Arc<dyn Lease>>,
+    lease: Option<Arc<dyn Lease>>,
     /// Why it does not lead, or soon will not.
-    pub obstacle: Option<Refusal>,
+    obstacle: Option<Refusal>,
     /// The address of the node that leads instead.
-    pub leader: Option<String>,
+    leader: Option<String>,
+    is_draining: bool,
 }
 
-impl Scheduler {
-    pub(super) fn leads(&self) -> bool {
-        self.leadership.lease.as_ref().map_or(self.leadership.obstacle.is_none(), |lease| lease.is_running())
+impl Leadership {
+    pub fn leads(&self) -> bool {
+        self.lease.as_ref().map_or(self.obstacle.is_none(), |lease| lease.is_running())
+    }
+
+    pub fn may_start(&self) -> bool {
+        !self.is_draining && self.leads()
+    }
+
+    pub fn lease(&self) -> Option<&Arc<dyn Lease>> {
+        self.lease.as_ref()
+    }
+
+    pub fn leader(&self) -> Option<&str> {
+        self.leader.as_deref()
     }
 
     /// Without the lease even reads are refused, since another node may have changed anything.
-    pub(super) fn check_leads(&self) -> Result<(), Refusal> {
+    pub fn check_leads(&self) -> Result<(), Refusal> {
         if self.leads() {
             return Ok(());
         }
         let lapsed = || Refusal::new(Code::Unavailable, "this node's lease has run out; try again");
-        Err(self.leadership.obstacle.clone().unwrap_or_else(lapsed))
+        Err(self.obstacle.clone().unwrap_or_else(lapsed))
     }
 
-    pub(super) fn take_role(&mut self, role: Role) {
-        let lease = self.leadership.lease.clone();
-        self.leadership = match role {
+    /// Whether it leads, and expects to go on leading.
+    pub fn check_ready(&self) -> Result<(), Refusal> {
+        if self.is_draining {
+            return Err(Refusal::new(Code::Unavailable, "shutting down"));
+        }
+        self.obstacle.clone().map_or_else(|| self.check_leads(), Err)
+    }
+
+    pub fn drain(&mut self) {
+        self.is_draining = true;
+    }
+
+    /// Returns the schedule that must replace the one in memory, if there is one.
+    pub fn take_role(&mut self, role: Role) -> Option<Box<Schedule>> {
+        match role {
             Role::Leader { lease, schedule } => {
-                schedule.into_iter().for_each(|schedule| self.start_over(*schedule));
-                (self.storage_failure, self.retry_writes_at) = (None, None);
-                Leadership { lease: Some(lease), ..Leadership::default() }
+                (self.lease, self.obstacle, self.leader) = (Some(lease), None, None);
+                return schedule;
             }
             Role::Standby(leader) => {
                 let refusal = Refusal::new(Code::Standby, format!("{leader} leads, and this node stands by"));
-                Leadership { lease, obstacle: Some(refusal), leader: Some(leader) }
+                (self.obstacle, self.leader) = (Some(refusal), Some(leader));
             }
-            Role::Cut(cause) => Leadership {
-                lease,
-                obstacle: Some(Refusal::new(Code::Unavailable, cause + "; try again")),
-                leader: None,
-            },
-        };
-    }
-
-    /// Opens the schedule as the store held it, and fails the runs that it shows to be cut off.
-    pub(super) fn resume(&mut self) {
-        self.schedule.open();
-        self.schedule.set_file_rules(&self.file_rules);
-        for job in self.schedule.take_interrupted() {
-            let reason = "interrupted: ztick stopped during its run, and the delivery is at most once";
-            self.give_up(job, reason, self.now());
+            Role::Cut(cause) => {
+                (self.obstacle, self.leader) =
+                    (Some(Refusal::new(Code::Unavailable, cause + "; try again")), None);
+            }
         }
-    }
-
-    /// Goes on as after a restart, but for the attempts that are still under way.
-    fn start_over(&mut self, schedule: Schedule) {
-        if !self.journal.is_empty() {
-            self.fail_batches(&StoreError::Refused("the lease has changed hands".into()));
-        }
-        self.disown_runs();
-        self.slots.forget_lanes();
-        self.schedule = schedule;
-        self.resume();
+        None
     }
 }

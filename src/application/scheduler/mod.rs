@@ -1,35 +1,44 @@
-//! The state machine that owns the schedule.
+//! The state machine that owns the schedule. It only wires its parts together: each owns its state, and is
+//! handed whatever else it may change.
 
 mod access;
 mod ceilings;
 mod commit;
 mod compaction;
 mod dispatch;
+mod gate;
 mod journal;
 mod leadership;
-mod outcomes;
-mod requests;
+mod reads;
 mod retention;
 mod runs;
-mod slots;
+mod settings;
 mod writes;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
+pub use self::settings::{Deadline, Moment, Ports, Settings};
 use self::{
-    ceilings::Ceilings, compaction::Compaction, journal::Journal, leadership::Leadership, runs::Runs,
-    slots::Slots,
+    ceilings::Ceilings,
+    commit::Commit,
+    compaction::Compaction,
+    dispatch::{Dispatch, Frames},
+    gate::Gate,
+    journal::Journal,
+    leadership::Leadership,
+    retention::Retention,
+    runs::Runs,
+    writes::Writes,
 };
 use super::{
-    Bounds, ClientId, Code, Listing, Refusal, Reply, RuleView, Schedule,
-    ports::{Clock, Event, Persistence, Runner, StoreEvent, Telemetry},
+    Admission, Allowance, Caller, ClientId, Code, Command, Cost, Listing, Refusal, Reply, RuleView, Schedule,
+    Stats,
+    ports::{Event, Role, StoreError, StoreEvent},
 };
 use crate::domain::{JobView, Rule, Timestamp};
 
 /// The most for `[runner] workers`. Each is a thread, and no more runs than this are ever open.
-pub const WORKERS: usize = runs::OPEN_RUNS;
-/// Jobs that one turn may start, promote, move or expire, each.
-pub const JOBS_PER_TURN: usize = 512;
+pub const WORKERS: usize = gate::OPEN_RUNS;
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -39,81 +48,21 @@ pub const JOBS_PER_TURN: usize = 512;
 /// 4. `flush`, so that the writes of this turn share one batch.
 /// 5. Sleep until `deadline`, a client or an adapter.
 pub struct Scheduler {
-    schedule: Schedule,
     ports: Ports,
     settings: Settings,
+    schedule: Schedule,
     journal: Journal,
     runs: Runs,
-    slots: Slots,
-    compaction: Compaction,
+    gate: Gate,
+    frames: Frames,
     ceilings: Ceilings,
+    retention: Retention,
+    compaction: Compaction,
     leadership: Leadership,
-    file_rules: Vec<Arc<Rule>>,
-    /// Old jobs are due to be dropped, and storage has no room for that yet.
-    retention_waits: bool,
-    rng: fastrand::Rng,
     replies: VecDeque<(ClientId, Reply)>,
     started: Duration,
-    /// By the monotonic clock: when the timer may next tick.
-    next_frame: Duration,
-    /// While storage fails: when the scheduler's own writes may be tried again.
-    retry_writes_at: Option<Duration>,
-    /// The last turn stopped short of emptying the store's mailbox.
-    may_have_events: bool,
-    /// Why the last batch failed, if it did.
-    storage_failure: Option<String>,
-    draining: bool,
-}
-
-pub struct Ports {
-    pub clock: Box<dyn Clock>,
-    /// Before the store, so that at a drop processes are stopped before another node can take over.
-    pub runner: Box<dyn Runner>,
-    pub persistence: Box<dyn Persistence>,
-    pub telemetry: Box<dyn Telemetry>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub workers: usize,
-    /// The most timer ticks per second.
-    pub framerate: u16,
-    /// `None` turns all compaction off.
-    pub compaction_interval: Option<Duration>,
-    pub bounds: Bounds,
-    /// `None` keeps them for ever.
-    pub retain_executed: Option<Duration>,
-    pub retain_failed: Option<Duration>,
-    pub max_jobs: u64,
-    pub max_payload_bytes: u64,
-    /// For the random part of a retry's wait.
-    pub seed: u64,
-}
-
-/// When the next turn is needed, if nothing else happens first.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Deadline {
-    pub at_once: bool,
-    /// A batch is under way, so the sleep will probably be short.
-    pub awaits_storage: bool,
-    pub wall: Option<Timestamp>,
-    pub monotonic: Option<Duration>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            workers: 64,
-            framerate: 512,
-            compaction_interval: Some(Duration::from_secs(3600)),
-            bounds: Bounds::default(),
-            retain_executed: Some(Duration::from_secs(7 * 86_400)),
-            retain_failed: Some(Duration::from_secs(30 * 86_400)),
-            max_jobs: 50_000_000,
-            max_payload_bytes: 2048 << 20,
-            seed: 0,
-        }
-    }
+    /// The last turn stopped short of emptying the store's or the runner's mailbox.
+    has_mail: bool,
 }
 
 impl Scheduler {
@@ -121,132 +70,171 @@ impl Scheduler {
     pub fn new(schedule: Schedule, ports: Ports, settings: Settings) -> Self {
         let started = ports.clock.monotonic();
         let mut scheduler = Self {
-            ceilings: Ceilings::default(),
-            leadership: Leadership::default(),
-            file_rules: Vec::new(),
-            retention_waits: false,
-            rng: fastrand::Rng::with_seed(settings.seed),
+            schedule: Schedule::default(),
             journal: Journal::new(settings.bounds),
-            runs: Runs::default(),
-            slots: Slots::new(settings.workers),
-            compaction: Compaction::new(started),
+            runs: Runs::new(settings.seed),
+            gate: Gate::new(&settings),
+            frames: Frames::new(settings.framerate),
+            ceilings: Ceilings::new(&settings),
+            retention: Retention::new(&settings),
+            compaction: Compaction::new(&settings, started),
+            leadership: Leadership::default(),
             replies: VecDeque::new(),
+            has_mail: false,
             started,
-            next_frame: started,
-            retry_writes_at: None,
-            may_have_events: false,
-            storage_failure: None,
-            draining: false,
-            schedule,
             ports,
             settings,
         };
-        scheduler.resume();
+        scheduler.resume(schedule);
         scheduler.take_store_events();
         scheduler
     }
 
     /// Replaces the rules that are not stored. They hide stored ones of the same id.
     pub fn set_file_rules(&mut self, rules: Vec<Rule>) {
-        self.file_rules = rules.into_iter().map(Arc::new).collect();
-        self.schedule.set_file_rules(&self.file_rules);
+        self.schedule.set_file_rules(&rules.into_iter().map(Arc::new).collect::<Vec<_>>());
     }
 
-    /// Returns whether a batch completed, after which `Busy` requests are worth offering again.
+    /// Returns whether `Busy` requests are worth offering again.
     pub fn turn(&mut self) -> bool {
         let completed = self.take_store_events();
-        self.retry_writes_at.take_if(|at| *at <= self.ports.clock.monotonic());
-        self.collect_outcomes();
-        self.schedule.continue_moves(self.settings.bounds.count(JOBS_PER_TURN));
-        let (leads, may_start) = (self.leads(), self.may_start());
+        let now = self.ports.now();
+        self.has_mail |= self.take_outcomes(now);
+        let Self { ports, schedule, journal, runs, gate, leadership, .. } = self;
+        let bounds = self.settings.bounds;
+        let slice = || Allowance::of_slice(bounds);
+        journal.end_pause(now.monotonic);
+        schedule.continue_moves(slice());
+        let (leads, may_start) = (leadership.leads(), leadership.may_start());
         if may_start {
-            self.dispatch();
+            Dispatch { schedule, runs, gate, ports, lease: leadership.lease(), bounds, now }
+                .run(&mut self.frames);
         }
-        if leads {
-            self.store_progress();
+        if leads && journal.retry_at().is_none() {
+            runs.write(journal, schedule, ports);
         }
         if may_start {
-            self.drop_old_jobs();
-            self.trim_output();
-            self.consider_compaction();
+            self.retention.drop_old_jobs(now.wall, slice(), schedule, journal);
+            self.ceilings.trim_output(now.monotonic, slice(), schedule);
+            self.compaction.consider(now.monotonic, schedule, &mut *ports.persistence);
         }
         let (jobs, rules, pending) = self.levels();
         self.report(Event::Levels { jobs, rules, pending });
         completed
     }
 
-    /// Passes an event to telemetry.
-    pub fn report(&mut self, event: Event<'_>) {
-        self.ports.telemetry.record(event);
-    }
-
     pub fn next_reply(&mut self) -> Option<(ClientId, Reply)> {
         self.replies.pop_front()
     }
 
-    /// Gives `row` the listing's next slice, while it returns true. Returns whether the listing has ended.
-    pub fn list_jobs(&self, listing: &mut Listing, row: impl FnMut(JobView<'_>) -> bool) -> bool {
-        listing.next_jobs(&self.schedule, self.settings.bounds, row)
-    }
-
-    pub fn list_rules(&self, listing: &mut Listing, row: impl FnMut(&RuleView) -> bool) -> bool {
-        listing.next_rules(&self.schedule, self.settings.bounds, row)
+    pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
+        let is_served = if command == Command::Stats { Ok(()) } else { self.leadership.check_leads() };
+        let Self { schedule, journal, ceilings, .. } = self;
+        if let Err(refusal) =
+            is_served.and_then(|()| access::authorize(caller.scope, &mut command, schedule, journal))
+        {
+            return Admission::Now(Reply::Refused(refusal));
+        }
+        Admission::Now(match command {
+            Command::GetJob(id) if caller.behind && journal.has_room_for_client() => {
+                journal.read(caller.client, id);
+                return Admission::Later;
+            }
+            // Large replies wait for the connection to catch up, so that few of them are ever held.
+            _ if caller.behind && !command.is_write() => return Admission::Busy(command),
+            Command::GetJob(id) => reads::brief(schedule, &id),
+            Command::ShowJob(id) => reads::job(schedule, &id),
+            Command::GetRule(id) => reads::rule(schedule, &id),
+            Command::ListJobs(listing) => Reply::Jobs(Box::new(listing)),
+            Command::ListRules(listing) => Reply::Rules(Box::new(listing)),
+            Command::Stats => Reply::Stats(Box::new(self.stats())),
+            write => {
+                return Writes {
+                    client: caller.client,
+                    schedule,
+                    journal,
+                    ceilings,
+                    clock: &*self.ports.clock,
+                }
+                .admit(write);
+            }
+        })
     }
 
     /// Hands the open batch to storage, unless one is under way.
     pub fn flush(&mut self) {
-        if let Some(records) = self.journal.seal() {
-            self.ports.persistence.submit(records);
-        }
+        self.journal.flush(&mut *self.ports.persistence);
     }
 
     pub fn deadline(&self) -> Deadline {
         let mut deadline = Deadline {
-            at_once: self.schedule.is_moving() || self.runs.more_finished || self.may_have_events,
+            at_once: self.schedule.is_moving() || self.has_mail,
             awaits_storage: !self.journal.is_empty(),
             wall: None,
-            monotonic: self.retry_writes_at,
+            monotonic: self.journal.retry_at(),
         };
-        if !self.may_start() {
+        if !self.leadership.may_start() {
             return deadline;
         }
-        deadline.at_once |= self.schedule.lanes.any_active() || self.slots.has_news();
-        deadline.or_monotonic(self.next_compaction());
-        deadline.or_monotonic(self.slots.next_unthrottle());
-        deadline.wall = self.next_drop();
+        deadline.at_once |= self.schedule.lanes.any_active() || self.gate.has_news(self.runs.loads());
+        deadline.or_monotonic(self.compaction.next_start(&self.schedule, &*self.ports.persistence));
+        deadline.or_monotonic(self.gate.next_unthrottle());
+        deadline.or_wall(self.retention.next_drop(&self.schedule));
         if let Some(alarm) = self.schedule.lanes.next_alarm() {
-            let frame_left = self.next_frame.saturating_sub(self.monotonic());
-            if !frame_left.is_zero() && alarm < self.now().plus(frame_left) {
-                deadline.or_monotonic(Some(self.next_frame));
-            } else {
-                deadline.wall = Some(deadline.wall.map_or(alarm, |other| other.min(alarm)));
-            }
+            self.frames.wake_for(alarm, self.ports.now(), &mut deadline);
         }
         deadline
+    }
+
+    /// Gives `row` the listing's next slice, while it returns true. Returns whether the listing has ended.
+    pub fn list_jobs(&self, listing: &mut Listing, row: impl FnMut(JobView<'_>) -> bool) -> bool {
+        listing.next_jobs(&self.schedule, Allowance::of_slice(self.settings.bounds), row)
+    }
+
+    pub fn list_rules(&self, listing: &mut Listing, row: impl FnMut(&RuleView) -> bool) -> bool {
+        listing.next_rules(&self.schedule, Allowance::of_slice(self.settings.bounds), row)
+    }
+
+    pub fn stats(&self) -> Stats {
+        let (jobs, rules, pending) = self.levels();
+        Stats {
+            uptime: self.monotonic().saturating_sub(self.started),
+            jobs,
+            rules,
+            pending,
+            leads: self.leadership.leads(),
+            leader: self.leadership.leader().map(str::to_owned),
+            in_flight: self.runs.loads().total().attempts as u64,
+            persistence: self.ports.persistence.name(),
+            compaction: self.compaction.state_name(),
+            framerate: self.settings.framerate,
+        }
     }
 
     /// Why writes would be refused, if they would. While storage fails, asking also probes it, since
     /// a load balancer sends no writes that could show its recovery.
     pub fn check_ready(&mut self) -> Result<(), Refusal> {
-        if self.draining {
-            return Err(Refusal::new(Code::Unavailable, "shutting down"));
-        }
-        self.leadership.obstacle.clone().map_or_else(|| self.check_leads(), Err)?;
-        let Some(cause) = &self.storage_failure else { return Ok(()) };
-        if self.retry_writes_at.is_none() && self.journal.seal_empty() {
-            self.ports.persistence.submit(&[]);
-        }
-        Err(Refusal::new(Code::Unavailable, format!("storage is failing ({cause})")))
+        self.leadership.check_ready()?;
+        let Some(cause) = self.journal.failure() else { return Ok(()) };
+        let refusal = Refusal::new(Code::Unavailable, format!("storage is failing ({cause})"));
+        self.journal.probe(&mut *self.ports.persistence);
+        Err(refusal)
     }
 
     /// Starts nothing more. Requests and outcomes are still stored.
     pub fn drain(&mut self) {
-        self.draining = true;
+        self.leadership.drain();
     }
 
     /// Nothing runs, and nothing waits to be stored that still could be.
     pub fn is_settled(&self) -> bool {
-        self.journal.is_empty() && self.slots.in_flight() == 0 && (self.runs.is_empty() || !self.leads())
+        let load = self.runs.loads().total();
+        self.journal.is_empty() && load.attempts == 0 && (load.runs == 0 || !self.leadership.leads())
+    }
+
+    /// Passes an event to telemetry.
+    pub fn report(&mut self, event: Event<'_>) {
+        self.ports.telemetry.record(event);
     }
 
     pub fn now(&self) -> Timestamp {
@@ -257,13 +245,9 @@ impl Scheduler {
         self.ports.clock.monotonic()
     }
 
-    fn may_start(&self) -> bool {
-        !self.draining && self.leads()
-    }
-
     /// Jobs by status, rules, and jobs that are due and wait. What a standby remembers does not count.
     fn levels(&self) -> ([u64; 4], u64, u64) {
-        if !self.leads() {
+        if !self.leadership.leads() {
             return Default::default();
         }
         (self.schedule.counts(), self.schedule.rules().len() as u64, self.schedule.pending())
@@ -272,25 +256,61 @@ impl Scheduler {
     /// Returns whether a batch may have completed. One is enough for a turn: the next may complete while
     /// this one is applied.
     fn take_store_events(&mut self) -> bool {
-        self.may_have_events = false;
-        while !self.may_have_events
+        self.has_mail = false;
+        while !self.has_mail
             && let Some(event) = self.ports.persistence.poll()
         {
-            self.may_have_events = matches!(event, StoreEvent::Stored(_) | StoreEvent::Role(_));
+            self.has_mail = matches!(event, StoreEvent::Stored(_) | StoreEvent::Role(_));
             match event {
-                StoreEvent::Stored(result) => self.complete_batch(result),
+                StoreEvent::Stored(Ok(())) => {
+                    self.commit().complete();
+                    self.compaction.note_write();
+                }
+                StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
                 StoreEvent::Role(role) => self.take_role(role),
-                StoreEvent::SliceWanted => self.send_slice(),
-                StoreEvent::Compacted(result) => self.end_compaction(result),
+                StoreEvent::SliceWanted => {
+                    self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
+                }
+                StoreEvent::Compacted(result) => self.compaction.end(result, &mut self.ports),
             }
         }
-        self.may_have_events
+        self.has_mail
     }
-}
 
-impl Deadline {
-    /// Brings the monotonic deadline forward to `other`, if that is earlier.
-    pub fn or_monotonic(&mut self, other: Option<Duration>) {
-        self.monotonic = self.monotonic.into_iter().chain(other).min();
+    /// Returns whether the runner may have more.
+    fn take_outcomes(&mut self, now: Moment) -> bool {
+        let mut allowance = Allowance::of_slice(self.settings.bounds);
+        while !allowance.is_spent()
+            && let Some(finished) = self.ports.runner.poll()
+        {
+            allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
+            self.runs.end_attempt(&finished, now, &mut self.schedule, &mut self.ports);
+        }
+        allowance.is_spent()
+    }
+
+    fn take_role(&mut self, role: Role) {
+        let has_won = matches!(role, Role::Leader { .. });
+        if let Some(schedule) = self.leadership.take_role(role) {
+            self.commit().fail(&StoreError::Refused("the lease has changed hands".into()));
+            self.resume(*schedule);
+        }
+        if has_won {
+            self.journal.forget_failure();
+        }
+    }
+
+    /// Goes on from what the store held, as after a restart but for the attempts that are still under way.
+    fn resume(&mut self, mut schedule: Schedule) {
+        schedule.open();
+        schedule.set_file_rules(&self.schedule.rules().file_rules());
+        self.schedule = schedule;
+        self.gate.forget_lanes();
+        self.runs.resume(&mut self.schedule, &mut self.ports);
+    }
+
+    fn commit(&mut self) -> Commit<'_> {
+        let Self { journal, schedule, runs, gate, ports, replies, leadership, .. } = self;
+        Commit { journal, schedule, runs, gate, ports, replies, may_start: leadership.may_start() }
     }
 }

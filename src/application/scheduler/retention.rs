@@ -2,62 +2,54 @@
 
 use std::time::Duration;
 
-use super::{Scheduler, journal::Size};
+use super::{Settings, journal::Journal};
 use crate::{
-    application::{
-        Record,
-        schedule::{Handle, Place},
-    },
-    domain::{Id, Status, Timestamp},
+    application::{Allowance, Cost, Schedule, schedule::Handle},
+    domain::{Status, Timestamp},
 };
 
 /// Jobs that finished close together leave in one batch.
 const GRAIN: Duration = Duration::from_millis(100);
 
-impl Scheduler {
-    pub(super) fn drop_old_jobs(&mut self) {
-        let now = self.now();
-        self.retention_waits = false;
-        while let Some((_, job)) = self.oldest_finished().filter(|(at, _)| *at <= now) {
-            if self.retry_writes_at.is_some() || !self.discard(job) {
-                // A batch or the retry will bring another turn.
-                self.retention_waits = true;
-                return;
-            }
+pub struct Retention {
+    /// `None` keeps them for ever.
+    periods: [(Status, Option<Duration>); 2],
+    /// Old jobs are due to be dropped, and storage has no room for that yet. A batch or a retry will bring a turn.
+    is_waiting: bool,
+}
+
+impl Retention {
+    pub fn new(settings: &Settings) -> Self {
+        let periods =
+            [(Status::Executed, settings.retain_executed), (Status::Failed, settings.retain_failed)];
+        Self { periods, is_waiting: false }
+    }
+
+    pub fn drop_old_jobs(
+        &mut self,
+        now: Timestamp,
+        mut allowance: Allowance,
+        schedule: &mut Schedule,
+        journal: &mut Journal,
+    ) {
+        self.is_waiting = false;
+        while !self.is_waiting
+            && let Some((_, job)) = self.oldest(schedule).filter(|(at, _)| *at <= now)
+        {
+            self.is_waiting =
+                allowance.is_spent() || journal.retry_at().is_some() || !journal.discard(job, schedule);
+            allowance.spend(Cost::STEP);
         }
     }
 
-    pub(super) fn next_drop(&self) -> Option<Timestamp> {
-        self.oldest_finished().filter(|_| !self.retention_waits).map(|(at, _)| at.plus(GRAIN))
-    }
-
-    /// Adds the removal of a finished job to the open batch. False if it must wait for a batch to complete.
-    pub(super) fn discard(&mut self, job: Handle) -> bool {
-        let view = self.schedule.view(job);
-        if !self.journal.has_room_for_own() || self.journal.job_fate(view.id).is_some() {
-            return false;
-        }
-        self.journal.grow(Size::default() - Size::of(view));
-        self.journal.write_own(Record::RemoveJob(Id::unchecked(view.id)));
-        self.schedule.take(job, Place::Leaving);
-        true
-    }
-
-    /// Undoes `discard` after its batch has failed.
-    pub(super) fn keep(&mut self, id: &str) {
-        if let Some(job) = self.schedule.find(id) {
-            self.schedule.requeue(job);
-        }
+    pub fn next_drop(&self, schedule: &Schedule) -> Option<Timestamp> {
+        self.oldest(schedule).filter(|_| !self.is_waiting).map(|(at, _)| at.plus(GRAIN))
     }
 
     /// The job whose time is up first, and when.
-    fn oldest_finished(&self) -> Option<(Timestamp, Handle)> {
-        let kinds = [
-            (Status::Executed, self.settings.retain_executed),
-            (Status::Failed, self.settings.retain_failed),
-        ];
-        let ends = kinds.into_iter().filter_map(|(status, retain)| {
-            let (finished_at, job) = self.schedule.oldest(status)?;
+    fn oldest(&self, schedule: &Schedule) -> Option<(Timestamp, Handle)> {
+        let ends = self.periods.into_iter().filter_map(|(status, retain)| {
+            let (finished_at, job) = schedule.oldest(status)?;
             Some((finished_at.plus(retain?), job))
         });
         // The end of the range stands for a time that never comes.

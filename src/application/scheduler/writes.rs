@@ -5,28 +5,52 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::{
-    Scheduler,
-    journal::{Answer, Size},
+    ceilings::Ceilings,
+    journal::{Answer, Journal, Size},
 };
 use crate::{
-    application::{Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply},
+    application::{
+        Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, ports::Clock,
+    },
     domain::{Id, Job, Rule, RunState, Status, Timestamp, excerpt},
 };
 
-impl Scheduler {
-    pub(super) fn set_job(&mut self, client: ClientId, job: Job) -> Result<Admission, Refusal> {
+/// One client's write, with all that it may change.
+pub struct Writes<'a> {
+    pub client: ClientId,
+    pub schedule: &'a mut Schedule,
+    pub journal: &'a mut Journal,
+    pub ceilings: &'a mut Ceilings,
+    pub clock: &'a dyn Clock,
+}
+
+impl Writes<'_> {
+    pub fn admit(&mut self, command: Command) -> Admission {
+        if !self.journal.has_room_for_client() {
+            return Admission::Busy(command);
+        }
+        let admission = match command {
+            Command::SetJob(job) => self.set_job(job),
+            Command::SetJobs { jobs, create_only } => self.set_jobs(jobs, create_only),
+            Command::RunJob(id) => self.run_job(id),
+            Command::RemoveJob(id) => Ok(self.remove_job(id)),
+            Command::SetRule(rule) => self.set_rule(*rule),
+            Command::RemoveRule(id) => self.remove_rule(id),
+            Command::PauseRule(id) => Ok(self.pause_rule(id, true)),
+            Command::ResumeRule(id) => Ok(self.pause_rule(id, false)),
+            read => unreachable!("{read} is no write"),
+        };
+        admission.unwrap_or_else(|refusal| Admission::Now(Reply::Refused(refusal)))
+    }
+
+    fn set_job(&mut self, job: Job) -> Result<Admission, Refusal> {
         if !self.make_room(std::slice::from_ref(&job))? {
             return Ok(Admission::Busy(Command::SetJob(job)));
         }
-        Ok(self.write(client, Some(Record::PutJob(job)), Answer::Fixed(Reply::Done)))
+        Ok(self.write(Some(Record::PutJob(job)), Answer::Fixed(Reply::Done)))
     }
 
-    pub(super) fn set_jobs(
-        &mut self,
-        client: ClientId,
-        jobs: Vec<Job>,
-        create_only: bool,
-    ) -> Result<Admission, Refusal> {
+    fn set_jobs(&mut self, jobs: Vec<Job>, create_only: bool) -> Result<Admission, Refusal> {
         let mut seen = HashSet::default();
         if let Some(twice) = jobs.iter().find(|job| !seen.insert(&job.id)) {
             return Err(Refusal::new(
@@ -34,10 +58,12 @@ impl Scheduler {
                 format!("the id {} is given twice", excerpt(&twice.id)),
             ));
         }
-        if let Some(taken) = jobs.iter().find(|job| create_only && self.coming_size(&job.id).jobs > 0) {
+        if let Some(taken) =
+            jobs.iter().find(|job| create_only && self.journal.coming_size(&job.id, self.schedule).jobs > 0)
+        {
             let refusal =
                 Refusal::new(Code::Exists, format!("the job {} exists already", excerpt(&taken.id)));
-            return Ok(self.refuse_for_job(client, &taken.id, Reply::Refused(refusal)));
+            return Ok(self.refuse_for_job(&taken.id, Reply::Refused(refusal)));
         }
         if jobs.is_empty() {
             return Ok(Admission::Now(Reply::Done));
@@ -45,19 +71,19 @@ impl Scheduler {
         if !self.make_room(&jobs)? {
             return Ok(Admission::Busy(Command::SetJobs { jobs, create_only }));
         }
-        Ok(self.write(client, jobs.into_iter().map(Record::PutJob), Answer::Fixed(Reply::Done)))
+        Ok(self.write(jobs.into_iter().map(Record::PutJob), Answer::Fixed(Reply::Done)))
     }
 
-    pub(super) fn remove_job(&mut self, client: ClientId, id: Id) -> Admission {
-        let size = self.coming_size(&id);
+    fn remove_job(&mut self, id: Id) -> Admission {
+        let size = self.journal.coming_size(&id, self.schedule);
         if size.jobs == 0 {
-            return self.refuse_for_job(client, &id, Reply::NotFound);
+            return self.refuse_for_job(&id, Reply::NotFound);
         }
         self.journal.grow(Size::default() - size);
-        self.write(client, Some(Record::RemoveJob(id)), Answer::Fixed(Reply::Done))
+        self.write(Some(Record::RemoveJob(id)), Answer::Fixed(Reply::Done))
     }
 
-    pub(super) fn run_job(&mut self, client: ClientId, id: Id) -> Result<Admission, Refusal> {
+    fn run_job(&mut self, id: Id) -> Result<Admission, Refusal> {
         if self.journal.job_fate(&id).is_some() {
             return Ok(Admission::Busy(Command::RunJob(id)));
         }
@@ -68,7 +94,7 @@ impl Scheduler {
             return Err(Refusal::new(Code::Conflict, "the job is running; ask again when it has finished"));
         }
         // The run id comes from the time, so the time must move even if the clock has not.
-        let now = self.now();
+        let now = self.clock.now();
         let time = Timestamp(now.0 - i64::from(now == job.time));
         let progress = Progress {
             id: id.clone(),
@@ -77,39 +103,37 @@ impl Scheduler {
             state: RunState::default(),
             attempt: None,
         };
-        Ok(self.write(client, Some(Record::Progress(Box::new(progress))), Answer::Job(id)))
+        Ok(self.write(Some(Record::Progress(Box::new(progress))), Answer::Job(id)))
     }
 
-    pub(super) fn set_rule(&mut self, client: ClientId, rule: Rule) -> Result<Admission, Refusal> {
+    fn set_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
         rule.check()?;
         self.refuse_file_rule(&rule.id)?;
         let rule = Arc::new(rule);
-        Ok(self.write(client, Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))
+        Ok(self.write(Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))
     }
 
-    pub(super) fn remove_rule(&mut self, client: ClientId, id: Id) -> Result<Admission, Refusal> {
+    fn remove_rule(&mut self, id: Id) -> Result<Admission, Refusal> {
         self.refuse_file_rule(&id)?;
-        Ok(self.write_to_rule(client, &id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
+        Ok(self.write_to_rule(&id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
     }
 
-    pub(super) fn pause_rule(&mut self, client: ClientId, id: Id, paused: bool) -> Admission {
-        self.write_to_rule(client, &id.clone(), Record::Pause { rule: id, paused }, Answer::Rule)
+    fn pause_rule(&mut self, id: Id, paused: bool) -> Admission {
+        self.write_to_rule(&id.clone(), Record::Pause { rule: id, paused }, Answer::Rule)
     }
 
-    fn write_to_rule(
-        &mut self,
-        client: ClientId,
-        id: &str,
-        record: Record,
-        answer: fn(Arc<Rule>) -> Answer,
-    ) -> Admission {
+    fn write_to_rule(&mut self, id: &str, record: Record, answer: fn(Arc<Rule>) -> Answer) -> Admission {
         let rules = self.schedule.rules();
         let coming = self.journal.rule_fate(id).filter(|_| !rules.is_from_file(id));
         match (coming, rules.get(id).cloned()) {
-            (Some(None), _) => self.write(client, None, Answer::Fixed(Reply::NotFound)),
+            (Some(None), _) => self.write(None, Answer::Fixed(Reply::NotFound)),
             (None, None) => Admission::Now(Reply::NotFound),
-            (Some(Some(rule)), _) | (None, Some(rule)) => self.write(client, Some(record), answer(rule)),
+            (Some(Some(rule)), _) | (None, Some(rule)) => self.write(Some(record), answer(rule)),
         }
+    }
+
+    fn make_room(&mut self, jobs: &[Job]) -> Result<bool, Refusal> {
+        self.ceilings.make_room(jobs, self.schedule, self.journal, self.clock)
     }
 
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {
@@ -123,20 +147,15 @@ impl Scheduler {
     }
 
     /// A refusal that rests on a write that is not durable yet waits for it.
-    fn refuse_for_job(&mut self, client: ClientId, id: &str, reply: Reply) -> Admission {
+    fn refuse_for_job(&mut self, id: &str, reply: Reply) -> Admission {
         match self.journal.job_fate(id) {
-            Some(_) => self.write(client, None, Answer::Fixed(reply)),
+            Some(_) => self.write(None, Answer::Fixed(reply)),
             None => Admission::Now(reply),
         }
     }
 
-    fn write(
-        &mut self,
-        client: ClientId,
-        records: impl IntoIterator<Item = Record>,
-        answer: Answer,
-    ) -> Admission {
-        self.journal.write(client, records, answer);
+    fn write(&mut self, records: impl IntoIterator<Item = Record>, answer: Answer) -> Admission {
+        self.journal.write(self.client, records, answer);
         Admission::Later
     }
 }

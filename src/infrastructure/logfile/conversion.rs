@@ -14,13 +14,12 @@ use super::{
     rewrite::Rewrite,
     source::{Format, Item, Source},
 };
-use crate::{
-    application::{Record, SNAPSHOT_SLICE_BYTES},
-    domain::Timestamp,
-};
+use crate::{application::Record, domain::Timestamp};
 
 /// Oldest first.
 const OLDER_SUFFIXES: [&str; 2] = [".compressed", ".to_compress"];
+/// Bytes of records after which a frame ends. A reader holds each frame in memory whole.
+const FRAME_BYTES: usize = 512 << 10;
 
 /// `file` is the locked logfile. Returns it or its locked replacement, and the files for the caller to
 /// remove once that is durable under its name.
@@ -136,7 +135,7 @@ impl Output {
         for record in records {
             self.bytes += record.weight_bytes();
             self.records.push(record);
-            if self.bytes >= SNAPSHOT_SLICE_BYTES {
+            if self.bytes >= FRAME_BYTES {
                 self.flush()?;
             }
         }

@@ -4,12 +4,9 @@ use std::{io, path::Path};
 
 use super::{Location, OpenError, format::Frame, log::Log, recovery::recover};
 use crate::{
-    application::{Loader, Record, Schedule, ports::Clock},
+    application::{Allowance, Loader, Record, Schedule, ports::Clock},
     infrastructure::clock::SystemClock,
 };
-
-/// In one frame, which a reader holds in memory whole.
-const FRAME_RECORDS: usize = 2048;
 
 /// What a daemon would load.
 pub fn read_all(path: &Path) -> Result<Schedule, OpenError> {
@@ -28,7 +25,7 @@ pub fn fill(path: &Path, mut records: impl Iterator<Item = Record>) -> Result<()
     }
     let mut rewrite = log.begin_rewrite()?;
     loop {
-        let slice = Record::take_slice(&mut records, FRAME_RECORDS);
+        let slice = Record::take_slice(&mut records, Allowance::default());
         if slice.is_empty() {
             return Ok(log.adopt(rewrite).map(drop)?);
         }

@@ -6,10 +6,7 @@ use super::{
     failure::Failure,
     session::{Fence, IfMissing, Session},
 };
-use crate::application::{Record, Schedule};
-
-/// In one statement: as many as a daemon's own batches have.
-const BATCH_RECORDS: usize = 2048;
+use crate::application::{Allowance, Record, Schedule};
 
 pub fn read_all(database: &Database) -> Result<Schedule, Failure> {
     block_on(async { alone(database, IfMissing::Fail).await?.0.load().await })
@@ -23,7 +20,7 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
             return Err(Failure::Setup("it is not empty; choose another schema, or drop that one".into()));
         }
         loop {
-            let batch = Record::take_slice(&mut records, BATCH_RECORDS);
+            let batch = Record::take_slice(&mut records, Allowance::default());
             if batch.is_empty() {
                 session.extend(fence, 0.0).await?;
                 return session.run("COMMIT").await;

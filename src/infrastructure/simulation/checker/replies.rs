@@ -111,8 +111,10 @@ pub fn check_slice(asked: &Listing, scope: &Scope, until: Option<&Id>, rows: &[J
             && until.is_none_or(|until| job.id <= *until)
             && asked.status.is_none_or(|status| status == job.status)
     });
-    let expected: Vec<_> = expected.take(asked.limit.unwrap_or(u64::MAX) as usize).cloned().collect();
-    assert_eq!(rows, expected, "wrong rows for {asked:?}");
+    // Not the history, of which a write in the same turn may have dropped some to make room.
+    let brief = |job: &Job| (job.id.clone(), job.time, job.status);
+    let expected: Vec<_> = expected.take(asked.limit.unwrap_or(u64::MAX) as usize).map(brief).collect();
+    assert_eq!(rows.iter().map(brief).collect::<Vec<_>>(), expected, "wrong rows for {asked:?}");
 }
 
 fn is_denied(command: &Command, scope: &Scope, model: &Model, coming: &[&Command]) -> Option<bool> {

@@ -1,0 +1,17 @@
+//! The replies that only look at the schedule.
+
+use crate::application::{Reply, Schedule};
+
+pub fn brief(schedule: &Schedule, id: &str) -> Reply {
+    let job = schedule.find(id).map(|job| schedule.view(job));
+    job.map_or(Reply::NotFound, |job| Reply::Brief(job.status, job.time))
+}
+
+pub fn job(schedule: &Schedule, id: &str) -> Reply {
+    schedule.find(id).map_or(Reply::NotFound, |job| Reply::Job(Box::new(schedule.view(job).to_job())))
+}
+
+pub fn rule(schedule: &Schedule, id: &str) -> Reply {
+    let rules = schedule.rules();
+    rules.get(id).map_or(Reply::NotFound, |rule| Reply::Rule(rules.view(rule)))
+}

@@ -1,0 +1,163 @@
+//! The open runs by their job's id. What they take is counted here alone, from their stages.
+
+use std::{
+    collections::{VecDeque, hash_map::Entry},
+    ops::{AddAssign, SubAssign},
+    sync::Arc,
+};
+
+use foldhash::HashMap;
+
+use super::stage::Stage;
+use crate::{
+    application::schedule::Handle,
+    domain::{Id, Rule},
+};
+
+#[derive(Default)]
+pub struct Table {
+    runs: HashMap<Id, OpenRun>,
+    /// Those that await a batch, oldest first.
+    unbatched: VecDeque<Id>,
+    loads: Loads,
+}
+
+pub struct OpenRun {
+    /// Where its job was when it opened. The job may have been replaced or removed since.
+    pub job: Handle,
+    /// `None` if no rule matched.
+    pub rule: Option<Arc<Rule>>,
+    pub stage: Stage,
+}
+
+/// What the open runs take, in all and by rule.
+#[derive(Default)]
+pub struct Loads {
+    total: Load,
+    by_rule: HashMap<Id, Load>,
+    releases: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Load {
+    pub runs: usize,
+    pub attempts: usize,
+    pub workers: usize,
+}
+
+impl Table {
+    pub fn get(&self, id: &str) -> Option<&OpenRun> {
+        self.runs.get(id)
+    }
+
+    pub fn ids(&self) -> Vec<Id> {
+        let mut ids: Vec<_> = self.runs.keys().cloned().collect();
+        // The map's order differs between processes, and a simulation must replay.
+        ids.sort_unstable();
+        ids
+    }
+
+    pub fn loads(&self) -> &Loads {
+        &self.loads
+    }
+
+    pub fn open(&mut self, id: Id, run: OpenRun) {
+        assert!(run.stage.may_follow(None), "a run cannot open as {:?}", run.stage);
+        self.loads.change(&run, Load::default(), run.load());
+        self.unbatched.extend(run.stage.awaits_batch().then(|| id.clone()));
+        assert!(self.runs.insert(id, run).is_none(), "an id has one open run at most");
+    }
+
+    /// Returns the stage that it leaves.
+    pub fn advance(&mut self, id: &Id, next: Stage) -> Stage {
+        let run = self.runs.get_mut(id).expect("the run is open");
+        assert!(next.may_follow(Some(&run.stage)), "{next:?} cannot follow {:?}", run.stage);
+        let before = run.load();
+        let left = std::mem::replace(&mut run.stage, next);
+        self.loads.change(run, before, run.load());
+        self.unbatched.extend(run.stage.awaits_batch().then(|| id.clone()));
+        left
+    }
+
+    pub fn close(&mut self, id: &str) -> OpenRun {
+        let run = self.runs.remove(id).expect("the run is open");
+        self.loads.change(&run, run.load(), Load::default());
+        run
+    }
+
+    pub fn unbatched(&self) -> usize {
+        self.unbatched.len()
+    }
+
+    /// The caller advances the run, closes it or puts it back.
+    pub fn next_unbatched(&mut self) -> Option<Id> {
+        self.unbatched.pop_front()
+    }
+
+    pub fn put_back(&mut self, id: Id) {
+        self.unbatched.push_back(id);
+    }
+}
+
+impl OpenRun {
+    fn load(&self) -> Load {
+        let is_attempt = self.stage.is_attempt();
+        let takes_worker = self.rule.as_ref().is_some_and(|rule| rule.target.takes_worker());
+        Load { runs: 1, attempts: is_attempt.into(), workers: (is_attempt && takes_worker).into() }
+    }
+}
+
+impl Loads {
+    pub fn total(&self) -> Load {
+        self.total
+    }
+
+    /// With `None`, of the jobs that no rule matched.
+    pub fn of(&self, rule: Option<&Rule>) -> Load {
+        self.by_rule.get(key(rule)).copied().unwrap_or_default()
+    }
+
+    /// Grows whenever a run gives up something that another may be waiting for.
+    pub fn releases(&self) -> u64 {
+        self.releases
+    }
+
+    fn change(&mut self, run: &OpenRun, before: Load, after: Load) {
+        if before == after {
+            return;
+        }
+        self.releases += u64::from(before != Load::default());
+        self.total += after;
+        self.total -= before;
+        let mut own = match self.by_rule.entry(Id::unchecked(key(run.rule.as_deref()))) {
+            Entry::Occupied(own) => own,
+            Entry::Vacant(none) => none.insert_entry(Load::default()),
+        };
+        *own.get_mut() += after;
+        *own.get_mut() -= before;
+        if *own.get() == Load::default() {
+            own.remove();
+        }
+    }
+}
+
+/// No rule has an empty id.
+fn key(rule: Option<&Rule>) -> &str {
+    rule.map_or("", |rule| &rule.id)
+}
+
+impl AddAssign for Load {
+    fn add_assign(&mut self, other: Self) {
+        self.runs += other.runs;
+        self.attempts += other.attempts;
+        self.workers += other.workers;
+    }
+}
+
+impl SubAssign for Load {
+    fn sub_assign(&mut self, other: Self) {
+        self.runs -= other.runs;
+        self.attempts -= other.attempts;
+        self.workers -= other.workers;
+    }
+}

@@ -1,0 +1,86 @@
+//! What the scheduler is given, and what it asks of whoever drives it.
+
+use std::time::Duration;
+
+use crate::{
+    application::{
+        Bounds,
+        ports::{Clock, Persistence, Runner, Telemetry},
+    },
+    domain::Timestamp,
+};
+
+pub struct Ports {
+    pub clock: Box<dyn Clock>,
+    /// Before the store, so that at a drop processes are stopped before another node can take over.
+    pub runner: Box<dyn Runner>,
+    pub persistence: Box<dyn Persistence>,
+    pub telemetry: Box<dyn Telemetry>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub workers: usize,
+    /// The most timer ticks per second.
+    pub framerate: u16,
+    /// `None` turns all compaction off.
+    pub compaction_interval: Option<Duration>,
+    /// `None` keeps them for ever.
+    pub retain_executed: Option<Duration>,
+    pub retain_failed: Option<Duration>,
+    pub max_jobs: u64,
+    pub max_payload_bytes: u64,
+    pub bounds: Bounds,
+    /// For the random part of a retry's wait.
+    pub seed: u64,
+}
+
+/// When the next turn is needed, if nothing else happens first.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Deadline {
+    pub at_once: bool,
+    /// A batch is under way, so the sleep will probably be short.
+    pub awaits_storage: bool,
+    pub wall: Option<Timestamp>,
+    pub monotonic: Option<Duration>,
+}
+
+/// One reading of both clocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    pub wall: Timestamp,
+    pub monotonic: Duration,
+}
+
+impl Ports {
+    pub fn now(&self) -> Moment {
+        Moment { wall: self.clock.now(), monotonic: self.clock.monotonic() }
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            workers: 64,
+            framerate: 512,
+            compaction_interval: Some(Duration::from_secs(3600)),
+            retain_executed: Some(Duration::from_secs(7 * 86_400)),
+            retain_failed: Some(Duration::from_secs(30 * 86_400)),
+            max_jobs: 50_000_000,
+            max_payload_bytes: 2048 << 20,
+            bounds: Bounds::default(),
+            seed: 0,
+        }
+    }
+}
+
+impl Deadline {
+    /// Brings the monotonic deadline forward to `other`, if that is earlier.
+    pub fn or_monotonic(&mut self, other: Option<Duration>) {
+        self.monotonic = self.monotonic.into_iter().chain(other).min();
+    }
+
+    pub fn or_wall(&mut self, other: Option<Timestamp>) {
+        self.wall = self.wall.into_iter().chain(other).min();
+    }
+}

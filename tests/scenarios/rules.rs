@@ -52,3 +52,18 @@ fn rules_take_turns_at_a_full_pool_and_each_keeps_the_order_of_time() {
     ztick.advance(MINUTE);
     assert_eq!(ran(&mut ztick), ["a1", "b1", "a2", "b2", "a3"]);
 }
+
+#[test]
+fn jobs_that_change_their_rule_keep_the_order_of_time() {
+    let mut ztick = Harness::new();
+    // The ids are in the opposite order to the times.
+    let jobs = |prefix| (0..3000).map(move |n| format!("SET {prefix}{n:04} @{}\n", 9000 - n));
+    ok(&mut ztick, "RULE SET a a. redis redis://broker RPUSH a\nRULE SET b a.b. shell x\nPAUSE a\nPAUSE b");
+    ok(&mut ztick, &jobs("a.b.").chain(jobs("a.c.")).collect::<String>());
+    for change in ["RULE SET c a.c. redis redis://broker RPUSH c", "SET a.last @9999\nREMOVERULE b\nRESUME a"]
+    {
+        ok(&mut ztick, change);
+        let times: Vec<_> = ztick.take_runs().iter().map(|run| run.scheduled_for).collect();
+        assert!(times.len() >= 3000 && times.is_sorted(), "{change}");
+    }
+}

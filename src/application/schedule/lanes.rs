@@ -1,7 +1,7 @@
 //! One pair of queues for each pattern, so that a backlog behind one rule is in no other's way.
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -10,7 +10,7 @@ use super::{
     arena::{Arena, Handle, Place},
     heap::Heap,
 };
-use crate::domain::{Rule, Timestamp};
+use crate::domain::{Id, Rule, Timestamp};
 
 pub type LaneId = u32;
 
@@ -20,6 +20,8 @@ pub const UNMATCHED: LaneId = 0;
 pub struct Lanes {
     lanes: Vec<Lane>,
     free: Vec<LaneId>,
+    /// Lanes whose pattern is gone, and whose jobs have not all moved elsewhere yet.
+    draining: BTreeMap<Id, LaneId>,
     /// When each lane that is not active needs a visit.
     alarms: BTreeSet<(Timestamp, LaneId)>,
     /// Lanes to visit, in turns.
@@ -29,6 +31,7 @@ pub struct Lanes {
 
 #[derive(Default)]
 struct Lane {
+    pattern: Id,
     /// `None` for `UNMATCHED`, and for a lane whose pattern is gone.
     rule: Option<Arc<Rule>>,
     /// Its jobs still become due, but none starts.
@@ -37,16 +40,14 @@ struct Lane {
     due: Heap,
     alarm: Option<Timestamp>,
     active: bool,
-    /// Moves that may still bring jobs here. Until they end, starting one could break the order.
-    holds: u32,
-    in_use: bool,
 }
 
 impl Default for Lanes {
     fn default() -> Self {
         Self {
-            lanes: vec![Lane { in_use: true, ..Lane::default() }],
+            lanes: vec![Lane::default()],
             free: Vec::new(),
+            draining: BTreeMap::new(),
             alarms: BTreeSet::new(),
             active: VecDeque::new(),
             due_jobs: 0,
@@ -55,16 +56,37 @@ impl Default for Lanes {
 }
 
 impl Lanes {
-    pub fn open(&mut self) -> LaneId {
-        let id = self.free.pop().unwrap_or_else(|| {
+    /// A pattern that comes back gets its old lane, with the jobs that are still in it.
+    pub fn open(&mut self, pattern: &Id) -> LaneId {
+        let id = self.draining.remove(pattern).or_else(|| self.free.pop()).unwrap_or_else(|| {
             self.lanes.push(Lane::default());
             (self.lanes.len() - 1) as LaneId
         });
-        self.lane_mut(id).in_use = true;
+        self.lane_mut(id).pattern = pattern.clone();
         id
     }
 
-    /// With `None`, the lane closes once its jobs have moved elsewhere.
+    /// For a lane whose pattern is gone. If it has jobs, it drains until `release`.
+    pub fn close(&mut self, id: LaneId) {
+        match self.earliest(id) {
+            Some(_) => drop(self.draining.insert(self.lane(id).pattern.clone(), id)),
+            None => self.release(id),
+        }
+    }
+
+    pub fn draining(&self, pattern: &str) -> Option<LaneId> {
+        self.draining.get(pattern).copied()
+    }
+
+    /// For a closed lane without jobs.
+    pub fn release(&mut self, id: LaneId) {
+        let lane = self.lane_mut(id);
+        (lane.future, lane.due) = Default::default();
+        let pattern = std::mem::take(&mut lane.pattern);
+        self.draining.remove(&pattern);
+        self.free.push(id);
+    }
+
     pub fn set_rule(&mut self, id: LaneId, rule: Option<Arc<Rule>>, paused: bool) {
         let lane = self.lane_mut(id);
         (lane.rule, lane.paused) = (rule, paused);
@@ -73,15 +95,6 @@ impl Lanes {
 
     pub fn rule(&self, id: LaneId) -> Option<&Arc<Rule>> {
         self.lane(id).rule.as_ref()
-    }
-
-    pub fn hold(&mut self, id: LaneId) {
-        self.lane_mut(id).holds += 1;
-    }
-
-    pub fn unhold(&mut self, id: LaneId) {
-        self.lane_mut(id).holds -= 1;
-        self.activate(id);
     }
 
     pub fn due_jobs(&self) -> usize {
@@ -128,10 +141,15 @@ impl Lanes {
         moved
     }
 
+    /// Whether it is due or not.
+    pub fn earliest(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
+        self.lane(id).due.first().into_iter().chain(self.lane(id).future.first()).min()
+    }
+
     /// The job that may start next, and since when.
     pub fn first_due(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
         let lane = self.lane(id);
-        let open = lane.holds == 0 && !lane.paused && (lane.rule.is_some() || id == UNMATCHED);
+        let open = !lane.paused && (lane.rule.is_some() || id == UNMATCHED);
         lane.due.first().filter(|_| open)
     }
 
@@ -185,7 +203,7 @@ impl Lanes {
         !std::mem::replace(&mut self.lane_mut(id).active, true)
     }
 
-    /// Sets the alarm of a lane at rest, or closes one that has no more use.
+    /// Sets the alarm of a lane at rest.
     fn settle(&mut self, id: LaneId) {
         if self.lane(id).active {
             return;
@@ -193,13 +211,7 @@ impl Lanes {
         let max_late = self.rule(id).and_then(|rule| rule.options.max_late);
         let expiry =
             max_late.and_then(|late| Some(self.first_due(id)?.0.plus(late + Duration::from_nanos(1))));
-        let lane = &mut self.lanes[id as usize];
-        let alarm = lane.future.first().map(|(time, _)| time).into_iter().chain(expiry).min();
-        let empty = alarm.is_none() && lane.due.len() == 0;
-        if empty && lane.rule.is_none() && lane.holds == 0 && id != UNMATCHED && lane.in_use {
-            lane.in_use = false;
-            self.free.push(id);
-        }
+        let alarm = self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).min();
         self.set_alarm(id, alarm);
     }
 

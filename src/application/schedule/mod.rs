@@ -14,7 +14,7 @@ mod sizes;
 mod tests;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     ops::Bound,
     sync::Arc,
 };
@@ -25,7 +25,7 @@ pub use lanes::LaneId;
 pub use loader::Loader;
 
 use self::{
-    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Move, queues::Queueing, rulebook::Rulebook,
+    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, queues::Queueing, rulebook::Rulebook,
 };
 use super::{Progress, Record};
 use crate::domain::{Detail, Id, Job, JobView, Rule, Status, Timestamp};
@@ -41,7 +41,7 @@ pub struct Schedule {
     pub(super) lanes: Lanes,
     /// Executed and failed jobs, by when they finished.
     finished: [Heap; 2],
-    moves: VecDeque<Move>,
+    moves: Moves,
     is_open: bool,
     interrupted: Vec<Handle>,
     counts: [u64; 4],

@@ -1,43 +1,59 @@
 //! Moving jobs to another lane, in slices, after a pattern appeared or vanished.
+//!
+//! A job that waits in a lane which is no longer its own is astray. It is always in the lane of some prefix of
+//! its id, so a lane knows where its strays can be, and waits only while one of them may be due before its own jobs.
 
-use std::ops::Bound;
-
-use super::{Handle, LaneId, Place, Schedule};
-use crate::{
-    application::{Allowance, Cost},
-    domain::Id,
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
 };
 
-pub struct Move {
-    pattern: Id,
-    after: Option<Id>,
-    /// The lane that receives the jobs, and starts none meanwhile.
-    held: LaneId,
+use super::{Handle, LaneId, Place, Schedule, lanes::UNMATCHED};
+use crate::{
+    application::{Allowance, Cost},
+    domain::{Id, Timestamp},
+};
+
+#[derive(Default)]
+pub struct Moves {
+    /// A pattern has one move at most: its latest change replaces the one before.
+    by_pattern: BTreeMap<Id, Move>,
+    /// The pattern whose move had the last slice.
+    last: Option<Id>,
+    /// Lanes that wait for strays.
+    waiting: BTreeSet<LaneId>,
+}
+
+enum Move {
+    /// The pattern has appeared. The ids under it are walked through, and this was the last one.
+    Gather(Option<Id>),
+    /// The pattern has vanished. Its lane gives up its jobs, the earliest first.
+    Drain(LaneId),
 }
 
 impl Schedule {
     pub fn is_moving(&self) -> bool {
-        !self.moves.is_empty()
+        !self.moves.by_pattern.is_empty()
     }
 
-    /// Moves one slice. Moves take turns, so a small one does not wait for a large one.
+    /// Moves take turns, so a small one does not wait for a large one.
     pub fn continue_moves(&mut self, mut allowance: Allowance) {
-        let Some(mut current) = self.moves.pop_front() else { return };
-        let mut jobs = Vec::new();
-        let candidates = self.jobs_to_move(&current.pattern, current.after.as_deref());
-        let has_ended = allowance.walk(&mut current.after, candidates, |job, allowance| {
-            allowance.spend(Cost::STEP);
-            jobs.push(job);
-        });
-        jobs.into_iter().for_each(|job| _ = self.correct_lane(job));
-        if has_ended {
-            self.lanes.unhold(current.held);
-        } else {
-            self.moves.push_back(current);
+        while !allowance.is_spent()
+            && let Some((pattern, mut current)) = self.moves.take_next()
+        {
+            allowance.spend(Cost::LOOK);
+            let has_ended = match &mut current {
+                Move::Gather(after) => self.gather(&pattern, after, &mut allowance),
+                Move::Drain(lane) => self.drain(*lane, &mut allowance),
+            };
+            if !has_ended {
+                self.moves.by_pattern.insert(pattern, current);
+            }
         }
+        std::mem::take(&mut self.moves.waiting).into_iter().for_each(|lane| self.lanes.activate(lane));
     }
 
-    /// Moves the job if it waits in a lane that is no longer its own. Returns whether it did.
+    /// Moves the job if it is astray. Returns whether it did.
     pub fn correct_lane(&mut self, job: Handle) -> bool {
         let astray = matches!(self.arena.place(job), Place::Future | Place::Due)
             && self.arena.lane(job) != self.rules.lane_for(self.arena.key(job));
@@ -47,20 +63,81 @@ impl Schedule {
         astray
     }
 
+    /// No job that is on its way to this lane is due before the time returned.
+    pub fn earliest_stray(&self, lane: LaneId, allowance: &mut Allowance) -> Option<Timestamp> {
+        let moves = &self.moves.by_pattern;
+        let pattern = self.lanes.rule(lane).filter(|_| self.is_moving()).map(|rule| &*rule.pattern)?;
+        let draining = |step: &Move| if let Move::Drain(lane) = step { Some(*lane) } else { None };
+        let below = moves.range::<str, _>((Bound::Excluded(pattern), Bound::Unbounded));
+        let below = below
+            .take_while(|(other, _)| other.starts_with(pattern))
+            .map(|(other, step)| draining(step).filter(|_| self.rules.lane_for(other.as_bytes()) == lane));
+        let above = moves.contains_key(pattern).then(|| {
+            let prefixes = (0..pattern.len()).filter_map(|length| pattern.get(..length));
+            let lanes =
+                prefixes.map(|prefix| self.rules.lane_of(prefix).or_else(|| draining(moves.get(prefix)?)));
+            lanes.chain([Some(UNMATCHED)])
+        });
+        let sources = below.chain(above.into_iter().flatten()).inspect(|_| allowance.spend(Cost::LOOK));
+        sources.filter_map(|source| Some(self.lanes.earliest(source?)?.0)).min()
+    }
+
+    /// Has the lane visited again after the next slice of moves.
+    pub fn await_strays(&mut self, lane: LaneId) {
+        self.moves.waiting.insert(lane);
+    }
+
+    /// For a pattern that has just appeared or vanished.
     pub(super) fn begin_move(&mut self, pattern: Id) {
-        let new = Move { held: self.rules.lane_for(pattern.as_bytes()), pattern, after: None };
-        if self.is_open && self.jobs_to_move(&new.pattern, None).next().is_some() {
-            self.lanes.hold(new.held);
-            self.moves.push_back(new);
+        let new = match self.lanes.draining(&pattern) {
+            Some(lane) => Some(Move::Drain(lane)),
+            None if !self.is_open || self.rules.lane_of(&pattern).is_none() => None,
+            None => self.jobs_under(&pattern, None).next().map(|_| Move::Gather(None)),
+        };
+        match new {
+            Some(new) => drop(self.moves.by_pattern.insert(pattern, new)),
+            None => drop(self.moves.by_pattern.remove(&pattern)),
         }
     }
 
-    fn jobs_to_move<'a>(
+    fn gather(&mut self, pattern: &str, after: &mut Option<Id>, allowance: &mut Allowance) -> bool {
+        let mut jobs = Vec::new();
+        let candidates = self.jobs_under(pattern, after.as_deref());
+        let has_ended = allowance.walk(after, candidates, |job, allowance| {
+            allowance.spend(Cost::STEP);
+            jobs.push(job);
+        });
+        jobs.into_iter().for_each(|job| _ = self.correct_lane(job));
+        has_ended
+    }
+
+    fn drain(&mut self, lane: LaneId, allowance: &mut Allowance) -> bool {
+        while let Some((_, job)) = self.lanes.earliest(lane) {
+            self.requeue(job);
+            allowance.spend(Cost::STEP);
+            if allowance.is_spent() {
+                return false;
+            }
+        }
+        self.lanes.release(lane);
+        true
+    }
+
+    fn jobs_under<'a>(
         &'a self,
         pattern: &'a str,
         after: Option<&str>,
     ) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
         let jobs = self.index.from(&self.arena, after.map_or(Bound::Included(pattern), Bound::Excluded));
         jobs.map(|job| (self.arena.id(job), job)).take_while(move |(id, _)| id.starts_with(pattern))
+    }
+}
+
+impl Moves {
+    fn take_next(&mut self) -> Option<(Id, Move)> {
+        let after = self.last.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+        let mut patterns = self.by_pattern.range::<str, _>((after, Bound::Unbounded)).chain(&self.by_pattern);
+        let pattern = self.last.insert(patterns.next()?.0.clone());
+        self.by_pattern.remove_entry(pattern)
     }
 }

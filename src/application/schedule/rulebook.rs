@@ -73,6 +73,11 @@ impl Rulebook {
         self.paused.range::<str, _>((start, Bound::Unbounded))
     }
 
+    /// The lane of exactly this pattern.
+    pub fn lane_of(&self, pattern: &str) -> Option<LaneId> {
+        self.patterns.get(pattern.as_bytes()).map(|pattern| pattern.lane)
+    }
+
     /// The lane of the longest pattern that `id` starts with.
     pub fn lane_for(&self, mut id: &[u8]) -> LaneId {
         // The nearest pattern at or below the id is either a prefix of it, or shows how much of the
@@ -115,7 +120,7 @@ impl Rulebook {
         if let Some(rule) = &rule {
             let pattern = self.patterns.entry(rule.pattern.as_bytes().into()).or_insert_with(|| {
                 changed.push(rule.pattern.clone());
-                Pattern { lane: lanes.open(), rules: BTreeSet::new() }
+                Pattern { lane: lanes.open(&rule.pattern), rules: BTreeSet::new() }
             });
             pattern.rules.insert(id.clone());
         }
@@ -123,6 +128,7 @@ impl Rulebook {
             let pattern = &self.patterns[text.as_bytes()];
             self.refresh_lane(lanes, pattern);
             if pattern.rules.is_empty() {
+                lanes.close(pattern.lane);
                 self.patterns.remove(text.as_bytes());
                 changed.push(text.clone());
             }

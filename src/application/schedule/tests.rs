@@ -70,6 +70,32 @@ fn jobs_are_found_listed_and_started_as_in_the_model() {
     }
 }
 
+#[test]
+fn changes_of_a_rule_with_many_future_jobs_hold_up_no_other_job_and_do_not_pile_up() {
+    let mut schedule = Schedule::default();
+    schedule.open();
+    let job = |id: &str, time| Record::PutJob(Job::planned(Id::unchecked(id), Timestamp(time)));
+    [put_rule("mail", "mail."), put_rule("big", "mail.big.")]
+        .into_iter()
+        .for_each(|rule| schedule.apply(rule));
+    (0..20_000).for_each(|n| schedule.apply(job(&format!("mail.big.{n}"), 1000 + n)));
+    schedule.apply(job("mail.1", 5));
+    let lane = schedule.rules().lane_for(b"mail.1");
+    schedule.promote(lane, Timestamp(9), usize::MAX);
+    for _ in 0..10 {
+        for change in [put_rule("big", "mail.big."), Record::RemoveRule(Id::unchecked("big"))] {
+            schedule.apply(change);
+            schedule.continue_moves(Allowance::default());
+            assert_eq!(schedule.lanes.first_due(lane).map(|(time, _)| time), Some(Timestamp(5)));
+            let stray = schedule.earliest_stray(lane, &mut Allowance::default());
+            assert!(stray.is_none_or(|stray| stray > Timestamp(9)));
+        }
+    }
+    let slices =
+        std::iter::from_fn(|| schedule.is_moving().then(|| schedule.continue_moves(Allowance::default())));
+    assert!((30..=40).contains(&slices.count()), "one move of all the jobs takes 40 slices");
+}
+
 fn pause(rule: &str, paused: bool) -> Record {
     Record::Pause { rule: Id::unchecked(rule), paused }
 }

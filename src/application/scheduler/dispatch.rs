@@ -76,11 +76,16 @@ impl Dispatch<'_> {
         let most = self.bounds.count(JOBS_PER_VISIT);
         let promoted = self.schedule.promote(lane, self.now.wall, most);
         allowance.spend(Cost::LOOK * (1 + promoted));
+        let earliest_stray = self.schedule.earliest_stray(lane, allowance);
         for _ in 0..most {
             let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return promoted == most };
             if since > self.now.wall {
                 // The clock went back. The next visit returns the job to the future.
                 return true;
+            }
+            if earliest_stray.is_some_and(|stray| stray < since) {
+                self.schedule.await_strays(lane);
+                return promoted == most;
             }
             allowance.spend(Cost::STEP);
             if !self.handle_due(lane, job, since) {

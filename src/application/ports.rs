@@ -68,7 +68,7 @@ pub enum StoreError {
 }
 
 pub trait Runner: Send {
-    /// Answered by one `Finished`. The scheduler starts no more than the worker pool can take.
+    /// Answered by one `Finished`. The scheduler alone bounds how many are under way.
     fn start(&mut self, run: Run);
     fn poll(&mut self) -> Option<Finished>;
 }
@@ -104,7 +104,7 @@ pub struct Outcome {
     pub output: Vec<u8>,
     /// How long the target asked us to wait.
     pub retry_after: Option<Duration>,
-    /// The attempt was never made, since `Run::may_begin` said no.
+    /// The attempt was never made: `Run::may_begin` said no, or the system was short of what `error` names.
     pub is_withdrawn: bool,
 }
 
@@ -175,6 +175,11 @@ impl Run {
 impl Outcome {
     pub fn withdrawn() -> Self {
         Self { is_withdrawn: true, ..Self::default() }
+    }
+
+    /// The job waits, and uses up no attempt.
+    pub fn shortage(cause: impl ToString) -> Self {
+        Self { error: Some(cause.to_string()), ..Self::withdrawn() }
     }
 
     pub fn failure(error: impl Into<String>) -> Self {

@@ -14,12 +14,17 @@ pub enum Record {
     Progress(Box<Progress>),
     RemoveJob(Id),
     PutRule(Arc<Rule>),
-    /// Also ends the rule's pause.
+    /// Also ends the rule's pause, and forgets its last start.
     RemoveRule(Id),
     /// Kept by id, so it outlasts setting the rule again, and may name a rule that is not stored.
     Pause {
         rule: Id,
         paused: bool,
+    },
+    /// The last start of a rule with a slow rate. Like a pause, it is kept by id.
+    RuleStarted {
+        rule: Id,
+        at: Timestamp,
     },
 }
 
@@ -59,7 +64,7 @@ impl Record {
         match self {
             Self::PutJob(Job { id, .. }) | Self::RemoveJob(id) => Some(id),
             Self::Progress(progress) => Some(&progress.id),
-            Self::PutRule(_) | Self::RemoveRule(_) | Self::Pause { .. } => None,
+            Self::PutRule(_) | Self::RemoveRule(_) | Self::Pause { .. } | Self::RuleStarted { .. } => None,
         }
     }
 
@@ -72,7 +77,8 @@ impl Record {
                 20 + progress.id.len() + progress.state.weight_bytes() + attempt
             }
             Self::PutRule(rule) => rule.weight_bytes(),
-            Self::RemoveJob(id) | Self::RemoveRule(id) | Self::Pause { rule: id, .. } => 10 + id.len(),
+            Self::RemoveJob(id) | Self::RemoveRule(id) | Self::Pause { rule: id, .. } => 12 + id.len(),
+            Self::RuleStarted { rule, .. } => 20 + rule.len(),
         }
     }
 }

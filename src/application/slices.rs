@@ -22,6 +22,8 @@ impl Cost {
     pub const LOOK: Self = Self(1);
     /// Taking one job from one queue to another.
     pub const STEP: Self = Self(4);
+    /// Waking or starting a thread.
+    pub const THREAD: Self = Self(48);
 
     /// Copying or encoding so many bytes.
     pub fn bytes(bytes: usize) -> Self {

@@ -113,6 +113,11 @@ impl RuleOptions {
         Err(Invalid::value(cause))
     }
 
+    /// Whether its starts are far enough apart to be worth storing, so that a restart does not bring the next one early.
+    pub fn has_slow_rate(&self) -> bool {
+        self.spacing >= Some(Duration::from_secs(1))
+    }
+
     /// Whether it is past `max_late` for an attempt that could have started at `due`.
     pub fn is_too_late(&self, due: Timestamp, now: Timestamp) -> bool {
         self.max_late.is_some_and(|late| now > due.plus(late))

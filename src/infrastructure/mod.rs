@@ -1,5 +1,6 @@
 //! The reactor and the adapters for the ports. No command syntax, routes or TOML.
 
+pub mod capacity;
 pub mod clock;
 pub mod codec;
 pub mod host;
@@ -10,7 +11,9 @@ pub mod memory;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 pub mod reactor;
+mod resolver;
 pub mod runners;
+mod shortage;
 #[cfg(test)]
 mod simulation;
 mod spin;

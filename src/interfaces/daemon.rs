@@ -86,8 +86,9 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
 fn fit_descriptors(config: &Config) -> usize {
     let wanted = config.limits.max_connections;
     let reserved = 128 + 4 * config.runner.workers;
-    let granted =
-        usize::try_from(host::raise_descriptor_limit((wanted + reserved) as u64)).unwrap_or(usize::MAX);
+    // Spare workers are seldom used, so connections do not make way for them.
+    let asked = wanted + reserved + 4 * config.runner.spare_workers;
+    let granted = usize::try_from(host::raise_descriptor_limit(asked as u64)).unwrap_or(usize::MAX);
     let fitting = granted.saturating_sub(reserved).max(granted / 2).min(wanted);
     if fitting < wanted {
         log::warn!("the limit of {granted} open files allows {fitting} connections, not {wanted}; raise it");
@@ -141,12 +142,8 @@ fn start_scheduler(
     observer: Observer,
     wake: Wake,
 ) -> Scheduler {
-    let workers = config.runner.workers;
-    let runners = RunnerSettings {
-        workers,
-        shell_path: config.shell.path.clone(),
-        shell_args: config.shell.args.clone(),
-    };
+    let runners =
+        RunnerSettings { shell_path: config.shell.path.clone(), shell_args: config.shell.args.clone() };
     let ports = Ports {
         clock: Box::new(SystemClock),
         persistence,

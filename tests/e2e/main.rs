@@ -26,6 +26,7 @@ mod processes;
 mod repair;
 mod restart;
 mod saved_files;
+mod shortages;
 mod starvation;
 mod stores;
 mod telemetry;

@@ -57,8 +57,8 @@ fn a_wrong_password_database_privilege_or_schema_stops_the_start() {
     server.sql("CREATE SCHEMA ztick AUTHORIZATION guest");
     Daemon::with_config(&guest).client().ok("SET a +1h");
 
-    server.sql("UPDATE ztick.schema_version SET version = 2");
-    refused(&server.config(), &["version 2", "upgrade ztick"]);
+    server.sql("UPDATE ztick.schema_version SET version = 3");
+    refused(&server.config(), &["version 3", "upgrade ztick"]);
 }
 
 #[test]
@@ -173,4 +173,29 @@ fn a_schema_of_version_1_opens_whole() {
     server.sql(include_str!("../fixtures/postgres-v1.sql"));
     succeeds(&mut copy(folder.path(), &server.config(), &logfile("copy")));
     assert_eq!(state(&folder.path().join("copy")), include_str!("../fixtures/logfile-v1/state.jsonl"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_schema_of_version_1_is_upgraded_only_once_its_leader_has_gone() {
+    let server = Postgres::start();
+    let version = || server.sql("SELECT version FROM ztick.schema_version").trim().to_owned();
+    let rows = || {
+        ["jobs", "rules", "paused_rules"].map(|table| server.sql(&format!("TABLE ztick.{table} ORDER BY id")))
+    };
+    server.sql(include_str!("../fixtures/postgres-v1.sql"));
+    // So that the rows change only if the upgrade changes them.
+    server.sql("DELETE FROM ztick.jobs WHERE status = 'triggered' OR status = 'planned' AND execution_at < now() + '1 day'");
+    server.sql("UPDATE ztick.lease SET holder = 7, address = 'old:1', expires_at = now() + '1 hour'");
+    let (before, keep) = (rows(), "[database]\nretain_executed = 'forever'\nretain_failed = 'forever'");
+    let daemon = Daemon::setup().config(&server.config()).config(keep).start();
+    let mut client = daemon.client();
+    assert_eq!((client.stat("leader"), version()), ("old:1".into(), "1".into()));
+
+    server.sql("UPDATE ztick.lease SET expires_at = now()");
+    daemon.wait_for_log("leading");
+    assert_eq!((version(), rows()), ("2".into(), before));
+    crate::support::wait_until("it to lead", || client.stat("role") == "leader");
+    assert_eq!(client.stat("jobs_total"), server.sql("SELECT count(*) FROM ztick.jobs").trim());
+    client.ok(&format!("SET new {FAR_NS}"));
 }

@@ -55,7 +55,7 @@ fn a_stalled_standard_error_holds_up_neither_jobs_nor_the_shutdown() {
 fn without_descriptors_it_sleeps_serves_whom_it_has_and_recovers() {
     let daemon = Daemon::start();
     let mut client = daemon.client();
-    client.ok("RULE SET r job retries=1000 backoff=50ms max_backoff=50ms direct true");
+    client.ok("RULE SET r job direct true");
     let open = fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap().count() as u64;
     daemon.limit(Resource::Nofile, Some(open));
 
@@ -66,7 +66,7 @@ fn without_descriptors_it_sleeps_serves_whom_it_has_and_recovers() {
     assert!(daemon.process().sleeps() < sleeps + 1000, "it wakes without pause");
     client.ok("SET job now");
     daemon.wait_for_log("Too many open files (os error 24)");
-    wait_until("a failed attempt", || client.send("SHOW job").contains("Too many open files"));
+    daemon.wait_for_log("jobs of the rule r wait");
 
     daemon.limit(Resource::Nofile, Some(open + 100));
     client.wait_for_status("job", "executed");

@@ -31,6 +31,35 @@ macro_rules! on_every_store {
 
 on_every_store!(every_option, history, conflicting_writes, rules_and_pauses, retention);
 
+fn keeps_a_slow_rate(config: &str) {
+    let mut daemon = Daemon::with_config(config);
+    let mut client = daemon.client();
+    client.ok("RULE SET hourly job. rate=1/h direct true");
+    client.ok("RULE SET other other. direct true");
+    client.all_ok((0..5).map(|n| format!("SET job.{n} now")));
+    client.wait_for_status("job.0", "executed");
+    for round in 0..3 {
+        assert!(daemon.stop().success());
+        daemon.restart();
+        client = daemon.client();
+        client.ok(&format!("SET other.{round} now"));
+        client.wait_for_status(&format!("other.{round}"), "executed");
+        assert_eq!(client.stat("jobs_planned"), "4");
+    }
+}
+
+#[test]
+fn the_logfile_keeps_a_slow_rate() {
+    keeps_a_slow_rate("");
+}
+
+#[cfg(feature = "postgres")]
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn postgres_keeps_a_slow_rate() {
+    keeps_a_slow_rate(&crate::support::Postgres::start().config());
+}
+
 fn check(config: &str, case: fn(&mut Client)) {
     let mut daemon = Daemon::setup().config(config).config("database.retain_executed = '200ms'").start();
     let mut client = daemon.client();

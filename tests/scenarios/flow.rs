@@ -84,3 +84,30 @@ fn a_recurring_job_is_as_late_as_its_latest_occurrence() {
     assert_eq!(ran(&mut ztick), ["in_time"]);
     assert_eq!(show(&mut ztick, "late")["execution_at"], "2026-01-02T00:30:00Z");
 }
+
+#[test]
+fn a_slow_rate_holds_across_restarts_until_its_rule_is_removed() {
+    let mut ztick = with_rule("rate=1/h");
+    let start = ztick.now();
+    ok(&mut ztick, &many("a", 5, "now"));
+    (0..3).for_each(|_| ztick.crash_and_restart(MINUTE));
+    ztick.advance(HOUR);
+    let starts: Vec<_> = ztick.take_runs().iter().map(|run| run.started_at).collect();
+    assert_eq!(starts, [start, start + HOUR]);
+
+    ok(&mut ztick, "REMOVERULE all\nRULE SET all \"\" rate=1/h shell work\nPAUSE all\nSET b now");
+    ztick.crash_and_restart(SECOND);
+    ok(&mut ztick, "RESUME all");
+    assert_eq!(ran(&mut ztick).len(), 1);
+}
+
+#[test]
+fn a_slow_rate_waits_no_longer_for_a_clock_that_went_back_or_a_disk_that_fails() {
+    let mut ztick = with_rule("rate=1/h");
+    ok(&mut ztick, &many("a", 3, "@1"));
+    ztick.set_wall_clock(ztick.now() - DAY);
+    ztick.crash_and_restart(Duration::ZERO);
+    ztick.fail_writes(true);
+    ztick.advance(HOUR + SECOND);
+    assert_eq!(ran(&mut ztick), ["a0", "a1"]);
+}

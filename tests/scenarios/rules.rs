@@ -67,3 +67,43 @@ fn jobs_that_change_their_rule_keep_the_order_of_time() {
         assert!(times.len() >= 3000 && times.is_sorted(), "{change}");
     }
 }
+
+#[test]
+fn a_healthy_rule_starts_at_once_however_many_are_stuck() {
+    for (stuck_rules, jobs, target) in [
+        (7, 100, "http GET http://silent"),
+        (200, 40, "shell hang"),
+        (3, 100, "concurrency=64 shell hang"),
+        (20, 2100, "redis redis://silent RPUSH list"),
+    ] {
+        let mut ztick = Harness::new();
+        ztick.on_run(|run| Outcome::success().after(if run.rule == "healthy" { MILLISECOND } else { HOUR }));
+        for rule in 0..stuck_rules {
+            ok(
+                &mut ztick,
+                &format!("RULE SET s{rule} s{rule}. {target}\n{}", many(&format!("s{rule}."), jobs, "now")),
+            );
+        }
+        ztick.take_runs();
+        for healthy in ["shell work", "redis redis://healthy RPUSH list"] {
+            ok(&mut ztick, &format!("RULE SET healthy h. {healthy}\n{}", many("h.", 10, "now")));
+            assert!(!ran(&mut ztick).is_empty(), "{healthy} behind {stuck_rules} of {target}");
+            ztick.advance(10 * MILLISECOND);
+            assert_eq!(stat(&mut ztick, "jobs_executed"), 10);
+            ztick.take_runs();
+        }
+    }
+}
+
+#[test]
+fn a_given_number_of_workers_is_never_passed() {
+    let mut options = Options::default();
+    options.workers = 16;
+    let mut ztick = Harness::with_options(options);
+    ztick.on_run(|_| Outcome::success().after(HOUR));
+    let starts = (0..8).map(|rule| {
+        ok(&mut ztick, &format!("RULE SET {rule} {rule} shell x\n{}", many(&format!("{rule}."), 20, "now")));
+        ran(&mut ztick).len()
+    });
+    assert_eq!(starts.collect::<Vec<_>>(), [8, 4, 2, 1, 1, 0, 0, 0]);
+}

@@ -1,8 +1,10 @@
 //! The real binary, in a folder of its own.
 
 use std::{
-    env, fs,
+    env,
+    fs::{self, Permissions},
     net::{SocketAddr, TcpStream},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::{Command, ExitStatus, Stdio},
 };
@@ -14,6 +16,7 @@ use toml::{Table, Value};
 use super::{Client, Http, Process, Signal, free_port, temp_dir, wait_until};
 
 const CONFIG_FILE: &str = "config.toml";
+const OWN_BINARY: &str = "own-ztick";
 const BASE_CONFIG: &str = "[controller]\nlisten = \"127.0.0.1:0\"";
 
 /// A running daemon. Dropping it kills it and removes its folder.
@@ -29,6 +32,7 @@ pub struct Setup {
     dir: TempDir,
     config: Table,
     env: Vec<(String, String)>,
+    launcher: Vec<String>,
 }
 
 /// How a start failed.
@@ -39,7 +43,11 @@ pub struct Refusal {
 
 /// The binary, shielded from the `ZTICK_*` settings of whoever runs the tests.
 pub fn ztick() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_ztick"));
+    shielded(env!("CARGO_BIN_EXE_ztick"))
+}
+
+fn shielded(program: &str) -> Command {
+    let mut command = Command::new(program);
     for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("ZTICK_")) {
         command.env_remove(name);
     }
@@ -62,7 +70,8 @@ impl Daemon {
     }
 
     pub fn setup() -> Setup {
-        Setup { dir: temp_dir(), config: Table::new(), env: Vec::new() }.config(BASE_CONFIG)
+        Setup { dir: temp_dir(), config: Table::new(), env: Vec::new(), launcher: Vec::new() }
+            .config(BASE_CONFIG)
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -178,6 +187,19 @@ impl Setup {
         self
     }
 
+    /// Starts it through a command, such as `prlimit`, that ends by becoming the program which follows it.
+    pub fn under(mut self, launcher: &[impl ToString]) -> Self {
+        self.launcher.extend(launcher.iter().map(ToString::to_string));
+        self
+    }
+
+    /// For a launcher that changes the user, who may not reach the build's folder or this one.
+    pub fn open_to_all(self) -> Self {
+        fs::set_permissions(&self.dir, Permissions::from_mode(0o777)).unwrap();
+        fs::copy(env!("CARGO_BIN_EXE_ztick"), self.dir.path().join(OWN_BINARY)).unwrap();
+        self
+    }
+
     /// Puts a file in the folder. Writing `config.toml` replaces the merged config.
     pub fn file(self, name: &str, contents: impl AsRef<[u8]>) -> Self {
         let path = self.dir.path().join(name);
@@ -214,7 +236,11 @@ impl Setup {
     }
 
     fn command(&self) -> Command {
-        let mut command = ztick();
+        let own = self.dir.path().join(OWN_BINARY);
+        let binary = own.to_str().filter(|_| own.exists()).unwrap_or(env!("CARGO_BIN_EXE_ztick"));
+        let mut words = self.launcher.iter().map(String::as_str).chain([binary]);
+        let mut command = shielded(words.next().unwrap());
+        command.args(words);
         command.args(["-c", CONFIG_FILE]).current_dir(&self.dir).envs(self.env.iter().cloned());
         command
     }

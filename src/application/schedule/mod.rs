@@ -73,8 +73,10 @@ impl Schedule {
             Record::PutRule(rule) => self.put_rule(&rule.id.clone(), Some(rule)),
             Record::RemoveRule(id) => {
                 self.put_rule(&id, None);
+                self.rules.set_last_start(id.clone(), None);
                 self.rules.set_paused(&mut self.lanes, id, false);
             }
+            Record::RuleStarted { rule, at } => self.rules.set_last_start(rule, Some(at)),
             Record::Pause { rule, paused } => self.rules.set_paused(&mut self.lanes, rule, paused),
         }
     }
@@ -106,18 +108,21 @@ impl Schedule {
     /// The records that rebuild this schedule, from just after the record `after`.
     pub fn records_after<'a>(&'a self, after: Option<&Record>) -> impl Iterator<Item = Record> + use<'a> {
         let all = Bound::Unbounded;
-        let (rules, pauses, jobs) = match after {
-            Some(Record::PutJob(job)) => (None, None, Bound::Excluded(&*job.id)),
-            Some(Record::Pause { rule, .. }) => (None, Some(Bound::Excluded(&**rule)), all),
-            Some(Record::PutRule(rule)) => (Some(Bound::Excluded(&*rule.id)), Some(all), all),
-            _ => (Some(all), Some(all), all),
+        let (rules, pauses, starts, jobs) = match after {
+            Some(Record::PutJob(job)) => (None, None, None, Bound::Excluded(&*job.id)),
+            Some(Record::RuleStarted { rule, .. }) => (None, None, Some(Bound::Excluded(&**rule)), all),
+            Some(Record::Pause { rule, .. }) => (None, Some(Bound::Excluded(&**rule)), Some(all), all),
+            Some(Record::PutRule(rule)) => (Some(Bound::Excluded(&*rule.id)), Some(all), Some(all), all),
+            _ => (Some(all), Some(all), Some(all), all),
         };
+        let starts = starts.map(|start| self.rules.last_starts_from(start)).into_iter().flatten();
+        let starts = starts.map(|(rule, at)| Record::RuleStarted { rule: rule.clone(), at: *at });
         let pauses = pauses.map(|start| self.rules.paused_from(start)).into_iter().flatten();
         let pauses = pauses.map(|rule| Record::Pause { rule: rule.clone(), paused: true });
         let rules = rules.map(|start| self.rules.stored_from(start)).into_iter().flatten();
         let jobs = self.index.from(&self.arena, jobs);
         let jobs = jobs.map(|job| JobView { status: self.arena.status(job), ..self.view(job) }.to_job());
-        rules.cloned().map(Record::PutRule).chain(pauses).chain(jobs.map(Record::PutJob))
+        rules.cloned().map(Record::PutRule).chain(pauses).chain(starts).chain(jobs.map(Record::PutJob))
     }
 
     pub fn rules(&self) -> &Rulebook {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     application::RuleView,
-    domain::{Id, Rule},
+    domain::{Id, Rule, Timestamp},
 };
 
 #[derive(Default)]
@@ -23,6 +23,7 @@ pub struct Rulebook {
     from_files: BTreeSet<Id>,
     patterns: BTreeMap<Box<[u8]>, Pattern>,
     paused: BTreeSet<Id>,
+    last_starts: BTreeMap<Id, Timestamp>,
     weight_bytes: usize,
 }
 
@@ -71,6 +72,24 @@ impl Rulebook {
 
     pub fn paused_from<'a>(&'a self, start: Bound<&str>) -> impl Iterator<Item = &'a Id> + use<'a> {
         self.paused.range::<str, _>((start, Bound::Unbounded))
+    }
+
+    pub fn last_start(&self, id: &str) -> Option<Timestamp> {
+        self.last_starts.get(id).copied()
+    }
+
+    pub fn last_starts_from<'a>(
+        &'a self,
+        start: Bound<&str>,
+    ) -> impl Iterator<Item = (&'a Id, &'a Timestamp)> + use<'a> {
+        self.last_starts.range::<str, _>((start, Bound::Unbounded))
+    }
+
+    pub(super) fn set_last_start(&mut self, id: Id, at: Option<Timestamp>) {
+        match at {
+            Some(at) => self.last_starts.insert(id, at),
+            None => self.last_starts.remove(&id),
+        };
     }
 
     /// The lane of exactly this pattern.

@@ -5,27 +5,25 @@ use std::time::Duration;
 use super::{
     Settings,
     journal::{Journal, Size},
+    warnings::Seldom,
 };
 use crate::{
     application::{Allowance, Code, Cost, Refusal, Schedule, ports::Clock},
     domain::{Job, Status},
 };
 
-/// Between two warnings that a ceiling is reached.
-const WARNING_PAUSE: Duration = Duration::from_secs(60);
-
 pub struct Ceilings {
     max_jobs: u64,
     max_payload_bytes: u64,
     /// A write waits for the guessed growth to drain, so no other may add to it.
     needs_exact: bool,
-    warned_at: Option<Duration>,
+    warning: Seldom,
 }
 
 impl Ceilings {
     pub fn new(settings: &Settings) -> Self {
         let Settings { max_jobs, max_payload_bytes, .. } = *settings;
-        Self { max_jobs, max_payload_bytes, needs_exact: false, warned_at: None }
+        Self { max_jobs, max_payload_bytes, needs_exact: false, warning: Seldom::default() }
     }
 
     /// Counts the jobs against the ceilings. False if that has to wait for a batch to complete.
@@ -124,8 +122,7 @@ impl Ceilings {
     }
 
     fn warn(&mut self, now: Duration) {
-        if self.warned_at.is_none_or(|at| now - at >= WARNING_PAUSE) {
-            self.warned_at = Some(now);
+        if self.warning.is_due(now) {
             log::warn!("at max_jobs or max_payloads_mib: dropping the oldest output and executed jobs early");
         }
     }

@@ -9,10 +9,13 @@ use super::{
     reads,
     runs::Runs,
 };
-use crate::application::{
-    ClientId, Record, Reply, Schedule,
-    ports::{Event, StoreError},
-    schedule::WARMED_IDS,
+use crate::{
+    application::{
+        ClientId, Record, Reply, Schedule,
+        ports::{Event, StoreError},
+        schedule::WARMED_IDS,
+    },
+    domain::Id,
 };
 
 /// The answer to one batch, with all that it may change.
@@ -59,7 +62,7 @@ impl Commit<'_> {
                         match &record {
                             Record::PutJob(_) => scheduled += 1,
                             Record::RemoveJob(_) => self.ports.telemetry.record(Event::JobRemoved),
-                            Record::RemoveRule(id) => self.gate.forget_rate(id),
+                            Record::RemoveRule(id) => self.gate.forget_rule(id),
                             _ => {}
                         }
                         self.schedule.apply(record);
@@ -74,17 +77,29 @@ impl Commit<'_> {
                 Step::Read { client, id } => {
                     self.replies.push_back((client, reads::brief(self.schedule, &id)))
                 }
-                Step::Own => match records.next().expect("the step has its record") {
-                    Record::Progress(progress) => starts.extend(self.runs.stored(*progress, self.schedule)),
-                    removal => self.schedule.apply(removal),
-                },
+                Step::Own => self.apply_own(records.next().expect("the step has its record")),
+                Step::Start { job, records: count } => {
+                    records.by_ref().take(count as usize).for_each(|record| self.apply_own(record));
+                    starts.push(job);
+                }
             }
         }
         drop(records);
         self.journal.recycle(batch);
         // Only now, since a later write of the batch may have taken a job away or paused its rule.
-        starts.iter().for_each(|id| self.runs.launch(id, self.may_start, self.schedule, self.ports));
+        starts.iter().for_each(|job| self.launch(job));
         self.ports.telemetry.record(Event::JobsScheduled(scheduled));
+    }
+
+    fn apply_own(&mut self, record: Record) {
+        match record {
+            Record::Progress(progress) => self.runs.stored(*progress, self.schedule),
+            other => self.schedule.apply(other),
+        }
+    }
+
+    fn launch(&mut self, job: &Id) {
+        self.runs.launch(job, self.may_start, self.schedule, self.gate, self.ports);
     }
 
     fn reject(&mut self, mut batch: Batch, error: &StoreError) {
@@ -105,6 +120,12 @@ impl Commit<'_> {
                     }
                     _ => unreachable!("the scheduler writes nothing else"),
                 },
+                Step::Start { job, records: count } => {
+                    records.by_ref().take(count as usize).for_each(drop);
+                    if self.runs.start_refused(&job) {
+                        self.launch(&job);
+                    }
+                }
             }
         }
         drop(records);

@@ -56,12 +56,12 @@ impl Dispatch<'_> {
         if self.schedule.lanes.ring(self.now.wall, self.bounds.count(ALARMS_PER_TURN)) {
             frames.next = self.now.monotonic + frames.length;
         }
-        for lane in self.gate.take_woken(self.runs.loads(), self.now.monotonic) {
+        for lane in self.gate.take_woken(&self.runs.take_freed(), self.runs.loads(), self.now.monotonic) {
             self.schedule.lanes.activate(lane);
         }
         let mut allowance = Allowance::of_slice(self.bounds);
         while !allowance.is_spent() {
-            if let Some(lane) = self.gate.next_starved(self.runs.loads()) {
+            if let Some(lane) = self.gate.next_served(self.runs.loads()) {
                 self.schedule.lanes.activate_first(lane);
             }
             let Some(lane) = self.schedule.lanes.next_visit() else { break };
@@ -88,19 +88,23 @@ impl Dispatch<'_> {
                 return promoted == most;
             }
             allowance.spend(Cost::STEP);
-            if !self.handle_due(lane, job, since) {
+            if !self.handle_due(lane, job, since, allowance) {
                 return promoted == most;
+            }
+            if allowance.is_spent() {
+                break;
             }
         }
         true
     }
 
     /// Returns false if the job, and so its lane, has to wait.
-    fn handle_due(&mut self, lane: LaneId, job: Handle, since: Timestamp) -> bool {
+    fn handle_due(&mut self, lane: LaneId, job: Handle, since: Timestamp, allowance: &mut Allowance) -> bool {
         if self.schedule.is_moving() && self.schedule.correct_lane(job) {
             return true;
         }
-        if !self.gate.admits_run(lane, self.runs.loads()) {
+        if !self.gate.admits_run(lane, self.schedule.lanes.rule(lane).map(|rule| &**rule), self.runs.loads())
+        {
             return false;
         }
         if self.runs.is_open(self.schedule.view(job).id) {
@@ -118,6 +122,10 @@ impl Dispatch<'_> {
         }
         let is_admitted = self.gate.admits_attempt(lane, &rule, self.runs.loads(), self.now.monotonic);
         if is_admitted {
+            // A broker's first message may need a thread too.
+            if rule.target.takes_worker() || self.runs.loads().of(Some(&rule)).attempts == 0 {
+                allowance.spend(Cost::THREAD);
+            }
             self.start(job, rule);
         }
         is_admitted
@@ -161,6 +169,6 @@ impl Dispatch<'_> {
             trace: self.ports.telemetry.new_trace(),
             lease: self.lease.cloned(),
         };
-        self.runs.start(job, run, self.schedule, self.ports);
+        self.runs.start(job, run, self.schedule, self.gate, self.ports);
     }
 }

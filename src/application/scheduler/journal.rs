@@ -75,6 +75,8 @@ pub enum Step {
     Read { client: ClientId, id: Id },
     /// One record of the scheduler's own.
     Own,
+    /// What is stored before this job's attempt is made.
+    Start { job: Id, records: u32 },
 }
 
 pub enum Answer {
@@ -139,6 +141,14 @@ impl Journal {
         self.open.own.add(std::slice::from_ref(&record));
         self.open.records.push(record);
         self.open.steps.push(Step::Own);
+    }
+
+    pub fn write_start(&mut self, job: Id, records: impl IntoIterator<Item = Record>) {
+        let before = self.open.records.len();
+        self.open.records.extend(records);
+        let added = &self.open.records[before..];
+        self.open.own.add(added);
+        self.open.steps.push(Step::Start { job, records: added.len() as u32 });
     }
 
     /// Adds the removal of a finished job to the open batch. False if it must wait for a batch to complete.
@@ -263,7 +273,7 @@ impl Batch {
                 Record::RemoveJob(id) => _ = self.jobs.insert(id.clone(), Fate::Removed),
                 Record::PutRule(rule) => _ = self.rules.insert(rule.id.clone(), Some(rule.clone())),
                 Record::RemoveRule(id) => _ = self.rules.insert(id.clone(), None),
-                Record::Pause { .. } => {}
+                Record::Pause { .. } | Record::RuleStarted { .. } => {}
             }
         }
         self.indexed = self.records.len();

@@ -13,6 +13,7 @@ mod reads;
 mod retention;
 mod runs;
 mod settings;
+mod warnings;
 mod writes;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
@@ -33,7 +34,7 @@ use self::{
 use super::{
     Admission, Allowance, Caller, ClientId, Code, Command, Cost, Listing, Refusal, Reply, RuleView, Schedule,
     Stats,
-    ports::{Event, Role, StoreError, StoreEvent},
+    ports::{Event, Finished, Outcome, Role, StoreError, StoreEvent},
 };
 use crate::domain::{JobView, Rule, Timestamp};
 
@@ -176,9 +177,11 @@ impl Scheduler {
         if !self.leadership.may_start() {
             return deadline;
         }
-        deadline.at_once |= self.schedule.lanes.any_active() || self.gate.has_news(self.runs.loads());
+        deadline.at_once |= self.schedule.lanes.any_active()
+            || self.runs.loads().has_freed()
+            || self.gate.can_serve(self.runs.loads());
         deadline.or_monotonic(self.compaction.next_start(&self.schedule, &*self.ports.persistence));
-        deadline.or_monotonic(self.gate.next_unthrottle());
+        deadline.or_monotonic(self.gate.next_timer());
         deadline.or_wall(self.retention.next_drop(&self.schedule));
         if let Some(alarm) = self.schedule.lanes.next_alarm() {
             self.frames.wake_for(alarm, self.ports.now(), &mut deadline);
@@ -229,7 +232,7 @@ impl Scheduler {
     /// Nothing runs, and nothing waits to be stored that still could be.
     pub fn is_settled(&self) -> bool {
         let load = self.runs.loads().total();
-        self.journal.is_empty() && load.attempts == 0 && (load.runs == 0 || !self.leadership.leads())
+        self.journal.is_empty() && load.attempts == 0 && (load.places == 0 || !self.leadership.leads())
     }
 
     /// Passes an event to telemetry.
@@ -285,6 +288,9 @@ impl Scheduler {
         {
             allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
             self.runs.end_attempt(&finished, now, &mut self.schedule, &mut self.ports);
+            if let Finished { run, outcome: Outcome { is_withdrawn: true, error, .. } } = &finished {
+                self.gate.note_withdrawal(run, error.as_deref(), self.runs.loads(), now.monotonic);
+            }
         }
         allowance.is_spent()
     }
@@ -292,7 +298,8 @@ impl Scheduler {
     fn take_role(&mut self, role: Role) {
         let has_won = matches!(role, Role::Leader { .. });
         if let Some(schedule) = self.leadership.take_role(role) {
-            self.commit().fail(&StoreError::Refused("the lease has changed hands".into()));
+            Commit { may_start: false, ..self.commit() }
+                .fail(&StoreError::Refused("the lease has changed hands".into()));
             self.resume(*schedule);
         }
         if has_won {
@@ -305,7 +312,7 @@ impl Scheduler {
         schedule.open();
         schedule.set_file_rules(&self.schedule.rules().file_rules());
         self.schedule = schedule;
-        self.gate.forget_lanes();
+        self.gate.resume(&self.schedule, self.ports.now());
         self.runs.resume(&mut self.schedule, &mut self.ports);
     }
 

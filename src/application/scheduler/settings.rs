@@ -21,6 +21,8 @@ pub struct Ports {
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub workers: usize,
+    /// Beyond `workers`, one each for rules that have none.
+    pub spare_workers: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
     /// `None` turns all compaction off.
@@ -58,10 +60,19 @@ impl Ports {
     }
 }
 
+impl Settings {
+    /// `workers` and `spare_workers`. A number that was `given` is a bound, so it comes without spare ones.
+    pub fn pool(given: Option<usize>) -> (usize, usize) {
+        let Self { workers, spare_workers, .. } = Self::default();
+        given.map_or((workers, spare_workers), |workers| (workers, 0))
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
             workers: 64,
+            spare_workers: 1024,
             framerate: 512,
             compaction_interval: Some(Duration::from_secs(3600)),
             retain_executed: Some(Duration::from_secs(7 * 86_400)),

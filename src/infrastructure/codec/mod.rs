@@ -22,6 +22,7 @@ mod kind {
     pub const RULE: u8 = 4;
     pub const RULE_REMOVED: u8 = 5;
     pub const PAUSE: u8 = 6;
+    pub const RULE_STARTED: u8 = 7;
 }
 
 mod job_tag {
@@ -56,6 +57,7 @@ pub fn encode(record: &Record, out: &mut Vec<u8>) {
         Record::PutRule(rule) => write_rule(out.byte(kind::RULE), rule),
         Record::RemoveRule(id) => drop(out.byte(kind::RULE_REMOVED).text(id)),
         Record::Pause { rule, paused } => drop(out.byte(kind::PAUSE).text(rule).byte(u8::from(*paused))),
+        Record::RuleStarted { rule, at } => drop(out.byte(kind::RULE_STARTED).text(rule).time(*at)),
     }
 }
 
@@ -72,6 +74,7 @@ pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
         kind::RULE => Record::PutRule(Arc::new(read_rule(&mut input)?)),
         kind::RULE_REMOVED => Record::RemoveRule(input.id()?),
         kind::PAUSE => Record::Pause { rule: input.id()?, paused: input.byte()? != 0 },
+        kind::RULE_STARTED => Record::RuleStarted { rule: input.id()?, at: input.time()? },
         kind => return Err(DecodeError::Unknown("record kind", kind)),
     };
     match input.field()? {

@@ -38,7 +38,7 @@ impl Findings {
             }
             (Record::PutRule(rule), None) => drop(self.rules.remove(&rule.id)),
             (Record::RemoveRule(id), _) => drop(self.rules.remove(&id)),
-            (Record::Progress(_) | Record::Pause { .. }, _) => {}
+            (Record::Progress(_) | Record::Pause { .. } | Record::RuleStarted { .. }, _) => {}
         }
     }
 

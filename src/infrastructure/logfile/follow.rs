@@ -90,6 +90,7 @@ fn difference(mut before: Schedule, after: &Schedule) -> Vec<Record> {
         Record::PutJob(job) => before.find(&job.id).is_none_or(|old| before.view(old).to_job() != *job),
         Record::PutRule(rule) => before.rules().get(&rule.id) != Some(rule),
         Record::Pause { rule, .. } => !before.rules().is_paused(rule),
+        Record::RuleStarted { rule, at } => before.rules().last_start(rule) != Some(*at),
         _ => true,
     }));
     changes

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::rows::{JobRow, RuleRow, escape};
 use crate::{
     application::{Progress, Record},
-    domain::{Id, Job, Rule},
+    domain::{Id, Job, Rule, Timestamp},
 };
 
 /// The lists that `store.sql` takes: rows as JSON arrays, and ids.
@@ -20,6 +20,9 @@ pub struct Changes {
     pub removed_rules: Vec<String>,
     pub paused: Vec<String>,
     pub resumed: Vec<String>,
+    /// Rules, and when each of them last started a job.
+    pub started: (Vec<String>, Vec<i64>),
+    pub unstarted: Vec<String>,
 }
 
 enum JobChange {
@@ -34,6 +37,7 @@ impl Changes {
         let mut jobs = HashMap::<Id, JobChange>::default();
         let mut rules = HashMap::<Id, Option<Arc<Rule>>>::default();
         let mut pauses = HashMap::<Id, bool>::default();
+        let mut starts = HashMap::<Id, Option<Timestamp>>::default();
         for record in records {
             match record {
                 Record::PutJob(job) => _ = jobs.insert(job.id.clone(), JobChange::Put(job)),
@@ -45,8 +49,10 @@ impl Changes {
                 Record::PutRule(rule) => _ = rules.insert(rule.id.clone(), Some(rule)),
                 Record::RemoveRule(id) => {
                     rules.insert(id.clone(), None);
+                    starts.insert(id.clone(), None);
                     pauses.insert(id, false);
                 }
+                Record::RuleStarted { rule, at } => _ = starts.insert(rule, Some(at)),
                 Record::Pause { rule, paused } => _ = pauses.insert(rule, paused),
             }
         }
@@ -66,6 +72,12 @@ impl Changes {
             .extend(rules.iter().filter(|(_, rule)| rule.is_none()).map(|(id, _)| escape(id).into()));
         for (id, paused) in pauses {
             if paused { &mut changes.paused } else { &mut changes.resumed }.push(escape(&id).into());
+        }
+        for (id, at) in starts {
+            match at {
+                Some(at) => changes.started.extend([(escape(&id).into_owned(), at.0)]),
+                None => changes.unstarted.push(escape(&id).into()),
+            }
         }
         changes
     }

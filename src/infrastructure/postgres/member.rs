@@ -161,7 +161,11 @@ impl Member {
         if self.last_batch != Some(last_batch) {
             // Runs of the old schedule that have not begun hold the old lease, which stays ended.
             std::mem::take(&mut self.lease).end();
-            let loading = or(load(self.link.database.clone()), async { Err(keep(session, fence).await) });
+            let database = self.link.database.clone();
+            let loading = async {
+                session.upgrade(fence).await?;
+                or(load(database), async { Err(keep(session, fence).await) }).await
+            };
             match self.inbox.refusing(&self.post, loading).await? {
                 Ok(loaded) => schedule = Some(Box::new(loaded)),
                 Err(failure) => {

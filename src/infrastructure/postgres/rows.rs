@@ -15,11 +15,15 @@ use crate::{
 
 pub type Read = fn(&Row) -> Result<Record, Box<dyn Error>>;
 
-/// Each table's query, and how to read its rows.
-pub const TABLES: [(&str, Read); 3] = [
-    ("SELECT id, pattern, runner, arguments::text, options::text FROM rules", read_rule),
-    ("SELECT id FROM paused_rules", |row| Ok(Record::Pause { rule: read_id(row)?, paused: true })),
+/// For each table: the version that brought it, its query, and how to read its rows.
+pub const TABLES: [(i32, &str, Read); 4] = [
+    (1, "SELECT id, pattern, runner, arguments::text, options::text FROM rules", read_rule),
+    (1, "SELECT id FROM paused_rules", |row| Ok(Record::Pause { rule: read_id(row)?, paused: true })),
+    (2, "SELECT id, started_ns FROM rule_starts", |row| {
+        Ok(Record::RuleStarted { rule: read_id(row)?, at: Timestamp(row.try_get(1)?) })
+    }),
     (
+        1,
         "SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns, failures, retry_ns, \
          finished_ns, error, attempts::text FROM jobs",
         read_job,

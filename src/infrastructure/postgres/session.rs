@@ -3,7 +3,7 @@
 use std::{pin::pin, time::Duration};
 
 use smol::stream::StreamExt;
-use tokio::task::JoinHandle;
+use tokio::{sync::OnceCell, task::JoinHandle};
 use tokio_postgres::{Client, Statement, types::ToSql};
 
 use super::{
@@ -21,12 +21,14 @@ use crate::{
 
 /// For a lock, which only a stuck writer or an operator holds for long.
 const DATABASE_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
-const VERSION: i32 = 1;
+const VERSION: i32 = 2;
+const UPGRADE: &str = include_str!("upgrade-2.sql");
 
 /// Dropping it cuts the connection.
 pub struct Session {
     client: Client,
-    store: Statement,
+    /// Prepared at its first use, when the schema has been upgraded.
+    store: OnceCell<Statement>,
     _connection: Connection,
 }
 
@@ -68,8 +70,7 @@ impl Session {
         );
         patiently(client.batch_execute(&settings)).await?;
         prepare_schema(&client, &database.schema, if_missing).await?;
-        let store = patiently(client.prepare(include_str!("store.sql"))).await?;
-        Ok(Self { client, store, _connection: connection })
+        Ok(Self { client, store: OnceCell::new(), _connection: connection })
     }
 
     /// Takes the lease if it has run out or is `holder`'s already. Either way that makes a new epoch, so a
@@ -105,24 +106,46 @@ impl Session {
 
     /// Also renews the lease. False if another node has taken that.
     pub async fn store(&self, fence: Fence, batch: i64, changes: &Changes) -> Result<bool, Failure> {
-        let Changes { put_jobs, advanced_jobs, removed_jobs, put_rules, removed_rules, paused, resumed } =
-            changes;
         let (seconds, kept) = (LEASE.as_secs_f64(), limits::HISTORY_ATTEMPTS as i32);
-        let parameters: [&(dyn ToSql + Sync); 12] = [
+        let parameters: [&(dyn ToSql + Sync); 15] = [
             &fence.epoch,
             &fence.holder,
             &seconds,
             &batch,
-            put_jobs,
-            advanced_jobs,
-            removed_jobs,
-            put_rules,
-            removed_rules,
-            paused,
-            resumed,
+            &changes.put_jobs,
+            &changes.advanced_jobs,
+            &changes.removed_jobs,
+            &changes.put_rules,
+            &changes.removed_rules,
+            &changes.paused,
+            &changes.resumed,
             &kept,
+            &changes.started.0,
+            &changes.started.1,
+            &changes.unstarted,
         ];
-        Ok(patiently(self.client.execute(&self.store, &parameters)).await? == 1)
+        let store =
+            self.store.get_or_try_init(|| patiently(self.client.prepare(include_str!("store.sql")))).await?;
+        Ok(patiently(self.client.execute(store, &parameters)).await? == 1)
+    }
+
+    /// Brings the schema up to date, in one transaction. The fence shows that no older release still leads.
+    pub async fn upgrade(&self, Fence { epoch, holder }: Fence) -> Result<(), Failure> {
+        if check_version(&self.client).await? == VERSION {
+            return Ok(());
+        }
+        let upgrade = format!(
+            "DO $$ BEGIN
+                 PERFORM FROM lease WHERE epoch = {epoch} AND holder = {holder} FOR UPDATE;
+                 IF FOUND THEN {UPGRADE} END IF;
+             END $$"
+        );
+        self.run(&upgrade).await.map_err(|failure| match failure {
+            Failure::Setup(cause) => Failure::Setup(format!(
+                "cannot upgrade the schema to version {VERSION}: {cause}; grant CREATE on the schema"
+            )),
+            other => other,
+        })
     }
 
     /// Lets the lease end `seconds` from now. False if another node has taken it.
@@ -135,7 +158,8 @@ impl Session {
     /// All jobs and rules. Nobody else may be writing.
     pub async fn load(&self) -> Result<Schedule, Failure> {
         let mut loader = Loader::default();
-        for (query, read) in rows::TABLES {
+        let version = check_version(&self.client).await?;
+        for (_, query, read) in rows::TABLES.into_iter().filter(|(since, ..)| *since <= version) {
             let mut rows = pin!(patiently(self.client.query_raw(query, [0; 0])).await?);
             while let Some(row) = patiently(rows.try_next()).await? {
                 loader.add(read(&row).map_err(|why| {
@@ -209,7 +233,7 @@ async fn prepare_schema(client: &Client, schema: &str, if_missing: IfMissing) ->
         )));
     }
     if if_missing == IfMissing::Fail {
-        return check_version(client).await.map_err(|failure| match failure {
+        return check_version(client).await.map(drop).map_err(|failure| match failure {
             Failure::Setup(cause) => Failure::Setup(format!("the schema {schema} cannot be read: {cause}")),
             other => other,
         });
@@ -221,17 +245,17 @@ async fn prepare_schema(client: &Client, schema: &str, if_missing: IfMissing) ->
          DO $$ BEGIN
              IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN CREATE SCHEMA \"{schema}\"; END IF;
              IF NOT EXISTS (SELECT FROM pg_tables WHERE schemaname = '{schema}' AND tablename = 'schema_version') THEN
-                 {tables}
+                 {tables} {UPGRADE}
              END IF;
          END $$"
     );
     patiently(client.batch_execute(&create)).await?;
-    check_version(client).await
+    check_version(client).await.map(drop)
 }
 
-async fn check_version(client: &Client) -> Result<(), Failure> {
+async fn check_version(client: &Client) -> Result<i32, Failure> {
     match patiently(client.query_one("SELECT max(version) FROM schema_version", &[])).await?.try_get(0) {
-        Ok(VERSION) => Ok(()),
+        Ok(version @ 1..=VERSION) => Ok(version),
         Ok(version) if version > VERSION => Err(Failure::Setup(format!(
             "the schema has version {version}, which is newer than this ztick's {VERSION}; upgrade ztick"
         ))),

@@ -42,5 +42,10 @@ WITH held AS (
     INSERT INTO paused_rules SELECT unnest($10::text[]) WHERE EXISTS (SELECT FROM held) ON CONFLICT DO NOTHING
 ), resumed AS (
     DELETE FROM paused_rules WHERE id = ANY($11::text[]) AND EXISTS (SELECT FROM held)
+), started AS (
+    INSERT INTO rule_starts SELECT * FROM unnest($13::text[], $14::bigint[]) WHERE EXISTS (SELECT FROM held)
+    ON CONFLICT (id) DO UPDATE SET started_ns = excluded.started_ns
+), unstarted AS (
+    DELETE FROM rule_starts WHERE id = ANY($15::text[]) AND EXISTS (SELECT FROM held)
 )
 SELECT FROM held

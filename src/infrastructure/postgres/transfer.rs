@@ -19,6 +19,7 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
         if !session.is_empty().await? {
             return Err(Failure::Setup("it is not empty; choose another schema, or drop that one".into()));
         }
+        session.upgrade(fence).await?;
         loop {
             let batch = Record::take_slice(&mut records, Allowance::default());
             if batch.is_empty() {

@@ -7,7 +7,6 @@ mod groups;
 mod message;
 mod pool;
 mod process;
-mod resolver;
 #[cfg(test)]
 mod tests;
 mod webhook;
@@ -15,7 +14,6 @@ mod webhook;
 use std::{
     env,
     ffi::{OsStr, OsString},
-    panic::{AssertUnwindSafe, catch_unwind},
     path::PathBuf,
     process::Command,
     sync::{Arc, mpsc},
@@ -30,7 +28,8 @@ use pool::Pool;
 use webhook::Webhooks;
 
 use super::{
-    mailbox::{Post, Wake, mailbox},
+    mailbox::{Wake, mailbox},
+    shortage::SMALL_STACK_BYTES,
     systemd,
 };
 use crate::{
@@ -38,20 +37,17 @@ use crate::{
     domain::{Target, duration, limits},
 };
 
-/// A worker's stack: room for a name lookup and a TLS handshake, yet small enough for thousands.
-const WORKER_STACK_BYTES: usize = 512 << 10;
 /// A broker's thread and connection end after this long without work, before a NAT would forget them.
 const BROKER_IDLE: Duration = Duration::from_secs(180);
 
 pub struct RunnerSettings {
-    pub workers: usize,
     pub shell_path: PathBuf,
     pub shell_args: Vec<String>,
 }
 
 /// Dropping it stops the processes that still run. They get no outcome.
 pub struct Runners {
-    pool: Pool<Run>,
+    pool: Pool,
     brokers: Brokers,
     context: Arc<Context>,
     finished: mpsc::Receiver<Finished>,
@@ -64,7 +60,6 @@ struct Context {
     hidden_variables: Vec<OsString>,
     groups: Groups,
     webhooks: Webhooks,
-    post: Post<Finished>,
 }
 
 impl Runners {
@@ -77,25 +72,20 @@ impl Runners {
             .collect();
         let brokers = Brokers::new(post.clone(), BROKER_IDLE);
         let (groups, webhooks) = (Groups::default(), Webhooks::new());
-        let context = Arc::new(Context { settings, hidden_variables, groups, webhooks, post });
+        let context = Arc::new(Context { settings, hidden_variables, groups, webhooks });
         let theirs = Arc::clone(&context);
-        let pool = Pool::new(context.settings.workers, WORKER_STACK_BYTES, move |run: Run| {
-            // Every start must be answered, or its job would stay `triggered`.
-            let outcome = catch_unwind(AssertUnwindSafe(|| theirs.attempt(&run)))
-                .unwrap_or_else(|_| Outcome::failure("the runner panicked"));
-            theirs.post.send(Finished { run, outcome });
-        });
+        let pool = Pool::new(SMALL_STACK_BYTES, post, move |run| theirs.attempt(run));
         Self { pool, brokers, context, finished }
     }
 }
 
 impl Runner for Runners {
     fn start(&mut self, run: Run) {
-        if !run.rule.target.takes_worker() {
+        if run.rule.target.takes_worker() {
+            self.pool.start(run);
+        } else {
             let timeout = network_timeout(&run);
             self.brokers.start(run, timeout);
-        } else if let Err((run, why)) = self.pool.submit(run) {
-            self.context.post.send(Finished { run, outcome: Outcome::failure(why.to_string()) });
         }
     }
 

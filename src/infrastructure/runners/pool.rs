@@ -1,128 +1,180 @@
-//! A bounded pool of threads for work that blocks. They start on demand and sleep while idle.
+//! Threads for attempts that block. They start on demand, and end when they are idle for long or tasks are short.
 
 use std::{
     collections::VecDeque,
-    io,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
-    thread,
+    time::Duration,
 };
 
-/// Dropping it discards the waiting tasks and does not wait for the running ones, which may be stuck.
-pub struct Pool<T> {
-    shared: Arc<Shared<T>>,
-    threads: usize,
-    max_threads: usize,
+use crate::{
+    application::ports::{Finished, Outcome, Run},
+    infrastructure::{capacity, mailbox::Post, shortage},
+};
+
+const IDLE: Duration = Duration::from_secs(60);
+/// Of the system's limit on tasks, what is left for the daemon's other threads.
+const OTHER_TASKS: u64 = 8;
+/// A worker, its process, and two that this starts. A shell that cannot fork would fail its job.
+const TASKS_PER_PROCESS: u64 = 4;
+
+/// An attempt never waits here: it gets a thread at once, or is answered with a shortage.
+///
+/// Dropping it does not wait for the running attempts, which may be stuck.
+pub struct Pool {
+    shared: Arc<Shared>,
     stack_bytes: usize,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum Refused {
-    #[error("every worker is busy and their queue is full")]
-    Full,
-    #[error("cannot start a worker thread: {0}")]
-    NoThread(io::Error),
-}
-
-struct Shared<T> {
-    state: Mutex<State<T>>,
+struct Shared {
+    state: Mutex<State>,
     changed: Condvar,
-    work: Box<dyn Fn(T) + Send + Sync>,
+    attempt: Box<dyn Fn(&Run) -> Outcome + Send + Sync>,
+    post: Post<Finished>,
 }
 
-struct State<T> {
-    waiting: VecDeque<T>,
-    running: usize,
-    closed: bool,
+#[derive(Default)]
+struct State {
+    /// Each has a thread on its way.
+    handed: VecDeque<Run>,
+    /// Threads that have no attempt, and that none was handed for.
+    idle: usize,
+    /// What the attempts under way may need.
+    tasks: u64,
+    /// The last attempt to end met a shortage, so idle threads make way.
+    is_short: bool,
+    is_closed: bool,
 }
 
-impl<T: Send + 'static> Pool<T> {
-    /// `work` must not panic.
-    pub fn new(max_threads: usize, stack_bytes: usize, work: impl Fn(T) + Send + Sync + 'static) -> Self {
-        let state = Mutex::new(State { waiting: VecDeque::new(), running: 0, closed: false });
-        let shared = Arc::new(Shared { state, changed: Condvar::new(), work: Box::new(work) });
-        Self { shared, threads: 0, max_threads, stack_bytes }
+impl Pool {
+    pub fn new(
+        stack_bytes: usize,
+        post: Post<Finished>,
+        attempt: impl Fn(&Run) -> Outcome + Send + Sync + 'static,
+    ) -> Self {
+        // Its first call reads files, which the loop must not wait for.
+        capacity::tasks();
+        let shared =
+            Shared { state: Mutex::default(), changed: Condvar::new(), attempt: Box::new(attempt), post };
+        Self { shared: Arc::new(shared), stack_bytes }
     }
 
-    /// Never waits for a worker. A refused task is handed back.
-    pub fn submit(&mut self, task: T) -> Result<(), (T, Refused)> {
-        let state = self.shared.lock();
-        let open = state.waiting.len() + state.running;
-        drop(state);
-        // A task reports its end just before its thread is free, so each may have a successor waiting.
-        if open >= 2 * self.max_threads {
-            return Err((task, Refused::Full));
+    pub fn start(&self, run: Run) {
+        let limit = capacity::tasks();
+        let mut state = self.shared.lock();
+        if let Some(limit) =
+            limit.filter(|limit| state.tasks > 0 && OTHER_TASKS + state.tasks + tasks(&run) > *limit)
+        {
+            return self
+                .refuse(run, format!("the limit of {limit} threads and processes leaves room for no more"));
         }
-        if open >= self.threads && self.threads < self.max_threads {
+        if state.idle > 0 {
+            state.idle -= 1;
+        } else {
+            drop(state);
             let shared = Arc::clone(&self.shared);
-            let builder = thread::Builder::new().name("ztick-worker".into());
-            match builder.stack_size(self.stack_bytes).spawn(move || shared.serve()) {
-                Ok(_) => self.threads += 1,
-                Err(error) => return Err((task, Refused::NoThread(error))),
+            if let Err(error) = shortage::spawn("ztick-worker", self.stack_bytes, move || shared.serve()) {
+                return self.refuse(run, format!("cannot start a worker: {error}"));
             }
+            state = self.shared.lock();
         }
-        self.shared.lock().waiting.push_back(task);
+        state.tasks += tasks(&run);
+        state.handed.push_back(run);
+        drop(state);
         self.shared.changed.notify_one();
-        Ok(())
+    }
+
+    fn refuse(&self, run: Run, cause: String) {
+        self.shared.post.send(Finished { run, outcome: Outcome::shortage(cause) });
     }
 }
 
-impl<T> Drop for Pool<T> {
+impl Drop for Pool {
     fn drop(&mut self) {
-        self.shared.lock().closed = true;
+        self.shared.lock().is_closed = true;
         self.shared.changed.notify_all();
     }
 }
 
-impl<T> Shared<T> {
-    fn lock(&self) -> MutexGuard<'_, State<T>> {
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn serve(&self) {
-        let mut state = self.lock();
-        while !state.closed {
-            if let Some(task) = state.waiting.pop_front() {
-                state.running += 1;
-                drop(state);
-                (self.work)(task);
-                state = self.lock();
-                state.running -= 1;
-            } else {
-                state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+        while let Some(run) = self.next() {
+            // Every start must be answered, or its job would stay `triggered`.
+            let outcome = catch_unwind(AssertUnwindSafe(|| (self.attempt)(&run))).unwrap_or_else(|panic| {
+                let text =
+                    panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+                Outcome::failure(format!("panicked: {}", text.unwrap_or("no message")))
+            });
+            let is_short = outcome.is_withdrawn && outcome.error.is_some();
+            // Before the report, so that the attempt which that lets in finds this thread.
+            let mut state = self.lock();
+            (state.idle, state.tasks, state.is_short) = (state.idle + 1, state.tasks - tasks(&run), is_short);
+            drop(state);
+            if is_short {
+                self.changed.notify_all();
             }
+            self.post.send(Finished { run, outcome });
         }
     }
+
+    /// `None` when this thread should end.
+    fn next(&self) -> Option<Run> {
+        let (mut state, mut has_idled) = (self.lock(), false);
+        while !state.is_closed {
+            if let Some(run) = state.handed.pop_front() {
+                return Some(run);
+            }
+            if state.idle > 0 && (has_idled || state.is_short) {
+                state.idle -= 1;
+                break;
+            }
+            let (again, wait) =
+                self.changed.wait_timeout(state, IDLE).unwrap_or_else(PoisonError::into_inner);
+            (state, has_idled) = (again, wait.timed_out());
+        }
+        None
+    }
+}
+
+fn tasks(run: &Run) -> u64 {
+    if run.rule.target.is_process() { TASKS_PER_PROCESS } else { 1 }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::{sync::mpsc, time::Duration};
+    use std::{sync::Barrier, thread};
 
-    use super::*;
+    use super::{
+        super::tests::{run, wait_until},
+        *,
+    };
+    use crate::infrastructure::mailbox::{Wake, mailbox};
 
     #[test]
-    fn threads_start_on_demand_and_the_queue_is_bounded() {
-        let (report, started) = mpsc::channel();
-        let mut pool = Pool::new(2, 1 << 20, move |release: mpsc::Receiver<()>| {
-            report.send(()).unwrap();
-            let _ = release.recv();
+    fn threads_start_on_demand_are_used_again_and_make_way_at_a_shortage() {
+        let ((post, finished), together) = (mailbox(Wake::new(|| {})), Barrier::new(2));
+        let pool = Pool::new(1 << 20, post, move |run| match run.attempt {
+            0 => Outcome::shortage("no process"),
+            _ => {
+                together.wait();
+                Outcome::failure(format!("{:?}", thread::current().id()))
+            }
         });
-        let mut holds = Vec::new();
-        for threads_before in [0, 1, 2, 2] {
-            assert_eq!(pool.threads, threads_before);
-            let (hold, release) = mpsc::channel();
-            pool.submit(release).unwrap();
-            holds.push(hold);
-        }
-        assert!(matches!(pool.submit(mpsc::channel().1), Err((_, Refused::Full))));
-        let next = || started.recv_timeout(Duration::from_secs(30));
-        assert_eq!([next(), next()], [Ok(()), Ok(())]);
-        holds.remove(0);
-        assert_eq!(next(), Ok(()));
+        let next = || finished.recv_timeout(Duration::from_secs(30)).unwrap().outcome.error.unwrap();
+        let two_threads = || {
+            (0..2).for_each(|_| pool.start(run("shell", &["x"])));
+            std::collections::BTreeSet::from([next(), next()])
+        };
+        let first = two_threads();
+        assert_eq!((first.len(), &two_threads()), (2, &first));
 
-        // Both workers are stuck now, and the fourth task must never start.
-        drop(pool);
-        drop(holds);
-        assert_eq!(next(), Err(mpsc::RecvTimeoutError::Disconnected));
+        pool.start(Run { attempt: 0, ..run("shell", &["x"]) });
+        assert_eq!(next(), "no process");
+        wait_until(|| Arc::strong_count(&pool.shared) == 1);
+        assert!(two_threads().is_disjoint(&first));
     }
 }

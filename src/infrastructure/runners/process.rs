@@ -22,6 +22,7 @@ use super::{
 use crate::{
     application::ports::Outcome,
     domain::{excerpt, limits},
+    infrastructure::shortage,
 };
 
 /// One read of a child's output, into a buffer on the worker's stack.
@@ -33,7 +34,10 @@ pub fn run(command: Command, stdin: &[u8], timeout: Option<Duration>, groups: &G
     let program = command.get_program().to_string_lossy().into_owned();
     match Process::start(command, stdin, groups) {
         Ok(process) => process.finish(timeout),
-        Err(error) => Outcome::failure(format!("cannot start {}: {error}", excerpt(&program))),
+        Err(error) => {
+            let outcome = if shortage::is_cause_of(&error) { Outcome::shortage } else { Outcome::failure };
+            outcome(format!("cannot start {}: {error}", excerpt(&program)))
+        }
     }
 }
 

@@ -26,7 +26,7 @@ pub fn is_running(pid: &str) -> bool {
 }
 
 fn runners() -> Runners {
-    let settings = RunnerSettings { workers: 8, shell_path: "/bin/sh".into(), shell_args: vec!["-c".into()] };
+    let settings = RunnerSettings { shell_path: "/bin/sh".into(), shell_args: vec!["-c".into()] };
     Runners::new(settings, Wake::new(|| {}))
 }
 

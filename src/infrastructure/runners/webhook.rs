@@ -1,10 +1,14 @@
 //! The http runner: one request on the calling thread, over a connection that is kept for the next.
 
-use std::{io::Read, time::Duration};
+use std::{
+    io::{self, Read},
+    time::Duration,
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hmac::{Hmac, Mac};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use rustix::io::Errno;
 use sha2::Sha256;
 use ureq::{
     Agent, AsSendBody, Body,
@@ -13,10 +17,11 @@ use ureq::{
     unversioned::transport::DefaultConnector,
 };
 
-use super::{address::Address, message::Message, resolver::CachingResolver, timed_out};
+use super::{address::Address, message::Message, timed_out};
 use crate::{
     application::ports::{Outcome, Run},
     domain::{Timestamp, limits},
+    infrastructure::resolver::{self, CachingResolver},
 };
 
 /// A connection's two buffers are twice this each, which bounds the head of a response.
@@ -62,6 +67,7 @@ impl Webhooks {
         match response {
             Ok(response) => judge(response, run.started_at),
             Err(ureq::Error::Timeout(_)) => Outcome::failure(timed_out(timeout)),
+            Err(ureq::Error::Io(error)) if was_never_sent(&error) => Outcome::shortage(error),
             Err(error) => {
                 Outcome::failure(format!("the request to {} failed: {}", address.peer(), error.into_io()))
             }
@@ -76,6 +82,11 @@ impl Webhooks {
     ) -> Result<Response<Body>, ureq::Error> {
         self.0.run(self.0.configure_request(request.body(body)?).timeout_global(Some(timeout)).build())
     }
+}
+
+/// For want of a thread or a descriptor. A want of memory may also show after the request has gone out.
+fn was_never_sent(error: &io::Error) -> bool {
+    resolver::is_starved(error) || matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }
 
 /// The rule's headers come last, and replace ours where they may.

@@ -33,6 +33,7 @@ impl Machine {
         let usual = Settings::default();
         let settings = Settings {
             workers: rng.usize(1..6),
+            spare_workers: rng.usize(..3),
             framerate: [5, 512][rng.usize(..2)],
             compaction_interval: Some(Duration::from_millis(rng.u64(10..1500))),
             bounds: if rng.u8(..4) == 0 { usual.bounds } else { Bounds::at_most(rng.usize(1..8)) },

@@ -36,6 +36,7 @@ const EXPECTED: &[&str] = &[
     "run on a broker",
     "run by cron",
     "third attempt",
+    "shortage",
     "no rule matches",
     "expired",
     "interrupted",

@@ -33,6 +33,8 @@ pub struct Process {
     pub scheduler: Scheduler,
     pub engine: Arc<Engine>,
     pub outside: Outside,
+    /// The stored rules and pauses that it started with, not all of which a client can see.
+    pub loaded_rules: Vec<Record>,
     wake: Wake,
     is_woken: Arc<AtomicBool>,
 }
@@ -80,6 +82,8 @@ impl Process {
             &mut fastrand::Rng::with_seed(settings.seed),
             now.wall,
         )?;
+        let is_about_rules = |record: &Record| matches!(record, Record::PutRule(_) | Record::Pause { .. });
+        let loaded_rules = schedule.records_after(None).filter(is_about_rules).collect();
         let is_woken = Arc::new(AtomicBool::new(true));
         let flag = Arc::clone(&is_woken);
         let wake = Wake::new(move || flag.store(true, Relaxed));
@@ -96,7 +100,14 @@ impl Process {
             runner: Box::new(outside.clone()),
             telemetry: Box::new(Observer::default()),
         };
-        Ok(Self { scheduler: Scheduler::new(schedule, ports, settings), engine, outside, wake, is_woken })
+        Ok(Self {
+            scheduler: Scheduler::new(schedule, ports, settings),
+            engine,
+            outside,
+            loaded_rules,
+            wake,
+            is_woken,
+        })
     }
 
     /// How long the reactor would sleep on. A turn that the scheduler forgets to ask for never comes.

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     application::{
         Command,
-        ports::{Finished, Run},
+        ports::{Finished, Outcome, Run},
     },
     domain::{Id, Timestamp},
 };
@@ -52,7 +52,7 @@ impl World {
             if machine.rng.u8(..4) == 0 { machine.inherit_zig_files(START) } else { Model::default() };
         let mut process = machine.boot(Moment { wall: START, monotonic: Duration::ZERO });
         let mut checker = Checker::new(model, machine.settings.clone());
-        checker.restarted(process.census(), process.now());
+        checker.restarted(process.census(), &process.loaded_rules, process.now());
         let (clients, faults) = (Client::three(&mut machine.rng), [8, 45][machine.rng.usize(..2)]);
         Self { machine, process, checker, clients, running: Vec::new(), faults, is_draining: false }
     }
@@ -83,6 +83,7 @@ impl World {
         match rng.u8(..45) {
             0..10 => {
                 self.process.outside.lock().now.wall.0 += rng.i64(-1_500_000_000..1_500_000_000);
+                self.checker.clock_stepped();
                 self.machine.count("clock step");
             }
             10..25 => self.machine.change_weather(),
@@ -117,7 +118,7 @@ impl World {
                     workload::traits(&run).for_each(|name| self.machine.count(name));
                     self.running.push(run);
                 }
-                RunEvent::Collected(finished) => self.checker.ended(&finished, now.wall),
+                RunEvent::Collected(finished) => self.checker.ended(&finished, now),
             }
         }
         for client in &mut self.clients {
@@ -140,7 +141,10 @@ impl World {
         if !self.running.is_empty() {
             let rng = &mut self.machine.rng;
             let run = self.running.swap_remove(rng.usize(..self.running.len()));
-            self.process.finish(Finished { run, outcome: workload::outcome(rng) });
+            let is_short = !self.machine.is_calm && rng.u8(..12) == 0;
+            let outcome = if is_short { Outcome::shortage("no thread") } else { workload::outcome(rng) };
+            self.process.finish(Finished { run, outcome });
+            self.machine.count(if is_short { "shortage" } else { "attempt" });
         }
     }
 
@@ -179,7 +183,7 @@ impl World {
         self.process = self.machine.boot(now);
         (self.running, self.is_draining) = Default::default();
         self.clients.iter_mut().for_each(Client::disconnect);
-        self.checker.restarted(self.process.census(), now);
+        self.checker.restarted(self.process.census(), &self.process.loaded_rules, now);
     }
 
     /// Faults stop, every rule is resumed, and time passes until the scheduler has nothing to wake for.

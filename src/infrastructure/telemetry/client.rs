@@ -7,7 +7,10 @@ use opentelemetry_http::{Bytes, HttpClient, HttpError, Request, Response};
 use ureq::{
     Agent,
     tls::{RootCerts, TlsConfig},
+    unversioned::transport::DefaultConnector,
 };
+
+use crate::infrastructure::resolver::CachingResolver;
 
 /// A collector's reply, which is read only to keep the connection.
 const TELEMETRY_REPLY_BYTES: u64 = 64 << 10;
@@ -29,7 +32,7 @@ impl UreqClient {
             .timeout_global(Some(TELEMETRY_TIMEOUT))
             .user_agent(concat!("ztick/", env!("CARGO_PKG_VERSION")))
             .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build());
-        Self(config.build().new_agent())
+        Self(Agent::with_parts(config.build(), DefaultConnector::default(), CachingResolver::default()))
     }
 }
 

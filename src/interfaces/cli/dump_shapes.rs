@@ -34,6 +34,9 @@ impl Shape {
             Record::RemoveRule(id) => ("REMOVERULE", "remove_rule", id, Fixed::None, vec![]),
             Record::Pause { rule, paused: true } => ("PAUSE", "pause", rule, Fixed::None, vec![]),
             Record::Pause { rule, paused: false } => ("RESUME", "resume", rule, Fixed::None, vec![]),
+            Record::RuleStarted { rule, at } => {
+                ("STARTED", "rule_started", rule, Fixed::None, vec![("at", at.0.to_string())])
+            }
         };
         match self {
             Self::Text => {

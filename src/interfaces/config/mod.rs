@@ -78,6 +78,7 @@ pub struct Shell {
 #[derive(Clone, PartialEq)]
 pub struct Runner {
     pub workers: usize,
+    pub spare_workers: usize,
 }
 
 #[derive(Clone, PartialEq)]
@@ -108,6 +109,7 @@ impl Config {
     pub fn scheduler_settings(&self) -> Settings {
         Settings {
             workers: self.runner.workers,
+            spare_workers: self.runner.spare_workers,
             framerate: self.database.framerate,
             compaction_interval: self.database.compression_interval,
             retain_executed: self.database.retain_executed,
@@ -191,7 +193,11 @@ impl Shell {
 
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
-        Self { workers: table.get("workers", integer(1..=WORKERS)).unwrap_or(Settings::default().workers) }
+        let (workers, spare_workers) = Settings::pool(table.get("workers", integer(1..=WORKERS)));
+        Self {
+            workers,
+            spare_workers: table.get("spare_workers", integer(0..=WORKERS)).unwrap_or(spare_workers),
+        }
     }
 }
 

@@ -40,8 +40,8 @@ impl Builder {
         Self { logfile: Some(path.into()), ..self }
     }
 
-    /// How many closures may run at once; 64 by default. Of several prefixes, each takes at most
-    /// half of what the others leave.
+    /// How many closures may run at once. Of several prefixes, each takes at most half of what the
+    /// others leave. The default is 64, and one more for each prefix that would otherwise have none.
     pub fn workers(self, workers: usize) -> Self {
         Self { workers: Some(workers), ..self }
     }
@@ -64,12 +64,8 @@ impl Builder {
 
     /// Loads the logfile, if there is one, and starts the scheduler's thread.
     pub fn start(self) -> Result<Scheduler, Error> {
-        let defaults = Settings::default();
-        let settings = Settings {
-            workers: self.workers.unwrap_or(defaults.workers),
-            seed: fastrand::u64(..),
-            ..defaults
-        };
+        let (workers, spare_workers) = Settings::pool(self.workers);
+        let settings = Settings { workers, spare_workers, seed: fastrand::u64(..), ..Settings::default() };
         if !(1..=WORKERS).contains(&settings.workers) {
             return Err(Error::invalid(format!("workers must be from 1 to {}", WORKERS)));
         }
@@ -79,8 +75,7 @@ impl Builder {
         let (persistence, schedule) = self.open_store(&settings, sleeper.wake())?;
         let (calls, inbox) = mailbox(sleeper.wake());
         let for_closures = Scheduler { calls: calls.clone(), thread: None };
-        let runner =
-            Closures::new(settings.workers, sleeper.wake(), move |run| self.attempt(run, &for_closures));
+        let runner = Closures::new(sleeper.wake(), move |run| self.attempt(run, &for_closures));
         let ports = Ports {
             clock: Box::new(SystemClock),
             persistence,

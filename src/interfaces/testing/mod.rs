@@ -49,7 +49,7 @@ pub struct Harness {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Processes and webhooks at once.
+    /// Processes and webhooks at once. Only the default comes with the daemon's `spare_workers`.
     pub workers: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
@@ -76,8 +76,11 @@ impl Harness {
         assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
         let Options { workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes } =
             options;
+        let (workers, spare_workers) =
+            Settings::pool(Some(workers).filter(|given| *given != Options::default().workers));
         let settings = Settings {
             workers,
+            spare_workers,
             framerate,
             retain_executed,
             retain_failed,

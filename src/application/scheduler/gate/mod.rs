@@ -1,112 +1,166 @@
 //! Which rule may open a run now, and which lanes wait for that to change.
 
+mod pool;
 mod rates;
+mod squeezes;
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    time::Duration,
+use std::{collections::BTreeSet, time::Duration};
+
+use foldhash::HashMap;
+
+use self::{
+    pool::{Pool, Taken},
+    rates::Rates,
+    squeezes::Squeezes,
+};
+use super::{
+    Moment, Settings,
+    runs::{Load, Loads},
+    warnings::Seldom,
+};
+use crate::{
+    application::{Schedule, ports::Run, schedule::LaneId},
+    domain::{Id, Rule},
 };
 
-use foldhash::HashSet;
-
-use self::rates::Rates;
-use super::{Settings, runs::Loads};
-use crate::{application::schedule::LaneId, domain::Rule};
-
-/// Runs that have started and whose outcome is not stored yet. Due jobs beyond it stay planned.
+/// Places for runs that have started and whose outcome is not stored yet. Due jobs beyond it stay planned.
 pub const OPEN_RUNS: usize = 32 * 1024;
 /// Messages in flight for a broker rule that sets no `concurrency`.
 const BROKER_IN_FLIGHT: usize = 2048;
 
-#[derive(Default)]
 pub struct Gate {
-    workers: usize,
-    open_runs: usize,
+    workers: Pool,
+    places: Pool,
     rates: Rates,
-    /// Lanes that found every worker busy, longest waiting first.
-    starved: VecDeque<LaneId>,
-    is_starved: HashSet<LaneId>,
-    /// Lanes that have all they may have until some run gives something up.
-    capped: BTreeSet<LaneId>,
-    /// `Loads::releases` when those were last woken.
-    releases: u64,
-    /// Lanes that wait for their rule's rate, and until when.
-    throttled: BTreeSet<(Duration, LaneId)>,
+    squeezes: Squeezes,
+    /// By rule: lanes that may go on once that rule gives something up.
+    awaiting_own: HashMap<Id, LaneId>,
+    /// Lanes that wait for a time of the monotonic clock.
+    timers: BTreeSet<(Duration, LaneId)>,
+    shortage_warning: Seldom,
+    exhaustion_warning: Seldom,
 }
 
 impl Gate {
     pub fn new(settings: &Settings) -> Self {
-        Self { workers: settings.workers, open_runs: settings.bounds.scaled(OPEN_RUNS, 2), ..Self::default() }
+        let places = settings.bounds.scaled(OPEN_RUNS, 2);
+        Self {
+            workers: Pool::new(settings.workers, settings.spare_workers),
+            places: Pool::new(places, places / 8),
+            rates: Rates::default(),
+            squeezes: Squeezes::default(),
+            awaiting_own: HashMap::default(),
+            timers: BTreeSet::new(),
+            shortage_warning: Seldom::default(),
+            exhaustion_warning: Seldom::default(),
+        }
     }
 
-    /// Whether one more run may be open. If not, the lane is noted as waiting.
-    pub fn admits_run(&mut self, lane: LaneId, loads: &Loads) -> bool {
-        let has_room = loads.total().runs < self.open_runs;
-        self.capped.extend((!has_room).then_some(lane));
-        has_room
+    /// Whether the rule, or with `None` the jobs that match none, may have one more run open. If not, the lane is
+    /// noted as waiting.
+    pub fn admits_run(&mut self, lane: LaneId, rule: Option<&Rule>, loads: &Loads) -> bool {
+        let taken = Taken { own: loads.of(rule).places, total: loads.total().places };
+        let is_exact = rule.is_some_and(|rule| rule.options.concurrency.is_some());
+        self.places.admits(lane, taken, is_exact) || self.await_own(lane, rule, taken.own)
     }
 
-    /// Whether the rule may start one more attempt, which it then must. If not, its lane is noted as waiting.
+    /// Whether the rule may start one more attempt. If not, its lane is noted as waiting.
     pub fn admits_attempt(&mut self, lane: LaneId, rule: &Rule, loads: &Loads, now: Duration) -> bool {
-        let (own, busy_workers) = (loads.of(Some(rule)).attempts, loads.total().workers);
-        let share = if let Some(concurrency) = rule.options.concurrency {
-            concurrency.get() as usize
-        } else if rule.target.takes_worker() {
-            // Half of what the others leave, so that stuck targets never hold every worker.
-            (self.workers.saturating_sub(busy_workers.saturating_sub(own)) / 2).max(1)
-        } else {
-            BROKER_IN_FLIGHT
-        };
-        if own >= share {
-            self.capped.insert(lane);
-            return false;
+        let (own, options) = (loads.of(Some(rule)), &rule.options);
+        let usual = if rule.target.takes_worker() { usize::MAX } else { BROKER_IN_FLIGHT };
+        // The next start is spaced from this one, whose time is not known yet.
+        let is_starting = own.starting > 0 && options.has_slow_rate();
+        if own.attempts >= options.concurrency.map_or(usual, |most| most.get() as usize) || is_starting {
+            return self.await_own(lane, Some(rule), own.places);
         }
-        if let Some(at) = self.rates.next_start(rule).filter(|at| *at > now) {
-            self.throttled.insert((at, lane));
-            return false;
+        let next_start = self.rates.next_start(rule).filter(|at| *at > now);
+        if let Some(at) = next_start.or_else(|| self.squeezes.next_try(&rule.id, own.attempts, now)) {
+            self.timers.insert((at, lane));
+            return self.await_own(lane, Some(rule), own.places);
         }
-        if rule.target.takes_worker() && busy_workers >= self.workers {
-            if self.is_starved.insert(lane) {
-                self.starved.push_back(lane);
-            }
-            return false;
-        }
-        self.rates.note_start(rule, now);
-        true
+        !rule.target.takes_worker() || self.admits_worker(lane, rule, own, loads, now)
     }
 
-    /// The capped and throttled lanes that are worth another visit.
-    pub fn take_woken(&mut self, loads: &Loads, now: Duration) -> BTreeSet<LaneId> {
-        let is_freed = std::mem::replace(&mut self.releases, loads.releases()) != loads.releases();
-        let mut lanes = if is_freed { std::mem::take(&mut self.capped) } else { BTreeSet::new() };
-        while self.next_unthrottle().is_some_and(|at| at <= now) {
-            lanes.extend(self.throttled.pop_first().map(|(_, lane)| lane));
+    /// Once for each attempt: when it is admitted, or with a slow rate when it is made.
+    pub fn note_start(&mut self, run: &Run) {
+        self.rates.note_start(run);
+    }
+
+    /// The runner has handed the attempt back unmade. `loads` no longer count it.
+    pub fn note_withdrawal(&mut self, run: &Run, shortage: Option<&str>, loads: &Loads, now: Duration) {
+        self.rates.take_back(run);
+        let Some(cause) = shortage else { return };
+        self.squeezes.note(&run.rule.id, loads.of(Some(&run.rule)).attempts, now);
+        if self.shortage_warning.is_due(now) {
+            log::warn!(
+                "jobs of the rule {} wait, since the system cannot spare what they need: {cause}",
+                run.rule.id
+            );
+        }
+    }
+
+    /// The lanes that are worth another visit, given the rules that have `freed` something.
+    pub fn take_woken(&mut self, freed: &[Id], loads: &Loads, now: Duration) -> BTreeSet<LaneId> {
+        let mut lanes: BTreeSet<_> = freed.iter().filter_map(|rule| self.awaiting_own.remove(rule)).collect();
+        if !freed.is_empty() {
+            lanes.append(&mut self.workers.take_sharing(loads.total().workers));
+            lanes.append(&mut self.places.take_sharing(loads.total().places));
+        }
+        while self.next_timer().is_some_and(|at| at <= now) {
+            lanes.extend(self.timers.pop_first().map(|(_, lane)| lane));
         }
         lanes
     }
 
-    /// The lane that has waited longest, if a worker is free.
-    pub fn next_starved(&mut self, loads: &Loads) -> Option<LaneId> {
-        let lane = (loads.total().workers < self.workers).then(|| self.starved.pop_front())??;
-        self.is_starved.remove(&lane);
-        Some(lane)
+    /// The lane that has waited longest at a full pool, if there is a place for it now.
+    pub fn next_served(&mut self, loads: &Loads) -> Option<LaneId> {
+        let Load { workers, places, .. } = loads.total();
+        self.workers.next_served(workers).or_else(|| self.places.next_served(places))
     }
 
-    pub fn next_unthrottle(&self) -> Option<Duration> {
-        self.throttled.first().map(|(at, _)| *at)
+    pub fn can_serve(&self, loads: &Loads) -> bool {
+        self.workers.can_serve(loads.total().workers) || self.places.can_serve(loads.total().places)
     }
 
-    /// Whether `take_woken` or `next_starved` has a lane to give.
-    pub fn has_news(&self, loads: &Loads) -> bool {
-        self.releases != loads.releases() && !self.capped.is_empty()
-            || loads.total().workers < self.workers && !self.starved.is_empty()
+    pub fn next_timer(&self) -> Option<Duration> {
+        self.timers.first().map(|(at, _)| *at)
     }
 
-    pub fn forget_lanes(&mut self) {
-        (self.starved, self.is_starved, self.capped, self.throttled) = Default::default();
+    /// For a schedule that has just been loaded, and has lanes of its own.
+    pub fn resume(&mut self, schedule: &Schedule, now: Moment) {
+        self.workers.forget_lanes();
+        self.places.forget_lanes();
+        (self.awaiting_own, self.timers) = Default::default();
+        for (rule, at) in schedule.rules().last_starts_from(std::ops::Bound::Unbounded) {
+            self.rates.note_stored_start(rule, *at, now);
+        }
     }
 
-    pub fn forget_rate(&mut self, rule: &str) {
+    pub fn forget_rule(&mut self, rule: &str) {
         self.rates.forget(rule);
+        self.squeezes.forget(rule);
+    }
+
+    fn admits_worker(&mut self, lane: LaneId, rule: &Rule, own: Load, loads: &Loads, now: Duration) -> bool {
+        let taken = Taken { own: own.workers, total: loads.total().workers };
+        if self.workers.admits(lane, taken, rule.options.concurrency.is_some()) {
+            return true;
+        }
+        if taken.own == 0 && self.exhaustion_warning.is_due(now) {
+            log::warn!(
+                "jobs of the rule {} wait, since other rules have all {} workers; see workers and spare_workers under [runner]",
+                rule.id,
+                taken.total
+            );
+        }
+        self.await_own(lane, Some(rule), own.places)
+    }
+
+    /// Returns false, since the lane is not admitted.
+    fn await_own(&mut self, lane: LaneId, rule: Option<&Rule>, places: usize) -> bool {
+        if places > 0 {
+            self.awaiting_own.insert(rule.map(|rule| rule.id.clone()).unwrap_or_default(), lane);
+        }
+        false
     }
 }

@@ -9,12 +9,12 @@ mod table;
 
 use std::sync::Arc;
 
-pub use self::table::Loads;
+pub use self::table::{Load, Loads};
 use self::{
     stage::Stage,
     table::{OpenRun, Table},
 };
-use super::{Moment, Ports, journal::Journal};
+use super::{Moment, Ports, gate::Gate, journal::Journal};
 use crate::{
     application::{
         Progress, Record, Schedule,
@@ -25,6 +25,9 @@ use crate::{
 };
 
 const INTERRUPTED: &str = "interrupted: ztick stopped during its run, and the delivery is at most once";
+
+/// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
+pub const PLACE_BYTES: usize = 8 << 10;
 
 pub struct Runs {
     table: Table,
@@ -44,14 +47,32 @@ impl Runs {
         self.table.get(id).is_some()
     }
 
-    /// An at-most-once run is stored before it begins, so that no crash can lead to a second one.
-    pub fn start(&mut self, job: Handle, run: Run, schedule: &mut Schedule, ports: &mut Ports) {
+    pub fn take_freed(&mut self) -> Vec<Id> {
+        self.table.take_freed()
+    }
+
+    /// A start is stored before it is made if no crash may lead to a second run of the job, or to an early start
+    /// of the rule's next one.
+    pub fn start(
+        &mut self,
+        job: Handle,
+        run: Run,
+        schedule: &mut Schedule,
+        gate: &mut Gate,
+        ports: &mut Ports,
+    ) {
         schedule.take(job, Place::Running);
         let (id, rule) = (run.job.clone(), Some(run.rule.clone()));
-        if run.rule.options.at_most_once {
-            self.table.open(id, OpenRun { job, rule, stage: Stage::Admitted(Box::new(run)) });
+        // Workers are bounded by their own number.
+        let copied = run.payload.as_ref().filter(|_| !run.rule.target.takes_worker());
+        let places = 1 + copied.map_or(0, |payload| payload.json().len() / PLACE_BYTES);
+        if !run.rule.options.has_slow_rate() {
+            gate.note_start(&run);
+        }
+        if run.rule.options.at_most_once || run.rule.options.has_slow_rate() {
+            self.table.open(id, OpenRun { job, rule, places, stage: Stage::Admitted(Box::new(run)) });
         } else {
-            self.table.open(id, OpenRun { job, rule, stage: Stage::Running });
+            self.table.open(id, OpenRun { job, rule, places, stage: Stage::Running });
             ports.runner.start(run);
         }
     }
@@ -69,7 +90,7 @@ impl Runs {
         ports.telemetry.record(Event::NotRun { job: view.id, reason });
         let progress = outcomes::after_run(view, Some(reason.into()), ports.clock.now());
         schedule.take(job, Place::Running);
-        self.table.open(progress.id.clone(), OpenRun { job, rule, stage: Stage::Ended(progress) });
+        self.table.open(progress.id.clone(), OpenRun { job, rule, places: 1, stage: Stage::Ended(progress) });
     }
 
     /// Takes what a runner reports.
@@ -81,19 +102,14 @@ impl Runs {
         ports: &mut Ports,
     ) {
         let (run, id) = (&finished.run, &finished.run.job);
+        if finished.outcome.is_withdrawn {
+            return self.withdraw(id, run.rule.options.at_most_once, schedule, ports);
+        }
         let job = self.job_of(id, schedule).map(|job| schedule.view(job));
-        let progress = if finished.outcome.is_withdrawn {
-            job.map(|job| Progress::keeping(job, Status::Planned))
-        } else {
-            let attempt = outcomes::attempt(
-                finished,
-                job.and_then(|job| job.detail).map_or(0, Detail::next_serial),
-                now,
-            );
-            ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
-            job.map(|job| outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall))
-        };
-        match progress {
+        let attempt =
+            outcomes::attempt(finished, job.and_then(|job| job.detail).map_or(0, Detail::next_serial), now);
+        ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
+        match job.map(|job| outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall)) {
             Some(progress) => drop(self.table.advance(id, Stage::Ended(progress))),
             None => self.abandon(id, schedule, ports),
         }
@@ -109,52 +125,78 @@ impl Runs {
                 self.abandon(&id, schedule, ports);
                 continue;
             };
-            if journal.has_requests() && journal.job_fate(&id).is_some() {
-                // A client's write may yet replace the job, or fail and leave it to this run.
+            let start = if let Stage::Admitted(run) = self.stage(&id) { Some(run.clone()) } else { None };
+            if journal.has_requests()
+                && (journal.job_fate(&id).is_some()
+                    || start.as_ref().is_some_and(|run| journal.rule_fate(&run.rule.id) == Some(None)))
+            {
+                // A client's write may yet replace the job or remove the rule, or fail and leave them to this run.
                 self.table.put_back(id);
-            } else if let Stage::Admitted(run) = self.stage(&id) {
-                self.table.advance(&id, Stage::Announcing(run.clone()));
-                journal.write_own(Record::Progress(Progress::keeping(schedule.view(job), Status::Triggered)));
+            } else if start.as_ref().is_some_and(|run| schedule.rules().get(&run.rule.id).is_none()) {
+                self.withdraw(&id, false, schedule, ports);
+            } else if let Some(run) = start {
+                let Rule { id: rule, options, .. } = &*run.rule;
+                let once =
+                    options.at_most_once.then(|| Progress::keeping(schedule.view(job), Status::Triggered));
+                let rate = options
+                    .has_slow_rate()
+                    .then(|| Record::RuleStarted { rule: rule.clone(), at: ports.clock.now() });
+                self.table.advance(&id, Stage::Announcing(run));
+                journal.write_start(id, once.map(Record::Progress).into_iter().chain(rate));
             } else if let Stage::Ended(progress) = self.table.advance(&id, Stage::Storing) {
                 journal.write_own(Record::Progress(progress));
             }
         }
     }
 
-    /// Applies a start or an outcome. Returns the job's id if it was a start, which `launch` must follow.
-    pub fn stored(&mut self, progress: Progress, schedule: &mut Schedule) -> Option<Id> {
-        let start = (progress.status == Status::Triggered).then(|| progress.id.clone());
-        let job = if start.is_some() {
+    /// Applies a start or an outcome.
+    pub fn stored(&mut self, progress: Progress, schedule: &mut Schedule) {
+        let job = if progress.status == Status::Triggered {
             self.job_of(&progress.id, schedule)
         } else {
             Some(self.table.close(&progress.id).job)
         };
         let job = job.filter(|job| schedule.is_running(*job, &progress.id));
         schedule.advance_job(job.expect("no write to the job came before this one"), progress);
-        start
     }
 
-    /// A start or an outcome goes back in line, since its batch has failed.
+    /// An outcome goes back in line, since its batch has failed.
     pub fn refused(&mut self, progress: Box<Progress>) {
-        let id = progress.id.clone();
-        let next = match self.stage(&id) {
-            Stage::Announcing(run) => Stage::Admitted(run.clone()),
-            _ => Stage::Ended(progress),
-        };
-        self.table.advance(&id, next);
+        self.table.advance(&progress.id.clone(), Stage::Ended(progress));
     }
 
-    /// Makes a stored start, or takes it back if the job should no longer start.
-    pub fn launch(&mut self, id: &Id, may_start: bool, schedule: &mut Schedule, ports: &mut Ports) {
+    /// Returns whether `launch` must follow all the same: a rate is not worth stopping the rule's jobs for.
+    pub fn start_refused(&mut self, id: &Id) -> bool {
+        let Stage::Announcing(run) = self.stage(id) else { unreachable!("its start was in the batch") };
+        let must_be_stored = run.rule.options.at_most_once;
+        if must_be_stored {
+            self.table.advance(id, Stage::Admitted(run.clone()));
+        }
+        !must_be_stored
+    }
+
+    /// Makes a start that storage has answered, or withdraws it if the job should no longer start.
+    pub fn launch(
+        &mut self,
+        id: &Id,
+        may_start: bool,
+        schedule: &mut Schedule,
+        gate: &mut Gate,
+        ports: &mut Ports,
+    ) {
         let Some(job) = self.job_of(id, schedule) else { return self.abandon(id, schedule, ports) };
         let (job, now) = (schedule.view(job), ports.now());
         let Stage::Announcing(run) = self.stage(id) else { unreachable!("its start was in the batch") };
         let rule_stands = schedule.rule_for(id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
         let in_time = job.due() <= now.wall && !run.rule.options.is_too_late(job.due(), now.wall);
         if !(may_start && rule_stands && !schedule.rules().is_paused(&run.rule.id) && in_time) {
-            self.table.advance(id, Stage::Ended(Progress::keeping(job, Status::Planned)));
+            self.withdraw(id, run.rule.options.at_most_once, schedule, ports);
         } else if let Stage::Announcing(run) = self.table.advance(id, Stage::Running) {
-            ports.runner.start(Run { started_at: now.wall, started: now.monotonic, ..*run });
+            let run = Run { started_at: now.wall, started: now.monotonic, ..*run };
+            if run.rule.options.has_slow_rate() {
+                gate.note_start(&run);
+            }
+            ports.runner.start(run);
         }
     }
 
@@ -173,6 +215,20 @@ impl Runs {
             if !self.is_open(schedule.view(job).id) {
                 self.give_up(job, None, INTERRUPTED, schedule, ports);
             }
+        }
+    }
+
+    /// The attempt is not made, and its job waits again.
+    fn withdraw(&mut self, id: &Id, is_stored: bool, schedule: &mut Schedule, ports: &mut Ports) {
+        match self.job_of(id, schedule) {
+            Some(job) if is_stored => {
+                self.table.advance(id, Stage::Ended(Progress::keeping(schedule.view(job), Status::Planned)));
+            }
+            Some(job) => {
+                self.table.close(id);
+                schedule.requeue(job);
+            }
+            None => self.abandon(id, schedule, ports),
         }
     }
 

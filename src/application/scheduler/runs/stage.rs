@@ -6,9 +6,10 @@
 //! | | `Admitted` | The same, and its start must be stored first |
 //! | | `Ended` | It fails without an attempt |
 //! | `Admitted` | `Announcing` | Its start joins a batch |
-//! | `Announcing` | `Admitted` | That batch is refused |
-//! | `Announcing` | `Running` | That batch is stored |
-//! | `Announcing` | `Ended` | The same, but the job should no longer start |
+//! | `Announcing` | `Admitted` | That batch is refused, and the run is made at most once |
+//! | `Announcing` | `Running` | That batch is answered otherwise |
+//! | `Announcing`, `Running` | `Ended` | It is withdrawn, and is made at most once, so its stored start must be undone |
+//! | `Admitted`, `Announcing`, `Running` | | It is withdrawn, and there is nothing to undo |
 //! | `Running` | `Ended` | The attempt ends |
 //! | `Running` | `Orphaned` | The schedule is loaded anew |
 //! | `Ended` | `Storing` | Its outcome joins a batch |

@@ -27,6 +27,7 @@ pub struct OpenRun {
     pub job: Handle,
     /// `None` if no rule matched.
     pub rule: Option<Arc<Rule>>,
+    pub places: usize,
     pub stage: Stage,
 }
 
@@ -35,13 +36,17 @@ pub struct OpenRun {
 pub struct Loads {
     total: Load,
     by_rule: HashMap<Id, Load>,
-    releases: u64,
+    /// The rules that have given up something that a lane may be waiting for. Some may repeat.
+    freed: Vec<Id>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Load {
-    pub runs: usize,
+    /// A run takes one, or more if it copies a large payload.
+    pub places: usize,
     pub attempts: usize,
+    /// Attempts whose start is being stored.
+    pub starting: usize,
     pub workers: usize,
 }
 
@@ -59,6 +64,10 @@ impl Table {
 
     pub fn loads(&self) -> &Loads {
         &self.loads
+    }
+
+    pub fn take_freed(&mut self) -> Vec<Id> {
+        std::mem::take(&mut self.loads.freed)
     }
 
     pub fn open(&mut self, id: Id, run: OpenRun) {
@@ -103,7 +112,12 @@ impl OpenRun {
     fn load(&self) -> Load {
         let is_attempt = self.stage.is_attempt();
         let takes_worker = self.rule.as_ref().is_some_and(|rule| rule.target.takes_worker());
-        Load { runs: 1, attempts: is_attempt.into(), workers: (is_attempt && takes_worker).into() }
+        Load {
+            places: self.places,
+            attempts: is_attempt.into(),
+            starting: matches!(self.stage, Stage::Admitted(_) | Stage::Announcing(_)).into(),
+            workers: (is_attempt && takes_worker).into(),
+        }
     }
 }
 
@@ -117,19 +131,21 @@ impl Loads {
         self.by_rule.get(key(rule)).copied().unwrap_or_default()
     }
 
-    /// Grows whenever a run gives up something that another may be waiting for.
-    pub fn releases(&self) -> u64 {
-        self.releases
+    pub fn has_freed(&self) -> bool {
+        !self.freed.is_empty()
     }
 
     fn change(&mut self, run: &OpenRun, before: Load, after: Load) {
         if before == after {
             return;
         }
-        self.releases += u64::from(before != Load::default());
+        let rule = key(run.rule.as_deref());
+        if before != Load::default() && self.freed.last().is_none_or(|last| **last != *rule) {
+            self.freed.push(Id::unchecked(rule));
+        }
         self.total += after;
         self.total -= before;
-        let mut own = match self.by_rule.entry(Id::unchecked(key(run.rule.as_deref()))) {
+        let mut own = match self.by_rule.entry(Id::unchecked(rule)) {
             Entry::Occupied(own) => own,
             Entry::Vacant(none) => none.insert_entry(Load::default()),
         };
@@ -148,7 +164,8 @@ fn key(rule: Option<&Rule>) -> &str {
 
 impl AddAssign for Load {
     fn add_assign(&mut self, other: Self) {
-        self.runs += other.runs;
+        self.places += other.places;
+        self.starting += other.starting;
         self.attempts += other.attempts;
         self.workers += other.workers;
     }
@@ -156,7 +173,8 @@ impl AddAssign for Load {
 
 impl SubAssign for Load {
     fn sub_assign(&mut self, other: Self) {
-        self.runs -= other.runs;
+        self.places -= other.places;
+        self.starting -= other.starting;
         self.attempts -= other.attempts;
         self.workers -= other.workers;
     }

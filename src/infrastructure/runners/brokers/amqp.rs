@@ -34,7 +34,7 @@ const PERSISTENT: u8 = 2;
 const REPLY_SUCCESS: u16 = 200;
 
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
-    let (connection, _socket) = connecting(address, open(address)).await?;
+    let (connection, _socket) = connecting(address, desk, open(address)).await?;
     let mut lanes = Lanes { connection: &connection, desk, by_route: HashMap::default(), held: None };
     if poll_fn(|cx| lanes.poll(cx)).await {
         return connection.close(REPLY_SUCCESS, "OK".into()).await.map_err(|error| error.to_string());

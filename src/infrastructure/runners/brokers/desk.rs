@@ -38,6 +38,8 @@ struct State {
     overdue: BTreeSet<Ticket>,
     /// Whether this connection has carried a message, or is older than every open run.
     proven: bool,
+    /// This connection could not be opened for want of something of our own.
+    is_short: bool,
     serial: u64,
 }
 
@@ -79,11 +81,19 @@ impl Desk {
     }
 
     pub fn answer(&self, ticket: Ticket, error: Option<String>) {
+        self.conclude(ticket, Outcome { error, ..Outcome::default() });
+    }
+
+    pub fn note_shortage(&self) {
+        self.state.borrow_mut().is_short = true;
+    }
+
+    fn conclude(&self, ticket: Ticket, outcome: Outcome) {
         let mut state = self.state.borrow_mut();
         state.overdue.remove(&ticket);
         if let Some(Entry { run, sent, .. }) = state.open.remove(&ticket) {
             state.in_flight -= usize::from(sent);
-            self.post.send(Finished { run: *run, outcome: Outcome { error, ..Outcome::default() } });
+            self.post.send(Finished { run: *run, outcome });
         }
     }
 
@@ -146,12 +156,15 @@ impl Desk {
     /// them and carried nothing, the next would fare no better, and they fail too.
     pub fn end_connection(&self, error: &str) {
         let proven = std::mem::take(&mut self.state.borrow_mut().proven);
+        let is_short = std::mem::take(&mut self.state.borrow_mut().is_short);
         let mut open: Vec<_> =
             self.state.borrow().open.iter().map(|(ticket, entry)| (*ticket, entry.sent)).collect();
         open.sort_unstable_by_key(|(ticket, _)| ticket.serial);
         let mut waiting = VecDeque::new();
         for (ticket, sent) in open {
-            if sent || !proven {
+            if is_short {
+                self.conclude(ticket, Outcome::shortage(error));
+            } else if sent || !proven {
                 self.answer(ticket, Some(error.to_owned()));
             } else {
                 waiting.push_back(ticket);

@@ -10,7 +10,6 @@ use std::{
         mpsc,
     },
     task::{Context, Poll, Waker},
-    thread,
     time::{Duration, Instant},
 };
 
@@ -22,7 +21,10 @@ use smol::{
 use super::{Address, Desk, session};
 use crate::{
     application::ports::{Finished, Run},
-    infrastructure::mailbox::{Post, Wake, mailbox},
+    infrastructure::{
+        mailbox::{Post, Wake, mailbox},
+        shortage,
+    },
 };
 
 /// What a connection gets to close in good order.
@@ -67,7 +69,7 @@ impl Endpoint {
         let (post, orders) = mailbox(wake.clone());
         let reserved = Arc::new(AtomicU64::new(1));
         let endpoint = Self { post, reserved: Arc::clone(&reserved) };
-        thread::Builder::new().name("ztick-broker".into()).spawn(move || {
+        shortage::spawn("ztick-broker", shortage::USUAL_STACK_BYTES, move || {
             let desk = Desk::new(finished);
             let mut worker = Worker {
                 address: &address,

@@ -21,7 +21,7 @@ use super::{address::Address, timed_out};
 use crate::{
     application::ports::{Finished, Outcome, Run},
     domain::{Target, limits},
-    infrastructure::mailbox::Post,
+    infrastructure::{mailbox::Post, resolver, shortage},
 };
 
 /// Broker URLs in use at once. Each has a thread and a connection.
@@ -36,6 +36,10 @@ pub struct Brokers {
 
 impl Brokers {
     pub fn new(post: Post<Finished>, idle: Duration) -> Self {
+        // The libraries' shared threads start now, since they panic if they cannot, as may be the case later.
+        smol::block_on(async { _ = Timer::after(Duration::ZERO).await });
+        #[cfg(feature = "amqp")]
+        smol::block_on(smol::spawn(async {}));
         Self { by_url: HashMap::default(), post, idle }
     }
 
@@ -51,17 +55,23 @@ impl Brokers {
         }
         match self.open(url) {
             Ok(endpoint) => endpoint.send(run, timeout),
-            Err(error) => self.post.send(Finished { run, outcome: Outcome::failure(error) }),
+            Err(outcome) => self.post.send(Finished { run, outcome }),
         }
     }
 
-    fn open(&mut self, url: &str) -> Result<&Endpoint, String> {
+    fn open(&mut self, url: &str) -> Result<&Endpoint, Outcome> {
         self.by_url.retain(|_, endpoint| !endpoint.has_retired());
         if self.by_url.len() >= BROKER_ENDPOINTS {
-            return Err(format!("{} broker URLs are in use, which is the limit", BROKER_ENDPOINTS));
+            return Err(Outcome::shortage(format!(
+                "{BROKER_ENDPOINTS} broker URLs are in use, which is the limit"
+            )));
         }
-        let endpoint = Endpoint::spawn_reserved(Address::parse(url)?, self.post.clone(), self.idle)
-            .map_err(|error| format!("cannot start a thread for the broker: {error}"))?;
+        let endpoint = Endpoint::spawn_reserved(
+            Address::parse(url).map_err(Outcome::failure)?,
+            self.post.clone(),
+            self.idle,
+        )
+        .map_err(|error| Outcome::shortage(format!("cannot start a thread for the broker: {error}")))?;
         Ok(self.by_url.entry(url.to_owned()).insert_entry(endpoint).into_mut())
     }
 }
@@ -81,6 +91,7 @@ async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
 /// Bounds a handshake, which a steady flow of new runs would otherwise wait on for ever.
 async fn connecting<T>(
     address: &Address,
+    desk: &Desk,
     handshake: impl Future<Output = io::Result<T>>,
 ) -> Result<T, String> {
     let give_up = async {
@@ -88,13 +99,21 @@ async fn connecting<T>(
         Err(io::Error::other(timed_out(limits::NETWORK_TIMEOUT)))
     };
     let result = future::or(handshake, give_up).await;
+    // A library may have wrapped the cause, so the system is asked as well.
+    if result.as_ref().is_err_and(|error| {
+        shortage::is_cause_of(error) || resolver::is_starved(error) || shortage::probe().is_err()
+    }) {
+        desk.note_shortage();
+    }
     result.map_err(|error| format!("cannot connect to {}: {error}", address.peer()))
 }
 
 async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStream>> {
     let port = address.url.port().unwrap_or(default_port);
     let mut failure = io::Error::other("the host has no address");
-    for candidate in smol::net::resolve((address.host(), port)).await? {
+    let (sender, found) = smol::channel::bounded(1);
+    resolver::look_up(address.host(), port, move |addresses| drop(sender.try_send(addresses)))?;
+    for candidate in found.recv().await.map_err(io::Error::other)?? {
         match Async::<TcpStream>::connect(candidate).await {
             Ok(stream) => return stream.get_ref().set_nodelay(true).map(|()| stream),
             Err(error) => failure = error,

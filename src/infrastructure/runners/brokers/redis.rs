@@ -29,7 +29,7 @@ const REDIS_PIPELINE_BYTES: usize = 64 << 10;
 const DEFAULT_PORT: u16 = 6379;
 
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
-    let mut link = connecting(address, Link::open(address)).await?;
+    let mut link = connecting(address, desk, Link::open(address)).await?;
     let mut sent = VecDeque::new();
     let result = poll_fn(|cx| link.exchange(cx, desk, &mut sent)).await;
     result.map_err(|error| format!("the connection to {} broke: {error}", address.peer()))

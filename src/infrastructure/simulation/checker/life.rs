@@ -100,8 +100,9 @@ impl Life {
             "started as another job or attempt than clients see: {id}"
         );
         let missed = self.after(run.execution).filter(|next| *next <= now && run.attempt == 1);
+        // The next may have come while the start was being stored.
         assert!(
-            missed.is_none() || options.at_most_once,
+            missed.is_none() || options.at_most_once || options.has_slow_rate(),
             "started for an occurrence that is not the latest: {id}"
         );
         self.once.extend(options.at_most_once.then_some(run.execution));

@@ -16,7 +16,7 @@ use self::{pace::Pace, replies::Seen};
 use super::Tally;
 use crate::{
     application::{
-        ClientId, Code, Command, Listing, Refusal, Reply, RuleView, Settings,
+        ClientId, Code, Command, Listing, Record, Refusal, Reply, RuleView, Settings,
         ports::{Finished, Run},
     },
     domain::{Id, Job, Rule, Scope, Status, Timestamp},
@@ -82,7 +82,12 @@ impl Checker {
 
     pub fn storage_failed(&mut self) {
         self.storage_failed = true;
+        self.pace.storage_failed();
         self.unanswered.iter_mut().for_each(|(_, request)| request.storage_failed = true);
+    }
+
+    pub fn clock_stepped(&mut self) {
+        self.pace.clock_stepped();
     }
 
     pub fn answered_later(&mut self, client: ClientId, reply: &Reply) {
@@ -131,11 +136,11 @@ impl Checker {
     }
 
     /// The scheduler has taken the outcome.
-    pub fn ended(&mut self, finished: &Finished, now: Timestamp) {
-        let setting = self.pace.ended(&finished.run);
+    pub fn ended(&mut self, finished: &Finished, now: Moment) {
+        let setting = self.pace.ended(finished, now);
         if let Some(life) = self.model.jobs.get_mut(&finished.run.job).filter(|life| life.setting == setting)
         {
-            life.ended(finished, now);
+            life.ended(finished, now.wall);
         }
     }
 
@@ -155,7 +160,7 @@ impl Checker {
     }
 
     /// Writes that got no clear answer may have been stored, but only whole and in order.
-    pub fn restarted(&mut self, census: Census, now: Moment) {
+    pub fn restarted(&mut self, census: Census, stored_rules: &[Record], now: Moment) {
         let unanswered: Vec<_> = self.unanswered.drain(..).map(|(_, request)| request).collect();
         let unknown = std::mem::take(&mut self.unknown);
         let tails = (0..unknown.len()).map(|start| &unknown[start..]);
@@ -173,15 +178,26 @@ impl Checker {
                 models.extend(unchanged);
             }
         }
-        // With no explanation, `observe` says what is wrong.
-        if let Some(model) =
-            possible.into_iter().find(|model| self.followed(model.clone(), &census, now.wall).is_ok())
-        {
-            self.model = model;
-        }
+        possible.retain(|model| model.rule_records() == stored_rules);
+        assert!(
+            !possible.is_empty(),
+            "the stored rules are {stored_rules:?}, not {:?}",
+            self.model.rule_records()
+        );
+        let mut breaches = Vec::new();
+        let mut explains = |model: &Model| {
+            self.followed(model.clone(), &census, now.wall).map_err(|breach| breaches.push(breach)).is_ok()
+        };
+        let model = possible.into_iter().find(&mut explains);
+        self.model = model.unwrap_or_else(|| panic!("whichever writes were stored: {}", breaches.join("\n")));
         self.observe(census, now.wall);
         self.model.jobs.values_mut().for_each(life::Life::restarted);
-        self.pace = Pace::default();
+        for request in unknown.iter().chain(&unanswered) {
+            if let Command::RemoveRule(id) = &request.command {
+                self.pace.forget_rate(id);
+            }
+        }
+        self.pace.restarted(now);
         self.turned(now, false);
     }
 

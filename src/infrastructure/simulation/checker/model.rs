@@ -7,7 +7,7 @@ use std::{
 
 use super::life::Life;
 use crate::{
-    application::{Command, RuleView},
+    application::{Command, Record, RuleView},
     domain::{Id, Job, Rule, Timestamp},
 };
 
@@ -46,6 +46,11 @@ impl Model {
     pub fn rules(&self) -> BTreeMap<Id, RuleView> {
         let rules = self.stored_rules.iter().chain(&self.file_rules);
         rules.map(|(id, rule)| (id.clone(), self.view(rule))).collect()
+    }
+
+    pub fn rule_records(&self) -> Vec<Record> {
+        let pauses = self.paused.iter().map(|rule| Record::Pause { rule: rule.clone(), paused: true });
+        self.stored_rules.values().cloned().map(Record::PutRule).chain(pauses).collect()
     }
 
     pub fn rule(&self, id: &str) -> Option<&Arc<Rule>> {

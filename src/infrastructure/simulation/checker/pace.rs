@@ -7,12 +7,20 @@ use std::{
 
 use super::{Census, Moment, model::Model};
 use crate::{
-    application::{Settings, ports::Run},
+    application::{
+        Settings,
+        ports::{Finished, Run},
+    },
     domain::{Id, Rule, Status},
 };
 
 /// A start may make up for a timer that was this late for the one before.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
+
+/// A rate that spaces starts at least this far apart holds across a restart.
+const SLOW_SPACING: Duration = Duration::from_secs(1);
+/// After a shortage, a rule may try more attempts this often.
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Pace {
@@ -24,6 +32,17 @@ pub struct Pace {
     last_starts: BTreeMap<Id, Duration>,
     /// The last time that a job of each rule may have been let through.
     last_admissions: BTreeMap<Id, Duration>,
+    /// When each job that waits for its start to be stored was first seen to.
+    starting: BTreeMap<Id, Duration>,
+    /// No start of these rules that storage remembers is earlier than this.
+    stored_starts: BTreeMap<Id, Duration>,
+    last_shortages: BTreeMap<Id, Duration>,
+}
+
+/// The fewest and the most places that a rule may have, and the most that all may.
+struct Places {
+    own: (usize, usize),
+    total: usize,
 }
 
 impl Pace {
@@ -39,10 +58,18 @@ impl Pace {
             "more at once than the concurrency of {}",
             rule.id
         );
-        assert!(
-            self.count(|other| other.target.takes_worker()) <= settings.workers,
-            "more at once than workers"
-        );
+        let busy = self.count(|other| other.target.takes_worker());
+        assert!(busy <= settings.workers + settings.spare_workers, "more at once than workers");
+        let admitted_at = self.starting.remove(id);
+        let own = self.count(|other| other.id == rule.id && other.target.takes_worker());
+        if rule.target.takes_worker() && own > 1 && !rule.options.at_most_once && admitted_at.is_none() {
+            let left = settings.workers.saturating_sub(busy - own);
+            let share = if rule.options.concurrency.is_some() { left } else { left / 2 };
+            assert!(own <= share, "more than its share of the workers: {}", rule.id);
+        }
+        if let Some(at) = admitted_at.filter(|_| rule.options.spacing >= Some(SLOW_SPACING)) {
+            self.stored_starts.insert(rule.id.clone(), at);
+        }
         self.last_admissions.insert(rule.id.clone(), now.monotonic);
         if let Some(spacing) = rule.options.spacing
             && let Some(last) = self.last_starts.insert(rule.id.clone(), now.monotonic)
@@ -56,12 +83,39 @@ impl Pace {
     }
 
     /// Returns the setting of the job that the attempt was for.
-    pub fn ended(&mut self, run: &Run) -> u64 {
+    pub fn ended(&mut self, Finished { run, outcome }: &Finished, now: Moment) -> u64 {
+        if outcome.is_withdrawn {
+            self.last_starts.remove(&run.rule.id);
+            self.last_shortages.insert(run.rule.id.clone(), now.monotonic);
+        }
         self.running.remove(&run.job).expect("it has started").1
     }
 
     pub fn forget_rate(&mut self, rule: &str) {
         self.last_starts.remove(rule);
+        self.stored_starts.remove(rule);
+    }
+
+    /// Storage may not have the starts that wait for it.
+    pub fn storage_failed(&mut self) {
+        self.starting.values_mut().for_each(|since| *since = Duration::ZERO);
+    }
+
+    /// Stored starts are times of the wall clock.
+    pub fn clock_stepped(&mut self) {
+        self.storage_failed();
+        self.stored_starts.clear();
+    }
+
+    pub fn restarted(&mut self, now: Moment) {
+        let Self { stored_starts, last_admissions, .. } = std::mem::take(self);
+        self.last_starts = stored_starts
+            .iter()
+            .filter(|(_, at)| !at.is_zero())
+            .map(|(rule, at)| (rule.clone(), *at))
+            .collect();
+        self.last_admissions = last_admissions.into_keys().map(|rule| (rule, now.monotonic)).collect();
+        self.stored_starts = stored_starts;
     }
 
     /// After each turn.
@@ -70,6 +124,7 @@ impl Pace {
             self.unsettled.clear();
         }
         self.unsettled.extend(self.running.keys().cloned());
+        let was_starting = std::mem::take(&mut self.starting);
         for (id, job) in census.jobs.iter().filter(|(_, job)| job.status == Status::Triggered) {
             self.unsettled.insert(id.clone());
             let setting = self.running.get(id).map(|(_, setting)| *setting);
@@ -77,6 +132,7 @@ impl Pace {
             assert!(is_running || !storage_rests, "triggered, and nothing is under way: {job:?}");
             if let Some(view) = model.rule_for(id).filter(|_| !is_running) {
                 self.last_admissions.insert(view.rule.id.clone(), now.monotonic);
+                self.starting.insert(id.clone(), was_starting.get(id).copied().unwrap_or(now.monotonic));
             }
         }
     }
@@ -89,36 +145,60 @@ impl Pace {
         now: Moment,
         settings: &Settings,
     ) -> Option<&'a Id> {
-        if self.unsettled.len() >= settings.bounds.scaled(usize::MAX, 2) {
-            return None;
-        }
         let due =
             census.jobs.values().filter(|job| job.status == Status::Planned && job.view().due() <= now.wall);
         let mut free = due.map(|job| &job.id).filter(|id| !self.unsettled.contains(*id));
-        free.find(|id| {
-            model.rule_for(id).is_none_or(|view| !view.paused && self.has_room(&view.rule, now, settings))
+        free.find(|id| match model.rule_for(id) {
+            Some(view) => !view.paused && self.has_room(&view.rule, now, settings),
+            None => self.may_open(0, false, settings),
         })
     }
 
     fn has_room(&self, rule: &Rule, now: Moment, settings: &Settings) -> bool {
-        // Any of these may hold a place for a start that is being stored.
-        let unseen = self.unsettled.len() - self.running.len();
-        let own = self.count(|other| other.id == rule.id) + unseen;
-        let busy = self.count(|other| other.target.takes_worker()) + unseen;
-        let share = match rule.options.concurrency {
-            Some(most) => most.get() as usize,
-            None if rule.target.takes_worker() => {
-                (settings.workers.saturating_sub(busy.saturating_sub(own) + unseen) / 2).max(1)
-            }
-            None => usize::MAX,
+        let (unseen, most) = (self.unseen(), rule.options.concurrency.map(|most| most.get() as usize));
+        let own = self.count(|other| other.id == rule.id);
+        let own_workers = self.count(|other| other.id == rule.id && other.target.takes_worker());
+        let workers = Places {
+            own: (own_workers, own_workers + unseen),
+            total: self.count(|other| other.target.takes_worker()) + unseen,
         };
         let next_start = rule.options.spacing.zip(self.last_admissions.get(&rule.id));
-        own < share
-            && (busy < settings.workers || !rule.target.takes_worker())
+        let pauses = self
+            .last_shortages
+            .get(&rule.id)
+            .map(|at| (now.monotonic - *at).div_duration_f64(SHORTAGE_PAUSE));
+        most.is_none_or(|most| own + unseen < most)
+            && self.may_open(own, most.is_some(), settings)
+            && (workers.admit(settings.workers, settings.spare_workers, most.is_some())
+                || !rule.target.takes_worker())
             && next_start.is_none_or(|(spacing, last)| *last + spacing <= now.monotonic)
+            && (unseen == 0 || rule.options.spacing < Some(SLOW_SPACING))
+            && pauses.is_none_or(|pauses| ((own + unseen + 1) as f64) < pauses.floor().exp2())
+    }
+
+    fn may_open(&self, running: usize, is_exact: bool, settings: &Settings) -> bool {
+        let places = Places { own: (running, running + self.unseen()), total: self.unsettled.len() };
+        places.admit(settings.bounds.scaled(1 << 15, 2), 0, is_exact)
+    }
+
+    /// Any of these may hold a place for a start or an outcome that is being stored.
+    fn unseen(&self) -> usize {
+        self.unsettled.len() - self.running.len()
     }
 
     fn count(&self, counts: impl Fn(&Rule) -> bool) -> usize {
         self.running.values().filter(|(run, _)| counts(&run.rule)).count()
+    }
+}
+
+impl Places {
+    /// Whether the rule must get one more, as docs/runners.md has it.
+    fn admit(&self, size: usize, spare: usize, is_exact: bool) -> bool {
+        let Self { own: (fewest, most), total } = *self;
+        match most {
+            0 => total < size + spare,
+            _ if is_exact => total < size,
+            _ => 8 * total < 7 * size && most < (size + fewest - total) / 2,
+        }
     }
 }

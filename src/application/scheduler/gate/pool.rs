@@ -1,0 +1,99 @@
+//! The one policy for anything that rules share. No set of stuck rules takes all of it:
+//!
+//! | A rule that has | May take one more while |
+//! |---|---|
+//! | Nothing | Any place is free, a spare one included |
+//! | Something, and a `concurrency` | An ordinary place is free |
+//! | Something | It has less than half of what the others leave, and more than an eighth is free |
+
+use std::collections::{BTreeSet, VecDeque};
+
+use foldhash::HashSet;
+
+use crate::application::schedule::LaneId;
+
+pub struct Pool {
+    size: usize,
+    /// Further places, for rules that have none.
+    spare: usize,
+    /// Lanes that found the pool full, and whose rule had nothing.
+    first: Line,
+    /// The same, for a rule that had something.
+    further: Line,
+    /// Lanes whose rule has its share.
+    sharing: BTreeSet<LaneId>,
+}
+
+/// How much of a pool is taken.
+#[derive(Clone, Copy)]
+pub struct Taken {
+    pub own: usize,
+    pub total: usize,
+}
+
+/// Longest waiting first.
+#[derive(Default)]
+struct Line {
+    order: VecDeque<LaneId>,
+    members: HashSet<LaneId>,
+}
+
+impl Pool {
+    pub fn new(size: usize, spare: usize) -> Self {
+        Self { size, spare, first: Line::default(), further: Line::default(), sharing: BTreeSet::new() }
+    }
+
+    /// If not, the lane is noted as waiting. `is_exact` is for a rule that has a limit of its own.
+    pub fn admits(&mut self, lane: LaneId, Taken { own, total }: Taken, is_exact: bool) -> bool {
+        if own == 0 {
+            return !self.is_exhausted(total) || self.first.join(lane);
+        }
+        if is_exact {
+            return total < self.size || self.further.join(lane);
+        }
+        let is_within_share = self.is_shared(total) && own < (self.size - (total - own)) / 2;
+        self.sharing.extend((!is_within_share).then_some(lane));
+        is_within_share
+    }
+
+    /// Whether even a rule that has nothing must wait.
+    pub fn is_exhausted(&self, total: usize) -> bool {
+        total >= self.size + self.spare
+    }
+
+    /// Whether `next_served` has a lane to give.
+    pub fn can_serve(&self, total: usize) -> bool {
+        !self.is_exhausted(total) && !self.first.order.is_empty()
+            || total < self.size && !self.further.order.is_empty()
+    }
+
+    /// The lane that is next in line, if there is a place for it.
+    pub fn next_served(&mut self, total: usize) -> Option<LaneId> {
+        self.can_serve(total).then(|| self.first.next().or_else(|| self.further.next()))?
+    }
+
+    /// The lanes whose share may have grown, now that something was given up.
+    pub fn take_sharing(&mut self, total: usize) -> BTreeSet<LaneId> {
+        if self.is_shared(total) { std::mem::take(&mut self.sharing) } else { BTreeSet::new() }
+    }
+
+    pub fn forget_lanes(&mut self) {
+        *self = Self::new(self.size, self.spare);
+    }
+
+    fn is_shared(&self, total: usize) -> bool {
+        total < self.size - self.size / 8
+    }
+}
+
+impl Line {
+    /// Returns false, since the lane is not admitted.
+    fn join(&mut self, lane: LaneId) -> bool {
+        self.order.extend(self.members.insert(lane).then_some(lane));
+        false
+    }
+
+    fn next(&mut self) -> Option<LaneId> {
+        self.order.pop_front().inspect(|lane| _ = self.members.remove(lane))
+    }
+}

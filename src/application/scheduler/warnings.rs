@@ -1,0 +1,21 @@
+//! Warnings about a state that may last, which must not fill the log.
+
+use std::time::Duration;
+
+const PAUSE: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Seldom {
+    last: Option<Duration>,
+}
+
+impl Seldom {
+    /// Whether to warn now, by the monotonic clock.
+    pub fn is_due(&mut self, now: Duration) -> bool {
+        let is_due = self.last.is_none_or(|last| now - last >= PAUSE);
+        if is_due {
+            self.last = Some(now);
+        }
+        is_due
+    }
+}

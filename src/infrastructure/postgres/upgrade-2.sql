@@ -1,0 +1,6 @@
+-- From version 1 to version 2.
+
+UPDATE schema_version SET version = 2;
+
+-- The last start of each rule with a slow rate. Apart from the rules, since a rule from a file has one too.
+CREATE TABLE rule_starts (id text COLLATE "C" PRIMARY KEY, started_ns bigint NOT NULL);

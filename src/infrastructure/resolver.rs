@@ -1,0 +1,98 @@
+//! Name lookups. They block and cannot be timed out, so each takes a thread. ureq's own resolver starts one before
+//! every request, even on a kept connection, and panics if it cannot.
+
+#![allow(clippy::disallowed_methods, reason = "answers age in real time")]
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    sync::{Mutex, PoisonError, mpsc},
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use ureq::{
+    config::Config,
+    http::Uri,
+    unversioned::{
+        resolver::{DefaultResolver, ResolvedSocketAddrs, Resolver},
+        transport::NextTimeout,
+    },
+};
+
+use super::shortage;
+
+/// The addresses of a host are used for this long before they are looked up again.
+const LOOKUP_KEPT: Duration = Duration::from_secs(2);
+/// As many as ureq takes.
+const ADDRESSES: usize = 16;
+
+#[derive(Debug, Default)]
+pub struct CachingResolver(Mutex<HashMap<String, (ResolvedSocketAddrs, Instant)>>);
+
+/// Inside an `io::Error`: the lookup failed for want of a thread or a descriptor.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot look a name up: {0}")]
+pub struct Starved(io::Error);
+
+/// Unless it fails, `deliver` is called once, perhaps on another thread.
+pub fn look_up(
+    host: &str,
+    port: u16,
+    deliver: impl FnOnce(io::Result<Vec<SocketAddr>>) + Send + 'static,
+) -> io::Result<()> {
+    let starved = |cause| io::Error::other(Starved(cause));
+    if let Ok(address) = host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        deliver(Ok(vec![(address, port).into()]));
+        return Ok(());
+    }
+    let name = (host.to_owned(), port);
+    let work = move || {
+        let found = name.to_socket_addrs().map(Iterator::collect);
+        // Without descriptors, the C library says that the name is unknown.
+        deliver(found.map_err(|error| shortage::probe().map_or_else(starved, |()| error)));
+    };
+    shortage::spawn("ztick-lookup", shortage::SMALL_STACK_BYTES, work).map_err(starved)
+}
+
+pub fn is_starved(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|inner| inner.is::<Starved>())
+}
+
+impl Resolver for CachingResolver {
+    fn resolve(
+        &self,
+        uri: &Uri,
+        _: &Config,
+        timeout: NextTimeout,
+    ) -> Result<ResolvedSocketAddrs, ureq::Error> {
+        let name = uri
+            .scheme()
+            .zip(uri.authority())
+            .and_then(|(scheme, host)| DefaultResolver::host_and_port(scheme, host));
+        let name = name.ok_or(ureq::Error::HostNotFound)?;
+        let mut addresses = self.empty();
+        if let Ok(address) = name.parse() {
+            addresses.push(address);
+            return Ok(addresses);
+        }
+        let cache = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_fresh = |since: &Instant| since.elapsed() < LOOKUP_KEPT;
+        if let Some((addresses, _)) = cache().get(&name).filter(|(_, since)| is_fresh(since)) {
+            return Ok(addresses.clone());
+        }
+        let parts = name.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
+        let ((host, port), (sender, answer)) = (parts.ok_or(ureq::Error::HostNotFound)?, mpsc::channel());
+        look_up(host, port, move |found| drop(sender.send(found)))?;
+        let found =
+            answer.recv_timeout(*timeout.after).map_err(|_| ureq::Error::Timeout(timeout.reason))??;
+        found.into_iter().take(ADDRESSES).for_each(|address| addresses.push(address));
+        if addresses.is_empty() {
+            return Err(ureq::Error::HostNotFound);
+        }
+        let mut cache = cache();
+        cache.retain(|_, (_, since)| is_fresh(since));
+        cache.insert(name, (addresses.clone(), Instant::now()));
+        Ok(addresses)
+    }
+}

@@ -104,6 +104,14 @@ pub struct Stats {
     pub leads: bool,
     /// The address of the node that leads instead, if that is known.
     pub leader: Option<String>,
+    pub memory: Memory,
+}
+
+/// What jobs and rules take, by an estimate, and what they may.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Memory {
+    pub used_bytes: u64,
+    pub budget_bytes: u64,
 }
 
 impl Command {

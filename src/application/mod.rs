@@ -7,12 +7,14 @@ pub mod ports;
 mod record;
 mod schedule;
 mod scheduler;
+mod size;
 mod slices;
 
 pub use bounds::Bounds;
-pub use command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply, RuleView, Stats};
+pub use command::{Admission, Caller, ClientId, Code, Command, Memory, Refusal, Reply, RuleView, Stats};
 pub use listing::Listing;
 pub use record::{Progress, Record};
 pub use schedule::{Loader, Schedule};
 pub use scheduler::{Deadline, Ports, Scheduler, Settings, WORKERS};
+use size::Size;
 pub use slices::{Allowance, Cost};

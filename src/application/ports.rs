@@ -3,7 +3,7 @@
 
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
-use super::{Record, Schedule};
+use super::{Memory, Record, Schedule};
 use crate::domain::{Attempt, Id, Payload, Rule, RunId, Timestamp, limits};
 
 pub trait Clock: Send {
@@ -21,10 +21,14 @@ pub trait Persistence: Send {
     fn submit(&mut self, records: &[Record]);
     fn poll(&mut self) -> Option<StoreEvent>;
 
-    /// The size of a store that needs compaction; `None` for one that does not.
-    fn log_bytes(&self) -> Option<u64> {
+    /// As last measured. `None` for a store that is no log, which is asked none of what follows.
+    fn space(&self) -> Option<Space> {
         None
     }
+    /// From now on it keeps so much of the disk free for itself, where it can.
+    fn keep_room(&mut self, _bytes: u64) {}
+    /// Looks at its file and its disk again, and writes nothing. Answered by `Inspected`.
+    fn inspect(&mut self) {}
     /// Starts a compaction, which asks for the live state with `SliceWanted` and ends in `Compacted`.
     fn compact(&mut self) {}
     /// Answers one `SliceWanted`. Batches stored after the first `SliceWanted` are replayed over
@@ -32,8 +36,21 @@ pub trait Persistence: Send {
     fn slice(&mut self, _records: &[Record], _last: bool) {}
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub log_bytes: u64,
+    /// What the log and a copy of it can still get of the disk.
+    pub room_bytes: u64,
+    pub disk_bytes: u64,
+}
+
 pub enum StoreEvent {
     Stored(Result<(), StoreError>),
+    /// Instead of `Stored`: the log is gone, and takes no batch until a compaction has written it again.
+    Lost,
+    Inspected {
+        is_lost: bool,
+    },
     SliceWanted,
     Compacted(Result<(), String>),
     /// Only from a store that several nodes share. Its first one is ready when the scheduler starts.
@@ -131,6 +148,7 @@ pub enum Event<'a> {
         jobs: [u64; 4],
         rules: u64,
         pending: u64,
+        memory: Memory,
     },
     Connections(usize),
     /// A request whose reply is ready to be sent. Reported for every request, so it must cost little.

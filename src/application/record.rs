@@ -68,7 +68,7 @@ impl Record {
         }
     }
 
-    /// Roughly what the record takes in storage.
+    /// The most that the record takes in storage.
     pub fn weight_bytes(&self) -> usize {
         match self {
             Self::PutJob(job) => job.view().weight_bytes(),

@@ -72,7 +72,7 @@ pub struct Attempt {
 pub struct RunId([u8; 16]);
 
 impl Job {
-    /// Roughly what any job takes in storage, beside its id and its detail.
+    /// The most that a job takes in storage, beside its id and its detail.
     pub const FIXED_WEIGHT_BYTES: usize = 20;
 
     pub fn planned(id: Id, time: Timestamp) -> Self {
@@ -133,7 +133,7 @@ impl<'a> JobView<'a> {
         Job { id: Id::unchecked(self.id), time: self.time, status: self.status, detail }
     }
 
-    /// Roughly what the job takes in storage.
+    /// The most that the job takes in storage.
     pub fn weight_bytes(self) -> usize {
         Job::FIXED_WEIGHT_BYTES + self.id.len() + self.detail.map_or(0, Detail::weight_bytes)
     }
@@ -180,7 +180,8 @@ impl Detail {
     }
 
     pub fn weight_bytes(&self) -> usize {
-        let options = self.payload_bytes() + self.recurrence.as_deref().map_or(0, Recurrence::weight_bytes);
+        let payload = self.payload.as_ref().map_or(0, |payload| 8 + payload.json().len());
+        let options = payload + self.recurrence.as_deref().map_or(0, Recurrence::weight_bytes);
         options + self.state.weight_bytes() + self.history.iter().map(Attempt::weight_bytes).sum::<usize>()
     }
 
@@ -195,13 +196,14 @@ impl Detail {
 
 impl RunState {
     pub fn weight_bytes(&self) -> usize {
-        16 + self.error.as_deref().map_or(0, str::len)
+        let times = self.retry_at.map_or(0, |_| 15) + self.finished_at.map_or(0, |_| 10);
+        times + self.error.as_deref().map_or(0, |error| 5 + error.len())
     }
 }
 
 impl Attempt {
     pub fn weight_bytes(&self) -> usize {
-        24 + self.rule.len() + self.output.len() + self.error.as_deref().map_or(0, str::len)
+        32 + self.rule.len() + self.output.len() + self.error.as_deref().map_or(0, str::len)
     }
 }
 

@@ -21,11 +21,11 @@ impl Rule {
         self.options.check(matches!(self.target, Target::Http { .. }))
     }
 
-    /// Roughly what the rule takes in storage.
+    /// The most that the rule takes in storage.
     pub fn weight_bytes(&self) -> usize {
-        let arguments: usize = self.target.arguments().iter().map(|word| word.len() + 2).sum();
+        let arguments: usize = self.target.arguments().iter().map(|word| word.len() + 3).sum();
         let options: usize =
-            self.options.given().iter().map(|(name, value)| name.len() + value.len() + 6).sum();
+            self.options.given().iter().map(|(name, value)| name.len() + value.len() + 8).sum();
         24 + self.id.len() + self.pattern.len() + arguments + options
     }
 }

@@ -8,6 +8,15 @@ use std::{
 
 use rustix::process::{Resource, getrlimit};
 
+/// The least of what the process, its cgroup and the machine allow.
+pub fn memory_bytes() -> u64 {
+    let machine = rustix::system::sysinfo();
+    #[allow(clippy::useless_conversion, reason = "it is narrower on 32-bit machines")]
+    let machine_bytes = u64::from(machine.totalram) * u64::from(machine.mem_unit);
+    let cgroup = cgroup_limit("memory", &["memory.max", "memory.high", "memory.limit_in_bytes"]);
+    cgroup.into_iter().chain(mapped_bytes()).fold(machine_bytes, u64::min)
+}
+
 /// The limit on memory that is mapped, touched or not, as a thread's stack is.
 pub fn mapped_bytes() -> Option<u64> {
     [Resource::Data, Resource::As].into_iter().filter_map(|resource| getrlimit(resource).current).min()

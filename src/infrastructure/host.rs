@@ -21,6 +21,7 @@ pub fn prepare_process() {
     close_inherited_descriptors_on_exec();
     catch_ignored_signals();
     unblock_signals();
+    share_one_heap_if_addresses_are_limited();
 }
 
 /// Raises the limit on open descriptors as far towards `wanted` as allowed, and returns the limit in force.
@@ -116,6 +117,16 @@ fn catch_ignored_signals() {
                 libc::sigaction(signal, &action, ptr::null_mut());
             }
         }
+    }
+}
+
+/// The GNU C library sets 64 MiB of addresses aside for each thread's heap, which `ulimit -v` counts as memory.
+#[allow(unsafe_code, reason = "the allocator's settings have no safe wrapper")]
+fn share_one_heap_if_addresses_are_limited() {
+    #[cfg(target_env = "gnu")]
+    if getrlimit(Resource::As).current.is_some() {
+        // SAFETY: it takes two integers, and no other thread exists yet.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     }
 }
 

@@ -16,7 +16,7 @@ use super::{
     node::Node,
 };
 use crate::{
-    application::{Loader, Ports, Schedule, Scheduler, ports::Persistence},
+    application::{Ports, Schedule, Scheduler, ports::Persistence},
     infrastructure::{
         clock::SystemClock,
         host,
@@ -58,7 +58,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let activity = config.http.listen.is_some().then(|| Arc::clone(&node.activity));
     let observer = Observer::new(metrics, activity, export.as_ref());
 
-    let mut reactor = Reactor::new()?;
+    let mut reactor = Reactor::new(config.limits.max_memory_bytes)?;
     let mut sockets = None;
     let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
     let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
@@ -119,17 +119,26 @@ fn open_store(
             };
             let address = database.advertise.clone().unwrap_or(own);
             (
-                Box::new(crate::infrastructure::postgres::Postgres::open(postgres, address, wake)?),
+                Box::new(crate::infrastructure::postgres::Postgres::open(
+                    postgres,
+                    address,
+                    config.scheduler_settings(),
+                    wake,
+                )?),
                 Schedule::default(),
             )
         }
         Backend::Memory => (Box::new(Memory::new(wake)), Schedule::default()),
         Backend::Logfile => {
-            let loader = Loader::new(&config.scheduler_settings());
-            let (logfile, schedule) =
-                Logfile::open(&database.logfile_path, database.fsync_on_persist, loader, wake).map_err(
-                    |error| format!("cannot open the logfile {}: {error}", database.logfile_path.display()),
-                )?;
+            let (logfile, schedule) = Logfile::open(
+                &database.logfile_path,
+                database.fsync_on_persist,
+                &config.scheduler_settings(),
+                wake,
+            )
+            .map_err(|error| {
+                format!("cannot open the logfile {}: {error}", database.logfile_path.display())
+            })?;
             (Box::new(logfile), schedule)
         }
     })

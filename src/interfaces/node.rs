@@ -57,6 +57,8 @@ impl Node {
             ("framerate", Number(stats.framerate.into())),
             ("role", Text(if stats.leads { "leader" } else { "standby" }.into())),
             ("leader", Text(stats.leader.clone().unwrap_or_else(|| "-".into()))),
+            ("memory_used_bytes", Number(stats.memory.used_bytes)),
+            ("memory_budget_bytes", Number(stats.memory.budget_bytes)),
         ])
     }
 }

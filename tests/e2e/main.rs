@@ -13,12 +13,15 @@ mod crashes;
 mod dashboard;
 mod delivery;
 mod dump;
+mod full_disk;
 #[cfg(feature = "postgres")]
 mod group;
 mod http_api;
 mod http_framing;
 mod lifecycle;
 mod limits;
+mod lost_logfile;
+mod memory;
 mod operating;
 #[cfg(feature = "postgres")]
 mod postgres_setup;

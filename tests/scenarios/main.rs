@@ -1,6 +1,7 @@
 //! The scheduler's behaviour, through the line protocol on a fake clock.
 
 mod flow;
+mod memory;
 mod options;
 mod protocol;
 mod recurrence;

@@ -10,6 +10,7 @@ mod client;
 mod collector;
 mod daemon;
 mod http;
+mod mounts;
 pub mod postgres;
 mod process;
 pub mod proxy;
@@ -28,6 +29,7 @@ pub use client::{Client, quoted};
 pub use collector::{Collector, Post};
 pub use daemon::{Daemon, Refusal, Setup, ztick};
 pub use http::{Http, Response};
+pub use mounts::Mounts;
 pub use postgres::Postgres;
 pub use process::Process;
 #[cfg(feature = "amqp")]

@@ -36,7 +36,7 @@ pub enum Place {
     Due = 1,
     /// Taken for a run, until the outcome is stored.
     Running = 2,
-    /// Due, but an earlier job of the same id is still running.
+    /// Due, but an earlier job of the same id is still running, or there is no room for it to fail.
     Parked = 3,
     /// The heap of executed or of failed jobs.
     Finished = 4,
@@ -80,6 +80,17 @@ impl Arena {
         }
         let next = self.free[words].replace(handle).unwrap_or(handle);
         self.set_position(handle, next.0 as usize);
+    }
+
+    /// Freed slots included.
+    pub fn used_bytes(&self) -> usize {
+        self.chunks.len().saturating_sub(1) * CHUNK_BYTES + self.used_words * WORD_BYTES
+    }
+
+    /// What `allocate` would add to that.
+    pub fn growth_bytes(&self, id: &str) -> usize {
+        let words = slot_words(id.len());
+        if self.free.get(words).is_some_and(Option::is_some) { 0 } else { words * WORD_BYTES }
     }
 
     /// Handles reach 16 GiB.

@@ -8,16 +8,20 @@ use super::{
     index::{Index, common_prefix},
     node::padded,
 };
-use crate::application::{Bounds, Record, Settings};
+use crate::application::{Record, Settings};
 
 /// Records that start-up sorts before it applies them. More load faster, and take twice this in memory.
 const LOAD_SORT_BYTES: usize = 16 << 20;
+/// The most memory that a waiting record takes for each byte of its weight.
+const MEMORY_PER_WEIGHT: u64 = 6;
 /// Fetched together, so that their cache misses overlap.
 const GATHERED_RECORDS: usize = 256;
 
-#[derive(Default)]
+/// It keeps to the memory budget as far as dropping output and history allows, since storage may hold more of
+/// those than memory did.
 pub struct Loader {
-    bounds: Bounds,
+    sort_bytes: usize,
+    memory_bytes: i64,
     schedule: Schedule,
     waiting: Vec<Option<Record>>,
     waiting_bytes: usize,
@@ -26,7 +30,15 @@ pub struct Loader {
 impl Loader {
     pub fn new(settings: &Settings) -> Self {
         let schedule = Schedule { index: Index::new(settings.bounds), ..Schedule::default() };
-        Self { bounds: settings.bounds, schedule, ..Self::default() }
+        let share_bytes =
+            usize::try_from(settings.max_memory_bytes / 8 / MEMORY_PER_WEIGHT).unwrap_or(usize::MAX);
+        Self {
+            sort_bytes: settings.bounds.scaled(LOAD_SORT_BYTES, 256).min(share_bytes),
+            memory_bytes: settings.ceilings().memory,
+            schedule,
+            waiting: Vec::new(),
+            waiting_bytes: 0,
+        }
     }
 
     pub fn add(&mut self, record: Record) {
@@ -35,7 +47,7 @@ impl Loader {
         }
         self.waiting_bytes += record.weight_bytes();
         self.waiting.push(Some(record));
-        if self.waiting_bytes >= self.bounds.scaled(LOAD_SORT_BYTES, 256) {
+        if self.waiting_bytes >= self.sort_bytes {
             self.apply_waiting();
         }
     }
@@ -59,6 +71,14 @@ impl Loader {
         }
         self.waiting.clear();
         self.waiting_bytes = 0;
+        self.schedule.slim_to(self.memory_bytes);
+    }
+}
+
+/// With no budget, for reading all that is stored.
+impl Default for Loader {
+    fn default() -> Self {
+        Self::new(&Settings::default())
     }
 }
 

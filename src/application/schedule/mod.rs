@@ -13,11 +13,7 @@ mod sizes;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Bound,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 pub use arena::{Handle, Place};
 pub use index::WARMED_IDS;
@@ -25,7 +21,7 @@ pub use lanes::LaneId;
 pub use loader::Loader;
 
 use self::{
-    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, queues::Queueing, rulebook::Rulebook,
+    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, rulebook::Rulebook, sizes::Sizes,
 };
 use super::{Progress, Record};
 use crate::domain::{Detail, Id, Job, JobView, Rule, Status, Timestamp};
@@ -46,13 +42,7 @@ pub struct Schedule {
     interrupted: Vec<Handle>,
     counts: [u64; 4],
     parked: u64,
-    weight_bytes: usize,
-    payload_bytes: usize,
-    /// Those of jobs in the heap of executed ones.
-    executed_payload_bytes: usize,
-    output_bytes: usize,
-    /// The jobs that have output, by their last attempt.
-    outputs: BTreeSet<(Timestamp, Handle)>,
+    sizes: Sizes,
 }
 
 impl Schedule {
@@ -181,7 +171,7 @@ impl Schedule {
         self.arena.set_status(job, status);
         self.arena.set_has_detail(job, detail.is_some());
         self.add_sizes(job, detail.as_deref());
-        let queueing = Queueing::of(detail.as_deref());
+        let queueing = self.queueing(job, detail.as_deref());
         if let Some(detail) = detail {
             self.details.insert(job, detail);
         }

@@ -1,24 +1,17 @@
 //! Where each job waits. None of this is stored: it follows from the jobs and the rules.
 
 use super::{Handle, LaneId, Place, Schedule};
-use crate::domain::{Detail, Status, Timestamp};
+use crate::{
+    application::Size,
+    domain::{Detail, Status, Timestamp},
+};
 
 /// What queueing a job needs of its detail, which a caller that holds it need not look up.
-#[derive(Default)]
 pub struct Queueing {
-    retry_at: Option<Timestamp>,
-    finished_at: Option<Timestamp>,
-    payload_bytes: usize,
-}
-
-impl Queueing {
-    pub fn of(detail: Option<&Detail>) -> Self {
-        detail.map_or_else(Self::default, |detail| Self {
-            retry_at: detail.state.retry_at,
-            finished_at: detail.state.finished_at,
-            payload_bytes: detail.payload_bytes(),
-        })
-    }
+    /// When it is due, or when it finished.
+    time: Timestamp,
+    /// Of a finished job only.
+    size: Size,
 }
 
 impl Schedule {
@@ -83,25 +76,30 @@ impl Schedule {
 
     /// Queues a job that is in no queue.
     fn enqueue(&mut self, job: Handle) {
-        self.enqueue_as(job, Queueing::of(self.detail(job)));
+        self.enqueue_as(job, self.queueing(job, self.detail(job)));
     }
 
-    pub(super) fn enqueue_as(
-        &mut self,
-        job: Handle,
-        Queueing { retry_at, finished_at, payload_bytes }: Queueing,
-    ) {
-        let time = self.arena.time(job);
+    pub(super) fn queueing(&self, job: Handle, detail: Option<&Detail>) -> Queueing {
+        let (time, size) = match self.arena.status(job) {
+            Status::Planned | Status::Triggered => {
+                (detail.and_then(|detail| detail.state.retry_at), Size::default())
+            }
+            _ => (detail.and_then(|detail| detail.state.finished_at), self.size_without_output(job, detail)),
+        };
+        Queueing { time: time.unwrap_or(self.arena.time(job)), size }
+    }
+
+    pub(super) fn enqueue_as(&mut self, job: Handle, Queueing { time, size }: Queueing) {
         match self.arena.status(job) {
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
-                self.lanes.push(&mut self.arena, lane, retry_at.unwrap_or(time), job);
+                self.lanes.push(&mut self.arena, lane, time, job);
             }
             Status::Triggered => self.set_aside(job, Place::Running),
             status => {
                 self.arena.set_place(job, Place::Finished);
-                self.executed_payload_bytes += if status == Status::Executed { payload_bytes } else { 0 };
-                self.finished[finished_heap(status)].push(&mut self.arena, finished_at.unwrap_or(time), job);
+                self.sizes.finished[finished_heap(status)] += size;
+                self.finished[finished_heap(status)].push(&mut self.arena, time, job);
             }
         }
     }
@@ -112,7 +110,8 @@ impl Schedule {
             Place::Future | Place::Due => drop(self.lanes.remove(&mut self.arena, job)),
             Place::Finished => {
                 self.finished[finished_heap(status)].remove(&mut self.arena, job);
-                self.executed_payload_bytes -= self.executed_payload(job);
+                let size = self.size_without_output(job, self.detail(job));
+                self.sizes.finished[finished_heap(status)] -= size;
             }
             Place::Running => self.recount(Status::Triggered, status),
             Place::Parked => self.parked -= 1,
@@ -128,12 +127,6 @@ impl Schedule {
             _ => assert_eq!(place, Place::Leaving, "other places are queues"),
         }
         self.arena.set_place(job, place);
-    }
-
-    fn executed_payload(&self, job: Handle) -> usize {
-        self.detail(job)
-            .filter(|_| self.arena.status(job) == Status::Executed)
-            .map_or(0, Detail::payload_bytes)
     }
 
     fn recount(&mut self, from: Status, to: Status) {

@@ -11,7 +11,7 @@ use super::{
     lanes::{LaneId, Lanes, UNMATCHED},
 };
 use crate::{
-    application::RuleView,
+    application::{Record, RuleView, Size},
     domain::{Id, Rule, Timestamp},
 };
 
@@ -24,7 +24,8 @@ pub struct Rulebook {
     patterns: BTreeMap<Box<[u8]>, Pattern>,
     paused: BTreeSet<Id>,
     last_starts: BTreeMap<Id, Timestamp>,
-    weight_bytes: usize,
+    /// Of all that is stored.
+    size: Size,
 }
 
 struct Pattern {
@@ -38,8 +39,12 @@ impl Rulebook {
         self.rules.len()
     }
 
-    pub fn weight_bytes(&self) -> usize {
-        self.weight_bytes
+    pub fn size(&self) -> Size {
+        self.size
+    }
+
+    pub fn stored(&self, id: &str) -> Option<&Arc<Rule>> {
+        self.stored.get(id)
     }
 
     pub fn get(&self, id: &str) -> Option<&Arc<Rule>> {
@@ -86,10 +91,9 @@ impl Rulebook {
     }
 
     pub(super) fn set_last_start(&mut self, id: Id, at: Option<Timestamp>) {
-        match at {
-            Some(at) => self.last_starts.insert(id, at),
-            None => self.last_starts.remove(&id),
-        };
+        let had = self.last_starts.remove(&id).is_some();
+        self.count_note(&id, had, at.is_some());
+        self.last_starts.extend(at.map(|at| (id, at)));
     }
 
     /// The lane of exactly this pattern.
@@ -116,8 +120,8 @@ impl Rulebook {
     /// Sets or removes a stored rule. Returns the patterns that appeared or vanished, whose jobs must move.
     pub(super) fn put(&mut self, lanes: &mut Lanes, id: &Id, rule: Option<Arc<Rule>>) -> Vec<Id> {
         let old = replace(&mut self.stored, id, rule.clone());
-        self.weight_bytes += rule.as_deref().map_or(0, Rule::weight_bytes);
-        self.weight_bytes -= old.as_deref().map_or(0, Rule::weight_bytes);
+        self.size += rule.as_deref().map(Size::of_rule).unwrap_or_default();
+        self.size -= old.as_deref().map(Size::of_rule).unwrap_or_default();
         if self.is_from_file(id) { Vec::new() } else { self.enforce(lanes, id, rule) }
     }
 
@@ -157,9 +161,16 @@ impl Rulebook {
 
     pub(super) fn set_paused(&mut self, lanes: &mut Lanes, id: Id, paused: bool) {
         let changed = if paused { self.paused.insert(id.clone()) } else { self.paused.remove(&id) };
+        self.count_note(&id, paused != changed, paused);
         if changed && let Some(rule) = self.rules.get(&id) {
             self.refresh_lane(lanes, &self.patterns[rule.pattern.as_bytes()]);
         }
+    }
+
+    /// For a pause or a last start, each of which is a record of its own.
+    fn count_note(&mut self, id: &Id, had: bool, has: bool) {
+        let weight = Record::RuleStarted { rule: id.clone(), at: Timestamp(0) }.weight_bytes() as i64;
+        self.size.weight += (i64::from(has) - i64::from(had)) * weight;
     }
 
     /// A paused rule still wins its pattern: its jobs wait rather than go to another rule.

@@ -1,67 +1,171 @@
-//! How much the schedule holds. The totals are kept as jobs come and go, never scanned for.
+//! How much the schedule holds, and what of that can be done without. The totals are kept as jobs come and go,
+//! never scanned for.
+
+use std::collections::BTreeSet;
 
 use super::{Handle, Schedule};
-use crate::domain::{Detail, Job, Timestamp};
+use crate::{
+    application::Size,
+    domain::{Detail, JobView, Status, Timestamp},
+};
+
+/// What is kept of a job's last error when its history is dropped.
+const BRIEF_ERROR_BYTES: usize = 100;
+
+#[derive(Default)]
+pub struct Sizes {
+    jobs: Size,
+    output: Size,
+    /// Without their output: the jobs in the heaps of executed and of failed ones.
+    pub finished: [Size; 2],
+    /// Of the jobs that wait for a retry: what they have beyond their options.
+    retries: Size,
+    /// The jobs that have output, by their last attempt.
+    outputs: BTreeSet<(Timestamp, Handle)>,
+    /// The unfinished jobs that have a history.
+    histories: BTreeSet<Handle>,
+    /// Storage may still have attempts that memory has dropped. Their serials are all below this.
+    dropped_serials: u64,
+}
 
 impl Schedule {
     pub fn job_count(&self) -> u64 {
         self.counts.iter().sum()
     }
 
-    /// Roughly what a compacted log of this schedule takes.
-    pub fn weight_bytes(&self) -> u64 {
-        (self.weight_bytes + self.rules.weight_bytes()) as u64
+    pub fn size(&self) -> Size {
+        self.sizes.jobs
+            + self.rules.size()
+            + Size { memory: self.arena.used_bytes() as i64, ..Size::default() }
     }
 
-    /// Payloads and kept output.
-    pub fn data_bytes(&self) -> u64 {
-        (self.payload_bytes + self.output_bytes) as u64
+    /// The memory that a new job's id would add.
+    pub fn slot_size(&self, id: &str) -> Size {
+        Size { memory: self.arena.growth_bytes(id) as i64, ..Size::default() }
     }
 
-    /// The jobs and bytes that may make way at a ceiling: executed jobs, and all output.
-    pub fn expendable(&self) -> (usize, usize) {
-        (self.finished[0].len(), self.executed_payload_bytes + self.output_bytes)
+    /// What may make way for a write. Failed jobs do so only for memory and disk.
+    pub fn expendable(&self) -> Size {
+        let [executed, failed] = self.sizes.finished;
+        self.sizes.output + executed + Size { jobs: 0, data: 0, ..failed }
+    }
+
+    pub fn retries_size(&self) -> Size {
+        self.sizes.retries
     }
 
     pub fn is_full(&self) -> bool {
         self.arena.is_full()
     }
 
-    /// Forgets the output of the job that ran longest ago. Storage follows at its next rewrite of
-    /// that job. Returns whether there was any.
-    pub fn drop_oldest_output(&mut self) -> bool {
-        let Some(&(_, job)) = self.outputs.first() else { return false };
-        let mut detail = self.details.remove(&job).expect("a job with output has a detail");
-        self.subtract_sizes(job, Some(&detail));
-        detail.history.iter_mut().for_each(|attempt| attempt.output = Box::default());
-        self.add_sizes(job, Some(&detail));
-        self.details.insert(job, detail);
-        true
+    /// The serial for the job's next attempt, which is above all that storage may have of it.
+    pub fn next_serial(&self, job: JobView<'_>) -> u64 {
+        job.detail
+            .filter(|detail| !detail.history.is_empty())
+            .map_or(self.sizes.dropped_serials, Detail::next_serial)
     }
 
-    pub(super) fn add_sizes(&mut self, job: Handle, detail: Option<&Detail>) {
-        self.weight_bytes += self.weigh(job, detail);
-        if let Some(detail) = detail {
-            self.payload_bytes += detail.payload_bytes();
-            self.output_bytes += detail.output_bytes();
-            self.outputs.extend(last_output(detail).map(|time| (time, job)));
+    /// The job whose output is the oldest, and when that attempt began.
+    pub fn oldest_output(&self) -> Option<(Timestamp, Handle)> {
+        self.sizes.outputs.first().copied()
+    }
+
+    /// Storage follows at its next rewrite of the job. Returns what was freed.
+    pub fn drop_output(&mut self, job: Handle) -> Size {
+        self.slim(job, |detail| detail.history.iter_mut().for_each(|attempt| attempt.output = Box::default()))
+    }
+
+    /// Like `drop_output`, for the history of some unfinished job, if any has one.
+    pub fn drop_a_history(&mut self) -> Option<Size> {
+        self.sizes.histories.first().copied().map(|job| self.drop_history(job))
+    }
+
+    /// While loading, when no job can be removed, since a later record may be about it.
+    pub(super) fn slim_to(&mut self, memory_bytes: i64) {
+        while self.size().memory > memory_bytes
+            && let Some((_, job)) = self.oldest_output()
+        {
+            self.drop_output(job);
         }
-    }
-
-    pub(super) fn subtract_sizes(&mut self, job: Handle, detail: Option<&Detail>) {
-        self.weight_bytes -= self.weigh(job, detail);
-        if let Some(detail) = detail {
-            self.payload_bytes -= detail.payload_bytes();
-            self.output_bytes -= detail.output_bytes();
-            if let Some(time) = last_output(detail) {
-                self.outputs.remove(&(time, job));
+        if self.size().memory > memory_bytes {
+            let with_history = self.details.iter().filter(|(_, detail)| !detail.history.is_empty());
+            for job in with_history.map(|(job, _)| *job).collect::<Vec<_>>() {
+                if self.size().memory > memory_bytes {
+                    self.drop_history(job);
+                }
             }
         }
     }
 
-    fn weigh(&self, job: Handle, detail: Option<&Detail>) -> usize {
-        Job::FIXED_WEIGHT_BYTES + self.arena.key(job).len() + detail.map_or(0, Detail::weight_bytes)
+    /// For a job whose slot is filled in, and whose detail is not in the tree.
+    pub(super) fn add_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
+        let view = self.stored_view(job, detail);
+        let (size, has_history) = (Size::of(view), has_live_history(view));
+        self.sizes.jobs += size;
+        let Some(detail) = detail else { return size };
+        self.sizes.output += Size::of_output(detail);
+        self.sizes.retries += retry_size(detail);
+        self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
+        self.sizes.histories.extend(has_history.then_some(job));
+        size
     }
+
+    pub(super) fn subtract_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
+        let view = self.stored_view(job, detail);
+        let (size, has_history) = (Size::of(view), has_live_history(view));
+        self.sizes.jobs -= size;
+        let Some(detail) = detail else { return size };
+        self.sizes.output -= Size::of_output(detail);
+        self.sizes.retries -= retry_size(detail);
+        if let Some(time) = last_output(detail) {
+            self.sizes.outputs.remove(&(time, job));
+        }
+        if has_history {
+            self.sizes.histories.remove(&job);
+        }
+        size
+    }
+
+    /// What `Sizes::finished` counts of a job.
+    pub(super) fn size_without_output(&self, job: Handle, detail: Option<&Detail>) -> Size {
+        Size::of(self.stored_view(job, detail)) - detail.map(Size::of_output).unwrap_or_default()
+    }
+
+    fn drop_history(&mut self, job: Handle) -> Size {
+        self.sizes.dropped_serials = self.sizes.dropped_serials.max(self.details[&job].next_serial());
+        self.slim(job, |detail| {
+            detail.history = Vec::new();
+            if let Some(error) = detail.state.error.as_mut().filter(|error| error.len() > BRIEF_ERROR_BYTES) {
+                *error =
+                    (0..=BRIEF_ERROR_BYTES).rev().find_map(|end| error.get(..end)).unwrap_or_default().into();
+            }
+        })
+    }
+
+    fn slim(&mut self, job: Handle, change: impl FnOnce(&mut Detail)) -> Size {
+        let mut detail = self.details.remove(&job).expect("a job with a history has a detail");
+        let before = self.subtract_sizes(job, Some(&detail));
+        change(&mut detail);
+        let after = self.add_sizes(job, Some(&detail));
+        self.details.insert(job, detail);
+        before - after
+    }
+
+    fn stored_view<'a>(&'a self, job: Handle, detail: Option<&'a Detail>) -> JobView<'a> {
+        JobView { id: self.arena.id(job), time: self.arena.time(job), status: self.arena.status(job), detail }
+    }
+}
+
+fn has_live_history(job: JobView<'_>) -> bool {
+    matches!(job.status, Status::Planned | Status::Triggered)
+        && job.detail.is_some_and(|detail| !detail.history.is_empty())
+}
+
+fn retry_size(detail: &Detail) -> Size {
+    let (error, own) = (detail.state.error.as_deref().map_or(0, str::len), size_of::<Detail>());
+    let size =
+        Size { memory: (own + error) as i64, weight: detail.state.weight_bytes() as i64, ..Size::default() };
+    if detail.state.failures > 0 { size } else { Size::default() }
 }
 
 fn last_output(detail: &Detail) -> Option<Timestamp> {

@@ -1,35 +1,50 @@
-//! The ceilings on jobs and payloads. Old output and executed jobs make way before a write is refused.
+//! The ceilings on jobs, payloads and memory, and what makes way at them.
+//!
+//! | At | For a client's write | For what runs add, which is never refused |
+//! |---|---|---|
+//! | `max_jobs` | Executed jobs | |
+//! | `max_payloads_mib` | Output, then executed jobs | Output |
+//! | `max_memory_mib`, or a short disk | Output and executed jobs by age, then failed jobs | The same, then history |
 
 use std::time::Duration;
 
-use super::{
-    Settings,
-    journal::{Journal, Size},
-    warnings::Seldom,
-};
+use super::{Settings, journal::Journal, warnings::Seldom};
 use crate::{
-    application::{Allowance, Code, Cost, Refusal, Schedule, ports::Clock},
-    domain::{Job, Status},
+    application::{Allowance, Bounds, Code, Cost, Refusal, Schedule, Size, ports::Clock},
+    domain::Status,
 };
 
 pub struct Ceilings {
-    max_jobs: u64,
-    max_payload_bytes: u64,
+    /// Its `weight` is what the disk allows at the moment, which is never a cause to refuse a write here.
+    most: Size,
+    bounds: Bounds,
     /// A write waits for the guessed growth to drain, so no other may add to it.
     needs_exact: bool,
+    /// A slice of making way has ended early. The next needs only another turn.
+    has_more: bool,
     warning: Seldom,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Freeing {
+    Done,
+    /// It goes on after a batch or a turn.
+    Waits,
+    NothingLeft,
 }
 
 impl Ceilings {
     pub fn new(settings: &Settings) -> Self {
-        let Settings { max_jobs, max_payload_bytes, .. } = *settings;
-        Self { max_jobs, max_payload_bytes, needs_exact: false, warning: Seldom::default() }
+        let (most, bounds) = (settings.ceilings(), settings.bounds);
+        Self { most, bounds, needs_exact: false, has_more: false, warning: Seldom::default() }
     }
 
-    /// Counts the jobs against the ceilings. False if that has to wait for a batch to complete.
+    /// Counts a write against the ceilings. False if that has to wait. It adds `at_most`, which is known without
+    /// looking anything up, and `exactly` what that function finds.
     pub fn make_room(
         &mut self,
-        jobs: &[Job],
+        at_most: Size,
+        exactly: impl Fn(&mut Journal, &Schedule) -> Size,
         schedule: &mut Schedule,
         journal: &mut Journal,
         clock: &dyn Clock,
@@ -40,90 +55,164 @@ impl Ceilings {
                 "the ids of all jobs fill 16 GiB, which is the limit",
             ));
         }
-        // Far from the ceilings, taking every job for a new one saves looking it up.
-        let at_most = jobs.iter().fold(Size::default(), |sum, job| sum + Size::of(job.view()));
-        if !self.needs_exact && self.excess(at_most, schedule, journal) == Size::default() {
+        if !self.needs_exact && self.excess(at_most, schedule, journal).is_zero() {
             journal.grow_by_guess(at_most);
             return Ok(true);
         }
         self.needs_exact = journal.has_guesses();
+        let mut allowance = Allowance::of_slice(self.bounds);
         while !self.needs_exact {
-            let growth =
-                jobs.iter().fold(at_most, |growth, job| growth - journal.coming_size(&job.id, schedule));
+            let growth = exactly(journal, schedule);
             let excess = self.excess(growth, schedule, journal);
-            if excess == Size::default() {
+            if excess.is_zero() {
                 journal.grow(growth);
                 return Ok(true);
             }
-            if !self.free(excess, schedule, journal, clock.monotonic())? {
-                break;
+            // Nothing goes for a write that is refused anyway.
+            self.refuse_any(excess.beyond(schedule.expendable()))?;
+            // Its own batch may be many batches away, and the client would wait for as long as storage fails.
+            journal.check_is_not_paused()?;
+            self.warn(excess, clock.monotonic());
+            match self.free(excess, &mut allowance, schedule, journal) {
+                Freeing::Done => {}
+                Freeing::Waits => break,
+                Freeing::NothingLeft => self.refuse_any(excess)?,
             }
         }
         Ok(false)
     }
 
-    /// Output is never refused, so what it adds beyond the ceiling is taken from the oldest.
-    pub fn trim_output(&mut self, now: Duration, mut allowance: Allowance, schedule: &mut Schedule) {
-        while !allowance.is_spent()
-            && schedule.data_bytes() > self.max_payload_bytes
-            && schedule.drop_oldest_output()
+    /// Makes up for what runs have added. Returns whether their outcomes should wait for it to go on.
+    pub fn shed(
+        &mut self,
+        most_weight: i64,
+        now: Duration,
+        schedule: &mut Schedule,
+        journal: &mut Journal,
+    ) -> bool {
+        self.most.weight = most_weight;
+        let mut excess = Size { jobs: 0, ..self.overrun(schedule, journal) };
+        let mut allowance = Allowance::of_slice(self.bounds);
+        while excess.data > 0
+            && let Some((_, job)) = schedule.oldest_output()
+            && self.goes_on(&mut allowance)
         {
-            allowance.spend(Cost::STEP);
-            self.warn(now);
+            self.warn(excess, now);
+            excess = excess.beyond(schedule.drop_output(job));
         }
+        excess.data = 0;
+        if excess.is_zero() || journal.retry_at().is_some() {
+            return false;
+        }
+        let before = schedule.size() - journal.discarded();
+        let mut freeing = self.free(excess, &mut allowance, schedule, journal);
+        while freeing == Freeing::NothingLeft
+            && self.is_overrun(schedule, journal)
+            && schedule.drop_a_history().is_some()
+        {
+            freeing = if self.goes_on(&mut allowance) { freeing } else { Freeing::Waits };
+        }
+        if before != schedule.size() - journal.discarded() {
+            self.warn(excess, now);
+        }
+        freeing == Freeing::Waits
+    }
+
+    /// Whether nothing is left to make way, and jobs that wait for a retry are a large part of why. More of
+    /// them must then not be made until some have ended.
+    pub fn is_full_of_retries(&self, schedule: &Schedule, journal: &Journal) -> bool {
+        let (overrun, retries) =
+            (self.overrun(schedule, journal).beyond(schedule.expendable()), schedule.retries_size());
+        overrun.memory > 0 && retries.memory > self.most.memory / 16
+            || overrun.weight > 0 && retries.weight > self.most.weight / 16
+    }
+
+    pub fn has_more(&self) -> bool {
+        self.has_more
+    }
+
+    /// Returns whether writes that were waiting for another slice are worth offering again.
+    pub fn begin_turn(&mut self) -> bool {
+        std::mem::take(&mut self.has_more)
+    }
+
+    fn overrun(&self, schedule: &Schedule, journal: &Journal) -> Size {
+        (schedule.size() - journal.discarded()).beyond(self.most)
+    }
+
+    fn is_overrun(&self, schedule: &Schedule, journal: &Journal) -> bool {
+        !Size { jobs: 0, data: 0, ..self.overrun(schedule, journal) }.is_zero()
     }
 
     /// By how much `growth` would pass each ceiling that it moves towards.
     fn excess(&self, growth: Size, schedule: &Schedule, journal: &Journal) -> Size {
-        let held = Size { jobs: schedule.job_count() as i64, bytes: schedule.data_bytes() as i64 };
-        let total = held + journal.growth() + growth;
-        let over = |growth, total: i64, ceiling| {
-            if growth > 0 { total.saturating_sub_unsigned(ceiling).max(0) } else { 0 }
-        };
-        Size {
-            jobs: over(growth.jobs, total.jobs, self.max_jobs),
-            bytes: over(growth.bytes, total.bytes, self.max_payload_bytes),
-        }
+        let beyond =
+            (schedule.size() + journal.growth() + growth).beyond(Size { weight: i64::MAX, ..self.most });
+        beyond.combine(growth, |beyond, growth| if growth > 0 { beyond } else { 0 })
     }
 
-    /// False if it has to wait for a batch to complete. Nothing goes for a write that is refused anyway.
+    fn refuse_any(&self, excess: Size) -> Result<(), Refusal> {
+        let limit = match excess {
+            Size { jobs: 1.., .. } => format!("{} jobs (max_jobs)", self.most.jobs),
+            Size { data: 1.., .. } => {
+                format!("{} MiB of payloads and large rules (max_payloads_mib)", self.most.data >> 20)
+            }
+            Size { memory: 1.., .. } => format!("{} MiB of memory (max_memory_mib)", self.most.memory >> 20),
+            _ => return Ok(()),
+        };
+        let message = format!("the limit of {limit} is reached; remove jobs, or raise it under [limits]");
+        Err(Refusal::new(Code::Unavailable, message))
+    }
+
     fn free(
         &mut self,
         mut excess: Size,
+        allowance: &mut Allowance,
         schedule: &mut Schedule,
         journal: &mut Journal,
-        now: Duration,
-    ) -> Result<bool, Refusal> {
-        let (spare_jobs, spare_bytes) = schedule.expendable();
-        let full = |what: String| {
-            Err(Refusal::new(Code::Unavailable, what + "; remove jobs, or raise it under [limits]"))
-        };
-        if excess.jobs > spare_jobs as i64 {
-            return full(format!("the limit of {} jobs (max_jobs) is reached", self.max_jobs));
-        }
-        if excess.bytes > spare_bytes as i64 {
-            let mib = self.max_payload_bytes >> 20;
-            return full(format!("the limit of {mib} MiB of payloads (max_payloads_mib) is reached"));
-        }
-        self.warn(now);
-        while excess.jobs > 0 || excess.bytes > 0 {
-            let before = schedule.data_bytes();
-            if excess.bytes > 0 && schedule.drop_oldest_output() {
-                excess.bytes -= (before - schedule.data_bytes()) as i64;
-                continue;
+    ) -> Freeing {
+        while !excess.is_zero() {
+            let is_for_space = excess.memory > 0 || excess.weight > 0;
+            let executed = schedule.oldest(Status::Executed);
+            let output = schedule.oldest_output().filter(|(at, _)| {
+                excess.data > 0 || is_for_space && executed.is_none_or(|(finished_at, _)| *at <= finished_at)
+            });
+            let finished = executed.or_else(|| schedule.oldest(Status::Failed).filter(|_| is_for_space));
+            let Some((_, job)) = output.or(finished) else { return Freeing::NothingLeft };
+            if !self.goes_on(allowance) {
+                return Freeing::Waits;
             }
-            let Some((_, job)) = schedule.oldest(Status::Executed) else { break };
-            excess = excess - Size::of(schedule.view(job));
-            if !journal.discard(job, schedule) {
-                return Ok(false);
+            let freed =
+                if output.is_some() { schedule.drop_output(job) } else { Size::of(schedule.view(job)) };
+            if output.is_none() && !journal.discard(job, schedule) {
+                return Freeing::Waits;
             }
+            excess = excess.beyond(freed);
         }
-        Ok(true)
+        Freeing::Done
     }
 
-    fn warn(&mut self, now: Duration) {
+    /// Pays for one more step, if the slice allows it.
+    fn goes_on(&mut self, allowance: &mut Allowance) -> bool {
+        let is_spent = allowance.is_spent();
+        allowance.spend(Cost::STEP);
+        self.has_more |= is_spent;
+        !is_spent
+    }
+
+    fn warn(&mut self, excess: Size, now: Duration) {
         if self.warning.is_due(now) {
-            log::warn!("at max_jobs or max_payloads_mib: dropping the oldest output and executed jobs early");
+            log::warn!(
+                "{}",
+                match excess {
+                    Size { memory: 1.., .. } =>
+                        "at max_memory_mib: dropping the oldest output and finished jobs early",
+                    Size { weight: 1.., .. } =>
+                        "the disk is nearly full: dropping the oldest output and finished jobs early",
+                    _ =>
+                        "at max_jobs or max_payloads_mib: dropping the oldest output and executed jobs early",
+                }
+            );
         }
     }
 }

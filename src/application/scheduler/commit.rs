@@ -99,7 +99,11 @@ impl Commit<'_> {
     }
 
     fn launch(&mut self, job: &Id) {
-        self.runs.launch(job, self.may_start, self.schedule, self.gate, self.ports);
+        let Some(run) = self.runs.launch(job, self.may_start, self.schedule, self.ports) else { return };
+        if run.rule.options.has_slow_rate() {
+            self.gate.note_start(&run);
+        }
+        self.ports.runner.start(run);
     }
 
     fn reject(&mut self, mut batch: Batch, error: &StoreError) {

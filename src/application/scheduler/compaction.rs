@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Ports, Settings};
+use super::{Ports, Settings, room::Room, warnings::Seldom};
 use crate::application::{
     Allowance, Bounds, Record, Schedule,
     ports::{Event, Persistence},
@@ -10,7 +10,7 @@ use crate::application::{
 
 /// Before a compaction that failed is tried again.
 const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
-/// Below this size a logfile is compacted only by the interval, however much of it is dead.
+/// Below this size a logfile is compacted only by the interval or for room, however much of it is dead.
 const COMPACTION_FLOOR_BYTES: u64 = 16 << 20;
 
 pub struct Compaction {
@@ -20,10 +20,16 @@ pub struct Compaction {
     state: State,
     /// When the last one ended, or the scheduler started.
     since: Duration,
-    /// Nothing was written since the last one began, so another would gain nothing.
+    /// Nothing has changed since the last one began, so another would gain nothing.
     clean: bool,
+    /// A write waits for the room that one would make.
+    is_hurried: bool,
+    is_stopped: bool,
     /// The last record of the last slice.
     cursor: Option<Record>,
+    /// While one runs: the bytes that may still be written before it ends.
+    allowed_bytes: i64,
+    warning: Seldom,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,16 +38,62 @@ enum State {
     Running,
     Success,
     Failure,
+    /// One was due, and did not fit. It starts as soon as it does.
+    NoRoom,
 }
 
 impl Compaction {
     pub fn new(settings: &Settings, now: Duration) -> Self {
         let Settings { compaction_interval: interval, bounds, .. } = *settings;
-        Self { interval, bounds, state: State::Idle, since: now, clean: false, cursor: None }
+        let (clean, is_hurried, is_stopped, cursor, allowed_bytes, warning) = Default::default();
+        Self {
+            interval,
+            bounds,
+            state: State::Idle,
+            since: now,
+            clean,
+            is_hurried,
+            is_stopped,
+            cursor,
+            allowed_bytes,
+            warning,
+        }
     }
 
-    pub fn note_write(&mut self) {
+    /// For a stored batch of so many bytes, or with none for what was dropped from memory alone.
+    pub fn note_change(&mut self, bytes: i64) {
         self.clean = false;
+        self.allowed_bytes -= bytes;
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.interval.is_some()
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.state == State::Running
+    }
+
+    /// What may still be written until it ends, if one runs.
+    pub fn allows(&self) -> Option<i64> {
+        self.is_running().then_some(self.allowed_bytes)
+    }
+
+    /// Whether one is under way, or could start now and gain something.
+    pub fn can_run(&self, room: &Room) -> bool {
+        let may_start = self.is_on() && !self.is_stopped && !self.clean && self.state != State::Failure;
+        self.is_running() || may_start && room.fits_compaction()
+    }
+
+    /// Returns whether one will end soon.
+    pub fn hurry(&mut self, room: &Room) -> bool {
+        self.is_hurried |= !self.is_running() && self.can_run(room);
+        self.can_run(room)
+    }
+
+    /// No more start, unless the log is lost.
+    pub fn stop(&mut self) {
+        self.is_stopped = true;
     }
 
     pub fn state_name(&self) -> &'static str {
@@ -49,27 +101,60 @@ impl Compaction {
             State::Idle => "idle",
             State::Running => "running",
             State::Success => "success",
-            State::Failure => "failure",
+            State::Failure | State::NoRoom => "failure",
         }
     }
 
     /// By the monotonic clock.
-    pub fn next_start(&self, schedule: &Schedule, store: &dyn Persistence) -> Option<Duration> {
-        let interval = self.interval.filter(|_| !self.clean && self.state != State::Running)?;
+    pub fn next_start(
+        &self,
+        room: Option<Room>,
+        schedule: &Schedule,
+        store: &dyn Persistence,
+    ) -> Option<Duration> {
+        let interval = self.interval.filter(|_| !self.clean && !self.is_running())?;
         let floor_bytes = self.bounds.scaled(COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
-        let mostly_dead = store.log_bytes()? > floor_bytes.max(2 * schedule.weight_bytes());
+        let mostly_dead = store.space()?.log_bytes > floor_bytes.max(2 * schedule.size().weight as u64);
+        let is_urgent = mostly_dead || self.is_hurried || room?.calls_for_compaction();
         let wait = match self.state {
-            State::Failure if mostly_dead => interval.min(COMPACTION_RETRY_PAUSE),
-            _ if mostly_dead => Duration::ZERO,
+            State::Failure if is_urgent || room?.for_writes(0) <= 0 => interval.min(COMPACTION_RETRY_PAUSE),
+            State::NoRoom => room?.fits_compaction().then_some(Duration::ZERO)?,
+            _ if is_urgent => Duration::ZERO,
             _ => interval,
         };
         self.since.checked_add(wait)
     }
 
-    pub fn consider(&mut self, now: Duration, schedule: &Schedule, store: &mut dyn Persistence) {
-        if self.next_start(schedule, store).is_some_and(|at| at <= now) {
-            (self.state, self.clean, self.cursor) = (State::Running, true, None);
-            store.compact();
+    /// Returns whether writes that waited for one should be offered again, since it does not fit after all.
+    pub fn consider(
+        &mut self,
+        now: Duration,
+        room: Option<Room>,
+        schedule: &Schedule,
+        store: &mut dyn Persistence,
+    ) -> bool {
+        let Some(room) = room else { return false };
+        if self.next_start(Some(room), schedule, store).is_none_or(|at| at > now) {
+            return false;
+        }
+        if room.fits_compaction() {
+            self.start(room.during_compaction(), store);
+            return false;
+        }
+        (self.state, self.is_hurried) = (State::NoRoom, false);
+        if self.warning.is_due(now) {
+            let mib = (schedule.size().weight >> 20) + 1;
+            log::warn!(
+                "compaction failed, and the logfile stays as it was: it needs {mib} MiB of free disk space"
+            );
+        }
+        true
+    }
+
+    /// For a log that is lost, even with compaction off. One that is under way serves as well.
+    pub fn restore(&mut self, store: &mut dyn Persistence) {
+        if !self.is_running() {
+            self.start(i64::MAX, store);
         }
     }
 
@@ -80,7 +165,7 @@ impl Compaction {
         self.cursor = slice.pop();
     }
 
-    pub fn end(&mut self, result: Result<(), String>, ports: &mut Ports) {
+    pub fn end(&mut self, result: &Result<(), String>, ports: &mut Ports) {
         self.since = ports.clock.monotonic();
         self.cursor = None;
         self.clean &= result.is_ok();
@@ -89,5 +174,11 @@ impl Compaction {
             Ok(()) => ports.telemetry.record(Event::Compacted),
             Err(cause) => log::warn!("compaction failed, and the logfile stays as it was: {cause}"),
         }
+    }
+
+    fn start(&mut self, allowed_bytes: i64, store: &mut dyn Persistence) {
+        (self.state, self.clean, self.is_hurried, self.cursor) = (State::Running, true, false, None);
+        self.allowed_bytes = allowed_bytes;
+        store.compact();
     }
 }

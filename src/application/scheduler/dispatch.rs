@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Deadline, Moment, Ports, gate::Gate, runs::Runs};
+use super::{Deadline, Moment, Ports, gate::Gate, postponed::Postponed, runs::Runs};
 use crate::{
     application::{
         Allowance, Bounds, Cost, Schedule,
@@ -29,6 +29,7 @@ pub struct Dispatch<'a> {
     pub schedule: &'a mut Schedule,
     pub runs: &'a mut Runs,
     pub gate: &'a mut Gate,
+    pub postponed: &'a mut Postponed,
     pub ports: &'a mut Ports,
     pub lease: Option<&'a Arc<dyn Lease>>,
     pub bounds: Bounds,
@@ -120,6 +121,9 @@ impl Dispatch<'_> {
             self.expire(job, rule);
             return true;
         }
+        if self.postponed.takes(job, &rule, self.schedule) {
+            return true;
+        }
         let is_admitted = self.gate.admits_attempt(lane, &rule, self.runs.loads(), self.now.monotonic);
         if is_admitted {
             // A broker's first message may need a thread too.
@@ -169,6 +173,9 @@ impl Dispatch<'_> {
             trace: self.ports.telemetry.new_trace(),
             lease: self.lease.cloned(),
         };
-        self.runs.start(job, run, self.schedule, self.gate, self.ports);
+        if !run.rule.options.has_slow_rate() {
+            self.gate.note_start(&run);
+        }
+        self.runs.start(job, run, self.schedule, self.ports);
     }
 }

@@ -3,21 +3,17 @@
 //! Memory changes only once a batch is durable, so a refused write needs no undoing and a read
 //! never waits for the disk. A write that depends on what exists asks here what is about to.
 
-use std::{
-    ops::{Add, Sub},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 
 use crate::{
     application::{
-        Bounds, ClientId, Record, Reply, Schedule,
+        Bounds, ClientId, Record, Refusal, Reply, Schedule, Size,
         ports::{Persistence, StoreError},
         schedule::{Handle, Place},
     },
-    domain::{Id, JobView, Rule},
+    domain::{Id, Rule},
 };
 
 /// Clients' requests in one batch. A batch is applied in one turn.
@@ -58,14 +54,8 @@ pub struct Batch {
     growth: Size,
     /// `growth` is only an upper bound.
     has_guesses: bool,
-}
-
-/// What counts against the ceilings.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Size {
-    pub jobs: i64,
-    /// Of payloads and output.
-    pub bytes: i64,
+    /// The finished jobs that the scheduler removes in it.
+    discarded: Size,
 }
 
 pub enum Step {
@@ -111,7 +101,7 @@ impl Journal {
 
     /// Whether any client's request waits in either batch.
     pub fn has_requests(&self) -> bool {
-        std::iter::once(&self.open).chain(&self.under_way).any(|batch| batch.clients.steps > 0)
+        self.batches().any(|batch| batch.clients.steps > 0)
     }
 
     pub fn has_room_for_client(&self) -> bool {
@@ -157,14 +147,15 @@ impl Journal {
         if !self.has_room_for_own() || self.job_fate(view.id).is_some() {
             return false;
         }
-        self.grow(Size::default() - Size::of(view));
+        self.open.growth -= Size::of(view);
+        self.open.discarded += Size::of(view);
         self.write_own(Record::RemoveJob(Id::unchecked(view.id)));
         schedule.take(job, Place::Leaving);
         true
     }
 
     pub fn grow(&mut self, size: Size) {
-        self.open.growth = self.open.growth + size;
+        self.open.growth += size;
     }
 
     pub fn grow_by_guess(&mut self, at_most: Size) {
@@ -173,11 +164,24 @@ impl Journal {
     }
 
     pub fn growth(&self) -> Size {
-        self.open.growth + self.under_way.as_ref().map_or(Size::default(), |batch| batch.growth)
+        self.batches().map(|batch| batch.growth).sum()
+    }
+
+    pub fn discarded(&self) -> Size {
+        self.batches().map(|batch| batch.discarded).sum()
+    }
+
+    /// The most that the waiting writes add to a log.
+    pub fn waiting_bytes(&self) -> i64 {
+        self.batches().map(Batch::bytes).sum()
+    }
+
+    pub fn bytes_under_way(&self) -> i64 {
+        self.under_way.as_ref().map_or(0, Batch::bytes)
     }
 
     pub fn has_guesses(&self) -> bool {
-        self.open.has_guesses || self.under_way.as_ref().is_some_and(|batch| batch.has_guesses)
+        self.batches().any(|batch| batch.has_guesses)
     }
 
     /// The last thing that a write not yet applied does to this job.
@@ -199,12 +203,23 @@ impl Journal {
         }
     }
 
+    /// Like `coming_size`, for a stored rule.
+    pub fn coming_rule_size(&mut self, id: &str, schedule: &Schedule) -> Size {
+        let rule = self.rule_fate(id).unwrap_or_else(|| schedule.rules().stored(id).cloned());
+        rule.as_deref().map(Size::of_rule).unwrap_or_default()
+    }
+
     /// Puts the open batch under way, if it has records and the way is free.
     pub fn flush(&mut self, store: &mut dyn Persistence) {
         if self.under_way.is_none() && !self.open.records.is_empty() {
             let batch = self.take_open();
             store.submit(&self.under_way.insert(batch).records);
         }
+    }
+
+    /// For a batch that was answered with `Lost`.
+    pub fn submit_again(&self, store: &mut dyn Persistence) {
+        store.submit(&self.under_way.as_ref().expect("it is still under way").records);
     }
 
     /// Asks a failing store whether it works again, unless another batch is about to.
@@ -216,6 +231,12 @@ impl Journal {
 
     pub fn failure(&self) -> Option<&str> {
         self.failure.as_deref()
+    }
+
+    /// Refuses during the pause that follows a failure.
+    pub fn check_is_not_paused(&self) -> Result<(), Refusal> {
+        let cause = self.failure.clone().filter(|_| self.retry_at.is_some());
+        cause.map_or(Ok(()), |cause| Err((&StoreError::Refused(cause)).into()))
     }
 
     pub fn retry_at(&self) -> Option<Duration> {
@@ -252,6 +273,10 @@ impl Journal {
         self.spare = Batch { records, steps, jobs, ..Batch::default() };
     }
 
+    fn batches(&self) -> impl Iterator<Item = &Batch> {
+        std::iter::once(&self.open).chain(&self.under_way)
+    }
+
     fn take_open(&mut self) -> Batch {
         std::mem::replace(&mut self.open, std::mem::take(&mut self.spare))
     }
@@ -263,6 +288,11 @@ impl Journal {
 }
 
 impl Batch {
+    fn bytes(&self) -> i64 {
+        // With the head of its frame.
+        (self.clients.bytes + self.own.bytes + if self.records.is_empty() { 0 } else { 12 }) as i64
+    }
+
     fn index(&mut self) -> &Self {
         for record in &self.records[self.indexed..] {
             match record {
@@ -278,31 +308,6 @@ impl Batch {
         }
         self.indexed = self.records.len();
         self
-    }
-}
-
-impl Size {
-    pub fn of(job: JobView<'_>) -> Self {
-        Self {
-            jobs: 1,
-            bytes: job.detail.map_or(0, |detail| detail.payload_bytes() + detail.output_bytes()) as i64,
-        }
-    }
-}
-
-impl Add for Size {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self { jobs: self.jobs + other.jobs, bytes: self.bytes + other.bytes }
-    }
-}
-
-impl Sub for Size {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        Self { jobs: self.jobs - other.jobs, bytes: self.bytes - other.bytes }
     }
 }
 

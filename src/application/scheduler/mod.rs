@@ -5,12 +5,16 @@ mod access;
 mod ceilings;
 mod commit;
 mod compaction;
+mod disk;
 mod dispatch;
 mod gate;
 mod journal;
 mod leadership;
+mod loss;
+mod postponed;
 mod reads;
 mod retention;
+mod room;
 mod runs;
 mod settings;
 mod warnings;
@@ -23,17 +27,20 @@ use self::{
     ceilings::Ceilings,
     commit::Commit,
     compaction::Compaction,
+    disk::Disk,
     dispatch::{Dispatch, Frames},
     gate::Gate,
     journal::Journal,
     leadership::Leadership,
+    loss::Loss,
+    postponed::Postponed,
     retention::Retention,
     runs::Runs,
     writes::Writes,
 };
 use super::{
-    Admission, Allowance, Caller, ClientId, Code, Command, Cost, Listing, Refusal, Reply, RuleView, Schedule,
-    Stats,
+    Admission, Allowance, Caller, ClientId, Code, Command, Cost, Listing, Memory, Refusal, Reply, RuleView,
+    Schedule, Stats,
     ports::{Event, Finished, Outcome, Role, StoreError, StoreEvent},
 };
 use crate::domain::{JobView, Rule, Timestamp};
@@ -56,9 +63,12 @@ pub struct Scheduler {
     runs: Runs,
     gate: Gate,
     frames: Frames,
+    postponed: Postponed,
     ceilings: Ceilings,
+    disk: Disk,
     retention: Retention,
     compaction: Compaction,
+    loss: Loss,
     leadership: Leadership,
     replies: VecDeque<(ClientId, Reply)>,
     started: Duration,
@@ -76,7 +86,10 @@ impl Scheduler {
             runs: Runs::new(settings.seed),
             gate: Gate::new(&settings),
             frames: Frames::new(settings.framerate),
+            postponed: Postponed::default(),
             ceilings: Ceilings::new(&settings),
+            disk: Disk::default(),
+            loss: Loss::default(),
             retention: Retention::new(&settings),
             compaction: Compaction::new(&settings, started),
             leadership: Leadership::default(),
@@ -88,6 +101,8 @@ impl Scheduler {
         };
         scheduler.resume(schedule);
         scheduler.take_store_events();
+        // So that the store takes its room at once.
+        scheduler.disk.ask_for_inspection();
         scheduler
     }
 
@@ -98,30 +113,43 @@ impl Scheduler {
 
     /// Returns whether `Busy` requests are worth offering again.
     pub fn turn(&mut self) -> bool {
-        let completed = self.take_store_events();
+        self.disk.begin_turn();
+        let mut may_retry = self.take_store_events() | self.ceilings.begin_turn();
         let now = self.ports.now();
         self.has_mail |= self.take_outcomes(now);
-        let Self { ports, schedule, journal, runs, gate, leadership, .. } = self;
+        self.journal.end_pause(now.monotonic);
+        self.schedule.continue_moves(Allowance::of_slice(self.settings.bounds));
+        let is_shedding = self.leadership.leads() && self.shed(now);
+        let Self { ports, schedule, journal, runs, gate, postponed, compaction, leadership, .. } = self;
         let bounds = self.settings.bounds;
-        let slice = || Allowance::of_slice(bounds);
-        journal.end_pause(now.monotonic);
-        schedule.continue_moves(slice());
-        let (leads, may_start) = (leadership.leads(), leadership.may_start());
-        if may_start {
-            Dispatch { schedule, runs, gate, ports, lease: leadership.lease(), bounds, now }
+        if leadership.may_start() {
+            postponed.release(
+                self.ceilings.is_full_of_retries(schedule, journal),
+                Allowance::of_slice(bounds),
+                schedule,
+            );
+            Dispatch { schedule, runs, gate, postponed, ports, lease: leadership.lease(), bounds, now }
                 .run(&mut self.frames);
         }
-        if leads && journal.retry_at().is_none() {
-            runs.write(journal, schedule, ports);
+        let bytes = self.disk.for_outcomes(runs.has_unwritten(), journal, compaction, now.monotonic);
+        if leadership.leads() && journal.retry_at().is_none() && !is_shedding {
+            runs.write(bytes, journal, schedule, ports);
         }
-        if may_start {
-            self.retention.drop_old_jobs(now.wall, slice(), schedule, journal);
-            self.ceilings.trim_output(now.monotonic, slice(), schedule);
-            self.compaction.consider(now.monotonic, schedule, &mut *ports.persistence);
+        if leadership.may_start() {
+            let may_remove = self.disk.admits_removal(journal, compaction);
+            self.retention.drop_old_jobs(
+                now.wall,
+                may_remove,
+                Allowance::of_slice(bounds),
+                schedule,
+                journal,
+            );
+            may_retry |=
+                compaction.consider(now.monotonic, self.disk.room(), schedule, &mut *ports.persistence);
         }
         let (jobs, rules, pending) = self.levels();
-        self.report(Event::Levels { jobs, rules, pending });
-        completed
+        self.report(Event::Levels { jobs, rules, pending, memory: self.memory() });
+        may_retry
     }
 
     pub fn next_reply(&mut self) -> Option<(ClientId, Reply)> {
@@ -130,7 +158,7 @@ impl Scheduler {
 
     pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
         let is_served = if command == Command::Stats { Ok(()) } else { self.leadership.check_leads() };
-        let Self { schedule, journal, ceilings, .. } = self;
+        let Self { schedule, journal, ceilings, disk, compaction, .. } = self;
         if let Err(refusal) =
             is_served.and_then(|()| access::authorize(caller.scope, &mut command, schedule, journal))
         {
@@ -155,6 +183,8 @@ impl Scheduler {
                     schedule,
                     journal,
                     ceilings,
+                    disk,
+                    compaction,
                     clock: &*self.ports.clock,
                 }
                 .admit(write);
@@ -165,22 +195,29 @@ impl Scheduler {
     /// Hands the open batch to storage, unless one is under way.
     pub fn flush(&mut self) {
         self.journal.flush(&mut *self.ports.persistence);
+        self.disk.flush(&mut *self.ports.persistence);
     }
 
     pub fn deadline(&self) -> Deadline {
         let mut deadline = Deadline {
-            at_once: self.schedule.is_moving() || self.has_mail,
+            at_once: self.schedule.is_moving() || self.has_mail || self.ceilings.has_more(),
             awaits_storage: !self.journal.is_empty(),
             wall: None,
             monotonic: self.journal.retry_at(),
         };
+        deadline.or_monotonic(self.disk.next_look());
         if !self.leadership.may_start() {
             return deadline;
         }
+        deadline.at_once |= self.postponed.has_more();
         deadline.at_once |= self.schedule.lanes.any_active()
             || self.runs.loads().has_freed()
             || self.gate.can_serve(self.runs.loads());
-        deadline.or_monotonic(self.compaction.next_start(&self.schedule, &*self.ports.persistence));
+        deadline.or_monotonic(self.compaction.next_start(
+            self.disk.room(),
+            &self.schedule,
+            &*self.ports.persistence,
+        ));
         deadline.or_monotonic(self.gate.next_timer());
         deadline.or_wall(self.retention.next_drop(&self.schedule));
         if let Some(alarm) = self.schedule.lanes.next_alarm() {
@@ -211,6 +248,7 @@ impl Scheduler {
             persistence: self.ports.persistence.name(),
             compaction: self.compaction.state_name(),
             framerate: self.settings.framerate,
+            memory: self.memory(),
         }
     }
 
@@ -218,7 +256,7 @@ impl Scheduler {
     /// a load balancer sends no writes that could show its recovery.
     pub fn check_ready(&mut self) -> Result<(), Refusal> {
         self.leadership.check_ready()?;
-        let Some(cause) = self.journal.failure() else { return Ok(()) };
+        let Some(cause) = self.journal.failure() else { return self.disk.check_ready(&self.compaction) };
         let refusal = Refusal::new(Code::Unavailable, format!("storage is failing ({cause})"));
         self.journal.probe(&mut *self.ports.persistence);
         Err(refusal)
@@ -227,12 +265,19 @@ impl Scheduler {
     /// Starts nothing more. Requests and outcomes are still stored.
     pub fn drain(&mut self) {
         self.leadership.drain();
+        self.compaction.stop();
+        // A logfile that has gone since the last write is written again before the end.
+        self.disk.ask_for_inspection();
     }
 
     /// Nothing runs, and nothing waits to be stored that still could be.
     pub fn is_settled(&self) -> bool {
         let load = self.runs.loads().total();
-        self.journal.is_empty() && load.attempts == 0 && (load.places == 0 || !self.leadership.leads())
+        self.disk.is_settled()
+            && !self.loss.is_noticed()
+            && self.journal.is_empty()
+            && load.attempts == 0
+            && (load.places == 0 || !self.leadership.leads())
     }
 
     /// Passes an event to telemetry.
@@ -256,28 +301,70 @@ impl Scheduler {
         (self.schedule.counts(), self.schedule.rules().len() as u64, self.schedule.pending())
     }
 
-    /// Returns whether a batch may have completed. One is enough for a turn: the next may complete while
-    /// this one is applied.
+    fn memory(&self) -> Memory {
+        Memory {
+            used_bytes: self.schedule.size().memory as u64,
+            budget_bytes: self.settings.max_memory_bytes,
+        }
+    }
+
+    /// Returns whether outcomes should wait for it to go on.
+    fn shed(&mut self, now: Moment) -> bool {
+        let Self { schedule, journal, compaction, .. } = self;
+        if !self.disk.admits_removal(journal, compaction) {
+            return true;
+        }
+        let (before, most_weight) =
+            (schedule.size(), self.disk.room().map_or(i64::MAX, |room| room.most_weight()));
+        let is_shedding = self.ceilings.shed(most_weight, now.monotonic, schedule, journal);
+        if schedule.size() != before {
+            compaction.note_change(0);
+            self.disk.look(schedule, compaction, &mut *self.ports.persistence);
+        }
+        is_shedding
+    }
+
+    /// Returns whether `Busy` requests are worth offering again. One batch is enough for a turn: the next may
+    /// complete while this one is applied.
     fn take_store_events(&mut self) -> bool {
         self.has_mail = false;
         while !self.has_mail
             && let Some(event) = self.ports.persistence.poll()
         {
-            self.has_mail = matches!(event, StoreEvent::Stored(_) | StoreEvent::Role(_));
+            self.has_mail = !matches!(event, StoreEvent::SliceWanted);
             match event {
                 StoreEvent::Stored(Ok(())) => {
+                    self.compaction.note_change(self.journal.bytes_under_way());
                     self.commit().complete();
-                    self.compaction.note_write();
                 }
                 StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
                 StoreEvent::Role(role) => self.take_role(role),
                 StoreEvent::SliceWanted => {
                     self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
                 }
-                StoreEvent::Compacted(result) => self.compaction.end(result, &mut self.ports),
+                StoreEvent::Lost => {
+                    self.loss.notice(true, &mut self.compaction, &mut *self.ports.persistence)
+                }
+                StoreEvent::Inspected { is_lost } => {
+                    self.disk.note_inspection();
+                    if is_lost {
+                        self.loss.notice(false, &mut self.compaction, &mut *self.ports.persistence);
+                    }
+                }
+                StoreEvent::Compacted(result) => self.end_compaction(result),
             }
         }
+        self.disk.look(&self.schedule, &self.compaction, &mut *self.ports.persistence);
         self.has_mail
+    }
+
+    fn end_compaction(&mut self, result: Result<(), String>) {
+        self.compaction.end(&result, &mut self.ports);
+        match self.loss.settle(result, &mut self.compaction, &mut *self.ports.persistence) {
+            Some(Ok(())) => self.journal.submit_again(&mut *self.ports.persistence),
+            Some(Err(error)) => self.commit().fail(&error),
+            None => {}
+        }
     }
 
     /// Returns whether the runner may have more.
@@ -288,6 +375,7 @@ impl Scheduler {
         {
             allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
             self.runs.end_attempt(&finished, now, &mut self.schedule, &mut self.ports);
+            self.postponed.note_outcome(&finished);
             if let Finished { run, outcome: Outcome { is_withdrawn: true, error, .. } } = &finished {
                 self.gate.note_withdrawal(run, error.as_deref(), self.runs.loads(), now.monotonic);
             }
@@ -311,7 +399,7 @@ impl Scheduler {
     fn resume(&mut self, mut schedule: Schedule) {
         schedule.open();
         schedule.set_file_rules(&self.schedule.rules().file_rules());
-        self.schedule = schedule;
+        (self.schedule, self.postponed) = (schedule, Postponed::default());
         self.gate.resume(&self.schedule, self.ports.now());
         self.runs.resume(&mut self.schedule, &mut self.ports);
     }

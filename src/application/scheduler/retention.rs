@@ -28,6 +28,7 @@ impl Retention {
     pub fn drop_old_jobs(
         &mut self,
         now: Timestamp,
+        may_remove: bool,
         mut allowance: Allowance,
         schedule: &mut Schedule,
         journal: &mut Journal,
@@ -36,8 +37,10 @@ impl Retention {
         while !self.is_waiting
             && let Some((_, job)) = self.oldest(schedule).filter(|(at, _)| *at <= now)
         {
-            self.is_waiting =
-                allowance.is_spent() || journal.retry_at().is_some() || !journal.discard(job, schedule);
+            self.is_waiting = !may_remove
+                || allowance.is_spent()
+                || journal.retry_at().is_some()
+                || !journal.discard(job, schedule);
             allowance.spend(Cost::STEP);
         }
     }

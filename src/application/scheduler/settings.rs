@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::{
     application::{
-        Bounds,
+        Bounds, Size,
         ports::{Clock, Persistence, Runner, Telemetry},
     },
     domain::Timestamp,
@@ -32,6 +32,8 @@ pub struct Settings {
     pub retain_failed: Option<Duration>,
     pub max_jobs: u64,
     pub max_payload_bytes: u64,
+    /// For jobs and rules. Buffers and open runs are bounded by further shares of it.
+    pub max_memory_bytes: u64,
     pub bounds: Bounds,
     /// For the random part of a retry's wait.
     pub seed: u64,
@@ -66,6 +68,22 @@ impl Settings {
         let Self { workers, spare_workers, .. } = Self::default();
         given.map_or((workers, spare_workers), |workers| (workers, 0))
     }
+
+    /// The budget for a process that may have so much memory. The rest is for threads, buffers, jobs' processes,
+    /// and what the allocator cannot use again.
+    pub fn memory_budget(limit_bytes: u64) -> u64 {
+        (limit_bytes / 2).max((limit_bytes / 4 * 3).saturating_sub(256 << 20)) >> 20 << 20
+    }
+
+    pub(in crate::application) fn ceilings(&self) -> Size {
+        let most = |most: u64| most.try_into().unwrap_or(i64::MAX);
+        Size {
+            jobs: most(self.max_jobs),
+            data: most(self.max_payload_bytes),
+            memory: most(self.max_memory_bytes),
+            weight: i64::MAX,
+        }
+    }
 }
 
 impl Default for Settings {
@@ -79,6 +97,7 @@ impl Default for Settings {
             retain_failed: Some(Duration::from_secs(30 * 86_400)),
             max_jobs: 50_000_000,
             max_payload_bytes: 2048 << 20,
+            max_memory_bytes: i64::MAX as u64,
             bounds: Bounds::default(),
             seed: 0,
         }

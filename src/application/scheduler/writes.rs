@@ -6,11 +6,13 @@ use foldhash::HashSet;
 
 use super::{
     ceilings::Ceilings,
-    journal::{Answer, Journal, Size},
+    compaction::Compaction,
+    disk::Disk,
+    journal::{Answer, Journal},
 };
 use crate::{
     application::{
-        Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, ports::Clock,
+        Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, Size, ports::Clock,
     },
     domain::{Id, Job, Rule, RunState, Status, Timestamp, excerpt},
 };
@@ -21,12 +23,14 @@ pub struct Writes<'a> {
     pub schedule: &'a mut Schedule,
     pub journal: &'a mut Journal,
     pub ceilings: &'a mut Ceilings,
+    pub disk: &'a mut Disk,
+    pub compaction: &'a mut Compaction,
     pub clock: &'a dyn Clock,
 }
 
 impl Writes<'_> {
     pub fn admit(&mut self, command: Command) -> Admission {
-        if !self.journal.has_room_for_client() {
+        if !self.journal.has_room_for_client() || !self.disk.admits_removal(self.journal, self.compaction) {
             return Admission::Busy(command);
         }
         let admission = match command {
@@ -103,18 +107,30 @@ impl Writes<'_> {
             state: RunState::default(),
             attempt: None,
         };
-        Ok(self.write(Some(Record::Progress(Box::new(progress))), Answer::Job(id)))
+        let record = Record::Progress(Box::new(progress));
+        if !self.disk.admits(record.weight_bytes() as i64, |_| 0, self.journal, self.compaction)? {
+            return Ok(Admission::Busy(Command::RunJob(id)));
+        }
+        Ok(self.write(Some(record), Answer::Job(id)))
     }
 
     fn set_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
         rule.check()?;
         self.refuse_file_rule(&rule.id)?;
+        let size = Size::of_rule(&rule);
+        let exactly =
+            |journal: &mut Journal, schedule: &Schedule| size - journal.coming_rule_size(&rule.id, schedule);
+        if !self.make_room_for(size, exactly)? {
+            return Ok(Admission::Busy(Command::SetRule(Box::new(rule))));
+        }
         let rule = Arc::new(rule);
         Ok(self.write(Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))
     }
 
     fn remove_rule(&mut self, id: Id) -> Result<Admission, Refusal> {
         self.refuse_file_rule(&id)?;
+        let size = self.journal.coming_rule_size(&id, self.schedule);
+        self.journal.grow(Size::default() - size);
         Ok(self.write_to_rule(&id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
     }
 
@@ -133,7 +149,25 @@ impl Writes<'_> {
     }
 
     fn make_room(&mut self, jobs: &[Job]) -> Result<bool, Refusal> {
-        self.ceilings.make_room(jobs, self.schedule, self.journal, self.clock)
+        // Far from the ceilings, taking every job for a new one saves looking it up.
+        let at_most = jobs.iter().map(|job| Size::of(job.view()) + self.schedule.slot_size(&job.id)).sum();
+        self.make_room_for(at_most, |journal, schedule| {
+            let growth = |job: &Job| match journal.coming_size(&job.id, schedule) {
+                old if old.is_zero() => Size::of(job.view()) + schedule.slot_size(&job.id),
+                old => Size::of(job.view()) - old,
+            };
+            jobs.iter().map(growth).sum()
+        })
+    }
+
+    fn make_room_for(
+        &mut self,
+        at_most: Size,
+        exactly: impl Fn(&mut Journal, &Schedule) -> Size,
+    ) -> Result<bool, Refusal> {
+        let growth = |journal: &mut Journal| exactly(journal, self.schedule).weight;
+        Ok(self.disk.admits(at_most.weight, growth, self.journal, self.compaction)?
+            && self.ceilings.make_room(at_most, exactly, self.schedule, self.journal, self.clock)?)
     }
 
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {

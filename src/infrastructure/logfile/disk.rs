@@ -3,9 +3,15 @@
 use std::{
     fs::{self, OpenOptions, TryLockError},
     io,
+    ops::Range,
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::Path,
     sync::Arc,
+};
+
+use rustix::{
+    fs::{AtFlags, CWD, FallocateFlags, StatxAttributes, StatxFlags, fallocate, fstatvfs, makedev, statx},
+    process::{Resource, geteuid, getrlimit},
 };
 
 pub trait Disk: Send + Sync {
@@ -18,6 +24,19 @@ pub trait Disk: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the names in the folder that holds `path` durable.
     fn sync_folder(&self, path: &Path) -> io::Result<()>;
+    /// Creates the folders above `path` that are missing, durably.
+    fn create_folders(&self, path: &Path) -> io::Result<()>;
+    /// The file that has this name now, and its length. `None` if there is none.
+    fn find(&self, path: &Path) -> io::Result<Option<(Identity, u64)>>;
+}
+
+/// Tells one file from every other that exists at the same time: its device, and its number there.
+pub type Identity = (u64, u64);
+
+#[derive(Clone, Copy)]
+pub struct Capacity {
+    pub free_bytes: u64,
+    pub total_bytes: u64,
 }
 
 pub trait File: Send + Sync {
@@ -27,6 +46,18 @@ pub trait File: Send + Sync {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn truncate(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// This and what follows are only asked of a file that is written.
+    fn identity(&self) -> io::Result<Identity> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Of its file system. `None` if that does not tell.
+    fn capacity(&self) -> Option<Capacity> {
+        None
+    }
+    /// Takes the space for these bytes without making the file longer. `truncate` gives it back.
+    fn reserve(&self, _bytes: Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
 pub struct SystemDisk;
@@ -35,6 +66,14 @@ pub fn open_to_read(path: &Path) -> io::Result<fs::File> {
     // Opening a named pipe would otherwise wait for its writer.
     let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     if file.metadata()?.is_file() { Ok(file) } else { Err(io::Error::other("it is not a regular file")) }
+}
+
+/// Why no compaction could ever put a new file in this one's place, with the remedy.
+pub fn why_irreplaceable(path: &Path) -> Option<&'static str> {
+    let found = statx(CWD, path, AtFlags::empty(), StatxFlags::TYPE).ok().filter(|_| path.is_file())?;
+    found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT).then_some(
+        "it is a mount point, which compaction cannot replace; mount the folder that holds it instead",
+    )
 }
 
 impl Disk for SystemDisk {
@@ -79,6 +118,29 @@ impl Disk for SystemDisk {
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
         fs::File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
     }
+
+    fn create_folders(&self, path: &Path) -> io::Result<()> {
+        let missing: Vec<_> = path.ancestors().skip(1).take_while(|folder| !folder.exists()).collect();
+        missing
+            .into_iter()
+            .rev()
+            .try_for_each(|folder| fs::create_dir_all(folder).and_then(|()| self.sync_folder(folder)))
+    }
+
+    fn find(&self, path: &Path) -> io::Result<Option<(Identity, u64)>> {
+        // Asking for a file's times would have Linux update them more finely, at each write.
+        if let Ok(found) = statx(CWD, path, AtFlags::empty(), StatxFlags::INO | StatxFlags::SIZE) {
+            return Ok(Some((
+                (makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino),
+                found.stx_size,
+            )));
+        }
+        match fs::metadata(path) {
+            Ok(found) => Ok(Some(((found.dev(), found.ino()), found.len()))),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
 }
 
 impl File for fs::File {
@@ -100,5 +162,24 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn identity(&self) -> io::Result<Identity> {
+        self.metadata().map(|metadata| (metadata.dev(), metadata.ino()))
+    }
+
+    fn capacity(&self) -> Option<Capacity> {
+        let found = fstatvfs(self).ok().filter(|found| found.f_blocks > 0)?;
+        let free = if geteuid().is_root() { found.f_bfree } else { found.f_bavail };
+        let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
+        Some(Capacity { free_bytes: bytes(free), total_bytes: bytes(found.f_blocks) })
+    }
+
+    fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
+        // Asking for more would raise SIGXFSZ, which ends a program that embeds us.
+        if getrlimit(Resource::Fsize).current.is_some_and(|most| bytes.end > most) {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        Ok(fallocate(self, FallocateFlags::KEEP_SIZE, bytes.start, bytes.end - bytes.start)?)
     }
 }

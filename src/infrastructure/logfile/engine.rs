@@ -4,14 +4,14 @@
 use std::{
     io,
     sync::{
-        Mutex, MutexGuard,
+        Mutex, MutexGuard, PoisonError,
         atomic::{AtomicU64, Ordering},
     },
 };
 
 use super::{format::Frame, log::Log, rewrite::Rewrite};
 use crate::{
-    application::ports::{StoreError, StoreEvent},
+    application::ports::{Space, StoreError, StoreEvent},
     infrastructure::mailbox::Post,
 };
 
@@ -20,8 +20,9 @@ const CATCH_UP_ROUNDS: u8 = 3;
 
 pub struct Engine {
     log: Mutex<Log>,
-    /// The log's end, for the loop, which must not wait for the lock.
-    end: AtomicU64,
+    /// For the loop, which must not wait for the log's lock. This one is held only to copy the figures.
+    space: Mutex<Space>,
+    room_to_keep: AtomicU64,
     post: Post<StoreEvent>,
 }
 
@@ -37,26 +38,50 @@ pub enum Compaction {
 pub type Slice = (Frame, bool);
 
 impl Engine {
-    pub fn new(log: Log, post: Post<StoreEvent>) -> Self {
-        Self { end: AtomicU64::new(log.end()), log: Mutex::new(log), post }
+    pub fn new(mut log: Log, post: Post<StoreEvent>) -> Self {
+        log.keep_room(0);
+        Self { space: Mutex::new(log.space()), room_to_keep: AtomicU64::new(0), log: Mutex::new(log), post }
     }
 
-    pub fn end(&self) -> u64 {
-        self.end.load(Ordering::Relaxed)
+    pub fn space(&self) -> Space {
+        *self.space.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn store(&self, frame: Frame) -> Result<(), StoreError> {
+    pub fn keep_room(&self, bytes: u64) {
+        self.room_to_keep.store(bytes, Ordering::Relaxed);
+    }
+
+    /// `None` if the log is lost, and the batch will come again.
+    pub fn store(&self, frame: Frame) -> Option<Result<(), StoreError>> {
         let mut log = self.log();
-        let result = log.append(frame);
-        self.end.store(log.end(), Ordering::Relaxed);
+        let result = match log.is_lost() {
+            Ok(true) => None,
+            Ok(false) => Some(log.append(frame)),
+            Err(error) => Some(Err(StoreError::Refused(error.to_string()))),
+        };
+        self.publish(&log);
         // Sent under the lock: a batch that a compaction will not copy is applied before its first slice.
-        self.post.send(StoreEvent::Stored(result.clone()));
+        self.post.send(result.clone().map_or(StoreEvent::Lost, StoreEvent::Stored));
+        self.tend(&mut log);
         result
+    }
+
+    pub fn inspect(&self) {
+        let mut log = self.log();
+        let is_lost = log.is_lost().unwrap_or(false);
+        log.measure_again();
+        self.tend(&mut log);
+        self.post.send(StoreEvent::Inspected { is_lost });
     }
 
     /// Takes one step. `None` once the scheduler has been told of the end, good or bad.
     pub fn compact(&self, stage: Compaction, slice: impl FnOnce() -> Option<Slice>) -> Option<Compaction> {
         let next = self.step(stage, slice);
+        if !matches!(next, Ok(Some(_))) {
+            let mut log = self.log();
+            log.end_rewrite();
+            self.tend(&mut log);
+        }
         match next {
             Ok(Some(Compaction::Slicing(_))) => self.post.send(StoreEvent::SliceWanted),
             Ok(Some(_)) => {}
@@ -72,7 +97,11 @@ impl Engine {
 
     pub fn close(&self) -> Result<(), StoreError> {
         // After a panic while writing, the log is left for the next start to recover.
-        self.log.lock().map_or(Ok(()), |mut log| log.close())
+        let Ok(mut log) = self.log.lock() else { return Ok(()) };
+        let result = log.close();
+        // The room is still needed at the next start.
+        self.tend(&mut log);
+        result
     }
 
     fn step(
@@ -96,7 +125,7 @@ impl Engine {
                 return self.changing(|log| log.adopt(rewrite)).map(|_old_file| None);
             }
             Compaction::CatchingUp(mut rewrite, rounds) => {
-                rewrite.catch_up(self.end())?;
+                rewrite.catch_up(self.space().log_bytes)?;
                 rewrite.sync()?;
                 Compaction::CatchingUp(rewrite, rounds - 1)
             }
@@ -107,8 +136,17 @@ impl Engine {
     fn changing<T>(&self, change: impl FnOnce(&mut Log) -> T) -> T {
         let mut log = self.log();
         let result = change(&mut log);
-        self.end.store(log.end(), Ordering::Relaxed);
+        self.publish(&log);
         result
+    }
+
+    fn tend(&self, log: &mut Log) {
+        log.keep_room(self.room_to_keep.load(Ordering::Relaxed));
+        self.publish(log);
+    }
+
+    fn publish(&self, log: &Log) {
+        *self.space.lock().unwrap_or_else(PoisonError::into_inner) = log.space();
     }
 
     fn log(&self) -> MutexGuard<'_, Log> {

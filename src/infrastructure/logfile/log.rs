@@ -4,12 +4,13 @@ use std::{io, sync::Arc};
 
 use super::{
     Location,
-    disk::File,
+    disk::{File, Identity},
     format::{Frame, HEADER_BYTES, Salt},
     reader::Frames,
+    reserve::Reserve,
     rewrite::Rewrite,
 };
-use crate::application::ports::StoreError;
+use crate::application::ports::{Space, StoreError};
 
 /// Overwriting zeros syncs faster than growing a file, so some are kept ahead of the end: an eighth
 /// of the file's size, within these bounds.
@@ -30,6 +31,11 @@ pub struct Log {
     in_doubt: bool,
     /// The last frame is empty, so that damage to any data is known not to be a torn write.
     capped: bool,
+    /// Of the file, once it has been asked for.
+    identity: Option<Identity>,
+    /// Something else has removed, replaced or cut the file.
+    is_lost: bool,
+    reserve: Reserve,
     rng: fastrand::Rng,
 }
 
@@ -44,12 +50,59 @@ impl Log {
         fsync: bool,
     ) -> Self {
         let rng = fastrand::Rng::with_seed(salt.seed());
-        let (stained, in_doubt) = (false, false);
-        Self { location, file, salt, end, zeroed_end: end, fsync, stained, in_doubt, capped, rng }
+        let (stained, in_doubt, identity, is_lost, reserve) = Default::default();
+        Self {
+            location,
+            file,
+            salt,
+            end,
+            zeroed_end: end,
+            fsync,
+            stained,
+            in_doubt,
+            capped,
+            identity,
+            is_lost,
+            reserve,
+            rng,
+        }
     }
 
+    #[cfg(test)]
     pub fn end(&self) -> u64 {
         self.end
+    }
+
+    pub fn space(&self) -> Space {
+        self.reserve.space(self.end)
+    }
+
+    /// Keeps so many bytes beyond the end from other programs, if it can.
+    pub fn keep_room(&mut self, bytes: u64) {
+        if !self.is_lost {
+            self.reserve.tend(&*self.file, self.end, bytes);
+        }
+    }
+
+    pub fn measure_again(&mut self) {
+        self.reserve.measure_again();
+    }
+
+    /// Whether the logfile's name no longer leads to all that was written. Only a rewrite mends that.
+    pub fn is_lost(&mut self) -> io::Result<bool> {
+        if !self.is_lost {
+            let (found, identity) = (self.location.disk.find(&self.location.path)?, self.identity()?);
+            // Zeros that did not all fit, or a failed write, leave it longer by an unknown amount.
+            self.is_lost = found
+                .is_none_or(|(found, length)| found != identity || length < self.zeroed_end.max(self.end));
+            if self.is_lost {
+                log::error!(
+                    "the logfile {} was removed, replaced or cut short; writing it again from memory",
+                    self.location.path.display()
+                );
+            }
+        }
+        Ok(self.is_lost)
     }
 
     pub fn copy_before_next_write(&mut self) {
@@ -78,14 +131,25 @@ impl Log {
 
     /// Starts a new file that will also get every frame appended from now on.
     pub fn begin_rewrite(&mut self) -> io::Result<Rewrite> {
-        self.mend()?;
+        if !self.is_lost()? {
+            self.mend()?;
+        }
+        let _name = self.claim_name()?;
         self.rewrite_from(self.end)
+    }
+
+    /// Follows `begin_rewrite`, however that rewrite ends, once the file that it replaced is closed.
+    pub fn end_rewrite(&mut self) {
+        self.reserve.end_loan();
     }
 
     /// Puts the new file in this one's place. Returns the old one, whose closing can take long.
     pub fn adopt(&mut self, mut rewrite: Rewrite) -> io::Result<Arc<dyn File>> {
         rewrite.catch_up(self.end)?;
+        let _name = self.claim_name()?;
         let (file, salt, end) = rewrite.install()?;
+        self.reserve.note_cut(end);
+        (self.identity, self.is_lost) = (None, false);
         let old = std::mem::replace(&mut self.file, file);
         (self.salt, self.end, self.zeroed_end) = (salt, end, end);
         (self.stained, self.capped, self.in_doubt) = (false, true, true);
@@ -96,6 +160,9 @@ impl Log {
 
     /// Leaves the file with nothing after its last frame.
     pub fn close(&mut self) -> Result<(), StoreError> {
+        if self.is_lost {
+            return Err(StoreError::Refused("it is gone, and was not written again".into()));
+        }
         if !self.capped {
             // Without fsync, the cap must still not reach the disk before what it vouches for.
             self.file.sync().map_err(|error| StoreError::Refused(error.to_string()))?;
@@ -110,7 +177,7 @@ impl Log {
         if !self.fsync {
             return Ok(());
         }
-        if end > self.zeroed_end {
+        if end > self.zeroed_end && !self.reserve.is_lent_while_tight(end) {
             let ahead = (end / 8).clamp(AHEAD_BYTES.0, AHEAD_BYTES.1);
             // The frame fits even if the zeros do not.
             let zeroed = self.file.write_at(&vec![0; ahead as usize], end).is_ok();
@@ -126,21 +193,49 @@ impl Log {
         }
         if self.in_doubt {
             // Syncing the folder again could succeed without writing anything. A new rename cannot.
-            let copy = self.rewrite_from(HEADER_BYTES as u64)?;
-            self.adopt(copy)?;
+            let copied = self.rewrite_from(HEADER_BYTES as u64).and_then(|copy| self.adopt(copy)).map(drop);
+            self.end_rewrite();
+            copied?;
         }
         Ok(())
+    }
+
+    fn identity(&mut self) -> io::Result<Identity> {
+        Ok(*self.identity.insert(self.identity.map_or_else(|| self.file.identity(), Ok)?))
+    }
+
+    /// Makes sure that a rename over the logfile's name harms nothing. Returns the lock on another file that has it.
+    fn claim_name(&mut self) -> io::Result<Option<Arc<dyn File>>> {
+        let (identity, Location { disk, path }) = (self.identity()?, &self.location);
+        let Some((found, length)) = disk.find(path)? else { return disk.create_folders(path).map(|()| None) };
+        if found == identity {
+            return Ok(None);
+        }
+        let other = disk.lock(path).map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::Error::other("another ztick has taken its name; stop that one"),
+            _ => error,
+        })?;
+        if length > 0 {
+            let kept = self.location.with_suffix(&format!(".replaced-{}", found.1));
+            disk.rename(path, &kept)?;
+            log::warn!("the file that had taken the logfile's place is kept as {}", kept.display());
+        }
+        Ok(Some(other))
     }
 
     fn cut_at_end(&mut self) -> io::Result<()> {
         self.zeroed_end = self.end;
         self.file.truncate(self.end)?;
+        self.reserve.note_cut(self.end);
         self.file.sync()?;
         self.stained = false;
         Ok(())
     }
 
     fn rewrite_from(&mut self, offset: u64) -> io::Result<Rewrite> {
+        if self.reserve.lend(&*self.file, self.end) && !self.is_lost {
+            self.cut_at_end()?;
+        }
         let mut frames = Frames::new(self.file.clone(), self.salt);
         frames.offset = offset;
         Rewrite::create(&self.location, Salt::draw(&mut self.rng), Some(frames))

@@ -12,6 +12,7 @@ mod opening;
 pub mod reader;
 pub mod recovery;
 pub mod repair;
+mod reserve;
 pub mod rewrite;
 pub mod salvage;
 pub mod source;
@@ -43,11 +44,7 @@ impl Location {
     /// Creates missing folders, and follows a symbolic link so that a rename replaces its target.
     pub fn prepare(path: &Path) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
-        let missing: Vec<_> = path.ancestors().skip(1).take_while(|folder| !folder.exists()).collect();
-        for folder in missing.into_iter().rev() {
-            fs::create_dir_all(folder)?;
-            SystemDisk.sync_folder(folder)?;
-        }
+        SystemDisk.create_folders(&path)?;
         let path = match (fs::canonicalize(&path), fs::read_link(&path)) {
             (Ok(real), _) => real,
             (Err(_), Ok(not_there_yet)) => path.with_file_name("").join(not_there_yet),

@@ -13,14 +13,15 @@ use std::{
 
 use super::{
     Location, OpenError,
+    disk::why_irreplaceable,
     engine::{Compaction, Engine, Slice},
     format::Frame,
     recovery::recover,
 };
 use crate::{
     application::{
-        Loader, Record, Schedule,
-        ports::{Clock, Persistence, StoreEvent},
+        Loader, Record, Schedule, Settings,
+        ports::{Clock, Persistence, Space, StoreEvent},
     },
     infrastructure::{
         clock::SystemClock,
@@ -36,8 +37,13 @@ const SPIN_FOR_BATCH: Duration = Duration::from_micros(100);
 pub struct Logfile {
     engine: Arc<Engine>,
     events: Receiver<StoreEvent>,
-    writer: Option<Worker<Frame>>,
+    writer: Option<Worker<Task>>,
     compactor: Option<Worker<Slice>>,
+}
+
+enum Task {
+    Store(Frame),
+    Inspect,
 }
 
 struct Worker<T> {
@@ -46,14 +52,29 @@ struct Worker<T> {
 }
 
 impl Logfile {
-    pub fn open(path: &Path, fsync: bool, loader: Loader, wake: Wake) -> Result<(Self, Schedule), OpenError> {
+    pub fn open(
+        path: &Path,
+        fsync: bool,
+        settings: &Settings,
+        wake: Wake,
+    ) -> Result<(Self, Schedule), OpenError> {
+        if let Some(why) = why_irreplaceable(path).filter(|_| settings.compaction_interval.is_some()) {
+            return Err(io::Error::other(why).into());
+        }
         let location = Location::prepare(path)?;
         let (log, schedule) =
-            recover(&location, fsync, loader, &mut fastrand::Rng::new(), SystemClock.now())?;
+            recover(&location, fsync, Loader::new(settings), &mut fastrand::Rng::new(), SystemClock.now())?;
         let (post, events) = mailbox(wake);
         let engine = Arc::new(Engine::new(log, post));
         let writer = Worker::spawn("logfile", &engine, write)?;
         Ok((Self { engine, events, writer: Some(writer), compactor: None }, schedule))
+    }
+
+    fn ask(&self, task: Task) {
+        assert!(
+            self.writer.as_ref().is_some_and(|writer| writer.work.send(task).is_ok()),
+            "the logfile's writer has stopped"
+        );
     }
 }
 
@@ -63,16 +84,23 @@ impl Persistence for Logfile {
     }
 
     fn submit(&mut self, records: &[Record]) {
-        let sent = self.writer.as_ref().is_some_and(|writer| writer.work.send(Frame::of(records)).is_ok());
-        assert!(sent, "the logfile's writer has stopped");
+        self.ask(Task::Store(Frame::of(records)));
     }
 
     fn poll(&mut self) -> Option<StoreEvent> {
         self.events.try_recv().ok()
     }
 
-    fn log_bytes(&self) -> Option<u64> {
-        Some(self.engine.end())
+    fn space(&self) -> Option<Space> {
+        Some(self.engine.space())
+    }
+
+    fn keep_room(&mut self, bytes: u64) {
+        self.engine.keep_room(bytes);
+    }
+
+    fn inspect(&mut self) {
+        self.ask(Task::Inspect);
     }
 
     fn compact(&mut self) {
@@ -100,12 +128,14 @@ impl Drop for Logfile {
     }
 }
 
-fn write(engine: &Engine, frames: Receiver<Frame>) {
+fn write(engine: &Engine, tasks: Receiver<Task>) {
     let (mut failing, mut spin) = (false, Spin::default());
-    while let Some(frame) =
-        spin.wait(SPIN_FOR_BATCH, || frames.try_recv().ok()).or_else(|| frames.recv().ok())
-    {
-        let result = engine.store(frame);
+    while let Some(task) = spin.wait(SPIN_FOR_BATCH, || tasks.try_recv().ok()).or_else(|| tasks.recv().ok()) {
+        let Task::Store(frame) = task else {
+            engine.inspect();
+            continue;
+        };
+        let Some(result) = engine.store(frame) else { continue };
         match (&result, failing) {
             (Err(error), false) => log::error!("cannot write the logfile, so writes are refused: {error}"),
             (Ok(()), true) => log::info!("the logfile takes writes again"),

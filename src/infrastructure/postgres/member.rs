@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     application::{
-        Record, Schedule,
+        Loader, Record, Schedule, Settings,
         ports::{Lease, Role, StoreError, StoreEvent},
     },
     infrastructure::mailbox::{Post, Wake},
@@ -41,6 +41,8 @@ pub struct Batch {
 
 pub struct Member {
     link: Link,
+    /// For loading.
+    settings: Settings,
     inbox: Inbox,
     post: Post<StoreEvent>,
     wake: Wake,
@@ -77,6 +79,7 @@ impl Member {
     pub fn new(
         database: Database,
         address: String,
+        settings: Settings,
         inbox: UnboundedReceiver<Batch>,
         (post, wake): (Post<StoreEvent>, Wake),
         first_try: mpsc::Sender<Result<(), String>>,
@@ -87,6 +90,7 @@ impl Member {
         let (first_try, news) = (Some(first_try), "starting".into());
         Self {
             link,
+            settings,
             inbox,
             post,
             wake,
@@ -161,10 +165,10 @@ impl Member {
         if self.last_batch != Some(last_batch) {
             // Runs of the old schedule that have not begun hold the old lease, which stays ended.
             std::mem::take(&mut self.lease).end();
-            let database = self.link.database.clone();
+            let (database, loader) = (self.link.database.clone(), Loader::new(&self.settings));
             let loading = async {
                 session.upgrade(fence).await?;
-                or(load(database), async { Err(keep(session, fence).await) }).await
+                or(load(database, loader), async { Err(keep(session, fence).await) }).await
             };
             match self.inbox.refusing(&self.post, loading).await? {
                 Ok(loaded) => schedule = Some(Box::new(loaded)),
@@ -296,10 +300,11 @@ impl Inbox {
 }
 
 /// On a thread and a connection of its own, so that the lease is kept however long it takes.
-async fn load(database: Database) -> Result<Schedule, Failure> {
+async fn load(database: Database, loader: Loader) -> Result<Schedule, Failure> {
     let (sender, loaded) = oneshot::channel();
     let work = move || {
-        let schedule = block_on(async { Session::open(&database, IfMissing::Fail).await?.load().await });
+        let schedule =
+            block_on(async { Session::open(&database, IfMissing::Fail).await?.load(loader).await });
         let _ = sender.send(schedule.map(|mut schedule| {
             schedule.open();
             schedule

@@ -23,7 +23,7 @@ use self::{
 };
 use super::mailbox::{Wake, mailbox};
 use crate::application::{
-    Record,
+    Record, Settings,
     ports::{Persistence, Role, StoreEvent},
 };
 
@@ -39,10 +39,15 @@ pub struct Postgres {
 impl Postgres {
     /// Returns once its first `Role` waits to be polled. A database that is merely absent is no error.
     /// `address` is what standbys tell clients while this node leads.
-    pub fn open(database: &Database, address: String, wake: Wake) -> Result<Self, String> {
+    pub fn open(
+        database: &Database,
+        address: String,
+        settings: Settings,
+        wake: Wake,
+    ) -> Result<Self, String> {
         let ((batches, inbox), (post, events)) = (unbounded_channel(), mailbox(wake.clone()));
         let (first_try, first_result) = mpsc::channel();
-        let member = Member::new(database.clone(), address, inbox, (post, wake), first_try.clone());
+        let member = Member::new(database.clone(), address, settings, inbox, (post, wake), first_try.clone());
         let thread = thread::Builder::new().name("postgres".into()).spawn(move || {
             let result = block_on(async {
                 member.run().await;

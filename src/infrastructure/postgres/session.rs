@@ -156,8 +156,7 @@ impl Session {
     }
 
     /// All jobs and rules. Nobody else may be writing.
-    pub async fn load(&self) -> Result<Schedule, Failure> {
-        let mut loader = Loader::default();
+    pub async fn load(&self, mut loader: Loader) -> Result<Schedule, Failure> {
         let version = check_version(&self.client).await?;
         for (_, query, read) in rows::TABLES.into_iter().filter(|(since, ..)| *since <= version) {
             let mut rows = pin!(patiently(self.client.query_raw(query, [0; 0])).await?);

@@ -6,10 +6,10 @@ use super::{
     failure::Failure,
     session::{Fence, IfMissing, Session},
 };
-use crate::application::{Allowance, Record, Schedule};
+use crate::application::{Allowance, Loader, Record, Schedule};
 
 pub fn read_all(database: &Database) -> Result<Schedule, Failure> {
-    block_on(async { alone(database, IfMissing::Fail).await?.0.load().await })
+    block_on(async { alone(database, IfMissing::Fail).await?.0.load(Loader::default()).await })
 }
 
 /// In one transaction, so an interrupted one leaves the tables empty.

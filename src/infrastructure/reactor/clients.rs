@@ -9,7 +9,7 @@ use mio::event::Event;
 
 use super::{
     connection::{Connection, Next},
-    protocol::{CONNECTION_TIME_PER_TURN, Context},
+    protocol::{CONNECTION_TIME_PER_TURN, Context, REQUEST_BYTES},
 };
 use crate::application::{ClientId, Reply, Scheduler};
 
@@ -33,6 +33,8 @@ pub struct Clients {
     turned_away: usize,
     input_bytes: usize,
     output_bytes: usize,
+    /// The most for those two.
+    most_bytes: (usize, usize),
     scratch: Vec<u8>,
     stopping: bool,
 }
@@ -49,6 +51,16 @@ struct Seat {
 }
 
 impl Clients {
+    pub fn new(budget_bytes: u64) -> Self {
+        let share = |most: usize, part: u64| {
+            (budget_bytes / part).clamp(4 * REQUEST_BYTES as u64, most as u64) as usize
+        };
+        Self {
+            most_bytes: (share(INPUT_BUFFERS_BYTES, 4), share(OUTPUT_BUFFERS_BYTES, 8)),
+            ..Self::default()
+        }
+    }
+
     pub fn served(&self) -> usize {
         self.served
     }
@@ -143,7 +155,7 @@ impl Clients {
             scheduler,
             client: ClientId(u64::from(seat.generation) << 32 | token as u64),
             connections: self.served,
-            input_is_scarce: self.input_bytes > INPUT_BUFFERS_BYTES,
+            input_is_scarce: self.input_bytes > self.most_bytes.0,
         };
         self.input_bytes -= connection.input_bytes();
         self.output_bytes -= connection.output_bytes();
@@ -151,7 +163,7 @@ impl Clients {
         if next == Next::Never {
             return self.remove(token);
         }
-        if self.output_bytes > OUTPUT_BUFFERS_BYTES && connection.leaves_much_unread() {
+        if self.output_bytes > self.most_bytes.1 && connection.leaves_much_unread() {
             log::warn!("cut off a client: too many large replies are waiting to be read");
             return self.remove(token);
         }

@@ -41,8 +41,8 @@ pub enum Signal {
 }
 
 impl Reactor {
-    /// Signals are caught from here on.
-    pub fn new() -> io::Result<Self> {
+    /// Signals are caught from here on. The connections' buffers are scaled to the memory budget.
+    pub fn new(budget_bytes: u64) -> io::Result<Self> {
         let sleeper = Sleeper::new()?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         sleeper.registry().register(&mut signals, Token(SIGNALS), Interest::READABLE)?;
@@ -51,7 +51,7 @@ impl Reactor {
             signals,
             caught: VecDeque::new(),
             listeners: Vec::new(),
-            clients: Clients::default(),
+            clients: Clients::new(budget_bytes),
         })
     }
 

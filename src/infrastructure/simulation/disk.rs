@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     io,
+    ops::Range,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
@@ -10,7 +11,7 @@ use std::{
 use fastrand::Rng;
 
 use super::Tally;
-use crate::infrastructure::logfile::disk::{Disk, File};
+use crate::infrastructure::logfile::disk::{Capacity, Disk, File, Identity};
 
 /// Far smaller than a real sector, so that even a short write can be torn in many ways.
 const SECTOR_BYTES: usize = 32;
@@ -49,6 +50,8 @@ struct Inode {
     cached: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Change>,
+    /// It has its space up to here, even beyond its end.
+    reserved: usize,
 }
 
 enum Change {
@@ -76,11 +79,21 @@ impl State {
     pub fn put_durably(&mut self, path: &str, bytes: Vec<u8>) {
         self.names.insert(path.into(), self.inodes.len());
         self.durable_names = self.names.clone();
-        self.inodes.push(Inode { cached: bytes.clone(), durable: bytes, unsynced: Vec::new() });
+        self.inodes.push(Inode { cached: bytes.clone(), durable: bytes, ..Inode::default() });
     }
 
     pub fn contents(&self, path: &str) -> Option<&[u8]> {
         self.names.get(Path::new(path)).map(|inode| &*self.inodes[*inode].cached)
+    }
+
+    /// As an operator's `rm` or `truncate` would.
+    pub fn destroy(&mut self, path: &str) {
+        let Some(&inode) = self.names.get(Path::new(path)) else { return };
+        if self.rng.bool() {
+            self.change_names(vec![(path.into(), None)]);
+        } else {
+            self.change_file(inode, Change::Truncate(0));
+        }
     }
 
     /// Readies the disk for the next process. After a loss of power, any part of what was not synced is gone.
@@ -107,7 +120,7 @@ impl State {
     }
 
     fn free_bytes(&self) -> usize {
-        let used: usize = self.names.values().map(|inode| self.inodes[*inode].cached.len()).sum();
+        let used: usize = self.names.values().map(|inode| self.inodes[*inode].taken_bytes()).sum();
         if self.is_full { 0 } else { self.capacity_bytes.saturating_sub(used) }
     }
 
@@ -147,6 +160,10 @@ fn change_names(names: &mut Names, change: &[(PathBuf, Option<usize>)]) {
 }
 
 impl Inode {
+    fn taken_bytes(&self) -> usize {
+        self.cached.len().max(self.reserved)
+    }
+
     /// What is left out is forgotten: no later sync writes it, though reads still see it.
     fn write_back_some(&mut self, rng: &mut Rng) {
         let chance = [0.0, 0.5, 0.9, 1.0][rng.usize(..4)];
@@ -221,9 +238,36 @@ impl Disk for SimulatedDisk {
         }
         result
     }
+
+    fn create_folders(&self, _path: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn find(&self, path: &Path) -> io::Result<Option<(Identity, u64)>> {
+        let state = self.state();
+        Ok(state.names.get(path).map(|inode| ((0, *inode as u64), state.inodes[*inode].cached.len() as u64)))
+    }
 }
 
 impl File for Handle {
+    fn identity(&self) -> io::Result<Identity> {
+        Ok((0, self.1 as u64))
+    }
+
+    fn capacity(&self) -> Option<Capacity> {
+        let state = self.0.state();
+        Some(Capacity { free_bytes: state.free_bytes() as u64, total_bytes: state.capacity_bytes as u64 })
+    }
+
+    fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
+        let state = &mut *self.0.state();
+        if state.is_dead || bytes.end as usize > state.inodes[self.1].taken_bytes() + state.free_bytes() {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        state.inodes[self.1].reserved = bytes.end as usize;
+        Ok(())
+    }
+
     fn length(&self) -> io::Result<u64> {
         Ok(self.0.state().inodes[self.1].cached.len() as u64)
     }
@@ -241,7 +285,7 @@ impl File for Handle {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let (state, offset) = (&mut *self.0.state(), offset as usize);
         let was_dead = state.is_dead;
-        let room = (state.inodes[self.1].cached.len() + state.free_bytes()).saturating_sub(offset);
+        let room = (state.inodes[self.1].taken_bytes() + state.free_bytes()).saturating_sub(offset);
         let (written, result) = match state.begin("short write") {
             Err(error) if was_dead => (0, Err(error)),
             Err(error) => (state.rng.usize(..=bytes.len().min(room)), Err(error)),
@@ -261,6 +305,7 @@ impl File for Handle {
         let mut state = self.0.state();
         state.begin("failed truncation")?;
         state.change_file(self.1, Change::Truncate(length as usize));
+        state.inodes[self.1].reserved = 0;
         Ok(())
     }
 

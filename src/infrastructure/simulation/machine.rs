@@ -41,9 +41,10 @@ impl Machine {
             retain_failed,
             max_jobs: if rng.u8(..3) == 0 { 6 } else { usual.max_jobs },
             max_payload_bytes: if rng.u8(..4) == 0 { 400 } else { usual.max_payload_bytes },
+            max_memory_bytes: if rng.u8(..4) == 0 { rng.u64(6000..10_000) } else { usual.max_memory_bytes },
             ..usual
         };
-        let capacity_bytes = if rng.u8(..3) == 0 { rng.usize(6000..20_000) } else { 1 << 30 };
+        let capacity_bytes = if rng.u8(..3) == 0 { rng.usize(8000..20_000) } else { 1 << 30 };
         let (disk, fsync) = (SimulatedDisk::new(rng.fork(), capacity_bytes), rng.u8(..10) > 0);
         Self { rng, disk, settings, fsync, is_calm: false, file_rules: Vec::new(), zig_files: Vec::new() }
     }

@@ -14,14 +14,15 @@ use super::checker::{Census, Moment};
 use crate::{
     application::{
         Loader, Ports, Record, Scheduler, Settings,
-        ports::{Clock, Finished, Persistence, Run, Runner, StoreEvent},
+        ports::{Clock, Finished, Persistence, Run, Runner, Space, StoreEvent},
     },
     domain::Timestamp,
     infrastructure::{
+        codec,
         logfile::{
             Location, OpenError,
             engine::{Compaction, Engine, Slice},
-            format::Frame,
+            format::{Frame, RECORD_HEAD_BYTES},
             recovery::recover,
         },
         mailbox::{Wake, mailbox},
@@ -51,6 +52,7 @@ pub struct Surroundings {
     pub run_events: Vec<RunEvent>,
     finished: VecDeque<Finished>,
     batch: Option<Frame>,
+    wants_inspection: bool,
     /// The scheduler has not heard yet that its last batch is stored.
     is_unconfirmed: bool,
     compaction: Option<Compaction>,
@@ -129,9 +131,12 @@ impl Process {
         (now.wall, now.monotonic) = (now.wall.plus(time), now.monotonic + time);
     }
 
-    /// It has no batch, and took the last one.
+    /// It has no batch, took the last one, and gives outcomes no cause to wait.
     pub fn storage_rests(&self) -> bool {
-        !self.outside.lock().is_unconfirmed
+        // More than any workload weighs.
+        let has_room = self.engine.space().room_bytes > 20_000;
+        let memory = self.scheduler.stats().memory;
+        !self.outside.lock().is_unconfirmed && has_room && memory.used_bytes <= memory.budget_bytes
     }
 
     pub fn turn(&mut self) -> bool {
@@ -145,10 +150,15 @@ impl Process {
         self.wake.wake();
     }
 
-    /// The writer's thread. Returns whether it stored its batch, if it had one.
-    pub fn store(&self) -> Option<bool> {
+    /// The writer's thread. `None` if it had no work, and otherwise whether it stored a batch, if it tried to.
+    pub fn store(&self) -> Option<Option<bool>> {
         let batch = self.outside.lock().batch.take();
-        batch.map(|batch| self.engine.store(batch).is_ok())
+        if let Some(batch) = batch {
+            return Some(self.engine.store(batch).map(|result| result.is_ok()));
+        }
+        std::mem::take(&mut self.outside.lock().wants_inspection)
+            .then(|| self.engine.inspect())
+            .map(|()| None)
     }
 
     /// One step of the compactor's thread. Returns whether it had work.
@@ -218,6 +228,11 @@ impl Persistence for Store {
     }
 
     fn submit(&mut self, records: &[Record]) {
+        for record in records {
+            let mut bytes = vec![0; RECORD_HEAD_BYTES];
+            codec::encode(record, &mut bytes);
+            assert!(bytes.len() <= record.weight_bytes(), "larger than its weight: {record:?}");
+        }
         assert!(self.outside.lock().batch.replace(Frame::of(records)).is_none(), "two batches at once");
         self.outside.lock().is_unconfirmed = true;
     }
@@ -228,8 +243,16 @@ impl Persistence for Store {
         event
     }
 
-    fn log_bytes(&self) -> Option<u64> {
-        Some(self.engine.end())
+    fn space(&self) -> Option<Space> {
+        Some(self.engine.space())
+    }
+
+    fn keep_room(&mut self, bytes: u64) {
+        self.engine.keep_room(bytes);
+    }
+
+    fn inspect(&mut self) {
+        self.outside.lock().wants_inspection = true;
     }
 
     fn compact(&mut self) {

@@ -30,6 +30,7 @@ pub fn run(seed: u64) -> Tally {
     // And none of it is lost or repeated after a last crash.
     world.restart(true);
     world.calm_down();
+    world.expect_a_way_out();
     world.machine.expect_zig_files_kept();
     world.checker.tally.add(std::mem::take(&mut world.machine.disk.state().tally));
     world.checker.tally
@@ -44,6 +45,7 @@ struct World {
     /// Of a thousand steps, how many bring a fault. Some seeds have few, so that runs get far.
     faults: u16,
     is_draining: bool,
+    is_logfile_lost: bool,
 }
 
 impl World {
@@ -51,10 +53,19 @@ impl World {
         let model =
             if machine.rng.u8(..4) == 0 { machine.inherit_zig_files(START) } else { Model::default() };
         let mut process = machine.boot(Moment { wall: START, monotonic: Duration::ZERO });
-        let mut checker = Checker::new(model, machine.settings.clone());
+        let mut checker = Checker::new(model, machine.settings.clone(), machine.disk.state().capacity_bytes);
         checker.restarted(process.census(), &process.loaded_rules, process.now());
         let (clients, faults) = (Client::three(&mut machine.rng), [8, 45][machine.rng.usize(..2)]);
-        Self { machine, process, checker, clients, running: Vec::new(), faults, is_draining: false }
+        Self {
+            machine,
+            process,
+            checker,
+            clients,
+            running: Vec::new(),
+            faults,
+            is_draining: false,
+            is_logfile_lost: false,
+        }
     }
 
     fn step(&mut self) {
@@ -80,7 +91,7 @@ impl World {
 
     fn go_wrong(&mut self) {
         let rng = &mut self.machine.rng;
-        match rng.u8(..45) {
+        match rng.u8(..47) {
             0..10 => {
                 self.process.outside.lock().now.wall.0 += rng.i64(-1_500_000_000..1_500_000_000);
                 self.checker.clock_stepped();
@@ -89,8 +100,28 @@ impl World {
             10..25 => self.machine.change_weather(),
             25..40 => self.machine.disk.state().dies_in = Some(rng.u32(..12)),
             40..43 => self.machine.disk.state().is_dead = true,
+            43..45 => self.lose_the_logfile(),
             _ => self.shut_down(),
         }
+    }
+
+    /// Nothing else goes wrong until the file is back, since until then a crash would lose everything.
+    fn lose_the_logfile(&mut self) {
+        self.machine.is_calm = true;
+        self.machine.change_weather();
+        self.machine.disk.state().dies_in = None;
+        self.machine.disk.state().destroy("log");
+        self.is_logfile_lost = true;
+        let faults = std::mem::take(&mut self.faults);
+        for steps in 0.. {
+            assert!(steps < 10_000, "the logfile never comes back");
+            if self.machine.disk.state().contents("log").is_some_and(|log| !log.is_empty()) {
+                break;
+            }
+            self.step();
+        }
+        (self.faults, self.machine.is_calm, self.is_logfile_lost) = (faults, false, false);
+        self.machine.count("logfile lost");
     }
 
     /// How long the reactor would sleep on.
@@ -110,6 +141,7 @@ impl World {
             self.checker.answered_later(client, &reply);
         }
         self.checker.observe(self.process.census(), now.wall);
+        self.checker.note_disk(self.machine.disk.state().is_full);
         let events = std::mem::take(&mut self.process.outside.lock().run_events);
         for event in events {
             match event {
@@ -130,11 +162,13 @@ impl World {
 
     /// Returns whether the writer had work.
     fn store(&mut self) -> bool {
-        let result = self.process.store();
-        if result == Some(false) {
-            self.checker.storage_failed();
+        let Some(result) = self.process.store() else { return false };
+        match result {
+            Some(true) => assert!(!self.is_logfile_lost, "stored in a logfile that is gone"),
+            Some(false) => self.checker.storage_failed(),
+            None => {}
         }
-        result.is_some()
+        true
     }
 
     fn finish_a_run(&mut self) {
@@ -191,13 +225,21 @@ impl World {
         self.machine.is_calm = true;
         self.machine.change_weather();
         self.machine.disk.state().dies_in = None;
-        self.machine.disk.state().capacity_bytes = 1 << 30;
         self.run_until_idle();
         for rule in workload::RULES {
             self.clients[0].ask(Command::ResumeRule(Id::unchecked(rule)));
             self.run_until_idle();
         }
-        self.checker.expect_all_finished();
+        self.checker.expect_all_finished(self.process.scheduler.stats().memory.used_bytes);
+    }
+
+    /// However full the disk has been, removals are stored and make room.
+    fn expect_a_way_out(&mut self) {
+        for id in workload::JOBS.map(Id::unchecked) {
+            self.clients[0].ask(Command::RemoveJob(id));
+            self.run_until_idle();
+        }
+        assert_eq!((self.process.census().jobs.len(), self.process.scheduler.check_ready()), (0, Ok(())));
     }
 
     fn run_until_idle(&mut self) {

@@ -24,6 +24,8 @@ pub struct Metrics {
     connections: Cell,
     rules: Cell,
     pending: Cell,
+    memory_used: Cell,
+    memory_budget: Cell,
     jobs: [Cell; 4],
     duration: Histogram,
     lateness: Histogram,
@@ -97,6 +99,8 @@ impl Metrics {
             metric("ztick.jobs.pending", "{job}", "Jobs that are due and wait", gauge(&self.pending)),
             metric("ztick.execution.duration_ms", "ms", "How long attempts took", self.duration.data()),
             metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
+            metric("ztick.memory.used_bytes", "By", "What jobs and rules take", gauge(&self.memory_used)),
+            metric("ztick.memory.budget_bytes", "By", "What they may take", gauge(&self.memory_budget)),
         ]
     }
 
@@ -108,7 +112,9 @@ impl Metrics {
             Event::JobRemoved => self.removed.add(1),
             Event::Compacted => self.compactions.add(1),
             Event::Connections(open) => self.connections.set(open as u64),
-            Event::Levels { jobs, rules, pending } => {
+            Event::Levels { jobs, rules, pending, memory } => {
+                self.memory_used.set(memory.used_bytes);
+                self.memory_budget.set(memory.budget_bytes);
                 self.jobs.iter().zip(jobs).for_each(|(cell, count)| cell.set(count));
                 self.rules.set(rules);
                 self.pending.set(pending);

@@ -11,7 +11,11 @@ use rustix::fs::{Access, access};
 
 use super::{Outcome, tell};
 use crate::{
-    infrastructure::logfile::{OpenError, disk::open_to_read, source::Source},
+    infrastructure::logfile::{
+        OpenError,
+        disk::{open_to_read, why_irreplaceable},
+        source::Source,
+    },
     interfaces::{
         config::{Backend, Config},
         credentials::Credentials,
@@ -25,7 +29,10 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
         problems.extend(Credentials::default().read(config));
         problems.extend(config.file_rules().err().map(|problems| problems.to_string()));
         if config.database.persistence == Backend::Logfile {
-            problems.extend(logfile_problem(&config.database.logfile_path));
+            problems.extend(logfile_problem(
+                &config.database.logfile_path,
+                config.database.compression_interval.is_some(),
+            ));
         }
     }
     if !problems.is_empty() {
@@ -36,7 +43,7 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
 }
 
 /// Only looks, since a daemon may be running on the file.
-fn logfile_problem(path: &Path) -> Option<String> {
+fn logfile_problem(path: &Path, compacts: bool) -> Option<String> {
     let absolute = std::path::absolute(path).ok()?;
     let folder = absolute.ancestors().skip(1).find(|folder| folder.exists())?;
     let cause = if path.exists() && !path.is_file() {
@@ -45,6 +52,8 @@ fn logfile_problem(path: &Path) -> Option<String> {
         "this user may not read and write it".to_owned()
     } else if !folder.is_dir() || access(folder, Access::WRITE_OK).is_err() {
         format!("{} is not a folder that this user may write to", folder.display())
+    } else if let Some(why) = why_irreplaceable(path).filter(|_| compacts) {
+        why.to_owned()
     } else {
         let read = |file| Source::new(Arc::new(file))?.read(|_| Ok::<_, OpenError>(()));
         read(open_to_read(path).ok()?).err()?.to_string()

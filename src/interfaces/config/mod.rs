@@ -26,7 +26,7 @@ use value::{address, choice, find_executable, host_names, integer, path, texts};
 use crate::{
     application::{Settings, WORKERS},
     domain::Rule,
-    infrastructure::{logger::Format, telemetry::ExportSettings, tls::KeyPair},
+    infrastructure::{capacity, logger::Format, telemetry::ExportSettings, tls::KeyPair},
 };
 
 /// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
@@ -86,6 +86,7 @@ pub struct Limits {
     pub max_connections: usize,
     pub max_jobs: u64,
     pub max_payload_bytes: u64,
+    pub max_memory_bytes: u64,
 }
 
 impl Config {
@@ -116,6 +117,7 @@ impl Config {
             retain_failed: self.database.retain_failed,
             max_jobs: self.limits.max_jobs,
             max_payload_bytes: self.limits.max_payload_bytes,
+            max_memory_bytes: self.limits.max_memory_bytes,
             seed: fastrand::u64(..),
             ..Settings::default()
         }
@@ -212,6 +214,10 @@ impl Limits {
             max_payload_bytes: table
                 .get("max_payloads_mib", integer(1..=u32::MAX))
                 .map_or(defaults.max_payload_bytes, |mib| u64::from(mib) << 20),
+            max_memory_bytes: table.get("max_memory_mib", integer(1..=u32::MAX)).map_or_else(
+                || Settings::memory_budget(capacity::memory_bytes()),
+                |mib| u64::from(mib) << 20,
+            ),
         }
     }
 }

@@ -5,11 +5,12 @@ use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Mutex, thread};
 use super::{Error, Job, Scheduler, event_loop};
 use crate::{
     application::{
-        self, Loader, Ports, Schedule, Settings, WORKERS,
+        self, Ports, Schedule, Settings, WORKERS,
         ports::{Outcome, Persistence, Run},
     },
     domain::{Id, Rule, Target},
     infrastructure::{
+        capacity,
         clock::SystemClock,
         logfile::Logfile,
         mailbox::{Wake, mailbox},
@@ -65,7 +66,14 @@ impl Builder {
     /// Loads the logfile, if there is one, and starts the scheduler's thread.
     pub fn start(self) -> Result<Scheduler, Error> {
         let (workers, spare_workers) = Settings::pool(self.workers);
-        let settings = Settings { workers, spare_workers, seed: fastrand::u64(..), ..Settings::default() };
+        let max_memory_bytes = Settings::memory_budget(capacity::memory_bytes());
+        let settings = Settings {
+            workers,
+            spare_workers,
+            max_memory_bytes,
+            seed: fastrand::u64(..),
+            ..Settings::default()
+        };
         if !(1..=WORKERS).contains(&settings.workers) {
             return Err(Error::invalid(format!("workers must be from 1 to {}", WORKERS)));
         }
@@ -106,7 +114,7 @@ impl Builder {
 
     fn open_store(&self, settings: &Settings, wake: Wake) -> Result<(Box<dyn Persistence>, Schedule), Error> {
         let Some(path) = &self.logfile else { return Ok((Box::new(Memory::new(wake)), Schedule::default())) };
-        match Logfile::open(path, true, Loader::new(settings), wake) {
+        match Logfile::open(path, true, settings, wake) {
             Ok((logfile, schedule)) => Ok((Box::new(logfile), schedule)),
             Err(error) => {
                 Err(Error::Unavailable(format!("cannot open the logfile {}: {error}", path.display())))

@@ -9,7 +9,7 @@ use std::{
 use super::{Outcome, Run};
 use crate::{
     application::{
-        Deadline, Ports, Record, Schedule, Scheduler, Settings,
+        Deadline, Loader, Ports, Record, Scheduler, Settings,
         ports::{self, Clock, Finished, Persistence, Runner, StoreError, StoreEvent},
     },
     domain::Timestamp,
@@ -54,9 +54,9 @@ impl Shared {
     }
 
     pub fn start(&self, settings: &Settings) -> Scheduler {
-        let mut schedule = Schedule::default();
+        let mut loader = Loader::new(settings);
         for bytes in &self.lock().stored {
-            schedule.apply(codec::decode(bytes).expect("what was encoded decodes"));
+            loader.add(codec::decode(bytes).expect("what was encoded decodes"));
         }
         let ports = Ports {
             clock: Box::new(self.clone()),
@@ -64,7 +64,7 @@ impl Shared {
             runner: Box::new(self.clone()),
             telemetry: Box::new(Observer::default()),
         };
-        Scheduler::new(schedule, ports, settings.clone())
+        Scheduler::new(loader.finish(), ports, settings.clone())
     }
 }
 

@@ -61,6 +61,8 @@ pub struct Options {
     pub max_jobs: u64,
     /// The ceiling on payloads and kept output together.
     pub max_payload_bytes: u64,
+    /// The memory budget. The default is none, where the daemon's follows from its machine.
+    pub max_memory_bytes: u64,
 }
 
 impl Harness {
@@ -74,8 +76,15 @@ impl Harness {
     /// If `workers` or `framerate` is zero.
     pub fn with_options(options: Options) -> Self {
         assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
-        let Options { workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes } =
-            options;
+        let Options {
+            workers,
+            framerate,
+            retain_executed,
+            retain_failed,
+            max_jobs,
+            max_payload_bytes,
+            max_memory_bytes,
+        } = options;
         let (workers, spare_workers) =
             Settings::pool(Some(workers).filter(|given| *given != Options::default().workers));
         let settings = Settings {
@@ -86,6 +95,7 @@ impl Harness {
             retain_failed,
             max_jobs,
             max_payload_bytes,
+            max_memory_bytes,
             ..Settings::default()
         };
         let world = Shared::new(Timestamp(1_767_225_600_000_000_000));
@@ -205,8 +215,23 @@ impl fmt::Debug for Harness {
 impl Default for Options {
     fn default() -> Self {
         let Settings {
-            workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes, ..
+            workers,
+            framerate,
+            retain_executed,
+            retain_failed,
+            max_jobs,
+            max_payload_bytes,
+            max_memory_bytes,
+            ..
         } = Settings::default();
-        Self { workers, framerate, retain_executed, retain_failed, max_jobs, max_payload_bytes }
+        Self {
+            workers,
+            framerate,
+            retain_executed,
+            retain_failed,
+            max_jobs,
+            max_payload_bytes,
+            max_memory_bytes,
+        }
     }
 }

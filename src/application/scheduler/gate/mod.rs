@@ -15,7 +15,7 @@ use self::{
 };
 use super::{
     Moment, Settings,
-    runs::{Load, Loads},
+    runs::{Load, Loads, PLACE_BYTES},
     warnings::Seldom,
 };
 use crate::{
@@ -25,6 +25,8 @@ use crate::{
 
 /// Places for runs that have started and whose outcome is not stored yet. Due jobs beyond it stay planned.
 pub const OPEN_RUNS: usize = 32 * 1024;
+/// However small the memory budget is.
+const FEWEST_OPEN_RUNS: usize = 256;
 /// Messages in flight for a broker rule that sets no `concurrency`.
 const BROKER_IN_FLIGHT: usize = 2048;
 
@@ -43,7 +45,11 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(settings: &Settings) -> Self {
-        let places = settings.bounds.scaled(OPEN_RUNS, 2);
+        let affordable =
+            usize::try_from(settings.max_memory_bytes / 8 / PLACE_BYTES as u64).unwrap_or(usize::MAX);
+        let for_workers = 2 * settings.workers + settings.spare_workers;
+        let places =
+            settings.bounds.scaled(OPEN_RUNS.min(affordable.max(for_workers).max(FEWEST_OPEN_RUNS)), 2);
         Self {
             workers: Pool::new(settings.workers, settings.spare_workers),
             places: Pool::new(places, places / 8),

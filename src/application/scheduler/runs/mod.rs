@@ -14,14 +14,14 @@ use self::{
     stage::Stage,
     table::{OpenRun, Table},
 };
-use super::{Moment, Ports, gate::Gate, journal::Journal};
+use super::{Moment, Ports, journal::Journal};
 use crate::{
     application::{
         Progress, Record, Schedule,
         ports::{Event, Finished, Run},
         schedule::{Handle, Place},
     },
-    domain::{Detail, Id, Rule, Status},
+    domain::{Id, Rule, Status},
 };
 
 const INTERRUPTED: &str = "interrupted: ztick stopped during its run, and the delivery is at most once";
@@ -53,22 +53,12 @@ impl Runs {
 
     /// A start is stored before it is made if no crash may lead to a second run of the job, or to an early start
     /// of the rule's next one.
-    pub fn start(
-        &mut self,
-        job: Handle,
-        run: Run,
-        schedule: &mut Schedule,
-        gate: &mut Gate,
-        ports: &mut Ports,
-    ) {
+    pub fn start(&mut self, job: Handle, run: Run, schedule: &mut Schedule, ports: &mut Ports) {
         schedule.take(job, Place::Running);
         let (id, rule) = (run.job.clone(), Some(run.rule.clone()));
         // Workers are bounded by their own number.
         let copied = run.payload.as_ref().filter(|_| !run.rule.target.takes_worker());
         let places = 1 + copied.map_or(0, |payload| payload.json().len() / PLACE_BYTES);
-        if !run.rule.options.has_slow_rate() {
-            gate.note_start(&run);
-        }
         if run.rule.options.at_most_once || run.rule.options.has_slow_rate() {
             self.table.open(id, OpenRun { job, rule, places, stage: Stage::Admitted(Box::new(run)) });
         } else {
@@ -106,8 +96,7 @@ impl Runs {
             return self.withdraw(id, run.rule.options.at_most_once, schedule, ports);
         }
         let job = self.job_of(id, schedule).map(|job| schedule.view(job));
-        let attempt =
-            outcomes::attempt(finished, job.and_then(|job| job.detail).map_or(0, Detail::next_serial), now);
+        let attempt = outcomes::attempt(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
         ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
         match job.map(|job| outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall)) {
             Some(progress) => drop(self.table.advance(id, Stage::Ended(progress))),
@@ -115,12 +104,16 @@ impl Runs {
         }
     }
 
-    /// Moves starts and outcomes into the open batch, while it has room.
-    pub fn write(&mut self, journal: &mut Journal, schedule: &mut Schedule, ports: &mut Ports) {
+    pub fn has_unwritten(&self) -> bool {
+        self.table.unbatched() > 0
+    }
+
+    /// Moves starts and outcomes into the open batch, while it has room and until they have passed `bytes`.
+    pub fn write(&mut self, bytes: i64, journal: &mut Journal, schedule: &mut Schedule, ports: &mut Ports) {
+        let until = journal.waiting_bytes().saturating_add(bytes);
         for _ in 0..self.table.unbatched() {
-            let Some(id) = journal.has_room_for_own().then(|| self.table.next_unbatched()).flatten() else {
-                break;
-            };
+            let has_room = journal.has_room_for_own() && journal.waiting_bytes() < until;
+            let Some(id) = has_room.then(|| self.table.next_unbatched()).flatten() else { break };
             let Some(job) = self.job_of(&id, schedule) else {
                 self.abandon(&id, schedule, ports);
                 continue;
@@ -175,29 +168,29 @@ impl Runs {
         !must_be_stored
     }
 
-    /// Makes a start that storage has answered, or withdraws it if the job should no longer start.
+    /// For a start that storage has answered. Returns the attempt, which the caller must hand to the runner, or
+    /// withdraws it if the job should no longer start.
     pub fn launch(
         &mut self,
         id: &Id,
         may_start: bool,
         schedule: &mut Schedule,
-        gate: &mut Gate,
         ports: &mut Ports,
-    ) {
-        let Some(job) = self.job_of(id, schedule) else { return self.abandon(id, schedule, ports) };
+    ) -> Option<Run> {
+        let Some(job) = self.job_of(id, schedule) else {
+            self.abandon(id, schedule, ports);
+            return None;
+        };
         let (job, now) = (schedule.view(job), ports.now());
         let Stage::Announcing(run) = self.stage(id) else { unreachable!("its start was in the batch") };
         let rule_stands = schedule.rule_for(id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
         let in_time = job.due() <= now.wall && !run.rule.options.is_too_late(job.due(), now.wall);
         if !(may_start && rule_stands && !schedule.rules().is_paused(&run.rule.id) && in_time) {
             self.withdraw(id, run.rule.options.at_most_once, schedule, ports);
-        } else if let Stage::Announcing(run) = self.table.advance(id, Stage::Running) {
-            let run = Run { started_at: now.wall, started: now.monotonic, ..*run };
-            if run.rule.options.has_slow_rate() {
-                gate.note_start(&run);
-            }
-            ports.runner.start(run);
+            return None;
         }
+        let Stage::Announcing(run) = self.table.advance(id, Stage::Running) else { unreachable!("as above") };
+        Some(Run { started_at: now.wall, started: now.monotonic, ..*run })
     }
 
     /// For a schedule that has just been loaded, while no batch is under way. Attempts from before it go on as

@@ -39,6 +39,14 @@ impl Dying {
 }
 
 impl Disk for Dying {
+    fn create_folders(&self, path: &Path) -> io::Result<()> {
+        SystemDisk.create_folders(path)
+    }
+
+    fn find(&self, path: &Path) -> io::Result<Option<((u64, u64), u64)>> {
+        SystemDisk.find(path)
+    }
+
     fn lock(&self, path: &Path) -> io::Result<Arc<dyn File>> {
         self.step()?.lock(path)
     }

@@ -31,6 +31,13 @@ pub struct Life {
     pub may_go: bool,
 }
 
+/// What ztick may drop at a ceiling. Of a history, it is always the older part.
+#[derive(Clone, Copy)]
+pub struct Trims {
+    pub output: bool,
+    pub history: bool,
+}
+
 impl Life {
     pub fn new(stored: Job, setting: u64) -> Self {
         let (ended, caught_up, excuses, once, may_go) = Default::default();
@@ -58,7 +65,7 @@ impl Life {
         found: &Job,
         rule: Option<&RuleView>,
         now: Timestamp,
-        trims: bool,
+        trims: Trims,
     ) -> Option<&'static str> {
         let mut step = "";
         if !self.may_show(&self.stored, found, now, trims) {
@@ -174,8 +181,8 @@ impl Life {
         Job { id: self.stored.id.clone(), time, status, detail }
     }
 
-    /// Whether a job that is stored as `job` may look like `found`. At a ceiling, ztick `trims` output.
-    fn may_show(&self, job: &Job, found: &Job, now: Timestamp, trims: bool) -> bool {
+    /// Whether a job that is stored as `job` may look like `found`.
+    fn may_show(&self, job: &Job, found: &Job, now: Timestamp, trims: Trims) -> bool {
         let none = Detail::default();
         let [ours, theirs] = [job, found].map(|job| job.detail.as_deref().unwrap_or(&none));
         let waits = job.status == Status::Planned;
@@ -189,14 +196,15 @@ impl Life {
         let is_same = |(ours, theirs): (&Attempt, &Attempt)| {
             (ours.number, &ours.rule, ours.started_at, &ours.error)
                 == (theirs.number, &theirs.rule, theirs.started_at, &theirs.error)
-                && (ours.output == theirs.output || trims && theirs.output.is_empty())
+                && (ours.output == theirs.output || trims.output && theirs.output.is_empty())
         };
         (found.status == job.status || waits && found.status == Status::Triggered)
             && (found.time == job.time || catches_up())
             && (&ours.payload, &ours.recurrence, &ours.state)
                 == (&theirs.payload, &theirs.recurrence, &theirs.state)
-            && ours.history.len() == theirs.history.len()
-            && ours.history.iter().zip(&theirs.history).all(is_same)
+            && (ours.history.len() == theirs.history.len()
+                || trims.history && ours.history.len() > theirs.history.len())
+            && ours.history.iter().rev().zip(theirs.history.iter().rev()).all(is_same)
     }
 
     /// The first occurrence after `time`, found by counting.

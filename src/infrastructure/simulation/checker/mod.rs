@@ -11,8 +11,8 @@ use std::{
     time::Duration,
 };
 
+use self::{life::Trims, pace::Pace, replies::Seen};
 pub use self::{model::Model, replies::Request};
-use self::{pace::Pace, replies::Seen};
 use super::Tally;
 use crate::{
     application::{
@@ -21,6 +21,9 @@ use crate::{
     },
     domain::{Id, Job, Rule, Scope, Status, Timestamp},
 };
+
+/// After a failure, a write that something must make way for is refused for this long.
+const STORAGE_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, Default)]
 pub struct Census {
@@ -47,13 +50,30 @@ pub struct Checker {
     unknown: Vec<Request>,
     /// Storage has refused a batch that was under way at the last turn or since.
     storage_failed: bool,
+    /// By the monotonic clock: the turn that last heard of that, and the latest turn.
+    failed_at: Option<Duration>,
+    now: Duration,
+    /// The least that the disk has had room for. After another program filled it, any write may find it full.
+    disk_bytes: usize,
     pub tally: Tally,
 }
 
 impl Checker {
-    pub fn new(model: Model, settings: Settings) -> Self {
-        let (census, pace, unanswered, unknown, storage_failed, tally) = Default::default();
-        Self { model, settings, census, pace, unanswered, unknown, storage_failed, tally }
+    pub fn new(model: Model, settings: Settings, disk_bytes: usize) -> Self {
+        let (census, pace, unanswered, unknown, storage_failed, failed_at, now, tally) = Default::default();
+        Self {
+            model,
+            settings,
+            census,
+            pace,
+            unanswered,
+            unknown,
+            storage_failed,
+            failed_at,
+            now,
+            disk_bytes,
+            tally,
+        }
     }
 
     pub fn reloaded(&mut self, rules: &[Rule]) {
@@ -63,8 +83,16 @@ impl Checker {
     /// Before the scheduler gets the command.
     pub fn offered(&mut self, command: Command, scope: &Scope, now: Timestamp) -> Request {
         let coming: Vec<_> = self.unanswered.iter().map(|(_, request)| &request.command).collect();
-        let seen = Seen { model: &self.model, census: &self.census, settings: &self.settings };
-        let request = Request::new(command, scope, now, seen, &coming);
+        let seen = Seen {
+            model: &self.model,
+            census: &self.census,
+            settings: &self.settings,
+            disk_bytes: self.disk_bytes,
+        };
+        let mut request = Request::new(command, scope, now, seen, &coming);
+        let is_paused =
+            self.storage_failed || self.failed_at.is_some_and(|at| self.now - at <= STORAGE_PAUSE);
+        request.storage_failed = is_paused && (request.needs_room || self.is_short_of_space());
         for life in self.model.jobs.values_mut() {
             life.may_go |= request.needs_room && life.stored.status == Status::Executed;
         }
@@ -84,6 +112,12 @@ impl Checker {
         self.storage_failed = true;
         self.pace.storage_failed();
         self.unanswered.iter_mut().for_each(|(_, request)| request.storage_failed = true);
+    }
+
+    pub fn note_disk(&mut self, is_full: bool) {
+        if is_full {
+            self.disk_bytes = 0;
+        }
     }
 
     pub fn clock_stepped(&mut self) {
@@ -146,7 +180,10 @@ impl Checker {
 
     /// Ends a turn. Storage rests if it has no batch, and took the last one.
     pub fn turned(&mut self, now: Moment, storage_rests: bool) {
-        self.storage_failed = false;
+        self.now = now.monotonic;
+        if std::mem::take(&mut self.storage_failed) {
+            self.failed_at = Some(now.monotonic);
+        }
         self.pace.observe(&self.census, &self.model, now, storage_rests);
     }
 
@@ -154,7 +191,11 @@ impl Checker {
     pub fn sleeps(&self, time: Option<Duration>, now: Moment) {
         let frame = Duration::from_secs(1) / u32::from(self.settings.framerate);
         if time.is_none_or(|time| time > frame) {
-            let overdue = self.pace.overdue(&self.census, &self.model, now, &self.settings);
+            let overdue = self.pace.overdue(&self.census, &self.model, now, &self.settings).find(|job| {
+                // Where space is short, a first attempt may wait for other jobs' retries to end.
+                let retries = self.census.jobs.values().any(|other| other.view().failures() > 0);
+                !(self.is_short_of_space() && retries && job.view().failures() == 0)
+            });
             assert_eq!(overdue, None, "a job may start, and the scheduler sleeps for {time:?}");
         }
     }
@@ -202,7 +243,12 @@ impl Checker {
     }
 
     /// Once faults have stopped and the scheduler is asleep for good.
-    pub fn expect_all_finished(&self) {
+    pub fn expect_all_finished(&self, memory_bytes: u64) {
+        let has_jobs = !self.census.jobs.is_empty();
+        assert!(
+            memory_bytes <= self.settings.max_memory_bytes || !has_jobs,
+            "finished jobs pass the memory budget"
+        );
         assert!(self.unanswered.is_empty(), "never answered: {:?}", self.unanswered);
         for life in self.model.jobs.values() {
             assert!(life.finished_at().is_some(), "never finished: {:?}", life.stored);
@@ -213,6 +259,8 @@ impl Checker {
     fn take_reply(&mut self, request: Request, reply: &Reply) {
         assert!(request.fits(reply, &self.model), "wrong reply: {} got {reply:?}", request.command);
         self.tally.count(match reply {
+            Reply::Refused(refusal) if refusal.message.contains("max_memory_mib") => "refused for memory",
+            Reply::Refused(refusal) if refusal.message.contains("storage is full") => "refused for the disk",
             Reply::Refused(refusal) if refusal.message.contains("[limits]") => "refused at a ceiling",
             Reply::Refused(refusal) => refusal.code.name(),
             _ => "acknowledged",
@@ -249,7 +297,9 @@ impl Checker {
         if census.jobs.len() as u64 > self.settings.max_jobs {
             return Err("more jobs than max_jobs".into());
         }
-        let (trims, mut steps) = (self.settings.max_payload_bytes < 1 << 20, Vec::new());
+        let history = self.is_short_of_space();
+        let trims = Trims { output: history || self.settings.max_payload_bytes < 1 << 20, history };
+        let mut steps = Vec::new();
         let (before, mut jobs) = (model.jobs.len(), std::mem::take(&mut model.jobs));
         jobs.retain(|id, life| census.jobs.contains_key(id) || !life.may_go);
         steps.resize(before - jobs.len(), "dropped");
@@ -263,10 +313,16 @@ impl Checker {
             steps.extend(Some(step).filter(|step| !step.is_empty()));
             let kept_until =
                 life.finished_at().zip(self.retention(job.status)).map(|(at, kept)| at.plus(kept));
-            life.may_go |= kept_until.is_some_and(|until| until <= now);
+            life.may_go |=
+                kept_until.is_some_and(|until| until <= now) || history && life.finished_at().is_some();
         }
         model.jobs = jobs;
         Ok((model, steps))
+    }
+
+    /// Whether finished jobs and history may have to make way for memory or for the disk.
+    fn is_short_of_space(&self) -> bool {
+        self.settings.max_memory_bytes < 1 << 20 || self.disk_bytes < 1 << 20
     }
 
     fn retention(&self, status: Status) -> Option<Duration> {

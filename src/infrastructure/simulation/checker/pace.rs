@@ -11,7 +11,7 @@ use crate::{
         Settings,
         ports::{Finished, Run},
     },
-    domain::{Id, Rule, Status},
+    domain::{Id, Job, Rule, Status},
 };
 
 /// A start may make up for a timer that was this late for the one before.
@@ -137,18 +137,19 @@ impl Pace {
         }
     }
 
-    /// A job that is due, and that nothing holds back.
+    /// The jobs that are due, and that nothing holds back.
     pub fn overdue<'a>(
-        &self,
+        &'a self,
         census: &'a Census,
-        model: &Model,
+        model: &'a Model,
         now: Moment,
-        settings: &Settings,
-    ) -> Option<&'a Id> {
-        let due =
-            census.jobs.values().filter(|job| job.status == Status::Planned && job.view().due() <= now.wall);
-        let mut free = due.map(|job| &job.id).filter(|id| !self.unsettled.contains(*id));
-        free.find(|id| match model.rule_for(id) {
+        settings: &'a Settings,
+    ) -> impl Iterator<Item = &'a Job> {
+        let due = census
+            .jobs
+            .values()
+            .filter(move |job| job.status == Status::Planned && job.view().due() <= now.wall);
+        due.filter(|job| !self.unsettled.contains(&job.id)).filter(move |job| match model.rule_for(&job.id) {
             Some(view) => !view.paused && self.has_room(&view.rule, now, settings),
             None => self.may_open(0, false, settings),
         })

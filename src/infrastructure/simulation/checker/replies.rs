@@ -6,6 +6,10 @@ use crate::{
     domain::{Id, Job, Scope, Status, Timestamp},
 };
 
+/// More than a job takes beside its text, and than any rule of the workload takes.
+const JOB_MEMORY_BYTES: usize = 500;
+const RULE_MEMORY_BYTES: usize = 2200;
+
 /// A command, with what held when it was given.
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -25,7 +29,7 @@ pub struct Request {
 impl Request {
     /// `coming` are the writes that were taken and not answered yet.
     pub fn new(command: Command, scope: &Scope, at: Timestamp, seen: Seen<'_>, coming: &[&Command]) -> Self {
-        let Seen { model, census, settings } = seen;
+        let Seen { model, census, settings, disk_bytes } = seen;
         let new: Vec<_> = coming.iter().copied().chain([&command]).flat_map(jobs_of).collect();
         let passed = |stay: &dyn Fn(&Job) -> bool, bytes: &dyn Fn(&Job) -> usize| {
             let held: Vec<_> = census.jobs.values().filter(|job| stay(job)).chain(new.clone()).collect();
@@ -41,10 +45,25 @@ impl Request {
         let with_output =
             |job: &Job| payload(job) + job.detail.as_ref().map_or(0, |detail| detail.output_bytes());
         let all: Vec<_> = passed(&|_| true, &with_output);
+        let mut ceilings: Vec<_> = passed(&|job| job.status != Status::Executed, &payload);
+        let unfinished =
+            census.jobs.values().filter(|job| matches!(job.status, Status::Planned | Status::Triggered));
+        let jobs: usize =
+            unfinished.chain(new.clone()).map(|job| JOB_MEMORY_BYTES + 3 * job.view().weight_bytes()).sum();
+        let rules =
+            coming.iter().copied().chain([&command]).filter(|command| matches!(command, Command::SetRule(_)));
+        let memory_bytes = jobs + (model.stored_rules.len() + rules.count()) * RULE_MEMORY_BYTES;
+        if matches!(
+            command,
+            Command::SetJob(_) | Command::SetJobs { .. } | Command::SetRule(_) | Command::RunJob(_)
+        ) {
+            ceilings.extend((memory_bytes as u64 > settings.max_memory_bytes).then_some("max_memory_mib"));
+            ceilings.extend((disk_bytes < 1 << 20).then_some("storage is full"));
+        }
         Self {
             is_denied: is_denied(&command, scope, model, coming),
             is_file_rule: rule_of(&command).is_some_and(|id| model.file_rules.contains_key(id)),
-            ceilings: passed(&|job| job.status != Status::Executed, &payload),
+            ceilings,
             needs_room: !all.is_empty(),
             storage_failed: false,
             command,
@@ -100,6 +119,7 @@ pub struct Seen<'a> {
     pub model: &'a Model,
     pub census: &'a Census,
     pub settings: &'a Settings,
+    pub disk_bytes: usize,
 }
 
 /// One slice of a listing has exactly the jobs that lie between where it was and where it is.

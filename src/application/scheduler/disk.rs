@@ -1,0 +1,134 @@
+//! Whether the logfile's disk takes a write now, and looking at it again when it seems not to.
+
+use std::time::Duration;
+
+use super::{compaction::Compaction, journal::Journal, room::Room, warnings::Seldom};
+use crate::application::{Refusal, Schedule, ports::Persistence};
+
+/// Between looks at a disk that outcomes are waiting for.
+const LOOK_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Disk {
+    /// As this turn found it. `None` for a store that is no log.
+    room: Option<Room>,
+    is_inspecting: bool,
+    wants_inspection: bool,
+    /// An inspection has ended in this turn, so `room` is good enough to refuse a write by.
+    is_fresh: bool,
+    /// By the monotonic clock, while outcomes wait.
+    next_look: Option<Duration>,
+    warning: Seldom,
+}
+
+impl Disk {
+    pub fn begin_turn(&mut self) {
+        self.is_fresh = false;
+    }
+
+    pub fn note_inspection(&mut self) {
+        (self.is_inspecting, self.is_fresh) = (false, true);
+    }
+
+    /// After the store's events.
+    pub fn look(&mut self, schedule: &Schedule, compaction: &Compaction, store: &mut dyn Persistence) {
+        self.room = store
+            .space()
+            .map(|space| Room::new(space, compaction.is_on().then(|| schedule.size().weight.max(1))));
+        if let Some(room) = &self.room {
+            store.keep_room(room.kept_bytes());
+        }
+    }
+
+    pub fn room(&self) -> Option<Room> {
+        self.room
+    }
+
+    pub fn ask_for_inspection(&mut self) {
+        self.wants_inspection = self.room.is_some();
+    }
+
+    pub fn flush(&mut self, store: &mut dyn Persistence) {
+        if std::mem::take(&mut self.wants_inspection) && !std::mem::replace(&mut self.is_inspecting, true) {
+            store.inspect();
+        }
+    }
+
+    pub fn is_settled(&self) -> bool {
+        !self.is_inspecting && !self.wants_inspection
+    }
+
+    pub fn next_look(&self) -> Option<Duration> {
+        self.next_look
+    }
+
+    /// Whether a client's write of so many bytes may join the open batch. False if it has to wait. `growth` finds
+    /// what it adds to the weight.
+    pub fn admits(
+        &mut self,
+        bytes: i64,
+        growth: impl FnOnce(&mut Journal) -> i64,
+        journal: &mut Journal,
+        compaction: &mut Compaction,
+    ) -> Result<bool, Refusal> {
+        let Some(room) = self.room else { return Ok(true) };
+        let waiting = journal.waiting_bytes();
+        if compaction.allows().is_some_and(|allowed| waiting + bytes > allowed) {
+            return Ok(false);
+        }
+        if waiting + bytes <= room.for_writes(waiting + bytes) {
+            return Ok(true);
+        }
+        let growth = growth(journal);
+        if waiting + bytes <= room.for_writes(waiting + growth) {
+            return Ok(true);
+        }
+        let lacking = bytes - room.for_writes(growth);
+        if lacking <= 0 || room.compaction_gains(lacking) && compaction.hurry(&room) {
+            return Ok(false);
+        }
+        self.wants_inspection |= !self.is_fresh;
+        if self.is_fresh { Err(room.refusal()) } else { Ok(false) }
+    }
+
+    /// A removal is never refused here, but must not take what a compaction under way needs.
+    pub fn admits_removal(&self, journal: &Journal, compaction: &Compaction) -> bool {
+        compaction.allows().is_none_or(|allowed| journal.waiting_bytes() < allowed)
+    }
+
+    /// How many bytes of starts and outcomes may join the open batch. If some wait, `has_waiting` is set.
+    pub fn for_outcomes(
+        &mut self,
+        has_waiting: bool,
+        journal: &Journal,
+        compaction: &mut Compaction,
+        now: Duration,
+    ) -> i64 {
+        let Some(room) = self.room else { return i64::MAX };
+        let allowed = room.for_outcomes(compaction.can_run(&room));
+        let is_short = has_waiting && allowed <= 0 && !compaction.hurry(&room);
+        if !is_short {
+            self.next_look = None;
+        } else if self.next_look.is_none_or(|at| at <= now) {
+            (self.next_look, self.wants_inspection) = (Some(now + LOOK_PAUSE), true);
+            if self.warning.is_due(now) {
+                log::error!("the outcomes of runs cannot be stored; {}", room.refusal());
+            }
+        }
+        compaction.allows().unwrap_or(allowed) - journal.waiting_bytes()
+    }
+
+    /// Why even a small write would be refused, if it would.
+    pub fn check_ready(&mut self, compaction: &Compaction) -> Result<(), Refusal> {
+        const SMALL_WRITE_BYTES: i64 = 1024;
+        let Some(room) = self.room else { return Ok(()) };
+        let lacking = SMALL_WRITE_BYTES - room.for_writes(SMALL_WRITE_BYTES);
+        // It also shows a logfile that has gone, without waiting for a write.
+        self.wants_inspection = true;
+        if lacking <= 0 || room.compaction_gains(lacking) && compaction.can_run(&room) {
+            Ok(())
+        } else {
+            Err(room.refusal())
+        }
+    }
+}

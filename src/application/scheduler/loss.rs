@@ -1,0 +1,43 @@
+//! Writing a log again from memory, after something has removed, replaced or cut it.
+
+use super::compaction::Compaction;
+use crate::application::ports::{Persistence, StoreError};
+
+#[derive(Default)]
+pub struct Loss {
+    is_noticed: bool,
+    /// The batch under way waits for the new log.
+    holds_batch: bool,
+    /// The compaction under way began before the loss, which may make it fail.
+    is_inherited: bool,
+}
+
+impl Loss {
+    pub fn is_noticed(&self) -> bool {
+        self.is_noticed
+    }
+
+    pub fn notice(&mut self, holds_batch: bool, compaction: &mut Compaction, store: &mut dyn Persistence) {
+        self.holds_batch |= holds_batch;
+        if !std::mem::replace(&mut self.is_noticed, true) {
+            self.is_inherited = compaction.is_running();
+            compaction.restore(store);
+        }
+    }
+
+    /// After each compaction. If a batch has waited, returns whether it can be submitted again or must fail.
+    pub fn settle(
+        &mut self,
+        result: Result<(), String>,
+        compaction: &mut Compaction,
+        store: &mut dyn Persistence,
+    ) -> Option<Result<(), StoreError>> {
+        if std::mem::take(&mut self.is_inherited) && result.is_err() {
+            compaction.restore(store);
+            return None;
+        }
+        let refusal =
+            |cause| StoreError::Refused(format!("the logfile is gone, and cannot be written again: {cause}"));
+        std::mem::take(self).holds_batch.then(|| result.map_err(refusal))
+    }
+}

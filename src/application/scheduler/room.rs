@@ -1,0 +1,101 @@
+//! How the room on a logfile's disk is shared out, so that a compaction always fits, and removals always do.
+//!
+//! With W for the weight of all jobs and rules, and M for a margin:
+//!
+//! | Room | What happens |
+//! |---|---|
+//! | 5/4 W + 2 M | The store keeps this much for itself. If even a compaction would leave less, finished jobs make way |
+//! | 9/8 W + M | Writes that add wait for a compaction, or are refused if that would not help |
+//! | W + M/4 | Outcomes wait, and only removals are stored |
+//! | W | No compaction fits |
+//!
+//! With compaction off no copy is ever made, and W counts as nothing.
+
+use crate::application::{Code, Refusal, ports::Space};
+
+/// The margin, unless that is more than a sixteenth of the disk. It covers the batches on their way.
+const MARGIN_BYTES: u64 = 4 << 20;
+/// The most that is kept from other programs for a compaction's copy.
+const KEPT_FOR_COPY_BYTES: i64 = 64 << 20;
+
+/// One look at the disk. All figures are bytes.
+#[derive(Clone, Copy)]
+pub struct Room {
+    /// Less what the log is still lighter than its weight, which is an upper bound.
+    free: i64,
+    /// What a compaction gains at the least.
+    dead: i64,
+    weight: i64,
+    margin: i64,
+}
+
+impl Room {
+    /// `weight` is `None` while compaction is off.
+    pub fn new(space: Space, weight: Option<i64>) -> Self {
+        let dead = weight.map_or(0, |weight| space.log_bytes as i64 - weight);
+        Self {
+            free: space.room_bytes.min(1 << 60) as i64 + dead.min(0),
+            dead: dead.max(0),
+            weight: weight.unwrap_or(0),
+            margin: MARGIN_BYTES.min(space.disk_bytes / 16) as i64,
+        }
+    }
+
+    pub fn kept_bytes(&self) -> u64 {
+        ((self.weight / 4 * 5).min(KEPT_FOR_COPY_BYTES) + 2 * self.margin) as u64
+    }
+
+    /// The weight beyond which finished jobs make way. None do if another program has taken so much that a
+    /// compaction is out of reach anyway.
+    pub fn most_weight(&self) -> i64 {
+        let most = (self.free + self.dead + self.weight - 2 * self.margin) / 9 * 4;
+        // The store's own room must not count as too little for a rounding.
+        if self.weight > 0 && self.free >= self.weight / 8 * 7 { most + self.margin / 8 } else { i64::MAX }
+    }
+
+    /// What clients may still write, with a weight that has grown by so much.
+    pub fn for_writes(&self, growth: i64) -> i64 {
+        let copy = if self.weight > 0 { (self.weight + growth) / 8 * 9 } else { 0 };
+        self.free - copy - self.margin
+    }
+
+    /// What outcomes may still write. Each of their bytes may add to the weight too.
+    pub fn for_outcomes(&self, can_compact: bool) -> i64 {
+        // Where another program has left no room for a copy, half of what the store keeps is for outcomes.
+        let copy = if can_compact { self.copy() } else { self.copy().min(KEPT_FOR_COPY_BYTES / 2) };
+        (self.free - copy - self.margin / 4) / 2
+    }
+
+    /// What may be written during a compaction that starts now: to the log, and twice to the copy.
+    pub fn during_compaction(&self) -> i64 {
+        (self.free - self.copy()) / 3
+    }
+
+    pub fn fits_compaction(&self) -> bool {
+        self.free >= self.copy()
+    }
+
+    /// Whether a compaction gains enough to be worth its cost, and at least `lacking`.
+    pub fn compaction_gains(&self, lacking: i64) -> bool {
+        self.dead >= lacking.max(self.weight / 32 + self.margin / 8)
+    }
+
+    /// Early enough for clients not to have to wait.
+    pub fn calls_for_compaction(&self) -> bool {
+        self.compaction_gains(2 * self.for_writes(0))
+    }
+
+    pub fn refusal(&self) -> Refusal {
+        let message = format!(
+            "storage is full: the disk has {} MiB left, which is kept for outcomes, removals and compaction; \
+             remove jobs, or free some space",
+            self.free.max(0) >> 20
+        );
+        Refusal::new(Code::Unavailable, message)
+    }
+
+    /// With the heads of its frames.
+    fn copy(&self) -> i64 {
+        if self.weight > 0 { self.weight + self.weight / 64 + 256 } else { 0 }
+    }
+}

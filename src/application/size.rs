@@ -1,0 +1,153 @@
+//! What jobs and rules take of each thing that has a ceiling.
+
+use std::{
+    iter::Sum,
+    ops::{Add, AddAssign, Sub, SubAssign},
+};
+
+use crate::domain::{Attempt, Detail, JobView, Recurrence, Rhythm, Rule};
+
+/// A job's entries in the index and in a heap, with the room that those keep for growing.
+const ENTRIES_BYTES: usize = 26;
+/// An entry in a tree that is kept for some jobs only, whose nodes are little more than half full.
+const TREE_ENTRY_BYTES: usize = 26;
+/// A rule, its lane and its entries in the maps, beside its text.
+const RULE_BYTES: usize = 1024;
+/// So much of a rule's text does not count as payload, since any rule needs some.
+const FREE_RULE_TEXT_BYTES: usize = 1024;
+/// A text of up to this length lies within its owner.
+const INLINE_BYTES: usize = 24;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Size {
+    pub jobs: i64,
+    /// Bytes of payloads, output and large rules.
+    pub data: i64,
+    /// Bytes of memory, by an estimate. Not a job's slot in the arena, which outlasts the job.
+    pub memory: i64,
+    /// The most bytes that it takes in a compacted logfile.
+    pub weight: i64,
+}
+
+impl Size {
+    pub fn of(job: JobView<'_>) -> Self {
+        let plain =
+            Self { jobs: 1, data: 0, memory: ENTRIES_BYTES as i64, weight: job.weight_bytes() as i64 };
+        let Some(detail) = job.detail else { return plain };
+        let output = Self::of_output(detail);
+        let (data, memory) =
+            (output.data + detail.payload_bytes() as i64, output.memory + memory_bytes(detail) as i64);
+        Self { data, memory: plain.memory + memory, ..plain }
+    }
+
+    /// The part of a job's size that dropping its output frees.
+    pub fn of_output(detail: &Detail) -> Self {
+        let data = detail.output_bytes() as i64;
+        let texts: usize = detail.history.iter().map(|attempt| allocation(attempt.output.len())).sum();
+        Self {
+            jobs: 0,
+            data,
+            memory: if data > 0 { (TREE_ENTRY_BYTES + texts) as i64 } else { 0 },
+            weight: data,
+        }
+    }
+
+    pub fn of_rule(rule: &Rule) -> Self {
+        let weight = rule.weight_bytes();
+        // Options are kept as they were given and as they are used, and each word is an allocation.
+        let words = rule.target.arguments().len() + 2 * rule.options.given().len();
+        let names = 3 * (rule.id.len() + rule.pattern.len());
+        Self {
+            jobs: 0,
+            data: weight.saturating_sub(FREE_RULE_TEXT_BYTES) as i64,
+            memory: (RULE_BYTES
+                + names
+                + weight
+                + rule.options.headers.iter().map(|(_, value)| value.len()).sum::<usize>()
+                + 64 * words) as i64,
+            weight: weight as i64,
+        }
+    }
+
+    /// Each figure of `self` with that of `other`.
+    pub fn combine(self, other: Self, with: impl Fn(i64, i64) -> i64) -> Self {
+        Self {
+            jobs: with(self.jobs, other.jobs),
+            data: with(self.data, other.data),
+            memory: with(self.memory, other.memory),
+            weight: with(self.weight, other.weight),
+        }
+    }
+
+    /// By how much each figure passes that of `most`.
+    pub fn beyond(self, most: Self) -> Self {
+        self.combine(most, |have, most| have.saturating_sub(most).max(0))
+    }
+
+    pub fn is_zero(self) -> bool {
+        self == Self::default()
+    }
+}
+
+/// Without output.
+fn memory_bytes(detail: &Detail) -> usize {
+    let text = |text: &Option<Box<str>>| allocation(text.as_deref().map_or(0, str::len));
+    let name = |name: &str| if name.len() > INLINE_BYTES { allocation(name.len()) } else { 0 };
+    // A shared text has two counts before it.
+    let payload = detail.payload.as_ref().map_or(0, |payload| allocation(16 + payload.json().len()));
+    let recurrence = detail.recurrence.as_ref().map_or(0, |recurrence| {
+        allocation(size_of::<Recurrence>())
+            + match &recurrence.rhythm {
+                Rhythm::Every(_, period) => name(period),
+                Rhythm::Cron(cron) => name(&cron.expression) + cron.zone.as_deref().map_or(0, name),
+            }
+    });
+    let attempts: usize =
+        detail.history.iter().map(|attempt| name(&attempt.rule) + text(&attempt.error)).sum();
+    let history = allocation(detail.history.len() * size_of::<Attempt>()) + attempts;
+    TREE_ENTRY_BYTES
+        + allocation(size_of::<Detail>())
+        + payload
+        + recurrence
+        + text(&detail.state.error)
+        + history
+}
+
+/// What the C library's allocator takes for so many bytes.
+fn allocation(bytes: usize) -> usize {
+    if bytes == 0 { 0 } else { (bytes + 8).next_multiple_of(16).max(32) }
+}
+
+impl Add for Size {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        self.combine(other, i64::add)
+    }
+}
+
+impl Sub for Size {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        self.combine(other, i64::sub)
+    }
+}
+
+impl AddAssign for Size {
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
+impl SubAssign for Size {
+    fn sub_assign(&mut self, other: Self) {
+        *self = *self - other;
+    }
+}
+
+impl Sum for Size {
+    fn sum<I: Iterator<Item = Self>>(sizes: I) -> Self {
+        sizes.fold(Self::default(), Self::add)
+    }
+}

@@ -1,0 +1,78 @@
+//! Disk space beyond the logfile's end that is kept from other programs, and what else the disk has free.
+
+use super::disk::{Capacity, File};
+use crate::application::ports::Space;
+
+#[derive(Default)]
+pub struct Reserve {
+    /// The file has its space up to this offset.
+    held_until: u64,
+    /// The disk is measured again once the log and the room that it wants pass this offset.
+    good_until: u64,
+    /// `None` until it is measured, or if the file system does not tell.
+    capacity: Option<Capacity>,
+    /// A rewrite is taking space, which will come back. The figures from before it stand.
+    is_lent: bool,
+}
+
+impl Reserve {
+    pub fn space(&self, end: u64) -> Space {
+        let Capacity { free_bytes, total_bytes } =
+            self.capacity.unwrap_or(Capacity { free_bytes: u64::MAX, total_bytes: 0 });
+        Space {
+            log_bytes: end,
+            room_bytes: free_bytes.saturating_add(self.held_until).saturating_sub(end),
+            disk_bytes: total_bytes,
+        }
+    }
+
+    /// Tops the reserve up to `wanted` bytes beyond the end. With plenty of space that is seldom any work.
+    pub fn tend(&mut self, file: &dyn File, end: u64, wanted: u64) {
+        if self.is_lent || end + wanted < self.good_until {
+            return;
+        }
+        self.held_until = self.held_until.max(file.length().unwrap_or(end));
+        self.capacity = file.capacity();
+        let Some(capacity) = &mut self.capacity else { return };
+        let ahead = end + wanted + wanted / 8;
+        let lacking = if end + wanted > self.held_until { ahead - self.held_until } else { 0 };
+        // The file system needs a little for its own records.
+        let taken = [lacking.min(capacity.free_bytes), lacking.min(capacity.free_bytes / 2)]
+            .into_iter()
+            .find(|bytes| *bytes > 0 && file.reserve(self.held_until..self.held_until + bytes).is_ok());
+        (self.held_until, capacity.free_bytes) =
+            (self.held_until + taken.unwrap_or(0), capacity.free_bytes - taken.unwrap_or(0));
+        self.good_until = if is_tight(capacity, end + wanted) { 0 } else { ahead };
+    }
+
+    pub fn measure_again(&mut self) {
+        self.good_until = 0;
+    }
+
+    /// Returns whether the rewrite needs what is held, which the caller then gives back.
+    pub fn lend(&mut self, file: &dyn File, end: u64) -> bool {
+        self.is_lent = true;
+        file.capacity().is_some_and(|capacity| is_tight(&capacity, end))
+    }
+
+    /// Whether the log should take no more space than it must.
+    pub fn is_lent_while_tight(&self, end: u64) -> bool {
+        self.is_lent && self.capacity.is_some_and(|capacity| is_tight(&capacity, end))
+    }
+
+    pub fn end_loan(&mut self) {
+        (self.is_lent, self.good_until) = (false, 0);
+    }
+
+    /// The file was cut at this length, or replaced by one that long.
+    pub fn note_cut(&mut self, length: u64) {
+        if let Some(capacity) = &mut self.capacity {
+            capacity.free_bytes = capacity.free_bytes.saturating_add(self.held_until).saturating_sub(length);
+        }
+        (self.held_until, self.good_until) = (length, 0);
+    }
+}
+
+fn is_tight(capacity: &Capacity, needed_bytes: u64) -> bool {
+    capacity.free_bytes < 3 * needed_bytes
+}

@@ -1,0 +1,81 @@
+//! The memory budget, and the ceiling on rules.
+
+use ztick::testing::{Options, Outcome};
+
+use crate::*;
+
+const BUDGET_BYTES: u64 = 1 << 20;
+
+fn with_budget(rule_options: &str) -> Harness {
+    let mut options = Options::default();
+    options.max_memory_bytes = BUDGET_BYTES;
+    let mut ztick = Harness::with_options(options);
+    ok(&mut ztick, &format!("RULE SET all \"\" {rule_options} shell work"));
+    ztick
+}
+
+#[test]
+fn executed_jobs_make_way_then_failed_ones_and_then_writes_are_refused() {
+    let mut ztick = with_budget("");
+    ztick.on_run(|run| if run.job == "failed" { Outcome::failure("no") } else { Outcome::success() });
+    let set = |id: &str, time: &str| format!("SET {id} {time} payload={}", "x".repeat(250_000));
+    ok(
+        &mut ztick,
+        &[set("failed", "now"), set("executed", "+1s"), set("a", "+9d"), set("b", "+9d")].join("\n"),
+    );
+    ztick.advance(MINUTE);
+    for (id, left) in [("c", ["failed", "absent"]), ("d", ["absent", "absent"])] {
+        ok(&mut ztick, &set(id, "+9d"));
+        assert_eq!(["failed", "executed"].map(|id| status(&mut ztick, id)), left);
+    }
+    refused(&mut ztick, &set("e", "+9d"), "unavailable", "max_memory_mib");
+    ok(&mut ztick, &format!("{}\nREMOVE a\n{}", set("d", "+8d"), set("e", "+9d")));
+}
+
+#[test]
+fn recurring_jobs_lose_their_history_and_go_on() {
+    let mut ztick = with_budget("");
+    ok(&mut ztick, &many("job.", 2500, "now every=1m"));
+    ztick.advance(12 * MINUTE);
+    assert_eq!(ran(&mut ztick).len(), 13 * 2500);
+    assert!(stat(&mut ztick, "memory_used_bytes") <= BUDGET_BYTES);
+    ztick.crash_and_restart(Duration::ZERO);
+    assert!(stat(&mut ztick, "memory_used_bytes") <= BUDGET_BYTES);
+    for job in
+        (0..2500).map(|n| show(&mut ztick, &format!("job.{n}"))).filter(|job| job["attempts"].is_array())
+    {
+        assert_eq!(job["attempts"].as_array().unwrap().last().unwrap()["started_at"], "2026-01-01T00:12:00Z");
+    }
+}
+
+#[test]
+fn a_failing_rule_fills_no_more_than_the_budget_with_retries_and_holds_up_no_other() {
+    let mut ztick = with_budget("retries=1 backoff=1h");
+    ztick.on_run(|run| {
+        if run.rule == "all" && run.attempt == 1 {
+            Outcome::failure("x".repeat(500))
+        } else {
+            Outcome::success()
+        }
+    });
+    ok(
+        &mut ztick,
+        &format!("RULE SET other other retries=1 shell work\n{}SET other +1m", many("job.", 10_000, "+1s")),
+    );
+    ztick.advance(2 * MINUTE);
+    assert!(ran(&mut ztick).contains(&"other".into()));
+    assert!(stat(&mut ztick, "memory_used_bytes") < BUDGET_BYTES / 4 * 5);
+    ztick.advance(5 * DAY);
+    assert_eq!(ztick.take_runs().iter().filter(|run| run.attempt == 2).count(), 10_000);
+}
+
+#[test]
+fn large_rules_count_as_payloads() {
+    let mut options = Options::default();
+    options.max_payload_bytes = 1 << 20;
+    let mut ztick = Harness::with_options(options);
+    let set = |n| format!("RULE SET r{n} r{n} shell {}", "x".repeat(100_000));
+    (0..10).chain([9]).for_each(|n| ok(&mut ztick, &set(n)));
+    refused(&mut ztick, &set(10), "unavailable", "max_payloads_mib");
+    ok(&mut ztick, &format!("REMOVERULE r0\n{}", set(10)));
+}

@@ -1,0 +1,58 @@
+//! Mounts that only the daemons of one test see.
+
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use tempfile::TempDir;
+
+use super::{Daemon, Process, Setup, temp_dir};
+
+/// They last as long as this does, and so outlive a daemon.
+pub struct Mounts {
+    holder: Process,
+    namespaces: &'static [&'static str],
+    dir: TempDir,
+}
+
+impl Mounts {
+    /// Runs `script` in a new folder. `None`, with a note, on a machine that lets no test mount anything.
+    pub fn make(script: &str) -> Option<Self> {
+        let ways: [(_, &[&str]); 2] =
+            [("-m", &["--mount"]), ("-Urm", &["--mount", "--user", "--preserve-credentials"])];
+        let allows = |flags| {
+            let trial =
+                Command::new("unshare").args([flags, "mount", "-t", "tmpfs", "none", "/mnt"]).output();
+            trial.unwrap().status.success()
+        };
+        let Some((flags, namespaces)) = ways.into_iter().find(|(flags, _)| allows(*flags)) else {
+            eprintln!("this machine allows no mounts, so only the simulation covers this case");
+            return None;
+        };
+        let (dir, mut command) = (temp_dir(), Command::new("unshare"));
+        command
+            .args([flags, "sh", "-ec", &format!("{script}; echo mounted; exec sleep 600")])
+            .current_dir(&dir);
+        let holder = Process::keeping_output(command);
+        holder.wait_for_line("mounted").expect("the script succeeds");
+        Some(Self { holder, namespaces, dir })
+    }
+
+    /// A file system of this size, at `disk`.
+    pub fn small_disk(mib: u32) -> Option<Self> {
+        Self::make(&format!("mkdir disk; mount -t tmpfs -o size={mib}m none disk"))
+    }
+
+    /// A daemon that sees the mounts, and has its logfile at `name` in their folder.
+    pub fn daemon(&self, name: &str) -> Setup {
+        let config = format!("database.logfile_path = {:?}", self.dir.path().join(name));
+        let enter = ["nsenter".into(), format!("--target={}", self.holder.pid()), "--wd=.".into()];
+        Daemon::setup().config(&config).under(&enter).under(self.namespaces)
+    }
+
+    /// How the test itself reaches `name`.
+    pub fn path(&self, name: &str) -> PathBuf {
+        Path::new(&format!("/proc/{}/cwd", self.holder.pid())).join(name)
+    }
+}

@@ -5,7 +5,7 @@
 use std::ops::{Add, Mul};
 
 use super::Bounds;
-use crate::domain::Id;
+use crate::domain::{Id, JobView, Rhythm};
 
 /// What one slice may cost: about a quarter of a millisecond.
 const SLICE: Cost = Cost(2048);
@@ -22,8 +22,16 @@ impl Cost {
     pub const LOOK: Self = Self(1);
     /// Taking one job from one queue to another.
     pub const STEP: Self = Self(4);
+    /// Finding an occurrence of a cron expression, which may have to be parsed first.
+    const CRON: Self = Self(64);
     /// Waking or starting a thread.
     pub const THREAD: Self = Self(48);
+
+    /// Working out the job's occurrences, if it has any.
+    pub fn of_recurrence(job: JobView<'_>) -> Self {
+        let is_cron = job.recurrence().is_some_and(|recurrence| matches!(recurrence.rhythm, Rhythm::Cron(_)));
+        if is_cron { Self::CRON } else { Self(0) }
+    }
 
     /// Copying or encoding so many bytes.
     pub fn bytes(bytes: usize) -> Self {

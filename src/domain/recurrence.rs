@@ -59,7 +59,7 @@ impl RecurrenceOptions {
 }
 
 impl Recurrence {
-    /// The first occurrence after `time`. An error means that this system has lost the job's zone.
+    /// The first occurrence after `time`. An error means that the job's zone is lost, and is not among the built-in ones.
     pub fn next_after(&self, time: Timestamp) -> Result<Option<Timestamp>, Invalid> {
         let next = match &self.rhythm {
             _ if time < self.start => Some(self.start),

@@ -51,6 +51,8 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     if !problems.is_empty() {
         return Err(problems.join("\n").into());
     }
+    // Its first use reads the system's folder of zones, which the loop must not wait for.
+    jiff::tz::db();
     let file_rules = config.file_rules()?;
     let (tokens, has_tls) = (credentials.tokens.clone(), credentials.line_identity.is_some());
     let node = Rc::new(Node { tokens, has_tls, metrics: Arc::clone(&metrics), activity: Arc::default() });

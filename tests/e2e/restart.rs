@@ -149,3 +149,23 @@ fn written_bytes(daemon: &Daemon) -> u64 {
     let bytes = fs::read(daemon.path("logfile")).unwrap();
     bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1)
 }
+
+#[test]
+fn a_job_whose_zone_the_system_has_lost_goes_on_by_the_built_in_copy() {
+    // The least that a zone's file can hold: a header, one offset of an hour, and its name.
+    let zone = [&b"TZif"[..], &[0; 32], &[0, 0, 0, 1, 0, 0, 0, 4], &[0, 0, 14, 16, 0, 0], b"CET\0"].concat();
+    let setup =
+        Daemon::setup().env("TZDIR", "zones").file("zones/Europe/Paris", &zone).file("zones/Other", &zone);
+    let mut daemon = setup.start();
+    let mut client = daemon.client();
+    client.ok(r#"SET job 2090-01-01 cron="0 9 1 7 *" tz=Europe/Paris"#);
+    crate::assert_mentions(&client.send("SHOW job"), &["2091-07-01T08:00:00Z"]);
+    std::fs::remove_file(daemon.path("zones/Europe/Paris")).unwrap();
+    daemon.restart();
+    let mut client = daemon.client();
+    crate::assert_mentions(&client.send("SHOW job"), &["2091-07-01T07:00:00Z"]);
+    client.ok("RULE SET r job direct true");
+    client.ok("RUN job");
+    crate::support::wait_until("its run", || client.send("SHOW job").contains(r#""success":true"#));
+    assert_eq!(client.status("job").unwrap(), "planned");
+}

@@ -88,7 +88,7 @@ impl Dispatch<'_> {
                 self.schedule.await_strays(lane);
                 return promoted == most;
             }
-            allowance.spend(Cost::STEP);
+            allowance.spend(Cost::STEP + Cost::of_recurrence(self.schedule.view(job)));
             if !self.handle_due(lane, job, since, allowance) {
                 return promoted == most;
             }

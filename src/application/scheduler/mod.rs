@@ -39,7 +39,7 @@ use self::{
     writes::Writes,
 };
 use super::{
-    Admission, Allowance, Caller, ClientId, Code, Command, Cost, Listing, Memory, Refusal, Reply, RuleView,
+    Admission, Allowance, Caller, ClientId, Code, Command, Listing, Memory, Refusal, Reply, RuleView,
     Schedule, Stats,
     ports::{Event, Finished, Outcome, Role, StoreError, StoreEvent},
 };
@@ -373,8 +373,7 @@ impl Scheduler {
         while !allowance.is_spent()
             && let Some(finished) = self.ports.runner.poll()
         {
-            allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
-            self.runs.end_attempt(&finished, now, &mut self.schedule, &mut self.ports);
+            self.runs.end_attempt(&finished, now, &mut allowance, &mut self.schedule, &mut self.ports);
             self.postponed.note_outcome(&finished);
             if let Finished { run, outcome: Outcome { is_withdrawn: true, error, .. } } = &finished {
                 self.gate.note_withdrawal(run, error.as_deref(), self.runs.loads(), now.monotonic);

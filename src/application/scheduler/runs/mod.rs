@@ -17,7 +17,7 @@ use self::{
 use super::{Moment, Ports, journal::Journal};
 use crate::{
     application::{
-        Progress, Record, Schedule,
+        Allowance, Cost, Progress, Record, Schedule,
         ports::{Event, Finished, Run},
         schedule::{Handle, Place},
     },
@@ -88,14 +88,17 @@ impl Runs {
         &mut self,
         finished: &Finished,
         now: Moment,
+        allowance: &mut Allowance,
         schedule: &mut Schedule,
         ports: &mut Ports,
     ) {
         let (run, id) = (&finished.run, &finished.run.job);
+        allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
         if finished.outcome.is_withdrawn {
             return self.withdraw(id, run.rule.options.at_most_once, schedule, ports);
         }
         let job = self.job_of(id, schedule).map(|job| schedule.view(job));
+        job.into_iter().for_each(|job| allowance.spend(Cost::of_recurrence(job)));
         let attempt = outcomes::attempt(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
         ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
         match job.map(|job| outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall)) {

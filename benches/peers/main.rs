@@ -18,6 +18,7 @@ mod report;
 mod running;
 mod scaling;
 mod sink;
+mod stalls;
 mod storing;
 mod wires;
 
@@ -35,6 +36,7 @@ const ENOUGH: Duration = Duration::from_secs(60);
 const GROUPS: &[&[Measure]] = &[
     storing::MEASURES,
     lateness::MEASURES,
+    stalls::MEASURES,
     running::MEASURES,
     overhead::MEASURES,
     scaling::MEASURES,

@@ -54,17 +54,14 @@ impl Size {
 
     pub fn of_rule(rule: &Rule) -> Self {
         let weight = rule.weight_bytes();
-        // Options are kept as they were given and as they are used, and each word is an allocation.
-        let words = rule.target.arguments().len() + 2 * rule.options.given().len();
-        let names = 3 * (rule.id.len() + rule.pattern.len());
+        // Options are kept both as they were given and as they are used, and names in several maps.
+        let options: usize = rule.options.given().iter().map(|(_, value)| 160 + value.len()).sum();
+        let beside_weight =
+            RULE_BYTES + 3 * (rule.id.len() + rule.pattern.len()) + options + rule.target.arguments_size().0;
         Self {
             jobs: 0,
             data: weight.saturating_sub(FREE_RULE_TEXT_BYTES) as i64,
-            memory: (RULE_BYTES
-                + names
-                + weight
-                + rule.options.headers.iter().map(|(_, value)| value.len()).sum::<usize>()
-                + 64 * words) as i64,
+            memory: (weight + beside_weight) as i64,
             weight: weight as i64,
         }
     }

@@ -1,5 +1,6 @@
 //! What jobs, rules and times are. No I/O, no wire formats, and never the current time.
 
+mod arguments;
 mod cron;
 pub mod duration;
 mod id;
@@ -14,6 +15,7 @@ mod scope;
 mod target;
 mod time;
 
+pub use arguments::Arguments;
 pub use cron::Cron;
 pub use id::Id;
 pub use invalid::{Invalid, excerpt};

@@ -23,7 +23,8 @@ impl Rule {
 
     /// The most that the rule takes in storage.
     pub fn weight_bytes(&self) -> usize {
-        let arguments: usize = self.target.arguments().iter().map(|word| word.len() + 3).sum();
+        let (count, bytes) = self.target.arguments_size();
+        let arguments = bytes + 3 * count;
         let options: usize =
             self.options.given().iter().map(|(name, value)| name.len() + value.len() + 8).sum();
         24 + self.id.len() + self.pattern.len() + arguments + options

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use url::Url;
 
-use super::{Invalid, excerpt, limits};
+use super::{Arguments, Invalid, excerpt, limits};
 
 /// Stands for a secret wherever one would be shown.
 pub const MASK: &str = "***";
@@ -16,11 +16,11 @@ pub enum Target {
     },
     Direct {
         executable: String,
-        args: Vec<String>,
+        args: Arguments,
     },
     Awf {
         workflow: String,
-        inputs: Vec<String>,
+        inputs: Arguments,
     },
     Http {
         method: String,
@@ -45,37 +45,40 @@ impl Target {
 
     /// Builds a target from a runner's name and its arguments in command-line order.
     /// Only their number is checked here; `check` looks at the values.
-    pub fn from_arguments(kind: &str, mut words: Vec<String>) -> Result<Self, Invalid> {
+    pub fn from_arguments(kind: &str, words: Arguments) -> Result<Self, Invalid> {
         let usage = |text: &str| Invalid::value(format!("the runner is written {text}"));
         match kind.to_ascii_lowercase().as_str() {
-            "shell" => match <[String; 1]>::try_from(words) {
-                Ok([command]) => Ok(Self::Shell { command }),
-                Err(_) => Err(usage("shell <command>; quote the command, as in shell \"echo hi\"")),
+            "shell" => match words.exactly() {
+                Some([command]) => Ok(Self::Shell { command }),
+                None => Err(usage("shell <command>; quote the command, as in shell \"echo hi\"")),
             },
-            "direct" if words.is_empty() => Err(usage("direct <executable> [args ...]")),
-            "direct" => Ok(Self::Direct { executable: words.remove(0), args: words }),
+            "direct" => match words.split_first() {
+                Some((executable, args)) => Ok(Self::Direct { executable, args }),
+                None => Err(usage("direct <executable> [args ...]")),
+            },
             "awf" => {
                 let usage = || usage("awf <workflow> [--input key=value ...]");
-                let (workflow, rest) = words.split_first().ok_or_else(usage)?;
-                let inputs = rest.chunks(2).map(|pair| match pair {
-                    [flag, input] if flag == "--input" => Ok(input.clone()),
-                    _ => Err(usage()),
+                let mut words = words.iter();
+                let workflow = words.next().ok_or_else(usage)?.into();
+                let inputs = std::iter::from_fn(|| {
+                    let flag = words.next()?;
+                    Some(words.next().filter(|_| flag == "--input").ok_or_else(usage))
                 });
-                Ok(Self::Awf { workflow: workflow.clone(), inputs: inputs.collect::<Result<_, _>>()? })
+                Ok(Self::Awf { workflow, inputs: inputs.collect::<Result<_, _>>()? })
             }
-            "http" => match <[String; 2]>::try_from(words) {
-                Ok([method, url]) => Ok(Self::Http { method: method.to_ascii_uppercase(), url }),
-                Err(_) => Err(usage("http <GET|POST|PUT|DELETE> <url>")),
+            "http" => match words.exactly() {
+                Some([method, url]) => Ok(Self::Http { method: method.to_ascii_uppercase(), url }),
+                None => Err(usage("http <GET|POST|PUT|DELETE> <url>")),
             },
-            "amqp" => match <[String; 3]>::try_from(words) {
-                Ok([dsn, exchange, routing_key]) => Ok(Self::Amqp { dsn, exchange, routing_key }),
-                Err(_) => Err(usage("amqp <dsn> <exchange> <routing key>")),
+            "amqp" => match words.exactly() {
+                Some([dsn, exchange, routing_key]) => Ok(Self::Amqp { dsn, exchange, routing_key }),
+                None => Err(usage("amqp <dsn> <exchange> <routing key>")),
             },
-            "redis" => match <[String; 3]>::try_from(words) {
-                Ok([url, command, key]) => {
+            "redis" => match words.exactly() {
+                Some([url, command, key]) => {
                     Ok(Self::Redis { url, command: command.to_ascii_uppercase(), key })
                 }
-                Err(_) => Err(usage("redis <url> <PUBLISH|RPUSH|LPUSH|SET> <key>")),
+                None => Err(usage("redis <url> <PUBLISH|RPUSH|LPUSH|SET> <key>")),
             },
             _ => Err(Invalid::value(format!(
                 "unknown runner {}; use one of {}",
@@ -98,20 +101,23 @@ impl Target {
     }
 
     /// The inverse of `from_arguments`. Secrets are included.
-    pub fn arguments(&self) -> Vec<&str> {
-        match self {
-            Self::Shell { command } => vec![command],
-            Self::Direct { executable, args } => {
-                std::iter::once(executable).chain(args).map(String::as_str).collect()
-            }
-            Self::Awf { workflow, inputs } => std::iter::once(workflow.as_str())
-                .chain(inputs.iter().flat_map(|input| ["--input", input]))
-                .collect(),
-            Self::Http { method, url } => vec![method, url],
-            Self::Amqp { dsn, exchange, routing_key } => vec![dsn, exchange, routing_key],
-            Self::Redis { url, command, key } => vec![url, command, key],
-            Self::Closure => Vec::new(),
-        }
+    pub fn arguments(&self) -> impl Iterator<Item = &str> {
+        let (fixed, list) = self.parts();
+        let flag = matches!(self, Self::Awf { .. }).then_some("--input");
+        let list =
+            list.into_iter().flat_map(Arguments::iter).flat_map(move |word| flag.into_iter().chain([word]));
+        fixed.into_iter().chain(list)
+    }
+
+    /// How many `arguments` there are, and their bytes, without going through them.
+    pub fn arguments_size(&self) -> (usize, usize) {
+        let (fixed, list) = self.parts();
+        let (count, bytes) = list.map_or((0, 0), |list| (list.count(), list.text().len()));
+        let flags = if matches!(self, Self::Awf { .. }) { count } else { 0 };
+        (
+            fixed.len() + count + flags,
+            fixed.iter().map(|word| word.len()).sum::<usize>() + bytes + flags * "--input".len(),
+        )
     }
 
     /// The target as it may be shown.
@@ -133,11 +139,15 @@ impl Target {
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
-        for word in self.arguments() {
-            Invalid::check_size("a runner's argument", word.len(), limits::ARGUMENT_BYTES)?;
-            if word.contains('\0') {
-                return Err(Invalid::value("a runner's argument cannot contain a NUL character"));
-            }
+        let (fixed, list) = self.parts();
+        let words = fixed.iter().copied().chain(list.into_iter().flat_map(Arguments::iter));
+        Invalid::check_size(
+            "a runner's argument",
+            words.map(str::len).max().unwrap_or(0),
+            limits::ARGUMENT_BYTES,
+        )?;
+        if fixed.into_iter().chain(list.map(Arguments::text)).any(|text| text.contains('\0')) {
+            return Err(Invalid::value("a runner's argument cannot contain a NUL character"));
         }
         match self {
             Self::Closure => Ok(()),
@@ -158,6 +168,20 @@ impl Target {
                 one_of("Redis command", command, &["PUBLISH", "RPUSH", "LPUSH", "SET"])?;
                 require("the key", key)
             }
+        }
+    }
+
+    /// The arguments that the runner always has, and the list that follows them.
+    fn parts(&self) -> (Vec<&str>, Option<&Arguments>) {
+        match self {
+            Self::Shell { command } => (vec![command], None),
+            Self::Direct { executable: first, args: list } | Self::Awf { workflow: first, inputs: list } => {
+                (vec![first], Some(list))
+            }
+            Self::Http { method, url } => (vec![method, url], None),
+            Self::Amqp { dsn, exchange, routing_key } => (vec![dsn, exchange, routing_key], None),
+            Self::Redis { url, command, key } => (vec![url, command, key], None),
+            Self::Closure => (Vec::new(), None),
         }
     }
 }
@@ -197,7 +221,7 @@ fn one_of(what: &str, text: &str, allowed: &[&str]) -> Result<(), Invalid> {
     Err(Invalid::value(format!("unknown {what} {text}; use one of {}", allowed.join(", "))))
 }
 
-fn check_awf(workflow: &str, inputs: &[String]) -> Result<(), Invalid> {
+fn check_awf(workflow: &str, inputs: &Arguments) -> Result<(), Invalid> {
     require("the workflow", workflow)?;
     if workflow.starts_with('-') {
         return Err(Invalid::value("the workflow's name comes first, and cannot start with '-'"));

@@ -55,7 +55,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     jiff::tz::db();
     let file_rules = config.file_rules()?;
     let (tokens, has_tls) = (credentials.tokens.clone(), credentials.line_identity.is_some());
-    let node = Rc::new(Node { tokens, has_tls, metrics: Arc::clone(&metrics), activity: Arc::default() });
+    let node = Rc::new(Node { tokens, has_tls, metrics: Arc::clone(&metrics), ..Node::default() });
     node.watch_namespaces();
     let activity = config.http.listen.is_some().then(|| Arc::clone(&node.activity));
     let observer = Observer::new(metrics, activity, export.as_ref());

@@ -17,6 +17,8 @@ pub struct Node {
     pub has_tls: bool,
     pub metrics: Arc<Metrics>,
     pub activity: Arc<Activity>,
+    /// Has one more owner for each large array of jobs that is being read, or waits for the scheduler.
+    pub large_reads: Rc<()>,
 }
 
 /// Serializes as an object.

@@ -150,3 +150,25 @@ fn ready_follows_storage_and_health_does_not() {
     daemon.limit_file_size(None);
     wait_until("ready without any write", || http.get("/ready").status == 200);
 }
+
+#[test]
+fn large_arrays_of_jobs_from_many_clients_are_each_set_whole_or_not_at_all() {
+    let daemon = Daemon::with_http();
+    let array = |client: usize, last: &str| {
+        let jobs = (0..5000).map(|n| format!(" {{\"id\": \"{client}.{n}\", \"execution\": \"+9w\"}}\n"));
+        format!("\n[{} , {last} ] ", jobs.collect::<Vec<_>>().join(","))
+    };
+    std::thread::scope(|scope| {
+        for client in 0..8 {
+            let daemon = &daemon;
+            scope.spawn(move || match client % 2 {
+                0 => assert_eq!(
+                    daemon.http().post("/jobs", &array(client, r#"{"id":"],","every":"9w"}"#)).ok()["count"],
+                    5001
+                ),
+                _ => daemon.http().post("/jobs", &array(client, "7")).refused(400, "the job at index 5000"),
+            });
+        }
+    });
+    assert_eq!(daemon.client().stat("jobs_total"), "20001");
+}

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use super::{
     Ports,
+    batch::{Answer, Batch, Step},
     gate::Gate,
-    journal::{Answer, Batch, Journal, Step},
+    journal::Journal,
     reads,
     runs::Runs,
 };
@@ -30,7 +31,13 @@ pub struct Commit<'a> {
 }
 
 impl Commit<'_> {
-    pub fn complete(&mut self) {
+    /// Returns whether it has applied only a part, and must be called again before anything else of the store's.
+    pub fn complete(&mut self) -> bool {
+        if let Some(mut part) = self.journal.take_stored_part() {
+            let starts = self.apply_steps(&mut part);
+            self.journal.defer_starts(starts);
+            return true;
+        }
         let batch = self.journal.take_stored();
         // Storage works on the next batch while this one is applied.
         self.journal.flush(&mut *self.ports.persistence);
@@ -38,6 +45,7 @@ impl Commit<'_> {
         if let Some(batch) = self.journal.take_open_without_records() {
             self.apply(batch);
         }
+        false
     }
 
     pub fn fail(&mut self, error: &StoreError) {
@@ -48,6 +56,14 @@ impl Commit<'_> {
     }
 
     fn apply(&mut self, mut batch: Batch) {
+        let starts = self.apply_steps(&mut batch);
+        self.journal.recycle(batch);
+        // Only now, since a later write of the batch may have taken a job away or paused its rule.
+        starts.iter().for_each(|job| self.launch(job));
+    }
+
+    /// Returns the jobs whose start was among them.
+    fn apply_steps(&mut self, batch: &mut Batch) -> Vec<Id> {
         let (mut scheduled, mut warm_until) = (0, usize::MAX);
         let (mut records, mut starts) = (batch.records.drain(..), Vec::new());
         for step in batch.steps.drain(..) {
@@ -68,6 +84,7 @@ impl Commit<'_> {
                         self.schedule.apply(record);
                     }
                     let reply = match answer {
+                        Answer::NotYet => continue,
                         Answer::Fixed(reply) => reply,
                         Answer::Job(id) => reads::job(self.schedule, &id),
                         Answer::Rule(rule) => Reply::Rule(self.schedule.rules().view(&rule)),
@@ -84,11 +101,8 @@ impl Commit<'_> {
                 }
             }
         }
-        drop(records);
-        self.journal.recycle(batch);
-        // Only now, since a later write of the batch may have taken a job away or paused its rule.
-        starts.iter().for_each(|job| self.launch(job));
         self.ports.telemetry.record(Event::JobsScheduled(scheduled));
+        starts
     }
 
     fn apply_own(&mut self, record: Record) {

@@ -5,23 +5,24 @@
 
 use std::{sync::Arc, time::Duration};
 
-use foldhash::HashMap;
-
+use super::batch::{Answer, Batch, Fate, Step};
 use crate::{
     application::{
-        Bounds, ClientId, Record, Refusal, Reply, Schedule, Size,
+        Bounds, ClientId, Record, Refusal, Schedule, Size,
         ports::{Persistence, StoreError},
         schedule::{Handle, Place},
     },
     domain::{Id, Rule},
 };
 
-/// Clients' requests in one batch. A batch is applied in one turn.
+/// Clients' requests in one batch.
 const BATCH_REQUESTS: usize = 2048;
 /// The scheduler's own writes in one batch. A separate share, so that neither starves the other.
 const BATCH_OWN_WRITES: usize = 1024;
 /// Bytes of records after which either share of a batch takes no more.
 const BATCH_BYTES: usize = 2 << 20;
+/// Records that are applied in one turn. Only one request with very many jobs makes a batch larger.
+const APPLIED_RECORDS: usize = BATCH_REQUESTS + BATCH_OWN_WRITES;
 /// Before the scheduler's own writes are tried again after a failure.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
@@ -36,58 +37,6 @@ pub struct Journal {
     failure: Option<String>,
     /// By the monotonic clock: the end of the pause that follows a failure.
     retry_at: Option<Duration>,
-}
-
-#[derive(Default)]
-pub struct Batch {
-    pub records: Vec<Record>,
-    /// In order. Each accounts for the next few records.
-    pub steps: Vec<Step>,
-    clients: Share,
-    own: Share,
-    /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
-    jobs: HashMap<Id, Fate>,
-    /// What each rule that they touch will be.
-    rules: HashMap<Id, Option<Arc<Rule>>>,
-    indexed: usize,
-    /// What the batch adds to the schedule.
-    growth: Size,
-    /// `growth` is only an upper bound.
-    has_guesses: bool,
-    /// The finished jobs that the scheduler removes in it.
-    discarded: Size,
-}
-
-pub enum Step {
-    /// A client's write. Without records, an answer that holds only if the earlier writes do.
-    Write { client: ClientId, records: u32, answer: Answer },
-    /// A read that must see the writes before it and none after.
-    Read { client: ClientId, id: Id },
-    /// One record of the scheduler's own.
-    Own,
-    /// What is stored before this job's attempt is made.
-    Start { job: Id, records: u32 },
-}
-
-pub enum Answer {
-    Fixed(Reply),
-    /// The job as the write leaves it.
-    Job(Id),
-    /// The rule, and whether the write leaves it paused. A reload may have taken it out of force by then.
-    Rule(Arc<Rule>),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fate {
-    Put(Size),
-    Advanced,
-    Removed,
-}
-
-#[derive(Default)]
-struct Share {
-    steps: usize,
-    bytes: usize,
 }
 
 impl Journal {
@@ -251,6 +200,22 @@ impl Journal {
         (self.failure, self.retry_at) = (None, None);
     }
 
+    /// The first part of a stored batch that is too large for one turn. The rest stays under way, so that other
+    /// writes are still checked against it.
+    pub fn take_stored_part(&mut self) -> Option<Batch> {
+        let most = self.bounds.count(APPLIED_RECORDS);
+        self.under_way
+            .as_mut()
+            .filter(|batch| batch.records.len() > most)
+            .map(|batch| batch.split_off_first(most))
+    }
+
+    /// For starts that came in an earlier part, and must not be made before the last.
+    pub fn defer_starts(&mut self, jobs: Vec<Id>) {
+        let rest = self.under_way.as_mut().expect("a part has a rest");
+        rest.steps.extend(jobs.into_iter().map(|job| Step::Start { job, records: 0 }));
+    }
+
     pub fn take_stored(&mut self) -> Batch {
         self.forget_failure();
         self.under_way.take().expect("storage answers each batch once")
@@ -268,9 +233,7 @@ impl Journal {
     }
 
     pub fn recycle(&mut self, batch: Batch) {
-        let Batch { records, steps, mut jobs, .. } = batch;
-        jobs.clear();
-        self.spare = Batch { records, steps, jobs, ..Batch::default() };
+        self.spare = batch.recycled();
     }
 
     fn batches(&self) -> impl Iterator<Item = &Batch> {
@@ -284,36 +247,5 @@ impl Journal {
     /// Newest first.
     fn indexed(&mut self) -> impl Iterator<Item = &Batch> {
         std::iter::once(&mut self.open).chain(&mut self.under_way).map(Batch::index)
-    }
-}
-
-impl Batch {
-    fn bytes(&self) -> i64 {
-        // With the head of its frame.
-        (self.clients.bytes + self.own.bytes + if self.records.is_empty() { 0 } else { 12 }) as i64
-    }
-
-    fn index(&mut self) -> &Self {
-        for record in &self.records[self.indexed..] {
-            match record {
-                Record::PutJob(job) => {
-                    _ = self.jobs.insert(job.id.clone(), Fate::Put(Size::of(job.view())));
-                }
-                Record::Progress(progress) => _ = self.jobs.insert(progress.id.clone(), Fate::Advanced),
-                Record::RemoveJob(id) => _ = self.jobs.insert(id.clone(), Fate::Removed),
-                Record::PutRule(rule) => _ = self.rules.insert(rule.id.clone(), Some(rule.clone())),
-                Record::RemoveRule(id) => _ = self.rules.insert(id.clone(), None),
-                Record::Pause { .. } | Record::RuleStarted { .. } => {}
-            }
-        }
-        self.indexed = self.records.len();
-        self
-    }
-}
-
-impl Share {
-    fn add(&mut self, records: &[Record]) {
-        self.steps += records.len().max(1);
-        self.bytes += records.iter().map(Record::weight_bytes).sum::<usize>();
     }
 }

@@ -2,6 +2,7 @@
 //! handed whatever else it may change.
 
 mod access;
+mod batch;
 mod ceilings;
 mod commit;
 mod compaction;
@@ -74,6 +75,8 @@ pub struct Scheduler {
     started: Duration,
     /// The last turn stopped short of emptying the store's or the runner's mailbox.
     has_mail: bool,
+    /// Only a part of the last stored batch is applied yet.
+    is_applying: bool,
 }
 
 impl Scheduler {
@@ -95,6 +98,7 @@ impl Scheduler {
             leadership: Leadership::default(),
             replies: VecDeque::new(),
             has_mail: false,
+            is_applying: false,
             started,
             ports,
             settings,
@@ -327,7 +331,8 @@ impl Scheduler {
     /// Returns whether `Busy` requests are worth offering again. One batch is enough for a turn: the next may
     /// complete while this one is applied.
     fn take_store_events(&mut self) -> bool {
-        self.has_mail = false;
+        self.has_mail = self.is_applying;
+        self.is_applying = self.is_applying && self.commit().complete();
         while !self.has_mail
             && let Some(event) = self.ports.persistence.poll()
         {
@@ -335,7 +340,7 @@ impl Scheduler {
             match event {
                 StoreEvent::Stored(Ok(())) => {
                     self.compaction.note_change(self.journal.bytes_under_way());
-                    self.commit().complete();
+                    self.is_applying = self.commit().complete();
                 }
                 StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
                 StoreEvent::Role(role) => self.take_role(role),

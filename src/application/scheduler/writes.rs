@@ -4,12 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{
-    ceilings::Ceilings,
-    compaction::Compaction,
-    disk::Disk,
-    journal::{Answer, Journal},
-};
+use super::{batch::Answer, ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal};
 use crate::{
     application::{
         Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, Size, ports::Clock,

@@ -169,11 +169,9 @@ fn read_attempt(input: &mut Reader<'_>) -> Result<Attempt, DecodeError> {
 }
 
 fn write_rule(out: &mut Writer<'_>, rule: &Rule) {
-    let arguments = rule.target.arguments();
-    out.text(&rule.id).text(&rule.pattern).text(rule.target.kind()).number(arguments.len() as u64);
-    for argument in arguments {
-        out.text(argument);
-    }
+    let (count, _) = rule.target.arguments_size();
+    out.text(&rule.id).text(&rule.pattern).text(rule.target.kind()).number(count as u64);
+    rule.target.arguments().for_each(|argument| _ = out.text(argument));
     for (name, value) in rule.options.given() {
         out.field(rule_tag::OPTION, |out| out.text(name).text(value));
     }
@@ -181,7 +179,7 @@ fn write_rule(out: &mut Writer<'_>, rule: &Rule) {
 
 fn read_rule(input: &mut Reader<'_>) -> Result<Rule, DecodeError> {
     let (id, pattern, runner) = (input.id()?, input.id()?, input.text()?);
-    let arguments = (0..input.number()?).map(|_| input.text().map(String::from)).collect::<Result<_, _>>()?;
+    let arguments = (0..input.number()?).map(|_| input.text()).collect::<Result<_, _>>()?;
     let mut rule = Rule::new(id, pattern, Target::from_arguments(runner, arguments)?);
     while let Some((tag, mut field)) = input.field()? {
         match tag {

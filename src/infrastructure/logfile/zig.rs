@@ -106,8 +106,8 @@ impl Fields<'_> {
         Some(match self.array()? {
             [0] => Target::Shell { command: self.text()? },
             [1] => Target::Amqp { dsn: self.text()?, exchange: self.text()?, routing_key: self.text()? },
-            [2] => Target::Direct { executable: self.text()?, args: self.list()? },
-            [3] => Target::Awf { workflow: self.text()?, inputs: self.list()? },
+            [2] => Target::Direct { executable: self.text()?, args: self.list()?.iter().collect() },
+            [3] => Target::Awf { workflow: self.text()?, inputs: self.list()?.iter().collect() },
             [4] => Target::Http { method: self.text()?.to_ascii_uppercase(), url: self.text()? },
             [5] => Target::Redis {
                 url: self.text()?,

@@ -120,7 +120,7 @@ impl<'a> RuleRow<'a> {
             id: escape(&rule.id),
             pattern: escape(&rule.pattern),
             runner: rule.target.kind(),
-            arguments: rule.target.arguments().into_iter().map(escape).collect(),
+            arguments: rule.target.arguments().map(escape).collect(),
             options: rule.options.given(),
         }
     }
@@ -166,10 +166,8 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
 
 fn read_rule(row: &Row) -> Result<Record, Box<dyn Error>> {
     let arguments: Vec<String> = serde_json::from_str(row.try_get(3)?)?;
-    let target = Target::from_arguments(
-        row.try_get(2)?,
-        arguments.iter().map(|word| unescape(word).into()).collect(),
-    )?;
+    let target =
+        Target::from_arguments(row.try_get(2)?, arguments.iter().map(|word| unescape(word)).collect())?;
     let mut rule = Rule::new(read_id(row)?, Id::unchecked(&unescape(row.try_get(1)?)), target);
     for (name, value) in serde_json::from_str::<Vec<(String, String)>>(row.try_get(4)?)? {
         rule.options.set(&name, &value)?;

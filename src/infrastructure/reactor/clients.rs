@@ -26,6 +26,8 @@ pub struct Clients {
     seats: Vec<Seat>,
     free: Vec<usize>,
     ready: VecDeque<usize>,
+    /// Ready too, but they have had their share, and line up behind those that the next events are for.
+    again: Vec<usize>,
     /// Waiting for the next batch to complete.
     stalled: Vec<usize>,
     timeouts: BTreeSet<(Duration, usize)>,
@@ -123,7 +125,7 @@ impl Clients {
     }
 
     pub fn any_ready(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() || !self.again.is_empty()
     }
 
     pub fn next_timeout(&self) -> Option<Duration> {
@@ -137,6 +139,7 @@ impl Clients {
             self.set_timeout(token, None);
             self.mark_ready(token);
         }
+        self.ready.extend(self.again.drain(..));
         for _ in 0..self.ready.len() {
             let Some(token) = self.ready.pop_front() else { break };
             self.visit(token, scheduler);
@@ -171,7 +174,10 @@ impl Clients {
         self.output_bytes += connection.output_bytes();
         let timeout = connection.deadline();
         match next {
-            Next::Turn => self.mark_ready(token),
+            Next::Turn => {
+                seat.is_ready = true;
+                self.again.push(token);
+            }
             Next::Batch if !std::mem::replace(&mut seat.is_stalled, true) => self.stalled.push(token),
             _ => {}
         }

@@ -70,7 +70,7 @@ pub enum Need {
 impl Context<'_> {
     /// Repeats `step` until it needs something, or the connection has had its share of the turn.
     pub fn take_steps(&mut self, mut step: impl FnMut(&mut Self) -> Option<Need>) -> Need {
-        const STEPS_PER_CLOCK_READ: usize = 16;
+        const STEPS_PER_CLOCK_READ: usize = 4;
         let mut start = None;
         for _ in 0..REQUESTS_PER_VISIT / STEPS_PER_CLOCK_READ {
             if let Some(need) = (0..STEPS_PER_CLOCK_READ).find_map(|_| step(self)) {

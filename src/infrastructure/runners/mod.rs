@@ -108,7 +108,9 @@ impl Context {
                 let RunnerSettings { shell_path, shell_args, .. } = &self.settings;
                 self.run_process(run, Command::new(shell_path), shell_args.iter().chain([command]))
             }
-            Target::Direct { executable, args } => self.run_process(run, Command::new(executable), args),
+            Target::Direct { executable, args } => {
+                self.run_process(run, Command::new(executable), args.iter())
+            }
             Target::Awf { .. } => self.run_process(
                 run,
                 Command::new("awf"),

@@ -31,7 +31,7 @@ fn runners() -> Runners {
 }
 
 pub fn run(kind: &str, words: &[&str]) -> Run {
-    let target = Target::from_arguments(kind, words.iter().map(|word| word.to_string()).collect()).unwrap();
+    let target = Target::from_arguments(kind, words.iter().collect()).unwrap();
     Run {
         job: Id::unchecked("a $(b)"),
         execution: Timestamp(42),

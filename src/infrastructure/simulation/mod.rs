@@ -32,6 +32,7 @@ const EXPECTED: &[&str] = &[
     "auth_denied",
     "conflict",
     "held back",
+    "applied in parts",
     "listing in slices",
     "reload",
     "run",

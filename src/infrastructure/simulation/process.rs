@@ -14,7 +14,7 @@ use super::checker::{Census, Moment};
 use crate::{
     application::{
         Loader, Ports, Record, Scheduler, Settings,
-        ports::{Clock, Finished, Persistence, Run, Runner, Space, StoreEvent},
+        ports::{Clock, Event, Finished, Persistence, Run, Runner, Space, StoreEvent, Telemetry, Trace},
     },
     domain::Timestamp,
     infrastructure::{
@@ -26,7 +26,6 @@ use crate::{
             recovery::recover,
         },
         mailbox::{Wake, mailbox},
-        telemetry::Observer,
     },
 };
 
@@ -50,6 +49,8 @@ pub struct Surroundings {
     /// The scheduler's monotonic clock starts with its process.
     booted: Duration,
     pub run_events: Vec<RunEvent>,
+    /// Jobs that clients set, and that the last turn applied.
+    pub applied_jobs: usize,
     finished: VecDeque<Finished>,
     batch: Option<Frame>,
     wants_inspection: bool,
@@ -100,7 +101,7 @@ impl Process {
             clock: Box::new(outside.clone()),
             persistence: Box::new(Store { engine: Arc::clone(&engine), events, outside: outside.clone() }),
             runner: Box::new(outside.clone()),
-            telemetry: Box::new(Observer::default()),
+            telemetry: Box::new(outside.clone()),
         };
         Ok(Self {
             scheduler: Scheduler::new(schedule, ports, settings),
@@ -136,7 +137,10 @@ impl Process {
         // More than any workload weighs.
         let has_room = self.engine.space().room_bytes > 20_000;
         let memory = self.scheduler.stats().memory;
-        !self.outside.lock().is_unconfirmed && has_room && memory.used_bytes <= memory.budget_bytes
+        !self.outside.lock().is_unconfirmed
+            && has_room
+            && memory.used_bytes <= memory.budget_bytes
+            && !self.scheduler.deadline().awaits_storage
     }
 
     pub fn turn(&mut self) -> bool {
@@ -219,6 +223,18 @@ impl Runner for Outside {
             .finished
             .pop_front()
             .inspect(|finished| outside.run_events.push(RunEvent::Collected(finished.clone())))
+    }
+}
+
+impl Telemetry for Outside {
+    fn record(&mut self, event: Event<'_>) {
+        if let Event::JobsScheduled(jobs) = event {
+            self.lock().applied_jobs += jobs as usize;
+        }
+    }
+
+    fn new_trace(&mut self) -> Option<Trace> {
+        None
     }
 }
 

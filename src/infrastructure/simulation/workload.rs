@@ -92,7 +92,8 @@ pub fn zig_logfile(jobs: &[Job], rules: &[Rule]) -> Vec<u8> {
     let text = |text: &str| [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat();
     let jobs = jobs.iter().map(|job| [&[0], &*text(&job.id), &job.time.0.to_be_bytes(), &[0]].concat());
     let rules = rules.iter().map(|rule| {
-        [&[1], &*text(&rule.id), &text(&rule.pattern), &[0], &text(rule.target.arguments()[0])].concat()
+        [&[1], &*text(&rule.id), &text(&rule.pattern), &[0], &text(rule.target.arguments().next().unwrap())]
+            .concat()
     });
     jobs.chain(rules).flat_map(|entry| [&(entry.len() as u32).to_be_bytes(), &*entry].concat()).collect()
 }

@@ -137,9 +137,11 @@ impl World {
     fn turn(&mut self) {
         self.process.pass(Duration::from_micros(1));
         let (completed, now) = (self.process.turn(), self.process.now());
+        let mut applied_jobs = std::mem::take(&mut self.process.outside.lock().applied_jobs);
         while let Some((client, reply)) = self.process.scheduler.next_reply() {
-            self.checker.answered_later(client, &reply);
+            applied_jobs -= self.checker.answered_later(client, &reply);
         }
+        self.checker.applied_in_part(applied_jobs);
         self.checker.observe(self.process.census(), now.wall);
         self.checker.note_disk(self.machine.disk.state().is_full);
         let events = std::mem::take(&mut self.process.outside.lock().run_events);

@@ -108,7 +108,7 @@ impl Fixed<'_> {
             Self::None => String::new(),
             Self::Job(time, status) => format!(" {} {}", time.0, status.name()),
             Self::Rule(pattern, target) => {
-                format!(" {pattern} {} {}", target.kind(), target.arguments().join(" "))
+                format!(" {pattern} {} {}", target.kind(), target.arguments().collect::<Vec<_>>().join(" "))
             }
         }
     }

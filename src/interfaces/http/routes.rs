@@ -59,6 +59,8 @@ pub enum Action {
     Ask(Command),
     /// With the response for when it is `Done`.
     AskThen(Command, Response),
+    /// To be read in slices and then set, perhaps as create only.
+    ReadJobs(Box<json::JobsReader>, bool),
     /// To be counted over a listing of all that the token reaches.
     Survey(Box<Overview>),
 }
@@ -145,9 +147,8 @@ fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let jobs = json::read_jobs(&request.text()?, request.scheduler.now())?;
-    let response = Response::json(&json!({"count": jobs.len()}));
-    Ok(Action::AskThen(Command::SetJobs { jobs, create_only: request.is_create_only()? }, response))
+    let reader = json::JobsReader::new(request.text()?.into_owned(), request.scheduler.now())?;
+    Ok(Action::ReadJobs(Box::new(reader), request.is_create_only()?))
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {

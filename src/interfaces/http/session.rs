@@ -17,7 +17,7 @@ use crate::{
     domain::Timestamp,
     infrastructure::reactor::{Context, Io, Need, Protocol},
     interfaces::{
-        json::{JobJson, RuleJson},
+        json::{JobJson, JobsReader, RuleJson},
         node::Node,
         tokens::Grant,
     },
@@ -29,6 +29,12 @@ const HTTP_HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const HTTP_BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// Between HTTP requests. Longer than clients and proxies keep a connection, so that they close first.
 const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(660);
+
+/// Jobs take ten times the memory of their JSON, so only this many bodies of over `LARGE_BODY_BYTES` are read at once.
+const LARGE_READS: usize = 2;
+const LARGE_BODY_BYTES: usize = 32 << 10;
+/// Between the looks of a further one at whether it may go on.
+const QUEUE_PAUSE: Duration = Duration::from_millis(5);
 
 pub struct Session {
     node: Rc<Node>,
@@ -46,6 +52,11 @@ enum State {
         scanned_bytes: usize,
     },
     Body(Box<Head>, &'static Route),
+    /// Its body waits for other large ones to be read.
+    Queued(Box<Head>, &'static Route),
+    /// With whether they are create only.
+    Reading(Exchange, Box<JobsReader>, bool),
+    Read(Exchange, Command),
     /// The scheduler was too busy to take the command.
     Held(Exchange, Command),
     Asked(Exchange, Option<Reply>),
@@ -63,6 +74,8 @@ struct Exchange {
     when_done: Option<Response>,
     /// What to make of the listing, instead of sending it.
     overview: Option<Box<Overview>>,
+    /// Its place among the large bodies, until the scheduler has taken its command.
+    large_read: Option<Rc<()>>,
 }
 
 /// The next state, and what it needs before it can go on.
@@ -84,6 +97,14 @@ impl Session {
             }
             State::Head { scanned_bytes } => self.read_head(scanned_bytes, io, cx),
             State::Body(head, route) => self.read_body(head, route, io, cx),
+            State::Queued(head, route) => {
+                self.deadline = None;
+                (State::Body(head, route), None)
+            }
+            State::Reading(exchange, reader, create_only) => {
+                self.read_jobs(exchange, reader, create_only, io, cx)
+            }
+            State::Read(exchange, command) => self.ask(exchange, command, cx),
             State::Held(exchange, command) => self.offer(exchange, command, cx),
             State::Asked(_, None) => (state, Some(Need::Reply)),
             State::Asked(exchange, Some(reply)) => self.answer(exchange, reply, io, cx),
@@ -164,6 +185,10 @@ impl Session {
         io: &mut Io<'_>,
         cx: &mut Context<'_>,
     ) -> Step {
+        if io.input.len() > LARGE_BODY_BYTES && Rc::strong_count(&self.node.large_reads) > LARGE_READS {
+            self.deadline = Some(cx.scheduler.monotonic() + QUEUE_PAUSE);
+            return (State::Queued(head, route), Some(Need::Reply));
+        }
         let failure = match head.body.take(io.input) {
             Ok(Some((body, length))) => {
                 io.input = &io.input[length..];
@@ -195,25 +220,66 @@ impl Session {
     ) -> Step {
         let received_at = cx.scheduler.now();
         let scope = self.grant.as_ref().map(|grant| &*grant.scope);
-        let (command, when_done, overview) = match route.handle(&head, body, cx.scheduler, &self.node, scope)
-        {
-            Ok(Action::Ask(command)) => (command, None, None),
-            Ok(Action::AskThen(command, response)) => (command, Some(response), None),
-            Ok(Action::Survey(overview)) => (Command::ListJobs(Listing::default()), None, Some(overview)),
-            Ok(Action::Respond(response)) => return self.respond(response, head.framing, io),
-            Err(failure) => return self.respond(failure.into(), head.framing, io),
-        };
-        log::debug!("HTTP request: {command}");
-        let request_id = head.request_id.unwrap_or(CompactString::const_new("http"));
-        let exchange = Exchange {
+        let action = route.handle(&head, body, cx.scheduler, &self.node, scope);
+        let mut exchange = Exchange {
             framing: head.framing,
-            command: command.name(),
-            request_id,
+            command: "",
+            request_id: head.request_id.unwrap_or(CompactString::const_new("http")),
             received_at,
-            when_done,
-            overview,
+            when_done: None,
+            overview: None,
+            large_read: None,
         };
-        self.offer(exchange, command, cx)
+        match action {
+            // Reading it has taken its share of the turn.
+            Ok(Action::Ask(command)) if body.len() > LARGE_BODY_BYTES => {
+                (State::Read(exchange, command), Some(Need::Turn))
+            }
+            Ok(Action::Ask(command)) => self.ask(exchange, command, cx),
+            Ok(Action::AskThen(command, response)) => {
+                self.ask(Exchange { when_done: Some(response), ..exchange }, command, cx)
+            }
+            Ok(Action::Survey(overview)) => self.ask(
+                Exchange { overview: Some(overview), ..exchange },
+                Command::ListJobs(Listing::default()),
+                cx,
+            ),
+            Ok(Action::ReadJobs(reader, create_only)) => {
+                exchange.large_read =
+                    (body.len() > LARGE_BODY_BYTES).then(|| Rc::clone(&self.node.large_reads));
+                (State::Reading(exchange, reader, create_only), None)
+            }
+            Ok(Action::Respond(response)) => self.respond(response, head.framing, io),
+            Err(failure) => self.respond(failure.into(), head.framing, io),
+        }
+    }
+
+    /// One job is one step, so the connection gives way to others as it would between requests.
+    fn read_jobs(
+        &mut self,
+        exchange: Exchange,
+        mut reader: Box<JobsReader>,
+        create_only: bool,
+        io: &mut Io<'_>,
+        cx: &mut Context<'_>,
+    ) -> Step {
+        match reader.read_next() {
+            Ok(true) => (State::Reading(exchange, reader, create_only), None),
+            Ok(false) => {
+                let when_done = Some(Response::json(&serde_json::json!({"count": reader.jobs.len()})));
+                self.ask(
+                    Exchange { when_done, ..exchange },
+                    Command::SetJobs { jobs: reader.jobs, create_only },
+                    cx,
+                )
+            }
+            Err(invalid) => self.respond(Failure::from(invalid).into(), exchange.framing, io),
+        }
+    }
+
+    fn ask(&self, exchange: Exchange, command: Command, cx: &mut Context<'_>) -> Step {
+        log::debug!("HTTP request: {command}");
+        self.offer(Exchange { command: command.name(), ..exchange }, command, cx)
     }
 
     fn offer(&self, exchange: Exchange, command: Command, cx: &mut Context<'_>) -> Step {
@@ -225,7 +291,9 @@ impl Session {
         };
         match admission {
             Admission::Now(reply) => (State::Asked(exchange, Some(reply)), None),
-            Admission::Later => (State::Asked(exchange, None), Some(Need::Reply)),
+            Admission::Later => {
+                (State::Asked(Exchange { large_read: None, ..exchange }, None), Some(Need::Reply))
+            }
             Admission::Busy(command) => (State::Held(exchange, command), Some(Need::Batch)),
         }
     }

@@ -1,14 +1,17 @@
 //! Reading a JSON object field by field, so that each refusal names its field and quotes no value.
 
-use std::{collections::BTreeMap, fmt};
+use std::{borrow::Cow, collections::BTreeMap, fmt};
 
 use serde::{
     Deserialize, Deserializer,
-    de::{Error, MapAccess, Visitor},
+    de::{Error, MapAccess, SeqAccess, Visitor},
 };
 use serde_json::value::RawValue;
 
-use crate::domain::{Invalid, excerpt};
+use crate::domain::{Arguments, Invalid, excerpt};
+
+/// Far more than any of our objects has, and few enough to cost nothing.
+const FIELDS: usize = 64;
 
 pub struct Fields<'a> {
     values: BTreeMap<String, &'a RawValue>,
@@ -30,6 +33,11 @@ impl<'a> Fields<'a> {
         self.values.remove(name).map(RawValue::get)
     }
 
+    /// Refuses a field that is too long to be worth reading.
+    pub fn check_size(&self, name: &str, most_bytes: usize) -> Result<(), Invalid> {
+        Invalid::check_size(name, self.values.get(name).map_or(0, |value| value.get().len()), most_bytes)
+    }
+
     /// `null` counts as absent. `expected` completes "must be ...".
     pub fn get<T: Deserialize<'a>>(
         &mut self,
@@ -48,8 +56,8 @@ impl<'a> Fields<'a> {
         self.text(name)?.ok_or_else(|| Invalid::value(format!("the field {name} is missing")))
     }
 
-    pub fn texts(&mut self, name: &'static str) -> Result<Vec<String>, Invalid> {
-        self.get(name, "an array of strings").map(Option::unwrap_or_default)
+    pub fn texts(&mut self, name: &'static str) -> Result<Arguments, Invalid> {
+        self.get(name, "an array of strings").map(|texts| texts.map(|Texts(texts)| texts).unwrap_or_default())
     }
 
     /// Drops the read-only fields of our own replies, so that what was fetched can be put back.
@@ -87,7 +95,37 @@ impl<'de> Visitor<'de> for Fields<'de> {
             if self.values.contains_key(&name) {
                 return Err(A::Error::custom(format!("the field {} is given twice", excerpt(&name))));
             }
+            if self.values.len() >= FIELDS {
+                return Err(A::Error::custom(format!("an object has more than {FIELDS} fields")));
+            }
             self.values.insert(name, value);
+        }
+        Ok(self)
+    }
+}
+
+/// An array of strings, read with no allocation for each.
+struct Texts(Arguments);
+
+impl<'de> Deserialize<'de> for Texts {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Arguments::default()))
+    }
+}
+
+impl<'de> Visitor<'de> for Texts {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an array of strings")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        #[derive(Deserialize)]
+        struct Item<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        while let Some(Item(text)) = items.next_element()? {
+            self.0.push(&text);
         }
         Ok(self)
     }

@@ -1,6 +1,6 @@
 //! A job in a request and in a reply.
 
-use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde::{Deserialize, Serialize, Serializer, de::IgnoredAny, ser::SerializeMap};
 use serde_json::value::RawValue;
 
 use super::{PayloadJson, Text, fields::Fields, read_payload};
@@ -20,18 +20,37 @@ pub fn read_job(text: &str, id: Id, now: Timestamp) -> Result<Job, Invalid> {
     read_fields(Fields::parse(text)?, id, now)
 }
 
-/// An array of jobs that each have their `id`.
-pub fn read_jobs(text: &str, now: Timestamp) -> Result<Vec<Job>, Invalid> {
-    if !text.trim_start().starts_with('[') {
-        return Err(Invalid::value("expected a JSON array of jobs, [{...}]"));
+/// An array of jobs that each have their `id`, read one at a time.
+pub struct JobsReader {
+    text: String,
+    /// Of `text`.
+    read_bytes: usize,
+    now: Timestamp,
+    pub jobs: Vec<Job>,
+}
+
+impl JobsReader {
+    pub fn new(text: String, now: Timestamp) -> Result<Self, Invalid> {
+        if !text.trim_start().starts_with('[') {
+            return Err(Invalid::value("expected a JSON array of jobs, [{...}]"));
+        }
+        serde_json::from_str::<IgnoredAny>(&text)
+            .map_err(|error| Invalid::value(format!("not valid JSON: {error}")))?;
+        Ok(Self { text, read_bytes: 0, now, jobs: Vec::new() })
     }
-    let items: Vec<&RawValue> =
-        serde_json::from_str(text).map_err(|error| Invalid::value(format!("not valid JSON: {error}")))?;
-    let read = |(index, item): (usize, &&RawValue)| {
-        read_job_with_id(item.get(), now)
-            .map_err(|invalid| invalid.about(format_args!("the job at index {index}")))
-    };
-    items.iter().enumerate().map(read).collect()
+
+    /// Returns false once all are read.
+    pub fn read_next(&mut self) -> Result<bool, Invalid> {
+        // The whole is valid, so one bracket or comma comes next, and then an item unless the array ends.
+        let rest = &self.text[self.read_bytes..].trim_start()[1..];
+        let Ok(item) = <&RawValue>::deserialize(&mut serde_json::Deserializer::from_str(rest)) else {
+            return Ok(false);
+        };
+        self.read_bytes = self.text.len() - rest.trim_start().len() + item.get().len();
+        let (job, index) = (read_job_with_id(item.get(), self.now), self.jobs.len());
+        self.jobs.push(job.map_err(|invalid| invalid.about(format_args!("the job at index {index}")))?);
+        Ok(true)
+    }
 }
 
 pub fn read_job_with_id(text: &str, now: Timestamp) -> Result<Job, Invalid> {

@@ -5,7 +5,7 @@ mod job;
 mod payload;
 mod rule;
 
-pub use job::{JobJson, read_job, read_job_with_id, read_jobs};
+pub use job::{JobJson, JobsReader, read_job, read_job_with_id};
 pub use payload::{PayloadJson, read_payload, text_payload};
 pub use rule::{RuleJson, RunnerJson, option_members, read_rule};
 use serde::Serialize;

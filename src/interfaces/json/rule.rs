@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::fields::Fields;
 use crate::{
     application::RuleView,
-    domain::{Id, Invalid, Rule, RuleOptions, Target},
+    domain::{Arguments, Id, Invalid, Rule, RuleOptions, Target, limits},
 };
 
 /// Secrets are masked.
@@ -53,6 +53,8 @@ fn read_options(fields: &mut Fields<'_>) -> Result<RuleOptions, Invalid> {
     for name in RuleOptions::NAMES {
         let values = match name {
             "header" => {
+                // JSON may spell each byte with six.
+                fields.check_size("headers", 8 * limits::RULE_HEADERS_BYTES)?;
                 let headers = fields.get::<BTreeMap<String, String>>("headers", "an object of strings")?;
                 if headers.iter().flatten().any(|(header, _)| header.contains(':')) {
                     return Err(Invalid::value("headers: a name cannot contain a colon"));
@@ -76,7 +78,7 @@ fn read_target(fields: &mut Fields<'_>) -> Result<Target, Invalid> {
     if let Ok(kind) = serde_json::from_str::<String>(runner) {
         return Target::from_arguments(&kind, args?);
     }
-    if !args?.is_empty() {
+    if args?.count() > 0 {
         return Err(Invalid::value("args goes with a runner's name; a runner object has its own fields"));
     }
     read_runner_object(runner).map_err(|invalid| invalid.about("runner"))
@@ -92,17 +94,18 @@ fn read_runner_object(text: &str) -> Result<Target, Invalid> {
         "http" => &["method", "url"],
         "amqp" => &["dsn", "exchange", "routing_key"],
         "redis" => &["url", "command", "key"],
-        unknown => return Target::from_arguments(unknown, Vec::new()),
+        unknown => return Target::from_arguments(unknown, Arguments::default()),
     };
-    let mut words: Vec<_> = names.iter().map(|name| fields.required_text(name)).collect();
-    match kind.as_str() {
-        "direct" => words.extend(fields.texts("args")?.into_iter().map(Ok)),
-        "awf" => words
-            .extend(fields.texts("inputs")?.into_iter().flat_map(|input| [Ok("--input".into()), Ok(input)])),
-        _ => {}
-    }
+    let fixed: Vec<_> = names.iter().map(|name| fields.required_text(name)).collect();
+    let (list, flag) = match kind.as_str() {
+        "direct" => (fields.texts("args")?, None),
+        "awf" => (fields.texts("inputs")?, Some("--input")),
+        _ => Default::default(),
+    };
     fields.finish()?;
-    Target::from_arguments(&kind, words.into_iter().collect::<Result<_, _>>()?)
+    let mut words = fixed.into_iter().collect::<Result<Arguments, _>>()?;
+    list.iter().for_each(|word| flag.into_iter().chain([word]).for_each(|word| words.push(word)));
+    Target::from_arguments(&kind, words)
 }
 
 impl Serialize for RuleJson<'_> {
@@ -142,7 +145,7 @@ impl Serialize for RunnerJson<'_> {
             map.serialize_entry(name, text)?;
         }
         if let Some((name, list)) = list {
-            map.serialize_entry(name, list)?;
+            map.serialize_entry(name, &list.iter().collect::<Vec<_>>())?;
         }
         map.end()
     }

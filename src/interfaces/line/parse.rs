@@ -160,9 +160,9 @@ fn rule(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             None => break word,
         }
     };
-    let mut words = Vec::new();
+    let mut words = crate::domain::Arguments::default();
     while let Some(word) = arguments.words.next()? {
-        words.push(word.text.into_owned());
+        words.push(&word.text);
     }
     Ok(Command::SetRule(Box::new(Rule {
         id,

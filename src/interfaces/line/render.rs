@@ -46,14 +46,14 @@ pub fn rule_row(out: &mut Vec<u8>, tag: &str, rule: &Rule) {
         }
         let target = rule.target.masked();
         out.extend_from_slice(target.kind().as_bytes());
-        for argument in target.arguments() {
+        target.arguments().for_each(|argument| {
             out.push(b' ');
             if matches!(target, Target::Shell { .. }) {
                 write_text(out, argument);
             } else {
                 write_word(out, argument);
             }
-        }
+        });
     });
 }
 

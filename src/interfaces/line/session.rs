@@ -20,6 +20,8 @@ use crate::{
 const AUTH_LINE_BYTES: usize = 4 << 10;
 /// From connecting to a valid `AUTH` line, so that strangers cannot hold connections.
 const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
+/// Reading a longer line takes the connection's share of a turn.
+const LONG_LINE_BYTES: usize = 128 << 10;
 /// Stands for the request id when there is none to repeat.
 pub const NO_TAG: &str = "-";
 
@@ -37,7 +39,7 @@ pub struct Session {
     /// By the monotonic clock.
     auth_deadline: Duration,
     owed: Owed,
-    /// A request that the scheduler was too busy to take. Nothing after it is read meanwhile.
+    /// A request that the scheduler has not taken yet. Nothing after it is read meanwhile.
     held: Option<(CompactString, Request, Timestamp)>,
     /// How much of the input is known to hold no newline.
     scanned_bytes: usize,
@@ -183,6 +185,10 @@ impl Session {
         match parsed {
             Ok(request) => {
                 log::debug!("request {tag}: {}", request.command);
+                if line.len() > LONG_LINE_BYTES {
+                    self.held = Some((printable(tag), request, now));
+                    return Err(Need::Turn);
+                }
                 return self.offer(printable(tag), request, now, cx);
             }
             Err(refusal) => self.refuse(printable(tag), refusal),

@@ -36,6 +36,12 @@ impl<'a> Words<'a> {
 
     pub fn next(&mut self) -> Result<Option<Word<'a>>, Invalid> {
         let rest = self.rest();
+        // Most words are short and plain, and a line may have half a million of them.
+        let length = rest.bytes().take(8).position(|byte| is_blank(byte) || byte == b'"');
+        if let Some(length) = length.filter(|length| rest.as_bytes()[*length] != b'"') {
+            self.0 = &rest[length..];
+            return Ok(Some(Word { text: rest[..length].into(), quoted: false }));
+        }
         let bare = self.bare();
         if bare.is_empty() {
             return Ok(None);

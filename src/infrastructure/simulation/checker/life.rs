@@ -68,7 +68,10 @@ impl Life {
         trims: Trims,
     ) -> Option<&'static str> {
         let mut step = "";
-        if !self.may_show(&self.stored, found, now, trims) {
+        // Without its history, a recurring job's outcome shows only in its time.
+        let has_moved_on =
+            self.ended.as_ref().is_some_and(|(finished, _)| found.time > finished.run.execution);
+        if has_moved_on || !self.may_show(&self.stored, found, now, trims) {
             let attempt =
                 self.ended.iter().filter_map(|(finished, at)| self.after_attempt(finished, *at, found));
             let excused =

@@ -124,10 +124,28 @@ impl Checker {
         self.pace.clock_stepped();
     }
 
-    pub fn answered_later(&mut self, client: ClientId, reply: &Reply) {
+    /// Returns how many jobs the reply says are set.
+    pub fn answered_later(&mut self, client: ClientId, reply: &Reply) -> usize {
         let first = self.unanswered.iter().position(|(waiting, _)| *waiting == client);
         let (_, request) = self.unanswered.remove(first.expect("a reply to no request")).unwrap();
+        let jobs = if reply.is_success() { replies::jobs_of(&request.command).len() } else { 0 };
         self.take_reply(request, reply);
+        jobs
+    }
+
+    /// So many jobs of the oldest request may be seen before its reply, once storage has them all.
+    pub fn applied_in_part(&mut self, count: usize) {
+        if count == 0 {
+            return;
+        }
+        let Some((_, Request { command: Command::SetJobs { jobs, .. }, at, is_stored, .. })) =
+            self.unanswered.front_mut()
+        else {
+            panic!("jobs are set that no reply tells of");
+        };
+        self.model.apply(&Command::SetJobs { jobs: jobs.drain(..count).collect(), create_only: false }, *at);
+        (*is_stored, self.unknown) = (true, Vec::new());
+        self.tally.count("applied in parts");
     }
 
     pub fn answered_at_once(&mut self, request: Request, reply: &Reply) {
@@ -202,6 +220,10 @@ impl Checker {
 
     /// Writes that got no clear answer may have been stored, but only whole and in order.
     pub fn restarted(&mut self, census: Census, stored_rules: &[Record], now: Moment) {
+        if self.unanswered.front().is_some_and(|(_, request)| request.is_stored) {
+            let (_, rest) = self.unanswered.pop_front().unwrap();
+            self.model.apply(&rest.command, rest.at);
+        }
         let unanswered: Vec<_> = self.unanswered.drain(..).map(|(_, request)| request).collect();
         let unknown = std::mem::take(&mut self.unknown);
         let tails = (0..unknown.len()).map(|start| &unknown[start..]);

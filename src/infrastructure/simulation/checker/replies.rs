@@ -24,6 +24,8 @@ pub struct Request {
     pub needs_room: bool,
     /// Storage has refused a batch that it depends on.
     pub storage_failed: bool,
+    /// Some of its jobs have been seen, so a restart must find the rest.
+    pub is_stored: bool,
 }
 
 impl Request {
@@ -66,6 +68,7 @@ impl Request {
             ceilings,
             needs_room: !all.is_empty(),
             storage_failed: false,
+            is_stored: false,
             command,
             at,
         }
@@ -157,7 +160,7 @@ fn is_denied(command: &Command, scope: &Scope, model: &Model, coming: &[&Command
     (is_denied || !will_reach_out).then_some(is_denied)
 }
 
-fn jobs_of(command: &Command) -> &[Job] {
+pub fn jobs_of(command: &Command) -> &[Job] {
     match command {
         Command::SetJob(job) => std::slice::from_ref(job),
         Command::SetJobs { jobs, .. } => jobs,

@@ -131,7 +131,7 @@ pub fn run(command: Command, options: &Options) -> Outcome {
 impl Set {
     fn json(&self) -> Result<Value, Invalid> {
         let (runner, args) = self.runner.split_first().expect("clap requires it");
-        if let Err(why) = Target::from_arguments(runner, args.to_vec()) {
+        if let Err(why) = Target::from_arguments(runner, args.iter().collect()) {
             let has_option = args.iter().any(|word| word.starts_with("--") && word != "--input");
             return Err(if has_option {
                 Invalid::value(format!("{why}; options go before the runner"))

@@ -1,0 +1,128 @@
+//! Writes that are stored together, and what is to be done once they are.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use crate::{
+    application::{ClientId, Record, Reply, Size},
+    domain::{Id, Rule},
+};
+
+#[derive(Default)]
+pub struct Batch {
+    pub records: Vec<Record>,
+    /// In order. Each accounts for the next few records.
+    pub steps: Vec<Step>,
+    pub clients: Share,
+    pub own: Share,
+    /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
+    pub jobs: HashMap<Id, Fate>,
+    /// What each rule that they touch will be.
+    pub rules: HashMap<Id, Option<Arc<Rule>>>,
+    indexed: usize,
+    /// What the batch adds to the schedule.
+    pub growth: Size,
+    /// `growth` is only an upper bound.
+    pub has_guesses: bool,
+    /// The finished jobs that the scheduler removes in it.
+    pub discarded: Size,
+}
+
+pub enum Step {
+    /// A client's write. Without records, an answer that holds only if the earlier writes do.
+    Write { client: ClientId, records: u32, answer: Answer },
+    /// A read that must see the writes before it and none after.
+    Read { client: ClientId, id: Id },
+    /// One record of the scheduler's own.
+    Own,
+    /// What is stored before this job's attempt is made.
+    Start { job: Id, records: u32 },
+}
+
+pub enum Answer {
+    /// The rest of the write is still to be applied.
+    NotYet,
+    Fixed(Reply),
+    /// The job as the write leaves it.
+    Job(Id),
+    /// The rule, and whether the write leaves it paused. A reload may have taken it out of force by then.
+    Rule(Arc<Rule>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    Put(Size),
+    Advanced,
+    Removed,
+}
+
+#[derive(Default)]
+pub struct Share {
+    pub steps: usize,
+    pub bytes: usize,
+}
+
+impl Batch {
+    /// An empty one, with this one's allocations. Its records and steps have been taken.
+    pub fn recycled(self) -> Self {
+        let Self { records, steps, mut jobs, .. } = self;
+        jobs.clear();
+        Self { records, steps, jobs, ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> i64 {
+        // With the head of its frame.
+        (self.clients.bytes + self.own.bytes + if self.records.is_empty() { 0 } else { 12 }) as i64
+    }
+
+    /// About so many records, which is fewer than it has, with their steps.
+    pub fn split_off_first(&mut self, most: usize) -> Self {
+        self.index();
+        let (mut steps, mut records) = (0, 0);
+        let mut part_of_write = None;
+        while records < most {
+            let count = match &mut self.steps[steps] {
+                Step::Write { client, records: count, .. } if records + *count as usize > most => {
+                    let first = (most - records) as u32;
+                    *count -= first;
+                    (part_of_write, records) =
+                        (Some(Step::Write { client: *client, records: first, answer: Answer::NotYet }), most);
+                    break;
+                }
+                Step::Write { records: count, .. } | Step::Start { records: count, .. } => *count as usize,
+                Step::Read { .. } => 0,
+                Step::Own => 1,
+            };
+            (steps, records) = (steps + 1, records + count);
+        }
+        // What is applied counts twice until the rest is.
+        (self.indexed, self.has_guesses) = (self.indexed - records, true);
+        let steps = self.steps.drain(..steps).chain(part_of_write).collect();
+        Self { records: self.records.drain(..records).collect(), steps, ..Self::default() }
+    }
+
+    pub fn index(&mut self) -> &Self {
+        for record in &self.records[self.indexed..] {
+            match record {
+                Record::PutJob(job) => {
+                    _ = self.jobs.insert(job.id.clone(), Fate::Put(Size::of(job.view())));
+                }
+                Record::Progress(progress) => _ = self.jobs.insert(progress.id.clone(), Fate::Advanced),
+                Record::RemoveJob(id) => _ = self.jobs.insert(id.clone(), Fate::Removed),
+                Record::PutRule(rule) => _ = self.rules.insert(rule.id.clone(), Some(rule.clone())),
+                Record::RemoveRule(id) => _ = self.rules.insert(id.clone(), None),
+                Record::Pause { .. } | Record::RuleStarted { .. } => {}
+            }
+        }
+        self.indexed = self.records.len();
+        self
+    }
+}
+
+impl Share {
+    pub fn add(&mut self, records: &[Record]) {
+        self.steps += records.len().max(1);
+        self.bytes += records.iter().map(Record::weight_bytes).sum::<usize>();
+    }
+}

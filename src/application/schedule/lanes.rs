@@ -40,6 +40,8 @@ struct Lane {
     due: Heap,
     alarm: Option<Timestamp>,
     active: bool,
+    /// Until its next visit, not even a job that has expired can be taken from it.
+    is_blocked: bool,
 }
 
 impl Default for Lanes {
@@ -189,6 +191,11 @@ impl Lanes {
         self.active.pop_front()
     }
 
+    /// During a visit. Whatever blocks it will have it visited again.
+    pub fn block(&mut self, id: LaneId) {
+        self.lane_mut(id).is_blocked = true;
+    }
+
     pub fn end_visit(&mut self, id: LaneId, again: bool) {
         if again {
             self.active.push_back(id);
@@ -199,6 +206,7 @@ impl Lanes {
     }
 
     fn mark_active(&mut self, id: LaneId) -> bool {
+        self.lane_mut(id).is_blocked = false;
         self.set_alarm(id, None);
         !std::mem::replace(&mut self.lane_mut(id).active, true)
     }
@@ -208,7 +216,8 @@ impl Lanes {
         if self.lane(id).active {
             return;
         }
-        let max_late = self.rule(id).and_then(|rule| rule.options.max_late);
+        let max_late =
+            self.rule(id).and_then(|rule| rule.options.max_late).filter(|_| !self.lane(id).is_blocked);
         let expiry =
             max_late.and_then(|late| Some(self.first_due(id)?.0.plus(late + Duration::from_nanos(1))));
         let alarm = self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).min();

@@ -20,6 +20,8 @@ pub struct Sizes {
     pub finished: [Size; 2],
     /// Of the jobs that wait for a retry: what they have beyond their options.
     retries: Size,
+    /// Of the unfinished jobs' attempts, without their output.
+    history_weight: i64,
     /// The jobs that have output, by their last attempt.
     outputs: BTreeSet<(Timestamp, Handle)>,
     /// The unfinished jobs that have a history.
@@ -48,6 +50,11 @@ impl Schedule {
     pub fn expendable(&self) -> Size {
         let [executed, failed] = self.sizes.finished;
         self.sizes.output + executed + Size { jobs: 0, data: 0, ..failed }
+    }
+
+    /// The weight that can be dropped without removing a job. A restart brings it back, until a compaction.
+    pub fn optional_weight(&self) -> i64 {
+        self.sizes.output.weight + self.sizes.history_weight
     }
 
     pub fn retries_size(&self) -> Size {
@@ -106,7 +113,10 @@ impl Schedule {
         self.sizes.output += Size::of_output(detail);
         self.sizes.retries += retry_size(detail);
         self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
-        self.sizes.histories.extend(has_history.then_some(job));
+        if has_history {
+            self.sizes.histories.insert(job);
+            self.sizes.history_weight += history_weight(detail);
+        }
         size
     }
 
@@ -122,6 +132,7 @@ impl Schedule {
         }
         if has_history {
             self.sizes.histories.remove(&job);
+            self.sizes.history_weight -= history_weight(detail);
         }
         size
     }
@@ -159,6 +170,10 @@ impl Schedule {
 fn has_live_history(job: JobView<'_>) -> bool {
     matches!(job.status, Status::Planned | Status::Triggered)
         && job.detail.is_some_and(|detail| !detail.history.is_empty())
+}
+
+fn history_weight(detail: &Detail) -> i64 {
+    detail.history.iter().map(|attempt| (attempt.weight_bytes() - attempt.output.len()) as i64).sum()
 }
 
 fn retry_size(detail: &Detail) -> Size {

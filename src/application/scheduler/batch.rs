@@ -96,8 +96,7 @@ impl Batch {
             };
             (steps, records) = (steps + 1, records + count);
         }
-        // What is applied counts twice until the rest is.
-        (self.indexed, self.has_guesses) = (self.indexed - records, true);
+        self.indexed -= records;
         let steps = self.steps.drain(..steps).chain(part_of_write).collect();
         Self { records: self.records.drain(..records).collect(), steps, ..Self::default() }
     }

@@ -34,8 +34,9 @@ impl Commit<'_> {
     /// Returns whether it has applied only a part, and must be called again before anything else of the store's.
     pub fn complete(&mut self) -> bool {
         if let Some(mut part) = self.journal.take_stored_part() {
+            let before = self.schedule.size();
             let starts = self.apply_steps(&mut part);
-            self.journal.defer_starts(starts);
+            self.journal.note_part(self.schedule.size() - before, starts);
             return true;
         }
         let batch = self.journal.take_stored();

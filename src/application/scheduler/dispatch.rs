@@ -106,6 +106,7 @@ impl Dispatch<'_> {
         }
         if !self.gate.admits_run(lane, self.schedule.lanes.rule(lane).map(|rule| &**rule), self.runs.loads())
         {
+            self.schedule.lanes.block(lane);
             return false;
         }
         if self.runs.is_open(self.schedule.view(job).id) {

@@ -210,10 +210,12 @@ impl Journal {
             .map(|batch| batch.split_off_first(most))
     }
 
-    /// For starts that came in an earlier part, and must not be made before the last.
-    pub fn defer_starts(&mut self, jobs: Vec<Id>) {
+    /// That part has added `growth`. Its `starts` must not be made before the last part is applied.
+    pub fn note_part(&mut self, growth: Size, starts: Vec<Id>) {
         let rest = self.under_way.as_mut().expect("a part has a rest");
-        rest.steps.extend(jobs.into_iter().map(|job| Step::Start { job, records: 0 }));
+        // It includes what outcomes have added, which was never counted.
+        (rest.growth, rest.has_guesses) = (rest.growth - growth, true);
+        rest.steps.extend(starts.into_iter().map(|job| Step::Start { job, records: 0 }));
     }
 
     pub fn take_stored(&mut self) -> Batch {

@@ -318,8 +318,10 @@ impl Scheduler {
         if !self.disk.admits_removal(journal, compaction) {
             return true;
         }
-        let (before, most_weight) =
-            (schedule.size(), self.disk.room().map_or(i64::MAX, |room| room.most_weight()));
+        let (before, most_weight) = (
+            schedule.size(),
+            self.disk.room().map_or(i64::MAX, |room| room.most_weight(schedule.optional_weight())),
+        );
         let is_shedding = self.ceilings.shed(most_weight, now.monotonic, schedule, journal);
         if schedule.size() != before {
             compaction.note_change(0);

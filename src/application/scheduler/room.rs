@@ -46,11 +46,15 @@ impl Room {
     }
 
     /// The weight beyond which finished jobs make way. None do if another program has taken so much that a
-    /// compaction is out of reach anyway.
-    pub fn most_weight(&self) -> i64 {
-        let most = (self.free + self.dead + self.weight - 2 * self.margin) / 9 * 4;
-        // The store's own room must not count as too little for a rounding.
-        if self.weight > 0 && self.free >= self.weight / 8 * 7 { most + self.margin / 8 } else { i64::MAX }
+    /// compaction is out of reach, even without the `optional` weight.
+    pub fn most_weight(&self, optional: i64) -> i64 {
+        if self.weight == 0 || self.free < (self.weight - optional) / 8 * 7 {
+            return i64::MAX;
+        }
+        // An eighth of the margin, so that what the store keeps is not too little for a rounding.
+        let after_compaction =
+            (self.free + self.dead + self.weight - 2 * self.margin) / 9 * 4 + self.margin / 8;
+        after_compaction.min(self.weight + self.free - self.copy())
     }
 
     /// What clients may still write, with a weight that has grown by so much.
@@ -68,7 +72,7 @@ impl Room {
 
     /// What may be written during a compaction that starts now: to the log, and twice to the copy.
     pub fn during_compaction(&self) -> i64 {
-        (self.free - self.copy()) / 3
+        (self.free - self.copy() - self.margin / 4) / 3
     }
 
     pub fn fits_compaction(&self) -> bool {

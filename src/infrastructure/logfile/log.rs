@@ -233,8 +233,11 @@ impl Log {
     }
 
     fn rewrite_from(&mut self, offset: u64) -> io::Result<Rewrite> {
-        if self.reserve.lend(&*self.file, self.end) && !self.is_lost {
-            self.cut_at_end()?;
+        match self.reserve.lend(&*self.file, self.end) {
+            // Whatever it holds now stays as it is.
+            true if self.is_lost => self.file.truncate(self.file.length()?)?,
+            true => self.cut_at_end()?,
+            false => {}
         }
         let mut frames = Frames::new(self.file.clone(), self.salt);
         frames.offset = offset;

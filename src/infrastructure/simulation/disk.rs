@@ -29,6 +29,7 @@ pub struct State {
     pub capacity_bytes: usize,
     /// Another program takes whatever is free.
     pub is_full: bool,
+    pub was_full: bool,
     /// The process dies when so many more operations have been done.
     pub dies_in: Option<u32>,
     pub is_dead: bool,

@@ -83,6 +83,7 @@ impl Machine {
         let kind = if self.is_calm { u8::MAX } else { self.rng.u8(..12) };
         disk.failure_chance = [0.02, 0.1, 0.4].get(usize::from(kind)).copied().unwrap_or(0.0);
         disk.is_full = kind == 3;
+        disk.was_full |= disk.is_full;
         disk.weakness = match kind {
             4 => "failed sync",
             5 => "failed sync of the folder",

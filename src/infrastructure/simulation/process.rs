@@ -136,11 +136,11 @@ impl Process {
     pub fn storage_rests(&self) -> bool {
         // More than any workload weighs.
         let has_room = self.engine.space().room_bytes > 20_000;
-        let memory = self.scheduler.stats().memory;
+        let (memory, deadline) = (self.scheduler.stats().memory, self.scheduler.deadline());
         !self.outside.lock().is_unconfirmed
             && has_room
             && memory.used_bytes <= memory.budget_bytes
-            && !self.scheduler.deadline().awaits_storage
+            && !(deadline.awaits_storage || deadline.at_once)
     }
 
     pub fn turn(&mut self) -> bool {

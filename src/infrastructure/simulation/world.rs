@@ -141,9 +141,9 @@ impl World {
         while let Some((client, reply)) = self.process.scheduler.next_reply() {
             applied_jobs -= self.checker.answered_later(client, &reply);
         }
+        self.checker.note_disk(self.machine.disk.state().was_full);
         self.checker.applied_in_part(applied_jobs);
         self.checker.observe(self.process.census(), now.wall);
-        self.checker.note_disk(self.machine.disk.state().is_full);
         let events = std::mem::take(&mut self.process.outside.lock().run_events);
         for event in events {
             match event {
@@ -219,6 +219,7 @@ impl World {
         self.process = self.machine.boot(now);
         (self.running, self.is_draining) = Default::default();
         self.clients.iter_mut().for_each(Client::disconnect);
+        self.checker.note_disk(self.machine.disk.state().was_full);
         self.checker.restarted(self.process.census(), &self.process.loaded_rules, now);
     }
 
@@ -256,6 +257,12 @@ impl World {
             }
             self.turn();
         }
-        panic!("the scheduler never comes to rest");
+        let Process { scheduler, engine, .. } = &self.process;
+        panic!(
+            "the scheduler never comes to rest: {:?}, {:?}, {:?}",
+            scheduler.deadline(),
+            engine.space(),
+            scheduler.stats()
+        );
     }
 }

@@ -76,26 +76,17 @@ impl Harness {
     /// If `workers` or `framerate` is zero.
     pub fn with_options(options: Options) -> Self {
         assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
-        let Options {
-            workers,
-            framerate,
-            retain_executed,
-            retain_failed,
-            max_jobs,
-            max_payload_bytes,
-            max_memory_bytes,
-        } = options;
         let (workers, spare_workers) =
-            Settings::pool(Some(workers).filter(|given| *given != Options::default().workers));
+            Settings::pool(Some(options.workers).filter(|given| *given != Options::default().workers));
         let settings = Settings {
             workers,
             spare_workers,
-            framerate,
-            retain_executed,
-            retain_failed,
-            max_jobs,
-            max_payload_bytes,
-            max_memory_bytes,
+            framerate: options.framerate,
+            retain_executed: options.retain_executed,
+            retain_failed: options.retain_failed,
+            max_jobs: options.max_jobs,
+            max_payload_bytes: options.max_payload_bytes,
+            max_memory_bytes: options.max_memory_bytes,
             ..Settings::default()
         };
         let world = Shared::new(Timestamp(1_767_225_600_000_000_000));

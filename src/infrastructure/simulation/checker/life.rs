@@ -92,6 +92,8 @@ impl Life {
             };
             let excuse = excuse.map(|excuse| (found.time, excuse));
             self.excuses.extend(excuse.filter(|excuse| !self.excuses.contains(excuse)));
+            // Where several fit, the earliest rules out the least.
+            self.excuses.sort_unstable();
         }
         Some(step)
     }

@@ -25,8 +25,8 @@ pub trait Persistence: Send {
     fn space(&self) -> Option<Space> {
         None
     }
-    /// From now on it keeps so much of the disk free for itself, where it can.
-    fn keep_room(&mut self, _bytes: u64) {}
+    /// From now on it keeps so much of the disk free for itself, where it can. A compaction would take `copy_bytes`.
+    fn keep_room(&mut self, _bytes: u64, _copy_bytes: u64) {}
     /// Looks at its file and its disk again, and writes nothing. Answered by `Inspected`.
     fn inspect(&mut self) {}
     /// Starts a compaction, which asks for the live state with `SliceWanted` and ends in `Compacted`.
@@ -123,6 +123,12 @@ pub struct Outcome {
     pub retry_after: Option<Duration>,
     /// The attempt was never made: `Run::may_begin` said no, or the system was short of what `error` names.
     pub is_withdrawn: bool,
+}
+
+/// The process's real memory, which gaps between allocations can make far larger than the budget's estimate.
+pub trait MemoryGauge: Send {
+    /// The bytes in use and their limit, for the limit that is closest to being reached.
+    fn read(&mut self) -> Option<(u64, u64)>;
 }
 
 pub trait Telemetry: Send {

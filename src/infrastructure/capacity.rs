@@ -2,19 +2,61 @@
 
 use std::{
     fs,
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::OnceLock,
 };
 
-use rustix::process::{Resource, getrlimit};
+use rustix::{
+    param::page_size,
+    process::{Resource, getrlimit},
+};
+
+use crate::application::ports::MemoryGauge;
+
+/// Reads the process's memory from a file that it keeps open, so that it needs no descriptor later.
+pub struct Gauge {
+    figures: Option<fs::File>,
+    resident_limit: u64,
+}
+
+impl Gauge {
+    pub fn new() -> Self {
+        Self { figures: fs::File::open("/proc/self/statm").ok(), resident_limit: resident_bytes() }
+    }
+}
+
+impl MemoryGauge for Gauge {
+    fn read(&mut self) -> Option<(u64, u64)> {
+        let mut text = [0; 160];
+        let length = self.figures.as_ref()?.read_at(&mut text, 0).ok()?;
+        let pages = str::from_utf8(&text[..length])
+            .ok()?
+            .split_whitespace()
+            .map_while(|pages| pages.parse::<u64>().ok());
+        let [all, resident, of_files, _, _, data, ..] = *pages.collect::<Vec<_>>() else { return None };
+        let limit = |resource| getrlimit(resource).current;
+        let uses = [
+            (all, limit(Resource::As)),
+            (data, limit(Resource::Data)),
+            (resident - of_files, Some(self.resident_limit)),
+        ];
+        let uses = uses.into_iter().filter_map(|(pages, limit)| Some((pages * page_size() as u64, limit?)));
+        uses.max_by_key(|(used, limit)| used * 1024 / (limit + 1))
+    }
+}
 
 /// The least of what the process, its cgroup and the machine allow.
 pub fn memory_bytes() -> u64 {
+    mapped_bytes().into_iter().fold(resident_bytes(), u64::min)
+}
+
+fn resident_bytes() -> u64 {
     let machine = rustix::system::sysinfo();
     #[allow(clippy::useless_conversion, reason = "it is narrower on 32-bit machines")]
     let machine_bytes = u64::from(machine.totalram) * u64::from(machine.mem_unit);
     let cgroup = cgroup_limit("memory", &["memory.max", "memory.high", "memory.limit_in_bytes"]);
-    cgroup.into_iter().chain(mapped_bytes()).fold(machine_bytes, u64::min)
+    cgroup.into_iter().fold(machine_bytes, u64::min)
 }
 
 /// The limit on memory that is mapped, touched or not, as a thread's stack is.

@@ -13,7 +13,7 @@ pub mod postgres;
 pub mod reactor;
 mod resolver;
 pub mod runners;
-mod shortage;
+pub mod shortage;
 #[cfg(test)]
 mod simulation;
 mod spin;

@@ -30,29 +30,30 @@ const ADDRESSES: usize = 16;
 #[derive(Debug, Default)]
 pub struct CachingResolver(Mutex<HashMap<String, (ResolvedSocketAddrs, Instant)>>);
 
-/// Inside an `io::Error`: the lookup failed for want of a thread or a descriptor.
+/// Inside an `io::Error`: the lookup failed for want of a descriptor.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot look a name up: {0}")]
 pub struct Starved(io::Error);
 
-/// Unless it fails, `deliver` is called once, perhaps on another thread.
+/// `deliver` is called once, on a thread of its own. Without one to be had the lookup is made here, and has no timeout.
 pub fn look_up(
     host: &str,
     port: u16,
-    deliver: impl FnOnce(io::Result<Vec<SocketAddr>>) + Send + 'static,
-) -> io::Result<()> {
-    let starved = |cause| io::Error::other(Starved(cause));
+    deliver: impl Fn(io::Result<Vec<SocketAddr>>) + Clone + Send + 'static,
+) {
     if let Ok(address) = host.trim_matches(['[', ']']).parse::<IpAddr>() {
-        deliver(Ok(vec![(address, port).into()]));
-        return Ok(());
+        return deliver(Ok(vec![(address, port).into()]));
     }
     let name = (host.to_owned(), port);
     let work = move || {
         let found = name.to_socket_addrs().map(Iterator::collect);
         // Without descriptors, the C library says that the name is unknown.
-        deliver(found.map_err(|error| shortage::probe().map_or_else(starved, |()| error)));
+        let starved = |cause| io::Error::other(Starved(cause));
+        deliver(found.map_err(|error| shortage::probe_descriptors().map_or_else(starved, |()| error)));
     };
-    shortage::spawn("ztick-lookup", shortage::SMALL_STACK_BYTES, work).map_err(starved)
+    if shortage::spawn("ztick-lookup", shortage::SMALL_STACK_BYTES, 0, work.clone()).is_err() {
+        work();
+    }
 }
 
 pub fn is_starved(error: &io::Error) -> bool {
@@ -83,7 +84,7 @@ impl Resolver for CachingResolver {
         }
         let parts = name.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
         let ((host, port), (sender, answer)) = (parts.ok_or(ureq::Error::HostNotFound)?, mpsc::channel());
-        look_up(host, port, move |found| drop(sender.send(found)))?;
+        look_up(host, port, move |found| drop(sender.send(found)));
         let found =
             answer.recv_timeout(*timeout.after).map_err(|_| ureq::Error::Timeout(timeout.reason))??;
         found.into_iter().take(ADDRESSES).for_each(|address| addresses.push(address));

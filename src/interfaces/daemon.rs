@@ -18,6 +18,7 @@ use super::{
 use crate::{
     application::{Ports, Schedule, Scheduler, ports::Persistence},
     infrastructure::{
+        capacity,
         clock::SystemClock,
         host,
         logfile::Logfile,
@@ -25,7 +26,7 @@ use crate::{
         memory::Memory,
         reactor::{Listener, Reactor, Service, Signal},
         runners::{RunnerSettings, Runners},
-        systemd,
+        shortage, systemd,
         telemetry::{Export, Metrics, Observer},
     },
 };
@@ -81,7 +82,11 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     }
     log::info!("shutting down");
     systemd::notify("STOPPING=1");
-    Ok(reactor.shut_down(&mut scheduler)?)
+    reactor.shut_down(&mut scheduler)?;
+    if scheduler.has_lost_its_log() {
+        return Err("the logfile is gone and could not be written again, so its jobs are lost".into());
+    }
+    Ok(())
 }
 
 /// Returns how many connections there are descriptors for, leaving runners and storage theirs.
@@ -160,8 +165,18 @@ fn start_scheduler(
         persistence,
         runner: Box::new(Runners::new(runners, wake)),
         telemetry: Box::new(observer),
+        memory: Some(Box::new(capacity::Gauge::new())),
     };
-    Scheduler::new(schedule, ports, config.scheduler_settings())
+    let mut settings = config.scheduler_settings();
+    settings.fit_workers(shortage::most_workers());
+    if settings.workers < config.runner.workers {
+        log::warn!(
+            "the limits on tasks and memory allow {} workers, not {}; raise them",
+            settings.workers,
+            config.runner.workers
+        );
+    }
+    Scheduler::new(schedule, ports, settings)
 }
 
 fn listen(

@@ -17,7 +17,8 @@ fn with_a_job() -> Daemon {
 
 #[test]
 fn it_is_written_again_before_the_next_ok_or_at_a_stop() {
-    let harms: [fn(&Path); 5] = [
+    let harms: [fn(&Path); 6] = [
+        |path| fs::write(path, [7; 100_000]).unwrap(),
         |path| fs::remove_file(path).unwrap(),
         |path| fs::rename(path, path.with_extension("1")).unwrap(),
         |path| fs::write(path, "").unwrap(),
@@ -57,4 +58,24 @@ fn another_daemon_that_has_taken_its_name_is_left_alone() {
 
     second.kill();
     first.client().ok("REMOVE before");
+}
+
+#[test]
+fn a_stop_that_cannot_write_it_again_fails() {
+    let mut daemon = with_a_job();
+    fs::remove_dir_all(daemon.path("data")).and_then(|()| fs::write(daemon.path("data"), "")).unwrap();
+    assert!(!daemon.stop().success());
+    assert_mentions(&daemon.stderr(), &["its jobs are lost"]);
+}
+
+#[test]
+fn the_room_that_it_held_on_a_small_disk_goes_to_the_new_one() {
+    let Some(disk) = crate::support::Mounts::small_disk(16) else { return };
+    let mut daemon = disk.daemon("disk/logfile").start();
+    let mut client = daemon.client();
+    client.all_ok((0..5500).map(|n| format!("SET job.{n} {FAR_NS} payload={n:01000}")));
+    fs::remove_file(disk.path("disk/logfile")).unwrap();
+    client.ok("REMOVE job.0");
+    daemon.restart();
+    assert_eq!(daemon.client().stat("jobs_total"), "5499");
 }

@@ -88,3 +88,18 @@ fn the_budget_and_its_use_are_shown() {
         [format!("ztick_memory_used_bytes {used}\n"), "ztick_memory_budget_bytes 3145728\n".into()];
     assert_mentions(&daemon.http().get("/metrics").body, &[&expected[0], &expected[1]]);
 }
+
+#[test]
+fn gaps_that_larger_jobs_cannot_use_do_not_end_the_daemon() {
+    let mut daemon = capped("data", 100).start();
+    let mut client = daemon.client();
+    for bytes in [500, 4000, 30_000] {
+        let payload = "x".repeat(bytes);
+        fill(&mut client, |n| format!("SET {bytes}.{n} {FAR_NS} payload={payload}"));
+        let jobs = client.list(&format!("QUERY {bytes}.")).len();
+        client.pipeline((0..jobs).filter(|n| n % 5 > 0).map(|n| format!("REMOVE {bytes}.{n}")));
+    }
+    let jobs = number(&mut client, "jobs_total");
+    daemon.restart();
+    assert_eq!(number(&mut daemon.client(), "jobs_total"), jobs);
+}

@@ -105,5 +105,34 @@ fn threads_leave_the_daemon_its_memory() {
     client.ok("RULE SET all \"\" concurrency=1000 direct sleep 0.1");
     client.all_ok((0..400).map(|n| format!("SET job.{n} now")));
     expect_one_attempt_each(&mut client, 400);
-    daemon.wait_for_log("threads have their share of 100 MiB");
+    daemon.wait_for_log("allow 29 workers, not 1000");
+}
+
+#[test]
+fn under_a_limit_on_tasks_a_stuck_rule_still_leaves_room() {
+    let setup = Daemon::setup().file("hold", "").open_to_all();
+    let daemon = setup.under(&as_lone_user(2)).under(&["prlimit", "--nproc=100"]).start();
+    let mut client = daemon.client();
+    client.shell_rule("stuck.", crate::WHILE_HELD);
+    client.all_ok((0..40).map(|n| format!("SET stuck.{n} now")));
+    client.all_ok(["RULE SET other other direct true", "SET other now"].map(String::from));
+    client.wait_for_status("other", "executed");
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn brokers_and_processes_take_turns_at_sixteen_tasks() {
+    let redis = Redis::start(&[]);
+    let daemon =
+        Daemon::setup().open_to_all().under(&as_lone_user(3)).under(&["prlimit", "--nproc=16"]).start();
+    let (mut client, port) = (daemon.client(), redis.address().port());
+    client
+        .all_ok((0..12).map(|n| format!("RULE SET r{n} {n}. redis redis://localhost:{port}/{n} RPUSH list")));
+    client.shell_rule("pipe.", "sleep 0.01 | cat");
+    client.all_ok(
+        (0..120)
+            .map(|n| format!("SET {}.{n} now", n % 12))
+            .chain((0..40).map(|n| format!("SET pipe.{n} now"))),
+    );
+    expect_one_attempt_each(&mut client, 160);
 }

@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use super::{Settings, journal::Journal, warnings::Seldom};
+use super::{Settings, journal::Journal, strain::Strain, warnings::Seldom};
 use crate::{
     application::{Allowance, Bounds, Code, Cost, Refusal, Schedule, Size, ports::Clock},
     domain::Status,
@@ -17,6 +17,9 @@ use crate::{
 pub struct Ceilings {
     /// Its `weight` is what the disk allows at the moment, which is never a cause to refuse a write here.
     most: Size,
+    /// As configured. `most` has less while the process is under strain.
+    budget: i64,
+    exhausted: Option<(u64, u64)>,
     bounds: Bounds,
     /// A write waits for the guessed growth to drain, so no other may add to it.
     needs_exact: bool,
@@ -36,7 +39,15 @@ enum Freeing {
 impl Ceilings {
     pub fn new(settings: &Settings) -> Self {
         let (most, bounds) = (settings.ceilings(), settings.bounds);
-        Self { most, bounds, needs_exact: false, has_more: false, warning: Seldom::default() }
+        Self {
+            most,
+            budget: most.memory,
+            exhausted: None,
+            bounds,
+            needs_exact: false,
+            has_more: false,
+            warning: Seldom::default(),
+        }
     }
 
     /// Counts a write against the ceilings. False if that has to wait. It adds `at_most`, which is known without
@@ -54,6 +65,15 @@ impl Ceilings {
                 Code::Unavailable,
                 "the ids of all jobs fill 16 GiB, which is the limit",
             ));
+        }
+        if let Some((used, limit)) = self.exhausted.filter(|_| exactly(journal, schedule).memory > 0) {
+            let message = format!(
+                "ztick has {} of the {} MiB of memory that it may have, some of it in gaps that it cannot use; \
+                 restart it, or give it more memory or a lower max_memory_mib",
+                used >> 20,
+                limit >> 20
+            );
+            return Err(Refusal::new(Code::Unavailable, message));
         }
         if !self.needs_exact && self.excess(at_most, schedule, journal).is_zero() {
             journal.grow_by_guess(at_most);
@@ -125,6 +145,16 @@ impl Ceilings {
             (self.overrun(schedule, journal).beyond(schedule.expendable()), schedule.retries_size());
         overrun.memory > 0 && retries.memory > self.most.memory / 16
             || overrun.weight > 0 && retries.weight > self.most.weight / 16
+    }
+
+    pub fn follow(&mut self, strain: &Strain) {
+        (self.most.memory, self.exhausted) =
+            (self.budget.min(strain.budget.unwrap_or(i64::MAX)), strain.exhausted);
+    }
+
+    /// The one in force.
+    pub fn budget_bytes(&self) -> u64 {
+        self.most.memory as u64
     }
 
     pub fn has_more(&self) -> bool {

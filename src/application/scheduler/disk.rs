@@ -36,7 +36,7 @@ impl Disk {
             .space()
             .map(|space| Room::new(space, compaction.is_on().then(|| schedule.size().weight.max(1))));
         if let Some(room) = &self.room {
-            store.keep_room(room.kept_bytes());
+            store.keep_room(room.kept_bytes(), room.copy() as u64);
         }
     }
 

@@ -10,11 +10,18 @@ pub struct Loss {
     holds_batch: bool,
     /// The compaction under way began before the loss, which may make it fail.
     is_inherited: bool,
+    /// The last try to write it again has failed.
+    has_failed: bool,
 }
 
 impl Loss {
     pub fn is_noticed(&self) -> bool {
         self.is_noticed
+    }
+
+    /// Whether what was acknowledged is in memory alone.
+    pub fn is_unmended(&self) -> bool {
+        self.is_noticed || self.has_failed
     }
 
     pub fn notice(&mut self, holds_batch: bool, compaction: &mut Compaction, store: &mut dyn Persistence) {
@@ -36,8 +43,11 @@ impl Loss {
             compaction.restore(store);
             return None;
         }
+        let has_failed = self.is_unmended() && result.is_err();
         let refusal =
             |cause| StoreError::Refused(format!("the logfile is gone, and cannot be written again: {cause}"));
-        std::mem::take(self).holds_batch.then(|| result.map_err(refusal))
+        std::mem::replace(self, Self { has_failed, ..Self::default() })
+            .holds_batch
+            .then(|| result.map_err(refusal))
     }
 }

@@ -12,12 +12,14 @@ mod gate;
 mod journal;
 mod leadership;
 mod loss;
+mod mail;
 mod postponed;
 mod reads;
 mod retention;
 mod room;
 mod runs;
 mod settings;
+mod strain;
 mod warnings;
 mod writes;
 
@@ -26,7 +28,6 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 pub use self::settings::{Deadline, Moment, Ports, Settings};
 use self::{
     ceilings::Ceilings,
-    commit::Commit,
     compaction::Compaction,
     disk::Disk,
     dispatch::{Dispatch, Frames},
@@ -37,12 +38,12 @@ use self::{
     postponed::Postponed,
     retention::Retention,
     runs::Runs,
+    strain::Strain,
     writes::Writes,
 };
 use super::{
     Admission, Allowance, Caller, ClientId, Code, Command, Listing, Memory, Refusal, Reply, RuleView,
-    Schedule, Stats,
-    ports::{Event, Finished, Outcome, Role, StoreError, StoreEvent},
+    Schedule, Stats, ports::Event,
 };
 use crate::domain::{JobView, Rule, Timestamp};
 
@@ -66,6 +67,7 @@ pub struct Scheduler {
     frames: Frames,
     postponed: Postponed,
     ceilings: Ceilings,
+    strain: Strain,
     disk: Disk,
     retention: Retention,
     compaction: Compaction,
@@ -91,6 +93,7 @@ impl Scheduler {
             frames: Frames::new(settings.framerate),
             postponed: Postponed::default(),
             ceilings: Ceilings::new(&settings),
+            strain: Strain::default(),
             disk: Disk::default(),
             loss: Loss::default(),
             retention: Retention::new(&settings),
@@ -284,6 +287,11 @@ impl Scheduler {
             && (load.places == 0 || !self.leadership.leads())
     }
 
+    /// The logfile has gone, and has not been written again.
+    pub fn has_lost_its_log(&self) -> bool {
+        self.loss.is_unmended()
+    }
+
     /// Passes an event to telemetry.
     pub fn report(&mut self, event: Event<'_>) {
         self.ports.telemetry.record(event);
@@ -306,15 +314,16 @@ impl Scheduler {
     }
 
     fn memory(&self) -> Memory {
-        Memory {
-            used_bytes: self.schedule.size().memory as u64,
-            budget_bytes: self.settings.max_memory_bytes,
-        }
+        Memory { used_bytes: self.schedule.size().memory as u64, budget_bytes: self.ceilings.budget_bytes() }
     }
 
     /// Returns whether outcomes should wait for it to go on.
     fn shed(&mut self, now: Moment) -> bool {
         let Self { schedule, journal, compaction, .. } = self;
+        if let Some(gauge) = &mut self.ports.memory {
+            self.strain.look(schedule.size().memory, now.monotonic, &mut **gauge);
+            self.ceilings.follow(&self.strain);
+        }
         if !self.disk.admits_removal(journal, compaction) {
             return true;
         }
@@ -328,90 +337,5 @@ impl Scheduler {
             self.disk.look(schedule, compaction, &mut *self.ports.persistence);
         }
         is_shedding
-    }
-
-    /// Returns whether `Busy` requests are worth offering again. One batch is enough for a turn: the next may
-    /// complete while this one is applied.
-    fn take_store_events(&mut self) -> bool {
-        self.has_mail = self.is_applying;
-        self.is_applying = self.is_applying && self.commit().complete();
-        while !self.has_mail
-            && let Some(event) = self.ports.persistence.poll()
-        {
-            self.has_mail = !matches!(event, StoreEvent::SliceWanted);
-            match event {
-                StoreEvent::Stored(Ok(())) => {
-                    self.compaction.note_change(self.journal.bytes_under_way());
-                    self.is_applying = self.commit().complete();
-                }
-                StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
-                StoreEvent::Role(role) => self.take_role(role),
-                StoreEvent::SliceWanted => {
-                    self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
-                }
-                StoreEvent::Lost => {
-                    self.loss.notice(true, &mut self.compaction, &mut *self.ports.persistence)
-                }
-                StoreEvent::Inspected { is_lost } => {
-                    self.disk.note_inspection();
-                    if is_lost {
-                        self.loss.notice(false, &mut self.compaction, &mut *self.ports.persistence);
-                    }
-                }
-                StoreEvent::Compacted(result) => self.end_compaction(result),
-            }
-        }
-        self.disk.look(&self.schedule, &self.compaction, &mut *self.ports.persistence);
-        self.has_mail
-    }
-
-    fn end_compaction(&mut self, result: Result<(), String>) {
-        self.compaction.end(&result, &mut self.ports);
-        match self.loss.settle(result, &mut self.compaction, &mut *self.ports.persistence) {
-            Some(Ok(())) => self.journal.submit_again(&mut *self.ports.persistence),
-            Some(Err(error)) => self.commit().fail(&error),
-            None => {}
-        }
-    }
-
-    /// Returns whether the runner may have more.
-    fn take_outcomes(&mut self, now: Moment) -> bool {
-        let mut allowance = Allowance::of_slice(self.settings.bounds);
-        while !allowance.is_spent()
-            && let Some(finished) = self.ports.runner.poll()
-        {
-            self.runs.end_attempt(&finished, now, &mut allowance, &mut self.schedule, &mut self.ports);
-            self.postponed.note_outcome(&finished);
-            if let Finished { run, outcome: Outcome { is_withdrawn: true, error, .. } } = &finished {
-                self.gate.note_withdrawal(run, error.as_deref(), self.runs.loads(), now.monotonic);
-            }
-        }
-        allowance.is_spent()
-    }
-
-    fn take_role(&mut self, role: Role) {
-        let has_won = matches!(role, Role::Leader { .. });
-        if let Some(schedule) = self.leadership.take_role(role) {
-            Commit { may_start: false, ..self.commit() }
-                .fail(&StoreError::Refused("the lease has changed hands".into()));
-            self.resume(*schedule);
-        }
-        if has_won {
-            self.journal.forget_failure();
-        }
-    }
-
-    /// Goes on from what the store held, as after a restart but for the attempts that are still under way.
-    fn resume(&mut self, mut schedule: Schedule) {
-        schedule.open();
-        schedule.set_file_rules(&self.schedule.rules().file_rules());
-        (self.schedule, self.postponed) = (schedule, Postponed::default());
-        self.gate.resume(&self.schedule, self.ports.now());
-        self.runs.resume(&mut self.schedule, &mut self.ports);
-    }
-
-    fn commit(&mut self) -> Commit<'_> {
-        let Self { journal, schedule, runs, gate, ports, replies, leadership, .. } = self;
-        Commit { journal, schedule, runs, gate, ports, replies, may_start: leadership.may_start() }
     }
 }

@@ -98,8 +98,8 @@ impl Room {
         Refusal::new(Code::Unavailable, message)
     }
 
-    /// With the heads of its frames.
-    fn copy(&self) -> i64 {
+    /// What a compaction writes, with the heads of its frames.
+    pub fn copy(&self) -> i64 {
         if self.weight > 0 { self.weight + self.weight / 64 + 256 } else { 0 }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{
     application::{
         Bounds, Size,
-        ports::{Clock, Persistence, Runner, Telemetry},
+        ports::{Clock, MemoryGauge, Persistence, Runner, Telemetry},
     },
     domain::Timestamp,
 };
@@ -16,6 +16,8 @@ pub struct Ports {
     pub runner: Box<dyn Runner>,
     pub persistence: Box<dyn Persistence>,
     pub telemetry: Box<dyn Telemetry>,
+    /// `None` where the process is not ours alone.
+    pub memory: Option<Box<dyn MemoryGauge>>,
 }
 
 #[derive(Clone, Debug)]
@@ -67,6 +69,12 @@ impl Settings {
     pub fn pool(given: Option<usize>) -> (usize, usize) {
         let Self { workers, spare_workers, .. } = Self::default();
         given.map_or((workers, spare_workers), |workers| (workers, 0))
+    }
+
+    /// For a system that allows only so many workers. Some of them stay spare ones, if there are to be any.
+    pub fn fit_workers(&mut self, most: usize) {
+        self.workers = self.workers.min(most - self.spare_workers.min(most / 4));
+        self.spare_workers = self.spare_workers.min(most - self.workers);
     }
 
     /// The budget for a process that may have so much memory. The rest is for threads, buffers, jobs' processes,

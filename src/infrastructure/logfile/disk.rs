@@ -11,7 +11,7 @@ use std::{
 
 use rustix::{
     fs::{AtFlags, CWD, FallocateFlags, StatxAttributes, StatxFlags, fallocate, fstatvfs, makedev, statx},
-    process::{Resource, geteuid, getrlimit},
+    process::{Resource, getrlimit},
 };
 
 pub trait Disk: Send + Sync {
@@ -37,6 +37,8 @@ pub type Identity = (u64, u64);
 pub struct Capacity {
     pub free_bytes: u64,
     pub total_bytes: u64,
+    /// What the file itself has, at the least.
+    pub own_bytes: u64,
 }
 
 pub trait File: Send + Sync {
@@ -69,9 +71,11 @@ pub fn open_to_read(path: &Path) -> io::Result<fs::File> {
 }
 
 /// Why no compaction could ever put a new file in this one's place, with the remedy.
-pub fn why_irreplaceable(path: &Path) -> Option<&'static str> {
-    let found = statx(CWD, path, AtFlags::empty(), StatxFlags::TYPE).ok().filter(|_| path.is_file())?;
-    found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT).then_some(
+pub fn why_irreplaceable(path: &Path, compacts: bool) -> Option<&'static str> {
+    let found = statx(CWD, path, AtFlags::empty(), StatxFlags::SIZE).ok().filter(|_| path.is_file())?;
+    // An empty one is replaced too, by a file with a header.
+    let is_replaced = compacts || found.stx_size == 0;
+    (is_replaced && found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)).then_some(
         "it is a mount point, which compaction cannot replace; mount the folder that holds it instead",
     )
 }
@@ -137,7 +141,9 @@ impl Disk for SystemDisk {
         }
         match fs::metadata(path) {
             Ok(found) => Ok(Some(((found.dev(), found.ino()), found.len()))),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+                Ok(None)
+            }
             Err(error) => Err(error),
         }
     }
@@ -170,9 +176,10 @@ impl File for fs::File {
 
     fn capacity(&self) -> Option<Capacity> {
         let found = fstatvfs(self).ok().filter(|found| found.f_blocks > 0)?;
-        let free = if geteuid().is_root() { found.f_bfree } else { found.f_bavail };
         let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
-        Some(Capacity { free_bytes: bytes(free), total_bytes: bytes(found.f_blocks) })
+        // Its blocks include the few that say where the others are.
+        let own_bytes = (self.metadata().ok()?.blocks() * 512).saturating_sub(16 << 10);
+        Some(Capacity { free_bytes: bytes(found.f_bavail), total_bytes: bytes(found.f_blocks), own_bytes })
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {

@@ -23,6 +23,7 @@ pub struct Engine {
     /// For the loop, which must not wait for the log's lock. This one is held only to copy the figures.
     space: Mutex<Space>,
     room_to_keep: AtomicU64,
+    copy_bytes: AtomicU64,
     post: Post<StoreEvent>,
 }
 
@@ -40,14 +41,21 @@ pub type Slice = (Frame, bool);
 impl Engine {
     pub fn new(mut log: Log, post: Post<StoreEvent>) -> Self {
         log.keep_room(0);
-        Self { space: Mutex::new(log.space()), room_to_keep: AtomicU64::new(0), log: Mutex::new(log), post }
+        Self {
+            space: Mutex::new(log.space()),
+            room_to_keep: AtomicU64::new(0),
+            copy_bytes: AtomicU64::new(0),
+            log: Mutex::new(log),
+            post,
+        }
     }
 
     pub fn space(&self) -> Space {
         *self.space.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn keep_room(&self, bytes: u64) {
+    pub fn keep_room(&self, bytes: u64, copy_bytes: u64) {
+        self.copy_bytes.store(copy_bytes, Ordering::Relaxed);
         self.room_to_keep.store(bytes, Ordering::Relaxed);
     }
 
@@ -86,13 +94,9 @@ impl Engine {
             Ok(Some(Compaction::Slicing(_))) => self.post.send(StoreEvent::SliceWanted),
             Ok(Some(_)) => {}
             Ok(None) => self.post.send(StoreEvent::Compacted(Ok(()))),
-            Err(ref error) => self.fail_compaction(error),
+            Err(ref error) => self.post.send(StoreEvent::Compacted(Err(error.to_string()))),
         }
         next.ok().flatten()
-    }
-
-    pub fn fail_compaction(&self, error: &io::Error) {
-        self.post.send(StoreEvent::Compacted(Err(error.to_string())));
     }
 
     pub fn close(&self) -> Result<(), StoreError> {
@@ -135,6 +139,7 @@ impl Engine {
     /// For whatever may put another file in the log's place.
     fn changing<T>(&self, change: impl FnOnce(&mut Log) -> T) -> T {
         let mut log = self.log();
+        log.copy_bytes = self.copy_bytes.load(Ordering::Relaxed);
         let result = change(&mut log);
         self.publish(&log);
         result

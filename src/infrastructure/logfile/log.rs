@@ -5,9 +5,9 @@ use std::{io, sync::Arc};
 use super::{
     Location,
     disk::{File, Identity},
-    format::{Frame, HEADER_BYTES, Salt},
+    format::{FRAME_HEAD_BYTES, Frame, HEADER_BYTES, Salt},
     reader::Frames,
-    reserve::Reserve,
+    reserve::{Reserve, is_precious},
     rewrite::Rewrite,
 };
 use crate::application::ports::{Space, StoreError};
@@ -36,6 +36,10 @@ pub struct Log {
     /// Something else has removed, replaced or cut the file.
     is_lost: bool,
     reserve: Reserve,
+    /// What a rewrite is expected to take.
+    pub copy_bytes: u64,
+    /// The bytes just before `end`, if they are known.
+    last_bytes: Option<[u8; FRAME_HEAD_BYTES]>,
     rng: fastrand::Rng,
 }
 
@@ -52,6 +56,8 @@ impl Log {
         let rng = fastrand::Rng::with_seed(salt.seed());
         let (stained, in_doubt, identity, is_lost, reserve) = Default::default();
         Self {
+            copy_bytes: 0,
+            last_bytes: bytes_before(&*file, end).ok(),
             location,
             file,
             salt,
@@ -94,7 +100,8 @@ impl Log {
             let (found, identity) = (self.location.disk.find(&self.location.path)?, self.identity()?);
             // Zeros that did not all fit, or a failed write, leave it longer by an unknown amount.
             self.is_lost = found
-                .is_none_or(|(found, length)| found != identity || length < self.zeroed_end.max(self.end));
+                .is_none_or(|(found, length)| found != identity || length < self.zeroed_end.max(self.end))
+                || self.is_overwritten()?;
             if self.is_lost {
                 log::error!(
                     "the logfile {} was removed, replaced or cut short; writing it again from memory",
@@ -116,7 +123,7 @@ impl Log {
         match self.write(bytes) {
             Ok(()) => {
                 self.end += bytes.len() as u64;
-                self.capped = capped;
+                (self.capped, self.last_bytes) = (capped, bytes.last_chunk().copied());
                 Ok(())
             }
             Err(error) => {
@@ -150,6 +157,7 @@ impl Log {
         let (file, salt, end) = rewrite.install()?;
         self.reserve.note_cut(end);
         (self.identity, self.is_lost) = (None, false);
+        self.last_bytes = Frame::of(&[]).seal(salt).last_chunk().copied();
         let old = std::mem::replace(&mut self.file, file);
         (self.salt, self.end, self.zeroed_end) = (salt, end, end);
         (self.stained, self.capped, self.in_doubt) = (false, true, true);
@@ -158,17 +166,19 @@ impl Log {
         Ok(old)
     }
 
-    /// Leaves the file with nothing after its last frame.
+    /// Leaves the file with nothing after its last frame, or on a full disk with nothing but zeros.
     pub fn close(&mut self) -> Result<(), StoreError> {
         if self.is_lost {
-            return Err(StoreError::Refused("it is gone, and was not written again".into()));
+            return Ok(());
         }
         if !self.capped {
             // Without fsync, the cap must still not reach the disk before what it vouches for.
             self.file.sync().map_err(|error| StoreError::Refused(error.to_string()))?;
             self.append(Frame::of(&[]))?;
         }
-        self.cut_at_end().map_err(|error| StoreError::Refused(error.to_string()))
+        let is_kept = !self.stained && is_precious(&*self.file, self.end);
+        if is_kept { self.file.sync() } else { self.cut_at_end() }
+            .map_err(|error| StoreError::Refused(error.to_string()))
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -198,6 +208,11 @@ impl Log {
             copied?;
         }
         Ok(())
+    }
+
+    /// As by `cp` of another logfile, or of an older copy of this one.
+    fn is_overwritten(&self) -> io::Result<bool> {
+        self.last_bytes.map_or(Ok(false), |ours| Ok(bytes_before(&*self.file, self.end)? != ours))
     }
 
     fn identity(&mut self) -> io::Result<Identity> {
@@ -233,14 +248,33 @@ impl Log {
     }
 
     fn rewrite_from(&mut self, offset: u64) -> io::Result<Rewrite> {
-        match self.reserve.lend(&*self.file, self.end) {
-            // Whatever it holds now stays as it is.
-            true if self.is_lost => self.file.truncate(self.file.length()?)?,
-            true => self.cut_at_end()?,
-            false => {}
+        let kept = self.reserve.lend(&*self.file, self.end);
+        if let Some(kept) = kept {
+            // Whatever a lost file holds now stays as it is.
+            let length = if self.is_lost { self.file.length()? } else { self.end };
+            self.zeroed_end = self.end;
+            self.file.truncate(length)?;
+            self.reserve.note_cut(length);
+            let _ = self.file.reserve(length..length + kept);
         }
         let mut frames = Frames::new(self.file.clone(), self.salt);
         frames.offset = offset;
-        Rewrite::create(&self.location, Salt::draw(&mut self.rng), Some(frames))
+        let rewrite = Rewrite::create(&self.location, Salt::draw(&mut self.rng), Some(frames))?;
+        if kept.is_some() {
+            rewrite.reserve(self.copy_bytes);
+        }
+        Ok(rewrite)
     }
+}
+
+/// With zeros for any that the file does not have.
+fn bytes_before(file: &dyn File, end: u64) -> io::Result<[u8; FRAME_HEAD_BYTES]> {
+    let (mut bytes, mut filled) = ([0; FRAME_HEAD_BYTES], 0);
+    while filled < bytes.len()
+        && let read @ 1.. =
+            file.read_at(&mut bytes[filled..], end + filled as u64 - FRAME_HEAD_BYTES as u64)?
+    {
+        filled += read;
+    }
+    Ok(bytes)
 }

@@ -9,6 +9,7 @@ use super::{
     log::Log,
     opening::{OpenError, lock, read_header},
     reader::{Frames, Tail, Window},
+    reserve::is_precious,
 };
 use crate::{
     application::{Loader, Schedule},
@@ -26,11 +27,13 @@ pub fn recover(
     let file = lock(location)?;
     let (file, spent) = conversion::bring_up_to_date(location, file, rng, now)?;
     let salt = read_header(&file)?;
-    let last_frame = load(location, &file, salt, &mut loader)?;
+    let (last_frame, is_torn) = load(location, &file, salt, &mut loader)?;
     location.disk.remove(&location.temporary())?;
     // After a crash of the process alone, what was just read may not be on the disk yet.
     let is_durable = write_again(&file, last_frame.clone())?;
-    file.truncate(last_frame.end)?;
+    if is_torn || !is_precious(&*file, last_frame.end) {
+        file.truncate(last_frame.end)?;
+    }
     file.sync()?;
     location.sync_folder()?;
     // Only now is what they held durable in the logfile. Their removal must be too, before a compaction
@@ -58,13 +61,13 @@ fn write_again(file: &Arc<dyn File>, frame: Range<u64>) -> io::Result<bool> {
     }
 }
 
-/// Returns where the last intact frame lies.
+/// Returns where the last intact frame lies, and whether more than zeros follows it.
 fn load(
     location: &Location,
     file: &Arc<dyn File>,
     salt: Salt,
     loader: &mut Loader,
-) -> Result<Range<u64>, OpenError> {
+) -> Result<(Range<u64>, bool), OpenError> {
     let mut frames = Frames::new(file.clone(), salt);
     let (mut start, mut end) = (frames.offset, frames.offset);
     while let Some(body) = frames.next()? {
@@ -74,11 +77,11 @@ fn load(
         (start, end) = (end, frames.offset);
     }
     match frames.tail()? {
-        Tail::Clean => {}
+        Tail::Clean => Ok((start..end, false)),
         Tail::Torn { bytes } => {
             log::warn!("{}: cut off a torn write of {bytes} bytes at offset {end}", location.path.display());
+            Ok((start..end, true))
         }
-        Tail::Damaged => return Err(OpenError::Damaged(end)),
+        Tail::Damaged => Err(OpenError::Damaged(end)),
     }
-    Ok(start..end)
 }

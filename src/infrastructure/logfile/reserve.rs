@@ -3,6 +3,9 @@
 use super::disk::{Capacity, File};
 use crate::application::ports::Space;
 
+/// For removals, in case the rewrite fails and another program has taken the rest.
+const KEPT_WHILE_LENT_BYTES: u64 = 1 << 20;
+
 #[derive(Default)]
 pub struct Reserve {
     /// The file has its space up to this offset.
@@ -17,8 +20,8 @@ pub struct Reserve {
 
 impl Reserve {
     pub fn space(&self, end: u64) -> Space {
-        let Capacity { free_bytes, total_bytes } =
-            self.capacity.unwrap_or(Capacity { free_bytes: u64::MAX, total_bytes: 0 });
+        let (free_bytes, total_bytes) =
+            self.capacity.map_or((u64::MAX, 0), |found| (found.free_bytes, found.total_bytes));
         Space {
             log_bytes: end,
             room_bytes: free_bytes.saturating_add(self.held_until).saturating_sub(end),
@@ -31,17 +34,18 @@ impl Reserve {
         if self.is_lent || end + wanted < self.good_until {
             return;
         }
-        self.held_until = self.held_until.max(file.length().unwrap_or(end));
         self.capacity = file.capacity();
         let Some(capacity) = &mut self.capacity else { return };
+        self.held_until = self.held_until.max(file.length().unwrap_or(end)).max(capacity.own_bytes);
         let ahead = end + wanted + wanted / 8;
         let lacking = if end + wanted > self.held_until { ahead - self.held_until } else { 0 };
-        // The file system needs a little for its own records.
-        let taken = [lacking.min(capacity.free_bytes), lacking.min(capacity.free_bytes / 2)]
-            .into_iter()
-            .find(|bytes| *bytes > 0 && file.reserve(self.held_until..self.held_until + bytes).is_ok());
+        // Root may get more than is free, and anyone less, since the file system needs some for its own records.
+        let tries = [lacking, lacking.min(capacity.free_bytes), lacking.min(capacity.free_bytes) / 2];
+        let is_had =
+            |bytes: &u64| *bytes > 0 && file.reserve(self.held_until..self.held_until + bytes).is_ok();
+        let taken = tries.into_iter().find(is_had).unwrap_or(0);
         (self.held_until, capacity.free_bytes) =
-            (self.held_until + taken.unwrap_or(0), capacity.free_bytes - taken.unwrap_or(0));
+            (self.held_until + taken, capacity.free_bytes.saturating_sub(taken));
         self.good_until = if is_tight(capacity, end + wanted) { 0 } else { ahead };
     }
 
@@ -49,10 +53,11 @@ impl Reserve {
         self.good_until = 0;
     }
 
-    /// Returns whether the rewrite needs what is held, which the caller then gives back.
-    pub fn lend(&mut self, file: &dyn File, end: u64) -> bool {
+    /// If the rewrite needs what is held, which the caller then gives back: how much of it the log keeps meanwhile.
+    pub fn lend(&mut self, file: &dyn File, end: u64) -> Option<u64> {
         self.is_lent = true;
-        file.capacity().is_some_and(|capacity| is_tight(&capacity, end))
+        let capacity = file.capacity().filter(|capacity| is_tight(capacity, end))?;
+        Some((capacity.total_bytes / 64).min(KEPT_WHILE_LENT_BYTES))
     }
 
     /// Whether the log should take no more space than it must.
@@ -71,6 +76,11 @@ impl Reserve {
         }
         (self.held_until, self.good_until) = (length, 0);
     }
+}
+
+/// Whether the disk is so full that the file should not be cut, since that gives back what it holds beyond its end.
+pub fn is_precious(file: &dyn File, end: u64) -> bool {
+    file.capacity().is_some_and(|capacity| capacity.free_bytes < capacity.own_bytes.saturating_sub(end))
 }
 
 fn is_tight(capacity: &Capacity, needed_bytes: u64) -> bool {

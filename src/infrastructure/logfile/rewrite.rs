@@ -33,6 +33,11 @@ impl Rewrite {
         Ok(rewrite)
     }
 
+    /// Takes the space at once, before another program can. Without it the writes may still succeed.
+    pub fn reserve(&self, bytes: u64) {
+        let _ = self.file.reserve(0..bytes);
+    }
+
     pub fn append(&mut self, mut frame: Frame) -> io::Result<()> {
         if frame.is_empty() { Ok(()) } else { self.write(frame.seal(self.salt)) }
     }

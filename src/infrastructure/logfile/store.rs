@@ -38,7 +38,9 @@ pub struct Logfile {
     engine: Arc<Engine>,
     events: Receiver<StoreEvent>,
     writer: Option<Worker<Task>>,
-    compactor: Option<Worker<Slice>>,
+    /// It is there from the start, since a thread may not be had when the file needs writing again.
+    /// `None` asks it for a compaction.
+    compactor: Option<Worker<Option<Slice>>>,
 }
 
 enum Task {
@@ -58,7 +60,7 @@ impl Logfile {
         settings: &Settings,
         wake: Wake,
     ) -> Result<(Self, Schedule), OpenError> {
-        if let Some(why) = why_irreplaceable(path).filter(|_| settings.compaction_interval.is_some()) {
+        if let Some(why) = why_irreplaceable(path, settings.compaction_interval.is_some()) {
             return Err(io::Error::other(why).into());
         }
         let location = Location::prepare(path)?;
@@ -67,7 +69,13 @@ impl Logfile {
         let (post, events) = mailbox(wake);
         let engine = Arc::new(Engine::new(log, post));
         let writer = Worker::spawn("logfile", &engine, write)?;
-        Ok((Self { engine, events, writer: Some(writer), compactor: None }, schedule))
+        let compactor = Worker::spawn("compaction", &engine, compact)?;
+        Ok((Self { engine, events, writer: Some(writer), compactor: Some(compactor) }, schedule))
+    }
+
+    fn tell_compactor(&self, slice: Option<Slice>) {
+        let sent = self.compactor.as_ref().is_some_and(|compactor| compactor.work.send(slice).is_ok());
+        assert!(sent, "the logfile's compactor has stopped");
     }
 
     fn ask(&self, task: Task) {
@@ -95,8 +103,8 @@ impl Persistence for Logfile {
         Some(self.engine.space())
     }
 
-    fn keep_room(&mut self, bytes: u64) {
-        self.engine.keep_room(bytes);
+    fn keep_room(&mut self, bytes: u64, copy_bytes: u64) {
+        self.engine.keep_room(bytes, copy_bytes);
     }
 
     fn inspect(&mut self) {
@@ -104,17 +112,11 @@ impl Persistence for Logfile {
     }
 
     fn compact(&mut self) {
-        match Worker::spawn("compaction", &self.engine, compact) {
-            Ok(compactor) => self.compactor = Some(compactor),
-            Err(error) => self.engine.fail_compaction(&error),
-        }
+        self.tell_compactor(None);
     }
 
     fn slice(&mut self, records: &[Record], last: bool) {
-        if let Some(compactor) = &self.compactor {
-            // A compactor that has stopped has said why.
-            let _ = compactor.work.send((Frame::of(records), last));
-        }
+        self.tell_compactor(Some((Frame::of(records), last)));
     }
 }
 
@@ -145,10 +147,12 @@ fn write(engine: &Engine, tasks: Receiver<Task>) {
     }
 }
 
-fn compact(engine: &Engine, slices: Receiver<Slice>) {
-    let mut stage = Compaction::Asked;
-    while let Some(next) = engine.compact(stage, || slices.recv().ok()) {
-        stage = next;
+fn compact(engine: &Engine, orders: Receiver<Option<Slice>>) {
+    while orders.recv().is_ok() {
+        let mut stage = Compaction::Asked;
+        while let Some(next) = engine.compact(stage, || orders.recv().ok().flatten()) {
+            stage = next;
+        }
     }
 }
 

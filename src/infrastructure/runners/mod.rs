@@ -37,6 +37,8 @@ use crate::{
     domain::{Target, duration, limits},
 };
 
+/// Between two times of asking idle threads to end.
+const MAKE_WAY_PAUSE: Duration = Duration::from_millis(100);
 /// A broker's thread and connection end after this long without work, before a NAT would forget them.
 const BROKER_IDLE: Duration = Duration::from_secs(180);
 
@@ -51,6 +53,8 @@ pub struct Runners {
     brokers: Brokers,
     context: Arc<Context>,
     finished: mpsc::Receiver<Finished>,
+    /// By the monotonic clock: when idle threads were last asked to end, for a run that met a shortage.
+    made_way_at: Option<Duration>,
 }
 
 /// What the workers share.
@@ -75,7 +79,7 @@ impl Runners {
         let context = Arc::new(Context { settings, hidden_variables, groups, webhooks });
         let theirs = Arc::clone(&context);
         let pool = Pool::new(SMALL_STACK_BYTES, post, move |run| theirs.attempt(run));
-        Self { pool, brokers, context, finished }
+        Self { pool, brokers, context, finished, made_way_at: None }
     }
 }
 
@@ -90,7 +94,15 @@ impl Runner for Runners {
     }
 
     fn poll(&mut self) -> Option<Finished> {
-        self.finished.try_recv().ok()
+        let finished = self.finished.try_recv().ok()?;
+        if finished.outcome.is_withdrawn
+            && self.made_way_at.is_none_or(|at| at + MAKE_WAY_PAUSE <= finished.run.started)
+        {
+            self.made_way_at = Some(finished.run.started);
+            self.pool.make_way();
+            self.brokers.make_way();
+        }
+        Some(finished)
     }
 }
 

@@ -13,10 +13,6 @@ use crate::{
 };
 
 const IDLE: Duration = Duration::from_secs(60);
-/// Of the system's limit on tasks, what is left for the daemon's other threads.
-const OTHER_TASKS: u64 = 8;
-/// A worker, its process, and two that this starts. A shell that cannot fork would fail its job.
-const TASKS_PER_PROCESS: u64 = 4;
 
 /// An attempt never waits here: it gets a thread at once, or is answered with a shortage.
 ///
@@ -39,9 +35,7 @@ struct State {
     handed: VecDeque<Run>,
     /// Threads that have no attempt, and that none was handed for.
     idle: usize,
-    /// What the attempts under way may need.
-    tasks: u64,
-    /// The last attempt to end met a shortage, so idle threads make way.
+    /// Since the last attempt started, one has met a shortage, so idle threads end.
     is_short: bool,
     is_closed: bool,
 }
@@ -60,32 +54,28 @@ impl Pool {
     }
 
     pub fn start(&self, run: Run) {
-        let limit = capacity::tasks();
         let mut state = self.shared.lock();
-        if let Some(limit) =
-            limit.filter(|limit| state.tasks > 0 && OTHER_TASKS + state.tasks + tasks(&run) > *limit)
-        {
-            return self
-                .refuse(run, format!("the limit of {limit} threads and processes leaves room for no more"));
-        }
         if state.idle > 0 {
             state.idle -= 1;
         } else {
             drop(state);
             let shared = Arc::clone(&self.shared);
-            if let Err(error) = shortage::spawn("ztick-worker", self.stack_bytes, move || shared.serve()) {
-                return self.refuse(run, format!("cannot start a worker: {error}"));
+            if let Err(error) = shortage::spawn("ztick-worker", self.stack_bytes, 0, move || shared.serve()) {
+                let outcome = Outcome::shortage(format!("cannot start a worker: {error}"));
+                return self.shared.post.send(Finished { run, outcome });
             }
             state = self.shared.lock();
         }
-        state.tasks += tasks(&run);
+        state.is_short = false;
         state.handed.push_back(run);
         drop(state);
         self.shared.changed.notify_one();
     }
 
-    fn refuse(&self, run: Run, cause: String) {
-        self.shared.post.send(Finished { run, outcome: Outcome::shortage(cause) });
+    /// Threads that have no work end.
+    pub fn make_way(&self) {
+        self.shared.lock().is_short = true;
+        self.shared.changed.notify_all();
     }
 }
 
@@ -109,14 +99,8 @@ impl Shared {
                     panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
                 Outcome::failure(format!("panicked: {}", text.unwrap_or("no message")))
             });
-            let is_short = outcome.is_withdrawn && outcome.error.is_some();
             // Before the report, so that the attempt which that lets in finds this thread.
-            let mut state = self.lock();
-            (state.idle, state.tasks, state.is_short) = (state.idle + 1, state.tasks - tasks(&run), is_short);
-            drop(state);
-            if is_short {
-                self.changed.notify_all();
-            }
+            self.lock().idle += 1;
             self.post.send(Finished { run, outcome });
         }
     }
@@ -138,10 +122,6 @@ impl Shared {
         }
         None
     }
-}
-
-fn tasks(run: &Run) -> u64 {
-    if run.rule.target.is_process() { TASKS_PER_PROCESS } else { 1 }
 }
 
 #[cfg(test)]
@@ -174,6 +154,7 @@ mod tests {
 
         pool.start(Run { attempt: 0, ..run("shell", &["x"]) });
         assert_eq!(next(), "no process");
+        pool.make_way();
         wait_until(|| Arc::strong_count(&pool.shared) == 1);
         assert!(two_threads().is_disjoint(&first));
     }

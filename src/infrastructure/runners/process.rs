@@ -32,6 +32,10 @@ const KILL_GRACE: Duration = Duration::from_secs(2);
 
 pub fn run(command: Command, stdin: &[u8], timeout: Option<Duration>, groups: &Groups) -> Outcome {
     let program = command.get_program().to_string_lossy().into_owned();
+    let _tasks = match shortage::reserve_for_process() {
+        Ok(tasks) => tasks,
+        Err(cause) => return Outcome::shortage(cause),
+    };
     match Process::start(command, stdin, groups) {
         Ok(process) => process.finish(timeout),
         Err(error) => {

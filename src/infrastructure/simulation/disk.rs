@@ -257,7 +257,11 @@ impl File for Handle {
 
     fn capacity(&self) -> Option<Capacity> {
         let state = self.0.state();
-        Some(Capacity { free_bytes: state.free_bytes() as u64, total_bytes: state.capacity_bytes as u64 })
+        Some(Capacity {
+            free_bytes: state.free_bytes() as u64,
+            total_bytes: state.capacity_bytes as u64,
+            own_bytes: state.inodes[self.1].taken_bytes() as u64,
+        })
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
@@ -265,7 +269,7 @@ impl File for Handle {
         if state.is_dead || bytes.end as usize > state.inodes[self.1].taken_bytes() + state.free_bytes() {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        state.inodes[self.1].reserved = bytes.end as usize;
+        state.inodes[self.1].reserved = state.inodes[self.1].reserved.max(bytes.end as usize);
         Ok(())
     }
 

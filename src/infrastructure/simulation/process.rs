@@ -51,6 +51,8 @@ pub struct Surroundings {
     pub run_events: Vec<RunEvent>,
     /// Jobs that clients set, and that the last turn applied.
     pub applied_jobs: usize,
+    /// The last turn heard that a batch has failed.
+    pub heard_failure: bool,
     finished: VecDeque<Finished>,
     batch: Option<Frame>,
     wants_inspection: bool,
@@ -102,6 +104,7 @@ impl Process {
             persistence: Box::new(Store { engine: Arc::clone(&engine), events, outside: outside.clone() }),
             runner: Box::new(outside.clone()),
             telemetry: Box::new(outside.clone()),
+            memory: None,
         };
         Ok(Self {
             scheduler: Scheduler::new(schedule, ports, settings),
@@ -133,9 +136,10 @@ impl Process {
     }
 
     /// It has no batch, took the last one, and gives outcomes no cause to wait.
-    pub fn storage_rests(&self) -> bool {
+    pub fn storage_rests(&self, was_full: bool) -> bool {
         // More than any workload weighs.
-        let has_room = self.engine.space().room_bytes > 20_000;
+        let has_room = self.engine.space().room_bytes > 20_000
+            && !(was_full && self.scheduler.stats().compaction == "running");
         let (memory, deadline) = (self.scheduler.stats().memory, self.scheduler.deadline());
         !self.outside.lock().is_unconfirmed
             && has_room
@@ -255,6 +259,7 @@ impl Persistence for Store {
 
     fn poll(&mut self) -> Option<StoreEvent> {
         let event = self.events.try_recv().ok();
+        self.outside.lock().heard_failure |= matches!(event, Some(StoreEvent::Stored(Err(_))));
         self.outside.lock().is_unconfirmed &= !matches!(event, Some(StoreEvent::Stored(Ok(()))));
         event
     }
@@ -263,8 +268,8 @@ impl Persistence for Store {
         Some(self.engine.space())
     }
 
-    fn keep_room(&mut self, bytes: u64) {
-        self.engine.keep_room(bytes);
+    fn keep_room(&mut self, bytes: u64, copy_bytes: u64) {
+        self.engine.keep_room(bytes, copy_bytes);
     }
 
     fn inspect(&mut self) {

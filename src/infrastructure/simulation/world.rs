@@ -137,6 +137,9 @@ impl World {
     fn turn(&mut self) {
         self.process.pass(Duration::from_micros(1));
         let (completed, now) = (self.process.turn(), self.process.now());
+        if std::mem::take(&mut self.process.outside.lock().heard_failure) {
+            self.checker.storage_failed();
+        }
         let mut applied_jobs = std::mem::take(&mut self.process.outside.lock().applied_jobs);
         while let Some((client, reply)) = self.process.scheduler.next_reply() {
             applied_jobs -= self.checker.answered_later(client, &reply);
@@ -159,17 +162,14 @@ impl World {
             client.visit(&mut self.process.scheduler, &mut self.checker, &mut self.machine.rng, completed);
         }
         self.process.scheduler.flush();
-        self.checker.turned(now, self.process.storage_rests());
+        let was_full = self.machine.disk.state().was_full;
+        self.checker.turned(now, self.process.storage_rests(was_full));
     }
 
     /// Returns whether the writer had work.
     fn store(&mut self) -> bool {
         let Some(result) = self.process.store() else { return false };
-        match result {
-            Some(true) => assert!(!self.is_logfile_lost, "stored in a logfile that is gone"),
-            Some(false) => self.checker.storage_failed(),
-            None => {}
-        }
+        assert!(result != Some(true) || !self.is_logfile_lost, "stored in a logfile that is gone");
         true
     }
 

@@ -52,7 +52,7 @@ fn logfile_problem(path: &Path, compacts: bool) -> Option<String> {
         "this user may not read and write it".to_owned()
     } else if !folder.is_dir() || access(folder, Access::WRITE_OK).is_err() {
         format!("{} is not a folder that this user may write to", folder.display())
-    } else if let Some(why) = why_irreplaceable(path).filter(|_| compacts) {
+    } else if let Some(why) = why_irreplaceable(path, compacts) {
         why.to_owned()
     } else {
         let read = |file| Source::new(Arc::new(file))?.read(|_| Ok::<_, OpenError>(()));

@@ -89,6 +89,7 @@ impl Builder {
             persistence,
             runner: Box::new(runner),
             telemetry: Box::new(Observer::default()),
+            memory: None,
         };
         let mut scheduler = application::Scheduler::new(schedule, ports, settings);
         scheduler.set_file_rules(rules);

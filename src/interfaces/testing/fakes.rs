@@ -63,6 +63,7 @@ impl Shared {
             persistence: Box::new(self.clone()),
             runner: Box::new(self.clone()),
             telemetry: Box::new(Observer::default()),
+            memory: None,
         };
         Scheduler::new(loader.finish(), ports, settings.clone())
     }

@@ -23,7 +23,7 @@ use super::{Address, Desk, connecting, desk::Ticket, dial};
 use crate::{
     application::ports::Run,
     domain::{Target, excerpt},
-    infrastructure::runners::message::Message,
+    infrastructure::{runners::message::Message, shortage},
 };
 
 /// Channels of one AMQP connection. Well below what brokers allow; further routes wait their turn.
@@ -100,7 +100,9 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     let runtime = lapin::runtime::default_runtime().map_err(io::Error::other)?;
     let properties = ConnectionProperties::default().with_connection_name("ztick".into());
     let connection = Connection::connector(uri, runtime, hand_over, properties).await;
-    Ok((connection.map_err(io::Error::other)?, socket))
+    // lapin starts a thread for the connection, and wraps the error if it cannot.
+    let cause = |error| shortage::probe_thread().err().unwrap_or_else(|| io::Error::other(error));
+    Ok((connection.map_err(cause)?, socket))
 }
 
 impl Lanes<'_> {

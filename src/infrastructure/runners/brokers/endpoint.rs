@@ -42,6 +42,7 @@ pub struct Endpoint {
 
 enum Order {
     Start { run: Run, timeout: Duration },
+    MakeWay,
     Stop,
 }
 
@@ -56,6 +57,8 @@ struct Worker<'a> {
     timer: Timer,
     idle: Duration,
     idle_since: Option<Instant>,
+    /// Another run lacks what this thread has, so it ends as soon as it has no work.
+    is_in_the_way: bool,
 }
 
 type Session<'a> = Pin<Box<dyn Future<Output = Result<(), String>> + 'a>>;
@@ -69,7 +72,9 @@ impl Endpoint {
         let (post, orders) = mailbox(wake.clone());
         let reserved = Arc::new(AtomicU64::new(1));
         let endpoint = Self { post, reserved: Arc::clone(&reserved) };
-        shortage::spawn("ztick-broker", shortage::USUAL_STACK_BYTES, move || {
+        // The AMQP library has a thread for each connection too.
+        let helpers = address.url.scheme().starts_with("amqp").into();
+        shortage::spawn("ztick-broker", shortage::USUAL_STACK_BYTES, helpers, move || {
             let desk = Desk::new(finished);
             let mut worker = Worker {
                 address: &address,
@@ -82,6 +87,7 @@ impl Endpoint {
                 timer: Timer::never(),
                 idle,
                 idle_since: None,
+                is_in_the_way: false,
             };
             smol::block_on(async {
                 future::poll_fn(|cx| {
@@ -102,6 +108,10 @@ impl Endpoint {
 
     pub fn send(&self, run: Run, timeout: Duration) {
         self.post.send(Order::Start { run, timeout });
+    }
+
+    pub fn make_way(&self) {
+        self.post.send(Order::MakeWay);
     }
 
     pub fn has_retired(&self) -> bool {
@@ -137,8 +147,9 @@ impl Worker<'_> {
             if self.received > before {
                 self.idle_since = None;
             }
+            let idle = if self.is_in_the_way { Duration::ZERO } else { self.idle };
             let next =
-                self.desk.next_deadline().unwrap_or_else(|| *self.idle_since.get_or_insert(now) + self.idle);
+                self.desk.next_deadline().unwrap_or_else(|| *self.idle_since.get_or_insert(now) + idle);
             if self.idle_since.is_some() && next <= now && self.retire() {
                 return Poll::Ready(());
             }
@@ -152,7 +163,14 @@ impl Worker<'_> {
     fn take_orders(&mut self) {
         let mut now = None;
         for order in self.orders.try_iter() {
-            let Order::Start { run, timeout } = order else { return self.desk.close() };
+            let (run, timeout) = match order {
+                Order::Start { run, timeout } => (run, timeout),
+                Order::MakeWay => {
+                    self.is_in_the_way = true;
+                    continue;
+                }
+                Order::Stop => return self.desk.close(),
+            };
             self.received += 1;
             self.desk.add(run, timeout, *now.get_or_insert_with(Instant::now) + timeout);
         }

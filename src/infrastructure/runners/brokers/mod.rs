@@ -59,6 +59,11 @@ impl Brokers {
         }
     }
 
+    /// Connections that have no work close, and their threads end.
+    pub fn make_way(&self) {
+        self.by_url.values().for_each(Endpoint::make_way);
+    }
+
     fn open(&mut self, url: &str) -> Result<&Endpoint, Outcome> {
         self.by_url.retain(|_, endpoint| !endpoint.has_retired());
         if self.by_url.len() >= BROKER_ENDPOINTS {
@@ -101,7 +106,7 @@ async fn connecting<T>(
     let result = future::or(handshake, give_up).await;
     // A library may have wrapped the cause, so the system is asked as well.
     if result.as_ref().is_err_and(|error| {
-        shortage::is_cause_of(error) || resolver::is_starved(error) || shortage::probe().is_err()
+        shortage::is_cause_of(error) || resolver::is_starved(error) || shortage::probe_descriptors().is_err()
     }) {
         desk.note_shortage();
     }
@@ -112,7 +117,7 @@ async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStrea
     let port = address.url.port().unwrap_or(default_port);
     let mut failure = io::Error::other("the host has no address");
     let (sender, found) = smol::channel::bounded(1);
-    resolver::look_up(address.host(), port, move |addresses| drop(sender.try_send(addresses)))?;
+    resolver::look_up(address.host(), port, move |addresses| drop(sender.try_send(addresses)));
     for candidate in found.recv().await.map_err(io::Error::other)?? {
         match Async::<TcpStream>::connect(candidate).await {
             Ok(stream) => return stream.get_ref().set_nodelay(true).map(|()| stream),

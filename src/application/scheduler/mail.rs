@@ -1,0 +1,95 @@
+//! The half of the wiring that hands what the store and the runner report to the parts that it is for.
+
+use super::{Moment, Scheduler, commit::Commit, postponed::Postponed};
+use crate::application::{
+    Allowance, Schedule,
+    ports::{Finished, Outcome, Role, StoreError, StoreEvent},
+};
+
+impl Scheduler {
+    /// Returns whether `Busy` requests are worth offering again. One batch is enough for a turn: the next may
+    /// complete while this one is applied.
+    pub(super) fn take_store_events(&mut self) -> bool {
+        self.has_mail = self.is_applying;
+        self.is_applying = self.is_applying && self.commit().complete();
+        while !self.has_mail
+            && let Some(event) = self.ports.persistence.poll()
+        {
+            self.has_mail = !matches!(event, StoreEvent::SliceWanted);
+            match event {
+                StoreEvent::Stored(Ok(())) => {
+                    self.strain.note_stored(self.journal.bytes_under_way());
+                    self.compaction.note_change(self.journal.bytes_under_way());
+                    self.is_applying = self.commit().complete();
+                }
+                StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
+                StoreEvent::Role(role) => self.take_role(role),
+                StoreEvent::SliceWanted => {
+                    self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
+                }
+                StoreEvent::Lost => {
+                    self.loss.notice(true, &mut self.compaction, &mut *self.ports.persistence)
+                }
+                StoreEvent::Inspected { is_lost } => {
+                    self.disk.note_inspection();
+                    if is_lost {
+                        self.loss.notice(false, &mut self.compaction, &mut *self.ports.persistence);
+                    }
+                }
+                StoreEvent::Compacted(result) => self.end_compaction(result),
+            }
+        }
+        self.disk.look(&self.schedule, &self.compaction, &mut *self.ports.persistence);
+        self.has_mail
+    }
+
+    fn end_compaction(&mut self, result: Result<(), String>) {
+        self.compaction.end(&result, &mut self.ports);
+        match self.loss.settle(result, &mut self.compaction, &mut *self.ports.persistence) {
+            Some(Ok(())) => self.journal.submit_again(&mut *self.ports.persistence),
+            Some(Err(error)) => self.commit().fail(&error),
+            None => {}
+        }
+    }
+
+    /// Returns whether the runner may have more.
+    pub(super) fn take_outcomes(&mut self, now: Moment) -> bool {
+        let mut allowance = Allowance::of_slice(self.settings.bounds);
+        while !allowance.is_spent()
+            && let Some(finished) = self.ports.runner.poll()
+        {
+            self.runs.end_attempt(&finished, now, &mut allowance, &mut self.schedule, &mut self.ports);
+            self.postponed.note_outcome(&finished);
+            if let Finished { run, outcome: Outcome { is_withdrawn: true, error, .. } } = &finished {
+                self.gate.note_withdrawal(run, error.as_deref(), self.runs.loads(), now.monotonic);
+            }
+        }
+        allowance.is_spent()
+    }
+
+    fn take_role(&mut self, role: Role) {
+        let has_won = matches!(role, Role::Leader { .. });
+        if let Some(schedule) = self.leadership.take_role(role) {
+            Commit { may_start: false, ..self.commit() }
+                .fail(&StoreError::Refused("the lease has changed hands".into()));
+            self.resume(*schedule);
+        }
+        if has_won {
+            self.journal.forget_failure();
+        }
+    }
+
+    /// Goes on from what the store held, as after a restart but for the attempts that are still under way.
+    pub(super) fn resume(&mut self, mut schedule: Schedule) {
+        schedule.open();
+        schedule.set_file_rules(&self.schedule.rules().file_rules());
+        (self.schedule, self.postponed) = (schedule, Postponed::default());
+        self.gate.resume(&self.schedule, self.ports.now());
+        self.runs.resume(&mut self.schedule, &mut self.ports);
+    }
+
+    fn commit(&mut self) -> Commit<'_> {
+        let Self { journal, schedule, runs, gate, ports, replies, leadership, .. } = self;
+        Commit { journal, schedule, runs, gate, ports, replies, may_start: leadership.may_start() }
+    }
+}

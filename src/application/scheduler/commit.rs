@@ -114,7 +114,13 @@ impl Commit<'_> {
     }
 
     fn launch(&mut self, job: &Id) {
-        let Some(run) = self.runs.launch(job, self.may_start, self.schedule, self.ports) else { return };
+        // While the start was being stored, its rule may have been hidden by one with a faster rate.
+        let slow_rule = self.schedule.rule_for(job).filter(|rule| rule.options.has_slow_rate());
+        let is_early =
+            slow_rule.and_then(|rule| self.gate.next_start(rule)) > Some(self.ports.clock.monotonic());
+        let Some(run) = self.runs.launch(job, self.may_start && !is_early, self.schedule, self.ports) else {
+            return;
+        };
         if run.rule.options.has_slow_rate() {
             self.gate.note_start(&run);
         }

@@ -54,7 +54,7 @@ impl Room {
         // An eighth of the margin, so that what the store keeps is not too little for a rounding.
         let after_compaction =
             (self.free + self.dead + self.weight - 2 * self.margin) / 9 * 4 + self.margin / 8;
-        after_compaction.min(self.weight + self.free - self.copy())
+        after_compaction.min(self.weight + self.free - self.copy()).max(0)
     }
 
     /// What clients may still write, with a weight that has grown by so much.

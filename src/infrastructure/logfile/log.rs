@@ -36,6 +36,8 @@ pub struct Log {
     /// Something else has removed, replaced or cut the file.
     is_lost: bool,
     reserve: Reserve,
+    /// A rewrite that failed could not remove its file, which takes room.
+    may_have_leftover: bool,
     /// What a rewrite is expected to take.
     pub copy_bytes: u64,
     /// The bytes just before `end`, if they are known.
@@ -56,6 +58,7 @@ impl Log {
         let rng = fastrand::Rng::with_seed(salt.seed());
         let (stained, in_doubt, identity, is_lost, reserve) = Default::default();
         Self {
+            may_have_leftover: false,
             copy_bytes: 0,
             last_bytes: bytes_before(&*file, end).ok(),
             location,
@@ -91,6 +94,9 @@ impl Log {
     }
 
     pub fn measure_again(&mut self) {
+        if self.may_have_leftover && !self.is_lost {
+            self.may_have_leftover = self.location.disk.remove(&self.location.temporary()).is_err();
+        }
         self.reserve.measure_again();
     }
 
@@ -148,6 +154,8 @@ impl Log {
     /// Follows `begin_rewrite`, however that rewrite ends, once the file that it replaced is closed.
     pub fn end_rewrite(&mut self) {
         self.reserve.end_loan();
+        self.may_have_leftover =
+            self.location.disk.find(&self.location.temporary()).is_ok_and(|found| found.is_some());
     }
 
     /// Puts the new file in this one's place. Returns the old one, whose closing can take long.
@@ -248,6 +256,7 @@ impl Log {
     }
 
     fn rewrite_from(&mut self, offset: u64) -> io::Result<Rewrite> {
+        self.may_have_leftover = false;
         let kept = self.reserve.lend(&*self.file, self.end);
         if let Some(kept) = kept {
             // Whatever a lost file holds now stays as it is.

@@ -31,7 +31,9 @@ pub fn recover(
     location.disk.remove(&location.temporary())?;
     // After a crash of the process alone, what was just read may not be on the disk yet.
     let is_durable = write_again(&file, last_frame.clone())?;
-    if is_torn || !is_precious(&*file, last_frame.end) {
+    // A write that was taken back may still be on the disk. Zeros over its head undo it as well as a cut does.
+    let undo_in_place = || file.write_at(&[0; FRAME_HEAD_BYTES], last_frame.end).is_ok();
+    if is_torn || !is_precious(&*file, last_frame.end) || !undo_in_place() {
         file.truncate(last_frame.end)?;
     }
     file.sync()?;

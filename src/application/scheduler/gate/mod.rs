@@ -128,6 +128,10 @@ impl Gate {
         self.workers.can_serve(loads.total().workers) || self.places.can_serve(loads.total().places)
     }
 
+    pub fn next_start(&self, rule: &Rule) -> Option<Duration> {
+        self.rates.next_start(rule)
+    }
+
     pub fn next_timer(&self) -> Option<Duration> {
         self.timers.first().map(|(at, _)| *at)
     }

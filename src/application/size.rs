@@ -5,7 +5,7 @@ use std::{
     ops::{Add, AddAssign, Sub, SubAssign},
 };
 
-use crate::domain::{Attempt, Detail, JobView, Recurrence, Rhythm, Rule};
+use crate::domain::{Attempt, Detail, Job, JobView, Recurrence, Rhythm, Rule};
 
 /// A job's entries in the index and in a heap, with the room that those keep for growing.
 const ENTRIES_BYTES: usize = 26;
@@ -30,14 +30,29 @@ pub struct Size {
 }
 
 impl Size {
+    #[inline]
+    pub fn of_plain_job(id_bytes: usize) -> Self {
+        Self {
+            jobs: 1,
+            data: 0,
+            memory: ENTRIES_BYTES as i64,
+            weight: (Job::FIXED_WEIGHT_BYTES + id_bytes) as i64,
+        }
+    }
+
+    #[inline]
     pub fn of(job: JobView<'_>) -> Self {
-        let plain =
-            Self { jobs: 1, data: 0, memory: ENTRIES_BYTES as i64, weight: job.weight_bytes() as i64 };
-        let Some(detail) = job.detail else { return plain };
+        Self::of_plain_job(job.id.len()) + job.detail.map(Self::of_detail).unwrap_or_default()
+    }
+
+    pub fn of_detail(detail: &Detail) -> Self {
         let output = Self::of_output(detail);
-        let (data, memory) =
-            (output.data + detail.payload_bytes() as i64, output.memory + memory_bytes(detail) as i64);
-        Self { data, memory: plain.memory + memory, ..plain }
+        Self {
+            jobs: 0,
+            data: output.data + detail.payload_bytes() as i64,
+            memory: output.memory + memory_bytes(detail) as i64,
+            weight: detail.weight_bytes() as i64,
+        }
     }
 
     /// The part of a job's size that dropping its output frees.

@@ -5,7 +5,7 @@
 use std::ops::{Add, Mul};
 
 use super::Bounds;
-use crate::domain::{Id, JobView, Rhythm};
+use crate::domain::{Detail, Id, Rhythm};
 
 /// What one slice may cost: about a quarter of a millisecond.
 const SLICE: Cost = Cost(2048);
@@ -28,8 +28,9 @@ impl Cost {
     pub const THREAD: Self = Self(48);
 
     /// Working out the job's occurrences, if it has any.
-    pub fn of_recurrence(job: JobView<'_>) -> Self {
-        let is_cron = job.recurrence().is_some_and(|recurrence| matches!(recurrence.rhythm, Rhythm::Cron(_)));
+    pub fn of_recurrence(detail: Option<&Detail>) -> Self {
+        let recurrence = detail.and_then(|detail| detail.recurrence.as_deref());
+        let is_cron = recurrence.is_some_and(|recurrence| matches!(recurrence.rhythm, Rhythm::Cron(_)));
         if is_cron { Self::CRON } else { Self(0) }
     }
 

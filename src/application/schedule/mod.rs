@@ -80,6 +80,10 @@ impl Schedule {
         self.index.get(&self.arena, id)
     }
 
+    pub fn id(&self, job: Handle) -> &str {
+        self.arena.id(job)
+    }
+
     /// The job as clients see it.
     pub fn view(&self, job: Handle) -> JobView<'_> {
         let running = self.arena.place(job) == Place::Running;

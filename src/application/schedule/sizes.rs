@@ -106,14 +106,13 @@ impl Schedule {
 
     /// For a job whose slot is filled in, and whose detail is not in the tree.
     pub(super) fn add_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
-        let view = self.stored_view(job, detail);
-        let (size, has_history) = (Size::of(view), has_live_history(view));
+        let size = self.size_of(job, detail);
         self.sizes.jobs += size;
         let Some(detail) = detail else { return size };
         self.sizes.output += Size::of_output(detail);
         self.sizes.retries += retry_size(detail);
         self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
-        if has_history {
+        if self.has_live_history(job, detail) {
             self.sizes.histories.insert(job);
             self.sizes.history_weight += history_weight(detail);
         }
@@ -121,8 +120,7 @@ impl Schedule {
     }
 
     pub(super) fn subtract_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
-        let view = self.stored_view(job, detail);
-        let (size, has_history) = (Size::of(view), has_live_history(view));
+        let size = self.size_of(job, detail);
         self.sizes.jobs -= size;
         let Some(detail) = detail else { return size };
         self.sizes.output -= Size::of_output(detail);
@@ -130,7 +128,7 @@ impl Schedule {
         if let Some(time) = last_output(detail) {
             self.sizes.outputs.remove(&(time, job));
         }
-        if has_history {
+        if self.has_live_history(job, detail) {
             self.sizes.histories.remove(&job);
             self.sizes.history_weight -= history_weight(detail);
         }
@@ -139,7 +137,7 @@ impl Schedule {
 
     /// What `Sizes::finished` counts of a job.
     pub(super) fn size_without_output(&self, job: Handle, detail: Option<&Detail>) -> Size {
-        Size::of(self.stored_view(job, detail)) - detail.map(Size::of_output).unwrap_or_default()
+        self.size_of(job, detail) - detail.map(Size::of_output).unwrap_or_default()
     }
 
     fn drop_history(&mut self, job: Handle) -> Size {
@@ -162,14 +160,13 @@ impl Schedule {
         before - after
     }
 
-    fn stored_view<'a>(&'a self, job: Handle, detail: Option<&'a Detail>) -> JobView<'a> {
-        JobView { id: self.arena.id(job), time: self.arena.time(job), status: self.arena.status(job), detail }
+    fn size_of(&self, job: Handle, detail: Option<&Detail>) -> Size {
+        Size::of_plain_job(self.arena.key(job).len()) + detail.map(Size::of_detail).unwrap_or_default()
     }
-}
 
-fn has_live_history(job: JobView<'_>) -> bool {
-    matches!(job.status, Status::Planned | Status::Triggered)
-        && job.detail.is_some_and(|detail| !detail.history.is_empty())
+    fn has_live_history(&self, job: Handle, detail: &Detail) -> bool {
+        matches!(self.arena.status(job), Status::Planned | Status::Triggered) && !detail.history.is_empty()
+    }
 }
 
 fn history_weight(detail: &Detail) -> i64 {

@@ -88,7 +88,7 @@ impl Dispatch<'_> {
                 self.schedule.await_strays(lane);
                 return promoted == most;
             }
-            allowance.spend(Cost::STEP + Cost::of_recurrence(self.schedule.view(job)));
+            allowance.spend(Cost::STEP + Cost::of_recurrence(self.schedule.detail(job)));
             if !self.handle_due(lane, job, since, allowance) {
                 return promoted == most;
             }
@@ -104,12 +104,13 @@ impl Dispatch<'_> {
         if self.schedule.is_moving() && self.schedule.correct_lane(job) {
             return true;
         }
-        if !self.gate.admits_run(lane, self.schedule.lanes.rule(lane).map(|rule| &**rule), self.runs.loads())
-        {
+        let rule = self.schedule.lanes.rule(lane).map(|rule| &**rule);
+        let own = self.runs.loads().of(rule);
+        if !self.gate.admits_run(lane, rule, own, self.runs.loads()) {
             self.schedule.lanes.block(lane);
             return false;
         }
-        if self.runs.is_open(self.schedule.view(job).id) {
+        if self.runs.is_open(self.schedule.id(job)) {
             self.schedule.take(job, Place::Parked);
             return true;
         }
@@ -125,10 +126,10 @@ impl Dispatch<'_> {
         if self.postponed.takes(job, &rule, self.schedule) {
             return true;
         }
-        let is_admitted = self.gate.admits_attempt(lane, &rule, self.runs.loads(), self.now.monotonic);
+        let is_admitted = self.gate.admits_attempt(lane, &rule, own, self.runs.loads(), self.now.monotonic);
         if is_admitted {
             // A broker's first message may need a thread too.
-            if rule.target.takes_worker() || self.runs.loads().of(Some(&rule)).attempts == 0 {
+            if rule.target.takes_worker() || own.attempts == 0 {
                 allowance.spend(Cost::THREAD);
             }
             self.start(job, rule);

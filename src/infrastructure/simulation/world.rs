@@ -163,6 +163,11 @@ impl World {
         }
         self.process.scheduler.flush();
         let was_full = self.machine.disk.state().was_full;
+        let room = self.process.outside.lock().room_when_adding.take().filter(|_| !was_full);
+        assert!(
+            room.is_none_or(|room| room >= 500),
+            "a write that adds takes the last {room:?} bytes of the disk"
+        );
         self.checker.turned(now, self.process.storage_rests(was_full));
     }
 

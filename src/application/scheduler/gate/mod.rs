@@ -64,15 +64,22 @@ impl Gate {
 
     /// Whether the rule, or with `None` the jobs that match none, may have one more run open. If not, the lane is
     /// noted as waiting.
-    pub fn admits_run(&mut self, lane: LaneId, rule: Option<&Rule>, loads: &Loads) -> bool {
-        let taken = Taken { own: loads.of(rule).places, total: loads.total().places };
+    pub fn admits_run(&mut self, lane: LaneId, rule: Option<&Rule>, own: Load, loads: &Loads) -> bool {
+        let taken = Taken { own: own.places, total: loads.total().places };
         let is_exact = rule.is_some_and(|rule| rule.options.concurrency.is_some());
         self.places.admits(lane, taken, is_exact) || self.await_own(lane, rule, taken.own)
     }
 
     /// Whether the rule may start one more attempt. If not, its lane is noted as waiting.
-    pub fn admits_attempt(&mut self, lane: LaneId, rule: &Rule, loads: &Loads, now: Duration) -> bool {
-        let (own, options) = (loads.of(Some(rule)), &rule.options);
+    pub fn admits_attempt(
+        &mut self,
+        lane: LaneId,
+        rule: &Rule,
+        own: Load,
+        loads: &Loads,
+        now: Duration,
+    ) -> bool {
+        let options = &rule.options;
         let usual = if rule.target.takes_worker() { usize::MAX } else { BROKER_IN_FLIGHT };
         // The next start is spaced from this one, whose time is not known yet.
         let is_starting = own.starting > 0 && options.has_slow_rate();

@@ -98,7 +98,7 @@ impl Runs {
             return self.withdraw(id, run.rule.options.at_most_once, schedule, ports);
         }
         let job = self.job_of(id, schedule).map(|job| schedule.view(job));
-        job.into_iter().for_each(|job| allowance.spend(Cost::of_recurrence(job)));
+        allowance.spend(Cost::of_recurrence(job.and_then(|job| job.detail)));
         let attempt = outcomes::attempt(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
         ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
         match job.map(|job| outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall)) {
@@ -117,11 +117,13 @@ impl Runs {
         for _ in 0..self.table.unbatched() {
             let has_room = journal.has_room_for_own() && journal.waiting_bytes() < until;
             let Some(id) = has_room.then(|| self.table.next_unbatched()).flatten() else { break };
-            let Some(job) = self.job_of(&id, schedule) else {
+            let OpenRun { job, stage, .. } = self.table.get(&id).expect("the run is open");
+            let (job, start) =
+                (*job, if let Stage::Admitted(run) = stage { Some(run.clone()) } else { None });
+            if !schedule.is_running(job, &id) {
                 self.abandon(&id, schedule, ports);
                 continue;
-            };
-            let start = if let Stage::Admitted(run) = self.stage(&id) { Some(run.clone()) } else { None };
+            }
             if journal.has_requests()
                 && (journal.job_fate(&id).is_some()
                     || start.as_ref().is_some_and(|run| journal.rule_fate(&run.rule.id) == Some(None)))

@@ -1,7 +1,7 @@
 //! The open runs by their job's id. What they take is counted here alone, from their stages.
 
 use std::{
-    collections::{VecDeque, hash_map::Entry},
+    collections::VecDeque,
     ops::{AddAssign, SubAssign},
     sync::Arc,
 };
@@ -83,7 +83,10 @@ impl Table {
         assert!(next.may_follow(Some(&run.stage)), "{next:?} cannot follow {:?}", run.stage);
         let before = run.load();
         let left = std::mem::replace(&mut run.stage, next);
-        self.loads.change(run, before, run.load());
+        let after = run.load();
+        if after != before {
+            self.loads.change(run, before, after);
+        }
         self.unbatched.extend(run.stage.awaits_batch().then(|| id.clone()));
         left
     }
@@ -136,23 +139,20 @@ impl Loads {
     }
 
     fn change(&mut self, run: &OpenRun, before: Load, after: Load) {
-        if before == after {
-            return;
-        }
         let rule = key(run.rule.as_deref());
-        if before != Load::default() && self.freed.last().is_none_or(|last| **last != *rule) {
+        if before.places > 0 && self.freed.last().is_none_or(|last| **last != *rule) {
             self.freed.push(Id::unchecked(rule));
         }
         self.total += after;
         self.total -= before;
-        let mut own = match self.by_rule.entry(Id::unchecked(rule)) {
-            Entry::Occupied(own) => own,
-            Entry::Vacant(none) => none.insert_entry(Load::default()),
+        let Some(own) = self.by_rule.get_mut(rule) else {
+            self.by_rule.insert(Id::unchecked(rule), after);
+            return;
         };
-        *own.get_mut() += after;
-        *own.get_mut() -= before;
-        if *own.get() == Load::default() {
-            own.remove();
+        *own += after;
+        *own -= before;
+        if own.places == 0 {
+            self.by_rule.remove(rule);
         }
     }
 }

@@ -51,8 +51,6 @@ pub struct Surroundings {
     pub run_events: Vec<RunEvent>,
     /// Jobs that clients set, and that the last turn applied.
     pub applied_jobs: usize,
-    /// What the disk had left when the last batch was submitted, if that one adds jobs or rules.
-    pub room_when_adding: Option<u64>,
     /// The last turn heard that a batch has failed.
     pub heard_failure: bool,
     finished: VecDeque<Finished>,
@@ -250,8 +248,6 @@ impl Persistence for Store {
     }
 
     fn submit(&mut self, records: &[Record]) {
-        let adds = records.iter().any(|record| matches!(record, Record::PutJob(_) | Record::PutRule(_)));
-        self.outside.lock().room_when_adding = adds.then(|| self.engine.space().room_bytes);
         for record in records {
             let mut bytes = vec![0; RECORD_HEAD_BYTES];
             codec::encode(record, &mut bytes);

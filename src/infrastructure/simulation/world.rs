@@ -163,10 +163,11 @@ impl World {
         }
         self.process.scheduler.flush();
         let was_full = self.machine.disk.state().was_full;
-        let room = self.process.outside.lock().room_when_adding.take().filter(|_| !was_full);
+        let room = self.process.engine.space().room_bytes;
+        // The least margin of any disk here.
         assert!(
-            room.is_none_or(|room| room >= 500),
-            "a write that adds takes the last {room:?} bytes of the disk"
+            !self.checker.has_admitted_jobs() || room >= 500,
+            "jobs are admitted into the last {room} bytes"
         );
         self.checker.turned(now, self.process.storage_rests(was_full));
     }

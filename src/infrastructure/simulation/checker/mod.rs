@@ -55,6 +55,7 @@ pub struct Checker {
     now: Duration,
     /// The least that the disk has had room for. After another program filled it, any write may find it full.
     disk_bytes: usize,
+    has_admitted_jobs: bool,
     pub tally: Tally,
 }
 
@@ -63,6 +64,7 @@ impl Checker {
         let (census, pace, unanswered, unknown, storage_failed, failed_at, now, tally) = Default::default();
         Self {
             model,
+            has_admitted_jobs: false,
             settings,
             census,
             pace,
@@ -101,7 +103,14 @@ impl Checker {
 
     pub fn admitted(&mut self, client: ClientId, mut request: Request) {
         request.storage_failed = self.storage_failed;
+        self.has_admitted_jobs |= !replies::jobs_of(&request.command).is_empty()
+            && !matches!(request.command, Command::SetJobs { create_only: true, .. });
         self.unanswered.push_back((client, request));
+    }
+
+    /// Since the last call.
+    pub fn has_admitted_jobs(&mut self) -> bool {
+        std::mem::take(&mut self.has_admitted_jobs)
     }
 
     pub fn awaits(&self, client: ClientId) -> bool {

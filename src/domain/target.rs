@@ -161,7 +161,13 @@ impl Target {
             Self::Amqp { dsn, exchange, routing_key } => check_amqp(dsn, exchange, routing_key),
             Self::Redis { url, command, key } => {
                 let url = check_url(url, ["redis", "rediss"])?;
+                check_query(&url, &["db"])?;
                 let database = url.path().trim_start_matches('/');
+                if !database.is_empty() && url.query_pairs().next().is_some() {
+                    return Err(Invalid::value(
+                        "a Redis URL names its database in the path or as db, not both",
+                    ));
+                }
                 if !database.is_empty() && database.parse::<u16>().is_err() {
                     return Err(Invalid::value("the path of a Redis URL is a database number, as in /0"));
                 }
@@ -235,6 +241,7 @@ fn check_awf(workflow: &str, inputs: &Arguments) -> Result<(), Invalid> {
 fn check_amqp(dsn: &str, exchange: &str, routing_key: &str) -> Result<(), Invalid> {
     const SHORT_STRING_BYTES: usize = 255;
     let url = check_url(dsn, ["amqp", "amqps"])?;
+    check_query(&url, &["heartbeat", "channel_max"])?;
     let vhost = url.path().strip_prefix('/').unwrap_or_default();
     for (what, name) in [("the vhost", vhost), ("the exchange", exchange), ("the routing key", routing_key)] {
         if name.len() > SHORT_STRING_BYTES {
@@ -242,6 +249,26 @@ fn check_amqp(dsn: &str, exchange: &str, routing_key: &str) -> Result<(), Invali
                 "{what} is longer than the {SHORT_STRING_BYTES} bytes that AMQP allows"
             )));
         }
+    }
+    Ok(())
+}
+
+/// A broker's URL may have each of the `known` parameters once, with a number. No message shows a value, which may be
+/// a password.
+fn check_query(url: &Url, known: &[&str]) -> Result<(), Invalid> {
+    let mut seen = Vec::new();
+    for (name, value) in url.query_pairs() {
+        let cause = if !known.contains(&&*name) {
+            format!("has a parameter that ztick does not use; it takes only {}", known.join(" and "))
+        } else if seen.contains(&name) {
+            format!("has {name} twice")
+        } else if value.parse::<u16>().is_err() {
+            format!("needs a whole number from 0 to 65535 for {name}")
+        } else {
+            seen.push(name);
+            continue;
+        };
+        return Err(Invalid::value(format!("the URL {cause}")));
     }
     Ok(())
 }

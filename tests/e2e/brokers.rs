@@ -157,3 +157,71 @@ fn amqp_confirms_routes_logins_tls_and_a_restart() {
     run(&daemon, "job.secure", &secure, "executed");
     assert_eq!(bodies(rabbit.drain("jobs")), ["job.restarted", "job.secure"]);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_query_of_a_url_is_honoured_or_refused() {
+    let (daemon, redis) = (Daemon::start(), Redis::start(&[]));
+    run(&daemon, "job", &format!("redis redis://{}?db=3 SET key", redis.address()), "executed");
+    assert_eq!(redis.cli(&["-n", "3", "GET", "key"]), "job");
+    for (target, cause) in [
+        ("redis redis://host?password=hunter SET key", "takes only db"),
+        ("redis redis://host?db=one SET key", "whole number"),
+        ("redis redis://host?db=1&db=2 SET key", "db twice"),
+        ("redis redis://host/1?db=2 SET key", "not both"),
+        ("amqp amqps://host?cacertfile=hunter x key", "takes only heartbeat and channel_max"),
+    ] {
+        let reply = daemon.client().send(&format!("RULE SET r r {target}"));
+        assert!(
+            reply.starts_with("ERROR invalid_args") && reply.contains(cause) && !reply.contains("hunter"),
+            "{reply}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn redis_that_fails_over_behind_one_address_is_followed() {
+    let (daemon, old, new) = (Daemon::start(), Redis::start(&[]), Redis::start(&[]));
+    let (proxy, mut client) = (crate::support::proxy::Proxy::to(old.address().port()), daemon.client());
+    client.ok(&format!("RULE SET r job. redis redis://127.0.0.1:{} RPUSH list", proxy.port()));
+    burst(&mut client, &[("job.before.", "executed")], 1);
+    let follow = |replica: &Redis, port: u16| replica.cli(&["REPLICAOF", "127.0.0.1", &port.to_string()]);
+    follow(&old, new.address().port());
+    proxy.lead_to(new.address().port());
+    burst(&mut client, &[("job.after.", "executed")], 500);
+    assert_eq!(new.cli(&["LRANGE", "list", "0", "-1"]), ids("job.after.", 500).join("\n"));
+
+    follow(&new, free_port());
+    burst(&mut client, &[("job.nowhere.", "failed")], 3);
+    crate::assert_mentions(&client.send("SHOW job.nowhere.0"), &["READONLY"]);
+}
+
+#[cfg(feature = "amqp")]
+#[test]
+#[ignore = "needs rabbitmq-server"]
+fn amqp_keeps_to_the_brokers_channel_limit_and_holds_back_at_its_alarm() {
+    let (daemon, broker) = (Daemon::start(), crate::support::RabbitMq::start(&Certificates::new()));
+    let (mut client, url) = (daemon.client(), format!("amqp://127.0.0.1:{}?heartbeat=7", broker.port));
+    broker.control(&["eval", "application:set_env(rabbit, channel_max, 20)."]);
+    let keys = ids("key", 22);
+    for key in &keys {
+        broker.declare(key);
+        client.ok(&format!("RULE SET {key} {key}. amqp {url} \"\" {key}"));
+    }
+    let prefixes: Vec<_> = keys.iter().map(|key| format!("{key}.")).collect();
+    burst(&mut client, &prefixes.iter().map(|prefix| (&**prefix, "executed")).collect::<Vec<_>>(), 20);
+    assert!(keys.iter().all(|key| broker.drain(key).len() == 20));
+    crate::assert_mentions(&broker.control(&["list_connections", "timeout", "channel_max"]), &["7\t20"]);
+
+    broker.control(&["set_vm_memory_high_watermark", "0"]);
+    client.ok(&format!(
+        "RULE SET held held timeout=300ms retries=99 backoff=10ms max_backoff=10ms amqp {url} \"\" key0"
+    ));
+    client.ok("SET held now");
+    let line = daemon.wait_for_log("(rule held, attempt 5)");
+    crate::assert_mentions(&line, &["timed out", "alarm", "low on memory"]);
+    broker.control(&["set_vm_memory_high_watermark", "0.4"]);
+    client.wait_for_status("held", "executed");
+    assert_eq!((broker.drain("key0").len(), broker.logins()), (1, 1));
+}

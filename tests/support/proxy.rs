@@ -33,6 +33,8 @@ pub enum Delivered {
 
 #[derive(Default)]
 struct State {
+    /// Where new connections go.
+    port: u16,
     fault: Option<Fault>,
     trap: Option<(&'static str, Delivered, Fault)>,
     /// Client and server. Those before `live` pass nothing ever again, and the server is not told.
@@ -42,13 +44,16 @@ struct State {
 
 impl Proxy {
     pub fn to(port: u16) -> Self {
-        let (listener, state) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<State>>::default());
+        let (listener, state) = (
+            TcpListener::bind("127.0.0.1:0").unwrap(),
+            Arc::new(Mutex::new(State { port, ..State::default() })),
+        );
         let (accepting, shared) = (listener.try_clone().unwrap(), Arc::clone(&state));
         thread::spawn(move || {
             for client in accepting.incoming().map_while(Result::ok) {
                 let mut state = shared.lock().unwrap();
                 let Some(Ok(server)) =
-                    (state.fault != Some(Fault::Cut)).then(|| TcpStream::connect(("127.0.0.1", port)))
+                    (state.fault != Some(Fault::Cut)).then(|| TcpStream::connect(("127.0.0.1", state.port)))
                 else {
                     continue;
                 };
@@ -79,6 +84,11 @@ impl Proxy {
     /// Fails at the next request that contains `marker`.
     pub fn fail_at(&self, marker: &'static str, delivered: Delivered, fault: Fault) {
         self.state.lock().unwrap().trap = Some((marker, delivered, fault));
+    }
+
+    /// New connections go to another server, and those that are open stay.
+    pub fn lead_to(&self, port: u16) {
+        self.state.lock().unwrap().port = port;
     }
 
     /// New connections work again.

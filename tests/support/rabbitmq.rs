@@ -58,6 +58,19 @@ impl RabbitMq {
             .count()
     }
 
+    /// Runs `rabbitmqctl`, and returns what that prints.
+    pub fn control(&self, args: &[&str]) -> String {
+        let mut command = Command::new("/usr/lib/rabbitmq/bin/rabbitmqctl");
+        command
+            .args(["-q", "-n", "test@localhost"])
+            .args(args)
+            .current_dir(&self.dir)
+            .env("HOME", self.dir.path());
+        let output = command.env("ERL_EPMD_PORT", self.epmd_port.to_string()).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     pub fn declare(&self, queue: &str) {
         let options = QueueDeclareOptions { durable: true, ..QueueDeclareOptions::default() };
         self.with_channel(async |channel| {

@@ -31,6 +31,11 @@ impl Address {
         percent_decode_str(path.strip_prefix('/').unwrap_or(path)).decode_utf8_lossy().into_owned()
     }
 
+    /// A number in a broker URL's query. A stored rule may be older than the check for one.
+    pub fn parameter(&self, name: &str) -> Option<u16> {
+        self.url.query_pairs().find(|(given, _)| given == name)?.1.parse().ok()
+    }
+
     pub fn is_tls(&self) -> bool {
         matches!(self.url.scheme(), "https" | "amqps" | "rediss")
     }

@@ -4,20 +4,23 @@
 use std::{
     io,
     net::{Shutdown, TcpStream},
-    pin::Pin,
+    pin::{Pin, pin},
     sync::Mutex,
     task::{Context, Poll},
 };
 
 use foldhash::HashMap;
 use lapin::{
-    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties,
+    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, Event,
     options::{BasicPublishOptions, ConfirmSelectOptions},
     tcp::{AsyncTcpStream, TLSConfig},
     types::{AMQPValue, FieldTable, ShortString},
     uri::AMQPUri,
 };
-use smol::future::{FutureExt, poll_fn};
+use smol::{
+    future::{FutureExt, poll_fn},
+    stream::Stream,
+};
 
 use super::{Address, Desk, connecting, desk::Ticket, dial};
 use crate::{
@@ -26,7 +29,7 @@ use crate::{
     infrastructure::{runners::message::Message, shortage},
 };
 
-/// Channels of one AMQP connection. Well below what brokers allow; further routes wait their turn.
+/// Channels of one AMQP connection. Fewer if the broker says so; further routes wait their turn.
 const AMQP_CHANNELS: usize = 100;
 const DEFAULT_PORT: u16 = 5672;
 const DEFAULT_TLS_PORT: u16 = 5671;
@@ -35,8 +38,22 @@ const REPLY_SUCCESS: u16 = 200;
 
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
     let (connection, _socket) = connecting(address, desk, open(address)).await?;
-    let mut lanes = Lanes { connection: &connection, desk, by_route: HashMap::default(), held: None };
-    if poll_fn(|cx| lanes.poll(cx)).await {
+    let (by_route, spare, held) = Default::default();
+    let mut lanes = Lanes { connection: &connection, desk, by_route, spare, held };
+    let mut events = pin!(connection.events_listener());
+    let poll = |cx: &mut Context<'_>| {
+        while let Poll::Ready(Some(event)) = events.as_mut().poll_next(cx) {
+            match event {
+                Event::ConnectionBlocked(alarm) => desk.set_obstacle(Some(format!(
+                    "the broker has raised an alarm, and takes no messages ({alarm})"
+                ))),
+                Event::ConnectionUnblocked => desk.set_obstacle(None),
+                _ => {}
+            }
+        }
+        lanes.poll(cx)
+    };
+    if poll_fn(poll).await {
         return connection.close(REPLY_SUCCESS, "OK".into()).await.map_err(|error| error.to_string());
     }
     Err(format!("the connection to {} broke", address.peer()))
@@ -55,6 +72,8 @@ struct Lanes<'a> {
     connection: &'a Connection,
     desk: &'a Desk,
     by_route: HashMap<Route, Lane<'a>>,
+    /// Channels of routes that have made way. Closing one and opening another could pass the broker's limit.
+    spare: Vec<Channel>,
     /// A run that waits for a channel to come free.
     held: Option<Ticket>,
 }
@@ -86,6 +105,8 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     if !address.path().is_empty() {
         uri.vhost = short("the vhost", &address.path()).map_err(io::Error::other)?.to_string();
     }
+    (uri.query.heartbeat, uri.query.channel_max) =
+        (address.parameter("heartbeat"), address.parameter("channel_max"));
     let stream = dial(address, if address.is_tls() { DEFAULT_TLS_PORT } else { DEFAULT_PORT }).await?;
     let socket = Socket(stream.get_ref().try_clone()?);
     let mut stream = AsyncTcpStream::Plain(stream);
@@ -119,7 +140,10 @@ impl Lanes<'_> {
             }
             for (route, lane) in &mut self.by_route {
                 if connected && lane.batch.is_none() && !lane.gathered.is_empty() {
-                    let (channel, tickets) = (lane.channel.take(), std::mem::take(&mut lane.gathered));
+                    let (channel, tickets) = (
+                        lane.channel.take().or_else(|| self.spare.pop()),
+                        std::mem::take(&mut lane.gathered),
+                    );
                     lane.batch =
                         Some(Box::pin(deliver(self.connection, channel, route.clone(), tickets, self.desk)));
                 }
@@ -137,6 +161,7 @@ impl Lanes<'_> {
     }
 
     fn gather(&mut self) {
+        let most = AMQP_CHANNELS.min(self.connection.configuration().channel_max().into());
         while let Some(ticket) = self.held.take().or_else(|| self.desk.next()) {
             let route = match self.desk.peek(ticket, Route::of) {
                 Some(Ok(route)) => route,
@@ -146,9 +171,11 @@ impl Lanes<'_> {
                 }
                 None => continue,
             };
-            if self.by_route.len() >= AMQP_CHANNELS && !self.by_route.contains_key(&route) {
-                self.by_route.retain(|_, lane| lane.batch.is_some() || !lane.gathered.is_empty());
-                if self.by_route.len() >= AMQP_CHANNELS {
+            if self.by_route.len() >= most && !self.by_route.contains_key(&route) {
+                let idle =
+                    self.by_route.extract_if(|_, lane| lane.batch.is_none() && lane.gathered.is_empty());
+                self.spare.extend(idle.filter_map(|(_, lane)| lane.channel));
+                if self.by_route.len() >= most {
                     self.held = Some(ticket);
                     return;
                 }
@@ -207,7 +234,7 @@ async fn publish(channel: &Channel, route: &Route, messages: Vec<(Ticket, Encode
     for (ticket, (message, properties)) in messages {
         if desk.peek(ticket, |_| ()).is_none() {
             // It timed out meanwhile, and the broker owes nothing for it.
-            desk.answer(ticket, None);
+            desk.forget(ticket);
             continue;
         }
         let (Route { exchange, key }, id) = (route.clone(), properties.message_id().clone());

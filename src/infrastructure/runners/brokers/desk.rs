@@ -3,14 +3,21 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, HashMap, VecDeque},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use crate::{
     application::ports::{Finished, Outcome, Run},
+    domain::{Rule, RunId},
     infrastructure::{mailbox::Post, runners::timed_out},
 };
+
+/// What a broker gets, once its alarm has ended, to answer what it holds.
+const RECOVERY: Duration = Duration::from_secs(5);
+/// Late confirmations that are remembered. Not every run has a retry that asks for its own.
+const TAKEN_LATE: usize = 32 * 1024;
 
 /// Shared by an endpoint's loop and its session. It wakes nobody: the loop polls the session after
 /// each change that it makes.
@@ -35,7 +42,15 @@ struct State {
     /// Open runs that were sent.
     in_flight: usize,
     /// Runs that were sent and timed out, and whose reply the connection still owes.
-    overdue: BTreeSet<Ticket>,
+    overdue: BTreeMap<Ticket, Box<Run>>,
+    /// Runs that the broker took after their attempt had timed out, so that a retry need not send another copy.
+    taken_late: HashMap<RunId, Arc<Rule>>,
+    /// Why the broker takes no messages for now. Another connection would fare no better.
+    obstacle: Option<String>,
+    /// There has been an obstacle since the last timeout without one, so late replies may well come.
+    is_excused: bool,
+    /// When the last obstacle came or went.
+    changed_at: Option<Instant>,
     /// Whether this connection has carried a message, or is older than every open run.
     proven: bool,
     /// This connection could not be opened for want of something of our own.
@@ -48,6 +63,7 @@ struct Entry {
     run: Box<Run>,
     timeout: Duration,
     sent: bool,
+    was_unsent: bool,
 }
 
 // For the session.
@@ -56,7 +72,7 @@ impl Desk {
     pub fn next(&self) -> Option<Ticket> {
         let mut state = self.state.borrow_mut();
         // A connection that may be dead gets no more, so that it runs dry and is replaced.
-        if state.overdue.is_empty() { state.waiting.pop_front() } else { None }
+        if state.overdue.is_empty() && state.obstacle.is_none() { state.waiting.pop_front() } else { None }
     }
 
     /// Looks at a run, unless it has been answered.
@@ -69,8 +85,13 @@ impl Desk {
     /// have the message, so it is never offered again.
     pub fn send<T>(&self, ticket: Ticket, encode: impl FnOnce(&Run) -> T) -> Option<T> {
         let state = &mut *self.state.borrow_mut();
-        if !state.open.get(&ticket)?.run.may_begin() {
-            self.post.send(Finished { run: *state.open.remove(&ticket)?.run, outcome: Outcome::withdrawn() });
+        let run = &state.open.get(&ticket)?.run;
+        let is_taken = run.attempt > 1
+            && !state.taken_late.is_empty()
+            && state.taken_late.remove(&run.id()).is_some_and(|rule| rule == run.rule);
+        if is_taken || !run.may_begin() {
+            let outcome = if is_taken { Outcome::default() } else { Outcome::withdrawn() };
+            self.post.send(Finished { run: *state.open.remove(&ticket)?.run, outcome });
             return None;
         }
         let entry = state.open.get_mut(&ticket)?;
@@ -84,13 +105,40 @@ impl Desk {
         self.conclude(ticket, Outcome { error, ..Outcome::default() });
     }
 
+    /// For a run that was marked as sent, and timed out before it was.
+    #[cfg(feature = "amqp")]
+    pub fn forget(&self, ticket: Ticket) {
+        self.state.borrow_mut().overdue.remove(&ticket);
+    }
+
+    /// For a message that the broker has certainly not taken: the next connection gets it. False if that has
+    /// been tried once already.
+    pub fn unsend(&self, ticket: Ticket) -> bool {
+        let state = &mut *self.state.borrow_mut();
+        let Some(entry) = state.open.get_mut(&ticket).filter(|entry| !entry.was_unsent) else { return false };
+        (entry.sent, entry.was_unsent) = (false, true);
+        state.in_flight -= 1;
+        true
+    }
+
+    #[cfg(feature = "amqp")]
+    pub fn set_obstacle(&self, obstacle: Option<String>) {
+        let state = &mut *self.state.borrow_mut();
+        (state.obstacle, state.is_excused, state.changed_at) = (obstacle, true, Some(Instant::now()));
+    }
+
     pub fn note_shortage(&self) {
         self.state.borrow_mut().is_short = true;
     }
 
     fn conclude(&self, ticket: Ticket, outcome: Outcome) {
         let mut state = self.state.borrow_mut();
-        state.overdue.remove(&ticket);
+        if let Some(run) = state.overdue.remove(&ticket).filter(|_| outcome.error.is_none()) {
+            if state.taken_late.len() >= TAKEN_LATE {
+                state.taken_late.clear();
+            }
+            state.taken_late.insert(run.id(), run.rule);
+        }
         if let Some(Entry { run, sent, .. }) = state.open.remove(&ticket) {
             state.in_flight -= usize::from(sent);
             self.post.send(Finished { run: *run, outcome });
@@ -113,7 +161,7 @@ impl Desk {
         let mut state = self.state.borrow_mut();
         state.serial += 1;
         let ticket = Ticket { deadline, serial: state.serial };
-        state.open.insert(ticket, Entry { run: Box::new(run), timeout, sent: false });
+        state.open.insert(ticket, Entry { run: Box::new(run), timeout, sent: false, was_unsent: false });
         state.waiting.push_back(ticket);
     }
 
@@ -127,12 +175,15 @@ impl Desk {
         while let Some(first) = state.open.first_entry()
             && first.key().deadline <= now
         {
-            let (ticket, Entry { run, timeout, sent }) = first.remove_entry();
+            let (ticket, Entry { run, timeout, sent, .. }) = first.remove_entry();
             if sent {
                 state.in_flight -= 1;
-                state.overdue.insert(ticket);
+                state.overdue.insert(ticket, run.clone());
             }
-            self.post.send(Finished { run: *run, outcome: Outcome::failure(timed_out(timeout)) });
+            state.is_excused &= state.obstacle.is_some()
+                || state.changed_at.is_some_and(|at| now < at + timeout.max(RECOVERY));
+            let cause = state.obstacle.as_ref().map(|obstacle| format!(": {obstacle}")).unwrap_or_default();
+            self.post.send(Finished { run: *run, outcome: Outcome::failure(timed_out(timeout) + &cause) });
         }
         // A session that takes nothing must not let dead tickets pile up.
         if state.waiting.len() > 2 * state.open.len() {
@@ -149,7 +200,11 @@ impl Desk {
     /// Whether the connection owes replies, all of which are late.
     pub fn is_stalled(&self) -> bool {
         let state = self.state.borrow();
-        state.in_flight == 0 && !state.overdue.is_empty()
+        state.in_flight == 0 && !state.overdue.is_empty() && !state.is_excused
+    }
+
+    pub fn has_obstacle(&self) -> bool {
+        self.state.borrow().obstacle.is_some()
     }
 
     /// Fails what was sent, and lines up the rest for the next connection. If this one was opened for
@@ -171,7 +226,7 @@ impl Desk {
             }
         }
         let mut state = self.state.borrow_mut();
-        state.waiting = waiting;
+        (state.waiting, state.obstacle, state.is_excused) = (waiting, None, false);
         state.overdue.clear();
     }
 

@@ -144,7 +144,8 @@ impl Worker<'_> {
             self.desk.expire(now);
             self.drive_session(cx);
 
-            if self.received > before {
+            // A connection that the broker has blocked is kept, or a retry would leave a copy in another.
+            if self.received > before || self.desk.has_obstacle() && !self.is_in_the_way {
                 self.idle_since = None;
             }
             let idle = if self.is_in_the_way { Duration::ZERO } else { self.idle };

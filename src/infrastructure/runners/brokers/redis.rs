@@ -26,6 +26,8 @@ use crate::{application::ports::Run, domain::Target, infrastructure::runners::me
 const READ_BYTES: usize = 32 << 10;
 /// Commands that are written to Redis at once.
 const REDIS_PIPELINE_BYTES: usize = 64 << 10;
+/// How a replica refuses a command, which it has then not carried out.
+const DEMOTED: [&str; 2] = ["READONLY", "MASTERDOWN"];
 const DEFAULT_PORT: u16 = 6379;
 
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
@@ -44,6 +46,8 @@ struct Link {
     input: Vec<u8>,
     /// The part of `input` that has arrived and is not judged yet.
     unread: std::ops::Range<usize>,
+    /// The server has become a replica. Its address may lead to the new primary, so the connection is given up.
+    is_demoted: bool,
 }
 
 impl Link {
@@ -56,7 +60,8 @@ impl Link {
         } else {
             Box::pin(socket)
         };
-        let mut link = Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0 };
+        let mut link =
+            Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0, is_demoted: false };
         match (&address.user[..], address.password.as_deref()) {
             ([], None) => {}
             ([], Some(password)) => link.prepare("the login", &[b"AUTH", password]).await?,
@@ -64,7 +69,9 @@ impl Link {
                 link.prepare("the login", &[b"AUTH", user, password.unwrap_or_default()]).await?
             }
         }
-        let database = address.path();
+        let in_query = || address.parameter("db").map(|number| number.to_string());
+        let database =
+            Some(address.path()).filter(|path| !path.is_empty()).or_else(in_query).unwrap_or_default();
         let database = database.trim_start_matches('/');
         if !matches!(database, "" | "0") {
             link.prepare("the database", &[b"SELECT", database.as_bytes()]).await?;
@@ -94,7 +101,20 @@ impl Link {
                 let error = error.unwrap_or_else(|| "a reply came that nothing asked for".into());
                 return Poll::Ready(Err(io::Error::other(error)));
             };
-            desk.answer(ticket, error.map(|error| format!("Redis answered {error}")));
+            let is_demoted =
+                error.as_ref().is_some_and(|error| DEMOTED.iter().any(|code| error.starts_with(code)));
+            self.is_demoted |= is_demoted;
+            if !(is_demoted && desk.unsend(ticket)) {
+                desk.answer(ticket, error.map(|error| format!("Redis answered {error}")));
+            }
+        }
+        if self.is_demoted {
+            ready!(self.poll_write(cx))?;
+            return if sent.is_empty() {
+                Poll::Ready(Err(io::Error::other("it is a replica now")))
+            } else {
+                Poll::Pending
+            };
         }
         if desk.is_closed() {
             return self.stream.as_mut().poll_close(cx);

@@ -61,6 +61,30 @@ struct Verifier {
     algorithms: WebPkiSupportedAlgorithms,
 }
 
+impl Verifier {
+    /// For a certificate that the usual parser refuses, such as one of version 1. Whether it is believed has been
+    /// decided already, and the parser for authorities still finds its key.
+    fn verify_by_key(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Option<HandshakeSignatureValid> {
+        const SEQUENCE: u8 = 0x30;
+        let mut store = RootCertStore::empty();
+        store.add(certificate.clone()).ok()?;
+        let key = &*store.roots[0].subject_public_key_info;
+        // The parser has taken its DER head off.
+        let head = match u16::try_from(key.len()).ok()?.to_be_bytes() {
+            [0, short @ ..0x80] => vec![SEQUENCE, short],
+            [0, low] => vec![SEQUENCE, 0x81, low],
+            [high, low] => vec![SEQUENCE, 0x82, high, low],
+        };
+        let key = [&head, key].concat().into();
+        crypto::verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms).ok()
+    }
+}
+
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -90,6 +114,7 @@ impl ServerCertVerifier for Verifier {
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+            .or_else(|error| self.verify_by_key(message, certificate, signature).ok_or(error))
     }
 
     fn verify_tls13_signature(
@@ -99,6 +124,7 @@ impl ServerCertVerifier for Verifier {
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+            .or_else(|error| self.verify_by_key(message, certificate, signature).ok_or(error))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

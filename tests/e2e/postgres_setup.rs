@@ -23,7 +23,10 @@ fn refused(config: &str, causes: &[&str]) {
 fn a_bad_url_is_refused_without_being_shown() {
     for (url, cause) in [
         ("", "write postgres://"),
-        ("host=127.0.0.1 password=hunter", "write postgres://"),
+        ("127.0.0.1 password=hunter", "write postgres://"),
+        ("host=127.0.0.1 password=hunter sslmode=verify-ca", "needs sslrootcert"),
+        ("host=127.0.0.1 password=hunter gssencmode=require", "disable or prefer"),
+        ("host=a,b port=1,2,3 password=hunter", "as many"),
         ("mysql://u:hunter@127.0.0.1/d", "write postgres://"),
         ("postgres://u:p@hunter@127.0.0.1/d", "%40"),
         ("postgres://127.0.0.1/d?user=a@b&password=hunter", "%40"),
@@ -198,4 +201,60 @@ fn a_schema_of_version_1_is_upgraded_only_once_its_leader_has_gone() {
     crate::support::wait_until("it to lead", || client.stat("role") == "leader");
     assert_eq!(client.stat("jobs_total"), server.sql("SELECT count(*) FROM ztick.jobs").trim());
     client.ok(&format!("SET new {FAR_NS}"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn what_psql_takes_is_taken() {
+    let server = Postgres::start();
+    let (port, login) = (server.port, format!("postgres://admin:{PASSWORD}@"));
+    for url in [
+        format!("{login}127.0.0.1/postgres?port={port}&gssencmode=disable&target_session_attrs=primary"),
+        format!("{login}/postgres?host=127.0.0.1,localhost&port={},{port}", crate::support::free_port()),
+        format!("{login}no.such.host.invalid:{port}/postgres?hostaddr=127.0.0.1"),
+        format!("hostaddr=127.0.0.1 port={port} user=admin dbname = postgres"),
+    ] {
+        let password = if url.contains(PASSWORD) { "another" } else { PASSWORD };
+        let mut daemon = Daemon::setup().config(&config(&url)).env("PGPASSWORD", password).start();
+        daemon.client().ok("SET a +1h");
+        daemon.stop();
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_default_sslmode_takes_an_old_certificate_and_a_server_that_wants_no_tls() {
+    let (certificates, folder) = (Certificates::new(), temp_dir());
+    let script = "openssl req -new -newkey rsa:2048 -nodes -keyout key -subj /CN=localhost | \
+        openssl x509 -req -CA \"$0\" -CAkey \"${0%pem}key\" -out certificate";
+    let made =
+        Command::new("sh").args(["-ec", script, &certificates.authority()]).current_dir(&folder).output();
+    assert!(made.unwrap().status.success());
+    let mut server = Postgres::with_tls(&certificates);
+    server.put("data/server.crt", fs::read(folder.path().join("certificate")).unwrap());
+    server.put("data/server.key", fs::read(folder.path().join("key")).unwrap());
+    for kind in ["hostssl", "hostnossl"] {
+        server.put("data/pg_hba.conf", format!("{kind} all all 127.0.0.0/8 scram-sha-256"));
+        server.restart();
+        let mut daemon = Daemon::with_config(&server.config());
+        daemon.client().ok("SET a +1h");
+        daemon.stop();
+    }
+    let checking = format!("{}?sslmode=verify-full&sslrootcert={}", server.url(), certificates.authority());
+    refused(&config(&checking), &["certificate", "subjectAltName"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_row_made_by_hand_repeats_or_is_named_as_bad() {
+    let server = Postgres::start();
+    Daemon::with_config(&server.config()).stop();
+    server.sql(&format!(
+        "INSERT INTO ztick.jobs (id, status, execution_ns, every) VALUES ('mine', 'planned', {FAR_NS}, '1d')"
+    ));
+    let mut daemon = Daemon::with_config(&server.config());
+    assert_mentions(&daemon.client().send("SHOW mine"), &[r#""every":"1d""#, "2096-10-03T"]);
+    daemon.stop();
+    server.sql("UPDATE ztick.jobs SET cron = '@daily'");
+    refused(&server.config(), &["the row of 'mine'", "both every and cron"]);
 }

@@ -92,7 +92,8 @@ impl Postgres {
         String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
     }
 
-    fn put(&self, name: &str, contents: impl AsRef<[u8]>) {
+    /// A file in its folder, whose `data` is the cluster.
+    pub fn put(&self, name: &str, contents: impl AsRef<[u8]>) {
         let path = self.dir.path().join(name);
         fs::write(&path, contents).unwrap();
         fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();

@@ -1,19 +1,50 @@
 //! Where the database is, and how far its certificate is checked. No message here quotes the URL.
 
-use std::{path::PathBuf, str::FromStr, time::Duration};
+use std::{env, path::PathBuf, str::FromStr, time::Duration};
 
-use percent_encoding::percent_decode_str;
 use tokio_postgres::{
     Config,
     config::{Host, SslMode, TargetSessionAttrs},
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::failure::causes;
-use crate::infrastructure::trust::{self, Check};
+use super::{
+    failure::causes,
+    parameters::{self, FORM, Parameters},
+};
+use crate::{
+    domain::excerpt,
+    infrastructure::trust::{self, Check},
+};
 
 /// For connecting, and for each statement. A longer wait would outlast the lease anyway.
 pub const DATABASE_TIMEOUT: Duration = super::lease::LEASE_TRUSTED;
+
+/// Keys that the library reads as libpq does.
+const PASSED_ON: [&str; 11] = [
+    "user",
+    "password",
+    "dbname",
+    "options",
+    "application_name",
+    "sslnegotiation",
+    "tcp_user_timeout",
+    "keepalives",
+    "keepalives_idle",
+    "keepalives_interval",
+    "channel_binding",
+];
+/// Keys that make no difference to ztick, or whose value it must choose itself.
+const IGNORED: [&str; 8] = [
+    "client_encoding",
+    "connect_timeout",
+    "fallback_application_name",
+    "gsslib",
+    "krbsrvname",
+    "load_balance_hosts",
+    "sslcompression",
+    "sslsni",
+];
 
 /// Not `Debug`, since it holds a password.
 #[derive(Clone, PartialEq)]
@@ -29,55 +60,42 @@ pub struct Database {
 impl Database {
     /// `schema` has been checked to be a plain name.
     pub fn parse(url: &str, schema: &str) -> Result<Self, String> {
-        const FORM: &str = "write postgres://user:password@host:5432/database";
-        if !["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme)) {
-            return Err(FORM.into());
-        }
-        // The rest of the password would be taken for the host, which messages name.
-        if url.split_once('@').is_some_and(|(before, after)| before.contains('?') || after.contains('@')) {
-            return Err("has an @ or a ? in a user or password; write %40 and %3F for those".into());
-        }
-        let host_start = url.find('@').map_or(url.find("://").unwrap_or(0) + 3, |at| at + 1);
-        let (base, query) = url.split_at(url[host_start..].find('?').map_or(url.len(), |at| host_start + at));
-
-        // The library knows neither the verifying modes nor `sslrootcert`.
-        let (mut mode, mut root, mut others) = ("prefer", None, Vec::new());
-        for pair in query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty()) {
-            match pair.split_once('=') {
-                Some(("sslmode", value)) => mode = value,
-                Some(("sslrootcert", path)) => root = Some(percent_decode_str(path).decode_utf8_lossy()),
-                _ => others.push(pair),
+        let mut parameters = parameters::parse(url)?;
+        let (ssl_mode, check, authority) = take_tls(&mut parameters)?;
+        let hosts = take_hosts(&mut parameters)?;
+        for (key, allowed) in [
+            ("gssencmode", &["disable", "prefer"][..]),
+            ("target_session_attrs", &["any", "primary", "read-write"]),
+        ] {
+            if parameters.remove(key).is_some_and(|value| !allowed.contains(&&*value)) {
+                return Err(format!("{key} can only be {}", allowed.join(" or ")));
             }
         }
-        let is_system = root.as_deref() == Some("system");
-        let authority = root.filter(|_| !is_system).map(|path| PathBuf::from(&*path));
-        let (ssl_mode, check) = match mode {
-            // As in libpq: the system's authorities sign for anyone, so only the name proves anything.
-            _ if is_system => (SslMode::Require, Check::AuthorityAndName),
-            "disable" => (SslMode::Disable, Check::Nothing),
-            "allow" | "prefer" => (SslMode::Prefer, Check::Nothing),
-            "require" if authority.is_none() => (SslMode::Require, Check::Nothing),
-            "require" | "verify-ca" => (SslMode::Require, Check::Authority),
-            "verify-full" => (SslMode::Require, Check::AuthorityAndName),
-            _ => return Err("sslmode is one of disable, prefer, require, verify-ca and verify-full".into()),
-        };
-        let (before, rest) = base.split_at(host_start);
-        let (hosts, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let server = |host| {
-            let mut config = Config::from_str(&format!("{before}{host}{path}?{}", others.join("&")))
-                .map_err(|error| format!("{}; {FORM}", causes(&error)))?;
-            if config.get_hosts().is_empty() {
-                return Err(format!("names no host; {FORM}"));
-            }
+        // The library's name for `keepalives_count`.
+        let retries =
+            parameters.remove("keepalives_retries").or_else(|| parameters.remove("keepalives_count"));
+        parameters.retain(|key, _| !IGNORED.contains(&&**key));
+        if let Some(key) = parameters.keys().find(|key| !PASSED_ON.contains(&&***key)) {
+            return Err(format!("has the parameter {}, which ztick does not support", excerpt(key)));
+        }
+        parameters.extend(retries.map(|retries| ("keepalives_retries".into(), retries)));
+        parameters.entry("application_name".into()).or_insert("ztick".into());
+        if let Some(password) = env::var("PGPASSWORD").ok().filter(|password| !password.is_empty()) {
+            parameters.entry("password".into()).or_insert(password);
+        }
+        let server = |host: Parameters| {
+            let quote = |(key, value): (&String, &String)| {
+                format!("{key}='{}' ", value.replace('\\', r"\\").replace('\'', r"\'"))
+            };
+            let text: String = parameters.iter().chain(&host).map(quote).collect();
+            let mut config =
+                Config::from_str(&text).map_err(|error| format!("{}; {FORM}", causes(&error)))?;
             // The timeout leaves time for a second address of the same name.
             config.ssl_mode(ssl_mode).connect_timeout(DATABASE_TIMEOUT / 2);
             config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-            if config.get_application_name().is_none() {
-                config.application_name("ztick");
-            }
-            Ok(config)
+            Ok::<_, String>(config)
         };
-        let servers = hosts.split(',').map(server).collect::<Result<_, _>>()?;
+        let servers = hosts.into_iter().map(server).collect::<Result<_, _>>()?;
         Ok(Self { servers, schema: schema.into(), check, authority })
     }
 
@@ -101,4 +119,58 @@ impl Database {
         };
         config.map(MakeRustlsConnect::new)
     }
+}
+
+fn take_tls(parameters: &mut Parameters) -> Result<(SslMode, Check, Option<PathBuf>), String> {
+    let (mode, root) = (parameters.remove("sslmode"), parameters.remove("sslrootcert"));
+    let is_system = root.as_deref() == Some("system");
+    let authority = root.filter(|_| !is_system).map(PathBuf::from);
+    let (ssl_mode, check) = match mode.as_deref().unwrap_or("prefer") {
+        // As in libpq: the system's authorities sign for anyone, so only the name proves anything.
+        _ if is_system => (SslMode::Require, Check::AuthorityAndName),
+        "disable" => (SslMode::Disable, Check::Nothing),
+        "allow" | "prefer" => (SslMode::Prefer, Check::Nothing),
+        "require" if authority.is_none() => (SslMode::Require, Check::Nothing),
+        "verify-ca" if authority.is_none() => {
+            return Err(
+                "sslmode=verify-ca needs sslrootcert=FILE; for the system's authorities, use verify-full"
+                    .into(),
+            );
+        }
+        "require" | "verify-ca" => (SslMode::Require, Check::Authority),
+        "verify-full" => (SslMode::Require, Check::AuthorityAndName),
+        _ => return Err("sslmode is one of disable, prefer, require, verify-ca and verify-full".into()),
+    };
+    Ok((ssl_mode, check, authority))
+}
+
+/// The `host`, `hostaddr` and `port` of each server. One port serves for all.
+fn take_hosts(parameters: &mut Parameters) -> Result<Vec<Parameters>, String> {
+    let mut list =
+        |key| parameters.remove(key).map_or(Vec::new(), |list| list.split(',').map(String::from).collect());
+    let (hosts, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
+    let count = hosts.len().max(addresses.len());
+    if ports.iter().any(|port| !port.is_empty() && port.parse::<u16>().is_err()) {
+        return Err(format!("has a port that is not a number; {FORM}"));
+    }
+    if ![0, count].contains(&hosts.len())
+        || ![0, count].contains(&addresses.len())
+        || ![0, 1, count].contains(&ports.len())
+    {
+        return Err(
+            "needs as many of host, hostaddr and port as there are servers, or one port for all".into()
+        );
+    }
+    let server = |index: usize| {
+        let given =
+            |list: &[String], index: usize| list.get(index).filter(|value| !value.is_empty()).cloned();
+        let address = given(&addresses, index);
+        // TLS needs a name, even where it checks none.
+        let host =
+            given(&hosts, index).or(address.clone()).ok_or_else(|| format!("names no host; {FORM}"))?;
+        let port = given(&ports, if ports.len() == 1 { 0 } else { index });
+        let values = [("host", Some(host)), ("hostaddr", address), ("port", port)];
+        Ok(values.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect())
+    };
+    (0..count.max(1)).map(server).collect()
 }

@@ -4,6 +4,9 @@ use std::error::Error;
 
 use tokio_postgres::error::{Severity, SqlState};
 
+const CERTIFICATE_REMEDY: &str = "it must be signed by sslrootcert and name the host, as one is that `openssl x509 -req` \
+    makes with `-extfile <(echo subjectAltName=DNS:<host>)`";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     /// Waiting will not mend it: a password, a privilege, a certificate, the schema.
@@ -20,7 +23,10 @@ pub enum Failure {
 pub fn judge(error: &tokio_postgres::Error) -> Failure {
     let Some(reply) = error.as_db_error() else {
         let text = causes(error);
-        let is_setup = ["certificate", "does not support TLS", "invalid configuration", "authentication"];
+        if text.contains("certificate") {
+            return Failure::Setup(format!("{text}; {CERTIFICATE_REMEDY}"));
+        }
+        let is_setup = ["does not support TLS", "invalid configuration", "authentication"];
         return if is_setup.iter().any(|words| text.contains(words)) {
             Failure::Setup(text)
         } else {
@@ -36,6 +42,12 @@ pub fn judge(error: &tokio_postgres::Error) -> Failure {
         _ if reply.parsed_severity() == Some(Severity::Error) => Failure::Refused(message),
         _ => Failure::Broken(message),
     }
+}
+
+/// Whether pg_hba.conf or the handshake has turned the connection down, so that the other way might work.
+pub fn may_be_for_tls(error: &tokio_postgres::Error) -> bool {
+    error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION)
+        || error.to_string().contains("TLS handshake")
 }
 
 /// The library's own text names only the kind of error.

@@ -5,6 +5,7 @@ mod database;
 mod failure;
 mod lease;
 mod member;
+mod parameters;
 mod rows;
 mod session;
 pub mod transfer;

@@ -130,13 +130,18 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     let text = |column: usize| row.try_get::<_, Option<&str>>(column).map(|text| text.map(unescape));
     let time = |column: usize| row.try_get::<_, Option<i64>>(column).map(|time| time.map(Timestamp));
     let rhythm = match (text(4)?, text(5)?) {
-        (Some(every), _) => Some(Rhythm::every(&every)?),
+        (Some(_), Some(_)) => return Err("it has both every and cron".into()),
+        (Some(every), None) => Some(Rhythm::every(&every)?),
         (_, Some(cron)) => {
             Some(Rhythm::Cron(Cron { expression: cron.into(), zone: text(6)?.map(Into::into) }))
         }
         (None, None) => None,
     };
-    let until = time(8)?;
+    // A row made by hand may leave its first occurrence out.
+    let (start, until) = (time(7)?.or(time(2)?), time(8)?);
+    if rhythm.is_none() && (until.is_some() || text(6)?.is_some()) {
+        return Err("it has until_ns or tz, and neither every nor cron".into());
+    }
     let attempts =
         row.try_get::<_, Option<&str>>(13)?.map(serde_json::from_str::<Vec<AttemptItem<'_>>>).transpose()?;
     let attempt = |item: AttemptItem<'_>| Attempt {
@@ -150,7 +155,7 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     };
     let detail = Detail {
         payload: text(3)?.as_deref().map(Payload::unchecked),
-        recurrence: rhythm.zip(time(7)?).map(|(rhythm, start)| Box::new(Recurrence { start, rhythm, until })),
+        recurrence: rhythm.zip(start).map(|(rhythm, start)| Box::new(Recurrence { start, rhythm, until })),
         state: RunState {
             failures: row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?,
             retry_at: time(10)?,

@@ -4,13 +4,13 @@ use std::{pin::pin, time::Duration};
 
 use smol::stream::StreamExt;
 use tokio::{sync::OnceCell, task::JoinHandle};
-use tokio_postgres::{Client, Statement, types::ToSql};
+use tokio_postgres::{Client, Statement, config::SslMode, types::ToSql};
 
 use super::{
     Database,
     changes::Changes,
     database::DATABASE_TIMEOUT,
-    failure::{Failure, judge},
+    failure::{Failure, judge, may_be_for_tls},
     lease::LEASE,
     rows,
 };
@@ -212,7 +212,20 @@ impl Drop for Connection {
 async fn connect(database: &Database) -> Result<(Client, Connection), Failure> {
     let mut failure = None;
     for server in &database.servers {
-        match patiently(server.connect(database.tls().map_err(Failure::Setup)?)).await {
+        let tls = database.tls().map_err(Failure::Setup)?;
+        let connecting = async {
+            match server.connect(tls.clone()).await {
+                // As in libpq, since the server may take this client only without TLS.
+                Err(error) if server.get_ssl_mode() == SslMode::Prefer && may_be_for_tls(&error) => server
+                    .clone()
+                    .ssl_mode(SslMode::Disable)
+                    .connect(tls)
+                    .await
+                    .map_err(|plain| if may_be_for_tls(&plain) { error } else { plain }),
+                result => result,
+            }
+        };
+        match patiently(connecting).await {
             // Its error reaches whoever uses the client next.
             Ok((client, connection)) => {
                 return Ok((client, Connection(tokio::spawn(async { drop(connection.await) }))));

@@ -24,3 +24,8 @@ pub const OUTPUT_BYTES: usize = 4 * KIB;
 pub const ERROR_BYTES: usize = KIB;
 /// An attempt at a webhook or a broker, unless its rule says otherwise.
 pub const NETWORK_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The longest start of `text` that fits in `bytes` without splitting a character.
+pub(crate) fn head(text: &str, bytes: usize) -> &str {
+    (0..=text.len().min(bytes)).rev().find_map(|end| text.get(..end)).unwrap_or_default()
+}

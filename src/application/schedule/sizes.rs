@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::{Handle, Schedule};
 use crate::{
     application::Size,
-    domain::{Detail, JobView, Status, Timestamp},
+    domain::{Detail, JobView, Status, Timestamp, limits},
 };
 
 /// What is kept of a job's last error when its history is dropped.
@@ -145,8 +145,7 @@ impl Schedule {
         self.slim(job, |detail| {
             detail.history = Vec::new();
             if let Some(error) = detail.state.error.as_mut().filter(|error| error.len() > BRIEF_ERROR_BYTES) {
-                *error =
-                    (0..=BRIEF_ERROR_BYTES).rev().find_map(|end| error.get(..end)).unwrap_or_default().into();
+                *error = limits::head(error, BRIEF_ERROR_BYTES).into();
             }
         })
     }

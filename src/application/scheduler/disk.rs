@@ -96,7 +96,7 @@ impl Disk {
         compaction.allows().is_none_or(|allowed| journal.waiting_bytes() < allowed)
     }
 
-    /// How many bytes of starts and outcomes may join the open batch. If some wait, `has_waiting` is set.
+    /// How many bytes of starts and outcomes may join the open batch. `has_waiting` says whether any wait to.
     pub fn for_outcomes(
         &mut self,
         has_waiting: bool,

@@ -47,7 +47,7 @@ use super::{
 };
 use crate::domain::{JobView, Rule, Timestamp};
 
-/// The most for `[runner] workers`. Each is a thread, and no more runs than this are ever open.
+/// The most for `[runner] workers`. Each is a thread, and takes one of the places for open runs.
 pub const WORKERS: usize = gate::OPEN_RUNS;
 
 /// Whoever drives it repeats these steps, on one thread:

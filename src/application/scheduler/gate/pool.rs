@@ -57,7 +57,7 @@ impl Pool {
     }
 
     /// Whether even a rule that has nothing must wait.
-    pub fn is_exhausted(&self, total: usize) -> bool {
+    fn is_exhausted(&self, total: usize) -> bool {
         total >= self.size + self.spare
     }
 

@@ -210,7 +210,7 @@ impl Runs {
             }
         }
         for job in schedule.take_interrupted() {
-            if !self.is_open(schedule.view(job).id) {
+            if !self.is_open(schedule.id(job)) {
                 self.give_up(job, None, INTERRUPTED, schedule, ports);
             }
         }

@@ -75,8 +75,7 @@ pub fn after_run(job: JobView<'_>, error: Option<Box<str>>, now: Timestamp) -> B
 }
 
 fn head(error: &str) -> Box<str> {
-    let end = (0..=error.len().min(limits::ERROR_BYTES)).rfind(|at| error.is_char_boundary(*at));
-    error[..end.unwrap_or(0)].into()
+    limits::head(error, limits::ERROR_BYTES).into()
 }
 
 fn tail(output: &[u8]) -> Box<str> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Ports, Settings, room::Room, warnings::Seldom};
+use super::{Ports, Settings, journal::Journal, room::Room, warnings::Seldom};
 use crate::application::{
     Allowance, Bounds, Record, Schedule,
     ports::{Event, Persistence},
@@ -79,6 +79,11 @@ impl Compaction {
         self.is_running().then_some(self.allowed_bytes)
     }
 
+    /// A removal is never refused for the disk, but must not take what a compaction under way needs.
+    pub fn admits_removal(&self, journal: &Journal) -> bool {
+        self.allows().is_none_or(|allowed| journal.waiting_bytes() < allowed)
+    }
+
     /// Whether one is under way, or could start now and gain something.
     pub fn can_run(&self, room: &Room) -> bool {
         let may_start = self.is_on() && !self.is_stopped && !self.clean && self.state != State::Failure;
@@ -87,8 +92,9 @@ impl Compaction {
 
     /// Returns whether one will end soon.
     pub fn hurry(&mut self, room: &Room) -> bool {
-        self.is_hurried |= !self.is_running() && self.can_run(room);
-        self.can_run(room)
+        let can_run = self.can_run(room);
+        self.is_hurried |= can_run && !self.is_running();
+        can_run
     }
 
     /// No more start, unless the log is lost.

@@ -84,16 +84,15 @@ impl Disk {
             return Ok(true);
         }
         let lacking = bytes - room.for_writes(growth);
-        if lacking <= 0 || room.compaction_gains(lacking) && compaction.hurry(&room) {
+        // A compaction under way hides what the disk has free, so no write is refused until it has ended.
+        if lacking <= 0
+            || compaction.is_running()
+            || room.compaction_gains(lacking) && compaction.hurry(&room)
+        {
             return Ok(false);
         }
         self.wants_inspection |= !self.is_fresh;
         if self.is_fresh { Err(room.refusal()) } else { Ok(false) }
-    }
-
-    /// A removal is never refused here, but must not take what a compaction under way needs.
-    pub fn admits_removal(&self, journal: &Journal, compaction: &Compaction) -> bool {
-        compaction.allows().is_none_or(|allowed| journal.waiting_bytes() < allowed)
     }
 
     /// How many bytes of starts and outcomes may join the open batch. `has_waiting` says whether any wait to.

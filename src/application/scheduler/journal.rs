@@ -96,8 +96,9 @@ impl Journal {
         if !self.has_room_for_own() || self.job_fate(view.id).is_some() {
             return false;
         }
-        self.open.growth -= Size::of(view);
-        self.open.discarded += Size::of(view);
+        let size = Size::of(view);
+        self.open.growth -= size;
+        self.open.discarded += size;
         self.write_own(Record::RemoveJob(Id::unchecked(view.id)));
         schedule.take(job, Place::Leaving);
         true

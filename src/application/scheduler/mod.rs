@@ -143,7 +143,7 @@ impl Scheduler {
             runs.write(bytes, journal, schedule, ports);
         }
         if leadership.may_start() {
-            let may_remove = self.disk.admits_removal(journal, compaction);
+            let may_remove = compaction.admits_removal(journal);
             self.retention.drop_old_jobs(
                 now.wall,
                 may_remove,
@@ -324,7 +324,7 @@ impl Scheduler {
             self.strain.look(schedule.size().memory, now.monotonic, &mut **gauge);
             self.ceilings.follow(&self.strain);
         }
-        if !self.disk.admits_removal(journal, compaction) {
+        if !compaction.admits_removal(journal) {
             return true;
         }
         let (before, most_weight) = (

@@ -25,7 +25,7 @@ pub struct Writes<'a> {
 
 impl Writes<'_> {
     pub fn admit(&mut self, command: Command) -> Admission {
-        if !self.journal.has_room_for_client() || !self.disk.admits_removal(self.journal, self.compaction) {
+        if !self.journal.has_room_for_client() || !self.compaction.admits_removal(self.journal) {
             return Admission::Busy(command);
         }
         let admission = match command {

@@ -30,6 +30,8 @@ pub struct State {
     /// Another program takes whatever is free.
     pub is_full: bool,
     pub was_full: bool,
+    /// At the store's last inspection, or since.
+    pub was_full_lately: bool,
     /// The process dies when so many more operations have been done.
     pub dies_in: Option<u32>,
     pub is_dead: bool,
@@ -85,6 +87,11 @@ impl State {
 
     pub fn contents(&self, path: &str) -> Option<&[u8]> {
         self.names.get(Path::new(path)).map(|inode| &*self.inodes[*inode].cached)
+    }
+
+    /// Whether the store can have cause to think that it has little room.
+    pub fn may_seem_short(&self) -> bool {
+        self.was_full_lately || self.capacity_bytes < 1 << 20
     }
 
     /// As an operator's `rm` or `truncate` would.

@@ -84,6 +84,7 @@ impl Machine {
         disk.failure_chance = [0.02, 0.1, 0.4].get(usize::from(kind)).copied().unwrap_or(0.0);
         disk.is_full = kind == 3;
         disk.was_full |= disk.is_full;
+        disk.was_full_lately |= disk.is_full;
         disk.weakness = match kind {
             4 => "failed sync",
             5 => "failed sync of the folder",

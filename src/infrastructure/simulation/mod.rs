@@ -26,6 +26,7 @@ const EXPECTED: &[&str] = &[
     "unavailable",
     "refused at a ceiling",
     "refused for memory",
+    "refused under strain",
     "refused for the disk",
     "logfile lost",
     "outcome_unknown",

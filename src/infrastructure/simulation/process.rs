@@ -10,11 +10,14 @@ use std::{
     time::Duration,
 };
 
-use super::checker::{Census, Moment};
+use super::checker::{Census, Moment, Strain};
 use crate::{
     application::{
         Loader, Ports, Record, Scheduler, Settings,
-        ports::{Clock, Event, Finished, Persistence, Run, Runner, Space, StoreEvent, Telemetry, Trace},
+        ports::{
+            Clock, Event, Finished, MemoryGauge, Persistence, Run, Runner, Space, StoreEvent, Telemetry,
+            Trace,
+        },
     },
     domain::Timestamp,
     infrastructure::{
@@ -53,6 +56,9 @@ pub struct Surroundings {
     pub applied_jobs: usize,
     /// The last turn heard that a batch has failed.
     pub heard_failure: bool,
+    /// As it is, and as the scheduler last read it.
+    pub strain: Strain,
+    pub strain_read: Strain,
     finished: VecDeque<Finished>,
     batch: Option<Frame>,
     wants_inspection: bool,
@@ -104,7 +110,7 @@ impl Process {
             persistence: Box::new(Store { engine: Arc::clone(&engine), events, outside: outside.clone() }),
             runner: Box::new(outside.clone()),
             telemetry: Box::new(outside.clone()),
-            memory: None,
+            memory: Some(Box::new(outside.clone())),
         };
         Ok(Self {
             scheduler: Scheduler::new(schedule, ports, settings),
@@ -178,6 +184,12 @@ impl Process {
         true
     }
 
+    /// Whether the writer's next step is an inspection.
+    pub fn is_about_to_inspect(&self) -> bool {
+        let outside = self.outside.lock();
+        outside.batch.is_none() && outside.wants_inspection
+    }
+
     pub fn is_compacting(&self) -> bool {
         self.outside.lock().compaction.is_some()
     }
@@ -227,6 +239,19 @@ impl Runner for Outside {
             .finished
             .pop_front()
             .inspect(|finished| outside.run_events.push(RunEvent::Collected(finished.clone())))
+    }
+}
+
+impl MemoryGauge for Outside {
+    fn read(&mut self) -> Option<(u64, u64)> {
+        let mut outside = self.lock();
+        outside.strain_read = outside.strain;
+        let percent = match outside.strain {
+            Strain::None => 70,
+            Strain::High => 78,
+            Strain::Exhausted => 84,
+        };
+        Some((percent << 20, 100 << 20))
     }
 }
 

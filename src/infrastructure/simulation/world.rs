@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::{
     Tally,
-    checker::{Checker, Model, Moment},
+    checker::{Checker, Model, Moment, Strain},
     clients::Client,
     machine::Machine,
     process::{Process, RunEvent},
@@ -91,7 +91,7 @@ impl World {
 
     fn go_wrong(&mut self) {
         let rng = &mut self.machine.rng;
-        match rng.u8(..47) {
+        match rng.u8(..53) {
             0..10 => {
                 self.process.outside.lock().now.wall.0 += rng.i64(-1_500_000_000..1_500_000_000);
                 self.checker.clock_stepped();
@@ -101,7 +101,13 @@ impl World {
             25..40 => self.machine.disk.state().dies_in = Some(rng.u32(..12)),
             40..43 => self.machine.disk.state().is_dead = true,
             43..45 => self.lose_the_logfile(),
-            _ => self.shut_down(),
+            45..47 => self.shut_down(),
+            // Only where the model expects finished jobs to make way.
+            _ if self.machine.settings.max_memory_bytes > 1 << 20 => {}
+            roll => {
+                self.process.outside.lock().strain =
+                    [Strain::None, Strain::High, Strain::Exhausted][usize::from(roll % 3)]
+            }
         }
     }
 
@@ -145,6 +151,8 @@ impl World {
             applied_jobs -= self.checker.answered_later(client, &reply);
         }
         self.checker.note_disk(self.machine.disk.state().was_full);
+        self.checker.may_disk_be_short = self.machine.disk.state().may_seem_short();
+        self.checker.strain = self.process.outside.lock().strain_read;
         self.checker.applied_in_part(applied_jobs);
         self.checker.observe(self.process.census(), now.wall);
         let events = std::mem::take(&mut self.process.outside.lock().run_events);
@@ -174,6 +182,10 @@ impl World {
 
     /// Returns whether the writer had work.
     fn store(&mut self) -> bool {
+        if self.process.is_about_to_inspect() {
+            let mut disk = self.machine.disk.state();
+            disk.was_full_lately = disk.is_full;
+        }
         let Some(result) = self.process.store() else { return false };
         assert!(result != Some(true) || !self.is_logfile_lost, "stored in a logfile that is gone");
         true
@@ -234,6 +246,7 @@ impl World {
         self.machine.is_calm = true;
         self.machine.change_weather();
         self.machine.disk.state().dies_in = None;
+        self.process.outside.lock().strain = Strain::None;
         self.run_until_idle();
         for rule in workload::RULES {
             self.clients[0].ask(Command::ResumeRule(Id::unchecked(rule)));

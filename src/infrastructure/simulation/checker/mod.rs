@@ -38,6 +38,17 @@ pub struct Moment {
     pub monotonic: Duration,
 }
 
+/// How close the process is to its memory limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub enum Strain {
+    #[default]
+    None,
+    /// The budget is what is held.
+    High,
+    /// No write may add.
+    Exhausted,
+}
+
 pub struct Checker {
     /// All that was acknowledged.
     model: Model,
@@ -55,6 +66,10 @@ pub struct Checker {
     now: Duration,
     /// The least that the disk has had room for. After another program filled it, any write may find it full.
     disk_bytes: usize,
+    /// Only then may a write be refused for the disk.
+    pub may_disk_be_short: bool,
+    /// As the scheduler last read it.
+    pub strain: Strain,
     has_admitted_jobs: bool,
     pub tally: Tally,
 }
@@ -64,6 +79,8 @@ impl Checker {
         let (census, pace, unanswered, unknown, storage_failed, failed_at, now, tally) = Default::default();
         Self {
             model,
+            may_disk_be_short: false,
+            strain: Strain::None,
             has_admitted_jobs: false,
             settings,
             census,
@@ -89,7 +106,8 @@ impl Checker {
             model: &self.model,
             census: &self.census,
             settings: &self.settings,
-            disk_bytes: self.disk_bytes,
+            may_disk_be_short: self.may_disk_be_short,
+            strain: self.strain,
         };
         let mut request = Request::new(command, scope, now, seen, &coming);
         let is_paused =
@@ -103,6 +121,11 @@ impl Checker {
 
     pub fn admitted(&mut self, client: ClientId, mut request: Request) {
         request.storage_failed = self.storage_failed;
+        let is_new = |job: &Job| !self.model.jobs.contains_key(&job.id);
+        if self.strain == Strain::Exhausted && self.unanswered.is_empty() {
+            let adds = matches!(&request.command, Command::SetJob(job) if is_new(job));
+            assert!(!adds, "a job is admitted while memory is exhausted");
+        }
         self.has_admitted_jobs |= !replies::jobs_of(&request.command).is_empty()
             && !matches!(request.command, Command::SetJobs { create_only: true, .. });
         self.unanswered.push_back((client, request));
@@ -190,6 +213,9 @@ impl Checker {
         let id = &run.job;
         let rule = self.model.rule_for(id).filter(|view| !view.paused).map(|view| view.rule);
         assert_eq!(rule.as_ref(), Some(&run.rule), "started by the wrong rule: {id}");
+        if !self.is_short_of_space() {
+            assert_eq!(self.pace.passed_over(run, &self.census, &self.model), None, "{id} started first");
+        }
         let life =
             self.model.jobs.get_mut(id).unwrap_or_else(|| panic!("started what was not acknowledged: {id}"));
         self.pace.started(run, life.setting, now, &self.settings);
@@ -290,6 +316,7 @@ impl Checker {
     fn take_reply(&mut self, request: Request, reply: &Reply) {
         assert!(request.fits(reply, &self.model), "wrong reply: {} got {reply:?}", request.command);
         self.tally.count(match reply {
+            Reply::Refused(refusal) if refusal.message.contains("in gaps") => "refused under strain",
             Reply::Refused(refusal) if refusal.message.contains("max_memory_mib") => "refused for memory",
             Reply::Refused(refusal) if refusal.message.contains("storage is full") => "refused for the disk",
             Reply::Refused(refusal) if refusal.message.contains("[limits]") => "refused at a ceiling",

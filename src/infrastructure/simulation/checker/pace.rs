@@ -82,6 +82,22 @@ impl Pace {
         }
     }
 
+    /// A job of the same rule that was due before this run's, and could have started instead.
+    pub fn passed_over<'a>(&self, run: &Run, census: &'a Census, model: &Model) -> Option<&'a Job> {
+        // A start that had to be stored was chosen earlier, and a recurring job may have caught up since it was due.
+        let job = &census.jobs[&run.job];
+        if self.starting.contains_key(&run.job) || job.view().recurrence().is_some() || run.attempt > 1 {
+            return None;
+        }
+        census.jobs.values().find(|other| {
+            other.status == Status::Planned
+                && other.view().recurrence().is_none()
+                && other.view().due() < run.execution
+                && !self.unsettled.contains(&other.id)
+                && model.rule_for(&other.id).is_some_and(|view| view.rule.id == run.rule.id)
+        })
+    }
+
     /// Returns the setting of the job that the attempt was for.
     pub fn ended(&mut self, Finished { run, outcome }: &Finished, now: Moment) -> u64 {
         if outcome.is_withdrawn {

@@ -1,6 +1,6 @@
 //! What each request may be answered, and which causes a refusal must have.
 
-use super::{Census, model::Model};
+use super::{Census, Strain, model::Model};
 use crate::{
     application::{Code, Command, Listing, Reply, Settings},
     domain::{Id, Job, Scope, Status, Timestamp},
@@ -31,7 +31,7 @@ pub struct Request {
 impl Request {
     /// `coming` are the writes that were taken and not answered yet.
     pub fn new(command: Command, scope: &Scope, at: Timestamp, seen: Seen<'_>, coming: &[&Command]) -> Self {
-        let Seen { model, census, settings, disk_bytes } = seen;
+        let Seen { model, census, settings, may_disk_be_short, strain } = seen;
         let new: Vec<_> = coming.iter().copied().chain([&command]).flat_map(jobs_of).collect();
         let passed = |stay: &dyn Fn(&Job) -> bool, bytes: &dyn Fn(&Job) -> usize| {
             let held: Vec<_> = census.jobs.values().filter(|job| stay(job)).chain(new.clone()).collect();
@@ -59,8 +59,10 @@ impl Request {
             command,
             Command::SetJob(_) | Command::SetJobs { .. } | Command::SetRule(_) | Command::RunJob(_)
         ) {
-            ceilings.extend((memory_bytes as u64 > settings.max_memory_bytes).then_some("max_memory_mib"));
-            ceilings.extend((disk_bytes < 1 << 20).then_some("storage is full"));
+            let is_over_budget = memory_bytes as u64 > settings.max_memory_bytes || strain > Strain::None;
+            ceilings.extend(is_over_budget.then_some("(max_memory_mib)"));
+            ceilings.extend((strain == Strain::Exhausted).then_some("in gaps"));
+            ceilings.extend(may_disk_be_short.then_some("storage is full"));
         }
         Self {
             is_denied: is_denied(&command, scope, model, coming),
@@ -122,7 +124,8 @@ pub struct Seen<'a> {
     pub model: &'a Model,
     pub census: &'a Census,
     pub settings: &'a Settings,
-    pub disk_bytes: usize,
+    pub may_disk_be_short: bool,
+    pub strain: Strain,
 }
 
 /// One slice of a listing has exactly the jobs that lie between where it was and where it is.

@@ -20,6 +20,10 @@ pub trait Persistence: Send {
     /// An empty batch stores nothing, and tells whether writing works.
     fn submit(&mut self, records: &[Record]);
     fn poll(&mut self) -> Option<StoreEvent>;
+    /// About the most that it can now store in time in one batch.
+    fn batch_bytes(&self) -> usize {
+        usize::MAX
+    }
 
     /// As last measured. `None` for a store that is no log, which is asked none of what follows.
     fn space(&self) -> Option<Space> {
@@ -63,6 +67,8 @@ pub enum Role {
     /// With a `schedule` if memory no longer agrees with the store. A batch under way is then neither
     /// stored nor answered.
     Leader { lease: Arc<dyn Lease>, schedule: Option<Box<Schedule>> },
+    /// It has the lease, and memory is out of date. That schedule can go, as if an empty one had replaced it.
+    Loading,
     /// The node at this address leads.
     Standby(String),
     /// The store cannot be reached, for this cause.

@@ -126,7 +126,7 @@ fn open_store(
             };
             let address = database.advertise.clone().unwrap_or(own);
             (
-                Box::new(crate::infrastructure::postgres::Postgres::open(
+                Box::new(crate::infrastructure::postgres::open(
                     postgres,
                     address,
                     config.scheduler_settings(),

@@ -29,6 +29,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub struct Journal {
     bounds: Bounds,
+    /// For each of a batch's two shares.
+    share_bytes: usize,
     open: Batch,
     under_way: Option<Batch>,
     /// Kept for its allocations.
@@ -41,7 +43,11 @@ pub struct Journal {
 
 impl Journal {
     pub fn new(bounds: Bounds) -> Self {
-        Self { bounds, ..Self::default() }
+        Self { bounds, share_bytes: bounds.scaled(BATCH_BYTES, 128), ..Self::default() }
+    }
+
+    pub fn fit_batches_to(&mut self, store: &dyn Persistence) {
+        self.share_bytes = self.bounds.scaled(BATCH_BYTES, 128).min(store.batch_bytes() / 2);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -55,12 +61,11 @@ impl Journal {
 
     pub fn has_room_for_client(&self) -> bool {
         self.open.clients.steps < self.bounds.count(BATCH_REQUESTS)
-            && self.open.clients.bytes < self.bounds.scaled(BATCH_BYTES, 128)
+            && self.open.clients.bytes < self.share_bytes
     }
 
     pub fn has_room_for_own(&self) -> bool {
-        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES)
-            && self.open.own.bytes < self.bounds.scaled(BATCH_BYTES, 128)
+        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES) && self.open.own.bytes < self.share_bytes
     }
 
     pub fn write(&mut self, client: ClientId, records: impl IntoIterator<Item = Record>, answer: Answer) {

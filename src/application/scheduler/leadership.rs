@@ -63,6 +63,11 @@ impl Leadership {
                 (self.lease, self.obstacle, self.leader) = (Some(lease), None, None);
                 return schedule;
             }
+            Role::Loading => {
+                let refusal = Refusal::new(Code::Unavailable, "this node is loading the jobs; try again");
+                (self.obstacle, self.leader) = (Some(refusal), None);
+                return Some(Box::default());
+            }
             Role::Standby(leader) => {
                 let refusal = Refusal::new(Code::Standby, format!("{leader} leads, and this node stands by"));
                 (self.obstacle, self.leader) = (Some(refusal), Some(leader));

@@ -39,6 +39,7 @@ impl Scheduler {
                 StoreEvent::Compacted(result) => self.end_compaction(result),
             }
         }
+        self.journal.fit_batches_to(&*self.ports.persistence);
         self.disk.look(&self.schedule, &self.compaction, &mut *self.ports.persistence);
         self.has_mail
     }

@@ -1,28 +1,33 @@
-//! The net effect of a batch, since one statement may touch a row only once.
+//! The net effect of a batch, since one statement may touch a row only once, as the arguments of `store_batch`.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use tokio_postgres::types::Type;
 
-use super::rows::{JobRow, RuleRow, escape};
+use super::{
+    connection::Parameter,
+    group::Batch,
+    rows::{JobRow, RuleRow, escape},
+};
 use crate::{
     application::{Progress, Record},
-    domain::{Id, Job, Rule, Timestamp},
+    domain::{Id, Job, Rule, Timestamp, limits},
 };
 
-/// The lists that `store.sql` takes: rows as JSON arrays, and ids.
+/// Rows as JSON arrays, which are empty if there are none, and ids.
 #[derive(Default)]
 pub struct Changes {
-    pub put_jobs: String,
-    pub advanced_jobs: String,
-    pub removed_jobs: Vec<String>,
-    pub put_rules: String,
-    pub removed_rules: Vec<String>,
-    pub paused: Vec<String>,
-    pub resumed: Vec<String>,
+    put_jobs: String,
+    advanced_jobs: String,
+    removed_jobs: Vec<String>,
+    put_rules: String,
+    removed_rules: Vec<String>,
+    paused: Vec<String>,
+    resumed: Vec<String>,
     /// Rules, and when each of them last started a job.
-    pub started: (Vec<String>, Vec<i64>),
-    pub unstarted: Vec<String>,
+    started: (Vec<String>, Vec<i64>),
+    unstarted: Vec<String>,
 }
 
 enum JobChange {
@@ -33,7 +38,7 @@ enum JobChange {
 }
 
 impl Changes {
-    pub fn of(records: Vec<Record>) -> Self {
+    pub fn of(Batch { records }: Batch) -> Self {
         let mut jobs = HashMap::<Id, JobChange>::default();
         let mut rules = HashMap::<Id, Option<Arc<Rule>>>::default();
         let mut pauses = HashMap::<Id, bool>::default();
@@ -81,6 +86,35 @@ impl Changes {
         }
         changes
     }
+
+    /// By name, without the empty ones.
+    pub fn arguments(&self) -> Vec<(&'static str, Parameter<'_>)> {
+        const KEPT_ATTEMPTS: &i32 = &(limits::HISTORY_ATTEMPTS as i32);
+        let mut arguments = Vec::<(_, Parameter<'_>)>::new();
+        for (name, rows) in [
+            ("put_jobs", &self.put_jobs),
+            ("advanced_jobs", &self.advanced_jobs),
+            ("put_rules", &self.put_rules),
+        ] {
+            arguments.extend((!rows.is_empty()).then_some((name, (rows as _, Type::TEXT))));
+        }
+        for (name, ids) in [
+            ("removed_jobs", &self.removed_jobs),
+            ("removed_rules", &self.removed_rules),
+            ("paused", &self.paused),
+            ("resumed", &self.resumed),
+            ("started_rules", &self.started.0),
+            ("unstarted_rules", &self.unstarted),
+        ] {
+            arguments.extend((!ids.is_empty()).then_some((name, (ids as _, Type::TEXT_ARRAY))));
+        }
+        let times = &self.started.1;
+        arguments.extend((!times.is_empty()).then_some(("started_times", (times as _, Type::INT8_ARRAY))));
+        arguments.extend(
+            (!self.advanced_jobs.is_empty()).then_some(("kept_attempts", (KEPT_ATTEMPTS as _, Type::INT4))),
+        );
+        arguments
+    }
 }
 
 impl JobChange {
@@ -93,6 +127,6 @@ impl JobChange {
     }
 }
 
-fn json(rows: &impl serde::Serialize) -> String {
-    serde_json::to_string(rows).expect("rows serialize")
+fn json(rows: &[impl serde::Serialize]) -> String {
+    if rows.is_empty() { String::new() } else { serde_json::to_string(rows).expect("rows serialize") }
 }

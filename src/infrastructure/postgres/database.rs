@@ -10,15 +10,13 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
     failure::causes,
+    group::trusted,
     parameters::{self, FORM, Parameters},
 };
 use crate::{
     domain::excerpt,
     infrastructure::trust::{self, Check},
 };
-
-/// For connecting, and for each statement. A longer wait would outlast the lease anyway.
-pub const DATABASE_TIMEOUT: Duration = super::lease::LEASE_TRUSTED;
 
 /// Keys that the library reads as libpq does.
 const PASSED_ON: [&str; 11] = [
@@ -49,17 +47,18 @@ const IGNORED: [&str; 8] = [
 /// Not `Debug`, since it holds a password.
 #[derive(Clone, PartialEq)]
 pub struct Database {
-    /// One for each host, so that a silent one cannot use up the others' time.
+    /// One for each host.
     pub(super) servers: Vec<Config>,
     /// Safe to put between double quotes.
     pub(super) schema: String,
+    pub(super) lease: Duration,
     check: Check,
     authority: Option<PathBuf>,
 }
 
 impl Database {
     /// `schema` has been checked to be a plain name.
-    pub fn parse(url: &str, schema: &str) -> Result<Self, String> {
+    pub fn parse(url: &str, schema: &str, lease: Duration) -> Result<Self, String> {
         let mut parameters = parameters::parse(url)?;
         let (ssl_mode, check, authority) = take_tls(&mut parameters)?;
         let hosts = take_hosts(&mut parameters)?;
@@ -90,22 +89,27 @@ impl Database {
             let text: String = parameters.iter().chain(&host).map(quote).collect();
             let mut config =
                 Config::from_str(&text).map_err(|error| format!("{}; {FORM}", causes(&error)))?;
-            // The timeout leaves time for a second address of the same name.
-            config.ssl_mode(ssl_mode).connect_timeout(DATABASE_TIMEOUT / 2);
+            config.ssl_mode(ssl_mode).connect_timeout(trusted(lease) / 2);
             config.target_session_attrs(TargetSessionAttrs::ReadWrite);
             Ok::<_, String>(config)
         };
         let servers = hosts.into_iter().map(server).collect::<Result<_, _>>()?;
-        Ok(Self { servers, schema: schema.into(), check, authority })
+        Ok(Self { servers, schema: schema.into(), lease, check, authority })
     }
 
     /// As in `PostgreSQL at db:5432`.
     pub fn name(&self) -> String {
-        let hosts = self.servers.iter().map(|server| match &server.get_hosts()[0] {
-            Host::Tcp(name) => format!("{name}:{}", server.get_ports().last().unwrap_or(&5432)),
-            Host::Unix(folder) => folder.display().to_string(),
-        });
-        format!("PostgreSQL at {}", hosts.collect::<Vec<_>>().join(","))
+        format!("PostgreSQL at {}", self.servers.iter().map(server_name).collect::<Vec<_>>().join(","))
+    }
+
+    /// For connecting, and for each transaction. A longer wait would outlast the lease anyway.
+    pub(super) fn patience(&self) -> Duration {
+        trusted(self.lease)
+    }
+
+    /// For a lock, which only a stuck writer or an operator holds for long.
+    pub(super) fn lock_patience(&self) -> Duration {
+        self.patience() / 4
     }
 
     /// Reads the authority anew each time, so that it can be replaced without a restart.
@@ -118,6 +122,13 @@ impl Database {
             None => trust::client_config(None, self.check),
         };
         config.map(MakeRustlsConnect::new)
+    }
+}
+
+pub fn server_name(server: &Config) -> String {
+    match &server.get_hosts()[0] {
+        Host::Tcp(name) => format!("{name}:{}", server.get_ports().last().unwrap_or(&5432)),
+        Host::Unix(folder) => folder.display().to_string(),
     }
 }
 

@@ -1,11 +1,19 @@
 //! What an error of the database means for the statement that met it.
 
-use std::error::Error;
+use std::{error::Error, time::Duration};
 
 use tokio_postgres::error::{Severity, SqlState};
 
 const CERTIFICATE_REMEDY: &str = "it must be signed by sslrootcert and name the host, as one is that `openssl x509 -req` \
     makes with `-extfile <(echo subjectAltName=DNS:<host>)`";
+
+/// PgBouncer's words for what waiting will not mend.
+const POOLER_REFUSALS: [&str; 4] = [
+    "authentication failed",
+    "no such database",
+    "unsupported startup parameter",
+    "in statement pooling mode",
+];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -18,6 +26,19 @@ pub enum Failure {
     /// The statement may have been carried out, or may yet be.
     #[error("{0}")]
     Broken(String),
+    /// The server may not be the primary, so it was asked nothing.
+    #[error("{0}")]
+    Outdated(String),
+}
+
+impl Failure {
+    pub fn silence(patience: Duration) -> Self {
+        Self::Broken(format!("no answer within {} s", patience.as_secs_f64()))
+    }
+
+    pub fn reword_setup(self, reword: impl FnOnce(String) -> String) -> Self {
+        if let Self::Setup(cause) = self { Self::Setup(reword(cause)) } else { self }
+    }
 }
 
 pub fn judge(error: &tokio_postgres::Error) -> Failure {
@@ -37,6 +58,9 @@ pub fn judge(error: &tokio_postgres::Error) -> Failure {
     match &reply.code().code()[..2] {
         // Logins, a missing database or schema, and privileges or tables that are not as they should be.
         "28" | "3D" | "3F" | "42" => Failure::Setup(message),
+        // A pooler has one code for all its errors, and cannot know what became of the statement.
+        "08" if POOLER_REFUSALS.iter().any(|words| message.contains(words)) => Failure::Setup(message),
+        "08" => Failure::Broken(message),
         // Another server has become the primary.
         _ if *reply.code() == SqlState::READ_ONLY_SQL_TRANSACTION => Failure::Broken(message),
         _ if reply.parsed_severity() == Some(Severity::Error) => Failure::Refused(message),

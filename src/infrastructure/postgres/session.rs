@@ -1,283 +1,222 @@
-//! One connection, and each thing that is asked of it. Nothing here waits for ever.
+//! What a member of a group asks of the primary, as SQL.
 
-use std::{pin::pin, time::Duration};
+use std::{cell::RefCell, pin::pin, thread, time::Duration};
 
 use smol::stream::StreamExt;
-use tokio::{sync::OnceCell, task::JoinHandle};
-use tokio_postgres::{Client, Statement, config::SslMode, types::ToSql};
+use tokio::sync::oneshot;
+use tokio_postgres::{Row, types::Type};
 
 use super::{
-    Database,
+    Database, block_on,
     changes::Changes,
-    database::DATABASE_TIMEOUT,
-    failure::{Failure, judge, may_be_for_tls},
-    lease::LEASE,
+    connection::{Connection, Parameter},
+    database::server_name,
+    failure::Failure,
+    group::{self, Batch, Fence},
+    lineage::{Identity, Lineage},
     rows,
+    schema::{self, IfMissing},
+    servers::{Primary, Watch, find_primary},
 };
 use crate::{
     application::{Loader, Schedule},
-    domain::{excerpt, limits},
+    domain::excerpt,
 };
 
-/// For a lock, which only a stuck writer or an operator holds for long.
-const DATABASE_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
-const VERSION: i32 = 2;
-const UPGRADE: &str = include_str!("upgrade-2.sql");
+const FENCE: &str = "epoch, holder, last_batch";
+const IS_FREE: &str = "(holder = $1 OR expires_at <= clock_timestamp())";
+
+pub struct Link {
+    database: Database,
+    lineage: Lineage,
+}
 
 /// Dropping it cuts the connection.
 pub struct Session {
-    client: Client,
-    /// Prepared at its first use, when the schema has been upgraded.
-    store: OnceCell<Statement>,
-    _connection: Connection,
+    database: Database,
+    lineage: Lineage,
+    primary: Primary,
+    watch: Watch,
+    /// Where the lease's row was last seen in its table.
+    place: RefCell<Option<String>>,
 }
 
-struct Connection(JoinHandle<()>);
+impl Link {
+    pub fn new(database: Database) -> Self {
+        Self { database, lineage: Lineage::default() }
+    }
 
-/// What lets a node write.
-#[derive(Clone, Copy)]
-pub struct Fence {
-    epoch: i64,
-    holder: i64,
+    pub async fn open(&self, if_missing: IfMissing) -> Result<Session, Failure> {
+        let (database, lineage) = (self.database.clone(), self.lineage.clone());
+        let primary = find_primary(&database, &lineage).await?;
+        schema::prepare(&primary.connection, &database, if_missing).await?;
+        let watch = Watch::start(database.clone(), lineage.clone(), &primary);
+        Ok(Session { database, lineage, primary, watch, place: RefCell::default() })
+    }
 }
 
-/// What to do if there is no schema.
-#[derive(PartialEq)]
-pub enum IfMissing {
-    Create,
-    Fail,
-}
+impl group::Link for Link {
+    type Session = Session;
 
-pub enum Claim {
-    Won {
-        fence: Fence,
-        last_batch: i64,
-    },
-    /// With the leader's address.
-    Taken(String),
+    fn name(&self) -> String {
+        self.database.name()
+    }
+
+    async fn connect(&self) -> Result<Session, Failure> {
+        self.open(IfMissing::Create).await
+    }
 }
 
 impl Session {
-    pub async fn open(database: &Database, if_missing: IfMissing) -> Result<Self, Failure> {
-        let (client, connection) = connect(database).await?;
-        // A plan made while the tables were small must not scan them once they are large.
-        let settings = format!(
-            "SET search_path = \"{}\"; SET lock_timeout = {}; SET enable_seqscan = off; SET enable_hashjoin = off; \
-             SET enable_mergejoin = off; SET jit = off; SET default_transaction_isolation = 'read committed'; \
-             SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')",
-            database.schema,
-            DATABASE_LOCK_TIMEOUT.as_millis(),
+    pub fn connection(&self) -> &Connection {
+        &self.primary.connection
+    }
+
+    /// For the rest of the transaction. `None` if a daemon holds it.
+    pub async fn lock_lease(&self) -> Result<Option<Fence>, Failure> {
+        let lock = format!("SELECT {FENCE} FROM lease WHERE expires_at <= clock_timestamp() FOR UPDATE");
+        Ok(self.connection().query(&lock, &[]).await?.first().map(read_fence))
+    }
+
+    async fn take(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {
+        // A pooler may have changed servers without closing our connection.
+        let identity = Identity::of(self.connection()).await?;
+        self.lineage.choose(&[(&server_name(&self.primary.config), identity)])?;
+        schema::upgrade(self.connection(), &self.database, holder, lease).await?;
+        let take = format!(
+            "UPDATE lease SET epoch = epoch + 1, holder = $1, address = $2, \
+             expires_at = greatest(expires_at, clock_timestamp() + make_interval(secs => $3)) \
+             WHERE {IS_FREE} AND (SELECT max(version) FROM schema_version) = {} RETURNING {FENCE}",
+            schema::VERSION
         );
-        patiently(client.batch_execute(&settings)).await?;
-        prepare_schema(&client, &database.schema, if_missing).await?;
-        Ok(Self { client, store: OnceCell::new(), _connection: connection })
+        let seconds = lease.as_secs_f64();
+        let parameters: [Parameter<'_>; 3] =
+            [(&holder, Type::INT8), (&address, Type::TEXT), (&seconds, Type::FLOAT8)];
+        Ok(self.connection().query(&take, &parameters).await?.first().map(read_fence))
     }
 
-    /// Takes the lease if it has run out or is `holder`'s already. Either way that makes a new epoch, so a
-    /// statement of ours that is still on its way is fenced out too.
-    pub async fn claim(&self, holder: i64, address: &str) -> Result<Claim, Failure> {
-        const IS_FREE: &str = "(holder = $1 OR expires_at <= clock_timestamp())";
-        loop {
-            let look = format!("SELECT {IS_FREE}, address FROM lease");
-            let lease = patiently(self.client.query_one(&look, &[&holder])).await?;
-            if !lease.get::<_, bool>(0) {
-                return Ok(Claim::Taken(lease.get(1)));
-            }
-            check_version(&self.client).await?;
-            let take = format!(
-                "UPDATE lease SET epoch = epoch + 1, holder = $1, address = $2, \
-                 expires_at = clock_timestamp() + make_interval(secs => $3) WHERE {IS_FREE} RETURNING epoch, last_batch"
-            );
-            match patiently(self.client.query_opt(&take, &[&holder, &address, &LEASE.as_secs_f64()])).await {
-                Ok(Some(won)) => {
-                    return Ok(Claim::Won {
-                        fence: Fence { epoch: won.get(0), holder },
-                        last_batch: won.get(1),
-                    });
-                }
-                Ok(None) => {}
-                Err(Failure::Refused(cause)) => {
-                    return self.end_stuck_writers().await.and(Err(Failure::Refused(cause)));
-                }
-                Err(failure) => return Err(failure),
-            }
-        }
-    }
-
-    /// Also renews the lease. False if another node has taken that.
-    pub async fn store(&self, fence: Fence, batch: i64, changes: &Changes) -> Result<bool, Failure> {
-        let (seconds, kept) = (LEASE.as_secs_f64(), limits::HISTORY_ATTEMPTS as i32);
-        let parameters: [&(dyn ToSql + Sync); 15] = [
-            &fence.epoch,
-            &fence.holder,
-            &seconds,
-            &batch,
-            &changes.put_jobs,
-            &changes.advanced_jobs,
-            &changes.removed_jobs,
-            &changes.put_rules,
-            &changes.removed_rules,
-            &changes.paused,
-            &changes.resumed,
-            &kept,
-            &changes.started.0,
-            &changes.started.1,
-            &changes.unstarted,
-        ];
-        let store =
-            self.store.get_or_try_init(|| patiently(self.client.prepare(include_str!("store.sql")))).await?;
-        Ok(patiently(self.client.execute(store, &parameters)).await? == 1)
-    }
-
-    /// Brings the schema up to date, in one transaction. The fence shows that no older release still leads.
-    pub async fn upgrade(&self, Fence { epoch, holder }: Fence) -> Result<(), Failure> {
-        if check_version(&self.client).await? == VERSION {
-            return Ok(());
-        }
-        let upgrade = format!(
-            "DO $$ BEGIN
-                 PERFORM FROM lease WHERE epoch = {epoch} AND holder = {holder} FOR UPDATE;
-                 IF FOUND THEN {UPGRADE} END IF;
-             END $$"
-        );
-        self.run(&upgrade).await.map_err(|failure| match failure {
-            Failure::Setup(cause) => Failure::Setup(format!(
-                "cannot upgrade the schema to version {VERSION}: {cause}; grant CREATE on the schema"
-            )),
-            other => other,
-        })
-    }
-
-    /// Lets the lease end `seconds` from now. False if another node has taken it.
-    pub async fn extend(&self, fence: Fence, seconds: f64) -> Result<bool, Failure> {
-        let statement = "UPDATE lease SET expires_at = clock_timestamp() + make_interval(secs => $3) \
-            WHERE epoch = $1 AND holder = $2";
-        Ok(patiently(self.client.execute(statement, &[&fence.epoch, &fence.holder, &seconds])).await? == 1)
-    }
-
-    /// All jobs and rules. Nobody else may be writing.
-    pub async fn load(&self, mut loader: Loader) -> Result<Schedule, Failure> {
-        let version = check_version(&self.client).await?;
-        for (_, query, read) in rows::TABLES.into_iter().filter(|(since, ..)| *since <= version) {
-            let mut rows = pin!(patiently(self.client.query_raw(query, [0; 0])).await?);
-            while let Some(row) = patiently(rows.try_next()).await? {
-                loader.add(read(&row).map_err(|why| {
-                    let id = excerpt(row.try_get(0).unwrap_or_default());
-                    Failure::Setup(format!("the row of {id} cannot be read: {why}; correct or delete it"))
-                })?);
-            }
-        }
-        Ok(loader.finish())
-    }
-
-    /// Begins a transaction in which no daemon can take the lease. `None` if one holds it.
-    pub async fn begin_alone(&self) -> Result<Option<Fence>, Failure> {
-        self.run("BEGIN").await?;
-        let lock = "SELECT epoch, holder FROM lease WHERE expires_at <= clock_timestamp() FOR UPDATE";
-        let lease = patiently(self.client.query_opt(lock, &[])).await?;
-        Ok(lease.map(|lease| Fence { epoch: lease.get(0), holder: lease.get(1) }))
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.client.is_closed()
-    }
-
-    pub async fn is_empty(&self) -> Result<bool, Failure> {
-        let query = "SELECT NOT EXISTS (SELECT FROM jobs UNION ALL SELECT FROM rules UNION ALL SELECT FROM paused_rules)";
-        Ok(patiently(self.client.query_one(query, &[])).await?.get(0))
-    }
-
-    pub async fn run(&self, statement: &str) -> Result<(), Failure> {
-        patiently(self.client.batch_execute(statement)).await
-    }
-
-    /// A leader that was cut off in the middle of a batch keeps the lease's row locked until the server
-    /// notices, which can take hours. Those who merely wait for the lock give up before they are this old.
+    /// A leader that was cut off in the middle of a batch may keep the lease's row locked for hours. So does a
+    /// commit that waits for a replica which is gone. One that is merely slow gets all the time that its node gives it.
     async fn end_stuck_writers(&self) -> Result<(), Failure> {
-        let seconds = 1.5 * DATABASE_LOCK_TIMEOUT.as_secs_f64();
         let statement = "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) \
             WHERE relation = 'lease'::regclass AND mode = 'RowExclusiveLock' AND datname = current_database() \
-            AND xact_start < clock_timestamp() - make_interval(secs => $1)";
-        patiently(self.client.execute(statement, &[&seconds])).await.map(drop)
+            AND xact_start < clock_timestamp() - make_interval(secs => CASE wait_event WHEN 'ClientRead' THEN $1 ELSE $2 END)";
+        let (idle, busy) =
+            (1.5 * self.database.lock_patience().as_secs_f64(), self.database.patience().as_secs_f64());
+        self.connection().query(statement, &[(&idle, Type::FLOAT8), (&busy, Type::FLOAT8)]).await.map(drop)
+    }
+
+    async fn call_store(
+        &self,
+        fence: Fence,
+        number: i64,
+        lease: Duration,
+        changes: Option<&Changes>,
+    ) -> Result<bool, Failure> {
+        self.watch.check()?;
+        let (place, seconds) = (self.place.take(), lease.as_secs_f64());
+        let mut parameters: Vec<Parameter<'_>> = vec![
+            (&place, Type::TEXT),
+            (&fence.epoch, Type::INT8),
+            (&fence.holder, Type::INT8),
+            (&fence.last_batch, Type::INT8),
+            (&number, Type::INT8),
+            (&seconds, Type::FLOAT8),
+        ];
+        let mut call = String::from("SELECT store_batch($1::tid, $2, $3, $4, $5, $6");
+        for (name, parameter) in changes.into_iter().flat_map(Changes::arguments) {
+            parameters.push(parameter);
+            call += &format!(", {name} => ${}", parameters.len());
+        }
+        let place: Option<String> =
+            self.connection().query_one(&(call + ")::text"), &parameters).await?.get(0);
+        let is_held = place.is_some();
+        self.place.replace(place);
+        Ok(is_held)
     }
 }
 
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.0.abort();
+impl group::Session for Session {
+    fn is_closed(&self) -> bool {
+        self.connection().is_closed()
     }
-}
 
-/// To the first of the servers that takes writes.
-async fn connect(database: &Database) -> Result<(Client, Connection), Failure> {
-    let mut failure = None;
-    for server in &database.servers {
-        let tls = database.tls().map_err(Failure::Setup)?;
-        let connecting = async {
-            match server.connect(tls.clone()).await {
-                // As in libpq, since the server may take this client only without TLS.
-                Err(error) if server.get_ssl_mode() == SslMode::Prefer && may_be_for_tls(&error) => server
-                    .clone()
-                    .ssl_mode(SslMode::Disable)
-                    .connect(tls)
-                    .await
-                    .map_err(|plain| if may_be_for_tls(&plain) { error } else { plain }),
-                result => result,
-            }
-        };
-        match patiently(connecting).await {
-            // Its error reaches whoever uses the client next.
-            Ok((client, connection)) => {
-                return Ok((client, Connection(tokio::spawn(async { drop(connection.await) }))));
-            }
-            Err(_) if matches!(failure, Some(Failure::Setup(_))) => {}
-            Err(new) => failure = Some(new),
+    async fn look(&self, holder: i64) -> Result<Option<String>, Failure> {
+        self.watch.check()?;
+        let look = format!("SELECT CASE WHEN NOT {IS_FREE} THEN address END FROM lease");
+        Ok(self.connection().query_one(&look, &[(&holder, Type::INT8)]).await?.get(0))
+    }
+
+    async fn claim(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {
+        match self.take(holder, address, lease).await {
+            Err(refusal @ Failure::Refused(_)) => self.end_stuck_writers().await.and(Err(refusal)),
+            taken => taken,
         }
     }
-    Err(failure.expect("a URL has a host"))
-}
 
-async fn prepare_schema(client: &Client, schema: &str, if_missing: IfMissing) -> Result<(), Failure> {
-    let encoding: String = patiently(client.query_one("SHOW server_encoding", &[])).await?.get(0);
-    if !["UTF8", "SQL_ASCII"].contains(&&*encoding) {
-        return Err(Failure::Setup(format!(
-            "the database's encoding is {encoding}; create one with ENCODING 'UTF8'"
-        )));
+    /// On a thread and a connection of its own, so that the lease is kept however long it takes.
+    async fn load(&self, loader: Loader) -> Result<(Fence, Schedule), Failure> {
+        let (database, config, (sender, loaded)) =
+            (self.database.clone(), self.primary.config.clone(), oneshot::channel());
+        let work = async move {
+            let connection = Connection::open(&database, &config).await?;
+            connection.begin("REPEATABLE READ").await?;
+            let fence = read_fence(&connection.query_one(&format!("SELECT {FENCE} FROM lease"), &[]).await?);
+            let loader = read_tables(&connection, loader).await?;
+            connection.commit().await?;
+            let mut schedule = loader.finish();
+            schedule.open();
+            Ok((fence, schedule))
+        };
+        thread::Builder::new()
+            .name("load".into())
+            .spawn(move || drop(sender.send(block_on(work))))
+            .map_err(|error| Failure::Broken(format!("cannot start a thread to load with: {error}")))?;
+        loaded.await.expect("the thread sends before it ends")
     }
-    if if_missing == IfMissing::Fail {
-        return check_version(client).await.map(drop).map_err(|failure| match failure {
-            Failure::Setup(cause) => Failure::Setup(format!("the schema {schema} cannot be read: {cause}")),
-            other => other,
-        });
-    }
-    // One message, so one transaction. Creating is tried only where it is needed, since it takes a privilege.
-    let tables = include_str!("schema.sql");
-    let create = format!(
-        "SELECT pg_advisory_xact_lock(hashtext('ztick {schema}'));
-         DO $$ BEGIN
-             IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN CREATE SCHEMA \"{schema}\"; END IF;
-             IF NOT EXISTS (SELECT FROM pg_tables WHERE schemaname = '{schema}' AND tablename = 'schema_version') THEN
-                 {tables} {UPGRADE}
-             END IF;
-         END $$"
-    );
-    patiently(client.batch_execute(&create)).await?;
-    check_version(client).await.map(drop)
-}
 
-async fn check_version(client: &Client) -> Result<i32, Failure> {
-    match patiently(client.query_one("SELECT max(version) FROM schema_version", &[])).await?.try_get(0) {
-        Ok(version @ 1..=VERSION) => Ok(version),
-        Ok(version) if version > VERSION => Err(Failure::Setup(format!(
-            "the schema has version {version}, which is newer than this ztick's {VERSION}; upgrade ztick"
-        ))),
-        _ => Err(Failure::Setup(
-            "the schema is not one of ztick; choose another with schema under [database]".into(),
-        )),
+    async fn renew(&self, fence: Fence, lease: Duration) -> Result<bool, Failure> {
+        self.call_store(fence, fence.last_batch, lease, None).await
+    }
+
+    async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure> {
+        self.call_store(fence, number, lease, Some(&Changes::of(batch))).await
+    }
+
+    async fn release(&self, fence: Fence) -> Result<(), Failure> {
+        let release = "UPDATE lease SET expires_at = clock_timestamp() WHERE epoch = $1 AND holder = $2";
+        self.connection()
+            .query(release, &[(&fence.epoch, Type::INT8), (&fence.holder, Type::INT8)])
+            .await
+            .map(drop)
     }
 }
 
-async fn patiently<T>(work: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, Failure> {
-    let silent = |_| Failure::Broken(format!("no answer within {} s", DATABASE_TIMEOUT.as_secs()));
-    tokio::time::timeout(DATABASE_TIMEOUT, work).await.map_err(silent)?.map_err(|error| judge(&error))
+/// All jobs and rules, in a transaction that has begun.
+pub async fn read_tables(connection: &Connection, mut loader: Loader) -> Result<Loader, Failure> {
+    let version = schema::version(connection).await?;
+    for (_, query, read) in rows::TABLES.into_iter().filter(|(since, ..)| *since <= version) {
+        read_rows(connection, query, read, &mut loader).await?;
+    }
+    Ok(loader)
+}
+
+pub async fn read_rows(
+    connection: &Connection,
+    query: &str,
+    read: rows::Read,
+    loader: &mut Loader,
+) -> Result<(), Failure> {
+    let mut rows = pin!(connection.stream(query).await?);
+    while let Some(row) = connection.patiently(rows.try_next()).await? {
+        loader.add(read(&row).map_err(|why| {
+            let id = excerpt(row.try_get(0).unwrap_or_default());
+            Failure::Setup(format!("the row of {id} cannot be read: {why}; correct or delete it"))
+        })?);
+    }
+    Ok(())
+}
+
+fn read_fence(row: &Row) -> Fence {
+    Fence { epoch: row.get(0), holder: row.get(1), last_batch: row.get(2) }
 }

@@ -1,43 +1,56 @@
 //! Reading and filling the tables of a group that is stopped.
 
+use std::time::Duration;
+
 use super::{
     Database, block_on,
-    changes::Changes,
     failure::Failure,
-    session::{Fence, IfMissing, Session},
+    group::{Batch, Session as _},
+    schema::{self, IfMissing},
+    session::{Link, Session, read_tables},
 };
-use crate::application::{Allowance, Loader, Record, Schedule};
+use crate::{
+    application::{Allowance, Loader, Record, Schedule},
+    domain::duration,
+};
 
 pub fn read_all(database: &Database) -> Result<Schedule, Failure> {
-    block_on(async { alone(database, IfMissing::Fail).await?.0.load(Loader::default()).await })
+    block_on(async {
+        let session = Link::new(database.clone()).open(IfMissing::Fail).await?;
+        begin_alone(&session, database).await?;
+        Ok(read_tables(session.connection(), Loader::default()).await?.finish())
+    })
 }
 
 /// In one transaction, so an interrupted one leaves the tables empty.
 pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> Result<(), Failure> {
     block_on(async {
-        let (session, fence) = alone(database, IfMissing::Create).await?;
-        if !session.is_empty().await? {
+        let session = Link::new(database.clone()).open(IfMissing::Create).await?;
+        let connection = session.connection();
+        begin_alone(&session, database).await?;
+        schema::upgrade(connection, database, 0, Duration::ZERO).await?;
+        let any = "SELECT FROM jobs UNION ALL SELECT FROM rules UNION ALL SELECT FROM paused_rules LIMIT 1";
+        if !connection.query(any, &[]).await?.is_empty() {
             return Err(Failure::Setup("it is not empty; choose another schema, or drop that one".into()));
         }
-        session.upgrade(fence).await?;
+        let mut fence = session.lock_lease().await?.expect("it is locked, and has run out");
         loop {
-            let batch = Record::take_slice(&mut records, Allowance::default());
-            if batch.is_empty() {
-                session.extend(fence, 0.0).await?;
-                return session.run("COMMIT").await;
+            let records = Record::take_slice(&mut records, Allowance::default());
+            if records.is_empty() {
+                return connection.commit().await;
             }
-            assert!(
-                session.store(fence, fastrand::i64(1..), &Changes::of(batch)).await?,
-                "the lease is locked"
-            );
+            let (number, batch) = (fastrand::i64(1..), Batch { records });
+            assert!(session.store(fence, number, Duration::ZERO, batch).await?, "the lease is locked");
+            fence.last_batch = number;
         }
     })
 }
 
-async fn alone(database: &Database, if_missing: IfMissing) -> Result<(Session, Fence), Failure> {
-    let session = Session::open(database, if_missing).await?;
+/// Begins a transaction in which no daemon can take the lease.
+async fn begin_alone(session: &Session, database: &Database) -> Result<(), Failure> {
+    session.connection().begin("READ COMMITTED").await?;
+    let wait = duration::format(database.lease);
     let in_use =
-        || Failure::Setup("a daemon holds its lease; stop all of them, and after a crash wait 5 s".into());
-    let fence = session.begin_alone().await?.ok_or_else(in_use)?;
-    Ok((session, fence))
+        Failure::Setup(format!("a daemon holds its lease; stop all of them, and after a crash wait {wait}"));
+    session.lock_lease().await?.map(drop).ok_or(in_use)
 }

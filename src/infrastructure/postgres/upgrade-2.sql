@@ -1,4 +1,8 @@
--- From version 1 to version 2.
+-- From version 1 to version 2, which also has the function in store.sql.
+
+-- They have no key, so a publication of all tables would otherwise forbid updating them.
+ALTER TABLE lease REPLICA IDENTITY FULL;
+ALTER TABLE schema_version REPLICA IDENTITY FULL;
 
 UPDATE schema_version SET version = 2;
 

@@ -9,7 +9,10 @@ use super::{
     reader::Table,
     value::{address, boolean, choice, integer, path, retention, text},
 };
-use crate::application::Settings;
+use crate::{application::Settings, domain::duration};
+
+/// Of a group's leader, unless `lease` says otherwise.
+const LEASE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, PartialEq)]
 pub struct Database {
@@ -58,30 +61,31 @@ fn backend(table: &mut Table<'_>) -> Backend {
     let names = ["logfile", "memory", "postgres"].map(|name| (name, name));
     let name = table.get("persistence", choice(&names));
     let (url, schema) = (table.get("url", text), table.get("schema", schema));
+    let lease = table.get("lease", lease).unwrap_or(LEASE);
     if url.is_some() && name != Some("postgres") {
         table.warn("database.url is ignored without persistence = \"postgres\"".into());
     }
     match name {
         Some("memory") => Backend::Memory,
-        Some("postgres") => {
-            postgres(url.as_deref(), schema.as_deref().unwrap_or("ztick")).unwrap_or_else(|why| {
+        Some("postgres") => postgres(url.as_deref(), schema.as_deref().unwrap_or("ztick"), lease)
+            .unwrap_or_else(|why| {
                 table.refuse("url", Fault::invalid(why));
                 Backend::Memory
-            })
-        }
+            }),
         _ => Backend::Logfile,
     }
 }
 
 #[cfg(feature = "postgres")]
-fn postgres(url: Option<&str>, schema: &str) -> Result<Backend, String> {
-    let database = crate::infrastructure::postgres::Database::parse(url.unwrap_or_default().trim(), schema)?;
+fn postgres(url: Option<&str>, schema: &str, lease: Duration) -> Result<Backend, String> {
+    let database =
+        crate::infrastructure::postgres::Database::parse(url.unwrap_or_default().trim(), schema, lease)?;
     database.tls()?;
     Ok(Backend::Postgres(Box::new(database)))
 }
 
 #[cfg(not(feature = "postgres"))]
-fn postgres(_url: Option<&str>, _schema: &str) -> Result<Backend, String> {
+fn postgres(_url: Option<&str>, _schema: &str, _lease: Duration) -> Result<Backend, String> {
     Err("this ztick was built without PostgreSQL; build it with --features postgres".into())
 }
 
@@ -93,6 +97,13 @@ fn schema(value: &DeValue<'_>) -> Result<String, Fault> {
         return Ok(name);
     }
     Err(Fault::invalid("write up to 63 letters, digits and underscores, not starting with pg_"))
+}
+
+fn lease(value: &DeValue<'_>) -> Result<Duration, Fault> {
+    let lease = duration::parse(value.as_str().unwrap_or_default().trim()).ok();
+    lease
+        .filter(|lease| (Duration::from_secs(1)..=Duration::from_secs(600)).contains(lease))
+        .ok_or_else(|| Fault::invalid("write a duration from \"1s\" to \"10m\", such as \"15s\""))
 }
 
 fn framerate(value: &DeValue<'_>) -> Result<u16, Fault> {

@@ -1,0 +1,66 @@
+//! One daemon's part in its group. It knows no SQL, socket or real clock, so the simulation runs it too.
+
+mod lease;
+mod member;
+mod portion;
+mod seat;
+
+use std::{fmt::Debug, time::Duration};
+
+pub use self::{lease::trusted, member::Member, seat::Seat};
+use super::failure::Failure;
+use crate::application::{Loader, Record, Schedule};
+
+/// Who a node is, and how it leads.
+pub struct Terms {
+    /// What standbys tell clients while this node leads.
+    pub address: String,
+    /// By the database's clock. After a leader dies, nobody takes writes for up to this long.
+    pub lease: Duration,
+    /// No two nodes may have the same.
+    pub seed: u64,
+}
+
+/// What lets a node write: the lease's row, as that node left it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Fence {
+    pub epoch: i64,
+    pub holder: i64,
+    pub last_batch: i64,
+}
+
+pub struct Batch {
+    pub records: Vec<Record>,
+}
+
+pub trait Timer: Clone + Debug + Send + Sync + 'static {
+    /// Time since some fixed moment. It goes on while the process or the machine is suspended.
+    fn now(&self) -> Duration;
+    async fn sleep_until(&self, at: Duration);
+}
+
+pub trait Link {
+    type Session: Session;
+
+    /// As in `PostgreSQL at db:5432`.
+    fn name(&self) -> String;
+    async fn connect(&self) -> Result<Self::Session, Failure>;
+}
+
+/// Each call is one transaction, and fails if it has no answer within `trusted(lease)`. None but `release` makes the
+/// lease end sooner than it would have.
+pub trait Session {
+    fn is_closed(&self) -> bool;
+    /// The leader's address. `None` if the lease has run out, or is `holder`'s already.
+    async fn look(&self, holder: i64) -> Result<Option<String>, Failure>;
+    /// `None` if another node has been quicker. Taking the lease always begins a new epoch, so a statement of our own
+    /// that is still on its way is fenced out too.
+    async fn claim(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure>;
+    /// All jobs and rules, and the lease as it stood beside them. It takes as long as it needs.
+    async fn load(&self, loader: Loader) -> Result<(Fence, Schedule), Failure>;
+    /// False if the lease is no longer as `fence` says.
+    async fn renew(&self, fence: Fence, lease: Duration) -> Result<bool, Failure>;
+    /// Like `renew`, and `number` becomes the last batch.
+    async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure>;
+    async fn release(&self, fence: Fence) -> Result<(), Failure>;
+}

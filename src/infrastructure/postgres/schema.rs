@@ -1,0 +1,86 @@
+//! Creating the schema, and bringing an older one up to date.
+
+use std::time::Duration;
+
+use super::{Database, connection::Connection, failure::Failure};
+
+pub const VERSION: i32 = 2;
+
+/// What to do if there is no schema.
+#[derive(PartialEq)]
+pub enum IfMissing {
+    Create,
+    Fail,
+}
+
+pub async fn prepare(
+    connection: &Connection,
+    database: &Database,
+    if_missing: IfMissing,
+) -> Result<(), Failure> {
+    let schema = &database.schema;
+    if if_missing == IfMissing::Fail {
+        let unread = |cause| format!("the schema {schema} cannot be read: {cause}");
+        return version(connection).await.map(drop).map_err(|failure| failure.reword_setup(unread));
+    }
+    // Creating is tried only where it is needed, since it takes a privilege.
+    let (tables, upgrade) = (include_str!("schema.sql"), upgrade_statements(database));
+    let create = format!(
+        "DO $create$ BEGIN
+             PERFORM pg_advisory_xact_lock(hashtext('ztick {schema}'));
+             IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '{schema}') THEN CREATE SCHEMA \"{schema}\"; END IF;
+             IF NOT EXISTS (SELECT FROM pg_tables WHERE schemaname = '{schema}' AND tablename = 'schema_version') THEN
+                 {tables} {upgrade}
+             END IF;
+         END $create$"
+    );
+    connection.query(&create, &[]).await?;
+    version(connection).await.map(drop)
+}
+
+/// Does nothing while the lease runs. Otherwise the same transaction gives the lease to `holder`, so that no daemon
+/// of an older release can lead on the new schema, not even the one that led last.
+pub async fn upgrade(
+    connection: &Connection,
+    database: &Database,
+    holder: i64,
+    lease: Duration,
+) -> Result<(), Failure> {
+    if version(connection).await? == VERSION {
+        return Ok(());
+    }
+    let (statements, seconds) = (upgrade_statements(database), lease.as_secs_f64());
+    let upgrade = format!(
+        "DO $upgrade$ BEGIN
+             LOCK TABLE lease;
+             IF EXISTS (SELECT FROM lease, schema_version WHERE expires_at <= clock_timestamp() AND version = 1) THEN
+                 {statements}
+                 UPDATE lease SET epoch = epoch + 1, holder = {holder},
+                     expires_at = clock_timestamp() + make_interval(secs => {seconds});
+             END IF;
+         END $upgrade$"
+    );
+    let refused = |cause| {
+        format!(
+            "cannot upgrade the schema to version {VERSION}: {cause}; the role must own the tables, and have \
+             CREATE on the schema"
+        )
+    };
+    connection.query(&upgrade, &[]).await.map(drop).map_err(|failure| failure.reword_setup(refused))
+}
+
+pub async fn version(connection: &Connection) -> Result<i32, Failure> {
+    match connection.query_one("SELECT max(version) FROM schema_version", &[]).await?.try_get(0) {
+        Ok(version @ 1..=VERSION) => Ok(version),
+        Ok(version) if version > VERSION => Err(Failure::Setup(format!(
+            "the schema has version {version}, which is newer than this ztick's {VERSION}; upgrade ztick"
+        ))),
+        _ => Err(Failure::Setup(
+            "the schema is not one of ztick; choose another with schema under [database]".into(),
+        )),
+    }
+}
+
+fn upgrade_statements(database: &Database) -> String {
+    [include_str!("upgrade-2.sql"), include_str!("store.sql")].concat().replace("@schema@", &database.schema)
+}

@@ -24,6 +24,10 @@ mod lost_logfile;
 mod memory;
 mod operating;
 #[cfg(feature = "postgres")]
+mod postgres_replicas;
+#[cfg(feature = "postgres")]
+mod postgres_servers;
+#[cfg(feature = "postgres")]
 mod postgres_setup;
 mod processes;
 mod repair;

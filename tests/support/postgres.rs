@@ -2,18 +2,18 @@
 
 use std::{
     fs,
-    io::Write,
+    io::{BufRead, BufReader, Write},
     os::unix::{
         fs::{PermissionsExt, chown},
         process::CommandExt,
     },
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::{Child, ChildStdout, Command, Stdio},
 };
 
 use tempfile::TempDir;
 
-use super::{Certificates, Process, Signal, free_port};
+use super::{Certificates, Process, Signal, free_port, wait_until};
 
 pub const PASSWORD: &str = "s3cret-of-the-database";
 
@@ -25,6 +25,18 @@ pub struct Postgres {
     dir: TempDir,
 }
 
+/// Dropping it stops it.
+pub struct Pooler {
+    pub url: String,
+    _process: Process,
+}
+
+/// A `psql` that stays connected, and so can leave a transaction open.
+pub struct Psql {
+    child: Child,
+    rows: BufReader<ChildStdout>,
+}
+
 impl Postgres {
     pub fn start() -> Self {
         let mut server = Self::absent();
@@ -34,14 +46,58 @@ impl Postgres {
 
     /// Set up, and not started.
     pub fn absent() -> Self {
-        let server =
-            Self { port: free_port(), process: None, dir: tempfile::tempdir_in("/var/tmp").unwrap() };
-        chown(&server.dir, server_user(), None).unwrap();
+        let server = Self::empty();
         server.put("password", PASSWORD);
         let options = "--no-sync -D data -U admin --pwfile password -A scram-sha-256 -E UTF8 --no-locale";
         let output = server.as_server("initdb").args(options.split(' ')).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         server
+    }
+
+    /// A streaming replica of it, which is started.
+    pub fn replica(&self) -> Self {
+        let mut replica = Self::empty();
+        let mut backup = replica.as_server("pg_basebackup");
+        let output = backup.args(["-RN", "-c", "fast", "-D", "data", "-d", &self.url()]).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        replica.restart();
+        replica
+    }
+
+    /// From now on a commit waits for the replica that is returned.
+    pub fn synchronous_replica(&self) -> Self {
+        let replica = self.replica();
+        self.set("synchronous_standby_names", "*");
+        wait_until("the replica", || self.sql("SELECT sync_state FROM pg_stat_replication") == "sync");
+        replica
+    }
+
+    pub fn promote(&self) {
+        assert_eq!(self.sql("SELECT pg_promote()"), "t");
+    }
+
+    /// Changes a setting of the running server.
+    pub fn set(&self, name: &str, value: &str) {
+        self.sql(&format!("ALTER SYSTEM SET {name} = '{value}'; SELECT pg_reload_conf()"));
+        wait_until("the setting", || self.sql(&format!("SHOW {name}")) == value);
+    }
+
+    /// PgBouncer in transaction mode, which hands its few connections to this server round.
+    pub fn pooler(&self) -> Pooler {
+        let port = free_port();
+        self.put("users", format!("\"admin\" \"{PASSWORD}\"\n\"app\" \"{PASSWORD}\""));
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\n\
+             default_pool_size = 3\nserver_round_robin = 1",
+            self.port
+        );
+        self.put("pgbouncer.ini", settings);
+        let mut command = self.as_server("pgbouncer");
+        command.arg("pgbouncer.ini");
+        let process = Process::keeping_output(command);
+        process.wait_for_line("process up").expect("PgBouncer starts");
+        Pooler { url: url(port), _process: process }
     }
 
     pub fn with_tls(certificates: &Certificates) -> Self {
@@ -67,7 +123,7 @@ impl Postgres {
         let mut command = self.as_server("postgres");
         command.args(["-D", "data", "-k", "", "-p", &self.port.to_string()]);
         let process = self.process.insert(Process::keeping_output(command));
-        process.wait_for_line("ready to accept connections").expect("PostgreSQL starts");
+        process.wait_for_line("ready to accept").expect("PostgreSQL starts");
     }
 
     pub fn url(&self) -> String {
@@ -80,16 +136,9 @@ impl Postgres {
     }
 
     /// Runs statements through `psql`, and returns their rows.
+    #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
-        let mut psql = Command::new(program("psql"));
-        psql.args(["-XAtq", "-v", "ON_ERROR_STOP=1", &self.url()])
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped());
-        let mut psql = psql.spawn().unwrap();
-        psql.stdin.take().unwrap().write_all(statements.as_bytes()).unwrap();
-        let output = psql.wait_with_output().unwrap();
-        assert!(output.status.success(), "{statements}");
-        String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
+        sql(&self.url(), statements).unwrap_or_else(|error| panic!("{statements}: {error}"))
     }
 
     /// A file in its folder, whose `data` is the cluster.
@@ -98,6 +147,12 @@ impl Postgres {
         fs::write(&path, contents).unwrap();
         fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
         chown(path, server_user(), None).unwrap();
+    }
+
+    fn empty() -> Self {
+        let dir = tempfile::tempdir_in("/var/tmp").unwrap();
+        chown(&dir, server_user(), None).unwrap();
+        Self { port: free_port(), process: None, dir }
     }
 
     fn as_server(&self, name: &str) -> Command {
@@ -116,6 +171,44 @@ impl Drop for Postgres {
     }
 }
 
+impl Psql {
+    pub fn connect(url: &str) -> Self {
+        let mut child = psql(url).spawn().unwrap();
+        Self { rows: BufReader::new(child.stdout.take().unwrap()), child }
+    }
+
+    /// Returns once the statements have been carried out.
+    #[track_caller]
+    pub fn run(&mut self, statements: &str) {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{statements};\n\\echo done").unwrap();
+        assert!((&mut self.rows).lines().any(|row| row.unwrap() == "done"), "{statements}");
+    }
+}
+
+impl Drop for Psql {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// The statements' rows, or the first error.
+pub fn sql(url: &str, statements: &str) -> Result<String, String> {
+    let mut psql = psql(url).stderr(Stdio::piped()).spawn().unwrap();
+    // It stops reading at an error.
+    let _ = psql.stdin.take().unwrap().write_all(statements.as_bytes());
+    let output = psql.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8_lossy(bytes).trim_end().to_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+}
+
+fn psql(url: &str) -> Command {
+    let mut psql = Command::new(program("psql"));
+    psql.args(["-XAtq", "-v", "ON_ERROR_STOP=1", url]).env("PGCLIENTENCODING", "UTF8");
+    psql.stdin(Stdio::piped()).stdout(Stdio::piped());
+    psql
+}
+
 pub fn url(port: u16) -> String {
     format!("postgres://admin:{PASSWORD}@127.0.0.1:{port}/postgres")
 }
@@ -127,8 +220,8 @@ pub fn config(url: &str) -> String {
 /// Debian keeps the server's programs off `PATH`.
 pub fn program(name: &str) -> PathBuf {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let found =
-        versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists()).max();
+    let folders = versions.map(|version| version.path().join("bin")).chain(["/usr/sbin".into()]);
+    let found = folders.map(|folder| folder.join(name)).filter(|path| path.exists()).max();
     found.unwrap_or_else(|| Path::new(name).into())
 }
 

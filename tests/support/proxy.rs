@@ -5,6 +5,7 @@ use std::{
     net::{Shutdown, TcpListener, TcpStream},
     sync::{Arc, Mutex},
     thread,
+    time::Duration,
 };
 
 pub struct Proxy {
@@ -26,7 +27,7 @@ pub enum Fault {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Delivered {
     Nothing,
-    /// All but PostgreSQL's closing `Sync`, so the server holds its locks and waits.
+    /// All but the closing `COMMIT`, so the server holds its locks and waits.
     AllButTheCommit,
     Everything,
 }
@@ -40,6 +41,7 @@ struct State {
     /// Client and server. Those before `live` pass nothing ever again, and the server is not told.
     links: Vec<[TcpStream; 2]>,
     live: usize,
+    bytes_per_second: Option<usize>,
 }
 
 impl Proxy {
@@ -91,6 +93,11 @@ impl Proxy {
         self.state.lock().unwrap().port = port;
     }
 
+    /// For each connection, each way.
+    pub fn slow_down(&self, bytes_per_second: usize) {
+        self.state.lock().unwrap().bytes_per_second = Some(bytes_per_second);
+    }
+
     /// New connections work again.
     pub fn mend(&self) {
         self.state.lock().unwrap().fault = None;
@@ -116,7 +123,7 @@ impl State {
 }
 
 fn pass(mut from: TcpStream, mut to: TcpStream, link: usize, state: &Mutex<State>) {
-    const SYNC: &[u8] = b"S\0\0\0\x04";
+    const COMMIT: &[u8] = b"Q\0\0\0\x0bCOMMIT\0";
     let mut buffer = vec![0; 1 << 20];
     loop {
         let length = from.read(&mut buffer).unwrap_or(0);
@@ -130,7 +137,7 @@ fn pass(mut from: TcpStream, mut to: TcpStream, link: usize, state: &Mutex<State
             bytes = match delivered {
                 Delivered::Nothing => &[],
                 Delivered::AllButTheCommit => {
-                    bytes.strip_suffix(SYNC).expect("one read holds the whole request")
+                    bytes.strip_suffix(COMMIT).expect("one read holds the whole request")
                 }
                 Delivered::Everything => bytes,
             };
@@ -138,7 +145,10 @@ fn pass(mut from: TcpStream, mut to: TcpStream, link: usize, state: &Mutex<State
             let _ = to.write_all(bytes);
             return state.fail(fault);
         }
+        let pause = state.bytes_per_second.map(|rate| Duration::from_secs_f64(length as f64 / rate as f64));
         drop(state);
+        #[allow(clippy::disallowed_methods, reason = "the delay is the point")]
+        pause.into_iter().for_each(thread::sleep);
         if length == 0 || to.write_all(bytes).is_err() {
             return drop(to.shutdown(Shutdown::Both));
         }

@@ -4,7 +4,7 @@
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
 use super::{Memory, Record, Schedule};
-use crate::domain::{Attempt, Id, Payload, Rule, RunId, Timestamp, limits};
+use crate::domain::{Attempt, Id, Job, Payload, Rule, RunId, Timestamp, limits};
 
 pub trait Clock: Send {
     /// The wall clock, which may step either way.
@@ -24,6 +24,10 @@ pub trait Persistence: Send {
     fn batch_bytes(&self) -> usize {
         usize::MAX
     }
+    /// The next batch takes these calls out of the inbox, with the earlier ones for the same ids.
+    fn take_calls(&mut self, _receipts: &[Receipt]) {}
+    /// Answers `Calls`, once each has been submitted or left to wait.
+    fn end_calls(&mut self, _waiting_rows: u64) {}
 
     /// As last measured. `None` for a store that is no log, which is asked none of what follows.
     fn space(&self) -> Option<Space> {
@@ -60,6 +64,28 @@ pub enum StoreEvent {
     /// Only from a store that several nodes share. Its first one is ready when the scheduler starts.
     #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store is shared"))]
     Role(Role),
+    /// The next part of a store's inbox. It is void once the schedule has been replaced.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
+    Calls(Vec<Call>),
+    /// So many rows were left when all of the inbox had been gone through.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
+    CallsWaiting(u64),
+}
+
+/// A write that somebody has left in the store's inbox.
+pub struct Call {
+    pub receipt: Receipt,
+    /// `None` for a removal.
+    pub job: Option<Job>,
+    /// Its own, and those of the earlier calls for its id.
+    pub rows: u64,
+}
+
+#[derive(Clone)]
+pub struct Receipt {
+    pub id: Id,
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
+    pub serial: i64,
 }
 
 #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store is shared"))]
@@ -161,6 +187,7 @@ pub enum Event<'a> {
         rules: u64,
         pending: u64,
         memory: Memory,
+        waiting_calls: u64,
     },
     Connections(usize),
     /// A request whose reply is ready to be sent. Reported for every request, so it must cost little.

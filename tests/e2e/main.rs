@@ -24,6 +24,8 @@ mod lost_logfile;
 mod memory;
 mod operating;
 #[cfg(feature = "postgres")]
+mod postgres_inbox;
+#[cfg(feature = "postgres")]
 mod postgres_replicas;
 #[cfg(feature = "postgres")]
 mod postgres_servers;

@@ -123,7 +123,7 @@ fn a_node_that_cannot_load_says_why_and_lets_the_lease_go() {
     assert_eq!(server.sql("SELECT expires_at <= clock_timestamp() FROM ztick.lease"), "t");
 }
 
-fn copy(folder: &Path, from: &str, to: &str) -> Command {
+pub(crate) fn copy(folder: &Path, from: &str, to: &str) -> Command {
     for (name, config) in [("from.toml", from), ("to.toml", to)] {
         fs::write(folder.join(name), config).unwrap();
     }
@@ -132,7 +132,7 @@ fn copy(folder: &Path, from: &str, to: &str) -> Command {
     command
 }
 
-fn logfile(path: impl AsRef<Path>) -> String {
+pub(crate) fn logfile(path: impl AsRef<Path>) -> String {
     format!("database.logfile_path = '{}'", path.as_ref().display())
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::{
-    application::{ClientId, Record, Reply, Size},
+    application::{ClientId, Record, Reply, Size, ports::Receipt},
     domain::{Id, Rule},
 };
 
@@ -14,6 +14,8 @@ pub struct Batch {
     pub records: Vec<Record>,
     /// In order. Each accounts for the next few records.
     pub steps: Vec<Step>,
+    /// The calls that leave the store's inbox with it.
+    pub calls: Vec<Receipt>,
     pub clients: Share,
     pub own: Share,
     /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
@@ -69,6 +71,10 @@ impl Batch {
         let Self { records, steps, mut jobs, .. } = self;
         jobs.clear();
         Self { records, steps, jobs, ..Self::default() }
+    }
+
+    pub fn needs_storing(&self) -> bool {
+        !self.records.is_empty() || !self.calls.is_empty()
     }
 
     pub fn bytes(&self) -> i64 {

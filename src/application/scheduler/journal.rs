@@ -9,7 +9,7 @@ use super::batch::{Answer, Batch, Fate, Step};
 use crate::{
     application::{
         Bounds, ClientId, Record, Refusal, Schedule, Size,
-        ports::{Persistence, StoreError},
+        ports::{Persistence, Receipt, StoreError},
         schedule::{Handle, Place},
     },
     domain::{Id, Rule},
@@ -51,7 +51,7 @@ impl Journal {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.under_way.is_none() && self.open.steps.is_empty()
+        self.under_way.is_none() && self.open.steps.is_empty() && !self.has_open_calls()
     }
 
     /// Whether any client's request waits in either batch.
@@ -79,6 +79,15 @@ impl Journal {
     pub fn read(&mut self, client: ClientId, id: Id) {
         self.open.clients.add(&[]);
         self.open.steps.push(Step::Read { client, id });
+    }
+
+    /// The call leaves the inbox with the open batch, which has its effect.
+    pub fn take_call(&mut self, receipt: Receipt) {
+        self.open.calls.push(receipt);
+    }
+
+    pub fn has_open_calls(&self) -> bool {
+        !self.open.calls.is_empty()
     }
 
     pub fn write_own(&mut self, record: Record) {
@@ -164,10 +173,11 @@ impl Journal {
         rule.as_deref().map(Size::of_rule).unwrap_or_default()
     }
 
-    /// Puts the open batch under way, if it has records and the way is free.
+    /// Puts the open batch under way, if it has anything to store and the way is free.
     pub fn flush(&mut self, store: &mut dyn Persistence) {
-        if self.under_way.is_none() && !self.open.records.is_empty() {
+        if self.under_way.is_none() && self.open.needs_storing() {
             let batch = self.take_open();
+            store.take_calls(&batch.calls);
             store.submit(&self.under_way.insert(batch).records);
         }
     }
@@ -237,7 +247,7 @@ impl Journal {
 
     /// The open batch, if it only waits for the one that has just completed.
     pub fn take_open_without_records(&mut self) -> Option<Batch> {
-        (self.open.records.is_empty() && !self.open.steps.is_empty()).then(|| self.take_open())
+        (!self.open.needs_storing() && !self.open.steps.is_empty()).then(|| self.take_open())
     }
 
     pub fn recycle(&mut self, batch: Batch) {

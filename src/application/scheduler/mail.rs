@@ -1,6 +1,6 @@
 //! The half of the wiring that hands what the store and the runner report to the parts that it is for.
 
-use super::{Moment, Scheduler, commit::Commit, postponed::Postponed};
+use super::{Moment, Scheduler, commit::Commit, inbox::Inbox, postponed::Postponed};
 use crate::application::{
     Allowance, Schedule,
     ports::{Finished, Outcome, Role, StoreError, StoreEvent},
@@ -24,6 +24,8 @@ impl Scheduler {
                 }
                 StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
                 StoreEvent::Role(role) => self.take_role(role),
+                StoreEvent::Calls(calls) => self.inbox.begin_page(calls),
+                StoreEvent::CallsWaiting(rows) => self.inbox.waiting_rows = rows,
                 StoreEvent::SliceWanted => {
                     self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
                 }
@@ -84,7 +86,7 @@ impl Scheduler {
     pub(super) fn resume(&mut self, mut schedule: Schedule) {
         schedule.open();
         schedule.set_file_rules(&self.schedule.rules().file_rules());
-        (self.schedule, self.postponed) = (schedule, Postponed::default());
+        (self.schedule, self.postponed, self.inbox) = (schedule, Postponed::default(), Inbox::default());
         self.gate.resume(&self.schedule, self.ports.now());
         self.runs.resume(&mut self.schedule, &mut self.ports);
     }

@@ -9,6 +9,7 @@ mod compaction;
 mod disk;
 mod dispatch;
 mod gate;
+mod inbox;
 mod journal;
 mod leadership;
 mod loss;
@@ -32,6 +33,7 @@ use self::{
     disk::Disk,
     dispatch::{Dispatch, Frames},
     gate::Gate,
+    inbox::Inbox,
     journal::Journal,
     leadership::Leadership,
     loss::Loss,
@@ -62,6 +64,7 @@ pub struct Scheduler {
     settings: Settings,
     schedule: Schedule,
     journal: Journal,
+    inbox: Inbox,
     runs: Runs,
     gate: Gate,
     frames: Frames,
@@ -88,6 +91,7 @@ impl Scheduler {
         let mut scheduler = Self {
             schedule: Schedule::default(),
             journal: Journal::new(settings.bounds),
+            inbox: Inbox::default(),
             runs: Runs::new(settings.seed),
             gate: Gate::new(&settings),
             frames: Frames::new(settings.framerate),
@@ -153,14 +157,19 @@ impl Scheduler {
             );
             may_retry |=
                 compaction.consider(now.monotonic, self.disk.room(), schedule, &mut *ports.persistence);
+            let (ceilings, disk, clock) = (&mut self.ceilings, &mut self.disk, &*ports.clock);
+            let writes =
+                Writes { client: inbox::CLIENT, schedule, journal, ceilings, disk, compaction, clock };
+            self.inbox.offer(writes, Allowance::of_slice(bounds), now.monotonic);
         }
         let (jobs, rules, pending) = self.levels();
-        self.report(Event::Levels { jobs, rules, pending, memory: self.memory() });
+        let waiting_calls = if self.leadership.leads() { self.inbox.waiting_rows } else { 0 };
+        self.report(Event::Levels { jobs, rules, pending, memory: self.memory(), waiting_calls });
         may_retry
     }
 
     pub fn next_reply(&mut self) -> Option<(ClientId, Reply)> {
-        self.replies.pop_front()
+        std::iter::from_fn(|| self.replies.pop_front()).find(|(client, _)| *client != inbox::CLIENT)
     }
 
     pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
@@ -202,6 +211,7 @@ impl Scheduler {
     /// Hands the open batch to storage, unless one is under way.
     pub fn flush(&mut self) {
         self.journal.flush(&mut *self.ports.persistence);
+        self.inbox.flush(&self.journal, &mut *self.ports.persistence);
         self.disk.flush(&mut *self.ports.persistence);
     }
 
@@ -216,7 +226,7 @@ impl Scheduler {
         if !self.leadership.may_start() {
             return deadline;
         }
-        deadline.at_once |= self.postponed.has_more();
+        deadline.at_once |= self.postponed.has_more() || self.inbox.has_more();
         deadline.at_once |= self.schedule.lanes.any_active()
             || self.runs.loads().has_freed()
             || self.gate.can_serve(self.runs.loads());

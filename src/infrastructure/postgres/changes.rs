@@ -28,6 +28,8 @@ pub struct Changes {
     /// Rules, and when each of them last started a job.
     started: (Vec<String>, Vec<i64>),
     unstarted: Vec<String>,
+    /// Ids, and the last call for each that leaves the inbox.
+    taken: (Vec<String>, Vec<i64>),
 }
 
 enum JobChange {
@@ -38,7 +40,7 @@ enum JobChange {
 }
 
 impl Changes {
-    pub fn of(Batch { records }: Batch) -> Self {
+    pub fn of(Batch { records, taken }: Batch) -> Self {
         let mut jobs = HashMap::<Id, JobChange>::default();
         let mut rules = HashMap::<Id, Option<Arc<Rule>>>::default();
         let mut pauses = HashMap::<Id, bool>::default();
@@ -84,6 +86,7 @@ impl Changes {
                 None => changes.unstarted.push(escape(&id).into()),
             }
         }
+        changes.taken = taken.into_iter().map(|receipt| (receipt.id.to_string(), receipt.serial)).unzip();
         changes
     }
 
@@ -105,11 +108,13 @@ impl Changes {
             ("resumed", &self.resumed),
             ("started_rules", &self.started.0),
             ("unstarted_rules", &self.unstarted),
+            ("taken_ids", &self.taken.0),
         ] {
             arguments.extend((!ids.is_empty()).then_some((name, (ids as _, Type::TEXT_ARRAY))));
         }
-        let times = &self.started.1;
-        arguments.extend((!times.is_empty()).then_some(("started_times", (times as _, Type::INT8_ARRAY))));
+        for (name, numbers) in [("started_times", &self.started.1), ("taken_serials", &self.taken.1)] {
+            arguments.extend((!numbers.is_empty()).then_some((name, (numbers as _, Type::INT8_ARRAY))));
+        }
         arguments.extend(
             (!self.advanced_jobs.is_empty()).then_some(("kept_attempts", (KEPT_ATTEMPTS as _, Type::INT4))),
         );

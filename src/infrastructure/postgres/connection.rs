@@ -32,6 +32,8 @@ pub type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
 /// Dropping it cuts the connection.
 pub struct Connection {
+    /// The server's, as in 150018.
+    pub version: i32,
     client: Client,
     patience: Duration,
     /// What each transaction starts with.
@@ -84,8 +86,9 @@ impl Connection {
                 "the database's encoding is {encoding}; create one with ENCODING 'UTF8'"
             )));
         }
-        let (settings, is_in_transaction) = (settings(database, about.get(1)), AtomicBool::new(false));
-        Ok(Self { client, patience, settings, is_in_transaction, is_unreplicated, _driver: driver })
+        let version = about.get(1);
+        let (settings, is_in_transaction) = (settings(database, version), AtomicBool::new(false));
+        Ok(Self { version, client, patience, settings, is_in_transaction, is_unreplicated, _driver: driver })
     }
 
     pub fn is_closed(&self) -> bool {

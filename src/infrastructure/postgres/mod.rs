@@ -5,6 +5,7 @@ mod connection;
 mod database;
 pub mod failure;
 pub mod group;
+mod inbox;
 mod lineage;
 mod parameters;
 mod rows;

@@ -3,8 +3,11 @@
 use std::time::Duration;
 
 use super::{Database, connection::Connection, failure::Failure};
+use crate::domain::limits;
 
 pub const VERSION: i32 = 2;
+/// Of PostgreSQL.
+const VERSION_13: i32 = 130_000;
 
 /// What to do if there is no schema.
 #[derive(PartialEq)]
@@ -24,7 +27,7 @@ pub async fn prepare(
         return version(connection).await.map(drop).map_err(|failure| failure.reword_setup(unread));
     }
     // Creating is tried only where it is needed, since it takes a privilege.
-    let (tables, upgrade) = (include_str!("schema.sql"), upgrade_statements(database));
+    let (tables, upgrade) = (include_str!("schema.sql"), upgrade_statements(connection, database));
     let create = format!(
         "DO $create$ BEGIN
              PERFORM pg_advisory_xact_lock(hashtext('ztick {schema}'));
@@ -49,7 +52,7 @@ pub async fn upgrade(
     if version(connection).await? == VERSION {
         return Ok(());
     }
-    let (statements, seconds) = (upgrade_statements(database), lease.as_secs_f64());
+    let (statements, seconds) = (upgrade_statements(connection, database), lease.as_secs_f64());
     let upgrade = format!(
         "DO $upgrade$ BEGIN
              LOCK TABLE lease;
@@ -81,6 +84,14 @@ pub async fn version(connection: &Connection) -> Result<i32, Failure> {
     }
 }
 
-fn upgrade_statements(database: &Database) -> String {
-    [include_str!("upgrade-2.sql"), include_str!("store.sql")].concat().replace("@schema@", &database.schema)
+fn upgrade_statements(connection: &Connection, database: &Database) -> String {
+    // This one type takes json, jsonb and text alike, so that there is only one function to grant.
+    let payload_type = if connection.version >= VERSION_13 { "anycompatible" } else { "text" };
+    [include_str!("upgrade-2.sql"), include_str!("inbox.sql"), include_str!("store.sql")]
+        .concat()
+        .replace("@schema@", &database.schema)
+        .replace("@payload_type@", payload_type)
+        .replace("@id_bytes@", &limits::ID_BYTES.to_string())
+        .replace("@payload_bytes@", &limits::PAYLOAD_BYTES.to_string())
+        .replace("@payload_depth@", &limits::PAYLOAD_DEPTH.to_string())
 }

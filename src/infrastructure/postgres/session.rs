@@ -12,7 +12,8 @@ use super::{
     connection::{Connection, Parameter},
     database::server_name,
     failure::Failure,
-    group::{self, Batch, Fence},
+    group::{self, Batch, Fence, Page},
+    inbox,
     lineage::{Identity, Lineage},
     rows,
     schema::{self, IfMissing},
@@ -181,6 +182,11 @@ impl group::Session for Session {
 
     async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure> {
         self.call_store(fence, number, lease, Some(&Changes::of(batch))).await
+    }
+
+    async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure> {
+        self.watch.check()?;
+        inbox::read_page(self.connection(), below, most_bytes, self.database.patience() / 2).await
     }
 
     async fn release(&self, fence: Fence) -> Result<(), Failure> {

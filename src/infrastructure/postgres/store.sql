@@ -5,7 +5,8 @@ CREATE FUNCTION store_batch(
     place tid, our_epoch bigint, our_holder bigint, previous_batch bigint, batch bigint, seconds float8,
     put_jobs text = NULL, advanced_jobs text = NULL, kept_attempts integer = NULL, removed_jobs text[] = NULL,
     put_rules text = NULL, removed_rules text[] = NULL, paused text[] = NULL, resumed text[] = NULL,
-    started_rules text[] = NULL, started_times bigint[] = NULL, unstarted_rules text[] = NULL
+    started_rules text[] = NULL, started_times bigint[] = NULL, unstarted_rules text[] = NULL,
+    taken_ids text[] = NULL, taken_serials bigint[] = NULL
 ) RETURNS tid LANGUAGE plpgsql
 -- A plan made while the tables were small must not scan them once they are large.
 SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET plan_cache_mode = force_generic_plan
@@ -72,6 +73,10 @@ BEGIN
     END IF;
     IF unstarted_rules IS NOT NULL THEN
         DELETE FROM rule_starts WHERE id = ANY(unstarted_rules);
+    END IF;
+    IF taken_ids IS NOT NULL THEN
+        DELETE FROM inbox USING unnest(taken_ids, taken_serials) AS taken (id, serial)
+        WHERE inbox.id = taken.id AND inbox.serial <= taken.serial;
     END IF;
     RETURN place;
 END $store$;

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use super::{
     Database, block_on,
+    connection::Connection,
     failure::Failure,
     group::{Batch, Session as _},
+    inbox,
     schema::{self, IfMissing},
-    session::{Link, Session, read_tables},
+    session::{Link, Session, read_rows, read_tables},
 };
 use crate::{
     application::{Allowance, Loader, Record, Schedule},
@@ -18,7 +20,12 @@ pub fn read_all(database: &Database) -> Result<Schedule, Failure> {
     block_on(async {
         let session = Link::new(database.clone()).open(IfMissing::Fail).await?;
         begin_alone(&session, database).await?;
-        Ok(read_tables(session.connection(), Loader::default()).await?.finish())
+        let connection = session.connection();
+        let mut loader = read_tables(connection, Loader::default()).await?;
+        if lock_inbox(connection).await? {
+            read_rows(connection, inbox::ALL_ROWS, inbox::read_record, &mut loader).await?;
+        }
+        Ok(loader.finish())
     })
 }
 
@@ -29,8 +36,10 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
         let connection = session.connection();
         begin_alone(&session, database).await?;
         schema::upgrade(connection, database, 0, Duration::ZERO).await?;
-        let any = "SELECT FROM jobs UNION ALL SELECT FROM rules UNION ALL SELECT FROM paused_rules LIMIT 1";
-        if !connection.query(any, &[]).await?.is_empty() {
+        let any = ["jobs", "rules", "paused_rules", "inbox"]
+            .map(|table| format!("SELECT FROM {table}"))
+            .join(" UNION ALL ");
+        if !connection.query(&(any + " LIMIT 1"), &[]).await?.is_empty() {
             return Err(Failure::Setup("it is not empty; choose another schema, or drop that one".into()));
         }
         let mut fence = session.lock_lease().await?.expect("it is locked, and has run out");
@@ -39,7 +48,7 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
             if records.is_empty() {
                 return connection.commit().await;
             }
-            let (number, batch) = (fastrand::i64(1..), Batch { records });
+            let (number, batch) = (fastrand::i64(1..), Batch { records, taken: Vec::new() });
             assert!(session.store(fence, number, Duration::ZERO, batch).await?, "the lease is locked");
             fence.last_batch = number;
         }
@@ -53,4 +62,17 @@ async fn begin_alone(session: &Session, database: &Database) -> Result<(), Failu
     let in_use =
         Failure::Setup(format!("a daemon holds its lease; stop all of them, and after a crash wait {wait}"));
     session.lock_lease().await?.map(drop).ok_or(in_use)
+}
+
+/// Waits for the transactions that have called `set_job` or `remove_job`. False if the schema has no inbox.
+async fn lock_inbox(connection: &Connection) -> Result<bool, Failure> {
+    if schema::version(connection).await? == 1 {
+        return Ok(false);
+    }
+    match connection.query("LOCK TABLE inbox IN SHARE MODE", &[]).await {
+        Err(Failure::Refused(cause)) => Err(Failure::Setup(format!(
+            "a transaction that has called set_job or remove_job is still open ({cause}); let it end first"
+        ))),
+        locked => locked.map(|_| true),
+    }
 }

@@ -1,4 +1,4 @@
--- From version 1 to version 2, which also has the function in store.sql.
+-- From version 1 to version 2, which also has all of inbox.sql and store.sql.
 
 -- They have no key, so a publication of all tables would otherwise forbid updating them.
 ALTER TABLE lease REPLICA IDENTITY FULL;

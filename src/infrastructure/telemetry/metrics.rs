@@ -26,6 +26,7 @@ pub struct Metrics {
     pending: Cell,
     memory_used: Cell,
     memory_budget: Cell,
+    waiting_calls: Cell,
     jobs: [Cell; 4],
     duration: Histogram,
     lateness: Histogram,
@@ -101,6 +102,7 @@ impl Metrics {
             metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
             metric("ztick.memory.used_bytes", "By", "What jobs and rules take", gauge(&self.memory_used)),
             metric("ztick.memory.budget_bytes", "By", "What they may take", gauge(&self.memory_budget)),
+            metric("ztick.inbox.waiting", "{call}", "Calls of set_job that wait", gauge(&self.waiting_calls)),
         ]
     }
 
@@ -112,7 +114,8 @@ impl Metrics {
             Event::JobRemoved => self.removed.add(1),
             Event::Compacted => self.compactions.add(1),
             Event::Connections(open) => self.connections.set(open as u64),
-            Event::Levels { jobs, rules, pending, memory } => {
+            Event::Levels { jobs, rules, pending, memory, waiting_calls } => {
+                self.waiting_calls.set(waiting_calls);
                 self.memory_used.set(memory.used_bytes);
                 self.memory_budget.set(memory.budget_bytes);
                 self.jobs.iter().zip(jobs).for_each(|(cell, count)| cell.set(count));

@@ -30,7 +30,7 @@ pub struct Tenure<T> {
 /// A request for the lease. What it grants counts from before the database was asked.
 #[derive(Clone, Copy)]
 pub struct Ask {
-    at: Duration,
+    pub at: Duration,
     pub lease: Duration,
 }
 
@@ -58,13 +58,15 @@ impl<T: Timer> Tenure<T> {
         Ask { at: self.local.timer.now(), lease: self.lease.max(self.last_commit * COMMITS_PER_LEASE) }
     }
 
-    /// Returns how long the answer took.
-    pub fn grant(&mut self, ask: Ask) -> Duration {
-        let took = self.local.timer.now() - ask.at;
+    /// How long the database may take to answer.
+    pub fn patience(&self) -> Duration {
+        trusted(self.lease)
+    }
+
+    pub fn grant(&mut self, ask: Ask) {
         // A longer time is that of a freeze.
-        self.last_commit = took.min(trusted(self.lease));
+        self.last_commit = (self.local.timer.now() - ask.at).min(self.patience());
         self.local.end_ns.fetch_max((ask.at + trusted(ask.lease)).as_nanos() as u64, Relaxed);
-        took
     }
 
     /// Unless a batch comes first, which renews it too. With quick commits, that is a fifth of a lease after the last.

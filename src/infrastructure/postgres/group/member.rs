@@ -1,20 +1,19 @@
-//! Trying for the lease, and storing batches while this node has it.
+//! Trying for the lease, and beginning a term whenever it is won.
 //!
 //! Each batch leaves a random number in the lease's row. Whenever the lease is won, that number tells
 //! whether a batch in doubt was committed, and whether memory still agrees with the tables.
 
-use std::{convert::Infallible, pin::pin, sync::mpsc, time::Duration};
-
-use smol::future::or;
+use std::{sync::mpsc, time::Duration};
 
 use super::{
-    Batch, Failure, Fence, Link, Session, Terms, Timer,
-    lease::{Ask, Tenure, trusted},
+    Failure, Fence, Link, Session, Terms, Timer,
+    lease::{Ask, Tenure},
     seat::{self, Desk, Seat, Stop},
+    term::{End, Term},
 };
 use crate::{
     application::{
-        Loader, Record, Schedule, Settings,
+        Loader, Schedule, Settings,
         ports::{Role, StoreError, StoreEvent},
     },
     infrastructure::mailbox::Wake,
@@ -51,12 +50,6 @@ enum Claim {
     Won(Fence, Ask),
     /// With the leader's address.
     Taken(String),
-}
-
-/// Why a term has ended.
-enum End {
-    Failed(Failure),
-    Stopped,
 }
 
 impl<L: Link, T: Timer> Member<L, T> {
@@ -106,8 +99,12 @@ impl<L: Link, T: Timer> Member<L, T> {
             Ok(Claim::Won(fence, ask)) => {
                 let session = self.session.take().expect("the claim was made through it");
                 match self.lead(&session, fence, ask).await {
-                    Err(End::Failed(failure)) => failure,
-                    Err(End::Stopped) => {
+                    End::Failed(failure) => failure,
+                    End::InDoubt(batch, failure) => {
+                        self.in_doubt = Some(batch);
+                        failure
+                    }
+                    End::Stopped => {
                         self.tenure.end();
                         if let Err(failure) = session.release(fence).await {
                             log::warn!("cannot hand the lease over, so it runs out by itself: {failure}");
@@ -149,63 +146,35 @@ impl<L: Link, T: Timer> Member<L, T> {
         self.desk.send(StoreEvent::Stored(result));
     }
 
-    async fn lead(&mut self, session: &L::Session, mut fence: Fence, ask: Ask) -> Result<Infallible, End> {
-        let is_outdated = self.last_batch != Some(fence.last_batch);
-        if is_outdated {
-            // Runs of the old schedule that have not begun hold the old lease.
-            self.tenure.end_for_good();
+    async fn lead(&mut self, session: &L::Session, mut fence: Fence, ask: Ask) -> End {
+        let mut schedule = None;
+        if self.last_batch == Some(fence.last_batch) {
+            self.tenure.grant(ask);
+        } else {
+            match self.load(session, fence, ask).await {
+                Ok(loaded) => schedule = Some(Box::new(loaded)),
+                Err(end) => return end,
+            }
         }
-        self.tenure.grant(ask);
-        let schedule = if is_outdated { Some(Box::new(self.load(session, fence).await?)) } else { None };
         let loaded = schedule.as_ref().map(|schedule| format!("; loaded {} jobs", schedule.job_count()));
         log::info!("leading{}", loaded.unwrap_or_default());
-        (self.last_batch, self.news, self.pause) = (Some(fence.last_batch), String::new(), Duration::ZERO);
+        (self.news, self.pause) = (String::new(), Duration::ZERO);
         self.announce(Role::Leader { lease: self.tenure.shared(), schedule });
-        let mut is_failing = false;
-        loop {
-            let renewal = async {
-                self.timer.sleep_until(self.tenure.renewal()).await;
-                Ok(None)
-            };
-            let Some(batch) = or(async { self.desk.next().await.map(Some) }, renewal).await? else {
-                renew(session, fence, &mut self.tenure).await?;
-                // The lease may have lapsed meanwhile, and jobs be waiting.
-                self.desk.wake.wake();
-                continue;
-            };
-            let refusal = self.store(session, &mut fence, batch).await?;
-            if let Some(cause) = refusal.as_ref().filter(|_| !is_failing) {
-                log::error!("{} refuses writes: {cause}", self.link.name());
-            }
-            is_failing = refusal.is_some();
-        }
+        let name = self.link.name();
+        let Err(end) = self.term(session, &mut fence).serve(&name).await;
+        self.last_batch = Some(fence.last_batch);
+        end
     }
 
-    async fn load(&mut self, session: &L::Session, fence: Fence) -> Result<Schedule, End> {
+    async fn load(&mut self, session: &L::Session, mut fence: Fence, ask: Ask) -> Result<Schedule, End> {
+        // Runs of the old schedule that have not begun hold the old lease.
+        self.tenure.end_for_good();
+        self.tenure.grant(ask);
         if self.last_batch.take().is_some() {
             self.desk.send(StoreEvent::Role(Role::Loading));
         }
-        let loading = async {
-            let mut loading = pin!(session.load(Loader::new(&self.settings)));
-            // A renewal is never dropped half way, since the next statement would have to wait for it.
-            let (found, schedule) = loop {
-                let renewal = async {
-                    self.timer.sleep_until(self.tenure.renewal()).await;
-                    None
-                };
-                match or(async { Some(loading.as_mut().await) }, renewal).await {
-                    Some(loaded) => break loaded?,
-                    None => renew(session, fence, &mut self.tenure).await?,
-                }
-            };
-            if found != fence {
-                return Err(Failure::Outdated(
-                    "the tables were read from a server that does not have our lease".into(),
-                ));
-            }
-            Ok(schedule)
-        };
-        let loaded = self.desk.refusing(loading).await?;
+        let loader = Loader::new(&self.settings);
+        let loaded = self.term(session, &mut fence).load(loader).await?;
         if loaded.is_err() {
             // Another node may manage. If this fails too, the lease runs out.
             self.tenure.end();
@@ -215,43 +184,9 @@ impl<L: Link, T: Timer> Member<L, T> {
         Ok(loaded?)
     }
 
-    /// Returns why the batch was refused, if it was and the term goes on.
-    async fn store(
-        &mut self,
-        session: &L::Session,
-        fence: &mut Fence,
-        batch: Batch,
-    ) -> Result<Option<Failure>, End> {
-        if session.is_closed() {
-            return Err(self.refuse(Failure::Broken("the connection has closed".into())).into());
-        }
-        let bytes = batch.records.iter().map(Record::weight_bytes).sum();
-        let (number, ask, patience) = (self.rng.i64(1..), self.tenure.ask(), trusted(self.terms.lease));
-        let asked_at = self.timer.now();
-        match session.store(*fence, number, ask.lease, batch).await {
-            Ok(true) => {
-                self.desk.portion.note_stored(bytes, self.tenure.grant(ask), patience);
-                (self.last_batch, fence.last_batch) = (Some(number), number);
-                self.desk.send(StoreEvent::Stored(Ok(())));
-                Ok(None)
-            }
-            Ok(false) => Err(self.refuse(deposed(&self.tenure)).into()),
-            Err(failure @ Failure::Broken(_)) => {
-                if self.timer.now() - asked_at >= patience / 2 {
-                    self.desk.portion.note_timeout(bytes);
-                }
-                self.in_doubt = Some(number);
-                Err(failure.into())
-            }
-            Err(failure @ Failure::Outdated(_)) => Err(self.refuse(failure).into()),
-            Err(failure) if self.tenure.is_running() => Ok(Some(self.refuse(failure))),
-            Err(failure) => Err(self.refuse(failure).into()),
-        }
-    }
-
-    fn refuse(&mut self, failure: Failure) -> Failure {
-        self.desk.send(StoreEvent::Stored(Err(StoreError::Refused(failure.to_string()))));
-        failure
+    fn term<'a>(&'a mut self, session: &'a L::Session, fence: &'a mut Fence) -> Term<'a, L::Session, T> {
+        let Self { tenure, timer, desk, rng, .. } = self;
+        Term { session, fence, tenure, timer, desk, rng }
     }
 
     async fn wait(&mut self, pause: Duration) -> Result<(), Stop> {
@@ -269,18 +204,6 @@ impl<L: Link, T: Timer> Member<L, T> {
     fn announce(&mut self, role: Role) {
         self.desk.send(StoreEvent::Role(role));
         let _ = self.first_try.take().map(|first_try| first_try.send(Ok(())));
-    }
-}
-
-impl From<Failure> for End {
-    fn from(failure: Failure) -> Self {
-        Self::Failed(failure)
-    }
-}
-
-impl From<Stop> for End {
-    fn from(_: Stop) -> Self {
-        Self::Stopped
     }
 }
 
@@ -307,18 +230,4 @@ async fn claim<L: Link>(
     };
     *kept = Some(session);
     Ok(claim)
-}
-
-async fn renew(session: &impl Session, fence: Fence, tenure: &mut Tenure<impl Timer>) -> Result<(), Failure> {
-    let ask = tenure.ask();
-    if !session.renew(fence, ask.lease).await? {
-        return Err(deposed(tenure));
-    }
-    tenure.grant(ask);
-    Ok(())
-}
-
-fn deposed(tenure: &Tenure<impl Timer>) -> Failure {
-    tenure.end();
-    Failure::Refused("another node has taken the lease".into())
 }

@@ -2,14 +2,19 @@
 
 mod lease;
 mod member;
+mod passes;
 mod portion;
 mod seat;
+mod term;
 
 use std::{fmt::Debug, time::Duration};
 
 pub use self::{lease::trusted, member::Member, seat::Seat};
 use super::failure::Failure;
-use crate::application::{Loader, Record, Schedule};
+use crate::application::{
+    Loader, Record, Schedule,
+    ports::{Call, Receipt},
+};
 
 /// Who a node is, and how it leads.
 pub struct Terms {
@@ -31,6 +36,19 @@ pub struct Fence {
 
 pub struct Batch {
     pub records: Vec<Record>,
+    /// The calls that leave the inbox with it.
+    pub taken: Vec<Receipt>,
+}
+
+/// A part of the inbox.
+#[derive(Default)]
+pub struct Page {
+    pub calls: Vec<Call>,
+    /// The lowest id that it covers. `None` if it reaches to the end.
+    pub last: Option<String>,
+    /// Bad rows, and what is wrong with one of them.
+    pub unread_rows: u64,
+    pub fault: Option<String>,
 }
 
 pub trait Timer: Clone + Debug + Send + Sync + 'static {
@@ -62,5 +80,7 @@ pub trait Session {
     async fn renew(&self, fence: Fence, lease: Duration) -> Result<bool, Failure>;
     /// Like `renew`, and `number` becomes the last batch.
     async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure>;
+    /// The last call for each of the next ids `below` that one, going down.
+    async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure>;
     async fn release(&self, fence: Fence) -> Result<(), Failure>;
 }

@@ -9,16 +9,18 @@ use super::{Batch, portion::Portion};
 use crate::{
     application::{
         Record,
-        ports::{Persistence, Role, StoreError, StoreEvent},
+        ports::{Persistence, Receipt, Role, StoreError, StoreEvent},
     },
     infrastructure::mailbox::{Post, Wake, mailbox},
 };
 
 /// The scheduler's end. Dropping it waits for the batch under way, and hands the lease over.
 pub struct Seat {
-    /// Each with how many schedules the scheduler had given up when it sent it. It never holds more than two: a
-    /// batch, and an outdated one before it.
-    orders: Option<UnboundedSender<(u64, Batch)>>,
+    /// Each with how many schedules the scheduler had given up when it sent it. Of each schedule there is at most one
+    /// batch, and the end of one page.
+    orders: Option<UnboundedSender<(u64, Order)>>,
+    /// For the next batch.
+    taken: Vec<Receipt>,
     events: Receiver<StoreEvent>,
     schedules: u64,
     portion: Portion,
@@ -28,11 +30,21 @@ pub struct Seat {
 
 /// The member's end.
 pub struct Desk {
-    orders: UnboundedReceiver<(u64, Batch)>,
+    orders: UnboundedReceiver<(u64, Order)>,
     post: Post<StoreEvent>,
     schedules: u64,
+    /// The scheduler has a page of the inbox.
+    pub has_page_out: bool,
+    /// The rows that it has left waiting, since this was last reset.
+    pub waiting_rows: u64,
+    told_waiting_rows: u64,
     pub portion: Portion,
     pub wake: Wake,
+}
+
+enum Order {
+    Store(Batch),
+    EndPage { waiting_rows: u64 },
 }
 
 /// The scheduler has gone.
@@ -41,8 +53,34 @@ pub struct Stop;
 pub fn ends(wake: Wake) -> (Seat, Desk) {
     let ((sender, orders), (post, events), portion) =
         (unbounded_channel(), mailbox(wake.clone()), Portion::default());
-    let seat = Seat { orders: Some(sender), events, schedules: 0, portion: portion.clone(), thread: None };
-    (seat, Desk { orders, post, schedules: 0, portion, wake })
+    let seat = Seat {
+        orders: Some(sender),
+        taken: Vec::new(),
+        events,
+        schedules: 0,
+        portion: portion.clone(),
+        thread: None,
+    };
+    (
+        seat,
+        Desk {
+            orders,
+            post,
+            schedules: 0,
+            has_page_out: false,
+            waiting_rows: 0,
+            told_waiting_rows: 0,
+            portion,
+            wake,
+        },
+    )
+}
+
+impl Seat {
+    fn send(&self, order: Order) {
+        let sent = self.orders.as_ref().is_some_and(|orders| orders.send((self.schedules, order)).is_ok());
+        assert!(sent, "the thread for PostgreSQL has stopped");
+    }
 }
 
 impl Persistence for Seat {
@@ -51,9 +89,8 @@ impl Persistence for Seat {
     }
 
     fn submit(&mut self, records: &[Record]) {
-        let order = (self.schedules, Batch { records: records.to_vec() });
-        let sent = self.orders.as_ref().is_some_and(|orders| orders.send(order).is_ok());
-        assert!(sent, "the thread for PostgreSQL has stopped");
+        let taken = std::mem::take(&mut self.taken);
+        self.send(Order::Store(Batch { records: records.to_vec(), taken }));
     }
 
     fn poll(&mut self) -> Option<StoreEvent> {
@@ -62,6 +99,14 @@ impl Persistence for Seat {
 
     fn batch_bytes(&self) -> usize {
         self.portion.bytes()
+    }
+
+    fn take_calls(&mut self, receipts: &[Receipt]) {
+        self.taken.extend_from_slice(receipts);
+    }
+
+    fn end_calls(&mut self, waiting_rows: u64) {
+        self.send(Order::EndPage { waiting_rows });
     }
 }
 
@@ -75,16 +120,30 @@ impl Drop for Seat {
 
 impl Desk {
     pub fn send(&mut self, event: StoreEvent) {
-        self.schedules += u64::from(replaces_schedule(&event));
+        if replaces_schedule(&event) {
+            (self.schedules, self.has_page_out, self.told_waiting_rows) = (self.schedules + 1, false, 0);
+        }
+        self.has_page_out |= matches!(event, StoreEvent::Calls(_));
         self.post.send(event);
     }
 
-    /// Passes over what was made from an outdated schedule, which the scheduler has refused itself.
-    pub async fn next(&mut self) -> Result<Batch, Stop> {
+    pub fn tell_waiting_rows(&mut self, rows: u64) {
+        if std::mem::replace(&mut self.told_waiting_rows, rows) != rows {
+            self.send(StoreEvent::CallsWaiting(rows));
+        }
+    }
+
+    /// `None` for the end of a page. It passes over what was made from an outdated schedule, which the scheduler has
+    /// refused itself.
+    pub async fn next(&mut self) -> Result<Option<Batch>, Stop> {
         loop {
-            let (schedules, order) = self.orders.recv().await.ok_or(Stop)?;
-            if schedules == self.schedules {
-                return Ok(order);
+            match self.orders.recv().await.ok_or(Stop)? {
+                (schedules, _) if schedules != self.schedules => {}
+                (_, Order::Store(batch)) => return Ok(Some(batch)),
+                (_, Order::EndPage { waiting_rows }) => {
+                    (self.has_page_out, self.waiting_rows) = (false, self.waiting_rows + waiting_rows);
+                    return Ok(None);
+                }
             }
         }
     }
@@ -93,10 +152,10 @@ impl Desk {
     pub async fn refusing<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
         let refuse = async {
             loop {
-                self.next().await?;
-                self.send(StoreEvent::Stored(Err(StoreError::Refused(
-                    "this node has no hold on PostgreSQL".into(),
-                ))));
+                if self.next().await?.is_some() {
+                    let refusal = StoreError::Refused("this node has no hold on PostgreSQL".into());
+                    self.send(StoreEvent::Stored(Err(refusal)));
+                }
             }
         };
         or(async { Ok(work.await) }, refuse).await

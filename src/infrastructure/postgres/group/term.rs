@@ -1,0 +1,160 @@
+//! One term as the leader: loading the tables, storing batches, reading the inbox, and keeping the lease meanwhile.
+
+use std::{convert::Infallible, pin::pin, time::Duration};
+
+use smol::future::or;
+
+use super::{
+    Batch, Failure, Fence, Page, Session, Timer,
+    lease::Tenure,
+    passes::Passes,
+    seat::{Desk, Stop},
+};
+use crate::application::{
+    Loader, Record, Schedule,
+    ports::{StoreError, StoreEvent},
+};
+
+pub struct Term<'a, S, T> {
+    pub session: &'a S,
+    pub fence: &'a mut Fence,
+    pub tenure: &'a mut Tenure<T>,
+    pub timer: &'a T,
+    pub desk: &'a mut Desk,
+    pub rng: &'a mut fastrand::Rng,
+}
+
+/// Why a term has ended.
+pub enum End {
+    Failed(Failure),
+    /// The batch with this number has no answer yet, since the connection broke under it.
+    InDoubt(i64, Failure),
+    Stopped,
+}
+
+impl<S: Session, T: Timer> Term<'_, S, T> {
+    pub async fn load(&mut self, loader: Loader) -> Result<Result<Schedule, Failure>, Stop> {
+        let Self { session, fence, tenure, timer, .. } = self;
+        let loading = async {
+            let mut loading = pin!(session.load(loader));
+            // A renewal is never dropped half way, since the next statement would have to wait for it.
+            let (found, schedule) = loop {
+                match until(*timer, tenure.renewal(), loading.as_mut()).await {
+                    Some(loaded) => break loaded?,
+                    None => renew(*session, **fence, tenure).await?,
+                }
+            };
+            if found != **fence {
+                let cause = "the tables were read from a server that does not have our lease";
+                return Err(Failure::Outdated(cause.into()));
+            }
+            Ok(schedule)
+        };
+        self.desk.refusing(loading).await
+    }
+
+    /// `name` is the database's, for the log.
+    pub async fn serve(&mut self, name: &str) -> Result<Infallible, End> {
+        let (mut passes, mut is_failing) = (Passes::default(), false);
+        loop {
+            let next_read = passes.next_read(self.timer.now(), self.desk).unwrap_or(Duration::MAX);
+            let order = until(self.timer, next_read.min(self.tenure.renewal()), self.desk.next()).await;
+            if let Some(batch) = order.transpose()?.flatten() {
+                let refusal = self.store(batch).await?;
+                if let Some(cause) = refusal.as_ref().filter(|_| !is_failing) {
+                    log::error!("{name} refuses writes: {cause}");
+                }
+                is_failing = refusal.is_some();
+            } else if self.tenure.renewal() <= self.timer.now() {
+                renew(self.session, *self.fence, self.tenure).await?;
+                // The lease may have lapsed meanwhile, and jobs be waiting.
+                self.desk.wake.wake();
+            }
+            if next_read <= self.timer.now() {
+                self.read_calls(&mut passes).await?;
+            }
+        }
+    }
+
+    /// Returns why the batch was refused, if it was and the term goes on.
+    async fn store(&mut self, batch: Batch) -> Result<Option<Failure>, End> {
+        if self.session.is_closed() {
+            return Err(self.refuse(Failure::Broken("the connection has closed".into())).into());
+        }
+        let bytes = batch.records.iter().map(Record::weight_bytes).sum();
+        let (number, ask, patience) = (self.rng.i64(1..), self.tenure.ask(), self.tenure.patience());
+        let stored = self.session.store(*self.fence, number, ask.lease, batch).await;
+        let took = self.timer.now() - ask.at;
+        match stored {
+            Ok(true) => {
+                self.tenure.grant(ask);
+                self.fence.last_batch = number;
+                self.desk.portion.note_stored(bytes, took, patience);
+                self.desk.send(StoreEvent::Stored(Ok(())));
+                Ok(None)
+            }
+            Ok(false) => Err(self.refuse(deposed(self.tenure)).into()),
+            Err(failure @ Failure::Broken(_)) => {
+                if took >= patience / 2 {
+                    self.desk.portion.note_timeout(bytes);
+                }
+                Err(End::InDoubt(number, failure))
+            }
+            Err(failure @ Failure::Outdated(_)) => Err(self.refuse(failure).into()),
+            Err(failure) if self.tenure.is_running() => Ok(Some(self.refuse(failure))),
+            Err(failure) => Err(self.refuse(failure).into()),
+        }
+    }
+
+    async fn read_calls(&mut self, passes: &mut Passes) -> Result<(), Failure> {
+        let below = passes.begin_read(self.timer.now(), self.desk);
+        let page = match self.session.read_calls(below, self.desk.portion.bytes() / 2).await {
+            Err(Failure::Refused(cause) | Failure::Setup(cause)) => {
+                Page { fault: Some(cause), ..Page::default() }
+            }
+            page => page?,
+        };
+        passes.end_read(page, self.desk);
+        Ok(())
+    }
+
+    fn refuse(&mut self, failure: Failure) -> Failure {
+        self.desk.send(StoreEvent::Stored(Err(StoreError::Refused(failure.to_string()))));
+        failure
+    }
+}
+
+impl From<Failure> for End {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl From<Stop> for End {
+    fn from(_: Stop) -> Self {
+        Self::Stopped
+    }
+}
+
+/// `None` if the time comes first.
+async fn until<T>(timer: &impl Timer, at: Duration, work: impl Future<Output = T>) -> Option<T> {
+    let waiting = async {
+        timer.sleep_until(at).await;
+        None
+    };
+    or(async { Some(work.await) }, waiting).await
+}
+
+async fn renew(session: &impl Session, fence: Fence, tenure: &mut Tenure<impl Timer>) -> Result<(), Failure> {
+    let ask = tenure.ask();
+    if !session.renew(fence, ask.lease).await? {
+        return Err(deposed(tenure));
+    }
+    tenure.grant(ask);
+    Ok(())
+}
+
+fn deposed(tenure: &Tenure<impl Timer>) -> Failure {
+    tenure.end();
+    Failure::Refused("another node has taken the lease".into())
+}

@@ -1,0 +1,87 @@
+-- Jobs that are set and removed inside other people's transactions.
+
+-- A row for each call. The leader deletes it in the transaction that stores its effect.
+CREATE TABLE inbox (
+    id text COLLATE "C",
+    serial bigint GENERATED ALWAYS AS IDENTITY,
+    -- NULL for a removal.
+    at timestamptz,
+    payload text,
+    PRIMARY KEY (id, serial)
+)
+-- Giving the empty table's pages back would lock callers out.
+WITH (vacuum_truncate = false);
+
+-- The checks and limits are those of the daemon. The functions run with their owner's rights, so callers need none on
+-- the tables.
+CREATE FUNCTION check_id(id text) RETURNS void LANGUAGE plpgsql AS $check$
+BEGIN
+    IF id IS NULL OR id = '' THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'ztick: an id cannot be empty or NULL';
+    ELSIF octet_length(id) > @id_bytes@ THEN
+        RAISE program_limit_exceeded USING MESSAGE =
+            format('ztick: the id has %s bytes; the limit is @id_bytes@', octet_length(id));
+    -- By its bytes, so that it also holds in a database with the encoding SQL_ASCII.
+    ELSIF encode(convert_to(id, 'UTF8'), 'hex') ~ '^(..)*([01].|7f|c2[89].)' THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'ztick: the id cannot contain control characters';
+    END IF;
+END $check$;
+
+CREATE FUNCTION check_payload(payload text) RETURNS void LANGUAGE plpgsql AS $check$
+DECLARE
+    nesting text;
+BEGIN
+    IF octet_length(convert_to(payload, 'UTF8')) > @payload_bytes@ THEN
+        RAISE program_limit_exceeded USING MESSAGE =
+            format('ztick: the payload has %s bytes; the limit is @payload_bytes@', octet_length(payload));
+    END IF;
+    IF octet_length(payload) - octet_length(replace(replace(payload, '[', ''), '{', '')) > @payload_depth@ THEN
+        nesting := regexp_replace(payload, $$\\.$$, '', 'g');
+        nesting := translate(regexp_replace(nesting, '"[^"]*"|[^][{}"]+', '', 'g'), '{}', '[]');
+        -- Each round takes the innermost level away.
+        FOR level IN 1..@payload_depth@ LOOP
+            nesting := replace(nesting, '[]', '');
+        END LOOP;
+        IF strpos(nesting, '[]') > 0 THEN
+            RAISE program_limit_exceeded USING MESSAGE =
+                'ztick: the payload is nested past the limit of @payload_depth@ deep';
+        END IF;
+    END IF;
+    payload := payload::json;
+    -- A string reaches its runner as text, which half a surrogate pair cannot be.
+    IF starts_with(payload, '"')
+        AND regexp_replace(payload, $$\\ud[89ab]..\\ud[c-f]..|\\[^u]$$, '', 'gi') ~* $$\\ud[89a-f]$$
+    THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'ztick: the payload is a string with half a surrogate pair';
+    END IF;
+END $check$;
+
+CREATE FUNCTION set_job(id text, at timestamptz, payload @payload_type@ = NULL::text) RETURNS void LANGUAGE plpgsql
+SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $set$
+DECLARE
+    json_text text COLLATE "C" := btrim(payload::text, E' \t\r\n');
+BEGIN
+    -- Most calls pass these, which cost less than a call of the full checks.
+    IF id IS NULL OR id COLLATE "C" !~ '^[ -~]+$' OR octet_length(id) > @id_bytes@ THEN
+        PERFORM "@schema@".check_id(id COLLATE "C");
+    END IF;
+    IF octet_length(json_text) > 2 * @payload_depth@ OR json_text !~ '^[[{][ -~]*$' THEN
+        PERFORM "@schema@".check_payload(json_text);
+    ELSE
+        json_text := json_text::json;
+    END IF;
+    IF at IS NULL OR at NOT BETWEEN '1677-09-21 00:12:43.145225+00' AND '2262-04-11 23:47:16.854775+00' THEN
+        RAISE datetime_field_overflow USING MESSAGE =
+            format('ztick: the time %L is out of range; times go from 1678 to 2262', at);
+    END IF;
+    INSERT INTO "@schema@".inbox (id, at, payload) VALUES (id, at, json_text);
+END $set$;
+
+CREATE FUNCTION remove_job(id text) RETURNS void LANGUAGE plpgsql
+SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $remove$
+BEGIN
+    PERFORM "@schema@".check_id(id COLLATE "C");
+    INSERT INTO "@schema@".inbox (id) VALUES (id);
+END $remove$;
+
+REVOKE ALL ON FUNCTION "@schema@".set_job, "@schema@".remove_job FROM PUBLIC;

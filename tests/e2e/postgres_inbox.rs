@@ -1,0 +1,254 @@
+//! Jobs that are set and removed inside a transaction.
+
+use serde_json::Value;
+
+use crate::{
+    FAR_NS, assert_mentions,
+    client::{fails, succeeds},
+    postgres_setup::{copy, logfile},
+    support::{
+        Client, Daemon, Postgres,
+        postgres::{PASSWORD, Psql, config, sql},
+        quoted, temp_dir, wait_until,
+    },
+};
+
+/// As a time in SQL.
+const FAR: &str = "to_timestamp(4000000000)";
+
+/// With the schema, and no daemon.
+fn prepared() -> Postgres {
+    let server = Postgres::start();
+    Daemon::with_config(&server.config()).stop();
+    server
+}
+
+fn wait_for_inbox(server: &Postgres) {
+    wait_until("an empty inbox", || server.sql("SELECT count(*) FROM ztick.inbox") == "0");
+}
+
+fn payload(client: &mut Client, id: &str) -> Value {
+    wait_until(id, || client.status(id).is_some());
+    let shown = client.send(&format!("SHOW {}", quoted(id)));
+    serde_json::from_str::<Value>(&shown["OK ".len()..]).unwrap()["payload"].take()
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and PgBouncer"]
+fn the_example_in_the_docs_works_through_a_pooler_and_only_once_it_is_granted() {
+    let page = include_str!("../../docs/transactions.md");
+    let [example, grant, trigger] = ["BEGIN;", "GRANT", "CREATE FUNCTION"].map(|start| {
+        page.split("```sql\n").find(|block| block.starts_with(start)).unwrap().split("```").next().unwrap()
+    });
+    let server = prepared();
+    let pooler = server.pooler();
+    let app = pooler.url.replace("admin", "app");
+    server.sql(&format!("CREATE ROLE app LOGIN PASSWORD '{PASSWORD}'; GRANT CREATE ON SCHEMA public TO app"));
+    sql(&app, "CREATE TABLE orders (id bigint, item text)").unwrap();
+    for step in ["", "GRANT USAGE ON SCHEMA ztick TO app"] {
+        server.sql(step);
+        for call in [example, "SELECT ztick.remove_job('a')"] {
+            assert_mentions(&sql(&app, call).unwrap_err(), &["permission denied"]);
+        }
+    }
+    server.sql(grant);
+    assert_mentions(&sql(&app, "TABLE ztick.inbox").unwrap_err(), &["permission denied"]);
+    sql(&app, &example.replace("42", "41").replace("COMMIT", "ROLLBACK")).unwrap();
+    sql(&app, example).unwrap();
+
+    let daemon = Daemon::with_config(&config(&pooler.url));
+    let mut client = daemon.client();
+    assert_eq!(payload(&mut client, "mail.order.42").to_string(), r#"{"order":42}"#);
+    assert_eq!(client.stat("jobs_total"), "1");
+    sql(&app, &format!("{trigger} INSERT INTO orders VALUES (43, 'tea')")).unwrap();
+    assert_eq!(payload(&mut client, "mail.order.43")["item"], "tea");
+
+    client.shell_rule("now.", "cat > input");
+    sql(
+        &app,
+        "SELECT ztick.remove_job('mail.order.42'), ztick.set_job('now.1', now(), to_json('hello'::text))",
+    )
+    .unwrap();
+    client.wait_for_status("now.1", "executed");
+    assert_eq!((daemon.read("input"), client.status("mail.order.42")), ("hello".into(), None));
+    wait_for_inbox(&server);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_functions_take_and_refuse_what_the_daemon_does() {
+    let server = Postgres::start();
+    server.sql("CREATE DATABASE bytes ENCODING 'SQL_ASCII' TEMPLATE template0");
+    let nested = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
+    let string = |bytes: usize| format!("\"{}\"", "x".repeat(bytes - 2));
+    let ids =
+        ["", "a b", "é€\u{a0}😀", "a\u{1}", "\u{7f}", "\u{85}", r"\'", &"é".repeat(512), &"x".repeat(1025)]
+            .map(String::from);
+    let payloads = [
+        " {\"b\": 1,  \"a\": 12345678901234567890} ",
+        "null",
+        "7",
+        "\"é\"",
+        "",
+        "{",
+        "[1,]",
+        "hello",
+        r#""\u0000""#,
+        r#""\ud83d\uDE00""#,
+        r#""\ud83d""#,
+        r#""\ude00""#,
+        r#""\\ud83d""#,
+        r#"["\ud83d"]"#,
+        &nested(64),
+        &nested(65),
+        &nested(100_000),
+        &format!("[{}[]]", "{},".repeat(100)),
+        &format!(r#"["\\","\"{}"]"#, nested(70)),
+        &format!(r#"["\\",{}]"#, nested(64)),
+        &"[".repeat(70),
+        &string(256 << 10),
+        &string((256 << 10) + 1),
+    ]
+    .map(String::from);
+    let cases: Vec<_> = (ids.into_iter().map(|id| (id, "1".to_owned())))
+        .chain(payloads.into_iter().enumerate().map(|(n, payload)| (format!("payload.{n}"), payload)))
+        .collect();
+    for url in [server.url(), server.url().replace("/postgres", "/bytes")] {
+        let (daemon, reference) = (Daemon::with_config(&config(&url)), Daemon::start());
+        let (mut client, mut reference) = (daemon.client(), reference.client());
+        for (id, json) in &cases {
+            let reply = reference.send(&format!("SET {} {FAR_NS} json={}", quoted(id), quoted(json)));
+            let result = sql(&url, &format!("SELECT ztick.set_job($q${id}$q$, {FAR}, $q${json}$q$)"));
+            assert_eq!(result.is_ok(), reply == "OK", "{id:.20}: {reply}, and {result:?}");
+            match result {
+                Ok(_) => {
+                    wait_until(id, || client.status(id).is_some());
+                    let show = format!("SHOW {}", quoted(id));
+                    assert_eq!(client.send(&show), reference.send(&show));
+                }
+                Err(error) if error.contains("ztick: ") => {}
+                Err(error) => assert_mentions(&error, &["invalid input syntax for type json"]),
+            }
+        }
+    }
+    for (call, words) in [
+        ("set_job(NULL, now())", "an id cannot be empty"),
+        ("remove_job('')", "an id cannot be empty"),
+        ("set_job('a', NULL)", "out of range"),
+        ("set_job('a', 'infinity')", "out of range"),
+        ("set_job('a', '2263-01-01')", "from 1678 to 2262"),
+    ] {
+        assert_mentions(&sql(&server.url(), &format!("SELECT ztick.{call}")).unwrap_err(), &[words]);
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn calls_apply_in_order_whenever_they_commit_and_hold_nobody_up() {
+    let server = Postgres::start();
+    let daemon = Daemon::with_config(&server.config());
+    let (mut client, mut slow) = (daemon.client(), Psql::connect(&server.url()));
+    client.shell_rule("never", "touch ran");
+    slow.run(&format!(
+        "BEGIN; SELECT ztick.set_job('slow', {FAR}, '1'), ztick.set_job('shared', {FAR}, '1')"
+    ));
+    server.sql(&format!("SELECT ztick.set_job('quick', '2096-10-02 07:06:40.000001Z', '2'), ztick.set_job('shared', {FAR}, '2')"));
+    assert_eq!(payload(&mut client, "shared"), 2);
+    assert_eq!(
+        (client.send("GET quick"), client.status("slow")),
+        (format!("OK planned {}", FAR_NS + 1000), None)
+    );
+    slow.run(&format!("SELECT ztick.set_job('shared', {FAR}, '3'); COMMIT"));
+    assert_eq!((payload(&mut client, "slow"), payload(&mut client, "shared")), (1.into(), 3.into()));
+
+    // Far more calls for one id than a page or a batch takes, among calls for others.
+    server.sql(&format!(
+        "BEGIN;
+         SELECT count(ztick.set_job('never', now(), n)) FROM generate_series(1, 3000) AS n; SELECT ztick.remove_job('never');
+         SELECT count(ztick.set_job('many', {FAR}, n)) FROM generate_series(1, 120000) AS n;
+         SELECT count(ztick.set_job('job.' || n % 5000, {FAR}, n)) FROM generate_series(1, 15000) AS n;
+         SELECT ztick.remove_job('unknown');
+         COMMIT"
+    ));
+    assert_eq!(payload(&mut client, "many"), 120_000);
+    wait_for_inbox(&server);
+    assert_eq!(
+        server.sql("SELECT count(*), min(payload::integer) FROM ztick.jobs WHERE id LIKE 'job.%'"),
+        "5000|10001"
+    );
+    assert_eq!((client.status("never"), daemon.path("ran").exists()), (None, false));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn at_a_ceiling_calls_wait_and_are_counted_while_removals_pass_them() {
+    let server = prepared();
+    server.sql(&format!(
+        "SELECT count(ztick.set_job('job.' || n, {FAR})) FROM generate_series(1, 3000) AS n;
+         INSERT INTO ztick.inbox (id, at) VALUES ('', now())"
+    ));
+    let setup = Daemon::setup().config(&server.config());
+    let daemon = setup.config("limits.max_jobs = 100\nhttp.listen = '127.0.0.1:0'").start();
+    let waits = |rows: u32| {
+        let line = format!("\nztick_inbox_waiting {rows}\n");
+        wait_until(&line, || daemon.http().get("/metrics").body.contains(&line));
+        assert_eq!(server.sql("SELECT count(*) FROM ztick.inbox"), rows.to_string());
+    };
+    waits(2901);
+    daemon.wait_for_log("max_jobs");
+    daemon.wait_for_log("the row of '' cannot be read");
+    server.sql("DELETE FROM ztick.inbox WHERE id = ''; SELECT count(ztick.remove_job(id)) FROM (TABLE ztick.jobs LIMIT 40) AS jobs");
+    waits(2860);
+    server.sql("SELECT count(ztick.remove_job(id)) FROM ztick.inbox");
+    waits(0);
+    assert_eq!(daemon.client().stat("jobs_total"), "100");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_leader_that_is_killed_loses_no_call_and_applies_none_twice() {
+    let server = prepared();
+    // A call that is applied a second time would also set its job a second time.
+    server.sql(&format!(
+        "CREATE FUNCTION once() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''set twice''; END';
+         CREATE TRIGGER once BEFORE UPDATE ON ztick.jobs FOR EACH ROW EXECUTE FUNCTION once();
+         SELECT count(ztick.set_job('job.' || n, {FAR})) FROM generate_series(1, 60000) AS n"
+    ));
+    let counts = "SELECT (SELECT count(*) FROM ztick.jobs) + (SELECT count(*) FROM ztick.inbox)";
+    let mut daemon = Daemon::with_config(&(server.config() + "lease = '2s'"));
+    for taken in [5_000, 20_000, 60_000] {
+        let mut client = daemon.client();
+        wait_until("calls to be taken", || client.stat("jobs_total").parse::<u32>().unwrap() >= taken);
+        assert!(!daemon.stderr().contains("set twice"));
+        daemon.restart();
+        assert_eq!(server.sql(counts), "60000");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_copy_takes_the_calls_along() {
+    let (server, folder) = (Postgres::start(), temp_dir());
+    let mut daemon = Daemon::with_config(&server.config());
+    daemon.client().all_ok(["gone", "kept", "moved"].map(|id| format!("SET {id} +1h")));
+    daemon.stop();
+    let mut open = Psql::connect(&server.url());
+    open.run(&format!(
+        "BEGIN; SELECT ztick.remove_job('gone'), ztick.set_job('moved', now()), ztick.set_job('moved', {FAR}), \
+         ztick.set_job('new', {FAR}, '[1]')"
+    ));
+    fails(&mut copy(folder.path(), &server.config(), &logfile("copy")), 1, &["is still open"]);
+    open.run("COMMIT");
+    assert_mentions(
+        &succeeds(&mut copy(folder.path(), &server.config(), &logfile("copy"))),
+        &["copied 3 jobs"],
+    );
+    let daemon = Daemon::with_config(&logfile(folder.path().join("copy")));
+    let mut client = daemon.client();
+    assert_eq!((client.status("gone"), client.send("GET moved")), (None, format!("OK planned {FAR_NS}")));
+    assert_eq!(payload(&mut client, "new")[0], 1);
+
+    server.sql("DELETE FROM ztick.jobs");
+    drop(daemon);
+    fails(&mut copy(folder.path(), &logfile("copy"), &server.config()), 1, &["not empty"]);
+}

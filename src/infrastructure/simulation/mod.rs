@@ -1,10 +1,13 @@
-//! The real scheduler and logfile code on a simulated disk and clock. One seed decides everything.
+//! The real scheduler and logfile code on a simulated disk and clock, and in `group` several nodes on a simulated
+//! database. One seed decides everything.
 //!
 //! `SEEDS=17` replays one run, and `SEEDS=0..100000` tries more than the usual ones.
 
 mod checker;
 mod clients;
 mod disk;
+#[cfg(feature = "postgres")]
+mod group;
 mod machine;
 mod process;
 mod workload;
@@ -78,7 +81,17 @@ impl Tally {
 
 #[test]
 fn the_promises_hold_whatever_goes_wrong() {
-    let seeds = env::var("SEEDS").map_or(USUAL_SEEDS, |text| {
+    explore(world::run, USUAL_SEEDS, EXPECTED);
+}
+
+#[cfg(feature = "postgres")]
+#[test]
+fn the_promises_hold_in_a_group() {
+    explore(group::run, group::USUAL_SEEDS, group::EXPECTED);
+}
+
+fn explore(run: fn(u64) -> Tally, usual_seeds: Range<u64>, expected: &[&str]) {
+    let seeds = env::var("SEEDS").map_or(usual_seeds.clone(), |text| {
         let number = |text: &str| text.parse().expect("SEEDS is a number or a range, as in 0..1000");
         text.split_once("..")
             .map_or_else(|| number(&text)..number(&text) + 1, |(from, to)| number(from)..number(to))
@@ -86,19 +99,19 @@ fn the_promises_hold_whatever_goes_wrong() {
     let (next, mut total) = (AtomicU64::new(seeds.start), Tally::default());
     thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(|| take_seeds(&next, seeds.end))).collect();
+        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(|| take_seeds(run, &next, seeds.end))).collect();
         threads.into_iter().for_each(|thread| total.add(thread.join().expect("a seed has failed")));
     });
     println!("seeds {seeds:?}: {:#?}", total.0);
-    for event in EXPECTED.iter().filter(|_| seeds == USUAL_SEEDS) {
+    for event in expected.iter().filter(|_| seeds == usual_seeds) {
         assert!(total.0.contains_key(event), "never happened: {event}");
     }
 }
 
-fn take_seeds(next: &AtomicU64, end: u64) -> Tally {
+fn take_seeds(run: fn(u64) -> Tally, next: &AtomicU64, end: u64) -> Tally {
     let mut total = Tally::default();
     for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < end) {
-        total.add(panic::catch_unwind(|| world::run(seed)).unwrap_or_else(|_| {
+        total.add(panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| {
             next.store(end, Relaxed);
             panic!("replay it with: SEEDS={seed} cargo test --lib simulation")
         }));
@@ -110,5 +123,7 @@ fn take_seeds(next: &AtomicU64, end: u64) -> Tally {
 fn a_seed_replays_exactly() {
     for seed in 0..10 {
         assert_eq!(world::run(seed), world::run(seed), "seed {seed}");
+        #[cfg(feature = "postgres")]
+        assert_eq!(group::run(seed), group::run(seed), "seed {seed}");
     }
 }

@@ -1,0 +1,142 @@
+//! What clients and transactions have asked for and been told, held against the tables, the leader and the runs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+
+use super::{clock::START, database::Tables};
+use crate::{
+    application::{Code, Command, Record, Reply, Scheduler},
+    domain::{Id, Job, Status, Timestamp},
+};
+
+/// Jobs for this time never run. One from a call is as many nanoseconds later as the call's serial.
+const FAR: Timestamp = Timestamp(2 * START.0);
+const CALLED_IDS: [&str; 5] = ["call.a", "call.b", "call.c", "call.d", "call.e"];
+
+#[derive(Default)]
+pub struct Ledger {
+    /// Each id is set once, and some are removed.
+    jobs_asked: u64,
+    must_exist: BTreeSet<Id>,
+    must_not_exist: BTreeSet<Id>,
+    /// How often each job has begun.
+    runs: BTreeMap<Id, u32>,
+    serial: i64,
+    /// The calls of open transactions. No two are about one id, so those that are follow each other.
+    open: Vec<((Id, i64), Option<Job>)>,
+    /// What the last call that has committed makes of each id.
+    called: BTreeMap<Id, Option<Job>>,
+    /// The tables' jobs, as of so many records.
+    stored: (BTreeMap<Id, Job>, usize),
+    last_called_times: BTreeMap<Id, Timestamp>,
+}
+
+impl Ledger {
+    pub fn next_command(&mut self, rng: &mut Rng) -> Command {
+        let far: Vec<_> = self.must_exist.iter().filter(|id| id.starts_with("far.")).collect();
+        if let Some(id) = rng.choice(far).filter(|_| rng.u8(..5) == 0).cloned() {
+            self.must_exist.remove(&id);
+            return Command::RemoveJob(id);
+        }
+        self.jobs_asked += 1;
+        let (kind, time) = [("far", FAR), ("due", START), ("once", START)][rng.usize(..3)];
+        Command::SetJob(Job::planned(Id::unchecked(&format!("{kind}.{}", self.jobs_asked)), time))
+    }
+
+    /// Returns what to count it as.
+    pub fn answered(&mut self, command: Command, reply: &Reply) -> &'static str {
+        let (id, exists) = match command {
+            Command::SetJob(job) => (job.id, true),
+            Command::RemoveJob(id) => (id, false),
+            other => unreachable!("{other} is never asked"),
+        };
+        let (exists, name) = match reply {
+            Reply::Done => (exists, "acknowledged"),
+            Reply::Refused(refusal) if refusal.code == Code::OutcomeUnknown => return refusal.code.name(),
+            Reply::Refused(refusal) => (!exists, refusal.code.name()),
+            _ => panic!("acknowledged, and then not found: {id}"),
+        };
+        assert_eq!(self.stored.0.contains_key(&id), exists, "the tables belie the reply for {id}: {reply:?}");
+        if exists { &mut self.must_exist } else { &mut self.must_not_exist }.insert(id);
+        name
+    }
+
+    /// Opens a transaction with a call, or commits one.
+    pub fn transact(&mut self, tables: &mut Tables, rng: &mut Rng) {
+        let id = Id::unchecked(rng.choice(CALLED_IDS).unwrap());
+        if let Some(index) = self.open.iter().position(|((open, _), _)| *open == id) {
+            let (key, job) = self.open.swap_remove(index);
+            self.called.insert(id, job.clone());
+            tables.inbox.insert(key, job);
+        } else {
+            self.serial += 1;
+            let job = (rng.u8(..4) > 0).then(|| Job::planned(id.clone(), Timestamp(FAR.0 + self.serial)));
+            self.open.push(((id, self.serial), job));
+        }
+    }
+
+    pub fn follow(&mut self, tables: &Tables) {
+        let (jobs, seen) = &mut self.stored;
+        for record in &tables.records[std::mem::replace(seen, tables.records.len())..] {
+            match record {
+                Record::PutJob(job) => {
+                    assert!(!self.must_not_exist.contains(&job.id), "refused, and yet stored: {}", job.id);
+                    let last = self.last_called_times.insert(job.id.clone(), job.time);
+                    assert!(last < Some(job.time), "a call is applied twice or out of order: {}", job.id);
+                    jobs.insert(job.id.clone(), job.clone());
+                }
+                Record::RemoveJob(id) => drop(jobs.remove(id)),
+                Record::Progress(step) => {
+                    jobs.get_mut(&step.id).into_iter().for_each(|job| job.status = step.status)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub fn began(&mut self, id: &Id) {
+        let job = self.stored.0.get(id).unwrap_or_else(|| panic!("a job runs that is not stored: {id}"));
+        assert!(
+            matches!(job.status, Status::Planned | Status::Triggered),
+            "runs after its stored outcome: {id}"
+        );
+        let runs = self.runs.entry(id.clone()).or_default();
+        *runs += 1;
+        assert!(*runs == 1 || !id.starts_with("once."), "at most once, yet repeated: {id}");
+    }
+
+    /// A node that answers as the leader knows of all that any leader has answered.
+    pub fn check_leader(&self, scheduler: &Scheduler) {
+        let held = jobs_of(scheduler);
+        assert_eq!(self.must_exist.iter().find(|id| !held.contains_key(*id)), None, "acknowledged, and lost");
+        assert_eq!(self.must_not_exist.iter().find(|id| held.contains_key(*id)), None, "back from the dead");
+    }
+
+    pub fn is_all_done(&self, tables: &Tables) -> bool {
+        let has_ended =
+            |job: &Job| job.time >= FAR || matches!(job.status, Status::Executed | Status::Failed);
+        tables.inbox.is_empty() && self.stored.0.values().all(has_ended)
+    }
+
+    /// Once all is done.
+    pub fn check_end(&self, scheduler: &Scheduler) {
+        self.check_leader(scheduler);
+        let stored = self.stored.0.values().map(|job| (job.id.clone(), (job.time, job.status)));
+        assert_eq!(jobs_of(scheduler), stored.collect(), "memory and the tables differ");
+        for (id, job) in &self.called {
+            assert_eq!(self.stored.0.get(id), job.as_ref(), "the last call for {id} has not taken effect");
+        }
+        let has_not_run = |id: &&Id| id.starts_with("due.") && !self.runs.contains_key(*id);
+        assert_eq!(self.stored.0.keys().find(has_not_run), None, "never ran");
+    }
+}
+
+fn jobs_of(scheduler: &Scheduler) -> BTreeMap<Id, (Timestamp, Status)> {
+    let (mut listing, mut jobs) = (Default::default(), BTreeMap::new());
+    while !scheduler
+        .list_jobs(&mut listing, |job| jobs.insert(Id::unchecked(job.id), (job.time, job.status)).is_none())
+    {
+    }
+    jobs
+}

@@ -252,3 +252,34 @@ fn a_copy_takes_the_calls_along() {
     drop(daemon);
     fails(&mut copy(folder.path(), &logfile("copy"), &server.config()), 1, &["not empty"]);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_functions_run_none_of_their_callers_code() {
+    let server = prepared();
+    let trap = |arguments: &str, result: &str| {
+        format!("({arguments}) RETURNS {result} LANGUAGE plpgsql AS 'BEGIN RAISE ''the trap has run''; END';")
+    };
+    let mut traps = format!(
+        "CREATE SCHEMA mine; CREATE TYPE mine.number AS ENUM ('7'); CREATE FUNCTION mine.shown{}
+         CREATE CAST (mine.number AS text) WITH FUNCTION mine.shown; CREATE TYPE mine.json AS ENUM ();
+         CREATE FUNCTION mine.octet_length{} CREATE FUNCTION mine.concat{} CREATE FUNCTION mine.btrim{}",
+        trap("mine.number", "text"),
+        trap("text", "integer"),
+        trap("text", "text"),
+        trap("text, text", "text"),
+    );
+    for kind in ["text", "integer", "timestamptz"] {
+        traps += &format!("CREATE FUNCTION mine.compare{}", trap(&format!("{kind}, {kind}"), "boolean"));
+        for name in ["=", "<=", ">=", ">", "~", "-"] {
+            traps += &format!(
+                "CREATE OPERATOR mine.{name} (LEFTARG = {kind}, RIGHTARG = {kind}, FUNCTION = mine.compare);"
+            );
+        }
+    }
+    server.sql(&format!(
+        r#"{traps} SET search_path = mine, pg_catalog;
+           SELECT ztick.set_job('a', now(), '7'::mine.number), ztick.set_job('é', now(), '"7"'), ztick.remove_job('b')"#
+    ));
+    assert_eq!(server.sql("SELECT string_agg(payload, ' ' ORDER BY id) FROM ztick.inbox"), r#"7 "7""#);
+}

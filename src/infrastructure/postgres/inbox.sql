@@ -12,9 +12,8 @@ CREATE TABLE inbox (
 -- Giving the empty table's pages back would lock callers out.
 WITH (vacuum_truncate = false);
 
--- The checks and limits are those of the daemon. The functions run with their owner's rights, so callers need none on
--- the tables.
-CREATE FUNCTION check_id(id text) RETURNS void LANGUAGE plpgsql AS $check$
+-- The checks and limits are those of the daemon.
+CREATE FUNCTION check_id(id text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
 BEGIN
     IF id IS NULL OR id = '' THEN
         RAISE invalid_parameter_value USING MESSAGE = 'ztick: an id cannot be empty or NULL';
@@ -27,27 +26,32 @@ BEGIN
     END IF;
 END $check$;
 
-CREATE FUNCTION check_payload(payload text) RETURNS void LANGUAGE plpgsql AS $check$
+CREATE FUNCTION check_time(at timestamptz) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
+BEGIN
+    IF at IS NULL OR at NOT BETWEEN '@first_time@' AND '@last_time@' THEN
+        RAISE datetime_field_overflow USING MESSAGE =
+            format('ztick: the time %L is out of range; times go from 1678 to 2262', at);
+    END IF;
+END $check$;
+
+CREATE FUNCTION check_payload(payload text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
 DECLARE
     nesting text;
 BEGIN
-    IF octet_length(convert_to(payload, 'UTF8')) > @payload_bytes@ THEN
+    IF octet_length(payload) > @payload_bytes@ THEN
         RAISE program_limit_exceeded USING MESSAGE =
             format('ztick: the payload has %s bytes; the limit is @payload_bytes@', octet_length(payload));
     END IF;
-    IF octet_length(payload) - octet_length(replace(replace(payload, '[', ''), '{', '')) > @payload_depth@ THEN
-        nesting := regexp_replace(payload, $$\\.$$, '', 'g');
-        nesting := translate(regexp_replace(nesting, '"[^"]*"|[^][{}"]+', '', 'g'), '{}', '[]');
-        -- Each round takes the innermost level away.
-        FOR level IN 1..@payload_depth@ LOOP
-            nesting := replace(nesting, '[]', '');
-        END LOOP;
-        IF strpos(nesting, '[]') > 0 THEN
-            RAISE program_limit_exceeded USING MESSAGE =
-                'ztick: the payload is nested past the limit of @payload_depth@ deep';
-        END IF;
+    nesting := regexp_replace(payload, $$\\.$$, '', 'g');
+    nesting := translate(regexp_replace(nesting, '"[^"]*"|[^][{}"]+', '', 'g'), '{}', '[]');
+    -- Each round takes the innermost level away.
+    FOR level IN 1..@payload_depth@ LOOP
+        EXIT WHEN nesting = '';
+        nesting := replace(nesting, '[]', '');
+    END LOOP;
+    IF strpos(nesting, '[]') > 0 THEN
+        RAISE program_limit_exceeded USING MESSAGE = 'ztick: the payload is nested past the limit of @payload_depth@ deep';
     END IF;
-    payload := payload::json;
     -- A string reaches its runner as text, which half a surrogate pair cannot be.
     IF starts_with(payload, '"')
         AND regexp_replace(payload, $$\\ud[89ab]..\\ud[c-f]..|\\[^u]$$, '', 'gi') ~* $$\\ud[89a-f]$$
@@ -56,25 +60,34 @@ BEGIN
     END IF;
 END $check$;
 
+-- These two run with their owner's rights, so callers need none on the tables.
+--
+-- Setting search_path would cost this one a fifth of its speed. Instead every name in it has its schema, so that a
+-- caller cannot put code of its own in their place. The full checks are called only where a quick one fails.
 CREATE FUNCTION set_job(id text, at timestamptz, payload @payload_type@ = NULL::text) RETURNS void LANGUAGE plpgsql
-SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $set$
+SECURITY DEFINER AS $set$
 DECLARE
-    json_text text COLLATE "C" := btrim(payload::text, E' \t\r\n');
+    json_text pg_catalog.text COLLATE pg_catalog."C";
 BEGIN
-    -- Most calls pass these, which cost less than a call of the full checks.
-    IF id IS NULL OR id COLLATE "C" !~ '^[ -~]+$' OR octet_length(id) > @id_bytes@ THEN
-        PERFORM "@schema@".check_id(id COLLATE "C");
+    IF (pg_catalog.octet_length(id) OPERATOR(pg_catalog.<=) @id_bytes@
+        AND id COLLATE pg_catalog."C" OPERATOR(pg_catalog.~) '^[ -~]+$'
+        AND at OPERATOR(pg_catalog.>=) '@first_time@'
+        AND at OPERATOR(pg_catalog.<=) '@last_time@') IS NOT TRUE
+    THEN
+        PERFORM "@schema@".check_id(id COLLATE pg_catalog."C"), "@schema@".check_time(at);
     END IF;
-    IF octet_length(json_text) > 2 * @payload_depth@ OR json_text !~ '^[[{][ -~]*$' THEN
-        PERFORM "@schema@".check_payload(json_text);
-    ELSE
-        json_text := json_text::json;
+    IF payload IS NOT NULL THEN
+        -- Not a cast, which for a type of the caller's would run a function of the caller's.
+        json_text := pg_catalog.btrim(pg_catalog.concat(payload), E' \t\r\n');
+        IF pg_catalog.octet_length(pg_catalog.convert_to(json_text, 'UTF8')) OPERATOR(pg_catalog.>) @payload_bytes@
+            OR pg_catalog.starts_with(json_text, '"')
+            OR (pg_catalog.octet_length(json_text) OPERATOR(pg_catalog.-)
+                pg_catalog.octet_length(pg_catalog.translate(json_text, '[{', ''))) OPERATOR(pg_catalog.>) @payload_depth@
+        THEN
+            PERFORM "@schema@".check_payload(json_text);
+        END IF;
     END IF;
-    IF at IS NULL OR at NOT BETWEEN '1677-09-21 00:12:43.145225+00' AND '2262-04-11 23:47:16.854775+00' THEN
-        RAISE datetime_field_overflow USING MESSAGE =
-            format('ztick: the time %L is out of range; times go from 1678 to 2262', at);
-    END IF;
-    INSERT INTO "@schema@".inbox (id, at, payload) VALUES (id, at, json_text);
+    INSERT INTO "@schema@".inbox (id, at, payload) VALUES (id, at, json_text::pg_catalog.json);
 END $set$;
 
 CREATE FUNCTION remove_job(id text) RETURNS void LANGUAGE plpgsql

@@ -91,6 +91,9 @@ fn upgrade_statements(connection: &Connection, database: &Database) -> String {
         .concat()
         .replace("@schema@", &database.schema)
         .replace("@payload_type@", payload_type)
+        // The microseconds whose nanoseconds fit in 64 bits.
+        .replace("@first_time@", "1677-09-21 00:12:43.145225+00")
+        .replace("@last_time@", "2262-04-11 23:47:16.854775+00")
         .replace("@id_bytes@", &limits::ID_BYTES.to_string())
         .replace("@payload_bytes@", &limits::PAYLOAD_BYTES.to_string())
         .replace("@payload_depth@", &limits::PAYLOAD_DEPTH.to_string())

@@ -52,14 +52,23 @@ pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
     }
 }
 
+/// A rule that retries one job at a time, and many jobs for it.
+pub fn burst(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
+    let mut rule = plain_rule(rng, Id::unchecked(RULES[0]));
+    OPTIONS[5].iter().for_each(|(name, value)| rule.options.set(name, value).unwrap());
+    let jobs = JOBS.map(|id| Job::planned(Id::unchecked(id), time(rng, now))).into();
+    [Command::SetRule(Box::new(rule)), Command::SetJobs { jobs, create_only: false }]
+}
+
 pub fn file_rules(rng: &mut Rng) -> Vec<Rule> {
     let count = rng.usize(..3);
     rng.choose_multiple(RULES, count).into_iter().map(|id| rule(rng, Id::unchecked(id))).collect()
 }
 
-pub fn outcome(rng: &mut Rng) -> Outcome {
+/// In an outage every attempt fails.
+pub fn outcome(rng: &mut Rng, is_outage: bool) -> Outcome {
     Outcome {
-        error: (rng.u8(..5) < 2).then(|| format!("exit status {}", rng.u8(1..))),
+        error: (rng.u8(..5) < 2 || is_outage).then(|| format!("exit status {}", rng.u8(1..))),
         output: vec![b'x'; rng.usize(..40)],
         retry_after: (rng.u8(..8) == 0).then(|| Duration::from_millis(rng.u64(..400))),
         ..Outcome::default()

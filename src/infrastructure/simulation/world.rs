@@ -105,6 +105,14 @@ impl World {
             // Only where the model expects finished jobs to make way.
             _ if self.machine.settings.max_memory_bytes > 1 << 20 => {}
             roll => {
+                // With a burst of jobs for a rule that retries them.
+                for (client, command) in
+                    self.clients.iter_mut().zip(workload::burst(rng, self.process.now().wall))
+                {
+                    if client.is_idle() {
+                        client.ask(command);
+                    }
+                }
                 self.process.outside.lock().strain =
                     [Strain::None, Strain::High, Strain::Exhausted][usize::from(roll % 3)]
             }
@@ -196,7 +204,10 @@ impl World {
             let rng = &mut self.machine.rng;
             let run = self.running.swap_remove(rng.usize(..self.running.len()));
             let is_short = !self.machine.is_calm && rng.u8(..12) == 0;
-            let outcome = if is_short { Outcome::shortage("no thread") } else { workload::outcome(rng) };
+            // Jobs that wait for a retry then fill the memory.
+            let is_outage = self.process.outside.lock().strain > Strain::None;
+            let outcome =
+                if is_short { Outcome::shortage("no thread") } else { workload::outcome(rng, is_outage) };
             self.process.finish(Finished { run, outcome });
             self.machine.count(if is_short { "shortage" } else { "attempt" });
         }

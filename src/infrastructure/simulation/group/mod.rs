@@ -253,7 +253,7 @@ impl World {
         assert!(tables.address == node.address && time.now() < tables.expires_at, "{what} without the lease");
     }
 
-    /// In this weather, and with no other faults, a leader soon takes one write after another.
+    /// In this weather, and with no other faults, a leader soon takes one write after another, and its lease never lapses.
     fn expect_writes(&mut self, weather: Weather) {
         self.acknowledged = 0;
         for _ in 0..60 * STEPS_PER_LEASE {
@@ -268,7 +268,9 @@ impl World {
                 machine.unsent.push_back(self.ledger.next_command(&mut self.rng));
             }
             self.step();
-            if self.acknowledged >= 4 {
+            if !self.machines.iter().any(|machine| machine.node.leads()) {
+                self.acknowledged = 0;
+            } else if self.acknowledged >= 5 {
                 return;
             }
         }

@@ -54,7 +54,7 @@ pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
 
 /// A rule that retries one job at a time, and many jobs for it.
 pub fn burst(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
-    let mut rule = plain_rule(rng, Id::unchecked(RULES[0]));
+    let mut rule = Rule { pattern: Id::default(), ..plain_rule(rng, Id::unchecked(RULES[0])) };
     OPTIONS[5].iter().for_each(|(name, value)| rule.options.set(name, value).unwrap());
     let jobs = JOBS.map(|id| Job::planned(Id::unchecked(id), time(rng, now))).into();
     [Command::SetRule(Box::new(rule)), Command::SetJobs { jobs, create_only: false }]

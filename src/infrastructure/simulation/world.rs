@@ -142,7 +142,7 @@ impl World {
     fn sleep(&self) -> Option<Duration> {
         let time = self.process.sleep();
         if !self.is_draining {
-            self.checker.sleeps(time, self.process.now());
+            self.checker.sleeps(time, self.process.now(), self.process.scheduler.stats().memory);
         }
         if self.clients.iter().any(Client::is_ready) { Some(Duration::ZERO) } else { time }
     }

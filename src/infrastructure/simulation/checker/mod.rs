@@ -16,7 +16,7 @@ pub use self::{model::Model, replies::Request};
 use super::Tally;
 use crate::{
     application::{
-        ClientId, Code, Command, Listing, Record, Refusal, Reply, RuleView, Settings,
+        ClientId, Code, Command, Listing, Memory, Record, Refusal, Reply, RuleView, Settings,
         ports::{Finished, Run},
     },
     domain::{Id, Job, Rule, Scope, Status, Timestamp},
@@ -241,13 +241,14 @@ impl Checker {
     }
 
     /// While a job may start, the scheduler must not sleep for longer than a frame.
-    pub fn sleeps(&self, time: Option<Duration>, now: Moment) {
+    pub fn sleeps(&self, time: Option<Duration>, now: Moment, memory: Memory) {
+        let is_full = memory.used_bytes > memory.budget_bytes || self.disk_bytes < 1 << 20;
         let frame = Duration::from_secs(1) / u32::from(self.settings.framerate);
         if time.is_none_or(|time| time > frame) {
             let overdue = self.pace.overdue(&self.census, &self.model, now, &self.settings).find(|job| {
                 // Where space is short, a first attempt may wait for other jobs' retries to end.
                 let retries = self.census.jobs.values().any(|other| other.view().failures() > 0);
-                !(self.is_short_of_space() && retries && job.view().failures() == 0)
+                !(is_full && retries && job.view().failures() == 0)
             });
             assert_eq!(overdue, None, "a job may start, and the scheduler sleeps for {time:?}");
         }

@@ -12,12 +12,14 @@ use super::{
 };
 use crate::{
     application::{Progress, Record},
-    domain::{Id, Job, Rule, Timestamp, limits},
+    domain::{Detail, Id, Job, Rule, RunState, Status, Timestamp, limits},
 };
 
 /// Rows as JSON arrays, which are empty if there are none, and ids.
 #[derive(Default)]
 pub struct Changes {
+    /// Ids, times and payloads of the jobs that have nothing else. The server reads arrays far faster than JSON.
+    plain_jobs: (Vec<String>, Vec<i64>, Vec<Option<String>>),
     put_jobs: String,
     advanced_jobs: String,
     removed_jobs: Vec<String>,
@@ -67,6 +69,10 @@ impl Changes {
         let (mut changes, mut put, mut advanced) = (Self::default(), Vec::new(), Vec::new());
         for (id, change) in &jobs {
             match change {
+                JobChange::Put(job) if is_plain(job) => {
+                    let payload = job.view().payload().map(|payload| escape(payload.json()).into_owned());
+                    changes.plain_jobs.extend([(escape(id).into_owned(), job.time.0, payload)]);
+                }
                 JobChange::Put(job) => put.push(JobRow::of(job)),
                 JobChange::Advance(job) => advanced.push(JobRow::of(job)),
                 JobChange::Remove => changes.removed_jobs.push(escape(id).into()),
@@ -90,35 +96,27 @@ impl Changes {
         changes
     }
 
-    /// By name, without the empty ones.
-    pub fn arguments(&self) -> Vec<(&'static str, Parameter<'_>)> {
+    /// In the order of the function's parameters.
+    pub fn arguments(&self) -> [Parameter<'_>; 16] {
         const KEPT_ATTEMPTS: &i32 = &(limits::HISTORY_ATTEMPTS as i32);
-        let mut arguments = Vec::<(_, Parameter<'_>)>::new();
-        for (name, rows) in [
-            ("put_jobs", &self.put_jobs),
-            ("advanced_jobs", &self.advanced_jobs),
-            ("put_rules", &self.put_rules),
-        ] {
-            arguments.extend((!rows.is_empty()).then_some((name, (rows as _, Type::TEXT))));
-        }
-        for (name, ids) in [
-            ("removed_jobs", &self.removed_jobs),
-            ("removed_rules", &self.removed_rules),
-            ("paused", &self.paused),
-            ("resumed", &self.resumed),
-            ("started_rules", &self.started.0),
-            ("unstarted_rules", &self.unstarted),
-            ("taken_ids", &self.taken.0),
-        ] {
-            arguments.extend((!ids.is_empty()).then_some((name, (ids as _, Type::TEXT_ARRAY))));
-        }
-        for (name, numbers) in [("started_times", &self.started.1), ("taken_serials", &self.taken.1)] {
-            arguments.extend((!numbers.is_empty()).then_some((name, (numbers as _, Type::INT8_ARRAY))));
-        }
-        arguments.extend(
-            (!self.advanced_jobs.is_empty()).then_some(("kept_attempts", (KEPT_ATTEMPTS as _, Type::INT4))),
-        );
-        arguments
+        [
+            (&self.plain_jobs.0, Type::TEXT_ARRAY),
+            (&self.plain_jobs.1, Type::INT8_ARRAY),
+            (&self.plain_jobs.2, Type::TEXT_ARRAY),
+            (&self.put_jobs, Type::TEXT),
+            (&self.advanced_jobs, Type::TEXT),
+            (KEPT_ATTEMPTS, Type::INT4),
+            (&self.removed_jobs, Type::TEXT_ARRAY),
+            (&self.put_rules, Type::TEXT),
+            (&self.removed_rules, Type::TEXT_ARRAY),
+            (&self.paused, Type::TEXT_ARRAY),
+            (&self.resumed, Type::TEXT_ARRAY),
+            (&self.started.0, Type::TEXT_ARRAY),
+            (&self.started.1, Type::INT8_ARRAY),
+            (&self.unstarted, Type::TEXT_ARRAY),
+            (&self.taken.0, Type::TEXT_ARRAY),
+            (&self.taken.1, Type::INT8_ARRAY),
+        ]
     }
 }
 
@@ -130,6 +128,13 @@ impl JobChange {
         detail.state = progress.state;
         progress.attempt.into_iter().for_each(|attempt| detail.remember(attempt));
     }
+}
+
+fn is_plain(job: &Job) -> bool {
+    let has_only_payload = |Detail { payload: _, recurrence, state, history }: &Detail| {
+        recurrence.is_none() && *state == RunState::default() && history.is_empty()
+    };
+    job.status == Status::Planned && job.detail.as_deref().is_none_or(has_only_payload)
 }
 
 fn json(rows: &[impl serde::Serialize]) -> String {

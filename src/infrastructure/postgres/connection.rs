@@ -77,8 +77,8 @@ impl Connection {
                 }
             }
         }));
-        let about =
-            "SELECT current_setting('server_encoding'), current_setting('server_version_num')::integer";
+        let about = "SELECT current_setting('server_encoding'), current_setting('server_version_num')::integer, \
+            current_setting('synchronous_commit')";
         let about = within(patience, client.query_typed_one(about, &[])).await?;
         let encoding: &str = about.get(0);
         if !["UTF8", "SQL_ASCII"].contains(&encoding) {
@@ -87,7 +87,8 @@ impl Connection {
             )));
         }
         let version = about.get(1);
-        let (settings, is_in_transaction) = (settings(database, version), AtomicBool::new(false));
+        let (settings, is_in_transaction) =
+            (settings(database, version, about.get(2)), AtomicBool::new(false));
         Ok(Self { version, client, patience, settings, is_in_transaction, is_unreplicated, _driver: driver })
     }
 
@@ -178,15 +179,15 @@ impl Drop for Task {
     }
 }
 
-/// Whatever the server, the database, the role or a pooler's other clients have set.
-fn settings(database: &Database, server_version: i32) -> String {
+/// Whatever the server, the database, the role or a pooler's other clients have set. `durability` is the
+/// `synchronous_commit` that was found at connecting, of which only one level asks for more than `on`.
+fn settings(database: &Database, server_version: i32, durability: &str) -> String {
     let mut settings = format!(
         "SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = {}; SET LOCAL search_path = \"{}\", pg_temp; \
-         SET LOCAL client_min_messages = warning; SET LOCAL jit = off; \
-         SELECT set_config('synchronous_commit', CASE WHEN level IN ('off', 'local') THEN 'on' ELSE level END, true) \
-         FROM current_setting('synchronous_commit') AS level; ",
+         SET LOCAL client_min_messages = warning; SET LOCAL jit = off; SET LOCAL synchronous_commit = {}; ",
         database.lock_patience().as_millis(),
         database.schema,
+        if durability == "remote_apply" { durability } else { "on" },
     );
     if server_version >= VERSION_17 {
         settings += "SET LOCAL transaction_timeout = 0; ";

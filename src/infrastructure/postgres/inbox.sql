@@ -86,8 +86,9 @@ BEGIN
         THEN
             PERFORM "@schema@".check_payload(json_text);
         END IF;
+        json_text := json_text::pg_catalog.json;
     END IF;
-    INSERT INTO "@schema@".inbox (id, at, payload) VALUES (id, at, json_text::pg_catalog.json);
+    INSERT INTO "@schema@".inbox (id, at, payload) VALUES (id, at, json_text);
 END $set$;
 
 CREATE FUNCTION remove_job(id text) RETURNS void LANGUAGE plpgsql

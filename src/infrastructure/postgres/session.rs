@@ -112,11 +112,11 @@ impl Session {
         fence: Fence,
         number: i64,
         lease: Duration,
-        changes: Option<&Changes>,
+        changes: Changes,
     ) -> Result<bool, Failure> {
         self.watch.check()?;
         let (place, seconds) = (self.place.take(), lease.as_secs_f64());
-        let mut parameters: Vec<Parameter<'_>> = vec![
+        let lease: [Parameter<'_>; 6] = [
             (&place, Type::TEXT),
             (&fence.epoch, Type::INT8),
             (&fence.holder, Type::INT8),
@@ -124,13 +124,10 @@ impl Session {
             (&number, Type::INT8),
             (&seconds, Type::FLOAT8),
         ];
-        let mut call = String::from("SELECT store_batch($1::tid, $2, $3, $4, $5, $6");
-        for (name, parameter) in changes.into_iter().flat_map(Changes::arguments) {
-            parameters.push(parameter);
-            call += &format!(", {name} => ${}", parameters.len());
-        }
-        let place: Option<String> =
-            self.connection().query_one(&(call + ")::text"), &parameters).await?.get(0);
+        let call = "SELECT store_batch($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, \
+            $20, $21, $22)";
+        let parameters = [&lease[..], &changes.arguments()].concat();
+        let place: Option<String> = self.connection().query_one(call, &parameters).await?.get(0);
         let is_held = place.is_some();
         self.place.replace(place);
         Ok(is_held)
@@ -177,11 +174,11 @@ impl group::Session for Session {
     }
 
     async fn renew(&self, fence: Fence, lease: Duration) -> Result<bool, Failure> {
-        self.call_store(fence, fence.last_batch, lease, None).await
+        self.call_store(fence, fence.last_batch, lease, Changes::default()).await
     }
 
     async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure> {
-        self.call_store(fence, number, lease, Some(&Changes::of(batch))).await
+        self.call_store(fence, number, lease, Changes::of(batch)).await
     }
 
     async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure> {

@@ -123,25 +123,42 @@ fn a_longer_lease_allows_longer_commits() {
     }
 }
 
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn over_a_slow_link_batches_shrink_until_they_get_through() {
+/// Runs so many jobs with 4 KiB of output, once `prepare` is done and the link has become slow. Returns the log.
+fn store_outcomes(
+    jobs: u32,
+    bytes_per_second: usize,
+    lease: &str,
+    prepare: impl FnOnce(&mut Client),
+) -> String {
     let server = Postgres::start();
     let proxy = Proxy::to(server.port);
-    let daemon = Daemon::with_config(&config(&url(proxy.port())));
+    let daemon = Daemon::with_config(&format!("{}lease = '{lease}'", config(&url(proxy.port()))));
     let mut client = daemon.client();
-    // While the link is fast, batches grow to their full size.
-    let payload = "x".repeat(8000);
-    client.all_ok(sets("large.", 3000).map(|set| format!("{set} payload={payload}")));
+    prepare(&mut client);
     client.all_ok(["RULE SET due due. direct printf %04096d 1", "PAUSE due"].map(String::from));
-    client.all_ok((0..1500).map(|n| format!("SET due.{n} now")));
-    proxy.slow_down(400_000);
+    client.all_ok((0..jobs).map(|n| format!("SET due.{n} now")));
+    proxy.slow_down(bytes_per_second);
     client.ok("RESUME due");
-    for done in [500, 1000, 1500] {
-        let stored = format!("SELECT count(*) >= {done} FROM ztick.jobs WHERE status = 'executed'");
+    for thirds in 1..=3 {
+        let stored =
+            format!("SELECT 3 * count(*) >= {} FROM ztick.jobs WHERE status = 'executed'", thirds * jobs);
         wait_until("outcomes", || server.sql(&stored) == "t");
     }
-    assert_mentions(&daemon.stderr(), &["no answer within 4 s"]);
+    daemon.stderr()
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_link_that_becomes_slow_still_carries_every_outcome() {
+    // While the link is fast, batches grow.
+    let large = sets("large.", 3000).map(|set| format!("{set} payload={}", "x".repeat(8000)));
+    store_outcomes(1500, 400_000, "5s", |client| client.all_ok(large));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_batch_that_times_out_is_followed_by_smaller_ones() {
+    assert_mentions(&store_outcomes(90, 40_000, "2s", |_| {}), &["no answer within 1.6 s"]);
 }
 
 #[test]

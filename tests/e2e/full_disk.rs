@@ -99,6 +99,40 @@ fn on_a_disk_that_another_program_has_filled_nothing_is_lost_and_work_goes_on() 
 }
 
 #[test]
+fn outcomes_on_a_full_disk_leave_room_for_the_compaction() {
+    let Some(disk) = Mounts::small_disk(16) else { return };
+    let daemon = disk.daemon("disk/logfile").start();
+    let mut client = daemon.client();
+    client.all_ok(["RULE SET due due. direct seq 1100", "PAUSE due"].map(String::from));
+    client.all_ok((0..1500).map(|n| format!("SET due.{n} now")));
+    fill(&disk);
+    set_until_refused(&mut client, 0);
+    client.ok("RESUME due");
+    wait_until("the outcomes", || {
+        client.list("QUERY due. status=planned").is_empty() && client.stat("jobs_triggered") == "0"
+    });
+    assert!(!daemon.stderr().contains("No space left"), "{}", daemon.stderr());
+}
+
+#[test]
+fn room_that_is_made_after_a_failed_compaction_is_used_at_once() {
+    let Some(disk) = Mounts::small_disk(32) else { return };
+    let daemon = disk.daemon("disk/logfile").start();
+    let mut client = daemon.client();
+    client.all_ok(sets(0..4000, FAR_NS));
+    fill(&disk);
+    // No compaction can create its file.
+    let obstacle = disk.path("disk/logfile.compacting");
+    fs::create_dir(&obstacle).unwrap();
+    wait_until("a refusal", || client.pipeline(sets(0..1000, FAR_NS)).iter().any(|reply| reply != "OK"));
+    assert_eq!(client.stat("compression"), "failure");
+    fs::remove_dir(obstacle).unwrap();
+    let ballast = fs::OpenOptions::new().write(true).open(disk.path("disk/ballast")).unwrap();
+    ballast.set_len(ballast.metadata().unwrap().len() - (1 << 20)).unwrap();
+    client.all_ok(sets(0..4000, FAR_NS));
+}
+
+#[test]
 fn a_write_that_executed_jobs_cannot_make_way_for_is_refused() {
     let daemon = crate::support::Daemon::with_config("http.listen = '127.0.0.1:0'\nlimits.max_jobs = 2000");
     let mut client = daemon.client();

@@ -75,7 +75,7 @@ impl Ceilings {
             );
             return Err(Refusal::new(Code::Unavailable, message));
         }
-        if !self.needs_exact && self.excess(at_most, schedule, journal).is_zero() {
+        if !self.needs_exact && self.excess(at_most + self.guess_margin(), schedule, journal).is_zero() {
             journal.grow_by_guess(at_most);
             return Ok(true);
         }
@@ -166,6 +166,12 @@ impl Ceilings {
         std::mem::take(&mut self.has_more)
     }
 
+    /// Closer to a ceiling than this, no write is guessed at. Each guess there would hold the next write up for a batch.
+    fn guess_margin(&self) -> Size {
+        let bytes = self.bounds.scaled(512 << 10, 32) as i64;
+        Size { jobs: self.bounds.count(2) as i64 - 1, data: bytes, memory: bytes, weight: 0 }
+    }
+
     fn overrun(&self, schedule: &Schedule, journal: &Journal) -> Size {
         (schedule.size() - journal.discarded()).beyond(self.most)
     }
@@ -186,6 +192,14 @@ impl Ceilings {
             Size { jobs: 1.., .. } => format!("{} jobs (max_jobs)", self.most.jobs),
             Size { data: 1.., .. } => {
                 format!("{} MiB of payloads and large rules (max_payloads_mib)", self.most.data >> 20)
+            }
+            Size { memory: 1.., .. } if self.most.memory < self.budget => {
+                let message = format!(
+                    "ztick is close to the limit of its process, and so has lowered its budget (max_memory_mib) to {} MiB; \
+                     remove jobs, or restart it",
+                    self.most.memory >> 20
+                );
+                return Err(Refusal::new(Code::Unavailable, message));
             }
             Size { memory: 1.., .. } => format!("{} MiB of memory (max_memory_mib)", self.most.memory >> 20),
             _ => return Ok(()),

@@ -8,7 +8,7 @@ use crate::application::{
     ports::{Event, Persistence},
 };
 
-/// Before a compaction that failed is tried again.
+/// Before a compaction that failed is tried again, unless room is made meanwhile.
 const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// Below this size a logfile is compacted only by the interval or for room, however much of it is dead.
 const COMPACTION_FLOOR_BYTES: u64 = 16 << 20;
@@ -29,6 +29,8 @@ pub struct Compaction {
     cursor: Option<Record>,
     /// While one runs: the bytes that may still be written before it ends.
     allowed_bytes: i64,
+    /// Since one failed: the least that the disk has had beyond the room for a copy.
+    least_slack: i64,
     warning: Seldom,
 }
 
@@ -38,7 +40,7 @@ enum State {
     Running,
     Success,
     Failure,
-    /// One was due, and did not fit. It starts as soon as it does.
+    /// One was due and did not fit, or one failed before room was made. It starts as soon as it does.
     NoRoom,
 }
 
@@ -56,6 +58,7 @@ impl Compaction {
             is_stopped,
             cursor,
             allowed_bytes,
+            least_slack: i64::MAX,
             warning,
         }
     }
@@ -140,6 +143,10 @@ impl Compaction {
         store: &mut dyn Persistence,
     ) -> bool {
         let Some(room) = room else { return false };
+        self.least_slack = self.least_slack.min(room.slack());
+        if self.state == State::Failure && self.is_on() && room.has_gained_on(self.least_slack) {
+            self.state = State::NoRoom;
+        }
         if self.next_start(Some(room), schedule, store).is_none_or(|at| at > now) {
             return false;
         }
@@ -173,7 +180,7 @@ impl Compaction {
 
     pub fn end(&mut self, result: &Result<(), String>, ports: &mut Ports) {
         self.since = ports.clock.monotonic();
-        self.cursor = None;
+        (self.cursor, self.least_slack) = (None, i64::MAX);
         self.clean &= result.is_ok();
         self.state = if result.is_ok() { State::Success } else { State::Failure };
         match result {

@@ -79,6 +79,15 @@ impl Room {
         self.free >= self.copy()
     }
 
+    /// What a compaction would leave free.
+    pub fn slack(&self) -> i64 {
+        self.free - self.copy()
+    }
+
+    pub fn has_gained_on(&self, slack: i64) -> bool {
+        self.slack() - slack > self.margin / 4
+    }
+
     /// Whether a compaction gains enough to be worth its cost, and at least `lacking`.
     pub fn compaction_gains(&self, lacking: i64) -> bool {
         self.dead >= lacking.max(self.weight / 32 + self.margin / 8)

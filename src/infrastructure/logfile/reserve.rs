@@ -3,8 +3,9 @@
 use super::disk::{Capacity, File};
 use crate::application::ports::Space;
 
-/// For removals, in case the rewrite fails and another program has taken the rest.
-const KEPT_WHILE_LENT_BYTES: u64 = 1 << 20;
+/// For removals, in case the rewrite fails and another program has taken the rest. It is half of what outcomes leave
+/// beside the room for a copy, so that the copy still fits.
+const KEPT_WHILE_LENT_BYTES: u64 = 512 << 10;
 
 #[derive(Default)]
 pub struct Reserve {
@@ -57,7 +58,7 @@ impl Reserve {
     pub fn lend(&mut self, file: &dyn File, end: u64) -> Option<u64> {
         self.is_lent = true;
         let capacity = file.capacity().filter(|capacity| is_tight(capacity, end))?;
-        Some((capacity.total_bytes / 64).min(KEPT_WHILE_LENT_BYTES))
+        Some((capacity.total_bytes / 128).min(KEPT_WHILE_LENT_BYTES))
     }
 
     /// Whether the log should take no more space than it must.

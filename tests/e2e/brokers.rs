@@ -200,6 +200,26 @@ fn redis_that_fails_over_behind_one_address_is_followed() {
 #[cfg(feature = "amqp")]
 #[test]
 #[ignore = "needs rabbitmq-server"]
+fn a_missing_exchange_fails_no_other_job_however_many_channels_it_costs() {
+    let (daemon, broker) = (Daemon::start(), crate::support::RabbitMq::start(&Certificates::new()));
+    let (mut client, url) = (daemon.client(), format!("amqp://127.0.0.1:{}?channel_max=4", broker.port));
+    broker.declare("good");
+    client.ok(&format!("RULE SET good good. amqp {url} \"\" good"));
+    client.ok(&format!("RULE SET bad bad. concurrency=1 amqp {url} missing good"));
+    for round in 0..3 {
+        burst(
+            &mut client,
+            &[(&format!("bad.{round}."), "failed"), (&format!("good.{round}."), "executed")],
+            10,
+        );
+    }
+    assert_eq!(broker.drain("good").len(), 30);
+    crate::assert_mentions(&client.send("SHOW bad.2.9"), &["no exchange 'missing'"]);
+}
+
+#[cfg(feature = "amqp")]
+#[test]
+#[ignore = "needs rabbitmq-server"]
 fn amqp_keeps_to_the_brokers_channel_limit_and_holds_back_at_its_alarm() {
     let (daemon, broker) = (Daemon::start(), crate::support::RabbitMq::start(&Certificates::new()));
     let (mut client, url) = (daemon.client(), format!("amqp://127.0.0.1:{}?heartbeat=7", broker.port));

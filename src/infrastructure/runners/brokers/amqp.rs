@@ -39,7 +39,9 @@ const REPLY_SUCCESS: u16 = 200;
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
     let (connection, _socket) = connecting(address, desk, open(address)).await?;
     let (by_route, spare, held) = Default::default();
-    let mut lanes = Lanes { connection: &connection, desk, by_route, spare, held };
+    let unused_channels = connection.configuration().channel_max();
+    let mut lanes =
+        Lanes { connection: &connection, desk, by_route, spare, held, unused_channels, is_spent: false };
     let mut events = pin!(connection.events_listener());
     let poll = |cx: &mut Context<'_>| {
         while let Poll::Ready(Some(event)) = events.as_mut().poll_next(cx) {
@@ -76,6 +78,10 @@ struct Lanes<'a> {
     spare: Vec<Channel>,
     /// A run that waits for a channel to come free.
     held: Option<Ticket>,
+    /// lapin cannot use the number of a channel again once the broker has closed that, as it does for a missing exchange.
+    unused_channels: u16,
+    /// A further channel is needed, so the connection ends once the batches in flight have.
+    is_spent: bool,
 }
 
 /// One batch is in flight at a time, while the next one gathers.
@@ -127,7 +133,7 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
 }
 
 impl Lanes<'_> {
-    /// Ready with true when the desk has closed, and with false when the connection has.
+    /// Ready with true when the connection should be closed, and with false when it has broken.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         loop {
             let mut ended = false;
@@ -139,13 +145,21 @@ impl Lanes<'_> {
                 self.gather();
             }
             for (route, lane) in &mut self.by_route {
-                if connected && lane.batch.is_none() && !lane.gathered.is_empty() {
-                    let (channel, tickets) = (
-                        lane.channel.take().or_else(|| self.spare.pop()),
-                        std::mem::take(&mut lane.gathered),
-                    );
-                    lane.batch =
-                        Some(Box::pin(deliver(self.connection, channel, route.clone(), tickets, self.desk)));
+                if connected && !self.is_spent && lane.batch.is_none() && !lane.gathered.is_empty() {
+                    let kept = lane.channel.take().into_iter().chain(std::iter::from_fn(|| self.spare.pop()));
+                    let channel = kept.into_iter().find(|channel| channel.status().connected());
+                    self.is_spent = channel.is_none() && self.unused_channels == 0;
+                    if !self.is_spent {
+                        self.unused_channels -= u16::from(channel.is_none());
+                        let tickets = std::mem::take(&mut lane.gathered);
+                        lane.batch = Some(Box::pin(deliver(
+                            self.connection,
+                            channel,
+                            route.clone(),
+                            tickets,
+                            self.desk,
+                        )));
+                    }
                 }
                 if let Some(Poll::Ready(channel)) = lane.batch.as_mut().map(|batch| batch.poll(cx)) {
                     (lane.channel, lane.batch, ended) = (channel, None, true);
@@ -153,6 +167,9 @@ impl Lanes<'_> {
             }
             if !connected {
                 return Poll::Ready(false);
+            }
+            if self.is_spent && self.by_route.values().all(|lane| lane.batch.is_none()) {
+                return Poll::Ready(true);
             }
             if !ended {
                 return Poll::Pending;
@@ -205,7 +222,7 @@ async fn deliver(
     // Marked as sent before the channel opens, so that a broker that hangs there counts as stalled too.
     let messages: Vec<_> =
         tickets.iter().filter_map(|&ticket| Some((ticket, desk.send(ticket, encode)?))).collect();
-    let channel = match kept.filter(|channel| channel.status().connected()) {
+    let channel = match kept {
         Some(channel) => Ok(channel),
         None => open_channel(connection).await,
     };

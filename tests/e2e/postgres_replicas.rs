@@ -4,7 +4,7 @@ use crate::{
     FAR_NS, assert_mentions,
     support::{
         Daemon, Postgres,
-        postgres::{config, url},
+        postgres::{config, sql, url},
         proxy::Proxy,
         wait_until,
     },
@@ -141,4 +141,47 @@ fn a_commit_whose_wait_for_the_replica_is_cancelled_is_not_acknowledged() {
     a.kill();
     b.promote();
     assert_eq!(ids(&b), "replicated unreplicated");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and PgBouncer"]
+fn a_pooler_that_goes_back_to_the_old_primary_is_not_followed() {
+    let mut a = Postgres::start();
+    let (b, proxy) = (a.synchronous_replica(), Proxy::to(a.port));
+    let pooler = a.pooler_to(proxy.port());
+    let order = |command| sql(&pooler.url.replace("/postgres", "/pgbouncer"), command).unwrap();
+    let daemon = Daemon::with_config(&(config(&pooler.url) + "lease = '60s'"));
+    set(&daemon, "before");
+    order("PAUSE");
+    a.kill();
+    b.promote();
+    proxy.lead_to(b.port);
+    order("RESUME");
+    daemon.client().ok(&format!("SET after {FAR_NS}"));
+    assert_eq!(daemon.stderr().matches("leading").count(), 1, "it has noticed no break");
+
+    come_back(&mut a);
+    order("PAUSE");
+    proxy.lead_to(a.port);
+    order("RESUME");
+    assert_mentions(&daemon.client().send("SET lost now"), &["ERROR unavailable"]);
+    daemon.wait_for_log("is an old primary");
+    assert_eq!(ids(&a), "before");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn standbys_that_lose_the_race_for_the_lease_do_not_hold_the_winner_up() {
+    let a = Postgres::start();
+    let b = a.synchronous_replica();
+    a.set("synchronous_commit", "remote_apply");
+    let mut nodes: Vec<_> = (0..4).map(|_| Daemon::with_config(&a.config())).collect();
+    // Shorter than the wait for a lock, so that each loser gets it.
+    b.set("recovery_min_apply_delay", "700ms");
+    nodes.remove(0).stop();
+    wait_until("a leader", || {
+        nodes.iter().any(|node| node.client().send(&format!("SET a {FAR_NS}")) == "OK")
+    });
+    assert!(nodes.iter().all(|node| !node.stderr().contains("refuses writes")));
+    assert_eq!(a.sql("SELECT epoch FROM ztick.lease"), "2");
 }

@@ -199,3 +199,46 @@ fn under_an_old_snapshot_a_batch_reads_no_more_of_the_lease_than_before() {
         figure("SELECT heap_blks_hit + heap_blks_read FROM pg_statio_user_tables WHERE relname = 'lease'");
     assert!(pages > 25 && reads < 8 * BATCHES, "{reads} reads of {pages} pages");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn tables_that_were_empty_when_last_analysed_are_not_walked_for_each_batch() {
+    const JOBS: u32 = 10_000;
+    let server = Postgres::start();
+    Daemon::with_config(&server.config()).stop();
+    let calls = |prefix: &str, time: &str| {
+        server.sql(&format!(
+            "SELECT count(ztick.set_job('{prefix}' || n, {time})) FROM generate_series(1, {JOBS}) AS n"
+        ))
+    };
+    server.set("autovacuum", "off");
+    calls("old.", "now()");
+    server.sql("DELETE FROM ztick.inbox; INSERT INTO ztick.jobs (id, status, execution_ns) VALUES ('a', 'failed', 0); VACUUM ANALYZE");
+    let mut daemon = Daemon::with_config(&server.config());
+    let mut client = daemon.client();
+    calls("first.", "now()");
+    wait_until("all to fail for want of a rule", || {
+        client.list("QUERY first. status=failed").len() == JOBS as usize
+    });
+    daemon.stop();
+    let figure = |query: &str| server.sql(query).parse::<u32>().unwrap();
+    wait_until("the counts", || {
+        figure("SELECT n_tup_upd FROM pg_stat_user_tables WHERE relname = 'jobs'") >= JOBS
+    });
+    let read = figure(
+        "SELECT sum(idx_tup_fetch + seq_tup_read) FROM pg_stat_user_tables WHERE relname IN ('jobs', 'inbox')",
+    );
+    assert!(read < 6 * JOBS, "{read} rows were read");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_page_of_the_inbox_that_times_out_is_followed_by_smaller_ones() {
+    let server = Postgres::start();
+    let proxy = Proxy::to(server.port);
+    let daemon = Daemon::with_config(&(config(&url(proxy.port())) + "lease = '2s'"));
+    proxy.slow_down(100_000);
+    server.sql("SELECT ztick.set_job('job.' || n, '2096-01-01', to_json(repeat('x', 4000))) FROM generate_series(1, 70) AS n");
+    wait_until("the calls", || server.sql("SELECT count(*) FROM ztick.jobs") == "70");
+    assert_mentions(&daemon.stderr(), &["no answer within 1.6 s"]);
+}

@@ -84,13 +84,17 @@ impl Postgres {
 
     /// PgBouncer in transaction mode, which hands its few connections to this server round.
     pub fn pooler(&self) -> Pooler {
+        self.pooler_to(self.port)
+    }
+
+    /// The same, for whatever is at that port.
+    pub fn pooler_to(&self, server_port: u16) -> Pooler {
         let port = free_port();
         self.put("users", format!("\"admin\" \"{PASSWORD}\"\n\"app\" \"{PASSWORD}\""));
         let settings = format!(
-            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+            "[databases]\npostgres = host=127.0.0.1 port={server_port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
              unix_socket_dir =\nauth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\n\
-             default_pool_size = 3\nserver_round_robin = 1",
-            self.port
+             default_pool_size = 3\nserver_round_robin = 1\nadmin_users = admin",
         );
         self.put("pgbouncer.ini", settings);
         let mut command = self.as_server("pgbouncer");

@@ -11,7 +11,7 @@ use super::{connection::Connection, failure::Failure};
 /// What a server that takes writes says of itself. Two ways to one server give the same.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Identity {
-    started_at: SystemTime,
+    pub started_at: SystemTime,
     /// The number that a primary shares with its replicas, and its timeline. Some hosted servers do not tell.
     descent: Option<(i64, u32)>,
 }

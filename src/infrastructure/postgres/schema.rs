@@ -41,16 +41,16 @@ pub async fn prepare(
     version(connection).await.map(drop)
 }
 
-/// Does nothing while the lease runs. Otherwise the same transaction gives the lease to `holder`, so that no daemon
+/// Returns whether the schema is now up to date. It does nothing while the lease runs. Otherwise the same transaction gives the lease to `holder`, so that no daemon
 /// of an older release can lead on the new schema, not even the one that led last.
 pub async fn upgrade(
     connection: &Connection,
     database: &Database,
     holder: i64,
     lease: Duration,
-) -> Result<(), Failure> {
+) -> Result<bool, Failure> {
     if version(connection).await? == VERSION {
-        return Ok(());
+        return Ok(true);
     }
     let (statements, seconds) = (upgrade_statements(connection, database), lease.as_secs_f64());
     let upgrade = format!(
@@ -69,7 +69,8 @@ pub async fn upgrade(
              CREATE on the schema"
         )
     };
-    connection.query(&upgrade, &[]).await.map(drop).map_err(|failure| failure.reword_setup(refused))
+    connection.query(&upgrade, &[]).await.map_err(|failure| failure.reword_setup(refused))?;
+    Ok(version(connection).await? == VERSION)
 }
 
 pub async fn version(connection: &Connection) -> Result<i32, Failure> {

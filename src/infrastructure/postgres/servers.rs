@@ -26,7 +26,7 @@ pub struct Primary {
     pub connection: Connection,
     /// With its address, so that a second connection goes to the same server.
     pub config: Config,
-    identity: Identity,
+    pub identity: Identity,
 }
 
 /// Looks at the other servers once a lease, until it is dropped.

@@ -1,6 +1,11 @@
 //! What a member of a group asks of the primary, as SQL.
 
-use std::{cell::RefCell, pin::pin, thread, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    pin::pin,
+    thread,
+    time::{Duration, SystemTime},
+};
 
 use smol::stream::StreamExt;
 use tokio::sync::oneshot;
@@ -25,7 +30,6 @@ use crate::{
 };
 
 const FENCE: &str = "epoch, holder, last_batch";
-const IS_FREE: &str = "(holder = $1 OR expires_at <= clock_timestamp())";
 
 pub struct Link {
     database: Database,
@@ -40,6 +44,8 @@ pub struct Session {
     watch: Watch,
     /// Where the lease's row was last seen in its table.
     place: RefCell<Option<String>>,
+    /// Of the server that last answered.
+    started_at: Cell<SystemTime>,
 }
 
 impl Link {
@@ -52,7 +58,8 @@ impl Link {
         let primary = find_primary(&database, &lineage).await?;
         schema::prepare(&primary.connection, &database, if_missing).await?;
         let watch = Watch::start(database.clone(), lineage.clone(), &primary);
-        Ok(Session { database, lineage, primary, watch, place: RefCell::default() })
+        let started_at = Cell::new(primary.identity.started_at);
+        Ok(Session { database, lineage, primary, watch, place: RefCell::default(), started_at })
     }
 }
 
@@ -80,20 +87,25 @@ impl Session {
     }
 
     async fn take(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {
-        // A pooler may have changed servers without closing our connection.
-        let identity = Identity::of(self.connection()).await?;
-        self.lineage.choose(&[(&server_name(&self.primary.config), identity)])?;
-        schema::upgrade(self.connection(), &self.database, holder, lease).await?;
-        let take = format!(
-            "UPDATE lease SET epoch = epoch + 1, holder = $1, address = $2, \
-             expires_at = greatest(expires_at, clock_timestamp() + make_interval(secs => $3)) \
-             WHERE {IS_FREE} AND (SELECT max(version) FROM schema_version) = {} RETURNING {FENCE}",
-            schema::VERSION
-        );
-        let seconds = lease.as_secs_f64();
+        self.identify().await?;
+        if !schema::upgrade(self.connection(), &self.database, holder, lease).await? {
+            return Ok(None);
+        }
+        let (take, seconds) = (format!("SELECT {FENCE} FROM take_lease($1, $2, $3)"), lease.as_secs_f64());
         let parameters: [Parameter<'_>; 3] =
             [(&holder, Type::INT8), (&address, Type::TEXT), (&seconds, Type::FLOAT8)];
-        Ok(self.connection().query(&take, &parameters).await?.first().map(read_fence))
+        match self.connection().query_one(&take, &parameters).await {
+            Err(Failure::Refused(cause)) if cause.contains("another node has been quicker") => Ok(None),
+            taken => Ok(Some(read_fence(&taken?))),
+        }
+    }
+
+    /// A pooler may change servers without closing our connection.
+    async fn identify(&self) -> Result<(), Failure> {
+        let identity = Identity::of(self.connection()).await?;
+        self.lineage.choose(&[(&server_name(&self.primary.config), identity)])?;
+        self.started_at.set(identity.started_at);
+        Ok(())
     }
 
     /// A leader that was cut off in the middle of a batch may keep the lease's row locked for hours. So does a
@@ -125,10 +137,14 @@ impl Session {
             (&seconds, Type::FLOAT8),
         ];
         let call = "SELECT store_batch($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, \
-            $20, $21, $22)";
+            $20, $21, $22), pg_postmaster_start_time()";
         let parameters = [&lease[..], &changes.arguments()].concat();
-        let place: Option<String> = self.connection().query_one(call, &parameters).await?.get(0);
+        let stored = self.connection().query_one(call, &parameters).await?;
+        let place: Option<String> = stored.get(0);
         let is_held = place.is_some();
+        if is_held && self.started_at.get() != stored.get::<_, SystemTime>(1) {
+            self.identify().await.map_err(|failure| Failure::Broken(failure.to_string()))?;
+        }
         self.place.replace(place);
         Ok(is_held)
     }
@@ -141,8 +157,9 @@ impl group::Session for Session {
 
     async fn look(&self, holder: i64) -> Result<Option<String>, Failure> {
         self.watch.check()?;
-        let look = format!("SELECT CASE WHEN NOT {IS_FREE} THEN address END FROM lease");
-        Ok(self.connection().query_one(&look, &[(&holder, Type::INT8)]).await?.get(0))
+        let look =
+            "SELECT CASE WHEN holder <> $1 AND expires_at > clock_timestamp() THEN address END FROM lease";
+        Ok(self.connection().query_one(look, &[(&holder, Type::INT8)]).await?.get(0))
     }
 
     async fn claim(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {

@@ -1,3 +1,19 @@
+-- Raises an error if another node has the lease. An update that has waited for another and then changes nothing still locks
+-- the row, and committing that lock would keep the winner waiting for as long as a commit takes.
+CREATE FUNCTION take_lease(our_holder bigint, our_address text, seconds float8) RETURNS lease LANGUAGE plpgsql AS $take$
+DECLARE
+    taken lease;
+BEGIN
+    UPDATE lease SET epoch = epoch + 1, holder = our_holder, address = our_address,
+        expires_at = greatest(expires_at, clock_timestamp() + make_interval(secs => seconds))
+    WHERE holder = our_holder OR expires_at <= clock_timestamp()
+    RETURNING * INTO taken;
+    IF NOT FOUND THEN
+        RAISE 'ztick: another node has been quicker to take the lease';
+    END IF;
+    RETURN taken;
+END $take$;
+
 -- Renews the lease and stores one batch. It is a function so that the server keeps its plans, which a pooler would
 -- not let a prepared statement do. No id is in two of a table's lists.
 -- Returns where the lease's row now is. If that row is not as the caller left it: NULL, and nothing is changed.
@@ -8,7 +24,8 @@ CREATE FUNCTION store_batch(
     put_rules text, removed_rules text[], paused text[], resumed text[],
     started_rules text[], started_times bigint[], unstarted_rules text[], taken_ids text[], taken_serials bigint[]
 ) RETURNS text LANGUAGE plpgsql
--- A plan made while the tables were small must not scan them once they are large.
+-- A plan made while the tables were small must not scan them once they are large. For the same reason no table is
+-- joined by its id: the planner would walk the whole of its index if it took the table for empty.
 SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET plan_cache_mode = force_generic_plan
 AS $store$
 DECLARE
@@ -57,8 +74,11 @@ BEGIN
                 coalesce(jobs.attempts, '[]') || step.attempts, '$[last - $kept + 1 to last]',
                 jsonb_build_object('kept', kept_attempts)
             ) END
-        FROM json_populate_recordset(NULL::jobs, advanced_jobs::json) AS step
-        WHERE jobs.id = step.id;
+        FROM (
+            SELECT *, (SELECT ctid FROM jobs WHERE id = given.id) AS found_at
+            FROM json_populate_recordset(NULL::jobs, advanced_jobs::json) AS given OFFSET 0
+        ) AS step
+        WHERE jobs.ctid = step.found_at;
     END IF;
     IF cardinality(removed_jobs) > 0 THEN
         DELETE FROM jobs WHERE id = ANY(removed_jobs);
@@ -86,8 +106,10 @@ BEGIN
         DELETE FROM rule_starts WHERE id = ANY(unstarted_rules);
     END IF;
     IF cardinality(taken_ids) > 0 THEN
-        DELETE FROM inbox USING unnest(taken_ids, taken_serials) AS taken (id, serial)
-        WHERE inbox.id = taken.id AND inbox.serial <= taken.serial;
+        DELETE FROM inbox WHERE ctid = ANY(ARRAY(
+            SELECT found_at FROM unnest(taken_ids, taken_serials) AS taken (id, serial),
+                LATERAL (SELECT ctid AS found_at FROM inbox WHERE id = taken.id AND serial <= taken.serial OFFSET 0) AS calls
+        ));
     END IF;
     RETURN place;
 END $store$;

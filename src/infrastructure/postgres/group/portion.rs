@@ -1,4 +1,4 @@
-//! How large a batch may be, so that it is stored in time over a slow link too.
+//! How large a batch or a page of the inbox may be, so that it gets through in time over a slow link too.
 
 use std::{
     sync::{
@@ -21,14 +21,14 @@ impl Portion {
     }
 
     /// A slow batch that was stored shrinks nothing, since the time may be the commit's whatever the size.
-    pub fn note_stored(&self, bytes: usize, took: Duration, patience: Duration) {
+    pub fn note_success(&self, bytes: usize, took: Duration, patience: Duration) {
         if bytes >= self.bytes() / 2 && took < patience / 8 {
             self.0.store((2 * self.bytes()).min(BYTES.2), Relaxed);
         }
     }
 
-    pub fn note_timeout(&self, bytes: usize) {
-        if bytes > BYTES.0 {
+    pub fn note_failure(&self, bytes: usize, took: Duration, patience: Duration) {
+        if bytes > BYTES.0 && took >= patience / 2 {
             self.0.fetch_min((bytes / 4).max(BYTES.0), Relaxed);
         }
     }

@@ -38,7 +38,9 @@ pub struct Desk {
     /// The rows that it has left waiting, since this was last reset.
     pub waiting_rows: u64,
     told_waiting_rows: u64,
+    /// Of a batch, and of a page. A link may be slow one way only.
     pub portion: Portion,
+    pub page_portion: Portion,
     pub wake: Wake,
 }
 
@@ -70,6 +72,7 @@ pub fn ends(wake: Wake) -> (Seat, Desk) {
             has_page_out: false,
             waiting_rows: 0,
             told_waiting_rows: 0,
+            page_portion: Portion::default(),
             portion,
             wake,
         },

@@ -89,15 +89,13 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
             Ok(true) => {
                 self.tenure.grant(ask);
                 self.fence.last_batch = number;
-                self.desk.portion.note_stored(bytes, took, patience);
+                self.desk.portion.note_success(bytes, took, patience);
                 self.desk.send(StoreEvent::Stored(Ok(())));
                 Ok(None)
             }
             Ok(false) => Err(self.refuse(deposed(self.tenure)).into()),
             Err(failure @ Failure::Broken(_)) => {
-                if took >= patience / 2 {
-                    self.desk.portion.note_timeout(bytes);
-                }
+                self.desk.portion.note_failure(bytes, took, patience);
                 Err(End::InDoubt(number, failure))
             }
             Err(failure @ Failure::Outdated(_)) => Err(self.refuse(failure).into()),
@@ -108,11 +106,24 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
 
     async fn read_calls(&mut self, passes: &mut Passes) -> Result<(), Failure> {
         let below = passes.begin_read(self.timer.now(), self.desk);
-        let page = match self.session.read_calls(below, self.desk.portion.bytes() / 2).await {
-            Err(Failure::Refused(cause) | Failure::Setup(cause)) => {
+        let (most_bytes, asked_at) = (self.desk.page_portion.bytes(), self.timer.now());
+        let read = self.session.read_calls(below, most_bytes).await;
+        let (took, patience) = (self.timer.now() - asked_at, self.tenure.patience());
+        let page = match read {
+            Ok(page) => {
+                let jobs = page.calls.iter().filter_map(|call| call.job.as_ref());
+                self.desk.page_portion.note_success(
+                    jobs.map(|job| job.view().weight_bytes()).sum(),
+                    took,
+                    patience,
+                );
+                page
+            }
+            Err(failure) => {
+                self.desk.page_portion.note_failure(most_bytes, took, patience);
+                let (Failure::Refused(cause) | Failure::Setup(cause)) = failure else { return Err(failure) };
                 Page { fault: Some(cause), ..Page::default() }
             }
-            page => page?,
         };
         passes.end_read(page, self.desk);
         Ok(())

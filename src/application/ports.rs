@@ -153,6 +153,8 @@ pub struct Outcome {
     pub output: Vec<u8>,
     /// How long the target asked us to wait.
     pub retry_after: Option<Duration>,
+    /// A webhook's receiver has timed out, or answered 429 or 503.
+    pub is_overloaded: bool,
     /// The attempt was never made: `Run::may_begin` said no, or the system was short of what `error` names.
     pub is_withdrawn: bool,
 }

@@ -18,7 +18,7 @@ impl Rule {
     /// Whether the rule could run. Checked when a client sets it; stored rules are kept regardless.
     pub fn check(&self) -> Result<(), Invalid> {
         self.target.check()?;
-        self.options.check(matches!(self.target, Target::Http { .. }))
+        self.options.check(self.target.is_webhook())
     }
 
     /// The most that the rule takes in storage.

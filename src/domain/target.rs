@@ -133,9 +133,17 @@ impl Target {
         matches!(self, Self::Shell { .. } | Self::Direct { .. } | Self::Awf { .. })
     }
 
-    /// Brokers keep many messages in flight on one connection; all else needs a worker.
-    pub fn takes_worker(&self) -> bool {
-        !matches!(self, Self::Amqp { .. } | Self::Redis { .. })
+    pub fn is_webhook(&self) -> bool {
+        matches!(self, Self::Http { .. })
+    }
+
+    pub fn is_broker(&self) -> bool {
+        matches!(self, Self::Amqp { .. } | Self::Redis { .. })
+    }
+
+    /// Whether each attempt blocks one. Brokers and webhooks keep many in flight on one.
+    pub fn takes_thread(&self) -> bool {
+        !self.is_webhook() && !self.is_broker()
     }
 
     pub fn check(&self) -> Result<(), Invalid> {

@@ -16,7 +16,7 @@ use super::{
     node::Node,
 };
 use crate::{
-    application::{Ports, Schedule, Scheduler, ports::Persistence},
+    application::{Ports, Schedule, Scheduler, Settings, ports::Persistence},
     infrastructure::{
         capacity,
         clock::SystemClock,
@@ -46,7 +46,8 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     // Started first and so dropped last, it sees every warning from start-up to shutdown.
     let export = start_export(config, &metrics)?;
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    let max_connections = fit_descriptors(config);
+    let mut settings = config.scheduler_settings();
+    let max_connections = fit_descriptors(config, &mut settings);
     let mut credentials = Credentials::default();
     let problems = credentials.read(config);
     if !problems.is_empty() {
@@ -64,7 +65,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let mut reactor = Reactor::new(config.limits.max_memory_bytes)?;
     let mut sockets = None;
     let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
-    let mut scheduler = start_scheduler(config, schedule, persistence, observer, reactor.wake());
+    let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake());
 
     scheduler.set_file_rules(file_rules);
     let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;
@@ -89,16 +90,26 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Returns how many connections there are descriptors for, leaving runners and storage theirs.
-fn fit_descriptors(config: &Config) -> usize {
-    let wanted = config.limits.max_connections;
-    let reserved = 128 + 4 * config.runner.workers;
+/// Returns how many connections there are descriptors for, leaving runners and storage theirs. If there are too few,
+/// webhooks get a quarter of the rest.
+fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
+    let (wanted, webhooks) =
+        (config.limits.max_connections, settings.webhooks.map_or(0, |_| settings.most_webhooks()));
+    let reserved = 128 + 4 * settings.workers;
     // Spare workers are seldom used, so connections do not make way for them.
-    let asked = wanted + reserved + 4 * config.runner.spare_workers;
+    let asked = wanted + webhooks + reserved + 4 * settings.spare_workers;
     let granted = usize::try_from(host::raise_descriptor_limit(asked as u64)).unwrap_or(usize::MAX);
-    let fitting = granted.saturating_sub(reserved).max(granted / 2).min(wanted);
+    let rest = granted.saturating_sub(reserved).max(granted / 2);
+    let for_webhooks = webhooks.min(rest.saturating_sub(wanted).max(rest / 4).max(1));
+    settings.fit_webhooks(for_webhooks);
+    let fitting = (rest - for_webhooks).min(wanted);
     if fitting < wanted {
         log::warn!("the limit of {granted} open files allows {fitting} connections, not {wanted}; raise it");
+    }
+    if let Some((fitting, wanted)) = settings.webhooks.zip(config.runner.webhooks).filter(|(a, b)| a < b) {
+        log::warn!(
+            "the limit of {granted} open files allows {fitting} webhooks at once, not {wanted}; raise it"
+        );
     }
     fitting
 }
@@ -153,6 +164,7 @@ fn open_store(
 
 fn start_scheduler(
     config: &Config,
+    mut settings: Settings,
     schedule: Schedule,
     persistence: Box<dyn Persistence>,
     observer: Observer,
@@ -167,7 +179,6 @@ fn start_scheduler(
         telemetry: Box::new(observer),
         memory: Some(Box::new(capacity::Gauge::new())),
     };
-    let mut settings = config.scheduler_settings();
     settings.fit_workers(shortage::most_workers());
     if settings.workers < config.runner.workers {
         log::warn!(

@@ -128,8 +128,8 @@ impl Dispatch<'_> {
         }
         let is_admitted = self.gate.admits_attempt(lane, &rule, own, self.runs.loads(), self.now.monotonic);
         if is_admitted {
-            // A broker's first message may need a thread too.
-            if rule.target.takes_worker() || own.attempts == 0 {
+            // A rule's first message or webhook may need a thread too.
+            if rule.target.takes_thread() || own.attempts == 0 {
                 allowance.spend(Cost::THREAD);
             }
             self.start(job, rule);

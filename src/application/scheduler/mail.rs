@@ -3,7 +3,7 @@
 use super::{Moment, Scheduler, commit::Commit, inbox::Inbox, postponed::Postponed};
 use crate::application::{
     Allowance, Schedule,
-    ports::{Finished, Outcome, Role, StoreError, StoreEvent},
+    ports::{Role, StoreError, StoreEvent},
 };
 
 impl Scheduler {
@@ -63,9 +63,7 @@ impl Scheduler {
         {
             self.runs.end_attempt(&finished, now, &mut allowance, &mut self.schedule, &mut self.ports);
             self.postponed.note_outcome(&finished);
-            if let Finished { run, outcome: Outcome { is_withdrawn: true, error, .. } } = &finished {
-                self.gate.note_withdrawal(run, error.as_deref(), self.runs.loads(), now.monotonic);
-            }
+            self.gate.note_end(&finished, self.runs.loads(), now.monotonic);
         }
         allowance.is_spent()
     }

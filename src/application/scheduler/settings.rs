@@ -25,6 +25,12 @@ pub struct Settings {
     pub workers: usize,
     /// Beyond `workers`, one each for rules that have none.
     pub spare_workers: usize,
+    /// How many may be in flight. With `None` each takes a worker.
+    pub webhooks: Option<usize>,
+    /// As `spare_workers`.
+    pub spare_webhooks: usize,
+    /// Where a webhook rule without `concurrency` starts when it finds its own. With `None` it takes its share at once.
+    pub first_window: Option<usize>,
     /// The most timer ticks per second.
     pub framerate: u16,
     /// `None` turns all compaction off.
@@ -73,8 +79,19 @@ impl Settings {
 
     /// For a system that allows only so many workers. Some of them stay spare ones, if there are to be any.
     pub fn fit_workers(&mut self, most: usize) {
-        self.workers = self.workers.min(most - self.spare_workers.min(most / 4));
-        self.spare_workers = self.spare_workers.min(most - self.workers);
+        (self.workers, self.spare_workers) = fitted(self.workers, self.spare_workers, most);
+    }
+
+    /// With the spare ones.
+    pub fn most_webhooks(&self) -> usize {
+        self.webhooks.map_or(self.workers + self.spare_workers, |webhooks| webhooks + self.spare_webhooks)
+    }
+
+    /// As `fit_workers`.
+    pub fn fit_webhooks(&mut self, most: usize) {
+        if let Some(webhooks) = &mut self.webhooks {
+            (*webhooks, self.spare_webhooks) = fitted(*webhooks, self.spare_webhooks, most);
+        }
     }
 
     /// The budget for a process that may have so much memory. The rest is for threads, buffers, jobs' processes,
@@ -99,6 +116,9 @@ impl Default for Settings {
         Self {
             workers: 64,
             spare_workers: 1024,
+            webhooks: Some(4096),
+            spare_webhooks: 1024,
+            first_window: Some(32),
             framerate: 512,
             compaction_interval: Some(Duration::from_secs(3600)),
             retain_executed: Some(Duration::from_secs(7 * 86_400)),
@@ -121,4 +141,9 @@ impl Deadline {
     pub fn or_wall(&mut self, other: Option<Timestamp>) {
         self.wall = self.wall.into_iter().chain(other).min();
     }
+}
+
+fn fitted(ordinary: usize, spare: usize, most: usize) -> (usize, usize) {
+    let ordinary = ordinary.min(most - spare.min(most / 4));
+    (ordinary, spare.min(most - ordinary))
 }

@@ -17,7 +17,7 @@ impl Message {
         let default = match payload {
             _ if target.is_process() => Body::Payload,
             // Consumers written for the Zig ztick expect the bare id from a broker.
-            None if !target.takes_worker() => Body::Id,
+            None if target.is_broker() => Body::Id,
             _ => Body::Envelope,
         };
         let (text, is_json) = match (run.rule.options.body.unwrap_or(default), payload) {

@@ -85,7 +85,7 @@ impl Runners {
 
 impl Runner for Runners {
     fn start(&mut self, run: Run) {
-        if run.rule.target.takes_worker() {
+        if !run.rule.target.is_broker() {
             self.pool.start(run);
         } else {
             let timeout = network_timeout(&run);

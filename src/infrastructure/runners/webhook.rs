@@ -154,6 +154,7 @@ fn judge(response: Response<Body>, sent_at: Timestamp) -> Outcome {
         error: Some(format!("HTTP status {}{remedy}", status.as_u16())),
         output,
         retry_after,
+        is_overloaded: matches!(status.as_u16(), 429 | 503),
         is_withdrawn: false,
     }
 }

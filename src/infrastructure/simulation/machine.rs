@@ -34,6 +34,9 @@ impl Machine {
         let settings = Settings {
             workers: rng.usize(1..6),
             spare_workers: rng.usize(..3),
+            webhooks: rng.bool().then(|| rng.usize(1..8)),
+            spare_webhooks: rng.usize(..3),
+            first_window: Some(rng.usize(1..3)),
             framerate: [5, 512][rng.usize(..2)],
             compaction_interval: Some(Duration::from_millis(rng.u64(10..1500))),
             bounds: if rng.u8(..4) == 0 { usual.bounds } else { Bounds::at_most(rng.usize(1..8)) },

@@ -42,6 +42,7 @@ const EXPECTED: &[&str] = &[
     "run",
     "run at most once",
     "run on a broker",
+    "run by webhook",
     "run by cron",
     "third attempt",
     "shortage",

@@ -67,8 +67,10 @@ pub fn file_rules(rng: &mut Rng) -> Vec<Rule> {
 
 /// In an outage every attempt fails.
 pub fn outcome(rng: &mut Rng, is_outage: bool) -> Outcome {
+    let fails = rng.u8(..5) < 2 || is_outage;
     Outcome {
-        error: (rng.u8(..5) < 2 || is_outage).then(|| format!("exit status {}", rng.u8(1..))),
+        is_overloaded: fails && rng.u8(..4) == 0,
+        error: fails.then(|| format!("exit status {}", rng.u8(1..))),
         output: vec![b'x'; rng.usize(..40)],
         retry_after: (rng.u8(..8) == 0).then(|| Duration::from_millis(rng.u64(..400))),
         ..Outcome::default()
@@ -80,7 +82,8 @@ pub fn traits(run: &Run) -> impl Iterator<Item = &'static str> {
     let traits = [
         (true, "run"),
         (run.rule.options.at_most_once, "run at most once"),
-        (!run.rule.target.takes_worker(), "run on a broker"),
+        (run.rule.target.is_broker(), "run on a broker"),
+        (run.rule.target.is_webhook(), "run by webhook"),
         (run.execution.0 % 1_000_000_000 == 0, "run by cron"),
         (run.attempt > 2, "third attempt"),
     ];
@@ -116,6 +119,8 @@ fn rule(rng: &mut Rng, id: Id) -> Rule {
     if rng.u8(..4) == 0 {
         let key = format!("list.{}", rng.u32(..));
         rule.target = Target::Redis { url: "redis://broker".into(), command: "RPUSH".into(), key };
+    } else if rng.bool() {
+        rule.target = Target::Http { method: "POST".into(), url: format!("http://receiver/{}", rng.u32(..)) };
     }
     for (name, value) in OPTIONS[rng.usize(..OPTIONS.len())] {
         rule.options.set(name, value).unwrap();

@@ -79,6 +79,9 @@ pub struct Shell {
 pub struct Runner {
     pub workers: usize,
     pub spare_workers: usize,
+    /// `None` if they take workers.
+    pub webhooks: Option<usize>,
+    pub spare_webhooks: usize,
 }
 
 #[derive(Clone, PartialEq)]
@@ -111,6 +114,8 @@ impl Config {
         Settings {
             workers: self.runner.workers,
             spare_workers: self.runner.spare_workers,
+            webhooks: self.runner.webhooks,
+            spare_webhooks: self.runner.spare_webhooks,
             framerate: self.database.framerate,
             compaction_interval: self.database.compression_interval,
             retain_executed: self.database.retain_executed,
@@ -195,8 +200,15 @@ impl Shell {
 
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
-        let (workers, spare_workers) = Settings::pool(table.get("workers", integer(1..=WORKERS)));
+        let (given_workers, usual) = (table.get("workers", integer(1..=WORKERS)), Settings::default());
+        let (workers, spare_workers) = Settings::pool(given_workers);
+        let given_webhooks = table.get("webhooks", integer(1..=WORKERS));
         Self {
+            // A config that knows nothing of `webhooks` means its `workers` as a bound on those too.
+            webhooks: given_webhooks.or(usual.webhooks.filter(|_| given_workers.is_none())),
+            spare_webhooks: table
+                .get("spare_webhooks", integer(0..=WORKERS))
+                .unwrap_or(given_webhooks.map_or(usual.spare_webhooks, |_| 0)),
             workers,
             spare_workers: table.get("spare_workers", integer(0..=WORKERS)).unwrap_or(spare_workers),
         }

@@ -49,7 +49,8 @@ pub struct Harness {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Processes and webhooks at once. Only the default comes with the daemon's `spare_workers`.
+    /// Processes and webhooks at once, as in a daemon whose config sets `workers` and not `webhooks`. Only the default comes
+    /// with the daemon's `spare_workers`. A webhook rule takes its share at once, and does not find its own concurrency.
     pub workers: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
@@ -81,6 +82,8 @@ impl Harness {
         let settings = Settings {
             workers,
             spare_workers,
+            webhooks: None,
+            first_window: None,
             framerate: options.framerate,
             retain_executed: options.retain_executed,
             retain_failed: options.retain_failed,

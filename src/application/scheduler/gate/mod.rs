@@ -3,6 +3,7 @@
 mod pool;
 mod rates;
 mod squeezes;
+mod window;
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -12,6 +13,7 @@ use self::{
     pool::{Pool, Taken},
     rates::Rates,
     squeezes::Squeezes,
+    window::{Verdict, Window},
 };
 use super::{
     Moment, Settings,
@@ -19,7 +21,11 @@ use super::{
     warnings::Seldom,
 };
 use crate::{
-    application::{Schedule, ports::Run, schedule::LaneId},
+    application::{
+        Schedule,
+        ports::{Finished, Outcome, Run},
+        schedule::LaneId,
+    },
     domain::{Id, Rule},
 };
 
@@ -32,7 +38,12 @@ const BROKER_IN_FLIGHT: usize = 2048;
 
 pub struct Gate {
     workers: Pool,
+    /// `None` if they take workers.
+    webhooks: Option<Pool>,
     places: Pool,
+    /// By rule, for webhooks without `concurrency`.
+    windows: HashMap<Id, Window>,
+    first_window: Option<usize>,
     rates: Rates,
     squeezes: Squeezes,
     /// By rule: lanes that may go on once that rule gives something up.
@@ -52,6 +63,9 @@ impl Gate {
             settings.bounds.scaled(OPEN_RUNS.min(affordable.max(for_workers).max(FEWEST_OPEN_RUNS)), 2);
         Self {
             workers: Pool::new(settings.workers, settings.spare_workers),
+            webhooks: settings.webhooks.map(|size| Pool::new(size, settings.spare_webhooks)),
+            windows: HashMap::default(),
+            first_window: settings.first_window,
             places: Pool::new(places, places / 8),
             rates: Rates::default(),
             squeezes: Squeezes::default(),
@@ -80,7 +94,11 @@ impl Gate {
         now: Duration,
     ) -> bool {
         let options = &rule.options;
-        let usual = if rule.target.takes_worker() { usize::MAX } else { BROKER_IN_FLIGHT };
+        let usual = match self.window(rule) {
+            Some(window) => window.limit(own.attempts, now),
+            None if rule.target.is_broker() => BROKER_IN_FLIGHT,
+            None => usize::MAX,
+        };
         // The next start is spaced from this one, whose time is not known yet.
         let is_starting = own.starting > 0 && options.has_slow_rate();
         if own.attempts >= options.concurrency.map_or(usual, |most| most.get() as usize) || is_starting {
@@ -91,7 +109,11 @@ impl Gate {
             self.timers.insert((at, lane));
             return self.await_own(lane, Some(rule), own.places);
         }
-        !rule.target.takes_worker() || self.admits_worker(lane, rule, own, loads, now)
+        let is_admitted = rule.target.is_broker() || self.admits_to_pool(lane, rule, own, loads, now);
+        if is_admitted && let Some(window) = self.window(rule) {
+            window.note_in_flight(own.attempts + 1, now);
+        }
+        is_admitted
     }
 
     /// Once for each attempt: when it is admitted, or with a slow rate when it is made.
@@ -99,8 +121,28 @@ impl Gate {
         self.rates.note_start(run);
     }
 
-    /// The runner has handed the attempt back unmade. `loads` no longer count it.
-    pub fn note_withdrawal(&mut self, run: &Run, shortage: Option<&str>, loads: &Loads, now: Duration) {
+    /// `loads` no longer count the attempt.
+    pub fn note_end(&mut self, Finished { run, outcome }: &Finished, loads: &Loads, now: Duration) {
+        if let Some(window) = self.windows.get_mut(&run.rule.id) {
+            let in_flight = loads.of(Some(&run.rule)).attempts;
+            match outcome {
+                Outcome { is_withdrawn: true, .. } => window.note_in_flight(in_flight, now),
+                Outcome { error: None, .. } => {
+                    window.note_end(Verdict::Delivered, run.started, in_flight, now)
+                }
+                Outcome { is_overloaded: true, .. } => {
+                    window.note_end(Verdict::Overloaded, run.started, in_flight, now)
+                }
+                _ => window.note_end(Verdict::Failed, run.started, in_flight, now),
+            }
+        }
+        if outcome.is_withdrawn {
+            self.note_withdrawal(run, outcome.error.as_deref(), loads, now);
+        }
+    }
+
+    /// The runner has handed the attempt back unmade.
+    fn note_withdrawal(&mut self, run: &Run, shortage: Option<&str>, loads: &Loads, now: Duration) {
         self.rates.take_back(run);
         let Some(cause) = shortage else { return };
         self.squeezes.note(&run.rule.id, loads.of(Some(&run.rule)).attempts, now);
@@ -116,8 +158,7 @@ impl Gate {
     pub fn take_woken(&mut self, freed: &[Id], loads: &Loads, now: Duration) -> BTreeSet<LaneId> {
         let mut lanes: BTreeSet<_> = freed.iter().filter_map(|rule| self.awaiting_own.remove(rule)).collect();
         if !freed.is_empty() {
-            lanes.append(&mut self.workers.take_sharing(loads.total().workers));
-            lanes.append(&mut self.places.take_sharing(loads.total().places));
+            self.pools(loads).for_each(|(pool, total)| lanes.append(&mut pool.take_sharing(total)));
         }
         while self.next_timer().is_some_and(|at| at <= now) {
             lanes.extend(self.timers.pop_first().map(|(_, lane)| lane));
@@ -127,12 +168,14 @@ impl Gate {
 
     /// The lane that has waited longest at a full pool, if there is a place for it now.
     pub fn next_served(&mut self, loads: &Loads) -> Option<LaneId> {
-        let Load { workers, places, .. } = loads.total();
-        self.workers.next_served(workers).or_else(|| self.places.next_served(places))
+        self.pools(loads).find_map(|(pool, total)| pool.next_served(total))
     }
 
     pub fn can_serve(&self, loads: &Loads) -> bool {
-        self.workers.can_serve(loads.total().workers) || self.places.can_serve(loads.total().places)
+        let total = loads.total();
+        self.workers.can_serve(self.workers_in(total))
+            || self.webhooks.as_ref().is_some_and(|pool| pool.can_serve(total.webhooks))
+            || self.places.can_serve(total.places)
     }
 
     pub fn next_start(&self, rule: &Rule) -> Option<Duration> {
@@ -145,8 +188,7 @@ impl Gate {
 
     /// For a schedule that has just been loaded, and has lanes of its own.
     pub fn resume(&mut self, schedule: &Schedule, now: Moment) {
-        self.workers.forget_lanes();
-        self.places.forget_lanes();
+        self.pools(&Loads::default()).for_each(|(pool, _)| pool.forget_lanes());
         (self.awaiting_own, self.timers) = Default::default();
         for (rule, at) in schedule.rules().last_starts_from(std::ops::Bound::Unbounded) {
             self.rates.note_stored_start(rule, *at, now);
@@ -156,16 +198,43 @@ impl Gate {
     pub fn forget_rule(&mut self, rule: &str) {
         self.rates.forget(rule);
         self.squeezes.forget(rule);
+        self.windows.remove(rule);
     }
 
-    fn admits_worker(&mut self, lane: LaneId, rule: &Rule, own: Load, loads: &Loads, now: Duration) -> bool {
-        let taken = Taken { own: own.workers, total: loads.total().workers };
-        if self.workers.admits(lane, taken, rule.options.concurrency.is_some()) {
+    fn window(&mut self, rule: &Rule) -> Option<&mut Window> {
+        let first =
+            self.first_window.filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())?;
+        if !self.windows.contains_key(&rule.id) {
+            self.windows.insert(rule.id.clone(), Window::new(first));
+        }
+        self.windows.get_mut(&rule.id)
+    }
+
+    /// Each with how much of it is taken.
+    fn pools(&mut self, loads: &Loads) -> impl Iterator<Item = (&mut Pool, usize)> {
+        let (total, workers) = (loads.total(), self.workers_in(loads.total()));
+        let webhooks = self.webhooks.as_mut().map(|pool| (pool, total.webhooks));
+        [(&mut self.workers, workers)].into_iter().chain(webhooks).chain([(&mut self.places, total.places)])
+    }
+
+    fn workers_in(&self, load: Load) -> usize {
+        load.workers + if self.webhooks.is_none() { load.webhooks } else { 0 }
+    }
+
+    fn admits_to_pool(&mut self, lane: LaneId, rule: &Rule, own: Load, loads: &Loads, now: Duration) -> bool {
+        let workers = Taken { own: self.workers_in(own), total: self.workers_in(loads.total()) };
+        let (pool, taken, what) = match &mut self.webhooks {
+            Some(pool) if rule.target.is_webhook() => {
+                (pool, Taken { own: own.webhooks, total: loads.total().webhooks }, "webhooks; see webhooks")
+            }
+            _ => (&mut self.workers, workers, "workers; see workers and spare_workers"),
+        };
+        if pool.admits(lane, taken, rule.options.concurrency.is_some()) {
             return true;
         }
         if taken.own == 0 && self.exhaustion_warning.is_due(now) {
             log::warn!(
-                "jobs of the rule {} wait, since other rules have all {} workers; see workers and spare_workers under [runner]",
+                "jobs of the rule {} wait, since other rules have all {} {what} under [runner]",
                 rule.id,
                 taken.total
             );

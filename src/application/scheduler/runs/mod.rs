@@ -57,7 +57,7 @@ impl Runs {
         schedule.take(job, Place::Running);
         let (id, rule) = (run.job.clone(), Some(run.rule.clone()));
         // Workers are bounded by their own number.
-        let copied = run.payload.as_ref().filter(|_| !run.rule.target.takes_worker());
+        let copied = run.payload.as_ref().filter(|_| !run.rule.target.takes_thread());
         let places = 1 + copied.map_or(0, |payload| payload.json().len() / PLACE_BYTES);
         if run.rule.options.at_most_once || run.rule.options.has_slow_rate() {
             self.table.open(id, OpenRun { job, rule, places, stage: Stage::Admitted(Box::new(run)) });

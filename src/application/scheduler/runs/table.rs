@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use super::stage::Stage;
 use crate::{
     application::schedule::Handle,
-    domain::{Id, Rule},
+    domain::{Id, Rule, Target},
 };
 
 #[derive(Default)]
@@ -47,7 +47,9 @@ pub struct Load {
     pub attempts: usize,
     /// Attempts whose start is being stored.
     pub starting: usize,
+    /// Attempts at processes and closures.
     pub workers: usize,
+    pub webhooks: usize,
 }
 
 impl Table {
@@ -114,12 +116,13 @@ impl Table {
 impl OpenRun {
     fn load(&self) -> Load {
         let is_attempt = self.stage.is_attempt();
-        let takes_worker = self.rule.as_ref().is_some_and(|rule| rule.target.takes_worker());
+        let target = self.rule.as_ref().filter(|_| is_attempt).map(|rule| &rule.target);
         Load {
             places: self.places,
             attempts: is_attempt.into(),
             starting: matches!(self.stage, Stage::Admitted(_) | Stage::Announcing(_)).into(),
-            workers: (is_attempt && takes_worker).into(),
+            workers: target.is_some_and(Target::takes_thread).into(),
+            webhooks: target.is_some_and(Target::is_webhook).into(),
         }
     }
 }
@@ -168,6 +171,7 @@ impl AddAssign for Load {
         self.starting += other.starting;
         self.attempts += other.attempts;
         self.workers += other.workers;
+        self.webhooks += other.webhooks;
     }
 }
 
@@ -177,5 +181,6 @@ impl SubAssign for Load {
         self.starting -= other.starting;
         self.attempts -= other.attempts;
         self.workers -= other.workers;
+        self.webhooks -= other.webhooks;
     }
 }

@@ -37,6 +37,9 @@ pub struct Pace {
     /// No start of these rules that storage remembers is earlier than this.
     stored_starts: BTreeMap<Id, Duration>,
     last_shortages: BTreeMap<Id, Duration>,
+    /// The rules whose window may have grown, and those whose window may have been cut.
+    delivering: BTreeSet<Id>,
+    overloaded: BTreeSet<Id>,
 }
 
 /// The fewest and the most places that a rule may have, and the most that all may.
@@ -58,14 +61,20 @@ impl Pace {
             "more at once than the concurrency of {}",
             rule.id
         );
-        let busy = self.count(|other| other.target.takes_worker());
-        assert!(busy <= settings.workers + settings.spare_workers, "more at once than workers");
         let admitted_at = self.starting.remove(id);
-        let own = self.count(|other| other.id == rule.id && other.target.takes_worker());
-        if rule.target.takes_worker() && own > 1 && !rule.options.at_most_once && admitted_at.is_none() {
-            let left = settings.workers.saturating_sub(busy - own);
-            let share = if rule.options.concurrency.is_some() { left } else { left / 2 };
-            assert!(own <= share, "more than its share of the workers: {}", rule.id);
+        if let Some((size, spare)) = pool_of(rule, settings) {
+            let busy = self.count(|other| share_a_pool(rule, other, settings));
+            assert!(busy <= size + spare, "more at once than workers or webhooks allows");
+            let own = self.count(|other| other.id == rule.id && share_a_pool(rule, other, settings));
+            if own > 1 && !rule.options.at_most_once && admitted_at.is_none() {
+                let left = size.saturating_sub(busy - own);
+                let share = if rule.options.concurrency.is_some() { left } else { left / 2 };
+                assert!(own <= share, "more than its share of the workers or webhooks: {}", rule.id);
+                let has_delivered = self.delivering.contains(&rule.id);
+                let most = first_window(rule, settings)
+                    .map_or(own, |first| if has_delivered { 32 * first } else { first });
+                assert!(own <= most, "more at once than the window of {}", rule.id);
+            }
         }
         if let Some(at) = admitted_at.filter(|_| rule.options.spacing >= Some(SLOW_SPACING)) {
             self.stored_starts.insert(rule.id.clone(), at);
@@ -104,6 +113,8 @@ impl Pace {
             self.last_starts.remove(&run.rule.id);
             self.last_shortages.insert(run.rule.id.clone(), now.monotonic);
         }
+        self.delivering.extend(outcome.error.is_none().then(|| run.rule.id.clone()));
+        self.overloaded.extend(outcome.is_overloaded.then(|| run.rule.id.clone()));
         self.running.remove(&run.job).expect("it has started").1
     }
 
@@ -174,10 +185,10 @@ impl Pace {
     fn has_room(&self, rule: &Rule, now: Moment, settings: &Settings) -> bool {
         let (unseen, most) = (self.unseen(), rule.options.concurrency.map(|most| most.get() as usize));
         let own = self.count(|other| other.id == rule.id);
-        let own_workers = self.count(|other| other.id == rule.id && other.target.takes_worker());
+        let own_workers = self.count(|other| other.id == rule.id && share_a_pool(rule, other, settings));
         let workers = Places {
             own: (own_workers, own_workers + unseen),
-            total: self.count(|other| other.target.takes_worker()) + unseen,
+            total: self.count(|other| share_a_pool(rule, other, settings)) + unseen,
         };
         let next_start = rule.options.spacing.zip(self.last_admissions.get(&rule.id));
         let pauses = self
@@ -186,8 +197,9 @@ impl Pace {
             .map(|at| (now.monotonic - *at).div_duration_f64(SHORTAGE_PAUSE));
         most.is_none_or(|most| own + unseen < most)
             && self.may_open(own, most.is_some(), settings)
-            && (workers.admit(settings.workers, settings.spare_workers, most.is_some())
-                || !rule.target.takes_worker())
+            && pool_of(rule, settings).is_none_or(|(size, spare)| workers.admit(size, spare, most.is_some()))
+            && first_window(rule, settings)
+                .is_none_or(|first| own + unseen < if self.overloaded.contains(&rule.id) { 1 } else { first })
             && next_start.is_none_or(|(spacing, last)| *last + spacing <= now.monotonic)
             && (unseen == 0 || rule.options.spacing < Some(SLOW_SPACING))
             && pauses.is_none_or(|pauses| ((own + unseen + 1) as f64) < pauses.floor().exp2())
@@ -218,4 +230,20 @@ impl Places {
             _ => 8 * total < 7 * size && most < (size + fewest - total) / 2,
         }
     }
+}
+
+/// Its ordinary and its spare places. Brokers have no pool.
+fn pool_of(rule: &Rule, settings: &Settings) -> Option<(usize, usize)> {
+    let webhooks =
+        settings.webhooks.filter(|_| rule.target.is_webhook()).map(|size| (size, settings.spare_webhooks));
+    (!rule.target.is_broker()).then(|| webhooks.unwrap_or((settings.workers, settings.spare_workers)))
+}
+
+fn share_a_pool(rule: &Rule, other: &Rule, settings: &Settings) -> bool {
+    !other.target.is_broker()
+        && (settings.webhooks.is_none() || rule.target.is_webhook() == other.target.is_webhook())
+}
+
+fn first_window(rule: &Rule, settings: &Settings) -> Option<usize> {
+    settings.first_window.filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())
 }

@@ -1,0 +1,244 @@
+//! How many webhooks a rule without `concurrency` has in flight.
+//!
+//! It goes in rounds, each of as many attempts as the window holds. `base` is the time that a delivery takes while the
+//! receiver is not pressed. Deliveries a second, times `base`, is how many requests the receiver really works on at once,
+//! and any beyond those only queue. The window is half as large again, so that it finds out when more would help.
+//!
+//! | After | The window |
+//! |---|---|
+//! | A round | Follows that measure, and stays between the first and the most |
+//! | Many rounds with a queue, or one much quicker than `base` | Drops to a third for a round, to measure `base` again |
+//! | Timeouts, 429s or 503s for a sixteenth of a round | Loses a quarter, down to the first |
+//! | A quarter of a window of those in a row | Loses a quarter, or half if nothing was delivered since the last cut, down to 1 |
+//!
+//! A receiver that turns requests away fails jobs each time the window tries for more. So after a cut it holds still,
+//! twice as long each time, and then grows slowly.
+
+use std::time::Duration;
+
+/// The most, as a multiple of the first.
+const GROWTH: usize = 32;
+/// Fewer overloads in a row than this may be chance, however small the window.
+const STREAK: usize = 4;
+/// The first and the longest time for which a cut holds.
+const HOLD: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(300));
+/// After this long without an attempt, what was learnt is forgotten.
+const IDLE: Duration = Duration::from_secs(60);
+/// `base` is measured again after so many rounds in which requests seem to queue.
+const BASE_ROUNDS: u32 = 16;
+/// Once requests have queued, one good round may be luck. It takes so many to grow beyond three times the first.
+const GOOD_ROUNDS: u32 = 4;
+
+pub struct Window {
+    first: usize,
+    limit: usize,
+    /// As of the last start or end.
+    in_flight: usize,
+    seen_at: Duration,
+    round: Round,
+    /// In seconds.
+    base: Option<f64>,
+    /// Since `base` was measured.
+    queued_rounds: u32,
+    /// Since requests last seemed to queue.
+    good_rounds: u32,
+    /// While `base` is being measured again: the window from before, and its deliveries a second.
+    before: Option<(usize, f64)>,
+    /// The round follows a step up, so opening connections may have slowed it.
+    has_grown: bool,
+    /// No round begins while it lasts.
+    settling: Option<Settling>,
+    streak: usize,
+    cut: Option<Cut>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verdict {
+    Delivered,
+    /// A timeout, 429 or 503.
+    Overloaded,
+    Failed,
+}
+
+#[derive(Default)]
+struct Round {
+    /// The time with any attempt in flight, and the sum of all attempts' time, in seconds.
+    busy: f64,
+    spent: f64,
+    /// The whole time of the attempts that have ended, in whichever round it was spent.
+    taken: f64,
+    ended: usize,
+    delivered: usize,
+    overloaded: usize,
+}
+
+/// The time after the window has shrunk, in which the slowest attempts from before take more than their share of it.
+struct Settling {
+    since: Duration,
+    older_in_flight: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Cut {
+    at: Duration,
+    /// The window that was too large.
+    from: usize,
+    hold: Duration,
+    has_delivered: bool,
+}
+
+impl Window {
+    pub fn new(first: usize) -> Self {
+        let (in_flight, seen_at, round, base, queued_rounds, before, has_grown, settling, streak, cut) =
+            Default::default();
+        Self {
+            first,
+            limit: first,
+            in_flight,
+            seen_at,
+            round,
+            base,
+            queued_rounds,
+            good_rounds: u32::MAX,
+            before,
+            has_grown,
+            settling,
+            streak,
+            cut,
+        }
+    }
+
+    /// For a rule with so many attempts in flight.
+    pub fn limit(&mut self, in_flight: usize, now: Duration) -> usize {
+        if in_flight == 0 && now > self.seen_at + IDLE {
+            *self = Self::new(self.first);
+        }
+        self.limit
+    }
+
+    /// After each start, and each attempt that is withdrawn.
+    pub fn note_in_flight(&mut self, in_flight: usize, now: Duration) {
+        let seconds = if self.in_flight > 0 { (now - self.seen_at).as_secs_f64() } else { 0.0 };
+        self.round.busy += seconds;
+        self.round.spent += seconds * self.in_flight as f64;
+        (self.in_flight, self.seen_at) = (in_flight, now);
+    }
+
+    pub fn note_end(&mut self, verdict: Verdict, started: Duration, in_flight: usize, now: Duration) {
+        self.note_in_flight(in_flight, now);
+        self.round.ended += 1;
+        self.round.taken += now.saturating_sub(started).as_secs_f64();
+        match verdict {
+            Verdict::Delivered => {
+                (self.streak, self.round.delivered) = (0, self.round.delivered + 1);
+                self.cut.iter_mut().for_each(|cut| cut.has_delivered = true);
+            }
+            Verdict::Failed => self.streak = 0,
+            // The last cut has answered those from before it.
+            Verdict::Overloaded if self.cut.is_some_and(|cut| started < cut.at) => {}
+            Verdict::Overloaded => {
+                (self.streak, self.round.overloaded) = (self.streak + 1, self.round.overloaded + 1);
+                if self.streak >= (self.limit / 4).max(STREAK).min(self.limit) {
+                    return self.cut(1, now);
+                }
+                if self.limit > self.first && self.round.overloaded > self.limit.max(self.round.ended) / 16 {
+                    return self.cut(self.first, now);
+                }
+            }
+        }
+        if let Some(settling) = &mut self.settling {
+            let is_older = started <= settling.since;
+            settling.older_in_flight = settling.older_in_flight.saturating_sub(is_older.into());
+            // Some may take for ever.
+            if !is_older && (settling.older_in_flight <= self.limit / 8 || self.round.ended > 12 * self.limit)
+            {
+                (self.settling, self.round) = Default::default();
+            }
+        } else if self.round.ended >= self.limit {
+            self.end_round(now);
+        }
+    }
+
+    fn cut(&mut self, least: usize, now: Duration) {
+        let hold = match self.cut {
+            // The receiver is down rather than pressed, so once it is back there is no need for care.
+            _ if self.limit == 1 => Duration::ZERO,
+            Some(last) if now >= last.at + last.hold => (2 * last.hold).clamp(HOLD.0, HOLD.1),
+            Some(last) => last.hold,
+            None => HOLD.0,
+        };
+        let quarters = if self.cut.is_none_or(|last| last.has_delivered) { 3 } else { 2 };
+        self.cut = Some(Cut { at: now, from: self.limit, hold, has_delivered: false });
+        (self.streak, self.before) = (0, None);
+        self.shrink((self.limit * quarters / 4).max(least), now);
+    }
+
+    fn end_round(&mut self, now: Duration) {
+        let (round, had_grown) = (std::mem::take(&mut self.round), std::mem::take(&mut self.has_grown));
+        if self.limit < self.first {
+            self.base = None;
+            return self.grow(
+                if round.overloaded < round.ended { (2 * self.limit).min(self.first) } else { 0 },
+                now,
+            );
+        }
+        if round.delivered == 0 || round.spent == 0.0 {
+            self.before = None;
+            return self.shrink(self.first, now);
+        }
+        // The first misses a queue that empties in waves, and the second one whose oldest requests never get a turn.
+        let each = round.taken.clamp(round.spent, 1.5 * round.spent) / round.delivered as f64;
+        let rate = round.spent / round.busy / each;
+        if let Some((limit, rate)) = self.before.take() {
+            let base = self.base.map_or(each, |base| base.midpoint(each).min(1.25 * each).min(1.25 * base));
+            (self.base, self.queued_rounds) = (Some(base), 0);
+            return self.grow(((1.5 * rate * base) as usize).min(limit), now);
+        }
+        if self.limit == self.first || round.spent < round.busy * self.first as f64 {
+            (self.base, self.queued_rounds) = (Some(self.base.map_or(each, |base| base.midpoint(each))), 0);
+        }
+        let base = *self.base.get_or_insert(each);
+        if each <= 1.25 * base {
+            self.good_rounds = self.good_rounds.saturating_add(1);
+        } else if !had_grown {
+            (self.good_rounds, self.queued_rounds) = (0, self.queued_rounds + 1);
+        }
+        // A small receiver that has become quicker would pass for a large one.
+        let is_quicker =
+            (each < base / 1.5 || self.good_rounds == GOOD_ROUNDS) && self.limit < 4 * self.first;
+        if self.limit > self.first && (self.queued_rounds >= BASE_ROUNDS || is_quicker) {
+            self.before = Some((self.limit, rate));
+            return self.shrink((self.limit / 3).max(self.first), now);
+        }
+        let is_large =
+            self.limit >= 4 * self.first && self.good_rounds >= 2 * GOOD_ROUNDS && each < 1.1 * base;
+        let wanted =
+            (if is_large { 2.0 } else { 1.5 } * (rate * base).min(self.limit as f64)).round() as usize;
+        if wanted > self.limit {
+            self.grow(if self.good_rounds < GOOD_ROUNDS { wanted.min(3 * self.first) } else { wanted }, now);
+        } else if !had_grown && wanted < self.limit - self.limit / 8 {
+            self.shrink(wanted.max(self.first), now);
+        }
+    }
+
+    fn grow(&mut self, wanted: usize, now: Duration) {
+        let limit = self.limit;
+        self.cut.take_if(|cut| cut.hold.is_zero() && wanted > limit || limit > cut.from + cut.from / 4);
+        let most = match self.cut {
+            Some(cut) if now < cut.at + cut.hold => cut.from * 3 / 4,
+            Some(cut) => (limit + 1 + limit / 8).max(cut.from * 3 / 4),
+            None => GROWTH * self.first,
+        };
+        self.limit = wanted.min(most).min(GROWTH * self.first).max(limit);
+        self.has_grown = self.limit > limit + limit / 8;
+    }
+
+    fn shrink(&mut self, limit: usize, now: Duration) {
+        self.settling =
+            (limit < self.limit).then_some(Settling { since: now, older_in_flight: self.in_flight });
+        (self.limit, self.round, self.has_grown) = (limit, Round::default(), false);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -75,7 +75,7 @@ fn busy(send: Sender) -> Vec<f64> {
 }
 
 fn lateness_us(daemon: &Daemon, send: Sender, jobs: i64) -> Vec<f64> {
-    let (sink, start_ns) = (Sink::start(), now_ns() + LEAD_NS);
+    let (sink, start_ns) = (Sink::start(None), now_ns() + LEAD_NS);
     let times: Vec<_> = (0..jobs).map(|n| start_ns + n * SPACING_NS).collect();
     send(daemon, &sink, &times);
     wait_until("every job", || sink.lateness_ns().len() == times.len());
@@ -91,7 +91,7 @@ fn scheduled(daemon: &Daemon, sink: &Sink, times: &[i64]) {
 }
 
 fn bare(_: &Daemon, sink: &Sink, times: &[i64]) {
-    let mut client = BareClient::connect(sink);
+    let mut client = BareClient::connect(sink, None);
     for time in times {
         sleep_until(*time);
         client.post(*time);

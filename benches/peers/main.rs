@@ -20,6 +20,7 @@ mod scaling;
 mod sink;
 mod stalls;
 mod storing;
+mod webhooks;
 mod wires;
 
 use std::{
@@ -38,6 +39,7 @@ const GROUPS: &[&[Measure]] = &[
     lateness::MEASURES,
     stalls::MEASURES,
     running::MEASURES,
+    webhooks::MEASURES,
     overhead::MEASURES,
     scaling::MEASURES,
     #[cfg(feature = "postgres")]

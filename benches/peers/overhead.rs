@@ -24,7 +24,7 @@ pub(crate) const MEASURES: &[Measure] = &[
 ];
 
 fn sets(enabled: bool) -> Vec<f64> {
-    let collector = Sink::start();
+    let collector = Sink::start(None);
     let config = format!("[telemetry]\nenabled = {enabled}\nendpoint = 'http://{}'", collector.address());
     [(50, 1), (4, 256)].map(|(clients, depth)| sets_on(&Daemon::with_config(&config), clients, depth)).into()
 }

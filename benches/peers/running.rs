@@ -6,7 +6,6 @@ use crate::{
     Measure,
     lateness::sleep_until,
     load::Load,
-    sink::{BareClient, Sink},
     support::{Daemon, Redis, now_ns, wait_until},
     wires,
 };
@@ -26,11 +25,6 @@ pub(crate) const MEASURES: &[Measure] = &[
             ("ztick holding 1 GB", || processes(4000)),
         ],
     },
-    Measure {
-        name: "run-webhooks",
-        figures: &["Webhooks a second"],
-        sides: &[("ztick", webhooks), ("Bare loops", bare_webhooks)],
-    },
     #[cfg(feature = "amqp")]
     Measure {
         name: "run-amqp",
@@ -41,11 +35,10 @@ pub(crate) const MEASURES: &[Measure] = &[
 
 const REDIS_JOBS: usize = 100_000;
 const PROCESSES: usize = 3000;
-const WEBHOOKS: usize = 30_000;
 /// As many as the workers that one rule gets by default.
 const BARE_LOOPS: usize = 32;
 
-fn burst(daemon: &Daemon, runner: &str, jobs: usize) -> Vec<f64> {
+pub fn burst(daemon: &Daemon, runner: &str, jobs: usize) -> Vec<f64> {
     let (mut client, due_ns) = (daemon.client(), now_ns() + 1_000_000_000);
     client.ok(&format!("RULE SET burst job. {runner}"));
     let id = |n| String::from_utf8(crate::jobs::Job::nth(n as u64).id.into()).unwrap();
@@ -56,7 +49,7 @@ fn burst(daemon: &Daemon, runner: &str, jobs: usize) -> Vec<f64> {
     vec![jobs as f64 * 1e9 / (now_ns() - due_ns) as f64]
 }
 
-fn in_loops(jobs: usize, work: impl Fn(usize) + Sync) -> Vec<f64> {
+pub fn in_loops(jobs: usize, work: impl Fn(usize) + Sync) -> Vec<f64> {
     let (each, start) = (jobs / BARE_LOOPS, Instant::now());
     thread::scope(|scope| (0..BARE_LOOPS).for_each(|_| drop(scope.spawn(|| work(each)))));
     vec![(each * BARE_LOOPS) as f64 / start.elapsed().as_secs_f64()]
@@ -85,19 +78,6 @@ fn processes(large_payloads: usize) -> Vec<f64> {
 fn bare_processes() -> Vec<f64> {
     in_loops(PROCESSES, |jobs| {
         (0..jobs).for_each(|_| assert!(Command::new("/bin/true").status().unwrap().success()))
-    })
-}
-
-fn webhooks() -> Vec<f64> {
-    let sink = Sink::start();
-    burst(&Daemon::start(), &format!("http POST http://{}/", sink.address()), WEBHOOKS)
-}
-
-fn bare_webhooks() -> Vec<f64> {
-    let sink = Sink::start();
-    in_loops(WEBHOOKS, |jobs| {
-        let mut client = BareClient::connect(&sink);
-        (0..jobs).for_each(|_| client.post(0));
     })
 }
 

@@ -7,7 +7,9 @@ use std::{
     thread,
 };
 
-use crate::support::now_ns;
+use rustls::{ClientConnection, ServerConnection, StreamOwned};
+
+use crate::support::{Certificates, now_ns};
 
 const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n";
 
@@ -17,16 +19,27 @@ pub struct Sink {
 }
 
 /// One kept-open connection, which sends what ztick would without any of its headers.
-pub struct BareClient(TcpStream);
+pub struct BareClient(Box<dyn Stream>);
+
+trait Stream: Read + Write {}
+
+impl<S: Read + Write> Stream for S {}
 
 impl Sink {
-    pub fn start() -> Self {
+    pub fn start(tls: Option<&Certificates>) -> Self {
+        let tls = tls.map(Certificates::server_config);
         let (listener, lateness_ns) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::default());
         let (accepting, shared) = (listener.try_clone().unwrap(), Arc::clone(&lateness_ns));
         thread::spawn(move || {
             for stream in accepting.incoming().map_while(Result::ok) {
-                let lateness_ns = Arc::clone(&shared);
-                thread::spawn(move || serve(stream, &lateness_ns));
+                stream.set_nodelay(true).unwrap();
+                let (lateness_ns, tls) = (Arc::clone(&shared), tls.clone());
+                thread::spawn(move || match tls {
+                    Some(tls) => {
+                        serve(StreamOwned::new(ServerConnection::new(tls).unwrap(), stream), &lateness_ns)
+                    }
+                    None => serve(stream, &lateness_ns),
+                });
             }
         });
         Self { listener, lateness_ns }
@@ -50,10 +63,12 @@ impl Drop for Sink {
 }
 
 impl BareClient {
-    pub fn connect(sink: &Sink) -> Self {
+    pub fn connect(sink: &Sink, tls: Option<&Certificates>) -> Self {
         let stream = TcpStream::connect(sink.address()).unwrap();
         stream.set_nodelay(true).unwrap();
-        Self(stream)
+        let Some(tls) = tls else { return Self(Box::new(stream)) };
+        let tls = ClientConnection::new(tls.client_config(), "localhost".try_into().unwrap()).unwrap();
+        Self(Box::new(StreamOwned::new(tls, stream)))
     }
 
     pub fn post(&mut self, execution_ns: i64) {
@@ -65,8 +80,7 @@ impl BareClient {
     }
 }
 
-fn serve(stream: TcpStream, lateness_ns: &Mutex<Vec<i64>>) -> io::Result<()> {
-    stream.set_nodelay(true)?;
+fn serve(stream: impl Stream, lateness_ns: &Mutex<Vec<i64>>) -> io::Result<()> {
     let (mut stream, mut line, mut body) = (BufReader::new(stream), String::new(), Vec::new());
     while stream.read_line(&mut line)? > 0 {
         if let Some(length) = line.to_ascii_lowercase().strip_prefix("content-length:") {

@@ -12,6 +12,8 @@ pub const PAYLOAD_BYTES: usize = 256 * KIB;
 pub const PAYLOAD_DEPTH: usize = 64;
 /// A rule's headers together. Servers refuse much more.
 pub const RULE_HEADERS_BYTES: usize = 16 * KIB;
+/// Of a rule. Each costs every request a signature.
+pub const SIGNING_SECRETS: usize = 8;
 /// Of a recurring job. Each occurrence costs a stored outcome.
 pub const SHORTEST_PERIOD: Duration = Duration::from_millis(100);
 /// One argument of a process. Linux refuses to start a program with a longer one.

@@ -39,7 +39,8 @@ pub struct RuleOptions {
     pub at_most_once: bool,
     pub body: Option<Body>,
     pub headers: Vec<(String, String)>,
-    pub signing_key: Option<Vec<u8>>,
+    /// A request is signed with each, so that a receiver can change to a new one without missing any.
+    pub signing_keys: Vec<Vec<u8>>,
     /// What was set, as it was written, in the order of `NAMES`.
     given: Vec<(&'static str, String)>,
 }
@@ -70,13 +71,13 @@ impl RuleOptions {
     /// Those whose value is a number in JSON.
     pub const NUMBERS: [&str; 2] = ["retries", "concurrency"];
 
-    /// `header` takes `Name: value`, and may repeat.
+    /// `header` takes `Name: value`. It and `secret` may repeat.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
         let rank = |name: &str| Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name));
         let name = rank(name).map(|rank| Self::NAMES[rank]).ok_or_else(|| {
             Invalid::value(format!("unknown option {}; use one of {}", excerpt(name), Self::NAMES.join(", ")))
         })?;
-        if name != "header" && self.given.iter().any(|(given, _)| *given == name) {
+        if !["header", "secret"].contains(&name) && self.given.iter().any(|(given, _)| *given == name) {
             return Err(Invalid::value(format!("the option {name} is given twice")));
         }
         self.parse(name, value).map_err(|invalid| invalid.about(name))?;
@@ -105,7 +106,7 @@ impl RuleOptions {
             "delivery=at_most_once cannot go with retries"
         } else if self.backoff.zip(self.max_backoff).is_some_and(|(first, most)| first > most) {
             "backoff is longer than max_backoff"
-        } else if !is_webhook && (!self.headers.is_empty() || self.signing_key.is_some()) {
+        } else if !is_webhook && (!self.headers.is_empty() || !self.signing_keys.is_empty()) {
             "headers and secret go only with the http runner"
         } else {
             return Ok(());
@@ -160,7 +161,10 @@ impl RuleOptions {
                 _ => return Err(expected("json, payload or id")),
             },
             "header" => self.add_header(value)?,
-            _ => self.signing_key = Some(signing_key(value)?),
+            _ if self.signing_keys.len() == limits::SIGNING_SECRETS => {
+                return Err(Invalid::value(format!("a rule has at most {}", limits::SIGNING_SECRETS)));
+            }
+            _ => self.signing_keys.push(signing_key(value)?),
         }
         Ok(())
     }

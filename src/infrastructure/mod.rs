@@ -17,6 +17,7 @@ pub mod shortage;
 #[cfg(test)]
 mod simulation;
 mod spin;
+mod stream;
 pub mod systemd;
 pub mod telemetry;
 pub mod tls;

@@ -23,7 +23,7 @@ use ureq::{
 use super::shortage;
 
 /// The addresses of a host are used for this long before they are looked up again.
-const LOOKUP_KEPT: Duration = Duration::from_secs(2);
+pub const LOOKUP_KEPT: Duration = Duration::from_secs(2);
 /// As many as ureq takes.
 const ADDRESSES: usize = 16;
 
@@ -41,19 +41,30 @@ pub fn look_up(
     port: u16,
     deliver: impl Fn(io::Result<Vec<SocketAddr>>) + Clone + Send + 'static,
 ) {
+    if look_up_apart(host, port, deliver.clone()).is_err() {
+        deliver(addresses(host, port));
+    }
+}
+
+/// Like `look_up`, but it never blocks. Without a thread it fails, and `deliver` is not called.
+pub fn look_up_apart(
+    host: &str,
+    port: u16,
+    deliver: impl FnOnce(io::Result<Vec<SocketAddr>>) + Send + 'static,
+) -> io::Result<()> {
     if let Ok(address) = host.trim_matches(['[', ']']).parse::<IpAddr>() {
-        return deliver(Ok(vec![(address, port).into()]));
+        deliver(Ok(vec![(address, port).into()]));
+        return Ok(());
     }
-    let name = (host.to_owned(), port);
-    let work = move || {
-        let found = name.to_socket_addrs().map(Iterator::collect);
-        // Without descriptors, the C library says that the name is unknown.
-        let starved = |cause| io::Error::other(Starved(cause));
-        deliver(found.map_err(|error| shortage::probe_descriptors().map_or_else(starved, |()| error)));
-    };
-    if shortage::spawn("ztick-lookup", shortage::SMALL_STACK_BYTES, 0, work.clone()).is_err() {
-        work();
-    }
+    let host = host.to_owned();
+    shortage::spawn("ztick-lookup", shortage::SMALL_STACK_BYTES, 0, move || deliver(addresses(&host, port)))
+}
+
+fn addresses(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    // Without descriptors, the C library says that the name is unknown.
+    let starved = |cause| io::Error::other(Starved(cause));
+    let found = (host, port).to_socket_addrs().map(Iterator::collect);
+    found.map_err(|error| shortage::probe_descriptors().map_or_else(starved, |()| error))
 }
 
 pub fn is_starved(error: &io::Error) -> bool {

@@ -1,6 +1,10 @@
 //! Which servers a TLS client of ours believes.
 
-use std::sync::Arc;
+use std::{
+    env, fs, io,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
 
 use rustls::{
     CertificateError::{NotValidForName, NotValidForNameContext},
@@ -13,7 +17,14 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
 };
 
-use super::tls;
+use super::{clock::SystemClock, shortage, tls};
+use crate::application::ports::Clock;
+
+/// After a certificate is refused, the system's authorities are read again if they are older than this.
+const AUTHORITIES_KEPT: Duration = Duration::from_secs(1);
+
+/// With when it was made, by the monotonic clock.
+static SHARED: Mutex<Option<(Arc<ClientConfig>, Duration)>> = Mutex::new(None);
 
 /// Whichever it is, the server must prove that it holds its certificate's key.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,10 +35,32 @@ pub enum Check {
     AuthorityAndName,
 }
 
+/// For runners. The system's authorities take milliseconds to read, and sessions are resumed only under one config.
+pub fn shared_config() -> io::Result<Arc<ClientConfig>> {
+    let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((config, _)) = &*shared {
+        return Ok(Arc::clone(config));
+    }
+    // Authorities that cannot be opened are passed over without a word.
+    shortage::probe_descriptors()?;
+    let config = Arc::new(client_config(None, Check::AuthorityAndName).map_err(io::Error::other)?);
+    Ok(Arc::clone(&shared.insert((config, SystemClock.monotonic())).0))
+}
+
+/// A handshake under `shared_config` has failed. Its authority may have been installed since that was made.
+pub fn note_refusal(error: &io::Error) {
+    if matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(Error::InvalidCertificate(_))) {
+        let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+        shared.take_if(|(_, made_at)| *made_at + AUTHORITIES_KEPT < SystemClock.monotonic());
+    }
+}
+
 /// `authority` is PEM, and replaces the system's authorities.
 pub fn client_config(authority: Option<&[u8]>, check: Check) -> Result<ClientConfig, String> {
     let provider = Arc::new(tls::provider());
-    let known: Vec<_> = CertificateDer::pem_slice_iter(authority.unwrap_or_default()).flatten().collect();
+    let from_variable = || fs::read(env::var_os("SSL_CERT_FILE").filter(|_| check != Check::Nothing)?).ok();
+    let pem = authority.map(Vec::from).or_else(from_variable).unwrap_or_default();
+    let known: Vec<_> = CertificateDer::pem_slice_iter(&pem).flatten().collect();
     let usual: Option<Arc<dyn ServerCertVerifier>> = match authority {
         _ if check == Check::Nothing => None,
         None => Some(Arc::new(

@@ -170,8 +170,9 @@ fn start_scheduler(
     observer: Observer,
     wake: Wake,
 ) -> Scheduler {
-    let runners =
-        RunnerSettings { shell_path: config.shell.path.clone(), shell_args: config.shell.args.clone() };
+    settings.fit_workers(shortage::most_workers());
+    let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
+    let runners = RunnerSettings { shell_path, shell_args, webhooks: settings.most_webhooks() };
     let ports = Ports {
         clock: Box::new(SystemClock),
         persistence,
@@ -179,7 +180,6 @@ fn start_scheduler(
         telemetry: Box::new(observer),
         memory: Some(Box::new(capacity::Gauge::new())),
     };
-    settings.fit_workers(shortage::most_workers());
     if settings.workers < config.runner.workers {
         log::warn!(
             "the limits on tasks and memory allow {} workers, not {}; raise them",

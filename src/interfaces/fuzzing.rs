@@ -16,6 +16,7 @@ use crate::{
             source::{Item, Source},
         },
         reactor::Service,
+        runners::webhooks::response::read_in_pieces,
     },
 };
 
@@ -30,6 +31,16 @@ pub fn http(input: &[u8]) {
     let replies = converse(&HttpService::new(Rc::default(), ([127, 0, 0, 1], 0).into(), Vec::new()), input);
     assert!(replies.is_empty() || replies.starts_with(b"HTTP/1.1 "));
     assert!(!replies.starts_with(b"HTTP/1.1 5"));
+}
+
+/// What a webhook's receiver sends. The first byte says in what pieces the rest arrives, which changes no verdict.
+pub fn response(input: &[u8]) {
+    let Some((piece_bytes, input)) = input.split_first() else { return };
+    let verdict = |piece_bytes| {
+        let outcome = read_in_pieces(input, piece_bytes).ok()?.outcome()?;
+        Some((outcome.error, outcome.retry_after))
+    };
+    assert_eq!(verdict(usize::from(*piece_bytes) + 1), verdict(usize::MAX));
 }
 
 /// A time, a duration or a cron expression. What is read can be printed and read again.
@@ -139,6 +150,7 @@ mod tests {
         let targets = [
             ("line", super::line as fn(&[u8])),
             ("http", super::http),
+            ("response", super::response),
             ("time", super::time),
             ("logfile", super::logfile),
             ("zig_logfile", super::zig_logfile),

@@ -41,6 +41,8 @@ mod stores;
 mod telemetry;
 mod tls;
 mod transcript;
+mod webhook_load;
+mod webhook_receivers;
 mod webhooks;
 
 /// A time in 2096, for jobs that must stay planned.

@@ -1,8 +1,11 @@
 //! The http runner.
 
+use std::process::Command;
+
 use crate::{
     assert_mentions,
-    support::{Certificates, Daemon, Receiver, now_ns, wait_until},
+    client::succeeds,
+    support::{Certificates, Daemon, Receiver, now_ns, wait_until, ztick},
 };
 
 /// Runs the job `id` through a rule of its own, and expects `status`.
@@ -61,7 +64,8 @@ fn every_method_shares_one_connection_which_is_replaced_once_closed() {
         receiver.hang_up();
         run(&daemon, &format!("{scheme}.after"), &format!("http POST {url}"), "executed");
         run(&daemon, &format!("{scheme}.cut"), &format!("http POST {url}drop"), "failed");
-        assert_eq!((receiver.connections(), receiver.requests().len()), (2, 6));
+        // The request that was cut on the kept connection went once more.
+        assert_eq!((receiver.connections(), receiver.requests().len()), (3, 7));
     }
 }
 
@@ -115,4 +119,32 @@ fn a_target_that_never_answers_holds_up_no_other_rule() {
     run(&daemon, "alive", &format!("http POST http://{}/", alive.address()), "executed");
     run(&daemon, "process", "shell true", "executed");
     assert_eq!(client.status("dead.0").as_deref(), Some("triggered"));
+}
+
+#[test]
+fn a_request_is_signed_with_each_of_its_rules_secrets() {
+    let (daemon, receiver) = (Daemon::with_http(), Receiver::plain());
+    let (url, [old, new]) = (format!("http://{}/", receiver.address()), ["whsec_b2xk", "whsec_bmV3"]);
+    let address = daemon.address().to_string();
+    succeeds(ztick().args([
+        "rule", "--addr", &address, "set", "r", "job", "--secret", new, "--secret", old, "http", "POST", &url,
+    ]));
+    let mut client = daemon.client();
+    client.ok("SET job now");
+    client.wait_for_status("job", "executed");
+    let request = receiver.requests().pop().unwrap();
+    let signed = format!(
+        "{}.{}.{}",
+        request.headers["webhook-id"], request.headers["webhook-timestamp"], request.body
+    );
+    let signature = |key| {
+        let script = "printf %s \"$1\" | openssl dgst -sha256 -hmac \"$0\" -binary | base64";
+        format!("v1,{}", succeeds(Command::new("sh").args(["-c", script, key, &signed])).trim())
+    };
+    assert_eq!(request.headers["webhook-signature"], ["new", "old"].map(signature).join(" "));
+
+    assert_eq!(client.list("LISTRULES"), [format!("r job secret=*** secret=*** http POST {url}")]);
+    assert_mentions(&daemon.http().get("/rules/r").body, &[r#""secret":["***","***"]"#]);
+    let many = format!("RULE SET r job {} http POST {url}", format!("secret={old} ").repeat(9));
+    assert_mentions(&client.send(&many), &["ERROR invalid_args", "at most 8"]);
 }

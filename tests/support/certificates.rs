@@ -1,7 +1,12 @@
 //! A throwaway authority, and a server certificate from it for `localhost` and `127.0.0.1`.
 
-use std::process::Command;
+use std::{process::Command, sync::Arc};
 
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+};
 use tempfile::TempDir;
 
 use super::temp_dir;
@@ -51,7 +56,28 @@ impl Certificates {
         self.path("server.key")
     }
 
+    pub fn server_config(&self) -> Arc<ServerConfig> {
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
+        let chain = vec![CertificateDer::from_pem_file(self.certificate()).unwrap()];
+        let key = PrivateKeyDer::from_pem_file(self.key()).unwrap();
+        Arc::new(builder.with_no_client_auth().with_single_cert(chain, key).unwrap())
+    }
+
+    pub fn client_config(&self) -> Arc<ClientConfig> {
+        let builder =
+            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(self.authority()).unwrap()).unwrap();
+        Arc::new(builder.with_root_certificates(roots).with_no_client_auth())
+    }
+
     fn path(&self, name: &str) -> String {
         self.0.path().join(name).display().to_string()
     }
+}
+
+#[allow(deprecated, reason = "the daemon uses ring too")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -11,6 +11,8 @@ mod collector;
 mod daemon;
 mod http;
 mod mounts;
+mod nginx;
+mod node;
 pub mod postgres;
 mod process;
 pub mod proxy;
@@ -30,6 +32,8 @@ pub use collector::{Collector, Post};
 pub use daemon::{Daemon, Refusal, Setup, ztick};
 pub use http::{Http, Response};
 pub use mounts::Mounts;
+pub use nginx::Nginx;
+pub use node::Node;
 pub use postgres::Postgres;
 pub use process::Process;
 #[cfg(feature = "amqp")]

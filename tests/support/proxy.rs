@@ -42,6 +42,7 @@ struct State {
     links: Vec<[TcpStream; 2]>,
     live: usize,
     bytes_per_second: Option<usize>,
+    delay: Option<Duration>,
 }
 
 impl Proxy {
@@ -98,6 +99,11 @@ impl Proxy {
         self.state.lock().unwrap().bytes_per_second = Some(bytes_per_second);
     }
 
+    /// For all that passes, a close included, each way.
+    pub fn delay(&self, delay: Duration) {
+        self.state.lock().unwrap().delay = Some(delay);
+    }
+
     /// New connections work again.
     pub fn mend(&self) {
         self.state.lock().unwrap().fault = None;
@@ -146,6 +152,7 @@ fn pass(mut from: TcpStream, mut to: TcpStream, link: usize, state: &Mutex<State
             return state.fail(fault);
         }
         let pause = state.bytes_per_second.map(|rate| Duration::from_secs_f64(length as f64 / rate as f64));
+        let pause = pause.or(state.delay);
         drop(state);
         #[allow(clippy::disallowed_methods, reason = "the delay is the point")]
         pause.into_iter().for_each(thread::sleep);

@@ -11,10 +11,7 @@ use std::{
     thread,
 };
 
-use rustls::{
-    ServerConfig, ServerConnection, StreamOwned,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-};
+use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
 use super::Certificates;
 
@@ -45,13 +42,7 @@ impl Receiver {
     }
 
     pub fn tls(certificates: &Certificates) -> Self {
-        #[allow(deprecated, reason = "the daemon uses ring too")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let builder =
-            ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
-        let chain = vec![CertificateDer::from_pem_file(certificates.certificate()).unwrap()];
-        let key = PrivateKeyDer::from_pem_file(certificates.key()).unwrap();
-        Self::start(Some(Arc::new(builder.with_no_client_auth().with_single_cert(chain, key).unwrap())))
+        Self::start(Some(certificates.server_config()))
     }
 
     pub fn address(&self) -> SocketAddr {

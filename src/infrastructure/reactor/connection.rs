@@ -2,11 +2,11 @@
 
 use std::{io, time::Duration};
 
-use super::{
-    protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol},
-    stream::Stream,
+use super::protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol};
+use crate::{
+    application::Reply,
+    infrastructure::stream::Stream,
 };
-use crate::application::Reply;
 
 /// Input discarded before a close, since unread input makes the kernel drop our last reply.
 const LINGER_BYTES: usize = 64 << 20;
@@ -92,7 +92,12 @@ impl Connection {
     /// Does a bounded amount of work. While `stopping`, it closes as soon as it owes nothing.
     pub fn visit(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> Next {
         let next = self.serve(cx, scratch, stopping).unwrap_or_else(|error| {
-            log::debug!("connection lost: {error}");
+            match self.stream.failed_peer {
+                Some(peer) => log::warn!(
+                    "TLS with {peer} failed: {error}; the client must speak TLS and trust our certificate"
+                ),
+                None => log::debug!("connection lost: {error}"),
+            }
             Next::Never
         });
         let kept_bytes = if next == Next::Event { KEPT_BUFFER_BYTES } else { USUAL_BUFFER_BYTES };

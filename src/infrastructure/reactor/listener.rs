@@ -12,10 +12,10 @@ use mio::{
     net::{TcpListener, TcpStream},
 };
 
-use super::{clients::Clients, connection::Connection, protocol::Service, stream::Stream};
+use super::{clients::Clients, connection::Connection, protocol::Service};
 use crate::{
     application::{Code, Refusal},
-    infrastructure::tls::Identity,
+    infrastructure::{stream::Stream, tls::Identity},
 };
 
 /// Connections accepted in one turn.
@@ -111,7 +111,7 @@ impl Listener {
         )?;
         let tls =
             self.identity.as_ref().map(|identity| identity.accept()).transpose().map_err(io::Error::other)?;
-        let stream = Stream::new(socket, tls);
+        let stream = Stream::new(socket, tls.map(Into::into));
         if clients.served() < self.max_connections {
             clients.add(Connection::open(stream, self.service.accept(peer, now), now), true);
         } else {

@@ -5,7 +5,6 @@ mod connection;
 mod listener;
 mod protocol;
 mod sleeper;
-mod stream;
 
 use std::{collections::VecDeque, io, time::Duration};
 

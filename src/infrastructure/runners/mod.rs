@@ -1,4 +1,4 @@
-//! The `Runner` port: hands each attempt to a worker or a broker's thread, and its outcome back to the loop.
+//! The `Runner` port: hands each attempt to a worker, a broker's thread or that of the webhooks, and its outcome back to the loop.
 
 mod address;
 mod brokers;
@@ -9,7 +9,7 @@ mod pool;
 mod process;
 #[cfg(test)]
 mod tests;
-mod webhook;
+pub mod webhooks;
 
 use std::{
     env,
@@ -25,7 +25,7 @@ pub use closures::Closures;
 use groups::Groups;
 use message::Message;
 use pool::Pool;
-use webhook::Webhooks;
+use webhooks::Webhooks;
 
 use super::{
     mailbox::{Wake, mailbox},
@@ -45,12 +45,15 @@ const BROKER_IDLE: Duration = Duration::from_secs(180);
 pub struct RunnerSettings {
     pub shell_path: PathBuf,
     pub shell_args: Vec<String>,
+    /// The most that the scheduler has in flight.
+    pub webhooks: usize,
 }
 
 /// Dropping it stops the processes that still run. They get no outcome.
 pub struct Runners {
     pool: Pool,
     brokers: Brokers,
+    webhooks: Webhooks,
     context: Arc<Context>,
     finished: mpsc::Receiver<Finished>,
     /// By the monotonic clock: when idle threads were last asked to end, for a run that met a shortage.
@@ -63,7 +66,6 @@ struct Context {
     /// The daemon's own settings in the environment, which may hold secrets, and its line to the service manager.
     hidden_variables: Vec<OsString>,
     groups: Groups,
-    webhooks: Webhooks,
 }
 
 impl Runners {
@@ -75,21 +77,21 @@ impl Runners {
             .filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_") || name == systemd::SOCKET_VARIABLE)
             .collect();
         let brokers = Brokers::new(post.clone(), BROKER_IDLE);
-        let (groups, webhooks) = (Groups::default(), Webhooks::new());
-        let context = Arc::new(Context { settings, hidden_variables, groups, webhooks });
+        let webhooks = Webhooks::new(settings.webhooks, post.clone());
+        let context = Arc::new(Context { settings, hidden_variables, groups: Groups::default() });
         let theirs = Arc::clone(&context);
         let pool = Pool::new(SMALL_STACK_BYTES, post, move |run| theirs.attempt(run));
-        Self { pool, brokers, context, finished, made_way_at: None }
+        Self { pool, brokers, webhooks, context, finished, made_way_at: None }
     }
 }
 
 impl Runner for Runners {
     fn start(&mut self, run: Run) {
-        if !run.rule.target.is_broker() {
-            self.pool.start(run);
-        } else {
-            let timeout = network_timeout(&run);
-            self.brokers.start(run, timeout);
+        let timeout = run.timeout().unwrap_or(limits::NETWORK_TIMEOUT);
+        match &run.rule.target {
+            target if target.is_broker() => self.brokers.start(run, timeout),
+            target if target.is_webhook() => self.webhooks.start(run, timeout),
+            _ => self.pool.start(run),
         }
     }
 
@@ -101,6 +103,7 @@ impl Runner for Runners {
             self.made_way_at = Some(finished.run.started);
             self.pool.make_way();
             self.brokers.make_way();
+            self.webhooks.make_way();
         }
         Some(finished)
     }
@@ -128,8 +131,9 @@ impl Context {
                 Command::new("awf"),
                 ["run"].into_iter().chain(run.rule.target.arguments()),
             ),
-            Target::Http { method, url } => self.webhooks.call(run, method, url, network_timeout(run)),
-            Target::Amqp { .. } | Target::Redis { .. } => unreachable!("brokers take no worker"),
+            Target::Http { .. } | Target::Amqp { .. } | Target::Redis { .. } => {
+                unreachable!("they take no thread")
+            }
             Target::Closure => unreachable!("a daemon has no closures"),
         }
     }
@@ -156,10 +160,6 @@ impl Context {
         }
         process::run(command, Message::of(run).text.as_bytes(), run.timeout(), &self.groups)
     }
-}
-
-fn network_timeout(run: &Run) -> Duration {
-    run.timeout().unwrap_or(limits::NETWORK_TIMEOUT)
 }
 
 pub fn timed_out(timeout: Duration) -> String {

@@ -1,8 +1,7 @@
 #![allow(clippy::disallowed_methods, reason = "these tests wait for real processes")]
 
 use std::{
-    fs, io,
-    net::TcpListener,
+    fs,
     time::{Duration, Instant},
 };
 
@@ -26,7 +25,8 @@ pub fn is_running(pid: &str) -> bool {
 }
 
 fn runners() -> Runners {
-    let settings = RunnerSettings { shell_path: "/bin/sh".into(), shell_args: vec!["-c".into()] };
+    let settings =
+        RunnerSettings { shell_path: "/bin/sh".into(), shell_args: vec!["-c".into()], webhooks: 1 };
     Runners::new(settings, Wake::new(|| {}))
 }
 
@@ -77,18 +77,6 @@ fn a_process_gets_the_trace() {
     let trace = Some(Trace { trace_id: 0xa, span_id: 0xb });
     let output = outcome(Run { trace, ..run("shell", &["printf %s $TRACEPARENT"]) }).output;
     assert_eq!(output, b"00-0000000000000000000000000000000a-000000000000000b-01");
-}
-
-#[test]
-fn a_webhook_carries_the_trace_and_times_out() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("http://{}/", listener.local_addr().unwrap());
-    let trace = Trace { trace_id: 0xa, span_id: 0xb };
-    let run = Run { trace: Some(trace), ..run("http", &["GET", &url]) };
-    let outcome = Webhooks::new().call(&run, "GET", &url, Duration::from_secs(1));
-    assert_eq!(outcome, Outcome::failure("timed out after 1s"));
-    let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
-    assert!(request.contains(&format!("traceparent: {}\r\n", trace.parent_header())), "{request}");
 }
 
 #[cfg(not(feature = "amqp"))]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use serde_json::{Value, json};
 
 use super::fields::Fields;
@@ -16,6 +16,13 @@ pub struct RuleJson<'a>(pub &'a RuleView);
 
 /// Secrets are masked.
 pub struct RunnerJson<'a>(pub &'a Target);
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Secrets {
+    One(String),
+    Several(Vec<String>),
+}
 
 pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
     let mut fields = Fields::parse(text)?;
@@ -42,7 +49,11 @@ pub fn option_members(options: &RuleOptions) -> Vec<(&'static str, Value)> {
             None if RuleOptions::NUMBERS.contains(&name) => {
                 members.push((name, text.parse::<u32>().ok().into()))
             }
-            None => members.push((name, text.into())),
+            None => match members.last_mut() {
+                Some(("secret", Value::Array(secrets))) => secrets.push(text.into()),
+                Some(("secret", first)) => *first = json!([first, text]),
+                _ => members.push((name, text.into())),
+            },
         }
     }
     members
@@ -61,6 +72,11 @@ fn read_options(fields: &mut Fields<'_>) -> Result<RuleOptions, Invalid> {
                 }
                 headers.into_iter().flatten().map(|(header, value)| format!("{header}: {value}")).collect()
             }
+            "secret" => match fields.get::<Secrets>(name, "a string, or an array of strings")? {
+                Some(Secrets::One(secret)) => vec![secret],
+                Some(Secrets::Several(secrets)) => secrets,
+                None => Vec::new(),
+            },
             _ if RuleOptions::NUMBERS.contains(&name) => {
                 Vec::from_iter(fields.get::<f64>(name, "a whole number")?.map(|number| number.to_string()))
             }

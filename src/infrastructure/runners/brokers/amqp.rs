@@ -13,7 +13,7 @@ use foldhash::HashMap;
 use lapin::{
     BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, Event,
     options::{BasicPublishOptions, ConfirmSelectOptions},
-    tcp::{AsyncTcpStream, TLSConfig},
+    tcp::AsyncTcpStream,
     types::{AMQPValue, FieldTable, ShortString},
     uri::AMQPUri,
 };
@@ -26,7 +26,7 @@ use super::{Address, Desk, connecting, desk::Ticket, dial};
 use crate::{
     application::ports::Run,
     domain::{Target, excerpt},
-    infrastructure::{runners::message::Message, shortage},
+    infrastructure::{runners::message::Message, shortage, trust},
 };
 
 /// Channels of one AMQP connection. Fewer if the broker says so; further routes wait their turn.
@@ -117,7 +117,8 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     let socket = Socket(stream.get_ref().try_clone()?);
     let mut stream = AsyncTcpStream::Plain(stream);
     if address.is_tls() {
-        stream = stream.into_tls(address.host(), TLSConfig::default()).await?;
+        let connector = trust::shared_config()?.into();
+        stream = stream.into_rustls(&connector, address.host()).await.inspect_err(trust::note_refusal)?;
     }
     let stream = Mutex::new(Some(stream));
     let hand_over = async move |_, _| {

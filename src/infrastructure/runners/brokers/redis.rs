@@ -7,20 +7,22 @@ use std::{
     collections::VecDeque,
     io::{self, ErrorKind},
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, ready},
 };
 
 use futures_rustls::TlsConnector;
-use rustls::{ClientConfig, pki_types::ServerName};
-use rustls_platform_verifier::ConfigVerifierExt;
+use rustls::pki_types::ServerName;
 use smol::{
     future::poll_fn,
     io::{AsyncRead, AsyncWrite},
 };
 
 use super::{Address, Desk, connecting, desk::Ticket, dial};
-use crate::{application::ports::Run, domain::Target, infrastructure::runners::message::Message};
+use crate::{
+    application::ports::Run,
+    domain::Target,
+    infrastructure::{runners::message::Message, trust},
+};
 
 /// One read of replies: thousands of them.
 const READ_BYTES: usize = 32 << 10;
@@ -54,9 +56,13 @@ impl Link {
     async fn open(address: &Address) -> io::Result<Self> {
         let socket = dial(address, DEFAULT_PORT).await?;
         let stream: Pin<Box<dyn Stream>> = if address.is_tls() {
-            let config = ClientConfig::with_platform_verifier().map_err(io::Error::other)?;
             let name = ServerName::try_from(address.host().to_owned()).map_err(io::Error::other)?;
-            Box::pin(TlsConnector::from(Arc::new(config)).connect(name, socket).await?)
+            Box::pin(
+                TlsConnector::from(trust::shared_config()?)
+                    .connect(name, socket)
+                    .await
+                    .inspect_err(trust::note_refusal)?,
+            )
         } else {
             Box::pin(socket)
         };

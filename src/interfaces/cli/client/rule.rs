@@ -92,9 +92,9 @@ pub struct Set {
     /// A webhook's header, as 'Name: value'; may repeat
     #[arg(long)]
     header: Vec<String>,
-    /// The key that signs webhooks, as whsec_<base64>
+    /// The key that signs webhooks, as whsec_<base64>; may repeat
     #[arg(long)]
-    secret: Option<String>,
+    secret: Vec<String>,
     /// shell COMMAND | direct PROGRAM ARGS... | http METHOD URL | amqp URL EXCHANGE KEY | redis URL COMMAND KEY |
     /// awf WORKFLOW [--input K=V]...
     #[arg(required = true, trailing_var_arg = true)]
@@ -143,11 +143,13 @@ impl Set {
         self.header.iter().try_for_each(|header| checked.set("header", header))?;
         let headers: Map<_, _> =
             checked.headers.into_iter().map(|(name, value)| (name, value.into())).collect();
+        // An older daemon takes no array.
+        let secret = if self.secret.len() > 1 { json!(self.secret) } else { json!(self.secret.first()) };
         Ok(json!({
             "pattern": self.pattern, "runner": runner, "args": args, "retries": self.retries,
             "backoff": self.backoff, "max_backoff": self.max_backoff, "timeout": self.timeout,
             "concurrency": self.concurrency, "rate": self.rate, "max_late": self.max_late,
-            "delivery": self.delivery, "body": self.body, "headers": headers, "secret": self.secret,
+            "delivery": self.delivery, "body": self.body, "headers": headers, "secret": secret,
         }))
     }
 }

@@ -2,11 +2,11 @@
 
 use std::{
     io::{self, Read, Write},
-    net::Shutdown,
+    net::{Shutdown, SocketAddr},
 };
 
 use mio::{event::Event, net::TcpStream};
-use rustls::ServerConnection;
+use rustls::Connection;
 
 /// Reads of ciphertext in one call that may yield no plaintext. A full record takes five.
 const TLS_READS: usize = 8;
@@ -14,25 +14,32 @@ const TLS_READS: usize = 8;
 /// Events are edge-triggered, so it remembers what the socket is ready for.
 pub struct Stream {
     socket: TcpStream,
-    tls: Option<Box<ServerConnection>>,
+    tls: Option<Box<Connection>>,
     readable: bool,
     writable: bool,
     /// Decrypted input may be waiting, of which no event will tell.
     has_plaintext: bool,
     /// The peer has closed, and no further event will say so.
     hung_up: bool,
+    /// Once TLS with it has failed. The socket may no longer know it by the time that is logged.
+    pub failed_peer: Option<SocketAddr>,
 }
 
 impl Stream {
-    pub fn new(socket: TcpStream, tls: Option<ServerConnection>) -> Self {
+    pub fn new(socket: TcpStream, tls: Option<Connection>) -> Self {
         let tls = tls.map(Box::new);
-        Self { socket, tls, readable: false, writable: true, has_plaintext: false, hung_up: false }
+        Self { socket, tls, readable: false, writable: true, has_plaintext: false, hung_up: false, failed_peer: None }
     }
 
     pub fn note(&mut self, event: &Event) {
         self.hung_up |= event.is_read_closed() || event.is_error();
         self.readable |= event.is_readable() || self.hung_up;
         self.writable |= event.is_writable() || event.is_write_closed() || event.is_error();
+    }
+
+    /// Fails with `NotConnected` while it is still connecting.
+    pub fn peer(&self) -> io::Result<SocketAddr> {
+        self.socket.take_error()?.map_or_else(|| self.socket.peer_addr(), Err)
     }
 
     pub fn is_readable(&self) -> bool {
@@ -98,7 +105,7 @@ impl Stream {
         self.has_plaintext = true;
         for _ in 0..TLS_READS {
             match unless_blocked(tls.reader().read(buffer)) {
-                // Both protocols notice a request that was cut short, so close_notify is not insisted on.
+                // Our protocols notice a message that was cut short, so close_notify is not insisted on.
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(Some(0)),
                 Ok(None) => {}
                 result => return result,
@@ -109,11 +116,8 @@ impl Stream {
                 break;
             }
             if let Err(error) = tls.process_new_packets() {
-                let peer = self.socket.peer_addr()?;
-                log::warn!(
-                    "TLS with {peer} failed: {error}; the client must speak TLS and trust our certificate"
-                );
-                // The alert tells the client why, if it still listens.
+                self.failed_peer = self.socket.peer_addr().ok();
+                // The alert tells the peer why, if it still listens.
                 let _ = tls.write_tls(&mut self.socket);
                 return Err(io::Error::other(error));
             }

@@ -1,0 +1,251 @@
+//! The http runner: one thread with non-blocking sockets for all webhooks, which starts with the first.
+
+mod connections;
+mod dial;
+mod exchange;
+mod origins;
+mod request;
+pub mod response;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::VecDeque,
+    io,
+    net::SocketAddr,
+    rc::Rc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use foldhash::HashMap;
+use mio::{Events, Poll, Token, Waker};
+
+use self::{
+    connections::Connections,
+    exchange::Attempt,
+    request::{Origin, Template},
+};
+use crate::{
+    application::ports::{Clock, Finished, Outcome, Run},
+    domain::{Id, Rule},
+    infrastructure::{clock::SystemClock, mailbox::Post, resolver, shortage},
+};
+
+const WAKER: Token = Token(usize::MAX);
+/// Orders, and events, that are handled before the other kind has its go.
+const PER_TURN: usize = 256;
+/// How long a timeout is put off while there are more events than a turn takes.
+const BACKLOG_GRACE: Duration = Duration::from_millis(100);
+/// All are forgotten when there are more.
+const TEMPLATES: usize = 1024;
+
+type Found = io::Result<Vec<SocketAddr>>;
+/// As `resolver::look_up_apart`.
+type LookUp = fn(&str, u16, Box<dyn FnOnce(Found) + Send>) -> io::Result<()>;
+
+/// Dropping it cuts all connections. Their attempts get no outcome.
+pub struct Webhooks {
+    inbox: Inbox,
+    finished: Post<Finished>,
+    most_connections: usize,
+    look_up: LookUp,
+}
+
+#[derive(Clone, Default)]
+struct Inbox(Arc<Mutex<Orders>>);
+
+#[derive(Default)]
+struct Orders {
+    waiting: VecDeque<Order>,
+    /// `None` while there is no thread.
+    waker: Option<Arc<Waker>>,
+    /// The thread is in `poll`, or about to be, and nobody has woken it.
+    is_asleep: bool,
+}
+
+enum Order {
+    Start(Run, Duration),
+    Found(Origin, Found),
+    MakeWay,
+    Stop,
+}
+
+struct Worker {
+    poll: Poll,
+    inbox: Inbox,
+    connections: Connections,
+    templates: HashMap<Id, (Arc<Rule>, Rc<Template>)>,
+    finished: Post<Finished>,
+    look_up: LookUp,
+    /// Another run lacks what this thread has, so it ends as soon as it has no work.
+    is_in_the_way: bool,
+}
+
+impl Webhooks {
+    /// The scheduler starts no more attempts at once than `most_connections`.
+    pub fn new(most_connections: usize, finished: Post<Finished>) -> Self {
+        Self {
+            inbox: Inbox::default(),
+            finished,
+            most_connections,
+            look_up: |host, port, deliver| resolver::look_up_apart(host, port, deliver),
+        }
+    }
+
+    pub fn start(&self, run: Run, timeout: Duration) {
+        let mut orders = self.inbox.lock();
+        if orders.waker.is_none() {
+            match self.spawn() {
+                Ok(waker) => orders.waker = Some(Arc::new(waker)),
+                Err(error) => {
+                    let outcome = Outcome::shortage(format!("cannot start the thread for webhooks: {error}"));
+                    return self.finished.send(Finished { run, outcome });
+                }
+            }
+        }
+        Inbox::add(orders, Order::Start(run, timeout));
+    }
+
+    /// Idle connections are closed, and an idle thread ends.
+    pub fn make_way(&self) {
+        self.inbox.send(Order::MakeWay);
+    }
+
+    fn spawn(&self) -> io::Result<Waker> {
+        let poll = Poll::new()?;
+        let (waker, registry) = (Waker::new(poll.registry(), WAKER)?, poll.registry().try_clone()?);
+        let (inbox, finished, most, look_up) =
+            (self.inbox.clone(), self.finished.clone(), self.most_connections, self.look_up);
+        shortage::spawn("ztick-webhooks", shortage::SMALL_STACK_BYTES, 0, move || {
+            let (connections, templates) =
+                (Connections::new(most, registry, finished.clone()), HashMap::default());
+            Worker { poll, inbox, connections, templates, finished, look_up, is_in_the_way: false }.serve();
+        })?;
+        Ok(waker)
+    }
+}
+
+impl Drop for Webhooks {
+    fn drop(&mut self) {
+        self.inbox.send(Order::Stop);
+    }
+}
+
+impl Inbox {
+    fn lock(&self) -> MutexGuard<'_, Orders> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Does nothing while there is no thread.
+    fn send(&self, order: Order) {
+        let orders = self.lock();
+        if orders.waker.is_some() {
+            Self::add(orders, order);
+        }
+    }
+
+    fn add(mut orders: MutexGuard<'_, Orders>, order: Order) {
+        orders.waiting.push_back(order);
+        let waker = std::mem::take(&mut orders.is_asleep).then(|| orders.waker.clone()).flatten();
+        drop(orders);
+        waker.into_iter().for_each(|waker| waker.wake().expect("an eventfd takes every write"));
+    }
+}
+
+impl Worker {
+    fn serve(&mut self) {
+        let (mut events, mut taken) = (Events::with_capacity(PER_TURN), Vec::new());
+        while let Some(may_sleep) = self.prepare_to_sleep() {
+            let next = self
+                .connections
+                .table
+                .next_deadline()
+                .map(|(at, _)| at.saturating_sub(SystemClock.monotonic()));
+            match self.poll.poll(&mut events, if may_sleep { next } else { Some(Duration::ZERO) }) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                result => result.expect("epoll fails only for a bad argument"),
+            }
+            let mut orders = self.inbox.lock();
+            let count = orders.waiting.len().min(PER_TURN);
+            taken.extend(orders.waiting.drain(..count));
+            orders.is_asleep = false;
+            drop(orders);
+
+            // Events come first, so that no request goes to a connection that is known to be closed.
+            self.connections.now = SystemClock.monotonic();
+            std::mem::take(&mut self.connections.again)
+                .into_iter()
+                .for_each(|number| self.connections.visit(number));
+            events
+                .iter()
+                .filter(|event| event.token() != WAKER)
+                .for_each(|event| self.connections.note(event));
+            // An answer may be waiting among the events that did not fit.
+            self.connections.expire(if events.iter().count() < PER_TURN {
+                Duration::ZERO
+            } else {
+                BACKLOG_GRACE
+            });
+            for order in taken.drain(..) {
+                match order {
+                    Order::Start(run, timeout) => self.start(run, timeout),
+                    Order::Found(origin, found) => self.connections.end_lookup(&origin, &found, false),
+                    Order::MakeWay => {
+                        while self.connections.close_one_spare() {}
+                        self.is_in_the_way = true;
+                    }
+                    Order::Stop => return,
+                }
+            }
+            self.begin_lookups();
+        }
+    }
+
+    /// Returns whether it has nothing to do but wait. `None` if the thread should end.
+    fn prepare_to_sleep(&mut self) -> Option<bool> {
+        let mut orders = self.inbox.lock();
+        orders.is_asleep = orders.waiting.is_empty() && self.connections.again.is_empty();
+        let is_idle = !self.connections.table.has_attempts() && !self.connections.origins.has_lookups();
+        if orders.is_asleep && is_idle && self.is_in_the_way {
+            *orders = Orders::default();
+            return None;
+        }
+        Some(orders.is_asleep)
+    }
+
+    fn start(&mut self, run: Run, timeout: Duration) {
+        match self.template(&run.rule) {
+            Ok(template) => {
+                let deadline = self.connections.now.saturating_add(timeout);
+                self.connections.start(Attempt { run, template, timeout, deadline, was_sent: false });
+            }
+            Err(error) => self.finished.send(Finished { run, outcome: Outcome::failure(error) }),
+        }
+    }
+
+    fn template(&mut self, rule: &Arc<Rule>) -> Result<Rc<Template>, String> {
+        if let Some((_, template)) =
+            self.templates.get(&rule.id).filter(|(known, _)| Arc::ptr_eq(known, rule))
+        {
+            return Ok(Rc::clone(template));
+        }
+        if self.templates.len() >= TEMPLATES {
+            self.templates.clear();
+        }
+        let template = Rc::new(Template::of(rule)?);
+        self.templates.insert(rule.id.clone(), (Arc::clone(rule), Rc::clone(&template)));
+        Ok(template)
+    }
+
+    fn begin_lookups(&mut self) {
+        while let Some(origin) = self.connections.origins.next_lookup() {
+            let (inbox, asked) = (self.inbox.clone(), origin.clone());
+            let deliver = Box::new(move |found| inbox.send(Order::Found(asked, found)));
+            if let Err(error) = (self.look_up)(&origin.host, origin.port, deliver) {
+                self.connections.end_lookup(&origin, &Err(error), true);
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What needs control of name lookups or of the lease. The rest is tested end to end.
+
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+    sync::mpsc::Receiver,
+    thread,
+};
+
+use rustix::net::listen;
+
+use super::{super::tests::run, *};
+use crate::{
+    application::ports::{Lease, Trace},
+    infrastructure::mailbox::{Wake, mailbox},
+};
+
+const LONG: Duration = Duration::from_secs(30);
+
+/// The name `a-b.test` has the addresses 127.0.0.a and 127.0.0.b. The lookup of any other never ends.
+fn webhooks() -> (Webhooks, Receiver<Finished>) {
+    let (post, finished) = mailbox(Wake::new(|| {}));
+    let mut webhooks = Webhooks::new(100, post);
+    webhooks.look_up = |host, port, deliver| {
+        if let Some(numbers) = host.strip_suffix(".test") {
+            deliver(Ok(numbers
+                .split('-')
+                .map(|last| ([127, 0, 0, last.parse().unwrap()], port).into())
+                .collect()));
+        }
+        Ok(())
+    };
+    (webhooks, finished)
+}
+
+fn get(host: &str, listener: &TcpListener) -> Run {
+    run("http", &["GET", &format!("http://{host}:{}/", listener.local_addr().unwrap().port())])
+}
+
+fn answer_one(listener: &TcpListener) {
+    let (mut stream, _) = listener.accept().unwrap();
+    assert!(stream.read(&mut [0; 1000]).unwrap() > 0);
+    stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n").unwrap();
+}
+
+#[test]
+fn a_webhook_carries_the_trace_and_times_out() {
+    let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let trace = Trace { trace_id: 0xa, span_id: 0xb };
+    webhooks.start(Run { trace: Some(trace), ..get("1.test", &listener) }, Duration::from_secs(1));
+    let timed_out = Outcome { is_overloaded: true, ..Outcome::failure("timed out after 1s") };
+    assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, timed_out);
+    let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
+    assert!(request.contains(&format!("traceparent: {}\r\n", trace.parent_header())), "{request}");
+}
+
+#[test]
+fn a_lookup_that_hangs_holds_up_no_other_host() {
+    let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    webhooks.start(get("hangs", &listener), LONG);
+    webhooks.start(get("hangs", &listener), Duration::from_millis(100));
+    assert_eq!(finished.recv_timeout(LONG).unwrap().outcome.error.unwrap(), "timed out after 100ms");
+    webhooks.start(get("1.test", &listener), LONG);
+    answer_one(&listener);
+    assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::default());
+}
+
+#[test]
+fn addresses_that_are_silent_or_refuse_are_passed_over() {
+    let ((webhooks, finished), good) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let at = |last| SocketAddr::from(([127, 0, 0, last], good.local_addr().unwrap().port()));
+    // With its backlog full, the kernel drops what comes.
+    let (silent, mute) = (TcpListener::bind(at(2)).unwrap(), TcpListener::bind(at(4)).unwrap());
+    listen(&silent, 0).unwrap();
+    let _filler = TcpStream::connect(at(2)).unwrap();
+    let deliver = |host, timeout| {
+        webhooks.start(get(host, &good), timeout);
+        finished.recv_timeout(LONG).unwrap().outcome.error
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| (0..2).for_each(|_| answer_one(&good)));
+        assert_eq!(deliver("2-3-1.test", LONG), None);
+        // This one takes the connection, so only the next attempt can go elsewhere.
+        assert_eq!(deliver("4-1.test", Duration::from_millis(500)).unwrap(), "timed out after 500ms");
+        assert_eq!(deliver("4-1.test", LONG), None);
+    });
+    assert!(deliver("3-5.test", LONG).unwrap().contains("Connection refused"));
+    drop(mute);
+}
+
+#[test]
+fn nothing_is_sent_once_the_lease_has_lapsed() {
+    #[derive(Debug)]
+    struct Lapsed;
+    impl Lease for Lapsed {
+        fn is_running(&self) -> bool {
+            false
+        }
+    }
+    let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    webhooks.start(Run { lease: Some(Arc::new(Lapsed)), ..get("1.test", &listener) }, LONG);
+    assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::withdrawn());
+    assert_eq!(io::read_to_string(listener.accept().unwrap().0).unwrap(), "");
+}

@@ -5,6 +5,9 @@ use std::{fmt, sync::Arc, time::Duration};
 use super::{Listing, ports::StoreError};
 use crate::domain::{Id, Invalid, Job, Rule, Scope, Status, Timestamp};
 
+/// In place of `Command::name`, for a request that is refused before it has become one.
+pub const UNKNOWN_COMMAND: &str = "unknown";
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     SetJob(Job),
@@ -19,6 +22,8 @@ pub enum Command {
     ListJobs(Listing),
     RemoveJob(Id),
     SetRule(Box<Rule>),
+    /// Unless one has its id.
+    CreateRule(Box<Rule>),
     GetRule(Id),
     ListRules(Listing),
     RemoveRule(Id),
@@ -46,6 +51,14 @@ pub enum Reply {
 pub struct RuleView {
     pub rule: Arc<Rule>,
     pub paused: bool,
+}
+
+impl RuleView {
+    /// As a read-only token sees it.
+    pub fn for_reader(self) -> Self {
+        let Some(target) = self.rule.target.without_location() else { return self };
+        Self { rule: Arc::new(Rule { target, ..Rule::clone(&self.rule) }), ..self }
+    }
 }
 
 /// What became of a request.
@@ -138,7 +151,7 @@ impl Command {
             Self::GetRule(_) => "get_rule",
             Self::ListJobs(_) => "query",
             Self::RemoveJob(_) => "remove",
-            Self::SetRule(_) => "rule_set",
+            Self::SetRule(_) | Self::CreateRule(_) => "rule_set",
             Self::ListRules(_) => "list_rules",
             Self::RemoveRule(_) => "remove_rule",
             Self::Stats => "stat",
@@ -152,7 +165,7 @@ impl fmt::Display for Command {
         let subject = match self {
             Self::SetJob(job) => &job.id,
             Self::SetJobs { jobs, .. } => return write!(f, "set {} jobs", jobs.len()),
-            Self::SetRule(rule) => &rule.id,
+            Self::SetRule(rule) | Self::CreateRule(rule) => &rule.id,
             Self::RunJob(id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::GetJob(id)
             | Self::ShowJob(id)

@@ -3,7 +3,7 @@
 use std::{num::NonZeroU64, ops::Bound, sync::Arc};
 
 use super::{Allowance, Cost, RuleView, Schedule};
-use crate::domain::{Id, Invalid, JobView, Rule, Status, excerpt};
+use crate::domain::{Id, Invalid, JobView, Rule, Scope, Status, excerpt};
 
 /// It holds only the last id seen, so a client that stops reading costs nothing more.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -15,6 +15,7 @@ pub struct Listing {
     pub limit: Option<u64>,
     /// What the pattern of each rule must start with.
     pub namespace: Id,
+    pub is_for_reader: bool,
 }
 
 impl Listing {
@@ -37,9 +38,9 @@ impl Listing {
         result.map_err(|invalid| invalid.about(name))
     }
 
-    /// Leaves out all that is outside the namespace.
-    pub(super) fn confine(&mut self, namespace: &Id) {
-        self.namespace = namespace.clone();
+    /// Leaves out all that the scope may not see.
+    pub(super) fn confine(&mut self, Scope { namespace, read_only, .. }: &Scope) {
+        (self.namespace, self.is_for_reader) = (namespace.clone(), *read_only);
         if namespace.starts_with(&*self.prefix) {
             self.prefix = namespace.clone();
         }
@@ -69,11 +70,14 @@ impl Listing {
         mut row: impl FnMut(&RuleView) -> bool,
     ) -> bool {
         let rules = schedule.rules().from(self.lower_bound()).map(|rule| (&*rule.id, rule));
-        let namespace = self.namespace.clone();
+        let (namespace, is_for_reader) = (self.namespace.clone(), self.is_for_reader);
         let cost = |rule: &&Arc<Rule>| {
             rule.pattern.starts_with(&*namespace).then(|| Cost::bytes(rule.weight_bytes()))
         };
-        self.slice(allowance, rules, cost, |rule| row(&schedule.rules().view(rule)))
+        self.slice(allowance, rules, cost, |rule| {
+            let view = schedule.rules().view(rule);
+            row(&if is_for_reader { view.for_reader() } else { view })
+        })
     }
 
     fn lower_bound(&self) -> Bound<&str> {

@@ -11,7 +11,9 @@ mod size;
 mod slices;
 
 pub use bounds::Bounds;
-pub use command::{Admission, Caller, ClientId, Code, Command, Memory, Refusal, Reply, RuleView, Stats};
+pub use command::{
+    Admission, Caller, ClientId, Code, Command, Memory, Refusal, Reply, RuleView, Stats, UNKNOWN_COMMAND,
+};
 pub use listing::Listing;
 pub use record::{Progress, Record};
 pub use schedule::{Loader, Schedule};

@@ -38,7 +38,7 @@ pub fn excerpt(text: &str) -> String {
     const CHARS: usize = 60;
     let mut out = String::from("'");
     for c in text.chars().take(CHARS) {
-        if c.is_control() {
+        if super::terminal::is_unsafe(c) {
             out.extend(c.escape_default());
         } else {
             out.push(c);

@@ -7,7 +7,7 @@ use base64::{
     engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
 };
 
-use super::{Invalid, Timestamp, duration, excerpt, limits, target::MASK};
+use super::{Invalid, Timestamp, duration, excerpt, limits, masking::MASK};
 
 const DEFAULT_BACKOFF: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_BACKOFF: Duration = Duration::from_secs(3600);

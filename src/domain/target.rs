@@ -1,13 +1,11 @@
 //! What a rule runs: a runner and its arguments.
 
-use std::borrow::Cow;
-
 use url::Url;
 
-use super::{Arguments, Invalid, excerpt, limits};
-
-/// Stands for a secret wherever one would be shown.
-pub const MASK: &str = "***";
+use super::{
+    Arguments, Invalid, excerpt, limits,
+    masking::{MASK, mask_url, mask_webhook_url, may_hide_login},
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Target {
@@ -129,6 +127,12 @@ impl Target {
         masked
     }
 
+    /// For one who may only read, and so must not learn how to call a webhook. `None` for any other target.
+    pub fn without_location(&self) -> Option<Self> {
+        let Self::Http { method, url } = self else { return None };
+        Some(Self::Http { method: method.clone(), url: mask_webhook_url(url) })
+    }
+
     pub fn is_process(&self) -> bool {
         matches!(self, Self::Shell { .. } | Self::Direct { .. } | Self::Awf { .. })
     }
@@ -200,26 +204,6 @@ impl Target {
     }
 }
 
-/// Hides the password of a URL and keeps the rest as written.
-pub fn mask_url(url: &str) -> Cow<'_, str> {
-    let start = url.find("://").map_or(0, |at| at + 3);
-    let rest = &url[start..];
-    // In a malformed URL the password itself may hold a slash, so all before the last @ is suspect.
-    let authority = match Url::parse(url) {
-        Ok(_) => rest.trim_start_matches('/').split(['/', '?', '#']).next().map_or(rest, |authority| {
-            &rest[..rest.len() - rest.trim_start_matches('/').len() + authority.len()]
-        }),
-        Err(_) => rest,
-    };
-    let password = authority.rfind('@').and_then(|at| Some((authority[..at].find(':')? + 1, at)));
-    match password {
-        Some((from, to)) if from < to => {
-            format!("{}{MASK}{}", &url[..start + from], &url[start + to..]).into()
-        }
-        _ => url.into(),
-    }
-}
-
 fn require(what: &str, text: &str) -> Result<(), Invalid> {
     if text.trim().is_empty() {
         return Err(Invalid::value(format!("{what} cannot be empty")));
@@ -282,7 +266,10 @@ fn check_query(url: &Url, known: &[&str]) -> Result<(), Invalid> {
 }
 
 fn check_url(text: &str, [plain, secure]: [&str; 2]) -> Result<Url, Invalid> {
-    let refuse = |why: &str| Invalid::value(format!("the URL {} {why}", excerpt(&mask_url(text))));
+    let refuse = |why: &str| {
+        let shown = mask_url(text);
+        Invalid::value(format!("the URL {} {why}", excerpt(shown.split('?').next().unwrap_or_default())))
+    };
     let scheme = text.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
     if !scheme.is_some_and(|scheme| scheme == plain || scheme == secure) {
         return Err(refuse(&format!("must start with {plain}:// or {secure}://")));
@@ -294,26 +281,16 @@ fn check_url(text: &str, [plain, secure]: [&str; 2]) -> Result<Url, Invalid> {
     if url.host_str().is_none_or(str::is_empty) || text[url.scheme().len() + 3..].starts_with('/') {
         return Err(refuse("has no host"));
     }
-    if url.password() == Some(MASK) {
+    if may_hide_login(text) {
+        return Err(refuse(
+            "has an @ after its host; write that as %40, or in a password / as %2F, ? as %3F and # as %23",
+        ));
+    }
+    if url.password() == Some(MASK) || url.username() == MASK {
         return Err(refuse("has a masked password; give the real one"));
     }
-    Ok(url)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_password_is_masked() {
-        for (url, shown) in [
-            ("amqp://u:pw@host:1/v", "amqp://u:***@host:1/v"),
-            ("redis://:p@w@host", "redis://:***@host"),
-            ("http://u:p/w@host/", "http://u:***@host/"),
-            ("http://host:80/a@b?c=d:e@f", "http://host:80/a@b?c=d:e@f"),
-            ("http://user@host", "http://user@host"),
-        ] {
-            assert_eq!(mask_url(url), shown);
-        }
+    if url.path().strip_prefix('/') == Some(MASK) {
+        return Err(refuse("has a masked path; give the real one"));
     }
+    Ok(url)
 }

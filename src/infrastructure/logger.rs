@@ -19,7 +19,7 @@ use rustix::{
 };
 
 use super::clock::SystemClock;
-use crate::application::ports::Clock;
+use crate::{application::ports::Clock, domain::terminal};
 
 /// Log lines that wait for a slow standard error. It drops when full: a log must not stop jobs.
 const LOG_QUEUE_BYTES: usize = 1 << 20;
@@ -208,7 +208,8 @@ fn dropped_notice(lines: usize) -> String {
 fn format_line(level: Level, message: fmt::Arguments<'_>) -> String {
     if FORMAT.get() == Some(&Format::Json) {
         let (time, level) = (SystemClock.now(), level.as_str().to_ascii_lowercase());
-        let message = serde_json::Value::from(message.to_string());
+        let message = serde_json::Value::from(message.to_string()).to_string();
+        let message = terminal::json(&message);
         return format!("{{\"time\":\"{time:.6}\",\"level\":\"{level}\",\"message\":{message}}}\n");
     }
     let mut line = Escaped(String::with_capacity(128));
@@ -222,13 +223,7 @@ struct Escaped(String);
 
 impl fmt::Write for Escaped {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        for c in text.chars() {
-            if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
-                self.0.extend(c.escape_default());
-            } else {
-                self.0.push(c);
-            }
-        }
+        self.0 += &terminal::text(text);
         Ok(())
     }
 }

@@ -216,3 +216,21 @@ fn completions_complete_and_the_manual_covers_every_command() {
         &[".TH ztick 1", ".SH ZTICK JOB IMPORT", ".SH ZTICK REPAIR", "max\\-late"],
     );
 }
+
+#[test]
+fn no_text_of_a_job_or_a_rule_can_steer_the_terminal() {
+    let daemon = Daemon::with_http();
+    let run = |args: &[&str]| succeeds(&mut command(&daemon, args));
+    let (id, text) = ("a.\u{202e}b", "x\u{9b}2J\u{202e}y");
+    run(&["rule", "set", "r", "a.", "shell", &format!("echo '{text}'")]);
+    run(&["job", "set", id, "now", "--payload", text]);
+    run(&["job", "wait", id]);
+    let mut shown = vec![succeeds(ztick().arg("dump").arg(daemon.path("logfile")))];
+    for args in [&["job", "get", id][..], &["job", "list"], &["rule", "list"]] {
+        shown.extend([run(args), run(&[args, &["--json"]].concat())]);
+    }
+    for shown in &shown {
+        assert!(shown.contains("202e") && !shown.contains(['\u{9b}', '\u{202e}']), "{shown:?}");
+    }
+    assert_eq!(serde_json::from_str::<Value>(&shown[2]).unwrap()["payload"], text);
+}

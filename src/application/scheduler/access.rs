@@ -23,10 +23,10 @@ pub fn authorize(
             inside(scope, "the id", id)
         }
         Command::ListJobs(listing) | Command::ListRules(listing) => {
-            listing.confine(&scope.namespace);
+            listing.confine(scope);
             Ok(())
         }
-        Command::SetRule(rule) => {
+        Command::SetRule(rule) | Command::CreateRule(rule) => {
             authorize_rule_id(scope, &rule.id, schedule, journal)?;
             authorize_new_rule(scope, rule)
         }

@@ -189,7 +189,7 @@ impl Scheduler {
             _ if caller.behind && !command.is_write() => return Admission::Busy(command),
             Command::GetJob(id) => reads::brief(schedule, &id),
             Command::ShowJob(id) => reads::job(schedule, &id),
-            Command::GetRule(id) => reads::rule(schedule, &id),
+            Command::GetRule(id) => reads::rule(schedule, &id, caller.scope.read_only),
             Command::ListJobs(listing) => Reply::Jobs(Box::new(listing)),
             Command::ListRules(listing) => Reply::Rules(Box::new(listing)),
             Command::Stats => Reply::Stats(Box::new(self.stats())),

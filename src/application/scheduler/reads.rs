@@ -11,7 +11,8 @@ pub fn job(schedule: &Schedule, id: &str) -> Reply {
     schedule.find(id).map_or(Reply::NotFound, |job| Reply::Job(Box::new(schedule.view(job).to_job())))
 }
 
-pub fn rule(schedule: &Schedule, id: &str) -> Reply {
+pub fn rule(schedule: &Schedule, id: &str, is_for_reader: bool) -> Reply {
     let rules = schedule.rules();
-    rules.get(id).map_or(Reply::NotFound, |rule| Reply::Rule(rules.view(rule)))
+    let view = rules.get(id).map(|rule| rules.view(rule));
+    view.map_or(Reply::NotFound, |view| Reply::Rule(if is_for_reader { view.for_reader() } else { view }))
 }

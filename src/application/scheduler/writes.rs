@@ -33,7 +33,8 @@ impl Writes<'_> {
             Command::SetJobs { jobs, create_only } => self.set_jobs(jobs, create_only),
             Command::RunJob(id) => self.run_job(id),
             Command::RemoveJob(id) => Ok(self.remove_job(id)),
-            Command::SetRule(rule) => self.set_rule(*rule),
+            Command::SetRule(rule) => self.set_rule(*rule, Command::SetRule),
+            Command::CreateRule(rule) => self.create_rule(*rule),
             Command::RemoveRule(id) => self.remove_rule(id),
             Command::PauseRule(id) => Ok(self.pause_rule(id, true)),
             Command::ResumeRule(id) => Ok(self.pause_rule(id, false)),
@@ -109,14 +110,24 @@ impl Writes<'_> {
         Ok(self.write(Some(record), Answer::Job(id)))
     }
 
-    fn set_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
+    fn create_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
+        if self.journal.rule_fate(&rule.id).is_some() {
+            return Ok(Admission::Busy(Command::CreateRule(Box::new(rule))));
+        }
+        if self.schedule.rules().get(&rule.id).is_some() {
+            return Err(Refusal::new(Code::Exists, format!("the rule {} exists already", excerpt(&rule.id))));
+        }
+        self.set_rule(rule, Command::CreateRule)
+    }
+
+    fn set_rule(&mut self, rule: Rule, command: fn(Box<Rule>) -> Command) -> Result<Admission, Refusal> {
         rule.check()?;
         self.refuse_file_rule(&rule.id)?;
         let size = Size::of_rule(&rule);
         let exactly =
             |journal: &mut Journal, schedule: &Schedule| size - journal.coming_rule_size(&rule.id, schedule);
         if !self.make_room_for(size, exactly)? {
-            return Ok(Admission::Busy(Command::SetRule(Box::new(rule))));
+            return Ok(Admission::Busy(command(Box::new(rule))));
         }
         let rule = Arc::new(rule);
         Ok(self.write(Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))

@@ -15,6 +15,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::{Outcome, dump_shapes::Shape, tell};
 use crate::{
     application::{Record, Schedule},
+    domain::terminal,
     infrastructure::logfile::{
         OpenError,
         disk::open_to_read,
@@ -150,7 +151,9 @@ impl Dump<'_> {
     fn print(&mut self, record: &Record) -> Result<(), Failure> {
         self.line.clear();
         self.options.format.write(&mut self.line, record);
-        self.out.write_all(&self.line).map_err(Failure::Output)?;
+        self.out
+            .write_all(terminal::json(&String::from_utf8_lossy(&self.line)).as_bytes())
+            .map_err(Failure::Output)?;
         if self.options.follow { self.out.flush().map_err(Failure::Output) } else { Ok(()) }
     }
 

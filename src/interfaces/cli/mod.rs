@@ -138,5 +138,5 @@ fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
 
 /// Writes a line to standard error. Unlike `eprintln!`, it does not panic if that fails.
 fn tell(message: &str) {
-    let _ = writeln!(io::stderr(), "{message}");
+    let _ = writeln!(io::stderr(), "{}", crate::domain::terminal::text(message));
 }

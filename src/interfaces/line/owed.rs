@@ -6,7 +6,7 @@ use compact_str::CompactString;
 
 use super::render;
 use crate::{
-    application::{Reply, ports::Event},
+    application::{Reply, UNKNOWN_COMMAND, ports::Event},
     domain::Timestamp,
     infrastructure::reactor::{Context, Io, Need, OUTPUT_BUFFER_BYTES},
     interfaces::{
@@ -88,8 +88,12 @@ impl Owed {
             if !complete {
                 return Err(if io.output_is_full() { Need::Output } else { Need::Turn });
             }
-            if let (Some((command, received_at)), Answer::Reply(reply)) = (*request, answer) {
-                let success = reply.is_success();
+            let success = match answer {
+                Answer::Reply(reply) => Some(reply.is_success()),
+                Answer::Bare(text) => text.contains("ERROR").then_some(false),
+            };
+            if let Some(success) = success {
+                let (command, received_at) = request.unwrap_or_else(|| (UNKNOWN_COMMAND, cx.scheduler.now()));
                 cx.scheduler.report(Event::Request { command, id: tag, received_at, success });
             }
             self.tag_bytes -= tag.len();

@@ -16,11 +16,10 @@ use super::{
     import,
     job_view::{HEADS, Job},
     payload_option, print_listing, quoted, quoted_id,
-    table::printable,
 };
 use crate::{
     application::ports::Clock,
-    domain::{Id, Status, duration, excerpt},
+    domain::{Id, Status, duration, excerpt, terminal},
     infrastructure::clock::SystemClock,
     interfaces::{cli::Outcome, json},
 };
@@ -149,7 +148,7 @@ fn change(options: &Options, id: &str, command: &str) -> Outcome {
 
 fn print(options: &Options, json: &str, as_text: fn(&Job) -> io::Result<()>) -> Outcome {
     if options.json {
-        writeln!(io::stdout(), "{json}")?;
+        writeln!(io::stdout(), "{}", terminal::json(json))?;
     } else {
         as_text(&serde_json::from_str(json)?)?;
     }
@@ -176,7 +175,7 @@ fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
                 if let status @ ("executed" | "failed") = &*job.status {
                     // The status must tell of the job, even if nobody reads the rest.
                     let _ = print(options, &json, Job::print_row);
-                    let cause = printable(job.error.as_deref().unwrap_or_default());
+                    let cause = terminal::text(job.error.as_deref().unwrap_or_default());
                     let failure = || format!("the job {} failed: {cause}", excerpt(id)).into();
                     return if status == "executed" { Ok(ExitCode::SUCCESS) } else { Err(failure()) };
                 }

@@ -5,8 +5,12 @@ use std::io::{self, Write};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::table::{Table, printable};
-use crate::{application::ports::Clock, domain::Timestamp, infrastructure::clock::SystemClock};
+use super::table::Table;
+use crate::{
+    application::ports::Clock,
+    domain::{Timestamp, terminal},
+    infrastructure::clock::SystemClock,
+};
 
 pub const HEADS: [&str; 5] = ["ID", "STATUS", "WHEN", "TIME", "REPEATS"];
 
@@ -86,10 +90,10 @@ impl Job {
         for Attempt { number, rule, started_at, duration_ms, error, output } in &self.attempts {
             let (start, result) = (readable(started_at), error.as_deref().unwrap_or("success"));
             let summary = format!("attempt {number} by {rule} at {start}, {duration_ms:.1} ms: {result}");
-            writeln!(out, "\n{}", printable(&summary))?;
+            writeln!(out, "\n{}", terminal::text(&summary))?;
             output
                 .lines()
-                .try_for_each(|line| writeln!(out, "  {}", printable(&line.replace('\t', "    "))))?;
+                .try_for_each(|line| writeln!(out, "  {}", terminal::text(&line.replace('\t', "    "))))?;
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use self::{connection::Connection, table::Table};
 use super::Outcome;
-use crate::domain::{Id, Invalid, Payload};
+use crate::domain::{Id, Invalid, Payload, terminal};
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection and output")]
@@ -62,7 +62,11 @@ pub fn stat(options: &Options) -> Outcome {
                 text.parse::<u64>().map_or(Value::from(&**text), Value::from)
             )
         };
-        writeln!(io::stdout(), "{{{}}}", figures.iter().map(member).collect::<Vec<_>>().join(","))?;
+        writeln!(
+            io::stdout(),
+            "{{{}}}",
+            terminal::json(&figures.iter().map(member).collect::<Vec<_>>().join(","))
+        )?;
     } else {
         let mut table = Table::default();
         figures.into_iter().try_for_each(|(key, value)| table.row([key, value]))?;
@@ -82,7 +86,7 @@ fn print_listing<const N: usize>(
     Connection::to_leader(options)?.list(command, |row| {
         rows += 1;
         if options.json {
-            return Ok(write!(out, "{}\n{row}", if rows == 1 { "[" } else { "," })?);
+            return Ok(write!(out, "{}\n{}", if rows == 1 { "[" } else { "," }, terminal::json(row))?);
         }
         if rows == 1 {
             table.row(heads.map(String::from))?;

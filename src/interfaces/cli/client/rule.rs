@@ -15,7 +15,7 @@ use super::{
     table::Table,
 };
 use crate::{
-    domain::{Invalid, RuleOptions, Target},
+    domain::{Invalid, RuleOptions, Target, terminal},
     interfaces::cli::Outcome,
 };
 
@@ -119,7 +119,7 @@ pub fn run(command: Command, options: &Options) -> Outcome {
     connection.list("LISTRULES format=json", |row| {
         match cells(row)? {
             [found, ..] if found != *id => {}
-            _ if options.json => writeln!(io::stdout(), "{row}")?,
+            _ if options.json => writeln!(io::stdout(), "{}", terminal::json(row))?,
             cells => table.row(HEADS.map(String::from)).and_then(|()| table.row(cells))?,
         }
         Ok(())

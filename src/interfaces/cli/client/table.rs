@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use unicode_width::UnicodeWidthStr;
 
-use crate::interfaces::line::write_text;
+use crate::domain::terminal;
 
 /// Rows are printed this many at a time, so that a long listing starts at once. Columns only ever widen.
 const ROWS_AT_ONCE: usize = 1000;
@@ -17,7 +17,7 @@ pub struct Table {
 
 impl Table {
     pub fn row(&mut self, cells: impl IntoIterator<Item = String>) -> io::Result<()> {
-        let cells: Vec<_> = cells.into_iter().map(|cell| printable(&cell)).collect();
+        let cells: Vec<_> = cells.into_iter().map(|cell| terminal::text(&cell).into_owned()).collect();
         self.widths.resize(self.widths.len().max(cells.len()), 0);
         self.widths.iter_mut().zip(&cells).for_each(|(width, cell)| *width = cell.width().max(*width));
         self.rows.push(cells);
@@ -36,11 +36,4 @@ impl Table {
         }
         io::stdout().write_all(text.as_bytes())
     }
-}
-
-/// With nothing in it that could steer a terminal.
-pub fn printable(text: &str) -> String {
-    let mut bytes = Vec::new();
-    write_text(&mut bytes, text);
-    String::from_utf8(bytes).expect("text stays text")
 }

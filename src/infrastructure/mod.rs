@@ -12,6 +12,7 @@ pub mod memory;
 pub mod postgres;
 pub mod reactor;
 mod resolver;
+mod retry_after;
 pub mod runners;
 pub mod shortage;
 #[cfg(test)]

@@ -28,7 +28,15 @@ pub struct Stream {
 impl Stream {
     pub fn new(socket: TcpStream, tls: Option<Connection>) -> Self {
         let tls = tls.map(Box::new);
-        Self { socket, tls, readable: false, writable: true, has_plaintext: false, hung_up: false, failed_peer: None }
+        Self {
+            socket,
+            tls,
+            readable: false,
+            writable: true,
+            has_plaintext: false,
+            hung_up: false,
+            failed_peer: None,
+        }
     }
 
     pub fn note(&mut self, event: &Event) {

@@ -172,7 +172,12 @@ fn start_scheduler(
 ) -> Scheduler {
     settings.fit_workers(shortage::most_workers());
     let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
-    let runners = RunnerSettings { shell_path, shell_args, webhooks: settings.most_webhooks() };
+    let runners = RunnerSettings {
+        shell_path,
+        shell_args,
+        webhooks: settings.most_webhooks(),
+        secret_variables: config.secret_variables(),
+    };
     let ports = Ports {
         clock: Box::new(SystemClock),
         persistence,

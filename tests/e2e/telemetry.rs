@@ -7,7 +7,9 @@ use std::{
 };
 
 use opentelemetry_proto::tonic::{
-    collector::trace::v1::ExportTraceServiceRequest,
+    collector::trace::v1::{
+        ExportTracePartialSuccess, ExportTraceServiceRequest, ExportTraceServiceResponse,
+    },
     common::v1::{KeyValue, any_value::Value},
     logs::v1::{LogRecord, SeverityNumber},
     metrics::v1::{metric::Data, number_data_point::Value::AsInt},
@@ -261,6 +263,86 @@ fn export_a_session(keys: &str) -> Collector {
         assert!(point.sum.unwrap() > least_ms, "{name}");
     }
     collector
+}
+
+#[test]
+fn the_usual_variables_are_heeded_and_their_secrets_are_hidden_from_jobs() {
+    let collector = Collector::start();
+    let daemon = (Daemon::setup().config(&format!("[telemetry]\nenabled = true\n{OFTEN}")))
+        .env("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{}", collector.address()))
+        .env("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json")
+        .env("OTEL_EXPORTER_OTLP_HEADERS", "x-key=HUSH%20all")
+        .env("OTEL_EXPORTER_OTLP_TRACES_HEADERS", "x-key=HUSH%20traces")
+        .env("OTEL_SERVICE_NAME", "jobs")
+        .env("OTEL_RESOURCE_ATTRIBUTES", "region=a%2Cb")
+        .start();
+    run_job(&daemon, "job.", "env >seen", "executed");
+    let [traces, metrics] =
+        ["traces", "metrics"].map(|signal| wait_for(signal, || collector.posts(signal).pop()));
+    assert_eq!([&traces.headers["x-key"], &metrics.headers["x-key"]], ["HUSH traces", "HUSH all"]);
+    assert_eq!(traces.headers["content-type"], "application/json");
+    assert_eq!(["service.name", "region"].map(|key| resource(&collector, key)), ["jobs", "a,b"]);
+    let seen = daemon.read("seen") + &daemon.stderr();
+    assert!(seen.contains("OTEL_SERVICE_NAME=jobs") && !seen.contains("HUSH"), "{seen}");
+}
+
+#[test]
+fn the_config_gives_headers_and_each_daemon_is_an_instance_of_its_own() {
+    let instances = [(); 2].map(|()| {
+        let collector = Collector::start();
+        let daemon = exporting(collector.address(), &format!("{OFTEN}\nheaders = {{ x-key = 'file' }}"))
+            .env("OTEL_EXPORTER_OTLP_HEADERS", "x-key=variable")
+            .start();
+        daemon.client().ok(&format!("SET job.1 {FAR_NS}"));
+        assert_eq!(wait_for("a span", || collector.posts("traces").pop()).headers["x-key"], "file");
+        resource(&collector, "service.instance.id")
+    });
+    assert!(instances[0] != instances[1] && instances[0].len() == 36, "{instances:?}");
+}
+
+#[test]
+fn a_collector_is_left_alone_for_as_long_as_it_asks() {
+    let collector = Collector::start();
+    collector.answer_with("metrics", 429, "retry-after: 1\r\n", Vec::new());
+    let _daemon = exporting(collector.address(), OFTEN).start();
+    let arrivals = wait_for("a retry", || Some(collector.arrivals("metrics")).filter(|all| all.len() > 1));
+    assert!(arrivals[1] - arrivals[0] >= 1_000_000_000);
+}
+
+#[test]
+fn what_a_collector_rejects_in_a_success_is_told_and_counted() {
+    let partial_success =
+        Some(ExportTracePartialSuccess { rejected_spans: 1, error_message: "too old".into() });
+    let reply = ExportTraceServiceResponse { partial_success };
+    let as_json = json!({"partialSuccess": {"rejectedSpans": "1", "errorMessage": "too old"}}).to_string();
+    for (encoding, body) in [("protobuf", prost::Message::encode_to_vec(&reply)), ("json", as_json.into())] {
+        let collector = Collector::start();
+        collector.answer_with("traces", 200, "", body);
+        let daemon = exporting(collector.address(), &format!("{OFTEN}\nencoding = '{encoding}'")).start();
+        daemon.client().ok(&format!("SET job.1 {FAR_NS}"));
+        daemon.wait_for_log("too old");
+        wait_until("the count", || value(&collector, "ztick.telemetry.dropped") == 1);
+    }
+}
+
+#[test]
+fn a_request_that_is_refused_before_it_is_a_command_has_a_span() {
+    let collector = Collector::start();
+    let daemon = exporting(collector.address(), OFTEN).config("[http]\nlisten = '127.0.0.1:0'").start();
+    daemon.http().request("PUT", "/jobs/j", &["X-Request-Id: body"], "{").refused(400, "invalid_args");
+    let foreign = ["X-Request-Id: page", "Origin: http://other.example"];
+    daemon.http().request("GET", "/jobs", &foreign, "").refused(403, "auth_denied");
+    daemon.client().write("line SET\n");
+    for id in ["body", "page", "line"] {
+        let is_it = |span: &Span| attribute(&span.attributes, "ztick.request.id") == id;
+        let span = wait_for(id, || collector.spans().into_iter().find(is_it));
+        assert_eq!(attribute(&span.attributes, "ztick.success"), "false");
+    }
+}
+
+fn resource(collector: &Collector, key: &str) -> String {
+    let sent = collector.posts("traces")[0].decode::<ExportTraceServiceRequest>();
+    attribute(&sent.resource_spans[0].resource.as_ref().unwrap().attributes, key)
 }
 
 fn exporting(authority: impl Display, keys: &str) -> Setup {

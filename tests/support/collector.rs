@@ -18,6 +18,8 @@ use opentelemetry_proto::tonic::{
     trace::v1::Span,
 };
 
+use super::now_ns;
+
 pub struct Collector {
     address: SocketAddr,
     state: Arc<Mutex<State>>,
@@ -35,7 +37,17 @@ pub struct Post {
 struct State {
     accepted: Vec<Post>,
     /// By path.
-    statuses: HashMap<String, u16>,
+    replies: HashMap<String, Reply>,
+    /// Of every request: its path, and when it came.
+    arrivals: Vec<(String, i64)>,
+}
+
+#[derive(Clone)]
+struct Reply {
+    status: u16,
+    /// Whole lines.
+    headers: String,
+    body: Vec<u8>,
 }
 
 impl Collector {
@@ -62,7 +74,18 @@ impl Collector {
 
     /// From now on. Only what gets 200 is kept.
     pub fn answer(&self, signal: &str, status: u16) {
-        self.state.lock().unwrap().statuses.insert(format!("/v1/{signal}"), status);
+        self.answer_with(signal, status, "", Vec::new());
+    }
+
+    pub fn answer_with(&self, signal: &str, status: u16, headers: &str, body: Vec<u8>) {
+        let reply = Reply { status, headers: headers.into(), body };
+        self.state.lock().unwrap().replies.insert(format!("/v1/{signal}"), reply);
+    }
+
+    /// In nanoseconds. Those of refused requests too.
+    pub fn arrivals(&self, signal: &str) -> Vec<i64> {
+        let (path, state) = (format!("/v1/{signal}"), self.state.lock().unwrap());
+        state.arrivals.iter().filter(|arrival| arrival.0 == path).map(|arrival| arrival.1).collect()
     }
 
     pub fn posts(&self, signal: &str) -> Vec<Post> {
@@ -118,12 +141,18 @@ fn serve(mut stream: BufReader<TcpStream>, state: &Mutex<State>) -> Option<()> {
         let mut body = vec![0; headers.get("content-length")?.parse().ok()?];
         stream.read_exact(&mut body).ok()?;
         let mut state = state.lock().unwrap();
-        let status = state.statuses.get(&path).copied().unwrap_or(200);
-        if status == 200 {
+        let plain = Reply { status: 200, headers: String::new(), body: Vec::new() };
+        let reply = state.replies.get(&path).cloned().unwrap_or(plain);
+        state.arrivals.push((path.clone(), now_ns()));
+        if reply.status == 200 {
             state.accepted.push(Post { path, headers, body });
         }
         drop(state);
-        let reply = format!("HTTP/1.1 {status} Status\r\nlocation: /moved\r\ncontent-length: 0\r\n\r\n");
-        stream.get_mut().write_all(reply.as_bytes()).ok()?;
+        let Reply { status, headers, body } = reply;
+        let head = format!(
+            "HTTP/1.1 {status} Status\r\nlocation: /moved\r\n{headers}content-length: {}\r\n\r\n",
+            body.len()
+        );
+        stream.get_mut().write_all(&[head.as_bytes(), &body].concat()).ok()?;
     }
 }

@@ -1,6 +1,10 @@
 //! Node's HTTP server, as `receiver.mjs` has it.
 
-use std::{io::{self, Write}, net::TcpStream, process::Command};
+use std::{
+    io::{self, Write},
+    net::TcpStream,
+    process::Command,
+};
 
 use serde_json::Value;
 
@@ -31,6 +35,9 @@ impl Node {
     pub fn figure(&self, name: &str) -> u64 {
         let mut stream = TcpStream::connect(("127.0.0.1", self.figures_port)).unwrap();
         stream.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
-        serde_json::from_str::<Value>(io::read_to_string(stream).unwrap().lines().last().unwrap()).unwrap()[name].as_u64().unwrap()
+        serde_json::from_str::<Value>(io::read_to_string(stream).unwrap().lines().last().unwrap()).unwrap()
+            [name]
+            .as_u64()
+            .unwrap()
     }
 }

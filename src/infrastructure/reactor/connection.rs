@@ -3,10 +3,7 @@
 use std::{io, time::Duration};
 
 use super::protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol};
-use crate::{
-    application::Reply,
-    infrastructure::stream::Stream,
-};
+use crate::{application::Reply, infrastructure::stream::Stream};
 
 /// Input discarded before a close, since unread input makes the kernel drop our last reply.
 const LINGER_BYTES: usize = 64 << 20;

@@ -47,6 +47,8 @@ pub struct RunnerSettings {
     pub shell_args: Vec<String>,
     /// The most that the scheduler has in flight.
     pub webhooks: usize,
+    /// Jobs do not inherit them.
+    pub secret_variables: Vec<String>,
 }
 
 /// Dropping it stops the processes that still run. They get no outcome.
@@ -75,6 +77,7 @@ impl Runners {
         let names = env::vars_os().map(|(name, _)| name);
         let hidden_variables = names
             .filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_") || name == systemd::SOCKET_VARIABLE)
+            .chain(settings.secret_variables.iter().map(OsString::from))
             .collect();
         let brokers = Brokers::new(post.clone(), BROKER_IDLE);
         let webhooks = Webhooks::new(settings.webhooks, post.clone());

@@ -25,8 +25,12 @@ pub fn is_running(pid: &str) -> bool {
 }
 
 fn runners() -> Runners {
-    let settings =
-        RunnerSettings { shell_path: "/bin/sh".into(), shell_args: vec!["-c".into()], webhooks: 1 };
+    let settings = RunnerSettings {
+        shell_path: "/bin/sh".into(),
+        shell_args: vec!["-c".into()],
+        webhooks: 1,
+        secret_variables: Vec::new(),
+    };
     Runners::new(settings, Wake::new(|| {}))
 }
 

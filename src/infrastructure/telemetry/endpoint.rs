@@ -4,7 +4,7 @@ use std::fmt;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use percent_encoding::percent_decode_str;
-use ureq::http::Uri;
+use ureq::http::{HeaderMap, HeaderValue, Uri, header};
 use url::{Position, Url};
 
 /// Shown without its user, password and query, any of which may be a secret.
@@ -12,7 +12,10 @@ use url::{Position, Url};
 pub struct Endpoint {
     /// Without user and password.
     base: Url,
-    authorization: Option<String>,
+    /// Any of their values may be a secret too.
+    pub headers: HeaderMap,
+    /// The URL is that of one signal, and gets no path added.
+    pub is_whole: bool,
 }
 
 impl Endpoint {
@@ -34,15 +37,19 @@ impl Endpoint {
         base.set_password(None).and(base.set_username("")).map_err(|()| WANTED)?;
         base.set_fragment(None);
         base.as_str().parse::<Uri>().map_err(|_| WANTED)?;
-        Ok(Self { base, authorization })
+        let authorization = authorization.map(|text| HeaderValue::try_from(text).expect("base64 is ASCII"));
+        Ok(Self {
+            base,
+            headers: authorization.map(|value| (header::AUTHORIZATION, value)).into_iter().collect(),
+            is_whole: false,
+        })
     }
 
     pub(super) fn url(&self, signal: &str) -> String {
+        if self.is_whole {
+            return self.base.to_string();
+        }
         format!("{self}/v1/{signal}{}", &self.base[Position::AfterPath..])
-    }
-
-    pub(super) fn authorization(&self) -> Option<&str> {
-        self.authorization.as_deref()
     }
 }
 

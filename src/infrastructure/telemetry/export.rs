@@ -1,14 +1,15 @@
 //! The thread that sends metrics, spans and log records to the collector.
 
 use std::{
+    collections::{BTreeMap, BTreeSet},
     io, mem,
     sync::{Arc, mpsc},
     thread,
     time::Duration,
 };
 
-use opentelemetry_http::{Bytes, HttpClient, HttpError, Request};
-use ureq::http::{StatusCode, header};
+use opentelemetry_http::{Bytes, HttpClient, HttpError, Request, Response};
+use ureq::http::{HeaderValue, header};
 
 use super::{
     Encoding, Endpoint, Metrics,
@@ -18,18 +19,25 @@ use super::{
 };
 use crate::{
     application::ports::{Clock, Trace},
-    infrastructure::{clock::SystemClock, logger},
+    domain::excerpt,
+    infrastructure::{clock::SystemClock, logger, retry_after::retry_after},
 };
 
 /// The longest wait before a batch is sent again, however long the flush interval is.
 const TELEMETRY_RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// What a collector may add to a shutdown.
 const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
+/// The most that a collector's `Retry-After` is heeded for.
+const TELEMETRY_LONGEST_PAUSE: Duration = Duration::from_secs(300);
+/// In the order of `Signal`.
+pub const SIGNALS: [&str; 3] = ["metrics", "traces", "logs"];
 
 #[derive(Clone, PartialEq)]
 pub struct ExportSettings {
-    pub endpoint: Endpoint,
-    pub service_name: String,
+    /// For each of `SIGNALS`. With `None` it is not sent.
+    pub endpoints: [Option<Endpoint>; 3],
+    /// Attributes that say who sends.
+    pub resource: BTreeMap<String, String>,
     pub flush_interval: Duration,
     pub encoding: Encoding,
 }
@@ -53,11 +61,13 @@ impl Export {
         })?;
         let exporter = Exporter {
             client: Box::new(UreqClient::new()),
-            encoder: Encoder::new(settings.encoding, &settings.service_name, SystemClock.now()),
-            endpoint: settings.endpoint.clone(),
+            encoder: Encoder::new(settings.encoding, &settings.resource, SystemClock.now()),
+            endpoints: settings.endpoints.clone(),
+            paused_until: Default::default(),
             queue: Arc::clone(&queue),
             metrics,
             health: [Health::Working; 3],
+            has_told_of_partial: [false; 3],
             unsent: Default::default(),
         };
         let (done, finished) = mpsc::channel();
@@ -66,7 +76,8 @@ impl Export {
             exporter.run(interval);
             let _ = done.send(());
         })?;
-        log::info!("exporting telemetry to {}", settings.endpoint);
+        let places: BTreeSet<_> = settings.endpoints.iter().flatten().map(Endpoint::to_string).collect();
+        log::info!("exporting telemetry to {}", Vec::from_iter(places).join(" and "));
         Ok(Self { queue, finished })
     }
 
@@ -97,6 +108,8 @@ enum Health {
     Working,
     /// The same request may succeed later.
     Unavailable,
+    /// It took the request, and rejected some items or gave a warning.
+    Partial,
     Refused,
 }
 
@@ -108,11 +121,15 @@ struct Batch {
 struct Exporter {
     client: Box<dyn HttpClient>,
     encoder: Encoder,
-    endpoint: Endpoint,
+    /// By `Signal`.
+    endpoints: [Option<Endpoint>; 3],
+    /// By `Signal` and the monotonic clock: the end of the pause that the collector has asked for.
+    paused_until: [Duration; 3],
     queue: Arc<Queue>,
     metrics: Arc<Metrics>,
     /// By `Signal`.
     health: [Health; 3],
+    has_told_of_partial: [bool; 3],
     /// By `Signal`: the batch to try again. Metrics need none, since the next ones include them.
     unsent: [Option<Batch>; 3],
 }
@@ -163,7 +180,7 @@ impl Exporter {
                 }
             };
             match self.send(signal, batch.body.clone()) {
-                Health::Working => {}
+                Health::Working | Health::Partial => {}
                 Health::Refused => self.metrics.count_dropped(batch.items),
                 Health::Unavailable => return self.unsent[signal as usize] = Some(batch),
             }
@@ -171,31 +188,54 @@ impl Exporter {
     }
 
     fn send(&mut self, signal: Signal, body: Bytes) -> Health {
-        let (health, cause) = match self.post(signal, body) {
-            Ok(status) if status.is_success() => (Health::Working, String::new()),
-            // The statuses that OTLP says to retry.
-            Ok(status) if matches!(status.as_u16(), 429 | 502..=504) => {
-                (Health::Unavailable, format!("HTTP {status}"))
-            }
-            Ok(status) => (Health::Refused, format!("HTTP {status}")),
+        let Some(endpoint) = self.endpoints[signal as usize].clone() else { return Health::Working };
+        if SystemClock.monotonic() < self.paused_until[signal as usize] {
+            return Health::Unavailable;
+        }
+        let (health, cause) = match self.post(&endpoint, signal, body) {
+            Ok(reply) => self.judge(signal, &reply),
             Err(error) => (Health::Unavailable, error.to_string()),
         };
-        self.note(signal, health, &cause);
+        self.note(&endpoint, signal, health, &cause);
         health
     }
 
-    fn post(&self, signal: Signal, body: Bytes) -> Result<StatusCode, HttpError> {
-        let mut request = Request::post(self.endpoint.url(signal.name()))
-            .header(header::CONTENT_TYPE, self.encoder.content_type());
-        if let Some(authorization) = self.endpoint.authorization() {
-            request = request.header(header::AUTHORIZATION, authorization);
+    fn post(&self, endpoint: &Endpoint, signal: Signal, body: Bytes) -> Result<Response<Bytes>, HttpError> {
+        let mut request = Request::post(endpoint.url(signal.name())).body(body)?;
+        *request.headers_mut() = endpoint.headers.clone();
+        request
+            .headers_mut()
+            .insert(header::CONTENT_TYPE, HeaderValue::from_static(self.encoder.content_type()));
+        futures_executor::block_on(self.client.send_bytes(request))
+    }
+
+    fn judge(&mut self, signal: Signal, reply: &Response<Bytes>) -> (Health, String) {
+        let cause = format!("HTTP {}", reply.status());
+        match reply.status().as_u16() {
+            200..300 => {
+                let Some((rejected, message)) = self.encoder.partial_success(reply.body()) else {
+                    return (Health::Working, cause);
+                };
+                // The next metrics make up for rejected ones.
+                self.metrics.count_dropped(if matches!(signal, Signal::Metrics) { 0 } else { rejected });
+                (Health::Partial, format!("it has rejected {rejected}, and says {}", excerpt(&message)))
+            }
+            // The statuses that OTLP says to retry.
+            429 | 502..=504 => {
+                let asked = reply.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
+                let pause =
+                    asked.and_then(|value| retry_after(value.trim(), SystemClock.now())).unwrap_or_default();
+                self.paused_until[signal as usize] =
+                    SystemClock.monotonic() + pause.min(TELEMETRY_LONGEST_PAUSE);
+                (Health::Unavailable, cause)
+            }
+            _ => (Health::Refused, cause),
         }
-        Ok(futures_executor::block_on(self.client.send_bytes(request.body(body)?))?.status())
     }
 
     /// Logs changes only. An outage is one event, however many signals meet it.
-    fn note(&mut self, signal: Signal, health: Health, cause: &str) {
-        let (endpoint, name) = (&self.endpoint, signal.name());
+    fn note(&mut self, endpoint: &Endpoint, signal: Signal, health: Health, cause: &str) {
+        let name = signal.name();
         let was_out = self.health.contains(&Health::Unavailable);
         let before = mem::replace(&mut self.health[signal as usize], health);
         match (was_out, self.health.contains(&Health::Unavailable)) {
@@ -207,7 +247,12 @@ impl Exporter {
             _ => {}
         }
         match (before, health) {
-            (Health::Working | Health::Unavailable, Health::Refused) => log::warn!(
+            _ if before == health => {}
+            // A collector may reject something in every other request.
+            (_, Health::Partial) if !mem::replace(&mut self.has_told_of_partial[signal as usize], true) => {
+                log::warn!("the collector at {endpoint} does not take all {name}: {cause}")
+            }
+            (_, Health::Refused) => log::warn!(
                 "the collector at {endpoint} refuses {name}: {cause}; \
                  check that it takes them, and telemetry.endpoint and telemetry.encoding"
             ),
@@ -221,11 +266,7 @@ impl Exporter {
 
 impl Signal {
     fn name(self) -> &'static str {
-        match self {
-            Self::Metrics => "metrics",
-            Self::Traces => "traces",
-            Self::Logs => "logs",
-        }
+        SIGNALS[self as usize]
     }
 }
 

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 pub use activity::Activity;
 pub use endpoint::Endpoint;
-pub use export::{Export, ExportSettings};
+pub use export::{Export, ExportSettings, SIGNALS};
 pub use metrics::Metrics;
 pub use otlp::Encoding;
 pub use prometheus::Prometheus;

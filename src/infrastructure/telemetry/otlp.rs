@@ -1,9 +1,12 @@
 //! The bodies of OTLP requests.
 
+use std::collections::BTreeMap;
+
 use opentelemetry_proto::tonic::{
     collector::{
-        logs::v1::ExportLogsServiceRequest, metrics::v1::ExportMetricsServiceRequest,
-        trace::v1::ExportTraceServiceRequest,
+        logs::v1::ExportLogsServiceRequest,
+        metrics::v1::ExportMetricsServiceRequest,
+        trace::v1::{ExportTraceServiceRequest, ExportTraceServiceResponse},
     },
     common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value::Value},
     logs::v1 as logs,
@@ -37,8 +40,19 @@ pub struct Encoder {
 
 impl Encoder {
     /// Counters and histograms are said to count from `started_at`.
-    pub fn new(encoding: Encoding, service_name: &str, started_at: Timestamp) -> Self {
-        let attributes = vec![text("service.name", service_name), text("service.version", VERSION)];
+    pub fn new(encoding: Encoding, resource: &BTreeMap<String, String>, started_at: Timestamp) -> Self {
+        let mut resource = resource.clone();
+        let mut attributes = Vec::new();
+        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        for (key, usual) in [
+            ("service.name", "ztick".into()),
+            ("service.version", VERSION.into()),
+            ("service.instance.id", random_uuid()),
+            ("host.name", host),
+        ] {
+            attributes.push(text(key, &resource.remove(key).unwrap_or(usual)));
+        }
+        attributes.extend(resource.iter().map(|(key, value)| text(key, value)));
         Self { encoding, resource: Resource { attributes, ..Default::default() }, started_at }
     }
 
@@ -82,6 +96,33 @@ impl Encoder {
             ..Default::default()
         }];
         self.encode(&ExportLogsServiceRequest { resource_logs })
+    }
+
+    /// From the body of a 2xx reply: how many items the collector has rejected, and why. `None` if it took them all
+    /// without a warning.
+    pub fn partial_success(&self, body: &[u8]) -> Option<(usize, String)> {
+        let (rejected, message) = match self.encoding {
+            // The three signals' replies differ only in the names of their fields.
+            Encoding::Protobuf => {
+                let partial =
+                    <ExportTraceServiceResponse as prost::Message>::decode(body).ok()?.partial_success?;
+                (partial.rejected_spans.try_into().unwrap_or(0), partial.error_message)
+            }
+            Encoding::Json => {
+                let reply: serde_json::Value = serde_json::from_slice(body).ok()?;
+                let partial = reply["partialSuccess"].as_object()?;
+                let count = partial
+                    .iter()
+                    .find(|(name, _)| name.starts_with("rejected"))
+                    .map(|(_, count)| count.to_string());
+                let message = partial.get("errorMessage").and_then(|message| message.as_str());
+                (
+                    count.and_then(|count| count.trim_matches('"').parse().ok()).unwrap_or(0),
+                    message.unwrap_or_default().into(),
+                )
+            }
+        };
+        (rejected > 0 || !message.is_empty()).then_some((rejected, message))
     }
 
     fn encode(&self, message: &(impl prost::Message + serde::Serialize)) -> Vec<u8> {
@@ -180,6 +221,12 @@ fn log_record(line: LogLine) -> logs::LogRecord {
         span_id: line.trace.map_or_else(Vec::new, |ids| ids.span_id.to_be_bytes().into()),
         ..Default::default()
     }
+}
+
+/// Of version 4.
+fn random_uuid() -> String {
+    let hex = format!("{:032x}", fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62);
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 
 fn scope() -> InstrumentationScope {

@@ -110,6 +110,11 @@ impl Config {
         self.rules_dir.as_deref().map_or(Ok(Vec::new()), rule_files::load_rules)
     }
 
+    /// Beside `ZTICK_*`: the variables that hold secrets of the daemon's own, which jobs must not inherit.
+    pub fn secret_variables(&self) -> Vec<String> {
+        self.telemetry.iter().flat_map(|_| telemetry::secret_variables()).collect()
+    }
+
     pub fn scheduler_settings(&self) -> Settings {
         Settings {
             workers: self.runner.workers,

@@ -5,10 +5,6 @@
 
 use std::time::Duration;
 
-use jiff::{
-    fmt::{rfc2822, strtime},
-    tz::Offset,
-};
 use ureq_proto::{
     client::{
         Call, RecvBodyResult, RecvResponseResult,
@@ -20,6 +16,7 @@ use ureq_proto::{
 use crate::{
     application::ports::Outcome,
     domain::{Timestamp, limits},
+    infrastructure::retry_after::retry_after,
 };
 
 /// All of a response's head, with any informational ones before it.
@@ -203,19 +200,6 @@ impl Response {
         }
         (self.held.len() <= HELD_BYTES && self.read_bytes <= BODY_BYTES).then_some(())
     }
-}
-
-/// Seconds, or a date in any of HTTP's three forms.
-fn retry_after(value: &str, now: Timestamp) -> Option<Duration> {
-    if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit()) {
-        return Some(value.parse().map_or(Duration::MAX, Duration::from_secs));
-    }
-    let older =
-        |format| Offset::UTC.to_timestamp(strtime::parse(format, value).ok()?.to_datetime().ok()?).ok();
-    let date = rfc2822::DateTimeParser::new().parse_timestamp(value).ok();
-    let date =
-        date.or_else(|| older("%A, %d-%b-%y %H:%M:%S GMT")).or_else(|| older("%a %b %e %H:%M:%S %Y"))?;
-    Some(Timestamp(date.as_second().saturating_mul(1_000_000_000)).since(now))
 }
 
 /// As in `timeout=5, max=100`.

@@ -26,6 +26,13 @@ pub struct Head {
     pub authorization: Option<CompactString>,
     pub request_id: Option<CompactString>,
     pub if_none_match: Option<CompactString>,
+    pub if_match: Option<CompactString>,
+    /// What a proxy has taken off the start of the path, without a slash at its end.
+    pub prefix: CompactString,
+    pub may_be_proxied: bool,
+    pub is_from_browser: bool,
+    /// A browser says that the page which asks is from the site that it asks.
+    pub is_same_origin: bool,
 }
 
 /// A body stays in the connection's input until it is whole, where it counts against the limits.
@@ -73,8 +80,15 @@ impl Head {
             authorization: None,
             request_id: None,
             if_none_match: None,
+            if_match: None,
+            prefix: CompactString::default(),
+            // nginx shows itself by nothing else.
+            may_be_proxied: is_http_1_0,
+            is_from_browser: false,
+            is_same_origin: false,
         };
         let (mut length, mut encoding, mut closes) = (None, None, false);
+        let (mut is_mozilla, mut has_language) = (false, false);
         for header in &*request.headers {
             let value = || String::from_utf8_lossy(header.value.trim_ascii());
             let has = |word: &str| value().split(',').any(|item| item.trim().eq_ignore_ascii_case(word));
@@ -94,6 +108,18 @@ impl Head {
                         }
                         "expect" => head.expects_continue = has("100-continue") && !is_http_1_0,
                         "x-request-id" => head.request_id = Some(value().chars().take(128).collect()),
+                        "if-match" => head.if_match = Some(value().into()),
+                        "x-forwarded-prefix" => {
+                            head.prefix = plain_prefix(&value()).unwrap_or_default().into()
+                        }
+                        "forwarded" | "via" | "x-forwarded-for" => head.may_be_proxied = true,
+                        "sec-fetch-site" => {
+                            (head.is_from_browser, head.is_same_origin) = (true, has("same-origin"))
+                        }
+                        // Over plain HTTP a browser sends no Sec-Fetch-Site. Other clients send either of the last two.
+                        "referer" => head.is_from_browser = true,
+                        "user-agent" => is_mozilla = header.value.starts_with(b"Mozilla/"),
+                        "accept-language" => has_language = true,
                         _ => {}
                     }
                     continue;
@@ -107,6 +133,7 @@ impl Head {
             }
         }
         head.framing.keep_alive &= !closes;
+        head.is_from_browser |= is_mozilla && has_language;
         head.body = Body::announced(length.as_deref(), encoding.as_deref(), is_http_1_0)?;
         head.split_absolute_target();
         Ok(head)
@@ -204,6 +231,12 @@ fn chunk(input: &[u8], data_bytes_so_far: usize) -> Found<&[u8]> {
         Some(b"\r\n") => Ok(Some((&input[start..end], end + 2))),
         Some(_) => Err(malformed()),
     }
+}
+
+/// `None` for one that could lead a link to another site, or out of its header.
+fn plain_prefix(value: &str) -> Option<&str> {
+    let is_plain = value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~%".contains(&byte));
+    (is_plain && value.starts_with('/') && !value.starts_with("//")).then(|| value.trim_end_matches('/'))
 }
 
 fn too_large() -> Failure {

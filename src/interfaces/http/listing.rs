@@ -2,6 +2,7 @@
 
 use std::{fmt::Write as _, io::Write as _};
 
+use compact_str::CompactString;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::response::{Framing, JSON, Response};
@@ -23,6 +24,8 @@ pub struct Stream {
     of: Of,
     listing: Listing,
     pub framing: Framing,
+    /// Of the path in `Link`.
+    path_prefix: CompactString,
     /// `Link` comes before the rows, so a page is first walked to find where it ends.
     scout: Option<Scout>,
     /// The last id of a page that is cut short.
@@ -39,7 +42,7 @@ struct Scout {
 }
 
 impl Stream {
-    pub fn new(of: Of, listing: Listing, framing: Framing) -> Self {
+    pub fn new(of: Of, listing: Listing, framing: Framing, path_prefix: CompactString) -> Self {
         let scout = listing.limit.map(|wanted| Scout {
             listing: Listing { limit: None, ..listing.clone() },
             wanted,
@@ -49,6 +52,7 @@ impl Stream {
             of,
             listing,
             framing,
+            path_prefix,
             scout,
             last: None,
             headers: String::new(),
@@ -117,7 +121,8 @@ impl Stream {
 
     fn link_after(&self, last: &str) -> String {
         let Listing { prefix, status, limit, .. } = &self.listing;
-        let mut target = String::from(if self.of == Of::Jobs { "/jobs?" } else { "/rules?" });
+        let mut target =
+            format!("{}/{}?", self.path_prefix, if self.of == Of::Jobs { "jobs" } else { "rules" });
         if !prefix.is_empty() {
             let _ = write!(target, "prefix={}&", utf8_percent_encode(prefix, RESERVED));
         }

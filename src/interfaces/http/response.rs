@@ -1,12 +1,14 @@
 //! Responses as bytes.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, cell::RefCell};
 
+use jiff::fmt::rfc2822::DateTimePrinter;
 use serde::Serialize;
 
 use crate::{
-    application::{Code, Refusal},
+    application::{Code, Refusal, ports::Clock},
     domain::Invalid,
+    infrastructure::clock::SystemClock,
     interfaces::json,
 };
 
@@ -78,6 +80,7 @@ impl Response {
             Framing { is_http_1_0: true, .. } => "Connection: keep-alive\r\n",
             _ => "",
         };
+        with_date(|date| put(&["Date: ", date, "\r\n"]));
         put(&["Cache-Control: no-store\r\n", connection, &self.headers, "\r\n"]);
     }
 }
@@ -126,6 +129,18 @@ impl From<Failure> for Response {
         let response = Self::json(&failure);
         Self { status: failure.status, headers: failure.headers, ..response }
     }
+}
+
+/// It is formatted once a second.
+fn with_date(take: impl FnOnce(&str)) {
+    thread_local!(static DATE: RefCell<(i64, String)> = const { RefCell::new((i64::MIN, String::new())) });
+    let now = SystemClock.now();
+    DATE.with_borrow_mut(|(second, text)| {
+        if std::mem::replace(second, now.0 / 1_000_000_000) != *second {
+            *text = DateTimePrinter::new().timestamp_to_rfc9110_string(&now.to_jiff()).unwrap_or_default();
+        }
+        take(text);
+    });
 }
 
 fn reason(status: u16) -> &'static str {

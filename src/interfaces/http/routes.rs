@@ -11,7 +11,7 @@ use super::{
     response::{Failure, JSON, Response},
 };
 use crate::{
-    application::{Command, Listing, Scheduler},
+    application::{Code, Command, Listing, Refusal, Scheduler},
     domain::{Id, Invalid, Scope, duration, excerpt},
     infrastructure::telemetry::Prometheus,
     interfaces::{json, node::Node, text_file},
@@ -36,7 +36,7 @@ const ROUTES: &[Route] = &[
     Route::new("POST", "/rules/{id}/resume", |request| Ok(Action::Ask(Command::ResumeRule(request.id()?)))),
     Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats))),
     Route::new("GET", "/metrics", metrics),
-    Route::public("/", |_| Ok(to_dashboard())),
+    Route::public("/", |request| Ok(to_dashboard(request.head, "ui"))),
     Route::public("/ui", |_| Ok(Action::Respond(dashboard::page()))),
     Route::new("GET", "/ui/api/overview", overview),
     Route::public("/ui/{id}", dashboard_file),
@@ -104,6 +104,7 @@ impl Route {
         node: &Node,
         scope: Option<&Scope>,
     ) -> Result<Action, Failure> {
+        self.check_conditions(head)?;
         let (path, query) = path_and_query(head);
         (self.handle)(&mut Request {
             head,
@@ -114,6 +115,20 @@ impl Route {
             node,
             scope,
         })
+    }
+
+    /// A write is never made with a condition ignored. Nothing here has an entity tag, so none can match.
+    fn check_conditions(&self, head: &Head) -> Result<(), Refusal> {
+        let creates = self.method == "PUT" || self.path == "/jobs";
+        let message = match self.method {
+            "GET" => return Ok(()),
+            _ if head.if_match.is_some() => "If-Match is not supported, so nothing was changed",
+            _ if head.if_none_match.as_deref() == Some("*") && !creates => {
+                "If-None-Match: * goes only with setting jobs or a rule, so nothing was changed"
+            }
+            _ => return Ok(()),
+        };
+        Err(Refusal::new(Code::Exists, message))
     }
 
     const fn new(method: &'static str, path: &'static str, handle: Handler) -> Self {
@@ -152,7 +167,12 @@ fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
-    Ok(Action::Ask(Command::SetRule(Box::new(json::read_rule(&request.text()?, request.id()?)?))))
+    let rule = Box::new(json::read_rule(&request.text()?, request.id()?)?);
+    Ok(Action::Ask(if request.is_create_only()? {
+        Command::CreateRule(rule)
+    } else {
+        Command::SetRule(rule)
+    }))
 }
 
 fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -165,14 +185,20 @@ fn metrics(request: &mut Request<'_>) -> Result<Action, Failure> {
     Ok(Action::Respond(Response::new(200, "text/plain; version=0.0.4; charset=utf-8", text.into_bytes())))
 }
 
-fn to_dashboard() -> Action {
-    let headers = "Location: /ui\r\n".into();
+/// Behind a proxy that does not name its prefix, only the `relative` way there is right.
+fn to_dashboard(head: &Head, relative: &str) -> Action {
+    let location = if head.may_be_proxied && head.prefix.is_empty() {
+        relative.into()
+    } else {
+        format!("{}/ui", head.prefix)
+    };
+    let headers = format!("Location: {location}\r\n").into();
     Action::Respond(Response { headers, ..Response::new(302, "text/plain", Vec::new()) })
 }
 
 fn dashboard_file(request: &mut Request<'_>) -> Result<Action, Failure> {
     match request.id {
-        "" => Ok(to_dashboard()),
+        "" => Ok(to_dashboard(request.head, "../ui")),
         name => dashboard::file(name).map(Action::Respond).ok_or_else(|| Failure::not_found("no such file")),
     }
 }
@@ -184,8 +210,11 @@ fn overview(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 impl Request<'_> {
+    /// Browsers and proxies tidy `//` and `..` away in a path, even percent-encoded, and leave a query alone.
     fn id(&self) -> Result<Id, Invalid> {
-        Id::parse(&decode(self.id)?)
+        let in_query =
+            self.query.split('&').find_map(|pair| pair.strip_prefix("id=")).filter(|_| self.id == "-");
+        Id::parse(&decode(&in_query.map_or(self.id.into(), |id| Cow::from(id.replace('+', " "))))?)
     }
 
     fn is_create_only(&self) -> Result<bool, Invalid> {

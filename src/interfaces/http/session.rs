@@ -13,7 +13,7 @@ use super::{
     routes::{Action, Route},
 };
 use crate::{
-    application::{Admission, Caller, Code, Command, Listing, Refusal, Reply, ports::Event},
+    application::{Admission, Caller, Code, Command, Listing, Refusal, Reply, UNKNOWN_COMMAND, ports::Event},
     domain::Timestamp,
     infrastructure::reactor::{Context, Io, Need, Protocol},
     interfaces::{
@@ -29,18 +29,23 @@ const HTTP_HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const HTTP_BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// Between HTTP requests. Longer than clients and proxies keep a connection, so that they close first.
 const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(660);
+/// The same, until the client has shown a token, so that strangers cannot hold connections.
+const STRANGER_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Jobs take ten times the memory of their JSON, so only this many bodies of over `LARGE_BODY_BYTES` are read at once.
 const LARGE_READS: usize = 2;
 const LARGE_BODY_BYTES: usize = 32 << 10;
 /// Between the looks of a further one at whether it may go on.
 const QUEUE_PAUSE: Duration = Duration::from_millis(5);
+const NO_REQUEST_ID: &str = "http";
 
 pub struct Session {
     node: Rc<Node>,
     guard: Rc<Guard>,
     /// Of the latest request. Revoking it closes the connection.
     grant: Option<Grant>,
+    /// A token is needed, and no request so far has had one.
+    is_stranger: bool,
     state: State,
     /// By the monotonic clock: when the client has taken too long over what it owes.
     deadline: Option<Duration>,
@@ -68,6 +73,7 @@ enum State {
 /// A request that has become a command.
 struct Exchange {
     framing: Framing,
+    path_prefix: CompactString,
     command: &'static str,
     request_id: CompactString,
     received_at: Timestamp,
@@ -84,12 +90,24 @@ type Step = (State, Option<Need>);
 impl Session {
     pub fn new(node: Rc<Node>, guard: Rc<Guard>, now: Duration) -> Self {
         let deadline = Some(now + HTTP_HEAD_TIMEOUT);
-        Self { node, guard, grant: None, state: State::Head { scanned_bytes: 0 }, deadline }
+        Self {
+            is_stranger: node.tokens.are_required(),
+            node,
+            guard,
+            grant: None,
+            state: State::Head { scanned_bytes: 0 },
+            deadline,
+        }
     }
 
     fn step(&mut self, state: State, io: &mut Io<'_>, cx: &mut Context<'_>) -> Step {
         match state {
             State::Closed => (state, Some(Need::Close)),
+            _ if io.output_is_full() && self.is_stranger => {
+                let now = cx.scheduler.monotonic();
+                let is_late = *self.deadline.get_or_insert(now + HTTP_HEAD_TIMEOUT) <= now;
+                if is_late { (State::Closed, None) } else { (state, Some(Need::Output)) }
+            }
             _ if io.output_is_full() => {
                 // The client is not late with a request that we are not reading.
                 self.deadline = None;
@@ -134,12 +152,13 @@ impl Session {
         let (head, length) = match if is_worth_parsing { Head::parse(io.input) } else { Ok(None) } {
             Ok(Some(parsed)) => parsed,
             Ok(None) => return self.await_head(scanned_bytes, io, cx),
-            Err(failure) => return self.respond(failure.into(), Framing::CLOSING, io),
+            Err(failure) => return self.refuse(failure, None, Framing::CLOSING, io, cx),
         };
         io.input = &io.input[length..];
         self.deadline = None;
         let route = Route::find(&head);
         let admitted = self.guard.admit(&head, route.as_ref().is_ok_and(|route| route.is_public));
+        self.is_stranger &= !matches!(admitted, Ok(Some(_)));
         match admitted.and_then(|grant| Ok((grant, route?))) {
             Ok((grant, route)) => {
                 self.grant = grant;
@@ -148,34 +167,55 @@ impl Session {
                 }
                 (State::Body(Box::new(head), route), None)
             }
-            Err(failure) => self.refuse_unread(head, failure, io),
+            Err(failure) => self.refuse_unread(head, failure, io, cx),
         }
     }
 
-    fn await_head(&mut self, scanned_bytes: usize, io: &mut Io<'_>, cx: &Context<'_>) -> Step {
+    fn await_head(&mut self, scanned_bytes: usize, io: &mut Io<'_>, cx: &mut Context<'_>) -> Step {
         let now = cx.scheduler.monotonic();
         let has_begun = !io.input.trim_ascii_start().is_empty();
         if has_begun && (scanned_bytes == 0 || self.deadline.is_none_or(|at| at > now + HTTP_HEAD_TIMEOUT)) {
             self.deadline = Some(now + HTTP_HEAD_TIMEOUT);
         }
         // Whole seconds, so that a busy connection seldom moves its timer.
-        let deadline = *self.deadline.get_or_insert(Duration::from_secs(now.as_secs()) + HTTP_IDLE_TIMEOUT);
+        let idle = if self.is_stranger { STRANGER_IDLE_TIMEOUT } else { HTTP_IDLE_TIMEOUT };
+        let deadline = *self.deadline.get_or_insert(Duration::from_secs(now.as_secs() + 1) + idle);
         match (io.eof || deadline <= now, has_begun) {
             (false, _) => (State::Head { scanned_bytes: io.input.len() }, Some(Need::Input)),
             (true, false) => (State::Closed, None),
             (true, true) => {
-                self.respond(unfinished("head", io.eof, HTTP_HEAD_TIMEOUT).into(), Framing::CLOSING, io)
+                self.refuse(unfinished("head", io.eof, HTTP_HEAD_TIMEOUT), None, Framing::CLOSING, io, cx)
             }
         }
     }
 
     /// A body is not waited for on behalf of a request that is refused anyway.
-    fn refuse_unread(&mut self, mut head: Head, failure: Failure, io: &mut Io<'_>) -> Step {
+    fn refuse_unread(
+        &mut self,
+        mut head: Head,
+        failure: Failure,
+        io: &mut Io<'_>,
+        cx: &mut Context<'_>,
+    ) -> Step {
         match head.body.take(io.input) {
             Ok(Some((_, length))) => io.input = &io.input[length..],
             _ => head.framing.keep_alive = false,
         }
-        self.respond(failure.into(), head.framing, io)
+        self.refuse(failure, head.request_id.as_deref(), head.framing, io, cx)
+    }
+
+    /// For a request that has not become a command.
+    fn refuse(
+        &mut self,
+        failure: Failure,
+        id: Option<&str>,
+        framing: Framing,
+        io: &mut Io<'_>,
+        cx: &mut Context<'_>,
+    ) -> Step {
+        let (id, received_at) = (id.unwrap_or(NO_REQUEST_ID), cx.scheduler.now());
+        cx.scheduler.report(Event::Request { command: UNKNOWN_COMMAND, id, received_at, success: false });
+        self.respond(failure.into(), framing, io)
     }
 
     fn read_body(
@@ -207,7 +247,13 @@ impl Session {
             }
             Err(failure) => failure,
         };
-        self.respond(failure.into(), Framing { keep_alive: false, ..head.framing }, io)
+        self.refuse(
+            failure,
+            head.request_id.as_deref(),
+            Framing { keep_alive: false, ..head.framing },
+            io,
+            cx,
+        )
     }
 
     fn route(
@@ -223,8 +269,9 @@ impl Session {
         let action = route.handle(&head, body, cx.scheduler, &self.node, scope);
         let mut exchange = Exchange {
             framing: head.framing,
-            command: "",
-            request_id: head.request_id.unwrap_or(CompactString::const_new("http")),
+            path_prefix: head.prefix,
+            command: UNKNOWN_COMMAND,
+            request_id: head.request_id.unwrap_or(CompactString::const_new(NO_REQUEST_ID)),
             received_at,
             when_done: None,
             overview: None,
@@ -250,7 +297,9 @@ impl Session {
                 (State::Reading(exchange, reader, create_only), None)
             }
             Ok(Action::Respond(response)) => self.respond(response, head.framing, io),
-            Err(failure) => self.respond(failure.into(), head.framing, io),
+            // A probe that finds us not ready is no refused request.
+            Err(failure) if route.is_public => self.respond(failure.into(), head.framing, io),
+            Err(failure) => self.refuse(failure, Some(&exchange.request_id), head.framing, io, cx),
         }
     }
 
@@ -273,7 +322,7 @@ impl Session {
                     cx,
                 )
             }
-            Err(invalid) => self.respond(Failure::from(invalid).into(), exchange.framing, io),
+            Err(invalid) => self.refuse(invalid.into(), Some(&exchange.request_id), exchange.framing, io, cx),
         }
     }
 
@@ -306,8 +355,9 @@ impl Session {
         cx: &mut Context<'_>,
     ) -> Step {
         let (framing, success) = (exchange.framing, reply.is_success());
-        let list = |exchange, of, listing| {
-            (State::Listing(exchange, Box::new(Stream::new(of, listing, framing))), None)
+        let list = |exchange: Exchange, of, listing| {
+            let stream = Box::new(Stream::new(of, listing, framing, exchange.path_prefix.clone()));
+            (State::Listing(exchange, stream), None)
         };
         let response = match reply {
             Reply::Jobs(listing) => {

@@ -52,8 +52,11 @@ export async function send(method, path, body, headers = {}) {
   throw new Failure(reply.error ?? `status ${response.status}`, response.status);
 }
 
-/** @param {"jobs" | "rules"} kind @param {string} id */
-export const pathOf = (kind, id) => `${kind}/${encodeURIComponent(id)}`;
+/**
+ * The id is in the query, since in the path a browser or a proxy would turn `a//b` or `a/../b` into another one.
+ * @param {"jobs" | "rules"} kind @param {string} id @param {string} [action] With its slash.
+ */
+export const pathOf = (kind, id, action = "") => `${kind}/-${action}?id=${encodeURIComponent(id)}`;
 
 /** @param {unknown} error */
 export const messageOf = (error) => (error instanceof Error ? error.message : String(error));

@@ -39,7 +39,7 @@ export function showCounts(counts) {
 function render(job) {
   const { id } = job;
   const path = pathOf("jobs", id);
-  const run = () => change("POST", `${path}/run`, `${id} is due now`);
+  const run = () => change("POST", pathOf("jobs", id, "/run"), `${id} is due now`);
   const remove = async () => (await confirmRemoval(`Remove the job ${id}?`)) && change("DELETE", path, `Removed ${id}`);
   return row(
     [button(id, `Open ${id}`, () => openJob(id), "link id")],

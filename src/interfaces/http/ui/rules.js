@@ -11,7 +11,7 @@ export const refreshRules = () => pages.refresh();
 function render({ id, pattern, paused, runner, ...options }) {
   const path = pathOf("rules", id);
   const verb = paused ? "Resume" : "Pause";
-  const toggle = () => change("POST", `${path}/${verb.toLowerCase()}`, `${verb}d ${id}`);
+  const toggle = () => change("POST", pathOf("rules", id, `/${verb.toLowerCase()}`), `${verb}d ${id}`);
   const remove = async () => (await confirmRemoval(`Remove the rule ${id}?`)) && change("DELETE", path, `Removed ${id}`);
   const settings = Object.entries(options).map(
     ([name, value]) => `${name} ${typeof value === "object" ? Object.keys(value ?? {}).join(", ") : value}`,

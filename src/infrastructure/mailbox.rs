@@ -51,6 +51,13 @@ impl<T> Post<T> {
             self.wake.wake();
         }
     }
+
+    /// With one wake for them all.
+    pub fn send_all(&self, messages: impl Iterator<Item = T>) {
+        if messages.filter_map(|message| self.sender.send(message).ok()).count() > 0 {
+            self.wake.wake();
+        }
+    }
 }
 
 impl<T> Clone for Post<T> {

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     application::ports::{Finished, Outcome},
-    infrastructure::{mailbox::Post, stream::Stream},
+    infrastructure::stream::Stream,
 };
 
 /// An idle connection is kept for so long, unless its receiver has said that it keeps it for less.
@@ -23,8 +23,8 @@ const IDLE: Duration = Duration::from_secs(15);
 const IDLE_MARGIN: Duration = Duration::from_secs(1);
 /// For the rest of a response whose attempt has ended.
 const DRAIN: Duration = Duration::from_secs(1);
-/// It takes the longest line of a request's head.
-const SCRATCH_BYTES: usize = 96 << 10;
+/// What one read takes.
+const SCRATCH_BYTES: usize = 64 << 10;
 
 pub struct Connections {
     pub origins: Origins,
@@ -37,12 +37,13 @@ pub struct Connections {
     most: usize,
     registry: Registry,
     scratch: Vec<u8>,
-    finished: Post<Finished>,
+    /// Outcomes that the scheduler has yet to be sent.
+    pub finished: Vec<Finished>,
 }
 
 impl Connections {
-    pub fn new(most: usize, registry: Registry, finished: Post<Finished>) -> Self {
-        let (origins, table, again, now) = Default::default();
+    pub fn new(most: usize, registry: Registry) -> Self {
+        let (origins, table, again, now, finished) = Default::default();
         Self { origins, table, again, now, most, registry, scratch: vec![0; SCRATCH_BYTES], finished }
     }
 
@@ -189,10 +190,8 @@ impl Connections {
     }
 
     fn begin_exchange(&mut self, number: usize, attempt: Attempt, stream: Stream, is_reused: bool) {
-        match Exchange::new(&attempt, is_reused, &mut self.scratch) {
-            Ok(exchange) => self.exchange(number, attempt, exchange, stream),
-            Err(error) => self.close(number, attempt.fail(&error)),
-        }
+        let exchange = Exchange::new(&attempt, is_reused);
+        self.exchange(number, attempt, exchange, stream);
     }
 
     fn exchange(&mut self, number: usize, mut attempt: Attempt, mut exchange: Exchange, mut stream: Stream) {
@@ -204,7 +203,7 @@ impl Connections {
             }
             Progress::Answered => {
                 let (template, outcome) = (Rc::clone(&attempt.template), exchange.response.outcome());
-                self.finished.send(attempt.end(outcome.expect("it is answered")));
+                self.finished.push(attempt.end(outcome.expect("it is answered")));
                 if exchange.is_sent() {
                     self.drain(number, template, exchange.response, stream, Some(self.now + DRAIN));
                 } else {
@@ -236,7 +235,7 @@ impl Connections {
     ) {
         if read_into(&mut response, &mut stream, &mut self.scratch).is_err() {
             self.table.free(number);
-        } else if response.keeps_connection() {
+        } else if response.keeps_connection() && !template.closes {
             let said = response.head.and_then(|head| head.keep_alive);
             let idle = said.map_or(IDLE, |said| said.saturating_sub(IDLE_MARGIN).max(said / 2).min(IDLE));
             self.again.extend(stream.is_readable().then_some(number));
@@ -262,6 +261,6 @@ impl Connections {
 
     fn close(&mut self, number: usize, finished: Finished) {
         self.table.free(number);
-        self.finished.send(finished);
+        self.finished.push(finished);
     }
 }

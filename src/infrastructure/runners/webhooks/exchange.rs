@@ -80,9 +80,9 @@ impl Attempt {
 }
 
 impl Exchange {
-    pub fn new(attempt: &Attempt, is_reused: bool, scratch: &mut [u8]) -> io::Result<Self> {
-        let (unsent, call) = attempt.template.request(&attempt.run, scratch).map_err(io::Error::other)?;
-        Ok(Self { unsent, response: Response::new(call), sending: Sending::Waits, is_reused })
+    pub fn new(attempt: &Attempt, is_reused: bool) -> Self {
+        let unsent = attempt.template.request(&attempt.run);
+        Self { unsent, response: Response::new(), sending: Sending::Waits, is_reused }
     }
 
     pub fn is_sent(&self) -> bool {

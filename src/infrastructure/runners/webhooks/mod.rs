@@ -119,8 +119,7 @@ impl Webhooks {
         let (inbox, finished, most, look_up) =
             (self.inbox.clone(), self.finished.clone(), self.most_connections, self.look_up);
         shortage::spawn("ztick-webhooks", shortage::SMALL_STACK_BYTES, 0, move || {
-            let (connections, templates) =
-                (Connections::new(most, registry, finished.clone()), HashMap::default());
+            let (connections, templates) = (Connections::new(most, registry), HashMap::default());
             Worker { poll, inbox, connections, templates, finished, look_up, is_in_the_way: false }.serve();
         })?;
         Ok(waker)
@@ -188,6 +187,8 @@ impl Worker {
             } else {
                 BACKLOG_GRACE
             });
+            // The scheduler picks the next jobs while these orders go out.
+            self.finished.send_all(self.connections.finished.drain(..));
             for order in taken.drain(..) {
                 match order {
                     Order::Start(run, timeout) => self.start(run, timeout),
@@ -200,6 +201,7 @@ impl Worker {
                 }
             }
             self.begin_lookups();
+            self.finished.send_all(self.connections.finished.drain(..));
         }
     }
 

@@ -1,15 +1,12 @@
 //! What an attempt sends.
 
-use std::fmt::Write;
+use std::{fmt::Display, io::Write};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hmac::{Hmac, Mac};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::Sha256;
-use ureq_proto::{
-    client::{Call, SendRequestResult, state::RecvResponse},
-    http::{self, HeaderMap, HeaderName, HeaderValue, Method, Uri, header},
-};
+use ureq_proto::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
 
 use super::super::{address::Address, message::Message};
 use crate::{
@@ -19,6 +16,8 @@ use crate::{
 
 /// All but the unreserved characters of a URL.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// Room for the headers of a usual attempt.
+const ATTEMPT_HEAD_BYTES: usize = 384;
 const USER_AGENT: &str = concat!("ztick/", env!("CARGO_PKG_VERSION"));
 
 /// What all requests of one rule share.
@@ -26,10 +25,13 @@ pub struct Template {
     pub origin: Origin,
     /// Names the receiver in an error.
     pub peer: String,
-    method: Method,
-    uri: Uri,
-    /// They replace those of an attempt.
-    headers: HeaderMap,
+    /// It asks the receiver to close the connection afterwards.
+    pub closes: bool,
+    has_body: bool,
+    /// The request line, and the headers that every attempt has.
+    head: Vec<u8>,
+    /// Of the rule's own headers, which replace those of an attempt.
+    names: Vec<String>,
 }
 
 /// Requests to one origin share connections.
@@ -66,89 +68,66 @@ impl Template {
             for (name, value) in &rule.options.headers {
                 headers.insert(HeaderName::try_from(name)?, value.try_into()?);
             }
+            let (uri, method) = (Uri::try_from(address.url.as_str())?, method.as_str());
+            let target = uri.path_and_query().map_or("/", |target| target.as_str());
+            let mut head = format!("{method} {target} HTTP/1.1\r\n").into_bytes();
+            for (name, value) in &headers {
+                head.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+            }
             Ok::<_, http::Error>(Self {
                 origin: Origin { is_tls: address.is_tls(), host: address.host().into(), port },
                 peer: address.peer().into(),
-                method: method.as_str().try_into()?,
-                uri: address.url.as_str().try_into()?,
-                headers,
+                closes: headers.get(header::CONNECTION).is_some_and(|value| value == "close"),
+                has_body: matches!(method, "POST" | "PUT"),
+                head,
+                names: rule.options.headers.iter().map(|(name, _)| name.to_ascii_lowercase()).collect(),
             })
         };
         build().map_err(|error| format!("the rule's request is not valid: {error}"))
     }
 
-    /// All of the request's bytes, and the call that waits for its response. `scratch` takes any header.
-    pub fn request(
-        &self,
-        run: &Run,
-        scratch: &mut [u8],
-    ) -> Result<(Vec<u8>, Call<RecvResponse>), ureq_proto::Error> {
-        let message = matches!(self.method, Method::POST | Method::PUT).then(|| Message::of(run));
+    /// All of the request's bytes.
+    pub fn request(&self, run: &Run) -> Vec<u8> {
+        let message = self.has_body.then(|| Message::of(run));
         let body = message.as_ref().map_or("", |message| &message.text);
-        let mut request = http::Request::new(());
-        (*request.method_mut(), *request.uri_mut()) = (self.method.clone(), self.uri.clone());
-        *request.headers_mut() = self.headers(run, message.as_ref());
-
-        let (mut call, mut bytes) = (Call::new(request)?.proceed(), Vec::new());
-        while !call.can_proceed() {
-            let written = call.write(scratch)?;
-            bytes.reserve(written + body.len());
-            bytes.extend_from_slice(&scratch[..written]);
-        }
-        bytes.extend_from_slice(body.as_bytes());
-        // A response may come before the body has gone out, so the call is told that it has.
-        let call = match call.proceed()? {
-            Some(SendRequestResult::RecvResponse(call)) => Some(call),
-            Some(SendRequestResult::SendBody(mut call)) => {
-                call.consume_direct_write(body.len()).map(|()| call.proceed())?
-            }
-            _ => None,
-        };
-        Ok((bytes, call.expect("the head is written, the body has its length, and no rule may set expect")))
-    }
-
-    fn headers(&self, run: &Run, message: Option<&Message>) -> HeaderMap {
         let (id, timestamp) = (run.id().to_string(), run.started_at.0.div_euclid(1_000_000_000));
-        let mut headers = HeaderMap::with_capacity(self.headers.len() + 8);
-        let mut add = |name, value| drop(headers.insert(HeaderName::from_static(name), value));
-        let ascii = |text: String| HeaderValue::try_from(text).expect("it is printable ASCII");
-        if let Some(message) = message {
-            add("content-length", message.text.len().into());
-            add("content-type", HeaderValue::from_static(message.content_type()));
+        let mut bytes = Vec::with_capacity(self.head.len() + ATTEMPT_HEAD_BYTES + body.len());
+        bytes.extend_from_slice(&self.head);
+        // Each value is printable ASCII, whatever the job holds.
+        let mut add = |name: &str, value: &dyn Display| {
+            if !self.names.iter().any(|own| own == name) {
+                let _ = write!(bytes, "{name}: {value}\r\n");
+            }
+        };
+        if let Some(message) = &message {
+            add("content-length", &body.len());
+            add("content-type", &message.content_type());
         }
         let keys = &run.rule.options.signing_keys;
         if !keys.is_empty() {
-            add(
-                "webhook-signature",
-                ascii(signatures(keys, &id, timestamp, message.map_or("", |body| &body.text))),
-            );
+            add("webhook-signature", &signatures(keys, &id, timestamp, body));
         }
-        add("webhook-id", ascii(id));
-        add("webhook-timestamp", timestamp.into());
-        add("ztick-job-id", ascii(utf8_percent_encode(&run.job, ESCAPED).to_string()));
-        add("ztick-attempt", run.attempt.into());
+        add("webhook-id", &id);
+        add("webhook-timestamp", &timestamp);
+        add("ztick-job-id", &utf8_percent_encode(&run.job, ESCAPED));
+        add("ztick-attempt", &run.attempt);
         if let Some(trace) = run.trace {
-            add("traceparent", ascii(trace.parent_header()));
+            add("traceparent", &trace.parent_header());
         }
-        self.headers.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
-        headers
+        bytes.extend_from_slice(b"\r\n");
+        bytes.extend_from_slice(body.as_bytes());
+        bytes
     }
 }
 
 /// As the Standard Webhooks specification has it: one for each key, with spaces between them.
 fn signatures(keys: &[Vec<u8>], id: &str, timestamp: i64, body: &str) -> String {
-    let mut text = String::new();
-    for key in keys {
+    let sign = |key: &Vec<u8>| {
         let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
         let mac = mac.chain_update(format!("{id}.{timestamp}.")).chain_update(body).finalize();
-        let _ = write!(
-            text,
-            "{}v1,{}",
-            if text.is_empty() { "" } else { " " },
-            BASE64_STANDARD.encode(mac.into_bytes())
-        );
-    }
-    text
+        format!("v1,{}", BASE64_STANDARD.encode(mac.into_bytes()))
+    };
+    keys.iter().map(sign).collect::<Vec<_>>().join(" ")
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ureq_proto::{
     client::{
-        Call, RecvBodyResult, RecvResponseResult,
+        Call, RecvBodyResult, RecvResponseResult, SendRequestResult,
         state::{RecvBody, RecvResponse},
     },
     http::{self, StatusCode},
@@ -56,7 +56,11 @@ enum Phase {
 }
 
 impl Response {
-    pub fn new(call: Call<RecvResponse>) -> Self {
+    pub fn new() -> Self {
+        // Responses to all of our methods are framed alike, so the call is for the request that is quickest to make.
+        let mut call = Call::new(http::Request::new(())).expect("it is a plain GET").proceed();
+        let sent = call.write(&mut [0; 64]).and_then(|_| call.proceed());
+        let Ok(Some(SendRequestResult::RecvResponse(call))) = sent else { unreachable!("it is a plain GET") };
         Self {
             phase: Phase::Head(call, Some(0)),
             held: Vec::new(),
@@ -212,12 +216,7 @@ fn keep_alive(value: &str) -> Option<Duration> {
 /// For the fuzzer and the tests: what becomes of a GET whose response arrives in pieces of this size.
 #[cfg(any(test, fuzzing))]
 pub fn read_in_pieces(input: &[u8], piece_bytes: usize) -> Result<Response, String> {
-    let mut call = Call::new(http::Request::get("http://host/").body(()).unwrap()).unwrap().proceed();
-    call.write(&mut [0; 100]).unwrap();
-    let Ok(Some(ureq_proto::client::SendRequestResult::RecvResponse(call))) = call.proceed() else {
-        unreachable!()
-    };
-    let mut response = Response::new(call);
+    let mut response = Response::new();
     for piece in input.chunks(piece_bytes) {
         response.feed(piece, Timestamp(1_775_822_400_000_000_000))?;
         assert!(response.held.len() <= 2 * HELD_BYTES && response.tail.len() <= limits::OUTPUT_BYTES);

@@ -63,11 +63,11 @@ impl Room {
         self.free - copy - self.margin
     }
 
-    /// What outcomes may still write. Each of their bytes may add to the weight too.
+    /// What outcomes may still write. If a compaction starts first, their bytes go to the log and twice to the copy.
     pub fn for_outcomes(&self, can_compact: bool) -> i64 {
         // Where another program has left no room for a copy, half of what the store keeps is for outcomes.
         let copy = if can_compact { self.copy() } else { self.copy().min(KEPT_FOR_COPY_BYTES / 2) };
-        (self.free - copy - self.margin / 4) / 2
+        (self.free - copy - self.margin / 4) / 3
     }
 
     /// What may be written during a compaction that starts now: to the log, and twice to the copy.

@@ -82,3 +82,13 @@ fn a_rule_sends_more_to_a_receiver_that_takes_more_and_few_to_one_that_queues() 
         assert!(most.contains(&node.figure("most")), "{way}: {}", node.figure("most"));
     }
 }
+
+#[test]
+#[ignore = "needs Node"]
+fn a_rule_that_is_given_another_receiver_starts_afresh() {
+    let (daemon, wide) = (Daemon::start(), Node::start(None));
+    let mut client = burst(&daemon, &wide, "", "wait/500", 1000);
+    wait_until("every job", || client.stat("jobs_executed") == "1000");
+    assert!(wide.figure("most") > 100);
+    held(&daemon, "", 32);
+}

@@ -26,7 +26,7 @@ use crate::{
         ports::{Finished, Outcome, Run},
         schedule::LaneId,
     },
-    domain::{Id, Rule},
+    domain::{Id, Rule, Target, limits},
 };
 
 /// Places for runs that have started and whose outcome is not stored yet. Due jobs beyond it stay planned.
@@ -36,13 +36,16 @@ const FEWEST_OPEN_RUNS: usize = 256;
 /// Messages in flight for a broker rule that sets no `concurrency`.
 const BROKER_IN_FLIGHT: usize = 2048;
 
+/// The target and timeout that a window was learnt with. It is of no use for others.
+struct Aim(Target, Option<Duration>);
+
 pub struct Gate {
     workers: Pool,
     /// `None` if they take workers.
     webhooks: Option<Pool>,
     places: Pool,
     /// By rule, for webhooks without `concurrency`.
-    windows: HashMap<Id, Window>,
+    windows: HashMap<Id, (Aim, Window)>,
     first_window: Option<usize>,
     rates: Rates,
     squeezes: Squeezes,
@@ -52,6 +55,12 @@ pub struct Gate {
     timers: BTreeSet<(Duration, LaneId)>,
     shortage_warning: Seldom,
     exhaustion_warning: Seldom,
+}
+
+impl Aim {
+    fn is_that_of(&self, rule: &Rule) -> bool {
+        self.0 == rule.target && self.1 == rule.options.timeout
+    }
 }
 
 impl Gate {
@@ -123,10 +132,12 @@ impl Gate {
 
     /// `loads` no longer count the attempt.
     pub fn note_end(&mut self, Finished { run, outcome }: &Finished, loads: &Loads, now: Duration) {
-        if let Some(window) = self.windows.get_mut(&run.rule.id) {
+        if let Some((aim, window)) = self.windows.get_mut(&run.rule.id) {
             let in_flight = loads.of(Some(&run.rule)).attempts;
             match outcome {
-                Outcome { is_withdrawn: true, .. } => window.note_in_flight(in_flight, now),
+                _ if outcome.is_withdrawn || !aim.is_that_of(&run.rule) => {
+                    window.note_in_flight(in_flight, now)
+                }
                 Outcome { error: None, .. } => {
                     window.note_end(Verdict::Delivered, run.started, in_flight, now)
                 }
@@ -204,10 +215,12 @@ impl Gate {
     fn window(&mut self, rule: &Rule) -> Option<&mut Window> {
         let first =
             self.first_window.filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())?;
-        if !self.windows.contains_key(&rule.id) {
-            self.windows.insert(rule.id.clone(), Window::new(first));
+        if !self.windows.get(&rule.id).is_some_and(|(aim, _)| aim.is_that_of(rule)) {
+            let timeout = rule.options.timeout;
+            let window = Window::new(first, timeout.unwrap_or(limits::NETWORK_TIMEOUT));
+            self.windows.insert(rule.id.clone(), (Aim(rule.target.clone(), timeout), window));
         }
-        self.windows.get_mut(&rule.id)
+        self.windows.get_mut(&rule.id).map(|(_, window)| window)
     }
 
     /// Each with how much of it is taken.

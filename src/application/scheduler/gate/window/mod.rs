@@ -6,7 +6,8 @@
 //!
 //! | After | The window |
 //! |---|---|
-//! | A round | Follows that measure, and stays between the first and the most |
+//! | A round | Follows that measure, but holds no more than are delivered in half the timeout. It stays between the first and the most |
+//! | As many deliveries in a row as the first, all of which took very long | Goes back to the first, since the round would end too late |
 //! | Many rounds with a queue, or one much quicker than `base` | Drops to a third for a round, to measure `base` again |
 //! | Timeouts, 429s or 503s for a sixteenth of a round | Loses a quarter, down to the first |
 //! | A quarter of a window of those in a row | Loses a quarter, or half if nothing was delivered since the last cut, down to 1 |
@@ -31,6 +32,9 @@ const GOOD_ROUNDS: u32 = 4;
 
 pub struct Window {
     first: usize,
+    timeout: Duration,
+    /// Deliveries in a row that took very long.
+    crawling: usize,
     limit: usize,
     /// As of the last start or end.
     in_flight: usize,
@@ -88,11 +92,13 @@ struct Cut {
 }
 
 impl Window {
-    pub fn new(first: usize) -> Self {
+    pub fn new(first: usize, timeout: Duration) -> Self {
         let (in_flight, seen_at, round, base, queued_rounds, before, has_grown, settling, streak, cut) =
             Default::default();
         Self {
             first,
+            timeout,
+            crawling: 0,
             limit: first,
             in_flight,
             seen_at,
@@ -111,7 +117,7 @@ impl Window {
     /// For a rule with so many attempts in flight.
     pub fn limit(&mut self, in_flight: usize, now: Duration) -> usize {
         if in_flight == 0 && now > self.seen_at + IDLE {
-            *self = Self::new(self.first);
+            *self = Self::new(self.first, self.timeout);
         }
         self.limit
     }
@@ -127,11 +133,19 @@ impl Window {
     pub fn note_end(&mut self, verdict: Verdict, started: Duration, in_flight: usize, now: Duration) {
         self.note_in_flight(in_flight, now);
         self.round.ended += 1;
-        self.round.taken += now.saturating_sub(started).as_secs_f64();
+        let taken = now.saturating_sub(started);
+        self.round.taken += taken.as_secs_f64();
         match verdict {
             Verdict::Delivered => {
                 (self.streak, self.round.delivered) = (0, self.round.delivered + 1);
                 self.cut.iter_mut().for_each(|cut| cut.has_delivered = true);
+                let crawls = taken > self.timeout / 10
+                    && self.base.is_some_and(|base| taken.as_secs_f64() > 4.0 * base);
+                self.crawling = if crawls { self.crawling + 1 } else { 0 };
+                if self.crawling >= self.first && self.limit > self.first {
+                    (self.base, self.before) = (None, None);
+                    return self.shrink(self.first, now);
+                }
             }
             Verdict::Failed => self.streak = 0,
             // The last cut has answered those from before it.
@@ -189,10 +203,12 @@ impl Window {
         // The first misses a queue that empties in waves, and the second one whose oldest requests never get a turn.
         let each = round.taken.clamp(round.spent, 1.5 * round.spent) / round.delivered as f64;
         let rate = round.spent / round.busy / each;
+        // If further requests only queue, they must not time out there.
+        let patience = self.timeout.as_secs_f64() / 2.0;
         if let Some((limit, rate)) = self.before.take() {
             let base = self.base.map_or(each, |base| base.midpoint(each).min(1.25 * each).min(1.25 * base));
             (self.base, self.queued_rounds) = (Some(base), 0);
-            return self.grow(((1.5 * rate * base) as usize).min(limit), now);
+            return self.grow(((rate * patience.min(1.5 * base)) as usize).min(limit), now);
         }
         if self.limit == self.first || round.spent < round.busy * self.first as f64 {
             (self.base, self.queued_rounds) = (Some(self.base.map_or(each, |base| base.midpoint(each))), 0);
@@ -212,8 +228,9 @@ impl Window {
         }
         let is_large =
             self.limit >= 4 * self.first && self.good_rounds >= 2 * GOOD_ROUNDS && each < 1.1 * base;
-        let wanted =
-            (if is_large { 2.0 } else { 1.5 } * (rate * base).min(self.limit as f64)).round() as usize;
+        let wanted = (if is_large { 2.0 } else { 1.5 } * (rate * base).min(self.limit as f64))
+            .min(rate * patience)
+            .round() as usize;
         if wanted > self.limit {
             self.grow(if self.good_rounds < GOOD_ROUNDS { wanted.min(3 * self.first) } else { wanted }, now);
         } else if !had_grown && wanted < self.limit - self.limit / 8 {

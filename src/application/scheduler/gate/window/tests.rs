@@ -16,6 +16,8 @@ const TIMEOUT_S: f64 = 30.0;
 struct Receiver {
     /// How many requests it works on at once.
     slots: usize,
+    /// Until then it has no such limit.
+    narrow_from: Duration,
     when_full: Full,
     /// How long one takes, given the time. Both are in seconds.
     work: fn(&mut Rng, f64) -> f64,
@@ -42,8 +44,13 @@ struct Second {
     most_held: usize,
 }
 
-const UNLIMITED: Receiver =
-    Receiver { slots: usize::MAX, when_full: Full::Queues, work: |_, _| 0.2, refuses: |_, _| false };
+const UNLIMITED: Receiver = Receiver {
+    slots: usize::MAX,
+    narrow_from: Duration::ZERO,
+    when_full: Full::Queues,
+    work: |_, _| 0.2,
+    refuses: |_, _| false,
+};
 
 fn exponential(rng: &mut Rng, _: f64) -> f64 {
     -0.2 * (1.0 - rng.f64()).ln()
@@ -56,7 +63,8 @@ fn with_stragglers(rng: &mut Rng, _: f64) -> f64 {
 
 impl Receiver {
     fn serve(self, seconds: usize, seed: u64) -> Record {
-        let (mut rng, mut window) = (Rng::with_seed(seed), Window::new(32));
+        let (mut rng, mut window) =
+            (Rng::with_seed(seed), Window::new(32, Duration::from_secs_f64(TIMEOUT_S)));
         let mut record = vec![Second::default(); seconds];
         // When each ends, when it began, whether it has a slot, and whether it is delivered.
         let mut ends = BinaryHeap::new();
@@ -71,7 +79,7 @@ impl Receiver {
                 }
                 window.note_in_flight(ends.len() + queue.len(), now);
             }
-            while working < self.slots
+            while (working < self.slots || now < self.narrow_from)
                 && let Some(began) =
                     if self.when_full == Full::Stacks { queue.pop_back() } else { queue.pop_front() }
             {
@@ -162,6 +170,19 @@ fn a_small_receiver_that_speeds_up_is_not_taken_for_a_large_one() {
 }
 
 #[test]
+fn a_queue_that_is_close_to_the_timeout_is_not_made_longer() {
+    assert_eq!(Receiver { slots: 1, work: |_, _| 0.75, ..UNLIMITED }.serve(1800, 0).most_held(0..1800), 32);
+}
+
+#[test]
+fn a_large_receiver_that_loses_its_slots_is_sent_no_more_until_it_has_caught_up() {
+    let record = Receiver { slots: 4, narrow_from: Duration::from_secs(10), ..UNLIMITED }.serve(300, 0);
+    assert_eq!(record.most_held(9..10), 1024);
+    // It needs 51 s for those.
+    assert_within(record.most_held(70..300), 32..=110);
+}
+
+#[test]
 fn a_large_receiver_that_slows_down_gets_the_most_again() {
     let work = |_: &mut Rng, now| if now < 10.0 { 0.05 } else { 0.5 };
     assert_within(Receiver { work, ..UNLIMITED }.serve(60, 0).rate(30..60), 1800..=2100);
@@ -202,7 +223,7 @@ fn failures_that_do_not_come_from_load_cost_no_more_than_the_growth() {
 
 #[test]
 fn a_rule_that_has_been_idle_starts_afresh() {
-    let (mut window, second) = (Window::new(32), Duration::from_secs(1));
+    let (mut window, second) = (Window::new(32, Duration::from_secs_f64(TIMEOUT_S)), Duration::from_secs(1));
     window.note_in_flight(32, Duration::ZERO);
     (0..32).rev().for_each(|left| window.note_end(Verdict::Delivered, Duration::ZERO, left, second));
     assert_eq!([window.limit(0, 2 * second), window.limit(0, 2 * IDLE)], [48, 32]);

@@ -15,8 +15,11 @@ pub fn mask_url(url: &str) -> Cow<'_, str> {
     let (scheme, rest) = split_scheme(url);
     let is_webhook = is_webhook(url);
     let (authority, tail) = split_authority(rest);
-    let login_end =
-        if is_webhook && !may_hide_login(url) && !authority.contains('@') { None } else { rest.rfind('@') };
+    let login_end = if is_webhook && !may_hide_login(url) && !may_cut_login(url) {
+        authority.rfind('@')
+    } else {
+        rest.rfind('@')
+    };
     let (login, rest) = match login_end.map(|at| rest.split_at(at)) {
         // The @ may be part of a secret in the query.
         Some((login, _)) if !is_webhook && login.contains('?') => return format!("{scheme}{MASK}").into(),
@@ -41,7 +44,7 @@ pub fn mask_url(url: &str) -> Cow<'_, str> {
 
 /// Also hides the path and the query, which are all the credentials that many webhooks have.
 pub fn mask_webhook_url(url: &str) -> String {
-    let Some(parsed) = Url::parse(url).ok().filter(|_| !may_hide_login(url)) else {
+    let Some(parsed) = Url::parse(url).ok().filter(|_| !may_hide_login(url) && !may_cut_login(url)) else {
         return format!("{}{MASK}", split_scheme(url).0);
     };
     let origin = parsed.origin().ascii_serialization();
@@ -52,8 +55,17 @@ pub fn mask_webhook_url(url: &str) -> String {
 /// webhook's path or query often has an @ of its own, so there it takes a further sign.
 pub fn may_hide_login(url: &str) -> bool {
     let (authority, tail) = split_authority(split_scheme(url).1);
-    let is_in_fragment = tail.split_once('#').is_some_and(|(_, fragment)| fragment.contains('@'));
-    tail.contains('@') && (!is_webhook(url) || authority.ends_with(':') || is_in_fragment)
+    tail.contains('@') && (!is_webhook(url) || authority.ends_with(':') || tail.starts_with('#'))
+}
+
+/// Whether a login may go on to a later @, which is not one of the usual ones in `/@me` or `?to=a@b`. Such a URL is
+/// valid, and so is not refused.
+fn may_cut_login(url: &str) -> bool {
+    let (authority, tail) = split_authority(split_scheme(url).1);
+    let is_usual = |before: &str| {
+        before.ends_with('/') || before.split_once('?').is_some_and(|(_, query)| query.contains('='))
+    };
+    authority.contains('@') && tail.rsplit_once('@').is_some_and(|(before, _)| !is_usual(before))
 }
 
 fn is_webhook(url: &str) -> bool {
@@ -83,6 +95,9 @@ mod tests {
             ("http://u:p/w@host/", "http://u:***@host/"),
             ("http://host:80/a@b?c=d:e@f", "http://host:80/a@b?c=d:e@f"),
             ("http://KEY@host", "http://***@host"),
+            ("http://KEY@host/users/@me", "http://***@host/users/@me"),
+            ("http://u:pw@host/hook?to=a@b", "http://u:***@host/hook?to=a@b"),
+            ("http://host/#/a@b", "http://host/#/a@b"),
             ("https://KEY:@host/a?b", "https://***@host/a?b"),
             ("http://u:/pw@host/", "http://u:***@host/"),
             ("http://u:1#pw@host/", "http://u:***@host/"),
@@ -107,6 +122,7 @@ mod tests {
             ("http://host?KEY", "http://host/***"),
             ("http://host/", "http://host"),
             ("http://u:/pw@host/", "http://***"),
+            ("http://u:p@ss/word@host/", "http://***"),
         ] {
             assert_eq!(mask_webhook_url(url), shown);
         }

@@ -254,7 +254,7 @@ impl Exporter {
             }
             (_, Health::Refused) => log::warn!(
                 "the collector at {endpoint} refuses {name}: {cause}; \
-                 check that it takes them, and telemetry.endpoint and telemetry.encoding"
+                 check that it takes them, and telemetry.endpoint, telemetry.headers and telemetry.encoding"
             ),
             (Health::Refused, Health::Working) => {
                 log::info!("the collector at {endpoint} takes {name} again")

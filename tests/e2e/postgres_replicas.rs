@@ -107,7 +107,9 @@ fn a_load_that_reaches_another_server_behind_the_same_address_is_not_used() {
     stale.promote();
     set(&first, "acknowledged");
     let proxy = Proxy::to(a.port);
-    let second = Daemon::with_config(&(config(&url(proxy.port())) + "lease = '2s'"));
+    let second = Daemon::with_config(&(config(&url(proxy.port())) + "lease = '5s'"));
+    // Its connection for the lease must be made before the switch, and last.
+    second.wait_for_log("standing by");
     proxy.lead_to(stale.port);
     first.stop();
     second.wait_for_log("a server that does not have our lease");

@@ -1,9 +1,9 @@
 //! Reading a response as it arrives, in little memory whatever it is. No I/O.
 //!
 //! ureq-proto judges the head and frames the body. It wants the whole head at once, with at most 128 headers, so it is
-//! shown only the lines that matter.
+//! shown only the lines that matter. The usual response, a short success that arrives whole, goes a quicker way.
 
-use std::time::Duration;
+use std::{mem::MaybeUninit, time::Duration};
 
 use ureq_proto::{
     client::{
@@ -29,6 +29,8 @@ const HEEDED_HEADERS: [&[u8]; 5] =
     [b"connection:", b"content-length:", b"keep-alive:", b"retry-after:", b"transfer-encoding:"];
 /// Enough of a line to tell whether it is one of those.
 const NAME_BYTES: usize = 18;
+/// A response with more headers is not a usual one.
+const USUAL_HEADERS: usize = 32;
 
 pub struct Response {
     phase: Phase,
@@ -74,6 +76,10 @@ impl Response {
 
     /// Fails only for a bad head. The status decides, even if the body is then bad.
     pub fn feed(&mut self, mut input: &[u8], now: Timestamp) -> Result<(), String> {
+        if let Some(head) = (!self.has_begun()).then(|| usual_success(input)).flatten() {
+            (self.head, self.phase) = (Some(head), Phase::Ended(true));
+            return Ok(());
+        }
         while !input.is_empty() && matches!(self.phase, Phase::Head(..)) {
             let (line, rest) = input.split_at(memchr::memchr(b'\n', input).map_or(input.len(), |at| at + 1));
             self.feed_head(line, now)?;
@@ -197,6 +203,39 @@ impl Response {
     }
 }
 
+/// The head, if `input` is exactly one success of a known length that leaves the connection open. ureq-proto would say
+/// the same, and allocate a dozen times to do so.
+fn usual_success(input: &[u8]) -> Option<Head> {
+    let (mut response, mut headers) =
+        (httparse::Response::new(&mut []), [MaybeUninit::uninit(); USUAL_HEADERS]);
+    let parsed = httparse::ParserConfig::default().parse_response_with_uninit_headers(
+        &mut response,
+        Some(input).filter(|input| input.len() <= HELD_BYTES)?,
+        &mut headers,
+    );
+    let Ok(httparse::Status::Complete(head_bytes)) = parsed else { return None };
+    let status = StatusCode::from_u16(response.code?).ok().filter(StatusCode::is_success)?;
+    let (mut length, mut said) = (None, None);
+    for header in response.headers.iter() {
+        let (is, value) = (|name| header.name.eq_ignore_ascii_case(name), header.value);
+        if is("content-length") && length.is_none() && value.iter().all(u8::is_ascii_digit) {
+            length = Some(str::from_utf8(value).ok()?.parse().ok()?);
+        } else if is("keep-alive") && said.is_none() && value.is_ascii() {
+            said = Some(keep_alive(str::from_utf8(value).ok()?));
+        } else if is("connection") && !value.eq_ignore_ascii_case(b"keep-alive")
+            || ["content-length", "keep-alive", "transfer-encoding"].into_iter().any(is)
+        {
+            return None;
+        }
+    }
+    let body_bytes: usize = if status == StatusCode::NO_CONTENT { 0 } else { length? };
+    (response.version == Some(1) && input.len() - head_bytes == body_bytes).then_some(Head {
+        status,
+        retry_after: None,
+        keep_alive: said.flatten(),
+    })
+}
+
 /// Responses to all of our methods are framed alike, so the call is for the request that is quickest to make.
 fn sent_call() -> Call<RecvResponse> {
     let mut call = Call::new(http::Request::new(())).expect("it is a plain GET").proceed();
@@ -256,6 +295,47 @@ mod tests {
             let response =
                 format!("HTTP/1.1 103 Early Hints\r\nlink: x\r\n\r\n\r\nHTTP/1.1 200 OK\r\n{rest}");
             assert_eq!(read(&response), Ok((Some(Outcome::default()), keeps_connection)), "{rest:.80}");
+        }
+    }
+
+    #[test]
+    fn the_quick_way_takes_the_usual_successes_and_judges_as_the_slow_way_does() {
+        let statuses =
+            ["HTTP/1.1 200 OK", "HTTP/1.1 204", "HTTP/1.0 200 OK", "HTTP/1.1 100 Go", "HTTP/1.1 500 No"];
+        let lines = [
+            "",
+            "Date: today\r\n",
+            "Content-Length: 0\r\n",
+            "content-length: 2\r\n",
+            "content-length: +2\r\n",
+            "content-length: 99999999999999999999\r\n",
+            "Connection: Keep-Alive\r\n",
+            "connection: keep-alive, close\r\n",
+            "Keep-Alive: timeout=5\r\n",
+            "keep-alive: timeout=7, é\r\n",
+            "transfer-encoding: chunked\r\n",
+            " content-length: 2\r\n",
+        ];
+        let judge = |input: &str, piece_bytes| {
+            let mut response = read_in_pieces(input.as_bytes(), piece_bytes).ok()?;
+            Some((response.outcome(), response.keeps_connection(), response.head?.keep_alive))
+        };
+        for (status, body) in statuses.iter().flat_map(|status| ["", "ok", "okay"].map(|body| (status, body)))
+        {
+            for (a, b, c) in
+                lines.iter().flat_map(|a| lines.iter().flat_map(move |b| lines.map(|c| (a, b, c))))
+            {
+                let input = format!("{status}\r\n{a}{b}{c}\r\n{body}");
+                if usual_success(input.as_bytes()).is_some() {
+                    assert_eq!(judge(&input, usize::MAX), judge(&input, 1), "{input}");
+                }
+            }
+        }
+        for usual in [
+            "HTTP/1.1 204 No Content\r\n\r\n",
+            "HTTP/1.1 200 OK\r\nConnection: keep-alive\r\nKeep-Alive: timeout=5\r\nContent-Length: 2\r\n\r\nok",
+        ] {
+            assert!(usual_success(usual.as_bytes()).is_some(), "{usual}");
         }
     }
 

@@ -25,6 +25,13 @@ pub struct Stream {
     pub failed_peer: Option<SocketAddr>,
 }
 
+/// A socket that rustls reads into a buffer of its own.
+struct Source<'a> {
+    socket: &'a TcpStream,
+    /// The last read was a short one.
+    is_emptied: bool,
+}
+
 impl Stream {
     pub fn new(socket: TcpStream, tls: Option<Connection>) -> Self {
         let tls = tls.map(Box::new);
@@ -123,11 +130,12 @@ impl Stream {
                 Ok(None) => {}
                 result => return result,
             }
-            self.readable = self.readable && unless_blocked(tls.read_tls(&mut self.socket))?.is_some();
-            if !self.readable {
-                self.has_plaintext = false;
+            let mut source = Source { socket: &self.socket, is_emptied: false };
+            if !self.readable || unless_blocked(tls.read_tls(&mut source))?.is_none() {
+                (self.readable, self.has_plaintext) = (false, false);
                 break;
             }
+            self.readable = !source.is_emptied || self.hung_up;
             if let Err(error) = tls.process_new_packets() {
                 self.failed_peer = self.socket.peer_addr().ok();
                 // The alert tells the peer why, if it still listens.
@@ -136,6 +144,12 @@ impl Stream {
             }
         }
         Ok(None)
+    }
+}
+
+impl Read for Source<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket.read(buffer).inspect(|read| self.is_emptied = *read < buffer.len())
     }
 }
 

@@ -28,9 +28,22 @@ impl Message {
                 Err(_) => (json.to_owned(), true),
             },
             (Body::Envelope, payload) => {
-                let (id, execution) = (serde_json::Value::from(&*run.job), run.execution.0);
+                let (id, mut digits) =
+                    (serde_json::to_string(&*run.job).expect("it is a string"), itoa::Buffer::new());
                 let (key, payload) = payload.map_or(("", ""), |json| (r#","payload":"#, json));
-                (format!(r#"{{"job_id":{id},"execution":{execution}{key}{payload}}}"#), true)
+                (
+                    [
+                        r#"{"job_id":"#,
+                        &id,
+                        r#","execution":"#,
+                        digits.format(run.execution.0),
+                        key,
+                        payload,
+                        "}",
+                    ]
+                    .concat(),
+                    true,
+                )
             }
         };
         Self { text, is_json }

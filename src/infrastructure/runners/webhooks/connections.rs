@@ -1,6 +1,6 @@
 //! Each connection's steps, from the lookup of its host until it is closed.
 
-use std::{io, net::SocketAddr, rc::Rc, time::Duration};
+use std::{collections::VecDeque, io, net::SocketAddr, rc::Rc, time::Duration};
 
 use foldhash::HashSet;
 use mio::{Registry, Token, event::Event};
@@ -10,7 +10,6 @@ use super::{
     exchange::{Attempt, Exchange, Progress, read_into},
     origins::Origins,
     request::{Origin, Template},
-    response::Response,
     table::{State, Table},
 };
 use crate::{
@@ -50,9 +49,10 @@ impl Connections {
     }
 
     /// The freshest connection is the least likely to be closing. A request that may not be repeated gets a new one.
-    pub fn start(&mut self, attempt: Attempt) {
-        let idle = &mut self.origins.get(&attempt.template.origin).idle;
-        if let Some(number) = (!attempt.run.rule.options.at_most_once).then(|| idle.pop_back()).flatten() {
+    pub fn start(&mut self, attempt: Box<Attempt>) {
+        let idle =
+            self.origins.idle(&attempt.template.origin).filter(|_| !attempt.run.rule.options.at_most_once);
+        if let Some(number) = idle.and_then(VecDeque::pop_back) {
             let Some(State::Idle(_, stream)) = self.table.take(number) else {
                 unreachable!("it is listed as idle")
             };
@@ -79,8 +79,8 @@ impl Connections {
             Some(state @ State::LookingUp(_)) => self.table.put(number, state, None),
             Some(State::Dialing(attempt, dial, stream)) => self.check_dial(number, attempt, dial, stream),
             Some(State::Busy(attempt, exchange, stream)) => self.exchange(number, attempt, exchange, stream),
-            Some(State::Draining(template, response, stream)) => {
-                self.drain(number, template, response, stream, None)
+            Some(State::Draining(template, exchange, stream)) => {
+                self.drain(number, template, exchange, stream, None)
             }
             Some(State::Idle(template, mut stream)) => match stream.read(&mut self.scratch) {
                 // TLS may send its tickets at any time. Anything else means that the receiver is done with it.
@@ -168,18 +168,18 @@ impl Connections {
         }
     }
 
-    fn connect(&mut self, number: usize, attempt: Attempt) {
+    fn connect(&mut self, number: usize, attempt: Box<Attempt>) {
         let (origin, deadline) = (&attempt.template.origin, attempt.deadline);
         match self.origins.addresses(origin, number, self.now) {
             Some(addresses) => {
                 let dial = Dial::new(addresses, self.origins.get(origin).connect_time);
-                self.dial(number, attempt, dial);
+                self.dial(number, attempt, Box::new(dial));
             }
             None => self.table.put(number, State::LookingUp(attempt), Some(deadline)),
         }
     }
 
-    fn dial(&mut self, number: usize, attempt: Attempt, mut dial: Dial) {
+    fn dial(&mut self, number: usize, attempt: Box<Attempt>, mut dial: Box<Dial>) {
         match dial.open(&attempt.template.origin, &self.registry, Token(number), self.now) {
             Ok(stream) => {
                 let deadline = dial.deadline().unwrap_or(Duration::MAX).min(attempt.deadline);
@@ -189,7 +189,7 @@ impl Connections {
         }
     }
 
-    fn check_dial(&mut self, number: usize, attempt: Attempt, mut dial: Dial, stream: Stream) {
+    fn check_dial(&mut self, number: usize, attempt: Box<Attempt>, mut dial: Box<Dial>, stream: Stream) {
         match stream.peer() {
             Ok(address) => {
                 let known = self.origins.get(&attempt.template.origin);
@@ -210,12 +210,18 @@ impl Connections {
         }
     }
 
-    fn begin_exchange(&mut self, number: usize, attempt: Attempt, stream: Stream, is_reused: bool) {
-        let exchange = Exchange::new(&attempt, is_reused);
+    fn begin_exchange(&mut self, number: usize, mut attempt: Box<Attempt>, stream: Stream, is_reused: bool) {
+        let exchange = Box::new(Exchange::new(&mut attempt, is_reused));
         self.exchange(number, attempt, exchange, stream);
     }
 
-    fn exchange(&mut self, number: usize, mut attempt: Attempt, mut exchange: Exchange, mut stream: Stream) {
+    fn exchange(
+        &mut self,
+        number: usize,
+        mut attempt: Box<Attempt>,
+        mut exchange: Box<Exchange>,
+        mut stream: Stream,
+    ) {
         match exchange.advance(&mut stream, &attempt.run, &mut self.scratch) {
             progress @ (Progress::Waits | Progress::HasMore) => {
                 self.again.extend(matches!(progress, Progress::HasMore).then_some(number));
@@ -226,7 +232,7 @@ impl Connections {
                 let (template, outcome) = (Rc::clone(&attempt.template), exchange.response.outcome());
                 self.finished.push(attempt.end(outcome.expect("it is answered")));
                 if exchange.is_sent() {
-                    self.drain(number, template, exchange.response, stream, Some(self.now + DRAIN));
+                    self.drain(number, template, exchange, stream, Some(self.now + DRAIN));
                 } else {
                     self.table.free(number);
                 }
@@ -250,24 +256,25 @@ impl Connections {
         &mut self,
         number: usize,
         template: Rc<Template>,
-        mut response: Response,
+        mut exchange: Box<Exchange>,
         mut stream: Stream,
         until: Option<Duration>,
     ) {
-        if read_into(&mut response, &mut stream, &mut self.scratch).is_err() {
+        let response = &mut exchange.response;
+        if read_into(response, &mut stream, &mut self.scratch).is_err() {
             self.table.free(number);
         } else if response.keeps_connection() && !template.closes {
-            let said = response.head.and_then(|head| head.keep_alive);
+            let said = response.head.as_ref().and_then(|head| head.keep_alive);
             let idle = said.map_or(IDLE, |said| said.saturating_sub(IDLE_MARGIN).max(said / 2).min(IDLE));
             self.again.extend(stream.is_readable().then_some(number));
-            self.origins.get(&template.origin).idle.push_back(number);
+            self.origins.add_idle(&template.origin, number);
             self.table.put(number, State::Idle(template, stream), Some(self.now + idle));
         } else if response.has_ended() && (stream.is_readable() || until.is_none()) {
             self.table.free(number);
         } else {
             // Even once it has ended: whoever closes first keeps the connection's port out of use for a minute.
             self.again.extend(stream.is_readable().then_some(number));
-            self.table.put(number, State::Draining(template, response, stream), until);
+            self.table.put(number, State::Draining(template, exchange, stream), until);
         }
     }
 

@@ -22,6 +22,8 @@ pub struct Attempt {
     pub deadline: Duration,
     /// Its request has gone out on a connection that then died, so it cannot be handed back as never made.
     pub was_sent: bool,
+    /// Until an exchange takes it.
+    request: Option<Vec<u8>>,
 }
 
 pub struct Exchange {
@@ -53,6 +55,11 @@ pub enum Progress {
 }
 
 impl Attempt {
+    pub fn new(run: Run, template: Rc<Template>, timeout: Duration, now: Duration) -> Self {
+        let request = Some(template.request(&run));
+        Self { run, template, timeout, deadline: now.saturating_add(timeout), was_sent: false, request }
+    }
+
     pub fn end(self, outcome: Outcome) -> Finished {
         Finished { run: self.run, outcome }
     }
@@ -80,8 +87,8 @@ impl Attempt {
 }
 
 impl Exchange {
-    pub fn new(attempt: &Attempt, is_reused: bool) -> Self {
-        let unsent = attempt.template.request(&attempt.run);
+    pub fn new(attempt: &mut Attempt, is_reused: bool) -> Self {
+        let unsent = attempt.request.take().unwrap_or_else(|| attempt.template.request(&attempt.run));
         Self { unsent, response: Response::new(), sending: Sending::Waits, is_reused }
     }
 

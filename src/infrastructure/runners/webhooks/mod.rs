@@ -162,6 +162,7 @@ impl Inbox {
 impl Worker {
     fn serve(&mut self) {
         let (mut events, mut taken) = (Events::with_capacity(PER_TURN), Vec::new());
+        let mut attempts = Vec::new();
         while let Some(may_sleep) = self.prepare_to_sleep() {
             let next = self
                 .connections
@@ -201,7 +202,7 @@ impl Worker {
                     Order::Start(run, timeout) => {
                         // That cancel was for an attempt which has ended since.
                         cancelled.remove(&run.job);
-                        self.start(run, timeout);
+                        attempts.extend(self.prepare(run, timeout));
                     }
                     Order::Cancel(job) => drop(cancelled.insert(job)),
                     Order::Found(origin, found) => self.connections.end_lookup(&origin, &found, false),
@@ -212,6 +213,8 @@ impl Worker {
                     Order::Stop => return,
                 }
             }
+            // Back to back, since the kernel's work on each request drives the code that makes them out of the caches.
+            attempts.drain(..).for_each(|attempt| self.connections.start(attempt));
             if !cancelled.is_empty() {
                 self.connections.cancel(&cancelled);
             }
@@ -232,13 +235,14 @@ impl Worker {
         Some(orders.is_asleep)
     }
 
-    fn start(&mut self, run: Run, timeout: Duration) {
+    /// `None` if it has failed already.
+    fn prepare(&mut self, run: Run, timeout: Duration) -> Option<Box<Attempt>> {
         match self.template(&run.rule) {
-            Ok(template) => {
-                let deadline = self.connections.now.saturating_add(timeout);
-                self.connections.start(Attempt { run, template, timeout, deadline, was_sent: false });
+            Ok(template) => Some(Box::new(Attempt::new(run, template, timeout, self.connections.now))),
+            Err(error) => {
+                self.finished.send(Finished { run, outcome: Outcome::failure(error) });
+                None
             }
-            Err(error) => self.finished.send(Finished { run, outcome: Outcome::failure(error) }),
         }
     }
 

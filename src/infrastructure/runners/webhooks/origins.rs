@@ -46,6 +46,18 @@ impl Origins {
         self.known.get_mut(origin).expect("it is there")
     }
 
+    /// `get` would look the origin up twice, and every request comes here.
+    pub fn idle(&mut self, origin: &Origin) -> Option<&mut VecDeque<usize>> {
+        self.known.get_mut(origin).map(|known| &mut known.idle)
+    }
+
+    pub fn add_idle(&mut self, origin: &Origin, connection: usize) {
+        match self.idle(origin) {
+            Some(idle) => idle.push_back(connection),
+            None => self.get(origin).idle.push_back(connection),
+        }
+    }
+
     /// `None` if the connection has to wait for a lookup.
     pub fn addresses(
         &mut self,

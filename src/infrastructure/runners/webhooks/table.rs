@@ -6,17 +6,17 @@ use super::{
     dial::Dial,
     exchange::{Attempt, Exchange},
     request::Template,
-    response::Response,
 };
 use crate::infrastructure::stream::Stream;
 
+/// It is moved at each step, so its large parts are boxed.
 pub enum State {
-    LookingUp(Attempt),
-    Dialing(Attempt, Dial, Stream),
-    Busy(Attempt, Exchange, Stream),
+    LookingUp(Box<Attempt>),
+    Dialing(Box<Attempt>, Box<Dial>, Stream),
+    Busy(Box<Attempt>, Box<Exchange>, Stream),
     /// The attempt has its outcome. The rest of the response is read so that the connection can be used again, or
     /// else so that the receiver is the one to close it.
-    Draining(Rc<Template>, Response, Stream),
+    Draining(Rc<Template>, Box<Exchange>, Stream),
     Idle(Rc<Template>, Stream),
 }
 
@@ -31,7 +31,7 @@ pub struct Table {
 
 #[derive(Default)]
 struct Slot {
-    state: Option<Box<State>>,
+    state: Option<State>,
     deadline: Option<(bool, Duration)>,
 }
 
@@ -56,17 +56,17 @@ impl Table {
     }
 
     pub fn get(&mut self, number: usize) -> Option<&mut State> {
-        self.slots[number].state.as_deref_mut()
+        self.slots[number].state.as_mut()
     }
 
     pub fn take(&mut self, number: usize) -> Option<State> {
-        self.slots[number].state.take().map(|state| *state)
+        self.slots[number].state.take()
     }
 
     /// Without a `deadline` it keeps the one that it has.
     pub fn put(&mut self, number: usize, state: State, deadline: Option<Duration>) {
         let is_spare = matches!(state, State::Draining(..) | State::Idle(..));
-        self.slots[number].state = Some(Box::new(state));
+        self.slots[number].state = Some(state);
         if let Some(at) = deadline {
             self.set_deadline(number, Some((is_spare, at)));
         }

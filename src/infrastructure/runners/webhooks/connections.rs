@@ -94,9 +94,7 @@ impl Connections {
 
     /// Those whose deadline is at least `overdue` ago.
     pub fn expire(&mut self, overdue: Duration) {
-        while let Some((_, number)) =
-            self.table.next_deadline().filter(|(at, _)| *at <= self.now.saturating_sub(overdue))
-        {
+        while let Some(number) = self.table.expired(self.now.saturating_sub(overdue)) {
             match self.table.take(number).expect("it has a deadline") {
                 State::Dialing(attempt, mut dial, stream) if self.now < attempt.deadline => {
                     drop(stream);

@@ -164,11 +164,8 @@ impl Worker {
         let (mut events, mut taken) = (Events::with_capacity(PER_TURN), Vec::new());
         let mut attempts = Vec::new();
         while let Some(may_sleep) = self.prepare_to_sleep() {
-            let next = self
-                .connections
-                .table
-                .next_deadline()
-                .map(|(at, _)| at.saturating_sub(SystemClock.monotonic()));
+            let next =
+                self.connections.table.next_alarm().map(|at| at.saturating_sub(SystemClock.monotonic()));
             match self.poll.poll(&mut events, if may_sleep { next } else { Some(Duration::ZERO) }) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 result => result.expect("epoll fails only for a bad argument"),

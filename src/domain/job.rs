@@ -291,10 +291,17 @@ impl RunId {
             .finalize();
         Self(std::array::from_fn(|i| digest[i]))
     }
+
+    /// In hexadecimal, without an allocation.
+    pub fn spell(self, digits: &mut [u8; 32]) -> &str {
+        let digit = |i: usize| if i.is_multiple_of(2) { self.0[i / 2] >> 4 } else { self.0[i / 2] & 15 };
+        *digits = std::array::from_fn(|i| b"0123456789abcdef"[usize::from(digit(i))]);
+        str::from_utf8(digits).expect("they are ASCII")
+    }
 }
 
 impl fmt::Display for RunId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+        f.write_str(self.spell(&mut [0; 32]))
     }
 }

@@ -90,7 +90,8 @@ impl Template {
     pub fn request(&self, run: &Run) -> Vec<u8> {
         let message = self.has_body.then(|| Message::of(run));
         let body = message.as_ref().map_or("", |message| &message.text);
-        let (id, timestamp) = (run.id().to_string(), run.started_at.0.div_euclid(1_000_000_000));
+        let mut id = [0; 32];
+        let (id, timestamp) = (run.id().spell(&mut id), run.started_at.0.div_euclid(1_000_000_000));
         let mut bytes = Vec::with_capacity(self.head.len() + ATTEMPT_HEAD_BYTES + body.len());
         bytes.extend_from_slice(&self.head);
         // Each value is printable ASCII, whatever the job holds.
@@ -106,9 +107,9 @@ impl Template {
         }
         let keys = &run.rule.options.signing_keys;
         if !keys.is_empty() {
-            add("webhook-signature", &signatures(keys, &id, timestamp, body));
+            add("webhook-signature", &signatures(keys, id, timestamp, body));
         }
-        add("webhook-id", &id);
+        add("webhook-id", id);
         add("webhook-timestamp", digits.format(timestamp));
         add("ztick-job-id", &Cow::from(utf8_percent_encode(&run.job, ESCAPED)));
         add("ztick-attempt", digits.format(run.attempt));

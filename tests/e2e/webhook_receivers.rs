@@ -72,6 +72,17 @@ fn a_kept_connection_that_dies_is_replaced_unless_the_request_may_not_be_repeate
 
 #[test]
 #[ignore = "needs Node"]
+fn a_kept_connection_that_is_closed_with_408_is_replaced_too() {
+    let (daemon, node) = (Daemon::start(), Node::start(None));
+    let url = |status| format!("http POST http://127.0.0.1:{}/first/{status}", node.port);
+    ["a", "b"].into_iter().for_each(|id| run(&daemon, id, &url(408), "executed"));
+    assert_eq!(["requests", "connections"].map(|name| node.figure(name)), [3, 2]);
+    run(&daemon, "c", &url(400), "failed");
+    assert_eq!(node.figure("requests"), 4);
+}
+
+#[test]
+#[ignore = "needs Node"]
 fn a_connection_is_not_kept_for_longer_than_its_receiver_says() {
     let (daemon, node) = (Daemon::start(), Node::start(None));
     let mut client = daemon.client();

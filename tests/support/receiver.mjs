@@ -40,11 +40,12 @@ const ways = {
     if (waitingForSlot.length > 0) waitingForSlot.shift()();
     else working--;
   },
-  /** Only a connection's first request is answered. */
-  async first(request, response) {
+  /** Only a connection's first request succeeds. A later one gets the status, or else a reset. */
+  async first(request, response, status) {
     await read(request);
-    if (request.socket.isUsed) request.socket.resetAndDestroy();
-    else response.end();
+    if (!request.socket.isUsed) response.end();
+    else if (status) response.writeHead(status, { Connection: "close" }).end();
+    else request.socket.resetAndDestroy();
     request.socket.isUsed = true;
   },
   /** It says how long it keeps an idle connection, and then keeps it for much longer. */

@@ -226,6 +226,11 @@ impl Connections {
                 let deadline = attempt.deadline;
                 self.table.put(number, State::Busy(attempt, exchange, stream), Some(deadline));
             }
+            Progress::Answered | Progress::Failed(_) if exchange.has_met_idle_close() => {
+                drop(stream);
+                attempt.was_sent = true;
+                self.connect(number, attempt);
+            }
             Progress::Answered => {
                 let (template, outcome) = (Rc::clone(&attempt.template), exchange.response.outcome());
                 self.finished.push(attempt.end(outcome.expect("it is answered")));
@@ -240,11 +245,6 @@ impl Connections {
                 attempt.fail(&io::Error::other("it closed the connection without a response")),
             ),
             Progress::Withdrawn => self.close(number, attempt.end(Outcome::withdrawn())),
-            Progress::Failed(_) if exchange.is_reused && !exchange.response.has_begun() => {
-                drop(stream);
-                attempt.was_sent = true;
-                self.connect(number, attempt);
-            }
             Progress::Failed(error) => self.close(number, attempt.fail(&error)),
         }
     }

@@ -3,8 +3,13 @@
 use std::{io, rc::Rc, time::Duration};
 
 use rustix::io::Errno;
+use ureq_proto::http::StatusCode;
 
-use super::{super::timed_out, request::Template, response::Response};
+use super::{
+    super::timed_out,
+    request::Template,
+    response::{Head, Response},
+};
 use crate::{
     application::ports::{Clock, Finished, Outcome, Run},
     infrastructure::{clock::SystemClock, resolver, stream::Stream, trust},
@@ -30,8 +35,8 @@ pub struct Exchange {
     unsent: Vec<u8>,
     pub response: Response,
     sending: Sending,
-    /// The connection has carried a request before, so the receiver may have been closing it just then.
-    pub is_reused: bool,
+    /// The connection has carried a request before.
+    is_reused: bool,
 }
 
 enum Sending {
@@ -94,6 +99,13 @@ impl Exchange {
 
     pub fn is_sent(&self) -> bool {
         matches!(self.sending, Sending::Done)
+    }
+
+    /// For one that has ended: whether the receiver may have been closing the connection as idle just as the request
+    /// went out. Some say 408 as they do so.
+    pub fn has_met_idle_close(&self) -> bool {
+        let is_timeout = |head: &Head| head.status == StatusCode::REQUEST_TIMEOUT;
+        self.is_reused && (!self.response.has_begun() || self.response.head.as_ref().is_some_and(is_timeout))
     }
 
     pub fn advance(&mut self, stream: &mut Stream, run: &Run, scratch: &mut [u8]) -> Progress {

@@ -1,6 +1,6 @@
 //! Showing a URL without its secrets, even one that is malformed or was stored under older checks.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, net::Ipv4Addr};
 
 use url::Url;
 
@@ -59,13 +59,20 @@ pub fn may_hide_login(url: &str) -> bool {
 }
 
 /// Whether a login may go on to a later @, which is not one of the usual ones in `/@me` or `?to=a@b`. Such a URL is
-/// valid, and so is not refused.
-fn may_cut_login(url: &str) -> bool {
+/// valid, and so is not refused. In `app:123/pw@host`, the port may be the start of a password; in
+/// `app:123/users/ada@example.com` it hardly is.
+pub fn may_cut_login(url: &str) -> bool {
     let (authority, tail) = split_authority(split_scheme(url).1);
     let is_usual = |before: &str| {
         before.ends_with('/') || before.split_once('?').is_some_and(|(_, query)| query.contains('='))
     };
-    authority.contains('@') && tail.rsplit_once('@').is_some_and(|(before, _)| !is_usual(before))
+    let Some((before, _)) = tail.rsplit_once('@').filter(|(before, _)| !is_usual(before)) else {
+        return false;
+    };
+    let is_host =
+        |name: &str| name == "localhost" || name.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();
+    let may_be_user = authority.split_once(':').is_some_and(|(name, _)| !is_host(name));
+    authority.contains('@') || may_be_user && before.matches('/').count() < 2
 }
 
 fn is_webhook(url: &str) -> bool {
@@ -102,6 +109,12 @@ mod tests {
             ("http://u:/pw@host/", "http://u:***@host/"),
             ("http://u:1#pw@host/", "http://u:***@host/"),
             ("http://u:p@ss/word@host/", "http://u:***@host/"),
+            ("http://app:123/pw@host", "http://app:***@host"),
+            ("https://app:123?pw@host/a", "https://app:***@host/a"),
+            ("http://app:123/users/ada@example.com", "http://app:123/users/ada@example.com"),
+            ("http://localhost:123/a@b", "http://localhost:123/a@b"),
+            ("http://10.0.0.1:123/a@b", "http://10.0.0.1:123/a@b"),
+            ("http://[::1]:123/a@b", "http://[::1]:123/a@b"),
             ("amqp://app:/pw@host/", "amqp://app:***@host/"),
             ("amqp://app:12/pw@host/", "amqp://app:***@host/"),
             ("redis://host?password=x", "redis://host?***"),
@@ -123,6 +136,7 @@ mod tests {
             ("http://host/", "http://host"),
             ("http://u:/pw@host/", "http://***"),
             ("http://u:p@ss/word@host/", "http://***"),
+            ("http://app:123/pw@host", "http://***"),
         ] {
             assert_eq!(mask_webhook_url(url), shown);
         }

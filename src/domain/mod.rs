@@ -28,7 +28,7 @@ pub use follow_up::Report;
 pub use id::Id;
 pub use invalid::{Invalid, excerpt};
 pub use job::{Attempt, CANCELLED, Detail, Job, JobView, RunId, RunState, Status};
-pub use masking::mask_url;
+pub use masking::{MASK, mask_url, may_cut_login};
 pub use payload::Payload;
 pub use recurrence::{Missed, Recurrence, Rhythm};
 pub use rule::Rule;

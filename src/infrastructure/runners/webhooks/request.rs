@@ -11,7 +11,7 @@ use ureq_proto::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
 use super::super::{address::Address, message::Message};
 use crate::{
     application::ports::Run,
-    domain::{Rule, Target},
+    domain::{MASK, Rule, Target, may_cut_login},
 };
 
 /// All but the unreserved characters of a URL.
@@ -76,7 +76,7 @@ impl Template {
             }
             Ok::<_, http::Error>(Self {
                 origin: Origin { is_tls: address.is_tls(), host: address.host().into(), port },
-                peer: address.peer().into(),
+                peer: if may_cut_login(url) { MASK } else { address.peer() }.into(),
                 closes: headers.get(header::CONNECTION).is_some_and(|value| value == "close"),
                 has_body: matches!(method, "POST" | "PUT"),
                 head,
@@ -134,7 +134,18 @@ fn signatures(keys: &[Vec<u8>], id: &str, timestamp: i64, body: &str) -> String 
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{super::super::tests::run, *};
+
+    #[test]
+    fn an_error_names_no_host_that_may_be_part_of_a_password() {
+        for (url, peer) in [
+            ("http://u:pw@host:1/a", "host:1"),
+            ("http://u:p@ss/word@host/", MASK),
+            ("http://u:12/pw@host", MASK),
+        ] {
+            assert_eq!(Template::of(&run("http", &["GET", url]).rule).unwrap().peer, peer);
+        }
+    }
 
     /// The expected value comes from the `standardwebhooks` Python package.
     #[test]

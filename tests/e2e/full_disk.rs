@@ -32,8 +32,9 @@ fn set_until_refused(client: &mut Client, first: u32) -> u32 {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn jobs_that_take_a_third_of_the_disk_can_be_set_again_for_ever() {
-    let Some(disk) = Mounts::small_disk(64) else { return };
+    let disk = Mounts::small_disk(64);
     let mut daemon = disk.daemon("disk/logfile").start();
     let mut client = daemon.client();
     for round in 0..6 {
@@ -51,8 +52,9 @@ fn jobs_that_take_a_third_of_the_disk_can_be_set_again_for_ever() {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn on_a_disk_that_jobs_have_filled_removals_and_outcomes_lead_out() {
-    let Some(disk) = Mounts::small_disk(16) else { return };
+    let disk = Mounts::small_disk(16);
     let mut daemon = disk.daemon("disk/logfile").config("http.listen = '127.0.0.1:0'").start();
     let mut client = daemon.client();
     client.all_ok(["RULE SET due due. direct printf %04000d 1".into(), "PAUSE due".into()]);
@@ -75,8 +77,9 @@ fn on_a_disk_that_jobs_have_filled_removals_and_outcomes_lead_out() {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn a_disk_that_refuses_large_jobs_is_not_ready_and_is_named_in_the_log() {
-    let Some(disk) = Mounts::small_disk(16) else { return };
+    let disk = Mounts::small_disk(16);
     let daemon = disk.daemon("disk/logfile").config("http.listen = '127.0.0.1:0'").start();
     let (mut client, payload) = (daemon.client(), "x".repeat(250_000));
     let mut replies = (0..100).map(|n| client.send(&format!("SET job.{n} {FAR_NS} payload={payload}")));
@@ -86,8 +89,9 @@ fn a_disk_that_refuses_large_jobs_is_not_ready_and_is_named_in_the_log() {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn on_a_disk_that_another_program_has_filled_nothing_is_lost_and_work_goes_on() {
-    let Some(disk) = Mounts::small_disk(32) else { return };
+    let disk = Mounts::small_disk(32);
     let mut daemon = disk.daemon("disk/logfile").start();
     let mut client = daemon.client();
     client.all_ok(["RULE SET due due. direct true", "PAUSE due", "SET due.1 now"].map(String::from));
@@ -110,8 +114,9 @@ fn on_a_disk_that_another_program_has_filled_nothing_is_lost_and_work_goes_on() 
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn outcomes_on_a_full_disk_leave_room_for_the_compaction() {
-    let Some(disk) = Mounts::small_disk(16) else { return };
+    let disk = Mounts::small_disk(16);
     let daemon = disk.daemon("disk/logfile").start();
     let mut client = daemon.client();
     client.all_ok(["RULE SET due due. direct seq 1100", "PAUSE due"].map(String::from));
@@ -126,8 +131,9 @@ fn outcomes_on_a_full_disk_leave_room_for_the_compaction() {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn room_that_is_made_after_a_failed_compaction_is_used_at_once() {
-    let Some(disk) = Mounts::small_disk(32) else { return };
+    let disk = Mounts::small_disk(32);
     let daemon = disk.daemon("disk/logfile").start();
     let mut client = daemon.client();
     client.all_ok(sets(0..4000, FAR_NS));
@@ -160,7 +166,8 @@ fn a_write_that_executed_jobs_cannot_make_way_for_is_refused() {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn a_logfile_that_is_a_mount_point_is_refused_with_the_remedy() {
-    let Some(mounts) = Mounts::make("touch outer logfile; mount --bind outer logfile") else { return };
+    let mounts = Mounts::make("touch outer logfile; mount --bind outer logfile");
     assert_mentions(&mounts.daemon("logfile").refused_start().stderr, &["mount the folder that holds it"]);
 }

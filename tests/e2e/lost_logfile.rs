@@ -69,8 +69,9 @@ fn a_stop_that_cannot_write_it_again_fails() {
 }
 
 #[test]
+#[ignore = "needs the right to mount"]
 fn the_room_that_it_held_on_a_small_disk_goes_to_the_new_one() {
-    let Some(disk) = crate::support::Mounts::small_disk(16) else { return };
+    let disk = crate::support::Mounts::small_disk(16);
     let mut daemon = disk.daemon("disk/logfile").start();
     let mut client = daemon.client();
     client.all_ok((0..5500).map(|n| format!("SET job.{n} {FAR_NS} payload={n:01000}")));

@@ -17,8 +17,8 @@ pub struct Mounts {
 }
 
 impl Mounts {
-    /// Runs `script` in a new folder. `None`, with a note, on a machine that lets no test mount anything.
-    pub fn make(script: &str) -> Option<Self> {
+    /// Runs `script` in a new folder.
+    pub fn make(script: &str) -> Self {
         let ways: [(_, &[&str]); 2] =
             [("-m", &["--mount"]), ("-Urm", &["--mount", "--user", "--preserve-credentials"])];
         let allows = |flags| {
@@ -26,21 +26,20 @@ impl Mounts {
                 Command::new("unshare").args([flags, "mount", "-t", "tmpfs", "none", "/mnt"]).output();
             trial.unwrap().status.success()
         };
-        let Some((flags, namespaces)) = ways.into_iter().find(|(flags, _)| allows(*flags)) else {
-            eprintln!("this machine allows no mounts, so only the simulation covers this case");
-            return None;
-        };
+        let way = ways.into_iter().find(|(flags, _)| allows(*flags));
+        let (flags, namespaces) =
+            way.expect("mounts need root or user namespaces; a container needs --privileged");
         let (dir, mut command) = (temp_dir(), Command::new("unshare"));
         command
             .args([flags, "sh", "-ec", &format!("{script}; echo mounted; exec sleep 600")])
             .current_dir(&dir);
         let holder = Process::keeping_output(command);
         holder.wait_for_line("mounted").expect("the script succeeds");
-        Some(Self { holder, namespaces, dir })
+        Self { holder, namespaces, dir }
     }
 
     /// A file system of this size, at `disk`.
-    pub fn small_disk(mib: u32) -> Option<Self> {
+    pub fn small_disk(mib: u32) -> Self {
         Self::make(&format!("mkdir disk; mount -t tmpfs -o size={mib}m none disk"))
     }
 

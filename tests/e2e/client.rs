@@ -182,6 +182,9 @@ fn an_import_is_checked_whole_reads_windows_files_and_shows_progress_on_a_termin
         "nothing was stored",
     ];
     fails(&mut command(&daemon, &["job", "import", "bad"]), 1, &causes);
+    fs::write(daemon.path("bad"), "id,time\na,soon\nb,\n").unwrap();
+    let causes = ["line 2: time: 'soon'", "line 3: the time is missing"];
+    fails(&mut command(&daemon, &["job", "import", "bad"]), 1, &causes);
     assert_eq!(daemon.client().stat("jobs_total"), "0");
 
     let text = format!("\u{feff}{}\r\n", good.join("\r\n"));

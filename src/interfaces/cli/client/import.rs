@@ -119,7 +119,7 @@ fn check(name: &str, text: &str, condition: Condition) -> Result<(Vec<Row>, usiz
                     continue;
                 }
             },
-            Err(why) => why.to_string(),
+            Err(why) => rows::in_own_words(text, why.to_string()),
         };
         problems.push(format!("{name}, line {line}: {why}\n").replace(" at line 1 column", " at column"));
     }

@@ -34,6 +34,17 @@ pub fn read(text: &str) -> Vec<Row> {
     }
 }
 
+/// A row's JSON has the field `execution`, which a table calls `time`.
+pub fn in_own_words(text: &str, why: String) -> String {
+    if text.trim_start().starts_with(['{', '[']) {
+        why
+    } else if let Some(rest) = why.strip_prefix("execution:") {
+        format!("time:{rest}")
+    } else {
+        why.replace("the field execution is missing", "the time is missing")
+    }
+}
+
 fn lines(text: &str) -> Vec<Row> {
     // Files that were joined may have a byte-order mark on any line.
     let lines = (1..).zip(text.split('\n').map(|row| row.trim_start_matches('\u{feff}').trim()));

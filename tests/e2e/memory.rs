@@ -1,5 +1,7 @@
 //! The memory budget against a real limit, under which the kernel would end the daemon.
 
+use rustix::process::Resource;
+
 use crate::{
     FAR_NS, assert_mentions,
     support::{Client, Daemon, Setup, wait_until},
@@ -103,6 +105,19 @@ fn gaps_that_larger_jobs_cannot_use_do_not_end_the_daemon() {
     let jobs = number(&mut client, "jobs_total");
     daemon.restart();
     assert_eq!(number(&mut daemon.client(), "jobs_total"), jobs);
+}
+
+#[test]
+fn a_budget_that_drops_near_the_limit_is_named_in_the_log() {
+    let (daemon, payload) = (Daemon::start(), "x".repeat(200_000));
+    let mut client = daemon.client();
+    client.all_ok((0..200).map(|n| format!("SET job.{n} {FAR_NS} payload={payload}")));
+    daemon.limit(Resource::Data, Some(daemon.process().data_bytes() / 4 * 5));
+    wait_until("the budget to drop", || number(&mut client, "memory_budget_bytes") < 41_000_000);
+    assert_mentions(
+        &daemon.wait_for_log("budget drops"),
+        &["[WARN]", "38 MiB in use", "give it more memory"],
+    );
 }
 
 #[test]

@@ -86,6 +86,11 @@ impl Process {
         self.status_bytes("VmRSS:")
     }
 
+    /// What `ulimit -d` counts.
+    pub fn data_bytes(&self) -> u64 {
+        self.status_bytes("VmData:")
+    }
+
     pub fn peak_rss_bytes(&self) -> u64 {
         self.status_bytes("VmHWM:")
     }

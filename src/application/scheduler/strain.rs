@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use super::warnings::Seldom;
 use crate::application::ports::MemoryGauge;
 
 /// Of the limit, in sixteenths: from here the budget is what is held, and from there no write may add.
@@ -20,6 +21,7 @@ pub struct Strain {
     pub budget: Option<i64>,
     /// The process's use and limit, while it is past the second.
     pub exhausted: Option<(u64, u64)>,
+    warning: Seldom,
 }
 
 impl Strain {
@@ -34,6 +36,17 @@ impl Strain {
         (self.stored_bytes, self.read_at) = (0, now);
         let figures = gauge.read();
         let past = |level| figures.filter(|(used, limit)| *used > limit / 16 * level);
+        if let Some((used, limit)) =
+            past(LEVELS.0).filter(|_| self.budget.is_none() && self.warning.is_due(now))
+        {
+            log::warn!(
+                "ztick has {} of the {} MiB of memory that it may have, so the memory budget drops to the {} MiB in use; \
+                 restart it, or give it more memory",
+                used >> 20,
+                limit >> 20,
+                held >> 20
+            );
+        }
         self.budget = past(LEVELS.0).map(|_| self.budget.unwrap_or(held));
         self.exhausted = past(LEVELS.1);
     }

@@ -77,7 +77,7 @@ fn a_kept_connection_that_is_closed_with_408_is_replaced_too() {
     let url = |status| format!("http POST http://127.0.0.1:{}/first/{status}", node.port);
     ["a", "b"].into_iter().for_each(|id| run(&daemon, id, &url(408), "executed"));
     assert_eq!(["requests", "connections"].map(|name| node.figure(name)), [3, 2]);
-    run(&daemon, "c", &url(400), "failed");
+    run(&daemon, "c", &format!("timeout=2s {}", url(400)), "failed");
     assert_eq!(node.figure("requests"), 4);
 }
 

@@ -40,11 +40,11 @@ const ways = {
     if (waitingForSlot.length > 0) waitingForSlot.shift()();
     else working--;
   },
-  /** Only a connection's first request succeeds. A later one gets the status, or else a reset. */
+  /** Only a connection's first request succeeds. A later one gets the status with a body that never ends, or else a reset. */
   async first(request, response, status) {
     await read(request);
     if (!request.socket.isUsed) response.end();
-    else if (status) response.writeHead(status, { Connection: "close" }).end();
+    else if (status) response.writeHead(status).write("and no more");
     else request.socket.resetAndDestroy();
     request.socket.isUsed = true;
   },

@@ -101,7 +101,7 @@ impl Exchange {
         matches!(self.sending, Sending::Done)
     }
 
-    /// For one that has ended: whether the receiver may have been closing the connection as idle just as the request
+    /// For one that has failed or has a status: whether the receiver may have been closing the connection as idle just as the request
     /// went out. Some say 408 as they do so.
     pub fn has_met_idle_close(&self) -> bool {
         let is_timeout = |head: &Head| head.status == StatusCode::REQUEST_TIMEOUT;
@@ -123,6 +123,7 @@ impl Exchange {
             // A receiver may say yes first and read the body afterwards. One that says no does not want it.
             let is_answered = match status {
                 Some(status) if status.is_success() => !matches!(self.sending, Sending::Begun),
+                Some(_) if self.has_met_idle_close() => true,
                 _ => self.response.has_ended(),
             };
             match read {

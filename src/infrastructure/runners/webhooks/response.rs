@@ -166,10 +166,17 @@ impl Response {
             keep_alive: header("keep-alive").and_then(keep_alive),
         });
         self.read_bytes = 0;
+        // A 204 has no body. If it announces one all the same, that may come later, and pass for the next response.
+        let is_empty = header("transfer-encoding").is_none()
+            && header("content-length").is_none_or(|length| length.parse() == Ok(0));
         self.phase = match call.proceed() {
             Some(RecvResponseResult::RecvBody(call)) => Phase::Body(Box::new(call)),
-            Some(RecvResponseResult::Redirect(call)) => Phase::Ended(!call.must_close_connection()),
-            Some(RecvResponseResult::Cleanup(call)) => Phase::Ended(!call.must_close_connection()),
+            Some(RecvResponseResult::Redirect(call)) => {
+                Phase::Ended(is_empty && !call.must_close_connection())
+            }
+            Some(RecvResponseResult::Cleanup(call)) => {
+                Phase::Ended(is_empty && !call.must_close_connection())
+            }
             None => Phase::Ended(false),
         };
     }
@@ -228,7 +235,11 @@ fn usual_success(input: &[u8]) -> Option<Head> {
             return None;
         }
     }
-    let body_bytes: usize = if status == StatusCode::NO_CONTENT { 0 } else { length? };
+    let body_bytes: usize = if status == StatusCode::NO_CONTENT {
+        Some(length.unwrap_or(0)).filter(|bytes| *bytes == 0)
+    } else {
+        length
+    }?;
     (response.version == Some(1) && input.len() - head_bytes == body_bytes).then_some(Head {
         status,
         retry_after: None,
@@ -295,6 +306,16 @@ mod tests {
             let response =
                 format!("HTTP/1.1 103 Early Hints\r\nlink: x\r\n\r\n\r\nHTTP/1.1 200 OK\r\n{rest}");
             assert_eq!(read(&response), Ok((Some(Outcome::default()), keeps_connection)), "{rest:.80}");
+        }
+    }
+
+    #[test]
+    fn a_204_that_announces_a_body_succeeds_and_loses_its_connection() {
+        for (header, keeps_connection) in
+            [("content-length: 0", true), ("content-length: 2", false), ("transfer-encoding: chunked", false)]
+        {
+            let response = format!("HTTP/1.1 204 No Content\r\n{header}\r\n\r\n");
+            assert_eq!(read(&response), Ok((Some(Outcome::default()), keeps_connection)), "{header}");
         }
     }
 

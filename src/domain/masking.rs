@@ -27,6 +27,10 @@ pub fn mask_url(url: &str) -> Cow<'_, str> {
             Some((user, password)) if !password.is_empty() => (format!("{user}:{MASK}"), rest),
             _ => (MASK.into(), rest),
         },
+        // What reads as the port may be a password, whose @ was encoded or left out.
+        None if !scheme.is_empty() && has_text_for_port(authority) => {
+            return format!("{scheme}{}:{MASK}", authority.split(':').next().unwrap_or_default()).into();
+        }
         None if tail.is_empty() || is_webhook => return url.into(),
         None => (String::new(), rest),
     };
@@ -58,21 +62,30 @@ pub fn may_hide_login(url: &str) -> bool {
     tail.contains('@') && (!is_webhook(url) || authority.ends_with(':') || tail.starts_with('#'))
 }
 
-/// Whether a login may go on to a later @, which is not one of the usual ones in `/@me` or `?to=a@b`. Such a URL is
-/// valid, and so is not refused. In `app:123/pw@host`, the port may be the start of a password; in
-/// `app:123/users/ada@example.com` it hardly is.
+/// Whether a login may go on to an @ after what reads as the host. Such a URL is valid, and so is not refused. No
+/// sign is certain: the host of `app:123/pw@host` may be a user, and that of `app:123/users/ada@example.com` hardly is.
 pub fn may_cut_login(url: &str) -> bool {
     let (authority, tail) = split_authority(split_scheme(url).1);
-    let is_usual = |before: &str| {
-        before.ends_with('/') || before.split_once('?').is_some_and(|(_, query)| query.contains('='))
+    let (has_login, peer) = authority.rsplit_once('@').map_or((false, authority), |(_, peer)| (true, peer));
+    let (name, port) = peer.split_once(':').map_or((peer, None), |(name, port)| (name, Some(port)));
+    let is_address = name == "localhost" || name.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();
+    // Not one of the usual ones, in `/@me` or `?to=a@b`, nor past the path's first segment.
+    let is_odd = |before: &str| {
+        let (path, query) = before.split_once('?').unwrap_or((before, ""));
+        !before.ends_with('/') && !query.contains('=') && path.matches('/').count() < 2
     };
-    let Some((before, _)) = tail.rsplit_once('@').filter(|(before, _)| !is_usual(before)) else {
-        return false;
-    };
-    let is_host =
-        |name: &str| name == "localhost" || name.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();
-    let may_be_user = authority.split_once(':').is_some_and(|(name, _)| !is_host(name));
-    authority.contains('@') || may_be_user && before.matches('/').count() < 2
+    let has_odd = tail.match_indices('@').any(|(at, _)| is_odd(&tail[..at]));
+    match (has_login, name.contains('.')) {
+        _ if is_address || matches!(port, Some("80" | "443")) => false,
+        (true, false) => tail.contains('@'),
+        (false, true) => has_odd && port.is_some(),
+        _ => has_odd,
+    }
+}
+
+fn has_text_for_port(authority: &str) -> bool {
+    let port = authority.split_once(':').filter(|_| !authority.starts_with('['));
+    port.is_some_and(|(_, port)| !port.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
 fn is_webhook(url: &str) -> bool {
@@ -102,8 +115,21 @@ mod tests {
             ("http://u:p/w@host/", "http://u:***@host/"),
             ("http://host:80/a@b?c=d:e@f", "http://host:80/a@b?c=d:e@f"),
             ("http://KEY@host", "http://***@host"),
-            ("http://KEY@host/users/@me", "http://***@host/users/@me"),
-            ("http://u:pw@host/hook?to=a@b", "http://u:***@host/hook?to=a@b"),
+            ("http://KEY@host.com/users/@me", "http://***@host.com/users/@me"),
+            ("http://u:pw@host.com/hook?to=a@b", "http://u:***@host.com/hook?to=a@b"),
+            ("http://u:pw@host.com/users/a@b.com", "http://u:***@host.com/users/a@b.com"),
+            ("http://host.com/package@1.2", "http://host.com/package@1.2"),
+            ("http://app:8080/hook?to=a@b", "http://app:8080/hook?to=a@b"),
+            ("http://u:p@ss/word@host/hook?to=a@b", "http://u:***@b"),
+            ("http://u:p@ss/@host/", "http://u:***@host/"),
+            ("http://u:p@ss?wo=rd@host/", "http://u:***@host/"),
+            ("http://u:p@s.s/word@host/", "http://u:***@host/"),
+            ("http://u.v:123/pw@host/users/@me", "http://u.v:***@me"),
+            ("http://u:123?p/w/x@host", "http://u:***@host"),
+            ("http://us/er:pw@host/", "http://us/er:***@host/"),
+            ("http://KE/Y@host/", "http://***@host/"),
+            ("http://u:pw%40host/", "http://u:***"),
+            ("redis://u:pw", "redis://u:***"),
             ("http://host/#/a@b", "http://host/#/a@b"),
             ("https://KEY:@host/a?b", "https://***@host/a?b"),
             ("http://u:/pw@host/", "http://u:***@host/"),
@@ -121,7 +147,7 @@ mod tests {
             ("redis://host?password=x@y", "redis://***"),
             ("redis://u:pw@host/1#x", "redis://u:***@host/1#***"),
             ("amqp://host?heartbeat=5&channel_max=9", "amqp://host?heartbeat=5&channel_max=9"),
-            ("http://host:port?key=x", "http://host:port?***"),
+            ("http://host:99999?key=x", "http://host:99999?***"),
             ("u:pw@host", "u:***@host"),
         ] {
             assert_eq!(mask_url(url), shown);

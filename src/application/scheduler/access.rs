@@ -59,7 +59,8 @@ fn authorize_rule_id(
     journal: &mut Journal,
 ) -> Result<(), Refusal> {
     inside(scope, "the rule's id", id)?;
-    let coming = journal.rule_fate(id).flatten();
+    // A rule from a file hides a stored one, and so also one that is being stored.
+    let coming = journal.rule_fate(id).flatten().filter(|_| !schedule.rules().is_from_file(id));
     if schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
         return Ok(());
     }

@@ -99,6 +99,12 @@ fn the_promises_hold_whatever_goes_wrong() {
     explore(world::run, USUAL_SEEDS, EXPECTED);
 }
 
+/// A token asks to resume a rule from a file, while a write for the hidden rule of that id is applied in parts.
+#[test]
+fn a_write_to_a_hidden_rule_denies_no_token_the_rule_that_hides_it() {
+    assert!(world::run(1_041_346).0.contains_key("applied in parts"));
+}
+
 #[test]
 fn the_promises_hold_for_workers() {
     explore(workers::run, workers::USUAL_SEEDS, workers::EXPECTED);

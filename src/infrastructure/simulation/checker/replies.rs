@@ -233,7 +233,8 @@ fn is_denied(command: &Command, scope: &Scope, model: &Model, coming: &[&Command
     let rule = rule_of(command);
     let reaches_out =
         rule.is_some_and(|id| is_outside(id) || model.rule(id).is_some_and(|rule| is_outside(&rule.pattern)));
-    let will_reach_out = coming.iter().any(
+    let is_hidden = rule.is_some_and(|id| model.file_rules.contains_key(id));
+    let will_reach_out = !is_hidden && coming.iter().any(
         |other| matches!(other, Command::SetRule(new) | Command::CreateRule(new) if Some(&new.id) == rule && is_outside(&new.pattern)),
     );
     let is_denied = is_plainly_denied || reaches_out || scope.read_only && command.is_write();

@@ -69,3 +69,19 @@ fn a_job_expires_while_its_key_is_busy() {
     ztick.advance(600 * MILLISECOND);
     assert_eq!(["mail.a.0", "mail.a.1"].map(|id| status(&mut ztick, id)), ["triggered", "failed"]);
 }
+
+#[test]
+fn a_job_that_the_clock_has_made_early_again_gets_its_key_when_the_rule_gains_keys() {
+    let mut ztick = Harness::new();
+    ztick.on_run(|_| Outcome::success().after(HOUR));
+    ok(
+        &mut ztick,
+        "RULE SET all job. shell x\nPAUSE all\nSET job.a.1 +1s\nSET job.a.2 +2s\nSET job.b.1 +30s",
+    );
+    ztick.advance(MINUTE);
+    ztick.set_wall_clock(ztick.now() - 40 * SECOND);
+    ok(&mut ztick, "RULE SET all job. key_concurrency=1 shell x\nRESUME all");
+    assert_eq!(ran(&mut ztick), ["job.a.1"]);
+    ztick.advance(10 * SECOND);
+    assert_eq!(ran(&mut ztick), ["job.b.1"]);
+}

@@ -159,7 +159,8 @@ impl Lanes {
             let unkeyed = lane.due.first().filter(|_| by_key);
             let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
                 Some(first) if first.0 <= now => (first, if by_key { Place::Keyed } else { Place::Due }),
-                _ => match lane.earliest_due() {
+                // A job without its key would get no alarm, and no turn while an earlier one waits for a key.
+                _ => match unkeyed.or_else(|| lane.earliest_due()) {
                     Some(first) if first.0 > now => (first, Place::Future),
                     _ => return moved,
                 },

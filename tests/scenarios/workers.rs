@@ -226,3 +226,12 @@ fn bad_requests_are_told_why() {
     }
     assert_eq!((&*ztick.send("r CLAIM none"), &*status(&mut ztick, "a")), ("r ERROR", "triggered"));
 }
+
+#[test]
+fn a_get_behind_a_claim_is_answered_and_sees_what_the_claim_has_done() {
+    let mut ztick = with_workers("");
+    assert_eq!(ztick.send("1 CLAIM all\n2 GET a"), "1 OK\n2 ERROR");
+    ok(&mut ztick, "SET a now");
+    let replies = ztick.send("1 CLAIM all\n2 GET a");
+    assert!(replies.lines().last().unwrap().starts_with("2 OK triggered "), "{replies}");
+}

@@ -90,6 +90,11 @@ impl Journal {
             && self.open.clients.bytes < self.share_bytes
     }
 
+    /// A read is answered with the batch before it, so there must be one.
+    pub fn has_room_for_read(&self) -> bool {
+        !self.is_empty() && self.has_room_for_client()
+    }
+
     /// A worker's outcome is a record of the scheduler's own, and counts as a client's request.
     pub fn has_room_for_update(&self) -> bool {
         self.has_room_for_client() && self.open.own.bytes < self.share_bytes

@@ -21,7 +21,7 @@ const MEASURED_RULES: usize = 1000;
 impl Scheduler {
     pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
         let is_served = if command == Command::Stats { Ok(()) } else { self.leadership.check_leads() };
-        let Self { schedule, journal, ceilings, disk, compaction, runs, ports, .. } = self;
+        let Self { schedule, journal, ceilings, disk, compaction, runs, claimers, ports, .. } = self;
         if let Err(refusal) =
             is_served.and_then(|()| access::authorize(caller.scope, &mut command, schedule, journal))
         {
@@ -40,7 +40,10 @@ impl Scheduler {
             runs,
         };
         Admission::Now(match command {
-            Command::GetJob(id) if caller.behind && writes.journal.has_room_for_client() => {
+            // A claim may be answered without any batch, and then no batch would bring this reply.
+            Command::GetJob(id)
+                if caller.behind && !claimers.has(client) && writes.journal.has_room_for_read() =>
+            {
                 journal.read(client, id);
                 return Admission::Later;
             }

@@ -29,6 +29,8 @@ pub struct Log {
     stained: bool,
     /// A crash could still give the name back to the file that this one replaced, or undo its last frame.
     in_doubt: bool,
+    /// From `begin_rewrite` until `end_rewrite`.
+    is_rewriting: bool,
     /// The last frame is empty, so that damage to any data is known not to be a torn write.
     capped: bool,
     /// Of the file, once it has been asked for.
@@ -59,6 +61,7 @@ impl Log {
         let (stained, in_doubt, identity, is_lost, reserve) = Default::default();
         Self {
             may_have_leftover: false,
+            is_rewriting: false,
             copy_bytes: 0,
             last_bytes: bytes_before(&*file, end).ok(),
             location,
@@ -145,14 +148,17 @@ impl Log {
     /// Starts a new file that will also get every frame appended from now on.
     pub fn begin_rewrite(&mut self) -> io::Result<Rewrite> {
         if !self.is_lost()? {
-            self.mend()?;
+            // Where a copy of the whole file does not fit, the rewrite may. Its rename ends the doubt as well.
+            self.mend().or_else(|error| if self.stained { Err(error) } else { Ok(()) })?;
         }
         let _name = self.claim_name()?;
+        self.is_rewriting = true;
         self.rewrite_from(self.end)
     }
 
     /// Follows `begin_rewrite`, however that rewrite ends, once the file that it replaced is closed.
     pub fn end_rewrite(&mut self) {
+        self.is_rewriting = false;
         self.reserve.end_loan();
         self.may_have_leftover =
             self.location.disk.find(&self.location.temporary()).is_ok_and(|found| found.is_some());
@@ -208,6 +214,9 @@ impl Log {
     fn mend(&mut self) -> io::Result<()> {
         if self.stained {
             self.cut_at_end()?;
+        }
+        if self.in_doubt && self.is_rewriting {
+            return Err(io::Error::other("the logfile is being written again after an earlier failure"));
         }
         if self.in_doubt {
             // Syncing the folder again could succeed without writing anything. A new rename cannot.

@@ -101,3 +101,24 @@ fn a_rewrite_gets_later_writes_and_stays_locked_and_private() {
     drop(log);
     assert_eq!(open(&path).unwrap().1, ["after", "during", "live"]);
 }
+
+/// Damage makes the copy fail here, as a want of space would.
+#[test]
+fn a_log_in_doubt_that_cannot_be_copied_is_mended_by_a_rewrite() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    let (mut bytes, ends) = three_writes(&path);
+    let (mut log, _) = open(&path).unwrap();
+    bytes[ends[1] + 20] ^= 1;
+    fs::write(&path, &bytes).unwrap();
+    log.copy_before_next_write();
+    log.append(set(&["before"])).unwrap_err();
+    let mut rewrite = log.begin_rewrite().unwrap();
+    rewrite.append(set(&["live"])).unwrap();
+    assert!(log.append(set(&["during"])).unwrap_err().to_string().contains("being written again"));
+    log.adopt(rewrite).unwrap();
+    log.end_rewrite();
+    log.append(set(&["after"])).unwrap();
+    drop(log);
+    assert_eq!(open(&path).unwrap().1, ["after", "live"]);
+}

@@ -107,7 +107,13 @@ fn converse(service: &dyn Service, input: &[u8]) -> Vec<u8> {
     let mut ztick = Harness::new();
     let mut protocol = service.accept(([127, 0, 0, 1], 0).into(), Duration::ZERO);
     let replies = ztick.converse(&mut *protocol, input, usize::from(*piece_bytes) + 1);
-    let state = |ztick: &mut Harness| ztick.send("a LISTRULES format=json\nb QUERY format=json");
+    // The claim of a job that was replaced or removed counts as running, and is not stored.
+    let state = |ztick: &mut Harness| {
+        let listed = ztick.send("a LISTRULES format=json\nb QUERY format=json");
+        let parts =
+            listed.split(r#""running":"#).map(|part| part.trim_start_matches(|c: char| c.is_ascii_digit()));
+        parts.collect::<String>()
+    };
     let before = state(&mut ztick);
     // A restart forgets how far a rate has come.
     if !before.contains("\"rate\"") {

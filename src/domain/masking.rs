@@ -1,6 +1,6 @@
 //! Showing a URL without its secrets, even one that is malformed or was stored under older checks.
 
-use std::{borrow::Cow, net::Ipv4Addr};
+use std::borrow::Cow;
 
 use url::Url;
 
@@ -68,7 +68,7 @@ pub fn may_cut_login(url: &str) -> bool {
     let (authority, tail) = split_authority(split_scheme(url).1);
     let (has_login, peer) = authority.rsplit_once('@').map_or((false, authority), |(_, peer)| (true, peer));
     let (name, port) = peer.split_once(':').map_or((peer, None), |(name, port)| (name, Some(port)));
-    let is_address = name == "localhost" || name.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();
+    let is_address = name == "localhost" || name.starts_with('[') || is_ipv4(name);
     // Not one of the usual ones, in `/@me` or `?to=a@b`, nor past the path's first segment.
     let is_odd = |before: &str| {
         let (path, query) = before.split_once('?').unwrap_or((before, ""));
@@ -81,6 +81,11 @@ pub fn may_cut_login(url: &str) -> bool {
         (false, true) => has_odd && port.is_some(),
         _ => has_odd,
     }
+}
+
+/// Only the usual spelling. A URL may also have `123` for an address, but that is more likely a user.
+fn is_ipv4(name: &str) -> bool {
+    name.split('.').count() == 4 && name.split('.').all(|part| part.parse::<u8>().is_ok())
 }
 
 fn has_text_for_port(authority: &str) -> bool {
@@ -140,6 +145,7 @@ mod tests {
             ("http://app:123/users/ada@example.com", "http://app:123/users/ada@example.com"),
             ("http://localhost:123/a@b", "http://localhost:123/a@b"),
             ("http://10.0.0.1:123/a@b", "http://10.0.0.1:123/a@b"),
+            ("http://10:123/a@b", "http://10:***@b"),
             ("http://[::1]:123/a@b", "http://[::1]:123/a@b"),
             ("amqp://app:/pw@host/", "amqp://app:***@host/"),
             ("amqp://app:12/pw@host/", "amqp://app:***@host/"),

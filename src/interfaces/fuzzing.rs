@@ -107,20 +107,21 @@ fn converse(service: &dyn Service, input: &[u8]) -> Vec<u8> {
     let mut ztick = Harness::new();
     let mut protocol = service.accept(([127, 0, 0, 1], 0).into(), Duration::ZERO);
     let replies = ztick.converse(&mut *protocol, input, usize::from(*piece_bytes) + 1);
-    // The claim of a job that was replaced or removed counts as running, and is not stored.
-    let state = |ztick: &mut Harness| {
-        let listed = ztick.send("a LISTRULES format=json\nb QUERY format=json");
-        let parts =
-            listed.split(r#""running":"#).map(|part| part.trim_start_matches(|c: char| c.is_ascii_digit()));
-        parts.collect::<String>()
-    };
+    let state = |ztick: &mut Harness| ztick.send("a LISTRULES format=json\nb QUERY format=json");
     let before = state(&mut ztick);
     // A restart forgets how far a rate has come.
-    if !before.contains("\"rate\"") {
+    if !before.contains("\"rate\"") && !has_stray_claim(&mut ztick) {
         ztick.crash_and_restart(Duration::ZERO);
         assert_eq!(state(&mut ztick), before);
     }
     replies
+}
+
+/// The claim of a job that was replaced or removed holds back the job's successor. It is not stored, so a restart ends it.
+fn has_stray_claim(ztick: &mut Harness) -> bool {
+    let stats = ztick.send("s STAT");
+    let count = |key| stats.lines().find_map(|line| line.strip_prefix(key)?.parse::<u64>().ok()).expect(key);
+    count("s executions_inflight ") > count("s jobs_triggered ")
 }
 
 fn source(file: &[u8]) -> Result<Source, OpenError> {

@@ -183,6 +183,8 @@ pub struct Outcome {
     pub has_lapsed: bool,
     /// A webhook's receiver has timed out, or answered 429 or 503.
     pub is_overloaded: bool,
+    /// The target did not take the message: no connection was made, or it answered 429, 502 or 503.
+    pub is_turned_away: bool,
     /// The attempt was never made: `Run::may_begin` said no, or the system was short of what `error` names.
     pub is_withdrawn: bool,
 }

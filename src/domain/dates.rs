@@ -11,7 +11,7 @@ use jiff::{
     tz::{AmbiguousOffset, Offset},
 };
 
-use super::{Invalid, cron, excerpt};
+use super::{Invalid, excerpt, zones};
 
 const LONGEST_BYTES: usize = 128;
 /// Of the offsets that zones have.
@@ -43,6 +43,18 @@ pub fn parse(text: &str, zone: Option<&str>) -> Option<Result<i128, Invalid>> {
             Some(is_known.then_some(time.as_nanosecond()).ok_or_else(unknown))
         }
     }
+}
+
+/// The last nanosecond of a day that is written without a time. `None` for any other text.
+pub fn end_of_day(text: &str, zone: Option<&str>) -> Option<i128> {
+    let ([year, month, day], rest) = leading_numbers(text)?;
+    let own_zone = match rest.trim() {
+        "" => zone,
+        word if is_utc(word) => None,
+        word => Some(word.strip_prefix('[')?.strip_suffix(']')?),
+    };
+    let next_day = format!("{year}-{month:0>2}-{day:0>2}").parse::<Date>().ok()?.tomorrow().ok()?;
+    Some(zones::get(own_zone).ok()?.to_timestamp(next_day.into()).ok()?.as_nanosecond() - 1)
 }
 
 /// Whether it starts with its year, and so may be read in a zone.
@@ -94,7 +106,7 @@ fn year_first(date: &str, rest: &str, zone: Option<&str>) -> Result<i128, String
             return Err(format!("no zone has the offset {given}; give one time, not a span"));
         }
         (_, Some(given)) => given,
-        (_, None) => in_zone(cron::zone(zone).map_err(|why| why.to_string())?, None)?,
+        (_, None) => in_zone(zones::get(zone).map_err(|why| why.to_string())?, None)?,
     };
     Ok(offset.to_timestamp(civil).map_or(i128::MAX, |instant| instant.as_nanosecond()))
 }

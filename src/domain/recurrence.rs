@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use compact_str::CompactString;
-
-use super::{Cron, Invalid, Timestamp, duration, excerpt, limits};
+use super::{Cron, Interval, Invalid, Timestamp, duration, excerpt};
 
 /// With `Missed::All`, only so many of the latest occurrences are made up for.
 const MADE_UP: usize = 1000;
 /// With `Missed::Skip`, an occurrence that is older is not run.
 const SKIPPED_AFTER: Duration = Duration::from_secs(60);
+/// A change of a zone's rules moves a local time by a multiple of this step, and by at most so many steps.
+const ZONE_STEP: Duration = Duration::from_secs(900);
+const ZONE_STEPS: u32 = 8;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Recurrence {
@@ -20,7 +21,7 @@ pub struct Recurrence {
     /// Zero for none.
     pub jitter_ms: u64,
     pub missed: Missed,
-    /// Its job is declared in a file, and goes when it leaves the files.
+    /// Its job is declared in a file, and is cancelled when it leaves the files.
     pub is_from_file: bool,
 }
 
@@ -35,8 +36,7 @@ pub enum Missed {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rhythm {
-    /// With the text that it was written as.
-    Every(Duration, CompactString),
+    Every(Interval),
     Cron(Cron),
 }
 
@@ -68,14 +68,7 @@ impl Recurrence {
         if self.jitter_ms == 0 {
             return occurrence;
         }
-        let gap = match &self.rhythm {
-            Rhythm::Every(period, _) => Some(*period),
-            Rhythm::Cron(cron) => cron
-                .compile()
-                .ok()
-                .and_then(|cron| cron.next_after(occurrence))
-                .map(|next| next.since(occurrence)),
-        };
+        let gap = self.next_beat(occurrence).ok().flatten().map(|next| next.since(occurrence));
         let most_ms = self.jitter().min(gap.unwrap_or(Duration::MAX)).as_millis().max(1) as u64;
         occurrence.plus(Duration::from_millis(spread(id) % most_ms))
     }
@@ -107,6 +100,7 @@ impl Recurrence {
 
     /// The occurrence that follows a run for `time` which ends `now`.
     pub fn after_run(&self, id: &str, time: Timestamp, now: Timestamp) -> Result<Option<Timestamp>, Invalid> {
+        let time = self.by_present_rules(time);
         self.next_after(if self.missed == Missed::Skip {
             self.latest_due(id, time, Timestamp(now.0 - 1))
         } else {
@@ -116,14 +110,36 @@ impl Recurrence {
 
     /// The first occurrence after `time`. An error means that the job's zone is lost, and is not among the built-in ones.
     pub fn next_after(&self, time: Timestamp) -> Result<Option<Timestamp>, Invalid> {
-        let next = match &self.rhythm {
-            _ if time < self.start => Some(self.start),
-            Rhythm::Every(period, _) => {
-                self.on_beat(time, *period).0.checked_add(period.as_nanos() as i64).map(Timestamp)
-            }
-            Rhythm::Cron(cron) => cron.compile()?.next_after(time),
+        let first = (time < self.start).then(|| self.by_present_rules(self.start));
+        let next = match first.filter(|first| time < *first) {
+            Some(first) => Some(first),
+            None => self.next_beat(time)?,
         };
         Ok(next.filter(|next| !self.is_over_at(*next)))
+    }
+
+    /// The first occurrence that is not in the past, whatever `until` says.
+    pub fn first_ahead(&self, now: Timestamp) -> Timestamp {
+        self.next_beat(Timestamp(now.0 - 1)).ok().flatten().map_or(self.start, |next| next.max(self.start))
+    }
+
+    /// Whether `time` is on the rhythm, extended both ways.
+    pub fn is_on_rhythm(&self, time: Timestamp) -> bool {
+        match &self.rhythm {
+            Rhythm::Every(_) => self.last_beat(time) == Some(time),
+            Rhythm::Cron(cron) => cron.compile().is_ok_and(|cron| cron.matches(time)),
+        }
+    }
+
+    /// Where an occurrence lies now, if its zone's rules have changed since its time was worked out. The old rules are
+    /// gone by then, so it is the nearest time on the rhythm that such a change could lead to.
+    pub fn by_present_rules(&self, time: Timestamp) -> Timestamp {
+        if self.rhythm.zone().is_none() {
+            return time;
+        }
+        let near =
+            (1..=ZONE_STEPS).flat_map(|steps| [time.plus(ZONE_STEP * steps), time.minus(ZONE_STEP * steps)]);
+        [time].into_iter().chain(near).find(|near| self.is_on_rhythm(*near)).unwrap_or(time)
     }
 
     /// The latest occurrence from `planned` on that is due by `now`, or else `planned`.
@@ -151,7 +167,12 @@ impl Recurrence {
             })
         };
         match &self.rhythm {
-            Rhythm::Every(period, _) => first.max(latest.minus(period.saturating_mul(MADE_UP as u32 - 1))),
+            Rhythm::Every(interval) => {
+                let beats = interval.beats(self.start).ok();
+                let oldest =
+                    beats.and_then(|beats| beats.get(beats.number_at(latest) - (MADE_UP as i64 - 1)));
+                oldest.map_or(first, |oldest| oldest.max(first))
+            }
             // Going back costs ten times as much.
             Rhythm::Cron(_) if self.is_far_behind(first, latest) && forward().nth(MADE_UP).is_some() => {
                 (1..MADE_UP).fold(latest, |time, _| self.collapse(first, Timestamp(time.0 - 1)))
@@ -166,21 +187,17 @@ impl Recurrence {
             return planned;
         };
         let end = self.until.map_or(now, |until| until.min(now));
-        let latest = match &self.rhythm {
-            Rhythm::Every(period, _) => Some(self.on_beat(end, *period)),
-            Rhythm::Cron(cron) => cron.compile().ok().and_then(|cron| cron.latest(end)),
-        };
-        latest.map_or(missed, |latest| latest.max(missed))
+        self.last_beat(end).map_or(missed, |latest| latest.max(missed))
     }
 
     /// The options that were given, as text.
     pub fn options(&self) -> impl Iterator<Item = (&'static str, String)> {
-        let (every, cron, tz) = match &self.rhythm {
-            Rhythm::Every(_, text) => (Some(text), None, None),
-            Rhythm::Cron(cron) => (None, Some(&cron.expression), cron.zone.as_ref()),
+        let (name, text) = match &self.rhythm {
+            Rhythm::Every(interval) => ("every", &interval.text),
+            Rhythm::Cron(cron) => ("cron", &cron.expression),
         };
-        let texts = [("every", every), ("cron", cron), ("tz", tz)].into_iter();
-        let texts = texts.filter_map(|(name, text)| Some((name, text?.to_string())));
+        let texts =
+            [(name, text.to_string())].into_iter().chain(self.rhythm.zone().map(|zone| ("tz", zone.into())));
         let jitter = (self.jitter_ms > 0).then(|| ("jitter", duration::format(self.jitter())));
         let missed = (self.missed != Missed::Latest).then(|| ("missed", self.missed.name().into()));
         texts.chain(self.until.map(|until| ("until", until.to_string()))).chain(jitter).chain(missed)
@@ -195,9 +212,26 @@ impl Recurrence {
         24 + 14 * usize::from(self.has_extras()) + self.rhythm.text_bytes()
     }
 
-    /// The last beat at or before `time`, which is not before the start.
-    fn on_beat(&self, time: Timestamp, period: Duration) -> Timestamp {
-        Timestamp(time.0 - (time.since(self.start).as_nanos() % period.as_nanos()) as i64)
+    /// The first time on the rhythm after `time`, whatever `start` and `until` say.
+    fn next_beat(&self, time: Timestamp) -> Result<Option<Timestamp>, Invalid> {
+        Ok(match &self.rhythm {
+            Rhythm::Every(interval) => {
+                let beats = interval.beats(self.start)?;
+                beats.get(beats.number_at(time) + 1)
+            }
+            Rhythm::Cron(cron) => cron.compile()?.next_after(time),
+        })
+    }
+
+    /// As `next_beat`, the last one at or before `time`.
+    fn last_beat(&self, time: Timestamp) -> Option<Timestamp> {
+        match &self.rhythm {
+            Rhythm::Every(interval) => {
+                let beats = interval.beats(self.start).ok()?;
+                beats.get(beats.number_at(time))
+            }
+            Rhythm::Cron(cron) => cron.compile().ok()?.latest(time),
+        }
     }
 }
 
@@ -221,36 +255,41 @@ impl Missed {
 impl Rhythm {
     /// The first occurrence of a job that is set for `time`.
     pub fn first_from(&self, time: Timestamp) -> Result<Timestamp, Invalid> {
-        let Self::Cron(cron) = self else { return Ok(time) };
-        cron.check()?
-            .next_after(Timestamp(time.0.saturating_sub(1)))
-            .ok_or_else(|| Invalid::value("cron: it has no match before 2262"))
-    }
-
-    pub fn text_bytes(&self) -> usize {
         match self {
-            Self::Every(_, text) => text.len(),
-            Self::Cron(cron) => cron.expression.len() + cron.zone.as_deref().map_or(0, str::len),
+            Self::Every(interval) => interval.beats(time).map(|_| time),
+            Self::Cron(cron) => cron
+                .check()?
+                .next_after(Timestamp(time.0.saturating_sub(1)))
+                .ok_or_else(|| Invalid::value("cron: it has no match before 2262")),
         }
     }
 
-    /// However they are spelt.
+    pub fn zone(&self) -> Option<&str> {
+        match self {
+            Self::Every(interval) => interval.zone.as_deref(),
+            Self::Cron(cron) => cron.zone.as_deref(),
+        }
+    }
+
+    pub fn text_bytes(&self) -> usize {
+        let text = match self {
+            Self::Every(interval) => &interval.text,
+            Self::Cron(cron) => &cron.expression,
+        };
+        text.len() + self.zone().map_or(0, str::len)
+    }
+
+    /// Whether they are one interval in any zones, or one expression in one zone, however they are spelt.
     pub fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Every(ours, _), Self::Every(theirs, _)) => ours == theirs,
+            (Self::Every(ours), Self::Every(theirs)) => ours.period == theirs.period,
             (Self::Cron(ours), Self::Cron(theirs)) => ours.is_same(theirs),
             _ => false,
         }
     }
 
-    pub fn every(text: &str) -> Result<Self, Invalid> {
-        Invalid::check_size("the duration", text.len(), limits::ID_BYTES)?;
-        match duration::parse(text)? {
-            period if period < limits::SHORTEST_PERIOD => {
-                Err(Invalid::value("the shortest interval is 100ms"))
-            }
-            period => Ok(Self::Every(period, text.into())),
-        }
+    pub fn every(text: &str, zone: Option<&str>) -> Result<Self, Invalid> {
+        Interval::parse(text, zone).map(Self::Every)
     }
 }
 
@@ -274,7 +313,7 @@ mod tests {
             let period_ms = 100 + (rng.i64(0..9_000_000_000_000) >> rng.u32(..43));
             let (start, time) = (rng.i64(..), Timestamp(rng.i64(..)));
             let recurrence =
-                Recurrence::new(Timestamp(start), Rhythm::every(&format!("{period_ms}ms")).unwrap());
+                Recurrence::new(Timestamp(start), Rhythm::every(&format!("{period_ms}ms"), None).unwrap());
             let on_grid = |beat: Timestamp| {
                 (i128::from(beat.0) - i128::from(start)) % i128::from(period_ms * 1_000_000) == 0
             };

@@ -40,17 +40,11 @@ impl Timing {
 
     /// The recurrence of a job that is set for `time`, if it has any. Its `until` may leave it no occurrence.
     pub fn starting(mut self, time: Timestamp, now: Timestamp) -> Result<Option<Recurrence>, Invalid> {
-        let until = self
-            .until
-            .take()
-            .map(|text| self.time(&text, now).map_err(|invalid| invalid.about("until")))
-            .transpose()?;
+        let until = self.until.take().map(|text| self.end(&text, now)).transpose()?;
         let Self { every, cron, tz, jitter, missed, has_date, .. } = self;
         let rhythm = match (every, cron) {
             (Some(_), Some(_)) => return Err(Invalid::value("give every or cron, not both")),
-            (_, None) if tz.is_some() && !has_date => {
-                return Err(Invalid::value("tz goes only with cron, or with a date"));
-            }
+            (None, None) if tz.is_some() && !has_date => return Err(unused_zone()),
             (None, None) => {
                 let given =
                     [("until", until.is_some()), ("jitter", jitter.is_some()), ("missed", missed.is_some())];
@@ -59,7 +53,13 @@ impl Timing {
                     Err(Invalid::value(format!("{name} goes only with every or cron")))
                 });
             }
-            (Some(text), None) => Rhythm::every(&text).map_err(|invalid| invalid.about("every"))?,
+            (Some(text), None) => {
+                let rhythm = Rhythm::every(&text, tz.as_deref()).map_err(|invalid| invalid.about("every"))?;
+                if tz.is_some() && rhythm.zone().is_none() && !has_date {
+                    return Err(unused_zone());
+                }
+                rhythm
+            }
             (None, Some(expression)) => Rhythm::Cron(Cron { expression, zone: tz }),
         };
         let jitter = jitter
@@ -74,4 +74,19 @@ impl Timing {
             ..Recurrence::new(rhythm.first_from(time)?, rhythm)
         }))
     }
+
+    /// Reads `until`, where a date alone includes all of that day.
+    fn end(&mut self, text: &str, now: Timestamp) -> Result<Timestamp, Invalid> {
+        match dates::end_of_day(text, self.tz.as_deref()).and_then(|end| end.try_into().ok()) {
+            Some(end) => {
+                self.has_date = true;
+                Ok(Timestamp(end))
+            }
+            None => self.time(text, now).map_err(|invalid| invalid.about("until")),
+        }
+    }
+}
+
+fn unused_zone() -> Invalid {
+    Invalid::value("tz goes only with cron, with every of whole days, or with a date")
 }

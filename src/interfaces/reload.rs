@@ -51,6 +51,7 @@ impl Reload {
 
     pub fn end(&mut self, scheduler: &mut Scheduler) {
         let Some(read) = self.read.take() else { return };
+        scheduler.follow_zone_rules();
         let is_whole =
             read.map(|files| scheduler.set_files(files)).inspect_err(|problems| complain(problems)).is_ok();
         self.asked = usize::from(self.asked > 1);
@@ -64,7 +65,12 @@ impl Reload {
     /// Where no thread can be had, it reads on this one.
     fn start_reading(&self) {
         let (config, post) = (self.config.clone(), self.post.clone());
-        let read = move || post.send(config.files().map_err(|problems| problems.to_string()));
+        let read = move || {
+            // The list of zones is read here too, so that the scheduler's thread does not wait for it.
+            jiff::tz::db().reset();
+            _ = jiff::tz::db().available();
+            post.send(config.files().map_err(|problems| problems.to_string()));
+        };
         if thread::Builder::new().name("reload".into()).spawn(read.clone()).is_err() {
             read();
         }

@@ -143,3 +143,90 @@ fn an_occurrence_uses_its_retries_before_the_next() {
     assert_eq!(runs[..3].iter().map(|run| run.attempt).collect::<Vec<_>>(), [1, 2, 1]);
     assert!(runs[0].run_id == runs[1].run_id && runs[2].scheduled_for == runs[0].scheduled_for + MINUTE);
 }
+
+#[test]
+fn whole_days_in_a_zone_keep_their_local_time() {
+    for (first, every, expected) in [
+        (
+            "2026-03-28 09:00",
+            "1d",
+            ["2026-03-28T09:00+01:00", "2026-03-29T09:00+02:00", "2026-03-30T09:00+02:00"],
+        ),
+        (
+            "2026-10-13 09:00",
+            "2w",
+            ["2026-10-13T09:00+02:00", "2026-10-27T09:00+01:00", "2026-11-10T09:00+01:00"],
+        ),
+        (
+            "2026-03-28 02:30",
+            "1d",
+            ["2026-03-28T02:30+01:00", "2026-03-29T03:30+02:00", "2026-03-30T02:30+02:00"],
+        ),
+        (
+            "2026-10-24 02:30",
+            "1d",
+            ["2026-10-24T02:30+02:00", "2026-10-25T02:30+02:00", "2026-10-26T02:30+01:00"],
+        ),
+        (
+            "2026-03-28 09:00",
+            "12h",
+            ["2026-03-28T09:00+01:00", "2026-03-28T21:00+01:00", "2026-03-29T10:00+02:00"],
+        ),
+    ] {
+        let mut ztick = with_rule("");
+        ok(&mut ztick, &format!("SET a {first} every={every} tz=Europe/Paris"));
+        ztick.crash_and_restart(SECOND);
+        ztick.advance(330 * DAY);
+        let runs: Vec<_> = ztick.take_runs().into_iter().map(|run| run.started_at).collect();
+        assert_eq!(runs[..3], expected.map(at), "{first} every {every}");
+    }
+    let mut ztick = with_rule("");
+    ok(&mut ztick, "SET a +1h every=1w tz=Europe/Paris");
+    assert_eq!(show(&mut ztick, "a")["tz"], "Europe/Paris");
+    refused(&mut ztick, "SET b now every=1h tz=Europe/Paris", "invalid_args", "whole days");
+    refused(&mut ztick, "SET b now every=1d tz=Mars/Olympus", "invalid_args", "unknown time zone");
+}
+
+#[test]
+fn running_a_job_an_hour_before_its_local_time_leaves_that_occurrence() {
+    for rhythm in ["every=1d", "cron=\"0 9 * * *\""] {
+        let mut ztick = with_rule("");
+        ok(&mut ztick, &format!("SET a 2026-01-01 09:00 {rhythm} tz=Europe/Paris"));
+        ztick.advance(7 * HOUR);
+        ok(&mut ztick, "RUN a");
+        assert_eq!(ran(&mut ztick), ["a"]);
+        ztick.advance(HOUR);
+        assert_eq!(ran(&mut ztick), ["a"], "{rhythm}");
+    }
+}
+
+#[test]
+fn a_date_alone_in_until_includes_that_day() {
+    for (options, end) in [
+        ("until=2026-01-03", "2026-01-03T23:59:59.999999999Z"),
+        ("until=2026-1-3 tz=Asia/Tokyo", "2026-01-03T14:59:59.999999999Z"),
+        ("until=2026-01-03[Asia/Tokyo]", "2026-01-03T14:59:59.999999999Z"),
+    ] {
+        let mut ztick = with_rule("");
+        ok(&mut ztick, &format!("SET a now cron=\"0 12 * * *\" {options}"));
+        assert_eq!(show(&mut ztick, "a")["until"], end);
+        ztick.advance(9 * DAY);
+        assert_eq!(ran(&mut ztick).len(), 3, "{options}");
+    }
+    assert_eq!(runs_after("2026-01-01T00:00Z", "cron=\"0 12 * * *\" until=2026-01-03 00:00", 9).len(), 2);
+}
+
+#[test]
+fn weekdays_as_numbers_beside_a_question_mark_are_refused_with_both_readings() {
+    let mut ztick = Harness::new();
+    for (weekdays, remedy) in [
+        ("2-6", "MON-FRI for Quartz's reading, or TUE-SAT for cron's"),
+        ("6#3,1L", "FRI#3,SUNL for Quartz's reading, or SAT#3,MONL for cron's"),
+        ("0,7", "write names: SUN,SUN"),
+    ] {
+        refused(&mut ztick, &format!("SET a now cron=\"0 0 9 ? * {weekdays}\""), "invalid_args", remedy);
+    }
+    for cron in ["0 0 9 ? * MON-FRI", "0 0 9 ? * FRI#3", "0 0 9 15 * ?", "0 0 9 * * 2-6", "0 0 9 ? * */2"] {
+        ok(&mut ztick, &format!("SET a now cron=\"{cron}\""));
+    }
+}

@@ -22,7 +22,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
                 expression: format!("{minute} * * * *").into(),
                 zone: maybe(rng, |_| "Europe/Paris".into()),
             }),
-            seconds => Rhythm::every(&format!("{seconds}s")).unwrap(),
+            seconds => Rhythm::every(&format!("{seconds}s"), None).unwrap(),
         },
         until: maybe(rng, time),
         jitter_ms: maybe(rng, number).unwrap_or(0),

@@ -13,6 +13,7 @@ mod loader;
 mod moves;
 mod node;
 mod queues;
+mod retiming;
 mod rulebook;
 mod sizes;
 mod sorting;
@@ -36,7 +37,8 @@ pub use loader::Loader;
 pub use unpacked::Unpacked;
 
 use self::{
-    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, rulebook::Rulebook, sizes::Sizes,
+    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, retiming::Retiming,
+    rulebook::Rulebook, sizes::Sizes,
 };
 use super::{Declared, Progress, Record};
 use crate::domain::{Detail, Id, Job, Rule, Status, Timestamp};
@@ -51,6 +53,7 @@ pub struct Schedule {
     /// Executed and failed jobs, by when they finished.
     finished: [Heap; 2],
     moves: Moves,
+    retiming: Option<Retiming>,
     /// The jobs that the files declare, and those that are stored as coming from a file.
     pub(super) declared: Arc<BTreeMap<Id, Declared>>,
     from_files: BTreeSet<Handle>,

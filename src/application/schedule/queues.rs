@@ -34,7 +34,7 @@ impl Schedule {
     /// For expressions that are refused when they are set, and were once taken.
     pub fn warn_of_doubtful_crons(&self) {
         let doubt = |rhythm: &Rhythm| match rhythm {
-            Rhythm::Cron(cron) if cron.expression.contains('/') => cron.check().err(),
+            Rhythm::Cron(cron) if cron.expression.contains(['/', '?']) => cron.check().err(),
             _ => None,
         };
         if self.arena.details.rhythms().all(|rhythm| doubt(rhythm).is_none()) {

@@ -218,6 +218,9 @@ impl Dispatch<'_> {
         if !self.schedule.recurs(job) {
             return true;
         }
+        if self.schedule.retime(job) {
+            return false;
+        }
         let unpacked = self.schedule.job(job);
         let (view, now) = (unpacked.view(), self.now.wall);
         let Some(recurrence) = view.recurrence().filter(|_| view.may_catch_up()) else { return true };

@@ -111,6 +111,7 @@ impl Scheduler {
         self.declarations.resume();
         self.slack.note_load(schedule.size().memory);
         (self.schedule, self.postponed, self.inbox) = (schedule, Postponed::default(), Inbox::default());
+        self.follow_zone_rules();
         self.gate.resume(&self.schedule, self.ports.now());
         self.runs.resume(&mut self.schedule, &mut self.ports);
     }

@@ -61,7 +61,7 @@ use self::{
     writes::Writes,
 };
 use super::{Allowance, ClientId, Code, Files, Memory, Refusal, Reply, Schedule, Stats, ports::Event};
-use crate::domain::{Id, Rule, Timestamp};
+use crate::domain::{Id, Rule, Timestamp, zones};
 
 /// The most for `[runner] workers`. Each is a thread, and takes one of the places for open runs.
 pub const WORKERS: usize = gate::OPEN_RUNS;
@@ -156,6 +156,12 @@ impl Scheduler {
         self.declarations.begin();
     }
 
+    /// Reads the zones' rules again, and moves the jobs whose local times now mean another instant.
+    pub fn follow_zone_rules(&mut self) {
+        zones::forget_rules();
+        self.schedule.begin_retiming();
+    }
+
     /// Returns whether `Busy` requests are worth offering again.
     pub fn turn(&mut self) -> bool {
         self.disk.begin_turn();
@@ -165,6 +171,7 @@ impl Scheduler {
         self.has_mail |= self.take_outcomes(now);
         self.journal.end_pause(now.monotonic);
         self.schedule.continue_moves(Allowance::of_slice(self.settings.bounds));
+        self.schedule.continue_retiming(Allowance::of_slice(self.settings.bounds));
         self.give_back_memory();
         let is_shedding = self.leadership.leads() && self.shed(now);
         self.serve_claimers();
@@ -268,7 +275,7 @@ impl Scheduler {
             wall: None,
             monotonic: self.journal.retry_at(),
         };
-        deadline.at_once |= self.can_release_room();
+        deadline.at_once |= self.can_release_room() || self.schedule.is_retiming();
         deadline.or_monotonic(self.ports.memory.as_ref().and(self.slack.deadline()));
         deadline.or_monotonic(self.journal.next_flush());
         deadline.or_monotonic(self.disk.next_look());

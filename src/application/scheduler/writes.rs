@@ -132,7 +132,9 @@ impl Writes<'_> {
         }
         // The run id comes from the time, so the time must move even if the clock has not.
         let now = self.clock.now();
-        let time = Timestamp(now.0 - i64::from(now == job.time));
+        // Nor may it pass for an occurrence that a zone's new rules have moved.
+        let looks_moved = job.recurrence().is_some_and(|recurrence| recurrence.by_present_rules(now) != now);
+        let time = Timestamp(now.0 - i64::from(now == job.time || looks_moved));
         // The job is wanted now, whatever its jitter or its rule for missed occurrences.
         let is_held_to_it = job
             .recurrence()

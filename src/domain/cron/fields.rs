@@ -52,8 +52,8 @@ pub struct Fields {
     pub needs_both_days: bool,
     /// No field of its time starts with `*`.
     pub is_fixed_time: bool,
-    /// A part whose step is longer than its field, and so does not mean what it seems to.
-    pub long_step: Option<String>,
+    /// Why the expression may not mean what it seems to, and what to write instead.
+    pub doubt: Option<String>,
 }
 
 #[derive(Clone, Copy)]
@@ -114,6 +114,9 @@ impl Fields {
             let mask = fields.span(span, WEEKDAY)?;
             fields.weekdays[week] |= mask & 0x7f | mask >> 7;
         }
+        if text.contains('?') {
+            fields.doubt = doubt_of_weekdays(weekdays).or(fields.doubt);
+        }
         Ok(fields)
     }
 
@@ -135,7 +138,10 @@ impl Fields {
             step.ok_or_else(|| format!("has a step in its {} that is not a whole number from 1", kind.name))?;
         let round = if kind.last == WEEKDAY.last { 7 } else { kind.last + 1 - kind.first };
         if step > round {
-            self.long_step = Some(text.into());
+            self.doubt = Some(format!(
+                "the step in {} is longer than its field, so only the field's first value would match; for an interval use the option every, as in every=90m or every=45d",
+                excerpt(text)
+            ));
         }
         let numbers = (from..=if to < from { to + round } else { to }).step_by(step as usize);
         Ok(numbers
@@ -156,6 +162,31 @@ impl Kind {
             format!("has {} for its {name}, which must be from {first} to {last}{named}; the fields are minute, hour, day, month and weekday", excerpt(text))
         })
     }
+}
+
+/// For an expression with `?`, which is probably from Quartz. That counts weekdays from Sunday as 1, and cron from Monday.
+fn doubt_of_weekdays(field: &str) -> Option<String> {
+    let as_cron = with_names(field, 0).filter(|named| named != field)?;
+    let readings = match with_names(field, 1) {
+        Some(as_quartz) => format!("{as_quartz} for Quartz's reading, or {as_cron} for cron's"),
+        None => as_cron,
+    };
+    Some(format!("with ?, the weekdays {} are ambiguous; write names: {readings}", excerpt(field)))
+}
+
+/// A field of weekdays with names for its numbers, where Sunday has that number. `None` if it has a lower one.
+fn with_names(field: &str, sunday: u64) -> Option<String> {
+    let (mut named, mut is_count) = (String::new(), false);
+    for piece in field.split_inclusive(|c: char| !c.is_ascii_digit()) {
+        let (number, rest) = piece.split_at(piece.bytes().take_while(u8::is_ascii_digit).count());
+        named += match digits(number).filter(|_| !is_count) {
+            Some(day) => &WEEKDAY.names[day.checked_sub(sunday)? as usize % 7][..3],
+            None => number,
+        };
+        named += rest;
+        is_count = matches!(rest, "#" | "/");
+    }
+    Some(named)
 }
 
 fn digits(text: &str) -> Option<u64> {

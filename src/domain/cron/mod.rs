@@ -8,13 +8,10 @@ mod tests;
 use std::{cell::RefCell, collections::HashMap, rc::Rc};
 
 use compact_str::CompactString;
-use jiff::{
-    ZonedDateTime,
-    tz::{TimeZone, TimeZoneDatabase},
-};
+use jiff::{ZonedDateTime, tz::TimeZone};
 
 use self::{calendar::Calendar, fields::Fields};
-use super::{Invalid, Timestamp, excerpt};
+use super::{Invalid, Timestamp, excerpt, zones};
 
 /// Parsed cron expressions that are kept, at about 300 bytes each.
 const COMPILED_CRONS: usize = 2048;
@@ -32,7 +29,7 @@ pub struct Compiled {
     calendar: Calendar,
     /// At a clock change it runs once: at the end of a skipped hour, and in the first of two repeated ones.
     is_fixed_time: bool,
-    long_step: Option<String>,
+    doubt: Option<String>,
     zone: TimeZone,
 }
 
@@ -41,14 +38,11 @@ thread_local! {
 }
 
 impl Cron {
-    /// As `compile`, for one that a client gives. Some that were once taken are refused now.
+    /// As `compile`, for one that a client gives. It also refuses an expression that may not mean what it seems to.
     pub fn check(&self) -> Result<Rc<Compiled>, Invalid> {
         let compiled = self.compile()?;
-        let Some(part) = &compiled.long_step else { return Ok(compiled) };
-        Err(Invalid::value(format!(
-            "cron: the step in {} is longer than its field, so only the field's first value would match; for an interval use the option every, as in every=90m or every=45d",
-            excerpt(part)
-        )))
+        let Some(doubt) = &compiled.doubt else { return Ok(compiled) };
+        Err(Invalid::value(format!("cron: {doubt}")))
     }
 
     /// Whether they differ in spacing and letter case at most.
@@ -69,7 +63,7 @@ impl Cron {
                 return Ok(compiled.clone());
             }
             let fields = Fields::parse(&self.expression).map_err(|invalid| invalid.about("cron"))?;
-            let (calendar, Fields { is_fixed_time, long_step, .. }) = (Calendar::of(&fields), fields);
+            let (calendar, Fields { is_fixed_time, doubt, .. }) = (Calendar::of(&fields), fields);
             if !calendar.matches_some_day() {
                 return Err(Invalid::value(format!(
                     "cron: {} never matches: no month has such a day",
@@ -77,7 +71,7 @@ impl Cron {
                 )));
             }
             let compiled =
-                Rc::new(Compiled { calendar, is_fixed_time, long_step, zone: zone(self.zone.as_deref())? });
+                Rc::new(Compiled { calendar, is_fixed_time, doubt, zone: zones::get(self.zone.as_deref())? });
             if cache.len() >= COMPILED_CRONS {
                 cache.clear();
             }
@@ -91,6 +85,10 @@ impl Compiled {
     /// The first match after `time`.
     pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
         instant(self.first_within(second_of(time) + 1, second_of(Timestamp(i64::MAX)))?)
+    }
+
+    pub fn matches(&self, time: Timestamp) -> bool {
+        self.first_within(second_of(time), second_of(time)).and_then(instant) == Some(time)
     }
 
     /// The last match at or before `time`.
@@ -147,13 +145,9 @@ impl Compiled {
     }
 }
 
-/// The system's rules are likely to be newer. The built-in ones serve for a zone that it lacks, or has lost.
-pub(super) fn zone(name: Option<&str>) -> Result<TimeZone, Invalid> {
-    let Some(name) = name else { return Ok(TimeZone::UTC) };
-    let found = TimeZone::get(name).or_else(|_| TimeZoneDatabase::bundled().get(name));
-    found.ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
-        Invalid::value(format!("tz: unknown time zone {}; use a name such as Europe/Paris", excerpt(name)))
-    })
+/// They hold the rules of their zones.
+pub(super) fn forget_compiled() {
+    COMPILED.with_borrow_mut(HashMap::clear);
 }
 
 fn second_of(time: Timestamp) -> i64 {

@@ -98,12 +98,12 @@ fn write_options(out: &mut Writer<'_>, detail: &Detail) {
         out.field(job_tag::PAUSED, |out| out);
     }
     if let Some(recurrence @ Recurrence { start, rhythm, until, .. }) = detail.recurrence.as_deref() {
-        let (tag, text, zone) = match rhythm {
-            Rhythm::Every(_, text) => (job_tag::EVERY, text, None),
-            Rhythm::Cron(cron) => (job_tag::CRON, &cron.expression, cron.zone.as_deref()),
+        let (tag, text) = match rhythm {
+            Rhythm::Every(interval) => (job_tag::EVERY, &interval.text),
+            Rhythm::Cron(cron) => (job_tag::CRON, &cron.expression),
         };
         out.field(tag, |out| {
-            out.time(*start).text(text).text(zone.unwrap_or_default());
+            out.time(*start).text(text).text(rhythm.zone().unwrap_or_default());
             match until {
                 Some(until) => out.byte(1).time(*until),
                 None => out.byte(0),
@@ -129,9 +129,10 @@ fn read_extras(input: &mut Reader<'_>, recurrence: Option<&mut Recurrence>) -> R
 
 fn read_recurrence(tag: u8, input: &mut Reader<'_>) -> Result<Recurrence, DecodeError> {
     let (start, text, zone) = (input.time()?, input.text()?, input.text()?);
+    let zone = Some(zone).filter(|zone| !zone.is_empty());
     let rhythm = match tag {
-        job_tag::EVERY => Rhythm::every(text)?,
-        _ => Rhythm::Cron(Cron { expression: text.into(), zone: (!zone.is_empty()).then(|| zone.into()) }),
+        job_tag::EVERY => Rhythm::every(text, zone)?,
+        _ => Rhythm::Cron(Cron { expression: text.into(), zone: zone.map(Into::into) }),
     };
     Ok(Recurrence {
         until: if input.byte()? == 0 { None } else { Some(input.time()?) },

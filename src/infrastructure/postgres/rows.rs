@@ -120,7 +120,7 @@ impl<'a> JobRow<'a> {
 impl<'a> DetailColumns<'a> {
     fn of(Detail { payload, recurrence, is_paused, state, history }: &'a Detail) -> Self {
         let (every, cron, tz) = match recurrence.as_ref().map(|recurrence| &recurrence.rhythm) {
-            Some(Rhythm::Every(_, text)) => (Some(&**text), None, None),
+            Some(Rhythm::Every(interval)) => (Some(&*interval.text), None, interval.zone.as_deref()),
             Some(Rhythm::Cron(cron)) => (None, Some(&*cron.expression), cron.zone.as_deref()),
             None => (None, None, None),
         };
@@ -204,7 +204,7 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     let time = |column: usize| row.try_get::<_, Option<i64>>(column).map(|time| time.map(Timestamp));
     let rhythm = match (text(4)?, text(5)?) {
         (Some(_), Some(_)) => return Err("it has both every and cron".into()),
-        (Some(every), None) => Some(Rhythm::every(&every)?),
+        (Some(every), None) => Some(Rhythm::every(&every, text(6)?.as_deref())?),
         (_, Some(cron)) => {
             Some(Rhythm::Cron(Cron { expression: cron.into(), zone: text(6)?.map(Into::into) }))
         }

@@ -372,7 +372,7 @@ impl Life {
     fn after(&self, time: Timestamp) -> Option<Timestamp> {
         let recurrence = self.stored.view().recurrence()?;
         let period = match &recurrence.rhythm {
-            Rhythm::Every(period, _) => *period,
+            Rhythm::Every(interval) => interval.period,
             Rhythm::Cron(cron) => workload::cron_period(&cron.expression),
         };
         let all = (0..).map(|count| recurrence.start.plus(period * count));

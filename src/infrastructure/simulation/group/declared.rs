@@ -23,7 +23,7 @@ pub fn files() -> Files {
     let recurrence = Recurrence {
         until,
         missed: Missed::All,
-        ..Recurrence::new(START, Rhythm::Every(PERIOD, "3s".into()))
+        ..Recurrence::new(START, Rhythm::every("3s", None).unwrap())
     };
     Files::new(
         [],

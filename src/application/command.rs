@@ -5,17 +5,18 @@ use std::{fmt, time::Duration};
 use super::{
     Action, Ask, Bulk, Claimed, Condition, JobReport, Listing, RuleView, Standing, Updates, ports::StoreError,
 };
-use crate::domain::{Id, Invalid, Job, Rule, Scope, Status, Timestamp, Token};
+use crate::domain::{Id, Invalid, Job, NewJob, Rule, Scope, Status, Timestamp, Token};
 
 /// In place of `Command::name`, for a request that is refused before it has become one.
 pub const UNKNOWN_COMMAND: &str = "unknown";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
+    /// `SetJobs` with `Condition::Usual` for one job that runs once, which saves an allocation.
     SetJob(Job),
     /// All or none.
     SetJobs {
-        jobs: Vec<Job>,
+        jobs: Vec<NewJob>,
         condition: Condition,
     },
     RunJob(Id),
@@ -131,6 +132,14 @@ pub struct Memory {
 }
 
 impl Command {
+    pub fn set_job(new: NewJob, condition: Condition) -> Self {
+        if condition == Condition::Usual && !new.repeats() {
+            Self::SetJob(new.job)
+        } else {
+            Self::SetJobs { jobs: vec![new], condition }
+        }
+    }
+
     pub fn is_write(&self) -> bool {
         if let Self::Bulk(bulk) = self {
             return !bulk.is_dry_run;

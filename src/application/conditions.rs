@@ -1,10 +1,12 @@
 //! Writes that depend on the job that is there, so that they are safe to repeat.
 
-use crate::domain::{Detail, Invalid, Job, JobView, Recurrence, Status, Timestamp, excerpt};
+use crate::domain::{Detail, Invalid, Job, JobView, NewJob, Recurrence, Rhythm, Status, Timestamp, excerpt};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Condition {
+    /// None was given: `Changed` for a recurring job. Any other replaces the job that is there, unless that still repeats.
     #[default]
+    Usual,
     Always,
     Absent,
     Changed,
@@ -24,7 +26,8 @@ impl Condition {
     pub const ALL: [Self; 4] = [Self::Absent, Self::Changed, Self::Finished, Self::Always];
 
     pub fn parse(text: &str) -> Result<Self, Invalid> {
-        Self::ALL.into_iter().find(|condition| condition.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
+        let is_it = |condition: &Self| condition.name().is_some_and(|name| name.eq_ignore_ascii_case(text));
+        Self::ALL.into_iter().find(is_it).ok_or_else(|| {
             Invalid::value(format!(
                 "{} is no condition; use if=absent, if=changed, if=finished or if=always",
                 excerpt(text)
@@ -32,60 +35,108 @@ impl Condition {
         })
     }
 
-    pub fn name(self) -> &'static str {
+    pub fn name(self) -> Option<&'static str> {
         match self {
-            Self::Always => "always",
-            Self::Absent => "absent",
-            Self::Changed => "changed",
-            Self::Finished => "finished",
+            Self::Usual => None,
+            Self::Always => Some("always"),
+            Self::Absent => Some("absent"),
+            Self::Changed => Some("changed"),
+            Self::Finished => Some("finished"),
         }
     }
 
-    /// A job that is declared at each start is no mistake once its `until` has passed.
-    pub fn check(self, job: &Job) -> Result<(), Invalid> {
-        job.view()
-            .recurrence()
-            .filter(|_| self != Self::Changed)
-            .map_or(Ok(()), Recurrence::check_has_occurrence)
+    /// Whether the job is set by `Change::between`.
+    pub fn is_changed_for(self, new: &NewJob) -> bool {
+        self == Self::Changed || self == Self::Usual && new.repeats()
+    }
+
+    /// Refuses a job whose `until` leaves it no occurrence, unless it may only be declared again. That is so with
+    /// `Changed`, and without a condition if `may_be_stored` says that the stored job may have this very `until`.
+    pub fn check(self, new: &NewJob, may_be_stored: impl FnOnce(Option<Timestamp>) -> bool) -> Result<(), Invalid> {
+        let Some(recurrence) = new.job.view().recurrence().filter(|_| self != Self::Changed) else { return Ok(()) };
+        match recurrence.check_has_occurrence() {
+            Err(_) if self == Self::Usual && may_be_stored(recurrence.until) => Ok(()),
+            result => result,
+        }
     }
 }
 
 impl Change {
     /// `old` has its stored status.
-    pub fn between(old: Option<JobView<'_>>, is_running: bool, new: &Job, now: Timestamp) -> Self {
-        let Some(recurrence) = new.view().recurrence() else {
+    pub fn between(old: Option<JobView<'_>>, is_running: bool, new: &NewJob, now: Timestamp) -> Self {
+        let payload = new.job.view().payload();
+        let is_newly_paused =
+            |old: JobView<'_>| new.job.view().is_paused() && !old.is_paused() && !old.is_finished();
+        let Some(wanted) = new.job.view().recurrence() else {
             let is_same = |old: JobView<'_>| {
-                old.recurrence().is_none() && (old.time, old.payload()) == (new.time, new.view().payload())
+                old.recurrence().is_none() && (old.time, old.payload()) == (new.job.time, payload)
             };
-            return if old.is_some_and(is_same) { Self::None } else { Self::Replace(new.clone()) };
+            return if old.is_some_and(|old| is_same(old) && !is_newly_paused(old)) {
+                Self::None
+            } else {
+                Self::Replace(new.job.clone())
+            };
         };
-        if let Some((old, kept)) = old.and_then(|old| {
-            Some((old, old.recurrence().filter(|kept| kept.rhythm.is_same(&recurrence.rhythm))?))
-        }) {
-            let recurrence =
-                Recurrence { start: kept.start, rhythm: kept.rhythm.clone(), ..recurrence.clone() };
-            if *kept == recurrence && old.payload() == new.view().payload() {
-                return Self::None;
+        let kept = old.and_then(JobView::recurrence).filter(|kept| kept.rhythm.is_same(&wanted.rhythm));
+        let Some((old, kept)) = old.zip(kept) else { return begun_anew(old, new, wanted, now) };
+        let is_in_run = is_running || !old.may_catch_up();
+        let coming =
+            if is_in_run { kept.next_after(old.time).ok().flatten().unwrap_or(old.time) } else { old.time };
+        let fixed_time = new.fixed_time(now);
+        let is_moved = fixed_time.is_some_and(|time| match kept.rhythm {
+            Rhythm::Every(_) => !kept.is_on_rhythm(time),
+            Rhythm::Cron(_) => time > coming && wanted.start > kept.start,
+        });
+        let has_new_zone =
+            matches!(kept.rhythm, Rhythm::Every(_)) && kept.rhythm.zone() != wanted.rhythm.zone();
+        let recurrence = if is_moved {
+            Recurrence { start: wanted.first_ahead(now), ..wanted.clone() }
+        } else if has_new_zone {
+            // Its start gives the time of day in the new zone.
+            Recurrence {
+                start: fixed_time.filter(|time| *time <= coming).unwrap_or(coming),
+                ..wanted.clone()
             }
-            return Self::Revise(revised(old, is_running, new, recurrence, now));
+        } else {
+            Recurrence { start: kept.start, rhythm: kept.rhythm.clone(), ..wanted.clone() }
+        };
+        if *kept == recurrence && old.payload() == payload && !is_newly_paused(old) {
+            return Self::None;
         }
-        let is_over = recurrence.is_over_at(new.time.max(now));
-        let mut job = new.clone();
-        let detail = job.detail.get_or_insert_default();
-        match old.map(|old| old.detail) {
-            None if is_over => return Self::None,
-            Some(Some(old)) => (detail.history, detail.is_paused) = (old.history.clone(), old.is_paused),
-            _ => {}
-        }
-        if is_over {
-            (job.status, detail.state.finished_at) = (Status::Executed, Some(now));
-        }
-        Self::Replace(job)
+        let time = match () {
+            _ if is_in_run || old.is_finished() => old.time,
+            _ if is_moved => recurrence.start,
+            _ => recurrence.by_present_rules(old.time),
+        };
+        Self::Revise(revised(JobView { time, ..old }, is_in_run, &new.job, recurrence, now))
     }
 }
 
-fn revised(old: JobView<'_>, is_running: bool, new: &Job, recurrence: Recurrence, now: Timestamp) -> Job {
-    let (payload, is_in_run) = (new.view().payload(), is_running || !old.may_catch_up());
+/// For a recurring job that is new, or has a new interval or expression. It keeps its history and its pause.
+fn begun_anew(old: Option<JobView<'_>>, new: &NewJob, wanted: &Recurrence, now: Timestamp) -> Change {
+    let mut job = new.job.clone();
+    // The old rhythm has run for the time that is past.
+    if old.is_some_and(|old| old.recurrence().is_some()) && new.fixed_time(now).is_some() {
+        job.time = wanted.first_ahead(now);
+    }
+    let is_over = wanted.is_over_at(job.time.max(now));
+    if is_over && old.is_none() {
+        return Change::None;
+    }
+    let detail = job.detail.get_or_insert_default();
+    if let Some(old) = old.and_then(|old| old.detail) {
+        detail.history = old.history.clone();
+        detail.is_paused |= old.is_paused;
+    }
+    if is_over {
+        job.status = Status::Executed;
+        detail.state.finished_at = Some(now);
+    }
+    Change::Replace(job)
+}
+
+fn revised(old: JobView<'_>, is_in_run: bool, new: &Job, recurrence: Recurrence, now: Timestamp) -> Job {
+    let payload = new.view().payload();
     let mut state = old.detail.map(|detail| detail.state.clone()).unwrap_or_default();
     state.run_payload =
         (is_in_run && old.run_payload() != payload).then(|| Box::new(old.run_payload().cloned()));
@@ -117,7 +168,8 @@ fn revised(old: JobView<'_>, is_running: bool, new: &Job, recurrence: Recurrence
     let detail = Detail {
         payload: payload.cloned(),
         recurrence: Some(Box::new(recurrence)),
-        is_paused: old.is_paused(),
+        is_paused: old.is_paused() || new.view().is_paused(),
+        write_id: new.view().write_id(),
         state,
         history,
     };

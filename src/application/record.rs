@@ -62,6 +62,12 @@ impl Record {
         slice
     }
 
+    /// `None` unless it stores a whole job.
+    #[inline]
+    pub fn job(&self) -> Option<&Job> {
+        if let Self::PutJob(job) | Self::ReviseJob(job) = self { Some(job) } else { None }
+    }
+
     /// `None` for a record about a rule.
     #[inline]
     pub fn job_id(&self) -> Option<&Id> {

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use sha2::{Digest, Sha256};
 use thin_vec::ThinVec;
 
-use super::{Claim, Id, Invalid, Payload, Recurrence, Timestamp, excerpt, limits};
+use super::{Claim, Id, Invalid, Payload, Recurrence, Timestamp, WriteId, excerpt, limits};
 
 /// The error of a run that a client has ended.
 pub const CANCELLED: &str = "cancelled";
@@ -43,6 +43,8 @@ pub struct Detail {
     pub recurrence: Option<Box<Recurrence>>,
     /// It starts no attempt.
     pub is_paused: bool,
+    /// Of the request that set it, if that had one.
+    pub write_id: Option<WriteId>,
     pub state: RunState,
     /// Oldest first.
     pub history: ThinVec<Attempt>,
@@ -125,6 +127,10 @@ impl<'a> JobView<'a> {
 
     pub fn is_paused(self) -> bool {
         self.detail.is_some_and(|detail| detail.is_paused)
+    }
+
+    pub fn write_id(self) -> Option<WriteId> {
+        self.detail?.write_id
     }
 
     pub fn is_from_file(self) -> bool {
@@ -238,6 +244,7 @@ impl Detail {
         let payload = self.payload.as_ref().map_or(0, |payload| 8 + payload.json().len());
         let options = payload
             + 2 * usize::from(self.is_paused)
+            + 10 * usize::from(self.write_id.is_some())
             + self.recurrence.as_deref().map_or(0, Recurrence::weight_bytes);
         options + self.state.weight_bytes() + self.history.iter().map(Attempt::weight_bytes).sum::<usize>()
     }

@@ -39,6 +39,11 @@ impl Timestamp {
         })
     }
 
+    /// Whether that spelling counts from now.
+    pub fn is_relative(text: &str) -> bool {
+        text.starts_with('+') || text.eq_ignore_ascii_case("now")
+    }
+
     /// As `parse`, but a duration means that long ago.
     pub fn parse_past(text: &str, now: Self) -> Result<Self, Invalid> {
         if let Some(ago) = duration::parse(text).ok().filter(|_| !is_digits(text)) {

@@ -2,7 +2,10 @@
 
 use compact_str::CompactString;
 
-use super::{Cron, Invalid, Missed, Recurrence, Rhythm, Timestamp, dates, duration};
+use super::{
+    Cron, GivenTime, Id, Invalid, Job, Missed, NewJob, Payload, Recurrence, Rhythm, Timestamp, dates,
+    duration,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct Timing {
@@ -14,6 +17,8 @@ pub struct Timing {
     pub missed: Option<CompactString>,
     /// A date has been read, so `tz` has a use even without `cron`.
     has_date: bool,
+    /// The job's time has been read, and is not counted from now.
+    is_fixed: bool,
 }
 
 impl Timing {
@@ -32,10 +37,22 @@ impl Timing {
         self.every.is_some() || self.cron.is_some()
     }
 
-    /// A date without an offset is in the zone `tz`.
+    /// Reads the job's time. A date without an offset is in the zone `tz`.
     pub fn time(&mut self, text: &str, now: Timestamp) -> Result<Timestamp, Invalid> {
-        self.has_date |= self.tz.is_some() && dates::starts_with_date(text);
-        Timestamp::parse_in(text, now, self.tz.as_deref())
+        self.is_fixed = !Timestamp::is_relative(text);
+        self.instant(text, now)
+    }
+
+    /// The job for the `time` that has been read, or for now if none has.
+    pub fn job(
+        self,
+        id: Id,
+        time: Timestamp,
+        payload: Option<Payload>,
+        now: Timestamp,
+    ) -> Result<NewJob, Invalid> {
+        let given = if self.is_fixed { GivenTime::Fixed(time) } else { GivenTime::After(time.since(now)) };
+        Ok(NewJob { job: Job::with_options(id, time, payload, self.starting(time, now)?), time: given })
     }
 
     /// The recurrence of a job that is set for `time`, if it has any. Its `until` may leave it no occurrence.
@@ -82,8 +99,13 @@ impl Timing {
                 self.has_date = true;
                 Ok(Timestamp(end))
             }
-            None => self.time(text, now).map_err(|invalid| invalid.about("until")),
+            None => self.instant(text, now).map_err(|invalid| invalid.about("until")),
         }
+    }
+
+    fn instant(&mut self, text: &str, now: Timestamp) -> Result<Timestamp, Invalid> {
+        self.has_date |= self.tz.is_some() && dates::starts_with_date(text);
+        Timestamp::parse_in(text, now, self.tz.as_deref())
     }
 }
 

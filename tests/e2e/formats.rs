@@ -57,10 +57,10 @@ mod schema {
         the_claim_goes_on(&daemon);
     }
 
-    /// A database that has version 2 is not touched again, so a change to the `.sql` files would never reach it.
+    /// A change to the `.sql` files of a released version would never reach a database that has it.
     #[test]
     #[ignore = "needs PostgreSQL"]
-    fn a_new_schema_is_that_of_its_version() {
+    fn an_upgraded_schema_is_the_same_as_a_new_one() {
         let shape = |server: &Postgres| {
             server.sql(
                 "TABLE ztick.schema_version;
@@ -71,8 +71,12 @@ mod schema {
         };
         let (released, new) = (Postgres::start(), Postgres::start());
         released.sql(FIXTURE);
+        released.sql("CREATE ROLE app; GRANT EXECUTE ON FUNCTION ztick.set_job TO app");
         Daemon::with_config(&new.config()).stop();
-        assert_mentions(&shape(&new), &["run_payload", "FUNCTION ztick.set_job"]);
+        Daemon::with_config(&released.config()).stop();
+        let grant = "SELECT has_function_privilege('app', 'ztick.set_job'::regproc, 'EXECUTE')";
+        assert_eq!(released.sql(grant), "t");
+        assert_mentions(&shape(&new), &["run_payload", "options|jsonb", "FUNCTION ztick.set_job"]);
         assert_eq!(shape(&new), shape(&released));
     }
 }

@@ -61,8 +61,8 @@ fn a_wrong_password_database_privilege_or_schema_stops_the_start() {
     server.sql("CREATE SCHEMA ztick AUTHORIZATION guest");
     Daemon::with_config(&guest).client().ok("SET a +1h");
 
-    server.sql("UPDATE ztick.schema_version SET version = 3");
-    refused(&server.config(), &["version 3", "upgrade ztick"]);
+    server.sql("UPDATE ztick.schema_version SET version = 4");
+    refused(&server.config(), &["version 4", "upgrade ztick"]);
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod memory;
 mod options;
 mod protocol;
 mod recurrence;
+mod repeats;
 mod restart;
 mod retention;
 mod retries;

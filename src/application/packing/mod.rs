@@ -7,13 +7,13 @@ mod shared;
 #[cfg(test)]
 pub mod tests;
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use thin_vec::ThinVec;
 
 pub use self::shared::Shared;
 use crate::domain::{
-    Attempt, Claim, Detail, Id, Missed, Payload, Recurrence, Rhythm, RunState, Timestamp, Token,
+    Attempt, Claim, Detail, Id, Missed, Payload, Recurrence, Rhythm, RunState, Timestamp, Token, WriteId,
 };
 
 /// The usual parts come first, so that their mask is one byte.
@@ -24,13 +24,14 @@ mod part {
     pub const HISTORY: u64 = 1 << 3;
     pub const ERROR: u64 = 1 << 4;
     pub const RETRY_AT: u64 = 1 << 5;
-    pub const JITTER: u64 = 1 << 6;
+    pub const WRITE_ID: u64 = 1 << 6;
     pub const FAILURES: u64 = 1 << 7;
     pub const CLAIM: u64 = 1 << 8;
     pub const RUN_PAYLOAD: u64 = 1 << 9;
     pub const PAUSED: u64 = 1 << 10;
     pub const UNTIL: u64 = 1 << 11;
     pub const FROM_FILE: u64 = 1 << 12;
+    pub const JITTER: u64 = 1 << 13;
 }
 
 mod attempt_part {
@@ -123,7 +124,7 @@ impl Out for Count {
 }
 
 impl<O: Out> Packer<O> {
-    fn detail(&mut self, Detail { payload, recurrence, is_paused, state, history }: &Detail) {
+    fn detail(&mut self, Detail { payload, recurrence, is_paused, write_id, state, history }: &Detail) {
         let RunState { failures, retry_at, finished_at, error, claim, run_payload } = state;
         let recurs_with = |has: fn(&Recurrence) -> bool| recurrence.as_deref().is_some_and(has);
         self.mask([
@@ -134,6 +135,7 @@ impl<O: Out> Packer<O> {
             (part::ERROR, error.is_some()),
             (part::RETRY_AT, retry_at.is_some()),
             (part::JITTER, recurs_with(|it| it.jitter_ms > 0)),
+            (part::WRITE_ID, write_id.is_some()),
             (part::FAILURES, *failures > 0),
             (part::CLAIM, claim.is_some()),
             (part::RUN_PAYLOAD, run_payload.is_some()),
@@ -143,6 +145,7 @@ impl<O: Out> Packer<O> {
         ]);
         payload.iter().for_each(|payload| self.text(payload.json()));
         recurrence.iter().for_each(|recurrence| self.recurrence(recurrence));
+        write_id.iter().for_each(|WriteId(id)| self.out.put(&id.get().to_ne_bytes()));
         self.number_unless_zero((*failures).into());
         retry_at.iter().chain(finished_at).for_each(|time| self.time(*time));
         error.iter().for_each(|error| self.text(error));
@@ -250,6 +253,9 @@ impl<'a> Unpacker<'a> {
                 })
             }),
             is_paused: has(part::PAUSED),
+            write_id: has(part::WRITE_ID).then(|| {
+                WriteId(NonZeroU64::new(u64::from_ne_bytes(self.fixed())).expect("it was packed from one"))
+            }),
             state: RunState {
                 failures: if has(part::FAILURES) { self.number() as u32 } else { 0 },
                 retry_at: has(part::RETRY_AT).then(|| self.time()),

@@ -50,6 +50,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
         payload: maybe(rng, payload),
         recurrence: maybe(rng, recurrence).map(Box::new),
         is_paused: rng.bool(),
+        write_id: maybe(rng, |rng| WriteId::of(&[&[rng.u8(..)]])),
         state: RunState {
             failures: maybe(rng, |rng| rng.u32(..)).unwrap_or(0),
             retry_at: maybe(rng, time),

@@ -27,6 +27,10 @@ impl Schedule {
         self.arena.time(job)
     }
 
+    pub fn is_finished(&self, job: Handle) -> bool {
+        matches!(self.status(job), Status::Executed | Status::Failed)
+    }
+
     pub fn is_failing(&self, job: Handle) -> bool {
         self.arena.has_error(job) || self.arena.status(job) == Status::Failed
     }

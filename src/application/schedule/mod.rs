@@ -63,6 +63,7 @@ pub struct Schedule {
     pub(super) last_successes: HashMap<Id, Timestamp>,
     counts: [u64; 4],
     parked: u64,
+    recurring: u64,
     sizes: Sizes,
 }
 
@@ -173,6 +174,10 @@ impl Schedule {
         self.counts
     }
 
+    pub fn has_recurring_jobs(&self) -> bool {
+        self.recurring > 0
+    }
+
     /// Replaces the rules that are not stored.
     pub fn set_file_rules(&mut self, rules: &[Arc<Rule>]) {
         for pattern in self.rules.put_files(&mut self.lanes, rules) {
@@ -237,6 +242,7 @@ impl Schedule {
         self.add_sizes(job, detail.as_deref());
         let queueing = self.is_open.then(|| self.queueing(job, detail.as_deref()));
         if let Some(detail) = detail {
+            self.recurring += u64::from(detail.recurrence.is_some());
             self.from_files.extend(is_from_file(&detail).then_some(job));
             self.arena.put_detail(job, detail);
         }
@@ -252,6 +258,7 @@ impl Schedule {
         self.dequeue_with(job, detail.as_deref());
         self.counts[self.arena.status(job) as usize] -= 1;
         self.subtract_sizes(job, detail.as_deref());
+        self.recurring -= u64::from(detail.as_ref().is_some_and(|detail| detail.recurrence.is_some()));
         if detail.as_deref().is_some_and(is_from_file) {
             self.from_files.remove(&job);
         }

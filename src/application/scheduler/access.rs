@@ -18,7 +18,9 @@ pub fn authorize(
     }
     match command {
         Command::SetJob(job) => inside(scope, "the id", &job.id),
-        Command::SetJobs { jobs, .. } => jobs.iter().try_for_each(|job| inside(scope, "every id", &job.id)),
+        Command::SetJobs { jobs, .. } => {
+            jobs.iter().try_for_each(|new| inside(scope, "every id", &new.job.id))
+        }
         Command::RunJob(id)
         | Command::CancelJob(id)
         | Command::RetryJob(id)

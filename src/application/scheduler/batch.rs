@@ -26,6 +26,7 @@ pub struct Batch {
     pub is_split: bool,
     /// The scheduler sets jobs in it.
     pub has_own_jobs: bool,
+    pub has_recurring_jobs: bool,
     /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
     pub jobs: HashMap<Id, Fate>,
     /// What each rule that they touch will be.

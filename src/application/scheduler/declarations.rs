@@ -5,7 +5,7 @@ use std::{ops::Bound, time::Duration};
 use super::{warnings::Seldom, writes::Writes};
 use crate::{
     application::{
-        Admission, Allowance, Change, Cost, Refusal, Schedule,
+        Admission, Allowance, Change, Condition, Cost, Refusal, Schedule,
         schedule::{Handle, Place},
     },
     domain::{Id, Timestamp},
@@ -60,7 +60,7 @@ impl Declarations {
             (None, Pass::Removing(after)) => old.is_from_file() && Some(job) > *after,
             (None, _) | (_, Pass::Storing) => false,
             (_, Pass::Setting(Some(after))) if id <= &**after => false,
-            (Some(new), _) => Change::between(Some(old), false, new.job(), now) != Change::None,
+            (Some(new), _) => Change::between(Some(old), false, new.as_read(), now) != Change::None,
         }
     }
 
@@ -146,13 +146,13 @@ fn step(
     let Some((id, job)) = declared.range::<str, _>((after, Bound::Unbounded)).next() else {
         return Ok(Some(Pass::Storing));
     };
-    allowance.spend(Cost::bytes(job.job().view().weight_bytes()));
+    allowance.spend(Cost::bytes(job.as_read().job.view().weight_bytes()));
     let is_stored = writes.journal.job_fate(id).is_none() && writes.schedule.find(id).is_some();
-    let result = if is_stored && writes.change_for(job.job()) == Change::None {
+    let result = if is_stored && writes.change_for(job.as_read()) == Change::None {
         Ok(Some(Admission::Later))
     } else {
-        allowance.spend(Cost::of_recurrence(job.job().detail.as_deref()));
-        writes.set_changed(&[job.starting(writes.clock.now())])
+        allowance.spend(Cost::of_recurrence(job.as_read().job.detail.as_deref()));
+        writes.set_changed(&[job.starting(writes.clock.now())], Condition::Changed)
     };
     // It was held for a write that has not come about.
     if let Some(held) = writes

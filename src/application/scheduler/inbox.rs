@@ -4,9 +4,12 @@
 use std::{collections::VecDeque, time::Duration};
 
 use super::{journal::Journal, warnings::Seldom, writes::Writes};
-use crate::application::{
-    Admission, Allowance, Code, Command, Cost, Reply,
-    ports::{Call, Persistence},
+use crate::{
+    application::{
+        Admission, Allowance, Code, Command, Condition, Cost, Reply,
+        ports::{Call, Persistence},
+    },
+    domain::Job,
 };
 
 #[derive(Default)]
@@ -35,11 +38,10 @@ impl Inbox {
         {
             allowance
                 .spend(Cost::STEP + Cost::bytes(job.as_ref().map_or(0, |job| job.view().weight_bytes())));
-            match writes.admit(job.map_or_else(|| Command::RemoveJob(receipt.id.clone()), Command::SetJob)) {
-                Admission::Busy(command) => {
-                    let job = if let Command::SetJob(job) = command { Some(job) } else { None };
-                    return page.push_front(Call { receipt, job, rows });
-                }
+            // The function `set_job` has refused to replace a job that repeats, unless that was removed first.
+            let set = |job: Job| Command::set_job(job.into(), Condition::Always);
+            match writes.admit(job.clone().map_or_else(|| Command::RemoveJob(receipt.id.clone()), set)) {
+                Admission::Busy(_) => return page.push_front(Call { receipt, job, rows }),
                 Admission::Now(Reply::Refused(refusal)) if refusal.code == Code::Conflict => {
                     log::warn!("a call of set_job or remove_job is dropped: {refusal}");
                     writes.journal.take_call(receipt);

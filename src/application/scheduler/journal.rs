@@ -64,6 +64,11 @@ impl Journal {
         self.batches().any(|batch| batch.clients.steps > 0 || batch.has_own_jobs)
     }
 
+    /// Whether either batch sets a job that repeats.
+    pub fn has_recurring_jobs(&self) -> bool {
+        self.batches().any(|batch| batch.has_recurring_jobs)
+    }
+
     pub fn has_clients_writes(&self) -> bool {
         self.batches().any(|batch| batch.clients.steps > 0)
     }
@@ -109,6 +114,8 @@ impl Journal {
         self.open.records.extend(records);
         let added = &self.open.records[before..];
         self.open.clients.add(added);
+        self.open.has_recurring_jobs |=
+            added.iter().filter_map(Record::job).any(|job| job.view().recurrence().is_some());
         self.open.steps.push(Step::Write { client, records: added.len() as u32, answer });
     }
 
@@ -300,7 +307,9 @@ impl Journal {
         let most = self.bounds.count(APPLIED_RECORDS);
         let batch = self.under_way.as_mut().filter(|batch| batch.records.len() > most)?;
         // The time of a job with jitter rests on its next occurrence, which may take long to find.
-        let has_jitter = |record: &Record| matches!(record, Record::PutJob(job) | Record::ReviseJob(job) if job.view().recurrence().is_some_and(|it| it.jitter_ms > 0));
+        let has_jitter = |record: &Record| {
+            record.job().and_then(|job| job.view().recurrence()).is_some_and(|it| it.jitter_ms > 0)
+        };
         Some(batch.split_off_first(if batch.records[..most].iter().any(has_jitter) {
             most.div_ceil(8)
         } else {

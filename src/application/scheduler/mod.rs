@@ -26,6 +26,7 @@ mod retention;
 mod revisions;
 mod room;
 mod runs;
+mod sets;
 mod settings;
 mod shutdown;
 mod slack;

@@ -6,20 +6,29 @@ use super::{
 };
 use crate::{
     application::{
-        Admission, Change, Code, Command, Record, Refusal, Reply,
+        Admission, Change, Code, Command, Condition, Record, Refusal, Reply,
         schedule::{Place, Unpacked},
     },
-    domain::{Id, Job},
+    domain::{Id, NewJob},
 };
 
 impl Writes<'_> {
     /// `Done` at once if there is nothing to store, and `None` if it has to wait for a batch.
-    pub fn set_changed(&mut self, jobs: &[Job]) -> Result<Option<Admission>, Refusal> {
+    pub fn set_changed(
+        &mut self,
+        jobs: &[NewJob],
+        condition: Condition,
+    ) -> Result<Option<Admission>, Refusal> {
         let (mut records, mut must_wait) = (Vec::new(), false);
-        for job in jobs {
-            must_wait |= self.journal.job_fate(&job.id).is_some_and(|fate| fate != Fate::Advanced);
-            records.extend(match self.change_for(job) {
-                Change::None => self.stored_again(&job.id),
+        for new in jobs {
+            must_wait |= self.journal.job_fate(&new.job.id).is_some_and(|fate| fate != Fate::Advanced);
+            let change = if condition.is_changed_for(new) {
+                self.change_for(new)
+            } else {
+                Change::Replace(new.job.clone())
+            };
+            records.extend(match change {
+                Change::None => self.stored_again(&new.job.id),
                 Change::Revise(job) => Some(Record::ReviseJob(job)),
                 Change::Replace(job) => Some(Record::PutJob(job)),
             });
@@ -30,11 +39,16 @@ impl Writes<'_> {
         self.revise(records)
     }
 
-    pub fn change_for(&self, job: &Job) -> Change {
-        let old = self.schedule.find(&job.id);
+    /// As `set_changed`, for a write that has left its job as it is stored.
+    pub fn confirm(&mut self, id: &str) -> Result<Option<Admission>, Refusal> {
+        self.revise(self.stored_again(id).into_iter().collect())
+    }
+
+    pub fn change_for(&self, new: &NewJob) -> Change {
+        let old = self.schedule.find(&new.job.id);
         let is_running = old.is_some_and(|old| self.schedule.place(old) == Place::Running);
         let old = old.map(|old| self.schedule.stored(old));
-        Change::between(old.as_ref().map(Unpacked::view), is_running, job, self.clock.now())
+        Change::between(old.as_ref().map(Unpacked::view), is_running, new, self.clock.now())
     }
 
     /// `Done` at once if the job is that way already.
@@ -79,9 +93,7 @@ impl Writes<'_> {
         if records.is_empty() {
             return Ok(Some(Admission::Now(Reply::Done)));
         }
-        let jobs = records.iter().filter_map(|record| {
-            if let Record::PutJob(job) | Record::ReviseJob(job) = record { Some(job) } else { None }
-        });
+        let jobs = records.iter().filter_map(Record::job);
         if jobs.clone().any(|job| self.journal.job_fate(&job.id).is_some() || self.runs.has_unstored(&job.id))
         {
             return self

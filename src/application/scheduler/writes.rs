@@ -2,15 +2,12 @@
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
-
 use super::{
     batch::Answer, ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal, runs::Runs,
 };
 use crate::{
     application::{
-        Admission, ClientId, Code, Command, Condition, Progress, Record, Refusal, Reply, Schedule, Size,
-        ports::Clock,
+        Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, Size, ports::Clock,
     },
     domain::{Id, Job, JobView, Missed, Rule, RunState, Status, Timestamp, excerpt},
 };
@@ -43,7 +40,8 @@ impl Writes<'_> {
             Command::PauseJob(id) => self.pause_job(id, true),
             Command::ResumeJob(id) => self.pause_job(id, false),
             Command::RunJob(id) => self.run_job(id),
-            Command::RemoveJob(id) => self.refuse_file_job(&id).map(|()| self.remove_job(id)),
+            Command::RemoveJob(id) if self.schedule.declared.contains_key(&id) => Err(file_job_refusal(&id)),
+            Command::RemoveJob(id) => Ok(self.remove_job(id)),
             Command::SetRule(rule) => self.set_rule(*rule, Command::SetRule),
             Command::CreateRule(rule) => self.create_rule(*rule),
             Command::RemoveRule(id) => self.remove_rule(id),
@@ -52,62 +50,6 @@ impl Writes<'_> {
             read => unreachable!("{read} is no write"),
         };
         admission.unwrap_or_else(Admission::from)
-    }
-
-    fn set_job(&mut self, job: Job) -> Result<Admission, Refusal> {
-        Condition::Always.check(&job)?;
-        self.refuse_file_job(&job.id)?;
-        if !self.make_room([&job].into_iter())? {
-            return Ok(Admission::Busy(Command::SetJob(job)));
-        }
-        Ok(self.write(Some(Record::PutJob(job)), Answer::Fixed(Reply::Done)))
-    }
-
-    fn set_jobs(&mut self, jobs: Vec<Job>, condition: Condition) -> Result<Admission, Refusal> {
-        let mut seen = HashSet::default();
-        if let Some(twice) = jobs.iter().find(|job| !seen.insert(&job.id)) {
-            return Err(Refusal::new(
-                Code::InvalidArgs,
-                format!("the id {} is given twice", excerpt(&twice.id)),
-            ));
-        }
-        for job in &jobs {
-            condition.check(job)?;
-            let cause = match condition {
-                Condition::Absent if self.journal.coming_size(&job.id, self.schedule).jobs > 0 => {
-                    "exists already"
-                }
-                Condition::Finished if self.journal.job_fate(&job.id).is_some() => {
-                    return Ok(Admission::Busy(Command::SetJobs { jobs, condition }));
-                }
-                Condition::Finished
-                    if self
-                        .schedule
-                        .find(&job.id)
-                        .is_some_and(|old| !self.schedule.job(old).view().is_finished()) =>
-                {
-                    "has not finished"
-                }
-                _ => {
-                    self.refuse_file_job(&job.id)?;
-                    continue;
-                }
-            };
-            let refusal = Refusal::new(Code::Exists, format!("the job {} {cause}", excerpt(&job.id)));
-            return Ok(self.refuse_for_job(&job.id, Reply::Refused(refusal)));
-        }
-        if condition == Condition::Changed {
-            return Ok(self
-                .set_changed(&jobs)?
-                .unwrap_or(Admission::Busy(Command::SetJobs { jobs, condition })));
-        }
-        if jobs.is_empty() {
-            return Ok(Admission::Now(Reply::Done));
-        }
-        if !self.make_room(jobs.iter())? {
-            return Ok(Admission::Busy(Command::SetJobs { jobs, condition }));
-        }
-        Ok(self.write(jobs.into_iter().map(Record::PutJob), Answer::Fixed(Reply::Done)))
     }
 
     pub fn remove_job(&mut self, id: Id) -> Admission {
@@ -218,16 +160,6 @@ impl Writes<'_> {
             && self.ceilings.make_room(at_most, exactly, self.schedule, self.journal, self.clock)?)
     }
 
-    fn refuse_file_job(&self, id: &str) -> Result<(), Refusal> {
-        if self.schedule.declared.contains_key(id) {
-            return Err(Refusal::new(
-                Code::Conflict,
-                format!("the job {} comes from a file; change it there and send SIGHUP", excerpt(id)),
-            ));
-        }
-        Ok(())
-    }
-
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {
         if self.schedule.rules().is_from_file(id) {
             return Err(Refusal::new(
@@ -239,7 +171,7 @@ impl Writes<'_> {
     }
 
     /// A refusal that rests on a write that is not durable yet waits for it.
-    fn refuse_for_job(&mut self, id: &str, reply: Reply) -> Admission {
+    pub fn refuse_for_job(&mut self, id: &str, reply: Reply) -> Admission {
         match self.journal.job_fate(id) {
             Some(_) => self.write(None, Answer::Fixed(reply)),
             None => Admission::Now(reply),
@@ -250,6 +182,13 @@ impl Writes<'_> {
         self.journal.write(self.client, records, answer);
         Admission::Later
     }
+}
+
+pub fn file_job_refusal(id: &str) -> Refusal {
+    Refusal::new(
+        Code::Conflict,
+        format!("the job {} comes from a file; change it there and send SIGHUP", excerpt(id)),
+    )
 }
 
 /// What `RUN` makes of a recurring job that has had occurrences after `now` cancelled. Its rhythm then starts anew after them.

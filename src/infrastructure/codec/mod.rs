@@ -5,7 +5,7 @@
 
 mod primitives;
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 pub use primitives::DecodeError;
 
@@ -14,7 +14,7 @@ use crate::{
     application::{Progress, Record},
     domain::{
         Attempt, Claim, Cron, Detail, Job, Missed, Payload, Recurrence, Rhythm, Rule, RunState, Status,
-        Target, Token,
+        Target, Token, WriteId,
     },
 };
 
@@ -40,6 +40,7 @@ mod job_tag {
     pub const RECURRENCE_EXTRAS: u8 = 9;
     pub const PAUSED: u8 = 10;
     pub const RUN_PAYLOAD: u8 = 11;
+    pub const WRITE_ID: u8 = 12;
 }
 
 mod rule_tag {
@@ -96,6 +97,9 @@ fn write_options(out: &mut Writer<'_>, detail: &Detail) {
     }
     if detail.is_paused {
         out.field(job_tag::PAUSED, |out| out);
+    }
+    if let Some(WriteId(id)) = detail.write_id {
+        out.field(job_tag::WRITE_ID, |out| out.eight_bytes(id.get()));
     }
     if let Some(recurrence @ Recurrence { start, rhythm, until, .. }) = detail.recurrence.as_deref() {
         let (tag, text) = match rhythm {
@@ -186,6 +190,7 @@ fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
             }
             job_tag::CLAIM => detail.state.claim = Some(Box::new(read_claim(&mut field)?)),
             job_tag::RECURRENCE_EXTRAS => read_extras(&mut field, detail.recurrence.as_deref_mut())?,
+            job_tag::WRITE_ID => detail.write_id = NonZeroU64::new(field.eight_bytes()?).map(WriteId),
             job_tag::PAUSED => detail.is_paused = true,
             job_tag::RUN_PAYLOAD => {
                 detail.state.run_payload = Some(Box::new(Payload::unless_empty(field.text()?)))

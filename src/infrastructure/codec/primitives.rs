@@ -34,7 +34,11 @@ impl Writer<'_> {
     }
 
     pub fn time(&mut self, time: Timestamp) -> &mut Self {
-        self.0.extend(time.0.to_le_bytes());
+        self.eight_bytes(time.0 as u64)
+    }
+
+    pub fn eight_bytes(&mut self, number: u64) -> &mut Self {
+        self.0.extend(number.to_le_bytes());
         self
     }
 
@@ -82,9 +86,14 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn time(&mut self) -> Result<Timestamp, DecodeError> {
+        self.eight_bytes().map(|nanos| Timestamp(nanos as i64))
+    }
+
+    #[inline]
+    pub fn eight_bytes(&mut self) -> Result<u64, DecodeError> {
         let (bytes, rest) = self.0.split_first_chunk().ok_or(DecodeError::Malformed)?;
         self.0 = rest;
-        Ok(Timestamp(i64::from_le_bytes(*bytes)))
+        Ok(u64::from_le_bytes(*bytes))
     }
 
     pub fn duration(&mut self) -> Result<Duration, DecodeError> {

@@ -8,7 +8,7 @@ use tokio_postgres::types::Type;
 use super::{
     connection::Parameter,
     group::Batch,
-    rows::{JobRow, RuleRow, escape},
+    rows::{JobRow, Options, RuleRow, escape},
 };
 use crate::{
     application::{Progress, Record},
@@ -18,8 +18,8 @@ use crate::{
 /// Rows as JSON arrays, which are empty if there are none, and ids.
 #[derive(Default)]
 pub struct Changes {
-    /// Ids, times and payloads of the jobs that have nothing else. The server reads arrays far faster than JSON.
-    plain_jobs: (Vec<String>, Vec<i64>, Vec<Option<String>>),
+    /// Ids, times, payloads and options of the jobs that have nothing else. The server reads arrays far faster than JSON.
+    plain_jobs: (Vec<String>, Vec<i64>, Vec<Option<String>>, Vec<Option<String>>),
     put_jobs: String,
     advanced_jobs: String,
     removed_jobs: Vec<String>,
@@ -73,7 +73,9 @@ impl Changes {
             match change {
                 JobChange::Put(job) if is_plain(job) => {
                     let payload = job.view().payload().map(|payload| escape(payload.json()).into_owned());
-                    changes.plain_jobs.extend([(escape(id).into_owned(), job.time.0, payload)]);
+                    let options =
+                        job.detail.as_deref().and_then(Options::of).map(|options| options.to_json());
+                    changes.plain_jobs.extend([(escape(id).into_owned(), job.time.0, payload, options)]);
                 }
                 JobChange::Put(job) => put.push(JobRow::of(job)),
                 JobChange::Advance(job) => advanced.push(JobRow::of(job)),
@@ -99,12 +101,13 @@ impl Changes {
     }
 
     /// In the order of the function's parameters.
-    pub fn arguments(&self) -> [Parameter<'_>; 16] {
+    pub fn arguments(&self) -> [Parameter<'_>; 17] {
         const KEPT_ATTEMPTS: &i32 = &(limits::HISTORY_ATTEMPTS as i32);
         [
             (&self.plain_jobs.0, Type::TEXT_ARRAY),
             (&self.plain_jobs.1, Type::INT8_ARRAY),
             (&self.plain_jobs.2, Type::TEXT_ARRAY),
+            (&self.plain_jobs.3, Type::TEXT_ARRAY),
             (&self.put_jobs, Type::TEXT),
             (&self.advanced_jobs, Type::TEXT),
             (KEPT_ATTEMPTS, Type::INT4),
@@ -133,9 +136,10 @@ impl JobChange {
 }
 
 fn is_plain(job: &Job) -> bool {
-    let has_only_payload = |Detail { payload: _, recurrence, is_paused, state, history }: &Detail| {
-        !is_paused && recurrence.is_none() && *state == RunState::default() && history.is_empty()
-    };
+    let has_only_payload =
+        |Detail { payload: _, write_id: _, recurrence, is_paused, state, history }: &Detail| {
+            !is_paused && recurrence.is_none() && *state == RunState::default() && history.is_empty()
+        };
     job.status == Status::Planned && job.detail.as_deref().is_none_or(has_only_payload)
 }
 

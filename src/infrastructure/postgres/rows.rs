@@ -1,6 +1,6 @@
 //! Jobs and rules as rows. They are written as JSON, which PostgreSQL spreads over the columns.
 
-use std::{borrow::Cow, error::Error, sync::Arc, time::Duration};
+use std::{borrow::Cow, error::Error, num::NonZeroU64, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use tokio_postgres::Row;
@@ -9,7 +9,7 @@ use crate::{
     application::Record,
     domain::{
         Attempt, Claim, Cron, Detail, Id, Job, Missed, Payload, Recurrence, Rhythm, Rule, RunState, Status,
-        Target, Timestamp, Token, duration,
+        Target, Timestamp, Token, WriteId, duration,
     },
 };
 
@@ -22,9 +22,10 @@ pub fn tables(version: i32) -> Vec<(String, Read)> {
     } else {
         "NULL::text, NULL::text, NULL::text, NULL::text, NULL::bool, NULL::bool"
     };
+    let options = if version >= 3 { "options::text" } else { "NULL::text" };
     let jobs = format!(
         "SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns, failures, retry_ns, \
-         finished_ns, error, attempts::text, {added} FROM jobs"
+         finished_ns, error, attempts::text, {added}, {options} FROM jobs"
     );
     let all: [(i32, &str, Read); 4] = [
         (1, "SELECT id, pattern, runner, arguments::text, options::text FROM rules", read_rule),
@@ -70,6 +71,16 @@ struct DetailColumns<'a> {
     extras: Option<Extras>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     paused: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    options: Option<Options>,
+}
+
+/// The column `options`. An unknown one stops the load, since dropping it would change its job.
+#[derive(Default, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Options {
+    /// In hexadecimal.
+    write_id: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -118,7 +129,9 @@ impl<'a> JobRow<'a> {
 }
 
 impl<'a> DetailColumns<'a> {
-    fn of(Detail { payload, recurrence, is_paused, state, history }: &'a Detail) -> Self {
+    fn of(
+        detail @ Detail { payload, recurrence, is_paused, write_id: _, state, history }: &'a Detail,
+    ) -> Self {
         let (every, cron, tz) = match recurrence.as_ref().map(|recurrence| &recurrence.rhythm) {
             Some(Rhythm::Every(interval)) => (Some(&*interval.text), None, interval.zone.as_deref()),
             Some(Rhythm::Cron(cron)) => (None, Some(&*cron.expression), cron.zone.as_deref()),
@@ -158,7 +171,19 @@ impl<'a> DetailColumns<'a> {
                 }
             }),
             paused: *is_paused,
+            options: Options::of(detail),
         }
+    }
+}
+
+impl Options {
+    /// `None` if the job has none.
+    pub fn of(detail: &Detail) -> Option<Self> {
+        detail.write_id.map(|id| Self { write_id: Some(id.to_string()) })
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("options serialize")
     }
 }
 
@@ -230,7 +255,11 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     let jitter = text(16)?.as_deref().map(duration::parse).transpose()?.unwrap_or_default();
     let (missed, is_from_file) =
         (text(17)?.as_deref().map(Missed::parse).transpose()?.unwrap_or_default(), flag(18)?);
+    let options: Options =
+        row.try_get::<_, Option<&str>>(20)?.map(serde_json::from_str).transpose()?.unwrap_or_default();
+    let write_id = options.write_id.map(|hex| u64::from_str_radix(&hex, 16)).transpose()?;
     let detail = Detail {
+        write_id: write_id.and_then(NonZeroU64::new).map(WriteId),
         is_paused: flag(19)?,
         payload: text(3)?.as_deref().map(Payload::unchecked),
         recurrence: rhythm.zip(start).map(|(rhythm, start)| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Database, connection::Connection, failure::Failure};
 use crate::domain::limits;
 
-pub const VERSION: i32 = 2;
+pub const VERSION: i32 = 3;
 /// Of PostgreSQL.
 const VERSION_13: i32 = 130_000;
 
@@ -27,7 +27,7 @@ pub async fn prepare(
         return version(connection).await.map(drop).map_err(|failure| failure.reword_setup(unread));
     }
     // Creating is tried only where it is needed, since it takes a privilege.
-    let (tables, upgrade) = (include_str!("schema.sql"), upgrade_statements(connection, database));
+    let (tables, upgrade) = (include_str!("schema.sql"), upgrade_statements(connection, database, 1).await?);
     let create = format!(
         "DO $create$ BEGIN
              PERFORM pg_advisory_xact_lock(hashtext('ztick {schema}'));
@@ -49,14 +49,15 @@ pub async fn upgrade(
     holder: i64,
     lease: Duration,
 ) -> Result<bool, Failure> {
-    if version(connection).await? == VERSION {
+    let from = version(connection).await?;
+    if from == VERSION {
         return Ok(true);
     }
-    let (statements, seconds) = (upgrade_statements(connection, database), lease.as_secs_f64());
+    let (statements, seconds) = (upgrade_statements(connection, database, from).await?, lease.as_secs_f64());
     let upgrade = format!(
         "DO $upgrade$ BEGIN
              LOCK TABLE lease;
-             IF EXISTS (SELECT FROM lease, schema_version WHERE expires_at <= clock_timestamp() AND version = 1) THEN
+             IF EXISTS (SELECT FROM lease, schema_version WHERE expires_at <= clock_timestamp() AND version = {from}) THEN
                  {statements}
                  UPDATE lease SET epoch = epoch + 1, holder = {holder},
                      expires_at = clock_timestamp() + make_interval(secs => {seconds});
@@ -85,17 +86,35 @@ pub async fn version(connection: &Connection) -> Result<i32, Failure> {
     }
 }
 
-fn upgrade_statements(connection: &Connection, database: &Database) -> String {
-    // This one type takes json, jsonb and text alike, so that there is only one function to grant.
+async fn upgrade_statements(
+    connection: &Connection,
+    database: &Database,
+    from: i32,
+) -> Result<String, Failure> {
+    // This one type takes json, jsonb and text alike, so that there is only one function to grant. A function that is there keeps its type.
     let payload_type = if connection.version >= VERSION_13 { "anycompatible" } else { "text" };
-    [include_str!("upgrade-2.sql"), include_str!("inbox.sql"), include_str!("store.sql")]
-        .concat()
+    let payload_type = if from == 1 {
+        payload_type.to_owned()
+    } else {
+        let kept = "SELECT proargtypes[2]::regtype::text FROM pg_proc WHERE oid = 'set_job'::regproc";
+        connection.query_one(kept, &[]).await?.get(0)
+    };
+    let steps = [
+        (2, include_str!("upgrade-2.sql")),
+        (2, include_str!("inbox.sql")),
+        (3, include_str!("upgrade-3.sql")),
+        (VERSION, include_str!("calls.sql")),
+        (VERSION, include_str!("store.sql")),
+    ];
+    let statements: String =
+        steps.into_iter().filter(|(version, _)| *version > from).map(|(_, sql)| sql).collect();
+    Ok(statements
         .replace("@schema@", &database.schema)
-        .replace("@payload_type@", payload_type)
+        .replace("@payload_type@", &payload_type)
         // The microseconds whose nanoseconds fit in 64 bits.
         .replace("@first_time@", "1677-09-21 00:12:43.145225+00")
         .replace("@last_time@", "2262-04-11 23:47:16.854775+00")
         .replace("@id_bytes@", &limits::ID_BYTES.to_string())
         .replace("@payload_bytes@", &limits::PAYLOAD_BYTES.to_string())
-        .replace("@payload_depth@", &limits::PAYLOAD_DEPTH.to_string())
+        .replace("@payload_depth@", &limits::PAYLOAD_DEPTH.to_string()))
 }

@@ -1,4 +1,4 @@
--- Version 1, which upgrade-2.sql adds to. Times ending in _ns are nanoseconds since 1970.
+-- Version 1, which the upgrade-*.sql files add to. Times ending in _ns are nanoseconds since 1970.
 
 CREATE TABLE schema_version (version integer NOT NULL);
 INSERT INTO schema_version VALUES (1);

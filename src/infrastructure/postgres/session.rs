@@ -137,7 +137,7 @@ impl Session {
             (&seconds, Type::FLOAT8),
         ];
         let call = "SELECT store_batch($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, \
-            $20, $21, $22), pg_postmaster_start_time()";
+            $20, $21, $22, $23), pg_postmaster_start_time()";
         let parameters = [&lease[..], &changes.arguments()].concat();
         let stored = self.connection().query_one(call, &parameters).await?;
         let place: Option<String> = stored.get(0);

@@ -1,25 +1,9 @@
--- Raises an error if another node has the lease. An update that has waited for another and then changes nothing still locks
--- the row, and committing that lock would keep the winner waiting for as long as a commit takes.
-CREATE FUNCTION take_lease(our_holder bigint, our_address text, seconds float8) RETURNS lease LANGUAGE plpgsql AS $take$
-DECLARE
-    taken lease;
-BEGIN
-    UPDATE lease SET epoch = epoch + 1, holder = our_holder, address = our_address,
-        expires_at = greatest(expires_at, clock_timestamp() + make_interval(secs => seconds))
-    WHERE holder = our_holder OR expires_at <= clock_timestamp()
-    RETURNING * INTO taken;
-    IF NOT FOUND THEN
-        RAISE 'ztick: another node has been quicker to take the lease';
-    END IF;
-    RETURN taken;
-END $take$;
-
 -- Renews the lease and stores one batch. It is a function so that the server keeps its plans, which a pooler would
 -- not let a prepared statement do. No id is in two of a table's lists.
 -- Returns where the lease's row now is. If that row is not as the caller left it: NULL, and nothing is changed.
 CREATE FUNCTION store_batch(
     last_place text, our_epoch bigint, our_holder bigint, previous_batch bigint, batch bigint, seconds float8,
-    plain_ids text[], plain_times bigint[], plain_payloads text[],
+    plain_ids text[], plain_times bigint[], plain_payloads text[], plain_options text[],
     put_jobs text, advanced_jobs text, kept_attempts integer, removed_jobs text[],
     put_rules text, removed_rules text[], pauses text[], resumed text[],
     started_rules text[], started_times bigint[], unstarted_rules text[], taken_ids text[], taken_serials bigint[]
@@ -45,21 +29,21 @@ BEGIN
     END LOOP;
 
     IF cardinality(plain_ids) > 0 THEN
-        INSERT INTO jobs (id, status, execution_ns, payload)
-        SELECT unnest(plain_ids), 'planned', unnest(plain_times), unnest(plain_payloads)
+        INSERT INTO jobs (id, status, execution_ns, payload, options)
+        SELECT unnest(plain_ids), 'planned', unnest(plain_times), unnest(plain_payloads), unnest(plain_options)::jsonb
         ON CONFLICT (id) DO UPDATE SET
             status = excluded.status, execution_ns = excluded.execution_ns, payload = excluded.payload,
-            every = NULL, cron = NULL, tz = NULL, first_ns = NULL, until_ns = NULL, failures = NULL, retry_ns = NULL,
+            options = excluded.options, every = NULL, cron = NULL, tz = NULL, first_ns = NULL, until_ns = NULL, failures = NULL, retry_ns = NULL,
             finished_ns = NULL, error = NULL, attempts = NULL, claim = NULL,
             run_payload = NULL, jitter = NULL, missed = NULL, from_file = NULL, paused = NULL;
     END IF;
     IF put_jobs <> '' THEN
         INSERT INTO jobs (
             id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns,
-            failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused
+            failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused, options
         )
         SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns,
-            failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused
+            failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused, options
         FROM json_populate_recordset(NULL::jobs, put_jobs::json)
         ON CONFLICT (id) DO UPDATE SET
             status = excluded.status, execution_ns = excluded.execution_ns, payload = excluded.payload,
@@ -67,7 +51,7 @@ BEGIN
             until_ns = excluded.until_ns, failures = excluded.failures, retry_ns = excluded.retry_ns,
             finished_ns = excluded.finished_ns, error = excluded.error, attempts = excluded.attempts,
             claim = excluded.claim, run_payload = excluded.run_payload, jitter = excluded.jitter, missed = excluded.missed,
-            from_file = excluded.from_file, paused = excluded.paused;
+            from_file = excluded.from_file, paused = excluded.paused, options = excluded.options;
     END IF;
     IF advanced_jobs <> '' THEN
         UPDATE jobs SET

@@ -2,7 +2,10 @@
 
 use fastrand::Rng;
 
-use super::{checker::Checker, workload};
+use super::{
+    checker::{Checker, jobs_of},
+    workload,
+};
 use crate::{
     application::{Admission, Caller, ClientId, Command, Listing, Reply, Scheduler},
     domain::{Id, Scope, Timestamp},
@@ -14,6 +17,8 @@ pub struct Client {
     state: State,
     /// How many batches had failed when its bulk command was first taken up.
     bulk_began: Option<u64>,
+    /// Its last write with a write id. It may send that again once, as if the reply had been lost, also after a restart.
+    resendable: Option<Command>,
 }
 
 #[derive(Default)]
@@ -40,13 +45,22 @@ impl Client {
             scope,
             state: State::Idle,
             bulk_began: None,
+            resendable: None,
         })
     }
 
     pub fn think(&mut self, rng: &mut Rng, now: Timestamp) {
-        if self.is_idle() {
-            self.ask(workload::command(rng, now));
+        if !self.is_idle() {
+            return;
         }
+        let command = self.resendable.take_if(|_| rng.u8(..5) == 0).unwrap_or_else(|| {
+            let command = workload::command(rng, now);
+            if jobs_of(&command).iter().any(|job| job.view().write_id().is_some()) {
+                self.resendable = Some(command.clone());
+            }
+            command
+        });
+        self.ask(command);
     }
 
     pub fn ask(&mut self, command: Command) {

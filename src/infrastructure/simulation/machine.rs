@@ -11,7 +11,7 @@ use super::{
     workload,
 };
 use crate::{
-    application::{Bounds, Command, Condition, Declared, Files, Settings},
+    application::{Bounds, Command, Declared, Files, Settings},
     domain::{Id, Job, Rule, Timestamp},
     infrastructure::logfile::{Location, OpenError},
 };
@@ -125,7 +125,7 @@ impl Machine {
             }
             self.zig_files.push((name, workload::zig_logfile(&jobs, &rules)));
             self.disk.state().put_durably(name, workload::zig_logfile(&jobs, &rules));
-            model.apply(&Command::SetJobs { jobs, condition: Condition::Always }, now);
+            jobs.into_iter().for_each(|job| model.set(job));
             rules.into_iter().for_each(|rule| model.apply(&Command::SetRule(Box::new(rule)), now));
         }
         let due = model.jobs.values_mut().filter(|life| life.stored.time <= now);

@@ -37,6 +37,8 @@ const EXPECTED: &[&str] = &[
     "outcome_unknown",
     "auth_denied",
     "conflict",
+    "resent",
+    "refused over a recurring job",
     "held back",
     "applied in parts",
     "listing in slices",

@@ -9,7 +9,7 @@ use crate::{
         Action, Bulk, Command, Condition, Filter, Listing, Order, Ranking,
         ports::{Outcome, Run},
     },
-    domain::{Id, Job, Payload, Recurrence, Rule, Status, Target, Timestamp, Timing},
+    domain::{Id, Job, NewJob, Payload, Recurrence, Rule, Status, Target, Timestamp, Timing, WriteId},
 };
 
 pub const RULES: [&str; 4] = ["a.r0", "a.r1", "r2", "r3"];
@@ -44,11 +44,21 @@ const OPTIONS: [&[(&str, &str)]; 17] = [
 pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
     let (job_id, rule_id) = (pick(rng, &JOBS), pick(rng, &RULES));
     match rng.u8(..41) {
-        0..=11 => Command::SetJob(job(rng, job_id, now)),
+        0..=11 => {
+            let new = new_job(rng, job_id, now);
+            let is_guarded = !new.repeats() && rng.bool();
+            Command::set_job(new, if is_guarded { Condition::Usual } else { Condition::Always })
+        }
         12..=15 => {
             let ids = JOBS.iter().filter(|_| rng.u8(..4) == 0).collect::<Vec<_>>();
-            let jobs = ids.into_iter().map(|id| job(rng, Id::unchecked(id), now)).collect();
-            Command::SetJobs { jobs, condition: [Condition::Always, Condition::Absent][rng.usize(..2)] }
+            let write_id = write_id(rng);
+            let jobs = ids
+                .into_iter()
+                .map(|id| NewJob::from(job(rng, Id::unchecked(id), now)).with_write_id(write_id));
+            Command::SetJobs {
+                jobs: jobs.collect(),
+                condition: [Condition::Always, Condition::Absent][rng.usize(..2)],
+            }
         }
         16..=18 => Command::RemoveJob(job_id),
         19..=20 => Command::RunJob(job_id),
@@ -70,7 +80,7 @@ pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
 pub fn burst(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
     let mut rule = Rule { pattern: Id::default(), ..plain_rule(rng, Id::unchecked(RULES[0])) };
     OPTIONS[5].iter().for_each(|(name, value)| rule.options.set(name, value).unwrap());
-    let jobs = JOBS.map(|id| Job::planned(Id::unchecked(id), time(rng, now))).into();
+    let jobs = JOBS.map(|id| Job::planned(Id::unchecked(id), time(rng, now)).into()).into();
     [Command::SetRule(Box::new(rule)), Command::SetJobs { jobs, condition: Condition::Always }]
 }
 
@@ -146,6 +156,14 @@ fn rule(rng: &mut Rng, id: Id) -> Rule {
         }
     }
     rule
+}
+
+fn new_job(rng: &mut Rng, id: Id, now: Timestamp) -> NewJob {
+    NewJob::from(job(rng, id, now)).with_write_id(write_id(rng))
+}
+
+fn write_id(rng: &mut Rng) -> Option<WriteId> {
+    rng.bool().then(|| WriteId::of(&[&rng.u64(..).to_be_bytes()]))
 }
 
 /// A recurring one has an end, so that every job finishes.

@@ -64,7 +64,13 @@ fn job_fields(job: &Job) -> Fields {
     let options = options.map(|(name, value)| (name, json::to_text(&value)));
     let flags = [("from_file", job.view().is_from_file()), ("paused", detail.is_paused)];
     let flags = flags.into_iter().filter(|(_, is_set)| *is_set).map(|(name, _)| (name, "true".into()));
-    payload.chain(options).chain(flags).chain(run_fields(&detail.state, &detail.history)).collect()
+    let write_id = detail.write_id.map(|id| ("write_id", json::to_text(&id.to_string())));
+    payload
+        .chain(options)
+        .chain(flags)
+        .chain(write_id)
+        .chain(run_fields(&detail.state, &detail.history))
+        .collect()
 }
 
 fn rule_fields(rule: &Rule) -> Fields {

@@ -76,8 +76,8 @@ fn read(
     let name = Rc::<str>::from(name);
     let jobs = file.each_table("job", |table| {
         let found = convert(table, &sound_job, |fields, _| job(fields, now))?;
-        let Some(other) = declared.borrow_mut().insert(found.job().id.clone(), name.clone()) else { return Ok(found) };
-        let id = excerpt(&found.job().id);
+        let Some(other) = declared.borrow_mut().insert(found.as_read().job.id.clone(), name.clone()) else { return Ok(found) };
+        let id = excerpt(&found.as_read().job.id);
         let why = format!("{id}: {other} has a job of this id already; rename one, or convert each crontab with its own --prefix");
         Err(vec![(Some("id".into()), Fault::invalid(why))])
     });
@@ -123,17 +123,16 @@ fn rule(fields: &Fields, is_whole: bool) -> Result<Rule, Invalid> {
 }
 
 fn job(fields: &Fields, now: Timestamp) -> Result<Declared, Invalid> {
-    let (id, has_time) =
-        (id_of(fields, "job")?, ["execution", "execution_at"].iter().any(|name| fields.contains_key(*name)));
+    let id = id_of(fields, "job")?;
     let one_shot = || Invalid::value("a job in a file must repeat; give it cron or every");
     if !["cron", "every"].iter().any(|name| fields.contains_key(*name)) {
         return Err(one_shot());
     }
     let until = fields.get("until").and_then(Value::as_str).unwrap_or_default();
-    if until.starts_with('+') || until.eq_ignore_ascii_case("now") {
+    if Timestamp::is_relative(until) {
         return Err(Invalid::value("until would be counted anew at each reload; give a date"));
     }
-    Declared::new(json::read_job(&json::to_text(fields), id, now)?, has_time).ok_or_else(one_shot)
+    Declared::new(json::read_job(&json::to_text(fields), id, now)?).ok_or_else(one_shot)
 }
 
 fn id_of(fields: &Fields, kind: &str) -> Result<Id, Invalid> {

@@ -44,7 +44,7 @@ use serde::Serialize;
 use self::event_loop::Call;
 use crate::{
     application::{Code, Command, Condition, Listing, Reply, ports::Clock},
-    domain::{self, Id, Payload, Timestamp},
+    domain::{self, GivenTime, Id, Payload, Timestamp},
     infrastructure::{clock::SystemClock, mailbox::Post},
 };
 
@@ -63,7 +63,7 @@ impl Scheduler {
         Builder::default()
     }
 
-    /// Sets the job `id` for `time`, replacing any job of that id. A past time runs at once.
+    /// Sets the job `id` for `time`, replacing any job of that id but one that still repeats. A past time runs at once.
     ///
     /// Pass `&()` for no payload.
     pub fn schedule_at<P: Serialize + ?Sized>(
@@ -86,13 +86,15 @@ impl Scheduler {
     }
 
     /// Sets a recurring job, in a way that is safe at each start of the program. If the job is there with the same
-    /// interval or expression, it keeps its next time and its run, and a new payload or option is for later runs.
+    /// interval or expression, it keeps its run, and its next time unless [`Repeat::from`] moves it. A new payload or option is for later runs.
     pub fn repeat<P: Serialize + ?Sized>(&self, id: &str, repeat: Repeat, payload: &P) -> Result<(), Error> {
         let (id, now) = (Id::parse(id).map_err(Error::invalid)?, SystemClock.now());
-        let recurrence =
-            repeat.timing.starting(repeat.from.map_or(now, Into::into), now).map_err(Error::invalid)?;
-        let job = domain::Job::with_options(id, now, to_payload(payload)?, recurrence);
-        self.ask(Command::SetJobs { jobs: vec![job], condition: Condition::Changed }).map(drop)
+        let mut new = repeat
+            .timing
+            .job(id, repeat.from.map_or(now, Into::into), to_payload(payload)?, now)
+            .map_err(Error::invalid)?;
+        new.time = repeat.from.map_or(new.time, |time| GivenTime::Fixed(time.into()));
+        self.ask(Command::set_job(new, Condition::Changed)).map(drop)
     }
 
     /// The job with this id, if there is one.

@@ -42,7 +42,7 @@ impl Repeat {
         Self { timing: Timing::default(), from: None }.with("cron", expression.into())
     }
 
-    /// The zone of the cron expression, such as `Europe/Paris`.
+    /// The zone of the cron expression, or the one in which an interval of whole days keeps its time of day, such as `Europe/Paris`.
     pub fn zone(self, name: &str) -> Self {
         self.with("tz", name.into())
     }

@@ -26,6 +26,7 @@ pub struct Head {
     pub authorization: Option<CompactString>,
     pub request_id: Option<CompactString>,
     pub if_none_match: Option<CompactString>,
+    pub idempotency_key: Option<CompactString>,
     pub if_match: Option<CompactString>,
     /// What a proxy has taken off the start of the path, without a slash at its end.
     pub prefix: CompactString,
@@ -80,6 +81,7 @@ impl Head {
             authorization: None,
             request_id: None,
             if_none_match: None,
+            idempotency_key: None,
             if_match: None,
             prefix: CompactString::default(),
             // nginx shows itself by nothing else.
@@ -100,6 +102,7 @@ impl Head {
                 "origin" => &mut head.origin,
                 "authorization" => &mut head.authorization,
                 "if-none-match" => &mut head.if_none_match,
+                "idempotency-key" => &mut head.idempotency_key,
                 name => {
                     match name {
                         "connection" => {

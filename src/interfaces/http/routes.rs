@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     application::{self, Code, Command, Condition, JobReport, Listing, Refusal, Scheduler, Updates},
-    domain::{Id, Invalid, Scope, duration, excerpt},
+    domain::{Id, Invalid, NewJob, Scope, WriteId, duration, excerpt},
     infrastructure::telemetry::Prometheus,
     interfaces::{json, node::Node, text_file},
 };
@@ -167,26 +167,23 @@ fn path_and_query(head: &Head) -> (&str, &str) {
 }
 
 fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let job = json::read_job(&request.text()?, request.id()?, request.scheduler.now())?;
-    let condition = request.condition()?;
-    if condition == Condition::Changed {
-        let id = job.id.clone();
-        return Ok(Action::AskAndShow(Command::SetJobs { jobs: vec![job], condition }, id));
+    let (write_id, condition) = (request.write_id()?, request.condition()?);
+    let new =
+        json::read_job(&request.text()?, request.id()?, request.scheduler.now())?.with_write_id(write_id);
+    // The job that is there may stay as it is.
+    if condition.is_changed_for(&new) || write_id.is_some() {
+        let id = new.job.id.clone();
+        return Ok(Action::AskAndShow(Command::set_job(new, condition), id));
     }
-    let rule = request.scope.and_then(|scope| request.scheduler.rule_for(&job.id, scope));
-    let report = JobReport { job, rule, waiting: None, running: None };
-    let (response, job) = (Response::json(&json::JobJson::report(&report)), report.job);
-    let command = if condition == Condition::Always {
-        Command::SetJob(job)
-    } else {
-        Command::SetJobs { jobs: vec![job], condition }
-    };
-    Ok(Action::AskThen(command, response))
+    let rule = request.scope.and_then(|scope| request.scheduler.rule_for(&new.job.id, scope));
+    let report = JobReport { job: new.job, rule, waiting: None, running: None };
+    let response = Response::json(&json::JobJson::report(&report));
+    Ok(Action::AskThen(Command::set_job(NewJob { job: report.job, ..new }, condition), response))
 }
 
 fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let reader =
-        json::JobsReader::new(request.text()?.into_owned(), request.condition()?, request.scheduler.now())?;
+    let (text, now) = (request.text()?.into_owned(), request.scheduler.now());
+    let reader = json::JobsReader::new(text, request.condition()?, request.write_id()?, now)?;
     Ok(Action::ReadJobs(Box::new(reader)))
 }
 
@@ -289,10 +286,20 @@ impl Request<'_> {
             .filter(|(name, _)| name.eq_ignore_ascii_case("if"))
             .map(|(_, value)| Condition::parse(value));
         let mut all = given.chain(self.is_create_only()?.then_some(Ok(Condition::Absent)));
-        let first = all.next().unwrap_or(Ok(Condition::Always))?;
+        let first = all.next().unwrap_or(Ok(Condition::Usual))?;
         all.all(|other| other == Ok(first))
             .then_some(first)
             .ok_or_else(|| Invalid::value("give one condition; nothing was changed"))
+    }
+
+    fn write_id(&self) -> Result<Option<WriteId>, Invalid> {
+        match self.head.idempotency_key.as_deref() {
+            None => Ok(None),
+            Some("") => {
+                Err(Invalid::value("Idempotency-Key is empty; give a word that is new for each write"))
+            }
+            Some(key) => Ok(Some(WriteId::of(&[key.as_bytes(), self.head.target.as_bytes(), self.body]))),
+        }
     }
 
     fn is_create_only(&self) -> Result<bool, Invalid> {

@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use super::{PayloadJson, Text, fields::Fields, read_payload};
 use crate::{
     application::{Condition, JobReport, Running, Waiting},
-    domain::{Attempt, Id, Invalid, Job, JobView, Recurrence, Status, Timestamp, Timing},
+    domain::{Attempt, Id, Invalid, JobView, NewJob, Recurrence, Status, Timestamp, Timing, WriteId},
 };
 
 /// JavaScript rounds a time's integer by up to half of this.
@@ -20,28 +20,34 @@ pub struct JobJson<'a> {
     report: Option<&'a JobReport>,
 }
 
-pub fn read_job(text: &str, id: Id, now: Timestamp) -> Result<Job, Invalid> {
+pub fn read_job(text: &str, id: Id, now: Timestamp) -> Result<NewJob, Invalid> {
     read_fields(Fields::parse(text)?, id, now)
 }
 
 /// An array of jobs that each have their `id`, read one at a time.
 pub struct JobsReader {
     pub condition: Condition,
+    write_id: Option<WriteId>,
     text: String,
     /// Of `text`.
     read_bytes: usize,
     now: Timestamp,
-    pub jobs: Vec<Job>,
+    pub jobs: Vec<NewJob>,
 }
 
 impl JobsReader {
-    pub fn new(text: String, condition: Condition, now: Timestamp) -> Result<Self, Invalid> {
+    pub fn new(
+        text: String,
+        condition: Condition,
+        write_id: Option<WriteId>,
+        now: Timestamp,
+    ) -> Result<Self, Invalid> {
         if !text.trim_start().starts_with('[') {
             return Err(Invalid::value("expected a JSON array of jobs, [{...}]"));
         }
         serde_json::from_str::<IgnoredAny>(&text)
             .map_err(|error| Invalid::value(format!("not valid JSON: {error}")))?;
-        Ok(Self { condition, text, read_bytes: 0, now, jobs: Vec::new() })
+        Ok(Self { condition, write_id, text, read_bytes: 0, now, jobs: Vec::new() })
     }
 
     /// Returns false once all are read.
@@ -53,19 +59,20 @@ impl JobsReader {
         };
         self.read_bytes = self.text.len() - rest.trim_start().len() + item.get().len();
         let (job, index) = (read_job_with_id(item.get(), self.now), self.jobs.len());
-        let job = job.and_then(|job| self.condition.check(&job).map(|()| job));
+        let job = job
+            .and_then(|job| self.condition.check(&job, |_| job.fixed_time(self.now).is_none()).map(|()| job.with_write_id(self.write_id)));
         self.jobs.push(job.map_err(|invalid| invalid.about(format_args!("the job at index {index}")))?);
         Ok(true)
     }
 }
 
-pub fn read_job_with_id(text: &str, now: Timestamp) -> Result<Job, Invalid> {
+pub fn read_job_with_id(text: &str, now: Timestamp) -> Result<NewJob, Invalid> {
     let mut fields = Fields::parse(text)?;
     let id = Id::parse(&fields.required_text("id")?)?;
     read_fields(fields, id, now)
 }
 
-fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<Job, Invalid> {
+fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob, Invalid> {
     let (integer, text) = (fields.raw("execution"), fields.raw("execution_at"));
     let payload = fields.raw("payload").map(read_payload).transpose()?;
     let mut timing = Timing::default();
@@ -90,7 +97,7 @@ fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<Job, In
     ]);
     fields.finish()?;
     let time = time.ok_or_else(|| Invalid::value("the field execution is missing; give the job's time"))?;
-    Ok(Job::with_options(id, time, payload, timing.starting(time, now)?))
+    timing.job(id, time, payload, now)
 }
 
 /// From the JSON of `execution` and of `execution_at`.

@@ -6,7 +6,7 @@ use super::words::{Word, Words};
 use crate::{
     application::{Action, Ask, Bulk, Code, Command, Condition, Deed, Listing, Refusal, Update, Updates},
     domain::{
-        Id, Invalid, Job, Rule, RuleOptions, Target, Timestamp, Timing, Token, dates, excerpt, mask_url,
+        Id, Invalid, Rule, RuleOptions, Target, Timestamp, Timing, Token, WriteId, dates, excerpt, mask_url,
     },
     interfaces::json,
 };
@@ -49,6 +49,8 @@ pub struct Request {
 }
 
 struct Arguments<'a> {
+    /// The whole request but for its id.
+    text: &'a str,
     words: Words<'a>,
     usage: &'static str,
     now: Timestamp,
@@ -93,7 +95,7 @@ fn command(text: &str, now: Timestamp) -> Result<Request, Refusal> {
             format!("unknown command; write {usage}, or RULE PUT <id> <JSON>"),
         ));
     }
-    let mut arguments = Arguments { words, usage, now, as_json: false, seen: Vec::new() };
+    let mut arguments = Arguments { text, words, usage, now, as_json: false, seen: Vec::new() };
     Ok(Request { command: parse(&mut arguments)?, as_json: arguments.as_json })
 }
 
@@ -101,8 +103,8 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     let id = Id::parse(&arguments.required("the id")?)?;
     let time = arguments.required("the time")?;
     let time = arguments.whole_time(time);
-    let (mut payload, mut timing, mut condition) = (None, Timing::default(), Condition::Always);
-    let mut is_paused = false;
+    let (mut payload, mut timing, mut condition) = (None, Timing::default(), Condition::Usual);
+    let (mut is_paused, mut write_id) = (false, None);
     // What is no time explains more than whatever follows it.
     let first_cause = |invalid| Timestamp::parse(&time, Timestamp(0)).err().unwrap_or(invalid);
     while let Some((name, value)) = arguments.option().map_err(first_cause)? {
@@ -114,6 +116,10 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             "json" => payload = Some(json::read_payload(&value).map_err(|invalid| invalid.about("json"))?),
             "until" => timing.until = Some(arguments.whole_time(value.into()).into()),
             "if" => condition = Condition::parse(&value)?,
+            "write_id" if value.is_empty() => {
+                return Err(Invalid::value("write_id: give a word that is new for each write"));
+            }
+            "write_id" => write_id = Some(WriteId::of(&[arguments.text.as_bytes()])),
             "paused" => {
                 is_paused = value
                     .to_lowercase()
@@ -123,7 +129,7 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             name => {
                 let unknown = || {
                     Invalid::value(format!(
-                        "unknown option {}; use payload, json, {}, paused or if",
+                        "unknown option {}; use payload, json, {}, paused, write_id or if",
                         shown(name),
                         Timing::NAMES.join(", ")
                     ))
@@ -133,15 +139,11 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
         }
     }
     let time = timing.time(&time, arguments.now)?;
-    let mut job = Job::with_options(id, time, payload, timing.starting(time, arguments.now)?);
+    let mut new = timing.job(id, time, payload, arguments.now)?.with_write_id(write_id);
     if is_paused {
-        job.detail.get_or_insert_default().is_paused = true;
+        new.job.detail.get_or_insert_default().is_paused = true;
     }
-    Ok(if condition == Condition::Always {
-        Command::SetJob(job)
-    } else {
-        Command::SetJobs { jobs: vec![job], condition }
-    })
+    Ok(Command::set_job(new, condition))
 }
 
 /// `JOB` alone is the id of a rule.

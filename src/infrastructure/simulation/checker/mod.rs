@@ -16,7 +16,10 @@ use std::{
 };
 
 use self::{life::Trims, pace::Pace, replies::Seen, ticket::Ticket};
-pub use self::{model::Model, replies::Request};
+pub use self::{
+    model::Model,
+    replies::{Request, jobs_of},
+};
 use super::Tally;
 use crate::{
     application::{
@@ -126,7 +129,7 @@ impl Checker {
         let mut request = Request::new(command, scope, now, seen, &coming);
         let is_paused =
             self.storage_failed || self.failed_at.is_some_and(|at| self.now - at <= STORAGE_PAUSE);
-        request.storage_failed = is_paused && (request.needs_room || self.is_short_of_space());
+        request.storage_failed = is_paused && (request.needs_room || request.is_resent || self.is_short_of_space());
         for life in self.model.jobs.values_mut() {
             life.may_go |= request.needs_room && life.stored.status == Status::Executed;
         }
@@ -137,10 +140,11 @@ impl Checker {
         request.storage_failed = self.storage_failed;
         let is_new = |job: &Job| !self.model.jobs.contains_key(&job.id);
         if self.strain == Strain::Exhausted && self.unanswered.is_empty() {
-            let adds = matches!(&request.command, Command::SetJob(job) if is_new(job));
+            let adds = matches!(&jobs_of(&request.command)[..], [job] if is_new(job));
             assert!(!adds, "a job is admitted while memory is exhausted");
         }
-        self.has_admitted_jobs |= !replies::jobs_of(&request.command).is_empty()
+        self.has_admitted_jobs |= !jobs_of(&request.command).is_empty()
+            && !request.is_resent
             && !matches!(request.command, Command::SetJobs { condition: Condition::Absent, .. });
         if let Command::CancelJob(id) = &request.command {
             assert!(!request.is_repeat, "a cancel that is repeated takes another run: {id}");
@@ -178,7 +182,7 @@ impl Checker {
     pub fn answered_later(&mut self, client: ClientId, reply: &Reply) -> usize {
         let first = self.unanswered.iter().position(|(waiting, _)| *waiting == client);
         let (_, request) = self.unanswered.remove(first.expect("a reply to no request")).unwrap();
-        let jobs = if reply.is_success() { replies::jobs_of(&request.command).len() } else { 0 };
+        let jobs = if reply.is_success() && !request.is_resent { jobs_of(&request.command).len() } else { 0 };
         self.take_reply(request, reply);
         jobs
     }
@@ -364,8 +368,12 @@ impl Checker {
             Reply::Refused(refusal) if refusal.message.contains("max_memory_mib") => "refused for memory",
             Reply::Refused(refusal) if refusal.message.contains("storage is full") => "refused for the disk",
             Reply::Refused(refusal) if refusal.message.contains("[limits]") => "refused at a ceiling",
+            Reply::Refused(refusal) if refusal.message.contains("its schedule") => {
+                "refused over a recurring job"
+            }
             Reply::Refused(_) if request.is_repeat => "repeated cancel",
             Reply::Refused(refusal) => refusal.code.name(),
+            _ if request.is_resent => "resent",
             _ => "acknowledged",
         });
         let is_empty = matches!(&request.command, Command::SetJobs { jobs, .. } if jobs.is_empty());

@@ -38,7 +38,7 @@ impl Model {
                 }
             }
             Command::SetJob(job) => self.set(job.clone()),
-            Command::SetJobs { jobs, .. } => jobs.iter().for_each(|job| self.set(job.clone())),
+            Command::SetJobs { jobs, .. } => jobs.iter().for_each(|new| self.set(new.job.clone())),
             Command::RemoveJob(id) => drop(self.jobs.remove(id)),
             Command::RunJob(id) => {
                 if let Some(life) = self.jobs.get(id) {

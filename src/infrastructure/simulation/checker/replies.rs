@@ -1,6 +1,6 @@
 //! What each request may be answered, and which causes a refusal must have.
 
-use super::{Census, Strain, model::Model, selections::awaits_run_after_cancel};
+use super::{Census, Strain, life::Life, model::Model, selections::awaits_run_after_cancel};
 use crate::{
     application::{Code, Command, Condition, Reply, Settings},
     domain::{Id, Job, Scope, Status, Timestamp},
@@ -32,6 +32,8 @@ pub struct Request {
     pub cancelled: Option<Job>,
     /// A cancel, of a job that has not been due since its last one.
     pub is_repeat: bool,
+    /// A job that it sets has its write id already, so it changes nothing.
+    pub is_resent: bool,
     /// The new start of the rhythm of a job that is run now.
     resumes_at: Option<Timestamp>,
 }
@@ -97,6 +99,10 @@ impl Request {
                 _ => None,
             },
             is_repeat: matches!(&command, Command::CancelJob(id) if census.jobs.get(id).is_some_and(|job| awaits_run_after_cancel(job, at))),
+            is_resent: jobs_of(&command).iter().any(|job| {
+                let stored = census.jobs.get(&job.id).and_then(|old| old.view().write_id());
+                stored.is_some() && stored == job.view().write_id()
+            }),
             resumes_at: match &command {
                 Command::RunJob(id) => model
                     .jobs
@@ -128,7 +134,9 @@ impl Request {
 
     /// A bulk command's changes are requests of their own.
     pub fn is_change(&self) -> bool {
-        self.command.is_write() && !matches!(self.command, Command::Bulk(_) | Command::Compact(_))
+        self.command.is_write()
+            && !self.is_resent
+            && !matches!(self.command, Command::Bulk(_) | Command::Compact(_))
     }
 
     /// Whether it sets or removes the job.
@@ -155,6 +163,12 @@ impl Request {
             {
                 (self.storage_failed || self.is_cut_short) && refusal.message.contains("storage")
                     || self.ceilings.iter().any(|ceiling| refusal.message.contains(ceiling))
+            }
+            _ if self.is_resent => *reply == Reply::Done,
+            (Command::SetJob(job), _) => {
+                let repeats =
+                    |life: &Life| life.stored.view().recurrence().is_some() && life.finished_at().is_none();
+                code == jobs.get(&job.id).is_some_and(repeats).then_some(Code::Conflict)
             }
             (Command::GetJob(id), Reply::Brief(..)) => jobs.contains_key(id),
             (
@@ -190,10 +204,10 @@ impl Request {
             (Command::SetJobs { jobs: new, condition: Condition::Absent }, _)
                 if code == Some(Code::Exists) =>
             {
-                new.iter().any(|job| jobs.contains_key(&job.id))
+                new.iter().any(|new| jobs.contains_key(&new.job.id))
             }
             (Command::SetJobs { jobs: new, condition: Condition::Absent }, Reply::Done) => {
-                new.iter().all(|job| is_missing(&job.id))
+                new.iter().all(|new| is_missing(&new.job.id))
             }
             (_, reply) => reply.is_success(),
         }
@@ -241,11 +255,11 @@ fn is_denied(command: &Command, scope: &Scope, model: &Model, coming: &[&Command
     (is_denied || !will_reach_out).then_some(is_denied)
 }
 
-pub fn jobs_of(command: &Command) -> &[Job] {
+pub fn jobs_of(command: &Command) -> Vec<&Job> {
     match command {
-        Command::SetJob(job) => std::slice::from_ref(job),
-        Command::SetJobs { jobs, .. } => jobs,
-        _ => &[],
+        Command::SetJob(job) => vec![job],
+        Command::SetJobs { jobs, .. } => jobs.iter().map(|new| &new.job).collect(),
+        _ => Vec::new(),
     }
 }
 

@@ -27,7 +27,7 @@ pub fn files() -> Files {
     };
     Files::new(
         [],
-        Declared::new(Job::with_options(Id::unchecked(DECLARED), START, None, Some(recurrence)), true),
+        Declared::new(Job::with_options(Id::unchecked(DECLARED), START, None, Some(recurrence)).into()),
     )
 }
 

@@ -10,7 +10,7 @@ use crate::{
         Command,
         ports::{Finished, Run},
     },
-    domain::{Id, Job, Missed, Payload, Recurrence, Status, Timestamp, Timing},
+    domain::{Id, Job, Missed, NewJob, Payload, Recurrence, Status, Timestamp, Timing},
 };
 
 /// With the milliseconds between their occurrences.
@@ -63,18 +63,18 @@ impl Beat {
     }
 
     /// As it was last declared.
-    pub fn job(&self, now: Timestamp) -> Job {
+    pub fn job(&self, now: Timestamp) -> NewJob {
         let (rhythm, payload) = self.wanted.unwrap();
         let (mut timing, (name, text, _)) = (Timing::default(), RHYTHMS[rhythm]);
         *timing.option(name).unwrap() = Some(text.into());
         (timing.missed, timing.jitter) =
             (Some(self.missed.name().into()), self.has_jitter.then(|| "1m".into()));
         let payload = Some(Payload::unchecked(&payload.to_string()));
-        Job::with_options(self.id.clone(), now, payload, timing.starting(now, now).unwrap())
+        timing.job(self.id.clone(), now, payload, now).unwrap()
     }
 
     /// Mostly as it was.
-    pub fn edit(&mut self, rng: &mut Rng, now: Timestamp) -> Job {
+    pub fn edit(&mut self, rng: &mut Rng, now: Timestamp) -> NewJob {
         let (old, mut new) = (self.wanted, self.wanted.unwrap_or((rng.usize(..3), 0)));
         match rng.u8(..30) {
             0 => new.0 = rng.usize(..3),
@@ -86,7 +86,7 @@ impl Beat {
         self.job(now)
     }
 
-    pub fn edit_in_file(&mut self, rng: &mut Rng, now: Timestamp) -> Option<Job> {
+    pub fn edit_in_file(&mut self, rng: &mut Rng, now: Timestamp) -> Option<NewJob> {
         if rng.u8(..40) > 0 {
             return Some(self.edit(rng, now));
         }
@@ -119,7 +119,7 @@ impl Beat {
             let terms = |job: &Job| (period(job), job.view().payload().cloned());
             assert_eq!(
                 found.map(terms),
-                self.wanted.map(|_| terms(&self.job(now))),
+                self.wanted.map(|_| terms(&self.job(now).job)),
                 "not as declared: {id} is {found:?}, for {:?}",
                 self.wanted
             );

@@ -110,7 +110,7 @@ impl World {
     fn reload(&mut self) {
         let (rng, now) = (&mut self.machine.rng, self.process.now().wall);
         let jobs = self.beats[..FROM_FILES].iter_mut().filter_map(|beat| beat.edit_in_file(rng, now));
-        self.machine.file_jobs = jobs.map(|job| Declared::new(job, false).unwrap()).collect();
+        self.machine.file_jobs = jobs.map(|job| Declared::new(job).unwrap()).collect();
         self.process.scheduler.set_files(self.machine.files());
         self.turn();
     }
@@ -126,7 +126,7 @@ impl World {
                 Command::SetJobs { jobs: vec![beat.job(now)], condition: Condition::Finished }
             }
             _ if index >= FROM_FILES => {
-                Command::SetJobs { jobs: vec![beat.edit(rng, now)], condition: Condition::Changed }
+                Command::set_job(beat.edit(rng, now), [Condition::Changed, Condition::Usual][rng.usize(..2)])
             }
             _ if beat.is_there() => Command::RemoveJob(beat.id.clone()),
             _ => return,
@@ -144,7 +144,7 @@ impl World {
                 "paused"
             }
             (Command::PauseJob(_) | Command::ResumeJob(_), None) => "not found",
-            (Command::SetJobs { condition: Condition::Changed, .. }, None) => {
+            (Command::SetJobs { condition: Condition::Changed | Condition::Usual, .. }, None) => {
                 self.beats[beat].is_stored();
                 "declared"
             }

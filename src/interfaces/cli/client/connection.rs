@@ -31,6 +31,8 @@ const CLIENT_FAILOVER_PATIENCE: Duration = Duration::from_secs(10);
 const CLIENT_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For each reply, and for a daemon to come back while a command waits for a job.
 pub const CLIENT_REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Commands that are sent before their replies are read: as many as a daemon takes without being read from.
+pub const PIPELINED: usize = 1024;
 const TAG: &str = "c ";
 
 pub struct Connection {
@@ -41,7 +43,7 @@ pub struct Connection {
     is_tls: bool,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
     #[error("{message}")]
     Refused { code: String, message: String },
@@ -125,6 +127,42 @@ impl Connection {
     pub fn ask(&mut self, command: &str) -> Result<String, Failure> {
         self.send([command])?;
         self.reply()
+    }
+
+    /// The replies to `SET`s that each have a write id. Those whose outcome is unknown are sent again, on a new
+    /// connection, for as long as a failover takes.
+    #[allow(clippy::disallowed_methods, reason = "nothing announces that a daemon is back")]
+    pub fn set(&mut self, options: &Options, lines: &[String]) -> Vec<Result<String, Failure>> {
+        let (mut replies, mut give_up_at) = (self.ask_all(lines), None);
+        loop {
+            let unknown: Vec<_> = (0..lines.len())
+                .filter(|index| replies[*index].as_ref().is_err_and(Failure::is_unknown))
+                .collect();
+            let now = SystemClock.monotonic();
+            if unknown.is_empty() || now >= *give_up_at.get_or_insert(now + CLIENT_FAILOVER_PATIENCE) {
+                return replies;
+            }
+            thread::sleep(LOOK_PAUSE);
+            let Ok(connection) = Self::to_leader(options) else { continue };
+            *self = connection;
+            let again = self.ask_all(&unknown.iter().map(|index| &lines[*index]).collect::<Vec<_>>());
+            for (index, reply) in unknown.into_iter().zip(again) {
+                // A refusal that may pass leaves it open what became of the first try.
+                if !reply.as_ref().is_err_and(Failure::may_pass) {
+                    replies[index] = reply;
+                }
+            }
+        }
+    }
+
+    /// For up to `PIPELINED` commands.
+    pub fn ask_all(&mut self, commands: &[impl AsRef<str>]) -> Vec<Result<String, Failure>> {
+        let mut broken = self.send(commands).err();
+        let mut reply = || match broken.clone().map_or_else(|| self.reply(), Err) {
+            Err(failure @ Failure::Unreachable(_)) => Err(broken.insert(failure).clone()),
+            reply => reply,
+        };
+        commands.iter().map(|_| reply()).collect()
     }
 
     /// As `ask`, for a command that takes as long as there are jobs.
@@ -285,6 +323,12 @@ impl Failure {
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::Unreachable(_))
             || matches!(self, Self::Refused { code, .. } if code == "standby" || code == "unavailable")
+    }
+
+    /// The request may have been carried out.
+    fn is_unknown(&self) -> bool {
+        matches!(self, Self::Unreachable(_))
+            || matches!(self, Self::Refused { code, .. } if code == "outcome_unknown")
     }
 
     /// Says what was not found.

@@ -12,12 +12,12 @@ use serde::Deserialize;
 
 use super::{
     Options,
-    connection::{Connection, Failure},
-    payload_option, quoted, rows,
+    connection::{Connection, Failure, PIPELINED},
+    payload_option, quoted, rows, write_id_option,
 };
 use crate::{
     application::{Condition, ports::Clock},
-    domain::{Invalid, Job, Recurrence, Status, Timestamp, excerpt},
+    domain::{GivenTime, Invalid, NewJob, Recurrence, Status, Timestamp, duration, excerpt},
     infrastructure::clock::SystemClock,
     interfaces::{
         cli::{Outcome, read_input},
@@ -25,8 +25,6 @@ use crate::{
     },
 };
 
-/// Rows that are sent before their replies are read: as many as a daemon takes without being read from.
-const PIPELINED_ROWS: usize = 1024;
 const LISTED_PROBLEMS: usize = 20;
 
 pub const EXAMPLES: &str = r#"A row has the fields of an HTTP job, as CSV with a header, as JSON Lines, or as `ztick job list --json` writes them:
@@ -36,7 +34,7 @@ pub const EXAMPLES: &str = r#"A row has the fields of an HTTP job, as CSV with a
   {"id":"mail.42","execution":"+1h","payload":"ada"}"#;
 
 /// A job, and the number of its line.
-type Row = (Job, usize);
+type Row = (NewJob, usize);
 
 /// What an export says of a job, beside what it was set with.
 #[derive(Default, Deserialize)]
@@ -53,15 +51,16 @@ pub fn run(options: &Options, file: &Path, condition: Condition) -> Outcome {
 
     let mut connection = Connection::to_leader(options)?;
     // A namespace is a prefix, so it holds every id if it holds the first and the last.
-    let ends = [rows.iter().min_by_key(|(job, _)| &job.id), rows.iter().max_by_key(|(job, _)| &job.id)];
-    for (job, line) in ends.into_iter().flatten() {
-        match connection.ask(&format!("GET {}", quoted(&job.id))) {
+    let ends =
+        [rows.iter().min_by_key(|(new, _)| &new.job.id), rows.iter().max_by_key(|(new, _)| &new.job.id)];
+    for (new, line) in ends.into_iter().flatten() {
+        match connection.ask(&format!("GET {}", quoted(&new.job.id))) {
             Ok(_) | Err(Failure::NotFound) => {}
             Err(failure) => return Err(format!("{name}, line {line}: {failure}\nnothing was stored").into()),
         }
     }
 
-    let result = store(&mut connection, &rows, &name, condition);
+    let result = store(&mut connection, options, &rows, &name, condition);
     show_progress("\x1b[K");
     let (count, jobs) = (result?, |count: usize| format!("{count} job{}", if count == 1 { "" } else { "s" }));
     let others = [
@@ -86,7 +85,7 @@ pub fn run(options: &Options, file: &Path, condition: Condition) -> Outcome {
 }
 
 /// `None` for a row that is marked as finished, or as from a file.
-fn read_row(json: &str, condition: Condition, now: Timestamp) -> Result<Option<Job>, Invalid> {
+fn read_row(json: &str, condition: Condition, now: Timestamp) -> Result<Option<NewJob>, Invalid> {
     let Marks { status, paused, from_file } = serde_json::from_str(json).unwrap_or_default();
     if matches!(
         status.as_deref().map(Status::parse).transpose().map_err(|why| why.about("status"))?,
@@ -95,11 +94,11 @@ fn read_row(json: &str, condition: Condition, now: Timestamp) -> Result<Option<J
     {
         return Ok(None);
     }
-    let mut job = json::read_job_with_id(json, now)?;
+    let mut new = json::read_job_with_id(json, now)?;
     if paused == Some(true) {
-        job.detail.get_or_insert_default().is_paused = true;
+        new.job.detail.get_or_insert_default().is_paused = true;
     }
-    condition.check(&job).map(|()| Some(job))
+    condition.check(&new, |_| new.fixed_time(now).is_none()).map(|()| Some(new))
 }
 
 /// Also returns how many rows are skipped.
@@ -112,10 +111,10 @@ fn check(name: &str, text: &str, condition: Condition) -> Result<(Vec<Row>, usiz
                 skipped += 1;
                 continue;
             }
-            Ok(Some(job)) => match lines_by_id.insert(job.id.clone(), line) {
-                Some(other) => format!("the id {} is on line {other} too", excerpt(&job.id)),
+            Ok(Some(new)) => match lines_by_id.insert(new.job.id.clone(), line) {
+                Some(other) => format!("the id {} is on line {other} too", excerpt(&new.job.id)),
                 None => {
-                    rows.push((job, line));
+                    rows.push((new, line));
                     continue;
                 }
             },
@@ -142,22 +141,18 @@ fn check(name: &str, text: &str, condition: Condition) -> Result<(Vec<Row>, usiz
 /// Returns how many the daemon has taken.
 fn store(
     connection: &mut Connection,
+    options: &Options,
     rows: &[Row],
     name: &str,
     condition: Condition,
 ) -> Result<usize, Box<dyn Error>> {
     let mut stored = 0;
-    for group in rows.chunks(PIPELINED_ROWS) {
+    for group in rows.chunks(PIPELINED) {
         show_progress(&format!("stored {stored} of {} jobs ({}%)", rows.len(), 100 * stored / rows.len()));
-        let mut failure = connection
-            .send(group.iter().map(|(job, _)| set_line(job, condition)))
-            .err()
-            .map(|why| (group[0].1, why));
-        for (_, line) in group {
-            if failure.as_ref().is_some_and(|(_, why)| matches!(why, Failure::Unreachable(_))) {
-                break;
-            }
-            match connection.reply() {
+        let lines: Vec<_> = group.iter().map(|(new, _)| set_line(new, condition)).collect();
+        let mut failure = None;
+        for ((_, line), reply) in group.iter().zip(connection.set(options, &lines)) {
+            match reply {
                 Ok(_) => stored += 1,
                 Err(Failure::Refused { code, .. })
                     if code == "conflict" && matches!(condition, Condition::Absent | Condition::Finished) => {
@@ -176,14 +171,21 @@ fn store(
     Ok(stored)
 }
 
-fn set_line(job: &Job, condition: Condition) -> String {
-    let mut line = format!("SET {} {}", quoted(&job.id), job.time);
+fn set_line(new: &NewJob, condition: Condition) -> String {
+    let job = &new.job;
+    // The daemon must see how a recurring job's time was given, since only a fixed one moves the job.
+    let time = match new.time {
+        _ if !new.repeats() => job.time.to_string(),
+        GivenTime::Fixed(time) => time.to_string(),
+        GivenTime::After(delay) => format!("+{}", duration::format(delay)),
+    };
+    let mut line = format!("SET {} {time}", quoted(&job.id));
     line.extend(job.view().payload().map(payload_option));
     let options = job.view().recurrence().into_iter().flat_map(Recurrence::options);
     line.extend(options.map(|(name, value)| format!(" {name}={}", quoted(&value))));
     line.extend(job.view().is_paused().then_some(" paused=true"));
-    line.extend((condition != Condition::Always).then(|| format!(" if={}", condition.name())));
-    line
+    line.extend(condition.name().map(|name| format!(" if={name}")));
+    line + &write_id_option()
 }
 
 /// Over the last such line, and only on a terminal.

@@ -17,7 +17,7 @@ use super::{
     job_view::{HEADS, Job},
     logs,
     many::{self, Filter, Selection},
-    payload_option, print_listing, quoted, quoted_id, warn,
+    payload_option, print_listing, quoted, quoted_id, warn, write_id_option,
 };
 use crate::{
     application::{Action, Condition, ports::Clock},
@@ -29,7 +29,7 @@ use crate::{
 pub const EXAMPLES: &str = "\
 Examples:
   ztick job set mail.42 +90s --payload ada@example.com
-  ztick job set report.daily --cron '0 9 * * MON-FRI' --tz Europe/Paris --if changed
+  ztick job set report.daily --cron '0 9 * * MON-FRI' --tz Europe/Paris
   ztick job list --failing --since 1h
   ztick job retry --prefix mail. --since 2h
   ztick job logs backup.db --follow
@@ -37,7 +37,7 @@ Examples:
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Schedule a job, replacing any of that id
+    /// Schedule a job. One that repeats keeps its next time when it is set again
     #[command(after_help = EXAMPLES)]
     Set(Box<Set>),
     /// Show a job with its payload, attempts and output
@@ -102,8 +102,8 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Only {
-    /// Set a job only if its id is absent, if it has changed, or if it has finished [default: always]
-    #[arg(long = "if", value_name = "CONDITION", ignore_case = true, value_parser = Condition::ALL.map(Condition::name))]
+    /// Set a job only if its id is absent, if it has changed, if it has finished, or always [default: changed for a job that repeats]
+    #[arg(long = "if", value_name = "CONDITION", ignore_case = true, value_parser = Condition::ALL.map(|it| it.name().unwrap_or_default()))]
     condition: Option<String>,
 }
 
@@ -125,10 +125,10 @@ pub struct Set {
     /// Repeat on this cron expression
     #[arg(long, value_name = "EXPR")]
     cron: Option<String>,
-    /// The zone of the cron expression, and of a time without an offset [default: UTC]
+    /// The zone of the cron expression, of an interval of whole days, and of a time without an offset [default: UTC]
     #[arg(long, value_name = "ZONE")]
     tz: Option<String>,
-    /// No repeat after this time
+    /// No repeat after this time; a date alone includes that day
     #[arg(long, value_name = "TIME")]
     until: Option<String>,
     /// Start each occurrence later by a fixed part of this, which comes from the id
@@ -180,7 +180,7 @@ pub fn run(command: Command, options: &Options) -> Outcome {
         Command::Import { file, only } => import::run(
             options,
             &file,
-            only.condition.as_deref().map_or(Ok(Condition::Always), Condition::parse)?,
+            only.condition.as_deref().map_or(Ok(Condition::Usual), Condition::parse)?,
         ),
     }
 }
@@ -190,28 +190,17 @@ impl Set {
     fn run(&self, options: &Options) -> Outcome {
         let (line, mut connection) = (self.line()?, Connection::to_leader(options)?);
         let show = format!("SHOW {}", quoted_id(&self.id)?);
-        let may_be_repeat = self.only.condition.is_none() && (self.every.is_some() || self.cron.is_some());
-        let before = may_be_repeat.then(|| connection.ask(&show).ok()).flatten();
-        connection.send([line, show])?;
-        connection.reply()?;
+        connection.set(options, &[line]).pop().expect("each request has a reply")?;
         // The change is stored, even if the job or the daemon has gone since.
-        let shown = connection.reply();
+        let shown = connection.ask(&show);
         if matches!(shown, Err(Failure::NotFound)) && self.until.is_some() {
             warn("no job is set, since --until leaves it no occurrence");
         }
         let Ok(json) = shown else { return Ok(ExitCode::SUCCESS) };
         let job: Job = serde_json::from_str(&json)?;
-        if before
-            .and_then(|json| serde_json::from_str(&json).ok())
-            .is_some_and(|before| job.is_declared_as(&before))
-        {
-            warn(
-                "this has replaced an identical job, and dropped its next run and history; to keep those, add --if changed",
-            );
-        }
         if job.rule == Some(None) {
             warn(&format!(
-                "no rule matches {}, so it fails when it is due; see `ztick rule set --help`",
+                "no rule matches {}, so it waits until one does; see `ztick rule set --help`",
                 excerpt(&self.id)
             ));
         }
@@ -231,7 +220,7 @@ impl Set {
         {
             line.extend(value.as_ref().map(|value| format!(" {name}={}", quoted(value))));
         }
-        Ok(line)
+        Ok(line + &write_id_option())
     }
 }
 

@@ -112,13 +112,6 @@ impl Job {
         ]
     }
 
-    /// Whether it repeats in the same way, with the same payload.
-    pub fn is_declared_as(&self, other: &Self) -> bool {
-        let [ours, theirs] =
-            [self, other].map(|job| (job.repeats(), job.payload.as_deref().map(RawValue::get)));
-        ours == theirs
-    }
-
     pub fn never_ends(&self) -> bool {
         !self.repeats().is_empty() && self.until.is_none()
     }

@@ -126,6 +126,11 @@ fn payload_option(payload: &Payload) -> String {
     format!(" json={}", quoted(payload.json()))
 }
 
+/// With it, sending the same `SET` again changes nothing.
+fn write_id_option() -> String {
+    format!(" write_id={:016x}", fastrand::u64(..))
+}
+
 /// Checked here, since an id with a line break would reach the daemon as another one.
 fn quoted_id(id: &str) -> Result<String, Invalid> {
     Id::parse(id).map(|id| quoted(&id))

@@ -1,0 +1,29 @@
+-- From version 2 to version 3, which also has all of calls.sql and store.sql.
+
+UPDATE schema_version SET version = 3;
+
+-- An object with the job's further options, so that a new one needs no new column. NULL if it has none.
+ALTER TABLE jobs ADD options jsonb;
+
+-- Its parameters are others in store.sql.
+DROP FUNCTION IF EXISTS store_batch;
+
+CREATE FUNCTION check_not_from_file(job text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
+BEGIN
+    IF EXISTS (SELECT FROM "@schema@".jobs WHERE id = job AND from_file AND status IN ('planned', 'triggered')) THEN
+        RAISE unique_violation USING MESSAGE = format('ztick: the job %L comes from a file; change it there', job);
+    END IF;
+END $check$;
+
+-- For set_job, when the job of that id is a recurring one.
+CREATE FUNCTION check_replaceable(job text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
+BEGIN
+    PERFORM "@schema@".check_not_from_file(job);
+    IF EXISTS (SELECT FROM "@schema@".jobs WHERE id = job AND status IN ('planned', 'triggered'))
+        AND NOT EXISTS (SELECT FROM "@schema@".inbox WHERE id = job AND at IS NULL)
+    THEN
+        RAISE unique_violation USING MESSAGE = format(
+            'ztick: the job %L repeats, and this would end its schedule; to replace it, call remove_job first', job
+        );
+    END IF;
+END $check$;

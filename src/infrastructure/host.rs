@@ -1,4 +1,4 @@
-//! Process-wide set-up for the daemon. An embedding program's process is not ours to change.
+//! Process-wide set-up for the daemon and `ztick work`. An embedding program's process is not ours to change.
 
 use std::{
     env,
@@ -37,9 +37,9 @@ pub fn raise_descriptor_limit(wanted: u64) -> u64 {
     in_force()
 }
 
-/// As process 1, runs the daemon as a child and returns its status; otherwise `None`.
+/// As process 1, runs this same command as a child and returns its status; otherwise `None`.
 ///
-/// Orphans fall to process 1. Reaping them in the daemon would steal the statuses that its workers wait for.
+/// Orphans fall to process 1. Reaping them beside the jobs would steal the statuses that their threads wait for.
 pub fn supervise_as_init() -> Option<ExitCode> {
     if !getpid().is_init() {
         return None;
@@ -51,7 +51,7 @@ pub fn supervise_as_init() -> Option<ExitCode> {
     daemon.arg0(name).args(args);
     Some(supervise(daemon).map_or_else(
         |error| {
-            let _ = writeln!(io::stderr(), "[ERROR] cannot start the daemon from process 1: {error}");
+            let _ = writeln!(io::stderr(), "[ERROR] cannot start ztick from process 1: {error}");
             ExitCode::FAILURE
         },
         ExitCode::from,

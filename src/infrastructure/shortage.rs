@@ -22,7 +22,7 @@ const THREAD_BYTES: u64 = 192 << 10;
 /// As many as a name lookup, a socket and a file of certificates take at once.
 const PROBED_DESCRIPTORS: usize = 4;
 
-/// Of the system's limit on tasks, what is left for the threads that the daemon always has.
+/// Of the system's limit on tasks, what is left for the threads that the daemon always has, and its watcher.
 const OWN_TASKS: u64 = 8;
 /// A job's process, and two that this starts. A shell that cannot fork would fail its job.
 const TASKS_PER_PROCESS: u64 = 3;

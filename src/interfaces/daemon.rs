@@ -27,7 +27,7 @@ use crate::{
         mailbox::Wake,
         memory::Memory,
         reactor::{Listener, Reactor, Service, Signal},
-        runners::{RunnerSettings, Runners},
+        runners::{RunnerSettings, Runners, Watcher},
         shortage, systemd,
         telemetry::{Export, Metrics, Observer},
     },
@@ -187,17 +187,26 @@ fn start_scheduler(
 ) -> Scheduler {
     settings.fit_workers(shortage::most_workers());
     let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
+    let mut watcher = Watcher::new(settings.kill_grace, |warning| log::warn!("{warning}"));
+    #[cfg_attr(not(feature = "postgres"), expect(unused_mut, reason = "only a database has a password"))]
+    let mut secret_variables = config.secret_variables();
+    match &config.database.persistence {
+        Backend::Logfile => watcher.take_over_from_last_daemon(&config.database.logfile_path),
+        Backend::Memory => {}
+        #[cfg(feature = "postgres")]
+        Backend::Postgres(_) => secret_variables.push("PGPASSWORD".into()),
+    }
     let runners = RunnerSettings {
         shell_path,
         shell_args,
         kill_grace: settings.kill_grace,
         webhooks: settings.most_webhooks(),
-        secret_variables: config.secret_variables(),
+        secret_variables,
     };
     let ports = Ports {
         clock: Box::new(SystemClock),
         persistence,
-        runner: Box::new(Runners::new(runners, wake)),
+        runner: Box::new(Runners::new(runners, Some(watcher), wake)),
         telemetry: Box::new(observer),
         memory: Some(Box::new(capacity::Gauge::new())),
     };

@@ -1,12 +1,12 @@
 //! The shell and direct runners.
 
-use std::fs;
+use std::{fs, os::unix::fs::PermissionsExt};
 
 use rustix::process::{Pid, kill_process};
 
 use crate::{
     WHILE_HELD, assert_mentions,
-    support::{Daemon, Signal, now_ns, quoted, wait_for, wait_until},
+    support::{Daemon, Process, Signal, now_ns, quoted, wait_for, wait_until},
 };
 
 #[test]
@@ -68,7 +68,7 @@ fn job_data_arrives_in_the_environment_and_settings_do_not() {
 }
 
 #[test]
-fn a_child_has_its_own_group_default_signals_and_no_inherited_descriptors() {
+fn a_child_has_its_own_session_default_signals_and_no_inherited_descriptors() {
     let daemon = Daemon::start();
     let mut client = daemon.client();
     client.shell_rule("job.", "echo $$ > pid; exec sleep 60");
@@ -79,7 +79,9 @@ fn a_child_has_its_own_group_default_signals_and_no_inherited_descriptors() {
     // The loader may hold a descriptor of its own for a moment.
     let descriptors = || fs::read_dir(format!("/proc/{}/fd", child.0)).unwrap().count();
     wait_until("only the three standard descriptors", || descriptors() == 3);
-    assert_eq!(child.read("stat").split(' ').nth(4).unwrap(), child.0.to_string(), "process group");
+    let (stat, pid) = (child.read("stat"), child.0.to_string());
+    let group_session_terminal: Vec<_> = stat.split(' ').skip(4).take(3).collect();
+    assert_eq!(group_session_terminal, [&pid, &pid, "0"]);
     let status = child.read("status");
     let mask = |name: &str| {
         let hex = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
@@ -103,6 +105,74 @@ fn a_grandchild_that_holds_the_pipe_does_not_hold_the_slot() {
     client.ok("SET next.1 now");
     client.wait_for_status("next.1", "executed");
     wait_until("the grandchild to be asleep", || grandchild.read("stat").contains("(sleep) S"));
+}
+
+#[test]
+fn a_background_program_can_write_after_its_attempt_and_after_the_daemon() {
+    let mut daemon = Daemon::setup().file("hold", "").file("hold.1", "").file("hold.2", "").start();
+    let mut client = daemon.client();
+    // Each round writes more than a pipe holds.
+    let round = "while [ -e hold.$n ]; do sleep 0.02; done; head -c 1000000 /dev/zero && echo $n >>written";
+    client.shell_rule("job.", &format!("(for n in 1 2; do {round}; done; {WHILE_HELD}) &"));
+    client.ok("SET job.1 now");
+    client.wait_for_status("job.1", "executed");
+    fs::remove_file(daemon.path("hold.1")).unwrap();
+    wait_until("the first round", || daemon.read("written") == "1\n");
+
+    let watcher = daemon.process().watcher();
+    // As a service manager does that signals all processes of a service.
+    kill_process(Pid::from_raw(watcher.cast_signed()).unwrap(), Signal::TERM).unwrap();
+    assert!(daemon.stop().success());
+    daemon.restart();
+    assert!(!daemon.stderr().contains("WARN"), "{}", daemon.stderr());
+    fs::remove_file(daemon.path("hold.2")).unwrap();
+    wait_until("the second round", || daemon.read("written") == "1\n2\n");
+    fs::remove_file(daemon.path("hold")).unwrap();
+    wait_until("the watcher to end with the last writer", || !Process::is_running(watcher));
+}
+
+#[test]
+fn a_bare_name_is_looked_up_on_the_rules_path_from_its_folder() {
+    let daemon =
+        Daemon::setup().file("work/plain/tool", "").file("work/bin/tool", "#!/bin/sh\n: >ran").start();
+    fs::set_permissions(daemon.path("work/bin/tool"), fs::Permissions::from_mode(0o700)).unwrap();
+    let mut client = daemon.client();
+    for (id, path, status) in [("a", "none:plain:bin", "executed"), ("b", "plain", "failed")] {
+        client.ok(&format!("RULE SET {id} {id} cwd=work env=PATH={path} direct tool"));
+        client.ok(&format!("SET {id} now"));
+        client.wait_for_status(id, status);
+    }
+    assert!(daemon.path("work/ran").exists());
+    daemon.wait_for_log("cannot start 'tool': Permission denied");
+}
+
+/// What a job finds in `PGPASSWORD`, under a rule with these options.
+fn pgpassword_of_a_job(daemon: &Daemon, options: &str) -> String {
+    let mut client = daemon.client();
+    client.ok(&format!("RULE SET r job {options} shell {}", quoted("printf %s ${PGPASSWORD-unset} >seen")));
+    client.ok("SET job now");
+    client.wait_for_status("job", "executed");
+    daemon.read("seen")
+}
+
+#[test]
+fn a_daemon_on_a_logfile_passes_pgpassword_on() {
+    let daemon = Daemon::setup().env("PGPASSWORD", "for-pg_dump").start();
+    assert_eq!(pgpassword_of_a_job(&daemon, ""), "for-pg_dump");
+}
+
+#[cfg(feature = "postgres")]
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_password_of_the_daemons_database_is_withheld_from_jobs() {
+    use crate::support::postgres::{PASSWORD, Postgres, config};
+    let server = Postgres::start();
+    let url = server.url().replace(&format!(":{PASSWORD}"), "");
+    let daemon = Daemon::setup().config(&config(&url)).env("PGPASSWORD", PASSWORD).start();
+    assert_eq!(pgpassword_of_a_job(&daemon, ""), "unset");
+    assert_eq!(pgpassword_of_a_job(&daemon, "env=PGPASSWORD=its-own"), "its-own");
+    let of_watcher = fs::read_to_string(format!("/proc/{}/environ", daemon.process().watcher())).unwrap();
+    assert!(!of_watcher.contains(PASSWORD));
 }
 
 #[test]

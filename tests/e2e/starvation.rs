@@ -9,7 +9,7 @@ use rustix::process::Resource;
 
 use crate::{
     FAR_NS, assert_mentions,
-    support::{Daemon, temp_dir, wait_until},
+    support::{Daemon, Process, temp_dir, wait_until},
 };
 
 #[test]
@@ -77,9 +77,12 @@ fn without_descriptors_it_sleeps_serves_whom_it_has_and_recovers() {
 }
 
 #[test]
-fn an_idle_daemon_does_not_wake() {
-    let daemon = Daemon::with_http();
+fn an_idle_daemon_does_not_wake_even_for_a_background_programs_output() {
+    let daemon = Daemon::setup().config("http.listen = '127.0.0.1:0'").file("hold", "").start();
     let mut client = daemon.client();
+    client.shell_rule("noisy", "while [ -e hold ]; do echo more; sleep 0.02; done &");
+    client.ok("SET noisy now");
+    client.wait_for_status("noisy", "executed");
     client.ok(&format!("SET far {FAR_NS}"));
     let (mut switches, mut quiet_looks) = (0, 0);
     wait_until("a second without a wake-up", || {
@@ -87,4 +90,21 @@ fn an_idle_daemon_does_not_wake() {
         quiet_looks = if before == switches { quiet_looks + 1 } else { 0 };
         quiet_looks == 200
     });
+}
+
+#[test]
+fn more_background_programs_than_descriptors_hold_up_neither_jobs_nor_the_watcher() {
+    let mut daemon = Daemon::setup().config("runner.workers = 2").under(&["prlimit", "--nofile=48"]).start();
+    let mut client = daemon.client();
+    // They cost no time while they wait, and end when this test does.
+    let gate = File::create(daemon.path("gate")).unwrap();
+    gate.lock().unwrap();
+    client.shell_rule("background.", "flock -s gate true &");
+    client.all_ok((0..60).map(|n| format!("SET background.{n} now")));
+    wait_until("all to have run", || client.stat("jobs_executed") == "60");
+    client.shell_rule("job", "timeout 600 sh -c 'echo $$ >pid; exec flock -s gate true'; true");
+    client.ok("SET job now");
+    let job = crate::stopping::pid_from(&daemon, "pid");
+    daemon.kill();
+    wait_until("the job to end", || !Process::is_running(job));
 }

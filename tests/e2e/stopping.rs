@@ -1,4 +1,6 @@
-//! Ending attempts early: by a cancel, and at a shutdown.
+//! Ending attempts early: by a cancel, at a timeout, and at a shutdown.
+
+mod killed;
 
 use std::fs;
 
@@ -6,8 +8,18 @@ use serde_json::{Value, json};
 
 use crate::{
     WHILE_HELD, assert_mentions,
-    support::{Client, Daemon, Receiver, Signal, quoted, wait_for, wait_until},
+    support::{Client, Daemon, Process, Receiver, Signal, quoted, wait_for, wait_until},
 };
+
+/// Shell text that runs while the file `hold` exists, deaf to SIGTERM and in the process group that `timeout` makes.
+/// Each run adds a line to the file `runs`: `alone`, or `overlap` if a process of an earlier run is still there.
+pub const HOLDS_A_LOCK: &str = "timeout 600 sh -c 'trap \"\" TERM; exec 9>lock; \
+    if flock -n 9; then echo alone; else echo overlap; fi >>runs; while [ -e hold ]; do sleep 0.02; done'; true";
+
+/// Waits until a job has written a process's id to the file.
+pub fn pid_from(daemon: &Daemon, file: &str) -> u32 {
+    wait_for(file, || daemon.read(file).strip_suffix('\n')?.parse().ok())
+}
 
 fn show(client: &mut Client, id: &str) -> Value {
     serde_json::from_str(client.send(&format!("SHOW {id}")).strip_prefix("OK ").expect(id)).unwrap()
@@ -27,40 +39,65 @@ fn errors(job: &Value) -> Value {
 }
 
 #[test]
-fn a_cancel_ends_the_whole_group_even_if_it_ignores_sigterm() {
-    let daemon = Daemon::with_config("runner.kill_grace = '100ms'");
+fn a_cancel_ends_the_whole_session_even_if_it_ignores_sigterm() {
+    let daemon = Daemon::setup().config("runner.kill_grace = '100ms'").file("hold", "").start();
     let mut client = daemon.client();
-    let running = start(&mut client, "a", "retries=5", "trap '' TERM; sleep 600 & echo $!; wait");
-    client.ok("CANCEL a");
-    assert_eq!(client.status("a").unwrap(), "failed");
-    let grandchild = format!("/proc/{}/stat", running["output"].as_str().unwrap().trim());
-    wait_until("the grandchild", || {
-        fs::read_to_string(&grandchild).map_or(true, |stat| stat.contains(") Z"))
-    });
-    wait_until("the attempt", || client.stat("executions_inflight") == "0");
-    assert_eq!(errors(&show(&mut client, "a")), json!(["cancelled"]));
+    let deaf = format!("sh -c 'trap \"\" TERM; echo $$; {WHILE_HELD}'");
+    for (id, script) in
+        [("a", format!("trap '' TERM; {deaf} & wait")), ("b", format!("timeout 600 {deaf}; true"))]
+    {
+        let running = start(&mut client, id, "retries=5", &script);
+        client.ok(&format!("CANCEL {id}"));
+        assert_eq!(client.status(id).unwrap(), "failed");
+        wait_until("the attempt", || client.stat("executions_inflight") == "0");
+        assert!(
+            !Process::is_running(running["output"].as_str().unwrap().trim().parse().unwrap()),
+            "{script}"
+        );
+        assert_eq!(errors(&show(&mut client, id)), json!(["cancelled"]));
+    }
 }
 
 #[test]
-fn a_cancelled_attempt_that_succeeds_counts_and_is_followed_up() {
+fn a_command_under_timeout_gets_sigterm_and_its_grace_at_a_shutdown() {
+    let config = "runner.shutdown_grace = '1ms'\nrunner.kill_grace = '1h'";
+    let mut daemon = Daemon::setup().config(config).file("hold", "").start();
+    let command = format!("trap \": >warned\" TERM; echo begun; {WHILE_HELD}; : >ended");
+    start(&mut daemon.client(), "a", "", &format!("timeout 600 sh -c '{command}'; true"));
+    daemon.signal(Signal::TERM);
+    wait_until("the signal", || daemon.path("warned").exists());
+    fs::remove_file(daemon.path("hold")).unwrap();
+    assert!(daemon.wait().success() && daemon.path("ended").exists());
+}
+
+#[test]
+fn a_retry_after_a_timeout_adds_no_copy_of_a_command_under_timeout() {
+    let daemon = Daemon::setup().config("runner.kill_grace = '50ms'").file("hold", "").start();
+    let mut client = daemon.client();
+    client.ok(&format!("RULE SET a a timeout=300ms retries=100 backoff=1ms shell {}", quoted(HOLDS_A_LOCK)));
+    client.ok("SET a now");
+    wait_until("three attempts", || daemon.read("runs").lines().count() >= 3);
+    assert!(!daemon.read("runs").contains("overlap"));
+}
+
+#[test]
+fn a_signalled_process_that_exits_with_0_has_not_succeeded() {
     let mut daemon = Daemon::start();
     let mut client = daemon.client();
-    start(
-        &mut client,
-        "a",
-        "on_success=next.",
-        "trap 'echo done; exit 0' TERM; echo begun; sleep 600 & wait",
-    );
+    let script = "trap 'echo done; exit 0' TERM; echo begun; sleep 600 & wait";
+    start(&mut client, "a", "on_success=next.", script);
     client.ok("CANCEL a");
-    client.wait_for_status("a", "executed");
+    client.ok(&format!("RULE SET b b on_success=next. timeout=300ms shell {}", quoted(script)));
+    client.ok("SET b now");
+    client.wait_for_status("b", "failed");
+    wait_until("the last output", || show(&mut client, "a")["attempts"][0]["output"] == "begun\ndone\n");
     daemon.restart();
     let mut client = daemon.client();
-    let job = show(&mut client, "a");
-    assert_eq!(
-        (errors(&job), &job["attempts"][0]["output"], job.get("error")),
-        (json!([null]), &json!("begun\ndone\n"), None)
-    );
-    assert_eq!(client.list("QUERY next.a.").len(), 1);
+    for (id, error) in [("a", "cancelled"), ("b", "timed out after 300ms")] {
+        let job = show(&mut client, id);
+        assert_eq!((&job["status"], errors(&job)), (&json!("failed"), json!([error])));
+    }
+    assert_eq!(client.list("QUERY next."), [""; 0]);
 }
 
 #[test]

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     WHILE_HELD, assert_mentions,
     client::{command, fails, succeeds},
+    stopping::{HOLDS_A_LOCK, pid_from},
     support::{Client, Daemon, Process, Signal, free_port, wait_until},
 };
 
@@ -212,7 +213,7 @@ fn work_sends_output_outlasts_a_restart_and_stops_what_is_cancelled() {
     let mut worker = work(
         &daemon,
         &["--concurrency", "3", "--name", "box"],
-        &format!("trap 'echo bye; exit 1' TERM; echo hi; {WHILE_HELD}"),
+        &format!("trap 'echo bye; exit 0' TERM; echo hi; {WHILE_HELD}"),
     );
     client.all_ok(["SET w.1 now", "SET w.2 now"].map(String::from));
     wait_until("output", || {
@@ -225,6 +226,8 @@ fn work_sends_output_outlasts_a_restart_and_stops_what_is_cancelled() {
     wait_until("its end", || {
         show(&mut client, "w.1")["attempts"][0]["output"].as_str().unwrap().ends_with("bye\n")
     });
+    let cancelled = show(&mut client, "w.1");
+    assert_eq!([&cancelled["status"], &cancelled["attempts"][0]["error"]], ["failed", "cancelled"]);
     worker.signal(Signal::TERM);
     worker.wait_for_line("finishing the jobs").unwrap();
     wait_for_claimers(&mut client, 0);
@@ -260,4 +263,61 @@ fn work_stops_a_program_at_its_timeout_and_at_a_second_signal() {
     worker.signal(Signal::INT);
     assert!(worker.wait().success());
     assert_eq!((&claim(&mut client, "")["attempt"], &*daemon.read("stopped")), (&json!(2), "w.1\nw.2\n"));
+}
+
+#[test]
+fn work_reports_a_timeout_that_the_daemon_has_not_seen_whatever_the_exit_status() {
+    let (mut daemon, mut client) = start("", "timeout=2s");
+    let script = format!("trap 'exit 0' TERM; echo $$ >pid; {WHILE_HELD}");
+    let worker = work(&daemon, &[], &script);
+    client.ok("SET w.1 now");
+    let program = pid_from(&daemon, "pid");
+    // A restarted daemon counts the timeout anew, and so takes the report.
+    daemon.kill();
+    wait_until("the program to be stopped", || !Process::is_running(program));
+    daemon.restart();
+    client = daemon.client();
+    client.wait_for_status("w.1", "failed");
+    assert_eq!(show(&mut client, "w.1")["error"], "timed out after 2s");
+    assert_mentions(&worker.output(), &["has failed: timed out after 2s"]);
+}
+
+#[test]
+fn work_stops_a_whole_session_at_a_cancel_and_when_it_is_killed() {
+    let (daemon, mut client) = start("", "");
+    let options = ["--lease", "3s", "--kill-grace", "100ms"];
+    let mut worker = work(&daemon, &options, HOLDS_A_LOCK);
+    let expect_runs = |runs| {
+        wait_until("the run", || daemon.read("runs").lines().count() >= runs);
+        assert!(!daemon.read("runs").contains("overlap"));
+    };
+    client.ok("SET w.1 now");
+    expect_runs(1);
+    client.all_ok(["CANCEL w.1", "SET w.2 now"].map(String::from));
+    expect_runs(2);
+    worker.kill();
+    let _next = work(&daemon, &options, HOLDS_A_LOCK);
+    expect_runs(3);
+}
+
+#[test]
+fn work_keeps_its_token_to_itself_and_lets_a_background_program_write() {
+    let auth = "[token.all]\nsecret = 'hush'\nnamespace = '*'";
+    let daemon =
+        Daemon::setup().config("controller.auth_file = 'auth'").file("auth", auth).file("hold", "").start();
+    let with_token = |args: &[&str]| {
+        let mut command = command(&daemon, args);
+        command.env("ZTICK_TOKEN", "hush");
+        command
+    };
+    succeeds(&mut with_token(&["rule", "set", "w", "w.", "worker"]));
+    succeeds(&mut with_token(&["job", "set", "w.1", "now"]));
+    let script = format!("({WHILE_HELD}; head -c 1000000 /dev/zero && : >written) & env >env; echo $$ >pid");
+    let mut worker = Process::keeping_output(with_token(&["work", "w", "--", "sh", "-c", &script]));
+    pid_from(&daemon, "pid");
+    assert!(daemon.read("env").contains("ZTICK_JOB_ID=w.1") && !daemon.read("env").contains("hush"));
+    worker.signal(Signal::TERM);
+    assert!(worker.wait().success());
+    fs::remove_file(daemon.path("hold")).unwrap();
+    wait_until("the background program", || daemon.path("written").exists());
 }

@@ -82,6 +82,24 @@ impl Process {
         self.child.wait().unwrap();
     }
 
+    /// Whether any process has this id and has not exited.
+    pub fn is_running(pid: u32) -> bool {
+        fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+    }
+
+    /// The ids of its children. With a `name`, only of those that have it.
+    pub fn children(&self, name: Option<&str>) -> Vec<u32> {
+        let mut pgrep = Command::new("pgrep");
+        pgrep.args(["--parent", &self.pid().to_string()]).args(name);
+        let found = String::from_utf8(pgrep.output().expect("procps is installed").stdout).unwrap();
+        found.lines().map(|line| line.parse().unwrap()).collect()
+    }
+
+    /// The id of the watcher of a daemon or a `ztick work` that has started a job.
+    pub fn watcher(&self) -> u32 {
+        wait_for("the watcher", || self.children(Some("job-watcher")).pop())
+    }
+
     pub fn rss_bytes(&self) -> u64 {
         self.status_bytes("VmRSS:")
     }

@@ -1,13 +1,21 @@
 //! What a job's process is given: its environment and its input.
 
-use std::{env, ffi::OsString, fs, path::Path, process::Command, time::Duration};
+use std::{
+    collections::BTreeMap,
+    env,
+    ffi::{OsStr, OsString},
+    fs,
+    path::Path,
+    time::Duration,
+};
 
 use super::{
-    STOPPED,
-    groups::Groups,
+    children::Children,
     message::Message,
     process::{self, Keeper},
+    spawn::Program,
     watch::Watch,
+    watcher::Watcher,
 };
 use crate::{
     application::ports::{Outcome, Run},
@@ -16,55 +24,57 @@ use crate::{
 };
 
 pub struct Launcher {
-    /// Our own settings in the environment, which may hold secrets, and our line to the service manager.
-    hidden_variables: Vec<OsString>,
-    groups: Groups,
+    /// Our environment, less our own settings, which may hold secrets, and our line to the service manager.
+    inherited_variables: Vec<(OsString, OsString)>,
+    children: Children,
     kill_grace: Duration,
 }
 
 impl Launcher {
     /// Jobs do not inherit the `secret_variables`.
-    pub fn new(kill_grace: Duration, secret_variables: &[String]) -> Self {
-        let names = env::vars_os().map(|(name, _)| name);
-        let hidden_variables = names
-            .filter(|name| name.as_encoded_bytes().starts_with(b"ZTICK_") || name == systemd::SOCKET_VARIABLE)
-            .chain(secret_variables.iter().map(OsString::from))
-            .collect();
-        Self { hidden_variables, groups: Groups::default(), kill_grace }
+    pub fn new(kill_grace: Duration, secret_variables: &[String], watcher: Option<Watcher>) -> Self {
+        let is_withheld = |name: &OsStr| {
+            name.as_encoded_bytes().starts_with(b"ZTICK_")
+                || name == systemd::SOCKET_VARIABLE
+                || secret_variables.iter().any(|secret| name == &**secret)
+        };
+        let inherited_variables = env::vars_os().filter(|(name, _)| !is_withheld(name)).collect();
+        Self { inherited_variables, children: Children::new(watcher), kill_grace }
     }
 
-    /// Blocks until the process has ended.
-    pub fn run(&self, mut command: Command, run: &Run, run_id: &str, watch: &Watch) -> Outcome {
-        // Not `env_clear`: after it, the standard library forks to look a bare name up on PATH.
-        for name in &self.hidden_variables {
-            command.env_remove(name);
-        }
-        if let Some(folder) = &run.rule.options.cwd {
+    /// Runs the program `words[0]` with the other words as its arguments. Blocks until it has ended.
+    pub fn run(&self, words: &[&OsStr], run: &Run, run_id: &str, watch: &Watch) -> Outcome {
+        let mut variables: BTreeMap<&OsStr, &OsStr> =
+            self.inherited_variables.iter().map(|(name, value)| (&**name, &**value)).collect();
+        let folder = run.rule.options.cwd.as_deref();
+        if let Some(folder) = folder {
             // Otherwise the error would seem to be about the program.
             if let Err(error) = fs::metadata(Path::new(folder).join(".")) {
                 return Outcome::failure(format!("cannot enter the folder {}: {error}", excerpt(folder)));
             }
-            command.current_dir(folder).env_remove("PWD");
+            variables.remove(OsStr::new("PWD"));
         }
-        command
-            .envs(run.rule.options.env.iter().cloned())
-            .env("ZTICK_JOB_ID", &*run.job)
-            .env("ZTICK_EXECUTION", run.execution.0.to_string())
-            .env("ZTICK_RULE_ID", &*run.rule.id)
-            .env("ZTICK_RUN_ID", run_id)
-            .env("ZTICK_ATTEMPT", run.attempt.to_string());
-        if let Some(trace) = run.trace {
-            command.env("TRACEPARENT", trace.parent_header());
-        }
-        if watch.is_stopped() {
-            return Outcome::failure(STOPPED);
-        }
-        let keeper = Keeper { groups: &self.groups, watch, kill_grace: self.kill_grace };
-        process::run(command, Message::of(run).text.as_bytes(), run.rule.timeout(), keeper)
+        let execution = run.execution.0.to_string();
+        let attempt = run.attempt.to_string();
+        let trace = run.trace.map(|trace| trace.parent_header());
+        let of_rule = run.rule.options.env.iter().map(|(name, value)| (&**name, &**value));
+        let of_run = [
+            ("ZTICK_JOB_ID", &*run.job),
+            ("ZTICK_EXECUTION", &execution),
+            ("ZTICK_RULE_ID", &run.rule.id),
+            ("ZTICK_RUN_ID", run_id),
+            ("ZTICK_ATTEMPT", &attempt),
+        ];
+        let added = of_rule.chain(of_run).chain(trace.as_deref().map(|trace| ("TRACEPARENT", trace)));
+        variables.extend(added.map(|(name, value)| (OsStr::new(name), OsStr::new(value))));
+
+        let program = Program { executable: words[0], words, variables, folder: folder.map(Path::new) };
+        let keeper = Keeper { children: &self.children, watch, kill_grace: self.kill_grace };
+        process::run(&program, Message::of(run).text.as_bytes(), run.rule.timeout(), keeper)
     }
 
     /// Ends every process, and starts no more.
     pub fn stop(&self) {
-        self.groups.stop();
+        self.children.stop();
     }
 }

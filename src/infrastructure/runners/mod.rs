@@ -2,21 +2,23 @@
 
 mod address;
 mod brokers;
+mod children;
 mod closures;
-mod groups;
 mod launcher;
 mod message;
 mod pool;
 mod process;
+mod session;
+mod spawn;
 #[cfg(test)]
 mod tests;
 mod watch;
+mod watcher;
 pub mod webhooks;
 
 use std::{
     ffi::OsStr,
     path::PathBuf,
-    process::Command,
     sync::{Arc, mpsc},
     time::Duration,
 };
@@ -27,6 +29,7 @@ pub use launcher::Launcher;
 use pool::Pool;
 pub use watch::Watch;
 use watch::Watches;
+pub use watcher::{Watcher, serve::run_if_watcher};
 use webhooks::Webhooks;
 
 use super::{
@@ -74,12 +77,13 @@ struct Context {
 }
 
 impl Runners {
-    pub fn new(settings: RunnerSettings, wake: Wake) -> Self {
+    /// Without a `watcher`, processes outlive a crash, and what they leave running loses its output pipe.
+    pub fn new(settings: RunnerSettings, watcher: Option<Watcher>, wake: Wake) -> Self {
         crate::infrastructure::tls::install_provider();
         let (post, finished) = mailbox(wake);
         let brokers = Brokers::new(post.clone(), BROKER_IDLE);
         let webhooks = Webhooks::new(settings.webhooks, post.clone());
-        let launcher = Launcher::new(settings.kill_grace, &settings.secret_variables);
+        let launcher = Launcher::new(settings.kill_grace, &settings.secret_variables, watcher);
         let context = Arc::new(Context { settings, launcher, watches: Watches::default() });
         let theirs = Arc::clone(&context);
         let pool = Pool::new(SMALL_STACK_BYTES, post, move |run| theirs.attempt(run));
@@ -141,16 +145,12 @@ impl Context {
             _ if !run.may_begin() => Outcome::withdrawn(),
             Target::Shell { command } => {
                 let RunnerSettings { shell_path, shell_args, .. } = &self.settings;
-                self.run_process(run, Command::new(shell_path), shell_args.iter().chain([command]))
+                self.run_process(run, shell_path, shell_args.iter().chain([command]).map(String::as_str))
             }
-            Target::Direct { executable, args } => {
-                self.run_process(run, Command::new(executable), args.iter())
+            Target::Direct { executable, args } => self.run_process(run, executable, args.iter()),
+            Target::Awf { .. } => {
+                self.run_process(run, "awf", ["run"].into_iter().chain(run.rule.target.arguments()))
             }
-            Target::Awf { .. } => self.run_process(
-                run,
-                Command::new("awf"),
-                ["run"].into_iter().chain(run.rule.target.arguments()),
-            ),
             Target::Http { .. } | Target::Amqp { .. } | Target::Redis { .. } | Target::Worker => {
                 unreachable!("they take no thread")
             }
@@ -158,14 +158,15 @@ impl Context {
         }
     }
 
-    fn run_process(
+    fn run_process<'a>(
         &self,
         run: &Run,
-        mut command: Command,
-        args: impl IntoIterator<Item = impl AsRef<OsStr>>,
+        executable: &'a (impl AsRef<OsStr> + ?Sized),
+        args: impl IntoIterator<Item = &'a str>,
     ) -> Outcome {
-        command.args(args);
+        let mut words = vec![executable.as_ref()];
+        words.extend(args.into_iter().map(OsStr::new));
         let watch = self.watches.get(&run.job).expect("it is opened at the start");
-        self.launcher.run(command, run, &run.id().to_string(), &watch)
+        self.launcher.run(&words, run, &run.id().to_string(), &watch)
     }
 }

@@ -4,21 +4,27 @@
 
 use std::{
     io::{self, ErrorKind, PipeReader, PipeWriter, Read, Write},
-    os::{fd::OwnedFd, unix::process::ExitStatusExt},
-    process::{Child, Command, ExitStatus, Stdio},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::process::ExitStatusExt,
+    },
+    process::ExitStatus,
     sync::Arc,
+    thread,
     time::{Duration, Instant},
 };
 
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     io::{Errno, ioctl_fionbio, ioctl_fionread},
-    process::{Pid, PidfdFlags, pidfd_open},
+    process::{PidfdFlags, pidfd_open},
 };
 
 use super::{
     STOPPED,
-    groups::{Group, Groups, PROCESS_CHECK_PAUSE},
+    children::{Children, Leader},
+    session::{self, PROCESS_CHECK_PAUSE},
+    spawn::Program,
     timed_out,
     watch::Watch,
 };
@@ -30,30 +36,31 @@ const READ_BYTES: usize = 32 << 10;
 /// What a process runs under.
 #[derive(Clone, Copy)]
 pub struct Keeper<'a> {
-    pub groups: &'a Groups,
+    pub children: &'a Children,
     pub watch: &'a Watch,
-    /// Between SIGTERM and SIGKILL for its group.
+    /// Between SIGTERM and SIGKILL for its session.
     pub kill_grace: Duration,
 }
 
-pub fn run(command: Command, stdin: &[u8], timeout: Option<Duration>, keeper: Keeper<'_>) -> Outcome {
-    let program = command.get_program().to_string_lossy().into_owned();
+pub fn run(program: &Program<'_>, stdin: &[u8], timeout: Option<Duration>, keeper: Keeper<'_>) -> Outcome {
+    if keeper.watch.is_stopped() {
+        return stopped();
+    }
     let _tasks = match shortage::reserve_for_process() {
         Ok(tasks) => tasks,
         Err(cause) => return Outcome::shortage(cause),
     };
-    match Process::start(command, stdin, keeper) {
+    match Process::start(program, stdin, keeper) {
         Ok(process) => process.finish(timeout),
         Err(error) => {
             let outcome = if shortage::is_cause_of(&error) { Outcome::shortage } else { Outcome::failure };
-            outcome(format!("cannot start {}: {error}", excerpt(&program)))
+            outcome(format!("cannot start {}: {error}", excerpt(&program.executable.to_string_lossy())))
         }
     }
 }
 
 struct Process<'a> {
-    child: Child,
-    group: Group,
+    leader: Leader,
     keeper: Keeper<'a>,
     /// Readable once the attempt is to be stopped.
     bell: Option<Arc<OwnedFd>>,
@@ -61,48 +68,43 @@ struct Process<'a> {
     pidfd: Option<OwnedFd>,
     input: Option<PipeWriter>,
     unsent: &'a [u8],
-    output: Option<PipeReader>,
+    /// The watcher has it too, and goes on reading when the attempt has ended.
+    output: Option<Arc<PipeReader>>,
 }
 
 impl<'a> Process<'a> {
-    /// Takes `command` because it holds the child's ends of the pipes, which must close here.
-    fn start(mut command: Command, stdin: &'a [u8], keeper: Keeper<'a>) -> io::Result<Self> {
-        let (output, theirs) = io::pipe()?;
+    fn start(program: &Program<'_>, stdin: &'a [u8], keeper: Keeper<'a>) -> io::Result<Self> {
+        let (output, their_output) = io::pipe()?;
         ioctl_fionbio(&output, true)?;
-        command.stdout(theirs.try_clone()?).stderr(theirs);
-        let input = if stdin.is_empty() {
-            command.stdin(Stdio::null());
-            None
-        } else {
-            let (theirs, input) = io::pipe()?;
-            ioctl_fionbio(&input, true)?;
-            command.stdin(theirs);
-            Some(input)
-        };
-        let (child, group) = keeper.groups.spawn(&mut command)?;
-        drop(command);
-        let pidfd = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).ok();
-        let bell = keeper.watch.begin(child.id());
-        Ok(Self { child, group, keeper, bell, pidfd, input, unsent: stdin, output: Some(output) })
+        let output = Arc::new(output);
+        let (their_input, input) = (!stdin.is_empty()).then(io::pipe).transpose()?.unzip();
+        if let Some(input) = &input {
+            ioctl_fionbio(input, true)?;
+        }
+        let leader = keeper.children.spawn(
+            program,
+            their_input.as_ref().map(AsFd::as_fd),
+            their_output.as_fd(),
+            &output,
+        )?;
+        drop((their_input, their_output));
+        let pid = leader.child.pid();
+        let pidfd = pidfd_open(pid, PidfdFlags::empty()).ok();
+        let bell = keeper.watch.begin(pid.as_raw_pid().cast_unsigned());
+        Ok(Self { leader, keeper, bell, pidfd, input, unsent: stdin, output: Some(output) })
     }
 
     fn finish(mut self, timeout: Option<Duration>) -> Outcome {
-        let outcome = match self.wait(timeout.and_then(|timeout| Instant::now().checked_add(timeout))) {
-            Ok(Some(status)) => describe(status),
-            Ok(None) if self.keeper.watch.is_stopped() => Outcome {
-                was_stopped: true,
-                ..self.end_group().map_or_else(|| Outcome::failure(STOPPED), describe)
-            },
-            Ok(None) => {
-                self.end_group();
-                Outcome::failure(timed_out(timeout.unwrap_or_default()))
-            }
-            Err(error) => {
-                self.end_group();
-                Outcome::failure(format!("cannot wait for the process: {error}"))
-            }
-        };
-        self.keeper.groups.forget(self.group);
+        let cut_short =
+            match self.wait_for_exit(timeout.and_then(|timeout| Instant::now().checked_add(timeout))) {
+                Ok(true) => None,
+                Ok(false) if self.keeper.watch.is_stopped() => Some(stopped()),
+                Ok(false) => Some(Outcome::failure(timed_out(timeout.unwrap_or_default()))),
+                Err(error) => Some(cannot_wait(error)),
+            };
+        if cut_short.is_some() {
+            self.stop_session();
+        }
         // Only what is in the pipe now: a grandchild may go on writing for ever.
         let mut left_bytes = self.output.as_ref().and_then(|pipe| ioctl_fionread(pipe).ok()).unwrap_or(0);
         while left_bytes > 0
@@ -110,40 +112,39 @@ impl<'a> Process<'a> {
         {
             left_bytes = left_bytes.saturating_sub(read_bytes as u64);
         }
+        let status = self.keeper.children.wait(self.leader);
+        // A process that was signalled may have left its work undone, whatever its exit status.
+        let outcome = cut_short.unwrap_or_else(|| status.map_or_else(cannot_wait, describe));
         Outcome { output: self.keeper.watch.end(), ..outcome }
     }
 
-    /// `None` if the deadline or a stop came first.
-    fn wait(&mut self, deadline: Option<Instant>) -> io::Result<Option<ExitStatus>> {
+    /// Returns false if the deadline or a stop came first.
+    fn wait_for_exit(&mut self, deadline: Option<Instant>) -> io::Result<bool> {
         loop {
-            if let Some(status) = self.child.try_wait()? {
-                return Ok(Some(status));
+            if self.leader.child.has_exited()? {
+                return Ok(true);
             }
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             if left == Some(Duration::ZERO) || self.keeper.watch.is_stopped() {
-                return Ok(None);
+                return Ok(false);
             }
             let pause = (self.pidfd.is_none() || self.bell.is_none()).then_some(PROCESS_CHECK_PAUSE);
             self.exchange(left.into_iter().chain(pause).min())?;
         }
     }
 
-    /// The grace is the whole group's: a grandchild may outlast the child.
-    fn end_group(&mut self) -> Option<ExitStatus> {
-        self.group.terminate();
+    /// The grace is the whole session's: a grandchild may outlast the child.
+    fn stop_session(&mut self) {
         // They would stay readable.
-        (self.pidfd, self.bell) = (None, None);
-        let deadline = Instant::now() + self.keeper.kill_grace;
-        // The child counts as a member until it is reaped.
-        while matches!(self.child.try_wait(), Ok(None)) || self.group.exists() {
-            if Instant::now() >= deadline || self.exchange(Some(PROCESS_CHECK_PAUSE)).is_err() {
-                self.group.kill();
-                // It may have moved to another group.
-                let _ = self.child.kill();
-                break;
+        self.pidfd = None;
+        self.bell = None;
+        let session = self.leader.session();
+        session::stop([session], self.keeper.kill_grace, || {
+            if self.exchange(Some(PROCESS_CHECK_PAUSE)).is_err() {
+                thread::sleep(PROCESS_CHECK_PAUSE);
             }
-        }
-        self.child.wait().ok()
+        });
+        session.kill_leaders_group();
     }
 
     /// Sleeps until a pipe is ready, the child exits or `limit` passes, then moves what it can.
@@ -177,7 +178,7 @@ impl<'a> Process<'a> {
 
     /// One read; returns its size.
     fn drain(&mut self) -> usize {
-        let Some(pipe) = &mut self.output else { return 0 };
+        let Some(mut pipe) = self.output.as_deref() else { return 0 };
         let mut buffer = [0; READ_BYTES];
         match pipe.read(&mut buffer) {
             Ok(read_bytes @ 1..) => {
@@ -195,6 +196,14 @@ fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
+fn stopped() -> Outcome {
+    Outcome { was_stopped: true, ..Outcome::failure(STOPPED) }
+}
+
+fn cannot_wait(error: io::Error) -> Outcome {
+    Outcome::failure(format!("cannot wait for the process: {error}"))
+}
+
 fn describe(status: ExitStatus) -> Outcome {
     match status.code() {
         Some(0) => Outcome::default(),
@@ -207,6 +216,8 @@ fn describe(status: ExitStatus) -> Outcome {
 
 #[cfg(test)]
 mod tests {
+    use std::ffi::OsStr;
+
     use super::{
         super::tests::{is_running, wait_until},
         *,
@@ -215,20 +226,23 @@ mod tests {
 
     fn keeper() -> Keeper<'static> {
         Keeper {
-            groups: Box::leak(Box::default()),
+            children: Box::leak(Box::new(Children::new(None))),
             watch: Box::leak(Box::default()),
             kill_grace: Duration::from_secs(2),
         }
     }
 
-    fn shell(script: &str) -> Command {
-        let mut command = Command::new("/bin/sh");
-        command.args(["-c", script]);
-        command
+    fn program<'a>(words: &[&'a str]) -> Program<'a> {
+        let words = words.iter().map(|word| OsStr::new(*word)).collect::<Vec<_>>().leak();
+        Program { executable: words[0], words, variables: [].into(), folder: None }
+    }
+
+    fn shell(script: &str) -> Program<'_> {
+        program(&["/bin/sh", "-c", script])
     }
 
     fn outcome(script: &str, stdin: &[u8]) -> Outcome {
-        run(shell(script), stdin, Some(Duration::from_secs(30)), keeper())
+        run(&shell(script), stdin, Some(Duration::from_secs(30)), keeper())
     }
 
     #[test]
@@ -244,7 +258,7 @@ mod tests {
             }
         );
         assert_eq!(outcome("kill -9 $$", b""), Outcome::failure("killed by signal 9"));
-        let error = run(Command::new("/no/x"), b"", None, keeper()).error.unwrap();
+        let error = run(&program(&["/no/x"]), b"", None, keeper()).error.unwrap();
         assert!(error.starts_with("cannot start '/no/x': No such file"), "{error}");
     }
 
@@ -261,30 +275,33 @@ mod tests {
 
     #[test]
     fn the_attempt_ends_with_the_child_with_or_without_a_pidfd() {
-        for script in ["sleep 60 & sleep 0.05", "yes & sleep 0.05"] {
+        for script in ["sleep 60 & echo $!; sleep 0.05", "yes & sleep 0.05"] {
             for with_pidfd in [true, false] {
-                let mut process = Process::start(shell(script), b"", keeper()).unwrap();
+                let mut process = Process::start(&shell(script), b"", keeper()).unwrap();
                 process.pidfd.take_if(|_| !with_pidfd);
-                let group = process.group;
-                assert_eq!(process.finish(Some(Duration::from_secs(30))).error, None);
+                let session = process.leader.session();
+                let outcome = process.finish(Some(Duration::from_secs(30)));
+                assert_eq!(outcome.error, None);
                 if script.starts_with("sleep") {
-                    assert!(group.exists());
-                    group.kill();
+                    assert!(is_running(str::from_utf8(&outcome.output).unwrap()));
+                    session.kill_leaders_group();
                 }
             }
         }
     }
 
     #[test]
-    fn a_timeout_ends_the_whole_group() {
+    fn a_timeout_ends_the_whole_session() {
         let stubborn = "sh -c 'trap \"\" TERM; echo $$; exec sleep 60' & wait";
-        for script in ["sleep 60 & echo $!; wait", stubborn, &format!("trap '' TERM; {stubborn}")] {
-            let mut process = Process::start(shell(script), b"", keeper()).unwrap();
+        let deaf_leader = format!("trap '' TERM; {stubborn}");
+        let in_another_group = format!("timeout 60 {stubborn}");
+        for script in ["sleep 60 & echo $!; wait", stubborn, &deaf_leader, &in_another_group] {
+            let mut process = Process::start(&shell(script), b"", keeper()).unwrap();
             wait_until(|| process.drain() > 0);
             let outcome = process.finish(Some(Duration::from_millis(20)));
             assert_eq!(outcome.error.as_deref(), Some("timed out after 20ms"));
             let grandchild = String::from_utf8(outcome.output).unwrap();
-            wait_until(|| !is_running(&grandchild));
+            assert!(!is_running(&grandchild), "{script}");
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     env, fs,
+    process::Command,
     time::{Duration, Instant},
 };
 
@@ -32,7 +33,7 @@ fn runners() -> Runners {
         webhooks: 1,
         secret_variables: Vec::new(),
     };
-    Runners::new(settings, Wake::new(|| {}))
+    Runners::new(settings, None, Wake::new(|| {}))
 }
 
 pub fn run(kind: &str, words: &[&str]) -> Run {

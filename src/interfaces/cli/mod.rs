@@ -26,6 +26,7 @@ use clap::{ArgAction, Args, CommandFactory, Parser, Subcommand};
 
 #[cfg(any(test, fuzzing))]
 pub use self::{client::rows::read as read_rows, crontab::convert_text as convert_crontab};
+use crate::infrastructure::runners;
 
 /// A stalled standard error must not keep the process from ending.
 const LAST_WORDS: Duration = Duration::from_millis(500);
@@ -107,6 +108,9 @@ type Outcome = Result<ExitCode, Box<dyn Error>>;
 
 /// Exit status 0 on success, 1 on failure, 2 on bad usage.
 pub fn main() -> ExitCode {
+    if let Some(status) = runners::run_if_watcher() {
+        return status;
+    }
     let cli = Cli::parse_from(command_first(env::args_os().collect()));
     let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
         Command::Job(Client { command, options }) => client::job::run(command, &options),

@@ -3,8 +3,9 @@
 #![allow(clippy::disallowed_methods, reason = "nothing announces that a daemon is back")]
 
 use std::{
+    ffi::OsStr,
     net::{Shutdown, TcpStream},
-    process::{Command, ExitCode},
+    process::ExitCode,
     sync::{
         Arc, Mutex, PoisonError,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -32,7 +33,8 @@ use crate::{
     domain::{Id, Payload, Rule, Target, Timestamp, duration, excerpt, limits},
     infrastructure::{
         clock::SystemClock,
-        runners::{Launcher, Watch},
+        host,
+        runners::{Launcher, Watch, Watcher},
     },
     interfaces::{
         cli::{Outcome, tell},
@@ -113,17 +115,23 @@ struct Row {
 }
 
 pub fn run(work: &Work) -> Outcome {
+    if let Some(status) = host::supervise_as_init() {
+        return Ok(status);
+    }
+    host::prepare_process();
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let name = work.name.clone().unwrap_or_else(|| format!("{host}:{}", std::process::id()));
     let [wait, lease] = [CLAIM_WAIT, work.lease].map(duration::format);
     let target = Target::from_arguments("direct", work.command.iter().collect())?;
     // A misspelt name would otherwise fail every due job.
     config::find_executable(work.command[0].as_ref()).map_err(|fault| fault.message)?;
+    // If we are killed, about two thirds of each lease are left, and the programs must end within that.
+    let watcher = Watcher::new(work.kill_grace.min(work.lease / 3), warn);
     let shop = Shop {
         work,
         claim: format!("CLAIM {} wait={wait} lease={lease} worker={}", quoted_id(&work.rule)?, quoted(&name)),
         rule: Arc::new(Rule::new(Id::unchecked(&work.rule), Id::default(), target)),
-        launcher: Launcher::new(work.kill_grace, &[]),
+        launcher: Launcher::new(work.kill_grace, &[], Some(watcher)),
         is_closing: false.into(),
         is_hurried: false.into(),
         is_cut_off: false.into(),
@@ -208,19 +216,26 @@ impl Slot<'_> {
 
     fn attempt(&mut self, row: &Row) {
         let (shop, token, watch) = (self.shop, &row.token, Watch::default());
+        let words: Vec<_> = shop.work.command.iter().map(OsStr::new).collect();
         let (post, ended) = mpsc::channel();
         let outcome = thread::scope(|scope| {
-            let mut command = Command::new(&shop.work.command[0]);
-            command.args(&shop.work.command[1..]);
-            let run = || post.send(shop.launcher.run(command, &row.run(&shop.rule), &row.run_id, &watch));
+            let run = || post.send(shop.launcher.run(&words, &row.run(&shop.rule), &row.run_id, &watch));
             if let Err(error) = thread::Builder::new().spawn_scoped(scope, run) {
                 return ports::Outcome::shortage(error);
             }
-            let mut times_out = row.timeout_ms.map(|ms| SystemClock.monotonic() + Duration::from_millis(ms));
+            let timeout = row.timeout_ms.map(Duration::from_millis);
+            // `None` once the timeout has passed.
+            let mut times_out = timeout.map(|timeout| SystemClock.monotonic() + timeout);
             loop {
                 let left = times_out.map_or(EXTEND_PAUSE, |at| at.saturating_sub(SystemClock.monotonic()));
                 match ended.recv_timeout(EXTEND_PAUSE.min(shop.work.lease / 3).min(left)) {
-                    Ok(outcome) => return outcome,
+                    Ok(mut outcome) => {
+                        if let Some(timeout) = timeout.filter(|_| outcome.was_stopped && times_out.is_none())
+                        {
+                            outcome.error = Some(ports::timed_out(timeout));
+                        }
+                        return outcome;
+                    }
                     Err(_) if times_out.take_if(|at| *at <= SystemClock.monotonic()).is_some() => {
                         watch.stop()
                     }

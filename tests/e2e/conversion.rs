@@ -5,6 +5,7 @@ use std::fs;
 use crate::{
     FAR_NS, assert_mentions,
     dump::{ZIG_LOGFILE, dump},
+    repair::mode,
     support::Daemon,
 };
 
@@ -42,6 +43,7 @@ fn the_recorded_logfile_is_converted_once_and_kept() {
         &["SET unmatched.past 1605457800000000000 failed error=", "may or may not have run", "finished_at="],
     );
     assert_eq!(fs::read(daemon.path("logfile.v0")).unwrap(), ZIG_LOGFILE);
+    assert_eq!(["logfile", "logfile.v0"].map(|name| mode(&daemon.path(name))), [0o600; 2]);
 }
 
 #[test]

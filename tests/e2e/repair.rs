@@ -1,6 +1,10 @@
 //! `ztick repair`, and the logfile of each released format.
 
-use std::{fs, path::Path};
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::{MetadataExt, PermissionsExt},
+    path::Path,
+};
 
 use crate::{
     FAR_NS, assert_mentions,
@@ -12,6 +16,27 @@ use crate::{
 fn repair(path: &Path) -> (Option<i32>, String) {
     let output = ztick().arg("repair").arg(path).output().unwrap();
     (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+pub fn mode(path: &Path) -> u32 {
+    fs::metadata(path).unwrap().mode() & 0o777
+}
+
+#[test]
+fn new_folders_and_restored_logfiles_are_closed_to_other_users() {
+    let mut daemon = Daemon::with_config("database.logfile_path = 'a/b/logfile'");
+    let (path, backup) = (daemon.path("a/b/logfile"), daemon.path("backup"));
+    assert_eq!([mode(&daemon.path("a")), mode(&daemon.path("a/b")), mode(&path)], [0o700, 0o700, 0o600]);
+    daemon.stop();
+    fs::set_permissions(&path, Permissions::from_mode(0o644)).unwrap();
+    fs::copy(&path, &backup).unwrap();
+    daemon.restart();
+    assert_eq!(mode(&path), 0o640);
+
+    let replaced = daemon.path(&format!("a/b/logfile.replaced-{}", fs::metadata(&backup).unwrap().ino()));
+    fs::rename(&backup, &path).unwrap();
+    assert!(daemon.stop().success());
+    assert_eq!([mode(&path), mode(&replaced)], [0o600, 0o640]);
 }
 
 #[test]
@@ -33,6 +58,7 @@ fn damage_stops_the_start_and_repair_saves_the_rest() {
     assert_eq!(status, Some(0));
     assert_mentions(&report, &["2 intact records", "logfile.damaged", "lost 25 bytes", "SET Victim"]);
     assert_eq!(fs::read(daemon.path("logfile.damaged")).unwrap(), bytes);
+    assert_eq!([mode(&path), mode(&daemon.path("logfile.damaged"))], [0o600; 2]);
     daemon.restart();
     assert_eq!(daemon.client().list("QUERY"), ["first", "last"].map(|id| format!("{id} planned {FAR_NS}")));
 }

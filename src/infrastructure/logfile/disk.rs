@@ -1,10 +1,10 @@
 //! The few file operations that the logfile needs, so that a simulated disk can stand in for them.
 
 use std::{
-    fs::{self, OpenOptions, TryLockError},
+    fs::{self, DirBuilder, OpenOptions, Permissions, TryLockError},
     io,
     ops::Range,
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::Path,
     sync::Arc,
 };
@@ -24,7 +24,7 @@ pub trait Disk: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the names in the folder that holds `path` durable.
     fn sync_folder(&self, path: &Path) -> io::Result<()>;
-    /// Creates the folders above `path` that are missing, durably.
+    /// Creates the folders above `path` that are missing, durably, and closed to other users.
     fn create_folders(&self, path: &Path) -> io::Result<()>;
     /// The file that has this name now, and its length. `None` if there is none.
     fn find(&self, path: &Path) -> io::Result<Option<(Identity, u64)>>;
@@ -48,6 +48,10 @@ pub trait File: Send + Sync {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn truncate(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Takes all access away from users who are neither its owner nor in its group.
+    fn close_to_others(&self) -> io::Result<()> {
+        Ok(())
+    }
     /// This and what follows are only asked of a file that is written.
     fn identity(&self) -> io::Result<Identity> {
         Err(io::ErrorKind::Unsupported.into())
@@ -125,10 +129,13 @@ impl Disk for SystemDisk {
 
     fn create_folders(&self, path: &Path) -> io::Result<()> {
         let missing: Vec<_> = path.ancestors().skip(1).take_while(|folder| !folder.exists()).collect();
-        missing
-            .into_iter()
-            .rev()
-            .try_for_each(|folder| fs::create_dir_all(folder).and_then(|()| self.sync_folder(folder)))
+        missing.into_iter().rev().try_for_each(|folder| {
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(folder)
+                .and_then(|()| self.sync_folder(folder))
+        })
     }
 
     fn find(&self, path: &Path) -> io::Result<Option<(Identity, u64)>> {
@@ -168,6 +175,11 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn close_to_others(&self) -> io::Result<()> {
+        let mode = self.metadata()?.mode();
+        if mode & 0o007 == 0 { Ok(()) } else { self.set_permissions(Permissions::from_mode(mode & !0o007)) }
     }
 
     fn identity(&self) -> io::Result<Identity> {

@@ -250,6 +250,8 @@ impl Log {
         if length > 0 {
             let kept = self.location.with_suffix(&format!(".replaced-{}", found.1));
             disk.rename(path, &kept)?;
+            // It is most often a restored logfile. If it is another user's file, its mode is that user's matter.
+            let _ = other.close_to_others();
             log::warn!("the file that had taken the logfile's place is kept as {}", kept.display());
         }
         Ok(Some(other))

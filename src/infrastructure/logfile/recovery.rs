@@ -28,6 +28,10 @@ pub fn recover(
     let (file, spent) = conversion::bring_up_to_date(location, file, rng, now)?;
     let salt = read_header(&file)?;
     let (last_frame, is_torn) = load(location, &file, salt, &mut loader)?;
+    // One that was restored from a backup has whatever mode the copy gave it, and rules may hold secrets.
+    if let Err(error) = file.close_to_others() {
+        log::warn!("cannot close {} to other users: {error}", location.path.display());
+    }
     location.disk.remove(&location.temporary())?;
     // After a crash of the process alone, what was just read may not be on the disk yet.
     let is_durable = write_again(&file, last_frame.clone())?;

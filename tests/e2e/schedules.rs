@@ -1,6 +1,9 @@
 //! Jobs in files, crontabs, and imports.
 
-use std::fs;
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::{MetadataExt, PermissionsExt, chown},
+};
 
 use serde_json::{Value, json};
 
@@ -80,6 +83,38 @@ fn a_crontab_comes_over_as_the_page_says() {
         now.len() == 4 && now.iter().any(|job| job["cron"].as_str().unwrap().starts_with("*/20"))
     });
     assert_eq!(jobs(&daemon, "cron.").iter().filter(|job| before.contains(job)).count(), 3);
+}
+
+#[test]
+fn a_crontabs_passwords_reach_neither_an_id_nor_other_users() {
+    let daemon = with_files();
+    let crontab = "@daily sshpass -p hunter2 ssh backup\n@daily FOO=hunter2 BAR='a hunter2' ./report hunter2";
+    fs::write(daemon.path("crontab"), crontab).unwrap();
+    let file = daemon.path("rules/cron.toml");
+    let convert = || {
+        let output = command(&daemon, &["crontab", "crontab", "-o", "rules/cron.toml"]).output().unwrap();
+        assert!(output.status.success());
+        let has_warned = String::from_utf8(output.stderr).unwrap().contains("now closed to other users");
+        (fs::metadata(&file).unwrap().mode() & 0o777, has_warned)
+    };
+    assert_eq!(convert(), (0o600, false));
+    let converted = daemon.read("rules/cron.toml");
+    let ids = converted.lines().filter_map(|line| line.strip_prefix("id = \""));
+    let names: Vec<_> = ids.map(|id| id.rsplit_once('.').unwrap().0).collect();
+    assert_eq!(names, ["cron.sshpass", "cron.sshpass", "cron.report", "cron.report"]);
+
+    for (before, after) in [(0o640, (0o640, false)), (0o644, (0o600, true))] {
+        fs::set_permissions(&file, Permissions::from_mode(before)).unwrap();
+        assert_eq!(convert(), after);
+    }
+    // Only root can give the file to the daemon's user and group.
+    if rustix::process::geteuid().is_root() {
+        chown(&file, Some(12345), Some(12346)).unwrap();
+        fs::set_permissions(&file, Permissions::from_mode(0o644)).unwrap();
+        assert_eq!(convert(), (0o640, true));
+        let found = fs::metadata(&file).unwrap();
+        assert_eq!((found.uid(), found.gid()), (12345, 12346));
+    }
 }
 
 #[test]

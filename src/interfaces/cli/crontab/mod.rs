@@ -1,6 +1,8 @@
 //! `ztick crontab`: a crontab as a file of rules and jobs.
 
+mod ids;
 mod lines;
+mod output;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -8,12 +10,11 @@ use std::{
     error::Error,
     fs,
     io::{self, IsTerminal, Write},
-    path::{Path, PathBuf},
+    path::PathBuf,
     process::ExitCode,
 };
 
 use clap::Args;
-use sha2::{Digest, Sha256};
 
 use self::lines::{Entry, Line};
 use super::{Outcome, read_input, tell};
@@ -26,15 +27,13 @@ use crate::{
 
 /// What Debian's cron gives a job unless the crontab says otherwise.
 const CRON_VARIABLES: [(&str, &str); 2] = [("PATH", "/usr/bin:/bin"), ("SHELL", "/bin/sh")];
-/// Of the part of an id that comes from the command.
-const NAME_BYTES: usize = 24;
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  crontab -l | ztick crontab - -o rules/cron.toml")]
 pub struct Options {
     /// The crontab, or - for standard input
     file: PathBuf,
-    /// Replaces this file at once, and only if all went well [default: standard output]
+    /// Replaces this file at once, and only if all went well; other users cannot read it [default: standard output]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// Each line names a user before its command, as in /etc/crontab and /etc/cron.d
@@ -68,9 +67,8 @@ pub fn run(options: &Options) -> Outcome {
     converted.iter().flat_map(|(_, warnings)| warnings).for_each(|warning| tell(warning));
     match (converted.map(|(toml, _)| toml), &options.output) {
         (Ok(toml), None) => writeln!(io::stdout(), "{toml}")?,
-        (Ok(toml), Some(path)) => {
-            replace(path, &toml).map_err(|error| format!("cannot write {}: {error}", path.display()))?
-        }
+        (Ok(toml), Some(path)) => output::replace(path, &toml)
+            .map_err(|error| format!("cannot write {}: {error}", path.display()))?,
         (Err(why), output) => {
             // The shell may have emptied a file for it, and an empty one would remove every job at the next reload.
             if output.is_none() && !io::stdout().is_terminal() {
@@ -80,19 +78,6 @@ pub fn run(options: &Options) -> Outcome {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// By way of a name that the daemon does not read.
-fn replace(path: &Path, text: &str) -> io::Result<()> {
-    let draft = path.with_extension("converting");
-    let mut file = fs::File::create(&draft)?;
-    if let Ok(old) = fs::metadata(path) {
-        file.set_permissions(old.permissions())?;
-    }
-    writeln!(file, "{text}")
-        .and_then(|()| file.sync_all())
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| _ = fs::remove_file(&draft))
 }
 
 /// With the usual options.
@@ -209,39 +194,9 @@ impl<'a> Conversion<'a> {
         Ok(())
     }
 
-    /// It comes from the line alone, so no other line changes it, unless that is the same line again.
-    fn id_of(&mut self, Entry { schedule, command, input, .. }: &Entry<'_>) -> String {
-        let program = command
-            .split(['&', ';', '|'])
-            .map(|part| part.trim_matches([' ', '\t', '(', '{']).trim_start_matches("then "))
-            .find(|part| {
-                !part.is_empty() && !["cd ", "test ", "[ ", "if "].iter().any(|start| part.starts_with(start))
-            });
-        let words = program
-            .unwrap_or_default()
-            .split(['>', '<'])
-            .next()
-            .unwrap_or_default()
-            .split_whitespace()
-            .filter(|word| !word.starts_with('-') && !word.contains('='));
-        let name: String = words
-            .take(2)
-            .flat_map(|word| word.rsplit('/').next().unwrap_or_default().chars().chain([' ']))
-            .collect();
-        let name = name
-            .split(|c: char| !c.is_ascii_alphanumeric())
-            .filter(|part| !part.is_empty())
-            .collect::<Vec<_>>()
-            .join("-")
-            .to_lowercase();
-        let digest =
-            Sha256::digest(format!("{schedule}\n{command}\n{}", input.as_deref().unwrap_or_default()));
-        let hash = u32::from_be_bytes(std::array::from_fn(|index| digest[index]));
-        let id = format!(
-            "{}{}.{hash:08x}",
-            self.options.prefix,
-            if name.is_empty() { "job" } else { name[..name.len().min(NAME_BYTES)].trim_end_matches('-') }
-        );
+    /// Lines that would have the same id are numbered in their order.
+    fn id_of(&mut self, entry: &Entry<'_>) -> String {
+        let id = format!("{}{}", self.options.prefix, ids::of(entry));
         let count = self.ids.entry(id.clone()).and_modify(|count| *count += 1).or_insert(1);
         if *count == 1 { id } else { format!("{id}.{count}") }
     }

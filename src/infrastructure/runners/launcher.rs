@@ -1,19 +1,12 @@
 //! What a job's process is given: its environment and its input.
 
-use std::{
-    collections::BTreeMap,
-    env,
-    ffi::{OsStr, OsString},
-    fs,
-    path::Path,
-    time::Duration,
-};
+use std::{collections::BTreeMap, env, ffi::OsStr, fs, io, path::Path, time::Duration};
 
 use super::{
     children::Children,
     message::Message,
     process::{self, Keeper},
-    spawn::Program,
+    spawn::{Program, Variable},
     watch::Watch,
     watcher::Watcher,
 };
@@ -25,7 +18,7 @@ use crate::{
 
 pub struct Launcher {
     /// Our environment, less our own settings, which may hold secrets, and our line to the service manager.
-    inherited_variables: Vec<(OsString, OsString)>,
+    inherited_variables: Vec<Variable>,
     children: Children,
     kill_grace: Duration,
 }
@@ -38,37 +31,34 @@ impl Launcher {
                 || name == systemd::SOCKET_VARIABLE
                 || secret_variables.iter().any(|secret| name == &**secret)
         };
-        let inherited_variables = env::vars_os().filter(|(name, _)| !is_withheld(name)).collect();
+        let inherited_variables = env::vars_os()
+            .filter(|(name, _)| !is_withheld(name))
+            .flat_map(|(name, value)| Variable::new(name, value))
+            .collect();
         Self { inherited_variables, children: Children::new(watcher), kill_grace }
     }
 
     /// Runs the program `words[0]` with the other words as its arguments. Blocks until it has ended.
     pub fn run(&self, words: &[&OsStr], run: &Run, run_id: &str, watch: &Watch) -> Outcome {
-        let mut variables: BTreeMap<&OsStr, &OsStr> =
-            self.inherited_variables.iter().map(|(name, value)| (&**name, &**value)).collect();
         let folder = run.rule.options.cwd.as_deref();
-        if let Some(folder) = folder {
-            // Otherwise the error would seem to be about the program.
-            if let Err(error) = fs::metadata(Path::new(folder).join(".")) {
-                return Outcome::failure(format!("cannot enter the folder {}: {error}", excerpt(folder)));
-            }
-            variables.remove(OsStr::new("PWD"));
+        // Otherwise the error would seem to be about the program.
+        if let Some(folder) = folder
+            && let Err(error) = fs::metadata(Path::new(folder).join("."))
+        {
+            return Outcome::failure(format!("cannot enter the folder {}: {error}", excerpt(folder)));
         }
-        let execution = run.execution.0.to_string();
-        let attempt = run.attempt.to_string();
-        let trace = run.trace.map(|trace| trace.parent_header());
-        let of_rule = run.rule.options.env.iter().map(|(name, value)| (&**name, &**value));
-        let of_run = [
-            ("ZTICK_JOB_ID", &*run.job),
-            ("ZTICK_EXECUTION", &execution),
-            ("ZTICK_RULE_ID", &run.rule.id),
-            ("ZTICK_RUN_ID", run_id),
-            ("ZTICK_ATTEMPT", &attempt),
-        ];
-        let added = of_rule.chain(of_run).chain(trace.as_deref().map(|trace| ("TRACEPARENT", trace)));
-        variables.extend(added.map(|(name, value)| (OsStr::new(name), OsStr::new(value))));
+        let added = match added_variables(run, run_id) {
+            Ok(added) => added,
+            Err(error) => return Outcome::failure(format!("cannot set the environment: {error}")),
+        };
+        let is_outdated = |name: &[u8]| {
+            (name == b"PWD" && folder.is_some()) || added.iter().any(|variable| variable.name() == name)
+        };
+        let inherited = self.inherited_variables.iter().filter(|variable| !is_outdated(variable.name()));
+        let variables: Vec<_> = inherited.chain(&added).collect();
 
-        let program = Program { executable: words[0], words, variables, folder: folder.map(Path::new) };
+        let program =
+            Program { executable: words[0], words, variables: &variables, folder: folder.map(Path::new) };
         let keeper = Keeper { children: &self.children, watch, kill_grace: self.kill_grace };
         process::run(&program, Message::of(run).text.as_bytes(), run.rule.timeout(), keeper)
     }
@@ -77,4 +67,22 @@ impl Launcher {
     pub fn stop(&self) {
         self.children.stop();
     }
+}
+
+/// The rule's `env` and the run's own data. Of two with the same name, the later one counts.
+fn added_variables(run: &Run, run_id: &str) -> io::Result<Vec<Variable>> {
+    let execution = run.execution.0.to_string();
+    let attempt = run.attempt.to_string();
+    let trace = run.trace.map(|trace| trace.parent_header());
+    let mut variables = BTreeMap::new();
+    variables.extend(run.rule.options.env.iter().map(|(name, value)| (&**name, &**value)));
+    variables.extend([
+        ("ZTICK_JOB_ID", &*run.job),
+        ("ZTICK_EXECUTION", &execution),
+        ("ZTICK_RULE_ID", &run.rule.id),
+        ("ZTICK_RUN_ID", run_id),
+        ("ZTICK_ATTEMPT", &attempt),
+    ]);
+    variables.extend(trace.as_deref().map(|trace| ("TRACEPARENT", trace)));
+    variables.into_iter().map(|(name, value)| Variable::new(name, value)).collect()
 }

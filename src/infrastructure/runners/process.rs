@@ -234,7 +234,7 @@ mod tests {
 
     fn program<'a>(words: &[&'a str]) -> Program<'a> {
         let words = words.iter().map(|word| OsStr::new(*word)).collect::<Vec<_>>().leak();
-        Program { executable: words[0], words, variables: [].into(), folder: None }
+        Program { executable: words[0], words, variables: &[], folder: None }
     }
 
     fn shell(script: &str) -> Program<'_> {

@@ -6,7 +6,6 @@
 #![allow(unsafe_code, reason = "posix_spawn has no safe wrapper that starts a session")]
 
 use std::{
-    collections::BTreeMap,
     env,
     ffi::{CStr, CString, OsStr},
     io, iter,
@@ -35,10 +34,16 @@ pub struct Program<'a> {
     pub executable: &'a OsStr,
     /// The first is the name that the program sees as its own.
     pub words: &'a [&'a OsStr],
-    /// Its whole environment.
-    pub variables: BTreeMap<&'a OsStr, &'a OsStr>,
+    /// Its whole environment, with no name twice.
+    pub variables: &'a [&'a Variable],
     /// Its working directory, if that is not ours.
     pub folder: Option<&'a Path>,
+}
+
+/// A variable of an environment, kept as the `NAME=value` that the kernel takes.
+pub struct Variable {
+    text: CString,
+    name_bytes: usize,
 }
 
 /// A started program. No other process or session can get its id until `wait` is called.
@@ -50,10 +55,6 @@ impl Program<'_> {
         let executable = c_string(self.find_executable()?.as_os_str().as_bytes())?;
         let words = self.words.iter().map(|word| c_string(word.as_bytes()));
         let words = words.collect::<io::Result<Vec<_>>>()?;
-        let variables = self.variables.iter();
-        let variables =
-            variables.map(|(name, value)| c_string([name.as_bytes(), value.as_bytes()].join(&b'=')));
-        let variables = variables.collect::<io::Result<Vec<_>>>()?;
 
         let mut actions = MaybeUninit::uninit();
         let mut actions = Actions::new(&mut actions)?;
@@ -74,8 +75,8 @@ impl Program<'_> {
                 executable.as_ptr(),
                 actions.0,
                 attributes.0,
-                pointers(&words).as_ptr(),
-                pointers(&variables).as_ptr(),
+                pointers(words.iter()).as_ptr(),
+                pointers(self.variables.iter().map(|variable| &variable.text)).as_ptr(),
             )
         })?;
         Ok(Child(Pid::from_raw(pid).expect("a started process has an id")))
@@ -86,7 +87,8 @@ impl Program<'_> {
         if self.executable.as_bytes().contains(&b'/') {
             return Ok(self.executable.into());
         }
-        let path = self.variables.get(OsStr::new("PATH")).copied().unwrap_or(DEFAULT_PATH.as_ref());
+        let path = self.variables.iter().find(|variable| variable.name() == b"PATH");
+        let path = path.map_or(DEFAULT_PATH.as_ref(), |variable| variable.value());
         let mut error = Errno::NOENT;
         for candidate in env::split_paths(path).map(|folder| folder.join(self.executable)) {
             let from_here = self.folder.unwrap_or(Path::new("")).join(&candidate);
@@ -98,6 +100,22 @@ impl Program<'_> {
             }
         }
         Err(error.into())
+    }
+}
+
+impl Variable {
+    /// Fails if it holds a zero byte.
+    pub fn new(name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> io::Result<Self> {
+        let name = name.as_ref().as_bytes();
+        Ok(Self { text: c_string([name, value.as_ref().as_bytes()].join(&b'='))?, name_bytes: name.len() })
+    }
+
+    pub fn name(&self) -> &[u8] {
+        &self.text.as_bytes()[..self.name_bytes]
+    }
+
+    fn value(&self) -> &OsStr {
+        OsStr::from_bytes(&self.text.as_bytes()[self.name_bytes + 1..])
     }
 }
 
@@ -196,6 +214,6 @@ fn c_string(bytes: impl Into<Vec<u8>>) -> io::Result<CString> {
     Ok(CString::new(bytes)?)
 }
 
-fn pointers(strings: &[CString]) -> Vec<*mut c_char> {
-    strings.iter().map(|string| string.as_ptr().cast_mut()).chain(iter::once(ptr::null_mut())).collect()
+fn pointers<'a>(strings: impl Iterator<Item = &'a CString>) -> Vec<*mut c_char> {
+    strings.map(|string| string.as_ptr().cast_mut()).chain(iter::once(ptr::null_mut())).collect()
 }

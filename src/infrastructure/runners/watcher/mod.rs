@@ -33,12 +33,14 @@ pub use self::message::AttemptKey;
 use self::message::Message;
 use super::{
     session::{EXIT_KILL_GRACE, Session},
-    spawn::{Child, Program},
+    spawn::{Child, Program, Variable},
 };
 use crate::infrastructure::shortage;
 
 /// A watcher that takes no message for this long is replaced.
 const SEND_PATIENCE: Duration = Duration::from_secs(5);
+/// The one variable that a watcher inherits, since the executable may not load without it.
+const LIBRARY_PATH: &str = "LD_LIBRARY_PATH";
 
 /// Only for the `ztick` binary, whose `main` calls `serve::run_if_watcher`.
 pub struct Watcher {
@@ -183,13 +185,14 @@ impl WatcherProcess {
             socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         set_socket_timeout(&socket, Timeout::Send, Some(SEND_PATIENCE))?;
         let grace_ms = kill_grace.as_millis().to_string();
-        // It may outlive us by far, so it keeps neither our secrets nor our folder. The loader may need this variable.
-        let libraries = env::vars_os().find(|(name, _)| name == "LD_LIBRARY_PATH");
+        // It may outlive us by far, so it keeps neither our secrets nor our folder.
+        let libraries =
+            env::var_os(LIBRARY_PATH).map(|path| Variable::new(LIBRARY_PATH, path)).transpose()?;
         let program = Program {
             // This is the running executable even after an upgrade has replaced its file.
             executable: "/proc/self/exe".as_ref(),
             words: &[serve::NAME.as_ref(), grace_ms.as_ref()],
-            variables: libraries.iter().map(|(name, value)| (&**name, &**value)).collect(),
+            variables: &Vec::from_iter(&libraries),
             folder: Some(Path::new("/")),
         };
         Ok(Self { child: program.spawn(Some(theirs.as_fd()), None)?, socket })

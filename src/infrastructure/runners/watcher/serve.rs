@@ -209,7 +209,7 @@ mod tests {
         let start = || {
             let (reader, writer) = io::pipe().unwrap();
             let words = ["sleep", "60"].map(AsRef::as_ref);
-            let program = Program { executable: words[0], words: &words, variables: [].into(), folder: None };
+            let program = Program { executable: words[0], words: &words, variables: &[], folder: None };
             (program.spawn(None, Some(writer.as_fd())).unwrap(), reader)
         };
         let (unnamed, pipe) = start();

@@ -14,6 +14,7 @@ pub mod limits;
 mod masking;
 mod new_job;
 mod payload;
+mod reach;
 mod recurrence;
 mod rule;
 mod rule_options;
@@ -35,6 +36,7 @@ pub use job::{Attempt, CANCELLED, Detail, Job, JobView, RunId, RunState, Status}
 pub use masking::{MASK, mask_url, may_cut_login};
 pub use new_job::{GivenTime, NewJob, WriteId};
 pub use payload::Payload;
+pub use reach::Reach;
 pub use recurrence::{Missed, Recurrence, Rhythm};
 pub use rule::Rule;
 pub use rule_options::{Body, RuleOptions};

@@ -28,6 +28,13 @@ impl Rule {
         self.options.check(&self.target)
     }
 
+    /// Gives a webhook or broker rule `reach=public`, even if it has `reach=any`. Other rules stay as they are.
+    pub fn restrict_to_public(&mut self) {
+        if self.target.url().is_some() {
+            self.options.restrict_to_public();
+        }
+    }
+
     /// For a whole attempt. Processes and workers have none unless their rule sets one.
     pub fn timeout(&self) -> Option<Duration> {
         self.options
@@ -42,5 +49,40 @@ impl Rule {
         let options: usize =
             self.options.given().iter().map(|(name, value)| name.len() + value.len() + 8).sum();
         24 + self.id.len() + self.pattern.len() + arguments + options
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::Reach, *};
+
+    fn rule(runner: &str, reach: Option<&str>) -> Rule {
+        let (kind, words) = runner.split_once(' ').unwrap();
+        let target = Target::from_arguments(kind, words.split(' ').collect()).unwrap();
+        let mut rule = Rule::new(Id::unchecked("r"), Id::default(), target);
+        if let Some(reach) = reach {
+            rule.options.set("reach", reach).unwrap();
+        }
+        rule
+    }
+
+    #[test]
+    fn only_webhook_and_broker_rules_are_restricted_to_public_addresses() {
+        for runner in ["http GET http://host/", "amqp amqp://host x k", "redis redis://host SET k"] {
+            for reach in [None, Some("any"), Some("PUBLIC")] {
+                let mut restricted = rule(runner, reach);
+                restricted.restrict_to_public();
+                assert_eq!(restricted, rule(runner, Some("public")));
+                assert_eq!(restricted.options.reach, Reach::Public);
+                assert_eq!(restricted.check(), Ok(()));
+            }
+        }
+        let mut shell = rule("shell true", None);
+        shell.restrict_to_public();
+        assert_eq!(shell, rule("shell true", None));
+        for reach in ["any", "public"] {
+            let refusal = rule("shell true", Some(reach)).check().unwrap_err();
+            assert!(refusal.to_string().contains("reach goes only with"), "{refusal}");
+        }
     }
 }

@@ -7,7 +7,7 @@ use base64::{
     engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
 };
 
-use super::{Id, Invalid, Target, Timestamp, duration, excerpt, limits, masking::MASK};
+use super::{Id, Invalid, Reach, Target, Timestamp, duration, excerpt, limits, masking::MASK};
 
 const DEFAULT_BACKOFF: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_BACKOFF: Duration = Duration::from_secs(3600);
@@ -53,6 +53,7 @@ pub struct RuleOptions {
     pub on_success: Option<Id>,
     /// HTTP or exit statuses that fail a run at once.
     pub no_retry: Vec<u16>,
+    pub reach: Reach,
     /// What was set, as it was written, in the order of `NAMES`.
     given: Vec<(&'static str, String)>,
 }
@@ -67,7 +68,7 @@ pub enum Body {
 }
 
 impl RuleOptions {
-    pub const NAMES: [&str; 17] = [
+    pub const NAMES: [&str; 18] = [
         "retries",
         "backoff",
         "max_backoff",
@@ -85,6 +86,7 @@ impl RuleOptions {
         "on_success",
         "env",
         "cwd",
+        "reach",
     ];
     /// Those whose value is a number in JSON.
     pub const NUMBERS: [&str; 3] = ["retries", "concurrency", "key_concurrency"];
@@ -103,6 +105,12 @@ impl RuleOptions {
         let at = self.given.partition_point(|(given, _)| rank(given) <= rank(name));
         self.given.insert(at, (name, value.to_owned()));
         Ok(())
+    }
+
+    /// Sets `reach=public`, in place of any `reach` that was given.
+    pub(super) fn restrict_to_public(&mut self) {
+        self.given.retain(|(name, _)| *name != "reach");
+        self.set("reach", "public").expect("it is valid, and no longer given");
     }
 
     /// Secrets are included.
@@ -132,6 +140,8 @@ impl RuleOptions {
             "body does not go with the worker runner, whose workers get the payload as it is"
         } else if !target.is_webhook() && (!self.headers.is_empty() || !self.signing_keys.is_empty()) {
             "headers and secret go only with the http runner"
+        } else if target.url().is_none() && self.given.iter().any(|(name, _)| *name == "reach") {
+            "reach goes only with the http, amqp and redis runners"
         } else {
             return Ok(());
         };
@@ -202,11 +212,13 @@ impl RuleOptions {
                 return Err(expected("the path of a folder"));
             }
             "cwd" => self.cwd = Some(value.into()),
+            "reach" => self.reach = Reach::parse(value)?,
             "header" => self.add_header(value)?,
-            _ if self.signing_keys.len() == limits::SIGNING_SECRETS => {
+            "secret" if self.signing_keys.len() == limits::SIGNING_SECRETS => {
                 return Err(Invalid::value(format!("a rule has at most {}", limits::SIGNING_SECRETS)));
             }
-            _ => self.signing_keys.push(signing_key(value)?),
+            "secret" => self.signing_keys.push(signing_key(value)?),
+            _ => unreachable!("the option {name} is in NAMES, and has no parser"),
         }
         Ok(())
     }

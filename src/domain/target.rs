@@ -123,6 +123,16 @@ impl Target {
         )
     }
 
+    /// Where a webhook or broker rule connects to. Secrets are included.
+    pub fn url(&self) -> Option<&str> {
+        match self {
+            Self::Http { url, .. } | Self::Amqp { dsn: url, .. } | Self::Redis { url, .. } => Some(url),
+            Self::Shell { .. } | Self::Direct { .. } | Self::Awf { .. } | Self::Worker | Self::Closure => {
+                None
+            }
+        }
+    }
+
     /// The target as it may be shown.
     pub fn masked(&self) -> Self {
         let mut masked = self.clone();

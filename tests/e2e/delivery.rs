@@ -6,6 +6,7 @@ use serde_json::json;
 
 use crate::{
     assert_mentions,
+    client::succeeds,
     support::{Daemon, Receiver, Redis, Signal, quoted, wait_until, ztick},
     webhooks::run_failing,
 };
@@ -222,5 +223,36 @@ fn next_prints_times_with_their_offset() {
     let output = next(&["0 0 30 2 *"]);
     assert!(
         output.status.code() == Some(1) && String::from_utf8_lossy(&output.stderr).contains("never matches")
+    );
+}
+
+#[test]
+fn reach_is_set_on_every_interface_and_survives_a_restart() {
+    let file = "[[rule]]\nid = 'file'\npattern = 'f.'\nreach = 'public'\n\
+        runner = { type = 'http', method = 'GET', url = 'http://localhost/' }";
+    let mut daemon = Daemon::setup().config("rules.dir = 'rules'").file("rules/1.toml", file).start();
+    let mut client = daemon.client();
+    client.ok("RULE SET line l. reach=any redis redis://localhost SET k");
+    let json = r#"{"pattern":"j.","reach":"public","runner":"amqp","args":["amqp://localhost","x","k"]}"#;
+    client.ok(&format!("RULE PUT json {json}"));
+    let set =
+        format!("rule --addr {} set cli c. --reach public http GET http://localhost/", daemon.address());
+    assert_mentions(&succeeds(ztick().args(set.split(' '))), &["reach=public"]);
+    for (rule, cause) in [
+        ("reach=private http GET http://localhost/", "public or any"),
+        ("reach=public shell true", "only with the http, amqp and redis runners"),
+    ] {
+        assert_mentions(&client.send(&format!("RULE SET bad b. {rule}")), &["ERROR invalid_args", cause]);
+    }
+
+    daemon.restart();
+    assert_eq!(
+        daemon.client().list("LISTRULES"),
+        [
+            "cli c. reach=public http GET http://localhost/",
+            "file f. reach=public http GET http://localhost/",
+            "json j. reach=public amqp amqp://localhost x k",
+            "line l. reach=any redis redis://localhost SET k",
+        ]
     );
 }

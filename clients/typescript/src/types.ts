@@ -94,6 +94,7 @@ export interface RuleOptions {
   no_retry?: number[];
   on_failure?: string;
   on_success?: string;
+  reach?: "public" | "any";
 }
 
 export interface RuleInfo extends RuleOptions {

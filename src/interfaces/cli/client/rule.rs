@@ -123,6 +123,9 @@ pub struct Set {
     /// A process's working directory
     #[arg(long, value_name = "FOLDER")]
     cwd: Option<String>,
+    /// The addresses that a webhook or broker rule may connect to: public or any [default: any]
+    #[arg(long)]
+    reach: Option<String>,
     /// shell COMMAND | direct PROGRAM ARGS... | http METHOD URL | amqp URL EXCHANGE KEY | redis URL COMMAND KEY |
     /// awf WORKFLOW [--input K=V]... | worker
     #[arg(required = true, trailing_var_arg = true)]
@@ -242,28 +245,18 @@ impl Set {
         let mut checked = RuleOptions::default();
         self.header.iter().try_for_each(|header| checked.set("header", header))?;
         self.env.iter().try_for_each(|variable| checked.set("env", variable))?;
-        let headers: Map<_, _> =
-            checked.headers.into_iter().map(|(name, value)| (name, value.into())).collect();
-        // An older daemon takes no array.
-        let secret = if self.secret.len() > 1 { json!(self.secret) } else { json!(self.secret.first()) };
-        let mut rule = json!({
+        let object = |pairs: Vec<(String, String)>| -> Map<_, _> {
+            pairs.into_iter().map(|(name, value)| (name, value.into())).collect()
+        };
+        Ok(json!({
             "pattern": self.pattern, "runner": runner, "args": args, "retries": self.retries,
             "backoff": self.backoff, "max_backoff": self.max_backoff, "timeout": self.timeout,
-            "concurrency": self.concurrency, "rate": self.rate, "max_late": self.max_late,
-            "delivery": self.delivery, "body": self.body, "headers": headers, "secret": secret,
-        });
-        // An older daemon refuses these even as null.
-        for (name, value) in [
-            ("no_retry", &self.no_retry),
-            ("on_failure", &self.on_failure),
-            ("on_success", &self.on_success),
-            ("cwd", &self.cwd),
-        ] {
-            value.iter().for_each(|value| rule[name] = json!(value));
-        }
-        self.key_concurrency.iter().for_each(|most| rule["key_concurrency"] = json!(most));
-        checked.env.into_iter().for_each(|(name, value)| rule["env"][name] = value.into());
-        Ok(rule)
+            "concurrency": self.concurrency, "key_concurrency": self.key_concurrency, "rate": self.rate,
+            "max_late": self.max_late, "delivery": self.delivery, "body": self.body,
+            "headers": object(checked.headers), "secret": self.secret, "no_retry": self.no_retry,
+            "on_failure": self.on_failure, "on_success": self.on_success, "env": object(checked.env),
+            "cwd": self.cwd, "reach": self.reach,
+        }))
     }
 
     fn warn_of_unmatched_follow_ups(&self, connection: &mut Connection) -> Result<(), Box<dyn Error>> {

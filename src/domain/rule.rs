@@ -20,6 +20,9 @@ impl Rule {
     /// Whether the rule could run. Checked when a client sets it; stored rules are kept regardless.
     pub fn check(&self) -> Result<(), Invalid> {
         self.target.check()?;
+        if let Some(url) = self.target.url() {
+            self.options.reach.check_url(url)?;
+        }
         if self.options.key_concurrency.is_some() && self.pattern.is_empty() {
             return Err(Invalid::value(
                 "key_concurrency needs a pattern such as mail., whose last character ends a key",

@@ -10,7 +10,7 @@ use rustls::{
     CertificateError::{NotValidForName, NotValidForNameContext},
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::{
-        WebPkiServerVerifier,
+        Resumption, WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
     crypto::{self, WebPkiSupportedAlgorithms},
@@ -18,13 +18,20 @@ use rustls::{
 };
 
 use super::{clock::SystemClock, shortage, tls};
-use crate::application::ports::Clock;
+use crate::{application::ports::Clock, domain::Reach};
 
 /// After a certificate is refused, the system's authorities are read again if they are older than this.
 const AUTHORITIES_KEPT: Duration = Duration::from_secs(1);
 
-/// With when it was made, by the monotonic clock.
-static SHARED: Mutex<Option<(Arc<ClientConfig>, Duration)>> = Mutex::new(None);
+static SHARED: Mutex<Option<SharedConfigs>> = Mutex::new(None);
+
+/// They differ only in their stores of sessions, so that a rule resumes no session of a rule with another reach.
+struct SharedConfigs {
+    any: Arc<ClientConfig>,
+    public: Arc<ClientConfig>,
+    /// By the monotonic clock.
+    made_at: Duration,
+}
 
 /// Whichever it is, the server must prove that it holds its certificate's key.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,22 +43,23 @@ pub enum Check {
 }
 
 /// For runners. The system's authorities take milliseconds to read, and sessions are resumed only under one config.
-pub fn shared_config() -> io::Result<Arc<ClientConfig>> {
+pub fn shared_config(reach: Reach) -> io::Result<Arc<ClientConfig>> {
     let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((config, _)) = &*shared {
-        return Ok(Arc::clone(config));
-    }
-    // Authorities that cannot be opened are passed over without a word.
-    shortage::probe_descriptors()?;
-    let config = Arc::new(client_config(None, Check::AuthorityAndName).map_err(io::Error::other)?);
-    Ok(Arc::clone(&shared.insert((config, SystemClock.monotonic())).0))
+    let configs = match &mut *shared {
+        Some(configs) => configs,
+        none => none.insert(SharedConfigs::new()?),
+    };
+    Ok(Arc::clone(match reach {
+        Reach::Any => &configs.any,
+        Reach::Public => &configs.public,
+    }))
 }
 
 /// A handshake under `shared_config` has failed. Its authority may have been installed since that was made.
 pub fn note_refusal(error: &io::Error) {
     if matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(Error::InvalidCertificate(_))) {
         let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
-        shared.take_if(|(_, made_at)| *made_at + AUTHORITIES_KEPT < SystemClock.monotonic());
+        shared.take_if(|configs| configs.made_at + AUTHORITIES_KEPT < SystemClock.monotonic());
     }
 }
 
@@ -82,6 +90,17 @@ pub fn client_config(authority: Option<&[u8]>, check: Check) -> Result<ClientCon
         .dangerous()
         .with_custom_certificate_verifier(verifier)
         .with_no_client_auth())
+}
+
+impl SharedConfigs {
+    fn new() -> io::Result<Self> {
+        // Authorities that cannot be opened are passed over without a word.
+        shortage::probe_descriptors()?;
+        let any = client_config(None, Check::AuthorityAndName).map_err(io::Error::other)?;
+        let mut public = any.clone();
+        public.resumption = Resumption::default();
+        Ok(Self { any: Arc::new(any), public: Arc::new(public), made_at: SystemClock.monotonic() })
+    }
 }
 
 #[derive(Debug)]

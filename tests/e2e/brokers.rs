@@ -245,3 +245,25 @@ fn amqp_keeps_to_the_brokers_channel_limit_and_holds_back_at_its_alarm() {
     client.wait_for_status("held", "executed");
     assert_eq!((broker.drain("key0").len(), broker.logins()), (1, 1));
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn reach_public_keeps_a_redis_rule_from_loopback_even_while_another_has_a_connection_there() {
+    let (daemon, redis) = (Daemon::start(), Redis::start(&[]));
+    let runner = format!("redis redis://localhost:{} RPUSH list", redis.address().port());
+    run(&daemon, "job.before", &runner, "executed");
+    run_failing(&daemon, "job.public", &format!("reach=public {runner}"), &["reach=public"]);
+    run(&daemon, "job.after", &runner, "executed");
+    assert_eq!(redis.cli(&["LRANGE", "list", "0", "-1"]), "job.before\njob.after");
+}
+
+#[cfg(feature = "amqp")]
+#[test]
+fn reach_public_opens_no_amqp_connection_to_loopback() {
+    let (daemon, listener) = (Daemon::start(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let runner =
+        format!("reach=public amqp amqp://localhost:{} x key", listener.local_addr().unwrap().port());
+    run_failing(&daemon, "job.public", &runner, &["reach=public"]);
+    listener.set_nonblocking(true).unwrap();
+    assert!(listener.accept().is_err());
+}

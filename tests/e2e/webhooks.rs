@@ -148,3 +148,25 @@ fn a_request_is_signed_with_each_of_its_rules_secrets() {
     let many = format!("RULE SET r job {} http POST {url}", format!("secret={old} ").repeat(9));
     assert_mentions(&client.send(&many), &["ERROR invalid_args", "at most 8"]);
 }
+
+#[test]
+fn reach_public_keeps_a_rule_from_loopback_even_while_another_has_a_connection_there() {
+    let certificates = Certificates::new();
+    let daemon = Daemon::setup().env("SSL_CERT_FILE", &certificates.authority()).start();
+    for (scheme, receiver) in [("http", Receiver::plain()), ("https", Receiver::tls(&certificates))] {
+        let port = receiver.address().port();
+        let runner = format!("http POST {scheme}://localhost:{port}/");
+        run(&daemon, &format!("{scheme}.before"), &runner, "executed");
+        run_failing(
+            &daemon,
+            &format!("{scheme}.public"),
+            &format!("reach=public {runner}"),
+            &["reach=public"],
+        );
+        run(&daemon, &format!("{scheme}.after"), &format!("reach=any {runner}"), "executed");
+        assert_eq!((receiver.connections(), receiver.requests().len()), (1, 2));
+
+        let literal = format!("RULE SET r r reach=public http POST {scheme}://127.0.0.1:{port}/");
+        assert_mentions(&daemon.client().send(&literal), &["ERROR invalid_args", "reach=public"]);
+    }
+}

@@ -1,23 +1,40 @@
-//! The parts of a target's URL, decoded.
+//! Where a rule connects to: the parts of its URL, decoded, and which of the host's addresses it may use.
+
+use std::{io, net::SocketAddr};
 
 use percent_encoding::percent_decode_str;
 use url::Url;
+
+use crate::domain::Reach;
 
 pub struct Address {
     /// Without the user and password, so that no library's error can show them.
     pub url: Url,
     pub user: Vec<u8>,
     pub password: Option<Vec<u8>>,
+    pub reach: Reach,
+}
+
+/// Keeps those of a host's addresses that `reach` allows, and fails if that leaves none. The error names no address,
+/// since whoever set the rule may not be meant to learn about the private network.
+pub fn within_reach(mut found: Vec<SocketAddr>, reach: Reach) -> io::Result<Vec<SocketAddr>> {
+    found.retain(|address| reach.allows(address.ip()));
+    match reach {
+        Reach::Public if found.is_empty() => {
+            Err(io::Error::other("the host has no public address, and the rule has reach=public"))
+        }
+        Reach::Public | Reach::Any => Ok(found),
+    }
 }
 
 impl Address {
     /// A stored rule may be older than the checks that a new one passes.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, reach: Reach) -> Result<Self, String> {
         let mut url = Url::parse(text).map_err(|error| format!("the rule's URL is not valid: {error}"))?;
         let user = percent_decode_str(url.username()).collect();
         let password = url.password().map(|password| percent_decode_str(password).collect());
         url.set_password(None).and(url.set_username("")).map_err(|()| "the rule's URL has no host")?;
-        Ok(Self { url, user, password })
+        Ok(Self { url, user, password, reach })
     }
 
     /// As a resolver or a certificate spells it: an IPv6 address has no brackets.
@@ -43,5 +60,17 @@ impl Address {
     /// Names the peer in an error. A path or a query may hold a token, and is left out.
     pub fn peer(&self) -> &str {
         self.url.authority()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_mixed_addresses_only_the_public_ones_are_kept() {
+        let found = ["127.0.0.1:1", "11.0.0.1:1", "[::1]:1"].map(|address| address.parse().unwrap());
+        assert_eq!(within_reach(found.into(), Reach::Public).unwrap(), [found[1]]);
+        assert_eq!(within_reach(found.into(), Reach::Any).unwrap(), found);
     }
 }

@@ -1,4 +1,5 @@
 //! The amqp and redis runners. Each URL in use has one thread, which keeps one connection.
+//! Rules with `reach=public` have their own, so that they never use a connection that was opened without the check.
 
 #![allow(clippy::disallowed_methods, reason = "an endpoint's thread keeps the deadlines of its runs")]
 
@@ -24,10 +25,13 @@ use smol::{
     io::{AsyncRead, AsyncWrite},
 };
 
-use super::{address::Address, timed_out};
+use super::{
+    address::{Address, within_reach},
+    timed_out,
+};
 use crate::{
     application::ports::{Finished, Outcome, Run},
-    domain::{Id, Target, limits},
+    domain::{Id, Reach, Target, limits},
     infrastructure::{mailbox::Post, resolver, shortage, trust},
 };
 
@@ -42,7 +46,8 @@ impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
 
 /// Dropping it ends the threads. Their open runs get no outcome.
 pub struct Brokers {
-    by_url: HashMap<String, Endpoint>,
+    /// For rules with `reach=any`, and for those with `reach=public`.
+    by_url: [HashMap<String, Endpoint>; 2],
     post: Post<Finished>,
     idle: Duration,
 }
@@ -53,18 +58,19 @@ impl Brokers {
         smol::block_on(async { _ = Timer::after(Duration::ZERO).await });
         #[cfg(feature = "amqp")]
         smol::block_on(smol::spawn(async {}));
-        Self { by_url: HashMap::default(), post, idle }
+        Self { by_url: Default::default(), post, idle }
     }
 
     /// Never waits. The run is answered once, within `timeout`.
     pub fn start(&mut self, run: Run, timeout: Duration) {
         let url = url_of(&run.rule.target);
-        if let Some(endpoint) = self.by_url.get(url)
+        let reach = run.rule.options.reach;
+        if let Some(endpoint) = self.by_url[reach as usize].get(url)
             && endpoint.reserve()
         {
             return endpoint.send(run, timeout);
         }
-        match self.open(url) {
+        match self.open(url, reach) {
             Ok(endpoint) => endpoint.send(run, timeout),
             Err(outcome) => self.post.send(Finished { run, outcome }),
         }
@@ -72,36 +78,40 @@ impl Brokers {
 
     /// A message that has not gone out yet never does. One that has is answered as usual.
     pub fn stop(&self, job: &Id, target: &Target) {
-        self.by_url.get(url_of(target)).into_iter().for_each(|endpoint| endpoint.stop(job));
+        let url = url_of(target);
+        self.by_url.iter().filter_map(|by_url| by_url.get(url)).for_each(|endpoint| endpoint.stop(job));
     }
 
     /// Connections that have no work close, and their threads end.
     pub fn make_way(&self) {
-        self.by_url.values().for_each(Endpoint::make_way);
+        self.endpoints().for_each(Endpoint::make_way);
     }
 
-    fn open(&mut self, url: &str) -> Result<&Endpoint, Outcome> {
-        self.by_url.retain(|_, endpoint| !endpoint.has_retired());
-        if self.by_url.len() >= BROKER_ENDPOINTS {
+    fn endpoints(&self) -> impl Iterator<Item = &Endpoint> {
+        self.by_url.iter().flat_map(HashMap::values)
+    }
+
+    fn open(&mut self, url: &str, reach: Reach) -> Result<&Endpoint, Outcome> {
+        for by_url in &mut self.by_url {
+            by_url.retain(|_, endpoint| !endpoint.has_retired());
+        }
+        if self.endpoints().count() >= BROKER_ENDPOINTS {
             return Err(Outcome::shortage(format!(
                 "{BROKER_ENDPOINTS} broker URLs are in use, which is the limit"
             )));
         }
         let endpoint = Endpoint::spawn_reserved(
-            Address::parse(url).map_err(Outcome::failure)?,
+            Address::parse(url, reach).map_err(Outcome::failure)?,
             self.post.clone(),
             self.idle,
         )
         .map_err(|error| Outcome::shortage(format!("cannot start a thread for the broker: {error}")))?;
-        Ok(self.by_url.entry(url.to_owned()).insert_entry(endpoint).into_mut())
+        Ok(self.by_url[reach as usize].entry(url.to_owned()).insert_entry(endpoint).into_mut())
     }
 }
 
 fn url_of(target: &Target) -> &str {
-    let (Target::Amqp { dsn: url, .. } | Target::Redis { url, .. }) = target else {
-        unreachable!("only brokers' runs come here");
-    };
-    url
+    target.url().expect("only brokers' runs come here")
 }
 
 /// The life of one connection. It ends well only when the desk closes.
@@ -141,7 +151,8 @@ async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStrea
     let mut failure = io::Error::other("the host has no address");
     let (sender, found) = smol::channel::bounded(1);
     resolver::look_up(address.host(), port, move |addresses| drop(sender.try_send(addresses)));
-    for candidate in found.recv().await.map_err(io::Error::other)?? {
+    let found = found.recv().await.map_err(io::Error::other)??;
+    for candidate in within_reach(found, address.reach)? {
         match Async::<TcpStream>::connect(candidate).await {
             Ok(stream) => return stream.get_ref().set_nodelay(true).map(|()| stream),
             Err(error) => failure = error,
@@ -156,6 +167,6 @@ async fn secure(address: &Address, socket: Async<TcpStream>) -> io::Result<Strea
         return Ok(Box::pin(socket));
     }
     let name = ServerName::try_from(address.host().to_owned()).map_err(io::Error::other)?;
-    let stream = TlsConnector::from(trust::shared_config()?).connect(name, socket).await;
+    let stream = TlsConnector::from(trust::shared_config(address.reach)?).connect(name, socket).await;
     Ok(Box::pin(stream.inspect_err(trust::note_refusal)?))
 }

@@ -121,6 +121,6 @@ fn an_idle_endpoint_ends_and_starts_again_on_demand() {
     for _ in 0..2 {
         let mut peer = rig.succeed();
         assert_eq!(peer.read(&mut [0]).unwrap(), 0);
-        wait_until(|| rig.brokers.by_url.values().all(Endpoint::has_retired));
+        wait_until(|| rig.brokers.endpoints().all(Endpoint::has_retired));
     }
 }

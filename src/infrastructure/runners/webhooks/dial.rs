@@ -41,7 +41,7 @@ impl Dial {
     ) -> io::Result<Stream> {
         let tls = origin.is_tls.then(|| {
             let name = ServerName::try_from(origin.host.clone()).map_err(io::Error::other)?;
-            ClientConnection::new(trust::shared_config()?, name).map_err(io::Error::other)
+            ClientConnection::new(trust::shared_config(origin.reach)?, name).map_err(io::Error::other)
         });
         let tls = tls.transpose()?;
         let mut socket = loop {

@@ -27,6 +27,7 @@ use self::{
     exchange::Attempt,
     request::{Origin, Template},
 };
+use super::address::within_reach;
 use crate::{
     application::ports::{Clock, Finished, Outcome, Run},
     domain::{Id, Rule},
@@ -202,7 +203,10 @@ impl Worker {
                         attempts.extend(self.prepare(run, timeout));
                     }
                     Order::Cancel(job) => drop(cancelled.insert(job)),
-                    Order::Found(origin, found) => self.connections.end_lookup(&origin, &found, false),
+                    Order::Found(origin, found) => {
+                        let allowed = found.and_then(|found| within_reach(found, origin.reach));
+                        self.connections.end_lookup(&origin, &allowed, false);
+                    }
                     Order::MakeWay => {
                         while self.connections.close_one_spare() {}
                         self.is_in_the_way = true;

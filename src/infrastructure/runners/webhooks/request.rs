@@ -11,7 +11,7 @@ use ureq_proto::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
 use super::super::{address::Address, message::Message};
 use crate::{
     application::ports::Run,
-    domain::{MASK, Rule, Target, may_cut_login},
+    domain::{MASK, Reach, Rule, Target, may_cut_login},
 };
 
 /// All but the unreserved characters of a URL.
@@ -34,19 +34,21 @@ pub struct Template {
     names: Vec<String>,
 }
 
-/// Requests to one origin share connections.
+/// Requests to one origin share connections, and the addresses that were found for its host.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Origin {
     pub is_tls: bool,
     pub host: String,
     pub port: u16,
+    /// Part of the origin, so that a rule with `reach=public` gets nothing that was not checked for it.
+    pub reach: Reach,
 }
 
 impl Template {
     /// A stored rule may be older than the checks that a new one passes. No error shows its URL or a header's value.
     pub fn of(rule: &Rule) -> Result<Self, String> {
         let Target::Http { method, url } = &rule.target else { unreachable!("only webhooks come here") };
-        let mut address = Address::parse(url)?;
+        let mut address = Address::parse(url, rule.options.reach)?;
         let port = address.url.port_or_known_default().filter(|_| address.url.scheme().starts_with("http"));
         let port = port.ok_or("the rule's URL must start with http:// or https://")?;
         address.url.set_fragment(None);
@@ -75,7 +77,12 @@ impl Template {
                 head.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
             }
             Ok::<_, http::Error>(Self {
-                origin: Origin { is_tls: address.is_tls(), host: address.host().into(), port },
+                origin: Origin {
+                    is_tls: address.is_tls(),
+                    host: address.host().into(),
+                    port,
+                    reach: address.reach,
+                },
                 peer: if may_cut_login(url) { MASK } else { address.peer() }.into(),
                 closes: headers.get(header::CONNECTION).is_some_and(|value| value == "close"),
                 has_body: matches!(method, "POST" | "PUT"),

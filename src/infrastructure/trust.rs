@@ -7,7 +7,7 @@ use std::{
 };
 
 use rustls::{
-    CertificateError::{NotValidForName, NotValidForNameContext},
+    CertificateError::{self, NotValidForName, NotValidForNameContext},
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::{
         Resumption, WebPkiServerVerifier,
@@ -55,9 +55,17 @@ pub fn shared_config(reach: Reach) -> io::Result<Arc<ClientConfig>> {
     }))
 }
 
+/// Why the server's certificate was refused, if that is what `error` is about.
+pub fn refusal(error: &io::Error) -> Option<&CertificateError> {
+    match error.get_ref()?.downcast_ref()? {
+        Error::InvalidCertificate(cause) => Some(cause),
+        _ => None,
+    }
+}
+
 /// A handshake under `shared_config` has failed. Its authority may have been installed since that was made.
 pub fn note_refusal(error: &io::Error) {
-    if matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(Error::InvalidCertificate(_))) {
+    if refusal(error).is_some() {
         let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
         shared.take_if(|configs| configs.made_at + AUTHORITIES_KEPT < SystemClock.monotonic());
     }

@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 
 use crate::{
-    support::{Certificates, Client, Daemon, Redis, free_port},
+    support::{Certificates, Client, Daemon, Redis, free_port, wait_until},
     webhooks::{run, run_failing},
 };
 
@@ -65,7 +65,7 @@ fn redis_logins_and_tls() {
     let (port, certificate, key) = (tls_port.to_string(), certificates.certificate(), certificates.key());
     let tls = ["--tls-port", &port, "--tls-cert-file", &certificate, "--tls-key-file", &key];
     let redis = Redis::start(&[&tls[..], &["--tls-auth-clients", "no"]].concat());
-    redis.cli(&["ACL", "SETUSER", "app", "on", ">s3cret@app", "~*", "+@all"]);
+    redis.cli(&["ACL", "SETUSER", "app", "on", ">s3cret@app", "~*", "+set"]);
     redis.cli(&["CONFIG", "SET", "requirepass", "s3cret"]);
     let plain = redis.address();
     let secure = format!("redis rediss://:s3cret@127.0.0.1:{tls_port} SET k");
@@ -135,9 +135,7 @@ fn amqp_confirms_routes_logins_tls_and_a_restart() {
     // More routes than a connection has channels.
     client.all_ok((0..250).map(|n| format!(r#"RULE SET wide.{n} wide.{n} amqp {url} "" key{n}"#)));
     burst(&mut client, &[("wide.", "failed")], 250);
-    crate::support::wait_until("every return", || {
-        daemon.stderr().matches("with the routing key 'key").count() == 250
-    });
+    wait_until("every return", || daemon.stderr().matches("with the routing key 'key").count() == 250);
     assert_eq!(rabbit.logins(), 1);
 
     let wrong = format!(r#"amqp amqp://guest:s3cret@127.0.0.1:{} "" jobs"#, rabbit.port);
@@ -266,4 +264,33 @@ fn reach_public_opens_no_amqp_connection_to_loopback() {
     run_failing(&daemon, "job.public", &runner, &["reach=public"]);
     listener.set_nonblocking(true).unwrap();
     assert!(listener.accept().is_err());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_redis_that_is_loading_is_sent_no_message_until_it_is_ready() {
+    let slow = ["--key-load-delay", "100000", "--loading-process-events-interval-bytes", "1024"];
+    let redis =
+        Redis::start(&[&slow[..], &["--enable-debug-command", "yes", "--rdbcompression", "no"]].concat());
+    redis.cli(&["DEBUG", "POPULATE", "600", "key", "2000"]);
+    let daemon = Daemon::start();
+    let mut client = daemon.client();
+    let retries = "retries=999 backoff=20ms max_backoff=20ms";
+    client.ok(&format!("RULE SET r job {retries} redis redis://{} RPUSH list", redis.address()));
+    std::thread::scope(|scope| {
+        scope.spawn(|| redis.cli(&["DEBUG", "RELOAD"]));
+        wait_until("the load", || redis.cli(&["PING"]).starts_with("LOADING"));
+        client.ok("SET job now");
+        let line = daemon.wait_for_log("LOADING");
+        redis.cli(&["CONFIG", "SET", "key-load-delay", "0"]);
+        crate::assert_mentions(&line, &["cannot connect"]);
+    });
+    client.wait_for_status("job", "executed");
+    assert_eq!(redis.cli(&["LRANGE", "list", "0", "-1"]), "job");
+    assert!(
+        redis
+            .cli(&["INFO", "commandstats"])
+            .lines()
+            .any(|line| { line.starts_with("cmdstat_rpush:calls=1,") && line.contains("rejected_calls=0") })
+    );
 }

@@ -1,11 +1,12 @@
-//! Where a rule connects to: the parts of its URL, decoded, and which of the host's addresses it may use.
+//! Where a rule connects to: the parts of its URL, which addresses it may use, and whether a failed connection may
+//! succeed later.
 
 use std::{io, net::SocketAddr};
 
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::domain::Reach;
+use crate::{domain::Reach, infrastructure::trust};
 
 pub struct Address {
     /// Without the user and password, so that no library's error can show them.
@@ -15,13 +16,28 @@ pub struct Address {
     pub reach: Reach,
 }
 
+/// Inside an `io::Error`, marks it as made by `lasting`.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Lasting(String);
+
+/// An error in connecting that waiting will not mend, such as a wrong password.
+pub fn lasting(cause: impl ToString) -> io::Error {
+    io::Error::other(Lasting(cause.to_string()))
+}
+
+/// Whether an error in connecting may only mean that the target is down for now.
+pub fn may_pass(error: &io::Error) -> bool {
+    !error.get_ref().is_some_and(|cause| cause.is::<Lasting>()) && trust::refusal(error).is_none()
+}
+
 /// Keeps those of a host's addresses that `reach` allows, and fails if that leaves none. The error names no address,
 /// since whoever set the rule may not be meant to learn about the private network.
 pub fn within_reach(mut found: Vec<SocketAddr>, reach: Reach) -> io::Result<Vec<SocketAddr>> {
     found.retain(|address| reach.allows(address.ip()));
     match reach {
         Reach::Public if found.is_empty() => {
-            Err(io::Error::other("the host has no public address, and the rule has reach=public"))
+            Err(lasting("the host has no public address, and the rule has reach=public"))
         }
         Reach::Public | Reach::Any => Ok(found),
     }
@@ -66,6 +82,15 @@ impl Address {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_refused_certificate_does_not_pass_as_a_broken_handshake_may() {
+        let refusal = rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer);
+        assert!(!may_pass(&io::Error::other(refusal)));
+        assert!(may_pass(&io::Error::other(rustls::Error::AlertReceived(
+            rustls::AlertDescription::InternalError
+        ))));
+    }
 
     #[test]
     fn of_mixed_addresses_only_the_public_ones_are_kept() {

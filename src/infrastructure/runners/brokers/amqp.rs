@@ -11,8 +11,9 @@ use std::{
 
 use foldhash::HashMap;
 use lapin::{
-    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, Event,
+    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, ErrorKind, Event,
     options::{BasicPublishOptions, ConfirmSelectOptions},
+    protocol::{AMQPErrorKind, AMQPHardError},
     tcp::AsyncTcpStream,
     types::{AMQPValue, FieldTable, ShortString},
     uri::AMQPUri,
@@ -22,11 +23,14 @@ use smol::{
     stream::Stream,
 };
 
-use super::{Address, Desk, connecting, desk::Ticket, dial, lapin_runtime::runtime, secure};
+use super::{Address, Desk, Failure, connecting, desk::Ticket, dial, lapin_runtime::runtime, secure};
 use crate::{
     application::ports::Run,
     domain::{Target, excerpt},
-    infrastructure::{runners::message::Message, shortage},
+    infrastructure::{
+        runners::{address::lasting, message::Message},
+        shortage,
+    },
 };
 
 /// Channels of one AMQP connection. Fewer if the broker says so; further routes wait their turn.
@@ -36,8 +40,8 @@ const DEFAULT_TLS_PORT: u16 = 5671;
 const PERSISTENT: u8 = 2;
 const REPLY_SUCCESS: u16 = 200;
 
-pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
-    let (connection, _socket) = connecting(address, desk, open(address)).await?;
+pub async fn session(address: &Address, desk: &Desk) -> Result<(), Failure> {
+    let (connection, _socket) = connecting(address, open(address)).await?;
     let (by_route, spare, held) = Default::default();
     let unused_channels = connection.configuration().channel_max();
     let mut lanes =
@@ -56,9 +60,12 @@ pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
         lanes.poll(cx)
     };
     if poll_fn(poll).await {
-        return connection.close(REPLY_SUCCESS, "OK".into()).await.map_err(|error| error.to_string());
+        return connection
+            .close(REPLY_SUCCESS, "OK".into())
+            .await
+            .map_err(|error| Failure::Passing(error.to_string()));
     }
-    Err(format!("the connection to {} broke", address.peer()))
+    Err(Failure::Passing(format!("the connection to {} broke", address.peer())))
 }
 
 /// Cuts the connection when dropped. lapin's own thread would wait on a silent peer for ever.
@@ -109,7 +116,7 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
         uri.authority.userinfo.password = String::from_utf8_lossy(password).into_owned();
     }
     if !address.path().is_empty() {
-        uri.vhost = short("the vhost", &address.path()).map_err(io::Error::other)?.to_string();
+        uri.vhost = short("the vhost", &address.path()).map_err(lasting)?.to_string();
     }
     (uri.query.heartbeat, uri.query.channel_max) =
         (address.parameter("heartbeat"), address.parameter("channel_max"));
@@ -123,8 +130,24 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     let properties = ConnectionProperties::default().with_connection_name("ztick".into());
     let connection = Connection::connector(uri, runtime(), hand_over, properties).await;
     // lapin starts a thread for the connection, and wraps the error if it cannot.
-    let cause = |error| shortage::probe_thread().err().unwrap_or_else(|| io::Error::other(error));
+    let cause = |error| shortage::probe_thread().err().unwrap_or_else(|| login_error(error));
     Ok((connection.map_err(cause)?, socket))
+}
+
+/// Tells a broker that refuses this client from one that is starting, stopping or gone.
+fn login_error(error: lapin::Error) -> io::Error {
+    let is_lasting = match error.kind() {
+        // RabbitMQ answers with these two while it or the vhost is down.
+        ErrorKind::ProtocolError(reply) => !matches!(
+            reply.kind(),
+            AMQPErrorKind::Hard(AMQPHardError::CONNECTIONFORCED | AMQPHardError::INTERNALERROR)
+        ),
+        ErrorKind::AuthProviderError(_)
+        | ErrorKind::InvalidProtocolVersion(_)
+        | ErrorKind::ParsingError(_) => true,
+        _ => false,
+    };
+    if is_lasting { lasting(error) } else { io::Error::other(error) }
 }
 
 impl Lanes<'_> {
@@ -214,21 +237,21 @@ async fn deliver(
     tickets: Vec<Ticket>,
     desk: &Desk,
 ) -> Option<Channel> {
-    // Marked as sent before the channel opens, so that a broker that hangs there counts as stalled too.
+    // Taken before the channel opens, so that a broker that hangs there counts as stalled too.
     let messages: Vec<_> =
-        tickets.iter().filter_map(|&ticket| Some((ticket, desk.send(ticket, encode)?))).collect();
+        tickets.iter().filter_map(|&ticket| Some((ticket, desk.take(ticket, encode)?))).collect();
     let channel = match kept {
         Some(channel) => Ok(channel),
         None => open_channel(connection).await,
     };
     match channel {
         Ok(channel) => {
-            publish(&channel, &route, messages, desk).await;
+            publish(connection, &channel, &route, messages, desk).await;
             Some(channel)
         }
         Err(error) => {
             let error = format!("cannot open an AMQP channel: {error}");
-            tickets.into_iter().for_each(|ticket| desk.answer(ticket, Some(error.clone())));
+            tickets.into_iter().for_each(|ticket| desk.turn_away(ticket, &error));
             None
         }
     }
@@ -240,13 +263,21 @@ async fn open_channel(connection: &Connection) -> lapin::Result<Channel> {
     Ok(channel)
 }
 
-async fn publish(channel: &Channel, route: &Route, messages: Vec<(Ticket, Encoded)>, desk: &Desk) {
+async fn publish(
+    connection: &Connection,
+    channel: &Channel,
+    route: &Route,
+    messages: Vec<(Ticket, Encoded)>,
+    desk: &Desk,
+) {
     let options = BasicPublishOptions { mandatory: true, immediate: false };
     let mut published = Vec::with_capacity(messages.len());
     for (ticket, (message, properties)) in messages {
-        if desk.peek(ticket, |_| ()).is_none() {
-            // It timed out meanwhile, and the broker owes nothing for it.
-            desk.forget(ticket);
+        // The rest of the batch is left for the next connection.
+        if !connection.status().connected() {
+            break;
+        }
+        if !desk.mark_sent(ticket) {
             continue;
         }
         let (Route { exchange, key }, id) = (route.clone(), properties.message_id().clone());

@@ -1,17 +1,21 @@
 //! The open runs of one endpoint. A run leaves only by being answered, so that happens exactly once,
 //! whether its reply, its deadline or the end of the connection comes first.
+//!
+//! Messages go out in order of arrival. So that a retry can restore that order, a message that is turned away takes
+//! along all that wait behind it.
 
 use std::{
     cell::{Cell, RefCell},
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use crate::{
-    application::ports::{Finished, Outcome, Run},
+    application::ports::{Clock, Finished, Outcome, Run},
     domain::{Id, Rule, RunId},
     infrastructure::{
+        clock::SystemClock,
         mailbox::Post,
         runners::{STOPPED, timed_out},
     },
@@ -21,6 +25,8 @@ use crate::{
 const RECOVERY: Duration = Duration::from_secs(5);
 /// Late confirmations that are remembered. Not every run has a retry that asks for its own.
 const TAKEN_LATE: usize = 32 * 1024;
+/// Far longer than a run takes from the scheduler to the desk.
+const TURN_AWAY_KEPT: Duration = Duration::from_secs(60);
 
 /// Shared by an endpoint's loop and its session. It wakes nobody: the loop polls the session after
 /// each change that it makes.
@@ -37,12 +43,22 @@ pub struct Ticket {
     serial: u64,
 }
 
+/// Why a connection has ended, or could not be opened.
+pub enum Failure {
+    /// The broker may be back soon, so messages that were not sent count as turned away.
+    Passing(String),
+    /// Waiting will not mend it, as with a wrong password.
+    Lasting(String),
+    /// This machine lacks something, such as a descriptor.
+    Shortage(String),
+}
+
 #[derive(Default)]
 struct State {
     open: BTreeMap<Ticket, Entry>,
     /// Runs that the session has not seen, in order of arrival.
     waiting: VecDeque<Ticket>,
-    /// Open runs that were sent.
+    /// Open runs that are past `Stage::Queued`.
     in_flight: usize,
     /// Runs that were sent and timed out, and whose reply the connection still owes.
     overdue: BTreeMap<Ticket, Box<Run>>,
@@ -56,8 +72,8 @@ struct State {
     changed_at: Option<Instant>,
     /// Whether this connection has carried a message, or is older than every open run.
     proven: bool,
-    /// This connection could not be opened for want of something of our own.
-    is_short: bool,
+    /// By rule: when one of its messages was last turned away, by the monotonic clock, and why.
+    turned_away: HashMap<Id, (Duration, String)>,
     serial: u64,
 }
 
@@ -65,8 +81,17 @@ struct Entry {
     /// Boxed, since the tree shifts its entries at every answer.
     run: Box<Run>,
     timeout: Duration,
-    sent: bool,
+    stage: Stage,
     was_unsent: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Queued,
+    /// The session has taken the run and waits for the broker, but has written nothing of its message.
+    Taken,
+    /// The broker may have the message, so it is never offered again.
+    Sent,
 }
 
 // For the session.
@@ -84,9 +109,9 @@ impl Desk {
         self.state.borrow().open.get(&ticket).map(|entry| look(&entry.run))
     }
 
-    /// Lets `encode` make the run's message, unless it has been answered. From here on the broker may
-    /// have the message, so it is never offered again.
-    pub fn send<T>(&self, ticket: Ticket, encode: impl FnOnce(&Run) -> T) -> Option<T> {
+    /// Lets `encode` make the run's message, unless it has been answered. `mark_sent` must follow before any of the
+    /// message is written.
+    pub fn take<T>(&self, ticket: Ticket, encode: impl FnOnce(&Run) -> T) -> Option<T> {
         let state = &mut *self.state.borrow_mut();
         let run = &state.open.get(&ticket)?.run;
         let is_taken = run.attempt > 1
@@ -98,20 +123,47 @@ impl Desk {
             return None;
         }
         let entry = state.open.get_mut(&ticket)?;
-        entry.sent = true;
+        entry.stage = Stage::Taken;
         state.in_flight += 1;
-        state.proven = true;
         Some(encode(&entry.run))
+    }
+
+    /// Returns false if the run has been answered since `take`. Its message must then not be written.
+    pub fn mark_sent(&self, ticket: Ticket) -> bool {
+        let state = &mut *self.state.borrow_mut();
+        let Some(entry) = state.open.get_mut(&ticket) else {
+            // The broker owes no reply for it.
+            state.overdue.remove(&ticket);
+            return false;
+        };
+        entry.stage = Stage::Sent;
+        state.proven = true;
+        true
     }
 
     pub fn answer(&self, ticket: Ticket, error: Option<String>) {
         self.conclude(ticket, Outcome { error, ..Outcome::default() });
     }
 
-    /// For a run that was marked as sent, and timed out before it was.
+    /// Turns away a run whose message was not sent, and all that wait behind it.
     #[cfg(feature = "amqp")]
-    pub fn forget(&self, ticket: Ticket) {
-        self.state.borrow_mut().overdue.remove(&ticket);
+    pub fn turn_away(&self, ticket: Ticket, cause: &str) {
+        let state = &mut *self.state.borrow_mut();
+        state.overdue.remove(&ticket);
+        if state.open.contains_key(&ticket) {
+            self.turn_away_from(state, ticket, |_| cause.to_owned());
+        }
+    }
+
+    /// For a message that the broker has refused because it is starting. The session must send no more and end, and
+    /// the message is then turned away with all that wait. False if its run has been answered.
+    pub fn put_off(&self, ticket: Ticket) -> bool {
+        let state = &mut *self.state.borrow_mut();
+        state.proven = false;
+        let Some(entry) = state.open.get_mut(&ticket) else { return false };
+        entry.stage = Stage::Queued;
+        state.in_flight -= 1;
+        true
     }
 
     /// For a message that the broker has certainly not taken: the next connection gets it. False if that has
@@ -119,7 +171,8 @@ impl Desk {
     pub fn unsend(&self, ticket: Ticket) -> bool {
         let state = &mut *self.state.borrow_mut();
         let Some(entry) = state.open.get_mut(&ticket).filter(|entry| !entry.was_unsent) else { return false };
-        (entry.sent, entry.was_unsent) = (false, true);
+        entry.stage = Stage::Queued;
+        entry.was_unsent = true;
         state.in_flight -= 1;
         true
     }
@@ -130,10 +183,6 @@ impl Desk {
         (state.obstacle, state.is_excused, state.changed_at) = (obstacle, true, Some(Instant::now()));
     }
 
-    pub fn note_shortage(&self) {
-        self.state.borrow_mut().is_short = true;
-    }
-
     fn conclude(&self, ticket: Ticket, outcome: Outcome) {
         let mut state = self.state.borrow_mut();
         if let Some(run) = state.overdue.remove(&ticket).filter(|_| outcome.error.is_none()) {
@@ -142,10 +191,25 @@ impl Desk {
             }
             state.taken_late.insert(run.id(), run.rule);
         }
-        if let Some(Entry { run, sent, .. }) = state.open.remove(&ticket) {
-            state.in_flight -= usize::from(sent);
+        if let Some(Entry { run, .. }) = state.remove(ticket) {
             self.post.send(Finished { run: *run, outcome });
         }
+    }
+
+    /// Turns away `first` and every later run that was not sent, in order of arrival. `error_of` words each one's error.
+    fn turn_away_from(&self, state: &mut State, first: Ticket, error_of: impl Fn(Ticket) -> String) {
+        let mut rules = HashSet::new();
+        for (ticket, stage) in state.in_order_of_arrival() {
+            if ticket.serial >= first.serial && stage != Stage::Sent {
+                let run = *state.remove(ticket).expect("it is open").run;
+                rules.insert(run.rule.id.clone());
+                self.post.send(Finished { run, outcome: turned_away(error_of(ticket)) });
+            }
+        }
+        // Read after the outcomes are posted, so that a scheduler whose clock shows a later time can see them.
+        let now = SystemClock.monotonic();
+        state.turned_away.retain(|_, (at, _)| now < *at + TURN_AWAY_KEPT);
+        state.turned_away.extend(rules.into_iter().map(|rule| (rule, (now, error_of(first)))));
     }
 
     /// Whether the session should say goodbye.
@@ -162,16 +226,22 @@ impl Desk {
 
     pub fn add(&self, run: Run, timeout: Duration, deadline: Instant) {
         let mut state = self.state.borrow_mut();
+        // The scheduler started this run before it could know that an earlier one of the rule was turned away.
+        if let Some((_, cause)) = state.turned_away.get(&run.rule.id).filter(|(at, _)| run.started <= *at) {
+            return self.post.send(Finished { run, outcome: turned_away(behind(cause)) });
+        }
         state.serial += 1;
         let ticket = Ticket { deadline, serial: state.serial };
-        state.open.insert(ticket, Entry { run: Box::new(run), timeout, sent: false, was_unsent: false });
+        state
+            .open
+            .insert(ticket, Entry { run: Box::new(run), timeout, stage: Stage::Queued, was_unsent: false });
         state.waiting.push_back(ticket);
     }
 
     pub fn drop_unsent(&self, jobs: &foldhash::HashSet<Id>) {
         let state = &mut *self.state.borrow_mut();
-        state.open.retain(|_, Entry { run, sent, .. }| {
-            let stays = *sent || !jobs.contains(&run.job);
+        state.open.retain(|_, Entry { run, stage, .. }| {
+            let stays = *stage != Stage::Queued || !jobs.contains(&run.job);
             if !stays {
                 self.post.send(Finished { run: Run::clone(run), outcome: Outcome::failure(STOPPED) });
             }
@@ -186,18 +256,26 @@ impl Desk {
 
     pub fn expire(&self, now: Instant) {
         let state = &mut *self.state.borrow_mut();
-        while let Some(first) = state.open.first_entry()
-            && first.key().deadline <= now
+        while let Some((&ticket, entry)) = state.open.first_key_value()
+            && ticket.deadline <= now
         {
-            let (ticket, Entry { run, timeout, sent, .. }) = first.remove_entry();
-            if sent {
-                state.in_flight -= 1;
-                state.overdue.insert(ticket, run.clone());
+            let (timeout, stage) = (entry.timeout, entry.stage);
+            if stage != Stage::Queued {
+                state.overdue.insert(ticket, entry.run.clone());
             }
             state.is_excused &= state.obstacle.is_some()
                 || state.changed_at.is_some_and(|at| now < at + timeout.max(RECOVERY));
-            let cause = state.obstacle.as_ref().map(|obstacle| format!(": {obstacle}")).unwrap_or_default();
-            self.post.send(Finished { run: *run, outcome: Outcome::failure(timed_out(timeout) + &cause) });
+            let obstacle =
+                state.obstacle.as_ref().map(|obstacle| format!(": {obstacle}")).unwrap_or_default();
+            let error = timed_out(timeout) + &obstacle;
+            if stage == Stage::Sent {
+                let run = *state.remove(ticket).expect("it is open").run;
+                self.post.send(Finished { run, outcome: Outcome::failure(error) });
+            } else {
+                self.turn_away_from(state, ticket, |other| {
+                    if other == ticket { error.clone() } else { behind(&error) }
+                });
+            }
         }
         // A session that takes nothing must not let dead tickets pile up.
         if state.waiting.len() > 2 * state.open.len() {
@@ -223,28 +301,61 @@ impl Desk {
 
     /// Fails what was sent, and lines up the rest for the next connection. If this one was opened for
     /// them and carried nothing, the next would fare no better, and they fail too.
-    pub fn end_connection(&self, error: &str) {
+    pub fn end_connection(&self, failure: &Failure) {
         let proven = std::mem::take(&mut self.state.borrow_mut().proven);
-        let is_short = std::mem::take(&mut self.state.borrow_mut().is_short);
-        let mut open: Vec<_> =
-            self.state.borrow().open.iter().map(|(ticket, entry)| (*ticket, entry.sent)).collect();
-        open.sort_unstable_by_key(|(ticket, _)| ticket.serial);
-        let mut waiting = VecDeque::new();
-        for (ticket, sent) in open {
-            if is_short {
-                self.conclude(ticket, Outcome::shortage(error));
-            } else if sent || !proven {
-                self.answer(ticket, Some(error.to_owned()));
-            } else {
-                waiting.push_back(ticket);
+        let open = self.state.borrow().in_order_of_arrival();
+        let mut unsent = VecDeque::new();
+        for (ticket, stage) in open {
+            match (failure, stage) {
+                (Failure::Shortage(cause), _) => self.conclude(ticket, Outcome::shortage(cause)),
+                (Failure::Passing(cause) | Failure::Lasting(cause), Stage::Sent) => {
+                    self.answer(ticket, Some(cause.clone()));
+                }
+                (Failure::Lasting(cause), _) if !proven => self.answer(ticket, Some(cause.clone())),
+                (Failure::Passing(_) | Failure::Lasting(_), Stage::Queued | Stage::Taken) => {
+                    unsent.push_back(ticket)
+                }
             }
         }
-        let mut state = self.state.borrow_mut();
-        (state.waiting, state.obstacle, state.is_excused) = (waiting, None, false);
+        let state = &mut *self.state.borrow_mut();
+        if let (Failure::Passing(cause), Some(&first)) = (failure, unsent.front())
+            && !proven
+        {
+            self.turn_away_from(state, first, |_| cause.clone());
+            unsent.clear();
+        }
+        state.open.values_mut().for_each(|entry| entry.stage = Stage::Queued);
+        state.in_flight = 0;
+        state.waiting = unsent;
+        state.obstacle = None;
+        state.is_excused = false;
         state.overdue.clear();
     }
 
     pub fn close(&self) {
         self.closed.set(true);
     }
+}
+
+impl State {
+    fn remove(&mut self, ticket: Ticket) -> Option<Entry> {
+        let entry = self.open.remove(&ticket)?;
+        self.in_flight -= usize::from(entry.stage != Stage::Queued);
+        Some(entry)
+    }
+
+    fn in_order_of_arrival(&self) -> Vec<(Ticket, Stage)> {
+        let mut open: Vec<_> = self.open.iter().map(|(ticket, entry)| (*ticket, entry.stage)).collect();
+        open.sort_unstable_by_key(|(ticket, _)| ticket.serial);
+        open
+    }
+}
+
+fn turned_away(error: String) -> Outcome {
+    Outcome { is_turned_away: true, ..Outcome::failure(error) }
+}
+
+/// The error of a run that is turned away only to keep the order.
+fn behind(cause: &str) -> String {
+    format!("not sent, since an earlier message was turned away: {cause}")
 }

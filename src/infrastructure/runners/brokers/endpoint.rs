@@ -19,7 +19,7 @@ use smol::{
     future::{self, FutureExt},
 };
 
-use super::{Address, Desk, session};
+use super::{Address, Desk, Failure, session};
 use crate::{
     application::ports::{Finished, Run},
     domain::Id,
@@ -64,7 +64,7 @@ struct Worker<'a> {
     is_in_the_way: bool,
 }
 
-type Session<'a> = Pin<Box<dyn Future<Output = Result<(), String>> + 'a>>;
+type Session<'a> = Pin<Box<dyn Future<Output = Result<(), Failure>> + 'a>>;
 
 impl Endpoint {
     /// Starts the thread, with its first run reserved.
@@ -200,15 +200,22 @@ impl Worker<'_> {
             let current = self.session.get_or_insert_with(|| {
                 // Every start must be answered, or its job would stay `triggered`.
                 let guarded = AssertUnwindSafe(session(address, desk)).catch_unwind();
-                Box::pin(async { guarded.await.unwrap_or_else(|_| Err("the runner panicked".into())) })
+                Box::pin(async {
+                    guarded.await.unwrap_or_else(|_| Err(Failure::Lasting("the runner panicked".into())))
+                })
             });
-            let error = match current.poll(cx) {
-                Poll::Ready(result) => result.err().unwrap_or_default(),
-                Poll::Pending if desk.is_stalled() => format!("{} does not answer", address.peer()),
+            let failure = match current.poll(cx) {
+                Poll::Ready(Err(failure)) => failure,
+                Poll::Ready(Ok(())) => {
+                    Failure::Passing(format!("the connection to {} was closed", address.peer()))
+                }
+                Poll::Pending if desk.is_stalled() => {
+                    Failure::Passing(format!("{} does not answer", address.peer()))
+                }
                 Poll::Pending => return desk.keep_connection(),
             };
             self.session = None;
-            desk.end_connection(&error);
+            desk.end_connection(&failure);
         }
     }
 

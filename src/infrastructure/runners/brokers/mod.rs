@@ -15,7 +15,7 @@ mod tests;
 
 use std::{io, net::TcpStream, pin::Pin, time::Duration};
 
-use desk::Desk;
+use desk::{Desk, Failure};
 use endpoint::Endpoint;
 use foldhash::HashMap;
 use futures_rustls::TlsConnector;
@@ -26,7 +26,7 @@ use smol::{
 };
 
 use super::{
-    address::{Address, within_reach},
+    address::{Address, may_pass, within_reach},
     timed_out,
 };
 use crate::{
@@ -115,35 +115,42 @@ fn url_of(target: &Target) -> &str {
 }
 
 /// The life of one connection. It ends well only when the desk closes.
-async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
+async fn session(address: &Address, desk: &Desk) -> Result<(), Failure> {
     match address.url.scheme() {
         "redis" | "rediss" => redis::session(address, desk).await,
         #[cfg(feature = "amqp")]
         "amqp" | "amqps" => amqp::session(address, desk).await,
         #[cfg(not(feature = "amqp"))]
-        "amqp" | "amqps" => Err("this ztick has no amqp runner; build it with --features amqp".into()),
-        _ => Err("the rule's URL is not that of a broker; set the rule again".into()),
+        "amqp" | "amqps" => {
+            Err(Failure::Lasting("this ztick has no amqp runner; build it with --features amqp".into()))
+        }
+        _ => Err(Failure::Lasting("the rule's URL is not that of a broker; set the rule again".into())),
     }
 }
 
 /// Bounds a handshake, which a steady flow of new runs would otherwise wait on for ever.
 async fn connecting<T>(
     address: &Address,
-    desk: &Desk,
     handshake: impl Future<Output = io::Result<T>>,
-) -> Result<T, String> {
+) -> Result<T, Failure> {
     let give_up = async {
         Timer::after(limits::NETWORK_TIMEOUT).await;
         Err(io::Error::other(timed_out(limits::NETWORK_TIMEOUT)))
     };
-    let result = future::or(handshake, give_up).await;
-    // A library may have wrapped the cause, so the system is asked as well.
-    if result.as_ref().is_err_and(|error| {
-        shortage::is_cause_of(error) || resolver::is_starved(error) || shortage::probe_descriptors().is_err()
-    }) {
-        desk.note_shortage();
-    }
-    result.map_err(|error| format!("cannot connect to {}: {error}", address.peer()))
+    future::or(handshake, give_up).await.map_err(|error| {
+        let cause = format!("cannot connect to {}: {error}", address.peer());
+        // A library may have wrapped the cause, so the system is asked as well.
+        if shortage::is_cause_of(&error)
+            || resolver::is_starved(&error)
+            || shortage::probe_descriptors().is_err()
+        {
+            Failure::Shortage(cause)
+        } else if may_pass(&error) {
+            Failure::Passing(cause)
+        } else {
+            Failure::Lasting(cause)
+        }
+    })
 }
 
 async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStream>> {

@@ -11,8 +11,12 @@ use std::{
 
 use smol::future::poll_fn;
 
-use super::{Address, Desk, Stream, connecting, desk::Ticket, dial, secure};
-use crate::{application::ports::Run, domain::Target, infrastructure::runners::message::Message};
+use super::{Address, Desk, Failure, Stream, connecting, desk::Ticket, dial, secure};
+use crate::{
+    application::ports::Run,
+    domain::Target,
+    infrastructure::runners::{address::lasting, message::Message},
+};
 
 /// One read of replies: thousands of them.
 const READ_BYTES: usize = 32 << 10;
@@ -20,13 +24,17 @@ const READ_BYTES: usize = 32 << 10;
 const REDIS_PIPELINE_BYTES: usize = 64 << 10;
 /// How a replica refuses a command, which it has then not carried out.
 const DEMOTED: [&str; 2] = ["READONLY", "MASTERDOWN"];
+/// How a server refuses a command while it reads its data at start-up.
+const LOADING: &str = "LOADING";
+/// How a server refuses a connection while it has too many.
+const FULL: &str = "ERR max number of clients";
 const DEFAULT_PORT: u16 = 6379;
 
-pub async fn session(address: &Address, desk: &Desk) -> Result<(), String> {
-    let mut link = connecting(address, desk, Link::open(address)).await?;
+pub async fn session(address: &Address, desk: &Desk) -> Result<(), Failure> {
+    let mut link = connecting(address, Link::open(address)).await?;
     let mut sent = VecDeque::new();
     let result = poll_fn(|cx| link.exchange(cx, desk, &mut sent)).await;
-    result.map_err(|error| format!("the connection to {} broke: {error}", address.peer()))
+    result.map_err(|error| Failure::Passing(format!("the connection to {} broke: {error}", address.peer())))
 }
 
 struct Link {
@@ -35,15 +43,15 @@ struct Link {
     input: Vec<u8>,
     /// The part of `input` that has arrived and is not judged yet.
     unread: std::ops::Range<usize>,
-    /// The server has become a replica. Its address may lead to the new primary, so the connection is given up.
-    is_demoted: bool,
+    /// Why no more is sent, and the connection is given up once all replies are in.
+    ending: Option<String>,
 }
 
 impl Link {
     async fn open(address: &Address) -> io::Result<Self> {
         let stream = secure(address, dial(address, DEFAULT_PORT).await?).await?;
         let mut link =
-            Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0, is_demoted: false };
+            Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0, ending: None };
         match (&address.user[..], address.password.as_deref()) {
             ([], None) => {}
             ([], Some(password)) => link.prepare("the login", &[b"AUTH", password]).await?,
@@ -58,17 +66,30 @@ impl Link {
         if !matches!(database, "" | "0") {
             link.prepare("the database", &[b"SELECT", database.as_bytes()]).await?;
         }
+        // Otherwise a server that ends its loading amid the first messages would take later ones and refuse earlier
+        // ones. Any other error, such as for want of permission, is left for the messages to meet.
+        link.ask(&[b"PING"]).await?;
         Ok(link)
     }
 
     /// Waits for the reply: a message behind a refused `SELECT` would land in the wrong database.
     async fn prepare(&mut self, what: &str, command: &[&[u8]]) -> io::Result<()> {
-        encode(&mut self.unsent, command);
-        poll_fn(|cx| self.poll_write(cx)).await?;
-        let Some(error) = poll_fn(|cx| self.poll_reply(cx)).await? else { return Ok(()) };
+        let Some(error) = self.ask(command).await? else { return Ok(()) };
         // A server that does not know AUTH quotes its arguments.
         let unquoted = error.split(['\'', '`', '"']).next().unwrap_or_default().trim_end();
-        Err(io::Error::other(format!("Redis refused {what}: {unquoted}")))
+        Err(lasting(format!("Redis refused {what}: {unquoted}")))
+    }
+
+    /// Sends one command and returns its error reply, if any. It fails if the server is not ready for clients.
+    async fn ask(&mut self, command: &[&[u8]]) -> io::Result<Option<String>> {
+        encode(&mut self.unsent, command);
+        poll_fn(|cx| self.poll_write(cx)).await?;
+        match poll_fn(|cx| self.poll_reply(cx)).await? {
+            Some(error) if error.starts_with(LOADING) || error.starts_with(FULL) => {
+                Err(io::Error::other(format!("Redis answered {error}")))
+            }
+            reply => Ok(reply),
+        }
     }
 
     /// Reads first, so that nothing is written to a connection that closed while it was idle.
@@ -83,20 +104,25 @@ impl Link {
                 let error = error.unwrap_or_else(|| "a reply came that nothing asked for".into());
                 return Poll::Ready(Err(io::Error::other(error)));
             };
-            let is_demoted =
-                error.as_ref().is_some_and(|error| DEMOTED.iter().any(|code| error.starts_with(code)));
-            self.is_demoted |= is_demoted;
-            if !(is_demoted && desk.unsend(ticket)) {
+            let is_unsent = match &error {
+                // The server's address may lead to the new primary by now.
+                Some(error) if DEMOTED.iter().any(|code| error.starts_with(code)) => {
+                    self.ending = Some("it is a replica now".into());
+                    desk.unsend(ticket)
+                }
+                Some(error) if error.starts_with(LOADING) => {
+                    self.ending = Some(format!("Redis answered {error}"));
+                    desk.put_off(ticket)
+                }
+                _ => false,
+            };
+            if !is_unsent {
                 desk.answer(ticket, error.map(|error| format!("Redis answered {error}")));
             }
         }
-        if self.is_demoted {
+        if let Some(cause) = self.ending.clone() {
             ready!(self.poll_write(cx))?;
-            return if sent.is_empty() {
-                Poll::Ready(Err(io::Error::other("it is a replica now")))
-            } else {
-                Poll::Pending
-            };
+            return if sent.is_empty() { Poll::Ready(Err(io::Error::other(cause))) } else { Poll::Pending };
         }
         if desk.is_closed() {
             return self.stream.as_mut().poll_close(cx);
@@ -106,7 +132,11 @@ impl Link {
             while self.unsent.len() < REDIS_PIPELINE_BYTES
                 && let Some(ticket) = desk.next()
             {
-                sent.extend(desk.send(ticket, |run| encode_run(&mut self.unsent, run)).map(|()| ticket));
+                if desk.take(ticket, |run| encode_run(&mut self.unsent, run)).is_some()
+                    && desk.mark_sent(ticket)
+                {
+                    sent.push_back(ticket);
+                }
             }
             if self.unsent.is_empty() {
                 return Poll::Pending;
@@ -126,7 +156,7 @@ impl Link {
 
     /// The next reply: the text of an error, or `None` for a success.
     fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<String>>> {
-        let foreign = || io::Error::other("the reply is not one of Redis; check the port and the scheme");
+        let foreign = || lasting("the reply is not one of Redis; check the port and the scheme");
         loop {
             let unread = &self.input[self.unread.clone()];
             if let Some(end) = memchr::memchr(b'\n', unread) {

@@ -102,7 +102,7 @@ impl Connections {
                     self.dial(number, attempt, dial);
                 }
                 State::LookingUp(attempt) | State::Dialing(attempt, ..) => {
-                    self.close(number, attempt.time_out())
+                    self.close(number, attempt.time_out_unconnected())
                 }
                 State::Busy(attempt, mut exchange, stream) => {
                     if let Some(address) = stream.peer().ok().filter(|_| !exchange.response.has_begun()) {
@@ -110,6 +110,7 @@ impl Connections {
                     }
                     let finished = match exchange.response.outcome() {
                         Some(outcome) => attempt.end(outcome),
+                        None if stream.is_handshaking() => attempt.time_out_unconnected(),
                         None => attempt.time_out(),
                     };
                     self.close(number, finished);
@@ -202,7 +203,7 @@ impl Connections {
                 drop(stream);
                 match dial.note_refusal(error) {
                     Ok(()) => self.dial(number, attempt, dial),
-                    Err(error) => self.close(number, attempt.fail(&error)),
+                    Err(error) => self.close(number, attempt.fail_unconnected(&error)),
                 }
             }
         }
@@ -245,6 +246,9 @@ impl Connections {
                 attempt.fail(&io::Error::other("it closed the connection without a response")),
             ),
             Progress::Withdrawn => self.close(number, attempt.end(Outcome::withdrawn())),
+            Progress::Failed(error) if stream.is_handshaking() => {
+                self.close(number, attempt.fail_unconnected(&error))
+            }
             Progress::Failed(error) => self.close(number, attempt.fail(&error)),
         }
     }

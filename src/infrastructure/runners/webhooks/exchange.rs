@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use ureq_proto::http::StatusCode;
 
 use super::{
-    super::timed_out,
+    super::{address::may_pass, timed_out},
     request::Template,
     response::{Head, Response},
 };
@@ -25,7 +25,7 @@ pub struct Attempt {
     pub timeout: Duration,
     /// By the monotonic clock.
     pub deadline: Duration,
-    /// Its request has gone out on a connection that then died, so it cannot be handed back as never made.
+    /// Its request has gone out on a connection that then died, so the receiver may have it.
     pub was_sent: bool,
     /// Until an exchange takes it.
     request: Option<Vec<u8>>,
@@ -69,25 +69,43 @@ impl Attempt {
         Finished { run: self.run, outcome }
     }
 
+    /// For an error after the request may have gone out.
     pub fn fail(self, error: &io::Error) -> Finished {
-        trust::note_refusal(error);
-        let outcome = Outcome::failure(format!("the request to {} failed: {error}", self.template.peer));
+        let outcome = self.failure(error);
         self.end(outcome)
     }
 
-    /// For an error from before the connection was open.
+    /// For an error from before the connection was open and its TLS handshake done.
     pub fn fail_unconnected(self, error: &io::Error) -> Finished {
         // The last is a want of local ports.
         let wants =
             [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::NOBUFS, Errno::NOSPC, Errno::ADDRNOTAVAIL];
         let is_short = resolver::is_starved(error)
             || Errno::from_io_error(error).is_some_and(|errno| wants.contains(&errno));
-        if is_short && !self.was_sent { self.end(Outcome::shortage(error)) } else { self.fail(error) }
+        if is_short && !self.was_sent {
+            return self.end(Outcome::shortage(error));
+        }
+        trust::note_refusal(error);
+        let outcome = Outcome { is_turned_away: !self.was_sent && may_pass(error), ..self.failure(error) };
+        self.end(outcome)
     }
 
+    /// For a timeout after the request may have gone out.
     pub fn time_out(self) -> Finished {
         let outcome = Outcome { is_overloaded: true, ..Outcome::failure(timed_out(self.timeout)) };
         self.end(outcome)
+    }
+
+    /// For a timeout before the connection was open and its TLS handshake done.
+    pub fn time_out_unconnected(self) -> Finished {
+        let is_turned_away = !self.was_sent;
+        let mut finished = self.time_out();
+        finished.outcome.is_turned_away = is_turned_away;
+        finished
+    }
+
+    fn failure(&self, error: &io::Error) -> Outcome {
+        Outcome::failure(format!("the request to {} failed: {error}", self.template.peer))
     }
 }
 

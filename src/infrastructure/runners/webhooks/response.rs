@@ -102,10 +102,12 @@ impl Response {
         let remedy =
             if status.is_redirection() { "; redirects are not followed, so give the final URL" } else { "" };
         let is_overloaded = matches!(status.as_u16(), 429 | 503);
+        let is_turned_away = matches!(status.as_u16(), 429 | 502 | 503);
         Some(Outcome {
             output: std::mem::take(&mut self.tail),
-            retry_after: retry_after.filter(|_| is_overloaded),
+            retry_after: retry_after.filter(|_| is_turned_away),
             is_overloaded,
+            is_turned_away,
             status: Some(status.as_u16()),
             ..Outcome::failure(format!("HTTP status {}{remedy}", status.as_u16()))
         })
@@ -375,22 +377,23 @@ mod tests {
     }
 
     #[test]
-    fn retry_after_counts_in_every_form_on_429_and_503_only() {
+    fn only_429_502_and_503_turn_away_and_their_retry_after_counts_in_every_form() {
         for (status, value, seconds) in [
             (429, "7", Some(7)),
             (503, "Fri, 10 Apr 2026 12:01:00 GMT", Some(60)),
             (503, "Friday, 10-Apr-26 12:02:00 GMT", Some(120)),
             (503, "Fri Apr 10 12:03:00 2026", Some(180)),
             (503, "Fri May  1 12:00:00 2026", Some(21 * 86_400)),
+            (502, "7", Some(7)),
             (500, "7", None),
+            (504, "7", None),
             (429, "soon", None),
         ] {
             let outcome =
                 read(&format!("HTTP/1.1 {status} No\r\nRetry-After: {value}\r\n\r\n")).unwrap().0.unwrap();
-            assert_eq!(
-                (outcome.retry_after, outcome.is_overloaded),
-                (seconds.map(Duration::from_secs), status != 500)
-            );
+            assert_eq!(outcome.retry_after, seconds.map(Duration::from_secs));
+            assert_eq!(outcome.is_overloaded, [429, 503].contains(&status));
+            assert_eq!(outcome.is_turned_away, [429, 502, 503].contains(&status));
         }
     }
 

@@ -1,8 +1,8 @@
-//! What needs control of name lookups or of the lease. The rest is tested end to end.
+//! What needs control of name lookups or of the lease, or a look at the outcome. The rest is tested end to end.
 
 use std::{
     io::{Read, Write},
-    net::{TcpListener, TcpStream},
+    net::{Shutdown, TcpListener, TcpStream},
     sync::mpsc::Receiver,
     thread,
 };
@@ -12,12 +12,14 @@ use rustix::net::listen;
 use super::{super::tests::run, *};
 use crate::{
     application::ports::{Lease, Trace},
+    domain::Reach,
     infrastructure::mailbox::{Wake, mailbox},
 };
 
 const LONG: Duration = Duration::from_secs(30);
 
-/// The name `a-b.test` has the addresses 127.0.0.a and 127.0.0.b. The lookup of any other never ends.
+/// The name `a-b.test` has the addresses 127.0.0.a and 127.0.0.b, and `unknown` has none. The lookup of any other
+/// never ends.
 fn webhooks() -> (Webhooks, Receiver<Finished>) {
     let (post, finished) = mailbox(Wake::new(|| {}));
     let mut webhooks = Webhooks::new(100, post);
@@ -27,6 +29,8 @@ fn webhooks() -> (Webhooks, Receiver<Finished>) {
                 .split('-')
                 .map(|last| ([127, 0, 0, last.parse().unwrap()], port).into())
                 .collect()));
+        } else if host == "unknown" {
+            deliver(Err(io::Error::other("no such name")));
         }
         Ok(())
     };
@@ -59,7 +63,8 @@ fn a_lookup_that_hangs_holds_up_no_other_host() {
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
     webhooks.start(get("hangs", &listener), LONG);
     webhooks.start(get("hangs", &listener), Duration::from_millis(100));
-    assert_eq!(finished.recv_timeout(LONG).unwrap().outcome.error.unwrap(), "timed out after 100ms");
+    let outcome = finished.recv_timeout(LONG).unwrap().outcome;
+    assert_eq!((outcome.error.as_deref(), outcome.is_turned_away), (Some("timed out after 100ms"), true));
     webhooks.start(get("1.test", &listener), LONG);
     answer_one(&listener);
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::default());
@@ -101,4 +106,61 @@ fn nothing_is_sent_once_the_lease_has_lapsed() {
     webhooks.start(Run { lease: Some(Arc::new(Lapsed)), ..get("1.test", &listener) }, LONG);
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::withdrawn());
     assert_eq!(io::read_to_string(listener.accept().unwrap().0).unwrap(), "");
+}
+
+#[test]
+fn an_attempt_that_gets_no_connection_is_turned_away_unless_its_rule_forbids_one() {
+    let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let is_turned_away = |run, timeout, cause| {
+        webhooks.start(run, timeout);
+        let outcome = finished.recv_timeout(LONG).unwrap().outcome;
+        assert!(outcome.error.as_ref().unwrap().contains(cause), "{outcome:?}");
+        outcome.is_turned_away
+    };
+    assert!(is_turned_away(get("unknown", &listener), LONG, "no such name"));
+
+    let mut restricted = get("1.test", &listener);
+    Arc::make_mut(&mut restricted.rule).options.reach = Reach::Public;
+    assert!(!is_turned_away(restricted, LONG, "reach=public"));
+
+    // With its backlog full, the kernel drops what comes.
+    listen(&listener, 0).unwrap();
+    let filler = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    assert!(is_turned_away(get("1.test", &listener), Duration::from_millis(100), "timed out"));
+
+    // The port of a connection's own end is taken, and nothing listens on it.
+    let refused = run("http", &["GET", &format!("http://1.test:{}/", filler.local_addr().unwrap().port())]);
+    assert!(is_turned_away(refused, LONG, "Connection refused"));
+}
+
+#[test]
+fn an_attempt_whose_tls_handshake_breaks_or_hangs_is_turned_away() {
+    let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let secure =
+        || run("http", &["GET", &format!("https://1.test:{}/", listener.local_addr().unwrap().port())]);
+    webhooks.start(secure(), LONG);
+    drop(listener.accept().unwrap());
+    assert!(finished.recv_timeout(LONG).unwrap().outcome.is_turned_away);
+
+    webhooks.start(secure(), Duration::from_millis(500));
+    let outcome = finished.recv_timeout(LONG).unwrap().outcome;
+    assert_eq!((outcome.error.as_deref(), outcome.is_turned_away), (Some("timed out after 500ms"), true));
+}
+
+#[test]
+fn an_attempt_whose_request_went_out_is_not_turned_away_by_a_later_refusal() {
+    let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let attempt = get("1.test", &listener);
+    webhooks.start(attempt.clone(), LONG);
+    let (mut kept, _) = listener.accept().unwrap();
+    assert!(kept.read(&mut [0; 1000]).unwrap() > 0);
+    kept.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
+    assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::default());
+
+    webhooks.start(attempt, LONG);
+    assert!(kept.read(&mut [0; 1000]).unwrap() > 0);
+    rustix::net::shutdown(&listener, rustix::net::Shutdown::Both).unwrap();
+    kept.shutdown(Shutdown::Both).unwrap();
+    let outcome = finished.recv_timeout(LONG).unwrap().outcome;
+    assert!(outcome.error.unwrap().contains("Connection refused") && !outcome.is_turned_away);
 }

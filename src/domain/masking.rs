@@ -1,4 +1,6 @@
 //! Showing a URL without its secrets, even one that is malformed or was stored under older checks.
+//!
+//! A URL is shown without its password, or as its scheme alone if a password could be elsewhere in it.
 
 use std::borrow::Cow;
 
@@ -6,106 +8,59 @@ use url::Url;
 
 /// Stands for a secret wherever one would be shown.
 pub const MASK: &str = "***";
-/// The only parameters of a broker's URL that are shown.
-const PLAIN_PARAMETERS: [&str; 3] = ["channel_max", "db", "heartbeat"];
+/// The parameters that a broker's URL may have. Any other could be a password.
+const BROKER_PARAMETERS: [&str; 3] = ["channel_max", "db", "heartbeat"];
 
-/// Hides the password, or a user that comes without one and so is probably a key. Of a query, only a well-formed
-/// webhook's is shown. The rest stays as written.
-pub fn mask_url(url: &str) -> Cow<'_, str> {
-    let (scheme, rest) = split_scheme(url);
-    let is_webhook = is_webhook(url);
-    let (authority, tail) = split_authority(rest);
-    let login_end = if is_webhook && !may_hide_login(url) && !may_cut_login(url) {
-        authority.rfind('@')
-    } else {
-        rest.rfind('@')
-    };
-    let (login, rest) = match login_end.map(|at| rest.split_at(at)) {
-        // The @ may be part of a secret in the query.
-        Some((login, _)) if !is_webhook && login.contains('?') => return format!("{scheme}{MASK}").into(),
-        Some((login, rest)) => match login.split_once(':') {
-            Some((user, password)) if !password.is_empty() => (format!("{user}:{MASK}"), rest),
-            _ => (MASK.into(), rest),
-        },
-        // What reads as the port may be a password, whose @ was encoded or left out.
-        None if !scheme.is_empty() && has_text_for_port(authority) => {
-            return format!("{scheme}{}:{MASK}", authority.split(':').next().unwrap_or_default()).into();
-        }
-        None if tail.is_empty() || is_webhook => return url.into(),
-        None => (String::new(), rest),
-    };
-    let is_plain = |pair: &str| {
-        pair.split_once('=')
-            .is_some_and(|(name, value)| PLAIN_PARAMETERS.contains(&name) && value.parse::<u16>().is_ok())
-    };
-    match rest.find(['?', '#']).map(|at| rest.split_at(at + 1)) {
-        Some((start, query)) if !is_webhook && !scheme.is_empty() && !query.split('&').all(is_plain) => {
-            format!("{scheme}{login}{start}{MASK}").into()
-        }
-        _ => format!("{scheme}{login}{rest}").into(),
+/// Hides a URL's password, or a user that comes without one and so is probably a key. Hides all but the scheme of a
+/// URL that `parse_unambiguous_url` does not take. Text with neither `://` nor `@` is no URL, and stays as it is.
+pub fn mask_url(text: &str) -> Cow<'_, str> {
+    if !text.contains("://") && !text.contains('@') {
+        return text.into();
+    }
+    let Some(url) = parse_unambiguous_url(text) else { return scheme_only(text).into() };
+    let Some((_, place)) = text.rsplit_once('@') else { return text.into() };
+    match url.password() {
+        Some(_) => format!("{}://{}:{MASK}@{place}", url.scheme(), url.username()).into(),
+        None => format!("{}://{MASK}@{place}", url.scheme()).into(),
     }
 }
 
 /// Also hides the path and the query, which are all the credentials that many webhooks have.
-pub fn mask_webhook_url(url: &str) -> String {
-    let Some(parsed) = Url::parse(url).ok().filter(|_| !may_hide_login(url) && !may_cut_login(url)) else {
-        return format!("{}{MASK}", split_scheme(url).0);
-    };
-    let origin = parsed.origin().ascii_serialization();
-    if split_authority(split_scheme(url).1).1.len() > 1 { format!("{origin}/{MASK}") } else { origin }
+pub fn mask_webhook_url(text: &str) -> String {
+    let Some(url) = parse_unambiguous_url(text) else { return scheme_only(text) };
+    let origin = url.origin().ascii_serialization();
+    let is_bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
+    if is_bare { origin } else { format!("{origin}/{MASK}") }
 }
 
-/// Whether what reads as the host may be a user, since a `/`, `?` or `#` in the password has ended it early. A
-/// webhook's path or query often has an @ of its own, so there it takes a further sign.
-pub fn may_hide_login(url: &str) -> bool {
-    let (authority, tail) = split_authority(split_scheme(url).1);
-    tail.contains('@') && (!is_webhook(url) || authority.ends_with(':') || tail.starts_with('#'))
+/// Parses a URL whose password, if it has one, is certainly where the parser finds it. Only the parts of such a URL may
+/// be shown.
+pub fn parse_unambiguous_url(text: &str) -> Option<Url> {
+    let url = Url::parse(text).ok().filter(Url::has_host)?;
+    // The parser forgives missing slashes, and the host's end could then not be found in the text.
+    text.split_once("://").filter(|(scheme, _)| scheme.eq_ignore_ascii_case(url.scheme()))?;
+    let is_known = |(name, value): (Cow<'_, str>, Cow<'_, str>)| {
+        BROKER_PARAMETERS.contains(&&*name) && value.parse::<u16>().is_ok()
+    };
+    let is_webhook = matches!(url.scheme(), "http" | "https");
+    let has_plain_end = is_webhook || url.fragment().is_none() && url.query_pairs().all(is_known);
+    (has_plain_end && !has_at_after_host(text)).then_some(url)
 }
 
-/// Whether a login may go on to an @ after what reads as the host. Such a URL is valid, and so is not refused. No
-/// sign is certain: the host of `app:123/pw@host` may be a user, and that of `app:123/users/ada@example.com` hardly is.
-pub fn may_cut_login(url: &str) -> bool {
-    let (authority, tail) = split_authority(split_scheme(url).1);
-    let (has_login, peer) = authority.rsplit_once('@').map_or((false, authority), |(_, peer)| (true, peer));
-    let (name, port) = peer.split_once(':').map_or((peer, None), |(name, port)| (name, Some(port)));
-    let is_address = name == "localhost" || name.starts_with('[') || is_ipv4(name);
-    // Not one of the usual ones, in `/@me` or `?to=a@b`, nor past the path's first segment.
-    let is_odd = |before: &str| {
-        let (path, query) = before.split_once('?').unwrap_or((before, ""));
-        !before.ends_with('/') && !query.contains('=') && path.matches('/').count() < 2
-    };
-    let has_odd = tail.match_indices('@').any(|(at, _)| is_odd(&tail[..at]));
-    match (has_login, name.contains('.')) {
-        _ if is_address || matches!(port, Some("80" | "443")) => false,
-        (true, false) => tail.contains('@'),
-        (false, true) => has_odd && port.is_some(),
-        _ => has_odd,
+/// Whether a `/`, `?` or `#` in a password may have ended the host early, as in `http://app:123/pw@host`. It looks at
+/// the text, since the parser drops a part of the path that `..` follows.
+pub fn has_at_after_host(text: &str) -> bool {
+    let rest = text.split_once("://").map_or(text, |(_, rest)| rest);
+    rest.rsplit_once('@').is_some_and(|(before, _)| before.contains(['/', '\\', '?', '#']))
+}
+
+fn scheme_only(text: &str) -> String {
+    match text.split_once("://") {
+        Some((scheme, _)) if scheme.bytes().all(|byte| byte.is_ascii_alphanumeric()) => {
+            format!("{scheme}://{MASK}")
+        }
+        _ => MASK.into(),
     }
-}
-
-/// Only the usual spelling. A URL may also have `123` for an address, but that is more likely a user.
-fn is_ipv4(name: &str) -> bool {
-    name.split('.').count() == 4 && name.split('.').all(|part| part.parse::<u8>().is_ok())
-}
-
-fn has_text_for_port(authority: &str) -> bool {
-    let port = authority.split_once(':').filter(|_| !authority.starts_with('['));
-    port.is_some_and(|(_, port)| !port.bytes().all(|byte| byte.is_ascii_digit()))
-}
-
-fn is_webhook(url: &str) -> bool {
-    Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
-}
-
-/// The first is empty, or ends in all the slashes that follow it.
-fn split_scheme(url: &str) -> (&str, &str) {
-    let is_scheme = |(scheme, _): &(&str, &str)| scheme.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    let rest = url.split_once("://").filter(is_scheme).map_or(url, |(_, rest)| rest.trim_start_matches('/'));
-    url.split_at(url.len() - rest.len())
-}
-
-fn split_authority(rest: &str) -> (&str, &str) {
-    rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()))
 }
 
 #[cfg(test)]
@@ -113,50 +68,64 @@ mod tests {
     use super::*;
 
     #[test]
-    fn secrets_are_masked_and_the_rest_is_kept() {
+    fn a_usual_url_loses_only_its_password() {
         for (url, shown) in [
-            ("amqp://u:pw@host:1/v", "amqp://u:***@host:1/v"),
+            (
+                "amqp://u:pw@host:1/v?heartbeat=5&channel_max=9",
+                "amqp://u:***@host:1/v?heartbeat=5&channel_max=9",
+            ),
             ("redis://:p@w@host", "redis://:***@host"),
-            ("http://u:p/w@host/", "http://u:***@host/"),
-            ("http://host:80/a@b?c=d:e@f", "http://host:80/a@b?c=d:e@f"),
             ("http://KEY@host", "http://***@host"),
-            ("http://KEY@host.com/users/@me", "http://***@host.com/users/@me"),
-            ("http://u:pw@host.com/hook?to=a@b", "http://u:***@host.com/hook?to=a@b"),
-            ("http://u:pw@host.com/users/a@b.com", "http://u:***@host.com/users/a@b.com"),
-            ("http://host.com/package@1.2", "http://host.com/package@1.2"),
-            ("http://app:8080/hook?to=a@b", "http://app:8080/hook?to=a@b"),
-            ("http://u:p@ss/word@host/hook?to=a@b", "http://u:***@b"),
-            ("http://u:p@ss/@host/", "http://u:***@host/"),
-            ("http://u:p@ss?wo=rd@host/", "http://u:***@host/"),
-            ("http://u:p@s.s/word@host/", "http://u:***@host/"),
-            ("http://u.v:123/pw@host/users/@me", "http://u.v:***@me"),
-            ("http://u:123?p/w/x@host", "http://u:***@host"),
-            ("http://us/er:pw@host/", "http://us/er:***@host/"),
-            ("http://KE/Y@host/", "http://***@host/"),
-            ("http://u:pw%40host/", "http://u:***"),
-            ("redis://u:pw", "redis://u:***"),
-            ("http://host/#/a@b", "http://host/#/a@b"),
             ("https://KEY:@host/a?b", "https://***@host/a?b"),
-            ("http://u:/pw@host/", "http://u:***@host/"),
-            ("http://u:1#pw@host/", "http://u:***@host/"),
-            ("http://u:p@ss/word@host/", "http://u:***@host/"),
-            ("http://app:123/pw@host", "http://app:***@host"),
-            ("https://app:123?pw@host/a", "https://app:***@host/a"),
-            ("http://app:123/users/ada@example.com", "http://app:123/users/ada@example.com"),
-            ("http://localhost:123/a@b", "http://localhost:123/a@b"),
-            ("http://10.0.0.1:123/a@b", "http://10.0.0.1:123/a@b"),
-            ("http://10:123/a@b", "http://10:***@b"),
-            ("http://[::1]:123/a@b", "http://[::1]:123/a@b"),
-            ("amqp://app:/pw@host/", "amqp://app:***@host/"),
-            ("amqp://app:12/pw@host/", "amqp://app:***@host/"),
-            ("redis://host?password=x", "redis://host?***"),
-            ("redis://host?password=x@y", "redis://***"),
-            ("redis://u:pw@host/1#x", "redis://u:***@host/1#***"),
-            ("amqp://host?heartbeat=5&channel_max=9", "amqp://host?heartbeat=5&channel_max=9"),
-            ("http://host:99999?key=x", "http://host:99999?***"),
-            ("u:pw@host", "u:***@host"),
+            ("http://[::1]:123/a%40b?c=d#e", "http://[::1]:123/a%40b?c=d#e"),
+            ("no url", "no url"),
         ] {
             assert_eq!(mask_url(url), shown);
+        }
+    }
+
+    #[test]
+    fn a_url_that_could_have_a_password_elsewhere_shows_only_its_scheme() {
+        for url in [
+            "http://app:123/a/b@host",
+            "http://app:123?a=b@host",
+            "http://localhost:80/@host",
+            "http://app:123/pw@host/../",
+            "http://app:123\\pw@host",
+            "http://u:p@ss/word@host/",
+            "http://u:pw%40host/",
+            "http://example.com/users/ada@example.com",
+            "http://host:99999?key=x",
+            "redis://u:pw",
+            "redis://host?password=1",
+            "redis://u:pw@host/1#x",
+            "postgres://host/db?password=x",
+        ] {
+            let scheme = url.split(':').next().unwrap();
+            assert_eq!(mask_url(url), format!("{scheme}://***"));
+            assert_eq!(mask_webhook_url(url), format!("{scheme}://***"));
+        }
+        for url in ["u:pw@host", "http:u:pw@host", "u:pw@http://host", "http:u:pw@host/?next=http://a"] {
+            assert_eq!(mask_url(url), MASK);
+        }
+    }
+
+    #[test]
+    fn no_password_is_shown_whatever_it_holds() {
+        let pieces =
+            ["/", "?", "#", "@", ":", "\\", "=", "&", ".", "..", "80", "%", "[", "]", "\t", "://", "hush"];
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let mut noise =
+                || -> String { (0..random.usize(..5)).map(|_| random.choice(pieces).unwrap()).collect() };
+            let password = format!("{}hush{}", noise(), noise());
+            for start in ["http://app", "redis://", "amqp://localhost", "http:app", "app"] {
+                let url = format!("{start}:{password}@host/path");
+                assert!(
+                    !mask_url(&url).contains("hush") && !mask_webhook_url(&url).contains("hush"),
+                    "{url}"
+                );
+            }
         }
     }
 
@@ -166,9 +135,6 @@ mod tests {
             ("https://u:pw@host:8443/services/KEY?a=b", "https://host:8443/***"),
             ("http://host?KEY", "http://host/***"),
             ("http://host/", "http://host"),
-            ("http://u:/pw@host/", "http://***"),
-            ("http://u:p@ss/word@host/", "http://***"),
-            ("http://app:123/pw@host", "http://***"),
         ] {
             assert_eq!(mask_webhook_url(url), shown);
         }

@@ -93,6 +93,10 @@ impl RuleOptions {
 
     /// `header` takes `Name: value`, and `env` takes `NAME=value`. They and `secret` may repeat.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
+        // A URL that has a = in it reads as an option, and what comes before the = may end in a part of its password.
+        if name.contains("://") {
+            return Err(Invalid::value("a URL comes after its runner, as in http POST <url>"));
+        }
         let rank = |name: &str| Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name));
         let name = rank(name).map(|rank| Self::NAMES[rank]).ok_or_else(|| {
             Invalid::value(format!("unknown option {}; use one of {}", excerpt(name), Self::NAMES.join(", ")))

@@ -4,7 +4,7 @@ use url::Url;
 
 use super::{
     Arguments, Invalid, excerpt, limits,
-    masking::{MASK, mask_url, mask_webhook_url, may_hide_login},
+    masking::{MASK, has_at_after_host, mask_url, mask_webhook_url},
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -300,10 +300,18 @@ fn check_url(text: &str, [plain, secure]: [&str; 2]) -> Result<Url, Invalid> {
     if url.host_str().is_none_or(str::is_empty) || text[url.scheme().len() + 3..].starts_with('/') {
         return Err(refuse("has no host"));
     }
-    if may_hide_login(text) {
+    // Only a webhook's path or query has a use for an @. An empty port is what is left of a password that starts with /.
+    let host_and_port = text.split(['/', '?', '#']).nth(2).unwrap_or_default();
+    let may_have_at = plain == "http"
+        && !host_and_port.ends_with(':')
+        && url.fragment().is_none_or(|end| !end.contains('@'));
+    if has_at_after_host(text) && !may_have_at {
         return Err(refuse(
             "has an @ after its host; write that as %40, or in a password / as %2F, ? as %3F and # as %23",
         ));
+    }
+    if url.host_str() == Some(MASK) {
+        return Err(refuse("is masked; give the real one"));
     }
     if url.password() == Some(MASK) || url.username() == MASK {
         return Err(refuse("has a masked password; give the real one"));

@@ -32,6 +32,7 @@ fn a_bad_url_is_refused_without_being_shown() {
         ("postgres://u:p@hunter@127.0.0.1/d", "%40"),
         ("postgres://127.0.0.1/d?user=a@b&password=hunter", "%40"),
         ("postgres://u:hunter/d", "port"),
+        ("postgres://u:123?a=hunter@127.0.0.1/d", "%3F"),
         ("postgres://u:hunter@/d", "host"),
         ("postgres://u:hunter@127.0.0.1/d?sslmode=yes", "verify-full"),
         ("postgres://u:hunter@127.0.0.1/d?colour=red", "colour"),

@@ -6,7 +6,10 @@ use std::{io, net::SocketAddr};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::{domain::Reach, infrastructure::trust};
+use crate::{
+    domain::{MASK, Reach, parse_unambiguous_url},
+    infrastructure::trust,
+};
 
 pub struct Address {
     /// Without the user and password, so that no library's error can show them.
@@ -14,6 +17,8 @@ pub struct Address {
     pub user: Vec<u8>,
     pub password: Option<Vec<u8>>,
     pub reach: Reach,
+    /// False if what reads as the host could be a part of the password.
+    may_show_host: bool,
 }
 
 /// Inside an `io::Error`, marks it as made by `lasting`.
@@ -50,7 +55,7 @@ impl Address {
         let user = percent_decode_str(url.username()).collect();
         let password = url.password().map(|password| percent_decode_str(password).collect());
         url.set_password(None).and(url.set_username("")).map_err(|()| "the rule's URL has no host")?;
-        Ok(Self { url, user, password, reach })
+        Ok(Self { url, user, password, reach, may_show_host: parse_unambiguous_url(text).is_some() })
     }
 
     /// As a resolver or a certificate spells it: an IPv6 address has no brackets.
@@ -75,7 +80,7 @@ impl Address {
 
     /// Names the peer in an error. A path or a query may hold a token, and is left out.
     pub fn peer(&self) -> &str {
-        self.url.authority()
+        if self.may_show_host { self.url.authority() } else { MASK }
     }
 }
 

@@ -7,6 +7,8 @@ use percent_encoding::percent_decode_str;
 use ureq::http::{HeaderMap, HeaderValue, Uri, header};
 use url::{Position, Url};
 
+use crate::domain::has_at_after_host;
+
 /// Shown without its user, password and query, any of which may be a secret.
 #[derive(Clone, PartialEq)]
 pub struct Endpoint {
@@ -27,7 +29,7 @@ impl Endpoint {
             return Err(WANTED);
         }
         // A password with one of these would be taken for a port and a path, and then be shown.
-        if base[Position::BeforePath..].contains('@') {
+        if has_at_after_host(text) {
             return Err("has an @ after the host; in a password, write / as %2F, ? as %3F and # as %23");
         }
         let authorization = (!base.username().is_empty() || base.password().is_some()).then(|| {
@@ -62,6 +64,13 @@ impl fmt::Display for Endpoint {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_url_whose_password_would_be_shown_is_refused() {
+        for url in ["http://app:123/a/b@host", "http://app:123?a=b@host", "http://app:123/a@host/../"] {
+            assert!(Endpoint::parse(url).is_err_and(|why| why.contains("%2F")), "{url}");
+        }
+    }
 
     #[test]
     fn the_signal_goes_between_the_path_and_the_query() {

@@ -11,7 +11,7 @@ use ureq_proto::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
 use super::super::{address::Address, message::Message};
 use crate::{
     application::ports::Run,
-    domain::{MASK, Reach, Rule, Target, may_cut_login},
+    domain::{Reach, Rule, Target},
 };
 
 /// All but the unreserved characters of a URL.
@@ -54,7 +54,7 @@ impl Template {
         address.url.set_fragment(None);
         let build = || {
             let mut headers = HeaderMap::new();
-            headers.insert(header::HOST, address.peer().try_into()?);
+            headers.insert(header::HOST, address.url.authority().try_into()?);
             headers.insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
             headers.insert(header::ACCEPT, HeaderValue::from_static("*/*"));
             if rule.options.at_most_once {
@@ -83,7 +83,7 @@ impl Template {
                     port,
                     reach: address.reach,
                 },
-                peer: if may_cut_login(url) { MASK } else { address.peer() }.into(),
+                peer: address.peer().into(),
                 closes: headers.get(header::CONNECTION).is_some_and(|value| value == "close"),
                 has_body: matches!(method, "POST" | "PUT"),
                 head,
@@ -142,13 +142,14 @@ fn signatures(keys: &[Vec<u8>], id: &str, timestamp: i64, body: &str) -> String 
 #[cfg(test)]
 mod tests {
     use super::{super::super::tests::run, *};
+    use crate::domain::MASK;
 
     #[test]
     fn an_error_names_no_host_that_may_be_part_of_a_password() {
         for (url, peer) in [
             ("http://u:pw@host:1/a", "host:1"),
             ("http://u:p@ss/word@host/", MASK),
-            ("http://u:12/pw@host", MASK),
+            ("http://u:12/a/b@host", MASK),
         ] {
             assert_eq!(Template::of(&run("http", &["GET", url]).rule).unwrap().peer, peer);
         }

@@ -1,5 +1,9 @@
 //! Which servers a TLS client of ours believes.
 
+mod listed;
+#[cfg(test)]
+mod tests;
+
 use std::{
     env, fs, io,
     sync::{Arc, Mutex, PoisonError},
@@ -7,16 +11,19 @@ use std::{
 };
 
 use rustls::{
-    CertificateError::{self, NotValidForName, NotValidForNameContext},
+    CertificateError::{self, ExpiredContext, NotValidForName, NotValidForNameContext, NotValidYetContext},
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::{
         Resumption, WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+        verify_server_name,
     },
     crypto::{self, WebPkiSupportedAlgorithms},
-    pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, ServerName, UnixTime},
+    server::ParsedCertificate,
 };
 
+use self::listed::Listed;
 use super::{clock::SystemClock, shortage, tls};
 use crate::{application::ports::Clock, domain::Reach};
 
@@ -37,7 +44,7 @@ struct SharedConfigs {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Check {
     Nothing,
-    #[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "only sslmode asks for it"))]
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "only sslmode asks for it"))]
     Authority,
     AuthorityAndName,
 }
@@ -63,6 +70,35 @@ pub fn refusal(error: &io::Error) -> Option<&CertificateError> {
     }
 }
 
+/// The text of an error in connecting. For a refused certificate it has the cause and the remedy, in which `setting`
+/// names where the user lists authorities.
+pub fn describe(error: &io::Error, setting: &str) -> String {
+    const ISSUE_AGAIN: &str = "issue it again with the extension subjectAltName=DNS:<host>";
+    let Some(cause) = refusal(error) else { return error.to_string() };
+    let date = |time: &UnixTime| {
+        let seconds = time.as_secs().try_into().unwrap_or(i64::MAX);
+        jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
+    };
+    match cause {
+        ExpiredContext { not_after, .. } => format!(
+            "the server's certificate or its authority expired at {}; renew it, or correct this machine's clock",
+            date(not_after)
+        ),
+        NotValidYetContext { not_before, .. } => format!(
+            "the server's certificate or its authority is not valid before {}; correct this machine's clock",
+            date(not_before)
+        ),
+        NotValidForName | NotValidForNameContext { .. } => {
+            format!("{error}; connect by a name that it has, or {ISSUE_AGAIN}")
+        }
+        // rustls has no variant of its own for this.
+        _ if cause.to_string().contains("UnsupportedCertVersion") => {
+            format!("the server's certificate is not of X.509 version 3; {ISSUE_AGAIN}")
+        }
+        _ => format!("{error}; give its authority, or its self-signed certificate, with {setting}"),
+    }
+}
+
 /// A handshake under `shared_config` has failed. Its authority may have been installed since that was made.
 pub fn note_refusal(error: &io::Error) {
     if refusal(error).is_some() {
@@ -73,26 +109,9 @@ pub fn note_refusal(error: &io::Error) {
 
 /// `authority` is PEM, and replaces the system's authorities.
 pub fn client_config(authority: Option<&[u8]>, check: Check) -> Result<ClientConfig, String> {
-    let provider = Arc::new(tls::provider());
-    let from_variable = || fs::read(env::var_os("SSL_CERT_FILE").filter(|_| check != Check::Nothing)?).ok();
-    let pem = authority.map(Vec::from).or_else(from_variable).unwrap_or_default();
-    let known: Vec<_> = CertificateDer::pem_slice_iter(&pem).flatten().collect();
-    let usual: Option<Arc<dyn ServerCertVerifier>> = match authority {
-        _ if check == Check::Nothing => None,
-        None => Some(Arc::new(
-            rustls_platform_verifier::Verifier::new(provider.clone()).map_err(|why| why.to_string())?,
-        )),
-        Some(_) => {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(known.clone());
-            let built =
-                WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider.clone()).build();
-            Some(built.map_err(|_| "holds no certificate in PEM form")?)
-        }
-    };
-    let verifier =
-        Arc::new(Verifier { known, usual, check, algorithms: provider.signature_verification_algorithms });
-    let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let verifier = Arc::new(Verifier::new(authority, check)?);
+    let builder =
+        ClientConfig::builder_with_provider(Arc::new(tls::provider())).with_safe_default_protocol_versions();
     Ok(builder
         .map_err(|why| why.to_string())?
         .dangerous()
@@ -113,15 +132,37 @@ impl SharedConfigs {
 
 #[derive(Debug)]
 struct Verifier {
-    /// Believed by exact match: `openssl req -x509` makes an authority's certificate, which the usual
-    /// rules refuse from a server.
-    known: Vec<CertificateDer<'static>>,
+    listed: Listed,
+    /// `None` under `Check::Nothing`.
     usual: Option<Arc<dyn ServerCertVerifier>>,
     check: Check,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl Verifier {
+    fn new(authority: Option<&[u8]>, check: Check) -> Result<Self, String> {
+        let provider = Arc::new(tls::provider());
+        let from_variable =
+            || fs::read(env::var_os("SSL_CERT_FILE").filter(|_| check != Check::Nothing)?).ok();
+        let pem = authority.map(Vec::from).or_else(from_variable).unwrap_or_default();
+        let listed = Listed::from_pem(&pem);
+        let usual: Option<Arc<dyn ServerCertVerifier>> = match authority {
+            _ if check == Check::Nothing => None,
+            None => Some(Arc::new(
+                rustls_platform_verifier::Verifier::new(provider.clone()).map_err(|why| why.to_string())?,
+            )),
+            Some(_) => {
+                let built = WebPkiServerVerifier::builder_with_provider(
+                    Arc::new(listed.authorities()),
+                    provider.clone(),
+                )
+                .build();
+                Some(built.map_err(|_| "holds no certificate in PEM form")?)
+            }
+        };
+        Ok(Self { listed, usual, check, algorithms: provider.signature_verification_algorithms })
+    }
+
     /// For a certificate that the usual parser refuses, such as one of version 1. Whether it is believed has been
     /// decided already, and the parser for authorities still finds its key.
     fn verify_by_key(
@@ -154,17 +195,26 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let usual = self.usual.as_ref().filter(|_| self.known.iter().all(|known| known != certificate));
-        match usual.map(|usual| usual.verify_server_cert(certificate, chain, name, ocsp, now)) {
-            // The name is looked at last, so the chain has held.
-            Some(Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })))
-                if self.check != Check::AuthorityAndName =>
-            {
-                Ok(ServerCertVerified::assertion())
+        let Some(usual) = &self.usual else { return Ok(ServerCertVerified::assertion()) };
+        let checks_name = self.check == Check::AuthorityAndName;
+        // `openssl req -x509` makes an authority's certificate, which the usual rules refuse from a server. So one that is
+        // itself listed needs no signature.
+        if let Some(dates) = self.listed.dates_of(certificate) {
+            dates.check(now)?;
+            if checks_name {
+                verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
             }
-            Some(result) => result,
-            None => Ok(ServerCertVerified::assertion()),
+            return Ok(ServerCertVerified::assertion());
         }
+        match usual.verify_server_cert(certificate, chain, name, ocsp, now) {
+            // The name is looked at last, so the chain has held.
+            Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }))
+                if !checks_name => {}
+            Err(error) => return Err(error),
+            Ok(_) => {}
+        }
+        self.listed.check_authority_dates(certificate, chain, now, &self.algorithms)?;
+        Ok(ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(

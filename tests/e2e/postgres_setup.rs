@@ -259,3 +259,26 @@ fn a_row_made_by_hand_repeats_or_is_named_as_bad() {
     server.sql("UPDATE ztick.jobs SET cron = '@daily'");
     refused(&server.config(), &["the row of 'mine'", "both every and cron"]);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_servers_own_certificate_as_sslrootcert_must_be_in_date_and_for_verify_full_name_the_host() {
+    let with = |server: &Postgres, certificates: &Certificates, host: &str, mode: &str| {
+        let url = server.url().replace("127.0.0.1", host);
+        config(&format!("{url}?sslmode={mode}&sslrootcert={}", certificates.authority()))
+    };
+    let current = Certificates::self_signed(2);
+    let server = Postgres::with_tls(&current);
+    for (host, mode) in [("localhost", "verify-full"), ("127.0.0.1", "verify-ca")] {
+        let mut daemon = Daemon::with_config(&with(&server, &current, host, mode));
+        daemon.client().ok("SET a +1h");
+        daemon.stop();
+    }
+    refused(&with(&server, &current, "127.0.0.1", "verify-full"), &["not valid for name", "subjectAltName"]);
+
+    let expired = Certificates::self_signed(0);
+    let server = Postgres::with_tls(&expired);
+    for mode in ["verify-ca", "verify-full"] {
+        refused(&with(&server, &expired, "localhost", mode), &["expired at", "renew it"]);
+    }
+}

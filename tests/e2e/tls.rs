@@ -7,7 +7,10 @@ use std::{
     thread,
 };
 
-use crate::support::{Daemon, Setup, Signal, self_signed};
+use crate::{
+    client::{fails, succeeds},
+    support::{Certificates, Daemon, Setup, Signal, self_signed, ztick},
+};
 
 const CONFIG: &str = "[controller]\ntls_cert = 'cert.pem'\ntls_key = 'key.pem'\n\
     [http]\nlisten = '127.0.0.1:0'\ntls_cert = 'cert.pem'\ntls_key = 'key.pem'";
@@ -104,5 +107,31 @@ fn a_bad_certificate_or_key_stops_the_start() {
     ] {
         let stderr = setup.refused_start().stderr;
         assert!(stderr.contains(cause), "{stderr}");
+    }
+}
+
+#[test]
+fn a_client_command_checks_the_dates_and_names_of_the_certificate_that_it_is_given() {
+    for (days, host, cause) in [
+        (2, "localhost", None),
+        (2, "127.0.0.1", Some("not valid for name")),
+        (0, "localhost", Some("expired")),
+    ] {
+        let certificates = Certificates::self_signed(days);
+        let [certificate, key] =
+            [certificates.certificate(), certificates.key()].map(|path| fs::read_to_string(path).unwrap());
+        let daemon = setup((certificate, key)).start();
+        let mut stat = ztick();
+        stat.args([
+            "stat",
+            "--ca",
+            &certificates.authority(),
+            "--addr",
+            &format!("{host}:{}", daemon.address().port()),
+        ]);
+        match cause {
+            None => assert!(succeeds(&mut stat).contains("tls_enabled")),
+            Some(cause) => _ = fails(&mut stat, 1, &["cannot trust", cause]),
+        }
     }
 }

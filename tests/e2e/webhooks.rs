@@ -85,7 +85,7 @@ fn an_untrusted_certificate_is_refused() {
     let daemon = Daemon::setup().env("SSL_CERT_FILE", &ours.authority()).start();
     let receiver = Receiver::tls(&theirs);
     let runner = format!("http POST https://user:s3cret@{}/", receiver.address());
-    run_failing(&daemon, "job.1", &runner, &["certificate"]);
+    run_failing(&daemon, "job.1", &runner, &["certificate", "SSL_CERT_FILE"]);
     assert!(receiver.requests().is_empty() && !daemon.stderr().contains("s3cret"));
 }
 
@@ -168,5 +168,25 @@ fn reach_public_keeps_a_rule_from_loopback_even_while_another_has_a_connection_t
 
         let literal = format!("RULE SET r r reach=public http POST {scheme}://127.0.0.1:{port}/");
         assert_mentions(&daemon.client().send(&literal), &["ERROR invalid_args", "reach=public"]);
+    }
+}
+
+#[test]
+fn a_certificate_that_is_itself_trusted_must_be_in_date_and_name_the_host() {
+    for (days, host, causes) in [
+        (2, "localhost", &[][..]),
+        (2, "127.0.0.1", &["not valid for name", "subjectAltName"]),
+        (0, "localhost", &["expired at", "renew it"]),
+    ] {
+        let certificates = Certificates::self_signed(days);
+        let daemon = Daemon::setup().env("SSL_CERT_FILE", &certificates.authority()).start();
+        let receiver = Receiver::tls(&certificates);
+        let runner = format!("http POST https://{host}:{}/", receiver.address().port());
+        if causes.is_empty() {
+            run(&daemon, "job.1", &runner, "executed");
+        } else {
+            run_failing(&daemon, "job.1", &runner, causes);
+            assert!(receiver.requests().is_empty());
+        }
     }
 }

@@ -9,7 +9,7 @@ use rustls::{
 };
 use tempfile::TempDir;
 
-use super::temp_dir;
+use super::{now_ns, temp_dir, wait_until};
 
 /// PEM files, which go when this is dropped.
 pub struct Certificates(TempDir);
@@ -40,6 +40,23 @@ impl Certificates {
         for options in [authority, server] {
             request(&dir, &format!("ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 {options}"));
         }
+        Self(dir)
+    }
+
+    /// A self-signed certificate for `localhost` alone, which is its own authority. It ends `days` from now; with 0, it
+    /// has expired when this returns.
+    pub fn self_signed(days: u32) -> Self {
+        let dir = temp_dir();
+        let options =
+            "-keyout server.key -out new.pem -subj /CN=localhost -addext subjectAltName=DNS:localhost";
+        request(&dir, &format!("ec -pkeyopt ec_paramgen_curve:P-256 -nodes {options}"));
+        // `openssl req` does not take 0 days.
+        let arguments = format!("x509 -in new.pem -signkey server.key -days {days} -out server.pem");
+        let output = Command::new("openssl").args(arguments.split(' ')).current_dir(&dir).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        std::fs::copy(dir.path().join("server.pem"), dir.path().join("authority.pem")).unwrap();
+        let made_s = now_ns() / 1_000_000_000;
+        wait_until("the certificate's end", || days > 0 || now_ns() / 1_000_000_000 > made_s);
         Self(dir)
     }
 

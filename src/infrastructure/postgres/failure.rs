@@ -1,11 +1,10 @@
 //! What an error of the database means for the statement that met it.
 
-use std::{error::Error, time::Duration};
+use std::{error::Error, io, time::Duration};
 
 use tokio_postgres::error::{Severity, SqlState};
 
-const CERTIFICATE_REMEDY: &str = "it must be signed by sslrootcert and name the host, as one is that `openssl x509 -req` \
-    makes with `-extfile <(echo subjectAltName=DNS:<host>)`";
+use crate::infrastructure::trust;
 
 /// PgBouncer's words for what waiting will not mend.
 const POOLER_REFUSALS: [&str; 4] = [
@@ -43,11 +42,12 @@ impl Failure {
 
 pub fn judge(error: &tokio_postgres::Error) -> Failure {
     let Some(reply) = error.as_db_error() else {
-        let text = causes(error);
-        if text.contains("certificate") {
-            return Failure::Setup(format!("{text}; {CERTIFICATE_REMEDY}"));
+        let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+        if let Some(refusal) = cause.filter(|cause| trust::refusal(cause).is_some()) {
+            return Failure::Setup(trust::describe(refusal, "sslrootcert"));
         }
-        let is_setup = ["does not support TLS", "invalid configuration", "authentication"];
+        let text = causes(error);
+        let is_setup = ["certificate", "does not support TLS", "invalid configuration", "authentication"];
         return if is_setup.iter().any(|words| text.contains(words)) {
             Failure::Setup(text)
         } else {

@@ -138,7 +138,8 @@ async fn connecting<T>(
         Err(io::Error::other(timed_out(limits::NETWORK_TIMEOUT)))
     };
     future::or(handshake, give_up).await.map_err(|error| {
-        let cause = format!("cannot connect to {}: {error}", address.peer());
+        let cause =
+            format!("cannot connect to {}: {}", address.peer(), trust::describe(&error, "SSL_CERT_FILE"));
         // A library may have wrapped the cause, so the system is asked as well.
         if shortage::is_cause_of(&error)
             || resolver::is_starved(&error)

@@ -105,7 +105,8 @@ impl Attempt {
     }
 
     fn failure(&self, error: &io::Error) -> Outcome {
-        Outcome::failure(format!("the request to {} failed: {error}", self.template.peer))
+        let cause = trust::describe(error, "SSL_CERT_FILE");
+        Outcome::failure(format!("the request to {} failed: {cause}", self.template.peer))
     }
 }
 

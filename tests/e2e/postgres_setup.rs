@@ -7,7 +7,7 @@ use crate::{
     client::{fails, succeeds},
     dump::state,
     support::{
-        Certificates, Daemon, Postgres,
+        Certificates, Daemon, Postgres, Setup,
         postgres::{PASSWORD, config},
         temp_dir, ztick,
     },
@@ -280,5 +280,55 @@ fn a_servers_own_certificate_as_sslrootcert_must_be_in_date_and_for_verify_full_
     let server = Postgres::with_tls(&expired);
     for mode in ["verify-ca", "verify-full"] {
         refused(&with(&server, &expired, "localhost", mode), &["expired at", "renew it"]);
+    }
+}
+
+fn with_variables(url: &str, variables: &[(&str, &str)]) -> Setup {
+    variables.iter().fold(Daemon::setup().config(&config(url)), |setup, (name, value)| setup.env(name, value))
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn pgsslmode_and_pgsslrootcert_count_unless_the_url_has_its_own() {
+    let (certificates, strangers) = (Certificates::new(), Certificates::new());
+    let (right, wrong) = (certificates.authority(), strangers.authority());
+    let (secure, plain) = (Postgres::with_tls(&certificates), Postgres::start());
+    let full = ("PGSSLMODE", "verify-full");
+    let (trusting, wary) = ([full, ("PGSSLROOTCERT", &right)], [full, ("PGSSLROOTCERT", &wrong)]);
+    for (url, variables) in [
+        (secure.url(), &trusting[..]),
+        (format!("{}?sslrootcert={right}", secure.url()), &wary),
+        (format!("{}?sslmode=disable", plain.url()), &wary),
+        (format!("{}?sslmode=disable", plain.url()), &[("PGSSLMODE", "yes")]),
+        (format!("{}?host={}", plain.url(), plain.socket_folder().display()), &trusting),
+        (plain.url(), &[("PGSSLMODE", ""), ("PGSSLROOTCERT", "")]),
+    ] {
+        let mut daemon = with_variables(&url, variables).start();
+        daemon.client().ok("SET a +1h");
+        daemon.stop();
+    }
+    for (url, variables, cause) in [
+        (plain.url(), &trusting[..], "does not support TLS"),
+        (secure.url(), &wary, "certificate"),
+        (secure.url(), &[("PGSSLROOTCERT", "system")], "certificate"),
+        (format!("{}?sslmode=require", secure.url()), &[("PGSSLROOTCERT", &wrong)], "certificate"),
+        (secure.url().replace("127.0.0.1", "127.0.0.2"), &trusting, "not valid for name"),
+    ] {
+        assert_mentions(&with_variables(&url, variables).refused_start().stderr, &[cause]);
+    }
+}
+
+#[test]
+fn a_bad_pgsslmode_or_pgsslrootcert_is_named() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("postgres://{}/d", listener.local_addr().unwrap());
+    for (query, variable, causes) in [
+        ("", ("PGSSLMODE", "yes"), ["PGSSLMODE", "verify-full"]),
+        ("", ("PGSSLMODE", "verify-ca"), ["PGSSLMODE", "needs sslrootcert"]),
+        ("?sslmode=verify-full", ("PGSSLROOTCERT", "none.pem"), ["PGSSLROOTCERT", "none.pem"]),
+        ("?sslmode=disable", ("PGSSLROOTCERT", "system"), ["PGSSLROOTCERT", "only with sslmode=verify-full"]),
+    ] {
+        let stderr = with_variables(&format!("{url}{query}"), &[variable]).refused_start().stderr;
+        assert_mentions(&stderr, &["InvalidValue", causes[0], causes[1]]);
     }
 }

@@ -125,9 +125,14 @@ impl Postgres {
     pub fn restart(&mut self) {
         self.kill();
         let mut command = self.as_server("postgres");
-        command.args(["-D", "data", "-k", "", "-p", &self.port.to_string()]);
+        command.args(["-D", "data", "-p", &self.port.to_string(), "-k"]).arg(self.socket_folder());
         let process = self.process.insert(Process::keeping_output(command));
         process.wait_for_line("ready to accept").expect("PostgreSQL starts");
+    }
+
+    /// Where its Unix socket is.
+    pub fn socket_folder(&self) -> &Path {
+        self.dir.path()
     }
 
     pub fn url(&self) -> String {

@@ -16,7 +16,7 @@ use smol::future::zip;
 use tokio::task::JoinHandle;
 use tokio_postgres::{
     AsyncMessage, Client, Config, Row, RowStream,
-    config::SslMode,
+    config::{Host, SslMode},
     types::{ToSql, Type},
 };
 
@@ -52,11 +52,15 @@ impl Connection {
     /// Fails for a server that takes no writes.
     pub async fn open(database: &Database, server: &Config) -> Result<Self, Failure> {
         let (tls, patience) = (database.tls().map_err(Failure::Setup)?, database.patience());
+        let mut server = server.clone();
+        // As in libpq. The server offers no TLS on a Unix socket, and PGSSLMODE may be set for other servers' sake.
+        if matches!((server.get_hosts(), server.get_hostaddrs()), ([Host::Unix(_)], [])) {
+            server.ssl_mode(SslMode::Disable);
+        }
         let connecting = async {
             match server.connect(tls.clone()).await {
                 // As in libpq, since the server may take this client only without TLS.
                 Err(error) if server.get_ssl_mode() == SslMode::Prefer && may_be_for_tls(&error) => server
-                    .clone()
                     .ssl_mode(SslMode::Disable)
                     .connect(tls)
                     .await

@@ -1,6 +1,6 @@
 //! A connection string in either of libpq's two forms, as its keys and values. No message here quotes a value.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, env};
 
 use percent_encoding::percent_decode_str;
 
@@ -9,11 +9,30 @@ pub const FORM: &str = "write postgres://user:password@host:5432/database, or ho
 /// As in libpq, a later value replaces an earlier one, and an empty one counts as none.
 pub type Parameters = BTreeMap<String, String>;
 
+/// As in libpq, `PGSSLMODE` and `PGSSLROOTCERT` fill in what the text leaves out.
 pub fn parse(text: &str) -> Result<Parameters, String> {
     let url = ["postgres://", "postgresql://"].iter().find_map(|scheme| text.strip_prefix(scheme));
     let mut parameters = url.map_or_else(|| parse_pairs(text), parse_url)?;
     parameters.retain(|_, value| !value.is_empty());
+    if !parameters.contains_key("sslmode") {
+        parameters.extend(variable("PGSSLMODE")?.map(|mode| ("sslmode".into(), mode)));
+    }
+    if !parameters.contains_key("sslrootcert")
+        && let Some(authorities) = variable("PGSSLROOTCERT")?
+    {
+        // It would otherwise override the mode, which may be the URL's own.
+        if authorities == "system" && parameters.get("sslmode").is_some_and(|mode| mode != "verify-full") {
+            return Err("sslrootcert=system goes only with sslmode=verify-full".into());
+        }
+        parameters.insert("sslrootcert".into(), authorities);
+    }
     Ok(parameters)
+}
+
+/// An empty one counts as unset.
+fn variable(name: &str) -> Result<Option<String>, String> {
+    let value = env::var_os(name).filter(|value| !value.is_empty());
+    value.map(|value| value.into_string().map_err(|_| format!("{name} is not valid UTF-8"))).transpose()
 }
 
 fn parse_url(url: &str) -> Result<Parameters, String> {

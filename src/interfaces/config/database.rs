@@ -78,10 +78,23 @@ fn backend(table: &mut Table<'_>) -> Backend {
 
 #[cfg(feature = "postgres")]
 fn postgres(url: Option<&str>, schema: &str, lease: Duration) -> Result<Backend, String> {
-    let database =
-        crate::infrastructure::postgres::Database::parse(url.unwrap_or_default().trim(), schema, lease)?;
-    database.tls()?;
+    let url = url.unwrap_or_default().trim();
+    let database = crate::infrastructure::postgres::Database::parse(url, schema, lease)
+        .and_then(|database| database.tls().map(|_| database))
+        .map_err(|problem| name_variables(problem, url))?;
     Ok(Backend::Postgres(Box::new(database)))
+}
+
+/// Adds to a problem with a parameter that its value came from the environment, where nobody would look for it.
+#[cfg(feature = "postgres")]
+fn name_variables(mut problem: String, url: &str) -> String {
+    for (parameter, variable) in [("sslmode", "PGSSLMODE"), ("sslrootcert", "PGSSLROOTCERT")] {
+        let is_set = std::env::var_os(variable).is_some_and(|value| !value.is_empty());
+        if is_set && problem.contains(parameter) && !url.contains(parameter) {
+            problem += &format!("; {parameter} comes from {variable}");
+        }
+    }
+    problem
 }
 
 #[cfg(not(feature = "postgres"))]

@@ -332,3 +332,43 @@ fn a_bad_pgsslmode_or_pgsslrootcert_is_named() {
         assert_mentions(&stderr, &["InvalidValue", causes[0], causes[1]]);
     }
 }
+
+#[test]
+fn a_url_without_persistence_postgres_is_refused() {
+    let url = "postgres://u:hunter@127.0.0.1/d";
+    for persistence in ["", "persistence = 'logfile'", "persistence = 'memory'"] {
+        let config = format!("[database]\n{persistence}\n");
+        refused(
+            &format!("{config}url = '{url}'"),
+            &["InvalidValue: database.url", "persistence = \"postgres\""],
+        );
+        let stderr = Daemon::setup().config(&config).env("ZTICK_DATABASE_URL", url).refused_start().stderr;
+        assert_mentions(&stderr, &["ZTICK_DATABASE_URL: InvalidValue", "persistence = \"postgres\""]);
+    }
+    let misspelt = format!("[database]\npersistence = 'postgre'\nurl = '{url}'");
+    let stderr = Daemon::setup().config(&misspelt).refused_start().stderr;
+    assert!(stderr.contains("database.persistence") && !stderr.contains("database.url"), "{stderr}");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_copy_takes_the_url_in_the_environment_for_the_config_that_is_on_postgres() {
+    let (server, folder) = (Postgres::start(), temp_dir());
+    let mut source = Daemon::start();
+    source.client().ok("SET a +1h");
+    source.stop();
+    let (first, there, dir) =
+        (logfile(source.path("logfile")), "database.persistence = 'postgres'", folder.path());
+    let copy_with_url = |from: &str, to: &str| {
+        let mut command = copy(dir, from, to);
+        command.env("ZTICK_DATABASE_URL", server.url());
+        command
+    };
+    fails(&mut copy_with_url(&first, ""), 1, &["ZTICK_DATABASE_URL", "persistence = \"postgres\""]);
+    let own_url = format!("{first}\ndatabase.url = '{}'", server.url());
+    fails(&mut copy(dir, &own_url, &server.config()), 1, &["from.toml:2", "persistence = \"postgres\""]);
+
+    assert_mentions(&succeeds(&mut copy_with_url(&first, there)), &["copied 1 jobs"]);
+    succeeds(&mut copy_with_url(there, &logfile("back")));
+    assert_eq!(state(&dir.join("back")), state(&source.path("logfile")));
+}

@@ -15,7 +15,7 @@ use crate::infrastructure::postgres;
 use crate::{
     application::Schedule,
     infrastructure::{logfile, logger},
-    interfaces::config::{Backend, Config},
+    interfaces::config::{Backend, Database},
 };
 
 #[derive(Args)]
@@ -30,7 +30,7 @@ pub struct Options {
 }
 
 pub fn run(Options { from, to }: &Options) -> Outcome {
-    let (source, target) = (Config::load(Some(from))?, Config::load(Some(to))?);
+    let [source, target] = Database::load_pair([from, to])?;
     // Opening a logfile may convert it or cut it, which it warns of.
     logger::install(log::LevelFilter::Warn, logger::Format::Text)?;
     let about =
@@ -47,19 +47,19 @@ pub fn run(Options { from, to }: &Options) -> Outcome {
 
 const KEEPS_NOTHING: &str = "persistence = \"memory\" keeps nothing";
 
-fn read(config: &Config) -> Result<Schedule, Box<dyn Error>> {
-    Ok(match &config.database.persistence {
-        Backend::Logfile => logfile::transfer::read_all(&config.database.logfile_path)?,
+fn read(store: &Database) -> Result<Schedule, Box<dyn Error>> {
+    Ok(match &store.persistence {
+        Backend::Logfile => logfile::transfer::read_all(&store.logfile_path)?,
         #[cfg(feature = "postgres")]
         Backend::Postgres(database) => postgres::transfer::read_all(database)?,
         Backend::Memory => return Err(KEEPS_NOTHING.into()),
     })
 }
 
-fn fill(config: &Config, schedule: &Schedule) -> Result<(), Box<dyn Error>> {
+fn fill(store: &Database, schedule: &Schedule) -> Result<(), Box<dyn Error>> {
     let records = schedule.records_after(None);
-    match &config.database.persistence {
-        Backend::Logfile => Ok(logfile::transfer::fill(&config.database.logfile_path, records)?),
+    match &store.persistence {
+        Backend::Logfile => Ok(logfile::transfer::fill(&store.logfile_path, records)?),
         #[cfg(feature = "postgres")]
         Backend::Postgres(database) => Ok(postgres::transfer::fill(database, records)?),
         Backend::Memory => Err(KEEPS_NOTHING.into()),

@@ -1,11 +1,15 @@
 //! The `[database]` section.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use toml::de::DeValue;
 
 use super::{
-    problem::{Fault, Name},
+    Config,
+    problem::{Fault, Name, Problem, Problems},
     reader::Table,
     value::{address, boolean, choice, integer, path, retention, text},
 };
@@ -13,6 +17,9 @@ use crate::{application::Settings, domain::duration};
 
 /// Of a group's leader, unless `lease` says otherwise.
 const LEASE: Duration = Duration::from_secs(5);
+/// Nodes that were meant to be a group would otherwise each lead, on a store of their own.
+const URL_WITHOUT_POSTGRES: &str = "needs persistence = \"postgres\"; set that under [database] or as \
+    ZTICK_DATABASE_PERSISTENCE=postgres, or remove the URL to keep the jobs on this machine";
 
 #[derive(Clone, PartialEq)]
 pub struct Database {
@@ -39,6 +46,31 @@ pub enum Backend {
 }
 
 impl Database {
+    /// The two stores of `ztick copy`. `ZTICK_DATABASE_URL` applies to both configs, so one that is not on PostgreSQL
+    /// may ignore it if the other is.
+    pub fn load_pair(paths: [&Path; 2]) -> Result<[Self; 2], Problems> {
+        let mut problems = Vec::new();
+        let databases = paths.map(|path| {
+            let mut database = None;
+            let result = Config::load_with(Some(path), |file| database = Some(Config::read(file).database));
+            problems.extend(result.err().into_iter().flat_map(|found| found.0));
+            database
+        });
+        let is_local = |database: &Self| matches!(database.persistence, Backend::Logfile | Backend::Memory);
+        let is_about_shared_url = |problem: &Problem| {
+            problem.origin == "ZTICK_DATABASE_URL" && problem.fault.message == URL_WITHOUT_POSTGRES
+        };
+        if !databases.iter().flatten().all(is_local) {
+            problems.retain(|problem| !is_about_shared_url(problem));
+        }
+        // A problem with a variable is found in both configs.
+        problems.dedup_by_key(|problem| problem.to_string());
+        match databases {
+            [Some(first), Some(second)] if problems.is_empty() => Ok([first, second]),
+            _ => Err(Problems(problems)),
+        }
+    }
+
     pub fn read(table: &mut Table<'_>) -> Self {
         let interval_s = table.get("compression_interval", integer(0..=u32::MAX));
         let defaults = Settings::default();
@@ -62,8 +94,10 @@ fn backend(table: &mut Table<'_>) -> Backend {
     let name = table.get("persistence", choice(&names));
     let (url, schema) = (table.get("url", text), table.get("schema", schema));
     let lease = table.get("lease", lease).unwrap_or(LEASE);
-    if url.is_some() && name != Some("postgres") {
-        table.warn("database.url is ignored without persistence = \"postgres\"".into());
+    // A bad `persistence` is a problem of its own.
+    let is_local = name.map_or(!table.has("persistence"), |name| name != "postgres");
+    if url.is_some() && is_local {
+        table.refuse("url", Fault::invalid(URL_WITHOUT_POSTGRES));
     }
     match name {
         Some("memory") => Backend::Memory,

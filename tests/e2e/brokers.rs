@@ -39,7 +39,12 @@ fn redis_commands_share_a_connection_that_outlives_a_restart() {
     redis.restart();
     run(&daemon, "after", &format!("redis {url} SET key"), "executed");
     redis.kill();
-    run_failing(&daemon, "while.down", &format!("redis {url} SET key"), &["cannot connect", "refused"]);
+    run_failing(
+        &daemon,
+        "while.down",
+        &format!("retries=0 redis {url} SET key"),
+        &["cannot connect", "refused"],
+    );
     redis.restart();
     run(&daemon, "back", &format!("redis {url} SET key"), "executed");
     assert_eq!(redis.cli(&["-n", "2", "GET", "key"]), "back");

@@ -131,7 +131,7 @@ fn a_client_command_checks_the_dates_and_names_of_the_certificate_that_it_is_giv
         ]);
         match cause {
             None => assert!(succeeds(&mut stat).contains("tls_enabled")),
-            Some(cause) => _ = fails(&mut stat, 1, &["cannot trust", cause]),
+            Some(cause) => fails(&mut stat, 1, &["cannot trust", cause]),
         }
     }
 }

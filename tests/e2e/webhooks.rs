@@ -73,7 +73,7 @@ fn every_method_shares_one_connection_which_is_replaced_once_closed() {
 fn a_failure_names_the_status_and_a_redirect_is_one() {
     let (daemon, receiver) = (Daemon::start(), Receiver::plain());
     for status in ["302", "307", "404", "503"] {
-        let runner = format!("http POST http://{}/status/{status}", receiver.address());
+        let runner = format!("retries=0 http POST http://{}/status/{status}", receiver.address());
         run_failing(&daemon, &format!("job.{status}"), &runner, &[&format!("HTTP status {status}")]);
     }
     assert_eq!(receiver.requests().len(), 4);

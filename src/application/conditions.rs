@@ -52,8 +52,14 @@ impl Condition {
 
     /// Refuses a job whose `until` leaves it no occurrence, unless it may only be declared again. That is so with
     /// `Changed`, and without a condition if `may_be_stored` says that the stored job may have this very `until`.
-    pub fn check(self, new: &NewJob, may_be_stored: impl FnOnce(Option<Timestamp>) -> bool) -> Result<(), Invalid> {
-        let Some(recurrence) = new.job.view().recurrence().filter(|_| self != Self::Changed) else { return Ok(()) };
+    pub fn check(
+        self,
+        new: &NewJob,
+        may_be_stored: impl FnOnce(Option<Timestamp>) -> bool,
+    ) -> Result<(), Invalid> {
+        let Some(recurrence) = new.job.view().recurrence().filter(|_| self != Self::Changed) else {
+            return Ok(());
+        };
         match recurrence.check_has_occurrence() {
             Err(_) if self == Self::Usual && may_be_stored(recurrence.until) => Ok(()),
             result => result,

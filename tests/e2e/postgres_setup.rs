@@ -179,6 +179,17 @@ fn a_schema_of_version_1_opens_whole() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_schema_of_version_1_is_upgraded_only_once_its_leader_has_gone() {
+    upgrade_beside_an_old_leader("1", include_str!("../fixtures/postgres-v1.sql"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_schema_of_version_2_is_upgraded_only_once_its_leader_has_gone() {
+    let fixture = include_str!("../fixtures/postgres-v2.sql");
+    upgrade_beside_an_old_leader("2", &format!("{fixture}; DELETE FROM ztick.inbox"));
+}
+
+fn upgrade_beside_an_old_leader(old_version: &str, fixture: &str) {
     let server = Postgres::start();
     let version = || server.sql("SELECT version FROM ztick.schema_version").trim().to_owned();
     let rows = || {
@@ -187,18 +198,18 @@ fn a_schema_of_version_1_is_upgraded_only_once_its_leader_has_gone() {
         // New columns come last, and are empty.
         all.map(|text| text.lines().map(|row| row.trim_end_matches('|').to_owned()).collect::<Vec<_>>())
     };
-    server.sql(include_str!("../fixtures/postgres-v1.sql"));
+    server.sql(fixture);
     // So that the rows change only if the upgrade changes them.
     server.sql("DELETE FROM ztick.jobs WHERE status = 'triggered' OR status = 'planned' AND execution_at < now() + '1 day'");
     server.sql("UPDATE ztick.lease SET holder = 7, address = 'old:1', expires_at = now() + '1 hour'");
     let (before, keep) = (rows(), "[database]\nretain_executed = 'forever'\nretain_failed = 'forever'");
     let daemon = Daemon::setup().config(&server.config()).config(keep).start();
     let mut client = daemon.client();
-    assert_eq!((client.stat("leader"), version()), ("old:1".into(), "1".into()));
+    assert_eq!((client.stat("leader"), version()), ("old:1".into(), old_version.into()));
 
     server.sql("UPDATE ztick.lease SET expires_at = now()");
     daemon.wait_for_log("leading");
-    assert_eq!((version(), rows()), ("2".into(), before));
+    assert_eq!((version(), rows()), ("3".into(), before));
     crate::support::wait_until("it to lead", || client.stat("role") == "leader");
     assert_eq!(client.stat("jobs_total"), server.sql("SELECT count(*) FROM ztick.jobs").trim());
     client.ok(&format!("SET new {FAR_NS}"));

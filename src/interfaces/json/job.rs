@@ -59,8 +59,11 @@ impl JobsReader {
         };
         self.read_bytes = self.text.len() - rest.trim_start().len() + item.get().len();
         let (job, index) = (read_job_with_id(item.get(), self.now), self.jobs.len());
-        let job = job
-            .and_then(|job| self.condition.check(&job, |_| job.fixed_time(self.now).is_none()).map(|()| job.with_write_id(self.write_id)));
+        let job = job.and_then(|job| {
+            self.condition
+                .check(&job, |_| job.fixed_time(self.now).is_none())
+                .map(|()| job.with_write_id(self.write_id))
+        });
         self.jobs.push(job.map_err(|invalid| invalid.about(format_args!("the job at index {index}")))?);
         Ok(true)
     }

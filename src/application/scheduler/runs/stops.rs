@@ -150,13 +150,13 @@ impl Runs {
 }
 
 impl Stop {
-    /// A process that a shutdown has signalled is interrupted even if it exits with 0, so that its work is not lost.
+    /// A process that was signalled has not succeeded even if it exits with 0, since its work may be half done.
     pub(super) fn explain(self, outcome: &mut Outcome) {
-        let (error, has_failed) = match self {
-            Self::Interrupted => (INTERRUPTED, outcome.error.is_some() || outcome.was_stopped),
-            Self::Cancelled(_) | Self::Dropped => (CANCELLED, outcome.error.is_some()),
+        let error = match self {
+            Self::Interrupted => INTERRUPTED,
+            Self::Cancelled(_) | Self::Dropped => CANCELLED,
         };
-        if has_failed && !outcome.is_withdrawn {
+        if (outcome.error.is_some() || outcome.was_stopped) && !outcome.is_withdrawn {
             outcome.error = Some(error.into());
         }
     }

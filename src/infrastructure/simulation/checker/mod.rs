@@ -129,7 +129,8 @@ impl Checker {
         let mut request = Request::new(command, scope, now, seen, &coming);
         let is_paused =
             self.storage_failed || self.failed_at.is_some_and(|at| self.now - at <= STORAGE_PAUSE);
-        request.storage_failed = is_paused && (request.needs_room || request.is_resent || self.is_short_of_space());
+        request.storage_failed =
+            is_paused && (request.needs_room || request.is_resent || self.is_short_of_space());
         for life in self.model.jobs.values_mut() {
             life.may_go |= request.needs_room && life.stored.status == Status::Executed;
         }

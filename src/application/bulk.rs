@@ -24,7 +24,7 @@ pub enum Action {
 
 impl Bulk {
     /// What it takes, beside its prefix.
-    pub const OPTIONS: [&str; 6] = ["status", "failing", "since", "before", "limit", "dry_run"];
+    pub const OPTIONS: [&str; 7] = ["status", "failing", "cancelled", "since", "before", "limit", "dry_run"];
 
     pub fn new(action: Action, prefix: Id) -> Self {
         let listing = Listing { prefix, ..Listing::default() };

@@ -109,12 +109,7 @@ pub enum Code {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stats {
     pub uptime: Duration,
-    /// In the order of `Status::ALL`.
-    pub jobs: [u64; 4],
-    pub rules: u64,
-    /// Due and waiting.
-    pub pending: u64,
-    pub in_flight: u64,
+    pub counts: Counts,
     pub persistence: &'static str,
     pub compaction: &'static str,
     pub framerate: u16,
@@ -122,6 +117,17 @@ pub struct Stats {
     /// The address of the node that leads instead, if that is known.
     pub leader: Option<String>,
     pub memory: Memory,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    /// In the order of `Status::ALL`.
+    pub jobs: [u64; 4],
+    pub rules: u64,
+    /// Jobs that are due and wait, and those among them that no rule matches.
+    pub pending: u64,
+    pub unmatched: u64,
+    pub in_flight: u64,
 }
 
 /// What jobs and rules take, by an estimate, and what they may.

@@ -7,19 +7,21 @@ use crate::domain::{Invalid, Status, Timestamp, excerpt};
 pub struct Filter {
     pub status: Option<Status>,
     pub failing: Option<bool>,
+    pub cancelled: Option<bool>,
     /// The span in which its last run ended. Only `since` is a part of it.
     pub since: Option<Timestamp>,
     pub before: Option<Timestamp>,
 }
 
 impl Filter {
-    pub const NAMES: [&str; 4] = ["status", "failing", "since", "before"];
+    pub const NAMES: [&str; 5] = ["status", "failing", "cancelled", "since", "before"];
 
     /// `name` is one of `NAMES`.
     pub(super) fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
         match name {
             "status" => self.status = Some(Status::parse(value)?),
             "failing" => self.failing = Some(flag(value)?),
+            "cancelled" => self.cancelled = Some(flag(value)?),
             "since" => self.since = Some(Timestamp::parse_past(value, now)?),
             _ => self.before = Some(Timestamp::parse_past(value, now)?),
         }
@@ -31,6 +33,7 @@ impl Filter {
         let values = [
             self.status.map(|status| status.name().into()),
             self.failing.map(|failing| failing.to_string()),
+            self.cancelled.map(|cancelled| cancelled.to_string()),
             self.since.map(|time| time.to_string()),
             self.before.map(|time| time.to_string()),
         ];
@@ -42,6 +45,7 @@ impl Filter {
             |at| self.since.is_none_or(|since| at >= since) && self.before.is_none_or(|before| at < before);
         self.status.is_none_or(|status| status == schedule.status(job))
             && self.failing.is_none_or(|failing| failing == schedule.is_failing(job))
+            && self.cancelled.is_none_or(|cancelled| cancelled == schedule.is_cancelled(job))
             && (self.since.or(self.before).is_none() || schedule.last_run_at(job).is_some_and(is_within))
     }
 }

@@ -29,7 +29,8 @@ pub struct Listing {
 
 impl Listing {
     /// What a listing of jobs takes, beside its prefix.
-    pub const OPTIONS: [&str; 7] = ["status", "limit", "after", "failing", "since", "before", "order"];
+    pub const OPTIONS: [&str; 8] =
+        ["status", "limit", "after", "failing", "cancelled", "since", "before", "order"];
 
     /// From a client's text. `check` must follow the last.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {

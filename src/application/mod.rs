@@ -23,7 +23,7 @@ pub use bounds::Bounds;
 pub use bulk::{Action, Bulk};
 pub use claims::{Ask, Claimed, Deed, MOST_AT_ONCE, Standing, Update, Updates};
 pub use command::{
-    Admission, Caller, ClientId, Code, Command, Memory, Refusal, Reply, Stats, UNKNOWN_COMMAND,
+    Admission, Caller, ClientId, Code, Command, Counts, Memory, Refusal, Reply, Stats, UNKNOWN_COMMAND,
 };
 pub use conditions::{Change, Condition};
 pub use files::{Declared, Files};

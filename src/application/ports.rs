@@ -3,7 +3,7 @@
 
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
-use super::{Memory, Record, RuleState, Schedule};
+use super::{Counts, Memory, Record, RuleState, Schedule};
 use crate::domain::{Attempt, Id, Job, Payload, Rule, RunId, Timestamp, duration};
 
 pub trait Clock: Send {
@@ -219,11 +219,9 @@ pub enum Event<'a> {
     /// A client's removal, once it is stored.
     JobRemoved,
     Compacted,
-    /// After each turn. Jobs are in the order of `Status::ALL`.
+    /// After each turn.
     Levels {
-        jobs: [u64; 4],
-        rules: u64,
-        pending: u64,
+        counts: Counts,
         memory: Memory,
         waiting_calls: u64,
     },

@@ -25,6 +25,8 @@ pub enum Waiting {
     Key,
     Workers,
     NoWorker,
+    NoRule,
+    Order,
 }
 
 /// An attempt under way.
@@ -69,6 +71,8 @@ impl Waiting {
             Self::Key => "key",
             Self::Workers => "workers",
             Self::NoWorker => "no_worker",
+            Self::NoRule => "no_rule",
+            Self::Order => "order",
         }
     }
 }

@@ -9,6 +9,8 @@ use super::{Claim, Id, Invalid, Payload, Recurrence, Timestamp, WriteId, excerpt
 
 /// The error of a run that a client has ended.
 pub const CANCELLED: &str = "cancelled";
+/// The error of a job that was declared in a file, and no longer is.
+pub const LEFT_FILES: &str = "cancelled: the job is in no file any more";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
@@ -164,6 +166,15 @@ impl<'a> JobView<'a> {
         self.detail?.state.error.as_deref()
     }
 
+    /// Whether a client has cancelled its last run, or it has left the files.
+    pub fn is_cancelled(self) -> bool {
+        self.detail.is_some_and(|detail| detail.state.is_cancelled())
+    }
+
+    pub fn has_left_files(self) -> bool {
+        self.error() == Some(LEFT_FILES)
+    }
+
     pub fn claim(self) -> Option<&'a Claim> {
         self.detail?.state.claim.as_deref()
     }
@@ -259,7 +270,11 @@ impl Detail {
 }
 
 impl RunState {
-    /// If the last run was cancelled.
+    pub fn is_cancelled(&self) -> bool {
+        self.error.as_deref().is_some_and(means_cancelled)
+    }
+
+    /// If a client has cancelled the last run.
     pub fn cancelled_at(&self) -> Option<Timestamp> {
         self.finished_at.filter(|_| self.error.as_deref() == Some(CANCELLED))
     }
@@ -271,6 +286,11 @@ impl RunState {
             + self.claim.as_deref().map_or(0, Claim::weight_bytes)
             + self.run_payload.as_deref().map_or(0, |kept| 8 + kept.as_ref().map_or(0, |it| it.json().len()))
     }
+}
+
+/// Whether this is one of the errors that only ztick itself may give a job.
+pub fn means_cancelled(error: &str) -> bool {
+    error == CANCELLED || error == LEFT_FILES
 }
 
 impl Attempt {

@@ -75,7 +75,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     scheduler.set_files(files);
     let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;
     listen(&mut reactor, sockets, config, &node, &credentials, max_connections)?;
-    let stats = scheduler.stats();
+    let stats = scheduler.stats().counts;
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
     systemd::notify("READY=1");

@@ -40,18 +40,18 @@ impl Node {
     /// The keys of `STAT`. Clients rely on their order, so new ones go last.
     pub fn figures(&self, stats: &Stats, connections: usize) -> Figures {
         use Figure::{Number, Text};
-        let [planned, triggered, executed, failed] = stats.jobs;
+        let [planned, triggered, executed, failed] = stats.counts.jobs;
         Figures(vec![
             ("uptime_ns", Number(stats.uptime.as_nanos() as u64)),
             ("connections", Number(connections as u64)),
-            ("jobs_total", Number(stats.jobs.iter().sum())),
+            ("jobs_total", Number(stats.counts.jobs.iter().sum())),
             ("jobs_planned", Number(planned)),
             ("jobs_triggered", Number(triggered)),
             ("jobs_executed", Number(executed)),
             ("jobs_failed", Number(failed)),
-            ("rules_total", Number(stats.rules)),
-            ("executions_pending", Number(stats.pending)),
-            ("executions_inflight", Number(stats.in_flight)),
+            ("rules_total", Number(stats.counts.rules)),
+            ("executions_pending", Number(stats.counts.pending)),
+            ("executions_inflight", Number(stats.counts.in_flight)),
             ("persistence", Text(stats.persistence.into())),
             ("compression", Text(stats.compaction.into())),
             ("auth_enabled", Number(self.tokens.are_required().into())),
@@ -61,6 +61,7 @@ impl Node {
             ("leader", Text(stats.leader.clone().unwrap_or_else(|| "-".into()))),
             ("memory_used_bytes", Number(stats.memory.used_bytes)),
             ("memory_budget_bytes", Number(stats.memory.budget_bytes)),
+            ("jobs_no_rule", Number(stats.counts.unmatched)),
         ])
     }
 }

@@ -3,7 +3,7 @@
 
 use std::ops::Bound;
 
-use super::{Handle, Place, Schedule, queues::finished_heap};
+use super::{Finish, Handle, Place, Schedule, UNMATCHED};
 use crate::{
     application::Cost,
     domain::{Status, Timestamp},
@@ -35,6 +35,14 @@ impl Schedule {
         self.arena.has_error(job) || self.arena.status(job) == Status::Failed
     }
 
+    /// As `JobView::is_cancelled`.
+    pub fn is_cancelled(&self, job: Handle) -> bool {
+        match self.arena.place(job) {
+            Place::Finished => self.finish_of(job) == Finish::Cancelled,
+            _ => self.arena.has_error(job) && self.job(job).view().is_cancelled(),
+        }
+    }
+
     pub fn recurs(&self, job: Handle) -> bool {
         self.arena.recurs(job)
     }
@@ -48,7 +56,12 @@ impl Schedule {
     pub fn due(&self, job: Handle) -> Timestamp {
         match self.arena.place(job) {
             _ if !self.arena.has_detail(job) => self.arena.time(job),
-            place if place.is_in_lane() => self.lanes.time_of(&self.arena, job),
+            // A job that waits for a rule or for a retry may be queued under another time.
+            place
+                if place.is_in_lane() && self.arena.lane(job) != UNMATCHED && !self.arena.has_error(job) =>
+            {
+                self.lanes.time_of(&self.arena, job)
+            }
             _ => self.job(job).view().due(),
         }
     }
@@ -56,9 +69,7 @@ impl Schedule {
     /// As `JobView::last_run_at`. A job that finished under the Zig ztick counts with its own time.
     pub fn last_run_at(&self, job: Handle) -> Option<Timestamp> {
         match self.arena.place(job) {
-            Place::Finished => {
-                Some(self.finished[finished_heap(self.arena.status(job))].time_of(&self.arena, job))
-            }
+            Place::Finished => Some(self.finished[self.finish_of(job) as usize].time_of(&self.arena, job)),
             _ => self.job(job).view().last_run_at(),
         }
     }

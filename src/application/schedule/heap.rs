@@ -29,6 +29,16 @@ impl Heap {
         self.entries.first().map(|entry| (entry.time, entry.handle))
     }
 
+    /// The earliest comes first, and the others in no order.
+    pub fn handles(&self) -> impl ExactSizeIterator<Item = Handle> {
+        self.entries.iter().map(|entry| entry.handle)
+    }
+
+    /// For a job that is in some heap.
+    pub fn contains(&self, arena: &Arena, handle: Handle) -> bool {
+        self.entries.get(arena.position(handle)).is_some_and(|entry| { entry.handle } == handle)
+    }
+
     /// The time that the job is queued under.
     pub fn time_of(&self, arena: &Arena, handle: Handle) -> Timestamp {
         self.entries[arena.position(handle)].time

@@ -15,7 +15,7 @@ use crate::domain::{Id, Rule, Timestamp};
 
 pub type LaneId = u32;
 
-/// The lane of jobs that no rule matches.
+/// The lane of jobs that no rule matches. Its due jobs are queued under the time at which they began to wait for one.
 pub const UNMATCHED: LaneId = 0;
 
 pub struct Lanes {
@@ -29,6 +29,8 @@ pub struct Lanes {
     active: VecDeque<LaneId>,
     due_jobs: usize,
     keys_bytes: usize,
+    /// As `Settings::rule_wait`.
+    pub rule_wait: Duration,
 }
 
 #[derive(Default)]
@@ -59,6 +61,7 @@ impl Default for Lanes {
             active: VecDeque::new(),
             due_jobs: 0,
             keys_bytes: 0,
+            rule_wait: Duration::MAX,
         }
     }
 }
@@ -179,6 +182,24 @@ impl Lanes {
         most
     }
 
+    /// For a job in `UNMATCHED` that has become due.
+    pub fn wait_for_rule(&mut self, arena: &mut Arena, job: Handle, now: Timestamp) {
+        self.take_out(arena, UNMATCHED, job);
+        self.lane_mut(UNMATCHED).due.push(arena, now, job);
+        self.due_jobs += 1;
+        arena.set_place(job, Place::Due);
+    }
+
+    /// The one that has waited longest comes first, and the others in no order.
+    pub fn waiting_for_rule(&self) -> impl ExactSizeIterator<Item = Handle> {
+        self.lane(UNMATCHED).due.handles()
+    }
+
+    /// The earliest job that is not marked as due.
+    pub fn first_future(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
+        self.lane(id).future.first()
+    }
+
     /// Whether it is due or not.
     pub fn earliest(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
         self.lane(id).earliest_due().into_iter().chain(self.lane(id).future.first()).min()
@@ -287,10 +308,13 @@ impl Lanes {
         if self.lane(id).active {
             return;
         }
-        let max_late =
-            self.rule(id).and_then(|rule| rule.options.max_late).filter(|_| !self.lane(id).is_blocked);
-        let expiry =
-            max_late.and_then(|late| Some(self.first_due(id)?.0.plus(late + Duration::from_nanos(1))));
+        let max_late = match self.rule(id) {
+            _ if self.lane(id).is_blocked => None,
+            Some(rule) => rule.options.max_late,
+            None => Some(self.rule_wait),
+        };
+        let expiry = max_late
+            .and_then(|late| Some(self.first_due(id)?.0.plus(late.saturating_add(Duration::from_nanos(1)))));
         let alarm = self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).min();
         self.set_alarm(id, alarm);
     }

@@ -32,8 +32,9 @@ pub use arena::{Handle, Place};
 use foldhash::HashMap;
 pub use index::WARMED_IDS;
 pub use keys::Key;
-pub use lanes::LaneId;
+pub use lanes::{LaneId, UNMATCHED};
 pub use loader::Loader;
+pub use queues::Finish;
 pub use unpacked::Unpacked;
 
 use self::{
@@ -50,8 +51,8 @@ pub struct Schedule {
     index: Index,
     rules: Rulebook,
     pub(super) lanes: Lanes,
-    /// Executed and failed jobs, by when they finished.
-    finished: [Heap; 2],
+    /// For each `Finish`, the jobs by when they finished.
+    finished: [Heap; 3],
     moves: Moves,
     retiming: Option<Retiming>,
     /// The jobs that the files declare, and those that are stored as coming from a file.

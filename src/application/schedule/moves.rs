@@ -25,8 +25,12 @@ pub struct Moves {
 }
 
 enum Move {
-    /// The pattern has appeared. The ids under it are walked through, and this was the last one.
-    Gather(Option<Id>),
+    /// The pattern has appeared. The ids under it are walked through, and `after` was the last one.
+    Gather {
+        after: Option<Id>,
+        /// Some jobs were waiting for a rule when it appeared. Their queue does not tell since when they are due.
+        may_find_waiting: bool,
+    },
     /// The pattern has vanished. Its lane gives up its jobs, the earliest first.
     Drain(LaneId),
 }
@@ -43,7 +47,7 @@ impl Schedule {
         {
             allowance.spend(Cost::LOOK);
             let has_ended = match &mut current {
-                Move::Gather(after) => self.gather(&pattern, after, &mut allowance),
+                Move::Gather { after, .. } => self.gather(&pattern, after, &mut allowance),
                 Move::Drain(lane) => self.drain(*lane, &mut allowance),
             };
             if !has_ended {
@@ -67,6 +71,11 @@ impl Schedule {
     pub fn earliest_stray(&self, lane: LaneId, allowance: &mut Allowance) -> Option<Timestamp> {
         let moves = &self.moves.by_pattern;
         let pattern = self.lanes.rule(lane).filter(|_| self.is_moving()).map(|rule| &*rule.pattern)?;
+        if matches!(moves.get(pattern), Some(Move::Gather { may_find_waiting: true, .. }))
+            && self.unmatched() > 0
+        {
+            return Some(Timestamp(i64::MIN));
+        }
         let draining = |step: &Move| if let Move::Drain(lane) = step { Some(*lane) } else { None };
         let below = moves.range::<str, _>((Bound::Excluded(pattern), Bound::Unbounded));
         let below = below
@@ -79,7 +88,10 @@ impl Schedule {
             lanes.chain([Some(UNMATCHED)])
         });
         let sources = below.chain(above.into_iter().flatten()).inspect(|_| allowance.spend(Cost::LOOK));
-        sources.filter_map(|source| Some(self.lanes.earliest(source?)?.0)).min()
+        let earliest = |source| {
+            if source == UNMATCHED { self.lanes.first_future(source) } else { self.lanes.earliest(source) }
+        };
+        sources.filter_map(|source| Some(earliest(source?)?.0)).min()
     }
 
     /// Has the lane visited again after the next slice of moves.
@@ -97,7 +109,10 @@ impl Schedule {
         let new = match self.lanes.draining(&pattern) {
             Some(lane) => Some(Move::Drain(lane)),
             None if !self.is_open || self.rules.lane_of(&pattern).is_none() => None,
-            None => self.jobs_under(&pattern, None).next().map(|_| Move::Gather(None)),
+            None => {
+                let gather = Move::Gather { after: None, may_find_waiting: self.unmatched() > 0 };
+                self.jobs_under(&pattern, None).next().map(|_| gather)
+            }
         };
         match new {
             Some(new) => drop(self.moves.by_pattern.insert(pattern, new)),

@@ -2,11 +2,19 @@
 
 use std::borrow::Cow;
 
-use super::{Handle, LaneId, Place, Schedule};
+use super::{Handle, LaneId, Place, Schedule, UNMATCHED};
 use crate::{
     application::Size,
     domain::{Detail, JobView, Rhythm, Rule, Status, Timestamp},
 };
+
+/// How a finished job has ended. Each kind has a queue of its own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Finish {
+    Executed,
+    Cancelled,
+    Failed,
+}
 
 /// What queueing a job needs of its detail, which a caller that holds it need not look up.
 pub struct Queueing {
@@ -15,6 +23,7 @@ pub struct Queueing {
     /// Of a finished job only.
     size: Size,
     is_paused: bool,
+    is_cancelled: bool,
 }
 
 impl Schedule {
@@ -84,13 +93,39 @@ impl Schedule {
         self.rules.lane_of(&rule.pattern).filter(is_its)
     }
 
-    pub fn promote(&mut self, lane: LaneId, now: Timestamp, most: usize) -> usize {
-        self.lanes.promote(&mut self.arena, lane, now, most)
+    /// Jobs that are due and that no rule matches.
+    pub fn unmatched(&self) -> u64 {
+        self.lanes.waiting_for_rule().len() as u64
     }
 
-    /// The executed or failed job that finished first, and when.
-    pub fn oldest(&self, status: Status) -> Option<(Timestamp, Handle)> {
-        self.finished[finished_heap(status)].first()
+    /// As `Lanes::promote`.
+    pub fn promote(&mut self, lane: LaneId, now: Timestamp, most: usize) -> usize {
+        if lane != UNMATCHED {
+            return self.lanes.promote(&mut self.arena, lane, now, most);
+        }
+        for moved in 0..most {
+            let Some((_, job)) = self.lanes.first_future(lane).filter(|(time, _)| *time <= now) else {
+                return moved;
+            };
+            if !(self.is_moving() && self.correct_lane(job)) {
+                self.lanes.wait_for_rule(&mut self.arena, job, now);
+            }
+        }
+        most
+    }
+
+    /// The job that has ended in this way first, and when.
+    pub fn oldest(&self, finish: Finish) -> Option<(Timestamp, Handle)> {
+        self.finished[finish as usize].first()
+    }
+
+    /// For a job that is `Place::Finished`. It does not unpack the job.
+    pub(super) fn finish_of(&self, job: Handle) -> Finish {
+        match self.arena.status(job) {
+            Status::Executed => Finish::Executed,
+            _ if self.finished[Finish::Cancelled as usize].contains(&self.arena, job) => Finish::Cancelled,
+            _ => Finish::Failed,
+        }
     }
 
     /// For a recurring job that catches up, and is taken or requeued next. It needs no storing,
@@ -131,10 +166,16 @@ impl Schedule {
                 self.size_without_output(job, detail),
             ),
         };
-        Queueing { time, size, is_paused: detail.is_some_and(|detail| detail.is_paused) }
+        let is_paused = detail.is_some_and(|detail| detail.is_paused);
+        let is_cancelled = detail.is_some_and(|detail| detail.state.is_cancelled());
+        Queueing { time, size, is_paused, is_cancelled }
     }
 
-    pub(super) fn enqueue_as(&mut self, job: Handle, Queueing { time, size, is_paused }: Queueing) {
+    pub(super) fn enqueue_as(
+        &mut self,
+        job: Handle,
+        Queueing { time, size, is_paused, is_cancelled }: Queueing,
+    ) {
         match self.arena.status(job) {
             Status::Planned if is_paused => self.arena.set_place(job, Place::Paused),
             Status::Planned => {
@@ -143,9 +184,16 @@ impl Schedule {
             }
             Status::Triggered => self.set_aside(job, Place::Running),
             status => {
+                let finish = match status {
+                    Status::Executed => Finish::Executed,
+                    _ if is_cancelled => Finish::Cancelled,
+                    _ => Finish::Failed,
+                };
                 self.arena.set_place(job, Place::Finished);
-                self.sizes.finished[finished_heap(status)] += size;
-                self.finished[finished_heap(status)].push(&mut self.arena, time, job);
+                if finish != Finish::Failed {
+                    self.sizes.removable += size;
+                }
+                self.finished[finish as usize].push(&mut self.arena, time, job);
             }
         }
     }
@@ -161,9 +209,12 @@ impl Schedule {
         match self.arena.place(job) {
             Place::Future | Place::Due | Place::Keyed => self.lanes.remove(&mut self.arena, job),
             Place::Finished => {
-                self.finished[finished_heap(status)].remove(&mut self.arena, job);
-                let size = self.size_without_output(job, detail);
-                self.sizes.finished[finished_heap(status)] -= size;
+                let finish = self.finish_of(job);
+                self.finished[finish as usize].remove(&mut self.arena, job);
+                if finish != Finish::Failed {
+                    let size = self.size_without_output(job, detail);
+                    self.sizes.removable -= size;
+                }
             }
             Place::Running => self.recount(Status::Triggered, status),
             Place::Parked => {
@@ -191,8 +242,4 @@ impl Schedule {
         self.counts[from as usize] -= 1;
         self.counts[to as usize] += 1;
     }
-}
-
-pub(super) fn finished_heap(status: Status) -> usize {
-    usize::from(status == Status::Failed)
 }

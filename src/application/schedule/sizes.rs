@@ -9,22 +9,22 @@ use crate::{
     domain::{Detail, JobView, Status, Timestamp, limits},
 };
 
-/// What is kept of a job's last error when its history is dropped.
+/// What is kept of an unfinished job's last error when its history is dropped.
 const BRIEF_ERROR_BYTES: usize = 100;
 
 #[derive(Default)]
 pub struct Sizes {
     jobs: Size,
     output: Size,
-    /// Without their output: the jobs in the heaps of executed and of failed ones.
-    pub finished: [Size; 2],
-    /// Of the jobs that wait for a retry: what they have beyond their options.
-    retries: Size,
-    /// Of the unfinished jobs' attempts, without their output.
+    /// Without their output: the jobs in the queues of executed and of cancelled ones.
+    pub removable: Size,
+    /// Of the jobs that have failed or wait for a retry: what they must keep beyond their options.
+    errors: Size,
+    /// Of the attempts of the jobs in `histories`, without their output.
     history_weight: i64,
     /// The jobs that have output, by their last attempt.
     outputs: BTreeSet<(Timestamp, Handle)>,
-    /// The unfinished jobs that have a history.
+    /// The unfinished and failed jobs that have a history. Other jobs make way whole.
     histories: BTreeSet<Handle>,
     /// Storage may still have attempts that memory has dropped. Their serials are all below this.
     dropped_serials: u64,
@@ -51,10 +51,9 @@ impl Schedule {
             + Size { memory: self.arena.growth_bytes(job, old.is_zero()) as i64, ..Size::default() }
     }
 
-    /// What may make way for a write. Failed jobs do so only for memory and disk.
+    /// What may make way for a write.
     pub fn expendable(&self) -> Size {
-        let [executed, failed] = self.sizes.finished;
-        self.sizes.output + executed + Size { jobs: 0, data: 0, ..failed }
+        self.sizes.output + self.sizes.removable
     }
 
     /// The weight that can be dropped without removing a job. A restart brings it back, until a compaction.
@@ -62,8 +61,8 @@ impl Schedule {
         self.sizes.output.weight + self.sizes.history_weight
     }
 
-    pub fn retries_size(&self) -> Size {
-        self.sizes.retries
+    pub fn errors_size(&self) -> Size {
+        self.sizes.errors
     }
 
     pub fn is_full(&self) -> bool {
@@ -87,7 +86,7 @@ impl Schedule {
         self.slim(job, |detail| detail.history.iter_mut().for_each(|attempt| attempt.output = Box::default()))
     }
 
-    /// Like `drop_output`, for the history of some unfinished job, if any has one.
+    /// Like `drop_output`, for the history of some unfinished or failed job, if any has one.
     pub fn drop_a_history(&mut self) -> Option<Size> {
         self.sizes.histories.first().copied().map(|job| self.drop_history(job))
     }
@@ -114,7 +113,7 @@ impl Schedule {
         self.sizes.jobs += size;
         let Some(detail) = detail else { return size };
         self.sizes.output += Size::of_output(detail);
-        self.sizes.retries += retry_size(detail);
+        self.sizes.errors += error_size(self.arena.status(job), detail);
         self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
         if self.has_live_history(job, detail) {
             self.sizes.histories.insert(job);
@@ -128,7 +127,7 @@ impl Schedule {
         self.sizes.jobs -= size;
         let Some(detail) = detail else { return size };
         self.sizes.output -= Size::of_output(detail);
-        self.sizes.retries -= retry_size(detail);
+        self.sizes.errors -= error_size(self.arena.status(job), detail);
         if let Some(time) = last_output(detail) {
             self.sizes.outputs.remove(&(time, job));
         }
@@ -139,7 +138,7 @@ impl Schedule {
         size
     }
 
-    /// What `Sizes::finished` counts of a job.
+    /// What `Sizes::removable` counts of a job.
     pub(super) fn size_without_output(&self, job: Handle, detail: Option<&Detail>) -> Size {
         self.size_of(job, detail) - detail.map(Size::of_output).unwrap_or_default()
     }
@@ -147,9 +146,12 @@ impl Schedule {
     fn drop_history(&mut self, job: Handle) -> Size {
         let next_serial = self.detail(job).map_or(0, |detail| detail.next_serial());
         self.sizes.dropped_serials = self.sizes.dropped_serials.max(next_serial);
+        let keeps_error = self.arena.status(job) == Status::Failed;
         self.slim(job, |detail| {
             detail.history = Default::default();
-            if let Some(error) = detail.state.error.as_mut().filter(|error| error.len() > BRIEF_ERROR_BYTES) {
+            if let Some(error) =
+                detail.state.error.as_mut().filter(|error| error.len() > BRIEF_ERROR_BYTES && !keeps_error)
+            {
                 *error = limits::head(error, BRIEF_ERROR_BYTES).into();
             }
         })
@@ -169,7 +171,9 @@ impl Schedule {
     }
 
     fn has_live_history(&self, job: Handle, detail: &Detail) -> bool {
-        matches!(self.arena.status(job), Status::Planned | Status::Triggered) && !detail.history.is_empty()
+        let status = self.arena.status(job);
+        (matches!(status, Status::Planned | Status::Triggered) || has_failed(status, detail))
+            && !detail.history.is_empty()
     }
 }
 
@@ -177,8 +181,13 @@ fn history_weight(detail: &Detail) -> i64 {
     detail.history.iter().map(|attempt| (attempt.weight_bytes() - attempt.output.len()) as i64).sum()
 }
 
-fn retry_size(detail: &Detail) -> Size {
-    if detail.state.failures == 0 {
+/// For good, and not by a cancel.
+fn has_failed(status: Status, detail: &Detail) -> bool {
+    status == Status::Failed && !detail.state.is_cancelled()
+}
+
+fn error_size(status: Status, detail: &Detail) -> Size {
+    if detail.state.failures == 0 && !has_failed(status, detail) {
         return Size::default();
     }
     let weight = detail.state.weight_bytes() as i64;

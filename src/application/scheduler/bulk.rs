@@ -38,7 +38,7 @@ impl Stops<'_> {
         let (schedule, mut after, mut found) = (&*self.writes.schedule, None, Vec::new());
         let mut wanted = bulk.listing.limit.map_or(u64::MAX, |limit| limit - bulk.count);
         let has_ended = allowance.walk(&mut after, bulk.listing.rest(schedule), |job, allowance| {
-            if bulk.listing.filter.matches(schedule, job) && self.fits(bulk.action, job) {
+            if bulk.listing.filter.matches(schedule, job) && self.fits(&bulk, job) {
                 found.push(job);
                 wanted -= 1;
                 if !bulk.is_dry_run {
@@ -81,10 +81,14 @@ impl Stops<'_> {
         )
     }
 
-    fn fits(&self, action: Action, job: Handle) -> bool {
+    fn fits(&self, bulk: &Bulk, job: Handle) -> bool {
         let schedule = &*self.writes.schedule;
-        match (action, schedule.status(job)) {
+        match (bulk.action, schedule.status(job)) {
             (Action::Remove, _) => !schedule.declared.contains_key(schedule.id(job)),
+            // A job that was cancelled on purpose runs only for a command that asks for such jobs.
+            (Action::Retry, Status::Failed) if schedule.is_cancelled(job) => {
+                bulk.listing.filter.cancelled == Some(true) && !schedule.job(job).view().has_left_files()
+            }
             (Action::Retry, Status::Failed) | (Action::Cancel, Status::Triggered) => true,
             (Action::Cancel, Status::Planned) => {
                 // However much later the command is repeated.
@@ -108,11 +112,7 @@ impl Stops<'_> {
             None => {}
         }
         let record = match action {
-            // One that was cancelled ahead of its time is not run early by a command that may not have meant it.
-            Action::Retry => {
-                let at = writes.schedule.time(job).max(self.now.wall);
-                self.retrying(job, at)?
-            }
+            Action::Retry => self.retrying(job)?,
             Action::Cancel => self.cancelling(job)?,
             Action::Remove => {
                 writes.journal.grow(Size::default() - writes.schedule.size_of_job(job));

@@ -2,9 +2,11 @@
 //!
 //! | At | For a client's write | For what runs add, which is never refused |
 //! |---|---|---|
-//! | `max_jobs` | Executed jobs | |
-//! | `max_payloads_mib` | Output, then executed jobs | Output |
-//! | `max_memory_mib`, or a short disk | Output and executed jobs by age, then failed jobs | The same, then history |
+//! | `max_jobs` | Executed and cancelled jobs | |
+//! | `max_payloads_mib` | Output, then those jobs | Output |
+//! | `max_memory_mib`, or a short disk | Output and those jobs, by age | The same, then history |
+//!
+//! A failed job never makes way, since it is work that has not been done.
 //!
 //! Follow-ups may pass each ceiling by an eighth, so that alerts still fire when clients have filled it. The same then
 //! makes way for them as for a client's write.
@@ -12,10 +14,13 @@
 use std::time::Duration;
 
 use super::{Settings, journal::Journal, strain::Strain, warnings::Seldom};
-use crate::{
-    application::{Allowance, Bounds, Code, Cost, Refusal, Schedule, Size, ports::Clock},
-    domain::Status,
+use crate::application::{
+    Allowance, Bounds, Code, Cost, Refusal, Schedule, Size, ports::Clock, schedule::Finish,
 };
+
+/// The part of a refusal that says how to free room.
+pub const REMOVE_JOBS: &str =
+    "remove jobs, such as the failed ones with `ztick job remove --all --status failed`";
 
 pub struct Ceilings {
     /// Its `weight` is what the disk allows at the moment, which is never a cause to refuse a write here.
@@ -178,13 +183,13 @@ impl Ceilings {
         freeing == Freeing::Waits
     }
 
-    /// Whether nothing is left to make way, and jobs that wait for a retry are a large part of why. More of
-    /// them must then not be made until some have ended.
-    pub fn is_full_of_retries(&self, schedule: &Schedule, journal: &Journal) -> bool {
-        let (overrun, retries) =
-            (self.overrun(schedule, journal).beyond(schedule.expendable()), schedule.retries_size());
-        overrun.memory > 0 && retries.memory > self.most.memory / 16
-            || overrun.weight > 0 && retries.weight > self.most.weight / 16
+    /// Whether nothing is left to make way, and the errors of failed and retrying jobs are a large part of why. No more
+    /// jobs may then be left to fail until some of those have gone.
+    pub fn is_full_of_errors(&self, schedule: &Schedule, journal: &Journal) -> bool {
+        let overrun = self.overrun(schedule, journal).beyond(schedule.expendable());
+        let errors = schedule.errors_size();
+        overrun.memory > 0 && errors.memory > self.most.memory / 16
+            || overrun.weight > 0 && errors.weight > self.most.weight / 16
     }
 
     pub fn follow(&mut self, strain: &Strain) {
@@ -236,7 +241,7 @@ impl Ceilings {
             Size { memory: 1.., .. } if self.most.memory < self.budget => {
                 let message = format!(
                     "ztick is close to the limit of its process, and so has lowered its budget (max_memory_mib) to {} MiB; \
-                     remove jobs, or restart it",
+                     restart it, or {REMOVE_JOBS}",
                     self.most.memory >> 20
                 );
                 return Err(Refusal::new(Code::Unavailable, message));
@@ -244,7 +249,7 @@ impl Ceilings {
             Size { memory: 1.., .. } => format!("{} MiB of memory (max_memory_mib)", self.most.memory >> 20),
             _ => return Ok(()),
         };
-        let message = format!("the limit of {limit} is reached; remove jobs, or raise it under [limits]");
+        let message = format!("the limit of {limit} is reached; raise it under [limits], or {REMOVE_JOBS}");
         Err(Refusal::new(Code::Unavailable, message))
     }
 
@@ -257,11 +262,13 @@ impl Ceilings {
     ) -> Freeing {
         while !excess.is_zero() {
             let is_for_space = excess.memory > 0 || excess.weight > 0;
-            let executed = schedule.oldest(Status::Executed);
+            let finished = [Finish::Executed, Finish::Cancelled]
+                .into_iter()
+                .filter_map(|finish| schedule.oldest(finish))
+                .min();
             let output = schedule.oldest_output().filter(|(at, _)| {
-                excess.data > 0 || is_for_space && executed.is_none_or(|(finished_at, _)| *at <= finished_at)
+                excess.data > 0 || is_for_space && finished.is_none_or(|(finished_at, _)| *at <= finished_at)
             });
-            let finished = executed.or_else(|| schedule.oldest(Status::Failed).filter(|_| is_for_space));
             let Some((_, job)) = output.or(finished) else { return Freeing::NothingLeft };
             if !self.goes_on(allowance) {
                 return Freeing::Waits;
@@ -285,17 +292,12 @@ impl Ceilings {
 
     fn warn(&mut self, excess: Size, now: Duration) {
         if self.warning.is_due(now) {
-            log::warn!(
-                "{}",
-                match excess {
-                    Size { memory: 1.., .. } =>
-                        "at max_memory_mib: dropping the oldest output and finished jobs early",
-                    Size { weight: 1.., .. } =>
-                        "the disk is nearly full: dropping the oldest output and finished jobs early",
-                    _ =>
-                        "at max_jobs or max_payloads_mib: dropping the oldest output and executed jobs early",
-                }
-            );
+            let cause = match excess {
+                Size { memory: 1.., .. } => "at max_memory_mib",
+                Size { weight: 1.., .. } => "the disk is nearly full",
+                _ => "at max_jobs or max_payloads_mib",
+            };
+            log::warn!("{cause}: dropping the oldest output and executed or cancelled jobs early");
         }
     }
 }

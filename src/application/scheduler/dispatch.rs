@@ -10,7 +10,7 @@ use crate::{
     application::{
         Allowance, Bounds, Cost, Schedule,
         ports::{Lease, Run},
-        schedule::{Handle, LaneId, Place},
+        schedule::{Handle, LaneId, Place, UNMATCHED},
     },
     domain::{Id, Rule, Timestamp, duration},
 };
@@ -93,6 +93,9 @@ impl Dispatch<'_> {
         let earliest_stray = self.schedule.earliest_stray(lane, allowance);
         for _ in 0..most {
             let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return promoted == most };
+            if lane == UNMATCHED && self.now.wall <= since.plus(self.schedule.lanes.rule_wait) {
+                return promoted == most;
+            }
             if since > self.now.wall {
                 // The clock went back. The next visit returns the job to the future.
                 return true;
@@ -169,17 +172,22 @@ impl Dispatch<'_> {
             self.schedule.take(job, Place::Parked);
             return true;
         }
-        let Some(rule) = self.schedule.lanes.rule(lane).cloned() else {
+        let rule = self.schedule.lanes.rule(lane).cloned();
+        let is_expired = rule.as_ref().is_some_and(|rule| rule.options.is_too_late(since, self.now.wall));
+        let may_fail = is_expired || rule.as_ref().is_none_or(|rule| self.postponed.is_failing(rule));
+        if may_fail && self.postponed.takes(job, self.schedule, self.now.monotonic) {
+            return true;
+        }
+        let Some(rule) = rule else {
             if self.catch_up(job, None, allowance) {
-                self.runs.give_up(job, None, "no rule matches this job's id", self.schedule, self.ports);
+                let waited = duration::format(self.schedule.lanes.rule_wait);
+                let reason = format!("no rule matches this job's id, and it has waited {waited} for one");
+                self.runs.give_up(job, None, &reason, self.schedule, self.ports);
             }
             return true;
         };
-        if rule.options.is_too_late(since, self.now.wall) {
+        if is_expired {
             self.expire(job, rule, allowance);
-            return true;
-        }
-        if self.postponed.takes(job, &rule, self.schedule) {
             return true;
         }
         if rule.target.is_worker() && self.claimers.next(&rule).is_none() {

@@ -103,6 +103,7 @@ impl Scheduler {
 
     /// Goes on from what the store held, as after a restart but for the attempts that are still under way.
     pub(super) fn resume(&mut self, mut schedule: Schedule) {
+        schedule.lanes.rule_wait = self.settings.rule_wait;
         schedule.open();
         self.tallies.resume(&mut schedule);
         schedule.set_file_rules(&self.schedule.rules().file_rules());

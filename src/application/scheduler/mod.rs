@@ -33,6 +33,7 @@ mod slack;
 mod stops;
 mod strain;
 mod tallies;
+mod unmatched;
 mod warnings;
 mod workers;
 mod writes;
@@ -59,9 +60,12 @@ use self::{
     slack::Slack,
     strain::Strain,
     tallies::Tallies,
+    unmatched::UnmatchedWarning,
     writes::Writes,
 };
-use super::{Allowance, ClientId, Code, Files, Memory, Refusal, Reply, Schedule, Stats, ports::Event};
+use super::{
+    Allowance, ClientId, Code, Counts, Files, Memory, Refusal, Reply, Schedule, Stats, ports::Event,
+};
 use crate::domain::{Id, Rule, Timestamp, zones};
 
 /// The most for `[runner] workers`. Each is a thread, and takes one of the places for open runs.
@@ -95,6 +99,7 @@ pub struct Scheduler {
     loss: Loss,
     leadership: Leadership,
     tallies: Tallies,
+    unmatched_warning: UnmatchedWarning,
     shutdown: Shutdown,
     replies: VecDeque<(ClientId, Reply)>,
     started: Duration,
@@ -133,6 +138,7 @@ impl Scheduler {
             is_applying: false,
             has_bulk: false,
             tallies: Tallies::default(),
+            unmatched_warning: UnmatchedWarning::default(),
             shutdown: Shutdown::default(),
             started,
             ports,
@@ -192,7 +198,7 @@ impl Scheduler {
         let bounds = self.settings.bounds;
         if leadership.may_start() {
             postponed.release(
-                self.ceilings.is_full_of_retries(schedule, journal),
+                self.ceilings.is_full_of_errors(schedule, journal),
                 Allowance::of_slice(bounds),
                 schedule,
             );
@@ -211,6 +217,7 @@ impl Scheduler {
             }
             .run(&mut self.frames);
             claimers.answer(now.monotonic, schedule);
+            self.unmatched_warning.give(schedule, now.monotonic);
         }
         let bytes = self.disk.for_outcomes(runs.has_unwritten(), journal, compaction, now.monotonic);
         let may_write = leadership.leads() && journal.retry_at().is_none() && !is_shedding;
@@ -236,10 +243,12 @@ impl Scheduler {
             let (_, declarations, writes) = self.own_writes(&nobody);
             declarations.advance(writes, Allowance::of_slice(bounds), now.monotonic);
         }
-        let (jobs, rules, pending) = self.levels();
+        let counts = self.counts();
         let waiting_calls = if self.leadership.leads() { self.inbox.waiting_rows } else { 0 };
-        self.report(Event::Levels { jobs, rules, pending, memory: self.memory(), waiting_calls });
-        if self.ports.telemetry.wants_rules() && self.tallies.is_report_due([rules, pending], now.monotonic) {
+        self.report(Event::Levels { counts, memory: self.memory(), waiting_calls });
+        if self.ports.telemetry.wants_rules()
+            && self.tallies.is_report_due([counts.rules, counts.pending], now.monotonic)
+        {
             self.report_rules();
         }
         may_retry
@@ -300,6 +309,7 @@ impl Scheduler {
         ));
         deadline.or_monotonic(self.gate.next_timer());
         deadline.or_monotonic(self.declarations.deadline());
+        deadline.or_monotonic(self.unmatched_warning.deadline(&self.schedule));
         deadline.or_wall(self.retention.next_drop(&self.schedule));
         if let Some(alarm) = self.schedule.lanes.next_alarm() {
             self.frames.wake_for(alarm, self.ports.now(), &mut deadline);
@@ -308,15 +318,11 @@ impl Scheduler {
     }
 
     pub fn stats(&self) -> Stats {
-        let (jobs, rules, pending) = self.levels();
         Stats {
             uptime: self.monotonic().saturating_sub(self.started),
-            jobs,
-            rules,
-            pending,
+            counts: self.counts(),
             leads: self.leadership.leads(),
             leader: self.leadership.leader().map(str::to_owned),
-            in_flight: self.runs.loads().total().attempts as u64,
             persistence: self.ports.persistence.name(),
             compaction: self.compaction.state_name(),
             framerate: self.settings.framerate,
@@ -398,12 +404,19 @@ impl Scheduler {
         )
     }
 
-    /// Jobs by status, rules, and jobs that are due and wait. What a standby remembers does not count.
-    fn levels(&self) -> ([u64; 4], u64, u64) {
+    /// What a standby remembers does not count.
+    fn counts(&self) -> Counts {
+        let in_flight = self.runs.loads().total().attempts as u64;
         if !self.leadership.leads() {
-            return Default::default();
+            return Counts { in_flight, ..Counts::default() };
         }
-        (self.schedule.counts(), self.schedule.rules().len() as u64, self.schedule.pending())
+        Counts {
+            jobs: self.schedule.counts(),
+            rules: self.schedule.rules().len() as u64,
+            pending: self.schedule.pending(),
+            unmatched: self.schedule.unmatched(),
+            in_flight,
+        }
     }
 
     fn memory(&self) -> Memory {

@@ -1,9 +1,10 @@
-//! Jobs that are set aside before their first attempt, since there is no room for one more to wait for a retry.
+//! Jobs that are set aside before their first attempt, since there is no room for the error of one more.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use foldhash::HashSet;
 
+use super::{ceilings::REMOVE_JOBS, warnings::Seldom};
 use crate::{
     application::{
         Allowance, Cost, Schedule,
@@ -16,31 +17,42 @@ use crate::{
 #[derive(Default)]
 pub struct Postponed {
     is_full: bool,
-    /// The rules with retries whose last attempt failed. Others go on, since their jobs will probably succeed.
+    /// The rules whose last attempt failed. Others go on, since their jobs will probably succeed.
     failing: HashSet<Id>,
     /// Any of them may have been replaced or removed since.
     jobs: VecDeque<Handle>,
+    warning: Seldom,
 }
 
 impl Postponed {
     pub fn note_outcome(&mut self, Finished { run, outcome }: &Finished) {
-        if run.rule.options.retries == 0 || outcome.is_withdrawn {
+        if outcome.is_withdrawn {
             return;
         }
         if outcome.error.is_some() {
             self.failing.insert(run.rule.id.clone());
-        } else {
+        } else if !self.failing.is_empty() {
             self.failing.remove(&run.rule.id);
         }
     }
 
-    /// Sets a due job aside, if it should be. Retries behind it in its lane can then go on, and make room.
-    pub fn takes(&mut self, job: Handle, rule: &Rule, schedule: &mut Schedule) -> bool {
-        let takes =
-            self.is_full && self.failing.contains(&rule.id) && schedule.job(job).view().failures() == 0;
+    pub fn is_failing(&self, rule: &Rule) -> bool {
+        self.is_full && self.failing.contains(&rule.id)
+    }
+
+    /// Sets aside a due job that would probably fail, if it should be. Retries behind it in its lane can then go on,
+    /// and make room.
+    pub fn takes(&mut self, job: Handle, schedule: &mut Schedule, now: Duration) -> bool {
+        let takes = self.is_full && schedule.job(job).view().failures() == 0;
         if takes {
             schedule.take(job, Place::Parked);
             self.jobs.push_back(job);
+            if self.warning.is_due(now) {
+                log::warn!(
+                    "jobs such as {} wait, since others like them are failing and there is no room for more errors; {REMOVE_JOBS}",
+                    schedule.id(job)
+                );
+            }
         }
         takes
     }

@@ -95,6 +95,8 @@ impl Reads<'_> {
             Some(Waiting::Retry)
         } else if self.runs.is_open(view.id) {
             Some(Waiting::PreviousRun)
+        } else if rule.is_none() {
+            Some(Waiting::NoRule)
         } else if !self.may_start || self.schedule.place(job) == Place::Parked {
             Some(Waiting::Workers)
         } else {

@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use super::{Settings, journal::Journal};
 use crate::{
-    application::{Allowance, Cost, Schedule, schedule::Handle},
-    domain::{Status, Timestamp},
+    application::{
+        Allowance, Cost, Schedule,
+        schedule::{Finish, Handle},
+    },
+    domain::Timestamp,
 };
 
 /// Jobs that finished close together leave in one batch.
@@ -13,15 +16,18 @@ const GRAIN: Duration = Duration::from_millis(100);
 
 pub struct Retention {
     /// `None` keeps them for ever.
-    periods: [(Status, Option<Duration>); 2],
+    periods: [(Finish, Option<Duration>); 3],
     /// Old jobs are due to be dropped, and storage has no room for that yet. A batch or a retry will bring a turn.
     is_waiting: bool,
 }
 
 impl Retention {
     pub fn new(settings: &Settings) -> Self {
-        let periods =
-            [(Status::Executed, settings.retain_executed), (Status::Failed, settings.retain_failed)];
+        let periods = [
+            (Finish::Executed, settings.retain_executed),
+            (Finish::Cancelled, settings.retain_failed),
+            (Finish::Failed, settings.retain_failed),
+        ];
         Self { periods, is_waiting: false }
     }
 
@@ -51,8 +57,8 @@ impl Retention {
 
     /// The job whose time is up first, and when.
     fn oldest(&self, schedule: &Schedule) -> Option<(Timestamp, Handle)> {
-        let ends = self.periods.into_iter().filter_map(|(status, retain)| {
-            let (finished_at, job) = schedule.oldest(status)?;
+        let ends = self.periods.into_iter().filter_map(|(finish, retain)| {
+            let (finished_at, job) = schedule.oldest(finish)?;
             Some((finished_at.plus(retain?), job))
         });
         // The end of the range stands for a time that never comes.

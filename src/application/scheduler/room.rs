@@ -4,13 +4,14 @@
 //!
 //! | Room | What happens |
 //! |---|---|
-//! | 5/4 W + 2 M | The store keeps this much for itself. If even a compaction would leave less, finished jobs make way |
+//! | 5/4 W + 2 M | The store keeps this much for itself. If even a compaction would leave less, executed and cancelled jobs make way |
 //! | 9/8 W + M | Writes that add wait for a compaction, or are refused if that would not help |
 //! | W + M/4 | Outcomes wait, and only removals are stored |
 //! | W | No compaction fits |
 //!
 //! With compaction off no copy is ever made, and W counts as nothing.
 
+use super::ceilings::REMOVE_JOBS;
 use crate::{
     application::{Code, Refusal, ports::Space},
     domain::limits,
@@ -114,7 +115,7 @@ impl Room {
     pub fn refusal(&self) -> Refusal {
         let message = format!(
             "storage is full: the disk has {} MiB left, which is kept for outcomes, removals and compaction; \
-             remove jobs, or free some space",
+             free some space, or {REMOVE_JOBS}",
             self.free.max(0) >> 20
         );
         Refusal::new(Code::Unavailable, message)

@@ -36,6 +36,8 @@ pub struct Settings {
     /// What attempts get to end at a shutdown, and what the runner then gives a process between its two signals.
     pub shutdown_grace: Duration,
     pub kill_grace: Duration,
+    /// How long a due job waits for a rule to match it, before it fails.
+    pub rule_wait: Duration,
     /// The most timer ticks per second.
     pub framerate: u16,
     /// `None` turns all compaction off.
@@ -127,8 +129,9 @@ impl Default for Settings {
             spare_webhooks: 1024,
             first_window: Some(32),
             outcome_spacing: Duration::from_millis(5),
-            shutdown_grace: Duration::from_secs(5),
+            shutdown_grace: Duration::from_secs(25),
             kill_grace: Duration::from_secs(2),
+            rule_wait: Duration::from_secs(7 * 86_400),
             framerate: 512,
             compaction_interval: Some(Duration::from_secs(3600)),
             retain_executed: Some(Duration::from_secs(7 * 86_400)),

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Moment, batch::Answer, writes::Writes};
+use super::{
+    Moment,
+    batch::Answer,
+    writes::{Writes, left_files_refusal},
+};
 use crate::{
     application::{
         Admission, Code, Command, Progress, Record, Refusal, Reply,
@@ -75,8 +79,11 @@ impl<'a> Stops<'a> {
         }
         let Some(job) = self.writes.schedule.find(&id) else { return Ok(Admission::Now(Reply::NotFound)) };
         match self.writes.schedule.status(job) {
+            Status::Failed if self.writes.schedule.job(job).view().has_left_files() => {
+                Err(left_files_refusal(&id))
+            }
             Status::Failed => {
-                let record = self.retrying(job, self.now.wall)?;
+                let record = self.retrying(job)?;
                 Ok(self.write(id, record, Command::RetryJob))
             }
             status => Err(Refusal::new(
@@ -101,10 +108,10 @@ impl<'a> Stops<'a> {
         Ok(record)
     }
 
-    /// As `cancelling`. The job keeps its time, and so its run id.
-    pub fn retrying(&mut self, job: Handle, at: Timestamp) -> Result<Option<Record>, Refusal> {
+    /// As `cancelling`. The job keeps its time, and so its run id, and does not run before that time.
+    pub fn retrying(&mut self, job: Handle) -> Result<Option<Record>, Refusal> {
         let (id, time) = (Id::unchecked(self.writes.schedule.id(job)), self.writes.schedule.time(job));
-        let state = RunState { retry_at: Some(at), ..RunState::default() };
+        let state = RunState { retry_at: Some(time.max(self.now.wall)), ..RunState::default() };
         self.within_disk(Record::Progress(Box::new(Progress {
             id,
             time,

@@ -18,4 +18,9 @@ impl Seldom {
         }
         is_due
     }
+
+    /// When it is next due.
+    pub fn next(&self) -> Duration {
+        self.last.map_or(Duration::ZERO, |last| last + PAUSE)
+    }
 }

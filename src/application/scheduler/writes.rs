@@ -72,6 +72,9 @@ impl Writes<'_> {
         if job.status == Status::Triggered {
             return Err(Refusal::new(Code::Conflict, "the job is running; ask again when it has finished"));
         }
+        if job.has_left_files() {
+            return Err(left_files_refusal(&id));
+        }
         // The run id comes from the time, so the time must move even if the clock has not.
         let now = self.clock.now();
         // Nor may it pass for an occurrence that a zone's new rules have moved.
@@ -189,6 +192,14 @@ pub fn file_job_refusal(id: &str) -> Refusal {
         Code::Conflict,
         format!("the job {} comes from a file; change it there and send SIGHUP", excerpt(id)),
     )
+}
+
+pub fn left_files_refusal(id: &str) -> Refusal {
+    let message = format!(
+        "the job {} is in no file any more; put it back and send SIGHUP, or set it anew",
+        excerpt(id)
+    );
+    Refusal::new(Code::Conflict, message)
 }
 
 /// What `RUN` makes of a recurring job that has had occurrences after `now` cancelled. Its rhythm then starts anew after them.

@@ -192,6 +192,7 @@ fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
         filter: Filter {
             status: (rng.u8(..4) == 0).then(|| Status::ALL[rng.usize(..4)]),
             failing: (rng.u8(..5) == 0).then(|| rng.bool()),
+            cancelled: (rng.u8(..4) == 0).then(|| rng.bool()),
             since,
             before,
         },

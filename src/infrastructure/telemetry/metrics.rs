@@ -30,6 +30,7 @@ pub struct Metrics {
     connections: Cell,
     rules: Cell,
     pending: Cell,
+    unmatched: Cell,
     memory_used: Cell,
     memory_budget: Cell,
     waiting_calls: Cell,
@@ -112,6 +113,7 @@ impl Metrics {
             metric("ztick.rules.active", "{rule}", "Rules", gauge(&self.rules)),
             metric("ztick.jobs.stored", "{job}", "Jobs by status", Gauge(statuses.collect())),
             metric("ztick.jobs.pending", "{job}", "Jobs that are due and wait", gauge(&self.pending)),
+            metric("ztick.jobs.no_rule", "{job}", "Due jobs that no rule matches", gauge(&self.unmatched)),
             metric("ztick.execution.duration_ms", "ms", "How long attempts took", self.duration.data()),
             metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
             metric("ztick.memory.used_bytes", "By", "What jobs and rules take", gauge(&self.memory_used)),
@@ -178,13 +180,14 @@ impl Metrics {
             }
             Event::Compacted => self.compactions.add(1),
             Event::Connections(open) => self.connections.set(open as u64),
-            Event::Levels { jobs, rules, pending, memory, waiting_calls } => {
+            Event::Levels { counts, memory, waiting_calls } => {
                 self.waiting_calls.set(waiting_calls);
                 self.memory_used.set(memory.used_bytes);
                 self.memory_budget.set(memory.budget_bytes);
-                self.jobs.iter().zip(jobs).for_each(|(cell, count)| cell.set(count));
-                self.rules.set(rules);
-                self.pending.set(pending);
+                self.jobs.iter().zip(counts.jobs).for_each(|(cell, count)| cell.set(count));
+                self.rules.set(counts.rules);
+                self.pending.set(counts.pending);
+                self.unmatched.set(counts.unmatched);
             }
             Event::AttemptEnded { run, attempt } => {
                 if attempt.error.is_none() { &self.succeeded } else { &self.failed }.add(1);

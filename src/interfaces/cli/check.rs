@@ -54,7 +54,7 @@ fn warn_of_unmatched(Files { rules, jobs }: &Files) {
         .filter(|id| !(0..=id.len()).filter_map(|end| id.get(..end)).any(|start| patterns.contains(start)))
     {
         tell(&format!(
-            "ztick: warning: no rule in the files matches the job {}, so it fails unless a stored one does",
+            "ztick: warning: no rule in the files matches the job {}, so it runs only if a stored one does",
             excerpt(id)
         ));
     }

@@ -59,7 +59,7 @@ impl Builder {
     }
 
     /// Runs `closure` for the jobs whose id starts with `prefix`, unless a longer prefix matches.
-    /// An error or a panic fails that attempt only. A job that no prefix matches fails.
+    /// An error or a panic fails that attempt only. A job that no prefix matches waits for a week, and then fails.
     pub fn on(
         self,
         prefix: &str,

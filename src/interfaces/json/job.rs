@@ -161,7 +161,7 @@ impl Serialize for JobJson<'_> {
             map.serialize_entry(name, &value)?;
         }
         optional(&mut map, "paused", job.is_paused().then_some(true))?;
-        optional(&mut map, "from_file", job.is_from_file().then_some(true))?;
+        optional(&mut map, "from_file", (job.is_from_file() && !job.has_left_files()).then_some(true))?;
         if let Some(JobReport { rule, waiting, running, .. }) = self.report {
             let next: Vec<_> = job.upcoming().take(UPCOMING).map(Text).collect();
             optional(&mut map, "next", Some(next).filter(|next| !next.is_empty()))?;

@@ -8,7 +8,7 @@ use super::{
     super::Ports,
     Runs,
     holds::{Hold, Ticket},
-    outcomes::{self, INTERRUPTED_FOR_GOOD, LEASE_EXPIRED},
+    outcomes::{INTERRUPTED_FOR_GOOD, LEASE_EXPIRED, UNEXPLAINED},
     stage::{Begun, Stage},
     table::OpenRun,
 };
@@ -126,7 +126,7 @@ impl Runs {
             Deed::Done => Outcome::default(),
             Deed::Fail => {
                 let error = update.failure.error.as_deref().filter(|error| !error.trim().is_empty());
-                Outcome { error: Some(outcomes::from_worker(error)), ..update.failure.clone() }
+                Outcome { error: Some(error.unwrap_or(UNEXPLAINED).into()), ..update.failure.clone() }
             }
             Deed::Extend | Deed::Release => Outcome::withdrawn(),
         };

@@ -32,7 +32,7 @@ use crate::{
         ports::{Event, Finished, Run},
         schedule::{Handle, Key, Place, Unpacked},
     },
-    domain::{Id, Rule, Status, Timestamp},
+    domain::{Id, Rule, Status, Timestamp, means_cancelled},
 };
 
 /// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
@@ -157,6 +157,9 @@ impl Runs {
     ) {
         let open = self.table.get(&finished.run.job).expect("the run is open");
         let (stop, job) = (open.stop, open.job_in(&finished.run.job, schedule));
+        if finished.outcome.error.as_deref().is_some_and(means_cancelled) {
+            finished.outcome.error = Some(outcomes::CANCELLED_BY_WORKER.into());
+        }
         stop.into_iter().for_each(|stop| stop.explain(&mut finished.outcome));
         let (run, id) = (&finished.run, &finished.run.job);
         allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));

@@ -19,14 +19,10 @@ pub const INTERRUPTED_FOR_GOOD: &str =
 
 pub const LEASE_EXPIRED: &str = "lease expired";
 
-/// The error of an attempt that a worker has failed. Only a client's cancel may look like one.
-pub fn from_worker(error: Option<&str>) -> String {
-    match error {
-        None => "the worker reported a failure".into(),
-        Some(CANCELLED) => "cancelled by the worker".into(),
-        Some(error) => error.into(),
-    }
-}
+/// The error of an attempt that a worker has failed without giving one.
+pub const UNEXPLAINED: &str = "the worker reported a failure";
+/// In place of a worker's or a closure's own error, if that would pass for a cancel.
+pub const CANCELLED_BY_WORKER: &str = "cancelled by the worker";
 
 /// The attempt as a job's history keeps it.
 pub fn attempt(Finished { run, outcome }: &Finished, serial: u64, now: Moment) -> Attempt {

@@ -204,6 +204,8 @@ fn explain(waiting: &str) -> String {
         "workers" => "the daemon has no room for another attempt, or is shutting down",
         "key" => "its key has as many attempts under way as its rule allows",
         "no_worker" => "no worker is asking for its rule's jobs",
+        "no_rule" => "no rule matches its id; see `ztick rule set --help`",
+        "order" => "an earlier job was turned away, and goes first",
         "previous_run" => "an earlier attempt with this id has not ended",
         _ => return waiting.into(),
     };

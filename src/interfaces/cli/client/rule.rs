@@ -224,7 +224,7 @@ fn warn_of_orphan(id: &str, connection: &mut Connection) -> Result<(), Box<dyn E
     let job: Job = serde_json::from_str(&connection.ask(&format!("SHOW {}", quoted(id)))?)?;
     if job.rule == Some(None) {
         warn(&format!(
-            "unfinished jobs such as {} now match no rule, so any further attempt fails",
+            "unfinished jobs such as {} now match no rule, so they wait for one once they are due",
             excerpt(id)
         ));
     }
@@ -267,7 +267,7 @@ impl Set {
                 .any(|rule| start.starts_with(&rule.pattern) || rule.pattern.starts_with(&start))
             {
                 warn(&format!(
-                    "no rule in sight matches {}, so these follow-ups fail unless one is set",
+                    "no rule in sight matches {}, so these follow-ups wait until one is set",
                     excerpt(prefix)
                 ));
             }

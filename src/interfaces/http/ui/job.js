@@ -16,6 +16,8 @@ const WAITING = {
   workers: "The daemon has no room for another attempt, or is shutting down.",
   key: "Its key has as many attempts under way as its rule allows.",
   no_worker: "No worker is asking for its rule's jobs.",
+  no_rule: "No rule matches its id.",
+  order: "An earlier job was turned away, and goes first.",
   previous_run: "An earlier attempt with this id has not ended.",
 };
 
@@ -68,7 +70,7 @@ function keepDigits(_key, value, context) {
 
 /** @param {import("./api.js").Job} job @param {import("./api.js").Rule} [rule] */
 function render(job, rule) {
-  const noRule = job.rule === null && el("span", { className: "bad" }, "None matches this id, so the job fails when it is due.");
+  const noRule = job.rule === null && el("span", { className: "bad" }, "None matches this id, so the job will wait for one, for a week at most.");
   /** @type {[string, import("./dom.js").Child][]} */
   const facts = [
     ["Status", status(job.paused && job.status === "planned" ? "paused" : job.status)],

@@ -70,6 +70,13 @@ impl Condition {
 impl Change {
     /// `old` has its stored status.
     pub fn between(old: Option<JobView<'_>>, is_running: bool, new: &NewJob, now: Timestamp) -> Self {
+        if let Some(old) = old.filter(|old| old.has_left_files()) {
+            let old = as_before_leaving_files(old);
+            return match Self::between(Some(old.view()), false, new, now) {
+                Self::None => Self::Revise(old),
+                change => change,
+            };
+        }
         let payload = new.job.view().payload();
         let is_newly_paused =
             |old: JobView<'_>| new.job.view().is_paused() && !old.is_paused() && !old.is_finished();
@@ -116,6 +123,14 @@ impl Change {
         };
         Self::Revise(revised(JobView { time, ..old }, is_in_run, &new.job, recurrence, now))
     }
+}
+
+fn as_before_leaving_files(job: JobView<'_>) -> Job {
+    let mut job = Job { status: Status::Planned, ..job.to_job() };
+    let detail = job.detail.get_or_insert_default();
+    detail.state.error = detail.history.last().and_then(|attempt| attempt.error.clone());
+    detail.state.finished_at = None;
+    job
 }
 
 /// For a recurring job that is new, or has a new interval or expression. It keeps its history and its pause.

@@ -2,14 +2,16 @@
 
 use std::fmt::Write;
 
-use super::{Id, Job, JobView, Payload, RunId, Timestamp, limits};
+use super::{Id, Job, Payload, RunId, Status, Timestamp, limits};
 
 /// A dot and a run id.
 const SUFFIX_BYTES: usize = 33;
 
 /// A run that has ended.
 pub struct Report<'a> {
-    pub job: JobView<'a>,
+    pub job: &'a str,
+    /// What the run was handed.
+    pub payload: Option<&'a Payload>,
     pub rule: &'a str,
     pub execution: Timestamp,
     pub attempts: u32,
@@ -18,17 +20,15 @@ pub struct Report<'a> {
 }
 
 impl Report<'_> {
-    /// `None` at the end of a chain. Its payload may pass the limit for clients' payloads, by what it adds.
-    pub fn follow_up(&self, prefix: &str, now: Timestamp) -> Option<Job> {
-        let Self { job, rule, execution, attempts, error, output } = *self;
-        if links(job) >= limits::FOLLOW_UPS {
-            return None;
-        }
-        let payload = job.run_payload().map(Payload::json);
-        let run = RunId::derive(job.id, execution, payload);
+    /// One that would make its chain too long has failed from the start. Its payload may pass the limit for clients'
+    /// payloads, by what it adds.
+    pub fn follow_up(&self, prefix: &str, now: Timestamp) -> Job {
+        let Self { job, payload, rule, execution, attempts, error, output } = *self;
+        let payload = payload.map(Payload::json);
+        let run = RunId::derive(job, execution, payload);
         let json = format!(
             r#"{{"job_id":{},"rule":{},"execution_at":"{execution}","run_id":"{run}","attempts":{attempts},"error":{},"output":{},"payload":{}}}"#,
-            quoted(job.id),
+            quoted(job),
             quoted(rule),
             error.map_or("null".into(), quoted),
             quoted(output),
@@ -36,14 +36,25 @@ impl Report<'_> {
         );
         // The run id tells jobs apart even where their ids had to be cut.
         let id =
-            format!("{prefix}{}.{run}", limits::head(job.id, limits::ID_BYTES - prefix.len() - SUFFIX_BYTES));
-        Some(Job::with_options(Id::unchecked(&id), now, Some(Payload::unchecked(&json)), None))
+            format!("{prefix}{}.{run}", limits::head(job, limits::ID_BYTES - prefix.len() - SUFFIX_BYTES));
+        let mut follow_up = Job::with_options(Id::unchecked(&id), now, Some(Payload::unchecked(&json)), None);
+        if links(job, payload) >= limits::FOLLOW_UPS {
+            let error = format!(
+                "not run, since a chain has at most {} follow-ups; see whether a rule matches its own",
+                limits::FOLLOW_UPS
+            );
+            let state = &mut follow_up.detail.get_or_insert_default().state;
+            state.error = Some(error.into());
+            state.finished_at = Some(now);
+            follow_up.status = Status::Failed;
+        }
+        follow_up
     }
 }
 
 /// How many follow-ups have led to this job, itself included. Their payloads lie one within the other.
-fn links(job: JobView<'_>) -> usize {
-    let ends_in_run_id = job.id.rsplit_once('.').is_some_and(|(_, last)| {
+fn links(job: &str, payload: Option<&str>) -> usize {
+    let ends_in_run_id = job.rsplit_once('.').is_some_and(|(_, last)| {
         last.len() == SUFFIX_BYTES - 1 && last.bytes().all(|byte| byte.is_ascii_hexdigit())
     });
     // No name of a field is found within a string, where its quotes would be escaped.
@@ -51,7 +62,7 @@ fn links(job: JobView<'_>) -> usize {
         let (own, inner) = json.strip_prefix(r#"{"job_id":"#)?.split_once(r#","payload":"#)?;
         own.contains(r#","run_id":"#).then_some(inner)
     }
-    let first = job.payload().filter(|_| ends_in_run_id).and_then(|payload| inner(payload.json()));
+    let first = payload.filter(|_| ends_in_run_id).and_then(inner);
     std::iter::successors(first, |json| inner(json)).take(limits::FOLLOW_UPS).count()
 }
 

@@ -149,8 +149,22 @@ impl<'a> JobView<'a> {
 
     /// When its next attempt may start.
     pub fn due(self) -> Timestamp {
-        let plain = || self.recurrence().map_or(self.time, |recurrence| recurrence.due(self.id, self.time));
-        self.detail.and_then(|detail| detail.state.retry_at).unwrap_or_else(plain)
+        self.detail.and_then(|detail| detail.state.retry_at).unwrap_or_else(|| self.first_due())
+    }
+
+    /// When its current run was due, before any retry.
+    pub fn first_due(self) -> Timestamp {
+        self.recurrence().map_or(self.time, |recurrence| recurrence.due(self.id, self.time))
+    }
+
+    /// Its place among the jobs of a rule that keeps their order, where a retry does not send it to the back.
+    pub fn place_in_line(self) -> Timestamp {
+        if self.is_retrying() { self.first_due().min(self.due()) } else { self.due() }
+    }
+
+    /// Whether an attempt of its current run has failed.
+    pub fn is_retrying(self) -> bool {
+        self.failures() > 0 && self.error().is_some()
     }
 
     /// Whether a recurring job may skip to the latest occurrence that it has missed. A retry keeps its own.

@@ -22,9 +22,12 @@ pub const SHORTEST_PERIOD: Duration = Duration::from_millis(100);
 /// One argument of a process. Linux refuses to start a program with a longer one.
 pub const ARGUMENT_BYTES: usize = 128 * KIB - 1;
 /// Follow-ups in one chain, which would otherwise be endless where a rule matches its own.
-pub const FOLLOW_UPS: usize = 8;
+pub const FOLLOW_UPS: usize = 32;
 /// The start of a follow-up's id. It leaves room for the id of the job that is followed.
 pub const FOLLOW_UP_PREFIX_BYTES: usize = 256;
+/// Retries of a webhook or a message that is turned away, unless its rule has `retries`. With the default backoff they
+/// take about an hour.
+pub const TURNED_AWAY_RETRIES: u32 = 12;
 /// Further attempts that a run gets beyond its `retries`, when leases run out.
 pub const LAPSES: u32 = 3;
 /// Attempts in a job's history.

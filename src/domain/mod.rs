@@ -32,7 +32,9 @@ pub use follow_up::Report;
 pub use id::Id;
 pub use interval::Interval;
 pub use invalid::{Invalid, excerpt};
-pub use job::{Attempt, CANCELLED, Detail, Job, JobView, RunId, RunState, Status, means_cancelled};
+pub use job::{
+    Attempt, CANCELLED, Detail, Job, JobView, LEFT_FILES, RunId, RunState, Status, means_cancelled,
+};
 pub use masking::{MASK, has_at_after_host, mask_url, parse_unambiguous_url};
 pub use new_job::{GivenTime, NewJob, WriteId};
 pub use payload::Payload;

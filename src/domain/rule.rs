@@ -1,6 +1,6 @@
 //! A rule says what runs the jobs whose id starts with its pattern.
 
-use std::time::Duration;
+use std::{num::NonZeroU32, time::Duration};
 
 use super::{Id, Invalid, RuleOptions, Target, limits};
 
@@ -43,6 +43,22 @@ impl Rule {
         self.options
             .timeout
             .or((!self.target.is_process() && !self.target.is_worker()).then_some(limits::NETWORK_TIMEOUT))
+    }
+
+    /// Whether it has `limits::TURNED_AWAY_RETRIES`.
+    pub fn has_default_retries(&self) -> bool {
+        self.target.url().is_some() && !self.options.at_most_once && !self.options.is_given("retries")
+    }
+
+    /// Whether a job that waits for a default retry keeps later jobs waiting: those of its key, if the rule has keys.
+    pub fn keeps_order(&self) -> bool {
+        (self.delivers_in_one_line() || self.options.key_concurrency == Some(NonZeroU32::MIN))
+            && self.has_default_retries()
+    }
+
+    /// Whether all its attempts reach their target in the order of their starts.
+    pub fn delivers_in_one_line(&self) -> bool {
+        self.target.is_broker() || self.options.concurrency == Some(NonZeroU32::MIN)
     }
 
     /// The most that the rule takes in storage.

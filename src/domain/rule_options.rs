@@ -101,8 +101,7 @@ impl RuleOptions {
         let name = rank(name).map(|rank| Self::NAMES[rank]).ok_or_else(|| {
             Invalid::value(format!("unknown option {}; use one of {}", excerpt(name), Self::NAMES.join(", ")))
         })?;
-        if !["header", "secret", "env"].contains(&name) && self.given.iter().any(|(given, _)| *given == name)
-        {
+        if !["header", "secret", "env"].contains(&name) && self.is_given(name) {
             return Err(Invalid::value(format!("the option {name} is given twice")));
         }
         self.parse(name, value).map_err(|invalid| invalid.about(name))?;
@@ -120,6 +119,10 @@ impl RuleOptions {
     /// Secrets are included.
     pub fn given(&self) -> &[(&'static str, String)] {
         &self.given
+    }
+
+    pub fn is_given(&self, name: &str) -> bool {
+        self.given.iter().any(|(given, _)| *given == name)
     }
 
     /// What was set, as it may be shown.
@@ -144,7 +147,7 @@ impl RuleOptions {
             "body does not go with the worker runner, whose workers get the payload as it is"
         } else if !target.is_webhook() && (!self.headers.is_empty() || !self.signing_keys.is_empty()) {
             "headers and secret go only with the http runner"
-        } else if target.url().is_none() && self.given.iter().any(|(name, _)| *name == "reach") {
+        } else if target.url().is_none() && self.is_given("reach") {
             "reach goes only with the http, amqp and redis runners"
         } else {
             return Ok(());

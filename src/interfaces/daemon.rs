@@ -81,13 +81,14 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     systemd::notify("READY=1");
     let mut reload = Reload::new(config, reactor.wake());
     loop {
-        match reactor.run(&mut scheduler, || reload.has_read())? {
+        match reactor.run(&mut scheduler, |scheduler| reload.has_read() || reload.is_wanted_by(scheduler))? {
             Some(Signal::Stop) => break,
             Some(Signal::Reload) => {
                 reload.begin(credentials.read(config));
                 node.watch_namespaces();
                 reactor.revisit_connections();
             }
+            None if reload.is_wanted_by(&scheduler) => reload.begin(Vec::new()),
             None => reload.end(&mut scheduler),
         }
     }

@@ -43,6 +43,11 @@ impl Reload {
         }
     }
 
+    /// Whether the scheduler needs the files, and no reading is under way.
+    pub fn is_wanted_by(&self, scheduler: &Scheduler) -> bool {
+        self.asked == 0 && scheduler.awaits_files()
+    }
+
     pub fn has_read(&mut self) -> bool {
         self.read =
             self.read.take().or_else(|| (self.asked > 0).then(|| self.inbox.try_recv().ok()).flatten());
@@ -52,6 +57,7 @@ impl Reload {
     pub fn end(&mut self, scheduler: &mut Scheduler) {
         let Some(read) = self.read.take() else { return };
         scheduler.follow_zone_rules();
+        scheduler.go_on_without_files();
         let is_whole =
             read.map(|files| scheduler.set_files(files)).inspect_err(|problems| complain(problems)).is_ok();
         self.asked = usize::from(self.asked > 1);

@@ -75,10 +75,16 @@ fn a_cancelled_attempt_that_succeeds_still_keeps_a_repeat_from_taking_the_next_r
 }
 
 #[test]
-fn a_bulk_retry_runs_no_job_before_its_time() {
+fn a_bulk_retry_takes_cancelled_jobs_only_if_asked_and_not_before_their_time() {
     let mut ztick = with_rule("");
-    ok(&mut ztick, "SET a +1d\nCANCEL a");
+    // Only ztick's own error counts as a cancel.
+    ztick.on_run(|run| if run.job == "b" { Outcome::failure("cancelled") } else { Outcome::success() });
+    ok(&mut ztick, "SET a +1d\nCANCEL a\nSET b now");
     assert_eq!(ztick.send("r BULK RETRY \"\" since=1h"), "r OK 1");
+    assert_eq!(ran(&mut ztick), ["b", "b"]);
+    assert!(ztick.send("r QUERY \"\" cancelled=true").starts_with("r a failed"));
+    assert!(ztick.send("r QUERY \"\" cancelled=false").starts_with("r b failed"));
+    assert_eq!(ztick.send("r BULK RETRY \"\" cancelled=true"), "r OK 1");
     ztick.advance(DAY - SECOND);
     assert_eq!(ran(&mut ztick), [""; 0]);
     ztick.advance(SECOND);
@@ -130,7 +136,9 @@ fn a_retry_is_the_same_run_with_fresh_retries_and_does_not_expire() {
     );
 
     ok(&mut ztick, "CANCEL early\nRETRY early");
-    ztick.advance(MINUTE);
+    ztick.advance(7 * DAY);
+    assert_eq!(ran(&mut ztick), [""; 0]);
+    ztick.advance(DAY);
     assert_eq!(ran(&mut ztick), ["early", "early"]);
 }
 

@@ -45,13 +45,15 @@ fn expired_and_interrupted_runs_are_failures() {
 }
 
 #[test]
-fn a_chain_ends_after_eight_whatever_the_first_id_is() {
+fn a_chain_ends_in_a_failure_after_32_whatever_the_first_id_is() {
     for id in ["a".to_owned(), format!("order.{}", "ab".repeat(16)), "é".repeat(512)] {
         let mut ztick = with_rule("on_success=next.");
         ok(&mut ztick, &format!(r#"SET {id} now json={{"job_id":1,"payload":2}}"#));
         let ids = ran(&mut ztick);
-        assert_eq!(ids.len(), 9);
+        assert_eq!(ids.len(), 33);
         assert!(ids.iter().all(|id| status(&mut ztick, id) == "executed"));
+        let failed = ztick.send("r QUERY \"\" status=failed format=json");
+        assert!(failed.lines().count() == 2 && failed.contains("at most 32 follow-ups"), "{failed:.200}");
     }
     refused(&mut Harness::new(), "RULE SET r r on_failure= shell x", "invalid_args", "such as alert.");
 }
@@ -69,5 +71,37 @@ fn follow_ups_pass_a_ceiling_but_not_without_end() {
         ztick.advance(100 * SECOND);
         assert_eq!(ran(&mut ztick).iter().filter(|id| id.starts_with("f.")).count(), alerts);
         assert_eq!(stat(&mut ztick, "jobs_total"), kept);
+    }
+}
+
+#[test]
+fn a_run_is_followed_up_though_its_job_was_set_again_but_not_if_that_was_removed() {
+    for (change, outcome, prefix) in [
+        ("SET a +1s payload=new", Outcome::failure("no"), Some("f.")),
+        ("SET a +1s payload=new", Outcome::success(), Some("s.")),
+        ("REMOVE a", Outcome::failure("no"), None),
+        ("CANCEL a\nSET a +1h", Outcome::failure("no"), None),
+    ] {
+        let mut ztick = Harness::new();
+        let mut first = Some(outcome.after(MINUTE));
+        ztick.on_run(move |_| first.take().unwrap_or_else(|| Outcome::success().after(DAY)));
+        ok(
+            &mut ztick,
+            "RULE SET r a retries=3 on_failure=f. on_success=s. shell x\nRULE SET all \"\" shell x",
+        );
+        ok(&mut ztick, "SET a now payload=old");
+        ok(&mut ztick, change);
+        ztick.advance(2 * MINUTE);
+        let runs = ztick.take_runs();
+        let follow_ups: Vec<_> = runs.iter().filter(|run| run.rule == "all").collect();
+        let expected = prefix.map(|prefix| format!("{prefix}a.{}", runs[0].run_id));
+        assert_eq!(
+            follow_ups.iter().map(|run| &run.job).collect::<Vec<_>>(),
+            Vec::from_iter(&expected),
+            "{change}"
+        );
+        assert!(follow_ups.iter().all(|run| run.payload.as_ref().unwrap().ends_with(r#""payload":"old"}"#)));
+        // The job that took its id has run too.
+        assert_eq!(runs.len(), if prefix.is_some() { 3 } else { 1 }, "{change}");
     }
 }

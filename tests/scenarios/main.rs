@@ -18,6 +18,7 @@ mod running;
 mod schedules;
 mod seeing;
 mod time;
+mod turned_away;
 mod workers;
 
 use std::time::{Duration, SystemTime};

@@ -15,21 +15,53 @@ fn with_budget(rule_options: &str) -> Harness {
 }
 
 #[test]
-fn executed_jobs_make_way_then_failed_ones_and_then_writes_are_refused() {
-    let mut ztick = with_budget("");
-    ztick.on_run(|run| if run.job == "failed" { Outcome::failure("no") } else { Outcome::success() });
-    let set = |id: &str, time: &str| format!("SET {id} {time} payload={}", "x".repeat(250_000));
-    ok(
-        &mut ztick,
-        &[set("failed", "now"), set("executed", "+1s"), set("a", "+9d"), set("b", "+9d")].join("\n"),
-    );
-    ztick.advance(MINUTE);
-    for (id, left) in [("c", ["failed", "absent"]), ("d", ["absent", "absent"])] {
-        ok(&mut ztick, &set(id, "+9d"));
-        assert_eq!(["failed", "executed"].map(|id| status(&mut ztick, id)), left);
+fn executed_and_cancelled_jobs_make_way_and_then_writes_are_refused() {
+    let limits: [(fn(&mut Options), _); 3] = [
+        (|options| options.max_memory_bytes = BUDGET_BYTES, "max_memory_mib"),
+        (|options| options.max_payload_bytes = BUDGET_BYTES, "max_payloads_mib"),
+        (|options| options.max_jobs = 4, "max_jobs"),
+    ];
+    for (limit, name) in limits {
+        let mut options = Options::default();
+        limit(&mut options);
+        let mut ztick = Harness::with_options(options);
+        ztick.on_run(|run| if run.job == "failed" { Outcome::failure("no") } else { Outcome::success() });
+        let set = |id: &str, time: &str| format!("SET {id} {time} payload={}", "x".repeat(250_000));
+        ok(&mut ztick, "RULE SET all \"\" shell work");
+        ok(
+            &mut ztick,
+            &[set("failed", "now"), set("executed", "+1s"), set("cancelled", "+9d"), set("a", "+9d")]
+                .join("\n"),
+        );
+        ztick.advance(MINUTE);
+        ok(&mut ztick, "CANCEL cancelled");
+        for (id, left) in [("b", ["absent", "failed"]), ("c", ["absent", "absent"])] {
+            ok(&mut ztick, &set(id, "+9d"));
+            assert_eq!(["executed", "cancelled"].map(|id| status(&mut ztick, id)), left, "{name}");
+        }
+        for remedy in [name, "`ztick job remove --all --status failed`"] {
+            refused(&mut ztick, &set("d", "+9d"), "unavailable", remedy);
+        }
+        assert_eq!(show(&mut ztick, "failed")["payload"].as_str().map(str::len), Some(250_000));
+        ok(&mut ztick, &format!("{}\nREMOVE failed\n{}", set("c", "+8d"), set("d", "+9d")));
     }
-    refused(&mut ztick, &set("e", "+9d"), "unavailable", "max_memory_mib");
-    ok(&mut ztick, &format!("{}\nREMOVE a\n{}", set("d", "+8d"), set("e", "+9d")));
+}
+
+#[test]
+fn failed_jobs_keep_their_errors_and_jobs_wait_rather_than_pass_the_budget() {
+    let mut ztick = with_budget("");
+    ztick.on_run(|_| Outcome::failure("x".repeat(500)));
+    ok(&mut ztick, &many("job.", 5000, "+1s"));
+    ztick.advance(HOUR);
+    let failed = stat(&mut ztick, "jobs_failed");
+    assert!((1..5000).contains(&failed) && stat(&mut ztick, "jobs_total") == 5000, "{failed}");
+    assert!(stat(&mut ztick, "memory_used_bytes") < BUDGET_BYTES / 4 * 5);
+    ztick.crash_and_restart(Duration::ZERO);
+    assert_eq!(show(&mut ztick, "job.0")["error"], "x".repeat(500));
+
+    ztick.on_run(|_| Outcome::success());
+    assert!(ztick.send("r BULK REMOVE \"\" status=failed").starts_with("r OK"));
+    assert_eq!(stat(&mut ztick, "jobs_planned"), 0);
 }
 
 #[test]

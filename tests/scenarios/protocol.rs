@@ -95,8 +95,8 @@ fn stat_starts_with_its_keys_in_order() {
     let mut ztick = Harness::new();
     ok(&mut ztick, "RULE SET r a shell x\nSET a now\nSET b now\nSET c +1h");
     ztick.advance(SECOND);
-    let expected = "uptime_ns 1000000000,connections 1,jobs_total 3,jobs_planned 1,jobs_triggered 0,\
-        jobs_executed 1,jobs_failed 1,rules_total 1,executions_pending 0,executions_inflight 0,\
+    let expected = "uptime_ns 1000000000,connections 1,jobs_total 3,jobs_planned 2,jobs_triggered 0,\
+        jobs_executed 1,jobs_failed 0,rules_total 1,executions_pending 1,executions_inflight 0,\
         persistence memory,compression idle,auth_enabled 0,tls_enabled 0,framerate 512,";
     let reply = ztick.send("s STAT").replace("\ns ", ",");
     assert!(reply[2..].starts_with(expected), "{reply}");

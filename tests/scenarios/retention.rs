@@ -15,11 +15,11 @@ fn limited(change: impl FnOnce(&mut Options)) -> Harness {
 #[test]
 fn finished_jobs_go_after_their_time_counted_from_when_they_finished() {
     let mut ztick = limited(|_| {});
-    ok(&mut ztick, &format!("{}SET unmatched 0", many("ok", 3000, "0")));
+    ok(&mut ztick, &format!("{}SET cancelled +1h\nCANCEL cancelled", many("ok", 3000, "0")));
     ztick.crash_and_restart(7 * DAY - MINUTE);
     assert_eq!(stat(&mut ztick, "jobs_total"), 3001);
     ztick.advance(2 * MINUTE);
-    assert_eq!((stat(&mut ztick, "jobs_total"), status(&mut ztick, "unmatched").as_str()), (1, "failed"));
+    assert_eq!((stat(&mut ztick, "jobs_total"), status(&mut ztick, "cancelled").as_str()), (1, "failed"));
     ztick.advance(23 * DAY);
     assert_eq!(stat(&mut ztick, "jobs_total"), 0);
 }

@@ -13,7 +13,31 @@ fn the_longest_pattern_wins_and_then_the_smaller_id() {
     ztick.advance(MINUTE);
     let rules: Vec<_> = ztick.take_runs().into_iter().map(|run| run.rule).collect();
     assert_eq!(rules, ["x", "z"]);
-    assert_eq!(status(&mut ztick, "other"), "failed");
+    assert_eq!(show(&mut ztick, "other")["waiting"], "no_rule");
+}
+
+#[test]
+fn a_due_job_waits_a_week_for_a_rule() {
+    let mut ztick = Harness::new();
+    ok(&mut ztick, "SET a.2 now\nSET a.1 2020-01-01\nSET b 2020-01-01\nSET later +1d");
+    ztick.advance(7 * DAY - MINUTE);
+    assert_eq!((stat(&mut ztick, "jobs_no_rule"), stat(&mut ztick, "jobs_planned")), (4, 4));
+    ok(&mut ztick, "RULE SET a a. shell x");
+    assert_eq!(ran(&mut ztick), ["a.1", "a.2"]);
+    ztick.advance(2 * MINUTE);
+    assert!(show(&mut ztick, "b")["error"].as_str().unwrap().starts_with("no rule matches"));
+    assert_eq!((status(&mut ztick, "later").as_str(), stat(&mut ztick, "jobs_no_rule")), ("planned", 1));
+}
+
+#[test]
+fn removing_a_rule_to_set_it_again_fails_no_job() {
+    let mut ztick = with_rule("");
+    ok(&mut ztick, &format!("PAUSE all\n{}", many("job.", 3000, "now")));
+    ztick.advance(30 * DAY);
+    ok(&mut ztick, "REMOVERULE all");
+    ztick.advance(HOUR);
+    ok(&mut ztick, "RULE SET all \"\" shell x");
+    assert_eq!((ran(&mut ztick).len(), stat(&mut ztick, "jobs_failed")), (3000, 0));
 }
 
 #[test]

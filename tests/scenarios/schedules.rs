@@ -155,7 +155,49 @@ fn a_file_job_is_made_up_after_downtime_and_a_reload_neither_skips_nor_repeats()
     assert_eq!(show(&mut ztick, "a")["from_file"], true);
     ok(&mut ztick, "SET own +1d every=1h");
     ztick.load_file("").unwrap();
-    assert_eq!([status(&mut ztick, "a"), status(&mut ztick, "own")], ["absent", "planned"]);
+    assert_eq!([status(&mut ztick, "a"), status(&mut ztick, "own")], ["failed", "planned"]);
+}
+
+#[test]
+fn a_job_that_returns_to_the_files_has_its_next_time_its_pause_and_its_history() {
+    let mut ztick = with_rule("");
+    let file = "[[job]]\nid = 'bill'\nevery = '30d'\n[[job]]\nid = 'paused'\nevery = '1h'";
+    ztick.load_file(file).unwrap();
+    ok(&mut ztick, "PAUSE JOB paused");
+    assert_eq!(ran(&mut ztick).len(), 2);
+    let before = ["bill", "paused"].map(|id| show(&mut ztick, id));
+
+    ztick.load_file("").unwrap();
+    ztick.crash_and_restart(SECOND);
+    assert_eq!(show(&mut ztick, "bill")["error"], "cancelled: the job is in no file any more");
+    for command in ["RETRY bill", "RUN bill"] {
+        refused(&mut ztick, command, "conflict", "in no file any more");
+    }
+    assert_eq!(ztick.send("r BULK RETRY \"\" cancelled=true"), "r OK 0");
+    ztick.load_file(file).unwrap();
+    assert_eq!(["bill", "paused"].map(|id| show(&mut ztick, id)), before);
+    ztick.advance(29 * DAY);
+    assert_eq!(ran(&mut ztick), [""; 0]);
+    ztick.advance(DAY);
+    assert_eq!(ran(&mut ztick), ["bill"]);
+
+    ztick.load_file("").unwrap();
+    ok(&mut ztick, "REMOVE paused\nSET bill now");
+    assert_eq!(ran(&mut ztick), ["bill"]);
+}
+
+#[test]
+fn a_job_that_leaves_the_files_ends_its_attempt_and_starts_no_other() {
+    let mut ztick = with_rule("");
+    ztick.on_run(|_| Outcome::success().after(90 * MINUTE));
+    ztick.load_file(HOURLY).unwrap();
+    ztick.load_file("").unwrap();
+    ztick.advance(DAY);
+    let job = show(&mut ztick, "a");
+    assert_eq!((&job["status"], &job["attempts"][0]["success"]), (&json!("failed"), &json!(true)));
+    assert_eq!(ran(&mut ztick), ["a"]);
+    ztick.advance(30 * DAY);
+    assert_eq!(status(&mut ztick, "a"), "absent");
 }
 
 #[test]

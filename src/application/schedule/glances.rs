@@ -66,6 +66,12 @@ impl Schedule {
         }
     }
 
+    /// When the job's retry is due, if it waits for one.
+    pub fn retry_at(&self, job: Handle) -> Option<Timestamp> {
+        let job = self.arena.has_error(job).then(|| self.job(job))?;
+        job.view().is_retrying().then(|| job.view().due())
+    }
+
     /// As `JobView::last_run_at`. A job that finished under the Zig ztick counts with its own time.
     pub fn last_run_at(&self, job: Handle) -> Option<Timestamp> {
         match self.arena.place(job) {

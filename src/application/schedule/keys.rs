@@ -29,7 +29,7 @@ pub struct Keys {
     line: BTreeMap<u64, Key>,
     turns: BTreeMap<Key, u64>,
     next_turn: u64,
-    /// Out of line, since they have all the attempts that they may.
+    /// Out of line, since they have all the attempts that they may, or wait for a retry.
     resting: BTreeSet<Key>,
 }
 
@@ -93,7 +93,7 @@ impl Keys {
         std::mem::take(&mut self.resting).into_iter().for_each(|key| self.line_up(key));
     }
 
-    fn earliest_of(&self, key: Key) -> Option<(Key, Timestamp, Handle)> {
+    pub fn earliest_of(&self, key: Key) -> Option<(Key, Timestamp, Handle)> {
         let first = self.jobs.range((key, Timestamp(i64::MIN), Handle::LOWEST)..).next();
         first.copied().filter(|(found, ..)| *found == key)
     }

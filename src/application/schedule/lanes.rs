@@ -44,6 +44,8 @@ struct Lane {
     due: Heap,
     /// In place of `due`, while its rule has `key_concurrency`. When that changes, both may have jobs.
     keys: Option<Box<Keys>>,
+    /// The retries that the whole lane or one key waits for, under a rule that keeps order. Some may be gone.
+    awaited_retries: BTreeSet<(Timestamp, Option<Key>)>,
     parked: usize,
     alarm: Option<Timestamp>,
     active: bool,
@@ -92,7 +94,7 @@ impl Lanes {
     /// For a closed lane without jobs.
     pub fn release(&mut self, id: LaneId) {
         let lane = self.lane_mut(id);
-        (lane.future, lane.due) = Default::default();
+        (lane.future, lane.due, lane.awaited_retries) = Default::default();
         let pattern = std::mem::take(&mut lane.pattern);
         self.draining.remove(&pattern);
         self.free.push(id);
@@ -151,13 +153,42 @@ impl Lanes {
     pub fn remove(&mut self, arena: &mut Arena, job: Handle) {
         let id = arena.lane(job);
         self.take_out(arena, id, job);
-        self.settle(id);
+        let lane = self.lane_mut(id);
+        if lane.awaited_retries.is_empty() {
+            return self.settle(id);
+        }
+        // The jobs behind it may have been waiting for its retry.
+        if let Some(keys) = &mut lane.keys {
+            keys.wake(Key::of(&lane.pattern, arena.id(job)));
+        }
+        self.activate(id);
+    }
+
+    /// During a visit, for the job that is first in its line: its key, or else its lane, waits for its retry. Returns
+    /// whether other keys may go on.
+    pub fn await_retry(&mut self, id: LaneId, job: &str, until: Timestamp) -> bool {
+        let lane = self.lane_mut(id);
+        let key = lane.key_of(job);
+        lane.awaited_retries.insert((until, key));
+        key.zip(lane.keys.as_mut()).map(|(key, keys)| keys.rest(key)).is_some()
+    }
+
+    /// The earliest due job of the line that the job of this id is in.
+    pub fn first_in_line(&self, id: LaneId, job: &str) -> Option<Handle> {
+        let lane = self.lane(id);
+        match lane.key_of(job).zip(lane.keys.as_ref()) {
+            Some((key, keys)) => keys.earliest_of(key).map(|(.., first)| first),
+            None => lane.earliest_due().map(|(_, first)| first),
+        }
     }
 
     /// Marks up to `most` jobs as due, or as not due after the clock went back. Returns how many.
     pub fn promote(&mut self, arena: &mut Arena, id: LaneId, now: Timestamp, most: usize) -> usize {
         let by_key = self.rule(id).is_some_and(|rule| rule.options.key_concurrency.is_some());
         for moved in 0..most {
+            if self.lane_mut(id).end_a_wait(now) {
+                continue;
+            }
             let lane = self.lane(id);
             let unkeyed = lane.due.first().filter(|_| by_key);
             let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
@@ -315,7 +346,9 @@ impl Lanes {
         };
         let expiry = max_late
             .and_then(|late| Some(self.first_due(id)?.0.plus(late.saturating_add(Duration::from_nanos(1)))));
-        let alarm = self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).min();
+        let retry = self.lane(id).awaited_retries.first().map(|(time, _)| *time);
+        let alarm =
+            self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).chain(retry).min();
         self.set_alarm(id, alarm);
     }
 
@@ -339,6 +372,23 @@ impl Lanes {
 }
 
 impl Lane {
+    /// `None` unless its rule has keys.
+    fn key_of(&self, job: &str) -> Option<Key> {
+        self.rule.as_ref()?.options.key_concurrency.map(|_| Key::of(&self.pattern, job))
+    }
+
+    /// Returns whether a retry that it has waited for has come.
+    fn end_a_wait(&mut self, now: Timestamp) -> bool {
+        if self.awaited_retries.first().is_none_or(|(time, _)| *time > now) {
+            return false;
+        }
+        let key = self.awaited_retries.pop_first().and_then(|(_, key)| key);
+        if let Some((key, keys)) = key.zip(self.keys.as_mut()) {
+            keys.wake(key);
+        }
+        true
+    }
+
     fn earliest_due(&self) -> Option<(Timestamp, Handle)> {
         let keyed = self.keys.as_ref().and_then(|keys| keys.heap.first());
         self.due.first().into_iter().chain(keyed).min()

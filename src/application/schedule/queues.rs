@@ -20,6 +20,8 @@ pub enum Finish {
 pub struct Queueing {
     /// When it is due, or when it finished.
     time: Timestamp,
+    /// As `JobView::place_in_line`, if it waits for a retry.
+    place_in_line: Option<Timestamp>,
     /// Of a finished job only.
     size: Size,
     is_paused: bool,
@@ -166,20 +168,27 @@ impl Schedule {
                 self.size_without_output(job, detail),
             ),
         };
+        let place_in_line = detail.and_then(|_| {
+            let view = JobView { id: self.arena.id(job), time: self.arena.time(job), status, detail };
+            view.is_retrying().then(|| view.place_in_line())
+        });
         let is_paused = detail.is_some_and(|detail| detail.is_paused);
         let is_cancelled = detail.is_some_and(|detail| detail.state.is_cancelled());
-        Queueing { time, size, is_paused, is_cancelled }
+        Queueing { time, place_in_line, size, is_paused, is_cancelled }
     }
 
     pub(super) fn enqueue_as(
         &mut self,
         job: Handle,
-        Queueing { time, size, is_paused, is_cancelled }: Queueing,
+        Queueing { time, place_in_line, size, is_paused, is_cancelled }: Queueing,
     ) {
         match self.arena.status(job) {
             Status::Planned if is_paused => self.arena.set_place(job, Place::Paused),
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
+                // The rule that it is on its way to may keep order.
+                let keeps_order = |_: &_| self.lanes.rule(lane).is_none_or(|rule| rule.keeps_order());
+                let time = place_in_line.filter(keeps_order).unwrap_or(time);
                 self.lanes.push(&mut self.arena, lane, time, job);
             }
             Status::Triggered => self.set_aside(job, Place::Running),

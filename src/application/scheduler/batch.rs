@@ -51,8 +51,9 @@ pub enum Step {
     Own,
     /// That a recurring job's attempt has begun.
     Mark,
-    /// A run's outcome, and perhaps its follow-up. One that `amends` a cancel is stored as the whole job.
-    Ending { amends: Option<Box<Progress>>, records: u32 },
+    /// A run's outcome, and perhaps its follow-up. An outcome is `unstored`, and so no record of its own, if it amends a
+    /// cancelled job or if its job has been set again.
+    Ending { unstored: Option<Box<Progress>>, records: u32 },
     /// What is stored before this job's attempt is made.
     Start { job: Id, records: u32 },
 }

@@ -124,8 +124,10 @@ impl Commit<'_> {
                     _ => unreachable!("the step has its mark"),
                 },
                 Step::Own => self.apply_own(records.next().expect("the step has its record")),
-                Step::Ending { amends, records: count } => {
-                    amends.into_iter().for_each(|progress| self.runs.amendment_stored(&progress.id));
+                Step::Ending { unstored, records: count } => {
+                    if let Some(outcome) = unstored {
+                        self.runs.ending_stored(&outcome.id, self.schedule, self.ports);
+                    }
                     records.by_ref().take(count as usize).for_each(|record| self.apply_own(record));
                 }
                 Step::Start { job, records: count } => {
@@ -187,12 +189,12 @@ impl Commit<'_> {
                     };
                     self.replies.push_back((client, Reply::Refused(refusal)));
                 }
-                Step::Ending { amends, records: count } => {
+                Step::Ending { unstored, records: count } => {
                     let outcome = records.next().and_then(|record| {
                         if let Record::Progress(progress) = record { Some(progress) } else { None }
                     });
                     records.by_ref().take(count as usize - 1).for_each(drop);
-                    self.runs.refused(amends.or(outcome).expect("it has an outcome"));
+                    self.runs.refused(unstored.or(outcome).expect("it has an outcome"));
                 }
                 Step::Read { client, id } => {
                     self.replies.push_back((client, reads::brief(self.schedule, &id)))

@@ -2,19 +2,19 @@
 
 use std::{ops::Bound, time::Duration};
 
-use super::{warnings::Seldom, writes::Writes};
+use super::{batch::Answer, warnings::Seldom, writes::Writes};
 use crate::{
     application::{
-        Admission, Allowance, Change, Condition, Cost, Refusal, Schedule,
+        Allowance, Change, Condition, Cost, Progress, Record, Refusal, Reply, Schedule,
         schedule::{Handle, Place},
     },
-    domain::{Id, Timestamp},
+    domain::{Id, LEFT_FILES, Status, Timestamp},
 };
 
-/// After a pass in which a write was refused.
+/// After a pass that has left something undone: a write was refused, or a job that has left the files was running.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// It does nothing until it is first begun, so a program that has no files removes no jobs.
+/// It does nothing until it is first begun, so a program that has no files cancels no jobs.
 #[derive(Default)]
 pub struct Declarations {
     pass: Option<Pass>,
@@ -30,9 +30,9 @@ pub struct Declarations {
     warning: Seldom,
 }
 
-/// Each with the last job that it has dealt with. Removing comes first, since it makes room.
+/// Each with the last job that it has dealt with. Cancelling comes first, since it makes room.
 enum Pass {
-    Removing(Option<Handle>),
+    Cancelling(Option<Handle>),
     Setting(Option<Id>),
     /// Its writes are in batches.
     Storing,
@@ -41,25 +41,27 @@ enum Pass {
 impl Declarations {
     pub fn begin(&mut self) {
         (self.pass, self.has_files, self.failed_batches, self.retry_at, self.has_more) =
-            (Some(Pass::Removing(None)), true, None, None, true);
+            (Some(Pass::Cancelling(None)), true, None, None, true);
     }
 
-    /// For a schedule that has just been loaded.
-    pub fn resume(&mut self) {
-        if self.has_files {
-            self.begin();
-        }
+    /// For a schedule that has just been loaded. Another node may have stored it from newer files, so nothing is done
+    /// until the next `begin`. Returns whether there are files to read again.
+    pub fn resume(&mut self) -> bool {
+        *self = Self { has_files: self.has_files, ..Self::default() };
+        self.has_files
     }
 
-    /// Whether a due job must wait for the pass, which is about to change or remove it.
+    /// Whether a due job must wait for a pass, which is about to change or cancel it.
     pub fn holds(&self, job: Handle, schedule: &Schedule, now: Timestamp) -> bool {
-        let Some(pass) = &self.pass else { return false };
+        if self.pass.is_none() && self.retry_at.is_none() {
+            return false;
+        }
         let old = schedule.stored(job);
         let (id, old) = (old.id, old.view());
-        match (schedule.declared.get(id), pass) {
-            (None, Pass::Removing(after)) => old.is_from_file() && Some(job) > *after,
-            (None, _) | (_, Pass::Storing) => false,
-            (_, Pass::Setting(Some(after))) if id <= &**after => false,
+        match (schedule.declared.get(id), &self.pass) {
+            (None, _) => old.is_from_file(),
+            (_, None | Some(Pass::Storing)) => false,
+            (_, Some(Pass::Setting(Some(after)))) if id <= &**after => false,
             (Some(new), _) => Change::between(Some(old), false, new.as_read(), now) != Change::None,
         }
     }
@@ -79,7 +81,7 @@ impl Declarations {
                 self.pass.take_if(|_| !writes.journal.has_clients_writes());
                 return;
             }
-            let newest = self.newest.as_ref().filter(|_| matches!(pass, Pass::Removing(None)));
+            let newest = self.newest.as_ref().filter(|_| matches!(pass, Pass::Cancelling(None)));
             if newest.is_some_and(|id| writes.journal.job_fate(id).is_some()) {
                 return;
             }
@@ -88,27 +90,15 @@ impl Declarations {
                 return;
             }
             allowance.spend(Cost::STEP * 2);
-            match step(pass, &mut writes, &mut allowance) {
-                Ok(Some(next)) => {
-                    let schedule = &*writes.schedule;
-                    if let Pass::Setting(Some(id)) = &next
-                        && writes.journal.job_fate(id).is_some()
-                        && !schedule.find(id).is_some_and(|job| schedule.stored(job).view().is_from_file())
-                    {
-                        self.newest = Some(id.clone());
-                    }
-                    self.pass = Some(next);
-                }
-                Ok(None) => return,
-                Err((id, refusal)) => {
-                    if self.warning.is_due(now) {
-                        log::error!(
-                            "the job {id} cannot be set as its file has it, and that is tried again: {refusal}"
-                        );
-                    }
-                    (self.pass, self.retry_at) = (Some(Pass::Setting(Some(id))), Some(now + RETRY_PAUSE));
-                }
+            let next = match pass {
+                Pass::Cancelling(after) => self.cancel_next(*after, &mut writes, now),
+                Pass::Setting(after) => self.set_next(after.clone(), &mut writes, &mut allowance, now),
+                Pass::Storing => unreachable!("it has returned"),
+            };
+            if next.is_none() {
+                return;
             }
+            self.pass = next;
         }
     }
 
@@ -116,53 +106,86 @@ impl Declarations {
     pub fn deadline(&self) -> Option<Duration> {
         if self.has_more { Some(Duration::ZERO) } else { self.retry_at.filter(|_| self.pass.is_none()) }
     }
-}
 
-/// Deals with one job, and gives what is left of the pass. `None` if it has to wait for a batch.
-fn step(
-    pass: &Pass,
-    writes: &mut Writes<'_>,
-    allowance: &mut Allowance,
-) -> Result<Option<Pass>, (Id, Refusal)> {
-    if let Pass::Removing(after) = pass {
-        let Some(job) = writes.schedule.job_from_file(*after) else { return Ok(Some(Pass::Setting(None))) };
-        let id = Id::unchecked(writes.schedule.id(job));
-        if !writes.schedule.declared.contains_key(&id) {
-            // A client may be setting a job of its own under that id.
-            if writes.journal.job_fate(&id).is_some() {
-                return Ok(None);
-            }
-            log::info!("the job {id} is in no file any more, and is removed");
-            writes.remove_job(id);
-            if writes.schedule.place(job) != Place::Running {
+    /// Deals with one job, and gives what is left of the pass. `None` if it has to wait for a batch.
+    fn cancel_next(&mut self, after: Option<Handle>, writes: &mut Writes<'_>, now: Duration) -> Option<Pass> {
+        let Some(job) = writes.schedule.job_from_file(after) else { return Some(Pass::Setting(None)) };
+        let (id, next) = (writes.schedule.id(job), Some(Pass::Cancelling(Some(job))));
+        if writes.schedule.declared.contains_key(id) {
+            return next;
+        }
+        // A client may be setting a job of its own under that id.
+        if writes.journal.job_fate(id).is_some() {
+            return None;
+        }
+        if writes.schedule.is_finished(job) {
+            return next;
+        }
+        if writes.runs.is_open(id) || writes.schedule.place(job) == Place::Running {
+            self.retry_at = Some(now + RETRY_PAUSE);
+            return next;
+        }
+        let mut cancel = Progress::keeping(writes.schedule.stored(job).view(), Status::Failed);
+        cancel.state.error = Some(LEFT_FILES.into());
+        cancel.state.finished_at = Some(writes.clock.now());
+        let (id, record) = (cancel.id.clone(), Record::Progress(cancel));
+        let bytes = record.weight_bytes() as i64;
+        match writes.disk.admits(bytes, |_| bytes, writes.journal, writes.compaction) {
+            Ok(true) => {
+                log::warn!("the job {id} is in no file any more, and is cancelled until it is in one again");
                 writes.schedule.take(job, Place::Leaving);
+                writes.write([record], Answer::Fixed(Reply::Done));
+            }
+            Ok(false) => return None,
+            Err(refusal) => self.note_refusal(&id, &refusal, now),
+        }
+        next
+    }
+
+    /// As `cancel_next`.
+    fn set_next(
+        &mut self,
+        after: Option<Id>,
+        writes: &mut Writes<'_>,
+        allowance: &mut Allowance,
+        now: Duration,
+    ) -> Option<Pass> {
+        let declared = writes.schedule.declared.clone();
+        let after = after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+        let Some((id, job)) = declared.range::<str, _>((after, Bound::Unbounded)).next() else {
+            return Some(Pass::Storing);
+        };
+        allowance.spend(Cost::bytes(job.as_read().job.view().weight_bytes()));
+        let (stored, is_changing) = (writes.schedule.find(id), writes.journal.job_fate(id).is_some());
+        // An earlier pass may be cancelling it.
+        if is_changing && stored.is_some_and(|job| writes.schedule.place(job) == Place::Leaving) {
+            return None;
+        }
+        if is_changing || stored.is_none() || writes.change_for(job.as_read()) != Change::None {
+            allowance.spend(Cost::of_recurrence(job.as_read().job.detail.as_deref()));
+            match writes.set_changed(&[job.starting(writes.clock.now())], Condition::Changed) {
+                Ok(admission) => _ = admission?,
+                Err(refusal) => self.note_refusal(id, &refusal, now),
             }
         }
-        return Ok(Some(Pass::Removing(Some(job))));
+        // It was held for a write that has not come about.
+        if let Some(held) = stored.filter(|held| writes.schedule.place(*held) == Place::Parked) {
+            writes.schedule.requeue(held);
+        }
+        if writes.journal.job_fate(id).is_some()
+            && !stored.is_some_and(|job| writes.schedule.stored(job).view().is_from_file())
+        {
+            self.newest = Some(id.clone());
+        }
+        Some(Pass::Setting(Some(id.clone())))
     }
-    let after =
-        if let Pass::Setting(Some(after)) = pass { Bound::Excluded(&**after) } else { Bound::Unbounded };
-    let declared = writes.schedule.declared.clone();
-    let Some((id, job)) = declared.range::<str, _>((after, Bound::Unbounded)).next() else {
-        return Ok(Some(Pass::Storing));
-    };
-    allowance.spend(Cost::bytes(job.as_read().job.view().weight_bytes()));
-    let is_stored = writes.journal.job_fate(id).is_none() && writes.schedule.find(id).is_some();
-    let result = if is_stored && writes.change_for(job.as_read()) == Change::None {
-        Ok(Some(Admission::Later))
-    } else {
-        allowance.spend(Cost::of_recurrence(job.as_read().job.detail.as_deref()));
-        writes.set_changed(&[job.starting(writes.clock.now())], Condition::Changed)
-    };
-    // It was held for a write that has not come about.
-    if let Some(held) = writes
-        .schedule
-        .find(id)
-        .filter(|held| writes.schedule.place(*held) == Place::Parked && !matches!(result, Ok(None)))
-    {
-        writes.schedule.requeue(held);
+
+    fn note_refusal(&mut self, id: &str, refusal: &Refusal, now: Duration) {
+        if self.warning.is_due(now) {
+            log::error!(
+                "the job {id} cannot be brought in line with the files, and that is tried again: {refusal}"
+            );
+        }
+        self.retry_at = Some(now + RETRY_PAUSE);
     }
-    result
-        .map(|admission| admission.map(|_| Pass::Setting(Some(id.clone()))))
-        .map_err(|refusal| (id.clone(), refusal))
 }

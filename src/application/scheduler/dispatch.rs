@@ -174,8 +174,17 @@ impl Dispatch<'_> {
         }
         let rule = self.schedule.lanes.rule(lane).cloned();
         let is_expired = rule.as_ref().is_some_and(|rule| rule.options.is_too_late(since, self.now.wall));
+        // A job that keeps its place in line is marked as due before its retry is.
+        if let Some(at) = self.schedule.retry_at(job).filter(|at| *at > self.now.wall && !is_expired) {
+            if rule.is_some_and(|rule| rule.keeps_order()) {
+                let id = Id::unchecked(self.schedule.id(job));
+                return self.schedule.lanes.await_retry(lane, &id, at);
+            }
+            self.schedule.requeue(job);
+            return true;
+        }
         let may_fail = is_expired || rule.as_ref().is_none_or(|rule| self.postponed.is_failing(rule));
-        if may_fail && self.postponed.takes(job, self.schedule, self.now.monotonic) {
+        if may_fail && self.postponed.takes(job, self.schedule) {
             return true;
         }
         let Some(rule) = rule else {
@@ -210,7 +219,9 @@ impl Dispatch<'_> {
         if !self.catch_up(job, Some(&rule), allowance) {
             return;
         }
-        if rule.options.is_too_late(self.schedule.job(job).view().due(), self.now.wall) {
+        let unpacked = self.schedule.job(job);
+        let since = if rule.keeps_order() { unpacked.view().place_in_line() } else { unpacked.view().due() };
+        if rule.options.is_too_late(since, self.now.wall) {
             let allowed = duration::format(rule.options.max_late.unwrap_or_default());
             let reason = format!("expired: it could not start within {allowed} of its time");
             self.tallies.note_failure(&rule.id, self.now.monotonic);

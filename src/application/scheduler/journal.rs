@@ -12,7 +12,7 @@ use crate::{
         ports::{Persistence, Receipt, StoreError},
         schedule::{Handle, Place},
     },
-    domain::{Id, Job, Rule},
+    domain::{Id, Rule},
 };
 
 /// Clients' requests in one batch.
@@ -147,13 +147,14 @@ impl Journal {
         self.open.steps.push(step);
     }
 
-    pub fn write_ending(&mut self, outcome: Record, amends: Option<Box<Progress>>, follow_up: Option<Job>) {
+    /// As `Step::Ending`.
+    pub fn write_ending(&mut self, records: impl Iterator<Item = Record>, unstored: Option<Box<Progress>>) {
         let before = self.open.records.len();
-        self.open.has_own_jobs |= amends.is_some() || follow_up.is_some();
-        self.open.records.extend([outcome].into_iter().chain(follow_up.map(Record::PutJob)));
+        self.open.records.extend(records);
         let added = &self.open.records[before..];
+        self.open.has_own_jobs |= added.iter().any(|record| record.job().is_some());
         self.open.own.add(added);
-        self.open.steps.push(Step::Ending { amends, records: added.len() as u32 });
+        self.open.steps.push(Step::Ending { unstored, records: added.len() as u32 });
     }
 
     pub fn write_start(&mut self, job: Id, records: impl IntoIterator<Item = Record>) {

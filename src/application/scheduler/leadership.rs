@@ -16,6 +16,8 @@ pub struct Leadership {
     /// The address of the node that leads instead.
     leader: Option<String>,
     is_draining: bool,
+    /// It has taken over, and starts nothing until the files have been read again.
+    pub awaits_files: bool,
 }
 
 impl Leadership {
@@ -24,7 +26,7 @@ impl Leadership {
     }
 
     pub fn may_start(&self) -> bool {
-        !self.is_draining && self.leads()
+        !self.is_draining && !self.awaits_files && self.leads()
     }
 
     pub fn lease(&self) -> Option<&Arc<dyn Lease>> {

@@ -109,7 +109,7 @@ impl Scheduler {
         schedule.set_file_rules(&self.schedule.rules().file_rules());
         schedule.declared = self.schedule.declared.clone();
         schedule.warn_of_doubtful_crons();
-        self.declarations.resume();
+        self.leadership.awaits_files = self.declarations.resume();
         self.slack.note_load(schedule.size().memory);
         (self.schedule, self.postponed, self.inbox) = (schedule, Postponed::default(), Inbox::default());
         self.follow_zone_rules();

@@ -156,11 +156,22 @@ impl Scheduler {
         self.schedule.set_file_rules(rules);
     }
 
-    /// As `set_file_rules`. The jobs are then set as by `Condition::Changed`, and those that have left the files are removed.
+    /// As `set_file_rules`. The jobs are then set as by `Condition::Changed`, and those that have left the files are cancelled.
     pub fn set_files(&mut self, Files { rules, jobs }: Files) {
         self.set_file_rules(&rules);
         self.schedule.declared = jobs;
         self.declarations.begin();
+        self.leadership.awaits_files = false;
+    }
+
+    /// Whether it has taken over from another node, and starts nothing until `set_files` or `go_on_without_files`.
+    pub fn awaits_files(&self) -> bool {
+        self.leadership.awaits_files
+    }
+
+    /// For files that cannot be read. The rules stay as they were, and the jobs as they are stored.
+    pub fn go_on_without_files(&mut self) {
+        self.leadership.awaits_files = false;
     }
 
     /// Reads the zones' rules again, and moves the jobs whose local times now mean another instant.
@@ -218,6 +229,10 @@ impl Scheduler {
             .run(&mut self.frames);
             claimers.answer(now.monotonic, schedule);
             self.unmatched_warning.give(schedule, now.monotonic);
+            if postponed.warn(now.monotonic) {
+                // Somebody may have freed space.
+                self.disk.ask_for_inspection();
+            }
         }
         let bytes = self.disk.for_outcomes(runs.has_unwritten(), journal, compaction, now.monotonic);
         let may_write = leadership.leads() && journal.retry_at().is_none() && !is_shedding;
@@ -309,6 +324,7 @@ impl Scheduler {
         ));
         deadline.or_monotonic(self.gate.next_timer());
         deadline.or_monotonic(self.declarations.deadline());
+        deadline.or_monotonic(self.postponed.next_warning());
         deadline.or_monotonic(self.unmatched_warning.deadline(&self.schedule));
         deadline.or_wall(self.retention.next_drop(&self.schedule));
         if let Some(alarm) = self.schedule.lanes.next_alarm() {

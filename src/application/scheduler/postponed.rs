@@ -42,17 +42,11 @@ impl Postponed {
 
     /// Sets aside a due job that would probably fail, if it should be. Retries behind it in its lane can then go on,
     /// and make room.
-    pub fn takes(&mut self, job: Handle, schedule: &mut Schedule, now: Duration) -> bool {
+    pub fn takes(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
         let takes = self.is_full && schedule.job(job).view().failures() == 0;
         if takes {
             schedule.take(job, Place::Parked);
             self.jobs.push_back(job);
-            if self.warning.is_due(now) {
-                log::warn!(
-                    "jobs such as {} wait, since others like them are failing and there is no room for more errors; {REMOVE_JOBS}",
-                    schedule.id(job)
-                );
-            }
         }
         takes
     }
@@ -68,6 +62,22 @@ impl Postponed {
                 schedule.requeue(job);
             }
         }
+    }
+
+    /// Each turn. Warns once a minute while jobs are set aside, and returns whether it has.
+    pub fn warn(&mut self, now: Duration) -> bool {
+        let is_due = self.next_warning().is_some() && self.warning.is_due(now);
+        if is_due {
+            log::warn!(
+                "jobs that would probably fail wait, since there is no room for more errors; {REMOVE_JOBS}"
+            );
+        }
+        is_due
+    }
+
+    /// By the monotonic clock.
+    pub fn next_warning(&self) -> Option<Duration> {
+        (self.is_full && !self.jobs.is_empty()).then(|| self.warning.next())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -10,6 +10,10 @@ impl Scheduler {
         !self.journal.is_empty()
     }
 
+    pub fn has_postponed_jobs(&self) -> bool {
+        !self.postponed.is_empty()
+    }
+
     /// After a batch has failed.
     pub fn is_pausing(&self) -> bool {
         self.journal.retry_at().is_some()

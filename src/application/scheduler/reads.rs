@@ -105,7 +105,12 @@ impl Reads<'_> {
             let key = loads.is_full(Key::of(&rule.pattern, view.id), rule).then_some(Waiting::Key);
             let unclaimed = rule.target.is_worker() && self.claimers.next(rule).is_none();
             // A rule with a rate may be due for its next start at this very moment.
-            key.or(obstacle)
+            let first =
+                self.schedule.lane_of(rule).and_then(|lane| self.schedule.lanes.first_in_line(lane, view.id));
+            let is_behind_retry =
+                rule.keeps_order() && first.and_then(|first| self.schedule.retry_at(first)) > Some(now.wall);
+            key.or(is_behind_retry.then_some(Waiting::Order))
+                .or(obstacle)
                 .or(unclaimed.then_some(Waiting::NoWorker))
                 .or(rule.options.spacing.map(|_| Waiting::Rate))
         }

@@ -72,11 +72,11 @@ impl Reactor {
     pub fn run(
         &mut self,
         scheduler: &mut Scheduler,
-        mut has_news: impl FnMut() -> bool,
+        mut has_news: impl FnMut(&Scheduler) -> bool,
     ) -> io::Result<Option<Signal>> {
         loop {
             self.turn(scheduler);
-            if !self.caught.is_empty() || has_news() {
+            if !self.caught.is_empty() || has_news(scheduler) {
                 return Ok(self.caught.pop_front());
             }
             self.sleep(scheduler)?;

@@ -40,6 +40,7 @@ impl Machine {
             first_window: Some(rng.usize(1..3)),
             shutdown_grace: Duration::from_millis(rng.u64(..3) * 50),
             kill_grace: Duration::from_millis(50),
+            rule_wait: Duration::from_millis(rng.u64(1..1500)),
             framerate: [5, 512][rng.usize(..2)],
             compaction_interval: Some(Duration::from_millis(rng.u64(10..1500))),
             bounds: if rng.u8(..4) == 0 { usual.bounds } else { Bounds::at_most(rng.usize(1..8)) },

@@ -50,6 +50,7 @@ const EXPECTED: &[&str] = &[
     "run by cron",
     "run by key",
     "third attempt",
+    "retry by default",
     "shortage",
     "cancelled",
     "cancel of a stray attempt",

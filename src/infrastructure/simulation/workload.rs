@@ -16,12 +16,12 @@ pub const RULES: [&str; 4] = ["a.r0", "a.r1", "r2", "r3"];
 pub const JOBS: [&str; 9] = ["a.1", "a.2", "a.x.1", "a.x.2", "b.1", "b.2", "b.3", "c.1", "c.2"];
 /// The start of every follow-up's id.
 pub const FOLLOW_UP: &str = "f.";
-/// Of every rule that retries.
+/// Of every rule that has a `backoff`.
 pub const BACKOFF: Duration = Duration::from_millis(80);
 /// With the seconds between their matches.
 const CRONS: [(&str, u64); 2] = [("* * * * * *", 1), ("*/2 * * * * *", 2)];
 const PATTERNS: [&str; 5] = ["", "a.", "a.", "a.x.", "b."];
-const OPTIONS: [&[(&str, &str)]; 17] = [
+const OPTIONS: [&[(&str, &str)]; 20] = [
     &[],
     &[],
     &[("retries", "2"), ("backoff", "80ms")],
@@ -39,6 +39,9 @@ const OPTIONS: [&[(&str, &str)]; 17] = [
     &[("on_success", FOLLOW_UP)],
     &[("key_concurrency", "1"), ("retries", "1"), ("backoff", "80ms")],
     &[("key_concurrency", "1"), ("max_late", "300ms")],
+    &[("backoff", "80ms")],
+    &[("backoff", "80ms"), ("concurrency", "1")],
+    &[("backoff", "80ms"), ("key_concurrency", "1")],
 ];
 
 pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
@@ -95,6 +98,7 @@ pub fn outcome(rng: &mut Rng, is_outage: bool) -> Outcome {
     let status = fails.then(|| rng.u16(1..8));
     Outcome {
         status,
+        is_turned_away: fails && rng.bool(),
         is_overloaded: fails && rng.u8(..4) == 0,
         error: status.map(|status| format!("exit status {status}")),
         output: vec![b'x'; rng.usize(..40)],
@@ -114,6 +118,7 @@ pub fn traits(run: &Run) -> impl Iterator<Item = &'static str> {
         (run.job.starts_with(FOLLOW_UP), "run of a follow-up"),
         (run.rule.options.key_concurrency.is_some(), "run by key"),
         (run.attempt > 2, "third attempt"),
+        (run.attempt > 1 && !run.rule.options.is_given("retries"), "retry by default"),
     ];
     traits.into_iter().filter(|(has, _)| *has).map(|(_, name)| name)
 }

@@ -54,11 +54,16 @@ impl Outcome {
     }
 
     /// It fails at once. An error such as `exit status 3` or `HTTP status 404` counts for its rule's `no_retry`.
+    /// The statuses 429, 502 and 503 turn the job away, and so does an error that starts with `cannot connect`.
     pub fn failure(error: impl Into<String>) -> Self {
         let error = error.into();
         let status =
             ["exit status ", "HTTP status "].iter().find_map(|start| error.strip_prefix(start)?.parse().ok());
-        Self { result: ports::Outcome { status, ..ports::Outcome::failure(error) }, takes: Duration::ZERO }
+        let is_turned_away = matches!(status, Some(429 | 502 | 503)) || error.starts_with("cannot connect");
+        Self {
+            result: ports::Outcome { status, is_turned_away, ..ports::Outcome::failure(error) },
+            takes: Duration::ZERO,
+        }
     }
 
     /// It ends only after this long, unless its rule's timeout or a cancel comes first.

@@ -7,7 +7,7 @@ mod window;
 
 use std::{collections::BTreeSet, time::Duration};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use self::{
     pool::{Pool, Taken},
@@ -49,6 +49,9 @@ pub struct Gate {
     first_window: Option<usize>,
     rates: Rates,
     squeezes: Squeezes,
+    /// Rules that keep order and whose last attempt was turned away. Each has one run open at a time, so that a job is
+    /// back in line before a later one can start.
+    turned_away: HashSet<Id>,
     /// By rule: lanes that may go on once that rule gives something up.
     awaiting_own: HashMap<Id, LaneId>,
     /// Lanes that wait for a time of the monotonic clock.
@@ -78,6 +81,7 @@ impl Gate {
             places: Pool::new(places, places / 8),
             rates: Rates::default(),
             squeezes: Squeezes::default(),
+            turned_away: HashSet::default(),
             awaiting_own: HashMap::default(),
             timers: BTreeSet::new(),
             shortage_warning: Seldom::default(),
@@ -106,7 +110,8 @@ impl Gate {
         let limit = self.window(rule).map(|window| window.limit(own.attempts, now));
         // The next start is spaced from this one, whose time is not known yet.
         let is_starting = own.starting > 0 && options.has_slow_rate();
-        if own.attempts >= most_attempts(rule, limit) || is_starting {
+        if own.attempts >= most_attempts(rule, limit) || is_starting || self.awaits_turned_away_run(rule, own)
+        {
             return self.await_own(lane, Some(rule), own.places);
         }
         let next_start = self.rates.next_start(rule).filter(|at| *at > now);
@@ -145,6 +150,8 @@ impl Gate {
         let has_place = self.places.has_room(Taken { own: own.places, total: total.places }, is_exact);
         if own.attempts >= most_attempts(rule, window) {
             Some(Waiting::Concurrency)
+        } else if self.awaits_turned_away_run(rule, own) {
+            Some(Waiting::Order)
         } else if self.rates.next_start(rule) > Some(now) {
             Some(Waiting::Rate)
         } else if !has_worker || !has_place || self.squeezes.has(&rule.id) {
@@ -178,6 +185,10 @@ impl Gate {
         }
         if outcome.is_withdrawn {
             self.note_withdrawal(run, outcome.error.as_deref(), loads, now);
+        } else if outcome.is_turned_away && run.rule.delivers_in_one_line() && run.rule.keeps_order() {
+            self.turned_away.insert(run.rule.id.clone());
+        } else if !self.turned_away.is_empty() && loads.of(Some(&run.rule)).places <= 1 {
+            self.turned_away.remove(&run.rule.id);
         }
     }
 
@@ -239,6 +250,11 @@ impl Gate {
         self.rates.forget(rule);
         self.squeezes.forget(rule);
         self.windows.remove(rule);
+        self.turned_away.remove(rule);
+    }
+
+    fn awaits_turned_away_run(&self, rule: &Rule, own: Load) -> bool {
+        own.places > 0 && self.turned_away.contains(&rule.id)
     }
 
     fn window(&mut self, rule: &Rule) -> Option<&mut Window> {

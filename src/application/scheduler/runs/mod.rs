@@ -23,7 +23,7 @@ pub use self::{
 use self::{
     claims::Mint,
     stage::{Begun, Stage, Stop},
-    table::{OpenRun, Table},
+    table::{End, OpenRun, Table},
 };
 use super::{Moment, Ports, Settings};
 use crate::{
@@ -141,7 +141,12 @@ impl Runs {
         let view = unpacked.view();
         ports.telemetry.record(Event::NotRun { job: view.id, reason });
         let progress = outcomes::after_run(view, Some(reason.into()), ports.clock.now());
-        let (id, end) = (progress.id.clone(), Some((view.time, view.failures())));
+        let id = progress.id.clone();
+        let end = Some(Box::new(End {
+            execution: view.time,
+            payload: view.run_payload().cloned(),
+            attempts: view.failures(),
+        }));
         schedule.take(job, Place::Running);
         self.table.open(id, OpenRun { end, ..OpenRun::new(job, rule, 1, Stage::Ended(progress)) });
     }
@@ -166,7 +171,7 @@ impl Runs {
         if finished.outcome.is_withdrawn {
             return self.withdraw(id, is_start_stored(&run.rule), schedule, ports);
         }
-        if run.rule.options.key_concurrency.is_some() {
+        if run.rule.options.key_concurrency.is_some() && !finished.outcome.is_turned_away {
             self.table.free_key(id);
         }
         let job = job.map(|job| schedule.job(job));
@@ -174,24 +179,31 @@ impl Runs {
         allowance.spend(Cost::of_recurrence(job.and_then(|job| job.detail)));
         let attempt = outcomes::attempt(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
         ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
-        let Some(job) = job else { return self.abandon(id, schedule, ports) };
-        let (progress, is_for_good) = match stop {
-            Some(Stop::Interrupted) if attempt.error.is_some() => (
+        let (progress, is_for_good) = match (job, stop) {
+            (None, _) if run.rule.options.has_follow_ups() && self.is_replaced(id, schedule) => {
+                (outcomes::after_replacement(run, attempt), true)
+            }
+            (None, _) => return self.abandon(id, schedule, ports),
+            (Some(job), Some(Stop::Interrupted)) if attempt.error.is_some() => (
                 outcomes::after_interruption(job, &run.rule, attempt, now.wall),
                 run.rule.options.at_most_once,
             ),
             // Only its attempt counts.
-            Some(Stop::Cancelled(_)) => {
+            (Some(job), Some(Stop::Cancelled(_))) => {
                 (Box::new(Progress { attempt: Some(attempt), ..*Progress::keeping(job, job.status) }), true)
             }
-            _ => {
+            (Some(job), _) => {
                 let progress = outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall);
                 let is_for_good = progress.state.failures == 0;
                 (progress, is_for_good)
             }
         };
         if is_for_good && run.rule.options.has_follow_ups() {
-            *self.table.mark(id).1 = Some((run.execution, run.attempt));
+            *self.table.mark(id).1 = Some(Box::new(End {
+                execution: run.execution,
+                payload: run.payload.clone(),
+                attempts: run.attempt,
+            }));
         }
         self.table.advance(id, Stage::Ended(progress));
     }
@@ -298,6 +310,12 @@ impl Runs {
 
     fn job_of(&self, id: &str, schedule: &Schedule) -> Option<Handle> {
         self.table.get(id)?.job_in(id, schedule)
+    }
+
+    /// For a run whose job is no longer there: whether that was set again, and was neither removed nor cancelled.
+    fn is_replaced(&self, id: &str, schedule: &Schedule) -> bool {
+        let open = self.table.get(id).expect("the run is open");
+        !open.is_cancelled() && !matches!(open.stage, Stage::Orphaned(_)) && schedule.find(id).is_some()
     }
 
     /// Closes a run whose job is no longer there, and lets the job that now has its id go on.

@@ -49,42 +49,58 @@ pub fn after_attempt(
     chance: f64,
     now: Timestamp,
 ) -> Box<Progress> {
-    let (Run { rule, attempt: number, execution, .. }, error) = (&finished.run, attempt.error.clone());
-    let (outcome, options) = (&finished.outcome, &rule.options);
-    let is_hopeless =
-        outcome.is_final || outcome.status.is_some_and(|status| options.no_retry.contains(&status));
-    let lapses = if outcome.has_lapsed && !options.at_most_once { limits::LAPSES } else { 0 };
-    let mut progress = if error.is_some() && *number <= options.retries.saturating_add(lapses) && !is_hopeless
-    {
-        let wait = match outcome.retry_after {
-            _ if outcome.has_lapsed => Duration::ZERO,
-            // Unlike a receiver, a worker is the user's own program.
-            Some(asked) if rule.target.is_worker() => asked,
-            asked => options.retry_wait(*number, chance, asked),
-        };
-        let next = job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(*execution)).ok()?);
-        let retry_at =
-            Some(now.plus(wait).min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(*execution)));
-        let state = RunState {
-            failures: *number,
-            retry_at,
-            error,
-            run_payload: kept_payload(job),
-            ..RunState::default()
-        };
-        Box::new(Progress {
-            id: Id::unchecked(job.id),
-            time: *execution,
-            status: Status::Planned,
-            state,
-            attempt: None,
-        })
-    } else {
-        after_run(job, error, now)
+    let (Run { attempt: number, execution, .. }, error) = (&finished.run, attempt.error.clone());
+    let mut progress = match next_attempt_at(job, finished, chance, now) {
+        Some(at) => {
+            let state = RunState {
+                failures: *number,
+                retry_at: Some(at),
+                error,
+                run_payload: kept_payload(job),
+                ..RunState::default()
+            };
+            Box::new(Progress {
+                id: job.own_id(),
+                time: *execution,
+                status: Status::Planned,
+                state,
+                attempt: None,
+            })
+        }
+        None => after_run(job, error, now),
     };
     progress.state.finished_at.take_if(|_| progress.status == Status::Planned);
     progress.attempt = Some(attempt);
     progress
+}
+
+/// `None` if the run is over.
+fn next_attempt_at(
+    job: JobView<'_>,
+    Finished { run, outcome }: &Finished,
+    chance: f64,
+    now: Timestamp,
+) -> Option<Timestamp> {
+    outcome.error.as_ref()?;
+    let options = &run.rule.options;
+    let is_by_default = outcome.is_turned_away && run.rule.has_default_retries();
+    let retries = if is_by_default { limits::TURNED_AWAY_RETRIES } else { options.retries };
+    let lapses = if outcome.has_lapsed && !options.at_most_once { limits::LAPSES } else { 0 };
+    let is_hopeless =
+        outcome.is_final || outcome.status.is_some_and(|status| options.no_retry.contains(&status));
+    if is_hopeless || run.attempt > retries.saturating_add(lapses) {
+        return None;
+    }
+    let wait = match outcome.retry_after {
+        _ if outcome.has_lapsed => Duration::ZERO,
+        // Unlike a receiver, a worker is the user's own program.
+        Some(asked) if run.rule.target.is_worker() => asked,
+        asked => options.retry_wait(run.attempt, chance, asked),
+    };
+    let next = job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(run.execution)).ok()?);
+    let at = now.plus(wait).min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(run.execution));
+    // Retries that nobody has asked for do not make a job later than its rule allows.
+    (!is_by_default || !options.is_too_late(job.first_due(), at)).then_some(at)
 }
 
 /// A shutdown has cut the attempt off. It is made again at the next start, unless it is made at most once.
@@ -99,6 +115,13 @@ pub fn after_interruption(job: JobView<'_>, rule: &Rule, attempt: Attempt, now: 
     };
     progress.attempt = Some(attempt);
     progress
+}
+
+/// For a run whose job has been set again. Only its follow-up is stored.
+pub fn after_replacement(run: &Run, attempt: Attempt) -> Box<Progress> {
+    let status = if attempt.error.is_some() { Status::Failed } else { Status::Executed };
+    let state = RunState { error: attempt.error.clone(), ..RunState::default() };
+    Box::new(Progress { id: run.job.clone(), time: run.execution, status, state, attempt: Some(attempt) })
 }
 
 /// A cancelled job, now that its attempt has ended. The cancel may have stored that attempt as it was then.

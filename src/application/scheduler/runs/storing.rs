@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     application::{Progress, Record, Schedule, Size, ports::Event, schedule::Handle},
-    domain::{Id, Job, Report, Rule, Status, Timestamp, limits},
+    domain::{Id, Job, Report, Status},
 };
 
 /// Follow-ups in one turn that are made in vain, since they have to wait for the disk.
@@ -64,6 +64,9 @@ impl Runs {
         let open = self.table.get(&id).expect("the run is open");
         let start = if let Stage::Admitted(run) = &open.stage { Some(run.clone()) } else { None };
         let Some(job) = open.job_in(&id, schedule) else {
+            if open.end.is_some() && self.is_replaced(&id, schedule) {
+                return self.write_ending(id, None, to);
+            }
             self.abandon(&id, schedule, ports);
             return true;
         };
@@ -89,9 +92,7 @@ impl Runs {
             self.table.advance(&id, Stage::Announcing(run));
             journal.write_start(id, started.into_iter().chain(rate));
         } else if open.is_cancelled() || open.end.is_some() {
-            let before = self.table.unbatched();
-            self.write_ending(id, job, to);
-            return self.table.unbatched() == before;
+            return self.write_ending(id, Some(job), to);
         } else if let Stage::Ended(progress) = self.table.advance(&id, Stage::Storing) {
             journal.write_own(Record::Progress(progress));
         }
@@ -109,9 +110,9 @@ impl Runs {
         schedule.advance_job(job.expect("no write to the job came before this one"), progress);
     }
 
-    /// The job that a cancelled run has amended is applied by the caller.
-    pub fn amendment_stored(&mut self, id: &Id) {
-        self.table.close(id);
+    /// For a run whose outcome is stored only as a part of other records, which the caller applies.
+    pub fn ending_stored(&mut self, id: &Id, schedule: &mut Schedule, ports: &mut Ports) {
+        self.abandon(id, schedule, ports);
     }
 
     /// An outcome goes back in line, since its batch has failed.
@@ -119,18 +120,15 @@ impl Runs {
         self.table.advance(&progress.id.clone(), Stage::Ended(progress));
     }
 
-    /// An outcome that amends a cancel, or may have a follow-up.
-    fn write_ending(&mut self, id: Id, job: Handle, to: &mut Writing<'_>) {
-        let job = to.schedule.job(job);
-        let (open, view) = (self.table.get(&id).expect("the run is open"), job.view());
+    /// An outcome that amends a cancel, or may have a follow-up. `job` is `None` if it has been set again. Returns false
+    /// if the follow-up has to wait.
+    fn write_ending(&mut self, id: Id, job: Option<Handle>, to: &mut Writing<'_>) -> bool {
+        let open = self.table.get(&id).expect("the run is open");
         let Stage::Ended(progress) = &open.stage else { unreachable!("it awaits a batch") };
-        let amended = match (open.is_cancelled(), &progress.attempt) {
-            (false, _) => None,
-            (true, None) => return self.abandon(&id, to.schedule, to.ports),
-            (true, Some(attempt)) => {
-                Some(outcomes::amended(view, attempt.clone(), to.schedule.next_serial(view)))
-            }
-        };
+        let cancelled = job.filter(|_| open.is_cancelled()).map(|job| to.schedule.job(job));
+        let amended = cancelled.zip(progress.attempt.as_ref()).map(|(job, attempt)| {
+            outcomes::amended(job.view(), attempt.clone(), to.schedule.next_serial(job.view()))
+        });
         let error = amended.as_ref().map_or(progress.state.error.as_deref(), |job| job.view().error());
         // A run that a crash has cut off has only the rule that matches now.
         let rule = open
@@ -138,18 +136,28 @@ impl Runs {
             .as_ref()
             .or_else(|| to.schedule.rule_for(&id))
             .filter(|_| amended.is_none() || error.is_none());
-        let mut follow_up = rule.zip(open.end).and_then(|(rule, (execution, attempts))| {
-            let output = progress.attempt.as_ref().map_or("", |attempt| &attempt.output);
-            follow_up(
-                Report { job: view, rule: &rule.id, execution, attempts, error, output },
-                rule,
-                to.ports.clock.now(),
-            )
+        let mut follow_up = rule.zip(open.end.as_deref()).and_then(|(rule, end)| {
+            let prefix = if error.is_some() { &rule.options.on_failure } else { &rule.options.on_success };
+            let report = Report {
+                job: &id,
+                payload: end.payload.as_ref(),
+                rule: &rule.id,
+                execution: end.execution,
+                attempts: end.attempts,
+                error,
+                output: progress.attempt.as_ref().map_or("", |attempt| &attempt.output),
+            };
+            Some(report.follow_up(prefix.as_ref()?, to.ports.clock.now()))
         });
         if let Some(job) = &follow_up {
             match to.make_room(job) {
-                Ok(true) => {}
-                Ok(false) => return self.table.put_back(id),
+                Ok(true) => {
+                    job.view().error().into_iter().for_each(|error| log::warn!("job {} is {error}", job.id))
+                }
+                Ok(false) => {
+                    self.table.put_back(id);
+                    return false;
+                }
                 Err(cause) => {
                     log::error!("the follow-up {} is not set, since {cause}", job.id);
                     to.ports.telemetry.record(Event::FollowUpDropped);
@@ -157,13 +165,21 @@ impl Runs {
                 }
             }
         }
+        let has_own_record = job.is_some() && !open.is_cancelled();
+        let mut jobs = amended.into_iter().chain(follow_up).map(Record::PutJob).peekable();
+        if !has_own_record && jobs.peek().is_none() {
+            self.abandon(&id, to.schedule, to.ports);
+            return true;
+        }
         let Stage::Ended(progress) = self.table.advance(&id, Stage::Storing) else {
             unreachable!("as above")
         };
-        match amended {
-            Some(job) => to.journal.write_ending(Record::PutJob(job), Some(progress), follow_up),
-            None => to.journal.write_ending(Record::Progress(progress), None, follow_up),
+        if has_own_record {
+            to.journal.write_ending([Record::Progress(progress)].into_iter().chain(jobs), None);
+        } else {
+            to.journal.write_ending(jobs, Some(progress));
         }
+        true
     }
 }
 
@@ -180,17 +196,4 @@ impl Writing<'_> {
         }
         self.ceilings.take_follow_up(size, self.schedule, self.journal).map(|()| true)
     }
-}
-
-fn follow_up(report: Report<'_>, rule: &Rule, now: Timestamp) -> Option<Job> {
-    let prefix = if report.error.is_some() { &rule.options.on_failure } else { &rule.options.on_success };
-    let follow_up = report.follow_up(prefix.as_ref()?, now);
-    if follow_up.is_none() {
-        log::warn!(
-            "job {} gets no follow-up, since it ends a chain of {}",
-            report.job.id,
-            limits::FOLLOW_UPS
-        );
-    }
-    follow_up
 }

@@ -17,7 +17,7 @@ use crate::{
         Progress, Schedule,
         schedule::{Handle, Key},
     },
-    domain::{Id, Rule, Target, Timestamp, Token},
+    domain::{Id, Payload, Rule, Target, Timestamp, Token},
 };
 
 #[derive(Default)]
@@ -43,8 +43,15 @@ pub struct OpenRun {
     pub token: Option<Token>,
     /// While it counts against its rule's `key_concurrency`.
     pub key: Option<Key>,
-    /// Once it has ended for good, and so may be followed up: its time, and how many attempts it has had.
-    pub end: Option<(Timestamp, u32)>,
+    /// Once it has ended for good, and so may be followed up.
+    pub end: Option<Box<End>>,
+}
+
+/// What a follow-up tells of its run. The run's job may have been set again, and then no longer has any of it.
+pub struct End {
+    pub execution: Timestamp,
+    pub payload: Option<Payload>,
+    pub attempts: u32,
 }
 
 /// What the open runs take, in all and by rule.
@@ -79,7 +86,7 @@ impl Table {
     }
 
     /// Its stage changes only through `advance`.
-    pub fn mark(&mut self, id: &str) -> (&mut Option<Stop>, &mut Option<(Timestamp, u32)>) {
+    pub fn mark(&mut self, id: &str) -> (&mut Option<Stop>, &mut Option<Box<End>>) {
         let run = self.runs.get_mut(id).expect("the run is open");
         (&mut run.stop, &mut run.end)
     }
@@ -117,7 +124,7 @@ impl Table {
         std::mem::take(&mut self.loads.freed_keys)
     }
 
-    /// For an attempt that was made. One that is handed back keeps its key until its job waits again, so that no
+    /// For an attempt that was made. One that is handed back or turned away keeps its key until its job waits again, so that no
     /// later job of the key passes it.
     pub fn free_key(&mut self, id: &str) {
         self.loads.free_key(self.runs.get_mut(id).expect("the run is open"));

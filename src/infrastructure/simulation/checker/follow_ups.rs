@@ -8,7 +8,9 @@ use super::{
     model::Model,
     ticket::{Ticket, has_status},
 };
-use crate::domain::{Id, Job};
+use crate::domain::{Id, Job, Status};
+
+const CHAIN: usize = 32;
 
 /// Adds those that the census has and the model does not know, and returns their ids.
 pub fn take_new(model: &mut Model, census: &Census) -> Result<Vec<Id>, String> {
@@ -26,7 +28,15 @@ pub fn take_new(model: &mut Model, census: &Census) -> Result<Vec<Id>, String> {
         {
             return Err(format!("a follow-up without a cause, or for the second time: {job:?}"));
         }
-        model.set(Job::with_options(job.id.clone(), job.time, payload, None));
+        let is_too_deep = job.id.starts_with(&FOLLOW_UP.repeat(CHAIN + 1));
+        if is_too_deep != (job.status == Status::Failed) {
+            return Err(format!("a chain ends at the wrong length: {job:?}"));
+        }
+        model.set(if is_too_deep {
+            Job::clone(job)
+        } else {
+            Job::with_options(job.id.clone(), job.time, payload, None)
+        });
     }
     Ok(new.into_iter().map(|job| job.id.clone()).collect())
 }

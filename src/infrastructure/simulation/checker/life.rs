@@ -1,7 +1,10 @@
 //! One setting of a job: what is stored of it, and the only things that may become of it next.
 
+use std::time::Duration;
+
 use super::{
     super::workload,
+    order::{has_default_retries, keeps_order, place_in_line},
     ticket::{Ticket, has_status},
 };
 use crate::{
@@ -38,6 +41,8 @@ pub struct Life {
     begun: Vec<Timestamp>,
     /// Occurrences that were started at most once.
     once: Vec<Timestamp>,
+    /// The earliest time at which it was seen to wait for a rule.
+    unmatched_at: Option<Timestamp>,
     /// It has finished, and retention or a ceiling has had cause to drop it.
     pub may_go: bool,
 }
@@ -63,12 +68,18 @@ impl Life {
             excuses,
             begun,
             once,
+            unmatched_at: None,
             may_go,
         }
     }
 
     pub fn finished_at(&self) -> Option<Timestamp> {
         self.stored.detail.as_ref()?.state.finished_at.filter(|_| self.stored.view().is_finished())
+    }
+
+    /// Whether a ceiling may drop it.
+    pub fn is_expendable(&self) -> bool {
+        is_expendable(&self.stored)
     }
 
     /// What `RUN` makes of it.
@@ -86,7 +97,11 @@ impl Life {
 
     /// What `RETRY` makes of it.
     pub fn retried(&self, at: Timestamp) -> Job {
-        self.with(self.stored.time, Status::Planned, RunState { retry_at: Some(at), ..RunState::default() })
+        self.with(
+            self.stored.time,
+            Status::Planned,
+            RunState { retry_at: Some(at.max(self.stored.time)), ..RunState::default() },
+        )
     }
 
     /// What `CANCEL` would make of it. `shown` is the job as a client sees it now.
@@ -135,6 +150,7 @@ impl Life {
         found: &Job,
         rule: Option<&RuleView>,
         now: Timestamp,
+        rule_wait: Duration,
         trims: Trims,
     ) -> Option<&'static str> {
         let mut step = "";
@@ -159,7 +175,7 @@ impl Life {
             if step == "marked" {
                 self.stored = next;
                 self.begun.clear();
-                return self.follow(found, rule, now, trims).map(|_| step);
+                return self.follow(found, rule, now, rule_wait, trims).map(|_| step);
             }
             self.begun.clear();
             self.excuses.retain(|(time, _)| *time >= next.time && next.time > self.stored.time);
@@ -171,13 +187,17 @@ impl Life {
             (self.stored, self.ended, self.attempt) = (next, None, None);
         }
         self.caught_up.extend(Some(found.time).filter(|time| *time != self.stored.time));
+        if rule.is_none() && place_in_line(found) <= now {
+            self.unmatched_at = Some(self.unmatched_at.map_or(now, |at| at.min(now)));
+        }
         if found.status == Status::Triggered {
-            let excuse = match rule.map(|view| &view.rule.options) {
-                None => Some("no rule matches"),
-                Some(options) if options.max_late.is_some_and(|late| now > found.view().due().plus(late)) => {
+            let since = |rule| if keeps_order(rule) { place_in_line(found) } else { found.view().due() };
+            let excuse = match rule.map(|view| &*view.rule) {
+                None => self.unmatched_at.filter(|at| at.plus(rule_wait) < now).map(|_| "no rule matches"),
+                Some(rule) if rule.options.max_late.is_some_and(|late| now > since(rule).plus(late)) => {
                     Some("expired")
                 }
-                Some(options) => options.at_most_once.then_some("interrupted"),
+                Some(rule) => rule.options.at_most_once.then_some("interrupted"),
             };
             let excuse = excuse.map(|excuse| (found.time, excuse));
             self.excuses.extend(excuse.filter(|excuse| !self.excuses.contains(excuse)));
@@ -234,7 +254,8 @@ impl Life {
 
     fn ticket(&self, finished: &Finished) -> Option<Ticket> {
         let (Finished { run, .. }, is_success) = (finished, finished.outcome.error.is_none());
-        let is_for_good = is_success || !self.is_cancelled && !goes_on(finished);
+        let is_limited = has_default_retries(&run.rule) && run.rule.options.max_late.is_some();
+        let is_for_good = is_success || !self.is_cancelled && (!goes_on(finished) || is_limited);
         Ticket::new(self.stored.view(), run.execution, &run.rule, is_success).filter(|_| is_for_good).map(
             |ticket| Ticket {
                 has_status: finished.outcome.error.as_deref().is_some_and(has_status),
@@ -285,14 +306,12 @@ impl Life {
                 RunState { error: error.clone(), finished_at: None, ..detail(&self.stored).state };
             state.retry_at = state.retry_at.or(self.stored.view().recurrence().map(|_| run.execution));
             ("cut off", self.with(run.execution, Status::Planned, state))
-        } else if goes_on(finished) {
-            let (full, due) =
-                (workload::BACKOFF * 2_u32.pow(run.attempt - 1), detail(&self.stored).state.retry_at);
-            let earliest = due.map_or(run.execution, |due| due.min(run.execution));
-            let next = self.after(at.max(run.execution)).unwrap_or(Timestamp(i64::MAX));
-            let [soonest, latest] = [full / 2, full].map(|wait| {
-                at.plus(wait.max(outcome.retry_after.unwrap_or_default())).min(next).max(earliest)
-            });
+        } else if goes_on(finished)
+            && (found.view().failures() == run.attempt || !self.may_be_too_late(finished, at))
+        {
+            let [soonest, latest] = self.retry_span(finished, at);
+            let by_default = run.rule.options.max_late.filter(|_| has_default_retries(&run.rule));
+            let latest = by_default.map_or(latest, |late| latest.min(run.execution.plus(late)));
             let retry_at = Some(detail(found).state.retry_at.filter(|at| (soonest..=latest).contains(at))?);
             let state =
                 RunState { failures: run.attempt, retry_at, error: error.clone(), ..RunState::default() };
@@ -305,6 +324,25 @@ impl Life {
         };
         remember(&mut next, run, error, &outcome.output);
         Some((step, next))
+    }
+
+    /// The earliest and the latest time for the retry of an attempt that ended `at`.
+    fn retry_span(&self, Finished { run, outcome }: &Finished, at: Timestamp) -> [Timestamp; 2] {
+        let first =
+            if run.rule.options.is_given("backoff") { workload::BACKOFF } else { Duration::from_secs(1) };
+        let full = first * 2_u32.pow(run.attempt - 1);
+        let earliest =
+            detail(&self.stored).state.retry_at.map_or(run.execution, |due| due.min(run.execution));
+        let next = self.after(at.max(run.execution)).unwrap_or(Timestamp(i64::MAX));
+        [full / 2, full]
+            .map(|wait| at.plus(wait.max(outcome.retry_after.unwrap_or_default())).min(next).max(earliest))
+    }
+
+    /// Whether a default retry may be left out, since it would come after `max_late`.
+    fn may_be_too_late(&self, finished: &Finished, at: Timestamp) -> bool {
+        let Run { rule, execution, .. } = &finished.run;
+        let late = rule.options.max_late.filter(|_| has_default_retries(rule));
+        late.is_some_and(|late| self.retry_span(finished, at)[1] > execution.plus(late))
     }
 
     fn after_giving_up(
@@ -381,16 +419,21 @@ impl Life {
 }
 
 /// Whether another attempt follows in the same run.
-fn goes_on(Finished { run, outcome }: &Finished) -> bool {
+pub fn goes_on(Finished { run, outcome }: &Finished) -> bool {
     let options = &run.rule.options;
     match outcome.error.as_deref() {
         None => false,
         Some(INTERRUPTED) => !options.at_most_once,
         Some(_) => {
-            run.attempt <= options.retries
+            run.attempt
+                <= if outcome.is_turned_away && has_default_retries(&run.rule) { 12 } else { options.retries }
                 && outcome.status.is_none_or(|status| !options.no_retry.contains(&status))
         }
     }
+}
+
+pub fn is_expendable(job: &Job) -> bool {
+    job.status == Status::Executed || job.status == Status::Failed && job.view().error() == Some(CANCELLED)
 }
 
 fn remember(job: &mut Job, run: &Run, error: Option<Box<str>>, output: &[u8]) {

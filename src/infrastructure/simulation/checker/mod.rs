@@ -3,6 +3,7 @@
 mod follow_ups;
 mod life;
 mod model;
+mod order;
 mod pace;
 mod replies;
 mod selections;
@@ -15,7 +16,7 @@ use std::{
     time::Duration,
 };
 
-use self::{life::Trims, pace::Pace, replies::Seen, ticket::Ticket};
+use self::{life::Trims, order::TurnedAway, pace::Pace, replies::Seen, ticket::Ticket};
 pub use self::{
     model::Model,
     replies::{Request, jobs_of},
@@ -63,6 +64,7 @@ pub struct Checker {
     /// As the last turn left it.
     census: Census,
     pace: Pace,
+    turned_away: TurnedAway,
     unanswered: VecDeque<(ClientId, Request)>,
     /// Answered `outcome_unknown`, with no write acknowledged since.
     unknown: Vec<Request>,
@@ -102,6 +104,7 @@ impl Checker {
             settings,
             census,
             pace,
+            turned_away: TurnedAway::default(),
             unanswered,
             unknown,
             storage_failed,
@@ -132,7 +135,7 @@ impl Checker {
         request.storage_failed =
             is_paused && (request.needs_room || request.is_resent || self.is_short_of_space());
         for life in self.model.jobs.values_mut() {
-            life.may_go |= request.needs_room && life.stored.status == Status::Executed;
+            life.may_go |= request.needs_room && life.is_expendable();
         }
         request
     }
@@ -150,6 +153,7 @@ impl Checker {
         if let Command::CancelJob(id) = &request.command {
             assert!(!request.is_repeat, "a cancel that is repeated takes another run: {id}");
             self.pace.unsettle(id);
+            self.turned_away.forget(id);
         }
         self.unanswered.push_back((client, request));
     }
@@ -232,6 +236,9 @@ impl Checker {
         match self.followed(model, &census, now) {
             Ok((model, steps)) => {
                 steps.into_iter().for_each(|step| self.tally.count(step));
+                if census.rules != self.census.rules {
+                    self.turned_away = TurnedAway::default();
+                }
                 (self.model, self.census) = (model, census);
             }
             Err(breach) => panic!("{breach}"),
@@ -249,6 +256,10 @@ impl Checker {
         if !self.is_short_of_space() {
             assert_eq!(self.pace.passed_over(run, &self.census, &self.model), None, "{id} started first");
         }
+        if !self.pace.is_starting(id) {
+            self.turned_away.started(run, &self.census, &self.model);
+        }
+        self.turned_away.forget(id);
         let life =
             self.model.jobs.get_mut(id).unwrap_or_else(|| panic!("started what was not acknowledged: {id}"));
         self.pace.started(run, life.setting, now, &self.settings);
@@ -261,9 +272,20 @@ impl Checker {
         if self.stopped.remove(&finished.run.job) && !finished.outcome.is_withdrawn {
             finished.outcome.error = finished.outcome.error.map(|_| life::INTERRUPTED.into());
         }
-        if let Some(life) = self.model.jobs.get_mut(&finished.run.job).filter(|life| life.setting == setting)
-        {
-            self.model.tickets.extend(life.ended(&finished, now.wall));
+        self.turned_away.ended(&finished, setting, &self.model);
+        let Finished { run, outcome } = &finished;
+        match self.model.jobs.get_mut(&run.job) {
+            Some(life) if life.setting == setting => {
+                self.model.tickets.extend(life.ended(&finished, now.wall))
+            }
+            Some(_) if !outcome.is_withdrawn => {
+                let job = Job::with_options(run.job.clone(), run.execution, run.payload.clone(), None);
+                let has_status = outcome.error.as_deref().is_some_and(ticket::has_status);
+                let ticket = Ticket::new(job.view(), run.execution, &run.rule, outcome.error.is_none());
+                self.model.of_replaced_runs.extend(ticket.iter().map(|ticket| ticket.follow_up.clone()));
+                self.model.tickets.extend(ticket.map(|ticket| Ticket { has_status, ..ticket }));
+            }
+            _ => {}
         }
     }
 
@@ -282,9 +304,9 @@ impl Checker {
         let frame = Duration::from_secs(1) / u32::from(self.settings.framerate);
         if time.is_none_or(|time| time > frame) {
             let overdue = self.pace.overdue(&self.census, &self.model, now, &self.settings).find(|job| {
-                // Where space is short, a first attempt may wait for other jobs' retries to end.
-                let retries = self.census.jobs.values().any(|other| other.view().failures() > 0);
-                !(is_full && retries && job.view().failures() == 0)
+                // Where space is short, a first attempt may wait for other jobs' errors to go.
+                let has_errors = self.census.jobs.values().any(|other| other.view().error().is_some());
+                !(is_full && has_errors && job.view().failures() == 0)
             });
             assert_eq!(overdue, None, "a job may start, and the scheduler sleeps for {time:?}");
         }
@@ -343,13 +365,14 @@ impl Checker {
             }
         }
         self.pace.restarted(now);
+        self.turned_away.restarted(&self.census);
         (self.cancels, self.stopped, self.is_shutting_down) = Default::default();
         self.turned(now, false);
     }
 
     /// Once faults have stopped and the scheduler is asleep for good.
     pub fn expect_all_finished(&self, memory_bytes: u64) {
-        let has_jobs = !self.census.jobs.is_empty();
+        let has_jobs = self.census.jobs.values().any(life::is_expendable);
         assert!(
             memory_bytes <= self.settings.max_memory_bytes || !has_jobs,
             "finished jobs pass the memory budget"
@@ -428,7 +451,7 @@ impl Checker {
             let Some(job) = census.jobs.get(id) else {
                 return Err(format!("acknowledged, and gone without a cause: {:?}", life.stored));
             };
-            let step = life.follow(job, model.rule_for(id).as_ref(), now, trims);
+            let step = life.follow(job, model.rule_for(id).as_ref(), now, self.settings.rule_wait, trims);
             let step = step
                 .ok_or_else(|| format!("a job took a step that it cannot: found {job:?} after {life:?}"))?;
             steps.extend(Some(step).filter(|step| !step.is_empty()));
@@ -444,13 +467,11 @@ impl Checker {
             }) {
                 model.tickets.extend(Ticket::new(job.view(), job.time, &view.rule, false));
             }
-            life.may_go |= has_ceiling
-                && (follow_ups > 0 || !model.tickets.is_empty())
-                && job.status == Status::Executed;
+            life.may_go |=
+                has_ceiling && (follow_ups > 0 || !model.tickets.is_empty()) && life.is_expendable();
             let kept_until =
                 life.finished_at().zip(self.retention(job.status)).map(|(at, kept)| at.plus(kept));
-            life.may_go |=
-                kept_until.is_some_and(|until| until <= now) || history && life.finished_at().is_some();
+            life.may_go |= kept_until.is_some_and(|until| until <= now) || history && life.is_expendable();
         }
         model.jobs = jobs;
         Ok((model, steps))

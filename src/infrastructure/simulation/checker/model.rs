@@ -18,6 +18,8 @@ pub struct Model {
     pub file_rules: BTreeMap<Id, Arc<Rule>>,
     /// The runs that may be followed up, once each.
     pub tickets: BTreeSet<Ticket>,
+    /// The follow-ups among those that no cancel can prevent any more, since their job has been set again.
+    pub of_replaced_runs: BTreeSet<Id>,
     paused: BTreeSet<Id>,
     settings: u64,
 }
@@ -25,7 +27,11 @@ pub struct Model {
 impl Model {
     /// `cancelled` is what a cancel was found to make of its job.
     pub fn cancel(&mut self, cancelled: &Job) {
-        self.tickets.retain(|ticket| ticket.job != cancelled.id || ticket.is_success);
+        self.tickets.retain(|ticket| {
+            ticket.job != cancelled.id
+                || ticket.is_success
+                || self.of_replaced_runs.contains(&ticket.follow_up)
+        });
         self.jobs.get_mut(&cancelled.id).into_iter().for_each(|life| life.cancel(cancelled.clone()));
     }
 
@@ -82,6 +88,8 @@ impl Model {
 
     pub fn set(&mut self, job: Job) {
         self.settings += 1;
+        let tickets = self.tickets.iter().filter(|ticket| ticket.job == job.id);
+        self.of_replaced_runs.extend(tickets.map(|ticket| ticket.follow_up.clone()));
         self.jobs.insert(job.id.clone(), Life::new(job, self.settings));
     }
 }

@@ -5,7 +5,11 @@ use std::{
     time::Duration,
 };
 
-use super::{Census, Moment, model::Model};
+use super::{
+    Census, Moment,
+    model::Model,
+    order::{is_in_line_with, keeps_order},
+};
 use crate::{
     application::{
         Settings,
@@ -40,6 +44,8 @@ pub struct Pace {
     /// The rules whose window may have grown, and those whose window may have been cut.
     delivering: BTreeSet<Id>,
     overloaded: BTreeSet<Id>,
+    /// The rules that may have one run open at a time, to keep their order.
+    turned_away: BTreeSet<Id>,
 }
 
 /// The fewest and the most places that a rule may have, and the most that all may.
@@ -113,8 +119,7 @@ impl Pace {
                 && other.view().recurrence().is_none()
                 && other.view().due() < job.view().due()
                 && !self.unsettled.contains(&other.id)
-                && (run.rule.options.key_concurrency.is_none() || share_a_key(&run.rule, &run.job, &other.id))
-                && model.rule_for(&other.id).is_some_and(|view| view.rule.id == run.rule.id)
+                && is_in_line_with(&run.rule, &run.job, &other.id, model)
         })
     }
 
@@ -126,11 +131,18 @@ impl Pace {
         }
         self.delivering.extend(outcome.error.is_none().then(|| run.rule.id.clone()));
         self.overloaded.extend(outcome.is_overloaded.then(|| run.rule.id.clone()));
+        self.turned_away
+            .extend((outcome.is_turned_away && keeps_order(&run.rule)).then(|| run.rule.id.clone()));
         self.running.remove(&run.job).expect("it has started").1
     }
 
     pub fn attempts(&self) -> impl Iterator<Item = &Run> {
         self.running.values().map(|(run, _)| run)
+    }
+
+    /// Whether its start has waited for storage.
+    pub fn is_starting(&self, id: &str) -> bool {
+        self.starting.contains_key(id)
     }
 
     /// A job does not start while its cancel is being stored.
@@ -202,9 +214,16 @@ impl Pace {
                 let rivals = self.unsettled.iter().filter(|id| share_a_key(&view.rule, &job.id, id)).count();
                 let is_key_free =
                     view.rule.options.key_concurrency.is_none_or(|most| rivals < most.get() as usize);
-                !view.paused && is_key_free && self.has_room(&view.rule, now, settings)
+                let is_ahead = |other: &Job| {
+                    other.view().failures() > 0
+                        && other.view().due() > now.wall
+                        && is_in_line_with(&view.rule, &job.id, &other.id, model)
+                };
+                let waits_in_line = keeps_order(&view.rule) && census.jobs.values().any(is_ahead)
+                    || self.turned_away.contains(&view.rule.id) && !self.unsettled.is_empty();
+                !view.paused && is_key_free && !waits_in_line && self.has_room(&view.rule, now, settings)
             }
-            None => self.may_open(0, false, settings),
+            None => false,
         })
     }
 
@@ -271,7 +290,7 @@ fn share_a_pool(rule: &Rule, other: &Rule, settings: &Settings) -> bool {
 }
 
 /// Every pattern here ends with a dot.
-fn share_a_key(rule: &Rule, one: &str, other: &str) -> bool {
+pub fn share_a_key(rule: &Rule, one: &str, other: &str) -> bool {
     let [one, other] =
         [one, other].map(|id| id.strip_prefix(&*rule.pattern).map(|rest| rest.split('.').next()));
     one == other

@@ -1,6 +1,11 @@
 //! What each request may be answered, and which causes a refusal must have.
 
-use super::{Census, Strain, life::Life, model::Model, selections::awaits_run_after_cancel};
+use super::{
+    Census, Strain,
+    life::{Life, is_expendable},
+    model::Model,
+    selections::awaits_run_after_cancel,
+};
 use crate::{
     application::{Code, Command, Condition, Reply, Settings},
     domain::{Id, Job, Scope, Status, Timestamp},
@@ -57,11 +62,10 @@ impl Request {
         let with_output =
             |job: &Job| payload(job) + job.detail.as_ref().map_or(0, |detail| detail.output_bytes());
         let all: Vec<_> = passed(&|_| true, &with_output);
-        let mut ceilings: Vec<_> = passed(&|job| job.status != Status::Executed, &payload);
-        let unfinished =
-            census.jobs.values().filter(|job| matches!(job.status, Status::Planned | Status::Triggered));
+        let mut ceilings: Vec<_> = passed(&|job| !is_expendable(job), &payload);
+        let kept = census.jobs.values().filter(|job| !is_expendable(job));
         let jobs: usize =
-            unfinished.chain(new.clone()).map(|job| JOB_MEMORY_BYTES + 3 * job.view().weight_bytes()).sum();
+            kept.chain(new.clone()).map(|job| JOB_MEMORY_BYTES + 3 * job.view().weight_bytes()).sum();
         let rules = coming
             .iter()
             .copied()

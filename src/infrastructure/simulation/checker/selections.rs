@@ -2,7 +2,7 @@
 
 use super::Census;
 use crate::{
-    application::{Action, Listing, Order},
+    application::{Action, Bulk, Listing, Order},
     domain::{Id, Job, Scope, Status, Timestamp},
 };
 
@@ -18,6 +18,7 @@ pub fn matching<'a>(asked: &Listing, scope: &Scope, until: Option<&Id>, census: 
             && filter.failing.is_none_or(|failing| {
                 failing == (job.status == Status::Failed || job.view().error().is_some())
             })
+            && filter.cancelled.is_none_or(|cancelled| cancelled == is_cancelled(job))
             && filter.since.is_none_or(|since| last_run_at(job).is_some_and(|at| at >= since))
             && filter.before.is_none_or(|before| last_run_at(job).is_some_and(|at| at < before))
     };
@@ -43,10 +44,12 @@ pub fn check_slice(asked: &Listing, scope: &Scope, until: Option<&Id>, rows: &[J
     assert_eq!(rows.iter().map(brief).collect::<Vec<_>>(), expected, "wrong rows for {asked:?}");
 }
 
-pub fn fits(action: Action, job: &Job, now: Timestamp) -> bool {
-    match action {
+pub fn fits(bulk: &Bulk, job: &Job, now: Timestamp) -> bool {
+    match bulk.action {
         Action::Remove => true,
-        Action::Retry => job.status == Status::Failed,
+        Action::Retry => {
+            job.status == Status::Failed && is_cancelled(job) == (bulk.listing.filter.cancelled == Some(true))
+        }
         Action::Cancel => !job.view().is_finished() && !awaits_run_after_cancel(job, now),
     }
 }
@@ -56,6 +59,10 @@ pub fn awaits_run_after_cancel(job: &Job, now: Timestamp) -> bool {
         && job.time > now
         && job.view().error().is_none_or(|error| error == "cancelled")
         && job.detail.as_ref().is_some_and(|detail| detail.state.finished_at.is_some())
+}
+
+fn is_cancelled(job: &Job) -> bool {
+    job.view().error() == Some("cancelled")
 }
 
 fn last_run_at(job: &Job) -> Option<Timestamp> {

@@ -56,7 +56,7 @@ impl Checker {
         now: Timestamp,
     ) -> u64 {
         let mut expected = selections::matching(&asked.listing, scope, until, &self.census);
-        expected.retain(|job| selections::fits(asked.action, job, now));
+        expected.retain(|job| selections::fits(asked, job, now));
         let wanted = asked.listing.limit.map_or(usize::MAX, |limit| (limit - asked.count) as usize);
         if asked.is_dry_run {
             assert_eq!(taken, [], "a dry run writes");
@@ -78,13 +78,12 @@ impl Checker {
     /// Each is held to the same as a command of its own.
     pub fn bulk_writes(&mut self, action: Action, scope: &Scope, taken: Vec<Id>, now: Timestamp) -> u64 {
         for id in taken.iter().cloned() {
-            let at = if action == Action::Retry { self.census.jobs[&id].time.max(now) } else { now };
             let (command, name) = match action {
                 Action::Retry => (Command::RetryJob(id), "retried in bulk"),
                 Action::Cancel => (Command::CancelJob(id), "cancelled in bulk"),
                 Action::Remove => (Command::RemoveJob(id), "removed in bulk"),
             };
-            let request = self.offered(command, scope, at);
+            let request = self.offered(command, scope, now);
             self.admitted(Scheduler::NOBODY, request);
             self.tally.count(name);
         }

@@ -1,9 +1,6 @@
 //! The right of one run to one follow-up.
 
-use super::super::workload::FOLLOW_UP;
 use crate::domain::{Id, JobView, Rule, RunId, Timestamp};
-
-const CHAIN: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket {
@@ -19,13 +16,9 @@ impl Ticket {
     pub fn new(job: JobView<'_>, execution: Timestamp, rule: &Rule, is_success: bool) -> Option<Self> {
         let prefix = if is_success { &rule.options.on_success } else { &rule.options.on_failure }.as_ref()?;
         let run = RunId::derive(job.id, execution, job.payload().map(|payload| payload.json()));
-        let follow_up = Id::unchecked(&format!("{prefix}{}.{run}", job.id));
-        (!job.id.starts_with(&FOLLOW_UP.repeat(CHAIN))).then(|| Self {
-            job: job.own_id(),
-            follow_up,
-            is_success,
-            has_status: false,
-        })
+        let head = &job.id[..job.id.len().min(1024 - prefix.len() - 33)];
+        let follow_up = Id::unchecked(&format!("{prefix}{head}.{run}"));
+        Some(Self { job: job.own_id(), follow_up, is_success, has_status: false })
     }
 }
 

@@ -10,6 +10,7 @@ use crate::{
 
 pub const DECLARED: &str = "declared.";
 const PERIOD: Duration = Duration::from_secs(3);
+const ADDED_AFTER: Duration = Duration::from_secs(15);
 const OCCURRENCES: u32 = 20;
 
 #[derive(Default)]
@@ -18,17 +19,20 @@ pub struct Occurrences {
     begun: u32,
 }
 
-pub fn files() -> Files {
+/// At `ADDED_AFTER` they gain a job that never runs. No node is told to reload.
+pub fn files(age: Duration) -> Files {
     let until = Some(START.plus(PERIOD * (OCCURRENCES - 1)));
     let recurrence = Recurrence {
         until,
         missed: Missed::All,
         ..Recurrence::new(START, Rhythm::every("3s", None).unwrap())
     };
-    Files::new(
-        [],
-        Declared::new(Job::with_options(Id::unchecked(DECLARED), START, None, Some(recurrence)).into()),
-    )
+    let never = Recurrence::new(Timestamp(2 * START.0), recurrence.rhythm.clone());
+    let jobs = [(DECLARED, recurrence)].into_iter().chain((age >= ADDED_AFTER).then_some(("added", never)));
+    let declared = |(id, recurrence)| {
+        Declared::new(Job::with_options(Id::unchecked(id), START, None, Some(recurrence)).into())
+    };
+    Files::new([], jobs.filter_map(declared))
 }
 
 impl Occurrences {

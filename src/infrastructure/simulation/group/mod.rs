@@ -135,6 +135,7 @@ impl World {
         let settings = Settings {
             bounds: Bounds::at_most(rng.usize(1..20)),
             token_key: seed.into(),
+            rule_wait: Duration::from_secs(1),
             ..Settings::default()
         };
         let node = Node::start(Way { database: Rc::clone(&self.database), weather, clock }, terms, settings);

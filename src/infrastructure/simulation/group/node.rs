@@ -66,9 +66,10 @@ impl Node {
                 telemetry: Box::new(self.runs.clone()),
                 memory: None,
             };
-            self.scheduler
-                .insert(Scheduler::new(Schedule::default(), ports, settings))
-                .set_files(declared::files());
+            self.scheduler = Some(Scheduler::new(Schedule::default(), ports, settings));
+            self.read_files();
+        } else if self.scheduler.as_ref().is_some_and(Scheduler::awaits_files) {
+            self.read_files();
         }
     }
 
@@ -83,6 +84,11 @@ impl Node {
 
     pub fn has_ended(&self) -> bool {
         self.member.is_none()
+    }
+
+    fn read_files(&mut self) {
+        let files = declared::files(self.way.database.borrow().time.now());
+        self.scheduler.as_mut().expect("it has started").set_files(files);
     }
 }
 

@@ -24,6 +24,7 @@ pub struct Beat {
     has_jitter: bool,
     /// As last declared: a place in `RHYTHMS`, and the payload.
     wanted: Option<(usize, u32)>,
+    is_out_of_files: bool,
     /// Storage is known to have that.
     is_stored: bool,
     /// Since that was last known, it has had a new rhythm, or has left the files.
@@ -53,6 +54,7 @@ impl Beat {
             missed: Missed::ALL[rng.usize(..3)],
             has_jitter: rng.u8(..3) == 0,
             wanted: None,
+            is_out_of_files: false,
             is_stored: true,
             may_begin_anew: false,
             may_have_left: false,
@@ -87,12 +89,11 @@ impl Beat {
     }
 
     pub fn edit_in_file(&mut self, rng: &mut Rng, now: Timestamp) -> Option<NewJob> {
-        if rng.u8(..40) > 0 {
-            return Some(self.edit(rng, now));
-        }
-        (self.wanted, self.is_stored, self.is_paused) = (None, false, None);
-        (self.may_begin_anew, self.may_have_left) = (true, true);
-        None
+        let leaves = rng.u8(..if self.is_out_of_files { 2 } else { 20 }) == 0;
+        self.is_stored &= leaves == self.is_out_of_files;
+        self.is_out_of_files = leaves;
+        self.may_have_left |= leaves;
+        (!leaves).then(|| self.edit(rng, now))
     }
 
     pub fn ask_pause(&mut self, is_paused: bool) -> Command {
@@ -101,7 +102,7 @@ impl Beat {
     }
 
     pub fn pause_is_stored(&mut self, is_paused: bool) {
-        self.is_paused = Some(is_paused).filter(|_| !self.may_have_left);
+        self.is_paused = Some(is_paused);
     }
 
     pub fn is_stored(&mut self) {
@@ -115,8 +116,10 @@ impl Beat {
 
     pub fn observe(&mut self, found: Option<&Job>, now: Timestamp, may_trim: bool, tally: &mut Tally) {
         let (id, before) = (&self.id, std::mem::replace(&mut self.shown, found.cloned()));
-        if self.is_stored {
-            let terms = |job: &Job| (period(job), job.view().payload().cloned());
+        if self.is_stored && self.is_out_of_files {
+            assert!(found.is_none_or(has_left), "in no file, and not cancelled: {found:?}");
+        } else if self.is_stored {
+            let terms = |job: &Job| (period(job), job.view().payload().cloned(), has_left(job));
             assert_eq!(
                 found.map(terms),
                 self.wanted.map(|_| terms(&self.job(now).job)),
@@ -131,17 +134,19 @@ impl Beat {
             );
         }
         match (before, found) {
-            (Some(_), None) => {
-                assert!(self.may_have_left, "gone without a cause: {id}");
+            (Some(before), None) => {
+                assert!(has_left(&before), "gone without a cause: {id}");
                 self.last = None;
-                tally.count("left the files");
+                self.is_paused = None;
+                tally.count("dropped after leaving the files");
             }
             (Some(before), Some(found)) => {
+                assert!(self.may_have_left || !has_left(found), "cancelled without a cause: {id}");
+                if has_left(&before) != has_left(found) {
+                    tally.count(if has_left(found) { "left the files" } else { "returned to the files" });
+                }
                 let history = |job: &Job| job.detail.as_ref().unwrap().history.len();
-                assert!(
-                    history(&before) <= history(found) || may_trim || self.may_have_left,
-                    "history is lost: {id}"
-                );
+                assert!(history(&before) <= history(found) || may_trim, "history is lost: {id}");
                 let rhythm = |job: &Job| (recurrence(job).start, period(job));
                 if rhythm(&before) == rhythm(found) {
                     self.follow(&before, found, now, tally);
@@ -154,7 +159,8 @@ impl Beat {
             (None, _) => {}
         }
         if self.is_stored {
-            (self.may_begin_anew, self.may_have_left) = (false, false);
+            self.may_begin_anew &= self.is_out_of_files;
+            self.may_have_left = self.is_out_of_files;
         }
     }
 
@@ -197,6 +203,7 @@ impl Beat {
     pub fn started(&mut self, run: &Run, now: Timestamp, tally: &mut Tally) {
         let (id, job) = (&self.id, self.shown.as_ref().expect("a job runs that no client sees"));
         assert_eq!((job.status, job.time), (Status::Triggered, run.execution), "{id}");
+        assert!(!self.is_out_of_files, "started while in no file: {id}");
         assert!(!job.view().is_paused(), "started while paused: {id}");
         assert!(due(job, run.execution) <= now, "started early: {id}");
         let is_behind = due(job, run.execution.plus(period(job))) <= now;
@@ -258,11 +265,15 @@ impl Beat {
 
     /// Even a backoff of an hour has ended with each next occurrence.
     pub fn expect_on_time(&self, now: Timestamp) {
-        if let Some(job) = self.shown.as_ref().filter(|job| !job.view().is_paused()) {
+        if let Some(job) = self.shown.as_ref().filter(|job| !job.view().is_paused() && !has_left(job)) {
             assert!(now <= job.view().due().plus(FRAME), "overdue: {job:?}");
             assert!(job.view().due() <= now.plus(2 * period(job)), "silenced: {job:?}");
         }
     }
+}
+
+fn has_left(job: &Job) -> bool {
+    job.status == Status::Failed && job.view().error().is_some_and(|error| error.contains("in no file"))
 }
 
 fn recurrence(job: &Job) -> &Recurrence {

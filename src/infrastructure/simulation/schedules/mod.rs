@@ -34,6 +34,8 @@ pub const EXPECTED: &[&str] = &[
     "run with an earlier payload",
     "new rhythm",
     "left the files",
+    "returned to the files",
+    "dropped after leaving the files",
     "declared",
     "paused",
     "refused as unfinished",
@@ -144,6 +146,7 @@ impl World {
                 "paused"
             }
             (Command::PauseJob(_) | Command::ResumeJob(_), None) => "not found",
+            (Command::PauseJob(_), Some(Code::Conflict)) if !self.beats[beat].is_there() => "not paused",
             (Command::SetJobs { condition: Condition::Changed | Condition::Usual, .. }, None) => {
                 self.beats[beat].is_stored();
                 "declared"

@@ -250,19 +250,25 @@ impl World {
         self.machine.is_calm = true;
         self.machine.change_weather();
         self.machine.disk.state().dies_in = None;
+        self.machine.disk.state().capacity_bytes = 1 << 30;
         self.callers.iter_mut().for_each(Caller::forget_tokens);
         let mut resumes = RULES.map(|rule| Command::ResumeRule(Id::unchecked(rule))).to_vec();
         for round in 0..100_000 {
             while self.process.store().is_some() | self.process.compact() {}
             let census = self.process.census();
             let is_done = census.jobs.values().all(|job| job.view().is_finished());
+            // Follow-ups have no rule, so only time ends them.
+            let has_work = census
+                .jobs
+                .values()
+                .any(|job| !job.view().is_finished() && !job.id.starts_with(workload::FOLLOW_UP));
             if self.callers[0].is_idle() && census.rules.values().any(|view| view.paused) {
                 resumes.rotate_left(1);
                 self.callers[0].ask(resumes[0].clone());
             }
             match self.sleep() {
                 None if is_done => return assert!(self.callers.iter().all(Caller::is_idle), "held for ever"),
-                time if !is_done && time != Some(Duration::ZERO) && round % 3 == 0 => {
+                time if has_work && time != Some(Duration::ZERO) && round % 3 == 0 => {
                     self.callers[1].work(RULES[round % 2])
                 }
                 time => self.process.pass(time.unwrap_or_default()),

@@ -3,10 +3,13 @@
 use std::rc::Rc;
 
 use super::{
-    config::{Config, load_identity, load_tokens},
-    tokens::Tokens,
+    config::{Config, Controller, load_identity, load_tokens},
+    tokens::{Token, Tokens},
 };
-use crate::infrastructure::tls::{Identity, KeyPair};
+use crate::{
+    domain::Scope,
+    infrastructure::tls::{Identity, KeyPair},
+};
 
 #[derive(Default)]
 pub struct Credentials {
@@ -19,17 +22,24 @@ impl Credentials {
     /// Reads every file. A bad one leaves what it had given before in force, and does not hold up
     /// the others. Returns the problems.
     pub fn read(&mut self, config: &Config) -> Vec<String> {
-        let tokens = config.controller.auth_file.as_ref().map_or(Ok(()), |path| {
-            let tokens = load_tokens(path).map_err(|problems| problems.to_string())?;
-            if tokens.is_empty() {
-                log::warn!("{} has no [token.<name>], so every client is refused", path.display());
-            }
-            self.tokens.replace(tokens);
-            Ok(())
-        });
+        let tokens = self.read_tokens(&config.controller);
         let line = renew(&mut self.line_identity, config.controller.tls.as_ref());
         let http = renew(&mut self.http_identity, config.http.tls.as_ref());
         [tokens, line, http].into_iter().filter_map(Result::err).collect()
+    }
+
+    fn read_tokens(&self, Controller { token, auth_file, .. }: &Controller) -> Result<(), String> {
+        let mut tokens: Vec<_> = token.iter().map(|secret| Token::new(secret, Scope::default())).collect();
+        if let Some(path) = auth_file {
+            tokens.extend(load_tokens(path, token.as_deref()).map_err(|problems| problems.to_string())?);
+            if tokens.is_empty() {
+                log::warn!("{} has no [token.<name>], so every client is refused", path.display());
+            }
+        }
+        if token.is_some() || auth_file.is_some() {
+            self.tokens.replace(tokens);
+        }
+        Ok(())
     }
 }
 

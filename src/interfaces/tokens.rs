@@ -1,4 +1,4 @@
-//! The tokens of the auth file, and a connection's hold on one of them.
+//! The tokens of the config and the auth file, and a connection's hold on one of them.
 
 use std::{
     cell::{Cell, RefCell},

@@ -2,7 +2,10 @@
 
 use std::fs;
 
-use crate::support::{Client, Daemon, Setup, Signal};
+use crate::{
+    assert_mentions,
+    support::{Client, Daemon, Setup, Signal},
+};
 
 const TOKENS: &str = "\
 [token.admin]\nsecret = 'root secret'\nnamespace = '*'\n\
@@ -168,4 +171,48 @@ fn check_reports_the_problems_of_every_file_at_once() {
     for expected in ["InvalidLogLevel", "MissingSecret", "absent.pem", "not a folder"] {
         assert!(stderr.contains(expected), "{stderr}");
     }
+}
+
+#[test]
+fn the_controllers_token_may_do_everything_and_is_never_passed_on() {
+    let config = "log.level = 'trace'\nhttp.listen = '127.0.0.1:0'";
+    let daemon = Daemon::setup().config(config).env("ZTICK_CONTROLLER_TOKEN", "hunter2").start();
+    let mut owner = daemon.client();
+    owner.write("r STAT\n");
+    assert_eq!(owner.read_to_end(), "ERROR\n", "the daemon's own user needs the token too");
+    daemon.http().get("/jobs").refused(401, "auth_required");
+
+    let mut admin = login(&daemon, "hunter2");
+    admin.shell_rule("a", "env >environment");
+    admin.ok("SET a now");
+    admin.wait_for_status("a", "executed");
+    admin.ok("COMPACT");
+    let stats = daemon.http().with_token("hunter2").get("/stats").ok();
+    assert_eq!(stats["auth_enabled"], 1);
+    assert!(daemon.read("environment").contains("ZTICK_JOB_ID=a"));
+    for text in [daemon.read("environment"), daemon.stderr(), stats.to_string()] {
+        assert!(!text.contains("hunter2"), "{text}");
+    }
+}
+
+#[test]
+fn the_controllers_token_works_beside_an_auth_file_and_shares_no_secret_with_it() {
+    let mut daemon = setup(TOKENS).config("controller.token = 'hunter2'").start();
+    let mut admin = login(&daemon, "hunter2");
+    login(&daemon, "sa").ok("SET a.1 +1h");
+    fs::write(daemon.path("auth.toml"), "").unwrap();
+    daemon.signal(Signal::HUP);
+    daemon.wait_for_log("reloaded");
+    admin.ok("REMOVE a.1");
+
+    let stderr = setup(&TOKENS.replace("'sa'", "'hunter2'"))
+        .config("controller.token = 'hunter2'")
+        .refused_start()
+        .stderr;
+    assert_mentions(&stderr, &["DuplicateSecret", "controller.token"]);
+    assert!(!stderr.contains("hunter2"));
+    assert_mentions(
+        &Daemon::setup().config("controller.token = ' '").refused_start().stderr,
+        &["MissingSecret"],
+    );
 }

@@ -14,9 +14,11 @@ use crate::{
     interfaces::tokens::Token,
 };
 
-pub fn load_tokens(path: &Path) -> Result<Vec<Token>, Problems> {
+/// No token of the file may share its secret with `controller.token`, which may do everything.
+pub fn load_tokens(path: &Path, controller_token: Option<&str>) -> Result<Vec<Token>, Problems> {
     reader::read_file(path, |file| {
         let mut owners = HashMap::new();
+        owners.extend(controller_token.map(|secret| (secret.to_owned(), "controller.token".to_owned())));
         file.section("token", |tokens| tokens.each_section(|name, table| token(name, table, &mut owners)))
     })
 }
@@ -37,7 +39,7 @@ fn token(name: &str, table: &mut Table<'_>, owners: &mut HashMap<String, String>
 }
 
 /// Neither protocol can carry spaces around a secret, so they are no part of it.
-fn secret(value: &DeValue<'_>) -> Result<String, Fault> {
+pub fn secret(value: &DeValue<'_>) -> Result<String, Fault> {
     match text(value)?.trim() {
         "" => Err(missing_secret()),
         secret if secret.len() > limits::ID_BYTES || secret.chars().any(char::is_control) => {
@@ -65,7 +67,10 @@ fn runners(value: &DeValue<'_>) -> Result<Vec<&'static str>, Fault> {
 }
 
 fn missing_secret() -> Fault {
-    Fault { name: Name::MissingSecret, message: "write secret = \"<a long random text>\"".into() }
+    Fault {
+        name: Name::MissingSecret,
+        message: "write a long random text, as from `openssl rand -hex 32`".into(),
+    }
 }
 
 fn empty_namespace() -> Fault {

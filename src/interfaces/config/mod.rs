@@ -60,6 +60,8 @@ pub struct Log {
 #[derive(Clone, PartialEq)]
 pub struct Controller {
     pub listen: String,
+    /// The secret of a token that may do everything.
+    pub token: Option<String>,
     pub auth_file: Option<PathBuf>,
     pub tls: Option<KeyPair>,
 }
@@ -183,6 +185,7 @@ impl Controller {
     fn read(table: &mut Table<'_>) -> Self {
         Self {
             listen: table.get("listen", address).unwrap_or_else(|| "127.0.0.1:5678".into()),
+            token: table.get("token", auth::secret),
             auth_file: table.get("auth_file", path),
             tls: tls::key_pair(table),
         }

@@ -96,6 +96,8 @@ pub struct Refusal {
 pub enum Code {
     InvalidCommand,
     InvalidArgs,
+    /// The client has no token, and is not trusted without one.
+    AuthRequired,
     AuthDenied,
     Conflict,
     /// A conflict with a write's condition.
@@ -277,6 +279,7 @@ impl Code {
         match self {
             Self::InvalidCommand => "invalid_command",
             Self::InvalidArgs => "invalid_args",
+            Self::AuthRequired => "auth_required",
             Self::AuthDenied => "auth_denied",
             Self::Conflict | Self::Exists => "conflict",
             Self::TooLarge => "too_large",

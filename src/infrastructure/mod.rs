@@ -17,6 +17,7 @@ pub mod runners;
 pub mod shortage;
 #[cfg(test)]
 mod simulation;
+pub mod socket_owners;
 mod spin;
 mod stream;
 pub mod systemd;

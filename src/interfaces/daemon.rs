@@ -10,6 +10,7 @@ use std::{
 };
 
 use super::{
+    anonymous::Anonymous,
     config::{Backend, Config},
     credentials::Credentials,
     http::HttpService,
@@ -28,7 +29,9 @@ use crate::{
         memory::Memory,
         reactor::{Listener, Reactor, Service, Signal},
         runners::{RunnerSettings, Runners, Watcher},
-        shortage, systemd,
+        shortage,
+        socket_owners::SocketOwners,
+        systemd,
         telemetry::{Export, Metrics, Observer},
     },
 };
@@ -62,7 +65,8 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     jiff::tz::db();
     let files = config.files()?;
     let (tokens, has_tls) = (credentials.tokens.clone(), credentials.line_identity.is_some());
-    let node = Rc::new(Node { tokens, has_tls, metrics: Arc::clone(&metrics), ..Node::default() });
+    let anonymous = Anonymous::new(config.controller.allow_anonymous);
+    let node = Rc::new(Node { tokens, anonymous, has_tls, metrics: Arc::clone(&metrics), ..Node::default() });
     node.watch_namespaces();
     let activity = config.http.listen.is_some().then(|| Arc::clone(&node.activity));
     let observer = Observer::new(metrics, activity, export.as_ref());
@@ -229,14 +233,12 @@ fn listen(
     credentials: &Credentials,
     max_connections: usize,
 ) -> Result<(), Failure> {
+    let addresses: Vec<_> = [&line].into_iter().chain(&http).map(|(_, address)| *address).collect();
+    let owners =
+        if node.tokens.are_required() { None } else { prepare_for_anonymous(&addresses, &node.anonymous) };
     let mut open = |name, (socket, address): (_, SocketAddr), service, identity: &Option<_>| {
-        reactor.listen(Listener::new(socket, service, identity.clone(), max_connections)?)?;
+        reactor.listen(Listener::new(socket, service, identity.clone(), owners.clone(), max_connections)?)?;
         log::info!("{name} on {address}");
-        if !address.ip().to_canonical().is_loopback() && !node.tokens.are_required() {
-            log::warn!(
-                "whoever can reach {address} can run commands as this user; set auth_file under [controller]"
-            );
-        }
         Ok::<_, Failure>(())
     };
     open(
@@ -246,10 +248,40 @@ fn listen(
         &credentials.line_identity,
     )?;
     if let Some(http) = http {
-        let service = HttpService::new(node.clone(), http.1, config.http.allowed_hosts.clone());
+        let service = HttpService::new(node.clone(), config.http.allowed_hosts.clone());
         open("HTTP listening", http, Box::new(service), &credentials.http_identity)?;
     }
     Ok(())
+}
+
+/// For a daemon without tokens. Warns of each address on which it serves everybody or nobody, and returns what tells
+/// the clients on loopback apart.
+fn prepare_for_anonymous(addresses: &[SocketAddr], anonymous: &Anonymous) -> Option<Rc<SocketOwners>> {
+    const REMEDY: &str = "set controller.token or ZTICK_CONTROLLER_TOKEN to a long random text, and give it to the \
+        clients; or, if something else guards the port, set controller.allow_anonymous = true";
+    if anonymous.trusts_all {
+        for address in addresses {
+            log::warn!(
+                "allow_anonymous is set, so whoever can reach {address} can run commands as this user"
+            );
+        }
+        return None;
+    }
+    let is_loopback = |address: &&SocketAddr| address.ip().to_canonical().is_loopback();
+    for address in addresses.iter().filter(|address| !is_loopback(address)) {
+        log::warn!(
+            "every client of {address} is refused, since it is beyond loopback and there is no token; {REMEDY}"
+        );
+    }
+    SocketOwners::open(*addresses.iter().find(is_loopback)?)
+        .inspect_err(|error| {
+            log::warn!(
+                "every client is refused, since there is no token and this system does not tell which user a \
+                 socket belongs to (sock_diag: {error}); {REMEDY}"
+            );
+        })
+        .ok()
+        .map(Rc::new)
 }
 
 impl Sockets {

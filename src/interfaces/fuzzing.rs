@@ -15,8 +15,9 @@ use crate::{
             salvage::salvage,
             source::{Format, Item, Source},
         },
-        reactor::Service,
+        reactor::{Peer, Service},
         runners::webhooks::response::read_in_pieces,
+        socket_owners::Owner,
     },
 };
 
@@ -28,7 +29,7 @@ pub fn line(input: &[u8]) {
 
 /// A conversation in HTTP, which never has a fault of the server's in it.
 pub fn http(input: &[u8]) {
-    let replies = converse(&HttpService::new(Rc::default(), ([127, 0, 0, 1], 0).into(), Vec::new()), input);
+    let replies = converse(&HttpService::new(Rc::default(), Vec::new()), input);
     assert!(replies.is_empty() || replies.starts_with(b"HTTP/1.1 "));
     assert!(!replies.starts_with(b"HTTP/1.1 5"));
 }
@@ -105,7 +106,8 @@ pub fn zig_logfile(input: &[u8]) {
 fn converse(service: &dyn Service, input: &[u8]) -> Vec<u8> {
     let Some((piece_bytes, input)) = input.split_first() else { return Vec::new() };
     let mut ztick = Harness::new();
-    let mut protocol = service.accept(([127, 0, 0, 1], 0).into(), Duration::ZERO);
+    let peer = Peer { address: ([127, 0, 0, 1], 0).into(), came_to_loopback: true, owner: Owner::RootOrSelf };
+    let mut protocol = service.accept(peer, Duration::ZERO);
     let replies = ztick.converse(&mut *protocol, input, usize::from(*piece_bytes) + 1);
     let state = |ztick: &mut Harness| ztick.send("a LISTRULES format=json\nb QUERY format=json");
     let before = state(&mut ztick);

@@ -1,5 +1,6 @@
 //! What users touch: protocols, config, the command line, and the wiring of a daemon.
 
+mod anonymous;
 pub mod cli;
 mod config;
 mod credentials;

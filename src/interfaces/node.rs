@@ -4,7 +4,7 @@ use std::{fmt, rc::Rc, sync::Arc};
 
 use serde::{Serialize, Serializer};
 
-use super::tokens::Tokens;
+use super::{anonymous::Anonymous, tokens::Tokens};
 use crate::{
     application::Stats,
     infrastructure::telemetry::{Activity, Metrics},
@@ -13,6 +13,8 @@ use crate::{
 #[derive(Default)]
 pub struct Node {
     pub tokens: Rc<Tokens>,
+    /// Counts only while there are no tokens.
+    pub anonymous: Anonymous,
     /// On the line protocol.
     pub has_tls: bool,
     pub metrics: Arc<Metrics>,

@@ -16,7 +16,7 @@ pub struct Token {
     scope: Rc<Scope>,
 }
 
-/// The tokens in force. The default stands for no auth file, and lets everyone do everything.
+/// The tokens in force. The default has none, and lets every trusted client do everything.
 #[derive(Default)]
 pub struct Tokens {
     list: RefCell<Option<Vec<Token>>>,
@@ -52,7 +52,7 @@ impl Tokens {
         self.list.borrow().as_ref().map_or_else(|| vec![Id::default()], of)
     }
 
-    /// What a client gets without a secret.
+    /// What a trusted client gets while there are no tokens.
     pub fn anonymous(&self) -> Option<Grant> {
         let grant = || Grant { digest: [0; 32], scope: self.unlimited.clone(), reloads: self.reloads.get() };
         (!self.are_required()).then(grant)

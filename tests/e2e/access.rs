@@ -41,7 +41,7 @@ fn a_stranger_gets_a_bare_error_and_a_close() {
 }
 
 #[test]
-fn without_an_auth_file_any_secret_will_do() {
+fn without_tokens_any_secret_will_do() {
     login(&Daemon::start(), "anything").ok("SET a +1h");
 }
 

@@ -118,7 +118,8 @@ fn a_job_shows_its_attempt() {
 
 #[test]
 fn a_listing_is_streamed_whole_or_followed_page_by_page() {
-    let daemon = Daemon::with_http();
+    // A request in HTTP/1.0 looks like a proxy's.
+    let daemon = Daemon::with_config("controller.allow_anonymous = true\nhttp.listen = '127.0.0.1:0'");
     let ids: Vec<_> = (0..6000).map(|i| format!("a&b {i:04}")).collect();
     daemon.client().all_ok(ids.iter().chain(&["z".into()]).map(|id| format!("SET \"{id}\" +1h")));
     let mut http = daemon.http();

@@ -20,7 +20,9 @@ fn only_a_client_that_has_shown_a_token_may_stay_idle() {
 
 #[test]
 fn on_any_address_a_browser_is_refused_a_foreign_host_and_other_clients_are_not() {
-    let daemon = Daemon::with_config("[http]\nlisten = '0.0.0.0:0'\nallowed_hosts = ['jobs.example']");
+    let daemon = Daemon::with_config(
+        "controller.allow_anonymous = true\n[http]\nlisten = '0.0.0.0:0'\nallowed_hosts = ['jobs.example']",
+    );
     let mut http = Http::connect(([127, 0, 0, 1], daemon.http_address().port()).into());
     let mut get =
         |host: &str, headers: &[&str]| http.request("GET", "/jobs", &[&[host], headers].concat(), "");

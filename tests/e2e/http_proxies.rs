@@ -1,8 +1,8 @@
 //! The API and the dashboard behind nginx, under a prefix.
 
 use crate::{
-    FAR_NS,
-    support::{Browser, Daemon, Http, Nginx, Response, quoted},
+    FAR_NS, assert_mentions,
+    support::{Browser, Daemon, Http, Nginx, Response, browser::ENTER, quoted},
 };
 
 const TIDIED_IDS: [&str; 3] = ["a//b", "x/../a/b", ".."];
@@ -18,15 +18,21 @@ fn as_documented(daemon: &Daemon) -> Nginx {
 
 /// With the jobs that `TIDIED_IDS` name, and the one that tidying would reach instead.
 fn daemon() -> Daemon {
-    let daemon = Daemon::with_http();
+    let daemon = Daemon::with_config("controller.token = 'secret'\nhttp.listen = '127.0.0.1:0'");
     let ids = TIDIED_IDS.into_iter().chain(["a/b"]);
-    daemon.client().all_ok(ids.map(|id| format!("SET {} {FAR_NS}", quoted(id))));
+    let mut client = daemon.client();
+    client.write("AUTH secret\n");
+    assert_eq!(client.read_line(), "OK");
+    client.all_ok(ids.map(|id| format!("SET {} {FAR_NS}", quoted(id))));
     daemon
 }
 
 fn get(nginx: &Nginx, target: &str) -> Response {
     let mut http = Http::connect(([127, 0, 0, 1], nginx.port).into());
-    http.write(format!("GET {target} HTTP/1.1\r\nHost: localhost:{}\r\n\r\n", nginx.port));
+    http.write(format!(
+        "GET {target} HTTP/1.1\r\nHost: localhost:{}\r\nAuthorization: Bearer secret\r\n\r\n",
+        nginx.port
+    ));
     http.read()
 }
 
@@ -65,12 +71,15 @@ fn the_dashboard_works_under_a_prefix_and_removes_the_job_that_was_meant() {
         let daemon = daemon();
         let nginx = proxy(&daemon);
         let browser = Browser::open(&format!("http://127.0.0.1:{}/ztick/", nginx.port));
+        browser.wait_for_text("#sign-in", "needs a token");
+        assert_mentions(&browser.errors().concat(), &["401"]);
+        browser.fill("#token", &format!("secret{ENTER}"));
         for (removed, id) in TIDIED_IDS.into_iter().enumerate() {
             browser.click(&format!("[aria-label='Remove job {id}']"));
             browser.click("#confirm .danger");
             browser.wait_for_text("#count-planned", &(3 - removed).to_string());
         }
-        assert_eq!(daemon.http().get("/jobs").ids(), ["a/b"]);
+        assert_eq!(daemon.http().with_token("secret").get("/jobs").ids(), ["a/b"]);
         assert_eq!(browser.errors(), [""; 0]);
     }
 }
@@ -78,9 +87,32 @@ fn the_dashboard_works_under_a_prefix_and_removes_the_job_that_was_meant() {
 #[test]
 #[ignore = "needs nginx and Chromium"]
 fn under_an_unknown_name_the_dashboard_says_which_setting_it_needs() {
-    let daemon = daemon();
+    let daemon = Daemon::with_config("controller.allow_anonymous = true\nhttp.listen = '127.0.0.1:0'");
     let nginx = as_documented(&daemon);
     // Chromium takes any such name for the loopback address.
     Browser::open(&format!("http://jobs.localhost:{}/ztick/ui", nginx.port))
         .wait_for_text("body", "allowed_hosts");
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn without_tokens_a_proxy_gets_only_what_is_open_to_all() {
+    let daemon = Daemon::with_http();
+    for proxy in [plain, as_documented] {
+        // It runs as the daemon's own user.
+        let nginx = proxy(&daemon);
+        get(&nginx, "/ztick/jobs").refused(401, "proxy");
+        for target in ["/ztick/health", "/ztick/ready", "/ztick/openapi.json", "/ztick/ui"] {
+            assert_eq!(get(&nginx, target).status, 200, "{target}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nginx and Chromium"]
+fn without_tokens_the_dashboard_says_what_the_daemon_needs() {
+    let daemon = Daemon::with_http();
+    let nginx = as_documented(&daemon);
+    Browser::open(&format!("http://127.0.0.1:{}/ztick/ui", nginx.port))
+        .wait_for_text("#sign-in-error", "ZTICK_CONTROLLER_TOKEN");
 }

@@ -1,6 +1,7 @@
 //! A blocking client of the line protocol.
 
 use std::{
+    fs,
     io::{BufRead, BufReader, Read, Write},
     net::{Shutdown, SocketAddr, TcpStream},
     thread,
@@ -129,6 +130,16 @@ impl Client {
 
     pub fn half_close(&mut self) {
         self.stream.get_ref().shutdown(Shutdown::Write).unwrap();
+    }
+
+    /// Returns once no process has the socket. One that another test is starting holds a copy for a moment.
+    pub fn close(self) {
+        let inode = rustix::fs::fstat(self.stream.get_ref()).unwrap().st_ino.to_string();
+        drop(self);
+        let is_ours = |row: &str| row.split_whitespace().nth(9) == Some(&inode);
+        wait_until("the socket to close", || {
+            !fs::read_to_string("/proc/net/tcp").unwrap().lines().any(is_ours)
+        });
     }
 
     fn frame(&mut self, command: &str) -> (usize, String) {

@@ -141,6 +141,13 @@ impl Daemon {
         self.process.signal(signal);
     }
 
+    /// Returns once SIGSTOP has taken effect. SIGCONT lets it go on.
+    pub fn pause(&mut self) {
+        self.signal(Signal::STOP);
+        let stat = format!("/proc/{}/stat", self.pid());
+        wait_until("the daemon to stop", || fs::read_to_string(&stat).unwrap().contains(") T "));
+    }
+
     /// Waits for it to exit.
     pub fn wait(&mut self) -> ExitStatus {
         self.process.wait()

@@ -20,6 +20,7 @@ pub mod proxy;
 mod rabbitmq;
 mod receiver;
 mod redis;
+mod users;
 mod wait;
 mod writers;
 
@@ -42,6 +43,7 @@ pub use receiver::{Received, Receiver};
 pub use redis::Redis;
 pub use rustix::process::Signal;
 use tempfile::TempDir;
+pub use users::{as_other_user, as_user};
 pub use wait::{PATIENCE, now_ns, wait_for, wait_until};
 pub use writers::Writers;
 

@@ -12,10 +12,18 @@ use mio::{
     net::{TcpListener, TcpStream},
 };
 
-use super::{clients::Clients, connection::Connection, protocol::Service};
+use super::{
+    clients::Clients,
+    connection::Connection,
+    protocol::{Peer, Service},
+};
 use crate::{
     application::{Code, Refusal},
-    infrastructure::{stream::Stream, tls::Identity},
+    infrastructure::{
+        socket_owners::{Owner, SocketOwners},
+        stream::Stream,
+        tls::Identity,
+    },
 };
 
 /// Connections accepted in one turn.
@@ -27,8 +35,10 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Listener {
     socket: TcpListener,
+    address: SocketAddr,
     service: Box<dyn Service>,
     identity: Option<Rc<Identity>>,
+    owners: Option<Rc<SocketOwners>>,
     max_connections: usize,
     /// Connections may be waiting.
     pub is_ready: bool,
@@ -38,11 +48,13 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// With an `identity` it speaks TLS. `max_connections` counts those of all listeners.
+    /// With an `identity` it speaks TLS. With `owners` it finds out who each client on loopback is.
+    /// `max_connections` counts those of all listeners.
     pub fn new(
         socket: net::TcpListener,
         service: Box<dyn Service>,
         identity: Option<Rc<Identity>>,
+        owners: Option<Rc<SocketOwners>>,
         max_connections: usize,
     ) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
@@ -53,9 +65,11 @@ impl Listener {
         rustix::net::sockopt::set_socket_keepalive(&socket, true)?;
         let socket = TcpListener::from_std(socket);
         Ok(Self {
+            address: socket.local_addr()?,
             socket,
             service,
             identity,
+            owners,
             max_connections,
             is_ready: false,
             paused_until: None,
@@ -111,16 +125,27 @@ impl Listener {
         )?;
         let tls =
             self.identity.as_ref().map(|identity| identity.accept()).transpose().map_err(io::Error::other)?;
-        let stream = Stream::new(socket, tls.map(Into::into));
+        let tls = tls.map(Into::into);
         if clients.served() < self.max_connections {
-            clients.add(Connection::open(stream, self.service.accept(peer, now), now), true);
+            let protocol = self.service.accept(self.identify(&socket, peer), now);
+            clients.add(Connection::open(Stream::new(socket, tls), protocol, now), true);
         } else {
             let message =
                 format!("the limit of {} connections (max_connections) is reached", self.max_connections);
             log::warn!("turned away {peer}: {message}");
             let output = self.service.turn_away(&Refusal::new(Code::Unavailable, message + "; try again"));
-            clients.add(Connection::turned_away(stream, output, now), false);
+            clients.add(Connection::turned_away(Stream::new(socket, tls), output, now), false);
         }
         Ok(())
+    }
+
+    fn identify(&self, socket: &TcpStream, address: SocketAddr) -> Peer {
+        let came_to_loopback = self.address.ip().to_canonical().is_loopback();
+        let owners = self.owners.as_ref().filter(|_| came_to_loopback);
+        // Once a connection is reset its input can still be read, while its port may have gone to another user's
+        // socket. So the answer counts only if the connection has outlasted the question.
+        let owner =
+            owners.map(|owners| owners.owner(address, self.address)).filter(|_| socket.peer_addr().is_ok());
+        Peer { address, came_to_loopback, owner: owner.unwrap_or(Owner::Unknown) }
     }
 }

@@ -11,7 +11,7 @@ use std::{collections::VecDeque, io};
 
 pub use listener::Listener;
 use mio::{Interest, Token};
-pub use protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol, REQUEST_BYTES, Service};
+pub use protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Peer, Protocol, REQUEST_BYTES, Service};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook_mio::v1_0::Signals;
 pub use sleeper::Sleeper;

@@ -5,6 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use crate::{
     application::{ClientId, Code, Refusal, Reply, Scheduler},
     domain::Token,
+    infrastructure::socket_owners::Owner,
 };
 
 /// A protocol line or an HTTP body, which is buffered whole before it is parsed.
@@ -18,10 +19,20 @@ pub const OUTPUT_BUFFER_BYTES: usize = 32 << 10;
 /// A request that is taken even while input is scarce. It arrives in one read.
 const SMALL_REQUEST_BYTES: usize = 32 << 10;
 
+/// The other end of a connection.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub address: SocketAddr,
+    /// The listener that it came to is bound to a loopback address.
+    pub came_to_loopback: bool,
+    /// Known only to a listener on loopback that was given `SocketOwners`.
+    pub owner: Owner,
+}
+
 /// What a listener speaks.
 pub trait Service {
     /// `now` is by the monotonic clock.
-    fn accept(&self, peer: SocketAddr, now: Duration) -> Box<dyn Protocol>;
+    fn accept(&self, peer: Peer, now: Duration) -> Box<dyn Protocol>;
     /// All that a client past the connection ceiling is told.
     fn turn_away(&self, refusal: &Refusal) -> Vec<u8>;
 }

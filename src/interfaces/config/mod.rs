@@ -26,7 +26,7 @@ pub use rule_files::load_text as files_of_text;
 pub use tls::load_identity;
 use toml::de::DeValue;
 pub use value::find_executable;
-use value::{address, choice, host_names, integer, path, texts};
+use value::{address, boolean, choice, host_names, integer, path, texts};
 
 use crate::{
     application::{Files, Settings, WORKERS, ports::Clock},
@@ -63,6 +63,8 @@ pub struct Controller {
     /// The secret of a token that may do everything.
     pub token: Option<String>,
     pub auth_file: Option<PathBuf>,
+    /// Whoever can connect is trusted. Never together with tokens.
+    pub allow_anonymous: bool,
     pub tls: Option<KeyPair>,
 }
 
@@ -183,10 +185,16 @@ impl Log {
 
 impl Controller {
     fn read(table: &mut Table<'_>) -> Self {
+        let allow_anonymous = table.get("allow_anonymous", boolean).unwrap_or(false);
+        if allow_anonymous && (table.has("token") || table.has("auth_file")) {
+            let remedy = "cannot go with token or auth_file, since every client then needs a token; remove it, or those";
+            table.refuse("allow_anonymous", Fault::invalid(remedy));
+        }
         Self {
             listen: table.get("listen", address).unwrap_or_else(|| "127.0.0.1:5678".into()),
             token: table.get("token", auth::secret),
             auth_file: table.get("auth_file", path),
+            allow_anonymous,
             tls: tls::key_pair(table),
         }
     }

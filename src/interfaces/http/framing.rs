@@ -31,6 +31,8 @@ pub struct Head {
     /// What a proxy has taken off the start of the path, without a slash at its end.
     pub prefix: CompactString,
     pub may_be_proxied: bool,
+    /// A ztick sends it for a job. No rule can leave out the header that shows this.
+    pub is_webhook: bool,
     pub is_from_browser: bool,
     /// A browser says that the page which asks is from the site that it asks.
     pub is_same_origin: bool,
@@ -86,6 +88,7 @@ impl Head {
             prefix: CompactString::default(),
             // nginx shows itself by nothing else.
             may_be_proxied: is_http_1_0,
+            is_webhook: false,
             is_from_browser: false,
             is_same_origin: false,
         };
@@ -113,9 +116,12 @@ impl Head {
                         "x-request-id" => head.request_id = Some(value().chars().take(128).collect()),
                         "if-match" => head.if_match = Some(value().into()),
                         "x-forwarded-prefix" => {
-                            head.prefix = plain_prefix(&value()).unwrap_or_default().into()
+                            head.prefix = plain_prefix(&value()).unwrap_or_default().into();
+                            head.may_be_proxied = true;
                         }
-                        "forwarded" | "via" | "x-forwarded-for" => head.may_be_proxied = true,
+                        "forwarded" | "via" | "x-real-ip" => head.may_be_proxied = true,
+                        _ if name.starts_with("x-forwarded-") => head.may_be_proxied = true,
+                        "ztick-job-id" => head.is_webhook = true,
                         "sec-fetch-site" => {
                             (head.is_from_browser, head.is_same_origin) = (true, has("same-origin"))
                         }

@@ -8,7 +8,7 @@ mod response;
 mod routes;
 mod session;
 
-use std::{net::SocketAddr, rc::Rc, time::Duration};
+use std::{rc::Rc, time::Duration};
 
 use self::{
     guard::Guard,
@@ -18,7 +18,7 @@ use self::{
 use super::node::Node;
 use crate::{
     application::Refusal,
-    infrastructure::reactor::{Protocol, Service},
+    infrastructure::reactor::{Peer, Protocol, Service},
 };
 
 pub struct HttpService {
@@ -27,15 +27,14 @@ pub struct HttpService {
 }
 
 impl HttpService {
-    pub fn new(node: Rc<Node>, address: SocketAddr, allowed_hosts: Vec<String>) -> Self {
-        let on_loopback = address.ip().to_canonical().is_loopback();
-        Self { guard: Rc::new(Guard { tokens: node.tokens.clone(), on_loopback, allowed_hosts }), node }
+    pub fn new(node: Rc<Node>, allowed_hosts: Vec<String>) -> Self {
+        Self { guard: Rc::new(Guard { node: node.clone(), allowed_hosts }), node }
     }
 }
 
 impl Service for HttpService {
-    fn accept(&self, _peer: SocketAddr, now: Duration) -> Box<dyn Protocol> {
-        Box::new(Session::new(self.node.clone(), self.guard.clone(), now))
+    fn accept(&self, peer: Peer, now: Duration) -> Box<dyn Protocol> {
+        Box::new(Session::new(self.node.clone(), self.guard.clone(), peer, now))
     }
 
     fn turn_away(&self, refusal: &Refusal) -> Vec<u8> {

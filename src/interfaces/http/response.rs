@@ -107,6 +107,7 @@ impl From<Refusal> for Failure {
     fn from(Refusal { code, message }: Refusal) -> Self {
         let status = match code {
             Code::InvalidCommand | Code::InvalidArgs => 400,
+            Code::AuthRequired => 401,
             Code::AuthDenied => 403,
             Code::Conflict => 409,
             Code::Exists => 412,

@@ -17,7 +17,7 @@ use crate::{
         Admission, Caller, Code, Command, Listing, Refusal, Reply, Standing, UNKNOWN_COMMAND, ports::Event,
     },
     domain::{Id, Timestamp, Token},
-    infrastructure::reactor::{Context, Io, Need, Protocol},
+    infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
     interfaces::{
         json::{ClaimedJson, JobJson, JobsReader, RuleJson},
         node::Node,
@@ -44,9 +44,10 @@ const NO_REQUEST_ID: &str = "http";
 pub struct Session {
     node: Rc<Node>,
     guard: Rc<Guard>,
+    peer: Peer,
     /// Of the latest request. Revoking it closes the connection.
     grant: Option<Grant>,
-    /// A token is needed, and no request so far has had one.
+    /// The connection is not trusted without a token, and no request so far has had one.
     is_stranger: bool,
     state: State,
     /// By the monotonic clock: when the client has taken too long over what it owes.
@@ -91,12 +92,13 @@ struct Exchange {
 type Step = (State, Option<Need>);
 
 impl Session {
-    pub fn new(node: Rc<Node>, guard: Rc<Guard>, now: Duration) -> Self {
+    pub fn new(node: Rc<Node>, guard: Rc<Guard>, peer: Peer, now: Duration) -> Self {
         let deadline = Some(now + HTTP_HEAD_TIMEOUT);
         Self {
-            is_stranger: node.tokens.are_required(),
+            is_stranger: node.tokens.are_required() || node.anonymous.distrust(peer).is_some(),
             node,
             guard,
+            peer,
             grant: None,
             state: State::Head { scanned_bytes: 0 },
             deadline,
@@ -158,7 +160,8 @@ impl Session {
         io.input = &io.input[length..];
         self.deadline = None;
         let route = Route::find(&head);
-        let admitted = self.guard.admit(&head, route.as_ref().is_ok_and(|route| route.is_public));
+        let is_public = route.as_ref().is_ok_and(|route| route.is_public);
+        let admitted = self.guard.admit(&head, self.peer, is_public, cx.scheduler.monotonic());
         self.is_stranger &= !matches!(admitted, Ok(Some(_)));
         match admitted.and_then(|grant| Ok((grant, route?))) {
             Ok((grant, route)) => {
@@ -340,7 +343,7 @@ impl Session {
             Some(grant) => cx
                 .scheduler
                 .request(Caller { client: cx.client, behind: false, scope: &grant.scope }, command),
-            None => Admission::Now(Reply::Refused(Refusal::new(Code::AuthDenied, "a token is needed"))),
+            None => Admission::Now(Reply::Refused(Refusal::new(Code::AuthRequired, "a token is needed"))),
         };
         match admission {
             Admission::Now(reply) => (State::Asked(exchange, Some(reply)), None),

@@ -6,7 +6,7 @@ mod render;
 mod session;
 mod words;
 
-use std::{net::SocketAddr, rc::Rc, time::Duration};
+use std::{rc::Rc, time::Duration};
 
 pub use session::Session;
 pub use words::write_text;
@@ -14,13 +14,13 @@ pub use words::write_text;
 use super::node::Node;
 use crate::{
     application::Refusal,
-    infrastructure::reactor::{Protocol, Service},
+    infrastructure::reactor::{Peer, Protocol, Service},
 };
 
 pub struct LineService(pub Rc<Node>);
 
 impl Service for LineService {
-    fn accept(&self, peer: SocketAddr, now: Duration) -> Box<dyn Protocol> {
+    fn accept(&self, peer: Peer, now: Duration) -> Box<dyn Protocol> {
         Box::new(Session::new(self.0.clone(), Some(peer), now))
     }
 

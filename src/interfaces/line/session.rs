@@ -12,8 +12,8 @@ use super::{
 use crate::{
     application::{Admission, Caller, Code, Refusal, Reply},
     domain::{Invalid, Timestamp, Token, limits},
-    infrastructure::reactor::{Context, Io, Need, Protocol, REQUEST_BYTES},
-    interfaces::{node::Node, tokens::Grant},
+    infrastructure::reactor::{Context, Io, Need, Peer, Protocol, REQUEST_BYTES},
+    interfaces::{anonymous::Distrust, node::Node, tokens::Grant},
 };
 
 /// The `AUTH` line. A stranger gets to hold no more than this.
@@ -34,7 +34,9 @@ const HTTP_HINT: &str = "HTTP/1.1 400 ERROR invalid_command this port speaks the
 pub struct Session {
     node: Rc<Node>,
     peer: Option<SocketAddr>,
-    /// `None` until the client has sent a valid `AUTH` line.
+    /// Why a daemon without tokens does not serve this client.
+    distrust: Option<Distrust>,
+    /// `None` until the client has sent a valid `AUTH` line, unless it is trusted without one.
     grant: Option<Grant>,
     /// By the monotonic clock.
     auth_deadline: Duration,
@@ -49,15 +51,19 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(node: Rc<Node>, peer: Option<SocketAddr>, now: Duration) -> Self {
+    /// Without a `peer`, the client is this process.
+    pub fn new(node: Rc<Node>, peer: Option<Peer>, now: Duration) -> Self {
         if let Some(peer) = peer {
-            log::info!("client connected: {peer}");
+            log::info!("client connected: {}", peer.address);
         }
+        let distrust =
+            peer.filter(|_| !node.tokens.are_required()).and_then(|peer| node.anonymous.distrust(peer));
         Self {
-            grant: node.tokens.anonymous(),
+            distrust,
+            grant: node.tokens.anonymous().filter(|_| distrust.is_none()),
             auth_deadline: now + AUTH_TIMEOUT,
             node,
-            peer,
+            peer: peer.map(|peer| peer.address),
             owed: Owed::default(),
             held: None,
             scanned_bytes: 0,
@@ -75,6 +81,9 @@ impl Session {
         if self.owed.is_full() {
             return Err(Need::Reply);
         }
+        if let Some((peer, distrust)) = self.peer.zip(self.distrust) {
+            return self.turn_away(peer, distrust, io, cx);
+        }
         if self.grant.is_none() {
             return self.authenticate(io, cx);
         }
@@ -87,7 +96,33 @@ impl Session {
         }
     }
 
-    /// A stranger is told nothing but `ERROR`.
+    /// Answers the first line of a client that is not trusted, whatever it says, and closes.
+    fn turn_away(
+        &mut self,
+        peer: SocketAddr,
+        distrust: Distrust,
+        io: &Io<'_>,
+        cx: &Context<'_>,
+    ) -> Result<(), Need> {
+        let now = cx.scheduler.monotonic();
+        let input = io.input.strip_prefix(BOM).unwrap_or(io.input).trim_ascii_start();
+        let newline = memchr::memchr(b'\n', input);
+        if newline.is_none() && now < self.auth_deadline && !io.eof && io.input.len() < AUTH_LINE_BYTES {
+            return Err(Need::Input);
+        }
+        self.closing = true;
+        let line = input[..newline.unwrap_or(input.len())].trim_ascii_end();
+        if is_http(line) {
+            self.say(HTTP_HINT);
+        } else if !(line.is_empty() && io.eof) {
+            // A probe that only connects and hangs up has asked for nothing, so it gets no refusal and no warning.
+            let tag = Some(tag_of_bytes(line)).filter(|tag| !tag.eq_ignore_ascii_case("AUTH"));
+            self.refuse(tag.unwrap_or(NO_TAG.into()), self.node.anonymous.refuse(peer, distrust, now));
+        }
+        Ok(())
+    }
+
+    /// A client without a valid token is told nothing but `ERROR`.
     fn authenticate(&mut self, io: &mut Io<'_>, cx: &Context<'_>) -> Result<(), Need> {
         let in_time = cx.scheduler.monotonic() < self.auth_deadline;
         let start = &io.input[..io.input.len().min(AUTH_LINE_BYTES)];
@@ -173,7 +208,7 @@ impl Session {
         let mut words = Words::new(line);
         let tag = words.bare();
         if tag.eq_ignore_ascii_case("AUTH") && (is_first_line || !parse::is_keyword(words.clone().bare())) {
-            // It changes the token, or without an auth file nothing.
+            // It changes the token, or nothing if the daemon has none.
             self.grant = self.grant_for(words);
             self.answer_auth();
             return Ok(());

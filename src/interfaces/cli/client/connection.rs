@@ -249,7 +249,9 @@ impl Connection {
                 return Ok(connection);
             }
             ("ERROR", None) => "needs a token; set ZTICK_TOKEN, or give --token-file",
-            ("ERROR", Some(_)) => "refused the token; check it against the daemon's auth_file",
+            ("ERROR", Some(_)) => {
+                "refused the token; check it against the daemon's controller.token or auth_file"
+            }
             (line, _) => return Err(connection.foreign(line)),
         };
         Err(Failure::Mismatch(format!("{address} {remedy}")))
@@ -303,6 +305,11 @@ impl Connection {
 
     fn foreign(&self, line: &str) -> Failure {
         let address = &self.address;
+        if let Some(cause) = line.strip_prefix("- ERROR auth_required ") {
+            let message =
+                format!("{address}: {cause}; this command takes it from ZTICK_TOKEN or --token-file");
+            return Failure::Refused { code: "auth_required".into(), message };
+        }
         match line.strip_prefix("- ERROR unavailable ") {
             Some(cause) => Failure::Unreachable(format!("{address}: {cause}")),
             None if line.starts_with("HTTP/") => Failure::Mismatch(format!(

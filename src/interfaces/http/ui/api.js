@@ -22,10 +22,12 @@ const TOKEN_KEY = "ztick-token";
 const PATIENCE_MS = 30_000;
 
 export class Failure extends Error {
-  /** @param {string} message @param {number} status 0 if there was no reply. */
-  constructor(message, status) {
+  /** @param {string} message @param {Response} [response] If there was one. */
+  constructor(message, response) {
     super(message);
-    this.status = status;
+    this.status = response?.status ?? 0;
+    /** The daemon has no tokens, and does not trust this browser without one. */
+    this.lacksTokens = Boolean(response?.headers.get("WWW-Authenticate")?.includes('tokens="none"'));
   }
 }
 
@@ -48,11 +50,11 @@ export async function send(method, path, body, headers = {}) {
   // A header holds bytes, one to a character.
   if (secret) headers.Authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(secret))}`;
   const response = await fetch(path, { method, body, headers, signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
-    throw new Failure("ztick cannot be reached", 0);
+    throw new Failure("ztick cannot be reached");
   });
   if (response.ok) return response;
   const reply = await response.json().catch(() => ({}));
-  throw new Failure(reply.error ?? `status ${response.status}`, response.status);
+  throw new Failure(reply.error ?? `status ${response.status}`, response);
 }
 
 /**

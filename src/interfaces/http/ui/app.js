@@ -36,7 +36,7 @@ async function refresh() {
     })
     .catch((reason) => reason);
   if (mine !== refreshes) return;
-  if (error instanceof Failure && error.status === 401) return askForToken();
+  if (error instanceof Failure && error.status === 401) return askForToken(error);
   part("trouble").hidden = !error;
   part("trouble").textContent = error ? `${messageOf(error)}${error instanceof Failure && error.status === 400 ? "" : ". Trying again…"}` : "";
   part("main").classList.toggle("stale", Boolean(error));
@@ -90,8 +90,10 @@ function arrive() {
   refresh();
 }
 
-function askForToken() {
-  part("sign-in-error").textContent = token.get() ? "That token is not valid." : "";
+/** @param {Failure} refusal */
+function askForToken(refusal) {
+  const aboutToken = token.get() ? "That token is not valid." : "";
+  part("sign-in-error").textContent = refusal.lacksTokens ? `Refused: ${refusal.message}.` : aboutToken;
   token.forget();
   hasOverview = false;
   document.querySelectorAll("dialog").forEach((dialog) => dialog.close());

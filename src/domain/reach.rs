@@ -56,7 +56,7 @@ impl Reach {
     }
 
     /// Refuses a URL whose host is an address that is not allowed. A name can only be judged once it is looked up.
-    pub(super) fn check_url(self, url: &str) -> Result<(), Invalid> {
+    pub fn check_url(self, url: &str) -> Result<(), Invalid> {
         // The parser leaves a broker's host as it is written, but the system takes 127.1 and 0x7f000001 for addresses too.
         let host = Url::parse(url).ok().and_then(|url| Host::parse(url.host_str()?).ok());
         let is_allowed = match host {

@@ -110,6 +110,11 @@ impl RuleOptions {
         Ok(())
     }
 
+    /// Whether `reach=any` was written out, and is not merely the default.
+    pub fn asks_for_any_reach(&self) -> bool {
+        self.reach == Reach::Any && self.given.iter().any(|(name, _)| *name == "reach")
+    }
+
     /// Sets `reach=public`, in place of any `reach` that was given.
     pub(super) fn restrict_to_public(&mut self) {
         self.given.retain(|(name, _)| *name != "reach");

@@ -1,6 +1,6 @@
 //! What a token may do.
 
-use super::{Id, Rule};
+use super::{Id, Reach, Rule};
 
 /// The default may do everything.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -9,6 +9,8 @@ pub struct Scope {
     pub namespace: Id,
     /// The runners that its rules may use. `None` for all.
     pub runners: Option<Vec<&'static str>>,
+    /// The addresses that its webhook and broker rules may connect to.
+    pub reach: Reach,
     pub read_only: bool,
 }
 

@@ -4,12 +4,12 @@ use std::fs;
 
 use crate::{
     assert_mentions,
-    support::{Client, Daemon, Setup, Signal},
+    support::{Client, Daemon, Receiver, Setup, Signal},
 };
 
 const TOKENS: &str = "\
 [token.admin]\nsecret = 'root secret'\nnamespace = '*'\n\
-[token.a]\nsecret = 'sa'\nnamespace = 'a.'\nrunners = ['http']\n\
+[token.a]\nsecret = 'sa'\nnamespace = 'a.'\nrunners = ['http']\nreach = 'any'\n\
 [token.viewer]\nsecret = 'sv'\nnamespace = '*'\nread_only = true\n";
 const JOB: &str = r#"{"execution":"+1h"}"#;
 
@@ -215,4 +215,98 @@ fn the_controllers_token_works_beside_an_auth_file_and_shares_no_secret_with_it(
         &Daemon::setup().config("controller.token = ' '").refused_start().stderr,
         &["MissingSecret"],
     );
+}
+
+const TENANTS: &str = "\
+[token.admin]\nsecret = 'admin'\nnamespace = '*'\n\
+[token.plain]\nsecret = 'plain'\nnamespace = 'a.'\n\
+[token.trusted]\nsecret = 'trusted'\nnamespace = 'a.'\nrunners = ['shell', 'http']\nreach = 'any'\n\
+[token.outward]\nsecret = 'outward'\nnamespace = '*'\nreach = 'public'\n";
+
+#[test]
+fn a_token_of_one_namespace_starts_processes_only_if_its_runners_list_them() {
+    let daemon = setup(TENANTS).start();
+    let (mut plain, mut trusted) = (login(&daemon, "plain"), login(&daemon, "trusted"));
+    for runner in ["shell true", "SHELL true", "direct /bin/true", "awf flow"] {
+        let reply = plain.send(&format!("RULE SET a.r a. {runner}"));
+        assert_mentions(&reply, &["ERROR auth_denied ", "`runners`"]);
+    }
+    let rule = r#"{"pattern":"a.","runner":"shell","args":["true"]}"#;
+    assert_mentions(&plain.send(&format!("RULE PUT a.r {rule}")), &["ERROR auth_denied "]);
+    for headers in [&[][..], &["If-None-Match: *"]] {
+        daemon.http().with_token("plain").request("PUT", "/rules/a.r", headers, rule).refused(403, "runners");
+    }
+    assert_eq!(plain.list("LISTRULES"), [""; 0]);
+    plain.ok("RULE SET a.r a. worker");
+    trusted.ok("RULE SET a.r a. shell true");
+    assert_mentions(&trusted.send("RULE SET a.r a. direct /bin/true"), &["ERROR auth_denied "]);
+    login(&daemon, "outward").ok("RULE SET a.r a. direct /bin/true");
+}
+
+#[test]
+fn the_rules_of_a_token_of_one_namespace_reach_only_public_addresses() {
+    let (mut daemon, receiver) = (setup(TENANTS).start(), Receiver::plain());
+    let port = receiver.address().port();
+    let reach = |daemon: &Daemon| daemon.http().with_token("admin").get("/rules/a.r").ok()["reach"].clone();
+    let webhook = format!("http POST http://localhost:{port}/");
+    for secret in ["plain", "outward"] {
+        let mut client = login(&daemon, secret);
+        for runner in [
+            &webhook,
+            &format!("redis redis://localhost:{port} SET k"),
+            &format!("amqp amqp://localhost:{port} x k"),
+        ] {
+            // Changing a rule that had no restriction gives it one.
+            login(&daemon, "admin").ok(&format!("RULE SET a.r a. reach=any {runner}"));
+            let literal = runner.replace("localhost", "127.0.0.1");
+            for refused in [format!("reach=any {runner}"), format!("reach=public {literal}"), literal] {
+                let reply = client.send(&format!("RULE SET a.r a. {refused}"));
+                assert_mentions(&reply, &["ERROR auth_denied ", "reach = \"any\""]);
+            }
+            assert_eq!(reach(&daemon), "any");
+            client.ok(&format!("RULE SET a.r a. {runner}"));
+            assert_eq!(reach(&daemon), "public");
+        }
+    }
+    let mut http = daemon.http().with_token("plain");
+    assert_eq!(http.delete("/rules/a.r").status, 204);
+    let rule = format!(
+        r#"{{"pattern":"a.","retries":0,"runner":"http","args":["POST","http://localhost:{port}/"]}}"#
+    );
+    let created = http.request("PUT", "/rules/a.r", &["If-None-Match: *"], &rule).ok();
+    assert_eq!(created["reach"], "public");
+    http.put("/rules/a.r", &created.to_string()).ok();
+
+    daemon.restart();
+    let mut plain = login(&daemon, "plain");
+    plain.ok("SET a.kept-out now");
+    plain.wait_for_status("a.kept-out", "failed");
+    assert_mentions(&plain.send("SHOW a.kept-out"), &["reach=public"]);
+    login(&daemon, "trusted").ok(&format!("RULE SET a.r a. {webhook}"));
+    plain.ok("SET a.let-in now");
+    plain.wait_for_status("a.let-in", "executed");
+    assert_eq!((receiver.connections(), &*receiver.requests()[0].headers["ztick-job-id"]), (1, "a.let-in"));
+}
+
+#[test]
+fn a_stored_rule_runs_on_after_its_token_has_lost_the_right_to_set_it() {
+    let mut daemon = setup(TENANTS).start();
+    login(&daemon, "trusted").shell_rule("a.", "true");
+    fs::write(daemon.path("auth.toml"), "[token.trusted]\nsecret = 'trusted'\nnamespace = 'a.'").unwrap();
+    daemon.restart();
+    let mut client = login(&daemon, "trusted");
+    client.ok("SET a.1 now");
+    client.wait_for_status("a.1", "executed");
+}
+
+#[test]
+fn a_namespace_cannot_end_in_a_letter_or_digit() {
+    let with_namespace = |namespace| setup(&format!("[token.t]\nsecret = 's'\nnamespace = '{namespace}'"));
+    for namespace in ["tenant1", "a.b", "café"] {
+        let stderr = with_namespace(namespace).refused_start().stderr;
+        assert_mentions(&stderr, &["auth.toml:3: InvalidValue: token.t.namespace", "separator"]);
+    }
+    for namespace in ["tenant1.", "a/", "a:", "a-", "a_"] {
+        with_namespace(namespace).start();
+    }
 }

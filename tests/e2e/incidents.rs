@@ -147,7 +147,7 @@ fn likely_slips_get_a_warning_and_nothing_else_does() {
 #[test]
 fn a_token_sees_and_stops_only_its_own_runs() {
     let tokens = "[token.all]\nsecret = 'all'\nnamespace = '*'\n[token.a]\nsecret = 'a'\nnamespace = 'a.'\n\
-        [token.look]\nsecret = 'look'\nnamespace = '*'\nread_only = true";
+        runners = ['direct']\n[token.look]\nsecret = 'look'\nnamespace = '*'\nread_only = true";
     let config = "controller.auth_file = 'auth.toml'\nhttp.listen = '127.0.0.1:0'";
     let mut daemon = Daemon::setup().config(config).file("auth.toml", tokens).start();
     let [mut all, mut own, mut look] = ["all", "a", "look"].map(|token| daemon.http().with_token(token));

@@ -7,7 +7,8 @@ use crate::{
 
 const CONFIG: &str = "[log]\nlevel = \"info\"\n[controller]\nlisten = \"127.0.0.1:0\"\nauth_file = \"auth.toml\"\n\
     [database]\npersistence = \"memory\"\n[rules]\ndir = \"rules\"\n";
-const AUTH: &str = "[token.a]\nsecret = \"sécret\"\nnamespace = \"é.\"\nrunners = [\"http\"]\n";
+const AUTH: &str =
+    "[token.a]\nsecret = \"sécret\"\nnamespace = \"é.\"\nrunners = [\"http\"]\nreach = \"any\"\n";
 const RULES: &str = "[[rule]]\nid = \"é.r\"\npattern = \"é.\"\n\
     runner = { type = \"http\", method = \"post\", url = \"http://127.0.0.1:9/\" }\n";
 

@@ -3,10 +3,10 @@
 use super::journal::Journal;
 use crate::{
     application::{Code, Command, Refusal, Schedule},
-    domain::{Rule, Scope, excerpt},
+    domain::{Reach, Rule, Scope, excerpt},
 };
 
-/// Refuses what is outside the scope whether or not it exists, and narrows listings to it.
+/// Refuses what is outside the scope whether or not it exists, and narrows listings and new rules to it.
 pub fn authorize(
     scope: &Scope,
     command: &mut Command,
@@ -35,7 +35,8 @@ pub fn authorize(
         }
         Command::SetRule(rule) | Command::CreateRule(rule) => {
             authorize_rule_id(scope, &rule.id, schedule, journal)?;
-            authorize_new_rule(scope, rule)
+            authorize_new_rule(scope, rule)?;
+            confine_reach(scope, rule)
         }
         Command::Claim(ask) => authorize_rule_id(scope, &ask.rule, schedule, journal),
         Command::PauseRule(id) | Command::ResumeRule(id) | Command::GetRule(id) | Command::RemoveRule(id) => {
@@ -81,8 +82,23 @@ fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {
     }
     Err(Refusal::new(
         Code::AuthDenied,
-        format!("this token may not use the {runner} runner; see its `runners`"),
+        format!(
+            "this token may not use the {runner} runner; for that, its `runners` in the auth file must list it"
+        ),
     ))
+}
+
+/// The restriction becomes part of the rule, so it holds for every attempt, whatever becomes of the token.
+fn confine_reach(scope: &Scope, rule: &mut Rule) -> Result<(), Refusal> {
+    let Some(url) = rule.target.url().filter(|_| scope.reach == Reach::Public) else { return Ok(()) };
+    if rule.options.asks_for_any_reach() || Reach::Public.check_url(url).is_err() {
+        return Err(Refusal::new(
+            Code::AuthDenied,
+            "this token's rules may reach only public addresses; for others, it needs reach = \"any\" in the auth file",
+        ));
+    }
+    rule.restrict_to_public();
+    Ok(())
 }
 
 fn inside(scope: &Scope, what: &str, text: &str) -> Result<(), Refusal> {

@@ -39,6 +39,7 @@ impl Client {
             namespace: Id::unchecked(if rng.bool() { "a." } else { "" }),
             runners: (rng.u8(..4) == 0).then(|| vec!["redis"]),
             read_only: rng.u8(..8) == 0,
+            ..Scope::default()
         };
         [(0, Scope::default()), (1, Scope::default()), (2, narrow)].map(|(id, scope)| Self {
             id: ClientId(id),

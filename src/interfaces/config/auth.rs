@@ -7,12 +7,15 @@ use toml::de::DeValue;
 use super::{
     problem::{Fault, Name, Problems},
     reader::{self, Table},
-    value::{boolean, text, texts},
+    value::{boolean, choice, text, texts},
 };
 use crate::{
-    domain::{Id, Scope, Target, excerpt, limits},
+    domain::{Id, Reach, Scope, Target, excerpt, limits},
     interfaces::tokens::Token,
 };
+
+/// For a token of one namespace that lists no `runners`. The others start processes, which can read the daemon's files.
+const NAMESPACE_RUNNERS: [&str; 4] = ["http", "amqp", "redis", "worker"];
 
 /// No token of the file may share its secret with `controller.token`, which may do everything.
 pub fn load_tokens(path: &Path, controller_token: Option<&str>) -> Result<Vec<Token>, Problems> {
@@ -30,9 +33,15 @@ fn token(name: &str, table: &mut Table<'_>, owners: &mut HashMap<String, String>
         let message = format!("the token {} has the same secret; give each its own", excerpt(&owner));
         table.refuse("secret", Fault { name: Name::DuplicateSecret, message });
     }
+    let namespace = table.required("namespace", namespace, empty_namespace()).unwrap_or_default();
+    let is_confined = !namespace.is_empty();
+    let usual_reach = if is_confined { Reach::Public } else { Reach::Any };
     let scope = Scope {
-        namespace: table.required("namespace", namespace, empty_namespace()).unwrap_or_default(),
-        runners: table.get("runners", runners),
+        namespace,
+        runners: table.get("runners", runners).or_else(|| is_confined.then(|| NAMESPACE_RUNNERS.to_vec())),
+        reach: table
+            .get("reach", choice(&[("public", Reach::Public), ("any", Reach::Any)]))
+            .unwrap_or(usual_reach),
         read_only: table.get("read_only", boolean).unwrap_or(false),
     };
     Token::new(&secret.unwrap_or_default(), scope)
@@ -56,6 +65,10 @@ fn namespace(value: &DeValue<'_>) -> Result<Id, Fault> {
         "*" => Ok(Id::default()),
         prefix if prefix.ends_with('*') => Err(Fault::invalid("a namespace is a plain prefix; remove the *")),
         prefix if prefix != text => Err(Fault::invalid("has a space at its start or end; remove it")),
+        prefix if prefix.ends_with(char::is_alphanumeric) => Err(Fault::invalid(
+            "ends in a letter or digit, so it would hold the ids of longer names too, as tenant1 would those of \
+             tenant10; end it with the separator that follows it in your ids, as in \"tenant1.\"",
+        )),
         prefix => Id::parse(prefix).map_err(|why| Fault::invalid(why.to_string())),
     }
 }

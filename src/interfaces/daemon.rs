@@ -83,7 +83,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
     systemd::notify("READY=1");
-    let mut reload = Reload::new(config, reactor.wake());
+    let mut reload = Reload::new(config, config_path, reactor.wake());
     loop {
         match reactor.run(&mut scheduler, |scheduler| reload.has_read() || reload.is_wanted_by(scheduler))? {
             Some(Signal::Stop) => break,

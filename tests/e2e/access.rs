@@ -310,3 +310,26 @@ fn a_namespace_cannot_end_in_a_letter_or_digit() {
         with_namespace(namespace).start();
     }
 }
+
+#[test]
+fn sighup_names_the_changed_keys_that_need_a_restart_and_shows_no_value() {
+    let mut daemon = Daemon::setup().config("limits.max_jobs = 9").env("ZTICK_LOG_FORMAT", "text").start();
+    let (path, original) = (daemon.path("config.toml"), daemon.read("config.toml"));
+    let mut reload = |config: &str, line: &str| {
+        fs::write(&path, config).unwrap();
+        daemon.signal(Signal::HUP);
+        daemon.wait_for_log(line)
+    };
+    // The environment overrides log.format, so a restart would not change that one.
+    let changed =
+        "log.format = 'json'\n[controller]\nlisten = '127.0.0.1:0'\nauth_file = 'a'\ntoken = 'hunter2'";
+    let warning = reload(changed, "[WARN] reloaded");
+    assert!(
+        warning.ends_with("need a restart: controller.auth_file, controller.token, limits.max_jobs"),
+        "{warning}"
+    );
+    assert_eq!(reload(&original, "[INFO] reloaded"), "[INFO] reloaded");
+    reload("controller.token = hunter2", "not reloaded: config.toml:1: ");
+    daemon.wait_for_log("reloaded the other files");
+    assert!(!daemon.stderr().contains("hunter2"));
+}

@@ -2,6 +2,7 @@
 
 mod auth;
 mod database;
+mod fingerprints;
 mod problem;
 mod reader;
 mod rule_files;
@@ -18,6 +19,7 @@ use std::{
 
 pub use auth::load_tokens;
 pub use database::{Backend, Database};
+use fingerprints::Fingerprints;
 use log::LevelFilter;
 pub use problem::Problems;
 use problem::{Fault, Name};
@@ -49,6 +51,7 @@ pub struct Config {
     pub telemetry: Option<ExportSettings>,
     /// About settings that have no effect.
     pub warnings: Vec<String>,
+    fingerprints: Fingerprints,
 }
 
 #[derive(Clone, PartialEq)]
@@ -115,6 +118,11 @@ impl Config {
         (config, problems.iter().map(Problems::to_string).collect())
     }
 
+    /// Reads the file that this config came from again, and names the keys that have changed in it.
+    pub fn changed_keys(&self, path: &Path) -> Result<Vec<String>, Problems> {
+        Ok(self.fingerprints.changed_keys(&Self::load(Some(path))?.fingerprints))
+    }
+
     /// Reads the rule files as they are now.
     pub fn files(&self) -> Result<Files, Problems> {
         self.rules_dir
@@ -168,6 +176,7 @@ impl Config {
             limits: file.section("limits", Limits::read),
             telemetry: file.section("telemetry", telemetry::read),
             warnings: file.take_warnings(),
+            fingerprints: file.take_fingerprints(),
         }
     }
 }

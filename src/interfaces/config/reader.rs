@@ -10,7 +10,10 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::problem::{Fault, Name, Problem, Problems};
+use super::{
+    fingerprints::Fingerprints,
+    problem::{Fault, Name, Problem, Problems},
+};
 use crate::{
     domain::{excerpt, mask_url},
     interfaces::text_file,
@@ -86,7 +89,11 @@ impl<'a> Table<'a> {
         let value = self.entry(key);
         let result = match self.variable(key) {
             Some((_, text)) => convert_variable(text, convert),
-            None => convert(value?.get_ref()),
+            None => {
+                let value = value?.get_ref();
+                self.report.fingerprints.add(self.path_of(key), value);
+                convert(value)
+            }
         };
         result.map_err(|fault| self.refuse(key, fault)).ok()
     }
@@ -186,6 +193,11 @@ impl<'a> Table<'a> {
 
     pub fn take_warnings(&mut self) -> Vec<String> {
         std::mem::take(&mut self.report.warnings)
+    }
+
+    /// Of the values that have been read from the file so far.
+    pub fn take_fingerprints(&mut self) -> Fingerprints {
+        std::mem::take(&mut self.report.fingerprints)
     }
 
     /// An empty variable counts as unset, as compose files and shells often leave one.
@@ -294,6 +306,7 @@ struct Report {
     syntax: BTreeMap<Option<usize>, Problem>,
     problems: Vec<Problem>,
     warnings: Vec<String>,
+    fingerprints: Fingerprints,
     /// By bare key, since one may turn out to be known in another section.
     unknown: Vec<(String, Problem)>,
     /// The first section that knows each key.

@@ -12,7 +12,8 @@ fn problems(text: &str) -> String {
 fn the_manual_shows_the_defaults() {
     let manual = include_str!("../../../docs/configuration.md");
     let example = manual.split("```toml").nth(1).unwrap().split("```").next().unwrap();
-    assert!(parse(example).unwrap() == Config::load(None).unwrap());
+    let shown = Config { fingerprints: Fingerprints::default(), ..parse(example).unwrap() };
+    assert!(shown == Config::load(None).unwrap());
 }
 
 #[test]
@@ -100,6 +101,18 @@ fn no_problem_shows_a_secret() {
     ] {
         assert!(!problems(text).contains("hunter2"), "{text}");
     }
+}
+
+#[test]
+fn a_key_has_changed_only_if_its_value_has() {
+    let before = "shell.args = ['-c']\nlog.level = 'info'\ntelemetry.headers = { a = '1', b = '2' }";
+    let changed =
+        |after| parse(before).unwrap().fingerprints.changed_keys(&parse(after).unwrap().fingerprints);
+    let rewritten =
+        "# Ours.\n[telemetry.headers]\nb = '2'\na = '1'\n[log]\nlevel=\"info\"\n[shell]\nargs = [ '-c', ]";
+    assert_eq!(changed(rewritten), [""; 0]);
+    let edited = "shell.args = ['-e', '-c']\nlimits.max_jobs = 1\ntelemetry.headers = { a = '1', b = '3' }";
+    assert_eq!(changed(edited), ["limits.max_jobs", "log.level", "shell.args", "telemetry.headers"]);
 }
 
 #[test]

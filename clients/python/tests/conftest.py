@@ -18,11 +18,12 @@ def wait_for(condition):
 
 
 class Daemon:
-    def __init__(self, folder, **settings):
+    def __init__(self, folder, host="127.0.0.1", **settings):
         with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.address = f"127.0.0.1:{probe.getsockname()[1]}"
+            port = probe.getsockname()[1]
+        self.address = f"127.0.0.1:{port}"
         self.folder = folder
-        self.env = {"PATH": os.environ["PATH"], "ZTICK_CONTROLLER_LISTEN": self.address, **settings}
+        self.env = {"PATH": os.environ["PATH"], "ZTICK_CONTROLLER_LISTEN": f"{host}:{port}", **settings}
         self.start()
 
     def start(self):

@@ -1,5 +1,6 @@
 import os
 import queue
+import socket
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -33,7 +34,7 @@ def test_times_are_exact(z):
 
 def test_jobs_are_listed_changed_and_removed(z):
     assert z.set_many({"id": f"a.{n:04}", "at": "+1h"} for n in range(2500)) == 2500
-    assert (z.set("a.0000", if_absent=True), z.set("b", cron="0 9 * * *", tz="Asia/Tokyo")) == (False, True)
+    assert (z.set("a.0000", condition="absent"), z.set("b", cron="0 9 * * *", tz="Asia/Tokyo")) == (False, True)
     assert [job["id"] for job in z.jobs("a.")] == [f"a.{n:04}" for n in range(2500)]
     assert [len(list(z.jobs("a.", limit=limit))) for limit in (1, 1000, 1001)] == [1, 1000, 1001]
     z.cancel("a.0007")
@@ -107,12 +108,51 @@ def test_tls_and_tokens(start_daemon, tmp_path, monkeypatch):
     assert z.get("t.1")["status"] == "executed"
     for client, cause in [
         (z, "namespace"),
-        (Client(ca=tmp_path / "cert", token="wrong"), "valid token"),
+        (Client(ca=tmp_path / "cert", token="wrong"), "auth_required: .* valid token"),
         (Client(tls=True), "cannot trust"),
         (Client(), "speaks TLS"),
     ]:
         with pytest.raises(ZtickError, match=cause):
             client.get("other")
+
+
+def test_a_daemon_that_trusts_nobody_is_not_tried_again(start_daemon):
+    daemon = start_daemon(host="0.0.0.0")
+    z = Client(daemon.address, token="", patience=3600)
+    for call in (lambda: z.set("a"), Worker(z, "all", print).run):
+        with pytest.raises(ZtickError, match="ZTICK_CONTROLLER_TOKEN") as refusal:
+            call()
+        assert refusal.value.code == "auth_required"
+
+
+def test_a_set_whose_reply_was_lost_takes_effect_once(daemon, z):
+    z.set_rule("once", "once", "shell", "echo run >>runs")
+    host, port = daemon.address.split(":")
+
+    def relay(server):
+        for loses_reply in (True, False):
+            with server.accept()[0] as client, socket.create_connection((host, int(port))) as onward:
+                requests, replies = client.makefile("rb"), onward.makefile("rb")
+                onward.sendall(requests.readline())
+                client.sendall(replies.readline())
+                onward.sendall(requests.readline())
+                reply = replies.readline()
+                if loses_reply:
+                    finished(z, "once")
+                    client.shutdown(socket.SHUT_RDWR)
+                else:
+                    client.sendall(reply)
+
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as pool:
+        relaying = pool.submit(relay, server)
+        assert Client(f"127.0.0.1:{server.getsockname()[1]}", token="").set("once")
+        relaying.result()
+    finished(z, "once")
+    assert (daemon.folder / "runs").read_text() == "run\n"
+    for _ in range(2):
+        z.set("once")
+        finished(z, "once")
+    assert (daemon.folder / "runs").read_text() == "run\n" * 3
 
 
 def test_the_daemons_webhooks_verify_and_altered_ones_do_not(z):
@@ -160,6 +200,10 @@ def test_a_recurring_job_keeps_its_time_unless_told_otherwise(z):
     assert "paused" not in z.get("a")
     assert (z.set("a", condition="finished"), z.set("a", "+2h", every="1d", condition="always")) == (False, True)
     assert z.get("a")["execution"] > first
+    with pytest.raises(ZtickError, match="conflict"):
+        z.set("a", "+1h")
+    assert z.set("a", "+1h", condition="always")
+    assert "every" not in z.get("a")
 
 
 def test_setting_a_job_that_comes_from_a_file_raises(start_daemon, tmp_path):

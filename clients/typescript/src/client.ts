@@ -1,3 +1,5 @@
+import { randomUUID } from "node:crypto";
+
 import { checked, type Reply, type Settings } from "./connection.js";
 import { parse, stringify } from "./json.js";
 import { Link, type Manner } from "./link.js";
@@ -145,19 +147,18 @@ export class Client {
   }
 }
 
-function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, condition, ifAbsent, ...others }: NewJob): string {
+/** The line has a write id of its own, so the daemon carries it out once however often it is sent. */
+function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, condition, ...others }: NewJob): string {
   refuse(others);
-  if (ifAbsent && (condition ?? "absent") !== "absent") throw new TypeError("give ifAbsent or condition, not both");
-  const usual = ifAbsent ? "absent" : (every ?? cron) && "changed";
   const json = payload === undefined ? undefined : stringify(payload);
-  const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed, if: condition ?? usual };
+  const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed, write_id: randomUUID(), if: condition };
   return `SET ${word(id)} ${word(moment(at))}${options(given)}`;
 }
 
-function filterWords({ status, failing, since, before, limit, ...others }: Filters): string {
+function filterWords({ status, failing, cancelled, since, before, limit, ...others }: Filters): string {
   refuse(others);
   const [from, to] = [since, before].map((time) => (time === undefined ? undefined : moment(time)));
-  return options({ status, failing, since: from, before: to, limit });
+  return options({ status, failing, cancelled, since: from, before: to, limit });
 }
 
 function readJob(json: string): JobInfo {

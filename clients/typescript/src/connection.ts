@@ -6,6 +6,8 @@ import * as tls from "node:tls";
 import { ZtickError } from "./errors.js";
 
 const CONNECT_TIMEOUT_MS = 3000;
+/** Starts the greeting of a daemon that has no tokens, and does not trust this client without one. */
+const DISTRUSTED = "- ERROR auth_required ";
 
 export interface Settings {
   addresses: string[];
@@ -103,7 +105,8 @@ export class Connection {
   }
 
   #greet(line: string): void {
-    if (line === "ERROR") return this.#fail("it needs a valid token; give token, or set ZTICK_TOKEN", "auth_denied");
+    if (line === "ERROR") return this.#fail("it needs a valid token; give token, or set ZTICK_TOKEN", "auth_required");
+    if (line.startsWith(DISTRUSTED)) return this.#fail(line.slice(DISTRUSTED.length), "auth_required");
     if (line.startsWith("- ERROR unavailable")) return this.#fail(line);
     if (line !== "OK") return this.#fail("it does not speak ztick's line protocol", "misconfigured");
     this.#isGreeted = true;
@@ -141,7 +144,7 @@ export class Connection {
   }
 
   #fail(cause: string, code = this.#isGreeted ? "outcome_unknown" : "unreachable"): void {
-    const failure = (this.#failure ??= { code, text: `${["auth_denied", "misconfigured"].includes(code) ? "cannot use" : "no answer from"} ${this.address}: ${cause}`, rows: [] });
+    const failure = (this.#failure ??= { code, text: `${["auth_required", "misconfigured"].includes(code) ? "cannot use" : "no answer from"} ${this.address}: ${cause}`, rows: [] });
     this.#socket.destroy();
     for (const { lines, replies, resolve } of this.#batches.splice(0)) resolve(lines.map((_, index) => replies[index] ?? failure));
     this.#watch();

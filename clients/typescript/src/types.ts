@@ -21,10 +21,11 @@ export interface JobOptions {
   until?: Time;
   jitter?: string;
   missed?: "latest" | "all" | "skip";
-  /** What becomes of a job of that id. It is "changed" for a recurring job, which then keeps its next time, and otherwise "always". */
+  /**
+   * What becomes of a job of that id. Without one, a recurring job is set as with "changed", and so keeps its next time.
+   * Any other job replaces the old one, unless that is recurring and unfinished, which takes "always".
+   */
   condition?: "absent" | "changed" | "finished" | "always";
-  /** Short for the condition "absent". */
-  ifAbsent?: boolean;
 }
 
 export interface NewJob extends JobOptions {
@@ -35,6 +36,8 @@ export interface NewJob extends JobOptions {
 export interface Filters {
   status?: Status;
   failing?: boolean;
+  /** Only jobs that were cancelled, or only the others. A bulk retry takes only the others unless this is true. */
+  cancelled?: boolean;
   /** A text such as "2h" means that long ago. */
   since?: Time;
   before?: Time;
@@ -70,6 +73,7 @@ export interface JobInfo {
   retry_at?: string;
   last_run_at?: string;
   rule?: string | null;
+  /** Why a due job has not started, as in "no_rule", "no_worker" or "order". */
   waiting?: string;
   running?: { attempt: number; started_at: string; output: string; pid?: number; worker?: string };
   attempts?: { number: number; rule: string; started_at: string; duration_ms: number; success: boolean; error?: string; output: string }[];

@@ -4,13 +4,14 @@ import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { createRequire } from "node:module";
+import * as net from "node:net";
 import { buffer } from "node:stream/consumers";
 import { test } from "node:test";
 import { inspect } from "node:util";
 
 import { Client, InvalidSignature, verifyWebhook, Worker } from "ztick";
 
-import { all, setUp, startDaemon } from "./support.mjs";
+import { all, finished, setUp, startDaemon } from "./support.mjs";
 
 test("import and require give the same classes", () => {
   assert.equal(createRequire(import.meta.url)("ztick").Client, Client);
@@ -37,7 +38,7 @@ test("jobs are listed, changed and removed", async (t) => {
   const ids = Array.from({ length: 2500 }, (_, n) => `a.${String(n).padStart(4, "0")}`);
   assert.equal(await z.setMany(ids.slice(500).map((id) => ({ id, at: "+1h" }))), 2000);
   await Promise.all(ids.slice(0, 500).map((id) => z.set(id, "+1h")));
-  assert.deepEqual([await z.set("a.0000", "now", { ifAbsent: true }), await z.set("b", "+1h", { every: "1d" })], [false, true]);
+  assert.deepEqual([await z.set("a.0000", "now", { condition: "absent" }), await z.set("b", "+1h", { every: "1d" })], [false, true]);
   const listed = async (...args) => (await all(z.jobs(...args))).map((job) => job.id);
   assert.deepEqual(await listed("a."), ids);
   assert.deepEqual(await listed("a.", { limit: 1001 }), ids.slice(0, 1001));
@@ -93,9 +94,43 @@ test("TLS and tokens", async (t) => {
   assert.equal((await z.get("t.1")).status, "executed");
   assert.doesNotMatch(inspect(z, { depth: 9 }), /s3cret/);
   await assert.rejects(z.get("other"), /namespace/);
-  await assert.rejects(new Client(undefined, { ca, token: "wrong" }).get("t.1"), { code: "auth_denied" });
+  await assert.rejects(new Client(undefined, { ca, token: "wrong" }).get("t.1"), { code: "auth_required" });
   await assert.rejects(new Client(undefined, { tls: true }).get("t.1"), /give ca/);
   await assert.rejects(new Client().get("t.1"), /speaks TLS/);
+});
+
+test("a daemon that trusts nobody is not tried again", async (t) => {
+  const daemon = await startDaemon(t, undefined, "0.0.0.0");
+  const z = new Client(daemon.address, { token: "", patienceMs: 3_600_000 });
+  const refusal = { code: "auth_required", message: /ZTICK_CONTROLLER_TOKEN/ };
+  await assert.rejects(z.set("a"), refusal);
+  await assert.rejects(new Worker(z, "all", () => {}).run(), refusal);
+});
+
+test("a set whose reply was lost takes effect once", async (t) => {
+  const { daemon, z } = await setUp(t);
+  await z.setRule("once", "once", ["shell", "echo run >>runs"]);
+  let connections = 0;
+  const relay = net.createServer((client) => {
+    const losesReply = ++connections === 1;
+    const onward = net.connect(Number(daemon.address.split(":")[1]), "127.0.0.1");
+    client.pipe(onward).on("data", async (reply) => {
+      if (!losesReply || !reply.includes("r OK")) return client.write(reply);
+      await finished(z, "once");
+      client.end();
+    });
+  });
+  await once(relay.listen(0, "127.0.0.1"), "listening");
+  const relayed = new Client(`127.0.0.1:${relay.address().port}`, { token: "" });
+  assert.equal(await relayed.set("once"), true);
+  await relayed.close();
+  relay.close();
+  const runs = async () => (await finished(z, "once")) && readFileSync(`${daemon.folder}/runs`, "utf8");
+  assert.deepEqual([connections, await runs()], [2, "run\n"]);
+  for (const expected of [2, 3]) {
+    await z.set("once");
+    assert.equal(await runs(), "run\n".repeat(expected));
+  }
 });
 
 test("the daemon's webhooks verify, and altered ones do not", async (t) => {
@@ -129,4 +164,7 @@ test("a recurring job keeps its time unless told otherwise", async (t) => {
   assert.equal(await z.set("a", "now", { condition: "finished" }), false);
   await z.set("a", "+2h", { every: "1d", condition: "always" });
   assert.ok((await z.get("a")).execution > first);
+  await assert.rejects(z.set("a", "+1h"), { code: "conflict" });
+  assert.ok(await z.set("a", "+1h", { condition: "always" }));
+  assert.equal((await z.get("a")).every, undefined);
 });

@@ -29,12 +29,12 @@ export async function all(items) {
 }
 
 /** A daemon that ends with the test. `prepare` gets its folder, and gives further settings. */
-export async function startDaemon(test, prepare = () => ({})) {
+export async function startDaemon(test, prepare = () => ({}), host = "127.0.0.1") {
   const probe = createServer().listen(0, "127.0.0.1");
   await once(probe, "listening");
   const [address, folder] = [`127.0.0.1:${probe.address().port}`, mkdtempSync(join(tmpdir(), "ztick-"))];
   await once(probe.close(), "close");
-  const env = { PATH: process.env.PATH, ZTICK_CONTROLLER_LISTEN: address, ...prepare(folder) };
+  const env = { PATH: process.env.PATH, ZTICK_CONTROLLER_LISTEN: address.replace("127.0.0.1", host), ...prepare(folder) };
   let child;
   const daemon = {
     address,

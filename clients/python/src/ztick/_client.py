@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import secrets
 import ssl
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -32,7 +33,6 @@ class NewJob(_Named, total=False):
     jitter: timedelta | str
     missed: Missed
     condition: Condition
-    if_absent: bool
 
 
 class Client:
@@ -88,15 +88,14 @@ class Client:
         jitter: timedelta | str | None = None,
         missed: Missed | None = None,
         condition: Condition | None = None,
-        if_absent: bool = False,
     ) -> bool:
         """Schedules a job, and returns once it is stored.
 
-        `condition` says what becomes of a job of that id. It is "changed" for a recurring job, which then keeps
-        its next time, and otherwise "always". The result is False if "absent" or "finished" left a job alone.
-        `if_absent` is short for the first of these.
+        `condition` says what becomes of a job of that id. Without one, a recurring job is set as with "changed",
+        and so keeps its next time. Any other job replaces the old one, unless that is recurring and unfinished,
+        which takes "always". The result is False if "absent" or "finished" left a job alone.
         """
-        line = _set_line(id, at, payload, every, cron, tz, until, jitter, missed, condition, if_absent)
+        line = _set_line(id, at, payload, every, cron, tz, until, jitter, missed, condition)
         return self._set([line]) == 1
 
     def set_many(self, jobs: Iterable[NewJob]) -> int:
@@ -115,13 +114,14 @@ class Client:
         *,
         status: str | None = None,
         failing: bool | None = None,
+        cancelled: bool | None = None,
         since: Time | None = None,
         before: Time | None = None,
         order: Literal["next", "recent"] | None = None,
         limit: int | None = None,
     ) -> Iterator[dict[str, Any]]:
         """In id order, unless another is given. A timedelta means that long ago."""
-        query = f"QUERY {word(prefix)} format=json{_filters(status, failing, since, before)}"
+        query = f"QUERY {word(prefix)} format=json{_filters(status, failing, cancelled, since, before)}"
         after = None
         while limit != 0:
             page = limit if order else min(limit or PAGE, PAGE)
@@ -163,13 +163,17 @@ class Client:
         *,
         status: str | None = None,
         failing: bool | None = None,
+        cancelled: bool | None = None,
         since: Time | None = None,
         before: Time | None = None,
         limit: int | None = None,
         dry_run: bool = False,
     ) -> int:
-        """Acts on all jobs that match, and returns their number."""
-        filters = _filters(status, failing, since, before) + options(limit=limit, dry_run=dry_run)
+        """Acts on all jobs that match, and returns their number.
+
+        A retry leaves cancelled jobs out, or with `cancelled=True` takes only those.
+        """
+        filters = _filters(status, failing, cancelled, since, before) + options(limit=limit, dry_run=dry_run)
         reply = self._ask(f"BULK {word(action)} {word(prefix)}{filters}", may_repeat=False, timeout=None)
         return int(reply.checked().text)
 
@@ -217,11 +221,8 @@ def _set_line(
     jitter: timedelta | str | None = None,
     missed: Missed | None = None,
     condition: Condition | None = None,
-    if_absent: bool = False,
 ) -> str:
-    if if_absent and condition not in (None, "absent"):
-        raise ValueError("give if_absent or condition, not both")
-    usual = "absent" if if_absent else None if every is None and cron is None else "changed"
+    """The line has a write id of its own, so the daemon carries it out once however often it is sent."""
     given = options(
         json=None if payload is None else to_json(payload),
         every=None if every is None else duration(every),
@@ -230,13 +231,17 @@ def _set_line(
         until=None if until is None else moment(until),
         jitter=None if jitter is None else duration(jitter),
         missed=missed,
-        **{"if": condition or usual},
+        # From the system, since a fork or a seed would make `random` repeat itself.
+        write_id=secrets.token_hex(8),
+        **{"if": condition},
     )
     return f"SET {word(id)} {word(moment(at))}{given}"
 
 
-def _filters(status: str | None, failing: bool | None, since: Time | None, before: Time | None) -> str:
+def _filters(
+    status: str | None, failing: bool | None, cancelled: bool | None, since: Time | None, before: Time | None
+) -> str:
     def past(time: Time | None) -> str | None:
         return None if time is None else moment(-time if isinstance(time, timedelta) else time)
 
-    return options(status=status, failing=failing, since=past(since), before=past(before))
+    return options(status=status, failing=failing, cancelled=cancelled, since=past(since), before=past(before))

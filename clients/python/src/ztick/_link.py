@@ -12,6 +12,8 @@ from typing import NamedTuple
 from ._errors import ZtickError
 
 MAY_PASS = ("standby", "unavailable", "outcome_unknown", "unreachable")
+# Starts the greeting of a daemon that has no tokens, and does not trust this client without one.
+DISTRUSTED = b"- ERROR auth_required "
 CONNECT_TIMEOUT = 3.0
 RETRY_PAUSE = 0.1
 # Requests that are sent before their replies are read. With many more, both sides could wait to write.
@@ -191,7 +193,10 @@ class Link:
 
 def _check_greeting(address: str, line: bytes) -> None:
     if line == b"ERROR\n":
-        raise ZtickError("auth_denied", f"{address} needs a valid token; give token, or set ZTICK_TOKEN")
+        raise ZtickError("auth_required", f"{address} needs a valid token; give token, or set ZTICK_TOKEN")
+    if line.startswith(DISTRUSTED):
+        cause = line.removeprefix(DISTRUSTED).decode(errors="replace").strip()
+        raise ZtickError("auth_required", f"cannot use {address}: {cause}")
     if not line or line.startswith(b"- ERROR unavailable"):
         raise ConnectionError(line.decode(errors="replace").strip() or "the connection was closed")
     if line.startswith(b"\x15\x03"):

@@ -13,7 +13,8 @@ COPY --from=build /src/target/dist/ztick /usr/bin/ztick
 USER 10001
 WORKDIR /var/lib/ztick
 VOLUME /var/lib/ztick
-# Whoever can reach these can run commands in the container: publish them on loopback, or set an auth_file.
+# These addresses are beyond loopback, so clients need a token. Run it with ZTICK_CONTROLLER_TOKEN, and with
+# --stop-timeout 35, since a shutdown takes up to 33 s.
 ENV ZTICK_CONTROLLER_LISTEN=0.0.0.0:5678 ZTICK_HTTP_LISTEN=0.0.0.0:5680
 EXPOSE 5678 5680
 ENTRYPOINT ["ztick"]

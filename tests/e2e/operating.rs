@@ -99,7 +99,8 @@ fn settings_without_effect_are_warned_of_and_check_reads_the_logfile() {
 fn the_packaged_config_loads_as_it_is_and_with_its_commented_defaults() {
     let example = include_str!("../../packaging/config.toml");
     let is_default = |line: &&str| {
-        !line.starts_with(' ') && !["/etc/", "postgres", "token ="].iter().any(|example| line.contains(example))
+        !line.starts_with(' ')
+            && !["/etc/", "postgres", "token ="].iter().any(|example| line.contains(example))
     };
     let uncommented = example.lines().map(|line| line.strip_prefix('#').filter(is_default).unwrap_or(line));
     for text in [example.to_owned(), uncommented.collect::<Vec<_>>().join("\n")] {

@@ -69,9 +69,12 @@ fn a_client_that_has_gone_costs_no_attempt_and_one_that_only_stops_sending_gets_
     wait_for_claimers(&mut client, 0);
 
     client.ok("SET w.1 now");
-    // It has come and gone before the daemon looks.
-    daemon.signal(Signal::STOP);
-    daemon.client().write("c CLAIM w lease=1h worker=gone\n");
+    // It has asked and gone before the daemon looks. A first reply shows that it was accepted while it was there.
+    let mut gone = daemon.client();
+    gone.list("STAT");
+    daemon.pause();
+    gone.write("c CLAIM w lease=1h worker=gone\n");
+    drop(gone);
     daemon.signal(Signal::CONT);
     wait_until("it to be given back", || {
         fs::read(daemon.path("logfile")).unwrap().windows(4).any(|name| name == b"gone")

@@ -3,7 +3,8 @@
 use std::{fmt, time::Duration};
 
 use super::{
-    Action, Ask, Bulk, Claimed, Condition, JobReport, Listing, RuleView, Standing, Updates, ports::StoreError,
+    Action, Ask, Bulk, Census, Claimed, Condition, Counts, JobReport, Listing, RuleView, Standing, Updates,
+    ports::StoreError,
 };
 use crate::domain::{Id, Invalid, Job, NewJob, Rule, Scope, Status, Timestamp, Token};
 
@@ -39,7 +40,8 @@ pub enum Command {
     ResumeRule(Id),
     Claim(Box<Ask>),
     UpdateClaims(Box<Updates>),
-    Stats,
+    /// With what has been counted of a namespace, once it has been offered.
+    Stats(Option<Box<Census>>),
     /// With the number of the compaction that it waits for, once it has been offered.
     Compact(Option<u64>),
 }
@@ -83,7 +85,12 @@ pub struct Caller<'a> {
     /// The client still awaits `Later` replies, whose writes this request must see.
     pub behind: bool,
     pub scope: &'a Scope,
+    pub arrival: Arrival,
 }
+
+/// From `Scheduler::arrival`, taken no earlier than when the request was received.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Arrival(pub(super) u64);
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
@@ -121,17 +128,6 @@ pub struct Stats {
     pub memory: Memory,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Counts {
-    /// In the order of `Status::ALL`.
-    pub jobs: [u64; 4],
-    pub rules: u64,
-    /// Jobs that are due and wait, and those among them that no rule matches.
-    pub pending: u64,
-    pub unmatched: u64,
-    pub in_flight: u64,
-}
-
 /// What jobs and rules take, by an estimate, and what they may.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Memory {
@@ -159,8 +155,24 @@ impl Command {
                 | Self::ListJobs(_)
                 | Self::GetRule(_)
                 | Self::ListRules(_)
-                | Self::Stats
+                | Self::Stats(_)
         )
+    }
+
+    /// The ids of the jobs that it changes, if it names them.
+    pub fn written_jobs(&self) -> impl Iterator<Item = &Id> + Clone {
+        let (one, many) = match self {
+            Self::SetJob(Job { id, .. })
+            | Self::RunJob(id)
+            | Self::CancelJob(id)
+            | Self::RetryJob(id)
+            | Self::PauseJob(id)
+            | Self::ResumeJob(id)
+            | Self::RemoveJob(id) => (Some(id), &[][..]),
+            Self::SetJobs { jobs, .. } => (None, &jobs[..]),
+            _ => (None, &[][..]),
+        };
+        one.into_iter().chain(many.iter().map(|new| &new.job.id))
     }
 
     /// For logs and spans.
@@ -192,7 +204,7 @@ impl Command {
             Self::SetRule(_) | Self::CreateRule(_) => "rule_set",
             Self::ListRules(_) => "list_rules",
             Self::RemoveRule(_) => "remove_rule",
-            Self::Stats => "stat",
+            Self::Stats(_) => "stat",
         }
     }
 }
@@ -217,7 +229,7 @@ impl fmt::Display for Command {
             | Self::RemoveJob(id)
             | Self::RemoveRule(id) => id,
             Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
-            Self::Stats | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
+            Self::Stats(_) | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
         };
         write!(f, "{} {subject}", self.name())
     }

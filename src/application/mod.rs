@@ -2,6 +2,7 @@
 
 mod bounds;
 mod bulk;
+mod census;
 mod claims;
 mod command;
 mod conditions;
@@ -21,9 +22,10 @@ mod views;
 
 pub use bounds::Bounds;
 pub use bulk::{Action, Bulk};
+pub use census::{Census, Counts};
 pub use claims::{Ask, Claimed, Deed, MOST_AT_ONCE, Standing, Update, Updates};
 pub use command::{
-    Admission, Caller, ClientId, Code, Command, Counts, Memory, Refusal, Reply, Stats, UNKNOWN_COMMAND,
+    Admission, Arrival, Caller, ClientId, Code, Command, Memory, Refusal, Reply, Stats, UNKNOWN_COMMAND,
 };
 pub use conditions::{Change, Condition};
 pub use files::{Declared, Files};

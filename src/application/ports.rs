@@ -24,6 +24,12 @@ pub trait Persistence: Send {
     fn batch_bytes(&self) -> usize {
         usize::MAX
     }
+    /// Whether others can leave writes in it. If not, it is asked none of the next three.
+    fn has_inbox(&self) -> bool {
+        false
+    }
+    /// Answered by one `Found`, unless the schedule is replaced first.
+    fn find_calls(&mut self, _ids: Vec<Id>) {}
     /// The next batch takes these calls out of the inbox, with the earlier ones for the same ids.
     fn take_calls(&mut self, _receipts: &[Receipt]) {}
     /// Answers `Calls`, once each has been submitted or left to wait.
@@ -67,6 +73,9 @@ pub enum StoreEvent {
     /// The next part of a store's inbox. It is void once the schedule has been replaced.
     #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
     Calls(Vec<Call>),
+    /// Answers `find_calls`.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
+    Found(Result<FoundCalls, String>),
     /// So many rows were left when all of the inbox had been gone through.
     #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
     CallsWaiting(u64),
@@ -81,10 +90,17 @@ pub struct Call {
     pub rows: u64,
 }
 
+pub struct FoundCalls {
+    /// The last one for each id that was asked for, if it has any.
+    pub calls: Vec<Call>,
+    /// The ids of all calls in the inbox, unless there are many.
+    pub all_ids: Option<Vec<Id>>,
+}
+
+/// Names a call, and with it the earlier ones for its id.
 #[derive(Clone)]
 pub struct Receipt {
     pub id: Id,
-    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "no other store has an inbox"))]
     pub serial: i64,
 }
 

@@ -7,6 +7,7 @@ use crate::domain::{Id, Job, Rule, Timestamp};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct JobReport {
+    /// The rule of an attempt is empty if the client may not see that one.
     pub job: Job,
     /// The rule that matches it now, if any. `None` if the client may not see that one.
     pub rule: Option<Option<Id>>,

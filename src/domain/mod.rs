@@ -23,11 +23,11 @@ mod target;
 pub mod terminal;
 mod time;
 mod timing;
-pub mod zones;
+mod zones;
 
 pub use arguments::Arguments;
 pub use claim::{Claim, Token};
-pub use cron::Cron;
+pub use cron::{Cron, forget_zone_rules};
 pub use follow_up::Report;
 pub use id::Id;
 pub use interval::Interval;

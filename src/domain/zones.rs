@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::HashMap};
 use compact_str::CompactString;
 use jiff::tz::{TimeZone, TimeZoneDatabase};
 
-use super::{Invalid, cron, excerpt};
+use super::{Invalid, excerpt};
 
 /// More than there are zones. Names may be in any letter case, so clients could bring far more spellings.
 const KEPT_NAMES: usize = 2048;
@@ -37,7 +37,6 @@ pub(super) fn get(name: Option<&str>) -> Result<TimeZone, Invalid> {
 }
 
 /// Has this thread look each zone up again when it next needs it.
-pub fn forget_rules() {
+pub(super) fn forget_rules() {
     KNOWN.with_borrow_mut(HashMap::clear);
-    cron::forget_compiled();
 }

@@ -6,8 +6,9 @@ use serde::{Serialize, Serializer};
 
 use super::{anonymous::Anonymous, tokens::Tokens};
 use crate::{
-    application::Stats,
-    infrastructure::telemetry::{Activity, Metrics},
+    application::{Scheduler, Stats},
+    domain::Scope,
+    infrastructure::telemetry::{Activity, Metrics, Prometheus},
 };
 
 #[derive(Default)]
@@ -37,6 +38,17 @@ impl Node {
     /// To be called whenever the tokens have changed.
     pub fn watch_namespaces(&self) {
         self.activity.watch(self.tokens.namespaces());
+    }
+
+    /// In Prometheus's format. `stats` are those of the scope.
+    pub fn metrics_text(&self, stats: &Stats, scope: &Scope, scheduler: &Scheduler) -> String {
+        let rules = scheduler.measured_rules(scope);
+        let metrics = if scope.namespace.is_empty() {
+            self.metrics.of_daemon(&rules)
+        } else {
+            self.metrics.of_namespace(stats.counts, &rules)
+        };
+        Prometheus(metrics).to_string()
     }
 
     /// The keys of `STAT`. Clients rely on their order, so new ones go last.

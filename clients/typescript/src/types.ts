@@ -76,7 +76,7 @@ export interface JobInfo {
   /** Why a due job has not started, as in "no_rule", "no_worker" or "order". */
   waiting?: string;
   running?: { attempt: number; started_at: string; output: string; pid?: number; worker?: string };
-  attempts?: { number: number; rule: string; started_at: string; duration_ms: number; success: boolean; error?: string; output: string }[];
+  attempts?: { number: number; rule?: string; started_at: string; duration_ms: number; success: boolean; error?: string; output: string }[];
 }
 
 /** Named as in the HTTP API. */

@@ -31,6 +31,10 @@ impl Schedule {
         matches!(self.status(job), Status::Executed | Status::Failed)
     }
 
+    pub fn waits_for_rule(&self, job: Handle) -> bool {
+        self.arena.place(job) == Place::Due && self.arena.lane(job) == UNMATCHED
+    }
+
     pub fn is_failing(&self, job: Handle) -> bool {
         self.arena.has_error(job) || self.arena.status(job) == Status::Failed
     }

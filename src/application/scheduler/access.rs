@@ -50,7 +50,7 @@ pub fn authorize(
             Err(Refusal::new(Code::AuthDenied, "compacting takes a token for all namespaces"))
         }
         // A claim outside the namespace is lost, as if it did not exist.
-        Command::Stats | Command::Compact(_) | Command::UpdateClaims(_) => Ok(()),
+        Command::Stats(_) | Command::Compact(_) | Command::UpdateClaims(_) => Ok(()),
     }
 }
 

@@ -56,7 +56,7 @@ impl Journal {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.under_way.is_none() && self.open.steps.is_empty() && !self.has_open_calls()
+        self.under_way.is_none() && self.open.steps.is_empty() && self.open.calls.is_empty()
     }
 
     /// Whether either batch may replace or remove a job that is running.
@@ -81,7 +81,6 @@ impl Journal {
             && 2 * self.open.clients.bytes < self.share_bytes
     }
 
-    #[cfg(test)]
     pub fn open_records(&self) -> &[Record] {
         &self.open.records
     }
@@ -129,8 +128,8 @@ impl Journal {
         self.open.calls.push(receipt);
     }
 
-    pub fn has_open_calls(&self) -> bool {
-        !self.open.calls.is_empty()
+    pub fn taken_calls(&self) -> impl Iterator<Item = &Receipt> {
+        self.batches().flat_map(|batch| &batch.calls)
     }
 
     pub fn write_own(&mut self, record: Record) {

@@ -1,6 +1,6 @@
 //! The half of the wiring that hands what the store and the runner report to the parts that it is for.
 
-use super::{Moment, Scheduler, commit::Commit, inbox::Inbox, postponed::Postponed};
+use super::{Moment, Scheduler, commit::Commit, postponed::Postponed};
 use crate::application::{
     Allowance, Schedule,
     ports::{Finished, Role, StoreError, StoreEvent},
@@ -24,7 +24,8 @@ impl Scheduler {
                 }
                 StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
                 StoreEvent::Role(role) => self.take_role(role),
-                StoreEvent::Calls(calls) => self.inbox.begin_page(calls),
+                StoreEvent::Calls(calls) => self.inbox.begin_page(calls, &self.journal),
+                StoreEvent::Found(result) => self.inbox.end_search(result, &self.journal),
                 StoreEvent::CallsWaiting(rows) => self.inbox.waiting_rows = rows,
                 StoreEvent::SliceWanted => {
                     self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
@@ -111,7 +112,9 @@ impl Scheduler {
         schedule.warn_of_doubtful_crons();
         self.leadership.awaits_files = self.declarations.resume();
         self.slack.note_load(schedule.size().memory);
-        (self.schedule, self.postponed, self.inbox) = (schedule, Postponed::default(), Inbox::default());
+        self.schedule = schedule;
+        self.postponed = Postponed::default();
+        self.inbox.resume();
         self.follow_zone_rules();
         self.gate.resume(&self.schedule, self.ports.now());
         self.runs.resume(&mut self.schedule, &mut self.ports);

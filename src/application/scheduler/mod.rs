@@ -4,6 +4,7 @@
 mod access;
 mod batch;
 mod bulk;
+mod call_order;
 mod ceilings;
 mod claimers;
 mod commit;
@@ -66,7 +67,7 @@ use self::{
 use super::{
     Allowance, ClientId, Code, Counts, Files, Memory, Refusal, Reply, Schedule, Stats, ports::Event,
 };
-use crate::domain::{Id, Rule, Timestamp, zones};
+use crate::domain::{Id, Rule, Timestamp, forget_zone_rules};
 
 /// The most for `[runner] workers`. Each is a thread, and takes one of the places for open runs.
 pub const WORKERS: usize = gate::OPEN_RUNS;
@@ -176,7 +177,7 @@ impl Scheduler {
 
     /// Reads the zones' rules again, and moves the jobs whose local times now mean another instant.
     pub fn follow_zone_rules(&mut self) {
-        zones::forget_rules();
+        forget_zone_rules();
         self.schedule.begin_retiming();
     }
 
@@ -288,7 +289,7 @@ impl Scheduler {
             self.ports.clock.monotonic(),
             &mut *self.ports.persistence,
         );
-        self.inbox.flush(&self.journal, &mut *self.ports.persistence);
+        self.inbox.flush(&mut *self.ports.persistence);
         self.disk.flush(&mut *self.ports.persistence, &*self.ports.clock);
     }
 

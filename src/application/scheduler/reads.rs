@@ -34,9 +34,16 @@ impl Reads<'_> {
             let job = Job::with_options(id.clone(), begun.execution, begun.payload.clone(), None);
             Some(Job { status: Status::Triggered, ..job })
         };
-        let Some(job) = handle.map(|job| self.schedule.job(job).into_job()).or_else(stand_in) else {
+        let Some(mut job) = handle.map(|job| self.schedule.job(job).into_job()).or_else(stand_in) else {
             return Reply::NotFound;
         };
+        let scope = Scope { namespace: namespace.clone(), ..Scope::default() };
+        for attempt in job.detail.iter_mut().flat_map(|detail| &mut detail.history) {
+            let rule = self.schedule.rules().get(&attempt.rule);
+            if !scope.reaches(&attempt.rule) || rule.is_some_and(|rule| !scope.reaches_rule(rule)) {
+                attempt.rule = Id::default();
+            }
+        }
         Reply::Job(Box::new(JobReport {
             job,
             rule: self.rule_for(id, namespace),

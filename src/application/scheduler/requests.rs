@@ -10,7 +10,8 @@ use super::{
 };
 use crate::{
     application::{
-        Admission, Allowance, Caller, Command, Listing, Reply, RuleState, RuleView, Running, ports::Event,
+        Admission, Allowance, Caller, Census, Command, Counts, Listing, Reply, RuleState, RuleView, Running,
+        Stats, ports::Event,
     },
     domain::{Id, JobView, Scope},
 };
@@ -20,13 +21,21 @@ const MEASURED_RULES: usize = 1000;
 
 impl Scheduler {
     pub fn request(&mut self, caller: Caller<'_>, mut command: Command) -> Admission {
-        let is_served = if command == Command::Stats { Ok(()) } else { self.leadership.check_leads() };
-        let Self { schedule, journal, ceilings, disk, compaction, runs, claimers, ports, .. } = self;
-        if let Err(refusal) =
-            is_served.and_then(|()| access::authorize(caller.scope, &mut command, schedule, journal))
-        {
-            return Admission::Now(Reply::Refused(refusal));
+        let is_served =
+            if matches!(command, Command::Stats(_)) { Ok(()) } else { self.leadership.check_leads() };
+        let is_allowed = is_served
+            .and_then(|()| access::authorize(caller.scope, &mut command, &self.schedule, &mut self.journal));
+        match is_allowed {
+            Err(refusal) => refusal.into(),
+            Ok(()) if self.ports.persistence.has_inbox() && command.written_jobs().next().is_some() => {
+                self.serve_after_calls(caller, command)
+            }
+            Ok(()) => self.serve(caller, command),
         }
+    }
+
+    pub(super) fn serve(&mut self, caller: Caller<'_>, command: Command) -> Admission {
+        let Self { schedule, journal, ceilings, disk, compaction, runs, claimers, ports, .. } = self;
         let (client, namespace) = (caller.client, &caller.scope.namespace);
         let mut writes = Writes {
             client,
@@ -58,7 +67,8 @@ impl Scheduler {
             Command::ListRules(listing) => Reply::Rules(Box::new(listing)),
             Command::Claim(ask) => return self.claim(caller, ask),
             Command::UpdateClaims(updates) => return self.update_claims(caller, updates),
-            Command::Stats => Reply::Stats(Box::new(self.stats())),
+            Command::Stats(_) if namespace.is_empty() => Reply::Stats(Box::new(self.stats())),
+            Command::Stats(census) => return self.count_namespace(caller.scope, census.unwrap_or_default()),
             Command::Compact(number) => {
                 return compaction.demand(number, disk.room(), &mut *ports.persistence);
             }
@@ -126,6 +136,19 @@ impl Scheduler {
     pub fn report_rules(&mut self) {
         let rules = self.measured_rules(&Scope::default());
         self.report(Event::Rules(&rules));
+    }
+
+    /// One slice of counting. A standby has nothing to count.
+    fn count_namespace(&mut self, scope: &Scope, mut census: Box<Census>) -> Admission {
+        if !self.leadership.leads() {
+            *census = Census::default();
+        } else if !census.advance(scope, &self.schedule, Allowance::of_slice(self.settings.bounds)) {
+            self.has_bulk = true;
+            return Admission::Busy(Command::Stats(Some(census)));
+        }
+        let in_flight = self.runs.attempts().filter(|(id, ..)| scope.reaches(id)).count() as u64;
+        let counts = Counts { in_flight, ..census.counts };
+        Admission::Now(Reply::Stats(Box::new(Stats { counts, ..self.stats() })))
     }
 
     fn reads(&self) -> Reads<'_> {

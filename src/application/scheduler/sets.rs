@@ -71,6 +71,20 @@ impl Writes<'_> {
         Ok(self.write(jobs.into_iter().map(|new| Record::PutJob(new.job)), Answer::Fixed(Reply::Done)))
     }
 
+    /// Whether the command replaces or removes its jobs, and would do the same after any call of `set_job` or `remove_job`.
+    pub fn overrides_any_job(&mut self, command: &Command) -> bool {
+        let mut is_allowed = |job: &Job| matches!(self.guard_recurrence(&job.id), Verdict::Allowed);
+        match command {
+            Command::SetJob(job) => is_allowed(job),
+            Command::SetJobs { condition: Condition::Always, .. } => true,
+            Command::SetJobs { jobs, condition: Condition::Usual } => {
+                jobs.iter().all(|new| !new.repeats() && is_allowed(&new.job))
+            }
+            Command::RemoveJob(id) => self.journal.coming_size(id, self.schedule).jobs > 0,
+            _ => false,
+        }
+    }
+
     fn verdict(&mut self, job: &Job, condition: Condition) -> Verdict {
         let id = &job.id;
         if let Some(write_id) = job.view().write_id() {

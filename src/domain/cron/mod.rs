@@ -145,8 +145,9 @@ impl Compiled {
     }
 }
 
-/// They hold the rules of their zones.
-pub(super) fn forget_compiled() {
+/// Has this thread look each zone up again when it next needs it, also for expressions that it has compiled.
+pub fn forget_zone_rules() {
+    zones::forget_rules();
     COMPILED.with_borrow_mut(HashMap::clear);
 }
 

@@ -15,11 +15,13 @@ use crate::{
     domain::{Detail, Id, Job, Rule, RunState, Status, Timestamp, limits},
 };
 
+type Texts = Vec<Option<String>>;
+
 /// Rows as JSON arrays, which are empty if there are none, and ids.
 #[derive(Default)]
 pub struct Changes {
     /// Ids, times, payloads and options of the jobs that have nothing else. The server reads arrays far faster than JSON.
-    plain_jobs: (Vec<String>, Vec<i64>, Vec<Option<String>>, Vec<Option<String>>),
+    plain_jobs: (Vec<String>, Vec<i64>, Texts, Texts),
     put_jobs: String,
     advanced_jobs: String,
     removed_jobs: Vec<String>,
@@ -96,7 +98,9 @@ impl Changes {
                 None => changes.unstarted.push(escape(&id).into()),
             }
         }
-        changes.taken = taken.into_iter().map(|receipt| (receipt.id.to_string(), receipt.serial)).unzip();
+        // PostgreSQL's text has no NUL, so no call has such an id.
+        let taken = taken.into_iter().filter(|receipt| !receipt.id.contains('\0'));
+        changes.taken = taken.map(|receipt| (receipt.id.to_string(), receipt.serial)).unzip();
         changes
     }
 

@@ -15,7 +15,7 @@ use super::{connection::Connection, failure::Failure, group::Page};
 use crate::{
     application::{
         Record,
-        ports::{Call, Receipt},
+        ports::{Call, FoundCalls, Receipt},
     },
     domain::{Id, Job, Payload, excerpt},
 };
@@ -37,11 +37,7 @@ pub async fn read_page(
     most_bytes: usize,
     patience: Duration,
 ) -> Result<Page, Failure> {
-    // Only a plain scan of the index marks the entries of deleted rows, which later scans then skip.
-    let settings = format!(
-        "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL statement_timeout = {}",
-        patience.as_millis()
-    );
+    let settings = settings(patience);
     let query = format!(
         "SELECT id, at, payload, serial, bytes_before + bytes >= $2 FROM (
              SELECT *, sum(bytes) OVER (ORDER BY id DESC, serial DESC ROWS UNBOUNDED PRECEDING) - bytes AS bytes_before
@@ -80,8 +76,42 @@ pub async fn read_page(
     Ok(page)
 }
 
+/// The last call for each of these ids, and the ids of all calls if they fit on a page. It gives up as `read_page` does.
+pub async fn find(connection: &Connection, ids: &[Id], patience: Duration) -> Result<FoundCalls, Failure> {
+    // The second part's rows have no serial.
+    let query = format!(
+        "SELECT last.* FROM unnest($1) AS asked (id), LATERAL (
+             SELECT id, at, payload, serial FROM inbox WHERE id = asked.id ORDER BY serial DESC LIMIT 1
+         ) AS last
+         UNION ALL (SELECT id, NULL, NULL, NULL FROM inbox ORDER BY id DESC LIMIT {PAGE_ROWS})"
+    );
+    let ids: Vec<&str> = ids.iter().map(|id| &**id).filter(|id| !id.contains('\0')).collect();
+    let rows = connection.query_with(&settings(patience), &query, &[(&ids, Type::TEXT_ARRAY)]).await?;
+    let (mut calls, mut all_ids) = (Vec::new(), Vec::new());
+    for row in rows {
+        let id = Id::unchecked(row.get(0));
+        match row.get(3) {
+            Some(serial) => calls.extend(read_call(&row).ok().map(|job| Call {
+                receipt: Receipt { id, serial },
+                job,
+                rows: 1,
+            })),
+            None => all_ids.push(id),
+        }
+    }
+    Ok(FoundCalls { calls, all_ids: Some(all_ids).filter(|all| all.len() < PAGE_ROWS) })
+}
+
 pub fn read_record(row: &Row) -> Result<Record, Box<dyn Error>> {
     Ok(read_call(row)?.map_or_else(|| Record::RemoveJob(Id::unchecked(row.get(0))), Record::PutJob))
+}
+
+/// Only a plain scan of the index marks the entries of deleted rows, which later scans then skip.
+fn settings(patience: Duration) -> String {
+    format!(
+        "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL statement_timeout = {}",
+        patience.as_millis()
+    )
 }
 
 /// `None` for a removal. Only a row that was made by hand can be bad.

@@ -25,8 +25,8 @@ use super::{
     servers::{Primary, Watch, find_primary},
 };
 use crate::{
-    application::{Loader, Schedule},
-    domain::excerpt,
+    application::{Loader, Schedule, ports::FoundCalls},
+    domain::{Id, excerpt},
 };
 
 const FENCE: &str = "epoch, holder, last_batch";
@@ -201,6 +201,11 @@ impl group::Session for Session {
     async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure> {
         self.watch.check()?;
         inbox::read_page(self.connection(), below, most_bytes, self.database.patience() / 2).await
+    }
+
+    async fn find_calls(&self, ids: &[Id]) -> Result<FoundCalls, Failure> {
+        self.watch.check()?;
+        inbox::find(self.connection(), ids, self.database.patience() / 2).await
     }
 
     async fn release(&self, fence: Fence) -> Result<(), Failure> {

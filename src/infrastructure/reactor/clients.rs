@@ -160,6 +160,7 @@ impl Clients {
         let mut cx = Context {
             scheduler,
             client,
+            arrival: connection.arrival,
             connections: self.served,
             input_is_scarce: self.input_bytes > self.most_bytes.0,
             claims: Vec::new(),

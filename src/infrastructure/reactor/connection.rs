@@ -6,7 +6,11 @@ use super::{
     handover::Handover,
     protocol::{Context, Io, Need, OUTPUT_BUFFER_BYTES, Protocol},
 };
-use crate::{application::Reply, domain::Token, infrastructure::stream::Stream};
+use crate::{
+    application::{Arrival, Reply},
+    domain::Token,
+    infrastructure::stream::Stream,
+};
 
 /// Input discarded before a close, since unread input makes the kernel drop our last reply.
 const LINGER_BYTES: usize = 64 << 20;
@@ -24,6 +28,8 @@ const USUAL_BUFFER_BYTES: usize = 4 * OUTPUT_BUFFER_BYTES;
 pub struct Connection {
     pub stream: Stream,
     input: Vec<u8>,
+    /// Of the last input that was read.
+    pub arrival: Arrival,
     /// Input that has become a command which the scheduler is too busy for. It still takes memory.
     held_bytes: usize,
     output: Vec<u8>,
@@ -124,6 +130,7 @@ impl Connection {
         Self {
             stream,
             input: Vec::new(),
+            arrival: Arrival::default(),
             held_bytes: 0,
             output,
             handover: Handover::default(),
@@ -135,7 +142,7 @@ impl Connection {
 
     fn serve(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> io::Result<Next> {
         let Phase::Open(protocol) = &mut self.phase else { return self.close(cx, scratch) };
-        let mut advance = |input: &mut Vec<u8>, eof, output: &mut Vec<u8>| {
+        let mut advance = |input: &mut Vec<u8>, eof, output: &mut Vec<u8>, cx: &mut Context<'_>| {
             let mut io = Io { input, eof, output };
             let need = protocol.advance(&mut io, cx);
             let consumed = input.len() - io.input.len();
@@ -144,7 +151,7 @@ impl Connection {
             self.held_bytes = if need == Need::Batch { self.held_bytes.max(consumed) } else { 0 };
             need
         };
-        let mut need = advance(&mut self.input, self.eof, &mut self.output);
+        let mut need = advance(&mut self.input, self.eof, &mut self.output, cx);
         if stopping {
             self.stream.assume_readable();
         }
@@ -153,7 +160,9 @@ impl Connection {
         {
             self.eof = read == 0;
             self.input.extend_from_slice(&scratch[..read]);
-            need = advance(&mut self.input, self.eof, &mut self.output);
+            self.arrival = cx.scheduler.arrival();
+            cx.arrival = self.arrival;
+            need = advance(&mut self.input, self.eof, &mut self.output, cx);
         }
         if self.stream.is_handshaking()
             && (need == Need::Close || self.handshake_deadline <= cx.scheduler.monotonic())

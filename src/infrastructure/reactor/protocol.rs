@@ -3,8 +3,8 @@
 use std::{net::SocketAddr, time::Duration};
 
 use crate::{
-    application::{ClientId, Code, Refusal, Reply, Scheduler},
-    domain::Token,
+    application::{Arrival, Caller, ClientId, Code, Refusal, Reply, Scheduler},
+    domain::{Scope, Token},
     infrastructure::socket_owners::Owner,
 };
 
@@ -63,6 +63,8 @@ pub struct Io<'a> {
 pub struct Context<'a> {
     pub scheduler: &'a mut Scheduler,
     pub client: ClientId,
+    /// Of the last input that the connection has read.
+    pub arrival: Arrival,
     pub connections: usize,
     /// Unfinished requests fill the memory set aside for them, so a large one must be refused.
     pub input_is_scarce: bool,
@@ -86,6 +88,10 @@ pub enum Need {
 }
 
 impl Context<'_> {
+    pub fn caller<'s>(&self, scope: &'s Scope, behind: bool) -> Caller<'s> {
+        Caller { client: self.client, behind, scope, arrival: self.arrival }
+    }
+
     /// Repeats `step` until it needs something, or the connection has had its share of the turn.
     pub fn take_steps(&mut self, mut step: impl FnMut(&mut Self) -> Option<Need>) -> Need {
         const STEPS_PER_CLOCK_READ: usize = 4;

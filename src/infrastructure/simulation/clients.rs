@@ -99,7 +99,12 @@ impl Client {
 
     fn offer(&mut self, command: Command, scheduler: &mut Scheduler, checker: &mut Checker) -> State {
         let mut request = checker.offered(command.clone(), &self.scope, scheduler.now());
-        let caller = Caller { client: self.id, behind: checker.awaits(self.id), scope: &self.scope };
+        let caller = Caller {
+            client: self.id,
+            behind: checker.awaits(self.id),
+            scope: &self.scope,
+            arrival: scheduler.arrival(),
+        };
         let (earlier, is_behind) = (scheduler.jobs_in_open_batch().len(), caller.behind);
         let admission = scheduler.request(caller, command.clone());
         if let Command::Bulk(bulk) = &mut request.command

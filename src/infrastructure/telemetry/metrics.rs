@@ -9,7 +9,7 @@ use std::{
 };
 
 use crate::{
-    application::{RuleState, ports::Event},
+    application::{Counts, RuleState, ports::Event},
     domain::{Id, Status, Timestamp},
 };
 
@@ -82,88 +82,83 @@ impl Metrics {
     /// With all rules, as they were last reported.
     pub fn snapshot(&self) -> Vec<Metric> {
         let rules = self.by_rule.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        self.snapshot_with(&rules)
+        self.of_daemon(&rules)
     }
 
     /// Each figure is exact, but two of them may be a moment apart.
-    pub fn snapshot_with(&self, rules: &[(Id, RuleState)]) -> Vec<Metric> {
-        use Data::{Counter, Gauge};
-        let metric = |name, unit, description, data| Metric { name, description, unit, data };
-        let plain = |value| vec![Point { attributes: Vec::new(), value }];
-        let labelled = |key, label, cell: &Cell| Point { attributes: vec![(key, label)], value: cell.get() };
-        let outcomes = [(true, &self.succeeded), (false, &self.failed)]
-            .map(|(success, cell)| labelled("ztick.success", Label::Flag(success), cell));
-        let statuses = (Status::ALL.iter().zip(&self.jobs))
-            .map(|(status, cell)| labelled("ztick.status", Label::Text(status.name().into()), cell));
-        let counter = |cell: &Cell| Counter(plain(cell.get()));
-        let gauge = |cell: &Cell| Gauge(plain(cell.get()));
-        let dropped = Counter(plain(self.dropped.load(Relaxed)));
-        let mut metrics = vec![
-            metric("ztick.jobs.scheduled", "{job}", "Jobs that clients set", counter(&self.scheduled)),
-            metric("ztick.jobs.executed", "{run}", "Runs that ended", Counter(outcomes.into())),
-            metric("ztick.jobs.removed", "{job}", "Jobs that clients removed", counter(&self.removed)),
-            metric(
-                "ztick.persistence.compactions",
-                "{compaction}",
-                "Compactions",
-                counter(&self.compactions),
-            ),
-            metric("ztick.telemetry.dropped", "{item}", "Spans and log records given up", dropped),
-            metric("ztick.connections.active", "{connection}", "Open connections", gauge(&self.connections)),
-            metric("ztick.rules.active", "{rule}", "Rules", gauge(&self.rules)),
-            metric("ztick.jobs.stored", "{job}", "Jobs by status", Gauge(statuses.collect())),
-            metric("ztick.jobs.pending", "{job}", "Jobs that are due and wait", gauge(&self.pending)),
-            metric("ztick.jobs.no_rule", "{job}", "Due jobs that no rule matches", gauge(&self.unmatched)),
+    pub fn of_daemon(&self, rules: &[(Id, RuleState)]) -> Vec<Metric> {
+        let counts = Counts {
+            jobs: self.jobs.each_ref().map(Cell::get),
+            rules: self.rules.get(),
+            pending: self.pending.get(),
+            unmatched: self.unmatched.get(),
+            ..Counts::default()
+        };
+        let outcomes = [(true, &self.succeeded), (false, &self.failed)].map(|(success, cell)| Point {
+            attributes: vec![("ztick.success", Label::Flag(success))],
+            value: cell.get(),
+        });
+        let totals = [
+            metric("ztick.jobs.scheduled", "{job}", "Jobs that clients set", counter(self.scheduled.get())),
+            metric("ztick.jobs.executed", "{run}", "Runs that ended", Data::Counter(outcomes.into())),
+            metric("ztick.jobs.removed", "{job}", "Jobs that clients removed", counter(self.removed.get())),
             metric("ztick.execution.duration_ms", "ms", "How long attempts took", self.duration.data()),
             metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
-            metric("ztick.memory.used_bytes", "By", "What jobs and rules take", gauge(&self.memory_used)),
-            metric("ztick.memory.budget_bytes", "By", "What they may take", gauge(&self.memory_budget)),
-            metric("ztick.inbox.waiting", "{call}", "Calls of set_job that wait", gauge(&self.waiting_calls)),
+            metric(
+                "ztick.inbox.waiting",
+                "{call}",
+                "Calls of set_job that wait",
+                gauge(self.waiting_calls.get()),
+            ),
             metric(
                 "ztick.follow_ups.dropped",
                 "{job}",
                 "Follow-ups not set, at a ceiling",
-                counter(&self.dropped_follow_ups),
+                counter(self.dropped_follow_ups.get()),
             ),
         ];
-        let rule = |id: &Id| ("ztick.rule", Label::Text(id.to_string()));
-        let each = |value: fn(&RuleState) -> u64| {
-            Gauge(
-                rules
-                    .iter()
-                    .map(|(id, state)| Point { attributes: vec![rule(id)], value: value(state) })
-                    .collect(),
-            )
-        };
-        let attempts = rules.iter().flat_map(|(id, state)| {
-            [(true, state.succeeded), (false, state.failed)].map(|(success, value)| Point {
-                attributes: vec![rule(id), ("ztick.success", Label::Flag(success))],
-                value,
-            })
+        totals.into_iter().chain(self.of_namespace(counts, rules)).collect()
+    }
+
+    /// The daemon's health, and nothing else but these counts and rules.
+    pub fn of_namespace(&self, counts: Counts, rules: &[(Id, RuleState)]) -> Vec<Metric> {
+        let statuses = Status::ALL.iter().zip(counts.jobs).map(|(status, value)| Point {
+            attributes: vec![("ztick.status", Label::Text(status.name().into()))],
+            value,
         });
-        let last_success =
-            each(|state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
+        let mut metrics = vec![
+            metric(
+                "ztick.persistence.compactions",
+                "{compaction}",
+                "Compactions",
+                counter(self.compactions.get()),
+            ),
+            metric(
+                "ztick.telemetry.dropped",
+                "{item}",
+                "Spans and log records given up",
+                counter(self.dropped.load(Relaxed)),
+            ),
+            metric(
+                "ztick.connections.active",
+                "{connection}",
+                "Open connections",
+                gauge(self.connections.get()),
+            ),
+            metric(
+                "ztick.memory.used_bytes",
+                "By",
+                "What jobs and rules take",
+                gauge(self.memory_used.get()),
+            ),
+            metric("ztick.memory.budget_bytes", "By", "What they may take", gauge(self.memory_budget.get())),
+            metric("ztick.rules.active", "{rule}", "Rules", gauge(counts.rules)),
+            metric("ztick.jobs.stored", "{job}", "Jobs by status", Data::Gauge(statuses.collect())),
+            metric("ztick.jobs.pending", "{job}", "Jobs that are due and wait", gauge(counts.pending)),
+            metric("ztick.jobs.no_rule", "{job}", "Due jobs that no rule matches", gauge(counts.unmatched)),
+        ];
         if !rules.is_empty() {
-            metrics.extend([
-                metric(
-                    "ztick.rule.attempts",
-                    "{attempt}",
-                    "A rule's attempts that ended",
-                    Counter(attempts.collect()),
-                ),
-                metric(
-                    "ztick.rule.pending",
-                    "{job}",
-                    "A rule's jobs that are due and wait",
-                    each(|state| state.pending),
-                ),
-                metric(
-                    "ztick.rule.last_success_timestamp_seconds",
-                    "s",
-                    "When a rule last succeeded, or 0",
-                    last_success,
-                ),
-            ]);
+            metrics.extend(of_rules(rules));
         }
         metrics
     }
@@ -201,6 +196,57 @@ impl Metrics {
     pub(super) fn count_dropped(&self, items: usize) {
         self.dropped.fetch_add(items as u64, Relaxed);
     }
+}
+
+fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
+    let rule = |id: &Id| ("ztick.rule", Label::Text(id.to_string()));
+    let each = |value: fn(&RuleState) -> u64| {
+        Data::Gauge(
+            rules
+                .iter()
+                .map(|(id, state)| Point { attributes: vec![rule(id)], value: value(state) })
+                .collect(),
+        )
+    };
+    let attempts = rules.iter().flat_map(|(id, state)| {
+        [(true, state.succeeded), (false, state.failed)].map(|(success, value)| Point {
+            attributes: vec![rule(id), ("ztick.success", Label::Flag(success))],
+            value,
+        })
+    });
+    let last_success = each(|state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
+    [
+        metric(
+            "ztick.rule.attempts",
+            "{attempt}",
+            "A rule's attempts that ended",
+            Data::Counter(attempts.collect()),
+        ),
+        metric(
+            "ztick.rule.pending",
+            "{job}",
+            "A rule's jobs that are due and wait",
+            each(|state| state.pending),
+        ),
+        metric(
+            "ztick.rule.last_success_timestamp_seconds",
+            "s",
+            "When a rule last succeeded, or 0",
+            last_success,
+        ),
+    ]
+}
+
+fn metric(name: &'static str, unit: &'static str, description: &'static str, data: Data) -> Metric {
+    Metric { name, description, unit, data }
+}
+
+fn counter(value: u64) -> Data {
+    Data::Counter(vec![Point { attributes: Vec::new(), value }])
+}
+
+fn gauge(value: u64) -> Data {
+    Data::Gauge(vec![Point { attributes: Vec::new(), value }])
 }
 
 /// A number with a single writer, which therefore needs no locked instruction.

@@ -13,7 +13,6 @@ use super::{
 use crate::{
     application::{self, Code, Command, Condition, JobReport, Listing, Refusal, Scheduler, Updates},
     domain::{Id, Invalid, NewJob, Scope, WriteId, duration, excerpt},
-    infrastructure::telemetry::Prometheus,
     interfaces::{json, node::Node, text_file},
 };
 
@@ -44,8 +43,8 @@ const ROUTES: &[Route] = &[
     Route::new("POST", "/rules/{id}/resume", |request| Ok(Action::Ask(Command::ResumeRule(request.id()?)))),
     Route::new("POST", "/rules/{id}/claim", claim),
     Route::new("POST", "/claims", update_claims),
-    Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats))),
-    Route::new("GET", "/metrics", metrics),
+    Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats(None)))),
+    Route::new("GET", "/metrics", |_| Ok(Action::Measure)),
     Route::public("/", |request| Ok(to_dashboard(request.head, "ui"))),
     Route::public("/ui", |_| Ok(Action::Respond(dashboard::page()))),
     Route::new("GET", "/ui/api/overview", overview),
@@ -77,6 +76,8 @@ pub enum Action {
     ReadJobs(Box<json::JobsReader>),
     /// To be counted over a listing of all that the token reaches.
     Survey(Box<Overview>),
+    /// The reply to `Command::Stats`, as metrics.
+    Measure,
 }
 
 struct Request<'a> {
@@ -225,12 +226,6 @@ fn update_claims(request: &mut Request<'_>) -> Result<Action, Failure> {
 fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
     request.scheduler.check_ready()?;
     Ok(Action::Respond(Response::json(&json!({"status": "ready"}))))
-}
-
-fn metrics(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let rules = request.scope.map(|scope| request.scheduler.measured_rules(scope)).unwrap_or_default();
-    let text = Prometheus(request.node.metrics.snapshot_with(&rules)).to_string();
-    Ok(Action::Respond(Response::new(200, "text/plain; version=0.0.4; charset=utf-8", text.into_bytes())))
 }
 
 /// Behind a proxy that does not name its prefix, only the `relative` way there is right.

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     application::{
-        Admission, Caller, Code, Command, Listing, Refusal, Reply, Standing, UNKNOWN_COMMAND, ports::Event,
+        Admission, Code, Command, Listing, Refusal, Reply, Standing, UNKNOWN_COMMAND, ports::Event,
     },
     domain::{Id, Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
@@ -84,6 +84,7 @@ struct Exchange {
     then_shown: Option<Id>,
     /// What to make of the listing, instead of sending it.
     overview: Option<Box<Overview>>,
+    wants_metrics: bool,
     /// Its place among the large bodies, until the scheduler has taken its command.
     large_read: Option<Rc<()>>,
 }
@@ -280,6 +281,7 @@ impl Session {
             when_done: None,
             then_shown: None,
             overview: None,
+            wants_metrics: false,
             large_read: None,
         };
         match action {
@@ -299,6 +301,9 @@ impl Session {
                 Command::ListJobs(Listing::default()),
                 cx,
             ),
+            Ok(Action::Measure) => {
+                self.ask(Exchange { wants_metrics: true, ..exchange }, Command::Stats(None), cx)
+            }
             Ok(Action::ReadJobs(reader)) => {
                 exchange.large_read =
                     (body.len() > LARGE_BODY_BYTES).then(|| Rc::clone(&self.node.large_reads));
@@ -340,9 +345,7 @@ impl Session {
 
     fn offer(&self, exchange: Exchange, command: Command, cx: &mut Context<'_>) -> Step {
         let admission = match &self.grant {
-            Some(grant) => cx
-                .scheduler
-                .request(Caller { client: cx.client, behind: false, scope: &grant.scope }, command),
+            Some(grant) => cx.scheduler.request(cx.caller(&grant.scope, false), command),
             None => Admission::Now(Reply::Refused(Refusal::new(Code::AuthRequired, "a token is needed"))),
         };
         match admission {
@@ -397,6 +400,14 @@ impl Session {
                 Response::json(&standings.into_iter().map(Standing::name).collect::<Vec<_>>())
             }
             Reply::Rule(view) => Response::json(&RuleJson(&view)),
+            Reply::Stats(stats) if exchange.wants_metrics => {
+                let scope = &self.grant.as_ref().expect("it has asked with one").scope;
+                let text = self.node.metrics_text(&stats, scope, cx.scheduler);
+                // A scrape is not worth a span.
+                let response =
+                    Response::new(200, "text/plain; version=0.0.4; charset=utf-8", text.into_bytes());
+                return self.respond(response, framing, io);
+            }
             Reply::Stats(stats) => Response::json(&self.node.figures(&stats, cx.connections)),
             // The write was made, and has left no job to show.
             Reply::NotFound if exchange.command == "set" => Response::new(204, JSON, Vec::new()),

@@ -191,6 +191,7 @@ fn optional<M: SerializeMap>(map: &mut M, name: &str, value: Option<impl Seriali
 #[derive(Serialize)]
 struct AttemptJson<'a> {
     number: u32,
+    #[serde(skip_serializing_if = "str::is_empty")]
     rule: &'a str,
     started_at: Text<Timestamp>,
     duration_ms: f64,

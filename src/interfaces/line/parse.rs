@@ -22,7 +22,7 @@ const COMMANDS: [(&str, &str, Parser); 21] = [
     ("RULE", "RULE SET <id> <pattern> [option=value ...] <runner> <arguments>", rule),
     ("LISTRULES", "LISTRULES", list_rules),
     ("REMOVERULE", "REMOVERULE <id>", |arguments| arguments.only_id().map(Command::RemoveRule)),
-    ("STAT", "STAT", |_| Ok(Command::Stats)),
+    ("STAT", "STAT", |_| Ok(Command::Stats(None))),
     ("SHOW", "SHOW <id>", show),
     ("RUN", "RUN <id>", |arguments| arguments.only_id().map(Command::RunJob)),
     ("PAUSE", "PAUSE <rule id> or PAUSE JOB <id>", |arguments| {

@@ -10,7 +10,7 @@ use super::{
     words::{Words, write_text},
 };
 use crate::{
-    application::{Admission, Caller, Code, Refusal, Reply},
+    application::{Admission, Code, Refusal, Reply},
     domain::{Invalid, Timestamp, Token, limits},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol, REQUEST_BYTES},
     interfaces::{anonymous::Distrust, node::Node, tokens::Grant},
@@ -240,7 +240,7 @@ impl Session {
     ) -> Result<(), Need> {
         let request = Some((command.name(), received_at));
         let Some(Grant { scope, .. }) = &self.grant else { return Err(Need::Close) };
-        let caller = Caller { client: cx.client, behind: self.owed.awaits_replies(), scope };
+        let caller = cx.caller(scope, self.owed.awaits_replies());
         let answer = match cx.scheduler.request(caller, command) {
             Admission::Now(reply) => Some(Answer::Reply(reply)),
             Admission::Later => None,

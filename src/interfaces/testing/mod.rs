@@ -179,6 +179,7 @@ impl Harness {
                 Io { input: &input[consumed..arrived], eof: arrived == input.len(), output: &mut Vec::new() };
             let scheduler = &mut self.scheduler;
             let mut cx = Context {
+                arrival: scheduler.arrival(),
                 scheduler,
                 client: ClientId(0),
                 connections: 1,

@@ -11,9 +11,12 @@ use std::{fmt::Debug, time::Duration};
 
 pub use self::{lease::trusted, member::Member, seat::Seat};
 use super::failure::Failure;
-use crate::application::{
-    Loader, Record, Schedule,
-    ports::{Call, Receipt},
+use crate::{
+    application::{
+        Loader, Record, Schedule,
+        ports::{Call, FoundCalls, Receipt},
+    },
+    domain::Id,
 };
 
 /// Who a node is, and how it leads.
@@ -82,5 +85,7 @@ pub trait Session {
     async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure>;
     /// The last call for each of the next ids `below` that one, going down.
     async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure>;
+    /// Leaves out calls that cannot be read.
+    async fn find_calls(&self, ids: &[Id]) -> Result<FoundCalls, Failure>;
     async fn release(&self, fence: Fence) -> Result<(), Failure>;
 }

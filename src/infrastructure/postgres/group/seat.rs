@@ -11,13 +11,14 @@ use crate::{
         Record,
         ports::{Persistence, Receipt, Role, StoreError, StoreEvent},
     },
+    domain::Id,
     infrastructure::mailbox::{Post, Wake, mailbox},
 };
 
 /// The scheduler's end. Dropping it waits for the batch under way, and hands the lease over.
 pub struct Seat {
     /// Each with how many schedules the scheduler had given up when it sent it. Of each schedule there is at most one
-    /// batch, and the end of one page.
+    /// batch, one search, and the end of one page.
     orders: Option<UnboundedSender<(u64, Order)>>,
     /// For the next batch.
     taken: Vec<Receipt>,
@@ -45,8 +46,14 @@ pub struct Desk {
 }
 
 enum Order {
-    Store(Batch),
+    Work(Work),
     EndPage { waiting_rows: u64 },
+}
+
+/// What the scheduler awaits an answer to.
+pub enum Work {
+    Store(Batch),
+    FindCalls(Vec<Id>),
 }
 
 /// The scheduler has gone.
@@ -93,7 +100,7 @@ impl Persistence for Seat {
 
     fn submit(&mut self, records: &[Record]) {
         let taken = std::mem::take(&mut self.taken);
-        self.send(Order::Store(Batch { records: records.to_vec(), taken }));
+        self.send(Order::Work(Work::Store(Batch { records: records.to_vec(), taken })));
     }
 
     fn poll(&mut self) -> Option<StoreEvent> {
@@ -102,6 +109,14 @@ impl Persistence for Seat {
 
     fn batch_bytes(&self) -> usize {
         self.portion.bytes()
+    }
+
+    fn has_inbox(&self) -> bool {
+        true
+    }
+
+    fn find_calls(&mut self, ids: Vec<Id>) {
+        self.send(Order::Work(Work::FindCalls(ids)));
     }
 
     fn take_calls(&mut self, receipts: &[Receipt]) {
@@ -138,11 +153,11 @@ impl Desk {
 
     /// `None` for the end of a page. It passes over what was made from an outdated schedule, which the scheduler has
     /// refused itself.
-    pub async fn next(&mut self) -> Result<Option<Batch>, Stop> {
+    pub async fn next(&mut self) -> Result<Option<Work>, Stop> {
         loop {
             match self.orders.recv().await.ok_or(Stop)? {
                 (schedules, _) if schedules != self.schedules => {}
-                (_, Order::Store(batch)) => return Ok(Some(batch)),
+                (_, Order::Work(work)) => return Ok(Some(work)),
                 (_, Order::EndPage { waiting_rows }) => {
                     (self.has_page_out, self.waiting_rows) = (false, self.waiting_rows + waiting_rows);
                     return Ok(None);
@@ -151,13 +166,17 @@ impl Desk {
         }
     }
 
-    /// Does `work`, and refuses the batches that come meanwhile.
+    /// Does `work`, and refuses the batches and searches that come meanwhile.
     pub async fn refusing<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Stop> {
         let refuse = async {
             loop {
-                if self.next().await?.is_some() {
-                    let refusal = StoreError::Refused("this node has no hold on PostgreSQL".into());
-                    self.send(StoreEvent::Stored(Err(refusal)));
+                let cause = "this node has no hold on PostgreSQL";
+                match self.next().await? {
+                    Some(Work::Store(_)) => {
+                        self.send(StoreEvent::Stored(Err(StoreError::Refused(cause.into()))))
+                    }
+                    Some(Work::FindCalls(_)) => self.send(StoreEvent::Found(Err(cause.into()))),
+                    None => {}
                 }
             }
         };

@@ -8,11 +8,14 @@ use super::{
     Batch, Failure, Fence, Page, Session, Timer,
     lease::Tenure,
     passes::Passes,
-    seat::{Desk, Stop},
+    seat::{Desk, Stop, Work},
 };
-use crate::application::{
-    Loader, Record, Schedule,
-    ports::{StoreError, StoreEvent},
+use crate::{
+    application::{
+        Loader, Record, Schedule,
+        ports::{StoreError, StoreEvent},
+    },
+    domain::Id,
 };
 
 pub struct Term<'a, S, T> {
@@ -59,16 +62,24 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         loop {
             let next_read = passes.next_read(self.timer.now(), self.desk).unwrap_or(Duration::MAX);
             let order = until(self.timer, next_read.min(self.tenure.renewal()), self.desk.next()).await;
-            if let Some(batch) = order.transpose()?.flatten() {
-                let refusal = self.store(batch).await?;
-                if let Some(cause) = refusal.as_ref().filter(|_| !is_failing) {
-                    log::error!("{name} refuses writes: {cause}");
+            match order.transpose()?.flatten() {
+                Some(Work::Store(batch)) => {
+                    let refusal = self.store(batch).await?;
+                    if let Some(cause) = refusal.as_ref().filter(|_| !is_failing) {
+                        log::error!("{name} refuses writes: {cause}");
+                    }
+                    is_failing = refusal.is_some();
                 }
-                is_failing = refusal.is_some();
-            } else if self.tenure.renewal() <= self.timer.now() {
-                renew(self.session, *self.fence, self.tenure).await?;
-                // The lease may have lapsed meanwhile, and jobs be waiting.
-                self.desk.wake.wake();
+                other => {
+                    if let Some(Work::FindCalls(ids)) = other {
+                        self.find_calls(&ids).await?;
+                    }
+                    if self.tenure.renewal() <= self.timer.now() {
+                        renew(self.session, *self.fence, self.tenure).await?;
+                        // The lease may have lapsed meanwhile, and jobs be waiting.
+                        self.desk.wake.wake();
+                    }
+                }
             }
             if next_read <= self.timer.now() {
                 self.read_calls(&mut passes).await?;
@@ -127,6 +138,16 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         };
         passes.end_read(page, self.desk);
         Ok(())
+    }
+
+    async fn find_calls(&mut self, ids: &[Id]) -> Result<(), Failure> {
+        let (found, failure) = match self.session.find_calls(ids).await {
+            Ok(found) => (Ok(found), None),
+            Err(Failure::Refused(cause) | Failure::Setup(cause)) => (Err(cause), None),
+            Err(failure) => (Err(failure.to_string()), Some(failure)),
+        };
+        self.desk.send(StoreEvent::Found(found));
+        failure.map_or(Ok(()), Err)
     }
 
     fn refuse(&mut self, failure: Failure) -> Failure {

@@ -15,7 +15,7 @@ use super::clock::{NodeClock, Time};
 use crate::{
     application::{
         Loader, Record, Schedule,
-        ports::{Call, Receipt},
+        ports::{Call, FoundCalls, Receipt},
     },
     domain::{Id, Job},
     infrastructure::{
@@ -261,6 +261,22 @@ impl Session for Way {
             }
         };
         self.ask(false, read).await
+    }
+
+    async fn find_calls(&self, ids: &[Id]) -> Result<FoundCalls, Failure> {
+        let ids = ids.to_vec();
+        let find = move |tables: &mut Tables, _| {
+            let last = |id: &Id| tables.inbox.iter().rfind(|((other, _), _)| other == id);
+            let calls = ids.iter().filter_map(last).map(|((id, serial), job)| Call {
+                receipt: Receipt { id: id.clone(), serial: *serial },
+                job: job.clone(),
+                rows: 1,
+            });
+            let all_ids = (tables.inbox.len() < PAGE_CALLS)
+                .then(|| tables.inbox.keys().map(|(id, _)| id.clone()).collect());
+            FoundCalls { calls: calls.collect(), all_ids }
+        };
+        self.ask(false, find).await
     }
 
     async fn release(&self, fence: Fence) -> Result<(), Failure> {

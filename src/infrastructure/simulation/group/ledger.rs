@@ -17,6 +17,8 @@ use crate::{
 
 /// Jobs for this time never run. One from a call is as many nanoseconds later as the call's serial.
 const FAR: Timestamp = Timestamp(2 * START.0);
+/// The start of the ids that get a call, and at once a command.
+const OVERRULED: &str = "overruled.";
 const CALLED_IDS: [&str; 5] = ["call.a", "call.b", "call.c", "call.d", "call.e"];
 
 #[derive(Default)]
@@ -65,8 +67,31 @@ impl Ledger {
         Command::SetJob(Job::planned(Id::unchecked(&format!("{kind}.{}", self.jobs_asked)), time))
     }
 
+    /// Commits a call for a new id, and gives a command that must overrule it.
+    pub fn command_after_call(&mut self, tables: &mut Tables, rng: &mut Rng) -> Command {
+        self.serial += 1;
+        let id = Id::unchecked(&format!("{OVERRULED}{}", self.serial));
+        tables.inbox.insert((id.clone(), self.serial), Some(Job::planned(id.clone(), FAR)));
+        if rng.bool() {
+            Command::RemoveJob(id)
+        } else {
+            Command::SetJob(Job::planned(id, Timestamp(FAR.0 + 1)))
+        }
+    }
+
     /// Returns what to count it as.
     pub fn answered(&mut self, command: Command, reply: &Reply) -> &'static str {
+        if let Some(id) = command.written_jobs().find(|id| id.starts_with(OVERRULED)) {
+            assert_ne!(*reply, Reply::NotFound, "a command does not find the job of an earlier call: {id}");
+            if !reply.is_success() {
+                return "refused after a call";
+            }
+            self.called.insert(
+                id.clone(),
+                if let Command::SetJob(job) = &command { Some(job.clone()) } else { None },
+            );
+            return "written after a call";
+        }
         let (id, exists) = match command {
             Command::SetJob(job) => (job.id, true),
             Command::RemoveJob(id) => (id, false),

@@ -27,7 +27,7 @@ use self::{
 use super::Tally;
 use crate::{
     application::{
-        Admission, Bounds, Caller, ClientId, Command, Record, Settings,
+        Admission, Arrival, Bounds, Caller, ClientId, Command, Record, Settings,
         ports::{Finished, Outcome},
     },
     domain::{Id, Rule, Scope, Target},
@@ -47,6 +47,7 @@ pub const EXPECTED: &[&str] = &[
     "new leader",
     "run",
     "cancelled",
+    "written after a call",
     "claimed",
     "reported",
     "reported to another node",
@@ -94,7 +95,8 @@ struct Machine {
     /// In the database's time: the end of a freeze, and of bad weather.
     thaws_at: Duration,
     clears_at: Duration,
-    unsent: VecDeque<Command>,
+    /// Each with its arrival, once the node has received it.
+    unsent: VecDeque<(Command, Option<Arrival>)>,
     unanswered: VecDeque<Command>,
     /// What the scheduler has handed back of the first one that is unsent.
     held: Option<Command>,
@@ -184,12 +186,12 @@ impl World {
 
     fn ask_someone(&mut self) {
         let index = self.pick();
-        let command = if self.rng.u8(..3) == 0 {
-            self.puller.next_command(&mut self.rng)
-        } else {
-            self.ledger.next_command(&mut self.rng)
+        let command = match self.rng.u8(..9) {
+            0..3 => self.puller.next_command(&mut self.rng),
+            3 => self.ledger.command_after_call(&mut self.database.borrow_mut().tables, &mut self.rng),
+            _ => self.ledger.next_command(&mut self.rng),
         };
-        self.machines[index].unsent.push_back(command);
+        self.machines[index].unsent.push_back((command, None));
     }
 
     fn step(&mut self) {
@@ -233,15 +235,19 @@ impl World {
         let mut replies: Vec<_> = std::iter::from_fn(|| scheduler.next_reply())
             .map(|(_, reply)| (unanswered.pop_front().expect("a reply to no request"), reply))
             .collect();
-        while let Some(command) = unsent.front() {
+        unsent.iter_mut().for_each(|(_, arrival)| _ = arrival.get_or_insert(scheduler.arrival()));
+        while let Some((command, Some(arrival))) = unsent.front() {
             let caller = Caller {
+                arrival: *arrival,
                 client: ClientId(0),
                 behind: matches!(command, Command::Claim(_)) && !unanswered.is_empty(),
                 scope: &Scope::default(),
             };
             match scheduler.request(caller, held.take().unwrap_or_else(|| command.clone())) {
-                Admission::Now(reply) => replies.extend(unsent.pop_front().zip(Some(reply))),
-                Admission::Later => unanswered.extend(unsent.pop_front()),
+                Admission::Now(reply) => {
+                    replies.extend(unsent.pop_front().map(|(command, _)| (command, reply)))
+                }
+                Admission::Later => unanswered.extend(unsent.pop_front().map(|(command, _)| command)),
                 Admission::Busy(rest) => {
                     *held = Some(rest);
                     break;
@@ -308,7 +314,7 @@ impl World {
             if let Some(machine) =
                 leader.filter(|machine| machine.unsent.is_empty() && machine.unanswered.is_empty())
             {
-                machine.unsent.push_back(self.ledger.next_command(&mut self.rng));
+                machine.unsent.push_back((self.ledger.next_command(&mut self.rng), None));
             }
             self.step();
             if !self.machines.iter().any(|machine| machine.node.leads()) {
@@ -328,7 +334,7 @@ impl World {
             });
             if let Some(machine) = leader.filter(|_| !self.ledger.is_all_done(&self.database.borrow().tables))
             {
-                machine.unsent.push_back(self.puller.next_command(&mut self.rng));
+                machine.unsent.push_back((self.puller.next_command(&mut self.rng), None));
             }
             self.step();
             let is_answered = |machine: &Machine| machine.unanswered.is_empty() && machine.unsent.is_empty();

@@ -201,7 +201,12 @@ impl World {
                 Command::RemoveJob(_) | Command::SetJobs { condition: Condition::Finished, .. }
             ) || self.beats[asked.beat].is_there()
             {
-                let caller = Caller { client: ClientId(0), behind: false, scope: &Scope::default() };
+                let caller = Caller {
+                    client: ClientId(0),
+                    behind: false,
+                    scope: &Scope::default(),
+                    arrival: Default::default(),
+                };
                 match self.process.scheduler.request(caller, asked.command.clone()) {
                     Admission::Now(reply) => self.answered(&reply),
                     Admission::Later => asked.is_admitted = true,

@@ -143,6 +143,7 @@ impl Caller {
             grants.offered(&asked, now);
         }
         let caller = application::Caller {
+            arrival: Default::default(),
             client: self.id,
             behind: !self.unanswered.is_empty(),
             scope: &Scope::default(),

@@ -64,7 +64,7 @@ pub struct Rows(Option<Table>);
 #[derive(Deserialize)]
 pub struct Attempt {
     number: u32,
-    rule: String,
+    rule: Option<String>,
     pub started_at: String,
     duration_ms: f64,
     error: Option<String>,
@@ -154,8 +154,9 @@ impl Job {
             self.attempts.iter().filter(has_ended)
         {
             let (start, result) = (readable(started_at), error.as_deref().unwrap_or("success"));
+            let by = rule.as_ref().map(|rule| format!(" by {rule}")).unwrap_or_default();
             print_attempt(
-                &format!("attempt {number} by {rule} at {start}, {duration_ms:.1} ms: {result}"),
+                &format!("attempt {number}{by} at {start}, {duration_ms:.1} ms: {result}"),
                 output,
             )?;
         }

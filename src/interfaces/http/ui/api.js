@@ -3,7 +3,7 @@
 import { toast } from "./dom.js";
 
 /**
- * @typedef {{number: number, rule: string, started_at: string, duration_ms: number, success: boolean,
+ * @typedef {{number: number, rule?: string, started_at: string, duration_ms: number, success: boolean,
  *   error?: string, output: string}} Attempt
  * @typedef {{attempt: number, started_at: string, output: string, pid?: number, worker?: string}} Running
  * @typedef {{id: string, status: string, execution_at: string, payload?: unknown, every?: string, cron?: string,

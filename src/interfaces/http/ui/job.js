@@ -113,7 +113,7 @@ function renderAttempt({ number, rule, started_at: start, duration_ms: ms, succe
   return el(
     "div",
     { className: "attempt" },
-    el("p", {}, result, ` · attempt ${number} by ${rule} · took ${duration(ms)} · `, moment(start)),
+    el("p", {}, result, ` · attempt ${number}${rule ? ` by ${rule}` : ""} · took ${duration(ms)} · `, moment(start)),
     error && el("p", {}, error),
     output && el("pre", { tabIndex: 0 }, output),
   );

@@ -333,3 +333,26 @@ fn sighup_names_the_changed_keys_that_need_a_restart_and_shows_no_value() {
     daemon.wait_for_log("reloaded the other files");
     assert!(!daemon.stderr().contains("hunter2"));
 }
+
+#[test]
+fn a_token_learns_only_of_its_namespace_and_of_the_health_of_the_daemon() {
+    let daemon = setup(TOKENS).start();
+    let (mut admin, mut a) = (login(&daemon, "root secret"), login(&daemon, "sa"));
+    admin.all_ok(["RULE SET hidden a.run shell true", "RULE SET a.own a.own worker"].map(String::from));
+    for (prefix, count) in [("A.", 7), ("a.", 20_000), ("b.", 11)] {
+        admin.all_ok((0..count).map(|n| format!("SET {prefix}{n} now")));
+    }
+    a.ok("SET a.run now");
+    a.wait_for_status("a.run", "executed");
+    crate::support::wait_until("the jobs to be due", || admin.stat("jobs_no_rule") == "20018");
+    let keys = ["jobs_total", "jobs_executed", "rules_total", "executions_pending", "jobs_no_rule", "role"];
+    assert_eq!(keys.map(|key| a.stat(key)), ["20001", "1", "1", "20000", "20000", "leader"]);
+    assert!(admin.send("SHOW a.run").contains("hidden") && !a.send("SHOW a.run").contains("hidden"));
+
+    let metrics = daemon.http().with_token("sa").get("/metrics").body;
+    assert_mentions(&metrics, &["\nztick_jobs_pending 20000\n", "a.own", "ztick_memory_used_bytes"]);
+    for foreign in ["hidden", "ztick_jobs_scheduled", "ztick_execution_duration"] {
+        assert!(!metrics.contains(foreign), "{foreign}");
+        assert_mentions(&daemon.http().with_token("sv").get("/metrics").body, &[foreign]);
+    }
+}

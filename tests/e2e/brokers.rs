@@ -299,3 +299,19 @@ fn a_redis_that_is_loading_is_sent_no_message_until_it_is_ready() {
             .any(|line| { line.starts_with("cmdstat_rpush:calls=1,") && line.contains("rejected_calls=0") })
     );
 }
+
+#[test]
+#[ignore = "needs Redis"]
+fn messages_wait_in_order_while_redis_is_down() {
+    let (daemon, mut redis) = (Daemon::start(), Redis::start(&[]));
+    let mut client = daemon.client();
+    redis.kill();
+    client.ok(&format!("RULE SET r job. body=id redis redis://{} RPUSH list", redis.address()));
+    let set = |n| format!("SET job.{n} {}", 10_i64.pow(18) + n);
+    client.all_ok((0..1500).map(set));
+    wait_until("a retry", || client.send("SHOW job.0").contains(r#""waiting":"retry""#));
+    redis.restart();
+    client.all_ok((1500..3000).map(set));
+    wait_until("every job", || client.stat("jobs_executed") == "3000");
+    assert_eq!(redis.cli(&["LRANGE", "list", "0", "-1"]), ids("job.", 3000).join("\n"));
+}

@@ -9,7 +9,11 @@ use serde_json::{Value, json};
 
 use crate::{
     assert_mentions,
-    support::{Certificates, Daemon, free_port, self_signed, ztick},
+    support::{
+        Certificates, Daemon, free_port,
+        proxy::{Delivered, Fault, Proxy},
+        self_signed, ztick,
+    },
 };
 
 pub fn command(daemon: &Daemon, args: &[&str]) -> Command {
@@ -41,7 +45,7 @@ fn a_job_goes_from_set_to_removed_with_its_text_unchanged() {
     let as_json = |args: &[&str]| serde_json::from_str::<Value>(&run(&[args, &["--json"]].concat())).unwrap();
     run(&["rule", "set", "r", "a.", "--retries", "2", "shell", "tee got\necho done"]);
     assert_mentions(&run(&["job", "set", ID, "+5m", "--payload", PAYLOAD]), &["planned", "in 5m"]);
-    fails(&mut command(&daemon, &["job", "set", ID, "now", "--if-absent"]), 1, &["exists already"]);
+    fails(&mut command(&daemon, &["job", "set", ID, "now", "--if", "absent"]), 1, &["exists already"]);
     fails(&mut command(&daemon, &["job", "wait", ID, "--timeout", "50ms"]), 1, &["within 50ms"]);
     run(&["job", "run", ID]);
     assert_mentions(&run(&["job", "wait", ID]), &["executed"]);
@@ -236,4 +240,18 @@ fn no_text_of_a_job_or_a_rule_can_steer_the_terminal() {
         assert!(shown.contains("202e") && !shown.contains(['\u{9b}', '\u{202e}']), "{shown:?}");
     }
     assert_eq!(serde_json::from_str::<Value>(&shown[2]).unwrap()["payload"], text);
+}
+
+#[test]
+fn a_set_whose_reply_is_lost_is_sent_again_and_runs_once() {
+    let daemon = Daemon::start();
+    daemon.client().shell_rule("pay", "echo $ZTICK_RUN_ID >> runs");
+    let proxy = Proxy::to(daemon.address().port());
+    proxy.fail_at("SET pay", Delivered::Everything, Fault::Blip);
+    succeeds(&mut command(
+        &daemon,
+        &["--addr", &format!("127.0.0.1:{}", proxy.port()), "job", "set", "pay", "now"],
+    ));
+    succeeds(&mut command(&daemon, &["job", "wait", "pay"]));
+    assert_eq!(daemon.read("runs").lines().count(), 1);
 }

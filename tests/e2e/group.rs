@@ -292,3 +292,24 @@ fn the_group_waits_for_an_absent_database_and_outlives_its_restart() {
     group.verify(writers);
     assert!(group.nodes.iter().all(|(node, _)| !node.stderr().contains(postgres::PASSWORD)));
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_node_that_takes_over_reads_the_files_again() {
+    let server = Postgres::start();
+    let setup = || Daemon::setup().config(&format!("{}\n[rules]\ndir = 'rules.d'", server.config()));
+    let [mut first, second] = [(); 2].map(|()| setup().file("rules.d/jobs.toml", "").start());
+    for node in [&first, &second] {
+        fs::write(node.path("rules.d/jobs.toml"), "[[job]]\nid = 'added'\ncron = '@yearly'").unwrap();
+    }
+    first.signal(Signal::HUP);
+    first.client().wait_for_status("added", "planned");
+    first.stop();
+    let mut client = second.client();
+    wait_until("a takeover", || client.stat("role") == "leader");
+    client.shell_rule("probe", "true");
+    client.ok("SET probe now");
+    client.wait_for_status("probe", "executed");
+    assert_mentions(&client.send("REMOVE added"), &["comes from a file"]);
+    assert_eq!(client.status("added").unwrap(), "planned");
+}

@@ -173,3 +173,16 @@ fn large_arrays_of_jobs_from_many_clients_are_each_set_whole_or_not_at_all() {
     });
     assert_eq!(daemon.client().stat("jobs_total"), "20001");
 }
+
+#[test]
+fn a_write_with_the_same_idempotency_key_changes_nothing_also_after_a_restart() {
+    let mut daemon = Daemon::with_http();
+    let put = |daemon: &Daemon, key: &str| {
+        let headers = ["Content-Type: application/json", &format!("Idempotency-Key: {key}")];
+        daemon.http().request("PUT", "/jobs/a?if=absent", &headers, r#"{"execution": "+1h"}"#)
+    };
+    let first = put(&daemon, "one").ok();
+    daemon.restart();
+    assert_eq!(put(&daemon, "one").ok(), first);
+    put(&daemon, "two").refused(412, "exists already");
+}

@@ -1,6 +1,11 @@
 //! Seeing and mending an incident from the command line, and the limits that tokens set to that.
 
-use std::{collections::BTreeSet, fs, process::Command};
+use std::{
+    collections::BTreeSet,
+    fs,
+    io::{BufRead, BufReader, Write},
+    process::{Command, Stdio},
+};
 
 use serde_json::{Value, json};
 
@@ -104,6 +109,49 @@ fn several_ids_each_get_their_turn_and_a_terminal_is_asked_first() {
         assert_mentions(&String::from_utf8_lossy(&output.stdout), &["Remove 2 jobs?"]);
         assert_eq!((&*client.stat("jobs_total"), output.status.success()), (left, answer == "y"));
     }
+}
+
+#[test]
+fn a_bulk_command_changes_only_what_was_meant() {
+    let daemon = Daemon::start();
+    let mut client = daemon.client();
+    client.all_ok(["SET b +1h", "SET c +1h", "SET d +1h"].map(String::from));
+    for verb in ["remove", "cancel"] {
+        fails(&mut command(&daemon, &["job", verb, "--prefix", "", "--yes"]), 1, &["is empty", "--all"]);
+        fails(command(&daemon, &["job", verb, "--all"]).stdin(Stdio::null()), 1, &["no terminal", "--yes"]);
+    }
+    assert_eq!(client.stat("jobs_planned"), "3");
+
+    let cancel = format!("'{}' job cancel --all", env!("CARGO_BIN_EXE_ztick"));
+    let mut terminal = Command::new("script");
+    terminal.args(["-qec", &cancel, "/dev/null"]).env("ZTICK_ADDR", daemon.address().to_string());
+    let mut terminal = terminal.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut question = Vec::new();
+    BufReader::new(terminal.stdout.as_mut().unwrap()).read_until(b']', &mut question).unwrap();
+    assert_mentions(&String::from_utf8_lossy(&question), &["Cancel 3 jobs?"]);
+    client.all_ok(["SET a +1h", "REMOVE c"].map(String::from));
+    terminal.stdin.as_mut().unwrap().write_all(b"y\n").unwrap();
+    assert_mentions(
+        &String::from_utf8_lossy(&terminal.wait_with_output().unwrap().stdout),
+        &["2 jobs cancelled"],
+    );
+    assert_eq!(["a", "b", "d"].map(|id| client.status(id).unwrap()), ["planned", "failed", "failed"]);
+
+    let run = |words: &[&str]| succeeds(command(&daemon, words).stdin(Stdio::null()));
+    assert_eq!(run(&["job", "retry", "--all"]), "0 jobs retried\n");
+    assert_eq!(run(&["job", "retry", "--all", "--cancelled"]), "2 jobs retried\n");
+    assert_eq!(run(&["job", "remove", "--all", "--yes"]), "3 jobs removed\n");
+}
+
+#[test]
+fn a_job_without_a_rule_waits_and_everything_says_why() {
+    let daemon = Daemon::with_http();
+    daemon.client().ok("SET typo.1 now");
+    assert_mentions(&daemon.wait_for_log("no rule matches"), &["typo.1"]);
+    assert_mentions(&daemon.http().get("/metrics").body, &["\nztick_jobs_no_rule 1\n"]);
+    fails(&mut command(&daemon, &["job", "wait", "typo.1", "--timeout", "100ms"]), 1, &["waits (no_rule"]);
+    daemon.client().shell_rule("typo.", "true");
+    succeeds(&mut command(&daemon, &["job", "wait", "typo.1"]));
 }
 
 #[test]

@@ -78,12 +78,11 @@ fn the_service_manager_is_told_of_each_state_and_jobs_do_not_get_its_socket() {
 
 #[test]
 fn settings_without_effect_are_warned_of_and_check_reads_the_logfile() {
-    let setup =
-        Daemon::setup().config("database.url = 'postgres://127.0.0.1'").env("ZTICK_CONTROLLER_AUTHFILE", "a");
+    let setup = Daemon::setup().config("database.schema = 'other'").env("ZTICK_CONTROLLER_AUTHFILE", "a");
     let mut daemon = setup.env("ZTICK_LOG_LEVEL", "info").start();
     assert_mentions(
         &daemon.stderr(),
-        &["the nearest is ZTICK_CONTROLLER_AUTH_FILE", "database.url is ignored"],
+        &["the nearest is ZTICK_CONTROLLER_AUTH_FILE", "database.schema is ignored"],
     );
     assert_eq!(daemon.stderr().matches("[WARN]").count(), 2);
 
@@ -92,7 +91,7 @@ fn settings_without_effect_are_warned_of_and_check_reads_the_logfile() {
     assert_mentions(&succeeds(&mut check), &["OK"]);
     daemon.kill();
     fs::write(daemon.path("logfile"), "somebody's notes").unwrap();
-    fails(&mut check, 1, &["database.url is ignored", "not a ztick logfile"]);
+    fails(&mut check, 1, &["database.schema is ignored", "not a ztick logfile"]);
 }
 
 #[test]

@@ -283,3 +283,69 @@ fn the_functions_run_none_of_their_callers_code() {
     ));
     assert_eq!(server.sql("SELECT string_agg(payload, ' ' ORDER BY id) FROM ztick.inbox"), r#"7 "7""#);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_command_takes_effect_after_the_calls_for_its_job() {
+    let server = prepared();
+    let daemon = Daemon::with_config(&server.config());
+    let mut client = daemon.client();
+    for n in 0..5 {
+        let set = |id: &str| server.sql(&format!("SELECT ztick.set_job('{id}{n}', {FAR}, '1')"));
+        set("removed");
+        client.ok(&format!("REMOVE removed{n}"));
+        set("cancelled");
+        client.ok(&format!("CANCEL cancelled{n}"));
+        set("replaced");
+        client.ok(&format!("SET replaced{n} +1h json=2"));
+        set("kept");
+        assert_mentions(&client.send(&format!("SET kept{n} +1h if=absent")), &["exists already"]);
+        client.ok(&format!("SET again{n} +1h every=1h"));
+        server.sql(&format!("SELECT ztick.remove_job('again{n}')"));
+        client.ok(&format!("SET again{n} +1h json=3"));
+    }
+    wait_for_inbox(&server);
+    let jobs = server.sql(
+        "SELECT DISTINCT rtrim(id, '01234'), status, payload, count(*) OVER () FROM ztick.jobs ORDER BY 1",
+    );
+    assert_eq!(jobs, "again|planned|3|20\ncancelled|failed|1|20\nkept|planned|1|20\nreplaced|planned|2|20");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_command_supersedes_a_call_that_a_ceiling_holds_back_and_waits_for_no_other() {
+    let server = prepared();
+    let daemon = Daemon::setup().config(&server.config()).config("limits.max_jobs = 1").start();
+    let mut client = daemon.client();
+    client.ok("SET filler +1h");
+    server
+        .sql(&format!("SELECT count(ztick.set_job('job.' || n, {FAR})) FROM generate_series(1, 3000) AS n"));
+    for command in ["REMOVE job.1", "CANCEL job.2", "PAUSE JOB filler"] {
+        client.ok(command);
+    }
+    for command in ["RUN job.3", "SET job.4 +1h"] {
+        assert_mentions(&client.send(command), &["unavailable", "max_jobs"]);
+    }
+    let left = server.sql("SELECT id FROM ztick.inbox WHERE length(id) = 5 AND id < 'job.5' ORDER BY id");
+    assert_eq!(left, "job.3\njob.4");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_call_does_not_end_a_schedule() {
+    let server = prepared();
+    let config = format!("{}\n[[job]]\nid = 'declared'\ncron = '@yearly'", server.config());
+    let daemon = Daemon::with_config(&config);
+    daemon.client().ok("SET backup +1h every=1d");
+    daemon.client().wait_for_status("declared", "planned");
+    for (call, cause) in [
+        ("set_job('backup', now())", "repeats"),
+        ("set_job('declared', now())", "from a file"),
+        ("remove_job('declared')", "from a file"),
+    ] {
+        assert_mentions(&sql(&server.url(), &format!("SELECT ztick.{call}")).unwrap_err(), &[cause]);
+    }
+    server.sql(&format!("SELECT ztick.remove_job('backup'); SELECT ztick.set_job('backup', {FAR})"));
+    wait_for_inbox(&server);
+    assert_eq!(server.sql("SELECT every IS NULL FROM ztick.jobs WHERE id = 'backup'"), "t");
+}

@@ -186,7 +186,10 @@ fn a_schema_of_version_1_is_upgraded_only_once_its_leader_has_gone() {
 #[ignore = "needs PostgreSQL"]
 fn a_schema_of_version_2_is_upgraded_only_once_its_leader_has_gone() {
     let fixture = include_str!("../fixtures/postgres-v2.sql");
-    upgrade_beside_an_old_leader("2", &format!("{fixture}; DELETE FROM ztick.inbox"));
+    upgrade_beside_an_old_leader(
+        "2",
+        &format!("{fixture}; DELETE FROM ztick.inbox; DELETE FROM ztick.jobs WHERE from_file"),
+    );
 }
 
 fn upgrade_beside_an_old_leader(old_version: &str, fixture: &str) {

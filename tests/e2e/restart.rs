@@ -169,3 +169,23 @@ fn a_job_whose_zone_the_system_has_lost_goes_on_by_the_built_in_copy() {
     crate::support::wait_until("its run", || client.send("SHOW job").contains(r#""success":true"#));
     assert_eq!(client.status("job").unwrap(), "planned");
 }
+
+#[test]
+fn next_times_follow_a_zone_whose_rules_have_changed() {
+    let zone = |hours: i32| {
+        [&b"TZif"[..], &[0; 32], &[0, 0, 0, 1, 0, 0, 0, 4], &(hours * 3600).to_be_bytes(), &[0, 0], b"ABC\0"]
+            .concat()
+    };
+    let mut daemon = Daemon::setup().env("TZDIR", "zones").file("zones/Far/Away", zone(1)).start();
+    daemon.client().ok(r#"SET job 2090-01-01 cron="0 9 * * *" tz=Far/Away"#);
+    let is_next = |daemon: &Daemon, time| {
+        daemon.client().send("SHOW job").contains(&format!(r#""execution_at":"{time}""#))
+    };
+    assert!(is_next(&daemon, "2090-01-01T08:00:00Z"));
+    fs::write(daemon.path("zones/Far/Away"), zone(0)).unwrap();
+    daemon.signal(crate::support::Signal::HUP);
+    crate::support::wait_until("the new rules", || is_next(&daemon, "2090-01-01T09:00:00Z"));
+    fs::write(daemon.path("zones/Far/Away"), zone(2)).unwrap();
+    daemon.restart();
+    crate::support::wait_until("the newest rules", || is_next(&daemon, "2090-01-01T07:00:00Z"));
+}

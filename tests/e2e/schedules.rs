@@ -198,14 +198,19 @@ fn conditions_and_pauses_work_over_http_and_on_the_command_line() {
     let daemon = Daemon::with_http();
     let (mut http, run) = (daemon.http(), |args: &[&str]| command(&daemon, args).output().unwrap());
     let set = ["job", "set", "bill", "+1h", "--every", "1d"];
-    assert!(!String::from_utf8_lossy(&run(&set).stderr).contains("--if changed"));
-    assert_mentions(&String::from_utf8_lossy(&run(&set).stderr), &["--if changed"]);
+    assert!(run(&set).status.success());
     let first = http.get("/jobs/bill").ok()["execution"].clone();
+    assert!(run(&set).status.success());
+    assert_mentions(
+        &String::from_utf8_lossy(&run(&["job", "set", "bill", "now"]).stderr),
+        &["ztick job run"],
+    );
+    http.put("/jobs/bill", r#"{"execution": "now"}"#).refused(409, "if=always");
     assert!(
         run(&[&set[..], &["--if", "changed", "--jitter", "1m", "--missed", "all"]].concat()).status.success()
     );
     assert!(run(&["job", "pause", "bill"]).status.success());
-    let job = http.put("/jobs/bill?if=changed", r#"{"every": "1d", "missed": "skip"}"#).ok();
+    let job = http.put("/jobs/bill", r#"{"every": "1d", "missed": "skip"}"#).ok();
     assert_eq!((&job["execution"], &job["paused"], &job["missed"]), (&first, &json!(true), &json!("skip")));
     assert_eq!(http.post("/jobs/bill/resume", "").ok()["paused"], Value::Null);
     assert_eq!(http.put("/jobs/bill?if=finished", r#"{"execution": "now"}"#).status, 412);

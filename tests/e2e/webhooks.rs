@@ -190,3 +190,15 @@ fn a_certificate_that_is_itself_trusted_must_be_in_date_and_name_the_host() {
         }
     }
 }
+
+#[test]
+fn a_short_outage_fails_no_job_by_default() {
+    let (daemon, receiver) = (Daemon::start(), Receiver::plain());
+    let mut client = daemon.client();
+    receiver.set_outage(true);
+    client.ok(&format!("RULE SET r job. http POST http://{}/", receiver.address()));
+    client.all_ok((0..2000).map(|n| format!("SET job.{n} now")));
+    wait_until("attempts", || receiver.requests().len() >= 100);
+    receiver.set_outage(false);
+    wait_until("every job", || client.stat("jobs_executed") == "2000");
+}

@@ -55,7 +55,7 @@ impl Receiver {
         self.seen.lock().unwrap().requests.clone()
     }
 
-    /// How many it has ever accepted.
+    /// While it is down, it answers 503.
     pub fn set_outage(&self, is_down: bool) {
         self.seen.lock().unwrap().is_down = is_down;
     }
@@ -65,6 +65,7 @@ impl Receiver {
         self.seen.lock().unwrap().closed
     }
 
+    /// How many it has ever accepted.
     pub fn connections(&self) -> usize {
         self.seen.lock().unwrap().connections.len()
     }

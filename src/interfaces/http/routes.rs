@@ -13,7 +13,7 @@ use super::{
 use crate::{
     application::{self, Code, Command, Condition, JobReport, Listing, Refusal, Scheduler, Updates},
     domain::{Id, Invalid, NewJob, Scope, WriteId, duration, excerpt},
-    interfaces::{json, node::Node, text_file},
+    interfaces::{json, text_file},
 };
 
 static OPENAPI: LazyLock<String> =
@@ -87,7 +87,6 @@ struct Request<'a> {
     query: &'a str,
     body: &'a [u8],
     scheduler: &'a mut Scheduler,
-    node: &'a Node,
     scope: Option<&'a Scope>,
 }
 
@@ -116,7 +115,6 @@ impl Route {
         head: &Head,
         body: &[u8],
         scheduler: &mut Scheduler,
-        node: &Node,
         scope: Option<&Scope>,
     ) -> Result<Action, Failure> {
         self.check_conditions(head)?;
@@ -127,7 +125,6 @@ impl Route {
             query,
             body,
             scheduler,
-            node,
             scope,
         })
     }

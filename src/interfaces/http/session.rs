@@ -271,7 +271,7 @@ impl Session {
     ) -> Step {
         let received_at = cx.scheduler.now();
         let scope = self.grant.as_ref().map(|grant| &*grant.scope);
-        let action = route.handle(&head, body, cx.scheduler, &self.node, scope);
+        let action = route.handle(&head, body, cx.scheduler, scope);
         let mut exchange = Exchange {
             framing: head.framing,
             path_prefix: head.prefix,

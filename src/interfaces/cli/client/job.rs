@@ -14,7 +14,7 @@ use super::{
     Options,
     connection::{CLIENT_REPLY_TIMEOUT, Connection, Failure},
     import,
-    job_view::{HEADS, Job},
+    job_view::{HEADS, Job, explain},
     logs,
     many::{self, Filter, Selection},
     payload_option, print_listing, quoted, quoted_id, warn, write_id_option,
@@ -23,7 +23,10 @@ use crate::{
     application::{Action, Condition, ports::Clock},
     domain::{Id, Missed, Timing, duration, excerpt, terminal},
     infrastructure::clock::SystemClock,
-    interfaces::{cli::Outcome, json},
+    interfaces::{
+        cli::{Outcome, tell},
+        json,
+    },
 };
 
 pub const EXAMPLES: &str = "\
@@ -139,9 +142,6 @@ pub struct Set {
     missed: Option<String>,
     #[command(flatten)]
     only: Only,
-    /// The same as --if absent
-    #[arg(long, conflicts_with = "condition")]
-    if_absent: bool,
 }
 
 pub fn run(command: Command, options: &Options) -> Outcome {
@@ -213,7 +213,7 @@ impl Set {
         let text = self.payload.as_deref().map(json::text_payload);
         let payload = text.or(self.payload_json.as_deref().map(json::read_payload)).transpose()?;
         line.extend(payload.as_ref().map(payload_option));
-        let condition = if self.if_absent { &Some("absent".into()) } else { &self.only.condition };
+        let condition = &self.only.condition;
         let Self { every, cron, tz, until, jitter, missed, .. } = self;
         for (name, value) in
             Timing::NAMES.into_iter().zip([every, cron, tz, until, jitter, missed]).chain([("if", condition)])
@@ -238,6 +238,7 @@ fn print(options: &Options, json: &str, as_text: fn(&Job) -> io::Result<()>) -> 
 fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
     let (show, start) = (format!("SHOW {}", quoted_id(id)?), SystemClock.monotonic());
     let (mut connection, mut last_seen) = (Ok::<_, Failure>(Connection::to_leader(options)?), start);
+    let mut told = None;
     loop {
         let waited = SystemClock.monotonic() - start;
         connection = match connection.and_then(|mut connection| Ok((connection.ask(&show)?, connection))) {
@@ -258,6 +259,13 @@ fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
                     let cause = terminal::text(job.error.as_deref().unwrap_or_default());
                     let failure = || format!("the job {} failed: {cause}", excerpt(id)).into();
                     return if status == "executed" { Ok(ExitCode::SUCCESS) } else { Err(failure()) };
+                }
+                // Other causes pass without anybody's help.
+                let cause =
+                    job.waiting.filter(|cause| ["no_rule", "no_worker", "paused"].contains(&cause.as_str()));
+                if let Some(cause) = cause.filter(|cause| told.as_ref() != Some(cause)) {
+                    tell(&format!("ztick: the job {} waits ({})", excerpt(id), explain(&cause)));
+                    told = Some(cause);
                 }
                 last_seen = start + waited;
                 Ok(connection)

@@ -19,7 +19,7 @@ const LISTED_ERROR_BYTES: usize = 100;
 
 #[derive(Deserialize)]
 pub struct Job {
-    id: String,
+    pub id: String,
     pub status: String,
     execution: i64,
     payload: Option<Box<RawValue>>,
@@ -32,7 +32,7 @@ pub struct Job {
     #[serde(default)]
     paused: bool,
     #[serde(default)]
-    from_file: bool,
+    pub from_file: bool,
     #[serde(default)]
     next: Vec<String>,
     retry_at: Option<String>,
@@ -43,7 +43,7 @@ pub struct Job {
     /// `None` if the daemon does not say.
     #[serde(default, deserialize_with = "present")]
     pub rule: Option<Option<String>>,
-    waiting: Option<String>,
+    pub waiting: Option<String>,
     pub running: Option<Running>,
 }
 
@@ -196,7 +196,7 @@ fn print_attempt(summary: &str, output: &str) -> io::Result<()> {
     output.lines().try_for_each(|line| writeln!(out, "  {}", terminal::text(&line.replace('\t', "    "))))
 }
 
-fn explain(waiting: &str) -> String {
+pub fn explain(waiting: &str) -> String {
     let cause = match waiting {
         "paused" => "it or its rule is paused",
         "retry" => "its next attempt is not due yet",

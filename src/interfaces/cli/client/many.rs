@@ -1,16 +1,22 @@
 //! `ztick job cancel`, `retry` and `remove`: of the jobs that are named, or of all that a filter matches.
 
 use std::{
+    error::Error,
     io::{self, IsTerminal, Write},
     process::ExitCode,
 };
 
 use clap::{ArgGroup, Args, builder::PossibleValuesParser};
 
-use super::{Options, connection::Connection, job_view::Rows, quoted, quoted_id};
+use super::{
+    Options,
+    connection::{Connection, Failure, PIPELINED},
+    job_view::{Job, Rows},
+    quoted, quoted_id, warn,
+};
 use crate::{
     application::Action,
-    domain::{Id, Status},
+    domain::{CANCELLED, Id, Status, excerpt, means_cancelled},
     interfaces::cli::{Outcome, tell},
 };
 
@@ -22,6 +28,9 @@ pub struct Filter {
     /// Only jobs whose last attempt or run failed: failed, retrying and recurring ones
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     failing: Option<bool>,
+    /// Only jobs whose last run was cancelled; a retry takes those only with this
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    cancelled: Option<bool>,
     /// Only jobs whose last run ended at this time or later; 2h means two hours ago
     #[arg(long, value_name = "TIME")]
     since: Option<String>,
@@ -34,22 +43,25 @@ pub struct Filter {
 }
 
 #[derive(Args)]
-#[command(group(ArgGroup::new("which").args(["ids", "prefix"]).required(true)))]
+#[command(group(ArgGroup::new("which").args(["ids", "prefix", "all"]).required(true)))]
 pub struct Selection {
     #[arg(
         value_name = "ID",
-        conflicts_with_all = ["prefix", "status", "failing", "since", "before", "limit", "dry_run"]
+        conflicts_with_all = ["status", "failing", "cancelled", "since", "before", "limit", "dry_run"]
     )]
     ids: Vec<String>,
-    /// Instead of ids: all jobs whose id starts with this; '' for every job
+    /// Instead of ids: all jobs whose id starts with this
     #[arg(long)]
     prefix: Option<String>,
+    /// Instead of ids: all jobs
+    #[arg(long)]
+    all: bool,
     #[command(flatten)]
     filter: Filter,
     /// Only count the jobs
     #[arg(long)]
     dry_run: bool,
-    /// Do not ask first
+    /// Do not ask first; without a terminal, cancel and remove need this
     #[arg(long, short)]
     yes: bool,
 }
@@ -61,11 +73,13 @@ impl Filter {
     }
 
     fn words_with(&self, limit: Option<u64>) -> String {
-        let (failing, limit) =
-            (self.failing.map(|failing| failing.to_string()), limit.map(|limit| limit.to_string()));
+        let [failing, cancelled] =
+            [self.failing, self.cancelled].map(|flag| flag.map(|flag| flag.to_string()));
+        let limit = limit.map(|limit| limit.to_string());
         let options = [
             ("status", &self.status),
             ("failing", &failing),
+            ("cancelled", &cancelled),
             ("since", &self.since),
             ("before", &self.before),
             ("limit", &limit),
@@ -78,29 +92,40 @@ impl Filter {
 }
 
 pub fn run(action: Action, selection: &Selection, options: &Options) -> Outcome {
-    let Selection { ids, prefix, filter, dry_run, yes } = selection;
-    let Some(prefix) = prefix else { return each(&action.name().to_uppercase(), ids, options) };
-    let command = format!("BULK {} {}", action.name(), quoted(&Id::parse_pattern(prefix)?));
-    let mut connection = Connection::to_leader(options)?;
-    let mut count = |limit, is_dry_run: bool| -> Result<u64, Box<dyn std::error::Error>> {
-        Ok(connection
-            .ask_patiently(&format!("{command}{} dry_run={is_dry_run}", filter.words_with(limit)))?
-            .parse()?)
+    let Selection { ids, prefix, all, filter, dry_run, yes } = selection;
+    let prefix = match prefix.as_deref() {
+        Some("") => return Err("--prefix is empty; if every job is meant, give --all".into()),
+        Some(prefix) => quoted(&Id::parse_pattern(prefix)?),
+        None if *all => quoted(""),
+        None => return each(&action.name().to_uppercase(), ids, options),
     };
     let (verb, done) = match action {
         Action::Retry => ("Retry", "retried"),
         Action::Cancel => ("Cancel", "cancelled"),
         Action::Remove => ("Remove", "removed"),
     };
-    let taken = if *dry_run || *yes || !io::stdin().is_terminal() {
-        count(filter.limit, *dry_run)?
+    let may_ask = io::stdin().is_terminal();
+    if !(*dry_run || *yes || may_ask || action == Action::Retry) {
+        return Err(format!(
+            "nothing was {done}, since there is no terminal to ask on; give --yes, or count with --dry-run"
+        )
+        .into());
+    }
+    let mut connection = Connection::to_leader(options)?;
+    let taken = if *dry_run || *yes || !may_ask {
+        connection
+            .ask_patiently(&format!("BULK {} {prefix}{} dry_run={dry_run}", action.name(), filter.words()))?
+            .parse()?
     } else {
-        match count(filter.limit, true)? {
-            0 => 0,
-            // No more are taken than were agreed to.
-            found if agrees(&format!("{verb} {}?", jobs(found)))? => count(Some(found), false)?,
-            _ => return Err("nothing was changed".into()),
+        let mut ids = matching(action, &prefix, filter, &mut connection)?;
+        ids.truncate(filter.limit.map_or(usize::MAX, |limit| limit as usize));
+        if !ids.is_empty() && !agrees(&format!("{verb} {}?", jobs(ids.len() as u64)))? {
+            return Err("nothing was changed".into());
         }
+        // Jobs may have come or changed while the question was open.
+        let still = matching(action, &prefix, filter, &mut connection)?;
+        ids.retain(|id| still.binary_search(id).is_ok());
+        change_all(action, &ids, &mut connection)?
     };
     if options.json {
         writeln!(io::stdout(), r#"{{"count":{taken}}}"#)?;
@@ -131,9 +156,63 @@ pub fn each(verb: &str, ids: &[String], options: &Options) -> Outcome {
         }
     }
     // Only now, so that a reader who leaves early does not keep any job from its change.
+    for json in shown.iter().filter(|_| verb == "RUN") {
+        let job: Job = serde_json::from_str(json)?;
+        if job.waiting.as_deref() == Some("paused") {
+            warn(&format!(
+                "{} or its rule is paused, so it runs only once that is resumed",
+                excerpt(&job.id)
+            ));
+        }
+    }
     shown.iter().try_for_each(|json| rows.add(json, options.json))?;
     rows.finish()?;
     Ok(status)
+}
+
+/// In id order: the jobs that the filter matches and the action applies to. `prefix` is quoted.
+fn matching(
+    action: Action,
+    prefix: &str,
+    filter: &Filter,
+    connection: &mut Connection,
+) -> Result<Vec<String>, Box<dyn Error>> {
+    let mut ids = Vec::new();
+    connection.list(&format!("QUERY {prefix} format=json{}", filter.words_with(None)), |row| {
+        let job: Job = serde_json::from_str(row)?;
+        let is_cancelled = job.error.as_deref() == Some(CANCELLED);
+        let applies = match (action, &*job.status) {
+            (Action::Remove, _) => !job.from_file,
+            (Action::Cancel, status) => status == "triggered" || status == "planned" && !is_cancelled,
+            (Action::Retry, "failed") if filter.cancelled == Some(true) => is_cancelled,
+            (Action::Retry, status) => {
+                status == "failed" && !job.error.as_deref().is_some_and(means_cancelled)
+            }
+        };
+        ids.extend(applies.then_some(job.id));
+        Ok(())
+    })?;
+    Ok(ids)
+}
+
+/// Returns how many it has changed. One that has finished or gone at the last moment does not count.
+fn change_all(action: Action, ids: &[String], connection: &mut Connection) -> Result<u64, Box<dyn Error>> {
+    let (verb, mut count) = (action.name().to_uppercase(), 0);
+    for ids in ids.chunks(PIPELINED) {
+        let commands: Vec<_> = ids.iter().map(|id| format!("{verb} {}", quoted(id))).collect();
+        let replies = connection.ask_all(&commands);
+        count += replies.iter().flatten().count() as u64;
+        let is_about_its_job = |failure: &Failure| {
+            matches!(failure, Failure::NotFound)
+                || matches!(failure, Failure::Refused { code, .. } if code == "conflict")
+        };
+        if let Some(failure) =
+            replies.into_iter().filter_map(Result::err).find(|failure| !is_about_its_job(failure))
+        {
+            return Err(format!("stopped after {}: {failure}", jobs(count)).into());
+        }
+    }
+    Ok(count)
 }
 
 fn jobs(count: u64) -> String {

@@ -141,7 +141,7 @@ fn it_filters_and_pages_by_keyboard_fits_a_phone_and_outlives_a_restart() {
     let mut daemon = Daemon::with_config(&format!("http.listen = '127.0.0.1:{}'", free_port()));
     let mut client = daemon.client();
     client.all_ok((0..5000).map(|n| format!("SET far.{n:04}.{} {FAR_NS}", "long".repeat(15))));
-    client.ok("SET unmatched now");
+    client.all_ok(["SET unmatched +1h", "CANCEL unmatched"].map(String::from));
     let browser = open(&daemon);
     browser.wait_for_text("#count-planned", "5,000");
     browser.wait_for_text("#jobs", "far.0019");
@@ -181,7 +181,7 @@ fn an_incident_is_handled_from_the_page() {
     let (daemon, receiver) =
         (Daemon::setup().config("http.listen = '127.0.0.1:0'").file("hold", "").start(), Receiver::plain());
     let mut client = daemon.client();
-    client.ok(&format!("RULE SET mail mail. http POST http://{}/", receiver.address()));
+    client.ok(&format!("RULE SET mail mail. retries=0 http POST http://{}/", receiver.address()));
     client.ok(&format!(
         "RULE SET backup backup. concurrency=1 shell {}",
         quoted(&format!("echo one; {WHILE_HELD}; echo two; sleep 600"))

@@ -61,11 +61,11 @@ fn our_logfile_gives_the_same_lines_and_then_the_outcome() {
     );
     client.half_close();
     client.read_to_end();
-    daemon.client().wait_for_status("unmatched.past", "failed");
+    daemon.client().ok("CANCEL unmatched.past");
     let text = dump(&daemon.path("logfile"), &[]);
     let outcome = text.strip_prefix(TEXT).expect(&text);
     assert!(
-        outcome.starts_with("SET unmatched.past 1605457800000000000 failed error=\"no rule"),
+        outcome.starts_with("SET unmatched.past 1605457800000000000 failed error=\"cancelled"),
         "{outcome}"
     );
     let json = dump(&daemon.path("logfile"), &["--format", "json"]);

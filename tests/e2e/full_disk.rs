@@ -24,7 +24,7 @@ fn set_until_refused(client: &mut Client, first: u32) -> u32 {
     for start in (first..100_000).step_by(500) {
         let replies = client.pipeline(sets(start..start + 500, FAR_NS));
         if let Some(refusal) = replies.iter().find(|reply| *reply != "OK") {
-            assert_mentions(refusal, &["ERROR unavailable", "remove jobs, or free some space"]);
+            assert_mentions(refusal, &["ERROR unavailable", "free some space, or remove jobs"]);
             return client.stat("jobs_total").parse().unwrap();
         }
     }

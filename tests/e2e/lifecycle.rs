@@ -40,7 +40,7 @@ fn sigterm_and_sigint_exit_0_despite_an_open_connection() {
 fn shutdown_lets_a_short_job_finish_and_stores_its_outcome() {
     let mut daemon = start_holding_a_job();
     daemon.signal(Signal::TERM);
-    daemon.wait_for_log("waiting up to 5s");
+    daemon.wait_for_log("waiting up to 25s");
     fs::remove_file(daemon.path("hold")).unwrap();
     assert_eq!(daemon.wait().code(), Some(0));
 

@@ -44,7 +44,7 @@ fn json_log_lines_hold_users_text_and_the_reason_for_a_failed_start() {
     let text = fs::read_to_string(&log).unwrap() + &daemon.refused_start().stderr;
     let lines: Vec<Value> = text.lines().map(|line| serde_json::from_str(line).expect(line)).collect();
     assert!(lines.iter().all(|line| line["time"].as_str().unwrap().parse::<jiff::Timestamp>().is_ok()));
-    for (level, words) in [("info", "listening on"), ("warn", "job a \"b\" failed"), ("error", "locked")] {
+    for (level, words) in [("info", "listening on"), ("warn", "they wait: a \"b\";"), ("error", "locked")] {
         assert!(
             lines
                 .iter()
@@ -91,7 +91,7 @@ fn settings_without_effect_are_warned_of_and_check_reads_the_logfile() {
     assert_mentions(&succeeds(&mut check), &["OK"]);
     daemon.kill();
     fs::write(daemon.path("logfile"), "somebody's notes").unwrap();
-    fails(&mut check, 1, &["database.schema is ignored", "not a ztick logfile"]);
+    fails(&mut check, 1, &["not a ztick logfile"]);
 }
 
 #[test]

@@ -334,8 +334,8 @@ fn a_command_supersedes_a_call_that_a_ceiling_holds_back_and_waits_for_no_other(
 #[ignore = "needs PostgreSQL"]
 fn a_call_does_not_end_a_schedule() {
     let server = prepared();
-    let config = format!("{}\n[[job]]\nid = 'declared'\ncron = '@yearly'", server.config());
-    let daemon = Daemon::with_config(&config);
+    let setup = Daemon::setup().config(&server.config()).config("rules.dir = 'rules'");
+    let daemon = setup.file("rules/jobs.toml", "[[job]]\nid = 'declared'\ncron = '@yearly'").start();
     daemon.client().ok("SET backup +1h every=1d");
     daemon.client().wait_for_status("declared", "planned");
     for (call, cause) in [

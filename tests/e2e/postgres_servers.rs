@@ -216,10 +216,9 @@ fn tables_that_were_empty_when_last_analysed_are_not_walked_for_each_batch() {
     server.sql("DELETE FROM ztick.inbox; INSERT INTO ztick.jobs (id, status, execution_ns) VALUES ('a', 'failed', 0); VACUUM ANALYZE");
     let mut daemon = Daemon::with_config(&server.config());
     let mut client = daemon.client();
-    calls("first.", "now()");
-    wait_until("all to fail for want of a rule", || {
-        client.list("QUERY first. status=failed").len() == JOBS as usize
-    });
+    client.ok("RULE SET late first. max_late=1s worker");
+    calls("first.", "now() - interval '1 hour'");
+    wait_until("all to expire", || client.list("QUERY first. status=failed").len() == JOBS as usize);
     daemon.stop();
     let figure = |query: &str| server.sql(query).parse::<u32>().unwrap();
     wait_until("the counts", || {

@@ -202,7 +202,7 @@ fn failures_are_logged_with_job_and_cause() {
     let mut client = daemon.client();
     client.shell_rule("exits.", "exit 37");
     client.ok("RULE SET rule missing. direct ./no-such-program");
-    for (id, cause) in [("exits.1", "37"), ("missing.1", "no-such-program"), ("unmatched.1", "rule")] {
+    for (id, cause) in [("exits.1", "37"), ("missing.1", "no-such-program")] {
         client.ok(&format!("SET {id} now"));
         client.wait_for_status(id, "failed");
         assert_mentions(&daemon.wait_for_log(id), &["[WARN] ", cause]);

@@ -80,6 +80,7 @@ fn a_crontab_comes_over_as_the_page_says() {
     load(&mut daemon, &edited.join("\n").replace("*/15", "*/20"));
     wait_until("the change is in", || {
         let now = jobs(&daemon, "cron.");
+        let now: Vec<_> = now.iter().filter(|job| job["status"] != "failed").collect();
         now.len() == 4 && now.iter().any(|job| job["cron"].as_str().unwrap().starts_with("*/20"))
     });
     assert_eq!(jobs(&daemon, "cron.").iter().filter(|job| before.contains(job)).count(), 3);
@@ -225,7 +226,7 @@ fn an_export_is_imported_without_its_finished_jobs() {
         ["SET done now", "SET later +1h json=[1]", "SET beat 2020-01-01 every=1d missed=all paused=true"]
             .map(String::from),
     );
-    client.wait_for_status("done", "failed");
+    client.ok("CANCEL done");
     fs::write(to.path("export"), succeeds(&mut command(&from, &["job", "list", "--json"]))).unwrap();
     let output = command(&to, &["job", "import", "export", "--if", "changed"]).output().unwrap();
     assert_mentions(

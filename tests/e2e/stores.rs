@@ -147,9 +147,11 @@ fn rules_and_pauses(client: &mut Client) {
 }
 
 fn retention(client: &mut Client) {
-    client.all_ok(["RULE SET a a direct true", "SET a now", "SET unmatched now"].map(String::from));
+    client.all_ok(
+        ["RULE SET a a direct true", "SET a now", "SET cancelled +1h", "CANCEL cancelled"].map(String::from),
+    );
     wait_until("the executed job to go", || client.status("a").is_none());
-    client.wait_for_status("unmatched", "failed");
+    client.wait_for_status("cancelled", "failed");
 }
 
 fn cancels_and_follow_ups(client: &mut Client) {

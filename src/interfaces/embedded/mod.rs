@@ -131,7 +131,7 @@ impl Scheduler {
         self.ask(Command::RemoveJob(Id::parse(id).map_err(Error::invalid)?))
     }
 
-    /// Starts nothing more, gives running closures up to 5 s, stores their outcomes and closes the
+    /// Starts nothing more, gives running closures up to 25 s, stores their outcomes and closes the
     /// logfile. A job whose closure takes longer runs again at the next start.
     ///
     /// Calling it again does nothing. Through [`Job::scheduler`] it does not wait.

@@ -64,7 +64,7 @@ export async function changeAll(verb, filters) {
   try {
     const found = await ask({ dry_run: true });
     const described = Object.entries(given).flatMap(([name, value]) => (value ? [FILTERS[name](value)] : []));
-    const note = `That is every ${which}job ${described.length > 0 ? described.join(", and ") : "that this page can see"}${verb === "Retry" ? ", cancelled ones included" : ""}.`;
+    const note = `That is every ${which}job ${described.length > 0 ? described.join(", and ") : "that this page can see"}${verb === "Retry" ? ", except the cancelled ones" : ""}.`;
     if (found === 0) {
       toast(`No ${which}job matches these filters`);
     } else if (await confirm(`${verb} ${counted(found, "job")}?`, `${verb} ${counted(found, "job")}`, note)) {

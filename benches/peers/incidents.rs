@@ -75,6 +75,6 @@ fn steps(client: &mut Client, jobs: u64) -> Vec<f64> {
     let failing = listing_ms(client, "failing=true", 1000);
     let cancel = per_second(client, "CANCEL job.", jobs - 1000);
     let recent = listing_ms(client, "failing=true order=recent", 100);
-    let retry = per_second(client, "RETRY job.", jobs);
+    let retry = per_second(client, "RETRY job. cancelled=true", jobs);
     vec![next, failing, recent, cancel, retry, per_second(client, "REMOVE job.", jobs)]
 }

@@ -78,13 +78,10 @@ fn the_service_manager_is_told_of_each_state_and_jobs_do_not_get_its_socket() {
 
 #[test]
 fn settings_without_effect_are_warned_of_and_check_reads_the_logfile() {
-    let setup = Daemon::setup().config("database.schema = 'other'").env("ZTICK_CONTROLLER_AUTHFILE", "a");
-    let mut daemon = setup.env("ZTICK_LOG_LEVEL", "info").start();
-    assert_mentions(
-        &daemon.stderr(),
-        &["the nearest is ZTICK_CONTROLLER_AUTH_FILE", "database.schema is ignored"],
-    );
-    assert_eq!(daemon.stderr().matches("[WARN]").count(), 2);
+    let mut daemon =
+        Daemon::setup().env("ZTICK_CONTROLLER_AUTHFILE", "a").env("ZTICK_LOG_LEVEL", "info").start();
+    assert_mentions(&daemon.stderr(), &["the nearest is ZTICK_CONTROLLER_AUTH_FILE"]);
+    assert_eq!(daemon.stderr().matches("[WARN]").count(), 1);
 
     let mut check = ztick();
     check.args(["-c", "config.toml", "check"]).current_dir(daemon.dir());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     super::workload,
-    order::{has_default_retries, keeps_order, place_in_line},
+    lines::{has_default_retries, keeps_order, place_in_line},
     ticket::{Ticket, has_status},
 };
 use crate::{

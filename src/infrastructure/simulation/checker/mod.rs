@@ -2,6 +2,7 @@
 
 mod follow_ups;
 mod life;
+mod lines;
 mod model;
 mod order;
 mod pace;

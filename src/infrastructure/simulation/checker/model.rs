@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{life::Life, ticket::Ticket};
+use super::{life::Life, lines::share_a_key, ticket::Ticket};
 use crate::{
     application::{Command, Record, RuleView},
     domain::{Id, Job, Rule, Timestamp},
@@ -80,6 +80,12 @@ impl Model {
         let in_force = self.stored_rules.keys().chain(self.file_rules.keys()).filter_map(|id| self.rule(id));
         let matching = in_force.filter(|rule| job.starts_with(&*rule.pattern));
         matching.min_by_key(|rule| (usize::MAX - rule.pattern.len(), &rule.id)).map(|rule| self.view(rule))
+    }
+
+    /// Whether both jobs wait in the same line. `one` is a job of the rule.
+    pub fn are_in_line(&self, rule: &Rule, one: &str, other: &str) -> bool {
+        (rule.options.key_concurrency.is_none() || share_a_key(rule, one, other))
+            && self.rule_for(other).is_some_and(|view| view.rule.id == rule.id)
     }
 
     fn view(&self, rule: &Arc<Rule>) -> RuleView {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Census, life::goes_on, model::Model, pace::share_a_key};
+use super::{Census, life::goes_on, lines::keeps_order, model::Model};
 use crate::{
     application::ports::{Finished, Run},
-    domain::{Id, Job, Rule, Status, Timestamp},
+    domain::{Id, Status},
 };
 
 /// The jobs that were turned away under the present rules and have not started since, each with its setting.
@@ -43,32 +43,9 @@ impl TurnedAway {
             let may_expire = run.rule.options.max_late.is_some() && job.status == Status::Triggered;
             let is_passed = (job.status == Status::Triggered || job.view().failures() > 0)
                 && !may_expire
-                && is_in_line_with(&run.rule, &run.job, id, model)
+                && model.are_in_line(&run.rule, &run.job, id)
                 && job.time < run.execution;
             assert!(!is_passed, "{run:?} has passed a job that was turned away: {job:?}");
         }
     }
-}
-
-pub fn has_default_retries(rule: &Rule) -> bool {
-    let options = &rule.options;
-    (rule.target.is_broker() || rule.target.is_webhook())
-        && !options.at_most_once
-        && !options.is_given("retries")
-}
-
-pub fn keeps_order(rule: &Rule) -> bool {
-    let limits = [rule.options.concurrency, rule.options.key_concurrency];
-    has_default_retries(rule)
-        && (rule.target.is_broker() || limits.iter().flatten().any(|most| most.get() == 1))
-}
-
-pub fn place_in_line(job: &Job) -> Timestamp {
-    if job.view().failures() > 0 { job.time.min(job.view().due()) } else { job.view().due() }
-}
-
-/// `one` is a job of the rule.
-pub fn is_in_line_with(rule: &Rule, one: &str, other: &str, model: &Model) -> bool {
-    (rule.options.key_concurrency.is_none() || share_a_key(rule, one, other))
-        && model.rule_for(other).is_some_and(|view| view.rule.id == rule.id)
 }

@@ -7,8 +7,8 @@ use std::{
 
 use super::{
     Census, Moment,
+    lines::{keeps_order, share_a_key},
     model::Model,
-    order::{is_in_line_with, keeps_order},
 };
 use crate::{
     application::{
@@ -119,7 +119,7 @@ impl Pace {
                 && other.view().recurrence().is_none()
                 && other.view().due() < job.view().due()
                 && !self.unsettled.contains(&other.id)
-                && is_in_line_with(&run.rule, &run.job, &other.id, model)
+                && model.are_in_line(&run.rule, &run.job, &other.id)
         })
     }
 
@@ -217,7 +217,7 @@ impl Pace {
                 let is_ahead = |other: &Job| {
                     other.view().failures() > 0
                         && other.view().due() > now.wall
-                        && is_in_line_with(&view.rule, &job.id, &other.id, model)
+                        && model.are_in_line(&view.rule, &job.id, &other.id)
                 };
                 let waits_in_line = keeps_order(&view.rule) && census.jobs.values().any(is_ahead)
                     || self.turned_away.contains(&view.rule.id) && !self.unsettled.is_empty();
@@ -287,13 +287,6 @@ fn pool_of(rule: &Rule, settings: &Settings) -> Option<(usize, usize)> {
 fn share_a_pool(rule: &Rule, other: &Rule, settings: &Settings) -> bool {
     !other.target.is_broker()
         && (settings.webhooks.is_none() || rule.target.is_webhook() == other.target.is_webhook())
-}
-
-/// Every pattern here ends with a dot.
-pub fn share_a_key(rule: &Rule, one: &str, other: &str) -> bool {
-    let [one, other] =
-        [one, other].map(|id| id.strip_prefix(&*rule.pattern).map(|rest| rest.split('.').next()));
-    one == other
 }
 
 fn first_window(rule: &Rule, settings: &Settings) -> Option<usize> {

@@ -86,6 +86,8 @@ pub struct Call {
     pub receipt: Receipt,
     /// `None` for a removal.
     pub job: Option<Job>,
+    /// An earlier call for its id is a removal, so it may replace a job that repeats.
+    pub follows_removal: bool,
     /// Its own, and those of the earlier calls for its id.
     pub rows: u64,
 }

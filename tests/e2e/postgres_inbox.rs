@@ -345,6 +345,10 @@ fn a_call_does_not_end_a_schedule() {
     ] {
         assert_mentions(&sql(&server.url(), &format!("SELECT ztick.{call}")).unwrap_err(), &[cause]);
     }
+    // As from a transaction that made its call before the job was set.
+    server.sql("INSERT INTO ztick.inbox (id, at) VALUES ('backup', now())");
+    assert_mentions(&daemon.wait_for_log("is dropped"), &["backup", "repeats"]);
+    assert_eq!(server.sql("SELECT every FROM ztick.jobs WHERE id = 'backup'"), "1d");
     server.sql(&format!("SELECT ztick.remove_job('backup'); SELECT ztick.set_job('backup', {FAR})"));
     wait_for_inbox(&server);
     assert_eq!(server.sql("SELECT every IS NULL FROM ztick.jobs WHERE id = 'backup'"), "t");

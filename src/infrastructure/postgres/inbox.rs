@@ -64,6 +64,8 @@ pub async fn read_page(
             Ok(job) => page.calls.push(Call {
                 receipt: Receipt { id: Id::unchecked(id), serial },
                 job,
+                // The earlier calls of the page's last id may be out of sight.
+                follows_removal: page.last.as_deref() == Some(id) || rows[1..].iter().any(is_removal),
                 rows: rows.len() as u64,
             }),
             Err(why) => {
@@ -81,9 +83,10 @@ pub async fn find(connection: &Connection, ids: &[Id], patience: Duration) -> Re
     // The second part's rows have no serial.
     let query = format!(
         "SELECT last.* FROM unnest($1) AS asked (id), LATERAL (
-             SELECT id, at, payload, serial FROM inbox WHERE id = asked.id ORDER BY serial DESC LIMIT 1
+             SELECT id, at, payload, serial, EXISTS (SELECT FROM inbox WHERE id = asked.id AND at IS NULL)
+             FROM inbox WHERE id = asked.id ORDER BY serial DESC LIMIT 1
          ) AS last
-         UNION ALL (SELECT id, NULL, NULL, NULL FROM inbox ORDER BY id DESC LIMIT {PAGE_ROWS})"
+         UNION ALL (SELECT id, NULL, NULL, NULL, NULL FROM inbox ORDER BY id DESC LIMIT {PAGE_ROWS})"
     );
     let ids: Vec<&str> = ids.iter().map(|id| &**id).filter(|id| !id.contains('\0')).collect();
     let rows = connection.query_with(&settings(patience), &query, &[(&ids, Type::TEXT_ARRAY)]).await?;
@@ -94,6 +97,7 @@ pub async fn find(connection: &Connection, ids: &[Id], patience: Duration) -> Re
             Some(serial) => calls.extend(read_call(&row).ok().map(|job| Call {
                 receipt: Receipt { id, serial },
                 job,
+                follows_removal: row.get(4),
                 rows: 1,
             })),
             None => all_ids.push(id),
@@ -112,6 +116,10 @@ fn settings(patience: Duration) -> String {
         "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL statement_timeout = {}",
         patience.as_millis()
     )
+}
+
+fn is_removal(row: &Row) -> bool {
+    matches!(row.try_get(1), Ok(None::<SystemTime>))
 }
 
 /// `None` for a removal. Only a row that was made by hand can be bad.

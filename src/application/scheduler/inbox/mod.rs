@@ -139,8 +139,8 @@ impl Inbox {
 /// Returns false if it has to wait for a batch.
 fn apply(call: &Call, writes: &mut Writes<'_>) -> Result<bool, Refusal> {
     debug_assert_eq!(writes.client, NOBODY, "nobody waits for a call's reply");
-    // The function `set_job` has refused to replace a job that repeats, unless that was removed first.
-    let set = |job: Job| Command::set_job(job.into(), Condition::Always);
+    let condition = if call.follows_removal { Condition::Always } else { Condition::Usual };
+    let set = |job: Job| Command::set_job(job.into(), condition);
     match writes.admit(call.job.clone().map_or_else(|| Command::RemoveJob(call.receipt.id.clone()), set)) {
         Admission::Busy(_) => Ok(false),
         Admission::Now(Reply::Refused(refusal)) if refusal.code == Code::Conflict => {

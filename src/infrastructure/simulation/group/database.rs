@@ -250,6 +250,7 @@ impl Session for Way {
                 Call {
                     receipt: Receipt { id: id.clone(), serial: *serial },
                     job: job.clone(),
+                    follows_removal: false,
                     rows: rows.len() as u64,
                 }
             });
@@ -270,6 +271,7 @@ impl Session for Way {
             let calls = ids.iter().filter_map(last).map(|((id, serial), job)| Call {
                 receipt: Receipt { id: id.clone(), serial: *serial },
                 job: job.clone(),
+                follows_removal: false,
                 rows: 1,
             });
             let all_ids = (tables.inbox.len() < PAGE_CALLS)

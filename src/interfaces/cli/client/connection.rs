@@ -291,9 +291,9 @@ impl Connection {
     fn broken(&self, error: &io::Error) -> Failure {
         let address = &self.address;
         match (error.get_ref().and_then(|cause| cause.downcast_ref()), error.kind()) {
-            (Some(rustls::Error::InvalidCertificate(_)), _) => Failure::Mismatch(format!(
-                "cannot trust {address}: {error}; give its authority, or its self-signed certificate, with --ca"
-            )),
+            (Some(rustls::Error::InvalidCertificate(_)), _) => {
+                Failure::Mismatch(format!("cannot trust {address}: {}", trust::describe(error, "--ca")))
+            }
             (Some(_), _) => Failure::Mismatch(format!("TLS with {address} failed: {error}; is it on there?")),
             (_, io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut) => {
                 let hint = if self.is_tls { " (is TLS on there?)" } else { "" };

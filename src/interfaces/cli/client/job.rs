@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     application::{Action, Condition, ports::Clock},
-    domain::{Id, Missed, Timing, duration, excerpt, terminal},
+    domain::{Id, Missed, Timestamp, Timing, duration, excerpt, terminal},
     infrastructure::clock::SystemClock,
     interfaces::{
         cli::{Outcome, tell},
@@ -204,7 +204,24 @@ impl Set {
                 excerpt(&self.id)
             ));
         }
+        if self.first_occurrence().is_some_and(|first| first.0 != job.execution && first > SystemClock.now())
+        {
+            warn(
+                "the job keeps its next time, since the given one is on its schedule; to start it then, give --if always",
+            );
+        }
         print(options, &json, Job::print_row)
+    }
+
+    /// Of a recurring job that is given a fixed time.
+    fn first_occurrence(&self) -> Option<Timestamp> {
+        let (mut timing, now) = (Timing::default(), SystemClock.now());
+        for (name, value) in [("every", &self.every), ("cron", &self.cron), ("tz", &self.tz)] {
+            *timing.option(name)? = value.as_deref().map(Into::into);
+        }
+        let time = timing.time(&self.time.join(" "), now).ok()?;
+        let new = timing.job(Id::default(), time, None, now).ok()?;
+        (new.repeats() && new.fixed_time(now) > Some(now)).then_some(new.job.time)
     }
 
     fn line(&self) -> Result<String, Box<dyn std::error::Error>> {

@@ -21,7 +21,7 @@ const LISTED_ERROR_BYTES: usize = 100;
 pub struct Job {
     pub id: String,
     pub status: String,
-    execution: i64,
+    pub execution: i64,
     payload: Option<Box<RawValue>>,
     every: Option<String>,
     cron: Option<String>,

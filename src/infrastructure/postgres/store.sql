@@ -94,10 +94,14 @@ BEGIN
         DELETE FROM rule_starts WHERE id = ANY(unstarted_rules);
     END IF;
     IF cardinality(taken_ids) > 0 THEN
-        DELETE FROM inbox WHERE ctid = ANY(ARRAY(
-            SELECT found_at FROM unnest(taken_ids, taken_serials) AS taken (id, serial),
-                LATERAL (SELECT ctid AS found_at FROM inbox WHERE id = taken.id AND serial <= taken.serial OFFSET 0) AS calls
-        ));
+        -- Most ids are those of clients' writes, and have no call. Finding that out costs far less than deleting nothing.
+        PERFORM FROM inbox WHERE id = ANY(taken_ids) LIMIT 1;
+        IF FOUND THEN
+            DELETE FROM inbox WHERE ctid = ANY(ARRAY(
+                SELECT found_at FROM unnest(taken_ids, taken_serials) AS taken (id, serial),
+                    LATERAL (SELECT ctid AS found_at FROM inbox WHERE id = taken.id AND serial <= taken.serial OFFSET 0) AS calls
+            ));
+        END IF;
     END IF;
     RETURN place;
 END $store$;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::ports::{Outcome, Trace};
+use super::ports::{Failure, FailureKind, Trace};
 use crate::domain::{Id, Invalid, Payload, RunId, Timestamp, Token, duration, excerpt, limits};
 
 /// Jobs in one claim, and reports in one request.
@@ -54,8 +54,8 @@ pub struct Update {
     /// How much the attempt has printed in all, if `output` is only the end of it.
     pub output_bytes: Option<u64>,
     pub lease: Option<Duration>,
-    /// Without its output.
-    pub failure: Outcome,
+    /// For `ClaimAction::Fail`. Its error is empty if the worker has given none.
+    pub failure: Failure,
 }
 
 /// Updates that are taken in order, over as many turns as they need.
@@ -144,7 +144,7 @@ impl Deed {
 
 impl Update {
     pub fn new(token: Option<Token>, deed: Deed) -> Self {
-        Self { token, deed, output: None, output_bytes: None, lease: None, failure: Outcome::default() }
+        Self { token, deed, output: None, output_bytes: None, lease: None, failure: Failure::default() }
     }
 
     /// Texts that are too long are cut, since refusing them would lose the outcome.
@@ -152,7 +152,7 @@ impl Update {
         let about = |invalid: Invalid| invalid.about(name);
         match name {
             _ if !self.deed.options().contains(&name) => return Err(unknown(name, self.deed.options())),
-            "error" => self.failure.error = Some(limits::head(value, limits::ERROR_BYTES).into()),
+            "error" => self.failure.error = limits::head(value, limits::ERROR_BYTES).into(),
             "output" => {
                 self.output = Some(limits::tail(value, limits::OUTPUT_BYTES).into());
                 if value.len() > limits::OUTPUT_BYTES {
@@ -161,8 +161,8 @@ impl Update {
             }
             "output_bytes" => self.output_bytes = Some(number(value, 0, 1 << 53).map_err(about)?),
             "retry" => match value.to_ascii_lowercase().as_str() {
-                "no" | "false" => self.failure.is_final = true,
-                "yes" | "true" => self.failure.is_final = false,
+                "no" | "false" => self.failure.kind = FailureKind::Final,
+                "yes" | "true" => self.failure.kind = FailureKind::Ordinary,
                 _ => return Err(Invalid::value(format!("retry: {} is not yes or no", excerpt(value)))),
             },
             "retry_after" => self.failure.retry_after = Some(duration::parse(value).map_err(about)?),

@@ -1,6 +1,9 @@
 //! Writes that depend on the job that is there, so that they are safe to repeat.
 
-use crate::domain::{Detail, Invalid, Job, JobView, NewJob, Recurrence, Rhythm, Status, Timestamp, excerpt};
+use crate::domain::{
+    Detail, Invalid, Job, JobView, NewJob, NextAttempt, Recurrence, Rhythm, RunError, Status, Timestamp,
+    excerpt,
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Condition {
@@ -128,7 +131,8 @@ impl Change {
 fn as_before_leaving_files(job: JobView<'_>) -> Job {
     let mut job = Job { status: Status::Planned, ..job.to_job() };
     let detail = job.detail.get_or_insert_default();
-    detail.state.error = detail.history.last().and_then(|attempt| attempt.error.clone());
+    detail.state.error =
+        detail.history.last().and_then(|attempt| attempt.error.as_deref()).map(RunError::from_text);
     detail.state.finished_at = None;
     job
 }
@@ -162,11 +166,9 @@ fn revised(old: JobView<'_>, is_in_run: bool, new: &Job, recurrence: Recurrence,
     state.run_payload =
         (is_in_run && old.run_payload() != payload).then(|| Box::new(old.run_payload().cloned()));
     // After a crash, that payload must not go to a later occurrence.
-    state.retry_at = state.retry_at.or(state
-        .run_payload
-        .as_ref()
-        .filter(|_| old.status == Status::Planned)
-        .map(|_| old.due()));
+    if state.run_payload.is_some() && old.status == Status::Planned && old.may_catch_up() {
+        state.next_attempt = NextAttempt::Pinned(old.due());
+    }
     // A later `until` gives a finished job more occurrences, and an earlier one may take its last.
     let has_not_run = old.recurrence().is_some_and(|kept| kept.is_over_at(old.time));
     let more = old

@@ -184,27 +184,50 @@ pub struct Finished {
     pub outcome: Outcome,
 }
 
+/// How an attempt has ended, with the end of what it has printed.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
-    /// `None` if the attempt succeeded.
-    pub error: Option<String>,
+    pub result: AttemptResult,
     pub output: Vec<u8>,
-    /// The HTTP or exit status of a failure.
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum AttemptResult {
+    #[default]
+    Succeeded,
+    Failed(Failure),
+    /// The attempt was never made, and does not count. If the system lacked something for it, `shortage` says what.
+    Withdrawn {
+        shortage: Option<String>,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Failure {
+    pub kind: FailureKind,
+    pub error: String,
+    /// The HTTP or exit status.
     pub status: Option<u16>,
-    /// A process has been signalled by `Runner::stop`, so it may have left its work undone whatever its status.
-    pub was_stopped: bool,
-    /// How long the target asked us to wait.
+    /// How long the target has asked us to wait.
     pub retry_after: Option<Duration>,
-    /// A worker has asked for no retry.
-    pub is_final: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum FailureKind {
+    #[default]
+    Ordinary,
+    /// Its process was signalled, and so may have left its work half done whatever its exit status.
+    Stopped,
+    /// Its worker has asked for no retry.
+    Final,
     /// Its worker's lease has run out.
-    pub has_lapsed: bool,
-    /// A webhook's receiver has timed out, or answered 429 or 503.
-    pub is_overloaded: bool,
-    /// The target did not take the message: no connection was made, or it answered 429, 502 or 503.
-    pub is_turned_away: bool,
-    /// The attempt was never made: `Run::may_begin` said no, or the system was short of what `error` names.
-    pub is_withdrawn: bool,
+    LeaseExpired,
+    /// The target has not taken the message: no connection was made, or it answered 502.
+    Unreachable,
+    /// The target has not taken the message, for having too much to do: it answered 429 or 503, or connecting timed out.
+    Busy,
+    /// A webhook was sent, and got no answer in time.
+    Unanswered,
 }
 
 /// The process's real memory, which gaps between allocations can make far larger than the budget's estimate.
@@ -284,16 +307,75 @@ impl Run {
 
 impl Outcome {
     pub fn withdrawn() -> Self {
-        Self { is_withdrawn: true, ..Self::default() }
+        AttemptResult::Withdrawn { shortage: None }.into()
     }
 
     /// The job waits, and uses up no attempt.
     pub fn shortage(cause: impl ToString) -> Self {
-        Self { error: Some(cause.to_string()), ..Self::withdrawn() }
+        AttemptResult::Withdrawn { shortage: Some(cause.to_string()) }.into()
     }
 
+    /// An ordinary one.
     pub fn failure(error: impl Into<String>) -> Self {
-        Self { error: Some(error.into()), ..Self::default() }
+        Self::failure_of_kind(FailureKind::Ordinary, error)
+    }
+
+    pub fn failure_of_kind(kind: FailureKind, error: impl Into<String>) -> Self {
+        Failure { kind, error: error.into(), ..Failure::default() }.into()
+    }
+
+    pub fn as_failure(&self) -> Option<&Failure> {
+        if let AttemptResult::Failed(failure) = &self.result { Some(failure) } else { None }
+    }
+
+    /// `None` unless it has failed.
+    pub fn error(&self) -> Option<&str> {
+        self.as_failure().map(|failure| &*failure.error)
+    }
+
+    pub fn is_success(&self) -> bool {
+        self.result == AttemptResult::Succeeded
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        matches!(self.result, AttemptResult::Withdrawn { .. })
+    }
+
+    pub fn is_turned_away(&self) -> bool {
+        self.as_failure().is_some_and(|failure| failure.kind.is_turned_away())
+    }
+}
+
+impl From<AttemptResult> for Outcome {
+    fn from(result: AttemptResult) -> Self {
+        Self { result, output: Vec::new() }
+    }
+}
+
+impl From<Failure> for Outcome {
+    fn from(failure: Failure) -> Self {
+        AttemptResult::Failed(failure).into()
+    }
+}
+
+impl FailureKind {
+    /// For a webhook that was answered with this status.
+    pub fn of_http_status(status: u16) -> Self {
+        match status {
+            429 | 503 => Self::Busy,
+            502 => Self::Unreachable,
+            _ => Self::Ordinary,
+        }
+    }
+
+    /// Whether the target has certainly not taken the message, so that a retry cannot repeat its effect.
+    pub fn is_turned_away(self) -> bool {
+        matches!(self, Self::Unreachable | Self::Busy)
+    }
+
+    /// Whether fewer attempts at once would probably fare better.
+    pub fn shows_overload(self) -> bool {
+        matches!(self, Self::Busy | Self::Unanswered)
     }
 }
 

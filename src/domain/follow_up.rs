@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{Id, Job, Payload, RunId, Status, Timestamp, limits};
+use super::{Id, Job, Payload, RunError, RunId, Status, Timestamp, limits};
 
 /// A dot and a run id.
 const SUFFIX_BYTES: usize = 33;
@@ -44,7 +44,7 @@ impl Report<'_> {
                 limits::FOLLOW_UPS
             );
             let state = &mut follow_up.detail.get_or_insert_default().state;
-            state.error = Some(error.into());
+            state.error = Some(RunError::Failed(error.into()));
             state.finished_at = Some(now);
             follow_up.status = Status::Failed;
         }

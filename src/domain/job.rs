@@ -5,12 +5,10 @@ use std::{fmt, time::Duration};
 use sha2::{Digest, Sha256};
 use thin_vec::ThinVec;
 
-use super::{Claim, Id, Invalid, Payload, Recurrence, Timestamp, WriteId, excerpt, limits};
-
-/// The error of a run that a client has ended.
-pub const CANCELLED: &str = "cancelled";
-/// The error of a job that was declared in a file, and no longer is.
-pub const LEFT_FILES: &str = "cancelled: the job is in no file any more";
+use super::{
+    Claim, Id, Invalid, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId, excerpt,
+    limits,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
@@ -50,24 +48,6 @@ pub struct Detail {
     pub state: RunState,
     /// Oldest first.
     pub history: ThinVec<Attempt>,
-}
-
-/// How far the job's current run has come.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct RunState {
-    /// Attempts of this run that have failed and left it a retry.
-    pub failures: u32,
-    /// When the next attempt may start, after a failure or a client's retry. A recurring job also has it once an attempt
-    /// has begun, so that a crash does not take that occurrence for a missed one.
-    pub retry_at: Option<Timestamp>,
-    /// When the last run ended. A job that goes on has it only if that run was cancelled or had no attempt.
-    pub finished_at: Option<Timestamp>,
-    /// Why the last attempt or run failed.
-    pub error: Option<Box<str>>,
-    /// While a worker has its attempt.
-    pub claim: Option<Box<Claim>>,
-    /// What this run began with, if the job has been given another payload since.
-    pub run_payload: Option<Box<Option<Payload>>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -143,13 +123,18 @@ impl<'a> JobView<'a> {
         self.detail?.recurrence.as_deref()
     }
 
+    pub fn next_attempt(self) -> NextAttempt {
+        self.detail.map(|detail| detail.state.next_attempt).unwrap_or_default()
+    }
+
+    /// Attempts of its current run that have failed.
     pub fn failures(self) -> u32 {
-        self.detail.map_or(0, |detail| detail.state.failures)
+        self.next_attempt().failures()
     }
 
     /// When its next attempt may start.
     pub fn due(self) -> Timestamp {
-        self.detail.and_then(|detail| detail.state.retry_at).unwrap_or_else(|| self.first_due())
+        self.next_attempt().time().unwrap_or_else(|| self.first_due())
     }
 
     /// When its current run was due, before any retry.
@@ -169,7 +154,7 @@ impl<'a> JobView<'a> {
 
     /// Whether a recurring job may skip to the latest occurrence that it has missed. A retry keeps its own.
     pub fn may_catch_up(self) -> bool {
-        self.detail.is_none_or(|detail| detail.state.retry_at.is_none() && detail.state.failures == 0)
+        self.next_attempt() == NextAttempt::OnSchedule
     }
 
     pub fn own_id(self) -> Id {
@@ -177,7 +162,7 @@ impl<'a> JobView<'a> {
     }
 
     pub fn error(self) -> Option<&'a str> {
-        self.detail?.state.error.as_deref()
+        self.detail?.state.error_text()
     }
 
     /// Whether a client has cancelled its last run, or it has left the files.
@@ -186,7 +171,7 @@ impl<'a> JobView<'a> {
     }
 
     pub fn has_left_files(self) -> bool {
-        self.error() == Some(LEFT_FILES)
+        self.detail.is_some_and(|detail| detail.state.error == Some(RunError::LeftFiles))
     }
 
     pub fn claim(self) -> Option<&'a Claim> {
@@ -281,30 +266,6 @@ impl Detail {
     pub fn output_bytes(&self) -> usize {
         self.history.iter().map(|attempt| attempt.output.len()).sum()
     }
-}
-
-impl RunState {
-    pub fn is_cancelled(&self) -> bool {
-        self.error.as_deref().is_some_and(means_cancelled)
-    }
-
-    /// If a client has cancelled the last run.
-    pub fn cancelled_at(&self) -> Option<Timestamp> {
-        self.finished_at.filter(|_| self.error.as_deref() == Some(CANCELLED))
-    }
-
-    pub fn weight_bytes(&self) -> usize {
-        let times = self.retry_at.map_or(0, |_| 15) + self.finished_at.map_or(0, |_| 10);
-        times
-            + self.error.as_deref().map_or(0, |error| 5 + error.len())
-            + self.claim.as_deref().map_or(0, Claim::weight_bytes)
-            + self.run_payload.as_deref().map_or(0, |kept| 8 + kept.as_ref().map_or(0, |it| it.json().len()))
-    }
-}
-
-/// Whether this is one of the errors that only ztick itself may give a job.
-pub fn means_cancelled(error: &str) -> bool {
-    error == CANCELLED || error == LEFT_FILES
 }
 
 impl Attempt {

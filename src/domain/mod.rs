@@ -18,6 +18,7 @@ mod reach;
 mod recurrence;
 mod rule;
 mod rule_options;
+mod run_state;
 mod scope;
 mod target;
 pub mod terminal;
@@ -32,9 +33,7 @@ pub use follow_up::Report;
 pub use id::Id;
 pub use interval::Interval;
 pub use invalid::{Invalid, excerpt};
-pub use job::{
-    Attempt, CANCELLED, Detail, Job, JobView, LEFT_FILES, RunId, RunState, Status, means_cancelled,
-};
+pub use job::{Attempt, Detail, Job, JobView, RunId, Status};
 pub use masking::{MASK, has_at_after_host, mask_url, parse_unambiguous_url};
 pub use new_job::{GivenTime, NewJob, WriteId};
 pub use payload::Payload;
@@ -42,6 +41,7 @@ pub use reach::Reach;
 pub use recurrence::{Missed, Recurrence, Rhythm};
 pub use rule::Rule;
 pub use rule_options::{Body, RuleOptions};
+pub use run_state::{CANCELLED, NextAttempt, RunError, RunState};
 pub use scope::Scope;
 pub use target::Target;
 pub use time::Timestamp;

@@ -39,7 +39,7 @@ pub fn response(input: &[u8]) {
     let Some((piece_bytes, input)) = input.split_first() else { return };
     let verdict = |piece_bytes| {
         let outcome = read_in_pieces(input, piece_bytes).ok()?.outcome()?;
-        Some((outcome.error, outcome.retry_after))
+        Some(outcome.result)
     };
     assert_eq!(verdict(usize::from(*piece_bytes) + 1), verdict(usize::MAX));
 }

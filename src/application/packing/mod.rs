@@ -13,7 +13,8 @@ use thin_vec::ThinVec;
 
 pub use self::shared::Shared;
 use crate::domain::{
-    Attempt, Claim, Detail, Id, Missed, Payload, Recurrence, Rhythm, RunState, Timestamp, Token, WriteId,
+    Attempt, Claim, Detail, Id, Missed, NextAttempt, Payload, Recurrence, Rhythm, RunError, RunState,
+    Timestamp, Token, WriteId,
 };
 
 /// The usual parts come first, so that their mask is one byte.
@@ -125,7 +126,8 @@ impl Out for Count {
 
 impl<O: Out> Packer<O> {
     fn detail(&mut self, Detail { payload, recurrence, is_paused, write_id, state, history }: &Detail) {
-        let RunState { failures, retry_at, finished_at, error, claim, run_payload } = state;
+        let RunState { next_attempt, finished_at, error, claim, run_payload } = state;
+        let (retry_at, failures) = (next_attempt.time(), next_attempt.failures());
         let recurs_with = |has: fn(&Recurrence) -> bool| recurrence.as_deref().is_some_and(has);
         self.mask([
             (part::PAYLOAD, payload.is_some()),
@@ -136,7 +138,7 @@ impl<O: Out> Packer<O> {
             (part::RETRY_AT, retry_at.is_some()),
             (part::JITTER, recurs_with(|it| it.jitter_ms > 0)),
             (part::WRITE_ID, write_id.is_some()),
-            (part::FAILURES, *failures > 0),
+            (part::FAILURES, failures > 0),
             (part::CLAIM, claim.is_some()),
             (part::RUN_PAYLOAD, run_payload.is_some()),
             (part::PAUSED, *is_paused),
@@ -146,9 +148,9 @@ impl<O: Out> Packer<O> {
         payload.iter().for_each(|payload| self.text(payload.json()));
         recurrence.iter().for_each(|recurrence| self.recurrence(recurrence));
         write_id.iter().for_each(|WriteId(id)| self.out.put(&id.get().to_ne_bytes()));
-        self.number_unless_zero((*failures).into());
+        self.number_unless_zero(failures.into());
         retry_at.iter().chain(finished_at).for_each(|time| self.time(*time));
-        error.iter().for_each(|error| self.text(error));
+        error.iter().for_each(|error| self.text(error.text()));
         claim.iter().for_each(|claim| self.claim(claim));
         if let Some(kept) = run_payload.as_deref() {
             self.text(kept.as_ref().map_or("", Payload::json));
@@ -257,10 +259,12 @@ impl<'a> Unpacker<'a> {
                 WriteId(NonZeroU64::new(u64::from_ne_bytes(self.fixed())).expect("it was packed from one"))
             }),
             state: RunState {
-                failures: if has(part::FAILURES) { self.number() as u32 } else { 0 },
-                retry_at: has(part::RETRY_AT).then(|| self.time()),
+                next_attempt: {
+                    let failures = if has(part::FAILURES) { self.number() as u32 } else { 0 };
+                    NextAttempt::from_parts(has(part::RETRY_AT).then(|| self.time()), failures)
+                },
                 finished_at: has(part::FINISHED_AT).then(|| self.time()),
-                error: has(part::ERROR).then(|| self.text().into()),
+                error: has(part::ERROR).then(|| RunError::from_text(self.text())),
                 claim: has(part::CLAIM).then(|| Box::new(self.claim())),
                 run_payload: has(part::RUN_PAYLOAD).then(|| Box::new(Payload::unless_empty(self.text()))),
             },

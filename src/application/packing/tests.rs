@@ -52,10 +52,12 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
         is_paused: rng.bool(),
         write_id: maybe(rng, |rng| WriteId::of(&[&[rng.u8(..)]])),
         state: RunState {
-            failures: maybe(rng, |rng| rng.u32(..)).unwrap_or(0),
-            retry_at: maybe(rng, time),
+            next_attempt: NextAttempt::from_parts(
+                maybe(rng, time),
+                maybe(rng, |rng| rng.u32(..)).unwrap_or(0),
+            ),
             finished_at: maybe(rng, time),
-            error: maybe(rng, text).map(Into::into),
+            error: maybe(rng, text).map(|text| RunError::from_text(&text)),
             claim: maybe(rng, claim).map(Box::new),
             run_payload: maybe(rng, |rng| Box::new(maybe(rng, payload))),
         },

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::{Handle, Schedule};
 use crate::{
     application::{Size, size::TAG_BYTES},
-    domain::{Detail, JobView, Status, Timestamp, limits},
+    domain::{Detail, JobView, RunError, Status, Timestamp, limits},
 };
 
 /// What is kept of an unfinished job's last error when its history is dropped.
@@ -149,9 +149,7 @@ impl Schedule {
         let keeps_error = self.arena.status(job) == Status::Failed;
         self.slim(job, |detail| {
             detail.history = Default::default();
-            if let Some(error) =
-                detail.state.error.as_mut().filter(|error| error.len() > BRIEF_ERROR_BYTES && !keeps_error)
-            {
+            if let Some(RunError::Failed(error)) = detail.state.error.as_mut().filter(|_| !keeps_error) {
                 *error = limits::head(error, BRIEF_ERROR_BYTES).into();
             }
         })
@@ -187,7 +185,7 @@ fn has_failed(status: Status, detail: &Detail) -> bool {
 }
 
 fn error_size(status: Status, detail: &Detail) -> Size {
-    if detail.state.failures == 0 && !has_failed(status, detail) {
+    if detail.state.next_attempt.failures() == 0 && !has_failed(status, detail) {
         return Size::default();
     }
     let weight = detail.state.weight_bytes() as i64;

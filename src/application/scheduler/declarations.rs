@@ -8,7 +8,7 @@ use crate::{
         Allowance, Change, Condition, Cost, Progress, Record, Refusal, Reply, Schedule,
         schedule::{Handle, Place},
     },
-    domain::{Id, LEFT_FILES, Status, Timestamp},
+    domain::{Id, RunError, Status, Timestamp},
 };
 
 /// After a pass that has left something undone: a write was refused, or a job that has left the files was running.
@@ -126,7 +126,7 @@ impl Declarations {
             return next;
         }
         let mut cancel = Progress::keeping(writes.schedule.stored(job).view(), Status::Failed);
-        cancel.state.error = Some(LEFT_FILES.into());
+        cancel.state.error = Some(RunError::LeftFiles);
         cancel.state.finished_at = Some(writes.clock.now());
         let (id, record) = (cancel.id.clone(), Record::Progress(cancel));
         let bytes = record.weight_bytes() as i64;

@@ -26,10 +26,10 @@ pub struct Postponed {
 
 impl Postponed {
     pub fn note_outcome(&mut self, Finished { run, outcome }: &Finished) {
-        if outcome.is_withdrawn {
+        if outcome.is_withdrawn() {
             return;
         }
-        if outcome.error.is_some() {
+        if outcome.error().is_some() {
             self.failing.insert(run.rule.id.clone());
         } else if !self.failing.is_empty() {
             self.failing.remove(&run.rule.id);

@@ -13,7 +13,7 @@ use crate::{
         ports::Runner,
         schedule::{Handle, Place, Unpacked},
     },
-    domain::{CANCELLED, Id, JobView, RunState, Status, Timestamp},
+    domain::{Id, JobView, NextAttempt, RunError, RunState, Status, Timestamp},
 };
 
 /// A write that also concerns the runs.
@@ -28,8 +28,9 @@ const REPEAT: Duration = Duration::from_secs(60);
 
 /// When a recurring job's last run was cancelled, if its next has not come. The attempt may have succeeded all the same.
 pub fn cancelled_at(job: JobView<'_>, now: Timestamp) -> Option<Timestamp> {
-    let is_from_cancel =
-        job.status == Status::Planned && job.time > now && job.error().is_none_or(|error| error == CANCELLED);
+    let is_from_cancel = job.status == Status::Planned
+        && job.time > now
+        && matches!(job.detail?.state.error, None | Some(RunError::Cancelled));
     job.detail?.state.finished_at.filter(|_| is_from_cancel)
 }
 
@@ -111,7 +112,8 @@ impl<'a> Stops<'a> {
     /// As `cancelling`. The job keeps its time, and so its run id, and does not run before that time.
     pub fn retrying(&mut self, job: Handle) -> Result<Option<Record>, Refusal> {
         let (id, time) = (Id::unchecked(self.writes.schedule.id(job)), self.writes.schedule.time(job));
-        let state = RunState { retry_at: Some(time.max(self.now.wall)), ..RunState::default() };
+        let state =
+            RunState { next_attempt: NextAttempt::Pinned(time.max(self.now.wall)), ..RunState::default() };
         self.within_disk(Record::Progress(Box::new(Progress {
             id,
             time,

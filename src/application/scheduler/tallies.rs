@@ -39,7 +39,7 @@ struct Tally {
 
 impl Tallies {
     pub fn note_attempt(&mut self, Finished { run, outcome }: &Finished, now: Moment, schedule: &Schedule) {
-        if outcome.is_withdrawn {
+        if outcome.is_withdrawn() {
             return;
         }
         self.changes += 1;
@@ -48,7 +48,7 @@ impl Tallies {
             None if schedule.rules().get(&run.rule.id).is_none() => return,
             None => self.by_rule.entry(run.rule.id.clone()).or_default(),
         };
-        if outcome.error.is_none() {
+        if outcome.is_success() {
             (tally.succeeded, tally.last_success_at) = (tally.succeeded + 1, Some(now.wall));
         } else {
             tally.failed += 1;

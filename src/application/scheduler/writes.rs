@@ -9,7 +9,7 @@ use crate::{
     application::{
         Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, Size, ports::Clock,
     },
-    domain::{Id, Job, JobView, Missed, Rule, RunState, Status, Timestamp, excerpt},
+    domain::{Id, Job, JobView, Missed, NextAttempt, Rule, RunState, Status, Timestamp, excerpt},
 };
 
 /// One client's write, with all that it may change.
@@ -84,7 +84,8 @@ impl Writes<'_> {
         let is_held_to_it = job
             .recurrence()
             .is_some_and(|recurrence| recurrence.jitter_ms > 0 || recurrence.missed == Missed::Skip);
-        let state = RunState { retry_at: is_held_to_it.then_some(time), ..RunState::default() };
+        let next_attempt = if is_held_to_it { NextAttempt::Pinned(time) } else { NextAttempt::OnSchedule };
+        let state = RunState { next_attempt, ..RunState::default() };
         let record = match without_skipped(job, time, &state) {
             Some(job) => Record::PutJob(job),
             None => Record::Progress(Box::new(Progress {

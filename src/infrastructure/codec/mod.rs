@@ -13,8 +13,8 @@ use self::primitives::{Reader, Writer};
 use crate::{
     application::{Progress, Record},
     domain::{
-        Attempt, Claim, Cron, Detail, Job, Missed, Payload, Recurrence, Rhythm, Rule, RunState, Status,
-        Target, Token, WriteId,
+        Attempt, Claim, Cron, Detail, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule, RunError,
+        RunState, Status, Target, Token, WriteId,
     },
 };
 
@@ -145,13 +145,13 @@ fn read_recurrence(tag: u8, input: &mut Reader<'_>) -> Result<Recurrence, Decode
 }
 
 fn write_progress(out: &mut Writer<'_>, state: &RunState, attempts: &[Attempt]) {
-    if let Some(time) = state.retry_at {
-        out.field(job_tag::RETRY, |out| out.number(state.failures.into()).time(time));
+    if let Some(time) = state.next_attempt.time() {
+        out.field(job_tag::RETRY, |out| out.number(state.next_attempt.failures().into()).time(time));
     }
     if let Some(time) = state.finished_at {
         out.field(job_tag::FINISHED_AT, |out| out.time(time));
     }
-    if let Some(error) = &state.error {
+    if let Some(error) = state.error_text() {
         out.field(job_tag::ERROR, |out| out.text(error));
     }
     if let Some(Claim { token, rule, worker, started_at, lease, at_most_once }) = state.claim.as_deref() {
@@ -183,10 +183,11 @@ fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
         let detail = job.detail.get_or_insert_default();
         match tag {
             job_tag::FINISHED_AT => detail.state.finished_at = Some(field.time()?),
-            job_tag::ERROR => detail.state.error = Some(field.text()?.into()),
+            job_tag::ERROR => detail.state.error = Some(RunError::from_text(field.text()?)),
             job_tag::ATTEMPT => detail.remember(read_attempt(&mut field)?),
             job_tag::RETRY => {
-                (detail.state.failures, detail.state.retry_at) = (field.small_number()?, Some(field.time()?))
+                let failures = field.small_number()?;
+                detail.state.next_attempt = NextAttempt::from_parts(Some(field.time()?), failures);
             }
             job_tag::CLAIM => detail.state.claim = Some(Box::new(read_claim(&mut field)?)),
             job_tag::RECURRENCE_EXTRAS => read_extras(&mut field, detail.recurrence.as_deref_mut())?,

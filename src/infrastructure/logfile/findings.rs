@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use crate::{
     application::Record,
-    domain::{Detail, Id, Job, Rule, RunState, Status, Timestamp, excerpt},
+    domain::{Detail, Id, Job, Rule, RunError, RunState, Status, Timestamp, excerpt},
 };
 
 /// Ids that one warning of a conversion lists. The rest are counted, so that the log's queue holds it.
@@ -50,8 +50,11 @@ impl Findings {
         let pauses = self.rules_where(|_, origin| origin.older || origin.escaped);
         let failures = self.in_doubt(now).map(move |(id, time)| {
             let mut detail = Box::<Detail>::default();
-            detail.state =
-                RunState { finished_at: Some(now), error: Some(MAY_HAVE_RUN.into()), ..RunState::default() };
+            detail.state = RunState {
+                finished_at: Some(now),
+                error: Some(RunError::Failed(MAY_HAVE_RUN.into())),
+                ..RunState::default()
+            };
             Record::PutJob(Job { id: id.clone(), time, status: Status::Failed, detail: Some(detail) })
         });
         pauses.map(|id| Record::Pause { rule: id.clone(), paused: true }).chain(failures)

@@ -8,8 +8,8 @@ use tokio_postgres::Row;
 use crate::{
     application::Record,
     domain::{
-        Attempt, Claim, Cron, Detail, Id, Job, Missed, Payload, Recurrence, Rhythm, Rule, RunState, Status,
-        Target, Timestamp, Token, WriteId, duration,
+        Attempt, Claim, Cron, Detail, Id, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule,
+        RunError, RunState, Status, Target, Timestamp, Token, WriteId, duration,
     },
 };
 
@@ -153,10 +153,10 @@ impl<'a> DetailColumns<'a> {
             tz,
             first_ns: recurrence.as_ref().map(|recurrence| recurrence.start.0),
             until_ns: recurrence.as_ref().and_then(|recurrence| Some(recurrence.until?.0)),
-            failures: state.failures,
-            retry_ns: state.retry_at.map(|time| time.0),
+            failures: state.next_attempt.failures(),
+            retry_ns: state.next_attempt.time().map(|time| time.0),
             finished_ns: state.finished_at.map(|time| time.0),
-            error: state.error.as_deref().map(escape),
+            error: state.error_text().map(escape),
             attempts: (!history.is_empty()).then(|| history.iter().map(attempt).collect()),
             claim: state.claim.as_deref().map(ClaimItem::of),
             run_payload: state
@@ -273,10 +273,12 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
             })
         }),
         state: RunState {
-            failures: row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?,
-            retry_at: time(10)?,
+            next_attempt: NextAttempt::from_parts(
+                time(10)?,
+                row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?,
+            ),
             finished_at: time(11)?,
-            error: text(12)?.map(Into::into),
+            error: text(12)?.as_deref().map(RunError::from_text),
             claim: row.try_get::<_, Option<&str>>(14)?.map(read_claim).transpose()?,
             run_payload: text(15)?.map(|json| Box::new(Payload::unless_empty(&json))),
         },

@@ -121,7 +121,7 @@ impl Runner for Runners {
         if finished.run.rule.target.is_process() {
             self.context.watches.close(&finished.run.job);
         }
-        if finished.outcome.is_withdrawn
+        if finished.outcome.is_withdrawn()
             && self.made_way_at.is_none_or(|at| at + MAKE_WAY_PAUSE <= finished.run.started)
         {
             self.made_way_at = Some(finished.run.started);

@@ -126,6 +126,7 @@ impl Shared {
 
 #[cfg(test)]
 mod tests {
+    use crate::application::ports::AttemptResult;
     use std::{sync::Barrier, thread};
 
     use super::{
@@ -144,7 +145,11 @@ mod tests {
                 Outcome::failure(format!("{:?}", thread::current().id()))
             }
         });
-        let next = || finished.recv_timeout(Duration::from_secs(30)).unwrap().outcome.error.unwrap();
+        let next = || match finished.recv_timeout(Duration::from_secs(30)).unwrap().outcome.result {
+            AttemptResult::Failed(failure) => failure.error,
+            AttemptResult::Withdrawn { shortage } => shortage.unwrap(),
+            AttemptResult::Succeeded => unreachable!(),
+        };
         let two_threads = || {
             (0..2).for_each(|_| pool.start(run("shell", &["x"])));
             std::collections::BTreeSet::from([next(), next()])

@@ -28,7 +28,11 @@ use super::{
     timed_out,
     watch::Watch,
 };
-use crate::{application::ports::Outcome, domain::excerpt, infrastructure::shortage};
+use crate::{
+    application::ports::{Failure, FailureKind, Outcome},
+    domain::excerpt,
+    infrastructure::shortage,
+};
 
 /// One read of a child's output, into a buffer on the worker's stack.
 const READ_BYTES: usize = 32 << 10;
@@ -197,7 +201,7 @@ fn is_transient(error: &io::Error) -> bool {
 }
 
 fn stopped() -> Outcome {
-    Outcome { was_stopped: true, ..Outcome::failure(STOPPED) }
+    Outcome::failure_of_kind(FailureKind::Stopped, STOPPED)
 }
 
 fn cannot_wait(error: io::Error) -> Outcome {
@@ -207,9 +211,12 @@ fn cannot_wait(error: io::Error) -> Outcome {
 fn describe(status: ExitStatus) -> Outcome {
     match status.code() {
         Some(0) => Outcome::default(),
-        Some(code) => {
-            Outcome { status: code.try_into().ok(), ..Outcome::failure(format!("exit status {code}")) }
+        Some(code) => Failure {
+            error: format!("exit status {code}"),
+            status: code.try_into().ok(),
+            ..Failure::default()
         }
+        .into(),
         None => Outcome::failure(format!("killed by signal {}", status.signal().unwrap_or_default())),
     }
 }
@@ -248,17 +255,10 @@ mod tests {
     #[test]
     fn failures_say_how_the_child_ended() {
         let failed = outcome("echo a; echo b >&2; cat; exit 7", b"");
-        assert_eq!(
-            failed,
-            Outcome {
-                error: Some("exit status 7".into()),
-                status: Some(7),
-                output: b"a\nb\n".into(),
-                ..Outcome::default()
-            }
-        );
+        let failure = Failure { error: "exit status 7".into(), status: Some(7), ..Failure::default() };
+        assert_eq!(failed, Outcome { output: b"a\nb\n".into(), ..failure.into() });
         assert_eq!(outcome("kill -9 $$", b""), Outcome::failure("killed by signal 9"));
-        let error = run(&program(&["/no/x"]), b"", None, keeper()).error.unwrap();
+        let error = run(&program(&["/no/x"]), b"", None, keeper()).error().unwrap().to_owned();
         assert!(error.starts_with("cannot start '/no/x': No such file"), "{error}");
     }
 
@@ -266,10 +266,10 @@ mod tests {
     fn large_input_and_output_flow_and_the_tail_is_kept() {
         let input: Vec<u8> = (0..300_000u32).map(|n| (n % 251) as u8).collect();
         let tail = input[input.len() - limits::OUTPUT_BYTES..].to_vec();
-        assert_eq!(outcome("cat", &input), Outcome { error: None, output: tail, ..Outcome::default() });
+        assert_eq!(outcome("cat", &input), Outcome { output: tail, ..Outcome::default() });
         for script in ["head -c 10000000 /dev/zero; printf end", "exec <&-; sleep 0.05; printf end"] {
             let unread = outcome(script, &input);
-            assert!(unread.error.is_none() && unread.output.ends_with(b"end"), "{script}");
+            assert!(unread.error().is_none() && unread.output.ends_with(b"end"), "{script}");
         }
     }
 
@@ -281,7 +281,7 @@ mod tests {
                 process.pidfd.take_if(|_| !with_pidfd);
                 let session = process.leader.session();
                 let outcome = process.finish(Some(Duration::from_secs(30)));
-                assert_eq!(outcome.error, None);
+                assert_eq!(outcome.error(), None);
                 if script.starts_with("sleep") {
                     assert!(is_running(str::from_utf8(&outcome.output).unwrap()));
                     session.kill_leaders_group();
@@ -299,7 +299,7 @@ mod tests {
             let mut process = Process::start(&shell(script), b"", keeper()).unwrap();
             wait_until(|| process.drain() > 0);
             let outcome = process.finish(Some(Duration::from_millis(20)));
-            assert_eq!(outcome.error.as_deref(), Some("timed out after 20ms"));
+            assert_eq!(outcome.error(), Some("timed out after 20ms"));
             let grandchild = String::from_utf8(outcome.output).unwrap();
             assert!(!is_running(&grandchild), "{script}");
         }

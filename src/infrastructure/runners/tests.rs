@@ -71,7 +71,7 @@ fn job_data_replaces_the_daemons_settings_in_the_environment() {
         "KEPT=1\nZTICK_ATTEMPT=3\nZTICK_EXECUTION=42\nZTICK_JOB_ID=a $(b)\nZTICK_RULE_ID=r\nZTICK_RUN_ID={}\n",
         run.id()
     );
-    assert_eq!(outcome(run), Outcome { error: None, output: expected.into(), ..Outcome::default() });
+    assert_eq!(outcome(run), Outcome { output: expected.into(), ..Outcome::default() });
 }
 
 #[test]

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::{
     application::{
         Action, Bulk, Command, Condition, Filter, Listing, Order, Ranking,
-        ports::{Outcome, Run},
+        ports::{AttemptResult, Failure, FailureKind, Outcome, Run},
     },
     domain::{Id, Job, NewJob, Payload, Recurrence, Rule, Status, Target, Timestamp, Timing, WriteId},
 };
@@ -95,16 +95,16 @@ pub fn file_rules(rng: &mut Rng) -> Vec<Rule> {
 /// In an outage every attempt fails.
 pub fn outcome(rng: &mut Rng, is_outage: bool) -> Outcome {
     let fails = rng.u8(..5) < 2 || is_outage;
-    let status = fails.then(|| rng.u16(1..8));
-    Outcome {
-        status,
-        is_turned_away: fails && rng.bool(),
-        is_overloaded: fails && rng.u8(..4) == 0,
-        error: status.map(|status| format!("exit status {status}")),
-        output: vec![b'x'; rng.usize(..40)],
+    let status = rng.u16(1..8);
+    let failure = Failure {
+        kind: [FailureKind::Ordinary, FailureKind::Unreachable, FailureKind::Unanswered, FailureKind::Busy]
+            [rng.usize(..6) % 4],
+        error: format!("exit status {status}"),
+        status: Some(status),
         retry_after: (rng.u8(..8) == 0).then(|| Duration::from_millis(rng.u64(..400))),
-        ..Outcome::default()
-    }
+    };
+    let result = if fails { AttemptResult::Failed(failure) } else { AttemptResult::Succeeded };
+    Outcome { result, output: vec![b'x'; rng.usize(..40)] }
 }
 
 /// What is worth counting about a run.

@@ -94,12 +94,11 @@ fn run_fields(state: &RunState, attempts: &[Attempt]) -> Fields {
     };
     let mut fields = Vec::new();
     fields.extend(
-        state
-            .retry_at
-            .iter()
-            .flat_map(|time| [("failures", json!(state.failures)), ("retry_at", json!(time.0))]),
+        state.next_attempt.time().iter().flat_map(|time| {
+            [("failures", json!(state.next_attempt.failures())), ("retry_at", json!(time.0))]
+        }),
     );
-    fields.extend(state.error.as_ref().map(|error| ("error", json!(error))));
+    fields.extend(state.error_text().map(|error| ("error", json!(error))));
     fields.extend(state.finished_at.map(|time| ("finished_at", json!(time.0))));
     fields.extend(state.claim.as_ref().map(|claim| ("worker", json!(*claim.worker))));
     fields.extend((!attempts.is_empty()).then(|| ("attempts", attempts.iter().map(attempt).collect())));

@@ -173,7 +173,7 @@ impl Serialize for JobJson<'_> {
         optional(
             &mut map,
             "retry_at",
-            detail.state.retry_at.filter(|_| job.status == Status::Planned).map(Text),
+            job.next_attempt().time().filter(|_| job.status == Status::Planned).map(Text),
         )?;
         optional(&mut map, "error", job.error())?;
         optional(&mut map, "last_run_at", job.last_run_at().map(Text))?;

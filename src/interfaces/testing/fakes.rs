@@ -10,7 +10,9 @@ use super::{Outcome, Run};
 use crate::{
     application::{
         Deadline, Loader, Ports, Record, Scheduler, Settings,
-        ports::{self, Clock, Finished, Live, Persistence, Runner, StoreError, StoreEvent, timed_out},
+        ports::{
+            self, Clock, FailureKind, Finished, Live, Persistence, Runner, StoreError, StoreEvent, timed_out,
+        },
     },
     domain::{Id, Rule, Timestamp, limits},
     infrastructure::{codec, telemetry::Observer},
@@ -132,7 +134,10 @@ impl Runner for Shared {
         let seen = Run::of(&run);
         let Outcome { result: mut outcome, mut takes } = (world.decide)(&seen);
         if let Some(timeout) = run.rule.timeout().filter(|timeout| *timeout < takes) {
-            (outcome.error, outcome.status, takes) = (Some(timed_out(timeout)), None, timeout);
+            let kind =
+                if run.rule.target.is_webhook() { FailureKind::Unanswered } else { FailureKind::Ordinary };
+            outcome.result = ports::Outcome::failure_of_kind(kind, timed_out(timeout)).result;
+            takes = timeout;
         }
         world.runs.push(seen);
         world.started += 1;
@@ -144,7 +149,7 @@ impl Runner for Shared {
         let world = &mut *self.lock();
         let key = world.running.iter().find(|(_, finished)| finished.run.job == *job).map(|(key, _)| *key);
         if let Some(((_, number), mut finished)) = key.and_then(|key| world.running.remove_entry(&key)) {
-            finished.outcome.error = Some("stopped".into());
+            finished.outcome.result = ports::Outcome::failure_of_kind(FailureKind::Stopped, "stopped").result;
             world.running.insert((world.monotonic, number), finished);
         }
         true

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::application::ports;
+use crate::application::ports::{self, AttemptResult, Failure, FailureKind};
 
 /// One attempt at a job.
 #[derive(Clone, Debug, PartialEq)]
@@ -59,11 +59,11 @@ impl Outcome {
         let error = error.into();
         let status =
             ["exit status ", "HTTP status "].iter().find_map(|start| error.strip_prefix(start)?.parse().ok());
-        let is_turned_away = matches!(status, Some(429 | 502 | 503)) || error.starts_with("cannot connect");
-        Self {
-            result: ports::Outcome { status, is_turned_away, ..ports::Outcome::failure(error) },
-            takes: Duration::ZERO,
-        }
+        let kind = match status {
+            _ if error.starts_with("cannot connect") => FailureKind::Unreachable,
+            status => status.map(FailureKind::of_http_status).unwrap_or_default(),
+        };
+        Self { result: Failure { kind, error, status, retry_after: None }.into(), takes: Duration::ZERO }
     }
 
     /// It ends only after this long, unless its rule's timeout or a cancel comes first.
@@ -73,7 +73,9 @@ impl Outcome {
 
     /// Its target asks for this wait before a retry, as a webhook does with `Retry-After`.
     pub fn retry_after(mut self, wait: Duration) -> Self {
-        self.result.retry_after = Some(wait);
+        if let AttemptResult::Failed(failure) = &mut self.result.result {
+            failure.retry_after = Some(wait);
+        }
         self
     }
 

@@ -23,7 +23,7 @@ use super::{
 use crate::{
     application::{
         Schedule, Waiting,
-        ports::{Finished, Outcome, Run},
+        ports::{AttemptResult, Finished, Run},
         schedule::LaneId,
     },
     domain::{Id, Rule, Target},
@@ -170,22 +170,21 @@ impl Gate {
     pub fn note_end(&mut self, Finished { run, outcome }: &Finished, loads: &Loads, now: Duration) {
         if let Some((aim, window)) = self.windows.get_mut(&run.rule.id) {
             let in_flight = loads.of(Some(&run.rule)).attempts;
-            match outcome {
-                _ if outcome.is_withdrawn || !aim.is_that_of(&run.rule) => {
-                    window.note_in_flight(in_flight, now)
-                }
-                Outcome { error: None, .. } => {
-                    window.note_end(Verdict::Delivered, run.started, in_flight, now)
-                }
-                Outcome { is_overloaded: true, .. } => {
-                    window.note_end(Verdict::Overloaded, run.started, in_flight, now)
-                }
-                _ => window.note_end(Verdict::Failed, run.started, in_flight, now),
+            let verdict = match &outcome.result {
+                _ if !aim.is_that_of(&run.rule) => None,
+                AttemptResult::Withdrawn { .. } => None,
+                AttemptResult::Succeeded => Some(Verdict::Delivered),
+                AttemptResult::Failed(failure) if failure.kind.shows_overload() => Some(Verdict::Overloaded),
+                AttemptResult::Failed(_) => Some(Verdict::Failed),
+            };
+            match verdict {
+                Some(verdict) => window.note_end(verdict, run.started, in_flight, now),
+                None => window.note_in_flight(in_flight, now),
             }
         }
-        if outcome.is_withdrawn {
-            self.note_withdrawal(run, outcome.error.as_deref(), loads, now);
-        } else if outcome.is_turned_away && run.rule.delivers_in_one_line() && run.rule.keeps_order() {
+        if let AttemptResult::Withdrawn { shortage } = &outcome.result {
+            self.note_withdrawal(run, shortage.as_deref(), loads, now);
+        } else if outcome.is_turned_away() && run.rule.delivers_in_one_line() && run.rule.keeps_order() {
             self.turned_away.insert(run.rule.id.clone());
         } else if !self.turned_away.is_empty() && loads.of(Some(&run.rule)).places <= 1 {
             self.turned_away.remove(&run.rule.id);

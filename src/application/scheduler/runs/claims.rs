@@ -15,7 +15,7 @@ use super::{
 use crate::{
     application::{
         Ask, Claimed, Deed, Schedule, Standing, Update,
-        ports::{Finished, Live, Outcome, Run, timed_out},
+        ports::{Failure, FailureKind, Finished, Live, Outcome, Run, timed_out},
         schedule::{Handle, Place},
     },
     domain::{Claim, Id, Rule, Target, Token},
@@ -124,10 +124,10 @@ impl Runs {
         (self.table.holds.get_mut(token).deed, self.has_late_ending) = (Some(update.deed), true);
         let outcome = match update.deed {
             Deed::Done => Outcome::default(),
-            Deed::Fail => {
-                let error = update.failure.error.as_deref().filter(|error| !error.trim().is_empty());
-                Outcome { error: Some(error.unwrap_or(UNEXPLAINED).into()), ..update.failure.clone() }
+            Deed::Fail if update.failure.error.trim().is_empty() => {
+                Failure { error: UNEXPLAINED.into(), ..update.failure.clone() }.into()
             }
+            Deed::Fail => update.failure.clone().into(),
             Deed::Extend | Deed::Release => Outcome::withdrawn(),
         };
         self.finished(token, outcome, update.output.as_deref())
@@ -146,12 +146,13 @@ impl Runs {
     /// An attempt whose lease or timeout has run out. It must go to `end_attempt`.
     pub fn lapsed(&mut self, now: Duration) -> Option<Finished> {
         let (token, has_timed_out) = self.table.holds.next_ended(now)?;
-        let mut finished =
-            self.finished(token, Outcome { has_lapsed: true, ..Outcome::failure(LEASE_EXPIRED) }, None);
-        if let Some(timeout) = finished.run.rule.timeout().filter(|_| has_timed_out) {
-            (finished.outcome.error, finished.outcome.has_lapsed) = (Some(timed_out(timeout)), false);
-        }
-        Some(finished)
+        let job = &self.table.holds.get(token)?.job;
+        let timeout = self.table.get(job)?.rule.as_ref()?.timeout().filter(|_| has_timed_out);
+        let outcome = match timeout {
+            Some(timeout) => Outcome::failure(timed_out(timeout)),
+            None => Outcome::failure_of_kind(FailureKind::LeaseExpired, LEASE_EXPIRED),
+        };
+        Some(self.finished(token, outcome, None))
     }
 
     /// Takes up the claims that were loaded. It comes after `resume`, since their rules may be from files.

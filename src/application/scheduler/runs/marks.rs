@@ -7,7 +7,7 @@ use crate::{
         Progress, Schedule,
         schedule::{Handle, Place},
     },
-    domain::{Id, JobView, Status},
+    domain::{Id, JobView, NextAttempt, Status},
 };
 
 impl Runs {
@@ -61,6 +61,6 @@ impl Runs {
 pub(super) fn mark(job: JobView<'_>) -> Option<Box<Progress>> {
     job.recurrence().filter(|_| job.status == Status::Planned && job.may_catch_up())?;
     let mut progress = Progress::keeping(job, Status::Planned);
-    progress.state.retry_at = Some(job.due());
+    progress.state.next_attempt = NextAttempt::Pinned(job.due());
     Some(progress)
 }

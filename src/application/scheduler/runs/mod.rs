@@ -29,10 +29,10 @@ use super::{Moment, Ports, Settings};
 use crate::{
     application::{
         Allowance, Cost, Progress, Schedule,
-        ports::{Event, Finished, Run},
+        ports::{AttemptResult, Event, Finished, Run},
         schedule::{Handle, Key, Place, Unpacked},
     },
-    domain::{Id, Rule, Status, Timestamp, means_cancelled},
+    domain::{Id, Rule, RunError, Status, Timestamp},
 };
 
 /// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
@@ -140,7 +140,7 @@ impl Runs {
         let unpacked = schedule.job(job);
         let view = unpacked.view();
         ports.telemetry.record(Event::NotRun { job: view.id, reason });
-        let progress = outcomes::after_run(view, Some(reason.into()), ports.clock.now());
+        let progress = outcomes::after_run(view, Some(RunError::Failed(reason.into())), ports.clock.now());
         let id = progress.id.clone();
         let end = Some(Box::new(End {
             execution: view.time,
@@ -162,16 +162,15 @@ impl Runs {
     ) {
         let open = self.table.get(&finished.run.job).expect("the run is open");
         let (stop, job) = (open.stop, open.job_in(&finished.run.job, schedule));
-        if finished.outcome.error.as_deref().is_some_and(means_cancelled) {
-            finished.outcome.error = Some(outcomes::CANCELLED_BY_WORKER.into());
+        if let AttemptResult::Failed(failure) = &mut finished.outcome.result {
+            outcomes::explain(failure, stop);
         }
-        stop.into_iter().for_each(|stop| stop.explain(&mut finished.outcome));
         let (run, id) = (&finished.run, &finished.run.job);
         allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
-        if finished.outcome.is_withdrawn {
+        if finished.outcome.is_withdrawn() {
             return self.withdraw(id, is_start_stored(&run.rule), schedule, ports);
         }
-        if run.rule.options.key_concurrency.is_some() && !finished.outcome.is_turned_away {
+        if run.rule.options.key_concurrency.is_some() && !finished.outcome.is_turned_away() {
             self.table.free_key(id);
         }
         let job = job.map(|job| schedule.job(job));
@@ -194,7 +193,7 @@ impl Runs {
             }
             (Some(job), _) => {
                 let progress = outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall);
-                let is_for_good = progress.state.failures == 0;
+                let is_for_good = progress.state.next_attempt.failures() == 0;
                 (progress, is_for_good)
             }
         };

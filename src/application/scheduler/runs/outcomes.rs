@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use super::marks;
+use super::{marks, stage::Stop};
 use crate::{
     application::{
         Progress,
-        ports::{Finished, Run},
+        ports::{Failure, FailureKind, Finished, Run},
         scheduler::Moment,
     },
-    domain::{Attempt, CANCELLED, Id, Job, JobView, Payload, Rule, RunState, Status, Timestamp, limits},
+    domain::{
+        Attempt, CANCELLED, Id, Job, JobView, NextAttempt, Payload, Rule, RunError, RunState, Status,
+        Timestamp, limits,
+    },
 };
 
 /// The error of an attempt that a shutdown has cut off, and of a run that is then not made again.
@@ -22,7 +25,18 @@ pub const LEASE_EXPIRED: &str = "lease expired";
 /// The error of an attempt that a worker has failed without giving one.
 pub const UNEXPLAINED: &str = "the worker reported a failure";
 /// In place of a worker's or a closure's own error, if that would pass for a cancel.
-pub const CANCELLED_BY_WORKER: &str = "cancelled by the worker";
+const CANCELLED_BY_WORKER: &str = "cancelled by the worker";
+
+/// Gives an attempt that was stopped the error that says why.
+pub fn explain(failure: &mut Failure, stop: Option<Stop>) {
+    failure.error = match stop {
+        Some(Stop::Interrupted) => INTERRUPTED,
+        Some(Stop::Cancelled(_) | Stop::Dropped) => CANCELLED,
+        None if RunError::from_text(&failure.error).is_cancel() => CANCELLED_BY_WORKER,
+        None => return,
+    }
+    .into();
+}
 
 /// The attempt as a job's history keeps it.
 pub fn attempt(Finished { run, outcome }: &Finished, serial: u64, now: Moment) -> Attempt {
@@ -36,7 +50,7 @@ pub fn attempt(Finished { run, outcome }: &Finished, serial: u64, now: Moment) -
         rule: run.rule.id.clone(),
         started_at: run.started_at,
         duration_ns: duration.as_nanos() as u64,
-        error: outcome.error.as_deref().map(head),
+        error: outcome.error().map(head),
         output: tail(&outcome.output),
     }
 }
@@ -49,12 +63,12 @@ pub fn after_attempt(
     chance: f64,
     now: Timestamp,
 ) -> Box<Progress> {
-    let (Run { attempt: number, execution, .. }, error) = (&finished.run, attempt.error.clone());
+    let (Run { attempt: number, execution, .. }, error) =
+        (&finished.run, attempt.error.clone().map(RunError::Failed));
     let mut progress = match next_attempt_at(job, finished, chance, now) {
         Some(at) => {
             let state = RunState {
-                failures: *number,
-                retry_at: Some(at),
+                next_attempt: NextAttempt::from_parts(Some(at), *number),
                 error,
                 run_payload: kept_payload(job),
                 ..RunState::default()
@@ -81,18 +95,19 @@ fn next_attempt_at(
     chance: f64,
     now: Timestamp,
 ) -> Option<Timestamp> {
-    outcome.error.as_ref()?;
+    let failure = outcome.as_failure()?;
     let options = &run.rule.options;
-    let is_by_default = outcome.is_turned_away && run.rule.has_default_retries();
+    let is_by_default = failure.kind.is_turned_away() && run.rule.has_default_retries();
     let retries = if is_by_default { limits::TURNED_AWAY_RETRIES } else { options.retries };
-    let lapses = if outcome.has_lapsed && !options.at_most_once { limits::LAPSES } else { 0 };
-    let is_hopeless =
-        outcome.is_final || outcome.status.is_some_and(|status| options.no_retry.contains(&status));
+    let lapses =
+        if failure.kind == FailureKind::LeaseExpired && !options.at_most_once { limits::LAPSES } else { 0 };
+    let is_hopeless = failure.kind == FailureKind::Final
+        || failure.status.is_some_and(|status| options.no_retry.contains(&status));
     if is_hopeless || run.attempt > retries.saturating_add(lapses) {
         return None;
     }
-    let wait = match outcome.retry_after {
-        _ if outcome.has_lapsed => Duration::ZERO,
+    let wait = match failure.retry_after {
+        _ if failure.kind == FailureKind::LeaseExpired => Duration::ZERO,
         // Unlike a receiver, a worker is the user's own program.
         Some(asked) if run.rule.target.is_worker() => asked,
         asked => options.retry_wait(run.attempt, chance, asked),
@@ -106,11 +121,12 @@ fn next_attempt_at(
 /// A shutdown has cut the attempt off. It is made again at the next start, unless it is made at most once.
 pub fn after_interruption(job: JobView<'_>, rule: &Rule, attempt: Attempt, now: Timestamp) -> Box<Progress> {
     let mut progress = if rule.options.at_most_once {
-        after_run(job, Some(INTERRUPTED_FOR_GOOD.into()), now)
+        after_run(job, Some(RunError::Failed(INTERRUPTED_FOR_GOOD.into())), now)
     } else {
         let mut progress = marks::mark(JobView { status: Status::Planned, ..job })
             .unwrap_or_else(|| Progress::keeping(job, Status::Planned));
-        (progress.state.error, progress.state.finished_at) = (attempt.error.clone(), None);
+        progress.state.error = attempt.error.clone().map(RunError::Failed);
+        progress.state.finished_at = None;
         progress
     };
     progress.attempt = Some(attempt);
@@ -120,7 +136,7 @@ pub fn after_interruption(job: JobView<'_>, rule: &Rule, attempt: Attempt, now: 
 /// For a run whose job has been set again. Only its follow-up is stored.
 pub fn after_replacement(run: &Run, attempt: Attempt) -> Box<Progress> {
     let status = if attempt.error.is_some() { Status::Failed } else { Status::Executed };
-    let state = RunState { error: attempt.error.clone(), ..RunState::default() };
+    let state = RunState { error: attempt.error.clone().map(RunError::Failed), ..RunState::default() };
     Box::new(Progress { id: run.job.clone(), time: run.execution, status, state, attempt: Some(attempt) })
 }
 
@@ -143,13 +159,13 @@ pub fn amended(job: JobView<'_>, mut attempt: Attempt, next_serial: u64) -> Job 
 }
 
 /// The job goes on to its next occurrence, failed or not, or else it is finished.
-pub fn after_run(job: JobView<'_>, error: Option<Box<str>>, now: Timestamp) -> Box<Progress> {
+pub fn after_run(job: JobView<'_>, error: Option<RunError>, now: Timestamp) -> Box<Progress> {
     let (next, error) =
         match job.recurrence().map_or(Ok(None), |recurrence| recurrence.after_run(job.id, job.time, now)) {
             Ok(next) => (next, error),
             Err(why) => {
                 log::warn!("job {} cannot repeat: {why}", job.id);
-                (None, Some(format!("it cannot repeat: {why}").into()))
+                (None, Some(RunError::Failed(format!("it cannot repeat: {why}").into())))
             }
         };
     let status = match (next, &error) {

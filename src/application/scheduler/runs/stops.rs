@@ -14,7 +14,7 @@ use crate::{
         ports::{Finished, Live, Outcome, Runner},
         schedule::Handle,
     },
-    domain::{Attempt, CANCELLED, Id, JobView, Missed, Rule, Status},
+    domain::{Attempt, CANCELLED, Id, JobView, Missed, Rule, RunError, Status},
 };
 
 impl Runs {
@@ -75,7 +75,7 @@ impl Runs {
                 recurrence.latest_due(view.id, view.time, now.wall)
             };
         }
-        let mut progress = outcomes::after_run(view, Some(CANCELLED.into()), now.wall);
+        let mut progress = outcomes::after_run(view, Some(RunError::Cancelled), now.wall);
         let open = self
             .table
             .get(view.id)
@@ -146,18 +146,5 @@ impl Runs {
         *self.table.mark(id).0 = Some(stop);
         let open = self.table.get(id).filter(|open| open.is_with_runner());
         open.and_then(|open| open.rule.as_ref()).is_some_and(|rule| runner.stop(id, rule))
-    }
-}
-
-impl Stop {
-    /// A process that was signalled has not succeeded even if it exits with 0, since its work may be half done.
-    pub(super) fn explain(self, outcome: &mut Outcome) {
-        let error = match self {
-            Self::Interrupted => INTERRUPTED,
-            Self::Cancelled(_) | Self::Dropped => CANCELLED,
-        };
-        if (outcome.error.is_some() || outcome.was_stopped) && !outcome.is_withdrawn {
-            outcome.error = Some(error.into());
-        }
     }
 }

@@ -129,7 +129,7 @@ impl Runs {
         let amended = cancelled.zip(progress.attempt.as_ref()).map(|(job, attempt)| {
             outcomes::amended(job.view(), attempt.clone(), to.schedule.next_serial(job.view()))
         });
-        let error = amended.as_ref().map_or(progress.state.error.as_deref(), |job| job.view().error());
+        let error = amended.as_ref().map_or(progress.state.error_text(), |job| job.view().error());
         // A run that a crash has cut off has only the rule that matches now.
         let rule = open
             .rule

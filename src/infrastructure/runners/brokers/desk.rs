@@ -12,7 +12,7 @@ use std::{
 };
 
 use crate::{
-    application::ports::{Clock, Finished, Outcome, Run},
+    application::ports::{Clock, FailureKind, Finished, Outcome, Run},
     domain::{Id, Rule, RunId},
     infrastructure::{
         clock::SystemClock,
@@ -142,7 +142,7 @@ impl Desk {
     }
 
     pub fn answer(&self, ticket: Ticket, error: Option<String>) {
-        self.conclude(ticket, Outcome { error, ..Outcome::default() });
+        self.conclude(ticket, error.map_or_else(Outcome::default, Outcome::failure));
     }
 
     /// Turns away a run whose message was not sent, and all that wait behind it.
@@ -185,7 +185,7 @@ impl Desk {
 
     fn conclude(&self, ticket: Ticket, outcome: Outcome) {
         let mut state = self.state.borrow_mut();
-        if let Some(run) = state.overdue.remove(&ticket).filter(|_| outcome.error.is_none()) {
+        if let Some(run) = state.overdue.remove(&ticket).filter(|_| outcome.is_success()) {
             if state.taken_late.len() >= TAKEN_LATE {
                 state.taken_late.clear();
             }
@@ -352,7 +352,7 @@ impl State {
 }
 
 fn turned_away(error: String) -> Outcome {
-    Outcome { is_turned_away: true, ..Outcome::failure(error) }
+    Outcome::failure_of_kind(FailureKind::Unreachable, error)
 }
 
 /// The error of a run that is turned away only to keep the order.

@@ -69,7 +69,7 @@ impl Rig {
     fn expect_turned_away(&self, places: impl IntoIterator<Item = u32>, cause: &str) {
         for place in places {
             let Finished { run, outcome } = self.finished.recv_timeout(LONG / 2).unwrap();
-            assert!(outcome.is_turned_away && outcome.error.as_ref().unwrap().contains(cause), "{outcome:?}");
+            assert!(outcome.is_turned_away() && outcome.error().unwrap().contains(cause), "{outcome:?}");
             assert_eq!(run.attempt, place);
         }
     }
@@ -93,7 +93,7 @@ impl Rig {
     }
 
     fn error(&self) -> Option<String> {
-        self.outcome().error
+        self.outcome().error().map(str::to_owned)
     }
 
     /// Runs one job that must come over a new connection, and succeed.
@@ -195,7 +195,7 @@ fn a_refused_login_or_a_rules_reach_turns_nothing_away() {
         Arc::make_mut(&mut restricted.rule).options.reach = Reach::Public;
         rig.brokers.start(restricted, LONG);
         let outcome = rig.outcome();
-        assert!(outcome.error.unwrap().contains("reach=public") && !outcome.is_turned_away);
+        assert!(outcome.error().unwrap().contains("reach=public") && !outcome.is_turned_away());
     }
 }
 
@@ -215,8 +215,8 @@ fn an_amqp_broker_that_is_stopping_turns_away_and_one_that_refuses_the_login_doe
         let close = [&b"\0\x0a\0\x32"[..], &code.to_be_bytes(), b"\x06closed\0\0\0\0"].concat();
         peer.write_all(&method_frame(&close)).unwrap();
         let outcome = rig.outcome();
-        assert!(outcome.error.as_ref().unwrap().ends_with("closed"), "{outcome:?}");
-        assert_eq!(outcome.is_turned_away, is_turned_away, "{code}");
+        assert!(outcome.error().unwrap().ends_with("closed"), "{outcome:?}");
+        assert_eq!(outcome.is_turned_away(), is_turned_away, "{code}");
     }
 }
 
@@ -250,7 +250,7 @@ fn a_message_that_may_have_arrived_is_not_sent_again() {
     read_command(&mut peer);
     drop(peer);
     let outcome = rig.outcome();
-    assert!(outcome.error.unwrap().ends_with("broke: the server closed it") && !outcome.is_turned_away);
+    assert!(outcome.error().unwrap().ends_with("broke: the server closed it") && !outcome.is_turned_away());
     rig.listener.set_nonblocking(true).unwrap();
     assert!(rig.listener.accept().is_err());
 }

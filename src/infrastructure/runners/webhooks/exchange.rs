@@ -11,7 +11,7 @@ use super::{
     response::{Head, Response},
 };
 use crate::{
-    application::ports::{Clock, Finished, Outcome, Run},
+    application::ports::{Clock, FailureKind, Finished, Outcome, Run},
     infrastructure::{clock::SystemClock, resolver, stream::Stream, trust},
 };
 
@@ -71,7 +71,7 @@ impl Attempt {
 
     /// For an error after the request may have gone out.
     pub fn fail(self, error: &io::Error) -> Finished {
-        let outcome = self.failure(error);
+        let outcome = self.failure(FailureKind::Ordinary, error);
         self.end(outcome)
     }
 
@@ -86,27 +86,28 @@ impl Attempt {
             return self.end(Outcome::shortage(error));
         }
         trust::note_refusal(error);
-        let outcome = Outcome { is_turned_away: !self.was_sent && may_pass(error), ..self.failure(error) };
+        let kind =
+            if !self.was_sent && may_pass(error) { FailureKind::Unreachable } else { FailureKind::Ordinary };
+        let outcome = self.failure(kind, error);
         self.end(outcome)
     }
 
     /// For a timeout after the request may have gone out.
     pub fn time_out(self) -> Finished {
-        let outcome = Outcome { is_overloaded: true, ..Outcome::failure(timed_out(self.timeout)) };
+        let outcome = Outcome::failure_of_kind(FailureKind::Unanswered, timed_out(self.timeout));
         self.end(outcome)
     }
 
     /// For a timeout before the connection was open and its TLS handshake done.
     pub fn time_out_unconnected(self) -> Finished {
-        let is_turned_away = !self.was_sent;
-        let mut finished = self.time_out();
-        finished.outcome.is_turned_away = is_turned_away;
-        finished
+        let kind = if self.was_sent { FailureKind::Unanswered } else { FailureKind::Busy };
+        let outcome = Outcome::failure_of_kind(kind, timed_out(self.timeout));
+        self.end(outcome)
     }
 
-    fn failure(&self, error: &io::Error) -> Outcome {
+    fn failure(&self, kind: FailureKind, error: &io::Error) -> Outcome {
         let cause = trust::describe(error, "SSL_CERT_FILE");
-        Outcome::failure(format!("the request to {} failed: {cause}", self.template.peer))
+        Outcome::failure_of_kind(kind, format!("the request to {} failed: {cause}", self.template.peer))
     }
 }
 

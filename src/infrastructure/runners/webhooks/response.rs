@@ -14,7 +14,7 @@ use ureq_proto::{
 };
 
 use crate::{
-    application::ports::Outcome,
+    application::ports::{Failure, FailureKind, Outcome},
     domain::{Timestamp, limits},
     infrastructure::retry_after::retry_after,
 };
@@ -101,16 +101,14 @@ impl Response {
         }
         let remedy =
             if status.is_redirection() { "; redirects are not followed, so give the final URL" } else { "" };
-        let is_overloaded = matches!(status.as_u16(), 429 | 503);
-        let is_turned_away = matches!(status.as_u16(), 429 | 502 | 503);
-        Some(Outcome {
-            output: std::mem::take(&mut self.tail),
-            retry_after: retry_after.filter(|_| is_turned_away),
-            is_overloaded,
-            is_turned_away,
+        let kind = FailureKind::of_http_status(status.as_u16());
+        let failure = Failure {
+            kind,
+            error: format!("HTTP status {}{remedy}", status.as_u16()),
             status: Some(status.as_u16()),
-            ..Outcome::failure(format!("HTTP status {}{remedy}", status.as_u16()))
-        })
+            retry_after: retry_after.filter(|_| kind.is_turned_away()),
+        };
+        Some(Outcome { output: std::mem::take(&mut self.tail), ..failure.into() })
     }
 
     /// `piece` is a line, or a part of one.
@@ -391,9 +389,10 @@ mod tests {
         ] {
             let outcome =
                 read(&format!("HTTP/1.1 {status} No\r\nRetry-After: {value}\r\n\r\n")).unwrap().0.unwrap();
-            assert_eq!(outcome.retry_after, seconds.map(Duration::from_secs));
-            assert_eq!(outcome.is_overloaded, [429, 503].contains(&status));
-            assert_eq!(outcome.is_turned_away, [429, 502, 503].contains(&status));
+            let failure = outcome.as_failure().unwrap();
+            assert_eq!(failure.retry_after, seconds.map(Duration::from_secs));
+            assert_eq!(failure.kind.shows_overload(), [429, 503].contains(&status));
+            assert_eq!(outcome.is_turned_away(), [429, 502, 503].contains(&status));
         }
     }
 
@@ -402,7 +401,7 @@ mod tests {
         let failed =
             |body: String| read_in_pieces(format!("HTTP/1.1 500 No\r\n\r\n{body}").as_bytes(), 1000).unwrap();
         let long = failed(format!("{}end", "x".repeat(10_000))).outcome().unwrap();
-        assert_eq!(long.error.as_deref(), Some("HTTP status 500"));
+        assert_eq!(long.error(), Some("HTTP status 500"));
         assert!(long.output.len() == limits::OUTPUT_BYTES && long.output.ends_with(b"xend"));
         let mut endless = failed("y".repeat(2 * BODY_BYTES) + "end");
         assert!(endless.has_ended());

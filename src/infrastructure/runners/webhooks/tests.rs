@@ -11,7 +11,7 @@ use rustix::net::listen;
 
 use super::{super::tests::run, *};
 use crate::{
-    application::ports::{Lease, Trace},
+    application::ports::{FailureKind, Lease, Trace},
     domain::Reach,
     infrastructure::mailbox::{Wake, mailbox},
 };
@@ -52,7 +52,7 @@ fn a_webhook_carries_the_trace_and_times_out() {
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
     let trace = Trace { trace_id: 0xa, span_id: 0xb };
     webhooks.start(Run { trace: Some(trace), ..get("1.test", &listener) }, Duration::from_secs(1));
-    let timed_out = Outcome { is_overloaded: true, ..Outcome::failure("timed out after 1s") };
+    let timed_out = Outcome::failure_of_kind(FailureKind::Unanswered, "timed out after 1s");
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, timed_out);
     let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
     assert!(request.contains(&format!("traceparent: {}\r\n", trace.parent_header())), "{request}");
@@ -64,7 +64,7 @@ fn a_lookup_that_hangs_holds_up_no_other_host() {
     webhooks.start(get("hangs", &listener), LONG);
     webhooks.start(get("hangs", &listener), Duration::from_millis(100));
     let outcome = finished.recv_timeout(LONG).unwrap().outcome;
-    assert_eq!((outcome.error.as_deref(), outcome.is_turned_away), (Some("timed out after 100ms"), true));
+    assert_eq!((outcome.error(), outcome.is_turned_away()), (Some("timed out after 100ms"), true));
     webhooks.start(get("1.test", &listener), LONG);
     answer_one(&listener);
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::default());
@@ -80,7 +80,7 @@ fn addresses_that_are_silent_or_refuse_are_passed_over() {
     let _filler = TcpStream::connect(at(2)).unwrap();
     let deliver = |host, timeout| {
         webhooks.start(get(host, &good), timeout);
-        finished.recv_timeout(LONG).unwrap().outcome.error
+        finished.recv_timeout(LONG).unwrap().outcome.error().map(String::from)
     };
     thread::scope(|scope| {
         scope.spawn(|| (0..2).for_each(|_| answer_one(&good)));
@@ -114,8 +114,8 @@ fn an_attempt_that_gets_no_connection_is_turned_away_unless_its_rule_forbids_one
     let is_turned_away = |run, timeout, cause| {
         webhooks.start(run, timeout);
         let outcome = finished.recv_timeout(LONG).unwrap().outcome;
-        assert!(outcome.error.as_ref().unwrap().contains(cause), "{outcome:?}");
-        outcome.is_turned_away
+        assert!(outcome.error().unwrap().contains(cause), "{outcome:?}");
+        outcome.is_turned_away()
     };
     assert!(is_turned_away(get("unknown", &listener), LONG, "no such name"));
 
@@ -140,11 +140,11 @@ fn an_attempt_whose_tls_handshake_breaks_or_hangs_is_turned_away() {
         || run("http", &["GET", &format!("https://1.test:{}/", listener.local_addr().unwrap().port())]);
     webhooks.start(secure(), LONG);
     drop(listener.accept().unwrap());
-    assert!(finished.recv_timeout(LONG).unwrap().outcome.is_turned_away);
+    assert!(finished.recv_timeout(LONG).unwrap().outcome.is_turned_away());
 
     webhooks.start(secure(), Duration::from_millis(500));
     let outcome = finished.recv_timeout(LONG).unwrap().outcome;
-    assert_eq!((outcome.error.as_deref(), outcome.is_turned_away), (Some("timed out after 500ms"), true));
+    assert_eq!((outcome.error(), outcome.is_turned_away()), (Some("timed out after 500ms"), true));
 }
 
 #[test]
@@ -162,5 +162,5 @@ fn an_attempt_whose_request_went_out_is_not_turned_away_by_a_later_refusal() {
     rustix::net::shutdown(&listener, rustix::net::Shutdown::Both).unwrap();
     kept.shutdown(Shutdown::Both).unwrap();
     let outcome = finished.recv_timeout(LONG).unwrap().outcome;
-    assert!(outcome.error.unwrap().contains("Connection refused") && !outcome.is_turned_away);
+    assert!(outcome.error().unwrap().contains("Connection refused") && !outcome.is_turned_away());
 }

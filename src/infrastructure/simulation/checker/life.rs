@@ -12,7 +12,7 @@ use crate::{
         RuleView,
         ports::{Finished, Run},
     },
-    domain::{Attempt, Detail, Job, Rhythm, RunState, Status, Timestamp},
+    domain::{Attempt, Detail, Job, NextAttempt, Rhythm, RunError, RunState, Status, Timestamp},
 };
 
 const KEPT_ATTEMPTS: usize = 10;
@@ -100,13 +100,13 @@ impl Life {
         self.with(
             self.stored.time,
             Status::Planned,
-            RunState { retry_at: Some(at.max(self.stored.time)), ..RunState::default() },
+            RunState { next_attempt: NextAttempt::Pinned(at.max(self.stored.time)), ..RunState::default() },
         )
     }
 
     /// What `CANCEL` would make of it. `shown` is the job as a client sees it now.
     pub fn cancelled(&self, shown: &Job, at: Timestamp) -> Job {
-        let catches_up = shown.status == Status::Planned && detail(shown).state.retry_at.is_none();
+        let catches_up = shown.status == Status::Planned && detail(shown).state.next_attempt.time().is_none();
         let missed = std::iter::successors(Some(shown.time), |time| {
             self.after(*time).filter(|next| catches_up && *next <= at)
         });
@@ -135,7 +135,7 @@ impl Life {
 
     /// Once nothing more can come of a cancelled attempt.
     pub fn expect_amended(&self) {
-        let success = self.ended.as_ref().filter(|(finished, _)| finished.outcome.error.is_none());
+        let success = self.ended.as_ref().filter(|(finished, _)| finished.outcome.is_success());
         assert!(success.is_none() || self.may_go, "a success after a cancel is lost: {}", self.stored.id);
     }
 
@@ -226,8 +226,9 @@ impl Life {
             (Status::Triggered, run.execution, run.payload.as_ref(), run.attempt),
             "started as another job or attempt than clients see: {id}"
         );
-        let missed =
-            self.after(run.execution).filter(|next| *next <= now && detail(shown).state.retry_at.is_none());
+        let missed = self
+            .after(run.execution)
+            .filter(|next| *next <= now && detail(shown).state.next_attempt.time().is_none());
         // The next may have come while the start was being stored.
         assert!(
             missed.is_none() || options.at_most_once || options.has_slow_rate(),
@@ -238,7 +239,7 @@ impl Life {
 
     /// Returns the follow-up that the outcome may bring.
     pub fn ended(&mut self, finished: &Finished, now: Timestamp) -> Option<Ticket> {
-        if finished.outcome.is_withdrawn {
+        if finished.outcome.is_withdrawn() {
             self.once.retain(|time| *time != finished.run.execution);
             self.attempt = None;
         }
@@ -253,24 +254,25 @@ impl Life {
     }
 
     fn ticket(&self, finished: &Finished) -> Option<Ticket> {
-        let (Finished { run, .. }, is_success) = (finished, finished.outcome.error.is_none());
+        let (Finished { run, .. }, is_success) = (finished, finished.outcome.is_success());
         let is_limited = has_default_retries(&run.rule) && run.rule.options.max_late.is_some();
         let is_for_good = is_success || !self.is_cancelled && (!goes_on(finished) || is_limited);
-        Ticket::new(self.stored.view(), run.execution, &run.rule, is_success).filter(|_| is_for_good).map(
-            |ticket| Ticket {
-                has_status: finished.outcome.error.as_deref().is_some_and(has_status),
-                ..ticket
-            },
-        )
+        Ticket::new(self.stored.view(), run.execution, &run.rule, is_success)
+            .filter(|_| is_for_good)
+            .map(|ticket| Ticket { has_status: finished.outcome.error().is_some_and(has_status), ..ticket })
     }
 
     /// A recurring job whose attempt has begun keeps to that occurrence.
     fn marked(&self, found: &Job) -> Option<(&'static str, Job)> {
         let state = detail(&self.stored).state;
-        (self.begun.contains(&found.time) && state.retry_at.is_none()).then(|| {
+        (self.begun.contains(&found.time) && state.next_attempt.time().is_none()).then(|| {
             (
                 "marked",
-                self.with(found.time, Status::Planned, RunState { retry_at: Some(found.time), ..state }),
+                self.with(
+                    found.time,
+                    Status::Planned,
+                    RunState { next_attempt: NextAttempt::Pinned(found.time), ..state },
+                ),
             )
         })
     }
@@ -278,14 +280,23 @@ impl Life {
     /// The start of an attempt that is made at most once replaces the mark of one that was handed back.
     fn unmarked(&self, found: &Job) -> Option<(&'static str, Job)> {
         let state = detail(&self.stored).state;
-        let is_mark = (state.retry_at, state.failures) == (Some(found.time), 0);
+        let is_mark = state.next_attempt == NextAttempt::Pinned(found.time);
         (is_mark && found.status == Status::Triggered && self.excuses.contains(&(found.time, INTERRUPTED)))
-            .then(|| ("marked", self.with(found.time, Status::Planned, RunState { retry_at: None, ..state })))
+            .then(|| {
+                (
+                    "marked",
+                    self.with(
+                        found.time,
+                        Status::Planned,
+                        RunState { next_attempt: NextAttempt::OnSchedule, ..state },
+                    ),
+                )
+            })
     }
 
     fn after_attempt(&self, finished: &Finished, at: Timestamp, found: &Job) -> Option<(&'static str, Job)> {
         let Finished { run, outcome } = finished;
-        let mut error: Option<Box<str>> = outcome.error.as_deref().map(Into::into);
+        let mut error: Option<Box<str>> = outcome.error().map(Into::into);
         let is_cut_off = error.as_deref() == Some(INTERRUPTED);
         let (step, mut next) = if self.is_cancelled {
             error = error.map(|_| CANCELLED.into());
@@ -297,14 +308,19 @@ impl Life {
             let mut next = self.with(
                 self.stored.time,
                 status,
-                RunState { error: error.clone(), ..detail(&self.stored).state },
+                RunState { error: error.as_deref().map(RunError::from_text), ..detail(&self.stored).state },
             );
             next.detail.as_mut()?.history.retain(|attempt| attempt.started_at != run.started_at);
             ("amended", next)
         } else if is_cut_off && goes_on(finished) {
-            let mut state =
-                RunState { error: error.clone(), finished_at: None, ..detail(&self.stored).state };
-            state.retry_at = state.retry_at.or(self.stored.view().recurrence().map(|_| run.execution));
+            let mut state = RunState {
+                error: error.as_deref().map(RunError::from_text),
+                finished_at: None,
+                ..detail(&self.stored).state
+            };
+            if self.stored.view().recurrence().is_some() && self.stored.view().may_catch_up() {
+                state.next_attempt = NextAttempt::Pinned(run.execution);
+            }
             ("cut off", self.with(run.execution, Status::Planned, state))
         } else if goes_on(finished)
             && (found.view().failures() == run.attempt || !self.may_be_too_late(finished, at))
@@ -312,12 +328,16 @@ impl Life {
             let [soonest, latest] = self.retry_span(finished, at);
             let by_default = run.rule.options.max_late.filter(|_| has_default_retries(&run.rule));
             let latest = by_default.map_or(latest, |late| latest.min(run.execution.plus(late)));
-            let retry_at = Some(detail(found).state.retry_at.filter(|at| (soonest..=latest).contains(at))?);
-            let state =
-                RunState { failures: run.attempt, retry_at, error: error.clone(), ..RunState::default() };
+            let retry_at =
+                Some(detail(found).state.next_attempt.time().filter(|at| (soonest..=latest).contains(at))?);
+            let state = RunState {
+                next_attempt: NextAttempt::from_parts(retry_at, run.attempt),
+                error: error.as_deref().map(RunError::from_text),
+                ..RunState::default()
+            };
             ("retry", self.with(run.execution, Status::Planned, state))
         } else if is_cut_off {
-            let error = detail(found).state.error.filter(|error| error.starts_with(INTERRUPTED))?;
+            let error = found.view().error().filter(|error| error.starts_with(INTERRUPTED))?.into();
             ("outcome", self.after_unattempted(run.execution, error, at))
         } else {
             ("outcome", self.after_run(run.execution, error.clone(), at))
@@ -331,11 +351,19 @@ impl Life {
         let first =
             if run.rule.options.is_given("backoff") { workload::BACKOFF } else { Duration::from_secs(1) };
         let full = first * 2_u32.pow(run.attempt - 1);
-        let earliest =
-            detail(&self.stored).state.retry_at.map_or(run.execution, |due| due.min(run.execution));
+        let earliest = detail(&self.stored)
+            .state
+            .next_attempt
+            .time()
+            .map_or(run.execution, |due| due.min(run.execution));
         let next = self.after(at.max(run.execution)).unwrap_or(Timestamp(i64::MAX));
-        [full / 2, full]
-            .map(|wait| at.plus(wait.max(outcome.retry_after.unwrap_or_default())).min(next).max(earliest))
+        [full / 2, full].map(|wait| {
+            at.plus(
+                wait.max(outcome.as_failure().and_then(|failure| failure.retry_after).unwrap_or_default()),
+            )
+            .min(next)
+            .max(earliest)
+        })
     }
 
     /// Whether a default retry may be left out, since it would come after `max_late`.
@@ -351,8 +379,8 @@ impl Life {
         excuse: &'static str,
         found: &Job,
     ) -> Option<(&'static str, Job)> {
-        let RunState { error, finished_at, .. } = detail(found).state;
-        let error = error.filter(|error| error.starts_with(excuse))?;
+        let finished_at = detail(found).state.finished_at;
+        let error = found.view().error().filter(|error| error.starts_with(excuse))?.into();
         let step = if excuse.is_empty() { "failed in conversion" } else { excuse };
         Some((step, self.after_unattempted(time, error, finished_at.unwrap_or_default())))
     }
@@ -366,7 +394,7 @@ impl Life {
 
     fn after_run(&self, time: Timestamp, error: Option<Box<str>>, at: Timestamp) -> Job {
         let status = if error.is_some() { Status::Failed } else { Status::Executed };
-        let state = RunState { error, ..RunState::default() };
+        let state = RunState { error: error.as_deref().map(RunError::from_text), ..RunState::default() };
         match self.after(time) {
             Some(next) => self.with(next, Status::Planned, state),
             None => self.with(time, status, RunState { finished_at: Some(at), ..state }),
@@ -386,7 +414,7 @@ impl Life {
         let mut later = std::iter::successors(Some(job.time), |time| self.after(*time));
         let mut catches_up = || {
             waits
-                && ours.state.retry_at.is_none()
+                && ours.state.next_attempt.time().is_none()
                 && (found.time <= now || self.caught_up.contains(&found.time))
                 && later.any(|time| time == found.time)
         };
@@ -421,13 +449,20 @@ impl Life {
 /// Whether another attempt follows in the same run.
 pub fn goes_on(Finished { run, outcome }: &Finished) -> bool {
     let options = &run.rule.options;
-    match outcome.error.as_deref() {
+    match outcome.error() {
         None => false,
         Some(INTERRUPTED) => !options.at_most_once,
         Some(_) => {
             run.attempt
-                <= if outcome.is_turned_away && has_default_retries(&run.rule) { 12 } else { options.retries }
-                && outcome.status.is_none_or(|status| !options.no_retry.contains(&status))
+                <= if outcome.is_turned_away() && has_default_retries(&run.rule) {
+                    12
+                } else {
+                    options.retries
+                }
+                && outcome
+                    .as_failure()
+                    .and_then(|failure| failure.status)
+                    .is_none_or(|status| !options.no_retry.contains(&status))
         }
     }
 }

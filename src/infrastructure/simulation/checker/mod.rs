@@ -26,7 +26,7 @@ use super::Tally;
 use crate::{
     application::{
         ClientId, Code, Command, Condition, Listing, Memory, Record, Refusal, Reply, RuleView, Settings,
-        ports::{Finished, Run},
+        ports::{AttemptResult, Finished, Run},
     },
     domain::{Id, Job, Rule, Scope, Status, Timestamp},
 };
@@ -270,8 +270,10 @@ impl Checker {
     /// The scheduler has taken the outcome.
     pub fn ended(&mut self, finished: &Finished, now: Moment) {
         let (setting, mut finished) = (self.pace.ended(finished, now), finished.clone());
-        if self.stopped.remove(&finished.run.job) && !finished.outcome.is_withdrawn {
-            finished.outcome.error = finished.outcome.error.map(|_| life::INTERRUPTED.into());
+        if self.stopped.remove(&finished.run.job)
+            && let AttemptResult::Failed(failure) = &mut finished.outcome.result
+        {
+            failure.error = life::INTERRUPTED.into();
         }
         self.turned_away.ended(&finished, setting, &self.model);
         let Finished { run, outcome } = &finished;
@@ -279,10 +281,10 @@ impl Checker {
             Some(life) if life.setting == setting => {
                 self.model.tickets.extend(life.ended(&finished, now.wall))
             }
-            Some(_) if !outcome.is_withdrawn => {
+            Some(_) if !outcome.is_withdrawn() => {
                 let job = Job::with_options(run.job.clone(), run.execution, run.payload.clone(), None);
-                let has_status = outcome.error.as_deref().is_some_and(ticket::has_status);
-                let ticket = Ticket::new(job.view(), run.execution, &run.rule, outcome.error.is_none());
+                let has_status = outcome.error().is_some_and(ticket::has_status);
+                let ticket = Ticket::new(job.view(), run.execution, &run.rule, outcome.is_success());
                 self.model.of_replaced_runs.extend(ticket.iter().map(|ticket| ticket.follow_up.clone()));
                 self.model.tickets.extend(ticket.map(|ticket| Ticket { has_status, ..ticket }));
             }

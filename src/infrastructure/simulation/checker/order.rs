@@ -16,7 +16,7 @@ impl TurnedAway {
     pub fn ended(&mut self, finished: &Finished, setting: u64, model: &Model) {
         let Finished { run, outcome } = finished;
         let is_in_force = model.rule_for(&run.job).is_some_and(|view| view.rule == run.rule);
-        if outcome.is_turned_away && is_in_force && keeps_order(&run.rule) && goes_on(finished) {
+        if outcome.is_turned_away() && is_in_force && keeps_order(&run.rule) && goes_on(finished) {
             self.0.insert(run.job.clone(), setting);
         }
     }

@@ -125,14 +125,16 @@ impl Pace {
 
     /// Returns the setting of the job that the attempt was for.
     pub fn ended(&mut self, Finished { run, outcome }: &Finished, now: Moment) -> u64 {
-        if outcome.is_withdrawn {
+        if outcome.is_withdrawn() {
             self.last_starts.remove(&run.rule.id);
             self.last_shortages.insert(run.rule.id.clone(), now.monotonic);
         }
-        self.delivering.extend(outcome.error.is_none().then(|| run.rule.id.clone()));
-        self.overloaded.extend(outcome.is_overloaded.then(|| run.rule.id.clone()));
+        self.delivering.extend(outcome.is_success().then(|| run.rule.id.clone()));
+        self.overloaded.extend(
+            outcome.as_failure().filter(|failure| failure.kind.shows_overload()).map(|_| run.rule.id.clone()),
+        );
         self.turned_away
-            .extend((outcome.is_turned_away && keeps_order(&run.rule)).then(|| run.rule.id.clone()));
+            .extend((outcome.is_turned_away() && keeps_order(&run.rule)).then(|| run.rule.id.clone()));
         self.running.remove(&run.job).expect("it has started").1
     }
 

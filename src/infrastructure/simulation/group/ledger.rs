@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     application::{Code, Command, Record, Reply, Scheduler},
-    domain::{Id, Job, LEFT_FILES, Status, Timestamp, Token},
+    domain::{Id, Job, RunError, Status, Timestamp, Token},
 };
 
 /// Jobs for this time never run. One from a call is as many nanoseconds later as the call's serial.
@@ -148,7 +148,7 @@ impl Ledger {
                 }
                 Record::RemoveJob(id) => drop(jobs.remove(id)),
                 Record::Progress(step) => {
-                    assert_ne!(step.state.error.as_deref(), Some(LEFT_FILES), "{} is in the files", step.id);
+                    assert_ne!(step.state.error, Some(RunError::LeftFiles), "{} is in the files", step.id);
                     jobs.get_mut(&step.id)
                         .into_iter()
                         .for_each(|job| (job.time, job.status) = (step.time, step.status));

@@ -278,7 +278,7 @@ impl World {
         } else {
             Outcome::withdrawn()
         };
-        self.count(if outcome.is_withdrawn { "run withdrawn" } else { "run" });
+        self.count(if outcome.is_withdrawn() { "run withdrawn" } else { "run" });
         node.runs.lock().finished.push_back(Finished { run, outcome });
     }
 

@@ -167,7 +167,7 @@ impl Beat {
     /// Each occurrence that it has left behind was run, or was one to leave out.
     fn follow(&mut self, before: &Job, found: &Job, now: Timestamp, tally: &mut Tally) {
         let (id, mut next) = (&self.id, before.time);
-        let is_held = |job: &Job| job.detail.as_ref().unwrap().state.retry_at.is_some();
+        let is_held = |job: &Job| !job.view().may_catch_up();
         if let Some(last) = &mut self.last {
             let has_ended = last.end.is_some_and(|(_, is_for_good)| is_for_good);
             if last.run.execution == next && found.time > next && has_ended {
@@ -214,7 +214,7 @@ impl Beat {
             Some(_) => assert!(self.may_begin_anew, "an occurrence is repeated: {id}"),
             None if self.missed == Missed::All => tally.count(if is_behind { "made up" } else { "in time" }),
             None => assert!(
-                !is_behind || job.detail.as_ref().unwrap().state.retry_at.is_some(),
+                !is_behind || !job.view().may_catch_up(),
                 "started for an occurrence that is not the latest: {id}"
             ),
         }
@@ -228,7 +228,7 @@ impl Beat {
         // Its run id rests on the payload.
         match repeated.filter(|last| last.is_marked && !self.may_begin_anew) {
             Some(last) => assert_eq!(last.run.payload, run.payload, "a run has changed its payload: {id}"),
-            None if repeated.is_none() && job.detail.as_ref().unwrap().state.retry_at.is_none() => {
+            None if repeated.is_none() && job.view().may_catch_up() => {
                 assert_eq!(job.view().payload(), run.payload.as_ref(), "a new run with an old payload: {id}");
             }
             None => {}
@@ -239,13 +239,13 @@ impl Beat {
         if due(job, run.execution) > run.execution {
             tally.count("run with jitter");
         }
-        let is_marked = job.detail.as_ref().unwrap().state.retry_at.is_some();
+        let is_marked = !job.view().may_catch_up();
         self.last = Some(Last { run: run.clone(), end: None, has_crashed: false, is_marked });
     }
 
     pub fn ended(&mut self, Finished { run, outcome }: &Finished, now: Timestamp) {
         if let Some(last) = self.last.as_mut().filter(|last| last.run.started == run.started) {
-            last.end = Some((now, outcome.error.is_none() || run.attempt > run.rule.options.retries));
+            last.end = Some((now, outcome.is_success() || run.attempt > run.rule.options.retries));
         }
     }
 

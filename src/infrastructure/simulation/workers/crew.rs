@@ -84,7 +84,7 @@ impl Caller {
             };
             let mut update =
                 Update::new(Some(if rng.u8(..20) == 0 { Token(rng.u128(..)) } else { token }), deed);
-            update.failure.error = Some(format!("failure {}", rng.u64(..)));
+            update.failure.error = format!("failure {}", rng.u64(..));
             update.lease = rng.bool().then(|| Duration::from_millis(rng.u64(LEASES_MS)));
             // Otherwise it has died with the job.
             updates.extend((rng.u8(..6) > 0).then_some(update));

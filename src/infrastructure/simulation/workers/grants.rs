@@ -268,7 +268,7 @@ impl Grants {
         census: &Census,
     ) -> &'static str {
         if standing == Standing::Lost && update.deed == Deed::Fail {
-            self.refused_errors.extend(update.failure.error.clone());
+            self.refused_errors.extend([update.failure.error.clone()]);
         }
         let Some(grant) = update.token.and_then(|token| self.all.get_mut(&token)) else {
             assert!(

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     application::Action,
-    domain::{CANCELLED, Id, Status, excerpt, means_cancelled},
+    domain::{Id, RunError, Status, excerpt},
     interfaces::cli::{Outcome, tell},
 };
 
@@ -180,14 +180,13 @@ fn matching(
     let mut ids = Vec::new();
     connection.list(&format!("QUERY {prefix} format=json{}", filter.words_with(None)), |row| {
         let job: Job = serde_json::from_str(row)?;
-        let is_cancelled = job.error.as_deref() == Some(CANCELLED);
+        let error = job.error.as_deref().map(RunError::from_text);
+        let is_cancelled = error == Some(RunError::Cancelled);
         let applies = match (action, &*job.status) {
             (Action::Remove, _) => !job.from_file,
             (Action::Cancel, status) => status == "triggered" || status == "planned" && !is_cancelled,
             (Action::Retry, "failed") if filter.cancelled == Some(true) => is_cancelled,
-            (Action::Retry, status) => {
-                status == "failed" && !job.error.as_deref().is_some_and(means_cancelled)
-            }
+            (Action::Retry, status) => status == "failed" && !error.is_some_and(|error| error.is_cancel()),
         };
         ids.extend(applies.then_some(job.id));
         Ok(())

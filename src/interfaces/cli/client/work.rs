@@ -29,7 +29,7 @@ use super::{
     quoted, quoted_id, warn,
 };
 use crate::{
-    application::ports::{self, Clock, Live, Run, Trace},
+    application::ports::{self, AttemptResult, Clock, FailureKind, Live, Run, Trace},
     domain::{Id, Payload, Rule, Target, Timestamp, duration, excerpt, limits},
     infrastructure::{
         clock::SystemClock,
@@ -230,9 +230,11 @@ impl Slot<'_> {
                 let left = times_out.map_or(EXTEND_PAUSE, |at| at.saturating_sub(SystemClock.monotonic()));
                 match ended.recv_timeout(EXTEND_PAUSE.min(shop.work.lease / 3).min(left)) {
                     Ok(mut outcome) => {
-                        if let Some(timeout) = timeout.filter(|_| outcome.was_stopped && times_out.is_none())
+                        if let AttemptResult::Failed(failure) = &mut outcome.result
+                            && let Some(timeout) = timeout
+                                .filter(|_| failure.kind == FailureKind::Stopped && times_out.is_none())
                         {
-                            outcome.error = Some(ports::timed_out(timeout));
+                            failure.error = ports::timed_out(timeout);
                         }
                         return outcome;
                     }
@@ -254,20 +256,22 @@ impl Slot<'_> {
             }
         });
         let (output, job) = (text(&outcome.output), excerpt(&row.job_id));
-        let report = match &outcome.error {
+        let report = match &outcome.result {
             // As after a crash, it is offered again unless it is made at most once.
-            _ if outcome.was_stopped && shop.is_hurried.load(Relaxed) => {
+            AttemptResult::Failed(failure)
+                if failure.kind == FailureKind::Stopped && shop.is_hurried.load(Relaxed) =>
+            {
                 format!("EXTEND {token} lease=1ms output={output}")
             }
-            None => format!("DONE {token} output={output}"),
-            Some(cause) if outcome.is_withdrawn => {
-                warn(&format!("the job {job} is handed back: {cause}"));
+            AttemptResult::Succeeded => format!("DONE {token} output={output}"),
+            AttemptResult::Withdrawn { shortage } => {
+                warn(&format!("the job {job} is handed back: {}", shortage.as_deref().unwrap_or_default()));
                 thread::sleep(RETRY_PAUSE);
                 format!("RELEASE {token}")
             }
-            Some(error) => {
+            AttemptResult::Failed(ports::Failure { error, status, .. }) => {
                 warn(&format!("the job {job} has failed: {error}"));
-                let status = outcome.status.map(|status| format!(" status={status}")).unwrap_or_default();
+                let status = status.map(|status| format!(" status={status}")).unwrap_or_default();
                 format!("FAIL {token} error={} output={output}{status}", json::to_text(error))
             }
         };

@@ -1,0 +1,116 @@
+//! How far a job's current run has come, and how its last one ended.
+
+use std::num::NonZeroU32;
+
+use super::{Claim, Payload, Timestamp};
+
+/// The error of a run or an attempt that a client has ended.
+pub const CANCELLED: &str = "cancelled";
+const LEFT_FILES: &str = "cancelled: the job is in no file any more";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RunState {
+    pub next_attempt: NextAttempt,
+    /// When the last run ended. A job that goes on has it only if that run was cancelled or had no attempt.
+    pub finished_at: Option<Timestamp>,
+    /// Why the last attempt or run did not succeed.
+    pub error: Option<RunError>,
+    /// While a worker has the attempt.
+    pub claim: Option<Box<Claim>>,
+    /// The payload that this run began with, if the job has been given another since.
+    pub run_payload: Option<Box<Option<Payload>>>,
+}
+
+/// When the next attempt of a job's current run is due.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum NextAttempt {
+    /// At the job's time. A recurring job that is late may move on to a later occurrence.
+    #[default]
+    OnSchedule,
+    /// The run's first attempt is due at this time, and a recurring job keeps to its occurrence. That is so once a
+    /// client has asked for the run, or once it has begun.
+    Pinned(Timestamp),
+    /// So many attempts of the run have failed.
+    Retry { at: Timestamp, failures: NonZeroU32 },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum RunError {
+    Failed(Box<str>),
+    /// A client has ended the run.
+    Cancelled,
+    /// The job was declared in a file, and no longer is.
+    LeftFiles,
+}
+
+impl RunState {
+    pub fn is_cancelled(&self) -> bool {
+        self.error.as_ref().is_some_and(RunError::is_cancel)
+    }
+
+    /// When a client cancelled the last run, if one did.
+    pub fn cancelled_at(&self) -> Option<Timestamp> {
+        self.finished_at.filter(|_| self.error == Some(RunError::Cancelled))
+    }
+
+    pub fn error_text(&self) -> Option<&str> {
+        self.error.as_ref().map(RunError::text)
+    }
+
+    pub fn weight_bytes(&self) -> usize {
+        let times = self.next_attempt.time().map_or(0, |_| 15) + self.finished_at.map_or(0, |_| 10);
+        times
+            + self.error_text().map_or(0, |error| 5 + error.len())
+            + self.claim.as_deref().map_or(0, Claim::weight_bytes)
+            + self.run_payload.as_deref().map_or(0, |kept| 8 + kept.as_ref().map_or(0, |it| it.json().len()))
+    }
+}
+
+impl NextAttempt {
+    /// From the two values that storage has, which are those of `time` and `failures`.
+    pub fn from_parts(time: Option<Timestamp>, failures: u32) -> Self {
+        match (time, NonZeroU32::new(failures)) {
+            (None, _) => Self::OnSchedule,
+            (Some(at), None) => Self::Pinned(at),
+            (Some(at), Some(failures)) => Self::Retry { at, failures },
+        }
+    }
+
+    /// `None` if it follows from the job's time.
+    pub fn time(self) -> Option<Timestamp> {
+        match self {
+            Self::OnSchedule => None,
+            Self::Pinned(at) | Self::Retry { at, .. } => Some(at),
+        }
+    }
+
+    pub fn failures(self) -> u32 {
+        match self {
+            Self::OnSchedule | Self::Pinned(_) => 0,
+            Self::Retry { failures, .. } => failures.get(),
+        }
+    }
+}
+
+impl RunError {
+    /// The reverse of `text`, for an error that is stored or shown.
+    pub fn from_text(text: &str) -> Self {
+        match text {
+            CANCELLED => Self::Cancelled,
+            LEFT_FILES => Self::LeftFiles,
+            _ => Self::Failed(text.into()),
+        }
+    }
+
+    pub fn text(&self) -> &str {
+        match self {
+            Self::Failed(text) => text,
+            Self::Cancelled => CANCELLED,
+            Self::LeftFiles => LEFT_FILES,
+        }
+    }
+
+    pub fn is_cancel(&self) -> bool {
+        matches!(self, Self::Cancelled | Self::LeftFiles)
+    }
+}

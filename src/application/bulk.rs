@@ -1,12 +1,15 @@
 //! One action on all the jobs that a filter matches.
 
-use super::{Filter, Listing, filter::flag, listing::unknown_option};
+use super::{
+    filter::{Filter, flag},
+    listing::{Listing, unknown_option},
+};
 use crate::domain::{Id, Invalid, Timestamp, excerpt};
 
 /// It carries its own progress: the scheduler does one slice, and hands it back as `Busy`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Bulk {
-    pub action: Action,
+    pub action: BulkAction,
     pub listing: Listing,
     pub is_dry_run: bool,
     /// The jobs taken so far.
@@ -16,7 +19,7 @@ pub struct Bulk {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action {
+pub enum BulkAction {
     Retry,
     Cancel,
     Remove,
@@ -26,7 +29,7 @@ impl Bulk {
     /// What it takes, beside its prefix.
     pub const OPTIONS: [&str; 7] = ["status", "failing", "cancelled", "since", "before", "limit", "dry_run"];
 
-    pub fn new(action: Action, prefix: Id) -> Self {
+    pub fn new(action: BulkAction, prefix: Id) -> Self {
         let listing = Listing { prefix, ..Listing::default() };
         Self { action, listing, is_dry_run: false, count: 0, failed_batches: None }
     }
@@ -42,7 +45,7 @@ impl Bulk {
     }
 }
 
-impl Action {
+impl BulkAction {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         let action = [Self::Retry, Self::Cancel, Self::Remove]
             .into_iter()

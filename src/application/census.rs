@@ -2,7 +2,10 @@
 
 use std::ops::Bound;
 
-use super::{Allowance, Schedule, schedule::Place};
+use super::{
+    schedule::{Place, Schedule},
+    slices::Allowance,
+};
 use crate::domain::{Id, Scope};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

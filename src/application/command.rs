@@ -3,8 +3,13 @@
 use std::{fmt, time::Duration};
 
 use super::{
-    Action, Ask, Bulk, Census, Claimed, Condition, Counts, JobReport, Listing, RuleView, Standing, Updates,
+    bulk::{Bulk, BulkAction},
+    census::{Census, Counts},
+    claims::{Ask, Claimed, Standing, Updates},
+    conditions::Condition,
+    listing::Listing,
     ports::StoreError,
+    views::{JobReport, RuleView},
 };
 use crate::domain::{Id, Invalid, Job, NewJob, Rule, Scope, Status, Timestamp, Token};
 
@@ -20,16 +25,11 @@ pub enum Command {
         jobs: Vec<NewJob>,
         condition: Condition,
     },
-    RunJob(Id),
-    CancelJob(Id),
-    RetryJob(Id),
-    PauseJob(Id),
-    ResumeJob(Id),
+    Job(JobAction, Id),
     Bulk(Box<Bulk>),
     GetJob(Id),
     ShowJob(Id),
     ListJobs(Listing),
-    RemoveJob(Id),
     SetRule(Box<Rule>),
     /// Unless one has its id.
     CreateRule(Box<Rule>),
@@ -44,6 +44,17 @@ pub enum Command {
     Stats(Option<Box<Census>>),
     /// With the number of the compaction that it waits for, once it has been offered.
     Compact(Option<u64>),
+}
+
+/// What a client can do to one job that exists. The line protocol and HTTP offer each under its `name`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum JobAction {
+    Run,
+    Cancel,
+    Retry,
+    Pause,
+    Resume,
+    Remove,
 }
 
 #[derive(Debug, PartialEq)]
@@ -162,13 +173,7 @@ impl Command {
     /// The ids of the jobs that it changes, if it names them.
     pub fn written_jobs(&self) -> impl Iterator<Item = &Id> + Clone {
         let (one, many) = match self {
-            Self::SetJob(Job { id, .. })
-            | Self::RunJob(id)
-            | Self::CancelJob(id)
-            | Self::RetryJob(id)
-            | Self::PauseJob(id)
-            | Self::ResumeJob(id)
-            | Self::RemoveJob(id) => (Some(id), &[][..]),
+            Self::SetJob(Job { id, .. }) | Self::Job(_, id) => (Some(id), &[][..]),
             Self::SetJobs { jobs, .. } => (None, &jobs[..]),
             _ => (None, &[][..]),
         };
@@ -179,15 +184,13 @@ impl Command {
     pub fn name(&self) -> &'static str {
         match self {
             Self::SetJob(_) | Self::SetJobs { .. } => "set",
-            Self::RunJob(_) => "run",
-            Self::CancelJob(_) => "cancel",
-            Self::RetryJob(_) => "retry",
-            Self::PauseJob(_) => "pause_job",
-            Self::ResumeJob(_) => "resume_job",
+            Self::Job(JobAction::Pause, _) => "pause_job",
+            Self::Job(JobAction::Resume, _) => "resume_job",
+            Self::Job(action, _) => action.name(),
             Self::Bulk(bulk) => match bulk.action {
-                Action::Retry => "bulk_retry",
-                Action::Cancel => "bulk_cancel",
-                Action::Remove => "bulk_remove",
+                BulkAction::Retry => "bulk_retry",
+                BulkAction::Cancel => "bulk_cancel",
+                BulkAction::Remove => "bulk_remove",
             },
             Self::Claim(_) => "claim",
             Self::UpdateClaims(updates) => match &updates.all[..] {
@@ -200,7 +203,6 @@ impl Command {
             Self::GetJob(_) | Self::ShowJob(_) => "get",
             Self::GetRule(_) => "get_rule",
             Self::ListJobs(_) => "query",
-            Self::RemoveJob(_) => "remove",
             Self::SetRule(_) | Self::CreateRule(_) => "rule_set",
             Self::ListRules(_) => "list_rules",
             Self::RemoveRule(_) => "remove_rule",
@@ -216,22 +218,33 @@ impl fmt::Display for Command {
             Self::SetJob(job) => &job.id,
             Self::SetJobs { jobs, .. } => return write!(f, "set {} jobs", jobs.len()),
             Self::SetRule(rule) | Self::CreateRule(rule) => &rule.id,
-            Self::RunJob(id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
+            Self::Job(_, id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::Bulk(bulk) => &bulk.listing.prefix,
             Self::Claim(ask) => &ask.rule,
-            Self::GetJob(id)
-            | Self::CancelJob(id)
-            | Self::RetryJob(id)
-            | Self::PauseJob(id)
-            | Self::ResumeJob(id)
-            | Self::ShowJob(id)
-            | Self::GetRule(id)
-            | Self::RemoveJob(id)
-            | Self::RemoveRule(id) => id,
+            Self::GetJob(id) | Self::ShowJob(id) | Self::GetRule(id) | Self::RemoveRule(id) => id,
             Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
             Self::Stats(_) | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
         };
         write!(f, "{} {subject}", self.name())
+    }
+}
+
+impl JobAction {
+    pub const ALL: &[Self] = &[Self::Run, Self::Cancel, Self::Retry, Self::Pause, Self::Resume, Self::Remove];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Run => "run",
+            Self::Cancel => "cancel",
+            Self::Retry => "retry",
+            Self::Pause => "pause",
+            Self::Resume => "resume",
+            Self::Remove => "remove",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|action| action.name().eq_ignore_ascii_case(name))
     }
 }
 

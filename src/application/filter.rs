@@ -1,6 +1,6 @@
 //! Which jobs a listing or a bulk command is about, beside their prefix.
 
-use super::{Schedule, schedule::Handle};
+use super::schedule::{Handle, Schedule};
 use crate::domain::{Invalid, Status, Timestamp, excerpt};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

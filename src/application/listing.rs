@@ -3,8 +3,11 @@
 use std::{num::NonZeroU64, ops::Bound, sync::Arc};
 
 use super::{
-    Allowance, Cost, Filter, Order, Ranking, RuleView, Schedule,
-    schedule::{Handle, Unpacked},
+    filter::Filter,
+    ranking::{Order, Ranking},
+    schedule::{Handle, Schedule, Unpacked},
+    slices::{Allowance, Cost},
+    views::RuleView,
 };
 use crate::domain::{Id, Invalid, JobView, Rule, Scope, Timestamp, excerpt};
 

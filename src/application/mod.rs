@@ -20,21 +20,27 @@ mod size;
 mod slices;
 mod views;
 
-pub use bounds::Bounds;
-pub use bulk::{Action, Bulk};
-pub use census::{Census, Counts};
-pub use claims::{Ask, Claimed, Deed, MOST_AT_ONCE, Standing, Update, Updates};
-pub use command::{
-    Admission, Arrival, Caller, ClientId, Code, Command, Memory, Refusal, Reply, Stats, UNKNOWN_COMMAND,
+#[cfg(test)]
+pub use self::{
+    bounds::Bounds,
+    command::Memory,
+    filter::Filter,
+    ranking::{Order, Ranking},
 };
-pub use conditions::{Change, Condition};
-pub use files::{Declared, Files};
-pub use filter::Filter;
-pub use listing::Listing;
-pub use ranking::{Order, Ranking};
-pub use record::{Progress, Record};
-pub use schedule::{Loader, Schedule};
-pub use scheduler::{Deadline, Ports, Scheduler, Settings, WORKERS};
-use size::Size;
-pub use slices::{Allowance, Cost};
-pub use views::{JobReport, RuleState, RuleView, Running, Waiting};
+pub use self::{
+    bulk::{Bulk, BulkAction},
+    census::Counts,
+    claims::{Ask, Claimed, Deed, MOST_AT_ONCE, Standing, Update, Updates},
+    command::{
+        Admission, Arrival, Caller, ClientId, Code, Command, JobAction, Refusal, Reply, Stats,
+        UNKNOWN_COMMAND,
+    },
+    conditions::Condition,
+    files::{Declared, Files},
+    listing::Listing,
+    record::{Progress, Record},
+    schedule::{Loader, Schedule},
+    scheduler::{Deadline, Ports, Scheduler, Settings, WORKERS},
+    slices::Allowance,
+    views::{JobReport, RuleState, RuleView, Running, Waiting},
+};

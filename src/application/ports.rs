@@ -3,7 +3,7 @@
 
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
-use super::{Counts, Memory, Record, RuleState, Schedule};
+use super::{census::Counts, command::Memory, record::Record, schedule::Schedule, views::RuleState};
 use crate::domain::{Attempt, Id, Job, Payload, Rule, RunId, Timestamp, duration};
 
 pub trait Clock: Send {

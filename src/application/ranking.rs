@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Schedule, schedule::Handle};
+use super::schedule::{Handle, Schedule};
 use crate::domain::{Id, Invalid, Status, excerpt};
 
 #[derive(Clone, Debug, PartialEq)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Allowance, Cost};
+use super::slices::{Allowance, Cost};
 use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp};
 
 /// Replaying a run of records over a state that already has some of them gives the same result as

@@ -4,7 +4,7 @@
 
 use std::ops::{Add, Mul};
 
-use super::Bounds;
+use super::bounds::Bounds;
 use crate::domain::{Detail, Id, Rhythm};
 
 /// What one slice may cost: about a quarter of a millisecond.

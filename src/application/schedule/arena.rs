@@ -4,9 +4,8 @@
 
 use std::borrow::Cow;
 
-pub use super::chunks::Handle;
 use super::{
-    chunks::Chunks,
+    chunks::{Chunks, Handle},
     details::{Details, Tag},
 };
 use crate::{

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::RandomState;
 
-use super::arena::{Arena, Handle};
+use super::{arena::Arena, chunks::Handle};
 
 const FIRST_ENTRIES: usize = 16;
 const VACANT: (u32, Handle) = (0, Handle::NOWHERE);

@@ -3,9 +3,9 @@
 
 use std::ops::Bound;
 
-use super::{Finish, Handle, Place, Schedule, UNMATCHED};
+use super::{Schedule, arena::Place, chunks::Handle, lanes::UNMATCHED, queues::Finish};
 use crate::{
-    application::Cost,
+    application::slices::Cost,
     domain::{Status, Timestamp},
 };
 

@@ -2,7 +2,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::arena::{Arena, Handle};
+use super::{arena::Arena, chunks::Handle};
 use crate::domain::Timestamp;
 
 /// Shallower than a binary heap, and a node's children share a cache line or two.

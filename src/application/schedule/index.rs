@@ -3,11 +3,12 @@
 use std::{hint::black_box, ops::Bound};
 
 use super::{
-    arena::{Arena, Handle},
+    arena::Arena,
+    chunks::Handle,
     node::{Node, common_prefix},
     sorting::Sorted,
 };
-use crate::application::Bounds;
+use crate::application::bounds::Bounds;
 
 /// A node with so many entries splits. Inserting into one then moves at most 2 KiB.
 const NODE_ENTRIES: usize = 256;

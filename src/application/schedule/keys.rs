@@ -5,10 +5,7 @@ use std::{
     hash::{DefaultHasher, Hash, Hasher},
 };
 
-use super::{
-    arena::{Arena, Handle},
-    heap::Heap,
-};
+use super::{arena::Arena, chunks::Handle, heap::Heap};
 use crate::domain::Timestamp;
 
 /// An entry in `Keys::jobs`, and a key's in the other trees, whose nodes are little more than half full.

@@ -7,7 +7,8 @@ use std::{
 };
 
 use super::{
-    arena::{Arena, Handle, Place},
+    arena::{Arena, Place},
+    chunks::Handle,
     heap::Heap,
     keys::{Key, Keys},
 };

@@ -5,7 +5,7 @@
 use std::hint::black_box;
 
 use super::{Schedule, directory::Directory, index::Index, sorting};
-use crate::application::{Bounds, Record, Settings};
+use crate::application::{bounds::Bounds, record::Record, scheduler::Settings};
 
 /// The weight of the records after which it next sees to the budget, unless that is small.
 const UNCHECKED_BYTES: usize = 16 << 20;

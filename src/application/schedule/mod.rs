@@ -28,20 +28,26 @@ use std::{
     sync::Arc,
 };
 
-pub use arena::{Handle, Place};
 use foldhash::HashMap;
-pub use index::WARMED_IDS;
-pub use keys::Key;
-pub use lanes::{LaneId, UNMATCHED};
-pub use loader::Loader;
-pub use queues::Finish;
-pub use unpacked::Unpacked;
 
 use self::{
     arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, retiming::Retiming,
     rulebook::Rulebook, sizes::Sizes,
 };
-use super::{Declared, Progress, Record};
+pub use self::{
+    arena::Place,
+    chunks::Handle,
+    index::WARMED_IDS,
+    keys::Key,
+    lanes::{LaneId, UNMATCHED},
+    loader::Loader,
+    queues::Finish,
+    unpacked::Unpacked,
+};
+use super::{
+    files::Declared,
+    record::{Progress, Record},
+};
 use crate::domain::{Detail, Id, Job, Rule, Status, Timestamp};
 
 /// A new schedule is being loaded: it takes records but queues no job until `open`.

@@ -8,9 +8,13 @@ use std::{
     ops::Bound,
 };
 
-use super::{Handle, LaneId, Schedule, lanes::UNMATCHED};
+use super::{
+    Schedule,
+    chunks::Handle,
+    lanes::{LaneId, UNMATCHED},
+};
 use crate::{
-    application::{Allowance, Cost},
+    application::slices::{Allowance, Cost},
     domain::{Id, Timestamp},
 };
 

@@ -2,9 +2,14 @@
 
 use std::borrow::Cow;
 
-use super::{Handle, LaneId, Place, Schedule, UNMATCHED};
+use super::{
+    Schedule,
+    arena::Place,
+    chunks::Handle,
+    lanes::{LaneId, UNMATCHED},
+};
 use crate::{
-    application::Size,
+    application::size::Size,
     domain::{Detail, JobView, Rhythm, Rule, Status, Timestamp},
 };
 

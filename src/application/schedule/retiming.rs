@@ -3,9 +3,9 @@
 
 use std::ops::Bound;
 
-use super::{Handle, Schedule};
+use super::{Schedule, chunks::Handle};
 use crate::{
-    application::{Allowance, Cost},
+    application::slices::{Allowance, Cost},
     domain::Id,
 };
 

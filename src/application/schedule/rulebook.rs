@@ -11,7 +11,11 @@ use super::{
     node::common_prefix,
 };
 use crate::{
-    application::{Record, RuleState, RuleView, Size},
+    application::{
+        record::Record,
+        size::Size,
+        views::{RuleState, RuleView},
+    },
     domain::{Id, Rule, Timestamp},
 };
 

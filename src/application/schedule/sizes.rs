@@ -3,9 +3,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Handle, Schedule};
+use super::{Schedule, chunks::Handle};
 use crate::{
-    application::{Size, size::TAG_BYTES},
+    application::size::{Size, TAG_BYTES},
     domain::{Detail, JobView, RunError, Status, Timestamp, limits},
 };
 

@@ -2,7 +2,8 @@
 //! since a look at an id itself is a cache miss.
 
 use super::{
-    arena::{Arena, Handle},
+    arena::Arena,
+    chunks::Handle,
     node::{common_prefix, padded},
 };
 

@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
-use super::{Loader, Place, Record, Schedule};
+use super::{Schedule, arena::Place, loader::Loader};
 use crate::{
-    application::{Allowance, packing::tests::any_detail},
+    application::{packing::tests::any_detail, record::Record, slices::Allowance},
     domain::{Id, Job, Rule, Target, Timestamp},
 };
 

@@ -2,7 +2,10 @@
 
 use super::journal::Journal;
 use crate::{
-    application::{Code, Command, Refusal, Schedule},
+    application::{
+        command::{Code, Command, Refusal},
+        schedule::Schedule,
+    },
     domain::{Reach, Rule, Scope, excerpt},
 };
 
@@ -21,14 +24,7 @@ pub fn authorize(
         Command::SetJobs { jobs, .. } => {
             jobs.iter().try_for_each(|new| inside(scope, "every id", &new.job.id))
         }
-        Command::RunJob(id)
-        | Command::CancelJob(id)
-        | Command::RetryJob(id)
-        | Command::PauseJob(id)
-        | Command::ResumeJob(id)
-        | Command::GetJob(id)
-        | Command::ShowJob(id)
-        | Command::RemoveJob(id) => inside(scope, "the id", id),
+        Command::Job(_, id) | Command::GetJob(id) | Command::ShowJob(id) => inside(scope, "the id", id),
         Command::ListJobs(listing) | Command::ListRules(listing) => {
             listing.confine(scope);
             Ok(())

@@ -5,7 +5,13 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::{
-    application::{ClientId, Progress, Record, Reply, Size, Standing, ports::Receipt},
+    application::{
+        claims::Standing,
+        command::{ClientId, Reply},
+        ports::Receipt,
+        record::{Progress, Record},
+        size::Size,
+    },
     domain::{Id, Rule},
 };
 

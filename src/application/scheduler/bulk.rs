@@ -1,13 +1,18 @@
 //! One slice of a bulk command: the next jobs that it matches join the open batch.
 
 use super::{
+    actions,
     batch::{Answer, Fate, NOBODY},
-    stops::{self, Stops},
+    writes::Writes,
 };
 use crate::{
     application::{
-        Action, Admission, Allowance, Bulk, Code, Command, Cost, Record, Refusal, Reply, Size,
+        bulk::{Bulk, BulkAction},
+        command::{Admission, Code, Command, Refusal, Reply},
+        record::Record,
         schedule::Handle,
+        size::Size,
+        slices::{Allowance, Cost},
     },
     domain::{Id, Status},
 };
@@ -27,22 +32,22 @@ pub fn cut_short(cause: &str) -> Refusal {
     Refusal::new(Code::Unavailable, message)
 }
 
-impl Stops<'_> {
+impl Writes<'_> {
     /// Also returns whether the next slice needs only another turn, and no batch.
     pub fn bulk(&mut self, mut bulk: Box<Bulk>, mut allowance: Allowance) -> (Admission, bool) {
-        let failed_batches = self.writes.journal.failed_batches();
+        let failed_batches = self.journal.failed_batches();
         if *bulk.failed_batches.get_or_insert(failed_batches) != failed_batches && !bulk.is_dry_run {
-            let cause = self.writes.journal.failure().unwrap_or("it has refused a write");
+            let cause = self.journal.failure().unwrap_or("it has refused a write");
             return (Admission::Now(Reply::Refused(cut_short(cause))), false);
         }
-        let (schedule, mut after, mut found) = (&*self.writes.schedule, None, Vec::new());
+        let (schedule, mut after, mut found) = (&*self.schedule, None, Vec::new());
         let mut wanted = bulk.listing.limit.map_or(u64::MAX, |limit| limit - bulk.count);
         let has_ended = allowance.walk(&mut after, bulk.listing.rest(schedule), |job, allowance| {
             if bulk.listing.filter.matches(schedule, job) && self.fits(&bulk, job) {
                 found.push(job);
                 wanted -= 1;
                 if !bulk.is_dry_run {
-                    let occurrences = 2 * usize::from(bulk.action == Action::Cancel);
+                    let occurrences = 2 * usize::from(bulk.action == BulkAction::Cancel);
                     allowance.spend(Cost::STEP + schedule.recurrence_cost(job) * occurrences);
                 }
                 if wanted == 0 {
@@ -56,7 +61,7 @@ impl Stops<'_> {
                 Ok(Taken::No) => {}
                 Ok(Taken::Later) => {
                     if let Some(last) = index.checked_sub(1) {
-                        bulk.listing.after = Some(Id::unchecked(self.writes.schedule.id(found[last])));
+                        bulk.listing.after = Some(Id::unchecked(self.schedule.id(found[last])));
                     }
                     return (Admission::Busy(Command::Bulk(bulk)), false);
                 }
@@ -82,54 +87,53 @@ impl Stops<'_> {
     }
 
     fn fits(&self, bulk: &Bulk, job: Handle) -> bool {
-        let schedule = &*self.writes.schedule;
+        let schedule = &*self.schedule;
         match (bulk.action, schedule.status(job)) {
-            (Action::Remove, _) => !schedule.declared.contains_key(schedule.id(job)),
+            (BulkAction::Remove, _) => !schedule.declared.contains_key(schedule.id(job)),
             // A job that was cancelled on purpose runs only for a command that asks for such jobs.
-            (Action::Retry, Status::Failed) if schedule.is_cancelled(job) => {
+            (BulkAction::Retry, Status::Failed) if schedule.is_cancelled(job) => {
                 bulk.listing.filter.cancelled == Some(true) && !schedule.job(job).view().has_left_files()
             }
-            (Action::Retry, Status::Failed) | (Action::Cancel, Status::Triggered) => true,
-            (Action::Cancel, Status::Planned) => {
+            (BulkAction::Retry, Status::Failed) | (BulkAction::Cancel, Status::Triggered) => true,
+            (BulkAction::Cancel, Status::Planned) => {
                 // However much later the command is repeated.
-                stops::cancelled_at(schedule.job(job).view(), self.now.wall).is_none()
+                actions::cancelled_at(schedule.job(job).view(), self.ports.clock.now()).is_none()
             }
             _ => false,
         }
     }
 
-    fn take(&mut self, action: Action, job: Handle) -> Result<Taken, Refusal> {
-        let writes = &mut self.writes;
-        if !writes.journal.has_room_for_bulk() || !writes.compaction.admits_removal(writes.journal) {
+    fn take(&mut self, action: BulkAction, job: Handle) -> Result<Taken, Refusal> {
+        if !self.journal.has_room_for_bulk() || !self.compaction.admits_removal(self.journal) {
             return Ok(Taken::Later);
         }
-        let id = writes.schedule.id(job);
-        match writes.journal.job_fate(id) {
+        let id = self.schedule.id(job);
+        match self.journal.job_fate(id) {
             Some(Fate::Advanced | Fate::Revised(_)) => return Ok(Taken::Later),
-            Some(_) if writes.runs.is_storing(id) => return Ok(Taken::Later),
+            Some(_) if self.runs.is_storing(id) => return Ok(Taken::Later),
             // As if that write had come just after this one.
             Some(Fate::Put(_) | Fate::Removed) => return Ok(Taken::No),
             None => {}
         }
         let record = match action {
-            Action::Retry => self.retrying(job)?,
-            Action::Cancel => self.cancelling(job)?,
-            Action::Remove => {
-                writes.journal.grow(Size::default() - writes.schedule.size_of_job(job));
+            BulkAction::Retry => self.retrying(job)?,
+            BulkAction::Cancel => self.cancelling(job)?,
+            BulkAction::Remove => {
+                self.journal.grow(Size::default() - self.schedule.size_of_job(job));
                 Some(Record::RemoveJob(Id::unchecked(id)))
             }
         };
         let Some(record) = record else { return Ok(Taken::Later) };
-        self.writes.journal.write(NOBODY, [record], Answer::Fixed(Reply::Done));
+        self.journal.write(NOBODY, [record], Answer::Fixed(Reply::Done));
         Ok(Taken::Yes)
     }
 
     /// Once the waiting writes are stored.
     fn answer(&mut self, answer: Answer) -> Admission {
         match answer {
-            Answer::Count(count) if self.writes.journal.is_empty() => Admission::Now(Reply::Count(count)),
-            Answer::Fixed(reply) if self.writes.journal.is_empty() => Admission::Now(reply),
-            answer => self.writes.write(None, answer),
+            Answer::Count(count) if self.journal.is_empty() => Admission::Now(Reply::Count(count)),
+            Answer::Fixed(reply) if self.journal.is_empty() => Admission::Now(reply),
+            answer => self.write(None, answer),
         }
     }
 }

@@ -6,7 +6,11 @@ use super::{
     inbox::{Earlier, HeldBack},
 };
 use crate::{
-    application::{Admission, Arrival, Caller, Command, Record, Reply, ports::Receipt},
+    application::{
+        command::{Admission, Arrival, Caller, Command, JobAction, Reply},
+        ports::Receipt,
+        record::Record,
+    },
     domain::Id,
 };
 
@@ -48,7 +52,8 @@ impl Scheduler {
     }
 
     fn serve_past(&mut self, held_back: HeldBack, caller: Caller<'_>, command: Command) -> Admission {
-        let ends_job = matches!(command, Command::RemoveJob(_) | Command::CancelJob(_));
+        let ends_job =
+            matches!(command, Command::Job(JobAction::Remove, _) | Command::Job(JobAction::Cancel, _));
         let reply = match self.serve(caller, command) {
             Admission::Later => None,
             Admission::Now(Reply::NotFound) if ends_job => Some(Reply::Done),

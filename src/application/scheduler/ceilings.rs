@@ -13,9 +13,14 @@
 
 use std::time::Duration;
 
-use super::{Settings, journal::Journal, strain::Strain, warnings::Seldom};
+use super::{journal::Journal, settings::Settings, strain::Strain, warnings::Seldom};
 use crate::application::{
-    Allowance, Bounds, Code, Cost, Refusal, Schedule, Size, ports::Clock, schedule::Finish,
+    bounds::Bounds,
+    command::{Code, Refusal},
+    ports::Clock,
+    schedule::{Finish, Schedule},
+    size::Size,
+    slices::{Allowance, Cost},
 };
 
 /// The part of a refusal that says how to free room.

@@ -9,7 +9,11 @@ use foldhash::HashMap;
 
 use super::runs::Ticket;
 use crate::{
-    application::{Ask, Claimed, ClientId, Refusal, Reply, Schedule, schedule::LaneId},
+    application::{
+        claims::{Ask, Claimed},
+        command::{ClientId, Refusal, Reply},
+        schedule::{LaneId, Schedule},
+    },
     domain::{Id, Rule},
 };
 

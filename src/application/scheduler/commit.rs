@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 
 use super::{
-    Ports,
     batch::{Answer, Batch, Step},
     bulk,
     claimers::Claimers,
@@ -11,13 +10,15 @@ use super::{
     journal::Journal,
     reads::{self, Reads},
     runs::Runs,
+    settings::Ports,
     tallies::Tallies,
 };
 use crate::{
     application::{
-        ClientId, Record, Reply, Schedule,
+        command::{ClientId, Reply},
         ports::{Event, StoreError},
-        schedule::{Place, WARMED_IDS},
+        record::Record,
+        schedule::{Place, Schedule, WARMED_IDS},
     },
     domain::Id,
 };

@@ -2,10 +2,19 @@
 
 use std::time::Duration;
 
-use super::{Ports, Settings, journal::Journal, room::Room, warnings::Seldom};
+use super::{
+    journal::Journal,
+    room::Room,
+    settings::{Ports, Settings},
+    warnings::Seldom,
+};
 use crate::application::{
-    Admission, Allowance, Bounds, Code, Command, Record, Refusal, Reply, Schedule,
+    bounds::Bounds,
+    command::{Admission, Code, Command, Refusal, Reply},
     ports::{Event, Persistence},
+    record::Record,
+    schedule::Schedule,
+    slices::Allowance,
 };
 
 /// Before a compaction that failed is tried again, unless room is made meanwhile.

@@ -5,8 +5,11 @@ use std::{ops::Bound, time::Duration};
 use super::{batch::Answer, warnings::Seldom, writes::Writes};
 use crate::{
     application::{
-        Allowance, Change, Condition, Cost, Progress, Record, Refusal, Reply, Schedule,
-        schedule::{Handle, Place},
+        command::{Refusal, Reply},
+        conditions::{Change, Condition},
+        record::{Progress, Record},
+        schedule::{Handle, Place, Schedule},
+        slices::{Allowance, Cost},
     },
     domain::{Id, RunError, Status, Timestamp},
 };
@@ -127,7 +130,7 @@ impl Declarations {
         }
         let mut cancel = Progress::keeping(writes.schedule.stored(job).view(), Status::Failed);
         cancel.state.error = Some(RunError::LeftFiles);
-        cancel.state.finished_at = Some(writes.clock.now());
+        cancel.state.finished_at = Some(writes.ports.clock.now());
         let (id, record) = (cancel.id.clone(), Record::Progress(cancel));
         let bytes = record.weight_bytes() as i64;
         match writes.disk.admits(bytes, |_| bytes, writes.journal, writes.compaction) {
@@ -163,7 +166,7 @@ impl Declarations {
         }
         if is_changing || stored.is_none() || writes.change_for(job.as_read()) != Change::None {
             allowance.spend(Cost::of_recurrence(job.as_read().job.detail.as_deref()));
-            match writes.set_changed(&[job.starting(writes.clock.now())], Condition::Changed) {
+            match writes.set_changed(&[job.starting(writes.ports.clock.now())], Condition::Changed) {
                 Ok(admission) => _ = admission?,
                 Err(refusal) => self.note_refusal(id, &refusal, now),
             }

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::{compaction::Compaction, journal::Journal, room::Room, warnings::Seldom};
 use crate::application::{
-    Refusal, Schedule,
+    command::Refusal,
     ports::{Clock, Persistence},
+    schedule::Schedule,
 };
 
 /// Between looks at a disk that outcomes are waiting for.

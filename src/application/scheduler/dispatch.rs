@@ -3,14 +3,20 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Deadline, Moment, Ports, claimers::Claimers, declarations::Declarations, gate::Gate,
-    postponed::Postponed, runs::Runs, tallies::Tallies,
+    claimers::Claimers,
+    declarations::Declarations,
+    gate::Gate,
+    postponed::Postponed,
+    runs::Runs,
+    settings::{Deadline, Moment, Ports},
+    tallies::Tallies,
 };
 use crate::{
     application::{
-        Allowance, Bounds, Cost, Schedule,
+        bounds::Bounds,
         ports::{Lease, Run},
-        schedule::{Handle, LaneId, Place, UNMATCHED},
+        schedule::{Handle, LaneId, Place, Schedule, UNMATCHED},
+        slices::{Allowance, Cost},
     },
     domain::{Id, Rule, Timestamp, duration},
 };

@@ -8,9 +8,12 @@ use std::{sync::Arc, time::Duration};
 use super::batch::{Answer, Batch, Fate, Step};
 use crate::{
     application::{
-        Bounds, ClientId, Progress, Record, Refusal, Schedule, Size,
+        bounds::Bounds,
+        command::{ClientId, Refusal},
         ports::{Persistence, Receipt, StoreError},
-        schedule::{Handle, Place},
+        record::{Progress, Record},
+        schedule::{Handle, Place, Schedule},
+        size::Size,
     },
     domain::{Id, Rule},
 };

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::application::{
-    Code, Refusal, Schedule,
+    command::{Code, Refusal},
     ports::{Lease, Role},
+    schedule::Schedule,
 };
 
 #[derive(Default)]

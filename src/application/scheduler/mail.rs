@@ -1,9 +1,10 @@
 //! The half of the wiring that hands what the store and the runner report to the parts that it is for.
 
-use super::{Moment, Scheduler, commit::Commit, postponed::Postponed};
+use super::{Scheduler, commit::Commit, postponed::Postponed, settings::Moment};
 use crate::application::{
-    Allowance, Schedule,
     ports::{Finished, Role, StoreError, StoreEvent},
+    schedule::Schedule,
+    slices::Allowance,
 };
 
 impl Scheduler {

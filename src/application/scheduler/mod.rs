@@ -2,6 +2,7 @@
 //! handed whatever else it may change.
 
 mod access;
+mod actions;
 mod batch;
 mod bulk;
 mod call_order;
@@ -31,7 +32,6 @@ mod sets;
 mod settings;
 mod shutdown;
 mod slack;
-mod stops;
 mod strain;
 mod tallies;
 mod unmatched;
@@ -41,7 +41,7 @@ mod writes;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-pub use self::settings::{Deadline, Moment, Ports, Settings};
+pub use self::settings::{Deadline, Ports, Settings};
 use self::{
     ceilings::Ceilings,
     claimers::Claimers,
@@ -57,6 +57,7 @@ use self::{
     postponed::Postponed,
     retention::Retention,
     runs::{Runs, Writing},
+    settings::Moment,
     shutdown::Shutdown,
     slack::Slack,
     strain::Strain,
@@ -65,7 +66,12 @@ use self::{
     writes::Writes,
 };
 use super::{
-    Allowance, ClientId, Code, Counts, Files, Memory, Refusal, Reply, Schedule, Stats, ports::Event,
+    census::Counts,
+    command::{ClientId, Code, Memory, Refusal, Reply, Stats},
+    files::Files,
+    ports::Event,
+    schedule::Schedule,
+    slices::Allowance,
 };
 use crate::domain::{Id, Rule, Timestamp, forget_zone_rules};
 
@@ -413,11 +419,11 @@ impl Scheduler {
     fn own_writes<'a>(&'a mut self, namespace: &'a Id) -> (&'a mut Inbox, &'a mut Declarations, Writes<'a>) {
         let Self { inbox, declarations, schedule, journal, ceilings, disk, compaction, runs, ports, .. } =
             self;
-        let (client, clock) = (batch::NOBODY, &*ports.clock);
+        let client = batch::NOBODY;
         (
             inbox,
             declarations,
-            Writes { client, namespace, schedule, journal, ceilings, disk, compaction, clock, runs },
+            Writes { client, namespace, schedule, journal, ceilings, disk, compaction, ports, runs },
         )
     }
 

@@ -7,9 +7,9 @@ use foldhash::HashSet;
 use super::{ceilings::REMOVE_JOBS, warnings::Seldom};
 use crate::{
     application::{
-        Allowance, Cost, Schedule,
         ports::Finished,
-        schedule::{Handle, Place},
+        schedule::{Handle, Place, Schedule},
+        slices::{Allowance, Cost},
     },
     domain::{Id, Rule},
 };

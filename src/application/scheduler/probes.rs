@@ -1,7 +1,7 @@
 //! What the simulation may see beyond a client.
 
 use super::{Scheduler, batch::NOBODY};
-use crate::{application::ClientId, domain::Id};
+use crate::{application::command::ClientId, domain::Id};
 
 impl Scheduler {
     pub const NOBODY: ClientId = NOBODY;

@@ -2,11 +2,12 @@
 
 use std::ops::Bound;
 
-use super::{Ports, claimers::Claimers, gate::Gate, runs::Runs, tallies::Tallies};
+use super::{claimers::Claimers, gate::Gate, runs::Runs, settings::Ports, tallies::Tallies};
 use crate::{
     application::{
-        JobReport, Reply, RuleState, RuleView, Schedule, Waiting,
-        schedule::{Handle, Key, Place},
+        command::Reply,
+        schedule::{Handle, Key, Place, Schedule},
+        views::{JobReport, RuleState, RuleView, Waiting},
     },
     domain::{Id, Job, Rule, Scope, Status},
 };

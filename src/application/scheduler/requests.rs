@@ -5,13 +5,16 @@ use std::ops::Bound;
 use super::{
     Scheduler, access,
     reads::{self, Reads},
-    stops::Stops,
     writes::Writes,
 };
 use crate::{
     application::{
-        Admission, Allowance, Caller, Census, Command, Counts, Listing, Reply, RuleState, RuleView, Running,
-        Stats, ports::Event,
+        census::{Census, Counts},
+        command::{Admission, Caller, Command, JobAction, Reply, Stats},
+        listing::Listing,
+        ports::Event,
+        slices::Allowance,
+        views::{RuleState, RuleView, Running},
     },
     domain::{Id, JobView, Scope},
 };
@@ -37,17 +40,8 @@ impl Scheduler {
     pub(super) fn serve(&mut self, caller: Caller<'_>, command: Command) -> Admission {
         let Self { schedule, journal, ceilings, disk, compaction, runs, claimers, ports, .. } = self;
         let (client, namespace) = (caller.client, &caller.scope.namespace);
-        let mut writes = Writes {
-            client,
-            namespace,
-            schedule,
-            journal,
-            ceilings,
-            disk,
-            compaction,
-            clock: &*ports.clock,
-            runs,
-        };
+        let mut writes =
+            Writes { client, namespace, schedule, journal, ceilings, disk, compaction, ports, runs };
         Admission::Now(match command {
             // A claim may be answered without any batch, and then no batch would bring this reply.
             Command::GetJob(id)
@@ -73,18 +67,16 @@ impl Scheduler {
                 return compaction.demand(number, disk.room(), &mut *ports.persistence);
             }
             Command::Bulk(bulk) => {
-                let (admission, has_more) = Stops::new(writes, &mut *ports.runner)
-                    .bulk(bulk, Allowance::of_slice(self.settings.bounds));
+                let (admission, has_more) = writes.bulk(bulk, Allowance::of_slice(self.settings.bounds));
                 self.has_bulk |= has_more;
                 return admission;
             }
-            Command::RetryJob(id) => {
-                return Stops::new(writes, &mut *ports.runner).retry(id).unwrap_or_else(Admission::from);
+            Command::Job(JobAction::Cancel, id) => {
+                match writes.admit(Command::Job(JobAction::Cancel, id.clone())) {
+                    Admission::Now(Reply::Done) => self.reads().job(&id, namespace),
+                    admission => return admission,
+                }
             }
-            Command::CancelJob(id) => match Stops::new(writes, &mut *ports.runner).cancel(id.clone()) {
-                Ok(Admission::Now(Reply::Done)) => self.reads().job(&id, namespace),
-                result => return result.unwrap_or_else(Admission::from),
-            },
             write => return writes.admit(write),
         })
     }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Settings, journal::Journal};
+use super::{journal::Journal, settings::Settings};
 use crate::{
     application::{
-        Allowance, Cost, Schedule,
-        schedule::{Finish, Handle},
+        schedule::{Finish, Handle, Schedule},
+        slices::{Allowance, Cost},
     },
     domain::Timestamp,
 };

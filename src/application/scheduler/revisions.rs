@@ -6,10 +6,12 @@ use super::{
 };
 use crate::{
     application::{
-        Admission, Change, Code, Command, Condition, Record, Refusal, Reply,
+        command::{Admission, Refusal, Reply},
+        conditions::{Change, Condition},
+        record::Record,
         schedule::{Place, Unpacked},
     },
-    domain::{Id, NewJob},
+    domain::NewJob,
 };
 
 impl Writes<'_> {
@@ -48,38 +50,12 @@ impl Writes<'_> {
         let old = self.schedule.find(&new.job.id);
         let is_running = old.is_some_and(|old| self.schedule.place(old) == Place::Running);
         let old = old.map(|old| self.schedule.stored(old));
-        Change::between(old.as_ref().map(Unpacked::view), is_running, new, self.clock.now())
-    }
-
-    /// `Done` at once if the job is that way already.
-    pub fn pause_job(&mut self, id: Id, is_paused: bool) -> Result<Admission, Refusal> {
-        let busy =
-            |id| Admission::Busy(if is_paused { Command::PauseJob(id) } else { Command::ResumeJob(id) });
-        if self.journal.job_fate(&id).is_some() {
-            return Ok(busy(id));
-        }
-        let Some(old) = self.schedule.find(&id).map(|job| self.schedule.stored(job)) else {
-            return Ok(Admission::Now(Reply::NotFound));
-        };
-        let old = old.view();
-        if old.is_paused() == is_paused && !self.is_in_doubt() {
-            return Ok(Admission::Now(Reply::Done));
-        }
-        if old.is_finished() && is_paused && !old.is_paused() {
-            return Err(Refusal::new(
-                Code::Conflict,
-                format!("the job has finished: it is {}", old.status.name()),
-            ));
-        }
-        let mut job = old.to_job();
-        job.detail.get_or_insert_default().is_paused = is_paused;
-        job.detail.take_if(|detail| **detail == Default::default());
-        Ok(self.revise(vec![Record::ReviseJob(job)])?.unwrap_or_else(|| busy(id)))
+        Change::between(old.as_ref().map(Unpacked::view), is_running, new, self.ports.clock.now())
     }
 
     /// After a failed batch, storage may hold a change that memory does not, until the next batch is stored. Files are
     /// applied again at each start, so that matters only to a client.
-    fn is_in_doubt(&self) -> bool {
+    pub fn is_in_doubt(&self) -> bool {
         self.journal.failure().is_some() && self.client != NOBODY
     }
 
@@ -89,7 +65,7 @@ impl Writes<'_> {
     }
 
     /// As `set_changed`.
-    fn revise(&mut self, records: Vec<Record>) -> Result<Option<Admission>, Refusal> {
+    pub fn revise(&mut self, records: Vec<Record>) -> Result<Option<Admission>, Refusal> {
         if records.is_empty() {
             return Ok(Some(Admission::Now(Reply::Done)));
         }

@@ -13,7 +13,10 @@
 
 use super::ceilings::REMOVE_JOBS;
 use crate::{
-    application::{Code, Refusal, ports::Space},
+    application::{
+        command::{Code, Refusal},
+        ports::Space,
+    },
     domain::limits,
 };
 

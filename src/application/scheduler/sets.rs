@@ -7,7 +7,11 @@ use super::{
     writes::{Writes, file_job_refusal},
 };
 use crate::{
-    application::{Admission, Code, Command, Condition, Record, Refusal, Reply},
+    application::{
+        command::{Admission, Code, Command, JobAction, Refusal, Reply},
+        conditions::Condition,
+        record::Record,
+    },
     domain::{Job, NewJob, excerpt},
 };
 
@@ -80,7 +84,7 @@ impl Writes<'_> {
             Command::SetJobs { jobs, condition: Condition::Usual } => {
                 jobs.iter().all(|new| !new.repeats() && is_allowed(&new.job))
             }
-            Command::RemoveJob(id) => self.journal.coming_size(id, self.schedule).jobs > 0,
+            Command::Job(JobAction::Remove, id) => self.journal.coming_size(id, self.schedule).jobs > 0,
             _ => false,
         }
     }

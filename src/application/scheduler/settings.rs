@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use crate::{
     application::{
-        Bounds, Size,
+        bounds::Bounds,
         ports::{Clock, MemoryGauge, Persistence, Runner, Telemetry},
+        size::Size,
     },
     domain::Timestamp,
 };

@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use super::{Settings, runs::Runs};
+use super::{runs::Runs, settings::Settings};
 use crate::{application::ports::Runner, domain::duration};
 
 const KILLING: Duration = Duration::from_secs(1);

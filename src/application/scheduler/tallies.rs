@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::Moment;
+use super::settings::Moment;
 use crate::{
-    application::{RuleState, Schedule, ports::Finished},
+    application::{ports::Finished, schedule::Schedule, views::RuleState},
     domain::{Id, Timestamp},
 };
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::warnings::Seldom;
-use crate::application::Schedule;
+use crate::application::schedule::Schedule;
 
 const NAMED_JOBS: usize = 5;
 

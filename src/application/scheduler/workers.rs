@@ -1,14 +1,17 @@
 //! The part of the wiring that takes workers' requests to the claimers and the runs.
 
 use super::{
-    Moment, Scheduler,
+    Scheduler,
     batch::Answer,
     runs::{Held, Writing},
+    settings::Moment,
 };
 use crate::{
     application::{
-        Admission, Allowance, Ask, Caller, ClientId, Code, Command, Cost, Deed, Refusal, Reply, Standing,
-        Update, Updates, ports::StoreError,
+        claims::{Ask, Deed, Standing, Update, Updates},
+        command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply},
+        ports::StoreError,
+        slices::{Allowance, Cost},
     },
     domain::Token,
 };

@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use super::{
     batch::Answer, ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal, runs::Runs,
+    settings::Ports,
 };
 use crate::{
     application::{
-        Admission, ClientId, Code, Command, Progress, Record, Refusal, Reply, Schedule, Size, ports::Clock,
+        command::{Admission, ClientId, Code, Command, Refusal, Reply},
+        record::Record,
+        schedule::Schedule,
+        size::Size,
     },
-    domain::{Id, Job, JobView, Missed, NextAttempt, Rule, RunState, Status, Timestamp, excerpt},
+    domain::{Id, Job, Rule, excerpt},
 };
 
 /// One client's write, with all that it may change.
@@ -21,7 +25,7 @@ pub struct Writes<'a> {
     pub ceilings: &'a mut Ceilings,
     pub disk: &'a mut Disk,
     pub compaction: &'a mut Compaction,
-    pub clock: &'a dyn Clock,
+    pub ports: &'a mut Ports,
     pub runs: &'a mut Runs,
 }
 
@@ -37,11 +41,9 @@ impl Writes<'_> {
         let admission = match command {
             Command::SetJob(job) => self.set_job(job),
             Command::SetJobs { jobs, condition } => self.set_jobs(jobs, condition),
-            Command::PauseJob(id) => self.pause_job(id, true),
-            Command::ResumeJob(id) => self.pause_job(id, false),
-            Command::RunJob(id) => self.run_job(id),
-            Command::RemoveJob(id) if self.schedule.declared.contains_key(&id) => Err(file_job_refusal(&id)),
-            Command::RemoveJob(id) => Ok(self.remove_job(id)),
+            Command::Job(action, id) => {
+                self.act(action, &id).map(|taken| taken.unwrap_or(Admission::Busy(Command::Job(action, id))))
+            }
             Command::SetRule(rule) => self.set_rule(*rule, Command::SetRule),
             Command::CreateRule(rule) => self.create_rule(*rule),
             Command::RemoveRule(id) => self.remove_rule(id),
@@ -50,56 +52,6 @@ impl Writes<'_> {
             read => unreachable!("{read} is no write"),
         };
         admission.unwrap_or_else(Admission::from)
-    }
-
-    pub fn remove_job(&mut self, id: Id) -> Admission {
-        let size = self.journal.coming_size(&id, self.schedule);
-        if size.jobs == 0 {
-            return self.refuse_for_job(&id, Reply::NotFound);
-        }
-        self.journal.grow(Size::default() - size);
-        self.write(Some(Record::RemoveJob(id)), Answer::Fixed(Reply::Done))
-    }
-
-    fn run_job(&mut self, id: Id) -> Result<Admission, Refusal> {
-        if self.journal.job_fate(&id).is_some() {
-            return Ok(Admission::Busy(Command::RunJob(id)));
-        }
-        let Some(job) = self.schedule.find(&id).map(|job| self.schedule.job(job)) else {
-            return Ok(Admission::Now(Reply::NotFound));
-        };
-        let job = job.view();
-        if job.status == Status::Triggered {
-            return Err(Refusal::new(Code::Conflict, "the job is running; ask again when it has finished"));
-        }
-        if job.has_left_files() {
-            return Err(left_files_refusal(&id));
-        }
-        // The run id comes from the time, so the time must move even if the clock has not.
-        let now = self.clock.now();
-        // Nor may it pass for an occurrence that a zone's new rules have moved.
-        let looks_moved = job.recurrence().is_some_and(|recurrence| recurrence.by_present_rules(now) != now);
-        let time = Timestamp(now.0 - i64::from(now == job.time || looks_moved));
-        // The job is wanted now, whatever its jitter or its rule for missed occurrences.
-        let is_held_to_it = job
-            .recurrence()
-            .is_some_and(|recurrence| recurrence.jitter_ms > 0 || recurrence.missed == Missed::Skip);
-        let next_attempt = if is_held_to_it { NextAttempt::Pinned(time) } else { NextAttempt::OnSchedule };
-        let state = RunState { next_attempt, ..RunState::default() };
-        let record = match without_skipped(job, time, &state) {
-            Some(job) => Record::PutJob(job),
-            None => Record::Progress(Box::new(Progress {
-                id: id.clone(),
-                time,
-                status: Status::Planned,
-                state,
-                attempt: None,
-            })),
-        };
-        if !self.disk.admits(record.weight_bytes() as i64, |_| 0, self.journal, self.compaction)? {
-            return Ok(Admission::Busy(Command::RunJob(id)));
-        }
-        Ok(self.write(Some(record), Answer::Job(id, self.namespace.clone())))
     }
 
     fn create_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
@@ -161,7 +113,7 @@ impl Writes<'_> {
     ) -> Result<bool, Refusal> {
         let growth = |journal: &mut Journal| exactly(journal, self.schedule).weight;
         Ok(self.disk.admits(at_most.weight, growth, self.journal, self.compaction)?
-            && self.ceilings.make_room(at_most, exactly, self.schedule, self.journal, self.clock)?)
+            && self.ceilings.make_room(at_most, exactly, self.schedule, self.journal, &*self.ports.clock)?)
     }
 
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {
@@ -193,24 +145,4 @@ pub fn file_job_refusal(id: &str) -> Refusal {
         Code::Conflict,
         format!("the job {} comes from a file; change it there and send SIGHUP", excerpt(id)),
     )
-}
-
-pub fn left_files_refusal(id: &str) -> Refusal {
-    let message = format!(
-        "the job {} is in no file any more; put it back and send SIGHUP, or set it anew",
-        excerpt(id)
-    );
-    Refusal::new(Code::Conflict, message)
-}
-
-/// What `RUN` makes of a recurring job that has had occurrences after `now` cancelled. Its rhythm then starts anew after them.
-fn without_skipped(job: JobView<'_>, now: Timestamp, state: &RunState) -> Option<Job> {
-    let recurrence = job.recurrence().filter(|_| job.status == Status::Planned)?;
-    recurrence.next_after(now).ok()?.filter(|next| *next < job.time)?;
-    // It may instead be the time of an earlier `RUN`, from before the clock went back.
-    recurrence.next_after(Timestamp(job.time.0 - 1)).ok()?.filter(|next| *next == job.time)?;
-    let mut changed = Job { time: now, ..job.to_job() };
-    let detail = changed.detail.as_mut()?;
-    (detail.recurrence.as_mut()?.start, detail.state) = (job.time, state.clone());
-    Some(changed)
 }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use crate::{
     application::{
-        Action, Bulk, Command, Condition, Filter, Listing, Order, Ranking,
+        Bulk, BulkAction, Command, Condition, Filter, JobAction, Listing, Order, Ranking,
         ports::{AttemptResult, Failure, FailureKind, Outcome, Run},
     },
     domain::{Id, Job, NewJob, Payload, Recurrence, Rule, Status, Target, Timestamp, Timing, WriteId},
@@ -63,14 +63,14 @@ pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
                 condition: [Condition::Always, Condition::Absent][rng.usize(..2)],
             }
         }
-        16..=18 => Command::RemoveJob(job_id),
-        19..=20 => Command::RunJob(job_id),
+        16..=18 => Command::Job(JobAction::Remove, job_id),
+        19..=20 => Command::Job(JobAction::Run, job_id),
         21..=22 => Command::GetJob(job_id),
         23..=24 => Command::ListJobs(listing(rng, now)),
         25..=27 => Command::SetRule(Box::new(rule(rng, rule_id))),
         28 => [Command::SetRule, Command::CreateRule][rng.usize(..2)](Box::new(rule(rng, rule_id))),
-        31..=34 => Command::CancelJob(job_id),
-        35..=36 => Command::RetryJob(job_id),
+        31..=34 => Command::Job(JobAction::Cancel, job_id),
+        35..=36 => Command::Job(JobAction::Retry, job_id),
         37..=38 => Command::Bulk(Box::new(bulk(rng, now))),
         39 if rng.u8(..4) == 0 => Command::Compact(None),
         29 => Command::RemoveRule(rule_id),
@@ -209,7 +209,7 @@ fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
 
 fn bulk(rng: &mut Rng, now: Timestamp) -> Bulk {
     let mut bulk = Bulk::new(
-        [Action::Retry, Action::Retry, Action::Cancel, Action::Remove][rng.usize(..4)],
+        [BulkAction::Retry, BulkAction::Retry, BulkAction::Cancel, BulkAction::Remove][rng.usize(..4)],
         Id::default(),
     );
     (bulk.listing, bulk.is_dry_run) =

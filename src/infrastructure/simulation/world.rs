@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     application::{
-        Action, Bulk, Command,
+        Bulk, BulkAction, Command,
         ports::{Finished, Outcome, Run},
     },
     domain::{Id, Status, Timestamp},
@@ -278,7 +278,7 @@ impl World {
 
     /// However full the disk has been, removals are stored and make room.
     fn expect_a_way_out(&mut self) {
-        self.clients[0].ask(Command::Bulk(Box::new(Bulk::new(Action::Remove, Id::default()))));
+        self.clients[0].ask(Command::Bulk(Box::new(Bulk::new(BulkAction::Remove, Id::default()))));
         self.run_until_idle();
         assert_eq!((self.process.census().jobs.len(), self.process.scheduler.check_ready()), (0, Ok(())));
     }
@@ -292,7 +292,7 @@ impl World {
             match self.sleep() {
                 // Jobs wait for the room that failed ones take, and the log has said what to do.
                 Some(time) if time.as_secs() > 30 && self.process.scheduler.has_postponed_jobs() => {
-                    let mut bulk = Bulk::new(Action::Remove, Id::default());
+                    let mut bulk = Bulk::new(BulkAction::Remove, Id::default());
                     bulk.listing.filter.status = Some(Status::Failed);
                     self.clients[0].ask(Command::Bulk(Box::new(bulk)));
                     self.machine.count("failed jobs removed for room");

@@ -43,7 +43,7 @@ use serde::Serialize;
 
 use self::event_loop::Call;
 use crate::{
-    application::{Code, Command, Condition, Listing, Reply, ports::Clock},
+    application::{Code, Command, Condition, JobAction, Listing, Reply, ports::Clock},
     domain::{self, GivenTime, Id, Payload, Timestamp},
     infrastructure::{clock::SystemClock, mailbox::Post},
 };
@@ -120,7 +120,7 @@ impl Scheduler {
     /// Ends the job's current run without a retry, and returns false if there is none. A recurring job goes on to its
     /// next occurrence. A closure that is running cannot be stopped, and if it succeeds that counts.
     pub fn cancel(&self, id: &str) -> Result<bool, Error> {
-        match self.reply_to(Command::CancelJob(Id::parse(id).map_err(Error::invalid)?))? {
+        match self.reply_to(Command::Job(JobAction::Cancel, Id::parse(id).map_err(Error::invalid)?))? {
             Reply::Refused(refusal) if refusal.code != Code::Conflict => Err(Error::refused(refusal)),
             reply => Ok(reply.is_success()),
         }
@@ -128,7 +128,7 @@ impl Scheduler {
 
     /// Removes the job, and returns whether there was one. An attempt under way runs to its end.
     pub fn remove(&self, id: &str) -> Result<bool, Error> {
-        self.ask(Command::RemoveJob(Id::parse(id).map_err(Error::invalid)?))
+        self.ask(Command::Job(JobAction::Remove, Id::parse(id).map_err(Error::invalid)?))
     }
 
     /// Starts nothing more, gives running closures up to 25 s, stores their outcomes and closes the

@@ -11,7 +11,9 @@ use super::{
     response::{Failure, JSON, Response},
 };
 use crate::{
-    application::{self, Code, Command, Condition, JobReport, Listing, Refusal, Scheduler, Updates},
+    application::{
+        BulkAction, Code, Command, Condition, JobAction, JobReport, Listing, Refusal, Scheduler, Updates,
+    },
     domain::{Id, Invalid, NewJob, Scope, WriteId, duration, excerpt},
     interfaces::{json, text_file},
 };
@@ -19,21 +21,25 @@ use crate::{
 static OPENAPI: LazyLock<String> =
     LazyLock::new(|| include_str!("openapi.json").replace("{version}", env!("CARGO_PKG_VERSION")));
 
+/// Those of `LISTED`, and `POST /jobs/{id}/<name>` for each `JobAction` but the removal.
+static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
+    let actions = JobAction::ALL.iter().filter(|action| **action != JobAction::Remove);
+    let paths = actions.map(|action| format!("/jobs/{{id}}/{}", action.name()).leak());
+    LISTED.iter().copied().chain(paths.map(|path| Route::new("POST", path, job_action))).collect()
+});
+
 /// In a path, `{id}` stands for any text, slashes included.
-const ROUTES: &[Route] = &[
+const LISTED: &[Route] = &[
     Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).map(Action::Ask)),
     Route::new("GET", "/jobs/{id}", |request| Ok(Action::Ask(Command::ShowJob(request.id()?)))),
     Route::new("PUT", "/jobs/{id}", put_job),
-    Route::new("DELETE", "/jobs/{id}", |request| Ok(Action::Ask(Command::RemoveJob(request.id()?)))),
+    Route::new("DELETE", "/jobs/{id}", |request| {
+        Ok(Action::Ask(Command::Job(JobAction::Remove, request.id()?)))
+    }),
     Route::new("POST", "/jobs", post_jobs),
-    Route::new("POST", "/jobs/{id}/run", |request| Ok(Action::Ask(Command::RunJob(request.id()?)))),
-    Route::new("POST", "/jobs/{id}/cancel", |request| Ok(Action::Ask(Command::CancelJob(request.id()?)))),
-    Route::new("POST", "/jobs/{id}/retry", |request| Ok(Action::Ask(Command::RetryJob(request.id()?)))),
-    Route::new("POST", "/jobs/{id}/pause", |request| pause_job(request, Command::PauseJob)),
-    Route::new("POST", "/jobs/{id}/resume", |request| pause_job(request, Command::ResumeJob)),
-    Route::new("POST", "/bulk/retry", |request| bulk(request, application::Action::Retry)),
-    Route::new("POST", "/bulk/cancel", |request| bulk(request, application::Action::Cancel)),
-    Route::new("POST", "/bulk/remove", |request| bulk(request, application::Action::Remove)),
+    Route::new("POST", "/bulk/retry", |request| bulk(request, BulkAction::Retry)),
+    Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)),
+    Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)),
     Route::new("POST", "/compact", |_| Ok(Action::Ask(Command::Compact(None)))),
     Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).map(Action::Ask)),
     Route::new("GET", "/rules/{id}", |request| Ok(Action::Ask(Command::GetRule(request.id()?)))),
@@ -56,6 +62,7 @@ const ROUTES: &[Route] = &[
     Route::public("/openapi.json", |_| Ok(Action::Respond(Response::new(200, JSON, OPENAPI.as_bytes())))),
 ];
 
+#[derive(Clone, Copy)]
 pub struct Route {
     method: &'static str,
     path: &'static str,
@@ -185,8 +192,10 @@ fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
     Ok(Action::ReadJobs(Box::new(reader)))
 }
 
-fn pause_job(request: &mut Request<'_>, command: fn(Id) -> Command) -> Result<Action, Failure> {
-    Ok(Action::AskAndShow(command(request.id()?), request.id()?))
+fn job_action(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let name = path_and_query(request.head).0.rsplit('/').next();
+    let action = name.and_then(JobAction::named).expect("the route's path ends in it");
+    Ok(Action::AskAndShow(Command::Job(action, request.id()?), request.id()?))
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -198,7 +207,7 @@ fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
     }))
 }
 
-fn bulk(request: &mut Request<'_>, action: application::Action) -> Result<Action, Failure> {
+fn bulk(request: &mut Request<'_>, action: BulkAction) -> Result<Action, Failure> {
     // Ignoring `?dry_run=true` would do what was only to be counted.
     if !request.query.is_empty() {
         return Err(Failure::invalid(

@@ -2,11 +2,11 @@
 
 use super::fields::Fields;
 use crate::{
-    application::{Action, Bulk},
+    application::{Bulk, BulkAction},
     domain::{Id, Invalid, Timestamp},
 };
 
-pub fn read_bulk(text: &str, action: Action, now: Timestamp) -> Result<Bulk, Invalid> {
+pub fn read_bulk(text: &str, action: BulkAction, now: Timestamp) -> Result<Bulk, Invalid> {
     let mut fields = Fields::parse(text)?;
     let prefix = fields.text("prefix")?;
     let values = Bulk::OPTIONS.map(|name| (name, fields.raw(name)));

@@ -1,10 +1,12 @@
 //! From the words of a line to a `Command`.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeSet};
 
 use super::words::{Word, Words};
 use crate::{
-    application::{Action, Ask, Bulk, Code, Command, Condition, Deed, Listing, Refusal, Update, Updates},
+    application::{
+        Ask, Bulk, BulkAction, Code, Command, Condition, Deed, JobAction, Listing, Refusal, Update, Updates,
+    },
     domain::{
         Id, Invalid, Rule, RuleOptions, Target, Timestamp, Timing, Token, WriteId, dates, excerpt, mask_url,
     },
@@ -13,33 +15,29 @@ use crate::{
 
 type Parser = fn(&mut Arguments<'_>) -> Result<Command, Invalid>;
 
-/// Keyword, usage, parser.
-const COMMANDS: [(&str, &str, Parser); 21] = [
-    ("SET", "SET <id> <time> [option=value ...]", set),
-    ("GET", "GET <id>", |arguments| arguments.only_id().map(Command::GetJob)),
-    ("QUERY", "QUERY [<prefix>] [option=value ...]", query),
-    ("REMOVE", "REMOVE <id>", |arguments| arguments.only_id().map(Command::RemoveJob)),
-    ("RULE", "RULE SET <id> <pattern> [option=value ...] <runner> <arguments>", rule),
-    ("LISTRULES", "LISTRULES", list_rules),
-    ("REMOVERULE", "REMOVERULE <id>", |arguments| arguments.only_id().map(Command::RemoveRule)),
-    ("STAT", "STAT", |_| Ok(Command::Stats(None))),
-    ("SHOW", "SHOW <id>", show),
-    ("RUN", "RUN <id>", |arguments| arguments.only_id().map(Command::RunJob)),
-    ("PAUSE", "PAUSE <rule id> or PAUSE JOB <id>", |arguments| {
-        pause(arguments, Command::PauseJob, Command::PauseRule)
+/// Each keyword, the usage of its arguments, and their parser. Any `JobAction` that is not here takes only an id.
+const COMMANDS: &[(&str, &str, Parser)] = &[
+    ("SET", "<id> <time> [option=value ...]", set),
+    ("GET", "<id>", |arguments| arguments.only_id().map(Command::GetJob)),
+    ("QUERY", "[<prefix>] [option=value ...]", query),
+    ("RULE", "SET <id> <pattern> [option=value ...] <runner> <arguments>", rule),
+    ("LISTRULES", "", list_rules),
+    ("REMOVERULE", "<id>", |arguments| arguments.only_id().map(Command::RemoveRule)),
+    ("STAT", "", |_| Ok(Command::Stats(None))),
+    ("SHOW", "<id>", show),
+    ("PAUSE", "<rule id> or PAUSE JOB <id>", |arguments| {
+        pause(arguments, JobAction::Pause, Command::PauseRule)
     }),
-    ("RESUME", "RESUME <rule id> or RESUME JOB <id>", |arguments| {
-        pause(arguments, Command::ResumeJob, Command::ResumeRule)
+    ("RESUME", "<rule id> or RESUME JOB <id>", |arguments| {
+        pause(arguments, JobAction::Resume, Command::ResumeRule)
     }),
-    ("CANCEL", "CANCEL <id>", |arguments| arguments.only_id().map(Command::CancelJob)),
-    ("RETRY", "RETRY <id>", |arguments| arguments.only_id().map(Command::RetryJob)),
-    ("BULK", "BULK <RETRY|CANCEL|REMOVE> <prefix> [option=value ...]", bulk),
-    ("COMPACT", "COMPACT", |arguments| arguments.end().map(|()| Command::Compact(None))),
-    ("CLAIM", "CLAIM <rule id> [option=value ...]", claim),
-    ("DONE", "DONE <token> [output=...]", |arguments| update(arguments, Deed::Done)),
-    ("FAIL", "FAIL <token> [option=value ...]", |arguments| update(arguments, Deed::Fail)),
-    ("EXTEND", "EXTEND <token> [option=value ...]", |arguments| update(arguments, Deed::Extend)),
-    ("RELEASE", "RELEASE <token>", |arguments| update(arguments, Deed::Release)),
+    ("BULK", "<RETRY|CANCEL|REMOVE> <prefix> [option=value ...]", bulk),
+    ("COMPACT", "", |arguments| arguments.end().map(|()| Command::Compact(None))),
+    ("CLAIM", "<rule id> [option=value ...]", claim),
+    ("DONE", "<token> [output=...]", |arguments| update(arguments, Deed::Done)),
+    ("FAIL", "<token> [option=value ...]", |arguments| update(arguments, Deed::Fail)),
+    ("EXTEND", "<token> [option=value ...]", |arguments| update(arguments, Deed::Extend)),
+    ("RELEASE", "<token>", |arguments| update(arguments, Deed::Release)),
 ];
 
 pub struct Request {
@@ -52,6 +50,7 @@ struct Arguments<'a> {
     /// The whole request but for its id.
     text: &'a str,
     words: Words<'a>,
+    keyword: &'a str,
     usage: &'static str,
     now: Timestamp,
     as_json: bool,
@@ -71,31 +70,39 @@ pub fn request(line: &str, tag: &str, rest: &str, now: Timestamp) -> Result<Requ
 }
 
 pub fn is_keyword(word: &str) -> bool {
-    COMMANDS.iter().any(|(keyword, ..)| word.eq_ignore_ascii_case(keyword))
+    find(word).is_some()
+}
+
+/// The usage and the parser for a keyword.
+fn find(word: &str) -> Option<(&'static str, Parser)> {
+    let listed = COMMANDS.iter().find(|(keyword, ..)| word.eq_ignore_ascii_case(keyword));
+    listed
+        .map(|(_, usage, parse)| (*usage, *parse))
+        .or_else(|| JobAction::named(word).map(|_| ("<id>", job_action as Parser)))
 }
 
 fn command(text: &str, now: Timestamp) -> Result<Request, Refusal> {
     let mut words = Words::new(text);
-    let word = words.bare();
-    let Some((keyword, usage, parse)) =
-        COMMANDS.iter().find(|(keyword, ..)| word.eq_ignore_ascii_case(keyword))
-    else {
-        let cause = match word {
+    let keyword = words.bare();
+    let Some((usage, parse)) = find(keyword) else {
+        let cause = match keyword {
             "" => "no command follows the request id".to_owned(),
             word => format!("unknown command {}", shown(word)),
         };
-        let keywords = COMMANDS.map(|(keyword, ..)| keyword).join(", ");
+        let listed = COMMANDS.iter().map(|(keyword, ..)| keyword.to_string());
+        let actions = JobAction::ALL.iter().map(|action| action.name().to_uppercase());
+        let keywords = Vec::from_iter(listed.chain(actions).collect::<BTreeSet<_>>()).join(", ");
         return Err(Refusal::new(Code::InvalidCommand, format!("{cause}; use one of {keywords}")));
     };
-    if *keyword == "RULE"
+    if keyword.eq_ignore_ascii_case("RULE")
         && !["SET", "PUT"].iter().any(|verb| words.clone().bare().eq_ignore_ascii_case(verb))
     {
         return Err(Refusal::new(
             Code::InvalidCommand,
-            format!("unknown command; write {usage}, or RULE PUT <id> <JSON>"),
+            format!("unknown command; write RULE {usage}, or RULE PUT <id> <JSON>"),
         ));
     }
-    let mut arguments = Arguments { text, words, usage, now, as_json: false, seen: Vec::new() };
+    let mut arguments = Arguments { text, words, keyword, usage, now, as_json: false, seen: Vec::new() };
     Ok(Request { command: parse(&mut arguments)?, as_json: arguments.as_json })
 }
 
@@ -146,16 +153,21 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     Ok(Command::set_job(new, condition))
 }
 
+fn job_action(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
+    let action = JobAction::named(arguments.keyword).expect("the keyword has chosen this parser");
+    arguments.only_id().map(|id| Command::Job(action, id))
+}
+
 /// `JOB` alone is the id of a rule.
 fn pause(
     arguments: &mut Arguments<'_>,
-    job: fn(Id) -> Command,
+    action: JobAction,
     rule: fn(Id) -> Command,
 ) -> Result<Command, Invalid> {
     let mut ahead = arguments.words.clone();
     if ahead.bare().eq_ignore_ascii_case("JOB") && !ahead.rest().is_empty() {
         arguments.words = ahead;
-        return arguments.only_id().map(job);
+        return arguments.only_id().map(|id| Command::Job(action, id));
     }
     arguments.only_id().map(rule)
 }
@@ -181,11 +193,11 @@ fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
 }
 
 fn bulk(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
-    let action = Action::parse(&arguments.required("the action")?)?;
+    let action = BulkAction::parse(&arguments.required("the action")?)?;
     if !arguments.has_prefix(&[&Bulk::OPTIONS[..], &["prefix"]].concat())? {
         return Err(Invalid::value(format!(
             r#"the prefix is missing; write {}, with "" for all jobs"#,
-            arguments.usage
+            arguments.usage()
         )));
     }
     let mut bulk = Bulk::new(action, Id::parse_pattern(&arguments.required("the prefix")?)?);
@@ -257,8 +269,8 @@ fn shown(word: &str) -> String {
 
 impl<'a> Arguments<'a> {
     fn required(&mut self, what: &str) -> Result<Cow<'a, str>, Invalid> {
-        let missing = || Invalid::value(format!("{what} is missing; write {}", self.usage));
-        Ok(self.words.next()?.ok_or_else(missing)?.text)
+        let word = self.words.next()?.map(|word| word.text);
+        word.ok_or_else(|| Invalid::value(format!("{what} is missing; write {}", self.usage())))
     }
 
     fn only_id(&mut self) -> Result<Id, Invalid> {
@@ -311,12 +323,16 @@ impl<'a> Arguments<'a> {
         time
     }
 
+    fn usage(&self) -> String {
+        format!("{} {}", self.keyword.to_uppercase(), self.usage).trim_end().into()
+    }
+
     fn unexpected(&self, word: &str) -> Invalid {
         let after = self.seen.last().map(|name| format!(" after {name}=")).unwrap_or_default();
         Invalid::value(format!(
             "unexpected {}{after}; write {}, and quote what has spaces",
             shown(word),
-            self.usage
+            self.usage()
         ))
     }
 }

@@ -16,15 +16,15 @@ use self::{
     window::{Verdict, Window},
 };
 use super::{
-    Moment, Settings,
     runs::{Load, Loads, PLACE_BYTES},
+    settings::{Moment, Settings},
     warnings::Seldom,
 };
 use crate::{
     application::{
-        Schedule, Waiting,
         ports::{AttemptResult, Finished, Run},
-        schedule::LaneId,
+        schedule::{LaneId, Schedule},
+        views::Waiting,
     },
     domain::{Id, Rule, Target},
 };

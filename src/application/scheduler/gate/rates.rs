@@ -5,7 +5,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::{
-    application::{ports::Run, scheduler::Moment},
+    application::{ports::Run, scheduler::settings::Moment},
     domain::{Id, Rule, Timestamp},
 };
 

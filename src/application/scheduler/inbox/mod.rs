@@ -13,8 +13,10 @@ use self::searches::{Calls, Searches};
 use super::{batch::NOBODY, journal::Journal, warnings::Seldom, writes::Writes};
 use crate::{
     application::{
-        Admission, Allowance, Arrival, Code, Command, Condition, Cost, Refusal, Reply,
+        command::{Admission, Arrival, Code, Command, JobAction, Refusal, Reply},
+        conditions::Condition,
         ports::{Call, FoundCalls, Persistence, Receipt},
+        slices::{Allowance, Cost},
     },
     domain::Job,
 };
@@ -141,7 +143,9 @@ fn apply(call: &Call, writes: &mut Writes<'_>) -> Result<bool, Refusal> {
     debug_assert_eq!(writes.client, NOBODY, "nobody waits for a call's reply");
     let condition = if call.follows_removal { Condition::Always } else { Condition::Usual };
     let set = |job: Job| Command::set_job(job.into(), condition);
-    match writes.admit(call.job.clone().map_or_else(|| Command::RemoveJob(call.receipt.id.clone()), set)) {
+    match writes
+        .admit(call.job.clone().map_or_else(|| Command::Job(JobAction::Remove, call.receipt.id.clone()), set))
+    {
         Admission::Busy(_) => Ok(false),
         Admission::Now(Reply::Refused(refusal)) if refusal.code == Code::Conflict => {
             log::warn!("a call of set_job or remove_job is dropped: {refusal}");

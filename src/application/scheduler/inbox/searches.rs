@@ -7,7 +7,7 @@ use foldhash::HashSet;
 
 use crate::{
     application::{
-        Arrival, Refusal,
+        command::{Arrival, Refusal},
         ports::{Call, Persistence, StoreError},
     },
     domain::Id,

@@ -5,7 +5,6 @@ use std::{sync::Arc, time::Duration};
 use sha2::{Digest, Sha256};
 
 use super::{
-    super::Ports,
     Runs,
     holds::{Hold, Ticket},
     outcomes::{INTERRUPTED_FOR_GOOD, LEASE_EXPIRED, UNEXPLAINED},
@@ -14,9 +13,10 @@ use super::{
 };
 use crate::{
     application::{
-        Ask, Claimed, Deed, Schedule, Standing, Update,
+        claims::{Ask, Claimed, Deed, Standing, Update},
         ports::{Failure, FailureKind, Finished, Live, Outcome, Run, timed_out},
-        schedule::{Handle, Place},
+        schedule::{Handle, Place, Schedule},
+        scheduler::settings::Ports,
     },
     domain::{Claim, Id, Rule, Target, Token},
 };

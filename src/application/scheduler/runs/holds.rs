@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{
     application::{
-        Deed,
+        claims::Deed,
         ports::{Live, Trace},
     },
     domain::{Id, Token},

@@ -1,11 +1,11 @@
 //! Storing that a recurring job's attempt has begun, so that after a crash its occurrence is made again and not taken
 //! for a missed one. The attempt does not wait for that, since a slow disk is to delay no job.
 
-use super::{Runs, Writing, stage::Stage};
+use super::{Runs, stage::Stage, storing::Writing};
 use crate::{
     application::{
-        Progress, Schedule,
-        schedule::{Handle, Place},
+        record::Progress,
+        schedule::{Handle, Place, Schedule},
     },
     domain::{Id, JobView, NextAttempt, Status},
 };

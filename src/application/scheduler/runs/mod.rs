@@ -25,12 +25,13 @@ use self::{
     stage::{Begun, Stage, Stop},
     table::{End, OpenRun, Table},
 };
-use super::{Moment, Ports, Settings};
+use super::settings::{Moment, Ports, Settings};
 use crate::{
     application::{
-        Allowance, Cost, Progress, Schedule,
         ports::{AttemptResult, Event, Finished, Run},
-        schedule::{Handle, Key, Place, Unpacked},
+        record::Progress,
+        schedule::{Handle, Key, Place, Schedule, Unpacked},
+        slices::{Allowance, Cost},
     },
     domain::{Id, Rule, RunError, Status, Timestamp},
 };

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::{marks, stage::Stop};
 use crate::{
     application::{
-        Progress,
         ports::{Failure, FailureKind, Finished, Run},
-        scheduler::Moment,
+        record::Progress,
+        scheduler::settings::Moment,
     },
     domain::{
         Attempt, CANCELLED, Id, Job, JobView, NextAttempt, Payload, Rule, RunError, RunState, Status,

@@ -24,7 +24,7 @@
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    application::{Progress, ports::Run},
+    application::{ports::Run, record::Progress},
     domain::{Id, Payload, Rule, Timestamp},
 };
 

@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use super::{
-    super::Moment,
     Runs,
     outcomes::{self, INTERRUPTED},
     stage::{Begun, Stage, Stop},
 };
 use crate::{
     application::{
-        Progress, Running, Schedule,
         ports::{Finished, Live, Outcome, Runner},
-        schedule::Handle,
+        record::Progress,
+        schedule::{Handle, Schedule},
+        scheduler::settings::Moment,
+        views::Running,
     },
     domain::{Attempt, CANCELLED, Id, JobView, Missed, Rule, RunError, Status},
 };

@@ -1,12 +1,16 @@
 //! The way of a run's start and outcome into a batch, and back from storage.
 
-use super::{
-    super::{Ports, ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal},
-    Runs, is_start_stored, outcomes,
-    stage::Stage,
-};
+use super::{Runs, is_start_stored, outcomes, stage::Stage};
 use crate::{
-    application::{Progress, Record, Schedule, Size, ports::Event, schedule::Handle},
+    application::{
+        ports::Event,
+        record::{Progress, Record},
+        schedule::{Handle, Schedule},
+        scheduler::{
+            ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal, settings::Ports,
+        },
+        size::Size,
+    },
     domain::{Id, Job, Report, Status},
 };
 

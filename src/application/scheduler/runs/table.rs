@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     application::{
-        Progress, Schedule,
-        schedule::{Handle, Key},
+        record::Progress,
+        schedule::{Handle, Key, Schedule},
     },
     domain::{Id, Payload, Rule, Target, Timestamp, Token},
 };

@@ -25,7 +25,8 @@ pub use self::{
 use super::Tally;
 use crate::{
     application::{
-        ClientId, Code, Command, Condition, Listing, Memory, Record, Refusal, Reply, RuleView, Settings,
+        ClientId, Code, Command, Condition, JobAction, Listing, Memory, Record, Refusal, Reply, RuleView,
+        Settings,
         ports::{AttemptResult, Finished, Run},
     },
     domain::{Id, Job, Rule, Scope, Status, Timestamp},
@@ -151,7 +152,7 @@ impl Checker {
         self.has_admitted_jobs |= !jobs_of(&request.command).is_empty()
             && !request.is_resent
             && !matches!(request.command, Command::SetJobs { condition: Condition::Absent, .. });
-        if let Command::CancelJob(id) = &request.command {
+        if let Command::Job(JobAction::Cancel, id) = &request.command {
             assert!(!request.is_repeat, "a cancel that is repeated takes another run: {id}");
             self.pace.unsettle(id);
             self.turned_away.forget(id);
@@ -220,7 +221,7 @@ impl Checker {
             );
         }
         match (&request.command, reply) {
-            (Command::CancelJob(id), Reply::Job(_)) => self.cancelled_at_once(id),
+            (Command::Job(JobAction::Cancel, id), Reply::Job(_)) => self.cancelled_at_once(id),
             _ => self.take_reply(request, reply),
         }
     }
@@ -333,10 +334,10 @@ impl Checker {
                 let is_refused = |model: &&Model| refusals.iter().any(|refusal| request.fits(refusal, model));
                 // Whether its job had made way shows in the census. Following both cases would double the models each time.
                 let is_there = match &request.command {
-                    Command::RemoveJob(id)
-                    | Command::RetryJob(id)
-                    | Command::RunJob(id)
-                    | Command::CancelJob(id) => Some(census.jobs.contains_key(id)),
+                    Command::Job(JobAction::Remove, id)
+                    | Command::Job(JobAction::Retry, id)
+                    | Command::Job(JobAction::Run, id)
+                    | Command::Job(JobAction::Cancel, id) => Some(census.jobs.contains_key(id)),
                     _ => None,
                 };
                 let is_done = |model: &&Model| request.fits(&Reply::Done, model);
@@ -406,7 +407,7 @@ impl Checker {
         let is_empty = matches!(&request.command, Command::SetJobs { jobs, .. } if jobs.is_empty());
         self.check_count(&request, reply);
         if request.is_change() && reply.is_success() && !is_empty {
-            if let Command::CancelJob(id) = &request.command {
+            if let Command::Job(JobAction::Cancel, id) = &request.command {
                 self.cancels.insert(id.clone());
                 self.tally.count("cancelled");
             }

@@ -7,7 +7,7 @@ use std::{
 
 use super::{life::Life, lines::share_a_key, ticket::Ticket};
 use crate::{
-    application::{Command, Record, RuleView},
+    application::{Command, JobAction, Record, RuleView},
     domain::{Id, Job, Rule, Timestamp},
 };
 
@@ -38,15 +38,15 @@ impl Model {
     /// For any but a cancel. `at` is when the command was given.
     pub fn apply(&mut self, command: &Command, at: Timestamp) {
         match command {
-            Command::RetryJob(id) => {
+            Command::Job(JobAction::Retry, id) => {
                 if let Some(life) = self.jobs.get(id) {
                     self.set(life.retried(at));
                 }
             }
             Command::SetJob(job) => self.set(job.clone()),
             Command::SetJobs { jobs, .. } => jobs.iter().for_each(|new| self.set(new.job.clone())),
-            Command::RemoveJob(id) => drop(self.jobs.remove(id)),
-            Command::RunJob(id) => {
+            Command::Job(JobAction::Remove, id) => drop(self.jobs.remove(id)),
+            Command::Job(JobAction::Run, id) => {
                 if let Some(life) = self.jobs.get(id) {
                     self.set(life.made_due(at));
                 }

@@ -7,7 +7,7 @@ use super::{
     selections::awaits_run_after_cancel,
 };
 use crate::{
-    application::{Code, Command, Condition, Reply, Settings},
+    application::{Code, Command, Condition, JobAction, Reply, Settings},
     domain::{Id, Job, Scope, Status, Timestamp},
 };
 
@@ -75,7 +75,10 @@ impl Request {
         // Follow-ups that are being stored count too.
         let may_be_followed = !model.tickets.is_empty();
         ceilings.extend(may_be_followed.then_some("max_").filter(|_| has_low_ceiling(settings)));
-        if matches!(command, Command::CancelJob(_) | Command::RetryJob(_) | Command::Bulk(_)) {
+        if matches!(
+            command,
+            Command::Job(JobAction::Cancel, _) | Command::Job(JobAction::Retry, _) | Command::Bulk(_)
+        ) {
             ceilings.extend(may_disk_be_short.then_some("storage is full"));
         }
         if matches!(
@@ -84,7 +87,7 @@ impl Request {
                 | Command::SetJobs { .. }
                 | Command::SetRule(_)
                 | Command::CreateRule(_)
-                | Command::RunJob(_)
+                | Command::Job(JobAction::Run, _)
         ) {
             let is_over_budget = memory_bytes as u64 > settings.max_memory_bytes || strain > Strain::None;
             ceilings.extend(is_over_budget.then_some("(max_memory_mib)"));
@@ -97,18 +100,18 @@ impl Request {
             ceilings,
             needs_room: !all.is_empty() || may_be_followed && has_low_ceiling(settings),
             cancelled: match &command {
-                Command::CancelJob(id) => {
+                Command::Job(JobAction::Cancel, id) => {
                     model.jobs.get(id).zip(census.jobs.get(id)).map(|(life, shown)| life.cancelled(shown, at))
                 }
                 _ => None,
             },
-            is_repeat: matches!(&command, Command::CancelJob(id) if census.jobs.get(id).is_some_and(|job| awaits_run_after_cancel(job, at))),
+            is_repeat: matches!(&command, Command::Job(JobAction::Cancel, id) if census.jobs.get(id).is_some_and(|job| awaits_run_after_cancel(job, at))),
             is_resent: jobs_of(&command).iter().any(|job| {
                 let stored = census.jobs.get(&job.id).and_then(|old| old.view().write_id());
                 stored.is_some() && stored == job.view().write_id()
             }),
             resumes_at: match &command {
-                Command::RunJob(id) => model
+                Command::Job(JobAction::Run, id) => model
                     .jobs
                     .get(id)
                     .zip(census.jobs.get(id))
@@ -128,7 +131,7 @@ impl Request {
             Some(job) => model.cancel(job),
             None => model.apply(&self.command, self.at),
         }
-        if let (Command::RunJob(id), Some(start)) = (&self.command, self.resumes_at)
+        if let (Command::Job(JobAction::Run, id), Some(start)) = (&self.command, self.resumes_at)
             && let Some(recurrence) =
                 model.jobs.get_mut(id).and_then(|life| life.stored.detail.as_mut()?.recurrence.as_mut())
         {
@@ -145,7 +148,7 @@ impl Request {
 
     /// Whether it sets or removes the job.
     pub fn is_about(&self, id: &Id) -> bool {
-        matches!(&self.command, Command::RemoveJob(other) | Command::RunJob(other) if other == id)
+        matches!(&self.command, Command::Job(JobAction::Remove, other) | Command::Job(JobAction::Run, other) if other == id)
             || jobs_of(&self.command).iter().any(|job| job.id == *id)
     }
 
@@ -177,17 +180,17 @@ impl Request {
             (Command::GetJob(id), Reply::Brief(..)) => jobs.contains_key(id),
             (
                 Command::GetJob(id)
-                | Command::RemoveJob(id)
-                | Command::RunJob(id)
-                | Command::CancelJob(id)
-                | Command::RetryJob(id),
+                | Command::Job(JobAction::Remove, id)
+                | Command::Job(JobAction::Run, id)
+                | Command::Job(JobAction::Cancel, id)
+                | Command::Job(JobAction::Retry, id),
                 Reply::NotFound,
             ) => is_missing(id),
-            (Command::CancelJob(id), _) => match jobs.get(id) {
+            (Command::Job(JobAction::Cancel, id), _) => match jobs.get(id) {
                 Some(life) if code == Some(Code::Conflict) => life.finished_at().is_some() || self.is_repeat,
                 life => code.is_none() && life.is_some_and(|life| life.finished_at().is_none()),
             },
-            (Command::RetryJob(id), _) => jobs
+            (Command::Job(JobAction::Retry, id), _) => jobs
                 .get(id)
                 .is_some_and(|life| code == (life.stored.status != Status::Failed).then_some(Code::Conflict)),
             (Command::CreateRule(rule), _) => {
@@ -201,10 +204,10 @@ impl Request {
                 code.is_none()
                     && reply.is_success() == (self.is_file_rule || model.stored_rules.contains_key(id))
             }
-            (Command::RunJob(id), _) => {
+            (Command::Job(JobAction::Run, id), _) => {
                 jobs.contains_key(id) && code.is_none_or(|code| code == Code::Conflict)
             }
-            (Command::RemoveJob(id), Reply::Done) => jobs.contains_key(id),
+            (Command::Job(JobAction::Remove, id), Reply::Done) => jobs.contains_key(id),
             (Command::SetJobs { jobs: new, condition: Condition::Absent }, _)
                 if code == Some(Code::Exists) =>
             {
@@ -239,13 +242,15 @@ fn is_denied(command: &Command, scope: &Scope, model: &Model, coming: &[&Command
         Command::Bulk(bulk) => {
             is_outside(&bulk.listing.prefix) && !scope.namespace.starts_with(&*bulk.listing.prefix)
         }
-        Command::CancelJob(id) | Command::RetryJob(id) => is_outside(id),
+        Command::Job(JobAction::Cancel, id) | Command::Job(JobAction::Retry, id) => is_outside(id),
         Command::SetRule(rule) | Command::CreateRule(rule) => {
             is_outside(&rule.pattern)
                 || rule.options.has_follow_ups() && is_outside(super::super::workload::FOLLOW_UP)
                 || scope.runners.as_ref().is_some_and(|runners| !runners.contains(&rule.target.kind()))
         }
-        Command::RunJob(id) | Command::GetJob(id) | Command::RemoveJob(id) => is_outside(id),
+        Command::Job(JobAction::Run, id) | Command::GetJob(id) | Command::Job(JobAction::Remove, id) => {
+            is_outside(id)
+        }
         _ => jobs_of(command).iter().any(|job| is_outside(&job.id)),
     };
     let rule = rule_of(command);

@@ -2,7 +2,7 @@
 
 use super::Census;
 use crate::{
-    application::{Action, Bulk, Listing, Order},
+    application::{Bulk, BulkAction, Listing, Order},
     domain::{Id, Job, Scope, Status, Timestamp},
 };
 
@@ -46,11 +46,11 @@ pub fn check_slice(asked: &Listing, scope: &Scope, until: Option<&Id>, rows: &[J
 
 pub fn fits(bulk: &Bulk, job: &Job, now: Timestamp) -> bool {
     match bulk.action {
-        Action::Remove => true,
-        Action::Retry => {
+        BulkAction::Remove => true,
+        BulkAction::Retry => {
             job.status == Status::Failed && is_cancelled(job) == (bulk.listing.filter.cancelled == Some(true))
         }
-        Action::Cancel => !job.view().is_finished() && !awaits_run_after_cancel(job, now),
+        BulkAction::Cancel => !job.view().is_finished() && !awaits_run_after_cancel(job, now),
     }
 }
 

@@ -3,7 +3,7 @@
 use super::{Checker, Moment, Request, life::INTERRUPTED, selections};
 use crate::{
     application::{
-        Action, Bulk, Command, Reply, Scheduler,
+        Bulk, BulkAction, Command, JobAction, Reply, Scheduler,
         ports::{Finished, Outcome},
     },
     domain::{Id, Scope, Timestamp},
@@ -76,12 +76,12 @@ impl Checker {
     }
 
     /// Each is held to the same as a command of its own.
-    pub fn bulk_writes(&mut self, action: Action, scope: &Scope, taken: Vec<Id>, now: Timestamp) -> u64 {
+    pub fn bulk_writes(&mut self, action: BulkAction, scope: &Scope, taken: Vec<Id>, now: Timestamp) -> u64 {
         for id in taken.iter().cloned() {
             let (command, name) = match action {
-                Action::Retry => (Command::RetryJob(id), "retried in bulk"),
-                Action::Cancel => (Command::CancelJob(id), "cancelled in bulk"),
-                Action::Remove => (Command::RemoveJob(id), "removed in bulk"),
+                BulkAction::Retry => (Command::Job(JobAction::Retry, id), "retried in bulk"),
+                BulkAction::Cancel => (Command::Job(JobAction::Cancel, id), "cancelled in bulk"),
+                BulkAction::Remove => (Command::Job(JobAction::Remove, id), "removed in bulk"),
             };
             let request = self.offered(command, scope, now);
             self.admitted(Scheduler::NOBODY, request);

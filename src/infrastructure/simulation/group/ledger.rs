@@ -11,7 +11,7 @@ use super::{
     declared::{DECLARED, Occurrences},
 };
 use crate::{
-    application::{Code, Command, Record, Reply, Scheduler},
+    application::{Code, Command, JobAction, Record, Reply, Scheduler},
     domain::{Id, Job, RunError, Status, Timestamp, Token},
 };
 
@@ -51,7 +51,7 @@ impl Ledger {
         let far: Vec<_> = self.must_exist.iter().filter(|id| id.starts_with("far.")).collect();
         if let Some(id) = rng.choice(far).filter(|_| rng.u8(..5) == 0).cloned() {
             self.must_exist.remove(&id);
-            return Command::RemoveJob(id);
+            return Command::Job(JobAction::Remove, id);
         }
         // One of the latest, which may not have run yet.
         let latest = (self.jobs_asked.saturating_sub(2)..=self.jobs_asked)
@@ -60,7 +60,7 @@ impl Ledger {
             .filter(|id| self.must_exist.contains(id))
             .find(|id| rng.bool() && self.cancelling.insert(id.clone()))
         {
-            return Command::CancelJob(id);
+            return Command::Job(JobAction::Cancel, id);
         }
         self.jobs_asked += 1;
         let (kind, time) = [("far", FAR), ("due", START), ("once", START), ("pull", START)][rng.usize(..4)];
@@ -73,7 +73,7 @@ impl Ledger {
         let id = Id::unchecked(&format!("{OVERRULED}{}", self.serial));
         tables.inbox.insert((id.clone(), self.serial), Some(Job::planned(id.clone(), FAR)));
         if rng.bool() {
-            Command::RemoveJob(id)
+            Command::Job(JobAction::Remove, id)
         } else {
             Command::SetJob(Job::planned(id, Timestamp(FAR.0 + 1)))
         }
@@ -94,8 +94,8 @@ impl Ledger {
         }
         let (id, exists) = match command {
             Command::SetJob(job) => (job.id, true),
-            Command::RemoveJob(id) => (id, false),
-            Command::CancelJob(id) if reply.is_success() => {
+            Command::Job(JobAction::Remove, id) => (id, false),
+            Command::Job(JobAction::Cancel, id) if reply.is_success() => {
                 assert!(
                     self.stored.0[&id].view().is_finished(),
                     "a cancel is answered, and not stored: {id}"
@@ -103,7 +103,7 @@ impl Ledger {
                 self.cancelled.insert(id);
                 return "cancelled";
             }
-            Command::CancelJob(_) => return "cancel refused",
+            Command::Job(JobAction::Cancel, _) => return "cancel refused",
             other => unreachable!("{other} is never asked"),
         };
         let (exists, name) = match reply {

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::super::Tally;
 use crate::{
     application::{
-        Command,
+        Command, JobAction,
         ports::{Finished, Run},
     },
     domain::{Id, Job, Missed, NewJob, Payload, Recurrence, Status, Timestamp, Timing},
@@ -98,7 +98,11 @@ impl Beat {
 
     pub fn ask_pause(&mut self, is_paused: bool) -> Command {
         self.is_paused.take_if(|known| *known != is_paused);
-        if is_paused { Command::PauseJob(self.id.clone()) } else { Command::ResumeJob(self.id.clone()) }
+        if is_paused {
+            Command::Job(JobAction::Pause, self.id.clone())
+        } else {
+            Command::Job(JobAction::Resume, self.id.clone())
+        }
     }
 
     pub fn pause_is_stored(&mut self, is_paused: bool) {

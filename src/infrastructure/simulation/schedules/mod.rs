@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     application::{
-        Admission, Caller, ClientId, Code, Command, Condition, Declared, Reply, Settings,
+        Admission, Caller, ClientId, Code, Command, Condition, Declared, JobAction, Reply, Settings,
         ports::{Finished, Run},
     },
     domain::{Id, Rule, Scope, Target, Timestamp},
@@ -130,7 +130,7 @@ impl World {
             _ if index >= FROM_FILES => {
                 Command::set_job(beat.edit(rng, now), [Condition::Changed, Condition::Usual][rng.usize(..2)])
             }
-            _ if beat.is_there() => Command::RemoveJob(beat.id.clone()),
+            _ if beat.is_there() => Command::Job(JobAction::Remove, beat.id.clone()),
             _ => return,
         };
         self.asked = Some(Asked { beat: index, command, is_admitted: false, is_held: false });
@@ -141,12 +141,16 @@ impl World {
         let code = if let Reply::Refused(refusal) = reply { Some(refusal.code) } else { None };
         let event = match (&command, code) {
             (_, Some(Code::Unavailable | Code::OutcomeUnknown)) => "not stored",
-            (Command::PauseJob(_) | Command::ResumeJob(_), None) if reply.is_success() => {
-                self.beats[beat].pause_is_stored(matches!(command, Command::PauseJob(_)));
+            (Command::Job(JobAction::Pause, _) | Command::Job(JobAction::Resume, _), None)
+                if reply.is_success() =>
+            {
+                self.beats[beat].pause_is_stored(matches!(command, Command::Job(JobAction::Pause, _)));
                 "paused"
             }
-            (Command::PauseJob(_) | Command::ResumeJob(_), None) => "not found",
-            (Command::PauseJob(_), Some(Code::Conflict)) if !self.beats[beat].is_there() => "not paused",
+            (Command::Job(JobAction::Pause, _) | Command::Job(JobAction::Resume, _), None) => "not found",
+            (Command::Job(JobAction::Pause, _), Some(Code::Conflict)) if !self.beats[beat].is_there() => {
+                "not paused"
+            }
             (Command::SetJobs { condition: Condition::Changed | Condition::Usual, .. }, None) => {
                 self.beats[beat].is_stored();
                 "declared"
@@ -154,7 +158,7 @@ impl World {
             (Command::SetJobs { condition: Condition::Finished, .. }, Some(Code::Exists)) => {
                 "refused as unfinished"
             }
-            (Command::RemoveJob(_), Some(Code::Conflict)) => "refused as a file's",
+            (Command::Job(JobAction::Remove, _), Some(Code::Conflict)) => "refused as a file's",
             _ => panic!("wrong reply: {command} got {reply:?}"),
         };
         self.tally.count(event);
@@ -198,7 +202,7 @@ impl World {
             // The files may have changed since it was thought of.
             if !matches!(
                 asked.command,
-                Command::RemoveJob(_) | Command::SetJobs { condition: Condition::Finished, .. }
+                Command::Job(JobAction::Remove, _) | Command::SetJobs { condition: Condition::Finished, .. }
             ) || self.beats[asked.beat].is_there()
             {
                 let caller = Caller {

@@ -7,7 +7,7 @@ use std::{
 
 use super::super::{Tally, checker::Census, workload::FOLLOW_UP};
 use crate::{
-    application::{Ask, Claimed, Command, Deed, Standing, Update},
+    application::{Ask, Claimed, Command, Deed, JobAction, Standing, Update},
     domain::{Claim, Id, Job, Rule, Status, Token},
 };
 
@@ -192,7 +192,9 @@ impl Grants {
     /// Before the scheduler first gets the command.
     pub fn offered(&mut self, command: &Command, now: Duration) {
         match command {
-            Command::CancelJob(id) | Command::RemoveJob(id) => _ = self.changing.insert(id.clone()),
+            Command::Job(JobAction::Cancel, id) | Command::Job(JobAction::Remove, id) => {
+                _ = self.changing.insert(id.clone())
+            }
             Command::UpdateClaims(updates) => {
                 for update in &updates.all {
                     let Some(grant) = update.token.and_then(|token| self.all.get_mut(&token)) else {
@@ -217,7 +219,7 @@ impl Grants {
     pub fn changed(&mut self, command: &Command, is_success: bool) {
         match command {
             Command::SetJob(job) if is_success => _ = self.set.insert(job.id.clone()),
-            Command::CancelJob(id) if is_success => _ = self.cancelled.insert(id.clone()),
+            Command::Job(JobAction::Cancel, id) if is_success => _ = self.cancelled.insert(id.clone()),
             _ => {}
         }
     }

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use self::{crew::Caller, grants::Grants, handouts::Handouts};
 use super::{Tally, checker::Moment, machine::Machine, process::Process, workload};
 use crate::{
-    application::{ClientId, Command, Settings},
+    application::{ClientId, Command, JobAction, Settings},
     domain::{Id, Job, Rule, Target, Timestamp},
 };
 
@@ -145,8 +145,8 @@ impl World {
         let (recent, rule) =
             (id(self.jobs.saturating_sub(rng.u32(..8))), Id::unchecked(RULES[rng.usize(..2)]));
         match rng.u8(..16) {
-            0 | 1 => Command::CancelJob(recent),
-            2 => Command::RemoveJob(recent),
+            0 | 1 => Command::Job(JobAction::Cancel, recent),
+            2 => Command::Job(JobAction::Remove, recent),
             3 => Command::PauseRule(rule),
             4..7 => Command::ResumeRule(rule),
             _ => {

@@ -20,7 +20,7 @@ use super::{
     payload_option, print_listing, quoted, quoted_id, warn, write_id_option,
 };
 use crate::{
-    application::{Action, Condition, ports::Clock},
+    application::{BulkAction, Condition, ports::Clock},
     domain::{Id, Missed, Timestamp, Timing, duration, excerpt, terminal},
     infrastructure::clock::SystemClock,
     interfaces::{
@@ -150,9 +150,9 @@ pub fn run(command: Command, options: &Options) -> Outcome {
         Command::Run { ids } => many::each("RUN", &ids, options),
         Command::Pause { ids } => many::each("PAUSE JOB", &ids, options),
         Command::Resume { ids } => many::each("RESUME JOB", &ids, options),
-        Command::Cancel(selection) => many::run(Action::Cancel, &selection, options),
-        Command::Retry(selection) => many::run(Action::Retry, &selection, options),
-        Command::Remove(selection) => many::run(Action::Remove, &selection, options),
+        Command::Cancel(selection) => many::run(BulkAction::Cancel, &selection, options),
+        Command::Retry(selection) => many::run(BulkAction::Retry, &selection, options),
+        Command::Remove(selection) => many::run(BulkAction::Remove, &selection, options),
         Command::Logs { id, follow } => logs::run(options, &id, follow),
         Command::Get { id } => {
             let show = format!("SHOW {}", quoted_id(&id)?);

@@ -15,7 +15,7 @@ use super::{
     quoted, quoted_id, warn,
 };
 use crate::{
-    application::Action,
+    application::BulkAction,
     domain::{Id, RunError, Status, excerpt},
     interfaces::cli::{Outcome, tell},
 };
@@ -91,7 +91,7 @@ impl Filter {
     }
 }
 
-pub fn run(action: Action, selection: &Selection, options: &Options) -> Outcome {
+pub fn run(action: BulkAction, selection: &Selection, options: &Options) -> Outcome {
     let Selection { ids, prefix, all, filter, dry_run, yes } = selection;
     let prefix = match prefix.as_deref() {
         Some("") => return Err("--prefix is empty; if every job is meant, give --all".into()),
@@ -100,12 +100,12 @@ pub fn run(action: Action, selection: &Selection, options: &Options) -> Outcome 
         None => return each(&action.name().to_uppercase(), ids, options),
     };
     let (verb, done) = match action {
-        Action::Retry => ("Retry", "retried"),
-        Action::Cancel => ("Cancel", "cancelled"),
-        Action::Remove => ("Remove", "removed"),
+        BulkAction::Retry => ("Retry", "retried"),
+        BulkAction::Cancel => ("Cancel", "cancelled"),
+        BulkAction::Remove => ("Remove", "removed"),
     };
     let may_ask = io::stdin().is_terminal();
-    if !(*dry_run || *yes || may_ask || action == Action::Retry) {
+    if !(*dry_run || *yes || may_ask || action == BulkAction::Retry) {
         return Err(format!(
             "nothing was {done}, since there is no terminal to ask on; give --yes, or count with --dry-run"
         )
@@ -172,7 +172,7 @@ pub fn each(verb: &str, ids: &[String], options: &Options) -> Outcome {
 
 /// In id order: the jobs that the filter matches and the action applies to. `prefix` is quoted.
 fn matching(
-    action: Action,
+    action: BulkAction,
     prefix: &str,
     filter: &Filter,
     connection: &mut Connection,
@@ -183,10 +183,12 @@ fn matching(
         let error = job.error.as_deref().map(RunError::from_text);
         let is_cancelled = error == Some(RunError::Cancelled);
         let applies = match (action, &*job.status) {
-            (Action::Remove, _) => !job.from_file,
-            (Action::Cancel, status) => status == "triggered" || status == "planned" && !is_cancelled,
-            (Action::Retry, "failed") if filter.cancelled == Some(true) => is_cancelled,
-            (Action::Retry, status) => status == "failed" && !error.is_some_and(|error| error.is_cancel()),
+            (BulkAction::Remove, _) => !job.from_file,
+            (BulkAction::Cancel, status) => status == "triggered" || status == "planned" && !is_cancelled,
+            (BulkAction::Retry, "failed") if filter.cancelled == Some(true) => is_cancelled,
+            (BulkAction::Retry, status) => {
+                status == "failed" && !error.is_some_and(|error| error.is_cancel())
+            }
         };
         ids.extend(applies.then_some(job.id));
         Ok(())
@@ -195,7 +197,11 @@ fn matching(
 }
 
 /// Returns how many it has changed. One that has finished or gone at the last moment does not count.
-fn change_all(action: Action, ids: &[String], connection: &mut Connection) -> Result<u64, Box<dyn Error>> {
+fn change_all(
+    action: BulkAction,
+    ids: &[String],
+    connection: &mut Connection,
+) -> Result<u64, Box<dyn Error>> {
     let (verb, mut count) = (action.name().to_uppercase(), 0);
     for ids in ids.chunks(PIPELINED) {
         let commands: Vec<_> = ids.iter().map(|id| format!("{verb} {}", quoted(id))).collect();

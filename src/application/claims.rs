@@ -14,7 +14,7 @@ const WORKER_NAME_BYTES: usize = 128;
 
 /// A request for due jobs.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Ask {
+pub struct ClaimRequest {
     pub rule: Id,
     pub max: usize,
     pub wait: Duration,
@@ -37,7 +37,7 @@ pub struct Claimed {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Deed {
+pub enum ClaimAction {
     Done,
     Fail,
     Extend,
@@ -49,7 +49,7 @@ pub enum Deed {
 pub struct Update {
     /// `None` for a text that is no token, and so is lost like any unknown one.
     pub token: Option<Token>,
-    pub deed: Deed,
+    pub action: ClaimAction,
     pub output: Option<String>,
     /// How much the attempt has printed in all, if `output` is only the end of it.
     pub output_bytes: Option<u64>,
@@ -63,7 +63,7 @@ pub struct Update {
 pub struct Updates {
     pub all: Vec<Update>,
     /// Of those that are dealt with.
-    pub standings: Vec<Standing>,
+    pub statuses: Vec<ClaimStatus>,
     /// The next one has ended its attempt, and waits for the outcome to join a batch.
     pub is_next_taken: bool,
     /// The answer must wait for a batch.
@@ -75,13 +75,13 @@ pub struct Updates {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum ClaimStatus {
     Ok,
     Lost,
     Cancelled,
 }
 
-impl Ask {
+impl ClaimRequest {
     pub const OPTIONS: [&str; 4] = ["max", "wait", "lease", "worker"];
 
     pub fn new(rule: Id) -> Self {
@@ -110,11 +110,11 @@ impl Claimed {
     }
 }
 
-impl Deed {
+impl ClaimAction {
     pub const ALL: [Self; 4] = [Self::Done, Self::Fail, Self::Extend, Self::Release];
 
     pub fn parse(text: &str) -> Result<Self, Invalid> {
-        Self::ALL.into_iter().find(|deed| deed.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
+        Self::ALL.into_iter().find(|action| action.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
             Invalid::value(format!(
                 "{} is not one of {}",
                 excerpt(text),
@@ -143,15 +143,15 @@ impl Deed {
 }
 
 impl Update {
-    pub fn new(token: Option<Token>, deed: Deed) -> Self {
-        Self { token, deed, output: None, output_bytes: None, lease: None, failure: Failure::default() }
+    pub fn new(token: Option<Token>, action: ClaimAction) -> Self {
+        Self { token, action, output: None, output_bytes: None, lease: None, failure: Failure::default() }
     }
 
     /// Texts that are too long are cut, since refusing them would lose the outcome.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
         let about = |invalid: Invalid| invalid.about(name);
         match name {
-            _ if !self.deed.options().contains(&name) => return Err(unknown(name, self.deed.options())),
+            _ if !self.action.options().contains(&name) => return Err(unknown(name, self.action.options())),
             "error" => self.failure.error = limits::head(value, limits::ERROR_BYTES).into(),
             "output" => {
                 self.output = Some(limits::tail(value, limits::OUTPUT_BYTES).into());
@@ -179,7 +179,7 @@ impl Updates {
     }
 }
 
-impl Standing {
+impl ClaimStatus {
     pub fn name(self) -> &'static str {
         match self {
             Self::Ok => "ok",

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use super::{
     bulk::{Bulk, BulkAction},
     census::{Census, Counts},
-    claims::{Ask, Claimed, Standing, Updates},
+    claims::{ClaimRequest, ClaimStatus, Claimed, Updates},
     conditions::Condition,
     listing::Listing,
     ports::StoreError,
@@ -38,7 +38,7 @@ pub enum Command {
     RemoveRule(Id),
     PauseRule(Id),
     ResumeRule(Id),
-    Claim(Box<Ask>),
+    Claim(Box<ClaimRequest>),
     UpdateClaims(Box<Updates>),
     /// With what has been counted of a namespace, once it has been offered.
     Stats(Option<Box<Census>>),
@@ -68,7 +68,7 @@ pub enum Reply {
     /// If they cannot reach the client, they go to `Scheduler::part_with`.
     Claimed(Vec<Claimed>),
     /// One for each update.
-    Standings(Vec<Standing>),
+    ClaimStatuses(Vec<ClaimStatus>),
     /// To be read in slices with `Scheduler::list_jobs`.
     Jobs(Box<Listing>),
     /// To be read in slices with `Scheduler::list_rules`.
@@ -194,7 +194,7 @@ impl Command {
             },
             Self::Claim(_) => "claim",
             Self::UpdateClaims(updates) => match &updates.all[..] {
-                [update] => update.deed.name(),
+                [update] => update.action.name(),
                 _ => "claims",
             },
             Self::Compact(_) => "compact",
@@ -220,7 +220,7 @@ impl fmt::Display for Command {
             Self::SetRule(rule) | Self::CreateRule(rule) => &rule.id,
             Self::Job(_, id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::Bulk(bulk) => &bulk.listing.prefix,
-            Self::Claim(ask) => &ask.rule,
+            Self::Claim(request) => &request.rule,
             Self::GetJob(id) | Self::ShowJob(id) | Self::GetRule(id) | Self::RemoveRule(id) => id,
             Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
             Self::Stats(_) | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
@@ -251,7 +251,7 @@ impl JobAction {
 impl Reply {
     pub fn is_success(&self) -> bool {
         match self {
-            Self::Standings(standings) => standings.iter().all(|standing| *standing == Standing::Ok),
+            Self::ClaimStatuses(statuses) => statuses.iter().all(|status| *status == ClaimStatus::Ok),
             reply => !matches!(reply, Self::NotFound | Self::Refused(_)),
         }
     }

@@ -82,7 +82,7 @@ impl Listing {
         let (jobs, filter) = (schedule.handles_from(self.lower_bound()), self.filter);
         let found = |job| {
             let job = filter.matches(schedule, job).then(|| schedule.job(job))?;
-            Some((Cost::bytes(job.view().weight_bytes()), job))
+            Some((Cost::bytes(job.view().stored_bytes()), job))
         };
         self.slice(allowance, jobs, found, |job| row(job.view()))
     }
@@ -107,7 +107,7 @@ impl Listing {
         let found = |rule: &'a Arc<Rule>| {
             rule.pattern
                 .starts_with(&*namespace)
-                .then(|| (Cost::STEP + Cost::bytes(rule.weight_bytes()), rule))
+                .then(|| (Cost::STEP + Cost::bytes(rule.stored_bytes()), rule))
         };
         self.slice(allowance, rules, found, |rule| {
             let view = schedule.rules().view(rule);
@@ -138,7 +138,7 @@ impl Listing {
             };
             let job = schedule.find(&id).filter(stands).map(|job| schedule.job(job));
             let job = job.as_ref().map(Unpacked::view);
-            allowance.spend(Cost::STEP + Cost::bytes(job.map_or(0, JobView::weight_bytes)));
+            allowance.spend(Cost::STEP + Cost::bytes(job.map_or(0, JobView::stored_bytes)));
             if job.is_some_and(|job| !row(job)) {
                 break;
             }

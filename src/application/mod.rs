@@ -30,7 +30,7 @@ pub use self::{
 pub use self::{
     bulk::{Bulk, BulkAction},
     census::Counts,
-    claims::{Ask, Claimed, Deed, MOST_AT_ONCE, Standing, Update, Updates},
+    claims::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, MOST_AT_ONCE, Update, Updates},
     command::{
         Admission, Arrival, Caller, ClientId, Code, Command, JobAction, Refusal, Reply, Stats,
         UNKNOWN_COMMAND,
@@ -40,7 +40,7 @@ pub use self::{
     listing::Listing,
     record::{Progress, Record},
     schedule::{Loader, Schedule},
-    scheduler::{Deadline, Ports, Scheduler, Settings, WORKERS},
+    scheduler::{Deadline, MOST_SLOTS, Ports, Scheduler, Settings},
     slices::Allowance,
     views::{JobReport, RuleState, RuleView, Running, Waiting},
 };

@@ -4,7 +4,7 @@
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
 use super::{census::Counts, command::Memory, record::Record, schedule::Schedule, views::RuleState};
-use crate::domain::{Attempt, Id, Job, Payload, Rule, RunId, Timestamp, duration};
+use crate::domain::{AttemptRecord, Id, Job, Payload, Rule, RunId, Timestamp, duration};
 
 pub trait Clock: Send {
     /// The wall clock, which may step either way.
@@ -40,7 +40,7 @@ pub trait Persistence: Send {
         None
     }
     /// From now on it keeps so much of the disk free for itself, where it can. A compaction would take `copy_bytes`.
-    fn keep_room(&mut self, _bytes: u64, _copy_bytes: u64) {}
+    fn keep_free(&mut self, _bytes: u64, _copy_bytes: u64) {}
     /// Looks at its file and its disk again, and writes nothing. Answered by `Inspected`.
     fn inspect(&mut self) {}
     /// Starts a compaction, which asks for the live state with `SliceWanted` and ends in `Compacted`.
@@ -54,7 +54,7 @@ pub trait Persistence: Send {
 pub struct Space {
     pub log_bytes: u64,
     /// What the log and a copy of it can still get of the disk.
-    pub room_bytes: u64,
+    pub available_bytes: u64,
     pub disk_bytes: u64,
 }
 
@@ -136,7 +136,7 @@ pub enum StoreError {
 
 pub trait Runner: Send {
     /// Answered by one `Finished`. The scheduler alone bounds how many are under way.
-    fn start(&mut self, run: Run);
+    fn start(&mut self, attempt: Attempt);
     fn poll(&mut self) -> Option<Finished>;
     /// Ends the attempt early, if it can. Returns false if it cannot. The attempt is answered either way.
     fn stop(&mut self, _job: &Id, _rule: &Rule) -> bool {
@@ -160,14 +160,14 @@ pub struct Live {
 
 /// One attempt at one job.
 #[derive(Clone, Debug)]
-pub struct Run {
+pub struct Attempt {
     pub job: Id,
     /// The time that the job was scheduled for.
     pub execution: Timestamp,
     pub payload: Option<Payload>,
     pub rule: Arc<Rule>,
     /// From 1.
-    pub attempt: u32,
+    pub number: u32,
     /// It is late on purpose: after a failure, for a client that has asked for the run again, or by its jitter.
     pub is_retry: bool,
     pub started_at: Timestamp,
@@ -180,7 +180,7 @@ pub struct Run {
 
 #[derive(Clone, Debug)]
 pub struct Finished {
-    pub run: Run,
+    pub attempt: Attempt,
     pub outcome: Outcome,
 }
 
@@ -279,8 +279,8 @@ pub enum Event<'a> {
         success: bool,
     },
     AttemptEnded {
-        run: &'a Run,
         attempt: &'a Attempt,
+        record: &'a AttemptRecord,
     },
     /// A due job failed without an attempt.
     NotRun {
@@ -289,7 +289,7 @@ pub enum Event<'a> {
     },
 }
 
-impl Run {
+impl Attempt {
     /// A runner asks this last of all, since the process may have been frozen while the run waited.
     pub fn may_begin(&self) -> bool {
         self.lease.as_ref().is_none_or(|lease| lease.is_running())

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::slices::{Allowance, Cost};
-use crate::domain::{Attempt, Id, Job, JobView, Rule, RunState, Status, Timestamp};
+use crate::domain::{AttemptRecord, Id, Job, JobView, Rule, RunState, Status, Timestamp};
 
 /// Replaying a run of records over a state that already has some of them gives the same result as
 /// replaying it once. Compaction relies on that.
@@ -37,7 +37,7 @@ pub struct Progress {
     pub time: Timestamp,
     pub status: Status,
     pub state: RunState,
-    pub attempt: Option<Attempt>,
+    pub attempt: Option<AttemptRecord>,
 }
 
 impl Progress {
@@ -56,7 +56,7 @@ impl Record {
         while !allowance.is_spent()
             && let Some(record) = records.next()
         {
-            allowance.spend(Cost::LOOK + Cost::bytes(record.weight_bytes()));
+            allowance.spend(Cost::LOOK + Cost::bytes(record.stored_bytes()));
             slice.push(record);
         }
         slice
@@ -79,14 +79,14 @@ impl Record {
     }
 
     /// The most that the record takes in storage.
-    pub fn weight_bytes(&self) -> usize {
+    pub fn stored_bytes(&self) -> usize {
         match self {
-            Self::PutJob(job) | Self::ReviseJob(job) => job.view().weight_bytes(),
+            Self::PutJob(job) | Self::ReviseJob(job) => job.view().stored_bytes(),
             Self::Progress(progress) => {
-                let attempt = progress.attempt.as_ref().map_or(0, Attempt::weight_bytes);
-                20 + progress.id.len() + progress.state.weight_bytes() + attempt
+                let attempt = progress.attempt.as_ref().map_or(0, AttemptRecord::stored_bytes);
+                20 + progress.id.len() + progress.state.stored_bytes() + attempt
             }
-            Self::PutRule(rule) => rule.weight_bytes(),
+            Self::PutRule(rule) => rule.stored_bytes(),
             Self::RemoveJob(id) | Self::RemoveRule(id) | Self::Pause { rule: id, .. } => 12 + id.len(),
             Self::RuleStarted { rule, .. } => 20 + rule.len(),
         }

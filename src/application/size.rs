@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{packing, shelves};
-use crate::domain::{Attempt, Detail, Job, JobView, Rule};
+use crate::domain::{AttemptRecord, Detail, Job, JobView, Rule};
 
 /// A job's entries in the index and in a heap, with the room that those keep for growing.
 const ENTRIES_BYTES: usize = 26;
@@ -24,10 +24,10 @@ pub struct Size {
     pub jobs: i64,
     /// Bytes of payloads, output and large rules.
     pub data: i64,
-    /// Bytes of memory, by an estimate. Not a job's slot in the arena, which outlasts the job, nor what jobs share.
+    /// Bytes of memory, by an estimate. Not a job's cell in the arena, which outlasts the job, nor what jobs share.
     pub memory: i64,
     /// The most bytes that it takes in a compacted logfile.
-    pub weight: i64,
+    pub stored_bytes: i64,
 }
 
 impl Size {
@@ -37,7 +37,7 @@ impl Size {
             jobs: 1,
             data: 0,
             memory: ENTRIES_BYTES as i64,
-            weight: (Job::FIXED_WEIGHT_BYTES + id_bytes) as i64,
+            stored_bytes: (Job::FIXED_STORED_BYTES + id_bytes) as i64,
         }
     }
 
@@ -52,7 +52,7 @@ impl Size {
             jobs: 0,
             data: output.data + detail.payload_bytes() as i64,
             memory: output.memory + memory_bytes(detail) as i64,
-            weight: detail.weight_bytes() as i64,
+            stored_bytes: detail.stored_bytes() as i64,
         }
     }
 
@@ -64,21 +64,21 @@ impl Size {
             jobs: 0,
             data,
             memory: if data > 0 { TREE_ENTRY_BYTES as i64 + data + data / 16 } else { 0 },
-            weight: data,
+            stored_bytes: data,
         }
     }
 
     pub fn of_rule(rule: &Rule) -> Self {
-        let weight = rule.weight_bytes();
+        let stored_bytes = rule.stored_bytes();
         // Options are kept both as they were given and as they are used, and names in several maps.
         let options: usize = rule.options.given().iter().map(|(_, value)| 160 + value.len()).sum();
-        let beside_weight =
+        let further_bytes =
             RULE_BYTES + 3 * (rule.id.len() + rule.pattern.len()) + options + rule.target.arguments_size().0;
         Self {
             jobs: 0,
-            data: weight.saturating_sub(FREE_RULE_TEXT_BYTES) as i64,
-            memory: (weight + beside_weight) as i64,
-            weight: weight as i64,
+            data: stored_bytes.saturating_sub(FREE_RULE_TEXT_BYTES) as i64,
+            memory: (stored_bytes + further_bytes) as i64,
+            stored_bytes: stored_bytes as i64,
         }
     }
 
@@ -88,7 +88,7 @@ impl Size {
             jobs: with(self.jobs, other.jobs),
             data: with(self.data, other.data),
             memory: with(self.memory, other.memory),
-            weight: with(self.weight, other.weight),
+            stored_bytes: with(self.stored_bytes, other.stored_bytes),
         }
     }
 
@@ -107,7 +107,7 @@ fn memory_bytes(detail: &Detail) -> usize {
     match TAG_BYTES + packing::bytes_without_output(detail) {
         packed @ ..=shelves::MOST_BYTES => shelves::taken_bytes(packed),
         // It is not packed then. Its parts have allocations of their own.
-        texts => texts + 2 * size_of::<Detail>() + detail.history.len() * size_of::<Attempt>(),
+        texts => texts + 2 * size_of::<Detail>() + detail.history.len() * size_of::<AttemptRecord>(),
     }
 }
 

@@ -22,7 +22,7 @@ pub struct Claim {
 pub struct Token(pub u128);
 
 impl Claim {
-    pub fn weight_bytes(&self) -> usize {
+    pub fn stored_bytes(&self) -> usize {
         64 + self.rule.len() + self.worker.len()
     }
 }

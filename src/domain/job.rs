@@ -47,11 +47,11 @@ pub struct Detail {
     pub write_id: Option<WriteId>,
     pub state: RunState,
     /// Oldest first.
-    pub history: ThinVec<Attempt>,
+    pub history: ThinVec<AttemptRecord>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Attempt {
+pub struct AttemptRecord {
     /// Counts all attempts since the job was set, so that a record replayed twice adds one entry.
     pub serial: u64,
     /// From 1 within its run.
@@ -71,7 +71,7 @@ pub struct RunId([u8; 16]);
 
 impl Job {
     /// The most that a job takes in storage, beside its id and its detail.
-    pub const FIXED_WEIGHT_BYTES: usize = 20;
+    pub const FIXED_STORED_BYTES: usize = 20;
 
     pub fn planned(id: Id, time: Timestamp) -> Self {
         Self { id, time, status: Status::Planned, detail: None }
@@ -181,7 +181,7 @@ impl<'a> JobView<'a> {
     /// When its last run or attempt ended.
     pub fn last_run_at(self) -> Option<Timestamp> {
         let detail = self.detail?;
-        detail.state.finished_at.or_else(|| detail.history.last().map(Attempt::ended_at))
+        detail.state.finished_at.or_else(|| detail.history.last().map(AttemptRecord::ended_at))
     }
 
     pub fn is_finished(self) -> bool {
@@ -205,8 +205,8 @@ impl<'a> JobView<'a> {
     }
 
     /// The most that the job takes in storage.
-    pub fn weight_bytes(self) -> usize {
-        Job::FIXED_WEIGHT_BYTES + self.id.len() + self.detail.map_or(0, Detail::weight_bytes)
+    pub fn stored_bytes(self) -> usize {
+        Job::FIXED_STORED_BYTES + self.id.len() + self.detail.map_or(0, Detail::stored_bytes)
     }
 }
 
@@ -235,7 +235,7 @@ impl Status {
 
 impl Detail {
     /// Adds an attempt unless it is known, and forgets the oldest beyond the limit.
-    pub fn remember(&mut self, attempt: Attempt) {
+    pub fn remember(&mut self, attempt: AttemptRecord) {
         if attempt.serial < self.next_serial() {
             return;
         }
@@ -250,13 +250,15 @@ impl Detail {
         self.history.last().map_or(0, |attempt| attempt.serial.saturating_add(1))
     }
 
-    pub fn weight_bytes(&self) -> usize {
+    pub fn stored_bytes(&self) -> usize {
         let payload = self.payload.as_ref().map_or(0, |payload| 8 + payload.json().len());
         let options = payload
             + 2 * usize::from(self.is_paused)
             + 10 * usize::from(self.write_id.is_some())
-            + self.recurrence.as_deref().map_or(0, Recurrence::weight_bytes);
-        options + self.state.weight_bytes() + self.history.iter().map(Attempt::weight_bytes).sum::<usize>()
+            + self.recurrence.as_deref().map_or(0, Recurrence::stored_bytes);
+        options
+            + self.state.stored_bytes()
+            + self.history.iter().map(AttemptRecord::stored_bytes).sum::<usize>()
     }
 
     pub fn payload_bytes(&self) -> usize {
@@ -268,7 +270,7 @@ impl Detail {
     }
 }
 
-impl Attempt {
+impl AttemptRecord {
     pub fn duration(&self) -> Duration {
         Duration::from_nanos(self.duration_ns)
     }
@@ -277,7 +279,7 @@ impl Attempt {
         self.started_at.plus(self.duration())
     }
 
-    pub fn weight_bytes(&self) -> usize {
+    pub fn stored_bytes(&self) -> usize {
         32 + self.rule.len() + self.output.len() + self.error.as_deref().map_or(0, str::len)
     }
 }

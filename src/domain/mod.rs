@@ -33,7 +33,7 @@ pub use follow_up::Report;
 pub use id::Id;
 pub use interval::Interval;
 pub use invalid::{Invalid, excerpt};
-pub use job::{Attempt, Detail, Job, JobView, RunId, Status};
+pub use job::{AttemptRecord, Detail, Job, JobView, RunId, Status};
 pub use masking::{MASK, has_at_after_host, mask_url, parse_unambiguous_url};
 pub use new_job::{GivenTime, NewJob, WriteId};
 pub use payload::Payload;

@@ -208,7 +208,7 @@ impl Recurrence {
         self.jitter_ms > 0 || self.missed != Missed::Latest || self.is_from_file
     }
 
-    pub fn weight_bytes(&self) -> usize {
+    pub fn stored_bytes(&self) -> usize {
         24 + 14 * usize::from(self.has_extras()) + self.rhythm.text_bytes()
     }
 

@@ -62,7 +62,7 @@ impl Rule {
     }
 
     /// The most that the rule takes in storage.
-    pub fn weight_bytes(&self) -> usize {
+    pub fn stored_bytes(&self) -> usize {
         let (count, bytes) = self.target.arguments_size();
         let arguments = bytes + 3 * count;
         let options: usize =

@@ -237,16 +237,16 @@ mod tests {
     /// A file with a size limit. Holding its lock stalls the writer.
     struct Disk {
         bytes: Vec<u8>,
-        room_bytes: usize,
+        available_bytes: usize,
     }
 
-    fn logger(room_bytes: usize) -> (Logger, Arc<Mutex<Disk>>) {
-        let disk = Arc::new(Mutex::new(Disk { bytes: Vec::new(), room_bytes }));
+    fn logger(available_bytes: usize) -> (Logger, Arc<Mutex<Disk>>) {
+        let disk = Arc::new(Mutex::new(Disk { bytes: Vec::new(), available_bytes }));
         let theirs = Arc::clone(&disk);
         let logger = Logger::start(move |bytes| {
             let mut disk = theirs.lock().unwrap();
-            let taken = bytes.len().min(disk.room_bytes);
-            disk.room_bytes -= taken;
+            let taken = bytes.len().min(disk.available_bytes);
+            disk.available_bytes -= taken;
             disk.bytes.extend(&bytes[..taken]);
             if taken == 0 { Err(Errno::FBIG) } else { Ok(taken) }
         });
@@ -291,7 +291,7 @@ mod tests {
         say(&logger, "ztick", "first");
         say(&logger, "ztick", "second");
         assert_eq!(written(&logger, &disk), "[INFO] fi");
-        disk.lock().unwrap().room_bytes = usize::MAX;
+        disk.lock().unwrap().available_bytes = usize::MAX;
         say(&logger, "ztick", "third");
         assert_eq!(written(&logger, &disk), format!("[INFO] fi\n[INFO] third\n{}", dropped_notice(2)));
     }

@@ -57,7 +57,7 @@ pub fn probe_thread() -> io::Result<()> {
 }
 
 /// How many processes can run at once within the limits, leaving some threads for brokers and lookups.
-pub fn most_workers() -> usize {
+pub fn most_slots() -> usize {
     let by_tasks = capacity::tasks().map(|limit| limit.saturating_sub(OWN_TASKS) / (1 + TASKS_PER_PROCESS));
     let by_memory =
         capacity::mapped_bytes().map(|limit| limit / 5 / (SMALL_STACK_BYTES as u64 + THREAD_BYTES));

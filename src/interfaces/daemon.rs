@@ -115,9 +115,9 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
 fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
     let (wanted, webhooks) =
         (config.limits.max_connections, settings.webhooks.map_or(0, |_| settings.most_webhooks()));
-    let reserved = 128 + 4 * settings.workers;
+    let reserved = 128 + 4 * settings.slots;
     // Spare workers are seldom used, so connections do not make way for them.
-    let asked = wanted + webhooks + reserved + 4 * settings.spare_workers;
+    let asked = wanted + webhooks + reserved + 4 * settings.spare_slots;
     let granted = usize::try_from(host::raise_descriptor_limit(asked as u64)).unwrap_or(usize::MAX);
     let rest = granted.saturating_sub(reserved).max(granted / 2);
     let for_webhooks = webhooks.min(rest.saturating_sub(wanted).max(rest / 4).max(1));
@@ -190,7 +190,7 @@ fn start_scheduler(
     observer: Observer,
     wake: Wake,
 ) -> Scheduler {
-    settings.fit_workers(shortage::most_workers());
+    settings.fit_slots(shortage::most_slots());
     let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
     let mut watcher = Watcher::new(settings.kill_grace, |warning| log::warn!("{warning}"));
     #[cfg_attr(not(feature = "postgres"), expect(unused_mut, reason = "only a database has a password"))]
@@ -215,10 +215,10 @@ fn start_scheduler(
         telemetry: Box::new(observer),
         memory: Some(Box::new(capacity::Gauge::new())),
     };
-    if settings.workers < config.runner.workers {
+    if settings.slots < config.runner.workers {
         log::warn!(
             "the limits on tasks and memory allow {} workers, not {}; raise them",
-            settings.workers,
+            settings.slots,
             config.runner.workers
         );
     }

@@ -13,7 +13,7 @@ use thin_vec::ThinVec;
 
 pub use self::shared::Shared;
 use crate::domain::{
-    Attempt, Claim, Detail, Id, Missed, NextAttempt, Payload, Recurrence, Rhythm, RunError, RunState,
+    AttemptRecord, Claim, Detail, Id, Missed, NextAttempt, Payload, Recurrence, Rhythm, RunError, RunState,
     Timestamp, Token, WriteId,
 };
 
@@ -181,8 +181,8 @@ impl<O: Out> Packer<O> {
         self.number((*at_most_once).into());
     }
 
-    fn attempt(&mut self, attempt: &Attempt, has_older: bool) {
-        let Attempt { serial, number, rule, started_at, duration_ns, error, output } = attempt;
+    fn attempt(&mut self, attempt: &AttemptRecord, has_older: bool) {
+        let AttemptRecord { serial, number, rule, started_at, duration_ns, error, output } = attempt;
         let (has_numbers, has_output) = ((*serial, *number) != (0, 1), O::TAKES_OUTPUT && !output.is_empty());
         self.mask([
             (attempt_part::ERROR, error.is_some()),
@@ -283,7 +283,7 @@ impl<'a> Unpacker<'a> {
         }
     }
 
-    fn history(&mut self) -> ThinVec<Attempt> {
+    fn history(&mut self) -> ThinVec<AttemptRecord> {
         let (mut history, mut has_older) = (ThinVec::with_capacity(1), true);
         while has_older {
             let mask = self.number();
@@ -294,7 +294,7 @@ impl<'a> Unpacker<'a> {
             let started_at = Timestamp(self.time().0.wrapping_sub_unsigned(duration_ns));
             let error = has(attempt_part::ERROR).then(|| self.text().into());
             let output = if has(attempt_part::OUTPUT) { self.text().into() } else { Box::default() };
-            history.push(Attempt { serial, number, rule, started_at, duration_ns, error, output });
+            history.push(AttemptRecord { serial, number, rule, started_at, duration_ns, error, output });
             has_older = has(attempt_part::HAS_OLDER);
         }
         history.reverse();

@@ -37,7 +37,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
         lease: Duration::from_nanos(number(rng)),
         at_most_once: rng.bool(),
     };
-    let attempt = |rng: &mut Rng| Attempt {
+    let attempt = |rng: &mut Rng| AttemptRecord {
         serial: maybe(rng, number).unwrap_or(0),
         number: maybe(rng, |rng| rng.u32(..)).unwrap_or(1),
         rule: rule(rng),

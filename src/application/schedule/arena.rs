@@ -1,6 +1,6 @@
-//! The one copy of each job: a slot for its id and fixed fields, and its detail if it has one.
+//! The one copy of each job: a cell for its id and fixed fields, and its detail if it has one.
 //!
-//! A slot costs 20 bytes and the id, and everything else refers to it by a 4-byte handle.
+//! A cell costs 20 bytes and the id, and everything else refers to it by a 4-byte handle.
 
 use std::borrow::Cow;
 
@@ -13,7 +13,7 @@ use crate::{
     domain::{Detail, JobView, Rhythm, Status, Timestamp},
 };
 
-// Where each field lies in a slot.
+// Where each field lies in a cell.
 const TIME: usize = 0;
 const POSITION: usize = 8;
 /// With a detail: where that lies on its shelf. The lane is then in its tag, so a plain job pays nothing for details.
@@ -26,7 +26,7 @@ const ID: usize = 20;
 const TYPICAL_ID_BYTES: usize = 24;
 /// In place of a shelf: the job has no detail.
 const NO_SHELF: u8 = u8::MAX;
-/// In place of a shelf: the slot is freed, or was never used. No detail is short enough for the shelf of this number.
+/// In place of a shelf: the cell is freed, or was never used. No detail is short enough for the shelf of this number.
 const NO_JOB: u8 = 0;
 
 // The flags.
@@ -64,14 +64,14 @@ pub struct Arena {
 }
 
 impl Arena {
-    /// The new slot is `Leaving`, which is in no queue, until it is given a place.
+    /// The new cell is `Leaving`, which is in no queue, until it is given a place.
     pub fn allocate(&mut self, id: &str) -> Handle {
         let length = u16::try_from(id.len()).expect("decoders and parsers bound ids");
         let handle = self.chunks.allocate(ID + id.len());
-        let slot = self.chunks.get_mut(handle);
-        (slot[SHELF], slot[FLAGS]) = (NO_SHELF, Place::Leaving as u8);
-        slot[ID_LENGTH..ID].copy_from_slice(&length.to_ne_bytes());
-        slot[ID..ID + id.len()].copy_from_slice(id.as_bytes());
+        let cell = self.chunks.get_mut(handle);
+        (cell[SHELF], cell[FLAGS]) = (NO_SHELF, Place::Leaving as u8);
+        cell[ID_LENGTH..ID].copy_from_slice(&length.to_ne_bytes());
+        cell[ID..ID + id.len()].copy_from_slice(id.as_bytes());
         handle
     }
 
@@ -81,7 +81,7 @@ impl Arena {
         self.chunks.free(handle, ID + self.key(handle).len());
     }
 
-    /// Moves a job whose detail has been taken to a slot that fills no gap.
+    /// Moves a job whose detail has been taken to a cell that fills no gap.
     pub fn relocate(&mut self, old: Handle) -> Handle {
         let new = self.chunks.copy(old, ID + self.key(old).len());
         self.release(old);
@@ -91,11 +91,11 @@ impl Arena {
     /// Every job, in the order of their handles, which spares a cache miss for each.
     pub fn handles(&self) -> impl Iterator<Item = Handle> {
         self.chunks
-            .slots(ID, |slot| ID + self.key(slot).len())
-            .filter(|slot| self.field(*slot, SHELF) != [NO_JOB])
+            .cells(ID, |cell| ID + self.key(cell).len())
+            .filter(|cell| self.field(*cell, SHELF) != [NO_JOB])
     }
 
-    /// Of the slots, freed ones included, and of what details share.
+    /// Of the cells, freed ones included, and of what details share.
     pub fn used_bytes(&self) -> usize {
         self.chunks.used_bytes() + self.details.shared.memory_bytes()
     }
@@ -112,11 +112,11 @@ impl Arena {
         &self.chunks.get(handle)[ID..ID + usize::from(length)]
     }
 
-    /// Reads both ends of a typical slot, which may lie in two cache lines, without waiting for either.
+    /// Reads both ends of a typical cell, which may lie in two cache lines, without waiting for either.
     #[inline]
     pub fn touch(&self, handle: Handle) -> u8 {
-        let slot = self.chunks.get(handle);
-        slot[TIME] ^ slot.get(ID + TYPICAL_ID_BYTES).unwrap_or(&0)
+        let cell = self.chunks.get(handle);
+        cell[TIME] ^ cell.get(ID + TYPICAL_ID_BYTES).unwrap_or(&0)
     }
 
     #[inline]
@@ -250,7 +250,7 @@ impl Arena {
 
     #[inline]
     fn field<const N: usize>(&self, handle: Handle, at: usize) -> [u8; N] {
-        *self.chunks.get(handle)[at..].first_chunk().expect("a slot holds all its fields")
+        *self.chunks.get(handle)[at..].first_chunk().expect("a cell holds all its fields")
     }
 
     #[inline]

@@ -1,6 +1,6 @@
-//! Room for the jobs' slots, in large chunks and with no allocator overhead.
+//! Room for the jobs' cells, in large chunks and with no allocator overhead.
 //!
-//! A slot stays where it is. A freed one is used again for a slot of its size, and a chunk that has none in use is given up.
+//! A cell stays where it is. A freed one is used again for a cell of its size, and a chunk that has none in use is given up.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +13,7 @@ const RESERVE_CHUNKS: usize = (64 << 20) / CHUNK_BYTES;
 /// Given up at one time, since each may cost a system call.
 const RELEASED_CHUNKS: usize = 16;
 
-/// Where a job's slot lies.
+/// Where a job's cell lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Handle(pub(super) u32);
 
@@ -21,17 +21,17 @@ pub struct Handle(pub(super) u32);
 pub struct Chunks {
     /// Empty for one that was given up.
     bytes: Vec<Box<[u8]>>,
-    /// How many of each chunk's slots are in use.
-    slots: Vec<u32>,
+    /// How many of each chunk's cells are in use.
+    cells: Vec<u32>,
     /// The chunk that is being filled, and how much of it is left.
     last: usize,
     left_words: usize,
-    /// Of the slots in use.
+    /// Of the cells in use.
     live_words: usize,
-    /// By size in words and chunk: the first free slot, whose own first word leads to the next. Low chunks
+    /// By size in words and chunk: the first free cell, whose own first word leads to the next. Low chunks
     /// are used first, so that high ones come free.
     free: BTreeMap<(usize, usize), Handle>,
-    /// Chunks that have no slot in use, other than `last`.
+    /// Chunks that have no cell in use, other than `last`.
     unused: BTreeSet<usize>,
     given_up: BTreeSet<usize>,
 }
@@ -43,20 +43,20 @@ impl Chunks {
         self.occupy(handle, words)
     }
 
-    /// Copies a slot to a new one, which fills no gap.
+    /// Copies a cell to a new one, which fills no gap.
     pub fn copy(&mut self, old: Handle, bytes: usize) -> Handle {
-        let (words, slot) = (bytes.div_ceil(WORD_BYTES), self.get(old)[..bytes].to_vec());
+        let (words, cell) = (bytes.div_ceil(WORD_BYTES), self.get(old)[..bytes].to_vec());
         let new = self.extend(words);
-        self.get_mut(new)[..bytes].copy_from_slice(&slot);
+        self.get_mut(new)[..bytes].copy_from_slice(&cell);
         self.occupy(new, words)
     }
 
-    /// The next slots that fill no gap go there.
+    /// The next cells that fill no gap go there.
     pub fn begin_chunk(&mut self) {
         let chunk = self.given_up.pop_first().unwrap_or_else(|| {
             assert!(self.bytes.len() < MAX_CHUNKS, "the job table is full");
             self.bytes.push(Box::default());
-            self.slots.push(0);
+            self.cells.push(0);
             self.bytes.len() - 1
         });
         self.bytes[chunk] = vec![0; CHUNK_BYTES].into_boxed_slice();
@@ -65,16 +65,16 @@ impl Chunks {
         self.note_if_unused(before);
     }
 
-    /// It overwrites the slot's first word only, so a stale handle still finds the rest.
+    /// It overwrites the cell's first word only, so a stale handle still finds the rest.
     pub fn free(&mut self, handle: Handle, bytes: usize) {
         let next = self.free.insert((bytes.div_ceil(WORD_BYTES), handle.chunk()), handle).unwrap_or(handle);
         self.get_mut(handle)[..WORD_BYTES].copy_from_slice(&next.0.to_ne_bytes());
-        self.slots[handle.chunk()] -= 1;
+        self.cells[handle.chunk()] -= 1;
         self.live_words -= bytes.div_ceil(WORD_BYTES);
         self.note_if_unused(handle.chunk());
     }
 
-    /// From the start of the slot to the end of its chunk.
+    /// From the start of the cell to the end of its chunk.
     #[inline]
     pub fn get(&self, handle: Handle) -> &[u8] {
         &self.bytes[handle.chunk()][handle.offset()..]
@@ -85,8 +85,8 @@ impl Chunks {
         &mut self.bytes[handle.chunk()][handle.offset()..]
     }
 
-    /// All of them, freed ones included. The zeros after a chunk's last slot count as slots too.
-    pub fn slots(
+    /// All of them, freed ones included. The zeros after a chunk's last cell count as cells too.
+    pub fn cells(
         &self,
         least_bytes: usize,
         bytes_of: impl Fn(Handle) -> usize,
@@ -96,18 +96,18 @@ impl Chunks {
             while word * WORD_BYTES + least_bytes > self.bytes.get(chunk)?.len() {
                 (chunk, word) = (chunk + 1, 0);
             }
-            let slot = Handle((chunk * CHUNK_WORDS + word) as u32);
-            word += bytes_of(slot).div_ceil(WORD_BYTES);
-            Some(slot)
+            let cell = Handle((chunk * CHUNK_WORDS + word) as u32);
+            word += bytes_of(cell).div_ceil(WORD_BYTES);
+            Some(cell)
         })
     }
 
-    /// Freed slots included.
+    /// Freed cells included.
     pub fn used_bytes(&self) -> usize {
         (self.bytes.len() - self.given_up.len()) * CHUNK_BYTES - self.left_words * WORD_BYTES
     }
 
-    /// Whether more than a sixteenth of that is in no slot that is in use.
+    /// Whether more than a sixteenth of that is in no cell that is in use.
     pub fn has_many_gaps(&self) -> bool {
         self.live_words * WORD_BYTES < self.used_bytes() / 16 * 15
     }
@@ -141,19 +141,19 @@ impl Chunks {
         }
     }
 
-    /// Whether the handle's chunk is there. Once it was not, the handle may lead into the middle of any slot.
+    /// Whether the handle's chunk is there. Once it was not, the handle may lead into the middle of any cell.
     pub fn has(&self, handle: Handle) -> bool {
         self.bytes.get(handle.chunk()).is_some_and(|bytes| handle.offset() < bytes.len())
     }
 
     fn occupy(&mut self, handle: Handle, words: usize) -> Handle {
-        self.slots[handle.chunk()] += 1;
+        self.cells[handle.chunk()] += 1;
         self.live_words += words;
         handle
     }
 
     fn first_free(&self, words: usize) -> Option<Handle> {
-        self.free.range((words, 0)..).next().filter(|((found, _), _)| *found == words).map(|(_, slot)| *slot)
+        self.free.range((words, 0)..).next().filter(|((found, _), _)| *found == words).map(|(_, cell)| *cell)
     }
 
     fn reuse(&mut self, words: usize) -> Option<Handle> {
@@ -177,7 +177,7 @@ impl Chunks {
     }
 
     fn note_if_unused(&mut self, chunk: usize) {
-        if self.slots[chunk] == 0 && chunk != self.last {
+        if self.cells[chunk] == 0 && chunk != self.last {
             self.unused.insert(chunk);
         }
     }
@@ -185,7 +185,7 @@ impl Chunks {
 
 impl Handle {
     pub const LOWEST: Self = Self(0);
-    /// That of no job, since a slot has more than one word.
+    /// That of no job, since a cell has more than one word.
     pub const NOWHERE: Self = Self(u32::MAX);
 
     #[inline]

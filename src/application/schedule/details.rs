@@ -19,7 +19,7 @@ const LARGE: u8 = shelves::SHELVES;
 pub struct Tag {
     /// Whose it is, for when it moves.
     pub owner: u32,
-    /// The word of the owner's slot that has made way for the spot.
+    /// The word of the owner's cell that has made way for the spot.
     pub word: u32,
 }
 

@@ -42,7 +42,7 @@ impl Loader {
     pub fn add(&mut self, record: Record) {
         let Some(id) = record.job_id() else { return self.schedule.apply(record) };
         self.note_successes(&record);
-        self.unchecked_bytes += record.weight_bytes();
+        self.unchecked_bytes += record.stored_bytes();
         self.waiting.push((self.directory.hash(id), record));
         if self.unchecked_bytes >= self.most_unchecked_bytes {
             self.keep_to_budget();
@@ -80,13 +80,13 @@ impl Loader {
     fn keep_to_budget(&mut self) {
         self.apply_waiting();
         self.unchecked_bytes = 0;
-        self.release_room();
+        self.release_unused_memory();
         self.schedule.slim_to(self.memory_bytes);
     }
 
     /// A log's removals leave the same gaps as they did the first time. Only now, with no index yet, can jobs move.
     fn close_gaps(&mut self) {
-        self.release_room();
+        self.release_unused_memory();
         if !self.schedule.arena.chunks.has_many_gaps() {
             return;
         }
@@ -96,13 +96,13 @@ impl Loader {
             let detail = schedule.withdraw(old);
             let new = schedule.arena.relocate(old);
             schedule.enter(new, schedule.arena.time(new), schedule.arena.status(new), detail);
-            self.release_room();
+            self.release_unused_memory();
         }
     }
 
-    fn release_room(&mut self) {
-        while self.schedule.has_spare_room() {
-            self.schedule.release_room();
+    fn release_unused_memory(&mut self) {
+        while self.schedule.has_unused_memory() {
+            self.schedule.release_unused_memory();
         }
     }
 

@@ -4,12 +4,12 @@ mod arena;
 mod chunks;
 mod details;
 mod directory;
-mod glances;
 mod heap;
 mod index;
 mod keys;
 mod lanes;
 mod loader;
+mod lookups;
 mod moves;
 mod node;
 mod queues;
@@ -196,18 +196,18 @@ impl Schedule {
         self.arena.detail(job)
     }
 
-    /// Whether `release_room` has anything to do.
-    pub fn has_spare_room(&self) -> bool {
+    /// Whether `release_unused_memory` has anything to do.
+    pub fn has_unused_memory(&self) -> bool {
         self.arena.chunks.has_unused()
     }
 
     /// Gives up some of the room that removed jobs have left. Whoever may still have the handle of a removed job must
-    /// then drop it, unless `has_room_of` holds.
-    pub fn release_room(&mut self) {
+    /// then drop it, unless `is_in_arena` holds.
+    pub fn release_unused_memory(&mut self) {
         self.arena.chunks.release_unused();
     }
 
-    pub fn has_room_of(&self, job: Handle) -> bool {
+    pub fn is_in_arena(&self, job: Handle) -> bool {
         self.arena.chunks.has(job)
     }
 
@@ -242,7 +242,7 @@ impl Schedule {
         }
     }
 
-    /// Fills a slot that is new or withdrawn, and counts and queues the job.
+    /// Fills a cell that is new or withdrawn, and counts and queues the job.
     fn enter(&mut self, job: Handle, time: Timestamp, status: Status, detail: Option<Box<Detail>>) {
         self.arena.set_time(job, time);
         self.arena.set_status(job, status);

@@ -63,16 +63,16 @@ impl Schedule {
 
     /// Moves the job if it is astray. Returns whether it did.
     pub fn correct_lane(&mut self, job: Handle) -> bool {
-        let astray = self.arena.place(job).is_in_lane()
+        let is_misplaced = self.arena.place(job).is_in_lane()
             && self.arena.lane(job) != self.rules.lane_for(self.arena.key(job));
-        if astray {
+        if is_misplaced {
             self.requeue(job);
         }
-        astray
+        is_misplaced
     }
 
     /// No job that is on its way to this lane is due before the time returned.
-    pub fn earliest_stray(&self, lane: LaneId, allowance: &mut Allowance) -> Option<Timestamp> {
+    pub fn earliest_misplaced(&self, lane: LaneId, allowance: &mut Allowance) -> Option<Timestamp> {
         let moves = &self.moves.by_pattern;
         let pattern = self.lanes.rule(lane).filter(|_| self.is_moving()).map(|rule| &*rule.pattern)?;
         if matches!(moves.get(pattern), Some(Move::Gather { may_find_waiting: true, .. }))
@@ -99,7 +99,7 @@ impl Schedule {
     }
 
     /// Has the lane visited again after the next slice of moves.
-    pub fn await_strays(&mut self, lane: LaneId) {
+    pub fn await_misplaced(&mut self, lane: LaneId) {
         self.moves.waiting.insert(lane);
     }
 

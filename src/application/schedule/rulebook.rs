@@ -176,8 +176,8 @@ impl Rulebook {
 
     /// For a pause or a last start, each of which is a record of its own.
     fn count_note(&mut self, id: &Id, had: bool, has: bool) {
-        let weight = Record::RuleStarted { rule: id.clone(), at: Timestamp(0) }.weight_bytes() as i64;
-        self.size.weight += (i64::from(has) - i64::from(had)) * weight;
+        let stored_bytes = Record::RuleStarted { rule: id.clone(), at: Timestamp(0) }.stored_bytes() as i64;
+        self.size.stored_bytes += (i64::from(has) - i64::from(had)) * stored_bytes;
     }
 
     /// A paused rule still wins its pattern: its jobs wait rather than go to another rule.

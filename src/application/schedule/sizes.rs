@@ -21,7 +21,7 @@ pub struct Sizes {
     /// Of the jobs that have failed or wait for a retry: what they must keep beyond their options.
     errors: Size,
     /// Of the attempts of the jobs in `histories`, without their output.
-    history_weight: i64,
+    history_bytes: i64,
     /// The jobs that have output, by their last attempt.
     outputs: BTreeSet<(Timestamp, Handle)>,
     /// The unfinished and failed jobs that have a history. Other jobs make way whole.
@@ -57,8 +57,8 @@ impl Schedule {
     }
 
     /// The weight that can be dropped without removing a job. A restart brings it back, until a compaction.
-    pub fn optional_weight(&self) -> i64 {
-        self.sizes.output.weight + self.sizes.history_weight
+    pub fn optional_stored_bytes(&self) -> i64 {
+        self.sizes.output.stored_bytes + self.sizes.history_bytes
     }
 
     pub fn errors_size(&self) -> Size {
@@ -107,7 +107,7 @@ impl Schedule {
         }
     }
 
-    /// For a job whose slot is filled in, and whose detail is not in the arena.
+    /// For a job whose cell is filled in, and whose detail is not in the arena.
     pub(super) fn add_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
         let size = self.size_of(job, detail);
         self.sizes.jobs += size;
@@ -117,7 +117,7 @@ impl Schedule {
         self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
         if self.has_live_history(job, detail) {
             self.sizes.histories.insert(job);
-            self.sizes.history_weight += history_weight(detail);
+            self.sizes.history_bytes += history_bytes(detail);
         }
         size
     }
@@ -133,7 +133,7 @@ impl Schedule {
         }
         if self.has_live_history(job, detail) {
             self.sizes.histories.remove(&job);
-            self.sizes.history_weight -= history_weight(detail);
+            self.sizes.history_bytes -= history_bytes(detail);
         }
         size
     }
@@ -175,8 +175,8 @@ impl Schedule {
     }
 }
 
-fn history_weight(detail: &Detail) -> i64 {
-    detail.history.iter().map(|attempt| (attempt.weight_bytes() - attempt.output.len()) as i64).sum()
+fn history_bytes(detail: &Detail) -> i64 {
+    detail.history.iter().map(|attempt| (attempt.stored_bytes() - attempt.output.len()) as i64).sum()
 }
 
 /// For good, and not by a cancel.
@@ -188,8 +188,8 @@ fn error_size(status: Status, detail: &Detail) -> Size {
     if detail.state.next_attempt.failures() == 0 && !has_failed(status, detail) {
         return Size::default();
     }
-    let weight = detail.state.weight_bytes() as i64;
-    Size { memory: weight + TAG_BYTES as i64, weight, ..Size::default() }
+    let stored_bytes = detail.state.stored_bytes() as i64;
+    Size { memory: stored_bytes + TAG_BYTES as i64, stored_bytes, ..Size::default() }
 }
 
 fn last_output(detail: &Detail) -> Option<Timestamp> {

@@ -93,8 +93,8 @@ fn changes_of_a_rule_with_many_future_jobs_hold_up_no_other_job_and_do_not_pile_
             schedule.apply(change);
             schedule.continue_moves(Allowance::default());
             assert_eq!(schedule.lanes.first_due(lane).map(|(time, _)| time), Some(Timestamp(5)));
-            let stray = schedule.earliest_stray(lane, &mut Allowance::default());
-            assert!(stray.is_none_or(|stray| stray > Timestamp(9)));
+            let misplaced = schedule.earliest_misplaced(lane, &mut Allowance::default());
+            assert!(misplaced.is_none_or(|misplaced| misplaced > Timestamp(9)));
         }
     }
     let slices =
@@ -128,7 +128,7 @@ fn jobs_come_back_as_they_were_set_and_leave_no_memory_behind() {
             };
             log.push(record.clone());
             schedule.apply(record);
-            schedule.release_room();
+            schedule.release_unused_memory();
         }
         let mut loader = Loader::default();
         log.iter().for_each(|record| loader.add(record.clone()));

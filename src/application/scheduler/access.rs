@@ -1,6 +1,6 @@
 //! Holding each command to its token's scope.
 
-use super::journal::Journal;
+use super::queue::WriteQueue;
 use crate::{
     application::{
         command::{Code, Command, Refusal},
@@ -14,7 +14,7 @@ pub fn authorize(
     scope: &Scope,
     command: &mut Command,
     schedule: &Schedule,
-    journal: &mut Journal,
+    queue: &mut WriteQueue,
 ) -> Result<(), Refusal> {
     if scope.read_only && command.is_write() {
         return Err(Refusal::new(Code::AuthDenied, "this token is read-only"));
@@ -30,13 +30,13 @@ pub fn authorize(
             Ok(())
         }
         Command::SetRule(rule) | Command::CreateRule(rule) => {
-            authorize_rule_id(scope, &rule.id, schedule, journal)?;
+            authorize_rule_id(scope, &rule.id, schedule, queue)?;
             authorize_new_rule(scope, rule)?;
             confine_reach(scope, rule)
         }
-        Command::Claim(ask) => authorize_rule_id(scope, &ask.rule, schedule, journal),
+        Command::Claim(request) => authorize_rule_id(scope, &request.rule, schedule, queue),
         Command::PauseRule(id) | Command::ResumeRule(id) | Command::GetRule(id) | Command::RemoveRule(id) => {
-            authorize_rule_id(scope, id, schedule, journal)
+            authorize_rule_id(scope, id, schedule, queue)
         }
         Command::Bulk(bulk) => {
             bulk.listing.confine(scope);
@@ -55,11 +55,11 @@ fn authorize_rule_id(
     scope: &Scope,
     id: &str,
     schedule: &Schedule,
-    journal: &mut Journal,
+    queue: &mut WriteQueue,
 ) -> Result<(), Refusal> {
     inside(scope, "the rule's id", id)?;
     // A rule from a file hides a stored one, and so also one that is being stored.
-    let coming = journal.rule_fate(id).flatten().filter(|_| !schedule.rules().is_from_file(id));
+    let coming = queue.pending_rule(id).flatten().filter(|_| !schedule.rules().is_from_file(id));
     if schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
         return Ok(());
     }

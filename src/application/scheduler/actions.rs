@@ -23,7 +23,7 @@ impl Writes<'_> {
     /// Returns `None` if the action has to wait for a batch.
     pub fn act(&mut self, action: JobAction, id: &Id) -> Result<Option<Admission>, Refusal> {
         // Only a removal does not depend on how the job is stored.
-        if action != JobAction::Remove && self.journal.job_fate(id).is_some() {
+        if action != JobAction::Remove && self.queue.pending_change(id).is_some() {
             return Ok(None);
         }
         match (action, self.schedule.find(id)) {
@@ -65,11 +65,11 @@ impl Writes<'_> {
         if self.schedule.declared.contains_key(id) {
             return Err(file_job_refusal(id));
         }
-        let size = self.journal.coming_size(id, self.schedule);
+        let size = self.queue.coming_size(id, self.schedule);
         if size.jobs == 0 {
             return Ok(self.refuse_for_job(id, Reply::NotFound));
         }
-        self.journal.grow(Size::default() - size);
+        self.queue.grow(Size::default() - size);
         Ok(self.write(Some(Record::RemoveJob(id.clone())), Answer::Fixed(Reply::Done)))
     }
 
@@ -77,8 +77,8 @@ impl Writes<'_> {
     fn cancel(&mut self, id: &Id, job: Option<Handle>) -> Result<Option<Admission>, Refusal> {
         let (unpacked, now) = (job.map(|job| self.schedule.job(job)), self.ports.clock.now());
         let view = unpacked.as_ref().map(Unpacked::view);
-        if self.runs.has_stray(id, view) {
-            self.runs.drop_stray(id, &mut *self.ports.runner);
+        if self.runs.has_detached_attempt(id, view) {
+            self.runs.stop_detached_attempt(id, &mut *self.ports.runner);
             return Ok(Some(Admission::Now(Reply::Done)));
         }
         let Some((job, view)) = job.zip(view) else {
@@ -127,7 +127,7 @@ impl Writes<'_> {
                 attempt: None,
             })),
         };
-        if !self.disk.admits(record.weight_bytes() as i64, |_| 0, self.journal, self.compaction)? {
+        if !self.disk.admits(record.stored_bytes() as i64, |_| 0, self.queue, self.compaction)? {
             return Ok(None);
         }
         Ok(Some(self.write_and_show(id, record)))
@@ -161,8 +161,8 @@ impl Writes<'_> {
     }
 
     fn within_disk(&mut self, record: Record) -> Result<Option<Record>, Refusal> {
-        let bytes = record.weight_bytes() as i64;
-        Ok(self.disk.admits(bytes, |_| bytes, self.journal, self.compaction)?.then_some(record))
+        let bytes = record.stored_bytes() as i64;
+        Ok(self.disk.admits(bytes, |_| bytes, self.queue, self.compaction)?.then_some(record))
     }
 
     fn write_and_show(&mut self, id: &Id, record: Record) -> Admission {

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{
     application::{
-        claims::Standing,
+        claims::ClaimStatus,
         command::{ClientId, Reply},
         ports::Receipt,
         record::{Progress, Record},
@@ -34,7 +34,7 @@ pub struct Batch {
     pub has_own_jobs: bool,
     pub has_recurring_jobs: bool,
     /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
-    pub jobs: HashMap<Id, Fate>,
+    pub jobs: HashMap<Id, PendingChange>,
     /// What each rule that they touch will be.
     pub rules: HashMap<Id, Option<Arc<Rule>>>,
     indexed: usize,
@@ -71,7 +71,7 @@ pub enum Answer {
     /// Of the jobs that a bulk command has taken.
     Count(u64),
     /// Of a worker's updates. Their outcomes are stored later if this batch fails.
-    Standings(Vec<Standing>),
+    ClaimStatuses(Vec<ClaimStatus>),
     /// The job as the write leaves it, for a client with that namespace.
     Job(Id, Id),
     /// The rule, and whether the write leaves it paused. A reload may have taken it out of force by then.
@@ -79,7 +79,7 @@ pub enum Answer {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fate {
+pub enum PendingChange {
     Put(Size),
     Revised(Size),
     Advanced,
@@ -144,13 +144,15 @@ impl Batch {
         for record in &self.records[self.indexed..] {
             match record {
                 Record::PutJob(job) => {
-                    _ = self.jobs.insert(job.id.clone(), Fate::Put(Size::of(job.view())));
+                    _ = self.jobs.insert(job.id.clone(), PendingChange::Put(Size::of(job.view())));
                 }
                 Record::ReviseJob(job) => {
-                    _ = self.jobs.insert(job.id.clone(), Fate::Revised(Size::of(job.view())))
+                    _ = self.jobs.insert(job.id.clone(), PendingChange::Revised(Size::of(job.view())))
                 }
-                Record::Progress(progress) => _ = self.jobs.insert(progress.id.clone(), Fate::Advanced),
-                Record::RemoveJob(id) => _ = self.jobs.insert(id.clone(), Fate::Removed),
+                Record::Progress(progress) => {
+                    _ = self.jobs.insert(progress.id.clone(), PendingChange::Advanced)
+                }
+                Record::RemoveJob(id) => _ = self.jobs.insert(id.clone(), PendingChange::Removed),
                 Record::PutRule(rule) => _ = self.rules.insert(rule.id.clone(), Some(rule.clone())),
                 Record::RemoveRule(id) => _ = self.rules.insert(id.clone(), None),
                 Record::Pause { .. } | Record::RuleStarted { .. } => {}
@@ -164,6 +166,6 @@ impl Batch {
 impl Share {
     pub fn add(&mut self, records: &[Record]) {
         self.steps += records.len().max(1);
-        self.bytes += records.iter().map(Record::weight_bytes).sum::<usize>();
+        self.bytes += records.iter().map(Record::stored_bytes).sum::<usize>();
     }
 }

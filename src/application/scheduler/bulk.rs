@@ -2,7 +2,7 @@
 
 use super::{
     actions,
-    batch::{Answer, Fate, NOBODY},
+    batch::{Answer, NOBODY, PendingChange},
     writes::Writes,
 };
 use crate::{
@@ -35,9 +35,9 @@ pub fn cut_short(cause: &str) -> Refusal {
 impl Writes<'_> {
     /// Also returns whether the next slice needs only another turn, and no batch.
     pub fn bulk(&mut self, mut bulk: Box<Bulk>, mut allowance: Allowance) -> (Admission, bool) {
-        let failed_batches = self.journal.failed_batches();
+        let failed_batches = self.queue.failed_batches();
         if *bulk.failed_batches.get_or_insert(failed_batches) != failed_batches && !bulk.is_dry_run {
-            let cause = self.journal.failure().unwrap_or("it has refused a write");
+            let cause = self.queue.failure().unwrap_or("it has refused a write");
             return (Admission::Now(Reply::Refused(cut_short(cause))), false);
         }
         let (schedule, mut after, mut found) = (&*self.schedule, None, Vec::new());
@@ -104,35 +104,35 @@ impl Writes<'_> {
     }
 
     fn take(&mut self, action: BulkAction, job: Handle) -> Result<Taken, Refusal> {
-        if !self.journal.has_room_for_bulk() || !self.compaction.admits_removal(self.journal) {
+        if !self.queue.has_room_for_bulk() || !self.compaction.admits_removal(self.queue) {
             return Ok(Taken::Later);
         }
         let id = self.schedule.id(job);
-        match self.journal.job_fate(id) {
-            Some(Fate::Advanced | Fate::Revised(_)) => return Ok(Taken::Later),
+        match self.queue.pending_change(id) {
+            Some(PendingChange::Advanced | PendingChange::Revised(_)) => return Ok(Taken::Later),
             Some(_) if self.runs.is_storing(id) => return Ok(Taken::Later),
             // As if that write had come just after this one.
-            Some(Fate::Put(_) | Fate::Removed) => return Ok(Taken::No),
+            Some(PendingChange::Put(_) | PendingChange::Removed) => return Ok(Taken::No),
             None => {}
         }
         let record = match action {
             BulkAction::Retry => self.retrying(job)?,
             BulkAction::Cancel => self.cancelling(job)?,
             BulkAction::Remove => {
-                self.journal.grow(Size::default() - self.schedule.size_of_job(job));
+                self.queue.grow(Size::default() - self.schedule.size_of_job(job));
                 Some(Record::RemoveJob(Id::unchecked(id)))
             }
         };
         let Some(record) = record else { return Ok(Taken::Later) };
-        self.journal.write(NOBODY, [record], Answer::Fixed(Reply::Done));
+        self.queue.write(NOBODY, [record], Answer::Fixed(Reply::Done));
         Ok(Taken::Yes)
     }
 
     /// Once the waiting writes are stored.
     fn answer(&mut self, answer: Answer) -> Admission {
         match answer {
-            Answer::Count(count) if self.journal.is_empty() => Admission::Now(Reply::Count(count)),
-            Answer::Fixed(reply) if self.journal.is_empty() => Admission::Now(reply),
+            Answer::Count(count) if self.queue.is_empty() => Admission::Now(Reply::Count(count)),
+            Answer::Fixed(reply) if self.queue.is_empty() => Admission::Now(reply),
             answer => self.write(None, answer),
         }
     }

@@ -35,16 +35,16 @@ impl Scheduler {
     }
 
     fn serve_in_place_of_calls(&mut self, caller: Caller<'_>, command: Command) -> Admission {
-        let (count, before) = (command.written_jobs().count(), self.journal.open_records().len());
+        let (count, before) = (command.written_jobs().count(), self.queue.open_records().len());
         let admission = self.serve(caller, command);
         // Removals that have made room for it come before its own records.
-        let end = self.journal.open_records().len();
+        let end = self.queue.open_records().len();
         if matches!(admission, Admission::Later) && end >= before + count {
             for index in end - count..end {
-                let record = &self.journal.open_records()[index];
+                let record = &self.queue.open_records()[index];
                 if let Some(id) = record.job_id().filter(|_| !matches!(record, Record::ReviseJob(_))).cloned()
                 {
-                    self.inbox.take(Receipt { id, serial: i64::MAX }, &mut self.journal);
+                    self.inbox.take(Receipt { id, serial: i64::MAX }, &mut self.queue);
                 }
             }
         }
@@ -61,8 +61,8 @@ impl Scheduler {
             Admission::Now(reply) if reply.is_success() => Some(reply),
             unserved => return unserved,
         };
-        held_back.receipts.into_iter().for_each(|receipt| self.inbox.take(receipt, &mut self.journal));
-        reply.into_iter().for_each(|reply| self.journal.write(caller.client, None, Answer::Fixed(reply)));
+        held_back.receipts.into_iter().for_each(|receipt| self.inbox.take(receipt, &mut self.queue));
+        reply.into_iter().for_each(|reply| self.queue.write(caller.client, None, Answer::Fixed(reply)));
         Admission::Later
     }
 }

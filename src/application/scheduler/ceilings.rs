@@ -13,7 +13,7 @@
 
 use std::time::Duration;
 
-use super::{journal::Journal, settings::Settings, strain::Strain, warnings::Seldom};
+use super::{memory_pressure::MemoryPressure, queue::WriteQueue, settings::Settings, warnings::Seldom};
 use crate::application::{
     bounds::Bounds,
     command::{Code, Refusal},
@@ -28,7 +28,7 @@ pub const REMOVE_JOBS: &str =
     "remove jobs, such as the failed ones with `ztick job remove --all --status failed`";
 
 pub struct Ceilings {
-    /// Its `weight` is what the disk allows at the moment, which is never a cause to refuse a write here.
+    /// Its `stored_bytes` is what the disk allows at the moment, which is never a cause to refuse a write here.
     most: Size,
     /// As configured. `most` has less while the process is under strain.
     budget: i64,
@@ -71,9 +71,9 @@ impl Ceilings {
     pub fn make_room(
         &mut self,
         at_most: Size,
-        exactly: impl Fn(&mut Journal, &Schedule) -> Size,
+        exactly: impl Fn(&mut WriteQueue, &Schedule) -> Size,
         schedule: &mut Schedule,
-        journal: &mut Journal,
+        queue: &mut WriteQueue,
         clock: &dyn Clock,
     ) -> Result<bool, Refusal> {
         if schedule.is_full() {
@@ -82,7 +82,7 @@ impl Ceilings {
                 "the ids of all jobs fill 16 GiB, which is the limit",
             ));
         }
-        if let Some((used, limit)) = self.exhausted.filter(|_| exactly(journal, schedule).memory > 0) {
+        if let Some((used, limit)) = self.exhausted.filter(|_| exactly(queue, schedule).memory > 0) {
             let message = format!(
                 "ztick has {} of the {} MiB of memory that it may have, some of it in gaps that it cannot use; \
                  restart it, or give it more memory or a lower max_memory_mib",
@@ -91,25 +91,25 @@ impl Ceilings {
             );
             return Err(Refusal::new(Code::Unavailable, message));
         }
-        if !self.needs_exact && self.excess(at_most + self.guess_margin(), schedule, journal).is_zero() {
-            journal.grow_by_guess(at_most);
+        if !self.needs_exact && self.excess(at_most + self.guess_margin(), schedule, queue).is_zero() {
+            queue.grow_by_guess(at_most);
             return Ok(true);
         }
-        self.needs_exact = journal.has_guesses();
+        self.needs_exact = queue.has_guesses();
         let mut allowance = Allowance::of_slice(self.bounds);
         while !self.needs_exact {
-            let growth = exactly(journal, schedule);
-            let excess = self.excess(growth, schedule, journal);
+            let growth = exactly(queue, schedule);
+            let excess = self.excess(growth, schedule, queue);
             if excess.is_zero() {
-                journal.grow(growth);
+                queue.grow(growth);
                 return Ok(true);
             }
             // Nothing goes for a write that is refused anyway.
             self.refuse_any(excess.beyond(schedule.expendable()))?;
             // Its own batch may be many batches away, and the client would wait for as long as storage fails.
-            journal.check_is_not_paused()?;
+            queue.check_is_not_paused()?;
             self.warn(excess, clock.monotonic());
-            match self.free(excess, &mut allowance, schedule, journal) {
+            match self.free(excess, &mut allowance, schedule, queue) {
                 Freeing::Done => {}
                 Freeing::Waits => break,
                 Freeing::NothingLeft => self.refuse_any(excess)?,
@@ -123,10 +123,10 @@ impl Ceilings {
         &mut self,
         size: Size,
         schedule: &Schedule,
-        journal: &mut Journal,
+        queue: &mut WriteQueue,
     ) -> Result<(), &'static str> {
         // Clients' waiting writes are left out: they stay within the ceilings, and their growth may be a guess.
-        let growth = journal.follow_ups();
+        let growth = queue.follow_ups();
         let least = Size {
             jobs: self.bounds.count(16) as i64,
             data: self.bounds.scaled(1 << 20, 256) as i64,
@@ -134,7 +134,7 @@ impl Ceilings {
         };
         let most = self.most.combine(least, |most, least| most.saturating_add((most / 8).max(least)));
         match (schedule.size() + growth + size)
-            .beyond(Size { weight: i64::MAX, ..most })
+            .beyond(Size { stored_bytes: i64::MAX, ..most })
             .beyond(schedule.expendable())
         {
             Size { jobs: 1.., .. } => Err("max_jobs is reached"),
@@ -142,7 +142,7 @@ impl Ceilings {
             Size { memory: 1.., .. } => Err("max_memory_mib is reached"),
             _ if self.exhausted.is_some() || schedule.is_full() => Err("ztick has no more memory"),
             _ => {
-                journal.grow_by_follow_up(size);
+                queue.grow_by_follow_up(size);
                 self.has_follow_ups = true;
                 Ok(())
             }
@@ -152,14 +152,14 @@ impl Ceilings {
     /// Makes up for what runs have added. Returns whether their outcomes should wait for it to go on.
     pub fn shed(
         &mut self,
-        most_weight: i64,
+        most_stored_bytes: i64,
         now: Duration,
         schedule: &mut Schedule,
-        journal: &mut Journal,
+        queue: &mut WriteQueue,
     ) -> bool {
-        self.most.weight = most_weight;
-        let mut excess = self.overrun(schedule, journal);
-        self.has_follow_ups &= !excess.is_zero() || !journal.follow_ups().is_zero();
+        self.most.stored_bytes = most_stored_bytes;
+        let mut excess = self.overrun(schedule, queue);
+        self.has_follow_ups &= !excess.is_zero() || !queue.follow_ups().is_zero();
         let mut allowance = Allowance::of_slice(self.bounds);
         while excess.data > 0
             && let Some((_, job)) = schedule.oldest_output()
@@ -171,18 +171,18 @@ impl Ceilings {
         if !self.has_follow_ups {
             (excess.jobs, excess.data) = (0, 0);
         }
-        if excess.is_zero() || journal.retry_at().is_some() {
+        if excess.is_zero() || queue.retry_at().is_some() {
             return false;
         }
-        let before = schedule.size() - journal.discarded();
-        let mut freeing = self.free(excess, &mut allowance, schedule, journal);
+        let before = schedule.size() - queue.discarded();
+        let mut freeing = self.free(excess, &mut allowance, schedule, queue);
         while freeing == Freeing::NothingLeft
-            && self.is_overrun(schedule, journal)
+            && self.is_overrun(schedule, queue)
             && schedule.drop_a_history().is_some()
         {
             freeing = if self.goes_on(&mut allowance) { freeing } else { Freeing::Waits };
         }
-        if before != schedule.size() - journal.discarded() {
+        if before != schedule.size() - queue.discarded() {
             self.warn(excess, now);
         }
         freeing == Freeing::Waits
@@ -190,16 +190,16 @@ impl Ceilings {
 
     /// Whether nothing is left to make way, and the errors of failed and retrying jobs are a large part of why. No more
     /// jobs may then be left to fail until some of those have gone.
-    pub fn is_full_of_errors(&self, schedule: &Schedule, journal: &Journal) -> bool {
-        let overrun = self.overrun(schedule, journal).beyond(schedule.expendable());
+    pub fn is_full_of_errors(&self, schedule: &Schedule, queue: &WriteQueue) -> bool {
+        let overrun = self.overrun(schedule, queue).beyond(schedule.expendable());
         let errors = schedule.errors_size();
         overrun.memory > 0 && errors.memory > self.most.memory / 16
-            || overrun.weight > 0 && errors.weight > self.most.weight / 16
+            || overrun.stored_bytes > 0 && errors.stored_bytes > self.most.stored_bytes / 16
     }
 
-    pub fn follow(&mut self, strain: &Strain) {
+    pub fn follow(&mut self, pressure: &MemoryPressure) {
         (self.most.memory, self.exhausted) =
-            (self.budget.min(strain.budget.unwrap_or(i64::MAX)), strain.exhausted);
+            (self.budget.min(pressure.budget.unwrap_or(i64::MAX)), pressure.exhausted);
     }
 
     /// The one in force.
@@ -219,21 +219,21 @@ impl Ceilings {
     /// Closer to a ceiling than this, no write is guessed at. Each guess there would hold the next write up for a batch.
     fn guess_margin(&self) -> Size {
         let bytes = self.bounds.scaled(512 << 10, 32) as i64;
-        Size { jobs: self.bounds.count(2) as i64 - 1, data: bytes, memory: bytes, weight: 0 }
+        Size { jobs: self.bounds.count(2) as i64 - 1, data: bytes, memory: bytes, stored_bytes: 0 }
     }
 
-    fn overrun(&self, schedule: &Schedule, journal: &Journal) -> Size {
-        (schedule.size() - journal.discarded()).beyond(self.most)
+    fn overrun(&self, schedule: &Schedule, queue: &WriteQueue) -> Size {
+        (schedule.size() - queue.discarded()).beyond(self.most)
     }
 
-    fn is_overrun(&self, schedule: &Schedule, journal: &Journal) -> bool {
-        !Size { jobs: 0, data: 0, ..self.overrun(schedule, journal) }.is_zero()
+    fn is_overrun(&self, schedule: &Schedule, queue: &WriteQueue) -> bool {
+        !Size { jobs: 0, data: 0, ..self.overrun(schedule, queue) }.is_zero()
     }
 
     /// By how much `growth` would pass each ceiling that it moves towards.
-    fn excess(&self, growth: Size, schedule: &Schedule, journal: &Journal) -> Size {
+    fn excess(&self, growth: Size, schedule: &Schedule, queue: &WriteQueue) -> Size {
         let beyond =
-            (schedule.size() + journal.growth() + growth).beyond(Size { weight: i64::MAX, ..self.most });
+            (schedule.size() + queue.growth() + growth).beyond(Size { stored_bytes: i64::MAX, ..self.most });
         beyond.combine(growth, |beyond, growth| if growth > 0 { beyond } else { 0 })
     }
 
@@ -263,10 +263,10 @@ impl Ceilings {
         mut excess: Size,
         allowance: &mut Allowance,
         schedule: &mut Schedule,
-        journal: &mut Journal,
+        queue: &mut WriteQueue,
     ) -> Freeing {
         while !excess.is_zero() {
-            let is_for_space = excess.memory > 0 || excess.weight > 0;
+            let is_for_space = excess.memory > 0 || excess.stored_bytes > 0;
             let finished = [Finish::Executed, Finish::Cancelled]
                 .into_iter()
                 .filter_map(|finish| schedule.oldest(finish))
@@ -279,7 +279,7 @@ impl Ceilings {
                 return Freeing::Waits;
             }
             let freed = if output.is_some() { schedule.drop_output(job) } else { schedule.size_of_job(job) };
-            if output.is_none() && !journal.discard(job, schedule) {
+            if output.is_none() && !queue.discard(job, schedule) {
                 return Freeing::Waits;
             }
             excess = excess.beyond(freed);
@@ -299,7 +299,7 @@ impl Ceilings {
         if self.warning.is_due(now) {
             let cause = match excess {
                 Size { memory: 1.., .. } => "at max_memory_mib",
-                Size { weight: 1.., .. } => "the disk is nearly full",
+                Size { stored_bytes: 1.., .. } => "the disk is nearly full",
                 _ => "at max_jobs or max_payloads_mib",
             };
             log::warn!("{cause}: dropping the oldest output and executed or cancelled jobs early");

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::runs::Ticket;
 use crate::{
     application::{
-        claims::{Ask, Claimed},
+        claims::{ClaimRequest, Claimed},
         command::{ClientId, Refusal, Reply},
         schedule::{LaneId, Schedule},
     },
@@ -29,14 +29,14 @@ pub struct Claimers {
     /// By the monotonic clock.
     deadlines: BTreeSet<(Duration, Ticket)>,
     /// Those that may be ready for their answer.
-    restless: BTreeSet<Ticket>,
+    to_check: BTreeSet<Ticket>,
     answers: VecDeque<(ClientId, Reply)>,
     last_ticket: Ticket,
 }
 
 struct Claimer {
     client: ClientId,
-    ask: Ask,
+    request: ClaimRequest,
     namespace: Id,
     /// `None` once its wait is over.
     until: Option<Duration>,
@@ -60,28 +60,28 @@ impl Claimers {
     pub fn join(
         &mut self,
         client: ClientId,
-        ask: Ask,
+        request: ClaimRequest,
         namespace: Id,
         now: Duration,
         schedule: &mut Schedule,
     ) {
         self.last_ticket += 1;
-        let (ticket, until) = (self.last_ticket, now + ask.wait);
+        let (ticket, until) = (self.last_ticket, now + request.wait);
         self.by_client.insert(client, ticket);
         self.deadlines.insert((until, ticket));
         let (starting, jobs, payload_bytes, later) = Default::default();
         self.all.insert(
             ticket,
-            Claimer { client, ask, namespace, until: Some(until), starting, jobs, payload_bytes, later },
+            Claimer { client, request, namespace, until: Some(until), starting, jobs, payload_bytes, later },
         );
         self.line_up(ticket, schedule);
     }
 
     /// The one that gets the rule's next job. The rule's pattern may have left a claimer's namespace while it waited.
-    pub fn next(&self, rule: &Rule) -> Option<(Ticket, &Ask)> {
+    pub fn next(&self, rule: &Rule) -> Option<(Ticket, &ClaimRequest)> {
         let mut line = self.lines.get(&rule.id)?.iter().map(|ticket| (*ticket, &self.all[ticket]));
         line.find(|(_, claimer)| rule.pattern.starts_with(&*claimer.namespace))
-            .map(|(ticket, claimer)| (ticket, &claimer.ask))
+            .map(|(ticket, claimer)| (ticket, &claimer.request))
     }
 
     /// A job's claim is to be stored for it.
@@ -89,10 +89,12 @@ impl Claimers {
         let claimer = self.all.get_mut(&ticket).expect("it is in line");
         claimer.starting += 1;
         claimer.payload_bytes += payload_bytes;
-        if claimer.starting + claimer.jobs.len() >= claimer.ask.max || claimer.payload_bytes >= CLAIM_BYTES {
+        if claimer.starting + claimer.jobs.len() >= claimer.request.max
+            || claimer.payload_bytes >= CLAIM_BYTES
+        {
             self.leave_line(ticket);
         }
-        self.restless.insert(ticket);
+        self.to_check.insert(ticket);
     }
 
     /// That claim is stored, or with `None` given up. Returns the job if its claimer has gone.
@@ -100,7 +102,7 @@ impl Claimers {
         let Some(claimer) = self.all.get_mut(&ticket) else { return job };
         claimer.starting -= 1;
         claimer.jobs.extend(job);
-        self.restless.insert(ticket);
+        self.to_check.insert(ticket);
         None
     }
 
@@ -110,11 +112,11 @@ impl Claimers {
         while let Some(&(_, ticket)) = self.deadlines.first().filter(|(at, _)| *at <= now) {
             self.end_wait_of(ticket);
         }
-        for ticket in std::mem::take(&mut self.restless) {
-            let Claimer { ask, starting, jobs, until, .. } = &self.all[&ticket];
-            let is_in_line = self.lines.get(&ask.rule).is_some_and(|line| line.contains(&ticket));
-            if is_in_line && lane_of(&ask.rule, schedule).is_some_and(|lane| schedule.is_busy(lane)) {
-                self.restless.insert(ticket);
+        for ticket in std::mem::take(&mut self.to_check) {
+            let Claimer { request, starting, jobs, until, .. } = &self.all[&ticket];
+            let is_in_line = self.lines.get(&request.rule).is_some_and(|line| line.contains(&ticket));
+            if is_in_line && lane_of(&request.rule, schedule).is_some_and(|lane| schedule.is_busy(lane)) {
+                self.to_check.insert(ticket);
             } else if *starting > 0 {
                 self.leave_line(ticket);
             } else if jobs.is_empty() && until.is_some() {
@@ -163,7 +165,7 @@ impl Claimers {
 
     /// By the monotonic clock.
     pub fn deadline(&self) -> Option<Duration> {
-        if self.restless.is_empty() {
+        if self.to_check.is_empty() {
             self.deadlines.first().map(|(at, _)| *at)
         } else {
             Some(Duration::ZERO)
@@ -173,7 +175,7 @@ impl Claimers {
     fn end_wait_of(&mut self, ticket: Ticket) {
         if let Some(until) = self.all.get_mut(&ticket).and_then(|claimer| claimer.until.take()) {
             self.deadlines.remove(&(until, ticket));
-            self.restless.insert(ticket);
+            self.to_check.insert(ticket);
         }
     }
 
@@ -186,21 +188,21 @@ impl Claimers {
     fn remove(&mut self, ticket: Ticket) -> Claimer {
         self.end_wait_of(ticket);
         self.leave_line(ticket);
-        self.restless.remove(&ticket);
+        self.to_check.remove(&ticket);
         let claimer = self.all.remove(&ticket).expect("it is there");
         self.by_client.remove(&claimer.client);
         claimer
     }
 
     fn line_up(&mut self, ticket: Ticket, schedule: &mut Schedule) {
-        let Claimer { ask, payload_bytes, .. } = self.all.get_mut(&ticket).expect("it is there");
+        let Claimer { request, payload_bytes, .. } = self.all.get_mut(&ticket).expect("it is there");
         *payload_bytes = 0;
-        self.lines.entry(ask.rule.clone()).or_default().insert(ticket);
-        lane_of(&ask.rule, schedule).into_iter().for_each(|lane| schedule.lanes.activate(lane));
+        self.lines.entry(request.rule.clone()).or_default().insert(ticket);
+        lane_of(&request.rule, schedule).into_iter().for_each(|lane| schedule.lanes.activate(lane));
     }
 
     fn leave_line(&mut self, ticket: Ticket) {
-        let rule = &self.all[&ticket].ask.rule;
+        let rule = &self.all[&ticket].request.rule;
         if self.lines.get_mut(rule).is_some_and(|line| line.remove(&ticket) && line.is_empty()) {
             self.lines.remove(rule);
         }

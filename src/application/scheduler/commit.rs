@@ -7,7 +7,7 @@ use super::{
     bulk,
     claimers::Claimers,
     gate::Gate,
-    journal::Journal,
+    queue::WriteQueue,
     reads::{self, Reads},
     runs::Runs,
     settings::Ports,
@@ -25,7 +25,7 @@ use crate::{
 
 /// The answer to one batch, with all that it may change.
 pub struct Commit<'a> {
-    pub journal: &'a mut Journal,
+    pub queue: &'a mut WriteQueue,
     pub schedule: &'a mut Schedule,
     pub runs: &'a mut Runs,
     pub gate: &'a mut Gate,
@@ -39,28 +39,28 @@ pub struct Commit<'a> {
 impl Commit<'_> {
     /// Returns whether it has applied only a part, and must be called again before anything else of the store's.
     pub fn complete(&mut self) -> bool {
-        if let Some(mut part) = self.journal.take_stored_part() {
+        if let Some(mut part) = self.queue.take_stored_part() {
             let before = self.schedule.size();
             let starts = self.apply_steps(&mut part);
-            self.journal.note_part(self.schedule.size() - before, starts);
+            self.queue.note_part(self.schedule.size() - before, starts);
             return true;
         }
-        let batch = self.journal.take_stored();
+        let batch = self.queue.take_stored();
         // Storage works on the next batch while this one is applied.
-        self.journal.flush(
+        self.queue.flush(
             self.runs.has_attempts(),
             self.ports.clock.monotonic(),
             &mut *self.ports.persistence,
         );
         self.apply(batch);
-        if let Some(batch) = self.journal.take_open_without_records() {
+        if let Some(batch) = self.queue.take_open_without_records() {
             self.apply(batch);
         }
         false
     }
 
     pub fn fail(&mut self, error: &StoreError) {
-        let (under_way, open) = self.journal.take_failed(error, self.ports.clock.monotonic());
+        let (under_way, open) = self.queue.take_failed(error, self.ports.clock.monotonic());
         under_way.into_iter().for_each(|batch| self.reject(batch, error));
         // The open batch was admitted on the strength of the one that failed.
         self.reject(open, &StoreError::Refused(error.to_string()));
@@ -68,7 +68,7 @@ impl Commit<'_> {
 
     fn apply(&mut self, mut batch: Batch) {
         let starts = self.apply_steps(&mut batch);
-        self.journal.recycle(batch);
+        self.queue.recycle(batch);
         // Only now, since a later write of the batch may have taken a job away or paused its rule.
         starts.iter().for_each(|job| self.launch(job));
     }
@@ -109,7 +109,7 @@ impl Commit<'_> {
                         Answer::NotYet => continue,
                         Answer::Fixed(reply) => reply,
                         Answer::Count(count) => Reply::Count(count),
-                        Answer::Standings(standings) => Reply::Standings(standings),
+                        Answer::ClaimStatuses(statuses) => Reply::ClaimStatuses(statuses),
                         Answer::Job(id, namespace) => self.reads().job(&id, &namespace),
                         Answer::Rule(rule) => {
                             Reply::Rule(self.reads().with_state(self.schedule.rules().view(&rule)))
@@ -166,14 +166,15 @@ impl Commit<'_> {
         let slow_rule = self.schedule.rule_for(job).filter(|rule| rule.options.has_slow_rate());
         let is_early =
             slow_rule.and_then(|rule| self.gate.next_start(rule)) > Some(self.ports.clock.monotonic());
-        let Some(run) = self.runs.launch(job, self.may_start && !is_early, self.schedule, self.ports) else {
+        let Some(attempt) = self.runs.launch(job, self.may_start && !is_early, self.schedule, self.ports)
+        else {
             return;
         };
-        if run.rule.options.has_slow_rate() {
-            self.gate.note_start(&run);
+        if attempt.rule.options.has_slow_rate() {
+            self.gate.note_start(&attempt);
         }
-        if !run.rule.target.is_worker() {
-            self.ports.runner.start(run);
+        if !attempt.rule.target.is_worker() {
+            self.ports.runner.start(attempt);
         }
     }
 
@@ -185,7 +186,7 @@ impl Commit<'_> {
                     records.by_ref().take(count as usize).for_each(|record| self.put_back(&record));
                     let refusal = match answer {
                         Answer::Count(_) => bulk::cut_short(&error.to_string()),
-                        Answer::Standings(_) => (&StoreError::Unknown(error.to_string())).into(),
+                        Answer::ClaimStatuses(_) => (&StoreError::Unknown(error.to_string())).into(),
                         _ => error.into(),
                     };
                     self.replies.push_back((client, Reply::Refused(refusal)));
@@ -216,6 +217,6 @@ impl Commit<'_> {
             }
         }
         drop(records);
-        self.journal.recycle(batch);
+        self.queue.recycle(batch);
     }
 }

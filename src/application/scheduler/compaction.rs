@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    journal::Journal,
-    room::Room,
+    budget::DiskBudget,
+    queue::WriteQueue,
     settings::{Ports, Settings},
     warnings::Seldom,
 };
@@ -43,7 +43,7 @@ pub struct Compaction {
     /// While one runs: the bytes that may still be written before it ends.
     allowed_bytes: i64,
     /// Since one failed: the least that the disk has had beyond the room for a copy.
-    least_slack: i64,
+    least_spare: i64,
     warning: Seldom,
 }
 
@@ -54,7 +54,7 @@ enum State {
     Success,
     Failure,
     /// One was due and did not fit, or one failed before room was made. It starts as soon as it does.
-    NoRoom,
+    NoSpace,
 }
 
 impl Compaction {
@@ -74,7 +74,7 @@ impl Compaction {
             failure: String::new(),
             cursor,
             allowed_bytes,
-            least_slack: i64::MAX,
+            least_spare: i64::MAX,
             warning,
         }
     }
@@ -99,19 +99,19 @@ impl Compaction {
     }
 
     /// A removal is never refused for the disk, but must not take what a compaction under way needs.
-    pub fn admits_removal(&self, journal: &Journal) -> bool {
-        self.allows().is_none_or(|allowed| journal.waiting_bytes() < allowed)
+    pub fn admits_removal(&self, queue: &WriteQueue) -> bool {
+        self.allows().is_none_or(|allowed| queue.waiting_bytes() < allowed)
     }
 
     /// Whether one is under way, or could start now and gain something.
-    pub fn can_run(&self, room: &Room) -> bool {
+    pub fn can_run(&self, budget: &DiskBudget) -> bool {
         let may_start = self.is_on() && !self.is_stopped && !self.clean && self.state != State::Failure;
-        self.is_running() || may_start && room.fits_compaction()
+        self.is_running() || may_start && budget.fits_compaction()
     }
 
     /// Returns whether one will end soon.
-    pub fn hurry(&mut self, room: &Room) -> bool {
-        let can_run = self.can_run(room);
+    pub fn hurry(&mut self, budget: &DiskBudget) -> bool {
+        let can_run = self.can_run(budget);
         self.is_hurried |= can_run && !self.is_running();
         can_run
     }
@@ -120,7 +120,7 @@ impl Compaction {
     pub fn demand(
         &mut self,
         number: Option<u64>,
-        room: Option<Room>,
+        budget: Option<DiskBudget>,
         store: &mut dyn Persistence,
     ) -> Admission {
         let refuse = |cause: &str| {
@@ -129,7 +129,7 @@ impl Compaction {
                 format!("the logfile stays as it was: {cause}"),
             )))
         };
-        let (Some(room), number) = (room, number.unwrap_or(self.begun + 1)) else {
+        let (Some(budget), number) = (budget, number.unwrap_or(self.begun + 1)) else {
             return Admission::Now(Reply::Done);
         };
         match self.is_running() {
@@ -137,8 +137,8 @@ impl Compaction {
             true => {}
             false if self.begun >= number => return refuse(&self.failure),
             false if self.is_stopped => return refuse("ztick is shutting down"),
-            false if !room.fits_compaction() => return refuse("its disk has no room for a copy"),
-            false => self.start(room.during_compaction(), store),
+            false if !budget.fits_compaction() => return refuse("its disk has no room for a copy"),
+            false => self.start(budget.during_compaction(), store),
         }
         Admission::Busy(Command::Compact(Some(number)))
     }
@@ -153,24 +153,24 @@ impl Compaction {
             State::Idle => "idle",
             State::Running => "running",
             State::Success => "success",
-            State::Failure | State::NoRoom => "failure",
+            State::Failure | State::NoSpace => "failure",
         }
     }
 
     /// By the monotonic clock.
     pub fn next_start(
         &self,
-        room: Option<Room>,
+        budget: Option<DiskBudget>,
         schedule: &Schedule,
         store: &dyn Persistence,
     ) -> Option<Duration> {
         let interval = self.interval.filter(|_| !self.clean && !self.is_running())?;
         let floor_bytes = self.bounds.scaled(COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
-        let mostly_dead = store.space()?.log_bytes > floor_bytes.max(2 * schedule.size().weight as u64);
-        let is_urgent = mostly_dead || self.is_hurried || room?.calls_for_compaction();
+        let mostly_dead = store.space()?.log_bytes > floor_bytes.max(2 * schedule.size().stored_bytes as u64);
+        let is_urgent = mostly_dead || self.is_hurried || budget?.calls_for_compaction();
         let wait = match self.state {
-            State::Failure if is_urgent || room?.for_writes(0) <= 0 => interval.min(COMPACTION_RETRY_PAUSE),
-            State::NoRoom => room?.fits_compaction().then_some(Duration::ZERO)?,
+            State::Failure if is_urgent || budget?.for_writes(0) <= 0 => interval.min(COMPACTION_RETRY_PAUSE),
+            State::NoSpace => budget?.fits_compaction().then_some(Duration::ZERO)?,
             _ if is_urgent => Duration::ZERO,
             _ => interval,
         };
@@ -181,25 +181,25 @@ impl Compaction {
     pub fn consider(
         &mut self,
         now: Duration,
-        room: Option<Room>,
+        budget: Option<DiskBudget>,
         schedule: &Schedule,
         store: &mut dyn Persistence,
     ) -> bool {
-        let Some(room) = room else { return false };
-        self.least_slack = self.least_slack.min(room.slack());
-        if self.state == State::Failure && self.is_on() && room.has_gained_on(self.least_slack) {
-            self.state = State::NoRoom;
+        let Some(budget) = budget else { return false };
+        self.least_spare = self.least_spare.min(budget.spare());
+        if self.state == State::Failure && self.is_on() && budget.has_gained_on(self.least_spare) {
+            self.state = State::NoSpace;
         }
-        if self.next_start(Some(room), schedule, store).is_none_or(|at| at > now) {
+        if self.next_start(Some(budget), schedule, store).is_none_or(|at| at > now) {
             return false;
         }
-        if room.fits_compaction() {
-            self.start(room.during_compaction(), store);
+        if budget.fits_compaction() {
+            self.start(budget.during_compaction(), store);
             return false;
         }
-        (self.state, self.is_hurried) = (State::NoRoom, false);
+        (self.state, self.is_hurried) = (State::NoSpace, false);
         if self.warning.is_due(now) {
-            let mib = (schedule.size().weight >> 20) + 1;
+            let mib = (schedule.size().stored_bytes >> 20) + 1;
             log::warn!(
                 "compaction failed, and the logfile stays as it was: it needs {mib} MiB of free disk space"
             );
@@ -223,7 +223,7 @@ impl Compaction {
 
     pub fn end(&mut self, result: &Result<(), String>, ports: &mut Ports) {
         self.since = ports.clock.monotonic();
-        (self.cursor, self.least_slack) = (None, i64::MAX);
+        (self.cursor, self.least_spare) = (None, i64::MAX);
         self.clean &= result.is_ok();
         self.state = if result.is_ok() { State::Success } else { State::Failure };
         match result {

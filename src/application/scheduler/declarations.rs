@@ -75,21 +75,21 @@ impl Declarations {
         }
         self.has_more = false;
         while let Some(pass) = &self.pass {
-            let failed_batches = writes.journal.failed_batches();
+            let failed_batches = writes.queue.failed_batches();
             if *self.failed_batches.get_or_insert(failed_batches) != failed_batches {
                 self.retry_at = Some(now + RETRY_PAUSE);
             }
             if matches!(pass, Pass::Storing) {
                 // Any batch that it has written to is answered by then.
-                self.pass.take_if(|_| !writes.journal.has_clients_writes());
+                self.pass.take_if(|_| !writes.queue.has_clients_writes());
                 return;
             }
             let newest = self.newest.as_ref().filter(|_| matches!(pass, Pass::Cancelling(None)));
-            if newest.is_some_and(|id| writes.journal.job_fate(id).is_some()) {
+            if newest.is_some_and(|id| writes.queue.pending_change(id).is_some()) {
                 return;
             }
             self.has_more = allowance.is_spent();
-            if self.has_more || !writes.journal.has_room_for_bulk() || !writes.has_room() {
+            if self.has_more || !writes.queue.has_room_for_bulk() || !writes.has_room() {
                 return;
             }
             allowance.spend(Cost::STEP * 2);
@@ -118,7 +118,7 @@ impl Declarations {
             return next;
         }
         // A client may be setting a job of its own under that id.
-        if writes.journal.job_fate(id).is_some() {
+        if writes.queue.pending_change(id).is_some() {
             return None;
         }
         if writes.schedule.is_finished(job) {
@@ -132,8 +132,8 @@ impl Declarations {
         cancel.state.error = Some(RunError::LeftFiles);
         cancel.state.finished_at = Some(writes.ports.clock.now());
         let (id, record) = (cancel.id.clone(), Record::Progress(cancel));
-        let bytes = record.weight_bytes() as i64;
-        match writes.disk.admits(bytes, |_| bytes, writes.journal, writes.compaction) {
+        let bytes = record.stored_bytes() as i64;
+        match writes.disk.admits(bytes, |_| bytes, writes.queue, writes.compaction) {
             Ok(true) => {
                 log::warn!("the job {id} is in no file any more, and is cancelled until it is in one again");
                 writes.schedule.take(job, Place::Leaving);
@@ -158,8 +158,8 @@ impl Declarations {
         let Some((id, job)) = declared.range::<str, _>((after, Bound::Unbounded)).next() else {
             return Some(Pass::Storing);
         };
-        allowance.spend(Cost::bytes(job.as_read().job.view().weight_bytes()));
-        let (stored, is_changing) = (writes.schedule.find(id), writes.journal.job_fate(id).is_some());
+        allowance.spend(Cost::bytes(job.as_read().job.view().stored_bytes()));
+        let (stored, is_changing) = (writes.schedule.find(id), writes.queue.pending_change(id).is_some());
         // An earlier pass may be cancelling it.
         if is_changing && stored.is_some_and(|job| writes.schedule.place(job) == Place::Leaving) {
             return None;
@@ -175,7 +175,7 @@ impl Declarations {
         if let Some(held) = stored.filter(|held| writes.schedule.place(*held) == Place::Parked) {
             writes.schedule.requeue(held);
         }
-        if writes.journal.job_fate(id).is_some()
+        if writes.queue.pending_change(id).is_some()
             && !stored.is_some_and(|job| writes.schedule.stored(job).view().is_from_file())
         {
             self.newest = Some(id.clone());

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{compaction::Compaction, journal::Journal, room::Room, warnings::Seldom};
+use super::{budget::DiskBudget, compaction::Compaction, queue::WriteQueue, warnings::Seldom};
 use crate::application::{
     command::Refusal,
     ports::{Clock, Persistence},
@@ -15,10 +15,10 @@ const LOOK_PAUSE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Disk {
     /// As this turn found it. `None` for a store that is no log.
-    room: Option<Room>,
+    budget: Option<DiskBudget>,
     is_inspecting: bool,
     wants_inspection: bool,
-    /// An inspection has ended in this turn, so `room` is good enough to refuse a write by.
+    /// An inspection has ended in this turn, so `budget` is good enough to refuse a write by.
     is_fresh: bool,
     /// By the monotonic clock, while outcomes wait.
     next_look: Option<Duration>,
@@ -39,20 +39,20 @@ impl Disk {
 
     /// After the store's events.
     pub fn look(&mut self, schedule: &Schedule, compaction: &Compaction, store: &mut dyn Persistence) {
-        self.room = store
-            .space()
-            .map(|space| Room::new(space, compaction.is_on().then(|| schedule.size().weight.max(1))));
-        if let Some(room) = &self.room {
-            store.keep_room(room.kept_bytes(), room.copy() as u64);
+        self.budget = store.space().map(|space| {
+            DiskBudget::new(space, compaction.is_on().then(|| schedule.size().stored_bytes.max(1)))
+        });
+        if let Some(budget) = &self.budget {
+            store.keep_free(budget.kept_bytes(), budget.copy() as u64);
         }
     }
 
-    pub fn room(&self) -> Option<Room> {
-        self.room
+    pub fn budget(&self) -> Option<DiskBudget> {
+        self.budget
     }
 
     pub fn ask_for_inspection(&mut self) {
-        self.wants_inspection = self.room.is_some();
+        self.wants_inspection = self.budget.is_some();
     }
 
     pub fn flush(&mut self, store: &mut dyn Persistence, clock: &dyn Clock) {
@@ -78,85 +78,85 @@ impl Disk {
     pub fn admits(
         &mut self,
         bytes: i64,
-        growth: impl FnOnce(&mut Journal) -> i64,
-        journal: &mut Journal,
+        growth: impl FnOnce(&mut WriteQueue) -> i64,
+        queue: &mut WriteQueue,
         compaction: &mut Compaction,
     ) -> Result<bool, Refusal> {
-        let Some(room) = self.room else { return Ok(true) };
-        let waiting = journal.waiting_bytes();
+        let Some(budget) = self.budget else { return Ok(true) };
+        let waiting = queue.waiting_bytes();
         if compaction.allows().is_some_and(|allowed| waiting + bytes > allowed) {
             return Ok(false);
         }
-        if waiting + bytes <= room.for_writes(waiting + bytes) {
+        if waiting + bytes <= budget.for_writes(waiting + bytes) {
             return Ok(true);
         }
-        let growth = growth(journal);
-        if waiting + bytes <= room.for_writes(waiting + growth) {
+        let growth = growth(queue);
+        if waiting + bytes <= budget.for_writes(waiting + growth) {
             return Ok(true);
         }
-        let lacking = bytes - room.for_writes(growth);
+        let lacking = bytes - budget.for_writes(growth);
         // A compaction under way hides what the disk has free, so no write is refused until it has ended.
         if lacking <= 0
             || compaction.is_running()
-            || room.compaction_gains(lacking) && compaction.hurry(&room)
+            || budget.compaction_gains(lacking) && compaction.hurry(&budget)
         {
             return Ok(false);
         }
         self.wants_inspection |= !self.is_fresh;
-        if self.is_fresh { Err(self.refusal.insert(room.refusal()).clone()) } else { Ok(false) }
+        if self.is_fresh { Err(self.refusal.insert(budget.refusal()).clone()) } else { Ok(false) }
     }
 
     /// As `admits`, for a follow-up of so many bytes. `None` if no waiting would make room for it.
     pub fn admits_follow_up(
         &self,
         bytes: i64,
-        journal: &Journal,
+        queue: &WriteQueue,
         compaction: &mut Compaction,
     ) -> Option<bool> {
-        let (Some(room), bytes) = (self.room, bytes + journal.waiting_bytes()) else { return Some(true) };
-        if bytes <= compaction.allows().unwrap_or(i64::MAX).min(room.for_follow_ups(bytes)) {
+        let (Some(budget), bytes) = (self.budget, bytes + queue.waiting_bytes()) else { return Some(true) };
+        if bytes <= compaction.allows().unwrap_or(i64::MAX).min(budget.for_follow_ups(bytes)) {
             return Some(true);
         }
-        (!journal.is_empty() || compaction.is_running() || compaction.hurry(&room)).then_some(false)
+        (!queue.is_empty() || compaction.is_running() || compaction.hurry(&budget)).then_some(false)
     }
 
     /// How many bytes of starts and outcomes may join the open batch. `has_waiting` says whether any wait to.
     pub fn for_outcomes(
         &mut self,
         has_waiting: bool,
-        journal: &Journal,
+        queue: &WriteQueue,
         compaction: &mut Compaction,
         now: Duration,
     ) -> i64 {
-        let Some(room) = self.room else { return i64::MAX };
-        let allowed = room.for_outcomes(compaction.can_run(&room));
-        let is_short = has_waiting && allowed <= 0 && !compaction.hurry(&room);
+        let Some(budget) = self.budget else { return i64::MAX };
+        let allowed = budget.for_outcomes(compaction.can_run(&budget));
+        let is_short = has_waiting && allowed <= 0 && !compaction.hurry(&budget);
         if !is_short {
             self.next_look = None;
         } else if self.next_look.is_none_or(|at| at <= now) {
             (self.next_look, self.wants_inspection) = (Some(now + LOOK_PAUSE), true);
             if self.warning.is_due(now) {
-                log::error!("the outcomes of runs cannot be stored; {}", room.refusal());
+                log::error!("the outcomes of runs cannot be stored; {}", budget.refusal());
             }
         }
-        compaction.allows().unwrap_or(allowed) - journal.waiting_bytes()
+        compaction.allows().unwrap_or(allowed) - queue.waiting_bytes()
     }
 
     /// Refuses while starts and outcomes wait for room.
     pub fn check_takes_outcomes(&self) -> Result<(), Refusal> {
-        self.room.filter(|_| self.next_look.is_some()).map_or(Ok(()), |room| Err(room.refusal()))
+        self.budget.filter(|_| self.next_look.is_some()).map_or(Ok(()), |budget| Err(budget.refusal()))
     }
 
     /// Why a large job would be refused, if it would. A small one may still fit into what large ones have left.
     pub fn check_ready(&mut self, compaction: &Compaction) -> Result<(), Refusal> {
-        let Some(room) = self.room else { return Ok(()) };
-        let lacking = room.large_job() - room.for_writes(room.large_job());
+        let Some(budget) = self.budget else { return Ok(()) };
+        let lacking = budget.large_job() - budget.for_writes(budget.large_job());
         // It also shows a logfile that has gone, without waiting for a write.
         self.wants_inspection = true;
-        if lacking <= 0 || room.compaction_gains(lacking) && compaction.can_run(&room) {
+        if lacking <= 0 || budget.compaction_gains(lacking) && compaction.can_run(&budget) {
             Ok(())
         } else {
-            Err(room.refusal())
+            Err(budget.refusal())
         }
     }
 }

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     application::{
         bounds::Bounds,
-        ports::{Lease, Run},
+        ports::{Attempt, Lease},
         schedule::{Handle, LaneId, Place, Schedule, UNMATCHED},
         slices::{Allowance, Cost},
     },
@@ -96,7 +96,7 @@ impl Dispatch<'_> {
         let most = self.bounds.count(JOBS_PER_VISIT);
         let promoted = self.schedule.promote(lane, self.now.wall, most);
         allowance.spend(Cost::LOOK * (1 + promoted));
-        let earliest_stray = self.schedule.earliest_stray(lane, allowance);
+        let earliest_misplaced = self.schedule.earliest_misplaced(lane, allowance);
         for _ in 0..most {
             let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return promoted == most };
             if lane == UNMATCHED && self.now.wall <= since.plus(self.schedule.lanes.rule_wait) {
@@ -109,8 +109,8 @@ impl Dispatch<'_> {
             let Some((since, job)) = self.in_turn(lane, (since, job), allowance) else {
                 return promoted == most || allowance.is_spent();
             };
-            if earliest_stray.is_some_and(|stray| stray < since) {
-                self.schedule.await_strays(lane);
+            if earliest_misplaced.is_some_and(|misplaced| misplaced < since) {
+                self.schedule.await_misplaced(lane);
                 return promoted == most;
             }
             allowance.spend(Cost::STEP + self.schedule.recurrence_cost(job));
@@ -277,12 +277,12 @@ impl Dispatch<'_> {
     fn start(&mut self, job: Handle, rule: Arc<Rule>) {
         let unpacked = self.schedule.job(job);
         let view = unpacked.view();
-        let run = Run {
+        let attempt = Attempt {
             job: Id::unchecked(view.id),
             execution: view.time,
             payload: view.run_payload().cloned(),
             rule,
-            attempt: view.failures().saturating_add(1),
+            number: view.failures().saturating_add(1),
             is_retry: !view.may_catch_up()
                 || view.recurrence().is_some_and(|recurrence| recurrence.jitter_ms > 0),
             started_at: self.now.wall,
@@ -290,16 +290,16 @@ impl Dispatch<'_> {
             trace: self.ports.telemetry.new_trace(),
             lease: self.lease.cloned(),
         };
-        if !run.rule.options.has_slow_rate() {
-            self.gate.note_start(&run);
+        if !attempt.rule.options.has_slow_rate() {
+            self.gate.note_start(&attempt);
         }
-        match run.rule.target.is_worker().then(|| self.claimers.next(&run.rule)).flatten() {
-            Some((ticket, ask)) => {
-                let payload_bytes = run.payload.as_ref().map_or(0, |payload| payload.json().len());
-                self.runs.claim(job, run, (ticket, ask), self.schedule);
+        match attempt.rule.target.is_worker().then(|| self.claimers.next(&attempt.rule)).flatten() {
+            Some((ticket, request)) => {
+                let payload_bytes = attempt.payload.as_ref().map_or(0, |payload| payload.json().len());
+                self.runs.claim(job, attempt, (ticket, request), self.schedule);
                 self.claimers.note_start(ticket, payload_bytes);
             }
-            None => self.runs.start(job, run, self.schedule, self.ports),
+            None => self.runs.start(job, attempt, self.schedule, self.ports),
         }
     }
 }

@@ -4,6 +4,7 @@
 mod access;
 mod actions;
 mod batch;
+mod budget;
 mod bulk;
 mod call_order;
 mod ceilings;
@@ -13,26 +14,25 @@ mod compaction;
 mod declarations;
 mod disk;
 mod dispatch;
+mod events;
 mod gate;
 mod inbox;
-mod journal;
 mod leadership;
-mod loss;
-mod mail;
+mod lost_log;
+mod memory_pressure;
+mod memory_release;
 mod postponed;
 #[cfg(test)]
 mod probes;
+mod queue;
 mod reads;
 mod requests;
 mod retention;
 mod revisions;
-mod room;
 mod runs;
 mod sets;
 mod settings;
 mod shutdown;
-mod slack;
-mod strain;
 mod tallies;
 mod unmatched;
 mod warnings;
@@ -51,16 +51,16 @@ use self::{
     dispatch::{Dispatch, Frames},
     gate::Gate,
     inbox::Inbox,
-    journal::Journal,
     leadership::Leadership,
-    loss::Loss,
+    lost_log::LostLog,
+    memory_pressure::MemoryPressure,
+    memory_release::MemoryRelease,
     postponed::Postponed,
+    queue::WriteQueue,
     retention::Retention,
     runs::{Runs, Writing},
     settings::Moment,
     shutdown::Shutdown,
-    slack::Slack,
-    strain::Strain,
     tallies::Tallies,
     unmatched::UnmatchedWarning,
     writes::Writes,
@@ -76,7 +76,7 @@ use super::{
 use crate::domain::{Id, Rule, Timestamp, forget_zone_rules};
 
 /// The most for `[runner] workers`. Each is a thread, and takes one of the places for open runs.
-pub const WORKERS: usize = gate::OPEN_RUNS;
+pub const MOST_SLOTS: usize = gate::OPEN_RUNS;
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -89,7 +89,7 @@ pub struct Scheduler {
     ports: Ports,
     settings: Settings,
     schedule: Schedule,
-    journal: Journal,
+    queue: WriteQueue,
     inbox: Inbox,
     declarations: Declarations,
     runs: Runs,
@@ -98,12 +98,12 @@ pub struct Scheduler {
     frames: Frames,
     postponed: Postponed,
     ceilings: Ceilings,
-    strain: Strain,
-    slack: Slack,
+    pressure: MemoryPressure,
+    memory_release: MemoryRelease,
     disk: Disk,
     retention: Retention,
     compaction: Compaction,
-    loss: Loss,
+    lost_log: LostLog,
     leadership: Leadership,
     tallies: Tallies,
     unmatched_warning: UnmatchedWarning,
@@ -111,7 +111,7 @@ pub struct Scheduler {
     replies: VecDeque<(ClientId, Reply)>,
     started: Duration,
     /// The last turn stopped short of emptying the store's or the runner's mailbox.
-    has_mail: bool,
+    has_events: bool,
     /// Only a part of the last stored batch is applied yet.
     is_applying: bool,
     /// A request that goes in slices waits for the turn that brings its next slice.
@@ -124,7 +124,7 @@ impl Scheduler {
         let started = ports.clock.monotonic();
         let mut scheduler = Self {
             schedule: Schedule::default(),
-            journal: Journal::new(settings.bounds, settings.outcome_spacing),
+            queue: WriteQueue::new(settings.bounds, settings.outcome_spacing),
             inbox: Inbox::default(),
             declarations: Declarations::default(),
             runs: Runs::new(&settings),
@@ -133,15 +133,15 @@ impl Scheduler {
             frames: Frames::new(settings.framerate),
             postponed: Postponed::default(),
             ceilings: Ceilings::new(&settings),
-            strain: Strain::default(),
-            slack: Slack::default(),
+            pressure: MemoryPressure::default(),
+            memory_release: MemoryRelease::default(),
             disk: Disk::default(),
-            loss: Loss::default(),
+            lost_log: LostLog::default(),
             retention: Retention::new(&settings),
             compaction: Compaction::new(&settings, started),
             leadership: Leadership::default(),
             replies: VecDeque::new(),
-            has_mail: false,
+            has_events: false,
             is_applying: false,
             has_bulk: false,
             tallies: Tallies::default(),
@@ -193,8 +193,8 @@ impl Scheduler {
         let mut may_retry =
             self.take_store_events() | self.ceilings.begin_turn() | std::mem::take(&mut self.has_bulk);
         let now = self.ports.now();
-        self.has_mail |= self.take_outcomes(now);
-        self.journal.end_pause(now.monotonic);
+        self.has_events |= self.take_outcomes(now);
+        self.queue.end_pause(now.monotonic);
         self.schedule.continue_moves(Allowance::of_slice(self.settings.bounds));
         self.schedule.continue_retiming(Allowance::of_slice(self.settings.bounds));
         self.give_back_memory();
@@ -203,7 +203,7 @@ impl Scheduler {
         let Self {
             ports,
             schedule,
-            journal,
+            queue,
             runs,
             gate,
             claimers,
@@ -216,7 +216,7 @@ impl Scheduler {
         let bounds = self.settings.bounds;
         if leadership.may_start() {
             postponed.release(
-                self.ceilings.is_full_of_errors(schedule, journal),
+                self.ceilings.is_full_of_errors(schedule, queue),
                 Allowance::of_slice(bounds),
                 schedule,
             );
@@ -241,24 +241,18 @@ impl Scheduler {
                 self.disk.ask_for_inspection();
             }
         }
-        let bytes = self.disk.for_outcomes(runs.has_unwritten(), journal, compaction, now.monotonic);
-        let may_write = leadership.leads() && journal.retry_at().is_none() && !is_shedding;
+        let bytes = self.disk.for_outcomes(runs.has_unwritten(), queue, compaction, now.monotonic);
+        let may_write = leadership.leads() && queue.retry_at().is_none() && !is_shedding;
         let (ceilings, disk) = (&mut self.ceilings, &self.disk);
         runs.write(
             may_write.then_some(bytes),
-            Writing { journal, schedule, ceilings, disk, compaction, ports },
+            Writing { queue, schedule, ceilings, disk, compaction, ports },
         );
         if leadership.may_start() {
-            let may_remove = compaction.admits_removal(journal);
-            self.retention.drop_old_jobs(
-                now.wall,
-                may_remove,
-                Allowance::of_slice(bounds),
-                schedule,
-                journal,
-            );
+            let may_remove = compaction.admits_removal(queue);
+            self.retention.drop_old_jobs(now.wall, may_remove, Allowance::of_slice(bounds), schedule, queue);
             may_retry |=
-                compaction.consider(now.monotonic, self.disk.room(), schedule, &mut *ports.persistence);
+                compaction.consider(now.monotonic, self.disk.budget(), schedule, &mut *ports.persistence);
             let nobody = Id::default();
             let (inbox, _, writes) = self.own_writes(&nobody);
             inbox.offer(writes, Allowance::of_slice(bounds), now.monotonic);
@@ -290,7 +284,7 @@ impl Scheduler {
 
     /// Hands the open batch to storage, unless one is under way.
     pub fn flush(&mut self) {
-        self.journal.flush(
+        self.queue.flush(
             self.runs.has_attempts(),
             self.ports.clock.monotonic(),
             &mut *self.ports.persistence,
@@ -301,15 +295,17 @@ impl Scheduler {
 
     pub fn deadline(&self) -> Deadline {
         let mut deadline = Deadline {
-            at_once: self.schedule.is_moving() || self.has_mail || self.ceilings.has_more() || self.has_bulk,
-            awaits_storage: !self.journal.is_empty()
-                && (self.journal.is_awaited() || !self.runs.has_attempts()),
+            at_once: self.schedule.is_moving()
+                || self.has_events
+                || self.ceilings.has_more()
+                || self.has_bulk,
+            awaits_storage: !self.queue.is_empty() && (self.queue.is_awaited() || !self.runs.has_attempts()),
             wall: None,
-            monotonic: self.journal.retry_at(),
+            monotonic: self.queue.retry_at(),
         };
-        deadline.at_once |= self.can_release_room() || self.schedule.is_retiming();
-        deadline.or_monotonic(self.ports.memory.as_ref().and(self.slack.deadline()));
-        deadline.or_monotonic(self.journal.next_flush());
+        deadline.at_once |= self.can_release_memory() || self.schedule.is_retiming();
+        deadline.or_monotonic(self.ports.memory.as_ref().and(self.memory_release.deadline()));
+        deadline.or_monotonic(self.queue.next_flush());
         deadline.or_monotonic(self.disk.next_look());
         deadline.or_monotonic(self.shutdown.deadline(&self.runs));
         deadline.or_monotonic(self.tallies.next_report());
@@ -325,7 +321,7 @@ impl Scheduler {
             || self.runs.loads().has_freed()
             || self.gate.can_serve(self.runs.loads());
         deadline.or_monotonic(self.compaction.next_start(
-            self.disk.room(),
+            self.disk.budget(),
             &self.schedule,
             &*self.ports.persistence,
         ));
@@ -357,9 +353,9 @@ impl Scheduler {
     /// a load balancer sends no writes that could show its recovery.
     pub fn check_ready(&mut self) -> Result<(), Refusal> {
         self.leadership.check_ready()?;
-        let Some(cause) = self.journal.failure() else { return self.disk.check_ready(&self.compaction) };
+        let Some(cause) = self.queue.failure() else { return self.disk.check_ready(&self.compaction) };
         let refusal = Refusal::new(Code::Unavailable, format!("storage is failing ({cause})"));
-        self.journal.probe(&mut *self.ports.persistence);
+        self.queue.probe(&mut *self.ports.persistence);
         Err(refusal)
     }
 
@@ -391,15 +387,15 @@ impl Scheduler {
     pub fn is_settled(&self) -> bool {
         let load = self.runs.loads().total();
         self.disk.is_settled()
-            && !self.loss.is_noticed()
-            && self.journal.is_empty()
+            && !self.lost_log.is_noticed()
+            && self.queue.is_empty()
             && load.attempts == load.claims
             && (load.places == load.claims || !self.leadership.leads())
     }
 
     /// The logfile has gone, and has not been written again.
     pub fn has_lost_its_log(&self) -> bool {
-        self.loss.is_unmended()
+        self.lost_log.is_unmended()
     }
 
     /// Passes an event to telemetry.
@@ -417,13 +413,12 @@ impl Scheduler {
 
     /// With the two parts that write as a client would.
     fn own_writes<'a>(&'a mut self, namespace: &'a Id) -> (&'a mut Inbox, &'a mut Declarations, Writes<'a>) {
-        let Self { inbox, declarations, schedule, journal, ceilings, disk, compaction, runs, ports, .. } =
-            self;
+        let Self { inbox, declarations, schedule, queue, ceilings, disk, compaction, runs, ports, .. } = self;
         let client = batch::NOBODY;
         (
             inbox,
             declarations,
-            Writes { client, namespace, schedule, journal, ceilings, disk, compaction, ports, runs },
+            Writes { client, namespace, schedule, queue, ceilings, disk, compaction, ports, runs },
         )
     }
 
@@ -447,35 +442,37 @@ impl Scheduler {
     }
 
     /// Postponed jobs may be far too many to go through for the handles of removed ones.
-    fn can_release_room(&self) -> bool {
-        self.schedule.has_spare_room() && self.postponed.is_empty()
+    fn can_release_memory(&self) -> bool {
+        self.schedule.has_unused_memory() && self.postponed.is_empty()
     }
 
     fn give_back_memory(&mut self) {
-        if self.can_release_room() {
-            self.schedule.release_room();
+        if self.can_release_memory() {
+            self.schedule.release_unused_memory();
             self.runs.forget_removed_jobs(&self.schedule);
         }
         if let Some(memory) = &mut self.ports.memory {
-            self.slack.look(self.schedule.size().memory, &*self.ports.clock, &mut **memory);
+            self.memory_release.look(self.schedule.size().memory, &*self.ports.clock, &mut **memory);
         }
     }
 
     /// Returns whether outcomes should wait for it to go on.
     fn shed(&mut self, now: Moment) -> bool {
-        let Self { schedule, journal, compaction, .. } = self;
+        let Self { schedule, queue, compaction, .. } = self;
         if let Some(gauge) = &mut self.ports.memory {
-            self.strain.look(schedule.size().memory, now.monotonic, &mut **gauge);
-            self.ceilings.follow(&self.strain);
+            self.pressure.look(schedule.size().memory, now.monotonic, &mut **gauge);
+            self.ceilings.follow(&self.pressure);
         }
-        if !compaction.admits_removal(journal) {
+        if !compaction.admits_removal(queue) {
             return true;
         }
-        let (before, most_weight) = (
+        let (before, most_stored_bytes) = (
             schedule.size(),
-            self.disk.room().map_or(i64::MAX, |room| room.most_weight(schedule.optional_weight())),
+            self.disk
+                .budget()
+                .map_or(i64::MAX, |budget| budget.most_stored_bytes(schedule.optional_stored_bytes())),
         );
-        let is_shedding = self.ceilings.shed(most_weight, now.monotonic, schedule, journal);
+        let is_shedding = self.ceilings.shed(most_stored_bytes, now.monotonic, schedule, queue);
         if schedule.size() != before {
             compaction.note_change(0);
             self.disk.look(schedule, compaction, &mut *self.ports.persistence);

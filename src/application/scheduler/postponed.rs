@@ -25,14 +25,14 @@ pub struct Postponed {
 }
 
 impl Postponed {
-    pub fn note_outcome(&mut self, Finished { run, outcome }: &Finished) {
+    pub fn note_outcome(&mut self, Finished { attempt, outcome }: &Finished) {
         if outcome.is_withdrawn() {
             return;
         }
         if outcome.error().is_some() {
-            self.failing.insert(run.rule.id.clone());
+            self.failing.insert(attempt.rule.id.clone());
         } else if !self.failing.is_empty() {
-            self.failing.remove(&run.rule.id);
+            self.failing.remove(&attempt.rule.id);
         }
     }
 

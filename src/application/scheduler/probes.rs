@@ -7,7 +7,7 @@ impl Scheduler {
     pub const NOBODY: ClientId = NOBODY;
 
     pub fn has_batches(&self) -> bool {
-        !self.journal.is_empty()
+        !self.queue.is_empty()
     }
 
     pub fn has_postponed_jobs(&self) -> bool {
@@ -16,16 +16,16 @@ impl Scheduler {
 
     /// After a batch has failed.
     pub fn is_pausing(&self) -> bool {
-        self.journal.retry_at().is_some()
+        self.queue.retry_at().is_some()
     }
 
     /// With no batch under way.
     pub fn has_unsubmitted_records(&self) -> bool {
-        self.journal.next_flush().is_some()
+        self.queue.next_flush().is_some()
     }
 
     /// The jobs that the open batch is about, in order.
     pub fn jobs_in_open_batch(&self) -> Vec<Id> {
-        self.journal.open_records().iter().filter_map(|record| record.job_id().cloned()).collect()
+        self.queue.open_records().iter().filter_map(|record| record.job_id().cloned()).collect()
     }
 }

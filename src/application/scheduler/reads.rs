@@ -106,7 +106,7 @@ impl Reads<'_> {
         } else if rule.is_none() {
             Some(Waiting::NoRule)
         } else if !self.may_start || self.schedule.place(job) == Place::Parked {
-            Some(Waiting::Workers)
+            Some(Waiting::Slots)
         } else {
             let (rule, loads) = (rule?, self.runs.loads());
             let obstacle = self.gate.obstacle(rule, loads, now.monotonic);

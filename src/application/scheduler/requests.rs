@@ -27,7 +27,7 @@ impl Scheduler {
         let is_served =
             if matches!(command, Command::Stats(_)) { Ok(()) } else { self.leadership.check_leads() };
         let is_allowed = is_served
-            .and_then(|()| access::authorize(caller.scope, &mut command, &self.schedule, &mut self.journal));
+            .and_then(|()| access::authorize(caller.scope, &mut command, &self.schedule, &mut self.queue));
         match is_allowed {
             Err(refusal) => refusal.into(),
             Ok(()) if self.ports.persistence.has_inbox() && command.written_jobs().next().is_some() => {
@@ -38,16 +38,16 @@ impl Scheduler {
     }
 
     pub(super) fn serve(&mut self, caller: Caller<'_>, command: Command) -> Admission {
-        let Self { schedule, journal, ceilings, disk, compaction, runs, claimers, ports, .. } = self;
+        let Self { schedule, queue, ceilings, disk, compaction, runs, claimers, ports, .. } = self;
         let (client, namespace) = (caller.client, &caller.scope.namespace);
         let mut writes =
-            Writes { client, namespace, schedule, journal, ceilings, disk, compaction, ports, runs };
+            Writes { client, namespace, schedule, queue, ceilings, disk, compaction, ports, runs };
         Admission::Now(match command {
             // A claim may be answered without any batch, and then no batch would bring this reply.
             Command::GetJob(id)
-                if caller.behind && !claimers.has(client) && writes.journal.has_room_for_read() =>
+                if caller.behind && !claimers.has(client) && writes.queue.has_room_for_read() =>
             {
-                journal.read(client, id);
+                queue.read(client, id);
                 return Admission::Later;
             }
             // Large replies wait for the connection to catch up, so that few of them are ever held.
@@ -59,12 +59,12 @@ impl Scheduler {
             Command::GetRule(id) => self.reads().rule(&id, caller.scope.read_only),
             Command::ListJobs(listing) => Reply::Jobs(Box::new(listing)),
             Command::ListRules(listing) => Reply::Rules(Box::new(listing)),
-            Command::Claim(ask) => return self.claim(caller, ask),
+            Command::Claim(request) => return self.claim(caller, request),
             Command::UpdateClaims(updates) => return self.update_claims(caller, updates),
             Command::Stats(_) if namespace.is_empty() => Reply::Stats(Box::new(self.stats())),
             Command::Stats(census) => return self.count_namespace(caller.scope, census.unwrap_or_default()),
             Command::Compact(number) => {
-                return compaction.demand(number, disk.room(), &mut *ports.persistence);
+                return compaction.demand(number, disk.budget(), &mut *ports.persistence);
             }
             Command::Bulk(bulk) => {
                 let (admission, has_more) = writes.bulk(bulk, Allowance::of_slice(self.settings.bounds));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{journal::Journal, settings::Settings};
+use super::{queue::WriteQueue, settings::Settings};
 use crate::{
     application::{
         schedule::{Finish, Handle, Schedule},
@@ -37,7 +37,7 @@ impl Retention {
         may_remove: bool,
         mut allowance: Allowance,
         schedule: &mut Schedule,
-        journal: &mut Journal,
+        queue: &mut WriteQueue,
     ) {
         self.is_waiting = false;
         while !self.is_waiting
@@ -45,8 +45,8 @@ impl Retention {
         {
             self.is_waiting = !may_remove
                 || allowance.is_spent()
-                || journal.retry_at().is_some()
-                || !journal.discard(job, schedule);
+                || queue.retry_at().is_some()
+                || !queue.discard(job, schedule);
             allowance.spend(Cost::STEP);
         }
     }

@@ -1,7 +1,7 @@
 //! Writes that keep a job's run and history, and so must start from the job as it is stored.
 
 use super::{
-    batch::{Answer, Fate, NOBODY},
+    batch::{Answer, NOBODY, PendingChange},
     writes::Writes,
 };
 use crate::{
@@ -23,7 +23,10 @@ impl Writes<'_> {
     ) -> Result<Option<Admission>, Refusal> {
         let (mut records, mut must_wait) = (Vec::new(), false);
         for new in jobs {
-            must_wait |= self.journal.job_fate(&new.job.id).is_some_and(|fate| fate != Fate::Advanced);
+            must_wait |= self
+                .queue
+                .pending_change(&new.job.id)
+                .is_some_and(|change| change != PendingChange::Advanced);
             let change = if condition.is_changed_for(new) {
                 self.change_for(new)
             } else {
@@ -56,7 +59,7 @@ impl Writes<'_> {
     /// After a failed batch, storage may hold a change that memory does not, until the next batch is stored. Files are
     /// applied again at each start, so that matters only to a client.
     pub fn is_in_doubt(&self) -> bool {
-        self.journal.failure().is_some() && self.client != NOBODY
+        self.queue.failure().is_some() && self.client != NOBODY
     }
 
     fn stored_again(&self, id: &str) -> Option<Record> {
@@ -70,10 +73,12 @@ impl Writes<'_> {
             return Ok(Some(Admission::Now(Reply::Done)));
         }
         let jobs = records.iter().filter_map(Record::job);
-        if jobs.clone().any(|job| self.journal.job_fate(&job.id).is_some() || self.runs.has_unstored(&job.id))
+        if jobs
+            .clone()
+            .any(|job| self.queue.pending_change(&job.id).is_some() || self.runs.has_unstored(&job.id))
         {
             return self
-                .journal
+                .queue
                 .check_is_not_paused()
                 .and_then(|()| self.disk.check_takes_outcomes())
                 .map(|()| None);

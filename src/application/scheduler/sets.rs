@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::{
-    batch::{Answer, Fate},
+    batch::{Answer, PendingChange},
     writes::{Writes, file_job_refusal},
 };
 use crate::{
@@ -84,7 +84,7 @@ impl Writes<'_> {
             Command::SetJobs { jobs, condition: Condition::Usual } => {
                 jobs.iter().all(|new| !new.repeats() && is_allowed(&new.job))
             }
-            Command::Job(JobAction::Remove, id) => self.journal.coming_size(id, self.schedule).jobs > 0,
+            Command::Job(JobAction::Remove, id) => self.queue.coming_size(id, self.schedule).jobs > 0,
             _ => false,
         }
     }
@@ -92,7 +92,7 @@ impl Writes<'_> {
     fn verdict(&mut self, job: &Job, condition: Condition) -> Verdict {
         let id = &job.id;
         if let Some(write_id) = job.view().write_id() {
-            if self.journal.job_fate(id).is_some_and(|fate| fate != Fate::Advanced) {
+            if self.queue.pending_change(id).is_some_and(|change| change != PendingChange::Advanced) {
                 return Verdict::Unknown;
             }
             if self
@@ -106,10 +106,10 @@ impl Writes<'_> {
         let exists =
             |cause| Verdict::Refused(Refusal::new(Code::Exists, format!("the job {} {cause}", excerpt(id))));
         match condition {
-            Condition::Absent if self.journal.coming_size(id, self.schedule).jobs > 0 => {
+            Condition::Absent if self.queue.coming_size(id, self.schedule).jobs > 0 => {
                 exists("exists already")
             }
-            Condition::Finished if self.journal.job_fate(id).is_some() => Verdict::Unknown,
+            Condition::Finished if self.queue.pending_change(id).is_some() => Verdict::Unknown,
             Condition::Finished
                 if self.schedule.find(id).is_some_and(|old| !self.schedule.is_finished(old)) =>
             {
@@ -127,7 +127,7 @@ impl Writes<'_> {
     fn guard_recurrence(&mut self, id: &str) -> Verdict {
         let old = self.schedule.has_recurring_jobs().then(|| self.schedule.find(id)).flatten();
         let old = old.filter(|old| self.schedule.recurs(*old));
-        if (old.is_some() || self.journal.has_recurring_jobs()) && self.journal.job_fate(id).is_some() {
+        if (old.is_some() || self.queue.has_recurring_jobs()) && self.queue.pending_change(id).is_some() {
             return Verdict::Unknown;
         }
         if old.is_none_or(|old| self.schedule.is_finished(old)) {

@@ -23,12 +23,12 @@ pub struct Ports {
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    pub workers: usize,
-    /// Beyond `workers`, one each for rules that have none.
-    pub spare_workers: usize,
+    pub slots: usize,
+    /// Beyond `slots`, one each for rules that have none.
+    pub spare_slots: usize,
     /// How many may be in flight. With `None` each takes a worker.
     pub webhooks: Option<usize>,
-    /// As `spare_workers`.
+    /// As `spare_slots`.
     pub spare_webhooks: usize,
     /// Where a webhook rule without `concurrency` starts when it finds its own. With `None` it takes its share at once.
     pub first_window: Option<usize>,
@@ -81,23 +81,23 @@ impl Ports {
 }
 
 impl Settings {
-    /// `workers` and `spare_workers`. A number that was `given` is a bound, so it comes without spare ones.
+    /// `slots` and `spare_slots`. A number that was `given` is a bound, so it comes without spare ones.
     pub fn pool(given: Option<usize>) -> (usize, usize) {
-        let Self { workers, spare_workers, .. } = Self::default();
-        given.map_or((workers, spare_workers), |workers| (workers, 0))
+        let Self { slots, spare_slots, .. } = Self::default();
+        given.map_or((slots, spare_slots), |slots| (slots, 0))
     }
 
     /// For a system that allows only so many workers. Some of them stay spare ones, if there are to be any.
-    pub fn fit_workers(&mut self, most: usize) {
-        (self.workers, self.spare_workers) = fitted(self.workers, self.spare_workers, most);
+    pub fn fit_slots(&mut self, most: usize) {
+        (self.slots, self.spare_slots) = fitted(self.slots, self.spare_slots, most);
     }
 
     /// With the spare ones.
     pub fn most_webhooks(&self) -> usize {
-        self.webhooks.map_or(self.workers + self.spare_workers, |webhooks| webhooks + self.spare_webhooks)
+        self.webhooks.map_or(self.slots + self.spare_slots, |webhooks| webhooks + self.spare_webhooks)
     }
 
-    /// As `fit_workers`.
+    /// As `fit_slots`.
     pub fn fit_webhooks(&mut self, most: usize) {
         if let Some(webhooks) = &mut self.webhooks {
             (*webhooks, self.spare_webhooks) = fitted(*webhooks, self.spare_webhooks, most);
@@ -116,7 +116,7 @@ impl Settings {
             jobs: most(self.max_jobs),
             data: most(self.max_payload_bytes),
             memory: most(self.max_memory_bytes),
-            weight: i64::MAX,
+            stored_bytes: i64::MAX,
         }
     }
 }
@@ -124,8 +124,8 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            workers: 64,
-            spare_workers: 1024,
+            slots: 64,
+            spare_slots: 1024,
             webhooks: Some(4096),
             spare_webhooks: 1024,
             first_window: Some(32),

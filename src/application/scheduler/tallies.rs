@@ -38,15 +38,20 @@ struct Tally {
 }
 
 impl Tallies {
-    pub fn note_attempt(&mut self, Finished { run, outcome }: &Finished, now: Moment, schedule: &Schedule) {
+    pub fn note_attempt(
+        &mut self,
+        Finished { attempt, outcome }: &Finished,
+        now: Moment,
+        schedule: &Schedule,
+    ) {
         if outcome.is_withdrawn() {
             return;
         }
         self.changes += 1;
-        let tally = match self.by_rule.get_mut(&run.rule.id) {
+        let tally = match self.by_rule.get_mut(&attempt.rule.id) {
             Some(tally) => tally,
-            None if schedule.rules().get(&run.rule.id).is_none() => return,
-            None => self.by_rule.entry(run.rule.id.clone()).or_default(),
+            None if schedule.rules().get(&attempt.rule.id).is_none() => return,
+            None => self.by_rule.entry(attempt.rule.id.clone()).or_default(),
         };
         if outcome.is_success() {
             (tally.succeeded, tally.last_success_at) = (tally.succeeded + 1, Some(now.wall));

@@ -3,12 +3,12 @@
 use super::{
     Scheduler,
     batch::Answer,
-    runs::{Held, Writing},
+    runs::{ClaimStage, Writing},
     settings::Moment,
 };
 use crate::{
     application::{
-        claims::{Ask, Deed, Standing, Update, Updates},
+        claims::{ClaimAction, ClaimRequest, ClaimStatus, Update, Updates},
         command::{Admission, Caller, ClientId, Code, Command, Refusal, Reply},
         ports::StoreError,
         slices::{Allowance, Cost},
@@ -28,11 +28,11 @@ impl Scheduler {
         jobs.into_iter().map(|job| job.token).chain(unsent).for_each(|token| self.give_back(token));
     }
 
-    pub(super) fn claim(&mut self, caller: Caller<'_>, ask: Box<Ask>) -> Admission {
+    pub(super) fn claim(&mut self, caller: Caller<'_>, request: Box<ClaimRequest>) -> Admission {
         if caller.behind || self.claimers.has(caller.client) {
-            return Admission::Busy(Command::Claim(ask));
+            return Admission::Busy(Command::Claim(request));
         }
-        match self.schedule.rules().get(&ask.rule).map(|rule| &rule.target) {
+        match self.schedule.rules().get(&request.rule).map(|rule| &rule.target) {
             None => Admission::Now(Reply::NotFound),
             Some(target) if !target.is_worker() => {
                 let message = format!(
@@ -43,37 +43,37 @@ impl Scheduler {
             }
             Some(_) => {
                 let (namespace, now) = (caller.scope.namespace.clone(), self.monotonic());
-                self.claimers.join(caller.client, *ask, namespace, now, &mut self.schedule);
+                self.claimers.join(caller.client, *request, namespace, now, &mut self.schedule);
                 Admission::Later
             }
         }
     }
 
     pub(super) fn update_claims(&mut self, caller: Caller<'_>, mut updates: Box<Updates>) -> Admission {
-        let (now, failed_batches) = (self.ports.now(), self.journal.failed_batches());
+        let (now, failed_batches) = (self.ports.now(), self.queue.failed_batches());
         if *updates.failed_batches.get_or_insert(failed_batches) != failed_batches
             && (updates.needs_storing || updates.is_next_taken)
         {
-            updates.doubt = Some(self.journal.failure().unwrap_or("it has refused a write").into());
+            updates.doubt = Some(self.queue.failure().unwrap_or("it has refused a write").into());
         }
         let mut allowance = Allowance::of_slice(self.settings.bounds);
-        while updates.standings.len() < updates.all.len() {
+        while updates.statuses.len() < updates.all.len() {
             self.has_bulk |= allowance.is_spent();
-            let standing =
+            let status =
                 (!allowance.is_spent()).then(|| self.take_update(caller, &mut updates, now, &mut allowance));
-            let Some(standing) = standing.flatten() else {
+            let Some(status) = status.flatten() else {
                 return Admission::Busy(Command::UpdateClaims(updates));
             };
-            updates.standings.push(standing);
+            updates.statuses.push(status);
             updates.is_next_taken = false;
         }
         match *updates {
             Updates { doubt: Some(cause), .. } => Refusal::from(&StoreError::Unknown(cause)).into(),
-            Updates { standings, needs_storing: true, .. } if !self.journal.is_empty() => {
-                self.journal.write(caller.client, None, Answer::Standings(standings));
+            Updates { statuses, needs_storing: true, .. } if !self.queue.is_empty() => {
+                self.queue.write(caller.client, None, Answer::ClaimStatuses(statuses));
                 Admission::Later
             }
-            Updates { standings, .. } => Admission::Now(Reply::Standings(standings)),
+            Updates { statuses, .. } => Admission::Now(Reply::ClaimStatuses(statuses)),
         }
     }
 
@@ -102,60 +102,61 @@ impl Scheduler {
         updates: &mut Updates,
         now: Moment,
         allowance: &mut Allowance,
-    ) -> Option<Standing> {
+    ) -> Option<ClaimStatus> {
         allowance.spend(Cost::STEP);
-        let update = &updates.all[updates.standings.len()];
-        let held = update.token.and_then(|token| Some((token, self.runs.held(token)?)));
-        let Some((token, (job, mut held))) = held.filter(|(_, (job, _))| caller.scope.reaches(job)) else {
-            return Some(if updates.is_next_taken { Standing::Ok } else { Standing::Lost });
+        let update = &updates.all[updates.statuses.len()];
+        let stage = update.token.and_then(|token| Some((token, self.runs.claim_stage(token)?)));
+        let Some((token, (job, mut stage))) = stage.filter(|(_, (job, _))| caller.scope.reaches(job)) else {
+            return Some(if updates.is_next_taken { ClaimStatus::Ok } else { ClaimStatus::Lost });
         };
         let job = job.clone();
-        if update.deed == Deed::Extend {
+        if update.action == ClaimAction::Extend {
             // It must see its connection's cancel.
-            let is_early = caller.behind && held == Held::UnderWay && self.journal.job_fate(&job).is_some();
-            let standing = || {
-                if held == Held::UnderWay {
+            let is_early =
+                caller.behind && stage == ClaimStage::UnderWay && self.queue.pending_change(&job).is_some();
+            let status = || {
+                if stage == ClaimStage::UnderWay {
                     self.runs.extend(token, update, now.monotonic)
                 } else {
-                    Standing::Lost
+                    ClaimStatus::Lost
                 }
             };
-            return (!is_early).then(standing);
+            return (!is_early).then(status);
         }
-        if !self.journal.has_room_for_update() {
+        if !self.queue.has_room_for_update() {
             return None;
         }
-        if held == Held::UnderWay {
+        if stage == ClaimStage::UnderWay {
             let finished = self.runs.ending(token, update);
             self.take_outcome(finished, now, allowance);
-            let Self { runs, journal, schedule, ceilings, disk, compaction, ports, .. } = self;
-            runs.write_now(&job, Writing { journal, schedule, ceilings, disk, compaction, ports });
-            let Some((_, after)) = runs.held(token) else { return Some(Standing::Ok) };
-            (held, updates.is_next_taken) = (after, true);
+            let Self { runs, queue, schedule, ceilings, disk, compaction, ports, .. } = self;
+            runs.write_now(&job, Writing { queue, schedule, ceilings, disk, compaction, ports });
+            let Some((_, after)) = runs.claim_stage(token) else { return Some(ClaimStatus::Ok) };
+            (stage, updates.is_next_taken) = (after, true);
         }
-        match held {
+        match stage {
             // Also for a worker that repeats itself, having been told that the outcome is unknown.
-            Held::Ended(deed) if deed == Some(update.deed) => {
+            ClaimStage::Ended(action) if action == Some(update.action) => {
                 updates.is_next_taken = true;
                 self.check_runs_are_stored().err()?;
-                updates.doubt = Some(self.journal.failure().unwrap_or("the disk is full").into());
-                Some(Standing::Ok)
+                updates.doubt = Some(self.queue.failure().unwrap_or("the disk is full").into());
+                Some(ClaimStatus::Ok)
             }
-            Held::Storing => {
+            ClaimStage::Storing => {
                 updates.needs_storing = true;
-                Some(if updates.is_next_taken { Standing::Ok } else { Standing::Lost })
+                Some(if updates.is_next_taken { ClaimStatus::Ok } else { ClaimStatus::Lost })
             }
-            _ => Some(Standing::Lost),
+            _ => Some(ClaimStatus::Lost),
         }
     }
 
     fn check_runs_are_stored(&self) -> Result<(), Refusal> {
-        self.journal.check_is_not_paused().and_then(|()| self.disk.check_takes_outcomes())
+        self.queue.check_is_not_paused().and_then(|()| self.disk.check_takes_outcomes())
     }
 
     fn give_back(&mut self, token: Token) {
-        if self.runs.held(token).is_some_and(|(_, held)| held == Held::UnderWay) {
-            let finished = self.runs.ending(token, &Update::new(Some(token), Deed::Release));
+        if self.runs.claim_stage(token).is_some_and(|(_, stage)| stage == ClaimStage::UnderWay) {
+            let finished = self.runs.ending(token, &Update::new(Some(token), ClaimAction::Release));
             self.take_outcome(finished, self.ports.now(), &mut Allowance::default());
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    batch::Answer, ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal, runs::Runs,
+    batch::Answer, ceilings::Ceilings, compaction::Compaction, disk::Disk, queue::WriteQueue, runs::Runs,
     settings::Ports,
 };
 use crate::{
@@ -21,7 +21,7 @@ pub struct Writes<'a> {
     pub client: ClientId,
     pub namespace: &'a Id,
     pub schedule: &'a mut Schedule,
-    pub journal: &'a mut Journal,
+    pub queue: &'a mut WriteQueue,
     pub ceilings: &'a mut Ceilings,
     pub disk: &'a mut Disk,
     pub compaction: &'a mut Compaction,
@@ -31,7 +31,7 @@ pub struct Writes<'a> {
 
 impl Writes<'_> {
     pub fn has_room(&self) -> bool {
-        self.journal.has_room_for_client() && self.compaction.admits_removal(self.journal)
+        self.queue.has_room_for_client() && self.compaction.admits_removal(self.queue)
     }
 
     pub fn admit(&mut self, command: Command) -> Admission {
@@ -55,7 +55,7 @@ impl Writes<'_> {
     }
 
     fn create_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
-        if self.journal.rule_fate(&rule.id).is_some() {
+        if self.queue.pending_rule(&rule.id).is_some() {
             return Ok(Admission::Busy(Command::CreateRule(Box::new(rule))));
         }
         if self.schedule.rules().get(&rule.id).is_some() {
@@ -69,7 +69,7 @@ impl Writes<'_> {
         self.refuse_file_rule(&rule.id)?;
         let size = Size::of_rule(&rule);
         let exactly =
-            |journal: &mut Journal, schedule: &Schedule| size - journal.coming_rule_size(&rule.id, schedule);
+            |queue: &mut WriteQueue, schedule: &Schedule| size - queue.coming_rule_size(&rule.id, schedule);
         if !self.make_room_for(size, exactly)? {
             return Ok(Admission::Busy(command(Box::new(rule))));
         }
@@ -79,8 +79,8 @@ impl Writes<'_> {
 
     fn remove_rule(&mut self, id: Id) -> Result<Admission, Refusal> {
         self.refuse_file_rule(&id)?;
-        let size = self.journal.coming_rule_size(&id, self.schedule);
-        self.journal.grow(Size::default() - size);
+        let size = self.queue.coming_rule_size(&id, self.schedule);
+        self.queue.grow(Size::default() - size);
         Ok(self.write_to_rule(&id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
     }
 
@@ -90,7 +90,7 @@ impl Writes<'_> {
 
     fn write_to_rule(&mut self, id: &str, record: Record, answer: fn(Arc<Rule>) -> Answer) -> Admission {
         let rules = self.schedule.rules();
-        let coming = self.journal.rule_fate(id).filter(|_| !rules.is_from_file(id));
+        let coming = self.queue.pending_rule(id).filter(|_| !rules.is_from_file(id));
         match (coming, rules.get(id).cloned()) {
             (Some(None), _) => self.write(None, Answer::Fixed(Reply::NotFound)),
             (None, None) => Admission::Now(Reply::NotFound),
@@ -101,19 +101,19 @@ impl Writes<'_> {
     pub fn make_room<'j>(&mut self, jobs: impl Iterator<Item = &'j Job> + Clone) -> Result<bool, Refusal> {
         // Far from the ceilings, taking every job for a new one saves looking it up.
         let at_most = jobs.clone().map(|job| self.schedule.growth(job.view(), Size::default())).sum();
-        self.make_room_for(at_most, |journal, schedule| {
-            jobs.clone().map(|job| schedule.growth(job.view(), journal.coming_size(&job.id, schedule))).sum()
+        self.make_room_for(at_most, |queue, schedule| {
+            jobs.clone().map(|job| schedule.growth(job.view(), queue.coming_size(&job.id, schedule))).sum()
         })
     }
 
     fn make_room_for(
         &mut self,
         at_most: Size,
-        exactly: impl Fn(&mut Journal, &Schedule) -> Size,
+        exactly: impl Fn(&mut WriteQueue, &Schedule) -> Size,
     ) -> Result<bool, Refusal> {
-        let growth = |journal: &mut Journal| exactly(journal, self.schedule).weight;
-        Ok(self.disk.admits(at_most.weight, growth, self.journal, self.compaction)?
-            && self.ceilings.make_room(at_most, exactly, self.schedule, self.journal, &*self.ports.clock)?)
+        let growth = |queue: &mut WriteQueue| exactly(queue, self.schedule).stored_bytes;
+        Ok(self.disk.admits(at_most.stored_bytes, growth, self.queue, self.compaction)?
+            && self.ceilings.make_room(at_most, exactly, self.schedule, self.queue, &*self.ports.clock)?)
     }
 
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {
@@ -128,14 +128,14 @@ impl Writes<'_> {
 
     /// A refusal that rests on a write that is not durable yet waits for it.
     pub fn refuse_for_job(&mut self, id: &str, reply: Reply) -> Admission {
-        match self.journal.job_fate(id) {
+        match self.queue.pending_change(id) {
             Some(_) => self.write(None, Answer::Fixed(reply)),
             None => Admission::Now(reply),
         }
     }
 
     pub fn write(&mut self, records: impl IntoIterator<Item = Record>, answer: Answer) -> Admission {
-        self.journal.write(self.client, records, answer);
+        self.queue.write(self.client, records, answer);
         Admission::Later
     }
 }

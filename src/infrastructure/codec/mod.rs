@@ -13,8 +13,8 @@ use self::primitives::{Reader, Writer};
 use crate::{
     application::{Progress, Record},
     domain::{
-        Attempt, Claim, Cron, Detail, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule, RunError,
-        RunState, Status, Target, Token, WriteId,
+        AttemptRecord, Claim, Cron, Detail, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule,
+        RunError, RunState, Status, Target, Token, WriteId,
     },
 };
 
@@ -144,7 +144,7 @@ fn read_recurrence(tag: u8, input: &mut Reader<'_>) -> Result<Recurrence, Decode
     })
 }
 
-fn write_progress(out: &mut Writer<'_>, state: &RunState, attempts: &[Attempt]) {
+fn write_progress(out: &mut Writer<'_>, state: &RunState, attempts: &[AttemptRecord]) {
     if let Some(time) = state.next_attempt.time() {
         out.field(job_tag::RETRY, |out| out.number(state.next_attempt.failures().into()).time(time));
     }
@@ -217,8 +217,8 @@ fn read_claim(input: &mut Reader<'_>) -> Result<Claim, DecodeError> {
     })
 }
 
-fn read_attempt(input: &mut Reader<'_>) -> Result<Attempt, DecodeError> {
-    Ok(Attempt {
+fn read_attempt(input: &mut Reader<'_>) -> Result<AttemptRecord, DecodeError> {
+    Ok(AttemptRecord {
         serial: input.number()?,
         number: input.small_number()?,
         rule: input.id()?,

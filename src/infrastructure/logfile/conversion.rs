@@ -133,7 +133,7 @@ struct Output {
 impl Output {
     fn extend(&mut self, records: impl IntoIterator<Item = Record>) -> Result<(), OpenError> {
         for record in records {
-            self.bytes += record.weight_bytes();
+            self.bytes += record.stored_bytes();
             self.records.push(record);
             if self.bytes >= FRAME_BYTES {
                 self.flush()?;

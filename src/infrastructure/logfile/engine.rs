@@ -22,7 +22,7 @@ pub struct Engine {
     log: Mutex<Log>,
     /// For the loop, which must not wait for the log's lock. This one is held only to copy the figures.
     space: Mutex<Space>,
-    room_to_keep: AtomicU64,
+    bytes_to_keep: AtomicU64,
     copy_bytes: AtomicU64,
     post: Post<StoreEvent>,
 }
@@ -40,10 +40,10 @@ pub type Slice = (Frame, bool);
 
 impl Engine {
     pub fn new(mut log: Log, post: Post<StoreEvent>) -> Self {
-        log.keep_room(0);
+        log.keep_free(0);
         Self {
             space: Mutex::new(log.space()),
-            room_to_keep: AtomicU64::new(0),
+            bytes_to_keep: AtomicU64::new(0),
             copy_bytes: AtomicU64::new(0),
             log: Mutex::new(log),
             post,
@@ -54,9 +54,9 @@ impl Engine {
         *self.space.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn keep_room(&self, bytes: u64, copy_bytes: u64) {
+    pub fn keep_free(&self, bytes: u64, copy_bytes: u64) {
         self.copy_bytes.store(copy_bytes, Ordering::Relaxed);
-        self.room_to_keep.store(bytes, Ordering::Relaxed);
+        self.bytes_to_keep.store(bytes, Ordering::Relaxed);
     }
 
     /// `None` if the log is lost, and the batch will come again.
@@ -146,7 +146,7 @@ impl Engine {
     }
 
     fn tend(&self, log: &mut Log) {
-        log.keep_room(self.room_to_keep.load(Ordering::Relaxed));
+        log.keep_free(self.bytes_to_keep.load(Ordering::Relaxed));
         self.publish(log);
     }
 

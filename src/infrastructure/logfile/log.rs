@@ -90,7 +90,7 @@ impl Log {
     }
 
     /// Keeps so many bytes beyond the end from other programs, if it can.
-    pub fn keep_room(&mut self, bytes: u64) {
+    pub fn keep_free(&mut self, bytes: u64) {
         if !self.is_lost {
             self.reserve.tend(&*self.file, self.end, bytes);
         }

@@ -25,7 +25,7 @@ impl Reserve {
             self.capacity.map_or((u64::MAX, 0), |found| (found.free_bytes, found.total_bytes));
         Space {
             log_bytes: end,
-            room_bytes: free_bytes.saturating_add(self.held_until).saturating_sub(end),
+            available_bytes: free_bytes.saturating_add(self.held_until).saturating_sub(end),
             disk_bytes: total_bytes,
         }
     }

@@ -37,10 +37,10 @@ const SPIN_FOR_BATCH: Duration = Duration::from_micros(100);
 pub struct Logfile {
     engine: Arc<Engine>,
     events: Receiver<StoreEvent>,
-    writer: Option<Worker<Task>>,
+    writer: Option<Background<Task>>,
     /// It is there from the start, since a thread may not be had when the file needs writing again.
     /// `None` asks it for a compaction.
-    compactor: Option<Worker<Option<Slice>>>,
+    compactor: Option<Background<Option<Slice>>>,
 }
 
 enum Task {
@@ -48,7 +48,7 @@ enum Task {
     Inspect,
 }
 
-struct Worker<T> {
+struct Background<T> {
     work: Sender<T>,
     thread: JoinHandle<()>,
 }
@@ -68,8 +68,8 @@ impl Logfile {
             recover(&location, fsync, Loader::new(settings), &mut fastrand::Rng::new(), SystemClock.now())?;
         let (post, events) = mailbox(wake);
         let engine = Arc::new(Engine::new(log, post));
-        let writer = Worker::spawn("logfile", &engine, write)?;
-        let compactor = Worker::spawn("compaction", &engine, compact)?;
+        let writer = Background::spawn("logfile", &engine, write)?;
+        let compactor = Background::spawn("compaction", &engine, compact)?;
         Ok((Self { engine, events, writer: Some(writer), compactor: Some(compactor) }, schedule))
     }
 
@@ -103,8 +103,8 @@ impl Persistence for Logfile {
         Some(self.engine.space())
     }
 
-    fn keep_room(&mut self, bytes: u64, copy_bytes: u64) {
-        self.engine.keep_room(bytes, copy_bytes);
+    fn keep_free(&mut self, bytes: u64, copy_bytes: u64) {
+        self.engine.keep_free(bytes, copy_bytes);
     }
 
     fn inspect(&mut self) {
@@ -122,8 +122,8 @@ impl Persistence for Logfile {
 
 impl Drop for Logfile {
     fn drop(&mut self) {
-        self.compactor.take().into_iter().for_each(Worker::join);
-        self.writer.take().into_iter().for_each(Worker::join);
+        self.compactor.take().into_iter().for_each(Background::join);
+        self.writer.take().into_iter().for_each(Background::join);
         if let Err(error) = self.engine.close() {
             log::warn!("the logfile was not closed cleanly; the next start recovers it: {error}");
         }
@@ -156,7 +156,7 @@ fn compact(engine: &Engine, orders: Receiver<Option<Slice>>) {
     }
 }
 
-impl<T: Send + 'static> Worker<T> {
+impl<T: Send + 'static> Background<T> {
     fn spawn(name: &str, engine: &Arc<Engine>, run: fn(&Engine, Receiver<T>)) -> io::Result<Self> {
         let (work, receiver) = mpsc::channel();
         let engine = engine.clone();

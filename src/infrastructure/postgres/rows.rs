@@ -8,7 +8,7 @@ use tokio_postgres::Row;
 use crate::{
     application::Record,
     domain::{
-        Attempt, Claim, Cron, Detail, Id, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule,
+        AttemptRecord, Claim, Cron, Detail, Id, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule,
         RunError, RunState, Status, Target, Timestamp, Token, WriteId, duration,
     },
 };
@@ -137,7 +137,7 @@ impl<'a> DetailColumns<'a> {
             Some(Rhythm::Cron(cron)) => (None, Some(&*cron.expression), cron.zone.as_deref()),
             None => (None, None, None),
         };
-        let attempt = |attempt: &'a Attempt| AttemptItem {
+        let attempt = |attempt: &'a AttemptRecord| AttemptItem {
             serial: attempt.serial,
             number: attempt.number,
             rule: escape(&attempt.rule),
@@ -242,7 +242,7 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     }
     let attempts =
         row.try_get::<_, Option<&str>>(13)?.map(serde_json::from_str::<Vec<AttemptItem<'_>>>).transpose()?;
-    let attempt = |item: AttemptItem<'_>| Attempt {
+    let attempt = |item: AttemptItem<'_>| AttemptRecord {
         serial: item.serial,
         number: item.number,
         rule: Id::unchecked(&unescape(&item.rule)),

@@ -4,7 +4,7 @@ use std::sync::mpsc;
 
 use super::pool::Pool;
 use crate::{
-    application::ports::{Finished, Outcome, Run, Runner},
+    application::ports::{Attempt, Finished, Outcome, Runner},
     infrastructure::{
         mailbox::{Wake, mailbox},
         shortage::USUAL_STACK_BYTES,
@@ -17,16 +17,16 @@ pub struct Closures {
 }
 
 impl Closures {
-    pub fn new(wake: Wake, attempt: impl Fn(&Run) -> Outcome + Send + Sync + 'static) -> Self {
+    pub fn new(wake: Wake, make: impl Fn(&Attempt) -> Outcome + Send + Sync + 'static) -> Self {
         let (post, finished) = mailbox(wake);
         // The application's code runs on these threads, so they get the stack that it expects.
-        Self { pool: Pool::new(USUAL_STACK_BYTES, post, attempt), finished }
+        Self { pool: Pool::new(USUAL_STACK_BYTES, post, make), finished }
     }
 }
 
 impl Runner for Closures {
-    fn start(&mut self, run: Run) {
-        self.pool.start(run);
+    fn start(&mut self, attempt: Attempt) {
+        self.pool.start(attempt);
     }
 
     fn poll(&mut self) -> Option<Finished> {

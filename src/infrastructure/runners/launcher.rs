@@ -11,7 +11,7 @@ use super::{
     watcher::Watcher,
 };
 use crate::{
-    application::ports::{Outcome, Run},
+    application::ports::{Attempt, Outcome},
     domain::excerpt,
     infrastructure::systemd,
 };
@@ -39,15 +39,15 @@ impl Launcher {
     }
 
     /// Runs the program `words[0]` with the other words as its arguments. Blocks until it has ended.
-    pub fn run(&self, words: &[&OsStr], run: &Run, run_id: &str, watch: &Watch) -> Outcome {
-        let folder = run.rule.options.cwd.as_deref();
+    pub fn run(&self, words: &[&OsStr], attempt: &Attempt, run_id: &str, watch: &Watch) -> Outcome {
+        let folder = attempt.rule.options.cwd.as_deref();
         // Otherwise the error would seem to be about the program.
         if let Some(folder) = folder
             && let Err(error) = fs::metadata(Path::new(folder).join("."))
         {
             return Outcome::failure(format!("cannot enter the folder {}: {error}", excerpt(folder)));
         }
-        let added = match added_variables(run, run_id) {
+        let added = match added_variables(attempt, run_id) {
             Ok(added) => added,
             Err(error) => return Outcome::failure(format!("cannot set the environment: {error}")),
         };
@@ -60,7 +60,7 @@ impl Launcher {
         let program =
             Program { executable: words[0], words, variables: &variables, folder: folder.map(Path::new) };
         let keeper = Keeper { children: &self.children, watch, kill_grace: self.kill_grace };
-        process::run(&program, Message::of(run).text.as_bytes(), run.rule.timeout(), keeper)
+        process::run(&program, Message::of(attempt).text.as_bytes(), attempt.rule.timeout(), keeper)
     }
 
     /// Ends every process, and starts no more.
@@ -70,18 +70,18 @@ impl Launcher {
 }
 
 /// The rule's `env` and the run's own data. Of two with the same name, the later one counts.
-fn added_variables(run: &Run, run_id: &str) -> io::Result<Vec<Variable>> {
-    let execution = run.execution.0.to_string();
-    let attempt = run.attempt.to_string();
-    let trace = run.trace.map(|trace| trace.parent_header());
+fn added_variables(attempt: &Attempt, run_id: &str) -> io::Result<Vec<Variable>> {
+    let execution = attempt.execution.0.to_string();
+    let number = attempt.number.to_string();
+    let trace = attempt.trace.map(|trace| trace.parent_header());
     let mut variables = BTreeMap::new();
-    variables.extend(run.rule.options.env.iter().map(|(name, value)| (&**name, &**value)));
+    variables.extend(attempt.rule.options.env.iter().map(|(name, value)| (&**name, &**value)));
     variables.extend([
-        ("ZTICK_JOB_ID", &*run.job),
+        ("ZTICK_JOB_ID", &*attempt.job),
         ("ZTICK_EXECUTION", &execution),
-        ("ZTICK_RULE_ID", &run.rule.id),
+        ("ZTICK_RULE_ID", &attempt.rule.id),
         ("ZTICK_RUN_ID", run_id),
-        ("ZTICK_ATTEMPT", &attempt),
+        ("ZTICK_ATTEMPT", &number),
     ]);
     variables.extend(trace.as_deref().map(|trace| ("TRACEPARENT", trace)));
     variables.into_iter().map(|(name, value)| Variable::new(name, value)).collect()

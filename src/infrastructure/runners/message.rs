@@ -1,7 +1,7 @@
 //! What a runner hands to its target.
 
 use crate::{
-    application::ports::Run,
+    application::ports::Attempt,
     domain::{Body, Payload},
 };
 
@@ -12,16 +12,16 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn of(run: &Run) -> Self {
-        let (target, payload) = (&run.rule.target, run.payload.as_ref().map(Payload::json));
+    pub fn of(attempt: &Attempt) -> Self {
+        let (target, payload) = (&attempt.rule.target, attempt.payload.as_ref().map(Payload::json));
         let default = match payload {
             _ if target.is_process() => Body::Payload,
             // Consumers written for the Zig ztick expect the bare id from a broker.
             None if target.is_broker() => Body::Id,
             _ => Body::Envelope,
         };
-        let (text, is_json) = match (run.rule.options.body.unwrap_or(default), payload) {
-            (Body::Id, _) => (run.job.to_string(), false),
+        let (text, is_json) = match (attempt.rule.options.body.unwrap_or(default), payload) {
+            (Body::Id, _) => (attempt.job.to_string(), false),
             (Body::Payload, None) => (String::new(), false),
             (Body::Payload, Some(json)) => match serde_json::from_str(json) {
                 Ok(text) => (text, false),
@@ -29,14 +29,14 @@ impl Message {
             },
             (Body::Envelope, payload) => {
                 let (id, mut digits) =
-                    (serde_json::to_string(&*run.job).expect("it is a string"), itoa::Buffer::new());
+                    (serde_json::to_string(&*attempt.job).expect("it is a string"), itoa::Buffer::new());
                 let (key, payload) = payload.map_or(("", ""), |json| (r#","payload":"#, json));
                 (
                     [
                         r#"{"job_id":"#,
                         &id,
                         r#","execution":"#,
-                        digits.format(run.execution.0),
+                        digits.format(attempt.execution.0),
                         key,
                         payload,
                         "}",

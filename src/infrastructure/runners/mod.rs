@@ -37,7 +37,7 @@ use super::{
     shortage::SMALL_STACK_BYTES,
 };
 use crate::{
-    application::ports::{Finished, Live, Outcome, Run, Runner, timed_out},
+    application::ports::{Attempt, Finished, Live, Outcome, Runner, timed_out},
     domain::{Id, Rule, Target},
 };
 
@@ -86,19 +86,19 @@ impl Runners {
         let launcher = Launcher::new(settings.kill_grace, &settings.secret_variables, watcher);
         let context = Arc::new(Context { settings, launcher, watches: Watches::default() });
         let theirs = Arc::clone(&context);
-        let pool = Pool::new(SMALL_STACK_BYTES, post, move |run| theirs.attempt(run));
+        let pool = Pool::new(SMALL_STACK_BYTES, post, move |attempt| theirs.make(attempt));
         Self { pool, brokers, webhooks, context, finished, made_way_at: None }
     }
 }
 
 impl Runner for Runners {
-    fn start(&mut self, run: Run) {
-        match (&run.rule.target, run.rule.timeout()) {
-            (target, Some(timeout)) if target.is_broker() => self.brokers.start(run, timeout),
-            (target, Some(timeout)) if target.is_webhook() => self.webhooks.start(run, timeout),
+    fn start(&mut self, attempt: Attempt) {
+        match (&attempt.rule.target, attempt.rule.timeout()) {
+            (target, Some(timeout)) if target.is_broker() => self.brokers.start(attempt, timeout),
+            (target, Some(timeout)) if target.is_webhook() => self.webhooks.start(attempt, timeout),
             _ => {
-                self.context.watches.open(&run.job);
-                self.pool.start(run);
+                self.context.watches.open(&attempt.job);
+                self.pool.start(attempt);
             }
         }
     }
@@ -118,13 +118,13 @@ impl Runner for Runners {
 
     fn poll(&mut self) -> Option<Finished> {
         let finished = self.finished.try_recv().ok()?;
-        if finished.run.rule.target.is_process() {
-            self.context.watches.close(&finished.run.job);
+        if finished.attempt.rule.target.is_process() {
+            self.context.watches.close(&finished.attempt.job);
         }
         if finished.outcome.is_withdrawn()
-            && self.made_way_at.is_none_or(|at| at + MAKE_WAY_PAUSE <= finished.run.started)
+            && self.made_way_at.is_none_or(|at| at + MAKE_WAY_PAUSE <= finished.attempt.started)
         {
-            self.made_way_at = Some(finished.run.started);
+            self.made_way_at = Some(finished.attempt.started);
             self.pool.make_way();
             self.brokers.make_way();
             self.webhooks.make_way();
@@ -140,16 +140,16 @@ impl Drop for Runners {
 }
 
 impl Context {
-    fn attempt(&self, run: &Run) -> Outcome {
-        match &run.rule.target {
-            _ if !run.may_begin() => Outcome::withdrawn(),
+    fn make(&self, attempt: &Attempt) -> Outcome {
+        match &attempt.rule.target {
+            _ if !attempt.may_begin() => Outcome::withdrawn(),
             Target::Shell { command } => {
                 let RunnerSettings { shell_path, shell_args, .. } = &self.settings;
-                self.run_process(run, shell_path, shell_args.iter().chain([command]).map(String::as_str))
+                self.run_process(attempt, shell_path, shell_args.iter().chain([command]).map(String::as_str))
             }
-            Target::Direct { executable, args } => self.run_process(run, executable, args.iter()),
+            Target::Direct { executable, args } => self.run_process(attempt, executable, args.iter()),
             Target::Awf { .. } => {
-                self.run_process(run, "awf", ["run"].into_iter().chain(run.rule.target.arguments()))
+                self.run_process(attempt, "awf", ["run"].into_iter().chain(attempt.rule.target.arguments()))
             }
             Target::Http { .. } | Target::Amqp { .. } | Target::Redis { .. } | Target::Worker => {
                 unreachable!("they take no thread")
@@ -160,13 +160,13 @@ impl Context {
 
     fn run_process<'a>(
         &self,
-        run: &Run,
+        attempt: &Attempt,
         executable: &'a (impl AsRef<OsStr> + ?Sized),
         args: impl IntoIterator<Item = &'a str>,
     ) -> Outcome {
         let mut words = vec![executable.as_ref()];
         words.extend(args.into_iter().map(OsStr::new));
-        let watch = self.watches.get(&run.job).expect("it is opened at the start");
-        self.launcher.run(&words, run, &run.id().to_string(), &watch)
+        let watch = self.watches.get(&attempt.job).expect("it is opened at the start");
+        self.launcher.run(&words, attempt, &attempt.id().to_string(), &watch)
     }
 }

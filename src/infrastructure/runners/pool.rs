@@ -8,7 +8,7 @@ use std::{
 };
 
 use crate::{
-    application::ports::{Finished, Outcome, Run},
+    application::ports::{Attempt, Finished, Outcome},
     infrastructure::{capacity, mailbox::Post, shortage},
 };
 
@@ -25,14 +25,14 @@ pub struct Pool {
 struct Shared {
     state: Mutex<State>,
     changed: Condvar,
-    attempt: Box<dyn Fn(&Run) -> Outcome + Send + Sync>,
+    make: Box<dyn Fn(&Attempt) -> Outcome + Send + Sync>,
     post: Post<Finished>,
 }
 
 #[derive(Default)]
 struct State {
     /// Each has a thread on its way.
-    handed: VecDeque<Run>,
+    handed: VecDeque<Attempt>,
     /// Threads that have no attempt, and that none was handed for.
     idle: usize,
     /// Since the last attempt started, one has met a shortage, so idle threads end.
@@ -44,16 +44,15 @@ impl Pool {
     pub fn new(
         stack_bytes: usize,
         post: Post<Finished>,
-        attempt: impl Fn(&Run) -> Outcome + Send + Sync + 'static,
+        make: impl Fn(&Attempt) -> Outcome + Send + Sync + 'static,
     ) -> Self {
         // Its first call reads files, which the loop must not wait for.
         capacity::tasks();
-        let shared =
-            Shared { state: Mutex::default(), changed: Condvar::new(), attempt: Box::new(attempt), post };
+        let shared = Shared { state: Mutex::default(), changed: Condvar::new(), make: Box::new(make), post };
         Self { shared: Arc::new(shared), stack_bytes }
     }
 
-    pub fn start(&self, run: Run) {
+    pub fn start(&self, attempt: Attempt) {
         let mut state = self.shared.lock();
         if state.idle > 0 {
             state.idle -= 1;
@@ -62,12 +61,12 @@ impl Pool {
             let shared = Arc::clone(&self.shared);
             if let Err(error) = shortage::spawn("ztick-worker", self.stack_bytes, 0, move || shared.serve()) {
                 let outcome = Outcome::shortage(format!("cannot start a worker: {error}"));
-                return self.shared.post.send(Finished { run, outcome });
+                return self.shared.post.send(Finished { attempt, outcome });
             }
             state = self.shared.lock();
         }
         state.is_short = false;
-        state.handed.push_back(run);
+        state.handed.push_back(attempt);
         drop(state);
         self.shared.changed.notify_one();
     }
@@ -92,25 +91,25 @@ impl Shared {
     }
 
     fn serve(&self) {
-        while let Some(run) = self.next() {
+        while let Some(attempt) = self.next() {
             // Every start must be answered, or its job would stay `triggered`.
-            let outcome = catch_unwind(AssertUnwindSafe(|| (self.attempt)(&run))).unwrap_or_else(|panic| {
+            let outcome = catch_unwind(AssertUnwindSafe(|| (self.make)(&attempt))).unwrap_or_else(|panic| {
                 let text =
                     panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
                 Outcome::failure(format!("panicked: {}", text.unwrap_or("no message")))
             });
             // Before the report, so that the attempt which that lets in finds this thread.
             self.lock().idle += 1;
-            self.post.send(Finished { run, outcome });
+            self.post.send(Finished { attempt, outcome });
         }
     }
 
     /// `None` when this thread should end.
-    fn next(&self) -> Option<Run> {
+    fn next(&self) -> Option<Attempt> {
         let (mut state, mut has_idled) = (self.lock(), false);
         while !state.is_closed {
-            if let Some(run) = state.handed.pop_front() {
-                return Some(run);
+            if let Some(attempt) = state.handed.pop_front() {
+                return Some(attempt);
             }
             if state.idle > 0 && (has_idled || state.is_short) {
                 state.idle -= 1;
@@ -130,7 +129,7 @@ mod tests {
     use std::{sync::Barrier, thread};
 
     use super::{
-        super::tests::{run, wait_until},
+        super::tests::{attempt, wait_until},
         *,
     };
     use crate::infrastructure::mailbox::{Wake, mailbox};
@@ -138,7 +137,7 @@ mod tests {
     #[test]
     fn threads_start_on_demand_are_used_again_and_make_way_at_a_shortage() {
         let ((post, finished), together) = (mailbox(Wake::new(|| {})), Barrier::new(2));
-        let pool = Pool::new(1 << 20, post, move |run| match run.attempt {
+        let pool = Pool::new(1 << 20, post, move |attempt| match attempt.number {
             0 => Outcome::shortage("no process"),
             _ => {
                 together.wait();
@@ -151,13 +150,13 @@ mod tests {
             AttemptResult::Succeeded => unreachable!(),
         };
         let two_threads = || {
-            (0..2).for_each(|_| pool.start(run("shell", &["x"])));
+            (0..2).for_each(|_| pool.start(attempt("shell", &["x"])));
             std::collections::BTreeSet::from([next(), next()])
         };
         let first = two_threads();
         assert_eq!((first.len(), &two_threads()), (2, &first));
 
-        pool.start(Run { attempt: 0, ..run("shell", &["x"]) });
+        pool.start(Attempt { number: 0, ..attempt("shell", &["x"]) });
         assert_eq!(next(), "no process");
         pool.make_way();
         wait_until(|| Arc::strong_count(&pool.shared) == 1);

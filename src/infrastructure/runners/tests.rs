@@ -36,14 +36,14 @@ fn runners() -> Runners {
     Runners::new(settings, None, Wake::new(|| {}))
 }
 
-pub fn run(kind: &str, words: &[&str]) -> Run {
+pub fn attempt(kind: &str, words: &[&str]) -> Attempt {
     let target = Target::from_arguments(kind, words.iter().collect()).unwrap();
-    Run {
+    Attempt {
         is_retry: false,
         job: Id::unchecked("a $(b)"),
         execution: Timestamp(42),
         rule: Arc::new(Rule::new(Id::unchecked("r"), Id::default(), target)),
-        attempt: 3,
+        number: 3,
         started_at: Timestamp(43),
         started: Duration::ZERO,
         payload: None,
@@ -52,9 +52,9 @@ pub fn run(kind: &str, words: &[&str]) -> Run {
     }
 }
 
-fn outcome(run: Run) -> Outcome {
+fn outcome(attempt: Attempt) -> Outcome {
     let mut runners = runners();
-    runners.start(run);
+    runners.start(attempt);
     runners.finished.recv_timeout(Duration::from_secs(30)).unwrap().outcome
 }
 
@@ -66,30 +66,30 @@ fn job_data_replaces_the_daemons_settings_in_the_environment() {
         let report = again.env("ZTICK_DATABASE_URL", "secret").env("KEPT", "1").output().unwrap().stdout;
         return assert!(String::from_utf8(report).unwrap().contains(" 1 passed"));
     }
-    let run = run("shell", &["env | grep -E '^(ZTICK_|KEPT)' | sort"]);
+    let attempt = attempt("shell", &["env | grep -E '^(ZTICK_|KEPT)' | sort"]);
     let expected = format!(
         "KEPT=1\nZTICK_ATTEMPT=3\nZTICK_EXECUTION=42\nZTICK_JOB_ID=a $(b)\nZTICK_RULE_ID=r\nZTICK_RUN_ID={}\n",
-        run.id()
+        attempt.id()
     );
-    assert_eq!(outcome(run), Outcome { output: expected.into(), ..Outcome::default() });
+    assert_eq!(outcome(attempt), Outcome { output: expected.into(), ..Outcome::default() });
 }
 
 #[test]
 fn direct_arguments_are_literal() {
-    assert_eq!(outcome(run("direct", &["printf", "%s|", "$HOME", "a b", ""])).output, b"$HOME|a b||");
+    assert_eq!(outcome(attempt("direct", &["printf", "%s|", "$HOME", "a b", ""])).output, b"$HOME|a b||");
 }
 
 #[test]
 fn a_process_gets_the_trace() {
     let trace = Some(Trace { trace_id: 0xa, span_id: 0xb });
-    let output = outcome(Run { trace, ..run("shell", &["printf %s $TRACEPARENT"]) }).output;
+    let output = outcome(Attempt { trace, ..attempt("shell", &["printf %s $TRACEPARENT"]) }).output;
     assert_eq!(output, b"00-0000000000000000000000000000000a-000000000000000b-01");
 }
 
 #[cfg(not(feature = "amqp"))]
 #[test]
 fn a_build_without_amqp_says_so() {
-    let error = outcome(run("amqp", &["amqp://127.0.0.1:0", "", "k"])).error.unwrap();
+    let error = outcome(attempt("amqp", &["amqp://127.0.0.1:0", "", "k"])).error.unwrap();
     assert!(error.contains("--features amqp"), "{error}");
 }
 
@@ -98,7 +98,7 @@ fn dropping_stops_a_grandchild_that_ignores_sigterm() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let script = format!("sh -c 'trap \"\" TERM; echo $$ >{}; exec sleep 60' & wait", file.path().display());
     let mut runners = runners();
-    runners.start(run("shell", &[&script]));
+    runners.start(attempt("shell", &[&script]));
     let pid = || fs::read_to_string(&file).unwrap();
     wait_until(|| pid().ends_with('\n'));
     assert!(is_running(&pid()) && runners.poll().is_none());
@@ -110,7 +110,7 @@ fn dropping_stops_a_grandchild_that_ignores_sigterm() {
 fn dropping_stops_children_that_are_just_starting() {
     for _ in 0..20 {
         let mut runners = runners();
-        (0..8).for_each(|_| runners.start(run("direct", &["sleep", "60"])));
+        (0..8).for_each(|_| runners.start(attempt("direct", &["sleep", "60"])));
         let context = Arc::downgrade(&runners.context);
         drop(runners);
         // A worker lets go of the context only after its child has ended.

@@ -33,8 +33,8 @@ impl Machine {
         let (retain_executed, retain_failed) = (retain(), retain());
         let usual = Settings::default();
         let settings = Settings {
-            workers: rng.usize(1..6),
-            spare_workers: rng.usize(..3),
+            slots: rng.usize(1..6),
+            spare_slots: rng.usize(..3),
             webhooks: rng.bool().then(|| rng.usize(1..8)),
             spare_webhooks: rng.usize(..3),
             first_window: Some(rng.usize(1..3)),

@@ -10,12 +10,12 @@ use std::{
     time::Duration,
 };
 
-use super::checker::{Census, Moment, Strain};
+use super::checker::{Census, Moment, Pressure};
 use crate::{
     application::{
         Loader, Ports, Record, RuleState, RuleView, Scheduler, Settings,
         ports::{
-            Clock, Event, Finished, MemoryGauge, Persistence, Run, Runner, Space, StoreEvent, Telemetry,
+            Attempt, Clock, Event, Finished, MemoryGauge, Persistence, Runner, Space, StoreEvent, Telemetry,
             Trace,
         },
     },
@@ -57,8 +57,8 @@ pub struct Surroundings {
     /// The last turn heard that a batch has failed.
     pub heard_failure: bool,
     /// As it is, and as the scheduler last read it.
-    pub strain: Strain,
-    pub strain_read: Strain,
+    pub pressure: Pressure,
+    pub pressure_read: Pressure,
     pub finished: VecDeque<Finished>,
     batch: Option<Frame>,
     wants_inspection: bool,
@@ -69,7 +69,7 @@ pub struct Surroundings {
 }
 
 pub enum RunEvent {
-    Started(Run),
+    Started(Attempt),
     Collected(Finished),
     Stopped(Id),
 }
@@ -151,7 +151,7 @@ impl Process {
     /// It has no batch, took the last one, and gives outcomes no cause to wait.
     pub fn storage_rests(&self, was_full: bool) -> bool {
         // More than any workload weighs.
-        let has_room = self.engine.space().room_bytes > 20_000
+        let has_room = self.engine.space().available_bytes > 20_000
             && !(was_full && self.scheduler.stats().compaction == "running");
         let (memory, deadline) = (self.scheduler.stats().memory, self.scheduler.deadline());
         !self.outside.lock().is_unconfirmed
@@ -237,8 +237,8 @@ impl Clock for Outside {
 }
 
 impl Runner for Outside {
-    fn start(&mut self, run: Run) {
-        self.lock().run_events.push(RunEvent::Started(run));
+    fn start(&mut self, attempt: Attempt) {
+        self.lock().run_events.push(RunEvent::Started(attempt));
     }
 
     fn stop(&mut self, job: &Id, rule: &Rule) -> bool {
@@ -258,11 +258,11 @@ impl Runner for Outside {
 impl MemoryGauge for Outside {
     fn read(&mut self) -> Option<(u64, u64)> {
         let mut outside = self.lock();
-        outside.strain_read = outside.strain;
-        let percent = match outside.strain {
-            Strain::None => 70,
-            Strain::High => 78,
-            Strain::Exhausted => 84,
+        outside.pressure_read = outside.pressure;
+        let percent = match outside.pressure {
+            Pressure::None => 70,
+            Pressure::High => 78,
+            Pressure::Exhausted => 84,
         };
         Some((percent << 20, 100 << 20))
     }
@@ -289,7 +289,7 @@ impl Persistence for Store {
         for record in records {
             let mut bytes = vec![0; RECORD_HEAD_BYTES];
             codec::encode(record, &mut bytes);
-            assert!(bytes.len() <= record.weight_bytes(), "larger than its weight: {record:?}");
+            assert!(bytes.len() <= record.stored_bytes(), "larger than its weight: {record:?}");
         }
         assert!(self.outside.lock().batch.replace(Frame::of(records)).is_none(), "two batches at once");
         self.outside.lock().is_unconfirmed = true;
@@ -306,8 +306,8 @@ impl Persistence for Store {
         Some(self.engine.space())
     }
 
-    fn keep_room(&mut self, bytes: u64, copy_bytes: u64) {
-        self.engine.keep_room(bytes, copy_bytes);
+    fn keep_free(&mut self, bytes: u64, copy_bytes: u64) {
+        self.engine.keep_free(bytes, copy_bytes);
     }
 
     fn inspect(&mut self) {

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::{
     application::{
         Bulk, BulkAction, Command, Condition, Filter, JobAction, Listing, Order, Ranking,
-        ports::{AttemptResult, Failure, FailureKind, Outcome, Run},
+        ports::{Attempt, AttemptResult, Failure, FailureKind, Outcome},
     },
     domain::{Id, Job, NewJob, Payload, Recurrence, Rule, Status, Target, Timestamp, Timing, WriteId},
 };
@@ -108,17 +108,17 @@ pub fn outcome(rng: &mut Rng, is_outage: bool) -> Outcome {
 }
 
 /// What is worth counting about a run.
-pub fn traits(run: &Run) -> impl Iterator<Item = &'static str> {
+pub fn traits(attempt: &Attempt) -> impl Iterator<Item = &'static str> {
     let traits = [
         (true, "run"),
-        (run.rule.options.at_most_once, "run at most once"),
-        (run.rule.target.is_broker(), "run on a broker"),
-        (run.rule.target.is_webhook(), "run by webhook"),
-        (run.execution.0 % 1_000_000_000 == 0, "run by cron"),
-        (run.job.starts_with(FOLLOW_UP), "run of a follow-up"),
-        (run.rule.options.key_concurrency.is_some(), "run by key"),
-        (run.attempt > 2, "third attempt"),
-        (run.attempt > 1 && !run.rule.options.is_given("retries"), "retry by default"),
+        (attempt.rule.options.at_most_once, "run at most once"),
+        (attempt.rule.target.is_broker(), "run on a broker"),
+        (attempt.rule.target.is_webhook(), "run by webhook"),
+        (attempt.execution.0 % 1_000_000_000 == 0, "run by cron"),
+        (attempt.job.starts_with(FOLLOW_UP), "run of a follow-up"),
+        (attempt.rule.options.key_concurrency.is_some(), "run by key"),
+        (attempt.number > 2, "third attempt"),
+        (attempt.number > 1 && !attempt.rule.options.is_given("retries"), "retry by default"),
     ];
     traits.into_iter().filter(|(has, _)| *has).map(|(_, name)| name)
 }

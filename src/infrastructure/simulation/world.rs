@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::{
     Tally,
-    checker::{Checker, Model, Moment, Strain},
+    checker::{Checker, Model, Moment, Pressure},
     clients::Client,
     machine::Machine,
     process::{Process, RunEvent},
@@ -15,7 +15,7 @@ use super::{
 use crate::{
     application::{
         Bulk, BulkAction, Command,
-        ports::{Finished, Outcome, Run},
+        ports::{Attempt, Finished, Outcome},
     },
     domain::{Id, Status, Timestamp},
 };
@@ -41,7 +41,7 @@ struct World {
     process: Process,
     checker: Checker,
     clients: [Client; 3],
-    running: Vec<Run>,
+    running: Vec<Attempt>,
     /// Of a thousand steps, how many bring a fault. Some seeds have few, so that runs get far.
     faults: u16,
     is_logfile_lost: bool,
@@ -103,8 +103,8 @@ impl World {
                         client.ask(command);
                     }
                 }
-                self.process.outside.lock().strain =
-                    [Strain::None, Strain::High, Strain::Exhausted][usize::from(roll % 3)]
+                self.process.outside.lock().pressure =
+                    [Pressure::None, Pressure::High, Pressure::Exhausted][usize::from(roll % 3)]
             }
         }
     }
@@ -150,7 +150,7 @@ impl World {
         }
         self.checker.note_disk(self.machine.disk.state().was_full);
         self.checker.may_disk_be_short = self.machine.disk.state().may_seem_short();
-        self.checker.strain = self.process.outside.lock().strain_read;
+        self.checker.pressure = self.process.outside.lock().pressure_read;
         self.checker.applied_in_part(applied_jobs);
         self.checker.observe(self.process.census(), now.wall);
         self.take_run_events(now);
@@ -165,7 +165,7 @@ impl World {
         }
         self.process.scheduler.flush();
         let was_full = self.machine.disk.state().was_full;
-        let room = self.process.engine.space().room_bytes;
+        let room = self.process.engine.space().available_bytes;
         // The least margin of any disk here.
         assert!(
             !self.checker.has_admitted_jobs() || room >= 500,
@@ -178,10 +178,10 @@ impl World {
         let events = std::mem::take(&mut self.process.outside.lock().run_events);
         for event in events {
             match event {
-                RunEvent::Started(run) => {
-                    self.checker.started(&run, now);
-                    workload::traits(&run).for_each(|name| self.machine.count(name));
-                    self.running.push(run);
+                RunEvent::Started(attempt) => {
+                    self.checker.started(&attempt, now);
+                    workload::traits(&attempt).for_each(|name| self.machine.count(name));
+                    self.running.push(attempt);
                 }
                 RunEvent::Collected(finished) => self.checker.ended(&finished, now),
                 RunEvent::Stopped(job) => self.checker.stopped(&job),
@@ -209,13 +209,13 @@ impl World {
     fn finish_a_run(&mut self) {
         if !self.running.is_empty() {
             let rng = &mut self.machine.rng;
-            let run = self.running.swap_remove(rng.usize(..self.running.len()));
+            let attempt = self.running.swap_remove(rng.usize(..self.running.len()));
             let is_short = !self.machine.is_calm && rng.u8(..12) == 0;
             // Jobs that wait for a retry then fill the memory.
-            let is_outage = self.process.outside.lock().strain > Strain::None;
+            let is_outage = self.process.outside.lock().pressure > Pressure::None;
             let outcome =
                 if is_short { Outcome::shortage("no thread") } else { workload::outcome(rng, is_outage) };
-            self.process.finish(Finished { run, outcome });
+            self.process.finish(Finished { attempt, outcome });
             self.machine.count(if is_short { "shortage" } else { "attempt" });
         }
     }
@@ -267,7 +267,7 @@ impl World {
         self.machine.is_calm = true;
         self.machine.change_weather();
         self.machine.disk.state().dies_in = None;
-        self.process.outside.lock().strain = Strain::None;
+        self.process.outside.lock().pressure = Pressure::None;
         self.run_until_idle();
         for rule in workload::RULES {
             self.clients[0].ask(Command::ResumeRule(Id::unchecked(rule)));

@@ -100,7 +100,7 @@ impl Metrics {
         });
         let totals = [
             metric("ztick.jobs.scheduled", "{job}", "Jobs that clients set", counter(self.scheduled.get())),
-            metric("ztick.jobs.executed", "{run}", "Runs that ended", Data::Counter(outcomes.into())),
+            metric("ztick.jobs.executed", "{attempt}", "Runs that ended", Data::Counter(outcomes.into())),
             metric("ztick.jobs.removed", "{job}", "Jobs that clients removed", counter(self.removed.get())),
             metric("ztick.execution.duration_ms", "ms", "How long attempts took", self.duration.data()),
             metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
@@ -184,10 +184,10 @@ impl Metrics {
                 self.pending.set(counts.pending);
                 self.unmatched.set(counts.unmatched);
             }
-            Event::AttemptEnded { run, attempt } => {
-                if attempt.error.is_none() { &self.succeeded } else { &self.failed }.add(1);
-                self.duration.record(attempt.duration());
-                run.lateness().into_iter().for_each(|lateness| self.lateness.record(lateness));
+            Event::AttemptEnded { attempt, record } => {
+                if record.error.is_none() { &self.succeeded } else { &self.failed }.add(1);
+                self.duration.record(record.duration());
+                attempt.lateness().into_iter().for_each(|lateness| self.lateness.record(lateness));
             }
             Event::NotRun { .. } => self.failed.add(1),
         }

@@ -23,8 +23,8 @@ use queue::{Queue, Span, Work};
 
 use super::clock::SystemClock;
 use crate::{
-    application::ports::{Clock, Event, Run, Telemetry, Trace},
-    domain::{Attempt, Timestamp},
+    application::ports::{Attempt, Clock, Event, Telemetry, Trace},
+    domain::{AttemptRecord, Timestamp},
 };
 
 /// The default one exports nothing.
@@ -52,13 +52,18 @@ impl Telemetry for Observer {
                     trace_request(queue, command, id, received_at, success);
                 }
             }
-            Event::AttemptEnded { run, attempt } => {
-                log_attempt(run, attempt);
+            Event::AttemptEnded { attempt, record } => {
+                log_attempt(attempt, record);
                 if let Some(activity) = &self.activity {
-                    activity.record(&run.job, attempt.ended_at(), attempt.error.is_none(), run.lateness());
+                    activity.record(
+                        &attempt.job,
+                        record.ended_at(),
+                        record.error.is_none(),
+                        attempt.lateness(),
+                    );
                 }
                 if let Some(queue) = &self.queue {
-                    trace_attempt(queue, run, attempt);
+                    trace_attempt(queue, attempt, record);
                 }
             }
             Event::NotRun { job, reason } => {
@@ -81,13 +86,13 @@ impl Telemetry for Observer {
     }
 }
 
-fn log_attempt(run: &Run, attempt: &Attempt) {
-    let Attempt { rule, number, error, .. } = attempt;
-    let Trace { trace_id, span_id } = run.trace.unwrap_or(Trace { trace_id: 0, span_id: 0 });
+fn log_attempt(attempt: &Attempt, record: &AttemptRecord) {
+    let AttemptRecord { rule, number, error, .. } = record;
+    let Trace { trace_id, span_id } = attempt.trace.unwrap_or(Trace { trace_id: 0, span_id: 0 });
     match error {
-        None => log::debug!("job {} executed by rule {rule}", run.job),
+        None => log::debug!("job {} executed by rule {rule}", attempt.job),
         Some(error) => {
-            log::warn!(trace_id, span_id; "job {} failed (rule {rule}, attempt {number}): {error}", run.job);
+            log::warn!(trace_id, span_id; "job {} failed (rule {rule}, attempt {number}): {error}", attempt.job);
         }
     }
 }
@@ -98,16 +103,16 @@ fn trace_request(queue: &Queue, command: &'static str, id: &str, start: Timestam
     queue.push_span(Span { start, end, work: Work::Request { command, id: id.into(), success } });
 }
 
-fn trace_attempt(queue: &Queue, run: &Run, attempt: &Attempt) {
-    let Some(trace) = run.trace else { return };
+fn trace_attempt(queue: &Queue, attempt: &Attempt, record: &AttemptRecord) {
+    let Some(trace) = attempt.trace else { return };
     let work = Work::Execution {
         trace,
-        job: run.job.clone(),
-        rule: attempt.rule.clone(),
-        attempt: attempt.number,
-        error: attempt.error.clone(),
+        job: attempt.job.clone(),
+        rule: record.rule.clone(),
+        attempt: record.number,
+        error: record.error.clone(),
     };
-    queue.push_span(Span { start: attempt.started_at, end: attempt.ended_at(), work });
+    queue.push_span(Span { start: record.started_at, end: record.ended_at(), work });
 }
 
 /// An id of zero means "none".

@@ -58,7 +58,7 @@ pub struct LogLine {
 }
 
 pub trait Weigh {
-    fn weight_bytes(&self) -> usize;
+    fn stored_bytes(&self) -> usize;
 }
 
 impl Queue {
@@ -68,11 +68,11 @@ impl Queue {
     }
 
     pub fn push_span(&self, span: Span) {
-        let room_bytes = match span.work {
+        let available_bytes = match span.work {
             Work::Request { .. } => TELEMETRY_REQUEST_SPAN_BYTES,
             Work::Execution { .. } => TELEMETRY_QUEUE_BYTES,
         };
-        self.push(|lanes| &mut lanes.spans, span, room_bytes);
+        self.push(|lanes| &mut lanes.spans, span, available_bytes);
     }
 
     pub fn push_log(&self, line: LogLine) {
@@ -98,11 +98,11 @@ impl Queue {
         self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn push<T: Weigh>(&self, lane: impl FnOnce(&mut Lanes) -> &mut Lane<T>, item: T, room_bytes: usize) {
+    fn push<T: Weigh>(&self, lane: impl FnOnce(&mut Lanes) -> &mut Lane<T>, item: T, available_bytes: usize) {
         let mut lanes = self.lock();
         let lane = lane(&mut lanes);
-        let bytes = lane.bytes + item.weight_bytes();
-        if bytes > room_bytes {
+        let bytes = lane.bytes + item.stored_bytes();
+        if bytes > available_bytes {
             return self.metrics.count_dropped(1);
         }
         let had_batch = lane.has_batch();
@@ -135,7 +135,7 @@ impl<T: Weigh> Lane<T> {
         while self.bytes > rest_bytes
             && let Some(item) = self.items.pop_front()
         {
-            self.bytes -= item.weight_bytes();
+            self.bytes -= item.stored_bytes();
             batch.push(item);
         }
         batch
@@ -143,7 +143,7 @@ impl<T: Weigh> Lane<T> {
 }
 
 impl Weigh for Span {
-    fn weight_bytes(&self) -> usize {
+    fn stored_bytes(&self) -> usize {
         size_of::<Self>()
             + match &self.work {
                 Work::Request { id, .. } => id.len(),
@@ -155,7 +155,7 @@ impl Weigh for Span {
 }
 
 impl Weigh for LogLine {
-    fn weight_bytes(&self) -> usize {
+    fn stored_bytes(&self) -> usize {
         size_of::<Self>() + self.text.capacity()
     }
 }

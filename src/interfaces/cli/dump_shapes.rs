@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::{
     application::Record,
-    domain::{Attempt, Job, Rule, RunState, Status, Target, Timestamp},
+    domain::{AttemptRecord, Job, Rule, RunState, Status, Target, Timestamp},
     interfaces::{
         json::{self, PayloadJson, RunnerJson},
         line::write_text,
@@ -81,8 +81,8 @@ fn as_text(values: Vec<(&'static str, Value)>) -> Fields {
     values.into_iter().map(|(name, value)| (name, value.to_string())).collect()
 }
 
-fn run_fields(state: &RunState, attempts: &[Attempt]) -> Fields {
-    let attempt = |attempt: &Attempt| {
+fn run_fields(state: &RunState, attempts: &[AttemptRecord]) -> Fields {
+    let attempt = |attempt: &AttemptRecord| {
         json!({
             "number": attempt.number,
             "rule": *attempt.rule,

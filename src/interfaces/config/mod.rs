@@ -31,7 +31,7 @@ pub use value::find_executable;
 use value::{address, boolean, choice, host_names, integer, path, texts};
 
 use crate::{
-    application::{Files, Settings, WORKERS, ports::Clock},
+    application::{Files, MOST_SLOTS, Settings, ports::Clock},
     infrastructure::{capacity, clock::SystemClock, logger::Format, telemetry::ExportSettings, tls::KeyPair},
 };
 
@@ -89,7 +89,7 @@ pub struct Shell {
 #[derive(Clone, PartialEq)]
 pub struct Runner {
     pub workers: usize,
-    pub spare_workers: usize,
+    pub spare_slots: usize,
     /// `None` if they take workers.
     pub webhooks: Option<usize>,
     pub spare_webhooks: usize,
@@ -137,8 +137,8 @@ impl Config {
 
     pub fn scheduler_settings(&self) -> Settings {
         Settings {
-            workers: self.runner.workers,
-            spare_workers: self.runner.spare_workers,
+            slots: self.runner.workers,
+            spare_slots: self.runner.spare_slots,
             webhooks: self.runner.webhooks,
             spare_webhooks: self.runner.spare_webhooks,
             shutdown_grace: self.runner.shutdown_grace,
@@ -236,17 +236,17 @@ impl Shell {
 
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
-        let (given_workers, usual) = (table.get("workers", integer(1..=WORKERS)), Settings::default());
-        let (workers, spare_workers) = Settings::pool(given_workers);
-        let given_webhooks = table.get("webhooks", integer(1..=WORKERS));
+        let (given_workers, usual) = (table.get("workers", integer(1..=MOST_SLOTS)), Settings::default());
+        let (workers, spare_slots) = Settings::pool(given_workers);
+        let given_webhooks = table.get("webhooks", integer(1..=MOST_SLOTS));
         Self {
             // A config that knows nothing of `webhooks` means its `workers` as a bound on those too.
             webhooks: given_webhooks.or(usual.webhooks.filter(|_| given_workers.is_none())),
             spare_webhooks: table
-                .get("spare_webhooks", integer(0..=WORKERS))
+                .get("spare_webhooks", integer(0..=MOST_SLOTS))
                 .unwrap_or(given_webhooks.map_or(usual.spare_webhooks, |_| 0)),
             workers,
-            spare_workers: table.get("spare_workers", integer(0..=WORKERS)).unwrap_or(spare_workers),
+            spare_slots: table.get("spare_workers", integer(0..=MOST_SLOTS)).unwrap_or(spare_slots),
             shutdown_grace: table.get("shutdown_grace", value::grace).unwrap_or(usual.shutdown_grace),
             kill_grace: table.get("kill_grace", value::grace).unwrap_or(usual.kill_grace),
         }

@@ -11,8 +11,8 @@ use std::{
 use super::{Error, Job, Options, Scheduler, event_loop};
 use crate::{
     application::{
-        self, Ports, Schedule, Settings, WORKERS,
-        ports::{Outcome, Persistence, Run},
+        self, MOST_SLOTS, Ports, Schedule, Settings,
+        ports::{Attempt, Outcome, Persistence},
     },
     domain::{Id, Rule, Target},
     infrastructure::{
@@ -81,25 +81,20 @@ impl Builder {
 
     /// Loads the logfile, if there is one, and starts the scheduler's thread.
     pub fn start(self) -> Result<Scheduler, Error> {
-        let (workers, spare_workers) = Settings::pool(self.workers);
+        let (slots, spare_slots) = Settings::pool(self.workers);
         let max_memory_bytes = Settings::memory_budget(capacity::memory_bytes());
-        let settings = Settings {
-            workers,
-            spare_workers,
-            max_memory_bytes,
-            seed: fastrand::u64(..),
-            ..Settings::default()
-        };
-        if !(1..=WORKERS).contains(&settings.workers) {
-            return Err(Error::invalid(format!("workers must be from 1 to {}", WORKERS)));
+        let settings =
+            Settings { slots, spare_slots, max_memory_bytes, seed: fastrand::u64(..), ..Settings::default() };
+        if !(1..=MOST_SLOTS).contains(&settings.slots) {
+            return Err(Error::invalid(format!("workers must be from 1 to {}", MOST_SLOTS)));
         }
-        let rules = self.rules(settings.workers)?;
+        let rules = self.rules(settings.slots)?;
         let cannot_start = |error| Error::Unavailable(format!("cannot start the scheduler: {error}"));
         let sleeper = Sleeper::new().map_err(cannot_start)?;
         let (persistence, schedule) = self.open_store(&settings, sleeper.wake())?;
         let (calls, inbox) = mailbox(sleeper.wake());
         let for_closures = Scheduler { calls: calls.clone(), thread: None };
-        let runner = Closures::new(sleeper.wake(), move |run| self.attempt(run, &for_closures));
+        let runner = Closures::new(sleeper.wake(), move |attempt| self.make(attempt, &for_closures));
         let ports = Ports {
             clock: Box::new(SystemClock),
             persistence,
@@ -146,9 +141,9 @@ impl Builder {
         }
     }
 
-    fn attempt(&self, run: &Run, scheduler: &Scheduler) -> Outcome {
-        match self.closures.get(&*run.rule.pattern).filter(|_| run.rule.target == Target::Closure) {
-            Some((_, closure)) => closure(&Job { run, scheduler })
+    fn make(&self, attempt: &Attempt, scheduler: &Scheduler) -> Outcome {
+        match self.closures.get(&*attempt.rule.pattern).filter(|_| attempt.rule.target == Target::Closure) {
+            Some((_, closure)) => closure(&Job { attempt, scheduler })
                 .map_or_else(|error| Outcome::failure(error.to_string()), |()| Outcome::default()),
             None => Outcome::failure(
                 "the logfile's rule needs the daemon; an embedded scheduler runs only closures",

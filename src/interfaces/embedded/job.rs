@@ -5,39 +5,39 @@ use std::time::SystemTime;
 use serde::de::DeserializeOwned;
 
 use super::{Error, Scheduler};
-use crate::{application::ports::Run, domain::Payload};
+use crate::{application::ports::Attempt, domain::Payload};
 
 /// The job that a closure is called for.
 #[non_exhaustive]
 pub struct Job<'a> {
-    pub(super) run: &'a Run,
+    pub(super) attempt: &'a Attempt,
     pub(super) scheduler: &'a Scheduler,
 }
 
 impl Job<'_> {
     /// The id that it was scheduled under.
     pub fn id(&self) -> &str {
-        &self.run.job
+        &self.attempt.job
     }
 
     /// The time that it was scheduled for, which may be well before now.
     pub fn scheduled_for(&self) -> SystemTime {
-        self.run.execution.into()
+        self.attempt.execution.into()
     }
 
     /// The payload, read back from JSON. A job without one reads as `()` or `None`.
     pub fn payload<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        read_payload(self.run.payload.as_ref())
+        read_payload(self.attempt.payload.as_ref())
     }
 
     /// The number of this attempt within its run, from 1.
     pub fn attempt(&self) -> u32 {
-        self.run.attempt
+        self.attempt.number
     }
 
     /// 32 hex digits that are the same for every attempt of this run, also after a crash.
     pub fn run_id(&self) -> String {
-        self.run.id().to_string()
+        self.attempt.id().to_string()
     }
 
     /// The scheduler that runs it, for setting or removing jobs, this one included.

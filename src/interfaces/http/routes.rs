@@ -222,7 +222,7 @@ fn claim(request: &mut Request<'_>) -> Result<Action, Failure> {
     if request.query.split('&').any(|pair| !pair.is_empty() && !pair.starts_with("id=")) {
         return Err(Failure::invalid("the options go in the body, not in the URL; nothing was claimed"));
     }
-    Ok(Action::Ask(Command::Claim(Box::new(json::read_ask(&request.text()?, request.id()?)?))))
+    Ok(Action::Ask(Command::Claim(Box::new(json::read_claim_request(&request.text()?, request.id()?)?))))
 }
 
 fn update_claims(request: &mut Request<'_>) -> Result<Action, Failure> {

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     application::{
-        Admission, Code, Command, Listing, Refusal, Reply, Standing, UNKNOWN_COMMAND, ports::Event,
+        Admission, ClaimStatus, Code, Command, Listing, Refusal, Reply, UNKNOWN_COMMAND, ports::Event,
     },
     domain::{Id, Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
@@ -396,8 +396,8 @@ impl Session {
                 cx.note_written(&reply, io);
                 return step;
             }
-            Reply::Standings(standings) => {
-                Response::json(&standings.into_iter().map(Standing::name).collect::<Vec<_>>())
+            Reply::ClaimStatuses(statuses) => {
+                Response::json(&statuses.into_iter().map(ClaimStatus::name).collect::<Vec<_>>())
             }
             Reply::Rule(view) => Response::json(&RuleJson(&view)),
             Reply::Stats(stats) if exchange.wants_metrics => {

@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 
 use super::{PayloadJson, Text, fields::Fields};
 use crate::{
-    application::{Ask, Claimed, Deed, MOST_AT_ONCE, Update},
+    application::{ClaimAction, ClaimRequest, Claimed, MOST_AT_ONCE, Update},
     domain::{Id, Invalid, RunId, Timestamp, Token},
 };
 
@@ -48,12 +48,12 @@ impl<'a> ClaimedJson<'a> {
 }
 
 /// An empty text asks with the defaults.
-pub fn read_ask(text: &str, rule: Id) -> Result<Ask, Invalid> {
-    let mut ask = Ask::new(rule);
+pub fn read_claim_request(text: &str, rule: Id) -> Result<ClaimRequest, Invalid> {
+    let mut request = ClaimRequest::new(rule);
     if !text.trim().is_empty() {
-        read_options(Fields::parse(text)?, &Ask::OPTIONS, |name, value| ask.set(name, value))?;
+        read_options(Fields::parse(text)?, &ClaimRequest::OPTIONS, |name, value| request.set(name, value))?;
     }
-    Ok(ask)
+    Ok(request)
 }
 
 pub fn read_updates(text: &str) -> Result<Vec<Update>, Invalid> {
@@ -74,9 +74,10 @@ pub fn read_updates(text: &str) -> Result<Vec<Update>, Invalid> {
 fn read_update(text: &str) -> Result<Update, Invalid> {
     let mut fields = Fields::parse(text)?;
     let token = Token::parse(&fields.required_text("token")?);
-    let deed = Deed::parse(&fields.required_text("action")?).map_err(|invalid| invalid.about("action"))?;
-    let mut update = Update::new(token, deed);
-    read_options(fields, deed.options(), |name, value| update.set(name, value))?;
+    let action =
+        ClaimAction::parse(&fields.required_text("action")?).map_err(|invalid| invalid.about("action"))?;
+    let mut update = Update::new(token, action);
+    read_options(fields, action.options(), |name, value| update.set(name, value))?;
     Ok(update)
 }
 

@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use super::{PayloadJson, Text, fields::Fields, read_payload};
 use crate::{
     application::{Condition, JobReport, Running, Waiting},
-    domain::{Attempt, Id, Invalid, JobView, NewJob, Recurrence, Status, Timestamp, Timing, WriteId},
+    domain::{AttemptRecord, Id, Invalid, JobView, NewJob, Recurrence, Status, Timestamp, Timing, WriteId},
 };
 
 /// JavaScript rounds a time's integer by up to half of this.
@@ -202,7 +202,7 @@ struct AttemptJson<'a> {
 }
 
 impl<'a> AttemptJson<'a> {
-    fn of(attempt: &'a Attempt) -> Self {
+    fn of(attempt: &'a AttemptRecord) -> Self {
         Self {
             number: attempt.number,
             rule: &attempt.rule,

@@ -8,7 +8,7 @@ mod payload;
 mod rule;
 
 pub use bulk::read_bulk;
-pub use claim::{ClaimedJson, read_ask, read_updates};
+pub use claim::{ClaimedJson, read_claim_request, read_updates};
 pub use job::{JobJson, JobsReader, read_job, read_job_with_id};
 pub use payload::{PayloadJson, read_payload, text_payload};
 pub use rule::{RuleJson, RunnerJson, option_members, read_rule};

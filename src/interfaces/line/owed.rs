@@ -169,8 +169,8 @@ fn write_reply(
         | Reply::Jobs(_)
         | Reply::Rules(_)
         | Reply::Stats(_) => render::ok(io.output, tag),
-        Reply::Standings(standings) => {
-            standings.iter().for_each(|standing| render::standing(io.output, tag, *standing))
+        Reply::ClaimStatuses(statuses) => {
+            statuses.iter().for_each(|status| render::status(io.output, tag, *status))
         }
         Reply::Brief(status, time) => render::brief(io.output, tag, *status, *time),
         Reply::NotFound => render::not_found(io.output, tag),

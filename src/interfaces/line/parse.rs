@@ -5,7 +5,8 @@ use std::{borrow::Cow, collections::BTreeSet};
 use super::words::{Word, Words};
 use crate::{
     application::{
-        Ask, Bulk, BulkAction, Code, Command, Condition, Deed, JobAction, Listing, Refusal, Update, Updates,
+        Bulk, BulkAction, ClaimAction, ClaimRequest, Code, Command, Condition, JobAction, Listing, Refusal,
+        Update, Updates,
     },
     domain::{
         Id, Invalid, Rule, RuleOptions, Target, Timestamp, Timing, Token, WriteId, dates, excerpt, mask_url,
@@ -34,10 +35,10 @@ const COMMANDS: &[(&str, &str, Parser)] = &[
     ("BULK", "<RETRY|CANCEL|REMOVE> <prefix> [option=value ...]", bulk),
     ("COMPACT", "", |arguments| arguments.end().map(|()| Command::Compact(None))),
     ("CLAIM", "<rule id> [option=value ...]", claim),
-    ("DONE", "<token> [output=...]", |arguments| update(arguments, Deed::Done)),
-    ("FAIL", "<token> [option=value ...]", |arguments| update(arguments, Deed::Fail)),
-    ("EXTEND", "<token> [option=value ...]", |arguments| update(arguments, Deed::Extend)),
-    ("RELEASE", "<token>", |arguments| update(arguments, Deed::Release)),
+    ("DONE", "<token> [output=...]", |arguments| update(arguments, ClaimAction::Done)),
+    ("FAIL", "<token> [option=value ...]", |arguments| update(arguments, ClaimAction::Fail)),
+    ("EXTEND", "<token> [option=value ...]", |arguments| update(arguments, ClaimAction::Extend)),
+    ("RELEASE", "<token>", |arguments| update(arguments, ClaimAction::Release)),
 ];
 
 pub struct Request {
@@ -208,15 +209,15 @@ fn bulk(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
 }
 
 fn claim(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
-    let mut ask = Ask::new(Id::parse(&arguments.required("the rule's id")?)?);
+    let mut request = ClaimRequest::new(Id::parse(&arguments.required("the rule's id")?)?);
     while let Some((name, value)) = arguments.option()? {
-        ask.set(&name, &value)?;
+        request.set(&name, &value)?;
     }
-    Ok(Command::Claim(Box::new(ask)))
+    Ok(Command::Claim(Box::new(request)))
 }
 
-fn update(arguments: &mut Arguments<'_>, deed: Deed) -> Result<Command, Invalid> {
-    let mut update = Update::new(Token::parse(&arguments.required("the token")?), deed);
+fn update(arguments: &mut Arguments<'_>, action: ClaimAction) -> Result<Command, Invalid> {
+    let mut update = Update::new(Token::parse(&arguments.required("the token")?), action);
     while let Some(word) = arguments.words.next_text()? {
         let (name, value) = arguments.as_option(&word)?;
         update.set(&name, &value)?;

@@ -2,7 +2,7 @@
 
 use super::words::{write_text, write_word};
 use crate::{
-    application::{Refusal, Standing},
+    application::{ClaimStatus, Refusal},
     domain::{JobView, Rule, Status, Target, Timestamp},
     interfaces::{json, node::Figure},
 };
@@ -19,13 +19,13 @@ pub fn refusal(out: &mut Vec<u8>, tag: &str, refusal: &Refusal) {
     line(out, tag, |out| write_text(out, &format!("ERROR {} {}", refusal.code.name(), refusal.message)));
 }
 
-pub fn standing(out: &mut Vec<u8>, tag: &str, standing: Standing) {
-    let text = match standing {
-        Standing::Ok => "OK",
-        Standing::Lost => {
+pub fn status(out: &mut Vec<u8>, tag: &str, status: ClaimStatus) {
+    let text = match status {
+        ClaimStatus::Ok => "OK",
+        ClaimStatus::Lost => {
             "ERROR lost no attempt under way has this token; its lease may have run out, or it was reported already"
         }
-        Standing::Cancelled => {
+        ClaimStatus::Cancelled => {
             "ERROR cancelled the run has been cancelled; stop working on it, and report with FAIL"
         }
     };

@@ -129,7 +129,7 @@ impl Persistence for Shared {
 }
 
 impl Runner for Shared {
-    fn start(&mut self, run: ports::Run) {
+    fn start(&mut self, run: ports::Attempt) {
         let mut world = self.lock();
         let seen = Run::of(&run);
         let Outcome { result: mut outcome, mut takes } = (world.decide)(&seen);
@@ -142,12 +142,13 @@ impl Runner for Shared {
         world.runs.push(seen);
         world.started += 1;
         let key = (world.monotonic.saturating_add(takes), world.started);
-        world.running.insert(key, Finished { run, outcome });
+        world.running.insert(key, Finished { attempt: run, outcome });
     }
 
     fn stop(&mut self, job: &Id, _: &Rule) -> bool {
         let world = &mut *self.lock();
-        let key = world.running.iter().find(|(_, finished)| finished.run.job == *job).map(|(key, _)| *key);
+        let key =
+            world.running.iter().find(|(_, finished)| finished.attempt.job == *job).map(|(key, _)| *key);
         if let Some(((_, number), mut finished)) = key.and_then(|key| world.running.remove_entry(&key)) {
             finished.outcome.result = ports::Outcome::failure_of_kind(FailureKind::Stopped, "stopped").result;
             world.running.insert((world.monotonic, number), finished);
@@ -160,7 +161,7 @@ impl Runner for Shared {
         let printed = world
             .running
             .values()
-            .find(|finished| &*finished.run.job == job)
+            .find(|finished| &*finished.attempt.job == job)
             .map_or(&[][..], |finished| &finished.outcome.output);
         let output = printed[printed.len().saturating_sub(limits::OUTPUT_BYTES)..].into();
         Live { output, output_bytes: printed.len() as u64, ..Live::default() }

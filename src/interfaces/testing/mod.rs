@@ -51,7 +51,7 @@ pub struct Harness {
 #[non_exhaustive]
 pub struct Options {
     /// Processes and webhooks at once, as in a daemon whose config sets `workers` and not `webhooks`. Only the default comes
-    /// with the daemon's `spare_workers`. A webhook rule takes its share at once, and does not find its own concurrency.
+    /// with the daemon's `spare_slots`. A webhook rule takes its share at once, and does not find its own concurrency.
     pub workers: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
@@ -78,11 +78,11 @@ impl Harness {
     /// If `workers` or `framerate` is zero.
     pub fn with_options(options: Options) -> Self {
         assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
-        let (workers, spare_workers) =
+        let (slots, spare_slots) =
             Settings::pool(Some(options.workers).filter(|given| *given != Options::default().workers));
         let settings = Settings {
-            workers,
-            spare_workers,
+            slots,
+            spare_slots,
             webhooks: None,
             first_window: None,
             outcome_spacing: Duration::ZERO,
@@ -234,7 +234,7 @@ impl fmt::Debug for Harness {
 impl Default for Options {
     fn default() -> Self {
         let Settings {
-            workers,
+            slots,
             framerate,
             retain_executed,
             retain_failed,
@@ -244,7 +244,7 @@ impl Default for Options {
             ..
         } = Settings::default();
         Self {
-            workers,
+            workers: slots,
             framerate,
             retain_executed,
             retain_failed,

@@ -34,14 +34,14 @@ pub struct Outcome {
 }
 
 impl Run {
-    pub(super) fn of(run: &ports::Run) -> Self {
+    pub(super) fn of(run: &ports::Attempt) -> Self {
         Self {
             job: run.job.to_string(),
             rule: run.rule.id.to_string(),
             scheduled_for: run.execution.into(),
             started_at: run.started_at.into(),
             payload: run.payload.as_ref().map(|payload| payload.json().to_owned()),
-            attempt: run.attempt,
+            attempt: run.number,
             run_id: run.id().to_string(),
         }
     }

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     application::{
-        ports::{AttemptResult, Finished, Run},
+        ports::{Attempt, AttemptResult, Finished},
         schedule::{LaneId, Schedule},
         views::Waiting,
     },
@@ -40,7 +40,7 @@ const BROKER_IN_FLIGHT: usize = 2048;
 struct Aim(Target, Option<Duration>);
 
 pub struct Gate {
-    workers: Pool,
+    slots: Pool,
     /// `None` if they take workers.
     webhooks: Option<Pool>,
     places: Pool,
@@ -70,11 +70,11 @@ impl Gate {
     pub fn new(settings: &Settings) -> Self {
         let affordable =
             usize::try_from(settings.max_memory_bytes / 8 / PLACE_BYTES as u64).unwrap_or(usize::MAX);
-        let for_workers = 2 * settings.workers + settings.spare_workers;
+        let for_slots = 2 * settings.slots + settings.spare_slots;
         let places =
-            settings.bounds.scaled(OPEN_RUNS.min(affordable.max(for_workers).max(FEWEST_OPEN_RUNS)), 2);
+            settings.bounds.scaled(OPEN_RUNS.min(affordable.max(for_slots).max(FEWEST_OPEN_RUNS)), 2);
         Self {
-            workers: Pool::new(settings.workers, settings.spare_workers),
+            slots: Pool::new(settings.slots, settings.spare_slots),
             webhooks: settings.webhooks.map(|size| Pool::new(size, settings.spare_webhooks)),
             windows: HashMap::default(),
             first_window: settings.first_window,
@@ -138,14 +138,14 @@ impl Gate {
             .get(&rule.id)
             .filter(|(aim, _)| aim.is_that_of(rule))
             .map(|(_, window)| window.size());
-        let has_worker = match &self.webhooks {
+        let has_slot = match &self.webhooks {
             _ if !has_pool(rule) => true,
             Some(pool) if rule.target.is_webhook() => {
                 pool.has_room(Taken { own: own.webhooks, total: total.webhooks }, is_exact)
             }
-            _ => self
-                .workers
-                .has_room(Taken { own: self.workers_in(own), total: self.workers_in(total) }, is_exact),
+            _ => {
+                self.slots.has_room(Taken { own: self.slots_in(own), total: self.slots_in(total) }, is_exact)
+            }
         };
         let has_place = self.places.has_room(Taken { own: own.places, total: total.places }, is_exact);
         if own.attempts >= most_attempts(rule, window) {
@@ -154,52 +154,55 @@ impl Gate {
             Some(Waiting::Order)
         } else if self.rates.next_start(rule) > Some(now) {
             Some(Waiting::Rate)
-        } else if !has_worker || !has_place || self.squeezes.has(&rule.id) {
-            Some(Waiting::Workers)
+        } else if !has_slot || !has_place || self.squeezes.has(&rule.id) {
+            Some(Waiting::Slots)
         } else {
             None
         }
     }
 
     /// Once for each attempt: when it is admitted, or with a slow rate when it is made.
-    pub fn note_start(&mut self, run: &Run) {
-        self.rates.note_start(run);
+    pub fn note_start(&mut self, attempt: &Attempt) {
+        self.rates.note_start(attempt);
     }
 
     /// `loads` no longer count the attempt.
-    pub fn note_end(&mut self, Finished { run, outcome }: &Finished, loads: &Loads, now: Duration) {
-        if let Some((aim, window)) = self.windows.get_mut(&run.rule.id) {
-            let in_flight = loads.of(Some(&run.rule)).attempts;
+    pub fn note_end(&mut self, Finished { attempt, outcome }: &Finished, loads: &Loads, now: Duration) {
+        if let Some((aim, window)) = self.windows.get_mut(&attempt.rule.id) {
+            let in_flight = loads.of(Some(&attempt.rule)).attempts;
             let verdict = match &outcome.result {
-                _ if !aim.is_that_of(&run.rule) => None,
+                _ if !aim.is_that_of(&attempt.rule) => None,
                 AttemptResult::Withdrawn { .. } => None,
                 AttemptResult::Succeeded => Some(Verdict::Delivered),
                 AttemptResult::Failed(failure) if failure.kind.shows_overload() => Some(Verdict::Overloaded),
                 AttemptResult::Failed(_) => Some(Verdict::Failed),
             };
             match verdict {
-                Some(verdict) => window.note_end(verdict, run.started, in_flight, now),
+                Some(verdict) => window.note_end(verdict, attempt.started, in_flight, now),
                 None => window.note_in_flight(in_flight, now),
             }
         }
         if let AttemptResult::Withdrawn { shortage } = &outcome.result {
-            self.note_withdrawal(run, shortage.as_deref(), loads, now);
-        } else if outcome.is_turned_away() && run.rule.delivers_in_one_line() && run.rule.keeps_order() {
-            self.turned_away.insert(run.rule.id.clone());
-        } else if !self.turned_away.is_empty() && loads.of(Some(&run.rule)).places <= 1 {
-            self.turned_away.remove(&run.rule.id);
+            self.note_withdrawal(attempt, shortage.as_deref(), loads, now);
+        } else if outcome.is_turned_away()
+            && attempt.rule.delivers_in_one_line()
+            && attempt.rule.keeps_order()
+        {
+            self.turned_away.insert(attempt.rule.id.clone());
+        } else if !self.turned_away.is_empty() && loads.of(Some(&attempt.rule)).places <= 1 {
+            self.turned_away.remove(&attempt.rule.id);
         }
     }
 
     /// The runner has handed the attempt back unmade.
-    fn note_withdrawal(&mut self, run: &Run, shortage: Option<&str>, loads: &Loads, now: Duration) {
-        self.rates.take_back(run);
+    fn note_withdrawal(&mut self, attempt: &Attempt, shortage: Option<&str>, loads: &Loads, now: Duration) {
+        self.rates.take_back(attempt);
         let Some(cause) = shortage else { return };
-        self.squeezes.note(&run.rule.id, loads.of(Some(&run.rule)).attempts, now);
+        self.squeezes.note(&attempt.rule.id, loads.of(Some(&attempt.rule)).attempts, now);
         if self.shortage_warning.is_due(now) {
             log::warn!(
                 "jobs of the rule {} wait, since the system cannot spare what they need: {cause}",
-                run.rule.id
+                attempt.rule.id
             );
         }
     }
@@ -223,7 +226,7 @@ impl Gate {
 
     pub fn can_serve(&self, loads: &Loads) -> bool {
         let total = loads.total();
-        self.workers.can_serve(self.workers_in(total))
+        self.slots.can_serve(self.slots_in(total))
             || self.webhooks.as_ref().is_some_and(|pool| pool.can_serve(total.webhooks))
             || self.places.can_serve(total.places)
     }
@@ -269,22 +272,22 @@ impl Gate {
 
     /// Each with how much of it is taken.
     fn pools(&mut self, loads: &Loads) -> impl Iterator<Item = (&mut Pool, usize)> {
-        let (total, workers) = (loads.total(), self.workers_in(loads.total()));
+        let (total, slots) = (loads.total(), self.slots_in(loads.total()));
         let webhooks = self.webhooks.as_mut().map(|pool| (pool, total.webhooks));
-        [(&mut self.workers, workers)].into_iter().chain(webhooks).chain([(&mut self.places, total.places)])
+        [(&mut self.slots, slots)].into_iter().chain(webhooks).chain([(&mut self.places, total.places)])
     }
 
-    fn workers_in(&self, load: Load) -> usize {
-        load.workers + if self.webhooks.is_none() { load.webhooks } else { 0 }
+    fn slots_in(&self, load: Load) -> usize {
+        load.slots + if self.webhooks.is_none() { load.webhooks } else { 0 }
     }
 
     fn admits_to_pool(&mut self, lane: LaneId, rule: &Rule, own: Load, loads: &Loads, now: Duration) -> bool {
-        let workers = Taken { own: self.workers_in(own), total: self.workers_in(loads.total()) };
+        let slots = Taken { own: self.slots_in(own), total: self.slots_in(loads.total()) };
         let (pool, taken, what) = match &mut self.webhooks {
             Some(pool) if rule.target.is_webhook() => {
                 (pool, Taken { own: own.webhooks, total: loads.total().webhooks }, "webhooks; see webhooks")
             }
-            _ => (&mut self.workers, workers, "workers; see workers and spare_workers"),
+            _ => (&mut self.slots, slots, "workers; see workers and spare_workers"),
         };
         if pool.admits(lane, taken, rule.options.concurrency.is_some()) {
             return true;

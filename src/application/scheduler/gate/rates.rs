@@ -5,12 +5,12 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::{
-    application::{ports::Run, scheduler::settings::Moment},
+    application::{ports::Attempt, scheduler::settings::Moment},
     domain::{Id, Rule, Timestamp},
 };
 
 /// A start that is no later than this counts as on time, so that a timer's delay does not lower the rate.
-const TIMER_SLACK: Duration = Duration::from_millis(2);
+const TIMER_DELAY: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Rates {
@@ -37,13 +37,15 @@ impl Rates {
         Some(at + spacing.saturating_sub(before))
     }
 
-    pub fn note_start(&mut self, run: &Run) {
-        if run.rule.options.spacing.is_some() {
-            let on_time =
-                self.next_start(&run.rule).filter(|at| run.started.saturating_sub(*at) <= TIMER_SLACK);
-            let last = Start { at: on_time.unwrap_or(run.started), before: Duration::ZERO };
-            let undo = Some((run.job.clone(), self.by_rule.get(&run.rule.id).map(|starts| starts.last)));
-            self.by_rule.insert(run.rule.id.clone(), Starts { last, undo });
+    pub fn note_start(&mut self, attempt: &Attempt) {
+        if attempt.rule.options.spacing.is_some() {
+            let on_time = self
+                .next_start(&attempt.rule)
+                .filter(|at| attempt.started.saturating_sub(*at) <= TIMER_DELAY);
+            let last = Start { at: on_time.unwrap_or(attempt.started), before: Duration::ZERO };
+            let undo =
+                Some((attempt.job.clone(), self.by_rule.get(&attempt.rule.id).map(|starts| starts.last)));
+            self.by_rule.insert(attempt.rule.id.clone(), Starts { last, undo });
         }
     }
 
@@ -54,11 +56,11 @@ impl Rates {
     }
 
     /// An attempt that was never made does not count, unless a later one was spaced from it.
-    pub fn take_back(&mut self, run: &Run) {
-        let Some(starts) = self.by_rule.get_mut(&run.rule.id) else { return };
-        match starts.undo.take_if(|(job, _)| *job == run.job) {
+    pub fn take_back(&mut self, attempt: &Attempt) {
+        let Some(starts) = self.by_rule.get_mut(&attempt.rule.id) else { return };
+        match starts.undo.take_if(|(job, _)| *job == attempt.job) {
             Some((_, Some(earlier))) => starts.last = earlier,
-            Some((_, None)) => self.forget(&run.rule.id),
+            Some((_, None)) => self.forget(&attempt.rule.id),
             None => {}
         }
     }

@@ -10,7 +10,7 @@ mod searches;
 use std::time::Duration;
 
 use self::searches::{Calls, Searches};
-use super::{batch::NOBODY, journal::Journal, warnings::Seldom, writes::Writes};
+use super::{batch::NOBODY, queue::WriteQueue, warnings::Seldom, writes::Writes};
 use crate::{
     application::{
         command::{Admission, Arrival, Code, Command, JobAction, Refusal, Reply},
@@ -58,13 +58,13 @@ impl Inbox {
         self.searches.arrival()
     }
 
-    pub fn begin_page(&mut self, calls: Vec<Call>, journal: &Journal) {
-        assert!(self.page.replace(untaken(calls, journal)).is_none(), "the store sends one page at a time");
+    pub fn begin_page(&mut self, calls: Vec<Call>, queue: &WriteQueue) {
+        assert!(self.page.replace(untaken(calls, queue)).is_none(), "the store sends one page at a time");
     }
 
-    pub fn end_search(&mut self, result: Result<FoundCalls, String>, journal: &Journal) {
-        let result = result.map(|found| (untaken(found.calls, journal), found.all_ids));
-        self.searches.end(result, journal.failed_batches());
+    pub fn end_search(&mut self, result: Result<FoundCalls, String>, queue: &WriteQueue) {
+        let result = result.map(|found| (untaken(found.calls, queue), found.all_ids));
+        self.searches.end(result, queue.failed_batches());
     }
 
     /// Moves a slice of the page's calls into the open batch.
@@ -74,10 +74,10 @@ impl Inbox {
             && let Some((_, call)) = self.page.as_ref().and_then(Calls::last_key_value)
         {
             allowance.spend(
-                Cost::STEP + Cost::bytes(call.job.as_ref().map_or(0, |job| job.view().weight_bytes())),
+                Cost::STEP + Cost::bytes(call.job.as_ref().map_or(0, |job| job.view().stored_bytes())),
             );
             match apply(call, &mut writes) {
-                Ok(true) => self.take(call.receipt.clone(), writes.journal),
+                Ok(true) => self.take(call.receipt.clone(), writes.queue),
                 Ok(false) => return,
                 Err(refusal) => {
                     self.refused_rows += call.rows;
@@ -98,14 +98,14 @@ impl Inbox {
         arrival: Arrival,
         writes: &mut Writes<'_>,
     ) -> Result<Earlier, Refusal> {
-        if !self.searches.covers(command.written_jobs(), arrival, writes.journal.failed_batches())? {
+        if !self.searches.covers(command.written_jobs(), arrival, writes.queue.failed_batches())? {
             return Ok(Earlier::NotYet);
         }
         let mut held_back: Option<HeldBack> = None;
         for id in command.written_jobs() {
             let Some(call) = self.searches.found(id) else { continue };
             match apply(call, writes) {
-                Ok(true) => self.take(call.receipt.clone(), writes.journal),
+                Ok(true) => self.take(call.receipt.clone(), writes.queue),
                 Ok(false) => return Ok(Earlier::NotYet),
                 Err(cause) => held_back
                     .get_or_insert(HeldBack { receipts: Vec::new(), cause })
@@ -115,14 +115,14 @@ impl Inbox {
         }
         // Whether the command succeeds must then be known at once.
         let is_unsettled =
-            held_back.is_some() && command.written_jobs().any(|id| writes.journal.job_fate(id).is_some());
+            held_back.is_some() && command.written_jobs().any(|id| writes.queue.pending_change(id).is_some());
         Ok(if is_unsettled { Earlier::NotYet } else { held_back.map_or(Earlier::Applied, Earlier::HeldBack) })
     }
 
     /// The calls leave the inbox with the open batch.
-    pub fn take(&mut self, receipt: Receipt, journal: &mut Journal) {
+    pub fn take(&mut self, receipt: Receipt, queue: &mut WriteQueue) {
         self.page.iter_mut().chain(self.searches.calls()).for_each(|calls| forget(calls, &receipt));
-        journal.take_call(receipt);
+        queue.take_call(receipt);
     }
 
     pub fn has_more(&self) -> bool {
@@ -157,9 +157,9 @@ fn apply(call: &Call, writes: &mut Writes<'_>) -> Result<bool, Refusal> {
 }
 
 /// The store has read them before the waiting batches, which take some of them.
-fn untaken(calls: Vec<Call>, journal: &Journal) -> Calls {
+fn untaken(calls: Vec<Call>, queue: &WriteQueue) -> Calls {
     let mut calls: Calls = calls.into_iter().map(|call| (call.receipt.id.clone(), call)).collect();
-    journal.taken_calls().for_each(|taken| forget(&mut calls, taken));
+    queue.taken_calls().for_each(|taken| forget(&mut calls, taken));
     calls
 }
 

@@ -6,15 +6,15 @@ use sha2::{Digest, Sha256};
 
 use super::{
     Runs,
-    holds::{Hold, Ticket},
+    open_claims::{OpenClaim, Ticket},
     outcomes::{INTERRUPTED_FOR_GOOD, LEASE_EXPIRED, UNEXPLAINED},
     stage::{Begun, Stage},
     table::OpenRun,
 };
 use crate::{
     application::{
-        claims::{Ask, Claimed, Deed, Standing, Update},
-        ports::{Failure, FailureKind, Finished, Live, Outcome, Run, timed_out},
+        claims::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, Update},
+        ports::{Attempt, Failure, FailureKind, Finished, Live, Outcome, timed_out},
         schedule::{Handle, Place, Schedule},
         scheduler::settings::Ports,
     },
@@ -29,10 +29,10 @@ pub struct Mint {
 
 /// How far the run of a token has come.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Held {
+pub enum ClaimStage {
     UnderWay,
     /// It has ended, by that deed of its worker if by any, and its outcome is in no batch.
-    Ended(Option<Deed>),
+    Ended(Option<ClaimAction>),
     Storing,
 }
 
@@ -53,22 +53,29 @@ impl Mint {
 
 impl Runs {
     /// As `start`. Once the claim is stored or given up, `take_claimed` tells.
-    pub fn claim(&mut self, job: Handle, run: Run, (ticket, ask): (Ticket, &Ask), schedule: &mut Schedule) {
+    pub fn claim(
+        &mut self,
+        job: Handle,
+        attempt: Attempt,
+        (ticket, request): (Ticket, &ClaimRequest),
+        schedule: &mut Schedule,
+    ) {
         schedule.take(job, Place::Running);
-        let (id, rule, token) = (run.job.clone(), run.rule.clone(), self.mint.next());
-        let mut hold = Hold::new(id.clone(), ask.worker.clone(), ask.lease);
-        (hold.ticket, hold.trace, hold.is_retry) = (Some(ticket), run.trace, run.is_retry);
-        self.table.holds.insert(token, hold);
-        let open = OpenRun::new(job, Some(rule), 1, Stage::Admitted(Box::new(run)));
+        let (id, rule, token) = (attempt.job.clone(), attempt.rule.clone(), self.mint.next());
+        let mut open_claim = OpenClaim::new(id.clone(), request.worker.clone(), request.lease);
+        (open_claim.ticket, open_claim.trace, open_claim.is_retry) =
+            (Some(ticket), attempt.trace, attempt.is_retry);
+        self.table.claims.insert(token, open_claim);
+        let open = OpenRun::new(job, Some(rule), 1, Stage::Admitted(Box::new(attempt)));
         self.table.open(id, OpenRun { token: Some(token), ..open });
     }
 
     /// For each claim whose start was being stored: what to hand to its worker, if anything.
     pub fn take_claimed(&mut self) -> Vec<(Ticket, Option<Claimed>)> {
-        let settled = self.table.holds.take_settled();
+        let settled = self.table.claims.take_settled();
         let claimed = |token| {
-            let Hold { job, lease, trace, .. } = self.table.holds.get(token)?;
-            let Begun { execution, payload, attempt, .. } = self.attempt(job)?.clone();
+            let OpenClaim { job, lease, trace, .. } = self.table.claims.get(token)?;
+            let Begun { execution, payload, number, .. } = self.attempt(job)?.clone();
             let rule = self.table.get(job)?.rule.as_ref()?;
             Some(Claimed {
                 timeout: rule.timeout(),
@@ -77,7 +84,7 @@ impl Runs {
                 job: job.clone(),
                 execution,
                 payload,
-                attempt,
+                attempt: number,
                 lease: *lease,
                 trace: *trace,
             })
@@ -87,66 +94,66 @@ impl Runs {
 
     /// Whether a claim has changed in a way that only a turn takes further.
     pub fn has_news(&self) -> bool {
-        self.table.holds.has_settled() || self.has_late_ending || !self.unrestored.is_empty()
+        self.table.claims.has_settled() || self.has_late_ending || !self.unrestored.is_empty()
     }
 
     /// With the id of its job. `None` for a token that no worker can have had, or whose run has closed.
-    pub fn held(&self, token: Token) -> Option<(&Id, Held)> {
-        let Hold { job, deed, .. } = self.table.holds.get(token)?;
+    pub fn claim_stage(&self, token: Token) -> Option<(&Id, ClaimStage)> {
+        let OpenClaim { job, action, .. } = self.table.claims.get(token)?;
         match self.stage(job) {
-            Stage::Running(_) => Some((job, Held::UnderWay)),
-            Stage::Ended(_) => Some((job, Held::Ended(*deed))),
-            Stage::Storing => Some((job, Held::Storing)),
+            Stage::Running(_) => Some((job, ClaimStage::UnderWay)),
+            Stage::Ended(_) => Some((job, ClaimStage::Ended(*action))),
+            Stage::Storing => Some((job, ClaimStage::Storing)),
             _ => None,
         }
     }
 
-    /// For a token that is `Held::UnderWay`. A cancelled run's lease is left to run out, in case its worker hangs.
-    pub fn extend(&mut self, token: Token, update: &Update, now: Duration) -> Standing {
-        let hold = self.table.holds.get_mut(token);
+    /// For a token that is `ClaimStage::UnderWay`. A cancelled run's lease is left to run out, in case its worker hangs.
+    pub fn extend(&mut self, token: Token, update: &Update, now: Duration) -> ClaimStatus {
+        let open_claim = self.table.claims.get_mut(token);
         if let Some(output) = update.output.as_deref().map(str::as_bytes) {
-            let Live { output: shown, output_bytes: total, .. } = &mut hold.live;
+            let Live { output: shown, output_bytes: total, .. } = &mut open_claim.live;
             let added = output.strip_prefix(&shown[..]).unwrap_or(output).len() as u64;
             *total = update.output_bytes.unwrap_or(*total + added).max(output.len() as u64);
             *shown = output.into();
         }
-        hold.lease = update.lease.unwrap_or(hold.lease);
-        let job = hold.job.clone();
+        open_claim.lease = update.lease.unwrap_or(open_claim.lease);
+        let job = open_claim.job.clone();
         if self.table.get(&job).is_some_and(OpenRun::is_cancelled) {
-            return Standing::Cancelled;
+            return ClaimStatus::Cancelled;
         }
-        self.table.holds.renew(token, now);
-        Standing::Ok
+        self.table.claims.renew(token, now);
+        ClaimStatus::Ok
     }
 
-    /// What any other update makes of an attempt that is `Held::UnderWay`. It must go to `end_attempt`.
+    /// What any other update makes of an attempt that is `ClaimStage::UnderWay`. It must go to `end_attempt`.
     pub fn ending(&mut self, token: Token, update: &Update) -> Finished {
-        (self.table.holds.get_mut(token).deed, self.has_late_ending) = (Some(update.deed), true);
-        let outcome = match update.deed {
-            Deed::Done => Outcome::default(),
-            Deed::Fail if update.failure.error.trim().is_empty() => {
+        (self.table.claims.get_mut(token).action, self.has_late_ending) = (Some(update.action), true);
+        let outcome = match update.action {
+            ClaimAction::Done => Outcome::default(),
+            ClaimAction::Fail if update.failure.error.trim().is_empty() => {
                 Failure { error: UNEXPLAINED.into(), ..update.failure.clone() }.into()
             }
-            Deed::Fail => update.failure.clone().into(),
-            Deed::Extend | Deed::Release => Outcome::withdrawn(),
+            ClaimAction::Fail => update.failure.clone().into(),
+            ClaimAction::Extend | ClaimAction::Release => Outcome::withdrawn(),
         };
         self.finished(token, outcome, update.output.as_deref())
     }
 
     /// Each turn.
     pub fn follow_leadership(&mut self, leads: bool, now: Duration) {
-        self.table.holds.follow_leadership(leads, now);
+        self.table.claims.follow_leadership(leads, now);
     }
 
     /// By the monotonic clock.
     pub fn next_lapse(&self) -> Option<Duration> {
-        self.table.holds.next_end()
+        self.table.claims.next_end()
     }
 
     /// An attempt whose lease or timeout has run out. It must go to `end_attempt`.
     pub fn lapsed(&mut self, now: Duration) -> Option<Finished> {
-        let (token, has_timed_out) = self.table.holds.next_ended(now)?;
-        let job = &self.table.holds.get(token)?.job;
+        let (token, has_timed_out) = self.table.claims.next_ended(now)?;
+        let job = &self.table.claims.get(token)?.job;
         let timeout = self.table.get(job)?.rule.as_ref()?.timeout().filter(|_| has_timed_out);
         let outcome = match timeout {
             Some(timeout) => Outcome::failure(timed_out(timeout)),
@@ -172,46 +179,47 @@ impl Runs {
             return self.give_up(job, None, INTERRUPTED_FOR_GOOD, schedule, ports);
         };
         let (rule, age) = (rule_of(claim, schedule), now.wall.since(claim.started_at));
-        let mut hold = Hold::new(view.own_id(), claim.worker.clone(), claim.lease);
-        hold.is_retry = !view.may_catch_up();
+        let mut open_claim = OpenClaim::new(view.own_id(), claim.worker.clone(), claim.lease);
+        open_claim.is_retry = !view.may_catch_up();
         // Its worker may have been waiting to report.
         let left = |timeout: Duration| timeout.saturating_sub(age).max(timeout.min(claim.lease));
-        hold.times_out = rule.timeout().map(|timeout| now.monotonic.saturating_add(left(timeout)));
+        open_claim.times_out = rule.timeout().map(|timeout| now.monotonic.saturating_add(left(timeout)));
         let begun = Begun {
             execution: view.time,
             payload: view.run_payload().cloned(),
-            attempt: view.failures().saturating_add(1),
+            number: view.failures().saturating_add(1),
             started_at: claim.started_at,
             started: now.monotonic.saturating_sub(age),
         };
-        self.table.holds.insert(claim.token, hold);
-        self.table.holds.renew(claim.token, now.monotonic);
+        self.table.claims.insert(claim.token, open_claim);
+        self.table.claims.renew(claim.token, now.monotonic);
         let open = OpenRun::new(job, Some(rule), 1, Stage::Running(begun));
         self.table.open(view.own_id(), OpenRun { token: Some(claim.token), ..open });
     }
 
     /// What is stored before the worker hears of the run.
-    pub(super) fn claim_of(&self, run: &Run) -> Option<Box<Claim>> {
-        let token = self.table.get(&run.job)?.token?;
-        let Hold { lease, live, .. } = self.table.holds.get(token)?;
+    pub(super) fn claim_of(&self, attempt: &Attempt) -> Option<Box<Claim>> {
+        let token = self.table.get(&attempt.job)?.token?;
+        let OpenClaim { lease, live, .. } = self.table.claims.get(token)?;
         Some(Box::new(Claim {
             token,
-            rule: run.rule.id.clone(),
+            rule: attempt.rule.id.clone(),
             worker: live.worker.clone()?,
-            started_at: run.started_at,
+            started_at: attempt.started_at,
             lease: *lease,
-            at_most_once: run.rule.options.at_most_once,
+            at_most_once: attempt.rule.options.at_most_once,
         }))
     }
 
     /// Without an `output` it keeps that of the last extension.
     fn finished(&self, token: Token, outcome: Outcome, output: Option<&str>) -> Finished {
-        let Hold { job, trace, is_retry, live, .. } = self.table.holds.get(token).expect("its run is open");
+        let OpenClaim { job, trace, is_retry, live, .. } =
+            self.table.claims.get(token).expect("its run is open");
         let open = self.table.get(job).expect("the run is open");
         let (begun, rule) = open.stage.begun().zip(open.rule.as_ref()).expect("it is under way");
-        let run = Run { trace: *trace, is_retry: *is_retry, ..begun.run(job, rule) };
+        let attempt = Attempt { trace: *trace, is_retry: *is_retry, ..begun.attempt(job, rule) };
         Finished {
-            run,
+            attempt,
             outcome: Outcome { output: output.map_or(&live.output[..], str::as_bytes).into(), ..outcome },
         }
     }

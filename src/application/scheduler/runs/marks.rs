@@ -18,10 +18,10 @@ impl Runs {
         }
     }
 
-    pub(super) fn write_marks(&mut self, Writing { journal, schedule, .. }: &mut Writing<'_>) {
+    pub(super) fn write_marks(&mut self, Writing { queue, schedule, .. }: &mut Writing<'_>) {
         let mut waiting = Vec::new();
-        while journal.has_room_for_own()
-            && journal.waiting_bytes() < self.most_waiting_bytes
+        while queue.has_room_for_own()
+            && queue.waiting_bytes() < self.most_waiting_bytes
             && let Some(id) = self.unmarked.pop_first()
         {
             let open = self
@@ -29,11 +29,11 @@ impl Runs {
                 .get(&id)
                 .filter(|open| matches!(open.stage, Stage::Running(_)) && !open.is_cancelled());
             match open.and_then(|open| open.job_in(&id, schedule)) {
-                Some(_) if journal.job_fate(&id).is_some() => waiting.push(id),
+                Some(_) if queue.pending_change(&id).is_some() => waiting.push(id),
                 job => job
                     .and_then(|job| mark(schedule.stored(job).view()))
                     .into_iter()
-                    .for_each(|mark| journal.write_mark(mark)),
+                    .for_each(|mark| queue.write_mark(mark)),
             }
         }
         self.unmarked.extend(waiting);

@@ -4,8 +4,8 @@
 //! is known not to have been replaced since its run began. Nothing else puts a job in that place.
 
 mod claims;
-mod holds;
 mod marks;
+mod open_claims;
 mod outcomes;
 mod stage;
 mod stops;
@@ -15,8 +15,8 @@ mod table;
 use std::{collections::BTreeSet, sync::Arc};
 
 pub use self::{
-    claims::Held,
-    holds::Ticket,
+    claims::ClaimStage,
+    open_claims::Ticket,
     storing::Writing,
     table::{Load, Loads},
 };
@@ -28,7 +28,7 @@ use self::{
 use super::settings::{Moment, Ports, Settings};
 use crate::{
     application::{
-        ports::{AttemptResult, Event, Finished, Run},
+        ports::{Attempt, AttemptResult, Event, Finished},
         record::Progress,
         schedule::{Handle, Key, Place, Schedule, Unpacked},
         slices::{Allowance, Cost},
@@ -98,9 +98,9 @@ impl Runs {
         }
     }
 
-    /// After `Schedule::release_room`.
+    /// After `Schedule::release_unused_memory`.
     pub fn forget_removed_jobs(&mut self, schedule: &Schedule) {
-        self.table.forget_jobs(|job| !schedule.has_room_of(job));
+        self.table.forget_jobs(|job| !schedule.is_in_arena(job));
     }
 
     pub fn take_freed(&mut self) -> Vec<Id> {
@@ -114,18 +114,18 @@ impl Runs {
 
     /// A start is stored before it is made if no crash may lead to a second run of the job, or to an early start
     /// of the rule's next one.
-    pub fn start(&mut self, job: Handle, run: Run, schedule: &mut Schedule, ports: &mut Ports) {
+    pub fn start(&mut self, job: Handle, attempt: Attempt, schedule: &mut Schedule, ports: &mut Ports) {
         schedule.take(job, Place::Running);
-        let (id, rule) = (run.job.clone(), Some(run.rule.clone()));
+        let (id, rule) = (attempt.job.clone(), Some(attempt.rule.clone()));
         // Workers are bounded by their own number.
-        let copied = run.payload.as_ref().filter(|_| !run.rule.target.takes_thread());
+        let copied = attempt.payload.as_ref().filter(|_| !attempt.rule.target.takes_thread());
         let places = 1 + copied.map_or(0, |payload| payload.json().len() / PLACE_BYTES);
-        if run.rule.options.at_most_once || run.rule.options.has_slow_rate() {
-            self.table.open(id, OpenRun::new(job, rule, places, Stage::Admitted(Box::new(run))));
+        if attempt.rule.options.at_most_once || attempt.rule.options.has_slow_rate() {
+            self.table.open(id, OpenRun::new(job, rule, places, Stage::Admitted(Box::new(attempt))));
         } else {
-            self.table.open(id, OpenRun::new(job, rule, places, Stage::Running(Begun::of(&run))));
+            self.table.open(id, OpenRun::new(job, rule, places, Stage::Running(Begun::of(&attempt))));
             self.note_begun(job, schedule);
-            ports.runner.start(run);
+            ports.runner.start(attempt);
         }
     }
 
@@ -161,48 +161,48 @@ impl Runs {
         schedule: &mut Schedule,
         ports: &mut Ports,
     ) {
-        let open = self.table.get(&finished.run.job).expect("the run is open");
-        let (stop, job) = (open.stop, open.job_in(&finished.run.job, schedule));
+        let open = self.table.get(&finished.attempt.job).expect("the run is open");
+        let (stop, job) = (open.stop, open.job_in(&finished.attempt.job, schedule));
         if let AttemptResult::Failed(failure) = &mut finished.outcome.result {
             outcomes::explain(failure, stop);
         }
-        let (run, id) = (&finished.run, &finished.run.job);
+        let (attempt, id) = (&finished.attempt, &finished.attempt.job);
         allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
         if finished.outcome.is_withdrawn() {
-            return self.withdraw(id, is_start_stored(&run.rule), schedule, ports);
+            return self.withdraw(id, is_start_stored(&attempt.rule), schedule, ports);
         }
-        if run.rule.options.key_concurrency.is_some() && !finished.outcome.is_turned_away() {
+        if attempt.rule.options.key_concurrency.is_some() && !finished.outcome.is_turned_away() {
             self.table.free_key(id);
         }
         let job = job.map(|job| schedule.job(job));
         let job = job.as_ref().map(Unpacked::view);
         allowance.spend(Cost::of_recurrence(job.and_then(|job| job.detail)));
-        let attempt = outcomes::attempt(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
-        ports.telemetry.record(Event::AttemptEnded { run, attempt: &attempt });
+        let record = outcomes::record(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
+        ports.telemetry.record(Event::AttemptEnded { attempt, record: &record });
         let (progress, is_for_good) = match (job, stop) {
-            (None, _) if run.rule.options.has_follow_ups() && self.is_replaced(id, schedule) => {
-                (outcomes::after_replacement(run, attempt), true)
+            (None, _) if attempt.rule.options.has_follow_ups() && self.is_replaced(id, schedule) => {
+                (outcomes::after_replacement(attempt, record), true)
             }
             (None, _) => return self.abandon(id, schedule, ports),
-            (Some(job), Some(Stop::Interrupted)) if attempt.error.is_some() => (
-                outcomes::after_interruption(job, &run.rule, attempt, now.wall),
-                run.rule.options.at_most_once,
+            (Some(job), Some(Stop::Interrupted)) if record.error.is_some() => (
+                outcomes::after_interruption(job, &attempt.rule, record, now.wall),
+                attempt.rule.options.at_most_once,
             ),
             // Only its attempt counts.
             (Some(job), Some(Stop::Cancelled(_))) => {
-                (Box::new(Progress { attempt: Some(attempt), ..*Progress::keeping(job, job.status) }), true)
+                (Box::new(Progress { attempt: Some(record), ..*Progress::keeping(job, job.status) }), true)
             }
             (Some(job), _) => {
-                let progress = outcomes::after_attempt(job, finished, attempt, self.rng.f64(), now.wall);
+                let progress = outcomes::after_attempt(job, finished, record, self.rng.f64(), now.wall);
                 let is_for_good = progress.state.next_attempt.failures() == 0;
                 (progress, is_for_good)
             }
         };
-        if is_for_good && run.rule.options.has_follow_ups() {
+        if is_for_good && attempt.rule.options.has_follow_ups() {
             *self.table.mark(id).1 = Some(Box::new(End {
-                execution: run.execution,
-                payload: run.payload.clone(),
-                attempts: run.attempt,
+                execution: attempt.execution,
+                payload: attempt.payload.clone(),
+                attempts: attempt.number,
             }));
         }
         self.table.advance(id, Stage::Ended(progress));
@@ -210,14 +210,14 @@ impl Runs {
 
     /// Returns whether `launch` must follow all the same: a rate is not worth stopping the rule's jobs for.
     pub fn start_refused(&mut self, id: &Id, schedule: &mut Schedule, ports: &mut Ports) -> bool {
-        let Stage::Announcing(run) = self.stage(id) else { unreachable!("its start was in the batch") };
-        if run.rule.target.is_worker() {
+        let Stage::Announcing(attempt) = self.stage(id) else { unreachable!("its start was in the batch") };
+        if attempt.rule.target.is_worker() {
             self.withdraw(id, false, schedule, ports);
             return false;
         }
-        let must_be_stored = run.rule.options.at_most_once;
+        let must_be_stored = attempt.rule.options.at_most_once;
         if must_be_stored {
-            self.table.advance(id, Stage::Admitted(run.clone()));
+            self.table.advance(id, Stage::Admitted(attempt.clone()));
         }
         !must_be_stored
     }
@@ -230,37 +230,37 @@ impl Runs {
         may_start: bool,
         schedule: &mut Schedule,
         ports: &mut Ports,
-    ) -> Option<Run> {
+    ) -> Option<Attempt> {
         let Some(job) = self.job_of(id, schedule) else {
             self.abandon(id, schedule, ports);
             return None;
         };
         let unpacked = schedule.job(job);
         let (handle, job, now) = (job, unpacked.view(), ports.now());
-        let Stage::Announcing(run) = self.stage(id) else { unreachable!("its start was in the batch") };
-        let rule_stands = schedule.rule_for(id).is_some_and(|rule| Arc::ptr_eq(rule, &run.rule));
-        let in_time = job.due() <= now.wall && !run.rule.options.is_too_late(job.due(), now.wall);
+        let Stage::Announcing(attempt) = self.stage(id) else { unreachable!("its start was in the batch") };
+        let rule_stands = schedule.rule_for(id).is_some_and(|rule| Arc::ptr_eq(rule, &attempt.rule));
+        let in_time = job.due() <= now.wall && !attempt.rule.options.is_too_late(job.due(), now.wall);
         if !(may_start
             && rule_stands
-            && !schedule.rules().is_paused(&run.rule.id)
+            && !schedule.rules().is_paused(&attempt.rule.id)
             && !job.is_paused()
             && in_time)
         {
-            self.withdraw(id, is_start_stored(&run.rule), schedule, ports);
+            self.withdraw(id, is_start_stored(&attempt.rule), schedule, ports);
             return None;
         }
         let token = self.table.get(id).and_then(|open| open.token);
         // A claim's is stored.
-        let started_at = if token.is_some() { run.started_at } else { now.wall };
-        let run = Run { started_at, started: now.monotonic, ..Run::clone(run) };
+        let started_at = if token.is_some() { attempt.started_at } else { now.wall };
+        let attempt = Attempt { started_at, started: now.monotonic, ..Attempt::clone(attempt) };
         if let Some(token) = token {
-            self.table.holds.get_mut(token).times_out =
-                run.rule.timeout().map(|timeout| now.monotonic.saturating_add(timeout));
-            self.table.holds.renew(token, now.monotonic);
+            self.table.claims.get_mut(token).times_out =
+                attempt.rule.timeout().map(|timeout| now.monotonic.saturating_add(timeout));
+            self.table.claims.renew(token, now.monotonic);
         }
-        self.table.advance(id, Stage::Running(Begun::of(&run)));
+        self.table.advance(id, Stage::Running(Begun::of(&attempt)));
         self.note_begun(handle, schedule);
-        Some(run)
+        Some(attempt)
     }
 
     /// For a schedule that has just been loaded, while no batch is under way. Attempts from before it go on as

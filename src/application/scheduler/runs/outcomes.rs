@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::{marks, stage::Stop};
 use crate::{
     application::{
-        ports::{Failure, FailureKind, Finished, Run},
+        ports::{Attempt, Failure, FailureKind, Finished},
         record::Progress,
         scheduler::settings::Moment,
     },
     domain::{
-        Attempt, CANCELLED, Id, Job, JobView, NextAttempt, Payload, Rule, RunError, RunState, Status,
+        AttemptRecord, CANCELLED, Id, Job, JobView, NextAttempt, Payload, Rule, RunError, RunState, Status,
         Timestamp, limits,
     },
 };
@@ -39,16 +39,19 @@ pub fn explain(failure: &mut Failure, stop: Option<Stop>) {
 }
 
 /// The attempt as a job's history keeps it.
-pub fn attempt(Finished { run, outcome }: &Finished, serial: u64, now: Moment) -> Attempt {
+pub fn record(Finished { attempt, outcome }: &Finished, serial: u64, now: Moment) -> AttemptRecord {
     // A claim may be older than this process's monotonic clock.
-    let is_older = run.started.is_zero() && run.rule.target.is_worker();
-    let duration =
-        if is_older { now.wall.since(run.started_at) } else { now.monotonic.saturating_sub(run.started) };
-    Attempt {
+    let is_older = attempt.started.is_zero() && attempt.rule.target.is_worker();
+    let duration = if is_older {
+        now.wall.since(attempt.started_at)
+    } else {
+        now.monotonic.saturating_sub(attempt.started)
+    };
+    AttemptRecord {
         serial,
-        number: run.attempt,
-        rule: run.rule.id.clone(),
-        started_at: run.started_at,
+        number: attempt.number,
+        rule: attempt.rule.id.clone(),
+        started_at: attempt.started_at,
         duration_ns: duration.as_nanos() as u64,
         error: outcome.error().map(head),
         output: tail(&outcome.output),
@@ -59,12 +62,12 @@ pub fn attempt(Finished { run, outcome }: &Finished, serial: u64, now: Moment) -
 pub fn after_attempt(
     job: JobView<'_>,
     finished: &Finished,
-    attempt: Attempt,
+    record: AttemptRecord,
     chance: f64,
     now: Timestamp,
 ) -> Box<Progress> {
-    let (Run { attempt: number, execution, .. }, error) =
-        (&finished.run, attempt.error.clone().map(RunError::Failed));
+    let (Attempt { number, execution, .. }, error) =
+        (&finished.attempt, record.error.clone().map(RunError::Failed));
     let mut progress = match next_attempt_at(job, finished, chance, now) {
         Some(at) => {
             let state = RunState {
@@ -84,77 +87,89 @@ pub fn after_attempt(
         None => after_run(job, error, now),
     };
     progress.state.finished_at.take_if(|_| progress.status == Status::Planned);
-    progress.attempt = Some(attempt);
+    progress.attempt = Some(record);
     progress
 }
 
 /// `None` if the run is over.
 fn next_attempt_at(
     job: JobView<'_>,
-    Finished { run, outcome }: &Finished,
+    Finished { attempt, outcome }: &Finished,
     chance: f64,
     now: Timestamp,
 ) -> Option<Timestamp> {
     let failure = outcome.as_failure()?;
-    let options = &run.rule.options;
-    let is_by_default = failure.kind.is_turned_away() && run.rule.has_default_retries();
+    let options = &attempt.rule.options;
+    let is_by_default = failure.kind.is_turned_away() && attempt.rule.has_default_retries();
     let retries = if is_by_default { limits::TURNED_AWAY_RETRIES } else { options.retries };
     let lapses =
         if failure.kind == FailureKind::LeaseExpired && !options.at_most_once { limits::LAPSES } else { 0 };
     let is_hopeless = failure.kind == FailureKind::Final
         || failure.status.is_some_and(|status| options.no_retry.contains(&status));
-    if is_hopeless || run.attempt > retries.saturating_add(lapses) {
+    if is_hopeless || attempt.number > retries.saturating_add(lapses) {
         return None;
     }
     let wait = match failure.retry_after {
         _ if failure.kind == FailureKind::LeaseExpired => Duration::ZERO,
         // Unlike a receiver, a worker is the user's own program.
-        Some(asked) if run.rule.target.is_worker() => asked,
-        asked => options.retry_wait(run.attempt, chance, asked),
+        Some(asked) if attempt.rule.target.is_worker() => asked,
+        asked => options.retry_wait(attempt.number, chance, asked),
     };
-    let next = job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(run.execution)).ok()?);
-    let at = now.plus(wait).min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(run.execution));
+    let next =
+        job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(attempt.execution)).ok()?);
+    let at = now.plus(wait).min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(attempt.execution));
     // Retries that nobody has asked for do not make a job later than its rule allows.
     (!is_by_default || !options.is_too_late(job.first_due(), at)).then_some(at)
 }
 
 /// A shutdown has cut the attempt off. It is made again at the next start, unless it is made at most once.
-pub fn after_interruption(job: JobView<'_>, rule: &Rule, attempt: Attempt, now: Timestamp) -> Box<Progress> {
+pub fn after_interruption(
+    job: JobView<'_>,
+    rule: &Rule,
+    record: AttemptRecord,
+    now: Timestamp,
+) -> Box<Progress> {
     let mut progress = if rule.options.at_most_once {
         after_run(job, Some(RunError::Failed(INTERRUPTED_FOR_GOOD.into())), now)
     } else {
         let mut progress = marks::mark(JobView { status: Status::Planned, ..job })
             .unwrap_or_else(|| Progress::keeping(job, Status::Planned));
-        progress.state.error = attempt.error.clone().map(RunError::Failed);
+        progress.state.error = record.error.clone().map(RunError::Failed);
         progress.state.finished_at = None;
         progress
     };
-    progress.attempt = Some(attempt);
+    progress.attempt = Some(record);
     progress
 }
 
 /// For a run whose job has been set again. Only its follow-up is stored.
-pub fn after_replacement(run: &Run, attempt: Attempt) -> Box<Progress> {
-    let status = if attempt.error.is_some() { Status::Failed } else { Status::Executed };
-    let state = RunState { error: attempt.error.clone().map(RunError::Failed), ..RunState::default() };
-    Box::new(Progress { id: run.job.clone(), time: run.execution, status, state, attempt: Some(attempt) })
+pub fn after_replacement(attempt: &Attempt, record: AttemptRecord) -> Box<Progress> {
+    let status = if record.error.is_some() { Status::Failed } else { Status::Executed };
+    let state = RunState { error: record.error.clone().map(RunError::Failed), ..RunState::default() };
+    Box::new(Progress {
+        id: attempt.job.clone(),
+        time: attempt.execution,
+        status,
+        state,
+        attempt: Some(record),
+    })
 }
 
 /// A cancelled job, now that its attempt has ended. The cancel may have stored that attempt as it was then.
-pub fn amended(job: JobView<'_>, mut attempt: Attempt, next_serial: u64) -> Job {
+pub fn amended(job: JobView<'_>, mut record: AttemptRecord, next_serial: u64) -> Job {
     let mut job = job.to_job();
     let detail = job.detail.get_or_insert_default();
     let is_same =
-        |stored: &&Attempt| (stored.number, stored.started_at) == (attempt.number, attempt.started_at);
+        |stored: &&AttemptRecord| (stored.number, stored.started_at) == (record.number, record.started_at);
     let stored = detail.history.last().filter(is_same).is_some().then(|| detail.history.pop()).flatten();
-    attempt.serial = stored.map_or(next_serial, |stored| stored.serial);
-    if attempt.error.is_some() {
-        attempt.error = Some(CANCELLED.into());
+    record.serial = stored.map_or(next_serial, |stored| stored.serial);
+    if record.error.is_some() {
+        record.error = Some(CANCELLED.into());
     } else {
         detail.state.error = None;
         job.status = if job.status == Status::Failed { Status::Executed } else { job.status };
     }
-    detail.remember(attempt);
+    detail.remember(record);
     job
 }
 
@@ -188,7 +203,7 @@ pub fn revise(outcome: &mut Progress, job: JobView<'_>, now: Timestamp) {
     if (outcome.time, outcome.status) == (job.time, Status::Planned) {
         outcome.state.run_payload = kept_payload(job);
     } else if job.recurrence().is_some() {
-        let ended_at = outcome.attempt.as_ref().map_or(now, |attempt| attempt.ended_at().min(now));
+        let ended_at = outcome.attempt.as_ref().map_or(now, |record| record.ended_at().min(now));
         let Progress { time, status, state, .. } = *after_run(job, outcome.state.error.clone(), ended_at);
         (outcome.time, outcome.status) = (time, status);
         outcome.state.finished_at =

@@ -24,14 +24,14 @@
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    application::{ports::Run, record::Progress},
+    application::{ports::Attempt, record::Progress},
     domain::{Id, Payload, Rule, Timestamp},
 };
 
 #[derive(Debug)]
 pub enum Stage {
-    Admitted(Box<Run>),
-    Announcing(Box<Run>),
+    Admitted(Box<Attempt>),
+    Announcing(Box<Attempt>),
     Running(Begun),
     /// Its outcome does not count. The job that now has its id waits for it.
     Orphaned(Begun),
@@ -44,7 +44,7 @@ pub enum Stage {
 pub struct Begun {
     pub execution: Timestamp,
     pub payload: Option<Payload>,
-    pub attempt: u32,
+    pub number: u32,
     pub started_at: Timestamp,
     /// By the monotonic clock.
     pub started: Duration,
@@ -62,21 +62,21 @@ pub enum Stop {
 }
 
 impl Begun {
-    pub fn of(run: &Run) -> Self {
-        let Run { execution, attempt, started_at, started, .. } = *run;
-        Self { execution, payload: run.payload.clone(), attempt, started_at, started }
+    pub fn of(attempt: &Attempt) -> Self {
+        let Attempt { execution, number, started_at, started, .. } = *attempt;
+        Self { execution, payload: attempt.payload.clone(), number, started_at, started }
     }
 
     /// As far as it can be told from what is kept.
-    pub fn run(&self, job: &Id, rule: &Arc<Rule>) -> Run {
-        let Self { execution, payload, attempt, started_at, started } = self.clone();
-        let (job, rule, is_retry) = (job.clone(), rule.clone(), attempt > 1);
-        Run {
+    pub fn attempt(&self, job: &Id, rule: &Arc<Rule>) -> Attempt {
+        let Self { execution, payload, number, started_at, started } = self.clone();
+        let (job, rule, is_retry) = (job.clone(), rule.clone(), number > 1);
+        Attempt {
             job,
             execution,
             payload,
             rule,
-            attempt,
+            number,
             is_retry,
             started_at,
             started,

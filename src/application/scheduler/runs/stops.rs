@@ -15,7 +15,7 @@ use crate::{
         scheduler::settings::Moment,
         views::Running,
     },
-    domain::{Attempt, CANCELLED, Id, JobView, Missed, Rule, RunError, Status},
+    domain::{AttemptRecord, CANCELLED, Id, JobView, Missed, Rule, RunError, Status},
 };
 
 impl Runs {
@@ -29,7 +29,7 @@ impl Runs {
     }
 
     pub fn running(&self, id: &str, runner: &dyn Runner) -> Option<Running> {
-        let Some(&Begun { attempt, started_at, .. }) = self.attempt(id) else {
+        let Some(&Begun { number: attempt, started_at, .. }) = self.attempt(id) else {
             let (attempt, started_at) = self.table.get(id)?.amending?;
             return Some(Running { attempt, started_at, live: Live::default() });
         };
@@ -37,7 +37,7 @@ impl Runs {
     }
 
     /// Whether an attempt that no cancel has reached is under way for another run than the one that `job` is at.
-    pub fn has_stray(&self, id: &str, job: Option<JobView<'_>>) -> bool {
+    pub fn has_detached_attempt(&self, id: &str, job: Option<JobView<'_>>) -> bool {
         let Some(open) = self.table.get(id).filter(|open| !open.is_cancelled()) else { return false };
         let is_its = |begun: &Begun, job: JobView<'_>| {
             // A job that was loaded anew has not caught up with the occurrences that it has missed.
@@ -52,7 +52,7 @@ impl Runs {
     }
 
     /// Stops an attempt that has no job any more.
-    pub fn drop_stray(&mut self, id: &Id, runner: &mut dyn Runner) {
+    pub fn stop_detached_attempt(&mut self, id: &Id, runner: &mut dyn Runner) {
         self.stop(id, Stop::Dropped, runner);
     }
 
@@ -82,16 +82,18 @@ impl Runs {
             .get(view.id)
             .filter(|open| !open.is_cancelled() && open.job_in(view.id, schedule).is_some());
         progress.attempt = open.and_then(|open| match &open.stage {
-            Stage::Running(begun) => Some(Attempt {
+            Stage::Running(begun) => Some(AttemptRecord {
                 serial: schedule.next_serial(view),
-                number: begun.attempt,
+                number: begun.number,
                 rule: open.rule.as_ref()?.id.clone(),
                 started_at: begun.started_at,
                 duration_ns: now.monotonic.saturating_sub(begun.started).as_nanos() as u64,
                 error: Some(CANCELLED.into()),
                 output: outcomes::tail(&self.live(view.id, runner).output),
             }),
-            Stage::Ended(ended) => Some(Attempt { error: Some(CANCELLED.into()), ..ended.attempt.clone()? }),
+            Stage::Ended(ended) => {
+                Some(AttemptRecord { error: Some(CANCELLED.into()), ..ended.attempt.clone()? })
+            }
             _ => None,
         });
         progress
@@ -110,7 +112,7 @@ impl Runs {
             Stage::Running(_) | Stage::Ended(_) if job.is_some() => {
                 _ = self.stop(id, Stop::Cancelled(at), runner)
             }
-            Stage::Running(_) | Stage::Orphaned(_) => self.drop_stray(id, runner),
+            Stage::Running(_) | Stage::Orphaned(_) => self.stop_detached_attempt(id, runner),
             _ => {}
         }
     }
@@ -131,15 +133,15 @@ impl Runs {
         let mut attempts: Vec<_> = self.attempts().filter(|(_, rule, _)| !rule.target.is_worker()).collect();
         attempts.sort_unstable_by_key(|(id, ..)| *id);
         let report = |(id, rule, begun): (&Id, &Arc<Rule>, &Begun)| Finished {
-            run: begun.run(id, rule),
+            attempt: begun.attempt(id, rule),
             outcome: Outcome { output: runner.watch(id).output, ..Outcome::failure(INTERRUPTED) },
         };
         attempts.into_iter().map(report).collect()
     }
 
     fn live(&self, id: &str, runner: &dyn Runner) -> Live {
-        let hold = self.table.get(id).and_then(|open| self.table.holds.get(open.token?));
-        hold.map_or_else(|| runner.watch(id), |hold| hold.live.clone())
+        let open_claim = self.table.get(id).and_then(|open| self.table.claims.get(open.token?));
+        open_claim.map_or_else(|| runner.watch(id), |open_claim| open_claim.live.clone())
     }
 
     /// Returns whether the attempt will end soon. A worker hears of it when it next extends its lease.

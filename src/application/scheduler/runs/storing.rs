@@ -7,7 +7,7 @@ use crate::{
         record::{Progress, Record},
         schedule::{Handle, Schedule},
         scheduler::{
-            ceilings::Ceilings, compaction::Compaction, disk::Disk, journal::Journal, settings::Ports,
+            ceilings::Ceilings, compaction::Compaction, disk::Disk, queue::WriteQueue, settings::Ports,
         },
         size::Size,
     },
@@ -19,7 +19,7 @@ const MOST_HELD: usize = 4;
 
 /// What writing starts and outcomes may change, beside the runs.
 pub struct Writing<'a> {
-    pub journal: &'a mut Journal,
+    pub queue: &'a mut WriteQueue,
     pub schedule: &'a mut Schedule,
     pub ceilings: &'a mut Ceilings,
     pub disk: &'a Disk,
@@ -40,12 +40,12 @@ impl Runs {
     /// Each turn. Moves starts and outcomes into the open batch, while it has room and until they have passed `bytes`.
     /// With `None` all must wait.
     pub fn write(&mut self, bytes: Option<i64>, mut to: Writing<'_>) {
-        self.most_waiting_bytes = bytes.map_or(0, |bytes| to.journal.waiting_bytes().saturating_add(bytes));
+        self.most_waiting_bytes = bytes.map_or(0, |bytes| to.queue.waiting_bytes().saturating_add(bytes));
         self.has_late_ending = false;
         let mut held = 0;
         for _ in 0..self.table.unbatched() {
-            let has_room = to.journal.has_room_for_own()
-                && to.journal.waiting_bytes() < self.most_waiting_bytes
+            let has_room = to.queue.has_room_for_own()
+                && to.queue.waiting_bytes() < self.most_waiting_bytes
                 && held < MOST_HELD;
             let Some(id) = has_room.then(|| self.table.next_unbatched()).flatten() else { break };
             held += usize::from(!self.write_one(id, &mut to));
@@ -55,7 +55,7 @@ impl Runs {
 
     /// For an attempt that a worker has just ended, so that its reply can follow in the same batch.
     pub fn write_now(&mut self, id: &Id, mut to: Writing<'_>) {
-        if to.journal.waiting_bytes() < self.most_waiting_bytes
+        if to.queue.waiting_bytes() < self.most_waiting_bytes
             && let Some(id) = self.table.last_unbatched(id)
         {
             self.write_one(id, &mut to);
@@ -64,9 +64,9 @@ impl Runs {
 
     /// Returns false if a follow-up was made in vain.
     fn write_one(&mut self, id: Id, to: &mut Writing<'_>) -> bool {
-        let Writing { journal, schedule, ports, .. } = to;
+        let Writing { queue, schedule, ports, .. } = to;
         let open = self.table.get(&id).expect("the run is open");
-        let start = if let Stage::Admitted(run) = &open.stage { Some(run.clone()) } else { None };
+        let start = if let Stage::Admitted(attempt) = &open.stage { Some(attempt.clone()) } else { None };
         let Some(job) = open.job_in(&id, schedule) else {
             if open.end.is_some() && self.is_replaced(&id, schedule) {
                 return self.write_ending(id, None, to);
@@ -74,31 +74,31 @@ impl Runs {
             self.abandon(&id, schedule, ports);
             return true;
         };
-        if (journal.may_change_jobs() || open.is_cancelled())
-            && (journal.job_fate(&id).is_some()
-                || start.as_ref().is_some_and(|run| journal.rule_fate(&run.rule.id) == Some(None)))
+        if (queue.may_change_jobs() || open.is_cancelled())
+            && (queue.pending_change(&id).is_some()
+                || start.as_ref().is_some_and(|attempt| queue.pending_rule(&attempt.rule.id) == Some(None)))
         {
             // Another write may yet replace the job or remove the rule, or fail and leave them to this run.
             self.table.put_back(id);
-        } else if start.as_ref().is_some_and(|run| schedule.rules().get(&run.rule.id).is_none()) {
+        } else if start.as_ref().is_some_and(|attempt| schedule.rules().get(&attempt.rule.id).is_none()) {
             self.withdraw(&id, false, schedule, ports);
-        } else if let Some(run) = start {
-            let started = is_start_stored(&run.rule).then(|| {
+        } else if let Some(attempt) = start {
+            let started = is_start_stored(&attempt.rule).then(|| {
                 let mut progress = Progress::keeping(schedule.job(job).view(), Status::Triggered);
-                progress.state.claim = self.claim_of(&run);
+                progress.state.claim = self.claim_of(&attempt);
                 Record::Progress(progress)
             });
-            let rate = run
+            let rate = attempt
                 .rule
                 .options
                 .has_slow_rate()
-                .then(|| Record::RuleStarted { rule: run.rule.id.clone(), at: ports.clock.now() });
-            self.table.advance(&id, Stage::Announcing(run));
-            journal.write_start(id, started.into_iter().chain(rate));
+                .then(|| Record::RuleStarted { rule: attempt.rule.id.clone(), at: ports.clock.now() });
+            self.table.advance(&id, Stage::Announcing(attempt));
+            queue.write_start(id, started.into_iter().chain(rate));
         } else if open.is_cancelled() || open.end.is_some() {
             return self.write_ending(id, Some(job), to);
         } else if let Stage::Ended(progress) = self.table.advance(&id, Stage::Storing) {
-            journal.write_own(Record::Progress(progress));
+            queue.write_own(Record::Progress(progress));
         }
         true
     }
@@ -179,9 +179,9 @@ impl Runs {
             unreachable!("as above")
         };
         if has_own_record {
-            to.journal.write_ending([Record::Progress(progress)].into_iter().chain(jobs), None);
+            to.queue.write_ending([Record::Progress(progress)].into_iter().chain(jobs), None);
         } else {
-            to.journal.write_ending(jobs, Some(progress));
+            to.queue.write_ending(jobs, Some(progress));
         }
         true
     }
@@ -193,11 +193,11 @@ impl Writing<'_> {
         let size = self.schedule.growth(follow_up.view(), Size::default());
         if !self
             .disk
-            .admits_follow_up(size.weight, self.journal, self.compaction)
+            .admits_follow_up(size.stored_bytes, self.queue, self.compaction)
             .ok_or("the disk is full")?
         {
             return Ok(false);
         }
-        self.ceilings.take_follow_up(size, self.schedule, self.journal).map(|()| true)
+        self.ceilings.take_follow_up(size, self.schedule, self.queue).map(|()| true)
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use foldhash::HashMap;
 
 use super::{
-    holds::Holds,
+    open_claims::OpenClaims,
     stage::{Stage, Stop},
 };
 use crate::{
@@ -26,7 +26,7 @@ pub struct Table {
     /// Those that await a batch, oldest first.
     unbatched: VecDeque<Id>,
     loads: Loads,
-    pub holds: Holds,
+    pub claims: OpenClaims,
 }
 
 pub struct OpenRun {
@@ -74,7 +74,7 @@ pub struct Load {
     /// Attempts whose start is being stored.
     pub starting: usize,
     /// Attempts at processes and closures.
-    pub workers: usize,
+    pub slots: usize,
     pub webhooks: usize,
     /// Attempts that are in the hands of pull workers.
     pub claims: usize,
@@ -148,14 +148,14 @@ impl Table {
         let before = run.load();
         let left = std::mem::replace(&mut run.stage, next);
         if let Some(begun) = left.begun().filter(|_| run.is_cancelled()) {
-            run.amending = Some((begun.attempt, begun.started_at));
+            run.amending = Some((begun.number, begun.started_at));
         }
         let after = run.load();
         if after != before {
             self.loads.change(run, before, after);
         }
         if let Some(token) = run.token.filter(|_| after.starting == 0) {
-            self.holds.settle(token, after.claims > 0);
+            self.claims.settle(token, after.claims > 0);
         }
         self.unbatched.extend(run.stage.awaits_batch().then(|| id.clone()));
         left
@@ -164,7 +164,7 @@ impl Table {
     pub fn close(&mut self, id: &str) -> OpenRun {
         let mut run = self.runs.remove(id).expect("the run is open");
         self.loads.free_key(&mut run);
-        run.token.into_iter().for_each(|token| self.holds.remove(token));
+        run.token.into_iter().for_each(|token| self.claims.remove(token));
         self.loads.change(&run, run.load(), Load::default());
         run
     }
@@ -219,7 +219,7 @@ impl OpenRun {
             places: self.places,
             attempts: is_attempt.into(),
             starting: matches!(self.stage, Stage::Admitted(_) | Stage::Announcing(_)).into(),
-            workers: target.is_some_and(Target::takes_thread).into(),
+            slots: target.is_some_and(Target::takes_thread).into(),
             webhooks: target.is_some_and(Target::is_webhook).into(),
             claims: (self.token.is_some() && self.stage.begun().is_some()).into(),
         }
@@ -284,7 +284,7 @@ impl AddAssign for Load {
         self.places += other.places;
         self.starting += other.starting;
         self.attempts += other.attempts;
-        self.workers += other.workers;
+        self.slots += other.slots;
         self.webhooks += other.webhooks;
         self.claims += other.claims;
     }
@@ -295,7 +295,7 @@ impl SubAssign for Load {
         self.places -= other.places;
         self.starting -= other.starting;
         self.attempts -= other.attempts;
-        self.workers -= other.workers;
+        self.slots -= other.slots;
         self.webhooks -= other.webhooks;
         self.claims -= other.claims;
     }

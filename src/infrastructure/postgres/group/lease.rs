@@ -29,7 +29,7 @@ pub struct Tenure<T> {
 
 /// A request for the lease. What it grants counts from before the database was asked.
 #[derive(Clone, Copy)]
-pub struct Ask {
+pub struct LeaseRequest {
     pub at: Duration,
     pub lease: Duration,
 }
@@ -54,8 +54,11 @@ impl<T: Timer> Tenure<T> {
         self.local.is_running()
     }
 
-    pub fn ask(&self) -> Ask {
-        Ask { at: self.local.timer.now(), lease: self.lease.max(self.last_commit * COMMITS_PER_LEASE) }
+    pub fn request(&self) -> LeaseRequest {
+        LeaseRequest {
+            at: self.local.timer.now(),
+            lease: self.lease.max(self.last_commit * COMMITS_PER_LEASE),
+        }
     }
 
     /// How long the database may take to answer.
@@ -63,10 +66,10 @@ impl<T: Timer> Tenure<T> {
         trusted(self.lease)
     }
 
-    pub fn grant(&mut self, ask: Ask) {
+    pub fn grant(&mut self, request: LeaseRequest) {
         // A longer time is that of a freeze.
-        self.last_commit = (self.local.timer.now() - ask.at).min(self.patience());
-        self.local.end_ns.fetch_max((ask.at + trusted(ask.lease)).as_nanos() as u64, Relaxed);
+        self.last_commit = (self.local.timer.now() - request.at).min(self.patience());
+        self.local.end_ns.fetch_max((request.at + trusted(request.lease)).as_nanos() as u64, Relaxed);
     }
 
     /// Unless a batch comes first, which renews it too. With quick commits, that is a fifth of a lease after the last.

@@ -7,7 +7,7 @@ use std::{sync::mpsc, time::Duration};
 
 use super::{
     Failure, Fence, Link, Session, Terms, Timer,
-    lease::{Ask, Tenure},
+    lease::{LeaseRequest, Tenure},
     seat::{self, Desk, Seat, Stop},
     term::{End, Term},
 };
@@ -47,7 +47,7 @@ pub struct Member<L: Link, T> {
 }
 
 enum Claim {
-    Won(Fence, Ask),
+    Won(Fence, LeaseRequest),
     /// With the leader's address.
     Taken(String),
 }
@@ -96,9 +96,9 @@ impl<L: Link, T: Timer> Member<L, T> {
                 self.tell(log::Level::Info, format!("standing by: {leader} leads"), Role::Standby(leader));
                 return self.wait(LEASE_LOOK_PAUSE).await;
             }
-            Ok(Claim::Won(fence, ask)) => {
+            Ok(Claim::Won(fence, request)) => {
                 let session = self.session.take().expect("the claim was made through it");
-                match self.lead(&session, fence, ask).await {
+                match self.lead(&session, fence, request).await {
                     End::Failed(failure) => failure,
                     End::InDoubt(batch, failure) => {
                         self.in_doubt = Some(batch);
@@ -146,12 +146,12 @@ impl<L: Link, T: Timer> Member<L, T> {
         self.desk.send(StoreEvent::Stored(result));
     }
 
-    async fn lead(&mut self, session: &L::Session, mut fence: Fence, ask: Ask) -> End {
+    async fn lead(&mut self, session: &L::Session, mut fence: Fence, request: LeaseRequest) -> End {
         let mut schedule = None;
         if self.last_batch == Some(fence.last_batch) {
-            self.tenure.grant(ask);
+            self.tenure.grant(request);
         } else {
-            match self.load(session, fence, ask).await {
+            match self.load(session, fence, request).await {
                 Ok(loaded) => schedule = Some(Box::new(loaded)),
                 Err(end) => return end,
             }
@@ -166,10 +166,15 @@ impl<L: Link, T: Timer> Member<L, T> {
         end
     }
 
-    async fn load(&mut self, session: &L::Session, mut fence: Fence, ask: Ask) -> Result<Schedule, End> {
+    async fn load(
+        &mut self,
+        session: &L::Session,
+        mut fence: Fence,
+        request: LeaseRequest,
+    ) -> Result<Schedule, End> {
         // Runs of the old schedule that have not begun hold the old lease.
         self.tenure.end_for_good();
-        self.tenure.grant(ask);
+        self.tenure.grant(request);
         if self.last_batch.take().is_some() {
             self.desk.send(StoreEvent::Role(Role::Loading));
         }
@@ -223,9 +228,9 @@ async fn claim<L: Link>(
         if let Some(leader) = session.look(holder).await? {
             break Claim::Taken(leader);
         }
-        let ask = tenure.ask();
-        if let Some(fence) = session.claim(holder, address, ask.lease).await? {
-            break Claim::Won(fence, ask);
+        let request = tenure.request();
+        if let Some(fence) = session.claim(holder, address, request.lease).await? {
+            break Claim::Won(fence, request);
         }
     };
     *kept = Some(session);

@@ -92,13 +92,13 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         if self.session.is_closed() {
             return Err(self.refuse(Failure::Broken("the connection has closed".into())).into());
         }
-        let bytes = batch.records.iter().map(Record::weight_bytes).sum();
-        let (number, ask, patience) = (self.rng.i64(1..), self.tenure.ask(), self.tenure.patience());
-        let stored = self.session.store(*self.fence, number, ask.lease, batch).await;
-        let took = self.timer.now() - ask.at;
+        let bytes = batch.records.iter().map(Record::stored_bytes).sum();
+        let (number, request, patience) = (self.rng.i64(1..), self.tenure.request(), self.tenure.patience());
+        let stored = self.session.store(*self.fence, number, request.lease, batch).await;
+        let took = self.timer.now() - request.at;
         match stored {
             Ok(true) => {
-                self.tenure.grant(ask);
+                self.tenure.grant(request);
                 self.fence.last_batch = number;
                 self.desk.portion.note_success(bytes, took, patience);
                 self.desk.send(StoreEvent::Stored(Ok(())));
@@ -124,7 +124,7 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
             Ok(page) => {
                 let jobs = page.calls.iter().filter_map(|call| call.job.as_ref());
                 self.desk.page_portion.note_success(
-                    jobs.map(|job| job.view().weight_bytes()).sum(),
+                    jobs.map(|job| job.view().stored_bytes()).sum(),
                     took,
                     patience,
                 );
@@ -178,11 +178,11 @@ async fn until<T>(timer: &impl Timer, at: Duration, work: impl Future<Output = T
 }
 
 async fn renew(session: &impl Session, fence: Fence, tenure: &mut Tenure<impl Timer>) -> Result<(), Failure> {
-    let ask = tenure.ask();
-    if !session.renew(fence, ask.lease).await? {
+    let request = tenure.request();
+    if !session.renew(fence, request.lease).await? {
         return Err(deposed(tenure));
     }
-    tenure.grant(ask);
+    tenure.grant(request);
     Ok(())
 }
 

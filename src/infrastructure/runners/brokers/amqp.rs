@@ -25,7 +25,7 @@ use smol::{
 
 use super::{Address, Desk, Failure, connecting, desk::Ticket, dial, lapin_runtime::runtime, secure};
 use crate::{
-    application::ports::Run,
+    application::ports::Attempt,
     domain::{Target, excerpt},
     infrastructure::{
         runners::{address::lasting, message::Message},
@@ -221,8 +221,8 @@ impl Lanes<'_> {
 }
 
 impl Route {
-    fn of(run: &Run) -> Result<Self, String> {
-        let Target::Amqp { exchange, routing_key, .. } = &run.rule.target else {
+    fn of(attempt: &Attempt) -> Result<Self, String> {
+        let Target::Amqp { exchange, routing_key, .. } = &attempt.rule.target else {
             return Err("the rule's URL does not fit its runner; set the rule again".into());
         };
         Ok(Self { exchange: short("the exchange", exchange)?, key: short("the routing key", routing_key)? })
@@ -316,13 +316,13 @@ async fn publish(
     }
 }
 
-fn encode(run: &Run) -> Encoded {
-    let message = Message::of(run);
+fn encode(attempt: &Attempt) -> Encoded {
+    let message = Message::of(attempt);
     let mut properties = BasicProperties::default()
         .with_delivery_mode(PERSISTENT)
-        .with_message_id(run.id().to_string().into())
+        .with_message_id(attempt.id().to_string().into())
         .with_content_type(message.content_type().into());
-    if let Some(trace) = run.trace {
+    if let Some(trace) = attempt.trace {
         let mut headers = FieldTable::default();
         headers.insert("traceparent".into(), AMQPValue::LongString(trace.parent_header().into()));
         properties = properties.with_headers(headers);

@@ -12,7 +12,7 @@ use std::{
 };
 
 use crate::{
-    application::ports::{Clock, FailureKind, Finished, Outcome, Run},
+    application::ports::{Attempt, Clock, FailureKind, Finished, Outcome},
     domain::{Id, Rule, RunId},
     infrastructure::{
         clock::SystemClock,
@@ -61,7 +61,7 @@ struct State {
     /// Open runs that are past `Stage::Queued`.
     in_flight: usize,
     /// Runs that were sent and timed out, and whose reply the connection still owes.
-    overdue: BTreeMap<Ticket, Box<Run>>,
+    overdue: BTreeMap<Ticket, Box<Attempt>>,
     /// Runs that the broker took after their attempt had timed out, so that a retry need not send another copy.
     taken_late: HashMap<RunId, Arc<Rule>>,
     /// Why the broker takes no messages for now. Another connection would fare no better.
@@ -79,7 +79,7 @@ struct State {
 
 struct Entry {
     /// Boxed, since the tree shifts its entries at every answer.
-    run: Box<Run>,
+    attempt: Box<Attempt>,
     timeout: Duration,
     stage: Stage,
     was_unsent: bool,
@@ -105,27 +105,27 @@ impl Desk {
 
     /// Looks at a run, unless it has been answered.
     #[cfg(feature = "amqp")]
-    pub fn peek<T>(&self, ticket: Ticket, look: impl FnOnce(&Run) -> T) -> Option<T> {
-        self.state.borrow().open.get(&ticket).map(|entry| look(&entry.run))
+    pub fn peek<T>(&self, ticket: Ticket, look: impl FnOnce(&Attempt) -> T) -> Option<T> {
+        self.state.borrow().open.get(&ticket).map(|entry| look(&entry.attempt))
     }
 
     /// Lets `encode` make the run's message, unless it has been answered. `mark_sent` must follow before any of the
     /// message is written.
-    pub fn take<T>(&self, ticket: Ticket, encode: impl FnOnce(&Run) -> T) -> Option<T> {
+    pub fn take<T>(&self, ticket: Ticket, encode: impl FnOnce(&Attempt) -> T) -> Option<T> {
         let state = &mut *self.state.borrow_mut();
-        let run = &state.open.get(&ticket)?.run;
-        let is_taken = run.attempt > 1
+        let attempt = &state.open.get(&ticket)?.attempt;
+        let is_taken = attempt.number > 1
             && !state.taken_late.is_empty()
-            && state.taken_late.remove(&run.id()).is_some_and(|rule| rule == run.rule);
-        if is_taken || !run.may_begin() {
+            && state.taken_late.remove(&attempt.id()).is_some_and(|rule| rule == attempt.rule);
+        if is_taken || !attempt.may_begin() {
             let outcome = if is_taken { Outcome::default() } else { Outcome::withdrawn() };
-            self.post.send(Finished { run: *state.open.remove(&ticket)?.run, outcome });
+            self.post.send(Finished { attempt: *state.open.remove(&ticket)?.attempt, outcome });
             return None;
         }
         let entry = state.open.get_mut(&ticket)?;
         entry.stage = Stage::Taken;
         state.in_flight += 1;
-        Some(encode(&entry.run))
+        Some(encode(&entry.attempt))
     }
 
     /// Returns false if the run has been answered since `take`. Its message must then not be written.
@@ -185,14 +185,14 @@ impl Desk {
 
     fn conclude(&self, ticket: Ticket, outcome: Outcome) {
         let mut state = self.state.borrow_mut();
-        if let Some(run) = state.overdue.remove(&ticket).filter(|_| outcome.is_success()) {
+        if let Some(attempt) = state.overdue.remove(&ticket).filter(|_| outcome.is_success()) {
             if state.taken_late.len() >= TAKEN_LATE {
                 state.taken_late.clear();
             }
-            state.taken_late.insert(run.id(), run.rule);
+            state.taken_late.insert(attempt.id(), attempt.rule);
         }
-        if let Some(Entry { run, .. }) = state.remove(ticket) {
-            self.post.send(Finished { run: *run, outcome });
+        if let Some(Entry { attempt, .. }) = state.remove(ticket) {
+            self.post.send(Finished { attempt: *attempt, outcome });
         }
     }
 
@@ -201,9 +201,9 @@ impl Desk {
         let mut rules = HashSet::new();
         for (ticket, stage) in state.in_order_of_arrival() {
             if ticket.serial >= first.serial && stage != Stage::Sent {
-                let run = *state.remove(ticket).expect("it is open").run;
-                rules.insert(run.rule.id.clone());
-                self.post.send(Finished { run, outcome: turned_away(error_of(ticket)) });
+                let attempt = *state.remove(ticket).expect("it is open").attempt;
+                rules.insert(attempt.rule.id.clone());
+                self.post.send(Finished { attempt, outcome: turned_away(error_of(ticket)) });
             }
         }
         // Read after the outcomes are posted, so that a scheduler whose clock shows a later time can see them.
@@ -224,26 +224,30 @@ impl Desk {
         Self { state: RefCell::default(), closed: Cell::new(false), post }
     }
 
-    pub fn add(&self, run: Run, timeout: Duration, deadline: Instant) {
+    pub fn add(&self, attempt: Attempt, timeout: Duration, deadline: Instant) {
         let mut state = self.state.borrow_mut();
         // The scheduler started this run before it could know that an earlier one of the rule was turned away.
-        if let Some((_, cause)) = state.turned_away.get(&run.rule.id).filter(|(at, _)| run.started <= *at) {
-            return self.post.send(Finished { run, outcome: turned_away(behind(cause)) });
+        if let Some((_, cause)) =
+            state.turned_away.get(&attempt.rule.id).filter(|(at, _)| attempt.started <= *at)
+        {
+            return self.post.send(Finished { attempt, outcome: turned_away(behind(cause)) });
         }
         state.serial += 1;
         let ticket = Ticket { deadline, serial: state.serial };
-        state
-            .open
-            .insert(ticket, Entry { run: Box::new(run), timeout, stage: Stage::Queued, was_unsent: false });
+        state.open.insert(
+            ticket,
+            Entry { attempt: Box::new(attempt), timeout, stage: Stage::Queued, was_unsent: false },
+        );
         state.waiting.push_back(ticket);
     }
 
     pub fn drop_unsent(&self, jobs: &foldhash::HashSet<Id>) {
         let state = &mut *self.state.borrow_mut();
-        state.open.retain(|_, Entry { run, stage, .. }| {
-            let stays = *stage != Stage::Queued || !jobs.contains(&run.job);
+        state.open.retain(|_, Entry { attempt, stage, .. }| {
+            let stays = *stage != Stage::Queued || !jobs.contains(&attempt.job);
             if !stays {
-                self.post.send(Finished { run: Run::clone(run), outcome: Outcome::failure(STOPPED) });
+                self.post
+                    .send(Finished { attempt: Attempt::clone(attempt), outcome: Outcome::failure(STOPPED) });
             }
             stays
         });
@@ -261,7 +265,7 @@ impl Desk {
         {
             let (timeout, stage) = (entry.timeout, entry.stage);
             if stage != Stage::Queued {
-                state.overdue.insert(ticket, entry.run.clone());
+                state.overdue.insert(ticket, entry.attempt.clone());
             }
             state.is_excused &= state.obstacle.is_some()
                 || state.changed_at.is_some_and(|at| now < at + timeout.max(RECOVERY));
@@ -269,8 +273,8 @@ impl Desk {
                 state.obstacle.as_ref().map(|obstacle| format!(": {obstacle}")).unwrap_or_default();
             let error = timed_out(timeout) + &obstacle;
             if stage == Stage::Sent {
-                let run = *state.remove(ticket).expect("it is open").run;
-                self.post.send(Finished { run, outcome: Outcome::failure(error) });
+                let attempt = *state.remove(ticket).expect("it is open").attempt;
+                self.post.send(Finished { attempt, outcome: Outcome::failure(error) });
             } else {
                 self.turn_away_from(state, ticket, |other| {
                     if other == ticket { error.clone() } else { behind(&error) }

@@ -21,7 +21,7 @@ use smol::{
 
 use super::{Address, Desk, Failure, session};
 use crate::{
-    application::ports::{Finished, Run},
+    application::ports::{Attempt, Finished},
     domain::Id,
     infrastructure::{
         mailbox::{Post, Wake, mailbox},
@@ -43,7 +43,7 @@ pub struct Endpoint {
 }
 
 enum Order {
-    Start { run: Run, timeout: Duration },
+    Start { attempt: Attempt, timeout: Duration },
     Cancel(Id),
     MakeWay,
     Stop,
@@ -109,8 +109,8 @@ impl Endpoint {
         self.reserved.fetch_add(1, Ordering::AcqRel) < RETIRED
     }
 
-    pub fn send(&self, run: Run, timeout: Duration) {
-        self.post.send(Order::Start { run, timeout });
+    pub fn send(&self, attempt: Attempt, timeout: Duration) {
+        self.post.send(Order::Start { attempt, timeout });
     }
 
     pub fn stop(&self, job: &Id) {
@@ -171,8 +171,8 @@ impl Worker<'_> {
     fn take_orders(&mut self) {
         let (mut now, mut cancelled) = (None, HashSet::default());
         for order in self.orders.try_iter() {
-            let (run, timeout) = match order {
-                Order::Start { run, timeout } => (run, timeout),
+            let (attempt, timeout) = match order {
+                Order::Start { attempt, timeout } => (attempt, timeout),
                 Order::Cancel(job) => {
                     cancelled.insert(job);
                     continue;
@@ -185,8 +185,8 @@ impl Worker<'_> {
             };
             self.received += 1;
             // That cancel was for an attempt which has ended since.
-            cancelled.remove(&run.job);
-            self.desk.add(run, timeout, *now.get_or_insert_with(Instant::now) + timeout);
+            cancelled.remove(&attempt.job);
+            self.desk.add(attempt, timeout, *now.get_or_insert_with(Instant::now) + timeout);
         }
         if !cancelled.is_empty() {
             self.desk.drop_unsent(&cancelled);

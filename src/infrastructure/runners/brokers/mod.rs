@@ -30,7 +30,7 @@ use super::{
     timed_out,
 };
 use crate::{
-    application::ports::{Finished, Outcome, Run},
+    application::ports::{Attempt, Finished, Outcome},
     domain::{Id, Reach, Target, limits},
     infrastructure::{mailbox::Post, resolver, shortage, trust},
 };
@@ -62,17 +62,17 @@ impl Brokers {
     }
 
     /// Never waits. The run is answered once, within `timeout`.
-    pub fn start(&mut self, run: Run, timeout: Duration) {
-        let url = url_of(&run.rule.target);
-        let reach = run.rule.options.reach;
+    pub fn start(&mut self, attempt: Attempt, timeout: Duration) {
+        let url = url_of(&attempt.rule.target);
+        let reach = attempt.rule.options.reach;
         if let Some(endpoint) = self.by_url[reach as usize].get(url)
             && endpoint.reserve()
         {
-            return endpoint.send(run, timeout);
+            return endpoint.send(attempt, timeout);
         }
         match self.open(url, reach) {
-            Ok(endpoint) => endpoint.send(run, timeout),
-            Err(outcome) => self.post.send(Finished { run, outcome }),
+            Ok(endpoint) => endpoint.send(attempt, timeout),
+            Err(outcome) => self.post.send(Finished { attempt, outcome }),
         }
     }
 

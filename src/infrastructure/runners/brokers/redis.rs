@@ -13,7 +13,7 @@ use smol::future::poll_fn;
 
 use super::{Address, Desk, Failure, Stream, connecting, desk::Ticket, dial, secure};
 use crate::{
-    application::ports::Run,
+    application::ports::Attempt,
     domain::Target,
     infrastructure::runners::{address::lasting, message::Message},
 };
@@ -132,7 +132,7 @@ impl Link {
             while self.unsent.len() < REDIS_PIPELINE_BYTES
                 && let Some(ticket) = desk.next()
             {
-                if desk.take(ticket, |run| encode_run(&mut self.unsent, run)).is_some()
+                if desk.take(ticket, |attempt| encode_run(&mut self.unsent, attempt)).is_some()
                     && desk.mark_sent(ticket)
                 {
                     sent.push_back(ticket);
@@ -180,11 +180,11 @@ impl Link {
     }
 }
 
-fn encode_run(out: &mut Vec<u8>, run: &Run) {
-    let Target::Redis { command, key, .. } = &run.rule.target else {
+fn encode_run(out: &mut Vec<u8>, attempt: &Attempt) {
+    let Target::Redis { command, key, .. } = &attempt.rule.target else {
         unreachable!("only redis rules have Redis URLs");
     };
-    encode(out, &[command.as_bytes(), key.as_bytes(), Message::of(run).text.as_bytes()]);
+    encode(out, &[command.as_bytes(), key.as_bytes(), Message::of(attempt).text.as_bytes()]);
 }
 
 fn encode(out: &mut Vec<u8>, words: &[&[u8]]) {

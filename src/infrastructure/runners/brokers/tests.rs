@@ -14,7 +14,7 @@ use crate::{
     infrastructure::{
         clock::SystemClock,
         mailbox::{Wake, mailbox},
-        runners::tests::{run, wait_until},
+        runners::tests::{attempt, wait_until},
     },
 };
 
@@ -47,20 +47,20 @@ impl Rig {
     }
 
     /// As the scheduler would make it now.
-    fn run(&self, scheme: &str, key: &str) -> Run {
+    fn attempt(&self, scheme: &str, key: &str) -> Attempt {
         let url = format!("{scheme}://{}", self.listener.local_addr().unwrap());
-        Run { started: SystemClock.monotonic(), ..run(scheme, &[&url, "SET", key]) }
+        Attempt { started: SystemClock.monotonic(), ..attempt(scheme, &[&url, "SET", key]) }
     }
 
     fn start(&mut self, scheme: &str, key: &str, timeout: Duration) {
-        self.brokers.start(self.run(scheme, key), timeout);
+        self.brokers.start(self.attempt(scheme, key), timeout);
     }
 
     /// Starts a run for each timeout, in one turn of the scheduler. Each has its place as the number of its attempt.
     fn start_in_one_turn(&mut self, scheme: &str, timeouts: &[Duration]) {
-        let run = self.run(scheme, "k");
-        for (attempt, timeout) in (1..).zip(timeouts) {
-            self.brokers.start(Run { attempt, ..run.clone() }, *timeout);
+        let attempt = self.attempt(scheme, "k");
+        for (number, timeout) in (1..).zip(timeouts) {
+            self.brokers.start(Attempt { number, ..attempt.clone() }, *timeout);
         }
     }
 
@@ -68,9 +68,9 @@ impl Rig {
     #[track_caller]
     fn expect_turned_away(&self, places: impl IntoIterator<Item = u32>, cause: &str) {
         for place in places {
-            let Finished { run, outcome } = self.finished.recv_timeout(LONG / 2).unwrap();
+            let Finished { attempt, outcome } = self.finished.recv_timeout(LONG / 2).unwrap();
             assert!(outcome.is_turned_away() && outcome.error().unwrap().contains(cause), "{outcome:?}");
-            assert_eq!(run.attempt, place);
+            assert_eq!(attempt.number, place);
         }
     }
 
@@ -121,8 +121,8 @@ fn read_exactly(peer: &mut TcpStream, expected: &str) {
 fn a_peer_that_stops_reading_times_every_run_out_once() {
     let (mut rig, key) = (Rig::new(LONG), "k".repeat(100_000));
     let _peer = rig.succeed();
-    let run = rig.run("redis", &key);
-    (0..200).for_each(|_| rig.brokers.start(run.clone(), SHORT));
+    let attempt = rig.attempt("redis", &key);
+    (0..200).for_each(|_| rig.brokers.start(attempt.clone(), SHORT));
     (0..200).for_each(|_| assert!(rig.error().unwrap().ends_with("timed out after 100ms")));
     drop(rig.brokers);
     assert_eq!(rig.finished.recv_timeout(LONG).err(), Some(mpsc::RecvTimeoutError::Disconnected));
@@ -156,7 +156,7 @@ fn a_broker_that_is_down_turns_all_away_in_order() {
 #[test]
 fn a_run_that_was_on_its_way_does_not_overtake_one_that_was_turned_away() {
     let mut rig = Rig::new(LONG);
-    let on_its_way = Run { attempt: 2, ..rig.run("redis", "k") };
+    let on_its_way = Attempt { number: 2, ..rig.attempt("redis", "k") };
     rig.start_in_one_turn("redis", &[LONG]);
     let mut peer = rig.accept();
     read_exactly(&mut peer, PING);
@@ -183,7 +183,7 @@ fn a_redis_that_begins_to_load_turns_the_rest_of_its_pipeline_away() {
 fn a_refused_login_or_a_rules_reach_turns_nothing_away() {
     let mut rig = Rig::new(LONG);
     let address = rig.listener.local_addr().unwrap();
-    rig.brokers.start(run("redis", &[&format!("redis://:pw@{address}"), "SET", "k"]), LONG);
+    rig.brokers.start(attempt("redis", &[&format!("redis://:pw@{address}"), "SET", "k"]), LONG);
     let mut peer = rig.accept();
     read_exactly(&mut peer, "*2\r\n$4\r\nAUTH\r\n$2\r\npw\r\n");
     peer.write_all(b"-WRONGPASS\r\n").unwrap();
@@ -191,7 +191,7 @@ fn a_refused_login_or_a_rules_reach_turns_nothing_away() {
     assert_eq!(rig.outcome(), Outcome::failure(refusal));
 
     for scheme in SCHEMES {
-        let mut restricted = rig.run(scheme, "k");
+        let mut restricted = rig.attempt(scheme, "k");
         Arc::make_mut(&mut restricted.rule).options.reach = Reach::Public;
         rig.brokers.start(restricted, LONG);
         let outcome = rig.outcome();

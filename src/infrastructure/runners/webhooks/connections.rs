@@ -7,7 +7,7 @@ use mio::{Registry, Token, event::Event};
 
 use super::{
     dial::Dial,
-    exchange::{Attempt, Exchange, Progress, read_into},
+    exchange::{Delivery, Exchange, Progress, read_into},
     origins::Origins,
     request::{Origin, Template},
     table::{State, Table},
@@ -49,20 +49,22 @@ impl Connections {
     }
 
     /// The freshest connection is the least likely to be closing. A request that may not be repeated gets a new one.
-    pub fn start(&mut self, attempt: Box<Attempt>) {
-        let idle =
-            self.origins.idle(&attempt.template.origin).filter(|_| !attempt.run.rule.options.at_most_once);
+    pub fn start(&mut self, delivery: Box<Delivery>) {
+        let idle = self
+            .origins
+            .idle(&delivery.template.origin)
+            .filter(|_| !delivery.attempt.rule.options.at_most_once);
         if let Some(number) = idle.and_then(VecDeque::pop_back) {
             let Some(State::Idle(_, stream)) = self.table.take(number) else {
                 unreachable!("it is listed as idle")
             };
-            return self.begin_exchange(number, attempt, stream, true);
+            return self.begin_exchange(number, delivery, stream, true);
         }
         if self.table.len() >= self.most {
             self.close_one_spare();
         }
         let number = self.table.allocate();
-        self.connect(number, attempt);
+        self.connect(number, delivery);
     }
 
     pub fn note(&mut self, event: &Event) {
@@ -77,8 +79,10 @@ impl Connections {
         match self.table.take(number) {
             None => {}
             Some(state @ State::LookingUp(_)) => self.table.put(number, state, None),
-            Some(State::Dialing(attempt, dial, stream)) => self.check_dial(number, attempt, dial, stream),
-            Some(State::Busy(attempt, exchange, stream)) => self.exchange(number, attempt, exchange, stream),
+            Some(State::Dialing(delivery, dial, stream)) => self.check_dial(number, delivery, dial, stream),
+            Some(State::Busy(delivery, exchange, stream)) => {
+                self.exchange(number, delivery, exchange, stream)
+            }
             Some(State::Draining(template, exchange, stream)) => {
                 self.drain(number, template, exchange, stream, None)
             }
@@ -96,22 +100,22 @@ impl Connections {
     pub fn expire(&mut self, overdue: Duration) {
         while let Some(number) = self.table.expired(self.now.saturating_sub(overdue)) {
             match self.table.take(number).expect("it has a deadline") {
-                State::Dialing(attempt, mut dial, stream) if self.now < attempt.deadline => {
+                State::Dialing(delivery, mut dial, stream) if self.now < delivery.deadline => {
                     drop(stream);
                     dial.note_silence();
-                    self.dial(number, attempt, dial);
+                    self.dial(number, delivery, dial);
                 }
-                State::LookingUp(attempt) | State::Dialing(attempt, ..) => {
-                    self.close(number, attempt.time_out_unconnected())
+                State::LookingUp(delivery) | State::Dialing(delivery, ..) => {
+                    self.close(number, delivery.time_out_unconnected())
                 }
-                State::Busy(attempt, mut exchange, stream) => {
+                State::Busy(delivery, mut exchange, stream) => {
                     if let Some(address) = stream.peer().ok().filter(|_| !exchange.response.has_begun()) {
-                        self.origins.get(&attempt.template.origin).avoid(address);
+                        self.origins.get(&delivery.template.origin).avoid(address);
                     }
                     let finished = match exchange.response.outcome() {
-                        Some(outcome) => attempt.end(outcome),
-                        None if stream.is_handshaking() => attempt.time_out_unconnected(),
-                        None => attempt.time_out(),
+                        Some(outcome) => delivery.end(outcome),
+                        None if stream.is_handshaking() => delivery.time_out_unconnected(),
+                        None => delivery.time_out(),
                     };
                     self.close(number, finished);
                 }
@@ -127,15 +131,16 @@ impl Connections {
             if self
                 .table
                 .get(number)
-                .and_then(|state| state.attempt())
-                .is_some_and(|attempt| jobs.contains(&attempt.run.job))
+                .and_then(|state| state.delivery())
+                .is_some_and(|delivery| jobs.contains(&delivery.attempt.job))
             {
-                let Some(State::LookingUp(attempt) | State::Dialing(attempt, ..) | State::Busy(attempt, ..)) =
-                    self.table.take(number)
+                let Some(
+                    State::LookingUp(delivery) | State::Dialing(delivery, ..) | State::Busy(delivery, ..),
+                ) = self.table.take(number)
                 else {
                     unreachable!("it has an attempt")
                 };
-                self.close(number, attempt.end(Outcome::failure(STOPPED)));
+                self.close(number, delivery.end(Outcome::failure(STOPPED)));
             }
         }
     }
@@ -153,103 +158,111 @@ impl Connections {
     /// `is_short` says that the error is a want of threads.
     pub fn end_lookup(&mut self, origin: &Origin, found: &io::Result<Vec<SocketAddr>>, is_short: bool) {
         for number in self.origins.end_lookup(origin, found, self.now) {
-            let is_waiting = |state: &mut State| matches!(state, State::LookingUp(attempt) if attempt.template.origin == *origin);
+            let is_waiting = |state: &mut State| matches!(state, State::LookingUp(delivery) if delivery.template.origin == *origin);
             if !self.table.get(number).is_some_and(is_waiting) {
                 continue;
             }
-            let Some(State::LookingUp(attempt)) = self.table.take(number) else { unreachable!("as above") };
+            let Some(State::LookingUp(delivery)) = self.table.take(number) else { unreachable!("as above") };
             match found {
-                Ok(_) => self.connect(number, attempt),
-                Err(error) if is_short && !attempt.was_sent => self
-                    .close(number, attempt.end(Outcome::shortage(format!("cannot look a name up: {error}")))),
-                Err(error) => self.close(number, attempt.fail_unconnected(error)),
+                Ok(_) => self.connect(number, delivery),
+                Err(error) if is_short && !delivery.was_sent => self.close(
+                    number,
+                    delivery.end(Outcome::shortage(format!("cannot look a name up: {error}"))),
+                ),
+                Err(error) => self.close(number, delivery.fail_unconnected(error)),
             }
         }
     }
 
-    fn connect(&mut self, number: usize, attempt: Box<Attempt>) {
-        let (origin, deadline) = (&attempt.template.origin, attempt.deadline);
+    fn connect(&mut self, number: usize, delivery: Box<Delivery>) {
+        let (origin, deadline) = (&delivery.template.origin, delivery.deadline);
         match self.origins.addresses(origin, number, self.now) {
             Some(addresses) => {
                 let dial = Dial::new(addresses, self.origins.get(origin).connect_time);
-                self.dial(number, attempt, Box::new(dial));
+                self.dial(number, delivery, Box::new(dial));
             }
-            None => self.table.put(number, State::LookingUp(attempt), Some(deadline)),
+            None => self.table.put(number, State::LookingUp(delivery), Some(deadline)),
         }
     }
 
-    fn dial(&mut self, number: usize, attempt: Box<Attempt>, mut dial: Box<Dial>) {
-        match dial.open(&attempt.template.origin, &self.registry, Token(number), self.now) {
+    fn dial(&mut self, number: usize, delivery: Box<Delivery>, mut dial: Box<Dial>) {
+        match dial.open(&delivery.template.origin, &self.registry, Token(number), self.now) {
             Ok(stream) => {
-                let deadline = dial.deadline().unwrap_or(Duration::MAX).min(attempt.deadline);
-                self.table.put(number, State::Dialing(attempt, dial, stream), Some(deadline));
+                let deadline = dial.deadline().unwrap_or(Duration::MAX).min(delivery.deadline);
+                self.table.put(number, State::Dialing(delivery, dial, stream), Some(deadline));
             }
-            Err(error) => self.close(number, attempt.fail_unconnected(&error)),
+            Err(error) => self.close(number, delivery.fail_unconnected(&error)),
         }
     }
 
-    fn check_dial(&mut self, number: usize, attempt: Box<Attempt>, mut dial: Box<Dial>, stream: Stream) {
+    fn check_dial(&mut self, number: usize, delivery: Box<Delivery>, mut dial: Box<Dial>, stream: Stream) {
         match stream.peer() {
             Ok(address) => {
-                let known = self.origins.get(&attempt.template.origin);
+                let known = self.origins.get(&delivery.template.origin);
                 known.connect_time = self.now - dial.began_at;
                 known.prefer(address);
-                self.begin_exchange(number, attempt, stream, false);
+                self.begin_exchange(number, delivery, stream, false);
             }
             Err(error) if error.kind() == io::ErrorKind::NotConnected => {
-                self.table.put(number, State::Dialing(attempt, dial, stream), None)
+                self.table.put(number, State::Dialing(delivery, dial, stream), None)
             }
             Err(error) => {
                 drop(stream);
                 match dial.note_refusal(error) {
-                    Ok(()) => self.dial(number, attempt, dial),
-                    Err(error) => self.close(number, attempt.fail_unconnected(&error)),
+                    Ok(()) => self.dial(number, delivery, dial),
+                    Err(error) => self.close(number, delivery.fail_unconnected(&error)),
                 }
             }
         }
     }
 
-    fn begin_exchange(&mut self, number: usize, mut attempt: Box<Attempt>, stream: Stream, is_reused: bool) {
-        let exchange = Box::new(Exchange::new(&mut attempt, is_reused));
-        self.exchange(number, attempt, exchange, stream);
+    fn begin_exchange(
+        &mut self,
+        number: usize,
+        mut delivery: Box<Delivery>,
+        stream: Stream,
+        is_reused: bool,
+    ) {
+        let exchange = Box::new(Exchange::new(&mut delivery, is_reused));
+        self.exchange(number, delivery, exchange, stream);
     }
 
     fn exchange(
         &mut self,
         number: usize,
-        mut attempt: Box<Attempt>,
+        mut delivery: Box<Delivery>,
         mut exchange: Box<Exchange>,
         mut stream: Stream,
     ) {
-        match exchange.advance(&mut stream, &attempt.run, &mut self.scratch) {
+        match exchange.advance(&mut stream, &delivery.attempt, &mut self.scratch) {
             progress @ (Progress::Waits | Progress::HasMore) => {
                 self.again.extend(matches!(progress, Progress::HasMore).then_some(number));
-                let deadline = attempt.deadline;
-                self.table.put(number, State::Busy(attempt, exchange, stream), Some(deadline));
+                let deadline = delivery.deadline;
+                self.table.put(number, State::Busy(delivery, exchange, stream), Some(deadline));
             }
             Progress::Answered | Progress::Failed(_) if exchange.has_met_idle_close() => {
                 drop(stream);
-                attempt.was_sent = true;
-                self.connect(number, attempt);
+                delivery.was_sent = true;
+                self.connect(number, delivery);
             }
             Progress::Answered => {
-                let (template, outcome) = (Rc::clone(&attempt.template), exchange.response.outcome());
-                self.finished.push(attempt.end(outcome.expect("it is answered")));
+                let (template, outcome) = (Rc::clone(&delivery.template), exchange.response.outcome());
+                self.finished.push(delivery.end(outcome.expect("it is answered")));
                 if exchange.is_sent() {
                     self.drain(number, template, exchange, stream, Some(self.now + DRAIN));
                 } else {
                     self.table.free(number);
                 }
             }
-            Progress::Withdrawn if attempt.was_sent => self.close(
+            Progress::Withdrawn if delivery.was_sent => self.close(
                 number,
-                attempt.fail(&io::Error::other("it closed the connection without a response")),
+                delivery.fail(&io::Error::other("it closed the connection without a response")),
             ),
-            Progress::Withdrawn => self.close(number, attempt.end(Outcome::withdrawn())),
+            Progress::Withdrawn => self.close(number, delivery.end(Outcome::withdrawn())),
             Progress::Failed(error) if stream.is_handshaking() => {
-                self.close(number, attempt.fail_unconnected(&error))
+                self.close(number, delivery.fail_unconnected(&error))
             }
-            Progress::Failed(error) => self.close(number, attempt.fail(&error)),
+            Progress::Failed(error) => self.close(number, delivery.fail(&error)),
         }
     }
 

@@ -11,7 +11,7 @@ use super::{
     response::{Head, Response},
 };
 use crate::{
-    application::ports::{Clock, FailureKind, Finished, Outcome, Run},
+    application::ports::{Attempt, Clock, FailureKind, Finished, Outcome},
     infrastructure::{clock::SystemClock, resolver, stream::Stream, trust},
 };
 
@@ -19,8 +19,8 @@ use crate::{
 const READS_PER_VISIT: usize = 4;
 
 /// An attempt that has no outcome yet.
-pub struct Attempt {
-    pub run: Run,
+pub struct Delivery {
+    pub attempt: Attempt,
     pub template: Rc<Template>,
     pub timeout: Duration,
     /// By the monotonic clock.
@@ -59,14 +59,14 @@ pub enum Progress {
     Failed(io::Error),
 }
 
-impl Attempt {
-    pub fn new(run: Run, template: Rc<Template>, timeout: Duration, now: Duration) -> Self {
-        let request = Some(template.request(&run));
-        Self { run, template, timeout, deadline: now.saturating_add(timeout), was_sent: false, request }
+impl Delivery {
+    pub fn new(attempt: Attempt, template: Rc<Template>, timeout: Duration, now: Duration) -> Self {
+        let request = Some(template.request(&attempt));
+        Self { attempt, template, timeout, deadline: now.saturating_add(timeout), was_sent: false, request }
     }
 
     pub fn end(self, outcome: Outcome) -> Finished {
-        Finished { run: self.run, outcome }
+        Finished { attempt: self.attempt, outcome }
     }
 
     /// For an error after the request may have gone out.
@@ -112,8 +112,8 @@ impl Attempt {
 }
 
 impl Exchange {
-    pub fn new(attempt: &mut Attempt, is_reused: bool) -> Self {
-        let unsent = attempt.request.take().unwrap_or_else(|| attempt.template.request(&attempt.run));
+    pub fn new(delivery: &mut Delivery, is_reused: bool) -> Self {
+        let unsent = delivery.request.take().unwrap_or_else(|| delivery.template.request(&delivery.attempt));
         Self { unsent, response: Response::new(), sending: Sending::Waits, is_reused }
     }
 
@@ -128,11 +128,11 @@ impl Exchange {
         self.is_reused && (!self.response.has_begun() || self.response.head.as_ref().is_some_and(is_timeout))
     }
 
-    pub fn advance(&mut self, stream: &mut Stream, run: &Run, scratch: &mut [u8]) -> Progress {
+    pub fn advance(&mut self, stream: &mut Stream, attempt: &Attempt, scratch: &mut [u8]) -> Progress {
         for _ in 0..READS_PER_VISIT {
             let was_handshaking = stream.is_handshaking();
             if matches!(self.sending, Sending::Waits) && !was_handshaking {
-                if !run.may_begin() {
+                if !attempt.may_begin() {
                     return Progress::Withdrawn;
                 }
                 self.sending = Sending::Begun;

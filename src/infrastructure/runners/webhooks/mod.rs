@@ -24,12 +24,12 @@ use mio::{Events, Poll, Token, Waker};
 
 use self::{
     connections::Connections,
-    exchange::Attempt,
+    exchange::Delivery,
     request::{Origin, Template},
 };
 use super::address::within_reach;
 use crate::{
-    application::ports::{Clock, Finished, Outcome, Run},
+    application::ports::{Attempt, Clock, Finished, Outcome},
     domain::{Id, Rule},
     infrastructure::{clock::SystemClock, mailbox::Post, resolver, shortage},
 };
@@ -67,7 +67,7 @@ struct Orders {
 }
 
 enum Order {
-    Start(Run, Duration),
+    Start(Attempt, Duration),
     Cancel(Id),
     Found(Origin, Found),
     MakeWay,
@@ -96,18 +96,18 @@ impl Webhooks {
         }
     }
 
-    pub fn start(&self, run: Run, timeout: Duration) {
+    pub fn start(&self, attempt: Attempt, timeout: Duration) {
         let mut orders = self.inbox.lock();
         if orders.waker.is_none() {
             match self.spawn() {
                 Ok(waker) => orders.waker = Some(Arc::new(waker)),
                 Err(error) => {
                     let outcome = Outcome::shortage(format!("cannot start the thread for webhooks: {error}"));
-                    return self.finished.send(Finished { run, outcome });
+                    return self.finished.send(Finished { attempt, outcome });
                 }
             }
         }
-        Inbox::add(orders, Order::Start(run, timeout));
+        Inbox::add(orders, Order::Start(attempt, timeout));
     }
 
     /// Closes the attempt's connection.
@@ -197,10 +197,10 @@ impl Worker {
             let mut cancelled = HashSet::default();
             for order in taken.drain(..) {
                 match order {
-                    Order::Start(run, timeout) => {
+                    Order::Start(attempt, timeout) => {
                         // That cancel was for an attempt which has ended since.
-                        cancelled.remove(&run.job);
-                        attempts.extend(self.prepare(run, timeout));
+                        cancelled.remove(&attempt.job);
+                        attempts.extend(self.prepare(attempt, timeout));
                     }
                     Order::Cancel(job) => drop(cancelled.insert(job)),
                     Order::Found(origin, found) => {
@@ -215,7 +215,7 @@ impl Worker {
                 }
             }
             // Back to back, since the kernel's work on each request drives the code that makes them out of the caches.
-            attempts.drain(..).for_each(|attempt| self.connections.start(attempt));
+            attempts.drain(..).for_each(|delivery| self.connections.start(delivery));
             if !cancelled.is_empty() {
                 self.connections.cancel(&cancelled);
             }
@@ -237,11 +237,11 @@ impl Worker {
     }
 
     /// `None` if it has failed already.
-    fn prepare(&mut self, run: Run, timeout: Duration) -> Option<Box<Attempt>> {
-        match self.template(&run.rule) {
-            Ok(template) => Some(Box::new(Attempt::new(run, template, timeout, self.connections.now))),
+    fn prepare(&mut self, attempt: Attempt, timeout: Duration) -> Option<Box<Delivery>> {
+        match self.template(&attempt.rule) {
+            Ok(template) => Some(Box::new(Delivery::new(attempt, template, timeout, self.connections.now))),
             Err(error) => {
-                self.finished.send(Finished { run, outcome: Outcome::failure(error) });
+                self.finished.send(Finished { attempt, outcome: Outcome::failure(error) });
                 None
             }
         }

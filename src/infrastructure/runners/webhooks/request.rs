@@ -10,7 +10,7 @@ use ureq_proto::http::{self, HeaderMap, HeaderName, HeaderValue, Uri, header};
 
 use super::super::{address::Address, message::Message};
 use crate::{
-    application::ports::Run,
+    application::ports::Attempt,
     domain::{Reach, Rule, Target},
 };
 
@@ -94,11 +94,11 @@ impl Template {
     }
 
     /// All of the request's bytes.
-    pub fn request(&self, run: &Run) -> Vec<u8> {
-        let message = self.has_body.then(|| Message::of(run));
+    pub fn request(&self, attempt: &Attempt) -> Vec<u8> {
+        let message = self.has_body.then(|| Message::of(attempt));
         let body = message.as_ref().map_or("", |message| &message.text);
         let mut id = [0; 32];
-        let (id, timestamp) = (run.id().spell(&mut id), run.started_at.0.div_euclid(1_000_000_000));
+        let (id, timestamp) = (attempt.id().spell(&mut id), attempt.started_at.0.div_euclid(1_000_000_000));
         let mut bytes = Vec::with_capacity(self.head.len() + ATTEMPT_HEAD_BYTES + body.len());
         bytes.extend_from_slice(&self.head);
         // Each value is printable ASCII, whatever the job holds.
@@ -112,15 +112,15 @@ impl Template {
             add("content-length", digits.format(body.len()));
             add("content-type", message.content_type());
         }
-        let keys = &run.rule.options.signing_keys;
+        let keys = &attempt.rule.options.signing_keys;
         if !keys.is_empty() {
             add("webhook-signature", &signatures(keys, id, timestamp, body));
         }
         add("webhook-id", id);
         add("webhook-timestamp", digits.format(timestamp));
-        add("ztick-job-id", &Cow::from(utf8_percent_encode(&run.job, ESCAPED)));
-        add("ztick-attempt", digits.format(run.attempt));
-        if let Some(trace) = run.trace {
+        add("ztick-job-id", &Cow::from(utf8_percent_encode(&attempt.job, ESCAPED)));
+        add("ztick-attempt", digits.format(attempt.number));
+        if let Some(trace) = attempt.trace {
             add("traceparent", &trace.parent_header());
         }
         bytes.extend_from_slice(b"\r\n");
@@ -141,7 +141,7 @@ fn signatures(keys: &[Vec<u8>], id: &str, timestamp: i64, body: &str) -> String 
 
 #[cfg(test)]
 mod tests {
-    use super::{super::super::tests::run, *};
+    use super::{super::super::tests::attempt, *};
     use crate::domain::MASK;
 
     #[test]
@@ -151,7 +151,7 @@ mod tests {
             ("http://u:p@ss/word@host/", MASK),
             ("http://u:12/a/b@host", MASK),
         ] {
-            assert_eq!(Template::of(&run("http", &["GET", url]).rule).unwrap().peer, peer);
+            assert_eq!(Template::of(&attempt("http", &["GET", url]).rule).unwrap().peer, peer);
         }
     }
 

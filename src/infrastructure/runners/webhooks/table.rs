@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, rc::Rc, time::Duration};
 
 use super::{
     dial::Dial,
-    exchange::{Attempt, Exchange},
+    exchange::{Delivery, Exchange},
     request::Template,
 };
 use crate::infrastructure::stream::Stream;
@@ -15,9 +15,9 @@ const SPARE: usize = 1;
 
 /// It is moved at each step, so its large parts are boxed.
 pub enum State {
-    LookingUp(Box<Attempt>),
-    Dialing(Box<Attempt>, Box<Dial>, Stream),
-    Busy(Box<Attempt>, Box<Exchange>, Stream),
+    LookingUp(Box<Delivery>),
+    Dialing(Box<Delivery>, Box<Dial>, Stream),
+    Busy(Box<Delivery>, Box<Exchange>, Stream),
     /// The attempt has its outcome. The rest of the response is read so that the connection can be used again, or
     /// else so that the receiver is the one to close it.
     Draining(Rc<Template>, Box<Exchange>, Stream),
@@ -75,7 +75,7 @@ impl Table {
 
     /// Without a `deadline` it keeps the one that it has.
     pub fn put(&mut self, number: usize, state: State, deadline: Option<Duration>) {
-        let set = if state.attempt().is_some() { ATTEMPTS } else { SPARE };
+        let set = if state.delivery().is_some() { ATTEMPTS } else { SPARE };
         self.slots[number].state = Some(state);
         if let Some(at) = deadline {
             self.set_deadline(number, Some((set, at)));
@@ -139,9 +139,11 @@ impl Slot {
 }
 
 impl State {
-    pub fn attempt(&self) -> Option<&Attempt> {
+    pub fn delivery(&self) -> Option<&Delivery> {
         match self {
-            Self::LookingUp(attempt) | Self::Dialing(attempt, ..) | Self::Busy(attempt, ..) => Some(attempt),
+            Self::LookingUp(delivery) | Self::Dialing(delivery, ..) | Self::Busy(delivery, ..) => {
+                Some(delivery)
+            }
             Self::Draining(..) | Self::Idle(..) => None,
         }
     }
@@ -161,17 +163,17 @@ impl State {
 mod tests {
     use std::{collections::BTreeMap, net::TcpListener};
 
-    use super::{super::super::tests::run, *};
+    use super::{super::super::tests::attempt, *};
 
     #[test]
     fn deadlines_that_move_either_way_come_up_in_order() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let socket = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let run = run("http", &["GET", "http://host/"]);
-        let template = Rc::new(Template::of(&run.rule).unwrap());
+        let attempt = attempt("http", &["GET", "http://host/"]);
+        let template = Rc::new(Template::of(&attempt.rule).unwrap());
         let state = |set| match set {
-            ATTEMPTS => State::LookingUp(Box::new(Attempt::new(
-                run.clone(),
+            ATTEMPTS => State::LookingUp(Box::new(Delivery::new(
+                attempt.clone(),
                 template.clone(),
                 Duration::ZERO,
                 Duration::ZERO,

@@ -9,7 +9,7 @@ use std::{
 
 use rustix::net::listen;
 
-use super::{super::tests::run, *};
+use super::{super::tests::attempt, *};
 use crate::{
     application::ports::{FailureKind, Lease, Trace},
     domain::Reach,
@@ -37,8 +37,8 @@ fn webhooks() -> (Webhooks, Receiver<Finished>) {
     (webhooks, finished)
 }
 
-fn get(host: &str, listener: &TcpListener) -> Run {
-    run("http", &["GET", &format!("http://{host}:{}/", listener.local_addr().unwrap().port())])
+fn get(host: &str, listener: &TcpListener) -> Attempt {
+    attempt("http", &["GET", &format!("http://{host}:{}/", listener.local_addr().unwrap().port())])
 }
 
 fn answer_one(listener: &TcpListener) {
@@ -51,7 +51,7 @@ fn answer_one(listener: &TcpListener) {
 fn a_webhook_carries_the_trace_and_times_out() {
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
     let trace = Trace { trace_id: 0xa, span_id: 0xb };
-    webhooks.start(Run { trace: Some(trace), ..get("1.test", &listener) }, Duration::from_secs(1));
+    webhooks.start(Attempt { trace: Some(trace), ..get("1.test", &listener) }, Duration::from_secs(1));
     let timed_out = Outcome::failure_of_kind(FailureKind::Unanswered, "timed out after 1s");
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, timed_out);
     let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
@@ -103,7 +103,7 @@ fn nothing_is_sent_once_the_lease_has_lapsed() {
         }
     }
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
-    webhooks.start(Run { lease: Some(Arc::new(Lapsed)), ..get("1.test", &listener) }, LONG);
+    webhooks.start(Attempt { lease: Some(Arc::new(Lapsed)), ..get("1.test", &listener) }, LONG);
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, Outcome::withdrawn());
     assert_eq!(io::read_to_string(listener.accept().unwrap().0).unwrap(), "");
 }
@@ -111,8 +111,8 @@ fn nothing_is_sent_once_the_lease_has_lapsed() {
 #[test]
 fn an_attempt_that_gets_no_connection_is_turned_away_unless_its_rule_forbids_one() {
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let is_turned_away = |run, timeout, cause| {
-        webhooks.start(run, timeout);
+    let is_turned_away = |attempt, timeout, cause| {
+        webhooks.start(attempt, timeout);
         let outcome = finished.recv_timeout(LONG).unwrap().outcome;
         assert!(outcome.error().unwrap().contains(cause), "{outcome:?}");
         outcome.is_turned_away()
@@ -129,7 +129,8 @@ fn an_attempt_that_gets_no_connection_is_turned_away_unless_its_rule_forbids_one
     assert!(is_turned_away(get("1.test", &listener), Duration::from_millis(100), "timed out"));
 
     // The port of a connection's own end is taken, and nothing listens on it.
-    let refused = run("http", &["GET", &format!("http://1.test:{}/", filler.local_addr().unwrap().port())]);
+    let refused =
+        attempt("http", &["GET", &format!("http://1.test:{}/", filler.local_addr().unwrap().port())]);
     assert!(is_turned_away(refused, LONG, "Connection refused"));
 }
 
@@ -137,7 +138,7 @@ fn an_attempt_that_gets_no_connection_is_turned_away_unless_its_rule_forbids_one
 fn an_attempt_whose_tls_handshake_breaks_or_hangs_is_turned_away() {
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
     let secure =
-        || run("http", &["GET", &format!("https://1.test:{}/", listener.local_addr().unwrap().port())]);
+        || attempt("http", &["GET", &format!("https://1.test:{}/", listener.local_addr().unwrap().port())]);
     webhooks.start(secure(), LONG);
     drop(listener.accept().unwrap());
     assert!(finished.recv_timeout(LONG).unwrap().outcome.is_turned_away());

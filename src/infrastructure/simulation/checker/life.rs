@@ -10,9 +10,9 @@ use super::{
 use crate::{
     application::{
         RuleView,
-        ports::{Finished, Run},
+        ports::{Attempt, Finished},
     },
-    domain::{Attempt, Detail, Job, NextAttempt, Rhythm, RunError, RunState, Status, Timestamp},
+    domain::{AttemptRecord, Detail, Job, NextAttempt, Rhythm, RunError, RunState, Status, Timestamp},
 };
 
 const KEPT_ATTEMPTS: usize = 10;
@@ -26,7 +26,7 @@ pub struct Life {
     /// Tells it from earlier settings of the id.
     pub setting: u64,
     /// The attempt under way, or whose outcome has not been seen yet.
-    attempt: Option<Run>,
+    attempt: Option<Attempt>,
     /// A cancel is stored, and `attempt` can only amend it.
     pub is_cancelled: bool,
     /// The follow-up that its last step calls for, until the checker has looked for it.
@@ -111,9 +111,9 @@ impl Life {
             self.after(*time).filter(|next| catches_up && *next <= at)
         });
         let mut job = self.after_unattempted(missed.last().unwrap(), CANCELLED.into(), at);
-        if let Some(run) = self.attempt.as_ref().filter(|_| !self.is_cancelled) {
+        if let Some(attempt) = self.attempt.as_ref().filter(|_| !self.is_cancelled) {
             let output = self.ended.as_ref().map_or(&[][..], |(finished, _)| &finished.outcome.output);
-            remember(&mut job, run, Some(CANCELLED.into()), output);
+            remember(&mut job, attempt, Some(CANCELLED.into()), output);
         }
         job
     }
@@ -122,7 +122,7 @@ impl Life {
         let has_moved_on = self
             .attempt
             .as_ref()
-            .is_some_and(|run| job.status == Status::Planned && run.execution >= job.time);
+            .is_some_and(|attempt| job.status == Status::Planned && attempt.execution >= job.time);
         if self.is_cancelled || has_moved_on {
             (self.attempt, self.ended) = (None, None);
         }
@@ -156,7 +156,7 @@ impl Life {
         let mut step = "";
         // Without its history, a recurring job's outcome shows only in its time.
         let has_moved_on = !self.is_cancelled
-            && self.ended.as_ref().is_some_and(|(finished, _)| found.time > finished.run.execution);
+            && self.ended.as_ref().is_some_and(|(finished, _)| found.time > finished.attempt.execution);
         if has_moved_on || !self.may_show(&self.stored, found, now, trims) {
             let attempt =
                 self.ended.iter().filter_map(|(finished, at)| self.after_attempt(finished, *at, found));
@@ -208,39 +208,39 @@ impl Life {
     }
 
     /// `shown` is the job as a client sees it now.
-    pub fn started(&mut self, run: &Run, shown: &Job, now: Timestamp) {
-        let (id, job, options) = (&run.job, shown.view(), &run.rule.options);
+    pub fn started(&mut self, attempt: &Attempt, shown: &Job, now: Timestamp) {
+        let (id, job, options) = (&attempt.job, shown.view(), &attempt.rule.options);
         assert!(self.finished_at().is_none(), "run again after its outcome was stored: {id}");
         if std::mem::take(&mut self.is_cancelled) {
             self.expect_amended();
             self.ended = None;
         }
-        self.attempt = Some(run.clone());
-        self.begun.extend(job.recurrence().map(|_| run.execution));
+        self.attempt = Some(attempt.clone());
+        self.begun.extend(job.recurrence().map(|_| attempt.execution));
         assert!(self.ended.is_none(), "run again before its outcome was stored: {id}");
-        assert!(!self.once.contains(&run.execution), "at most once, yet repeated: {id}");
+        assert!(!self.once.contains(&attempt.execution), "at most once, yet repeated: {id}");
         assert!(job.due() <= now, "started early: {id} is for {}, and it is {now}", job.due());
         assert!(options.max_late.is_none_or(|late| now <= job.due().plus(late)), "started too late: {id}");
         assert_eq!(
             (job.status, job.time, job.payload(), job.failures() + 1),
-            (Status::Triggered, run.execution, run.payload.as_ref(), run.attempt),
+            (Status::Triggered, attempt.execution, attempt.payload.as_ref(), attempt.number),
             "started as another job or attempt than clients see: {id}"
         );
         let missed = self
-            .after(run.execution)
+            .after(attempt.execution)
             .filter(|next| *next <= now && detail(shown).state.next_attempt.time().is_none());
         // The next may have come while the start was being stored.
         assert!(
             missed.is_none() || options.at_most_once || options.has_slow_rate(),
             "started for an occurrence that is not the latest: {id}"
         );
-        self.once.extend(options.at_most_once.then_some(run.execution));
+        self.once.extend(options.at_most_once.then_some(attempt.execution));
     }
 
     /// Returns the follow-up that the outcome may bring.
     pub fn ended(&mut self, finished: &Finished, now: Timestamp) -> Option<Ticket> {
         if finished.outcome.is_withdrawn() {
-            self.once.retain(|time| *time != finished.run.execution);
+            self.once.retain(|time| *time != finished.attempt.execution);
             self.attempt = None;
         }
         self.attempt.as_ref()?;
@@ -254,10 +254,10 @@ impl Life {
     }
 
     fn ticket(&self, finished: &Finished) -> Option<Ticket> {
-        let (Finished { run, .. }, is_success) = (finished, finished.outcome.is_success());
-        let is_limited = has_default_retries(&run.rule) && run.rule.options.max_late.is_some();
+        let (Finished { attempt, .. }, is_success) = (finished, finished.outcome.is_success());
+        let is_limited = has_default_retries(&attempt.rule) && attempt.rule.options.max_late.is_some();
         let is_for_good = is_success || !self.is_cancelled && (!goes_on(finished) || is_limited);
-        Ticket::new(self.stored.view(), run.execution, &run.rule, is_success)
+        Ticket::new(self.stored.view(), attempt.execution, &attempt.rule, is_success)
             .filter(|_| is_for_good)
             .map(|ticket| Ticket { has_status: finished.outcome.error().is_some_and(has_status), ..ticket })
     }
@@ -295,7 +295,7 @@ impl Life {
     }
 
     fn after_attempt(&self, finished: &Finished, at: Timestamp, found: &Job) -> Option<(&'static str, Job)> {
-        let Finished { run, outcome } = finished;
+        let Finished { attempt, outcome } = finished;
         let mut error: Option<Box<str>> = outcome.error().map(Into::into);
         let is_cut_off = error.as_deref() == Some(INTERRUPTED);
         let (step, mut next) = if self.is_cancelled {
@@ -310,7 +310,7 @@ impl Life {
                 status,
                 RunState { error: error.as_deref().map(RunError::from_text), ..detail(&self.stored).state },
             );
-            next.detail.as_mut()?.history.retain(|attempt| attempt.started_at != run.started_at);
+            next.detail.as_mut()?.history.retain(|attempt| attempt.started_at != attempt.started_at);
             ("amended", next)
         } else if is_cut_off && goes_on(finished) {
             let mut state = RunState {
@@ -319,44 +319,44 @@ impl Life {
                 ..detail(&self.stored).state
             };
             if self.stored.view().recurrence().is_some() && self.stored.view().may_catch_up() {
-                state.next_attempt = NextAttempt::Pinned(run.execution);
+                state.next_attempt = NextAttempt::Pinned(attempt.execution);
             }
-            ("cut off", self.with(run.execution, Status::Planned, state))
+            ("cut off", self.with(attempt.execution, Status::Planned, state))
         } else if goes_on(finished)
-            && (found.view().failures() == run.attempt || !self.may_be_too_late(finished, at))
+            && (found.view().failures() == attempt.number || !self.may_be_too_late(finished, at))
         {
             let [soonest, latest] = self.retry_span(finished, at);
-            let by_default = run.rule.options.max_late.filter(|_| has_default_retries(&run.rule));
-            let latest = by_default.map_or(latest, |late| latest.min(run.execution.plus(late)));
+            let by_default = attempt.rule.options.max_late.filter(|_| has_default_retries(&attempt.rule));
+            let latest = by_default.map_or(latest, |late| latest.min(attempt.execution.plus(late)));
             let retry_at =
                 Some(detail(found).state.next_attempt.time().filter(|at| (soonest..=latest).contains(at))?);
             let state = RunState {
-                next_attempt: NextAttempt::from_parts(retry_at, run.attempt),
+                next_attempt: NextAttempt::from_parts(retry_at, attempt.number),
                 error: error.as_deref().map(RunError::from_text),
                 ..RunState::default()
             };
-            ("retry", self.with(run.execution, Status::Planned, state))
+            ("retry", self.with(attempt.execution, Status::Planned, state))
         } else if is_cut_off {
             let error = found.view().error().filter(|error| error.starts_with(INTERRUPTED))?.into();
-            ("outcome", self.after_unattempted(run.execution, error, at))
+            ("outcome", self.after_unattempted(attempt.execution, error, at))
         } else {
-            ("outcome", self.after_run(run.execution, error.clone(), at))
+            ("outcome", self.after_run(attempt.execution, error.clone(), at))
         };
-        remember(&mut next, run, error, &outcome.output);
+        remember(&mut next, attempt, error, &outcome.output);
         Some((step, next))
     }
 
     /// The earliest and the latest time for the retry of an attempt that ended `at`.
-    fn retry_span(&self, Finished { run, outcome }: &Finished, at: Timestamp) -> [Timestamp; 2] {
+    fn retry_span(&self, Finished { attempt, outcome }: &Finished, at: Timestamp) -> [Timestamp; 2] {
         let first =
-            if run.rule.options.is_given("backoff") { workload::BACKOFF } else { Duration::from_secs(1) };
-        let full = first * 2_u32.pow(run.attempt - 1);
+            if attempt.rule.options.is_given("backoff") { workload::BACKOFF } else { Duration::from_secs(1) };
+        let full = first * 2_u32.pow(attempt.number - 1);
         let earliest = detail(&self.stored)
             .state
             .next_attempt
             .time()
-            .map_or(run.execution, |due| due.min(run.execution));
-        let next = self.after(at.max(run.execution)).unwrap_or(Timestamp(i64::MAX));
+            .map_or(attempt.execution, |due| due.min(attempt.execution));
+        let next = self.after(at.max(attempt.execution)).unwrap_or(Timestamp(i64::MAX));
         [full / 2, full].map(|wait| {
             at.plus(
                 wait.max(outcome.as_failure().and_then(|failure| failure.retry_after).unwrap_or_default()),
@@ -368,7 +368,7 @@ impl Life {
 
     /// Whether a default retry may be left out, since it would come after `max_late`.
     fn may_be_too_late(&self, finished: &Finished, at: Timestamp) -> bool {
-        let Run { rule, execution, .. } = &finished.run;
+        let Attempt { rule, execution, .. } = &finished.attempt;
         let late = rule.options.max_late.filter(|_| has_default_retries(rule));
         late.is_some_and(|late| self.retry_span(finished, at)[1] > execution.plus(late))
     }
@@ -418,7 +418,7 @@ impl Life {
                 && (found.time <= now || self.caught_up.contains(&found.time))
                 && later.any(|time| time == found.time)
         };
-        let is_same = |(ours, theirs): (&Attempt, &Attempt)| {
+        let is_same = |(ours, theirs): (&AttemptRecord, &AttemptRecord)| {
             let is_amended_unseen = ours.output.is_empty() && ours.error.as_deref() == Some(CANCELLED);
             (ours.number, &ours.rule, ours.started_at, &ours.error)
                 == (theirs.number, &theirs.rule, theirs.started_at, &theirs.error)
@@ -447,14 +447,14 @@ impl Life {
 }
 
 /// Whether another attempt follows in the same run.
-pub fn goes_on(Finished { run, outcome }: &Finished) -> bool {
-    let options = &run.rule.options;
+pub fn goes_on(Finished { attempt, outcome }: &Finished) -> bool {
+    let options = &attempt.rule.options;
     match outcome.error() {
         None => false,
         Some(INTERRUPTED) => !options.at_most_once,
         Some(_) => {
-            run.attempt
-                <= if outcome.is_turned_away() && has_default_retries(&run.rule) {
+            attempt.number
+                <= if outcome.is_turned_away() && has_default_retries(&attempt.rule) {
                     12
                 } else {
                     options.retries
@@ -471,13 +471,13 @@ pub fn is_expendable(job: &Job) -> bool {
     job.status == Status::Executed || job.status == Status::Failed && job.view().error() == Some(CANCELLED)
 }
 
-fn remember(job: &mut Job, run: &Run, error: Option<Box<str>>, output: &[u8]) {
+fn remember(job: &mut Job, attempt: &Attempt, error: Option<Box<str>>, output: &[u8]) {
     let history = &mut job.detail.get_or_insert_default().history;
-    history.push(Attempt {
+    history.push(AttemptRecord {
         serial: 0,
-        number: run.attempt,
-        rule: run.rule.id.clone(),
-        started_at: run.started_at,
+        number: attempt.number,
+        rule: attempt.rule.id.clone(),
+        started_at: attempt.started_at,
         duration_ns: 0,
         error,
         output: String::from_utf8_lossy(output).into(),

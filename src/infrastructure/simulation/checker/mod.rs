@@ -27,7 +27,7 @@ use crate::{
     application::{
         ClientId, Code, Command, Condition, JobAction, Listing, Memory, Record, Refusal, Reply, RuleView,
         Settings,
-        ports::{AttemptResult, Finished, Run},
+        ports::{Attempt, AttemptResult, Finished},
     },
     domain::{Id, Job, Rule, Scope, Status, Timestamp},
 };
@@ -50,7 +50,7 @@ pub struct Moment {
 
 /// How close the process is to its memory limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
-pub enum Strain {
+pub enum Pressure {
     #[default]
     None,
     /// The budget is what is held.
@@ -80,7 +80,7 @@ pub struct Checker {
     /// Only then may a write be refused for the disk.
     pub may_disk_be_short: bool,
     /// As the scheduler last read it.
-    pub strain: Strain,
+    pub pressure: Pressure,
     has_admitted_jobs: bool,
     /// Jobs whose attempt the runner is about to be told to stop, and those that it has been.
     cancels: BTreeSet<Id>,
@@ -97,7 +97,7 @@ impl Checker {
         Self {
             model,
             may_disk_be_short: false,
-            strain: Strain::None,
+            pressure: Pressure::None,
             has_admitted_jobs: false,
             cancels: BTreeSet::new(),
             stopped: BTreeSet::new(),
@@ -129,7 +129,7 @@ impl Checker {
             census: &self.census,
             settings: &self.settings,
             may_disk_be_short: self.may_disk_be_short,
-            strain: self.strain,
+            pressure: self.pressure,
         };
         let mut request = Request::new(command, scope, now, seen, &coming);
         let is_paused =
@@ -145,7 +145,7 @@ impl Checker {
     pub fn admitted(&mut self, client: ClientId, mut request: Request) {
         request.storage_failed = self.storage_failed;
         let is_new = |job: &Job| !self.model.jobs.contains_key(&job.id);
-        if self.strain == Strain::Exhausted && self.unanswered.is_empty() {
+        if self.pressure == Pressure::Exhausted && self.unanswered.is_empty() {
             let adds = matches!(&jobs_of(&request.command)[..], [job] if is_new(job));
             assert!(!adds, "a job is admitted while memory is exhausted");
         }
@@ -247,45 +247,46 @@ impl Checker {
         }
     }
 
-    pub fn started(&mut self, run: &Run, now: Moment) {
-        let id = &run.job;
+    pub fn started(&mut self, attempt: &Attempt, now: Moment) {
+        let id = &attempt.job;
         self.cancels.retain(|cancelled| {
             cancelled != id
                 || self.model.jobs.get(id).is_some_and(|life| life.is_cancelled && life.has_attempt())
         });
         let rule = self.model.rule_for(id).filter(|view| !view.paused).map(|view| view.rule);
-        assert_eq!(rule.as_ref(), Some(&run.rule), "started by the wrong rule: {id}");
+        assert_eq!(rule.as_ref(), Some(&attempt.rule), "started by the wrong rule: {id}");
         if !self.is_short_of_space() {
-            assert_eq!(self.pace.passed_over(run, &self.census, &self.model), None, "{id} started first");
+            assert_eq!(self.pace.passed_over(attempt, &self.census, &self.model), None, "{id} started first");
         }
         if !self.pace.is_starting(id) {
-            self.turned_away.started(run, &self.census, &self.model);
+            self.turned_away.started(attempt, &self.census, &self.model);
         }
         self.turned_away.forget(id);
         let life =
             self.model.jobs.get_mut(id).unwrap_or_else(|| panic!("started what was not acknowledged: {id}"));
-        self.pace.started(run, life.setting, now, &self.settings);
-        life.started(run, &self.census.jobs[id], now.wall);
+        self.pace.started(attempt, life.setting, now, &self.settings);
+        life.started(attempt, &self.census.jobs[id], now.wall);
     }
 
     /// The scheduler has taken the outcome.
     pub fn ended(&mut self, finished: &Finished, now: Moment) {
         let (setting, mut finished) = (self.pace.ended(finished, now), finished.clone());
-        if self.stopped.remove(&finished.run.job)
+        if self.stopped.remove(&finished.attempt.job)
             && let AttemptResult::Failed(failure) = &mut finished.outcome.result
         {
             failure.error = life::INTERRUPTED.into();
         }
         self.turned_away.ended(&finished, setting, &self.model);
-        let Finished { run, outcome } = &finished;
-        match self.model.jobs.get_mut(&run.job) {
+        let Finished { attempt, outcome } = &finished;
+        match self.model.jobs.get_mut(&attempt.job) {
             Some(life) if life.setting == setting => {
                 self.model.tickets.extend(life.ended(&finished, now.wall))
             }
             Some(_) if !outcome.is_withdrawn() => {
-                let job = Job::with_options(run.job.clone(), run.execution, run.payload.clone(), None);
+                let job =
+                    Job::with_options(attempt.job.clone(), attempt.execution, attempt.payload.clone(), None);
                 let has_status = outcome.error().is_some_and(ticket::has_status);
-                let ticket = Ticket::new(job.view(), run.execution, &run.rule, outcome.is_success());
+                let ticket = Ticket::new(job.view(), attempt.execution, &attempt.rule, outcome.is_success());
                 self.model.of_replaced_runs.extend(ticket.iter().map(|ticket| ticket.follow_up.clone()));
                 self.model.tickets.extend(ticket.map(|ticket| Ticket { has_status, ..ticket }));
             }

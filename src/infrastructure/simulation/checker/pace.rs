@@ -13,13 +13,13 @@ use super::{
 use crate::{
     application::{
         Settings,
-        ports::{Finished, Run},
+        ports::{Attempt, Finished},
     },
     domain::{Id, Job, Rule, Status},
 };
 
 /// A start may make up for a timer that was this late for the one before.
-const TIMER_SLACK: Duration = Duration::from_millis(2);
+const TIMER_DELAY: Duration = Duration::from_millis(2);
 
 /// A rate that spaces starts at least this far apart holds across a restart.
 const SLOW_SPACING: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ const SHORTAGE_PAUSE: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub struct Pace {
     /// With the setting of its job.
-    running: BTreeMap<Id, (Run, u64)>,
+    running: BTreeMap<Id, (Attempt, u64)>,
     /// Ids that may still have a run open, since storage has been busy from when they had one.
     unsettled: BTreeSet<Id>,
     /// By the monotonic clock: each rule's last start that its rate held apart.
@@ -55,10 +55,10 @@ struct Places {
 }
 
 impl Pace {
-    pub fn started(&mut self, run: &Run, setting: u64, now: Moment, settings: &Settings) {
-        let (id, rule) = (&run.job, &*run.rule);
+    pub fn started(&mut self, attempt: &Attempt, setting: u64, now: Moment, settings: &Settings) {
+        let (id, rule) = (&attempt.job, &*attempt.rule);
         assert!(
-            self.running.insert(id.clone(), (run.clone(), setting)).is_none(),
+            self.running.insert(id.clone(), (attempt.clone(), setting)).is_none(),
             "running twice at once: {id}"
         );
         let most = rule.options.concurrency.map_or(usize::MAX, |most| most.get() as usize);
@@ -68,7 +68,7 @@ impl Pace {
             rule.id
         );
         let most = rule.options.key_concurrency.map_or(usize::MAX, |most| most.get() as usize);
-        let is_rival = |other: &&Run| {
+        let is_rival = |other: &&Attempt| {
             other.rule.options.key_concurrency.is_some()
                 && other.rule.pattern == rule.pattern
                 && share_a_key(rule, id, &other.job)
@@ -100,7 +100,7 @@ impl Pace {
             && let Some(last) = self.last_starts.insert(rule.id.clone(), now.monotonic)
         {
             assert!(
-                now.monotonic - last + TIMER_SLACK >= spacing,
+                now.monotonic - last + TIMER_DELAY >= spacing,
                 "started sooner than the rate of {}",
                 rule.id
             );
@@ -108,10 +108,11 @@ impl Pace {
     }
 
     /// A job of the same rule that was due before this run's, and could have started instead.
-    pub fn passed_over<'a>(&self, run: &Run, census: &'a Census, model: &Model) -> Option<&'a Job> {
+    pub fn passed_over<'a>(&self, attempt: &Attempt, census: &'a Census, model: &Model) -> Option<&'a Job> {
         // A start that had to be stored was chosen earlier, and a recurring job may have caught up since it was due.
-        let job = &census.jobs[&run.job];
-        if self.starting.contains_key(&run.job) || job.view().recurrence().is_some() || run.attempt > 1 {
+        let job = &census.jobs[&attempt.job];
+        if self.starting.contains_key(&attempt.job) || job.view().recurrence().is_some() || attempt.number > 1
+        {
             return None;
         }
         census.jobs.values().find(|other| {
@@ -119,27 +120,31 @@ impl Pace {
                 && other.view().recurrence().is_none()
                 && other.view().due() < job.view().due()
                 && !self.unsettled.contains(&other.id)
-                && model.are_in_line(&run.rule, &run.job, &other.id)
+                && model.are_in_line(&attempt.rule, &attempt.job, &other.id)
         })
     }
 
     /// Returns the setting of the job that the attempt was for.
-    pub fn ended(&mut self, Finished { run, outcome }: &Finished, now: Moment) -> u64 {
+    pub fn ended(&mut self, Finished { attempt, outcome }: &Finished, now: Moment) -> u64 {
         if outcome.is_withdrawn() {
-            self.last_starts.remove(&run.rule.id);
-            self.last_shortages.insert(run.rule.id.clone(), now.monotonic);
+            self.last_starts.remove(&attempt.rule.id);
+            self.last_shortages.insert(attempt.rule.id.clone(), now.monotonic);
         }
-        self.delivering.extend(outcome.is_success().then(|| run.rule.id.clone()));
+        self.delivering.extend(outcome.is_success().then(|| attempt.rule.id.clone()));
         self.overloaded.extend(
-            outcome.as_failure().filter(|failure| failure.kind.shows_overload()).map(|_| run.rule.id.clone()),
+            outcome
+                .as_failure()
+                .filter(|failure| failure.kind.shows_overload())
+                .map(|_| attempt.rule.id.clone()),
         );
-        self.turned_away
-            .extend((outcome.is_turned_away() && keeps_order(&run.rule)).then(|| run.rule.id.clone()));
-        self.running.remove(&run.job).expect("it has started").1
+        self.turned_away.extend(
+            (outcome.is_turned_away() && keeps_order(&attempt.rule)).then(|| attempt.rule.id.clone()),
+        );
+        self.running.remove(&attempt.job).expect("it has started").1
     }
 
-    pub fn attempts(&self) -> impl Iterator<Item = &Run> {
-        self.running.values().map(|(run, _)| run)
+    pub fn attempts(&self) -> impl Iterator<Item = &Attempt> {
+        self.running.values().map(|(attempt, _)| attempt)
     }
 
     /// Whether its start has waited for storage.
@@ -232,9 +237,9 @@ impl Pace {
     fn has_room(&self, rule: &Rule, now: Moment, settings: &Settings) -> bool {
         let (unseen, most) = (self.unseen(), rule.options.concurrency.map(|most| most.get() as usize));
         let own = self.count(|other| other.id == rule.id);
-        let own_workers = self.count(|other| other.id == rule.id && share_a_pool(rule, other, settings));
-        let workers = Places {
-            own: (own_workers, own_workers + unseen),
+        let own_slots = self.count(|other| other.id == rule.id && share_a_pool(rule, other, settings));
+        let slots = Places {
+            own: (own_slots, own_slots + unseen),
             total: self.count(|other| share_a_pool(rule, other, settings)) + unseen,
         };
         let next_start = rule.options.spacing.zip(self.last_admissions.get(&rule.id));
@@ -244,7 +249,7 @@ impl Pace {
             .map(|at| (now.monotonic - *at).div_duration_f64(SHORTAGE_PAUSE));
         most.is_none_or(|most| own + unseen < most)
             && self.may_open(own, most.is_some(), settings)
-            && pool_of(rule, settings).is_none_or(|(size, spare)| workers.admit(size, spare, most.is_some()))
+            && pool_of(rule, settings).is_none_or(|(size, spare)| slots.admit(size, spare, most.is_some()))
             && first_window(rule, settings)
                 .is_none_or(|first| own + unseen < if self.overloaded.contains(&rule.id) { 1 } else { first })
             && next_start.is_none_or(|(spacing, last)| *last + spacing <= now.monotonic)
@@ -263,7 +268,7 @@ impl Pace {
     }
 
     fn count(&self, counts: impl Fn(&Rule) -> bool) -> usize {
-        self.running.values().filter(|(run, _)| counts(&run.rule)).count()
+        self.running.values().filter(|(attempt, _)| counts(&attempt.rule)).count()
     }
 }
 
@@ -283,7 +288,7 @@ impl Places {
 fn pool_of(rule: &Rule, settings: &Settings) -> Option<(usize, usize)> {
     let webhooks =
         settings.webhooks.filter(|_| rule.target.is_webhook()).map(|size| (size, settings.spare_webhooks));
-    (!rule.target.is_broker()).then(|| webhooks.unwrap_or((settings.workers, settings.spare_workers)))
+    (!rule.target.is_broker()).then(|| webhooks.unwrap_or((settings.slots, settings.spare_slots)))
 }
 
 fn share_a_pool(rule: &Rule, other: &Rule, settings: &Settings) -> bool {

@@ -1,7 +1,7 @@
 //! What each request may be answered, and which causes a refusal must have.
 
 use super::{
-    Census, Strain,
+    Census, Pressure,
     life::{Life, is_expendable},
     model::Model,
     selections::awaits_run_after_cancel,
@@ -46,7 +46,7 @@ pub struct Request {
 impl Request {
     /// `coming` are the writes that were taken and not answered yet.
     pub fn new(command: Command, scope: &Scope, at: Timestamp, seen: Seen<'_>, coming: &[&Command]) -> Self {
-        let Seen { model, census, settings, may_disk_be_short, strain } = seen;
+        let Seen { model, census, settings, may_disk_be_short, pressure } = seen;
         let new: Vec<_> = coming.iter().copied().chain([&command]).flat_map(jobs_of).collect();
         let passed = |stay: &dyn Fn(&Job) -> bool, bytes: &dyn Fn(&Job) -> usize| {
             let held: Vec<_> = census.jobs.values().filter(|job| stay(job)).chain(new.clone()).collect();
@@ -65,7 +65,7 @@ impl Request {
         let mut ceilings: Vec<_> = passed(&|job| !is_expendable(job), &payload);
         let kept = census.jobs.values().filter(|job| !is_expendable(job));
         let jobs: usize =
-            kept.chain(new.clone()).map(|job| JOB_MEMORY_BYTES + 3 * job.view().weight_bytes()).sum();
+            kept.chain(new.clone()).map(|job| JOB_MEMORY_BYTES + 3 * job.view().stored_bytes()).sum();
         let rules = coming
             .iter()
             .copied()
@@ -89,9 +89,9 @@ impl Request {
                 | Command::CreateRule(_)
                 | Command::Job(JobAction::Run, _)
         ) {
-            let is_over_budget = memory_bytes as u64 > settings.max_memory_bytes || strain > Strain::None;
+            let is_over_budget = memory_bytes as u64 > settings.max_memory_bytes || pressure > Pressure::None;
             ceilings.extend(is_over_budget.then_some("(max_memory_mib)"));
-            ceilings.extend((strain == Strain::Exhausted).then_some("in gaps"));
+            ceilings.extend((pressure == Pressure::Exhausted).then_some("in gaps"));
             ceilings.extend(may_disk_be_short.then_some("storage is full"));
         }
         Self {
@@ -228,7 +228,7 @@ pub struct Seen<'a> {
     pub census: &'a Census,
     pub settings: &'a Settings,
     pub may_disk_be_short: bool,
-    pub strain: Strain,
+    pub pressure: Pressure,
 }
 
 pub fn has_low_ceiling(settings: &Settings) -> bool {

@@ -18,7 +18,8 @@ impl Checker {
     /// Once the runner's events of a turn are known.
     pub fn expect_cancels_passed_on(&mut self) {
         for id in std::mem::take(&mut self.cancels) {
-            let goes_on = self.pace.attempts().any(|run| run.job == id) && !self.stopped.contains(&id);
+            let goes_on =
+                self.pace.attempts().any(|attempt| attempt.job == id) && !self.stopped.contains(&id);
             let has_moved_on = self
                 .model
                 .jobs
@@ -30,15 +31,15 @@ impl Checker {
 
     /// The shutdown waits for no attempt any more.
     pub fn cut_off(&mut self, now: Moment) {
-        for run in self.pace.attempts().cloned().collect::<Vec<_>>() {
-            self.ended(&Finished { run, outcome: Outcome::failure(INTERRUPTED) }, now);
+        for attempt in self.pace.attempts().cloned().collect::<Vec<_>>() {
+            self.ended(&Finished { attempt, outcome: Outcome::failure(INTERRUPTED) }, now);
         }
     }
 
     /// A cancel that stores nothing is for an attempt without a job.
     pub(super) fn cancelled_at_once(&mut self, id: &Id) {
         let life = self.model.jobs.get(id);
-        let is_stray = self.pace.attempts().any(|run| run.job == *id)
+        let is_stray = self.pace.attempts().any(|attempt| attempt.job == *id)
             && life.is_none_or(|life| life.is_cancelled || !life.has_attempt());
         assert!(is_stray, "a cancel is answered, and not stored: {id}");
         self.cancels.insert(id.clone());

@@ -270,16 +270,16 @@ impl World {
 
     fn begin_a_run(&mut self, index: usize) {
         let node = &self.machines[index].node;
-        let Some(run) = node.runs.lock().waiting.pop_front() else { return };
-        let outcome = if run.may_begin() {
+        let Some(attempt) = node.runs.lock().waiting.pop_front() else { return };
+        let outcome = if attempt.may_begin() {
             self.expect_lease(node, "a run begins");
-            self.ledger.began(&run.job, run.execution);
+            self.ledger.began(&attempt.job, attempt.execution);
             Outcome::default()
         } else {
             Outcome::withdrawn()
         };
         self.count(if outcome.is_withdrawn() { "run withdrawn" } else { "run" });
-        node.runs.lock().finished.push_back(Finished { run, outcome });
+        node.runs.lock().finished.push_back(Finished { attempt, outcome });
     }
 
     /// A frozen node counts too, since it may thaw at any moment.

@@ -11,7 +11,7 @@ use super::{database::Way, declared};
 use crate::{
     application::{
         Ports, Schedule, Scheduler, Settings,
-        ports::{Event, Finished, Outcome, Run, Runner, Telemetry, Trace},
+        ports::{Attempt, Event, Finished, Outcome, Runner, Telemetry, Trace},
     },
     domain::{Id, Rule},
     infrastructure::{
@@ -39,7 +39,7 @@ pub struct Runs(Arc<Mutex<Attempts>>);
 #[derive(Default)]
 pub struct Attempts {
     /// Handed to the runner, which has not looked at them yet.
-    pub waiting: VecDeque<Run>,
+    pub waiting: VecDeque<Attempt>,
     pub finished: VecDeque<Finished>,
 }
 
@@ -99,14 +99,15 @@ impl Runs {
 }
 
 impl Runner for Runs {
-    fn start(&mut self, run: Run) {
-        self.lock().waiting.push_back(run);
+    fn start(&mut self, attempt: Attempt) {
+        self.lock().waiting.push_back(attempt);
     }
 
     fn stop(&mut self, job: &Id, _: &Rule) -> bool {
         let Attempts { waiting, finished } = &mut *self.lock();
-        let run = waiting.iter().position(|run| run.job == *job).and_then(|index| waiting.remove(index));
-        finished.extend(run.map(|run| Finished { run, outcome: Outcome::failure("stopped") }));
+        let attempt =
+            waiting.iter().position(|attempt| attempt.job == *job).and_then(|index| waiting.remove(index));
+        finished.extend(attempt.map(|attempt| Finished { attempt, outcome: Outcome::failure("stopped") }));
         true
     }
 

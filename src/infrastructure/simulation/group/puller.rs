@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::ledger::Ledger;
 use crate::{
-    application::{Ask, Claimed, Command, Deed, Reply, Standing, Update, Updates},
+    application::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, Command, Reply, Update, Updates},
     domain::{Id, Status, Token},
 };
 
@@ -23,15 +23,18 @@ pub struct Puller {
 impl Puller {
     pub fn next_command(&mut self, rng: &mut Rng) -> Command {
         if self.held.is_empty() || rng.u8(..3) == 0 {
-            let ask = Ask {
+            let request = ClaimRequest {
                 max: rng.usize(1..20),
                 lease: Duration::from_secs(20),
-                ..Ask::new(Id::unchecked(PULLED))
+                ..ClaimRequest::new(Id::unchecked(PULLED))
             };
-            return Command::Claim(Box::new(ask));
+            return Command::Claim(Box::new(request));
         }
-        let updates =
-            self.held.iter().take(rng.usize(1..20)).map(|(job, _)| Update::new(Some(job.token), Deed::Done));
+        let updates = self
+            .held
+            .iter()
+            .take(rng.usize(1..20))
+            .map(|(job, _)| Update::new(Some(job.token), ClaimAction::Done));
         Command::UpdateClaims(Updates::new(updates.collect()))
     }
 
@@ -53,16 +56,16 @@ impl Puller {
                 }
                 if jobs.is_empty() { "nothing to claim" } else { "claimed" }
             }
-            (Command::UpdateClaims(updates), Reply::Standings(standings)) => {
+            (Command::UpdateClaims(updates), Reply::ClaimStatuses(statuses)) => {
                 let mut name = "reported";
-                for (update, standing) in updates.all.iter().zip(standings) {
+                for (update, status) in updates.all.iter().zip(statuses) {
                     let Some(index) = self.held.iter().position(|(job, _)| Some(job.token) == update.token)
                     else {
                         continue;
                     };
                     let (Claimed { job, token, .. }, origin) = self.held.remove(index);
                     let is_executed = ledger.stored_status(&job) == Status::Executed;
-                    if *standing == Standing::Ok {
+                    if *status == ClaimStatus::Ok {
                         assert!(is_executed, "a report is answered, and not stored: {job}");
                         name = if origin == node { name } else { "reported to another node" };
                     } else if !is_executed {

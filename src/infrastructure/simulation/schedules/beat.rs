@@ -8,7 +8,7 @@ use super::super::Tally;
 use crate::{
     application::{
         Command, JobAction,
-        ports::{Finished, Run},
+        ports::{Attempt, Finished},
     },
     domain::{Id, Job, Missed, NewJob, Payload, Recurrence, Status, Timestamp, Timing},
 };
@@ -39,7 +39,7 @@ pub struct Beat {
 
 #[derive(Debug)]
 struct Last {
-    run: Run,
+    attempt: Attempt,
     /// When it ended, and whether that was the end of its run.
     end: Option<(Timestamp, bool)>,
     has_crashed: bool,
@@ -174,12 +174,12 @@ impl Beat {
         let is_held = |job: &Job| !job.view().may_catch_up();
         if let Some(last) = &mut self.last {
             let has_ended = last.end.is_some_and(|(_, is_for_good)| is_for_good);
-            if last.run.execution == next && found.time > next && has_ended {
+            if last.attempt.execution == next && found.time > next && has_ended {
                 next = next.plus(period(found));
-            } else if last.run.execution == next && is_held(before) && !self.may_begin_anew {
+            } else if last.attempt.execution == next && is_held(before) && !self.may_begin_anew {
                 assert_eq!(found.time, next, "an occurrence that has begun is left behind: {id}");
             }
-            last.is_marked |= last.run.execution == found.time && is_held(found);
+            last.is_marked |= last.attempt.execution == found.time && is_held(found);
             // What it had caught up with was not stored.
             assert!(
                 found.time >= before.time || last.has_crashed || self.may_begin_anew,
@@ -204,14 +204,14 @@ impl Beat {
         }
     }
 
-    pub fn started(&mut self, run: &Run, now: Timestamp, tally: &mut Tally) {
+    pub fn started(&mut self, attempt: &Attempt, now: Timestamp, tally: &mut Tally) {
         let (id, job) = (&self.id, self.shown.as_ref().expect("a job runs that no client sees"));
-        assert_eq!((job.status, job.time), (Status::Triggered, run.execution), "{id}");
+        assert_eq!((job.status, job.time), (Status::Triggered, attempt.execution), "{id}");
         assert!(!self.is_out_of_files, "started while in no file: {id}");
         assert!(!job.view().is_paused(), "started while paused: {id}");
-        assert!(due(job, run.execution) <= now, "started early: {id}");
-        let is_behind = due(job, run.execution.plus(period(job))) <= now;
-        let repeated = self.last.as_ref().filter(|last| last.run.execution == run.execution);
+        assert!(due(job, attempt.execution) <= now, "started early: {id}");
+        let is_behind = due(job, attempt.execution.plus(period(job))) <= now;
+        let repeated = self.last.as_ref().filter(|last| last.attempt.execution == attempt.execution);
         match repeated {
             Some(last) if last.has_crashed => tally.count("made again after a crash"),
             Some(last) if last.end.is_some_and(|(_, is_for_good)| !is_for_good) => tally.count("retry"),
@@ -225,31 +225,37 @@ impl Beat {
         if self.missed == Missed::Skip && repeated.is_none() && !self.may_begin_anew {
             let end = self.last.as_ref().filter(|last| !last.has_crashed).and_then(|last| last.end);
             assert!(
-                end.is_none_or(|(at, is_for_good)| !is_for_good || at <= due(job, run.execution)),
+                end.is_none_or(|(at, is_for_good)| !is_for_good || at <= due(job, attempt.execution)),
                 "started for an occurrence that came during its last run: {id}"
             );
         }
         // Its run id rests on the payload.
         match repeated.filter(|last| last.is_marked && !self.may_begin_anew) {
-            Some(last) => assert_eq!(last.run.payload, run.payload, "a run has changed its payload: {id}"),
+            Some(last) => {
+                assert_eq!(last.attempt.payload, attempt.payload, "a run has changed its payload: {id}")
+            }
             None if repeated.is_none() && job.view().may_catch_up() => {
-                assert_eq!(job.view().payload(), run.payload.as_ref(), "a new run with an old payload: {id}");
+                assert_eq!(
+                    job.view().payload(),
+                    attempt.payload.as_ref(),
+                    "a new run with an old payload: {id}"
+                );
             }
             None => {}
         }
-        if run.payload.as_ref() != job.view().payload() {
+        if attempt.payload.as_ref() != job.view().payload() {
             tally.count("run with an earlier payload");
         }
-        if due(job, run.execution) > run.execution {
+        if due(job, attempt.execution) > attempt.execution {
             tally.count("run with jitter");
         }
         let is_marked = !job.view().may_catch_up();
-        self.last = Some(Last { run: run.clone(), end: None, has_crashed: false, is_marked });
+        self.last = Some(Last { attempt: attempt.clone(), end: None, has_crashed: false, is_marked });
     }
 
-    pub fn ended(&mut self, Finished { run, outcome }: &Finished, now: Timestamp) {
-        if let Some(last) = self.last.as_mut().filter(|last| last.run.started == run.started) {
-            last.end = Some((now, outcome.is_success() || run.attempt > run.rule.options.retries));
+    pub fn ended(&mut self, Finished { attempt, outcome }: &Finished, now: Timestamp) {
+        if let Some(last) = self.last.as_mut().filter(|last| last.attempt.started == attempt.started) {
+            last.end = Some((now, outcome.is_success() || attempt.number > attempt.rule.options.retries));
         }
     }
 

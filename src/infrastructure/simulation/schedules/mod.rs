@@ -17,7 +17,7 @@ use super::{
 use crate::{
     application::{
         Admission, Caller, ClientId, Code, Command, Condition, Declared, JobAction, Reply, Settings,
-        ports::{Finished, Run},
+        ports::{Attempt, Finished},
     },
     domain::{Id, Rule, Scope, Target, Timestamp},
 };
@@ -61,7 +61,7 @@ struct World {
     /// The first ones come from files.
     beats: Vec<Beat>,
     asked: Option<Asked>,
-    running: Vec<Run>,
+    running: Vec<Attempt>,
     tally: Tally,
 }
 
@@ -180,16 +180,16 @@ impl World {
         let events = std::mem::take(&mut self.process.outside.lock().run_events);
         for event in events {
             match event {
-                RunEvent::Started(run) => {
+                RunEvent::Started(attempt) => {
                     self.tally.count("run");
-                    let beat = self.beats.iter_mut().find(|beat| beat.id == run.job).unwrap();
-                    beat.started(&run, now, &mut self.tally);
-                    self.running.push(run);
+                    let beat = self.beats.iter_mut().find(|beat| beat.id == attempt.job).unwrap();
+                    beat.started(&attempt, now, &mut self.tally);
+                    self.running.push(attempt);
                 }
                 RunEvent::Collected(finished) => {
                     self.beats
                         .iter_mut()
-                        .find(|beat| beat.id == finished.run.job)
+                        .find(|beat| beat.id == finished.attempt.job)
                         .unwrap()
                         .ended(&finished, now);
                 }
@@ -237,8 +237,9 @@ impl World {
 
     fn finish_a_run(&mut self) {
         if !self.running.is_empty() {
-            let run = self.running.swap_remove(self.machine.rng.usize(..self.running.len()));
-            self.process.finish(Finished { run, outcome: workload::outcome(&mut self.machine.rng, false) });
+            let attempt = self.running.swap_remove(self.machine.rng.usize(..self.running.len()));
+            self.process
+                .finish(Finished { attempt, outcome: workload::outcome(&mut self.machine.rng, false) });
         }
     }
 

@@ -9,7 +9,9 @@ use super::{
     grants::{Grants, LEASES_MS},
 };
 use crate::{
-    application::{self, Admission, Ask, ClientId, Command, Deed, Reply, Scheduler, Update, Updates},
+    application::{
+        self, Admission, ClaimAction, ClaimRequest, ClientId, Command, Reply, Scheduler, Update, Updates,
+    },
     domain::{Id, Scope, Token},
 };
 
@@ -45,13 +47,13 @@ impl Caller {
         matches!(self.unsent, Some((_, None)))
     }
 
-    pub fn claiming(&self) -> Option<&Ask> {
-        if let Some((Command::Claim(ask), _)) = self.unanswered.front() { Some(ask) } else { None }
+    pub fn claiming(&self) -> Option<&ClaimRequest> {
+        if let Some((Command::Claim(request), _)) = self.unanswered.front() { Some(request) } else { None }
     }
 
     /// Its request for jobs, and since when it waits.
-    pub fn waiting(&self) -> Option<(&Ask, Duration)> {
-        self.claiming().filter(|_| !self.has_stopped_waiting).map(|ask| (ask, self.unanswered[0].1))
+    pub fn waiting(&self) -> Option<(&ClaimRequest, Duration)> {
+        self.claiming().filter(|_| !self.has_stopped_waiting).map(|request| (request, self.unanswered[0].1))
     }
 
     pub fn ask(&mut self, command: Command) {
@@ -64,26 +66,32 @@ impl Caller {
             return;
         }
         if self.tokens.is_empty() || rng.u8(..4) == 0 {
-            let mut ask = Ask::new(Id::unchecked(rules[rng.usize(..2)]));
-            (ask.max, ask.worker) = (rng.usize(1..4), Id::unchecked(&self.id.0.to_string()));
-            (ask.wait, ask.lease) =
+            let mut request = ClaimRequest::new(Id::unchecked(rules[rng.usize(..2)]));
+            (request.max, request.worker) = (rng.usize(1..4), Id::unchecked(&self.id.0.to_string()));
+            (request.wait, request.lease) =
                 (Duration::from_millis(rng.u64(..3) * 300), Duration::from_millis(rng.u64(LEASES_MS)));
-            return self.ask(Command::Claim(Box::new(ask)));
+            return self.ask(Command::Claim(Box::new(request)));
         }
         let mut updates = Vec::new();
         for _ in 0..rng.usize(1..=self.tokens.len().min(3)) {
-            let (index, deed) = (
+            let (index, action) = (
                 rng.usize(..self.tokens.len()),
-                [Deed::Done, Deed::Done, Deed::Fail, Deed::Extend, Deed::Extend, Deed::Release]
-                    [rng.usize(..6)],
+                [
+                    ClaimAction::Done,
+                    ClaimAction::Done,
+                    ClaimAction::Fail,
+                    ClaimAction::Extend,
+                    ClaimAction::Extend,
+                    ClaimAction::Release,
+                ][rng.usize(..6)],
             );
-            let token = if deed == Deed::Extend || rng.u8(..4) == 0 {
+            let token = if action == ClaimAction::Extend || rng.u8(..4) == 0 {
                 self.tokens[index]
             } else {
                 self.tokens.swap_remove(index)
             };
             let mut update =
-                Update::new(Some(if rng.u8(..20) == 0 { Token(rng.u128(..)) } else { token }), deed);
+                Update::new(Some(if rng.u8(..20) == 0 { Token(rng.u128(..)) } else { token }), action);
             update.failure.error = format!("failure {}", rng.u64(..));
             update.lease = rng.bool().then(|| Duration::from_millis(rng.u64(LEASES_MS)));
             // Otherwise it has died with the job.
@@ -94,12 +102,13 @@ impl Caller {
 
     /// As a worker should.
     pub fn work(&mut self, rule: &str) {
-        let done = |token| Update::new(Some(token), Deed::Done);
+        let done = |token| Update::new(Some(token), ClaimAction::Done);
         match () {
             _ if !self.is_idle() => {}
-            _ if self.tokens.is_empty() => {
-                self.ask(Command::Claim(Box::new(Ask { max: 3, ..Ask::new(Id::unchecked(rule)) })))
-            }
+            _ if self.tokens.is_empty() => self.ask(Command::Claim(Box::new(ClaimRequest {
+                max: 3,
+                ..ClaimRequest::new(Id::unchecked(rule))
+            }))),
             _ => {
                 let updates = self.tokens.drain(..).map(done).collect();
                 self.ask(Command::UpdateClaims(Updates::new(updates)));
@@ -181,12 +190,12 @@ impl Caller {
     ) {
         self.tokens.extend(reply.tokens());
         match (asked, reply) {
-            (Command::Claim(ask), Reply::Claimed(jobs)) => {
+            (Command::Claim(request), Reply::Claimed(jobs)) => {
                 assert!(
-                    !jobs.is_empty() || since + ask.wait <= now || self.has_stopped_waiting,
+                    !jobs.is_empty() || since + request.wait <= now || self.has_stopped_waiting,
                     "a claim has not waited"
                 );
-                assert!(jobs.len() <= ask.max, "more jobs than were asked for");
+                assert!(jobs.len() <= request.max, "more jobs than were asked for");
                 let has_waited = now > since + Duration::from_millis(200);
                 tally.count(if jobs.is_empty() {
                     "nothing to claim"
@@ -195,17 +204,17 @@ impl Caller {
                 } else {
                     "claimed"
                 });
-                jobs.iter().for_each(|job| grants.claimed(job, ask, now));
+                jobs.iter().for_each(|job| grants.claimed(job, request, now));
             }
             (Command::Claim(_), Reply::Refused(_)) => tally.count("claim refused"),
-            (Command::UpdateClaims(updates), Reply::Standings(standings)) => {
-                assert_eq!(standings.len(), updates.all.len());
-                updates.all.iter().zip(standings).for_each(|(update, standing)| {
-                    tally.count(grants.told(update, updates.all.len() == 1, standing, census))
+            (Command::UpdateClaims(updates), Reply::ClaimStatuses(statuses)) => {
+                assert_eq!(statuses.len(), updates.all.len());
+                updates.all.iter().zip(statuses).for_each(|(update, status)| {
+                    tally.count(grants.told(update, updates.all.len() == 1, status, census))
                 });
             }
             (Command::UpdateClaims(_), Reply::Refused(_)) => tally.count("report in doubt"),
-            (_, reply @ (Reply::Claimed(_) | Reply::Standings(_)))
+            (_, reply @ (Reply::Claimed(_) | Reply::ClaimStatuses(_)))
             | (Command::Claim(_) | Command::UpdateClaims(_), reply) => {
                 panic!("replies are out of order: {asked} got {reply:?}")
             }

@@ -7,7 +7,7 @@ use std::{
 
 use super::super::{Tally, checker::Census, workload::FOLLOW_UP};
 use crate::{
-    application::{Ask, Claimed, Command, Deed, JobAction, Standing, Update},
+    application::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, Command, JobAction, Update},
     domain::{Claim, Id, Job, Rule, Status, Token},
 };
 
@@ -45,7 +45,7 @@ struct Grant {
     is_received: bool,
     has_restarted: bool,
     /// The reports that were made, and whether one was acknowledged.
-    reports: Vec<Deed>,
+    reports: Vec<ClaimAction>,
     is_acknowledged: bool,
     /// Its reply had not come when its lease or timeout could have ended.
     is_slow: bool,
@@ -91,11 +91,11 @@ impl Grants {
                     continue;
                 }
                 let (is_right, name) = match error {
-                    "" => (grant.reports.contains(&Deed::Done), "stored as done"),
+                    "" => (grant.reports.contains(&ClaimAction::Done), "stored as done"),
                     "cancelled" => (self.changing.contains(&job.id), "stored as cancelled"),
                     EXPIRED => (grant.has_restarted || grant.lease_end <= now, EXPIRED),
                     "timed out after 700ms" => (grant.has_restarted || grant.timeout_end <= now, "timed out"),
-                    _ => (grant.reports.contains(&Deed::Fail), "stored as failed"),
+                    _ => (grant.reports.contains(&ClaimAction::Fail), "stored as failed"),
                 };
                 assert!(
                     is_right && attempt.number == grant.attempt,
@@ -203,12 +203,12 @@ impl Grants {
                     grant.was_sure_at = grant
                         .is_sure(now)
                         .then_some(now)
-                        .filter(|_| updates.all.len() == 1 && update.deed == Deed::Extend);
-                    if update.deed == Deed::Extend {
+                        .filter(|_| updates.all.len() == 1 && update.action == ClaimAction::Extend);
+                    if update.action == ClaimAction::Extend {
                         grant.lease = grant.lease.min(update.lease.unwrap_or(Duration::MAX));
                         grant.lease_end = grant.lease_end.min(now + grant.lease);
                     } else {
-                        grant.reports.push(update.deed);
+                        grant.reports.push(update.action);
                     }
                 }
             }
@@ -224,7 +224,7 @@ impl Grants {
         }
     }
 
-    pub fn claimed(&mut self, job: &Claimed, ask: &Ask, now: Duration) {
+    pub fn claimed(&mut self, job: &Claimed, request: &ClaimRequest, now: Duration) {
         let (id, rule) = (&job.job, self.rule(&job.job).expect("it has a rule").clone());
         // A claim that a cancel follows in the same turn is never seen.
         if !self.all.contains_key(&job.token) && self.changing.contains(id) {
@@ -236,7 +236,7 @@ impl Grants {
             .unwrap_or_else(|| panic!("a claim on {id} is answered before it is stored"));
         assert_eq!(
             (&grant.job, grant.attempt, &grant.claim.worker, job.lease, &rule.id),
-            (id, job.attempt, &ask.worker, ask.lease, &ask.rule)
+            (id, job.attempt, &request.worker, request.lease, &request.rule)
         );
         assert!(!std::mem::replace(&mut grant.is_received, true), "a token is handed out twice");
         let sure = || {
@@ -266,28 +266,31 @@ impl Grants {
         &mut self,
         update: &Update,
         is_alone: bool,
-        standing: Standing,
+        status: ClaimStatus,
         census: &Census,
     ) -> &'static str {
-        if standing == Standing::Lost && update.deed == Deed::Fail {
+        if status == ClaimStatus::Lost && update.action == ClaimAction::Fail {
             self.refused_errors.extend([update.failure.error.clone()]);
         }
         let Some(grant) = update.token.and_then(|token| self.all.get_mut(&token)) else {
             assert!(
-                standing == Standing::Lost || !self.changing.is_empty(),
+                status == ClaimStatus::Lost || !self.changing.is_empty(),
                 "a token that nobody was given is taken"
             );
             return "lost";
         };
         let (id, is_changing, sure_at) =
             (&grant.job, self.changing.contains(&grant.job), grant.was_sure_at.take_if(|_| is_alone));
-        match (standing, update.deed) {
-            (Standing::Lost, _) => return "lost",
-            (Standing::Cancelled, deed) => {
-                assert!(is_changing && deed == Deed::Extend, "told of a cancel that nobody asked for: {id}");
+        match (status, update.action) {
+            (ClaimStatus::Lost, _) => return "lost",
+            (ClaimStatus::Cancelled, action) => {
+                assert!(
+                    is_changing && action == ClaimAction::Extend,
+                    "told of a cancel that nobody asked for: {id}"
+                );
                 return "cancelled";
             }
-            (Standing::Ok, Deed::Extend) => {
+            (ClaimStatus::Ok, ClaimAction::Extend) => {
                 assert!(
                     !self.cancelled.contains(id) || sure_at.is_none() || !census.jobs.contains_key(id),
                     "not told of the cancel of {id}"
@@ -297,14 +300,14 @@ impl Grants {
                     grant.lease_end = at + grant.lease;
                 }
             }
-            (Standing::Ok, deed) => {
+            (ClaimStatus::Ok, action) => {
                 let is_stored = census.jobs.get(id).and_then(|job| job.view().claim()) != Some(&grant.claim);
                 assert!(is_stored, "a report on {id} is answered before it is stored");
                 grant.is_acknowledged = true;
-                self.done.extend((deed == Deed::Done).then(|| id.clone()));
+                self.done.extend((action == ClaimAction::Done).then(|| id.clone()));
             }
         }
-        if grant.has_restarted { "reported after a restart" } else { update.deed.name() }
+        if grant.has_restarted { "reported after a restart" } else { update.action.name() }
     }
 
     /// Once faults have stopped, and after a last crash.
@@ -379,6 +382,6 @@ impl Grant {
     }
 
     fn may_be_released(&self) -> bool {
-        self.reports.contains(&Deed::Release)
+        self.reports.contains(&ClaimAction::Release)
     }
 }

@@ -8,7 +8,7 @@ use super::{
     grants::Grants,
 };
 use crate::{
-    application::{Ask, Settings},
+    application::{ClaimRequest, Settings},
     domain::{Id, Job, Rule, Status, Token},
 };
 
@@ -59,18 +59,20 @@ impl Handouts {
         let new: Vec<_> = claims.filter(|claim| self.tokens.insert(claim.token)).collect();
         self.served.extend(new.iter().map(|claim| (claim.worker.clone(), now.monotonic)));
         for claim in new.into_iter().filter(|_| !grants.may_drop) {
-            let line =
-                || callers.iter().filter_map(Caller::waiting).filter(|(ask, _)| ask.rule == claim.rule);
+            let line = || {
+                callers.iter().filter_map(Caller::waiting).filter(|(request, _)| request.rule == claim.rule)
+            };
             // One with another lease was made for an earlier request, which failing storage has had refused.
-            let is_its = |ask: &Ask| (&ask.worker, ask.lease) == (&claim.worker, claim.lease);
-            let Some((_, its_since)) = line().find(|(ask, _)| is_its(ask)) else { continue };
-            let mut ahead = line().filter(|(ask, since)| {
+            let is_its =
+                |request: &ClaimRequest| (&request.worker, request.lease) == (&claim.worker, claim.lease);
+            let Some((_, its_since)) = line().find(|(request, _)| is_its(request)) else { continue };
+            let mut ahead = line().filter(|(request, since)| {
                 (self.disturbed_at..its_since).contains(since)
                     && *since > self.disturbed_at
-                    && now.monotonic < *since + ask.wait
+                    && now.monotonic < *since + request.wait
             });
-            let is_passed = ahead.any(|(ask, since)| {
-                !self.served.iter().any(|(worker, at)| *worker == ask.worker && *at >= since)
+            let is_passed = ahead.any(|(request, since)| {
+                !self.served.iter().any(|(worker, at)| *worker == request.worker && *at >= since)
             });
             assert!(!is_passed, "worker {} passes one that has waited longer", claim.worker);
         }
@@ -87,10 +89,10 @@ impl Handouts {
         settings: &Settings,
     ) {
         let frame = Duration::from_secs(1) / u32::from(settings.framerate);
-        for (ask, since) in callers.iter().filter_map(Caller::waiting) {
-            let left = (since + ask.wait).saturating_sub(now.monotonic);
-            assert!(sleep.is_some_and(|time| time <= left), "a claim waits too long: {ask:?}");
-            let rule = grants.rule(&ask.rule).expect("its id is its pattern");
+        for (request, since) in callers.iter().filter_map(Caller::waiting) {
+            let left = (since + request.wait).saturating_sub(now.monotonic);
+            assert!(sleep.is_some_and(|time| time <= left), "a claim waits too long: {request:?}");
+            let rule = grants.rule(&request.rule).expect("its id is its pattern");
             let triggered =
                 self.census.jobs.values().filter(|job| job.status == Status::Triggered).map(|job| &job.id);
             let open: Vec<_> = triggered.chain(grants.strays()).collect();

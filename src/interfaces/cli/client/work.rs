@@ -29,7 +29,7 @@ use super::{
     quoted, quoted_id, warn,
 };
 use crate::{
-    application::ports::{self, AttemptResult, Clock, FailureKind, Live, Run, Trace},
+    application::ports::{self, Attempt, AttemptResult, Clock, FailureKind, Live, Trace},
     domain::{Id, Payload, Rule, Target, Timestamp, duration, excerpt, limits},
     infrastructure::{
         clock::SystemClock,
@@ -219,8 +219,8 @@ impl Slot<'_> {
         let words: Vec<_> = shop.work.command.iter().map(OsStr::new).collect();
         let (post, ended) = mpsc::channel();
         let outcome = thread::scope(|scope| {
-            let run = || post.send(shop.launcher.run(&words, &row.run(&shop.rule), &row.run_id, &watch));
-            if let Err(error) = thread::Builder::new().spawn_scoped(scope, run) {
+            let attempt = || post.send(shop.launcher.run(&words, &row.run(&shop.rule), &row.run_id, &watch));
+            if let Err(error) = thread::Builder::new().spawn_scoped(scope, attempt) {
                 return ports::Outcome::shortage(error);
             }
             let timeout = row.timeout_ms.map(Duration::from_millis);
@@ -324,13 +324,13 @@ impl Slot<'_> {
 }
 
 impl Row {
-    fn run(&self, rule: &Arc<Rule>) -> Run {
-        Run {
+    fn run(&self, rule: &Arc<Rule>) -> Attempt {
+        Attempt {
             job: Id::unchecked(&self.job_id),
             execution: Timestamp(self.execution),
             payload: self.payload.as_ref().map(|json| Payload::unchecked(json.get())),
             rule: rule.clone(),
-            attempt: self.attempt,
+            number: self.attempt,
             is_retry: self.attempt > 1,
             started_at: SystemClock.now(),
             started: SystemClock.monotonic(),

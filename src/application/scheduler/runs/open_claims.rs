@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{
     application::{
-        claims::Deed,
+        claims::ClaimAction,
         ports::{Live, Trace},
     },
     domain::{Id, Token},
@@ -20,8 +20,8 @@ pub type Ticket = u64;
 
 /// All its times are by the monotonic clock.
 #[derive(Default)]
-pub struct Holds {
-    by_token: HashMap<Token, Hold>,
+pub struct OpenClaims {
+    by_token: HashMap<Token, OpenClaim>,
     /// Of those that are under way.
     ends: BTreeSet<(Duration, Token)>,
     /// No lease ends before this.
@@ -32,7 +32,7 @@ pub struct Holds {
     settled: Vec<(Ticket, Token)>,
 }
 
-pub struct Hold {
+pub struct OpenClaim {
     pub job: Id,
     /// Until its start has been stored or given up.
     pub ticket: Option<Ticket>,
@@ -42,35 +42,35 @@ pub struct Hold {
     pub is_retry: bool,
     pub live: Live,
     /// How its worker has ended it.
-    pub deed: Option<Deed>,
+    pub action: Option<ClaimAction>,
     /// The earlier of its lease's end and its timeout, while it is under way.
     end: Option<Duration>,
 }
 
-impl Hold {
+impl OpenClaim {
     pub fn new(job: Id, worker: Id, lease: Duration) -> Self {
-        let (ticket, times_out, trace, is_retry, deed, end) = Default::default();
+        let (ticket, times_out, trace, is_retry, action, end) = Default::default();
         let live = Live { worker: Some(worker), ..Live::default() };
-        Self { job, ticket, lease, times_out, trace, is_retry, live, deed, end }
+        Self { job, ticket, lease, times_out, trace, is_retry, live, action, end }
     }
 }
 
-impl Holds {
-    pub fn get(&self, token: Token) -> Option<&Hold> {
+impl OpenClaims {
+    pub fn get(&self, token: Token) -> Option<&OpenClaim> {
         self.by_token.get(&token)
     }
 
-    pub fn get_mut(&mut self, token: Token) -> &mut Hold {
+    pub fn get_mut(&mut self, token: Token) -> &mut OpenClaim {
         self.by_token.get_mut(&token).expect("its run is open")
     }
 
-    pub fn insert(&mut self, token: Token, hold: Hold) {
-        self.by_token.insert(token, hold);
+    pub fn insert(&mut self, token: Token, open_claim: OpenClaim) {
+        self.by_token.insert(token, open_claim);
     }
 
     /// Its lease runs from `now`.
     pub fn renew(&mut self, token: Token, now: Duration) {
-        let Hold { lease, times_out, .. } = *self.get_mut(token);
+        let OpenClaim { lease, times_out, .. } = *self.get_mut(token);
         self.set_end(token, Some((now + lease).min(times_out.unwrap_or(Duration::MAX))));
     }
 

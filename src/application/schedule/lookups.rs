@@ -1,4 +1,4 @@
-//! What filters and orders ask of every job. Its detail takes far longer to find than its slot or its place in a
+//! What filters and orders ask of every job. Its detail takes far longer to find than its cell or its place in a
 //! queue, so that is looked at last.
 
 use std::ops::Bound;

@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::batch::{Answer, Batch, Fate, Step};
+use super::batch::{Answer, Batch, PendingChange, Step};
 use crate::{
     application::{
         bounds::Bounds,
@@ -30,7 +30,7 @@ const APPLIED_RECORDS: usize = BATCH_REQUESTS + BATCH_OWN_WRITES;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
-pub struct Journal {
+pub struct WriteQueue {
     bounds: Bounds,
     /// For each of a batch's two shares.
     share_bytes: usize,
@@ -49,7 +49,7 @@ pub struct Journal {
     gathers_until: Duration,
 }
 
-impl Journal {
+impl WriteQueue {
     pub fn new(bounds: Bounds, spacing: Duration) -> Self {
         Self { bounds, spacing, share_bytes: bounds.scaled(BATCH_BYTES, 128), ..Self::default() }
     }
@@ -76,7 +76,7 @@ impl Journal {
         self.batches().any(|batch| batch.clients.steps > 0)
     }
 
-    /// Bulk commands leave half of the clients' share to other requests. They also wait while `job_fate` may tell of a write
+    /// Bulk commands leave half of the clients' share to other requests. They also wait while `pending_change` may tell of a write
     /// that is applied already.
     pub fn has_room_for_bulk(&self) -> bool {
         !self.batches().any(|batch| batch.is_split)
@@ -171,7 +171,7 @@ impl Journal {
     /// Adds the removal of a finished job to the open batch. False if it must wait for a batch to complete.
     pub fn discard(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
         let id = schedule.id(job);
-        if !self.has_room_for_own() || self.job_fate(id).is_some() {
+        if !self.has_room_for_own() || self.pending_change(id).is_some() {
             return false;
         }
         let size = schedule.size_of_job(job);
@@ -223,27 +223,27 @@ impl Journal {
     }
 
     /// The last thing that a write not yet applied does to this job.
-    pub fn job_fate(&mut self, id: &str) -> Option<Fate> {
+    pub fn pending_change(&mut self, id: &str) -> Option<PendingChange> {
         self.indexed().find_map(|batch| batch.jobs.get(id).copied())
     }
 
     /// What the rule will be, if a write not yet applied touches it.
-    pub fn rule_fate(&mut self, id: &str) -> Option<Option<Arc<Rule>>> {
+    pub fn pending_rule(&mut self, id: &str) -> Option<Option<Arc<Rule>>> {
         self.indexed().find_map(|batch| batch.rules.get(id).cloned())
     }
 
     /// What the job will take once the waiting writes are applied. Nothing if it will not exist.
     pub fn coming_size(&mut self, id: &str, schedule: &Schedule) -> Size {
-        match self.job_fate(id) {
-            Some(Fate::Put(size) | Fate::Revised(size)) => size,
-            Some(Fate::Removed) => Size::default(),
+        match self.pending_change(id) {
+            Some(PendingChange::Put(size) | PendingChange::Revised(size)) => size,
+            Some(PendingChange::Removed) => Size::default(),
             _ => schedule.find(id).map(|job| schedule.size_of_job(job)).unwrap_or_default(),
         }
     }
 
     /// Like `coming_size`, for a stored rule.
     pub fn coming_rule_size(&mut self, id: &str, schedule: &Schedule) -> Size {
-        let rule = self.rule_fate(id).unwrap_or_else(|| schedule.rules().stored(id).cloned());
+        let rule = self.pending_rule(id).unwrap_or_else(|| schedule.rules().stored(id).cloned());
         rule.as_deref().map(Size::of_rule).unwrap_or_default()
     }
 

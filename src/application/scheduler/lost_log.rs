@@ -4,7 +4,7 @@ use super::compaction::Compaction;
 use crate::application::ports::{Persistence, StoreError};
 
 #[derive(Default)]
-pub struct Loss {
+pub struct LostLog {
     is_noticed: bool,
     /// The batch under way waits for the new log.
     holds_batch: bool,
@@ -14,7 +14,7 @@ pub struct Loss {
     has_failed: bool,
 }
 
-impl Loss {
+impl LostLog {
     pub fn is_noticed(&self) -> bool {
         self.is_noticed
     }

@@ -27,46 +27,46 @@ const KEPT_FOR_COPY_BYTES: i64 = 64 << 20;
 
 /// One look at the disk. All figures are bytes.
 #[derive(Clone, Copy)]
-pub struct Room {
+pub struct DiskBudget {
     /// Less what the log is still lighter than its weight, which is an upper bound.
     free: i64,
     /// What a compaction gains at the least.
     dead: i64,
-    weight: i64,
+    stored_bytes: i64,
     margin: i64,
 }
 
-impl Room {
-    /// `weight` is `None` while compaction is off.
-    pub fn new(space: Space, weight: Option<i64>) -> Self {
-        let dead = weight.map_or(0, |weight| space.log_bytes as i64 - weight);
+impl DiskBudget {
+    /// `stored_bytes` is `None` while compaction is off.
+    pub fn new(space: Space, stored_bytes: Option<i64>) -> Self {
+        let dead = stored_bytes.map_or(0, |stored_bytes| space.log_bytes as i64 - stored_bytes);
         Self {
-            free: space.room_bytes.min(1 << 60) as i64 + dead.min(0),
+            free: space.available_bytes.min(1 << 60) as i64 + dead.min(0),
             dead: dead.max(0),
-            weight: weight.unwrap_or(0),
+            stored_bytes: stored_bytes.unwrap_or(0),
             margin: MARGIN_BYTES.min(space.disk_bytes / 16) as i64,
         }
     }
 
     pub fn kept_bytes(&self) -> u64 {
-        ((self.weight / 4 * 5).min(KEPT_FOR_COPY_BYTES) + 2 * self.margin) as u64
+        ((self.stored_bytes / 4 * 5).min(KEPT_FOR_COPY_BYTES) + 2 * self.margin) as u64
     }
 
     /// The weight beyond which finished jobs make way. None do if another program has taken so much that a
     /// compaction is out of reach, even without the `optional` weight.
-    pub fn most_weight(&self, optional: i64) -> i64 {
-        if self.weight == 0 || self.free < (self.weight - optional) / 8 * 7 {
+    pub fn most_stored_bytes(&self, optional: i64) -> i64 {
+        if self.stored_bytes == 0 || self.free < (self.stored_bytes - optional) / 8 * 7 {
             return i64::MAX;
         }
         // An eighth of the margin, so that what the store keeps is not too little for a rounding.
         let after_compaction =
-            (self.free + self.dead + self.weight - 2 * self.margin) / 9 * 4 + self.margin / 8;
-        after_compaction.min(self.weight + self.slack()).max(0)
+            (self.free + self.dead + self.stored_bytes - 2 * self.margin) / 9 * 4 + self.margin / 8;
+        after_compaction.min(self.stored_bytes + self.spare()).max(0)
     }
 
     /// What clients may still write, with a weight that has grown by so much.
     pub fn for_writes(&self, growth: i64) -> i64 {
-        let copy = if self.weight > 0 { (self.weight + growth) / 8 * 9 } else { 0 };
+        let copy = if self.stored_bytes > 0 { (self.stored_bytes + growth) / 8 * 9 } else { 0 };
         self.free - copy - self.margin
     }
 
@@ -89,25 +89,25 @@ impl Room {
 
     /// What may be written during a compaction that starts now: to the log, and twice to the copy.
     pub fn during_compaction(&self) -> i64 {
-        (self.slack() - self.margin / 4) / 3
+        (self.spare() - self.margin / 4) / 3
     }
 
     pub fn fits_compaction(&self) -> bool {
-        self.slack() >= 0
+        self.spare() >= 0
     }
 
     /// What a compaction would leave free.
-    pub fn slack(&self) -> i64 {
+    pub fn spare(&self) -> i64 {
         self.free - self.copy()
     }
 
-    pub fn has_gained_on(&self, slack: i64) -> bool {
-        self.slack() - slack > self.margin / 4
+    pub fn has_gained_on(&self, spare: i64) -> bool {
+        self.spare() - spare > self.margin / 4
     }
 
     /// Whether a compaction gains enough to be worth its cost, and at least `lacking`.
     pub fn compaction_gains(&self, lacking: i64) -> bool {
-        self.dead >= lacking.max(self.weight / 32 + self.margin / 8)
+        self.dead >= lacking.max(self.stored_bytes / 32 + self.margin / 8)
     }
 
     /// Early enough for clients not to have to wait.
@@ -126,6 +126,6 @@ impl Room {
 
     /// What a compaction writes, with the heads of its frames.
     pub fn copy(&self) -> i64 {
-        if self.weight > 0 { self.weight + self.weight / 64 + 256 } else { 0 }
+        if self.stored_bytes > 0 { self.stored_bytes + self.stored_bytes / 64 + 256 } else { 0 }
     }
 }

@@ -11,47 +11,47 @@ impl Scheduler {
     /// Returns whether `Busy` requests are worth offering again. One batch is enough for a turn: the next may
     /// complete while this one is applied.
     pub(super) fn take_store_events(&mut self) -> bool {
-        self.has_mail = self.is_applying;
+        self.has_events = self.is_applying;
         self.is_applying = self.is_applying && self.commit().complete();
-        while !self.has_mail
+        while !self.has_events
             && let Some(event) = self.ports.persistence.poll()
         {
-            self.has_mail = !matches!(event, StoreEvent::SliceWanted);
+            self.has_events = !matches!(event, StoreEvent::SliceWanted);
             match event {
                 StoreEvent::Stored(Ok(())) => {
-                    self.strain.note_stored(self.journal.bytes_under_way());
-                    self.compaction.note_change(self.journal.bytes_under_way());
+                    self.pressure.note_stored(self.queue.bytes_under_way());
+                    self.compaction.note_change(self.queue.bytes_under_way());
                     self.is_applying = self.commit().complete();
                 }
                 StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
                 StoreEvent::Role(role) => self.take_role(role),
-                StoreEvent::Calls(calls) => self.inbox.begin_page(calls, &self.journal),
-                StoreEvent::Found(result) => self.inbox.end_search(result, &self.journal),
+                StoreEvent::Calls(calls) => self.inbox.begin_page(calls, &self.queue),
+                StoreEvent::Found(result) => self.inbox.end_search(result, &self.queue),
                 StoreEvent::CallsWaiting(rows) => self.inbox.waiting_rows = rows,
                 StoreEvent::SliceWanted => {
                     self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
                 }
                 StoreEvent::Lost => {
-                    self.loss.notice(true, &mut self.compaction, &mut *self.ports.persistence)
+                    self.lost_log.notice(true, &mut self.compaction, &mut *self.ports.persistence)
                 }
                 StoreEvent::Inspected { is_lost } => {
                     self.disk.note_inspection();
                     if is_lost {
-                        self.loss.notice(false, &mut self.compaction, &mut *self.ports.persistence);
+                        self.lost_log.notice(false, &mut self.compaction, &mut *self.ports.persistence);
                     }
                 }
                 StoreEvent::Compacted(result) => self.end_compaction(result),
             }
         }
-        self.journal.fit_batches_to(&*self.ports.persistence);
+        self.queue.fit_batches_to(&*self.ports.persistence);
         self.disk.look(&self.schedule, &self.compaction, &mut *self.ports.persistence);
-        self.has_mail
+        self.has_events
     }
 
     fn end_compaction(&mut self, result: Result<(), String>) {
         self.compaction.end(&result, &mut self.ports);
-        match self.loss.settle(result, &mut self.compaction, &mut *self.ports.persistence) {
-            Some(Ok(())) => self.journal.submit_again(&mut *self.ports.persistence),
+        match self.lost_log.settle(result, &mut self.compaction, &mut *self.ports.persistence) {
+            Some(Ok(())) => self.queue.submit_again(&mut *self.ports.persistence),
             Some(Err(error)) => self.commit().fail(&error),
             None => {}
         }
@@ -99,7 +99,7 @@ impl Scheduler {
             self.resume(*schedule);
         }
         if has_won {
-            self.journal.forget_failure();
+            self.queue.forget_failure();
         }
     }
 
@@ -112,7 +112,7 @@ impl Scheduler {
         schedule.declared = self.schedule.declared.clone();
         schedule.warn_of_doubtful_crons();
         self.leadership.awaits_files = self.declarations.resume();
-        self.slack.note_load(schedule.size().memory);
+        self.memory_release.note_load(schedule.size().memory);
         self.schedule = schedule;
         self.postponed = Postponed::default();
         self.inbox.resume();
@@ -122,9 +122,9 @@ impl Scheduler {
     }
 
     fn commit(&mut self) -> Commit<'_> {
-        let Self { journal, schedule, runs, gate, claimers, tallies, ports, replies, leadership, .. } = self;
+        let Self { queue, schedule, runs, gate, claimers, tallies, ports, replies, leadership, .. } = self;
         Commit {
-            journal,
+            queue,
             schedule,
             runs,
             gate,

@@ -14,7 +14,7 @@ const LEVELS: (u64, u64) = (12, 13);
 const READ_AFTER: (i64, Duration) = (128 << 10, Duration::from_millis(100));
 
 #[derive(Default)]
-pub struct Strain {
+pub struct MemoryPressure {
     stored_bytes: i64,
     read_at: Duration,
     /// What was held when the process passed the first level.
@@ -24,7 +24,7 @@ pub struct Strain {
     warning: Seldom,
 }
 
-impl Strain {
+impl MemoryPressure {
     pub fn note_stored(&mut self, bytes: i64) {
         self.stored_bytes += bytes;
     }

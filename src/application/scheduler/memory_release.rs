@@ -11,7 +11,7 @@ const STEP_BYTES: (i64, i64) = (1 << 20, 16 << 20);
 const REST: u32 = 8;
 
 #[derive(Default)]
-pub struct Slack {
+pub struct MemoryRelease {
     /// The most that was held since the last time.
     most_held: i64,
     is_due: bool,
@@ -19,7 +19,7 @@ pub struct Slack {
     rests_until: Duration,
 }
 
-impl Slack {
+impl MemoryRelease {
     /// Loading leaves its buffers behind.
     pub fn note_load(&mut self, held: i64) {
         self.is_due |= held >= STEP_BYTES.0;

@@ -1,46 +1,30 @@
-//! The scheduler and its four ports. No sockets, files, threads or wire formats.
+//! The scheduler. No sockets, files, threads or wire formats.
+//!
+//! From the bottom up: `state` has the jobs and rules, `ports` what the scheduler needs of the world, `api` what clients
+//! can ask, and `scheduler` ties them together. None imports from one that comes later.
 
+mod api;
 mod bounds;
-mod bulk;
-mod census;
-mod claims;
-mod command;
-mod conditions;
-mod files;
-mod filter;
-mod listing;
-mod packing;
 pub mod ports;
-mod ranking;
-mod record;
-mod schedule;
 mod scheduler;
-mod shelves;
-mod size;
+mod settings;
 mod slices;
-mod views;
+mod state;
 
+pub use self::{
+    api::{
+        Admission, Arrival, Bulk, BulkAction, Caller, ClaimAction, ClaimRequest, ClaimStatus, Claimed,
+        ClientId, Code, Command, Condition, JobAction, JobReport, Listing, MOST_AT_ONCE, Refusal, Reply,
+        RuleView, Running, Stats, UNKNOWN_COMMAND, Update, Updates, Waiting,
+    },
+    scheduler::{Deadline, Scheduler},
+    settings::{MOST_SLOTS, Settings},
+    slices::Allowance,
+    state::{Counts, Declared, Files, Loader, Progress, Record, RuleState, Schedule},
+};
 #[cfg(test)]
 pub use self::{
+    api::{Filter, Order, Ranking},
     bounds::Bounds,
-    command::Memory,
-    filter::Filter,
-    ranking::{Order, Ranking},
-};
-pub use self::{
-    bulk::{Bulk, BulkAction},
-    census::Counts,
-    claims::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, MOST_AT_ONCE, Update, Updates},
-    command::{
-        Admission, Arrival, Caller, ClientId, Code, Command, JobAction, Refusal, Reply, Stats,
-        UNKNOWN_COMMAND,
-    },
-    conditions::Condition,
-    files::{Declared, Files},
-    listing::Listing,
-    record::{Progress, Record},
-    schedule::{Loader, Schedule},
-    scheduler::{Deadline, MOST_SLOTS, Ports, Scheduler, Settings},
-    slices::Allowance,
-    views::{JobReport, RuleState, RuleView, Running, Waiting},
+    state::Memory,
 };

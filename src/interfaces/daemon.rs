@@ -19,7 +19,10 @@ use super::{
     reload::Reload,
 };
 use crate::{
-    application::{Ports, Schedule, Scheduler, Settings, ports::Persistence},
+    application::{
+        Schedule, Scheduler, Settings,
+        ports::{Persistence, Ports},
+    },
     infrastructure::{
         capacity,
         clock::SystemClock,
@@ -79,7 +82,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     scheduler.set_files(files);
     let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;
     listen(&mut reactor, sockets, config, &node, &credentials, max_connections)?;
-    let stats = scheduler.stats().counts;
+    let stats = scheduler.reads().stats().counts;
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
 
     systemd::notify("READY=1");

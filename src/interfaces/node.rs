@@ -42,7 +42,7 @@ impl Node {
 
     /// In Prometheus's format. `stats` are those of the scope.
     pub fn metrics_text(&self, stats: &Stats, scope: &Scope, scheduler: &Scheduler) -> String {
-        let rules = scheduler.measured_rules(scope);
+        let rules = scheduler.reads().measured_rules(scope);
         let metrics = if scope.namespace.is_empty() {
             self.metrics.of_daemon(&rules)
         } else {

@@ -1,138 +1,88 @@
-//! The half of the wiring that hands what the store and the runner report to the parts that it is for.
+//! Taking in what the store reports.
 
-use super::{Scheduler, commit::Commit, postponed::Postponed, settings::Moment};
-use crate::application::{
-    ports::{Finished, Role, StoreError, StoreEvent},
-    schedule::Schedule,
-    slices::Allowance,
+use super::{Scheduler, commit::Commit, parts::Parts, storage::Storage};
+use crate::{
+    application::{
+        ports::{LogEvent, Role, SharedEvent, StoreError, StoreEvent},
+        state::Schedule,
+    },
+    domain::forget_zone_rules,
 };
 
 impl Scheduler {
-    /// Returns whether `Busy` requests are worth offering again. One batch is enough for a turn: the next may
-    /// complete while this one is applied.
+    /// Returns whether `Busy` requests are worth offering again. It stops after one batch, since the next may complete
+    /// while that one is applied.
     pub(super) fn take_store_events(&mut self) -> bool {
-        self.has_events = self.is_applying;
+        self.parts.storage.logfile.begin_turn();
+        self.has_store_events = self.is_applying;
         self.is_applying = self.is_applying && self.commit().complete();
-        while !self.has_events
-            && let Some(event) = self.ports.persistence.poll()
+        while !self.has_store_events
+            && let Some(event) = self.parts.ports.persistence.poll()
         {
-            self.has_events = !matches!(event, StoreEvent::SliceWanted);
-            match event {
-                StoreEvent::Stored(Ok(())) => {
-                    self.pressure.note_stored(self.queue.bytes_under_way());
-                    self.compaction.note_change(self.queue.bytes_under_way());
-                    self.is_applying = self.commit().complete();
-                }
-                StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
-                StoreEvent::Role(role) => self.take_role(role),
-                StoreEvent::Calls(calls) => self.inbox.begin_page(calls, &self.queue),
-                StoreEvent::Found(result) => self.inbox.end_search(result, &self.queue),
-                StoreEvent::CallsWaiting(rows) => self.inbox.waiting_rows = rows,
-                StoreEvent::SliceWanted => {
-                    self.compaction.send_slice(&self.schedule, &mut *self.ports.persistence)
-                }
-                StoreEvent::Lost => {
-                    self.lost_log.notice(true, &mut self.compaction, &mut *self.ports.persistence)
-                }
-                StoreEvent::Inspected { is_lost } => {
-                    self.disk.note_inspection();
-                    if is_lost {
-                        self.lost_log.notice(false, &mut self.compaction, &mut *self.ports.persistence);
-                    }
-                }
-                StoreEvent::Compacted(result) => self.end_compaction(result),
-            }
+            self.has_store_events = !matches!(event, StoreEvent::Log(LogEvent::SliceWanted));
+            self.take_store_event(event);
         }
-        self.queue.fit_batches_to(&*self.ports.persistence);
-        self.disk.look(&self.schedule, &self.compaction, &mut *self.ports.persistence);
-        self.has_events
+        let Parts { storage, schedule, ports, .. } = &mut self.parts;
+        storage.queue.fit_batches_to(&*ports.persistence);
+        storage.logfile.update_budget(schedule, &mut *ports.persistence);
+        self.has_store_events
     }
 
-    fn end_compaction(&mut self, result: Result<(), String>) {
-        self.compaction.end(&result, &mut self.ports);
-        match self.lost_log.settle(result, &mut self.compaction, &mut *self.ports.persistence) {
-            Some(Ok(())) => self.queue.submit_again(&mut *self.ports.persistence),
-            Some(Err(error)) => self.commit().fail(&error),
-            None => {}
-        }
-    }
-
-    /// Returns whether the runner may have more.
-    pub(super) fn take_outcomes(&mut self, now: Moment) -> bool {
-        let mut allowance = Allowance::of_slice(self.settings.bounds);
-        while !allowance.is_spent()
-            && let Some(finished) = self.ports.runner.poll()
-        {
-            if !self.shutdown.is_past_attempts() {
-                self.take_outcome(finished, now, &mut allowance);
+    fn take_store_event(&mut self, event: StoreEvent) {
+        let Parts { storage: Storage { queue, logfile, .. }, capacity, schedule, ports, .. } =
+            &mut self.parts;
+        let inbox = &mut self.requests.inbox;
+        match event {
+            StoreEvent::Stored(Ok(())) => {
+                capacity.note_stored(queue.bytes_under_way());
+                logfile.note_change(queue.bytes_under_way());
+                self.is_applying = self.commit().complete();
             }
+            StoreEvent::Stored(Err(error)) => self.commit().fail(&error),
+            StoreEvent::Log(event) => match logfile.take_event(event, schedule, ports) {
+                Some(Ok(())) => queue.submit_again(&mut *ports.persistence),
+                Some(Err(error)) => self.commit().fail(&error),
+                None => {}
+            },
+            StoreEvent::Shared(SharedEvent::Role(role)) => self.take_role(role),
+            StoreEvent::Shared(SharedEvent::Calls(calls)) => inbox.begin_page(calls, queue),
+            StoreEvent::Shared(SharedEvent::Found(result)) => inbox.end_search(result, queue),
+            StoreEvent::Shared(SharedEvent::CallsWaiting(rows)) => inbox.waiting_rows = rows,
         }
-        self.runs.restore(&mut self.schedule, &mut self.ports);
-        self.runs.follow_leadership(self.leadership.leads(), now.monotonic);
-        let has_more = allowance.is_spent();
-        let mut allowance = Allowance::of_slice(self.settings.bounds);
-        while !allowance.is_spent()
-            && let Some(finished) = self.runs.lapsed(now.monotonic)
-        {
-            self.take_outcome(finished, now, &mut allowance);
-        }
-        if self.shutdown.advance(&self.settings, &mut self.runs, &mut *self.ports.runner, now.monotonic) {
-            for finished in self.runs.cut_off(&*self.ports.runner) {
-                self.take_outcome(finished, now, &mut allowance);
-            }
-        }
-        has_more
-    }
-
-    pub(super) fn take_outcome(&mut self, mut finished: Finished, now: Moment, allowance: &mut Allowance) {
-        self.runs.end_attempt(&mut finished, now, allowance, &mut self.schedule, &mut self.ports);
-        self.postponed.note_outcome(&finished);
-        self.gate.note_end(&finished, self.runs.loads(), now.monotonic);
-        self.tallies.note_attempt(&finished, now, &self.schedule);
     }
 
     fn take_role(&mut self, role: Role) {
         let has_won = matches!(role, Role::Leader { .. });
-        if let Some(schedule) = self.leadership.take_role(role) {
-            Commit { may_start: false, ..self.commit() }
-                .fail(&StoreError::Refused("the lease has changed hands".into()));
+        if let Some(schedule) = self.parts.storage.leadership.take_role(role) {
+            let error = StoreError::Refused("the lease has changed hands".into());
+            Commit { may_start: false, ..self.commit() }.fail(&error);
             self.resume(*schedule);
         }
         if has_won {
-            self.queue.forget_failure();
+            self.parts.storage.queue.forget_failure();
         }
     }
 
-    /// Goes on from what the store held, as after a restart but for the attempts that are still under way.
-    pub(super) fn resume(&mut self, mut schedule: Schedule) {
-        schedule.lanes.rule_wait = self.settings.rule_wait;
+    /// Goes on from a schedule that was loaded from the store. Attempts that are still under way go on too.
+    pub(super) fn resume(&mut self, loaded: Schedule) {
+        let Parts { schedule, storage, capacity, runs, dispatcher, ports, settings, .. } = &mut self.parts;
+        let old = std::mem::replace(schedule, loaded);
+        schedule.lanes.rule_wait = settings.rule_wait;
         schedule.open();
-        self.tallies.resume(&mut schedule);
-        schedule.set_file_rules(&self.schedule.rules().file_rules());
-        schedule.declared = self.schedule.declared.clone();
+        schedule.set_file_rules(&old.rules().file_rules());
+        schedule.declared = old.declared;
         schedule.warn_of_doubtful_crons();
-        self.leadership.awaits_files = self.declarations.resume();
-        self.memory_release.note_load(schedule.size().memory);
-        self.schedule = schedule;
-        self.postponed = Postponed::default();
-        self.inbox.resume();
-        self.follow_zone_rules();
-        self.gate.resume(&self.schedule, self.ports.now());
-        self.runs.resume(&mut self.schedule, &mut self.ports);
+        forget_zone_rules();
+        schedule.begin_retiming();
+        storage.leadership.awaits_files = self.requests.declarations.resume();
+        self.requests.inbox.resume();
+        capacity.memory_release.note_load(schedule.size().memory);
+        dispatcher.resume(schedule, ports.now());
+        runs.resume(schedule, ports);
     }
 
     fn commit(&mut self) -> Commit<'_> {
-        let Self { queue, schedule, runs, gate, claimers, tallies, ports, replies, leadership, .. } = self;
-        Commit {
-            queue,
-            schedule,
-            runs,
-            gate,
-            claimers,
-            tallies,
-            ports,
-            replies,
-            may_start: leadership.may_start(),
-        }
+        let may_start = self.parts.storage.leadership.may_start();
+        Commit { parts: &mut self.parts, replies: &mut self.replies, may_start }
     }
 }

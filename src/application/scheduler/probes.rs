@@ -1,31 +1,31 @@
 //! What the simulation may see beyond a client.
 
-use super::{Scheduler, batch::NOBODY};
-use crate::{application::command::ClientId, domain::Id};
+use super::{Scheduler, storage::NOBODY};
+use crate::{application::api::ClientId, domain::Id};
 
 impl Scheduler {
     pub const NOBODY: ClientId = NOBODY;
 
     pub fn has_batches(&self) -> bool {
-        !self.queue.is_empty()
+        !self.parts.storage.queue.is_empty()
     }
 
     pub fn has_postponed_jobs(&self) -> bool {
-        !self.postponed.is_empty()
+        !self.parts.dispatcher.postponed.is_empty()
     }
 
     /// After a batch has failed.
     pub fn is_pausing(&self) -> bool {
-        self.queue.retry_at().is_some()
+        self.parts.storage.queue.retry_at().is_some()
     }
 
     /// With no batch under way.
     pub fn has_unsubmitted_records(&self) -> bool {
-        self.queue.next_flush().is_some()
+        self.parts.storage.queue.next_flush().is_some()
     }
 
     /// The jobs that the open batch is about, in order.
     pub fn jobs_in_open_batch(&self) -> Vec<Id> {
-        self.queue.open_records().iter().filter_map(|record| record.job_id().cloned()).collect()
+        self.parts.storage.queue.open_records().iter().filter_map(|record| record.job_id().cloned()).collect()
     }
 }

@@ -8,8 +8,11 @@
 
 use std::time::Duration;
 
-use super::{runs::Runs, settings::Settings};
-use crate::{application::ports::Runner, domain::duration};
+use super::{parts::Parts, runs::Runs};
+use crate::{
+    application::{ports::Moment, settings::Settings, slices::Allowance},
+    domain::duration,
+};
 
 const KILLING: Duration = Duration::from_secs(1);
 const LAST_WRITES: Duration = Duration::from_secs(5);
@@ -49,23 +52,22 @@ impl Shutdown {
         }
     }
 
-    /// Each turn. Returns true once, when the attempts that are left must be given up.
-    pub fn advance(
-        &mut self,
-        settings: &Settings,
-        runs: &mut Runs,
-        runner: &mut dyn Runner,
-        now: Duration,
-    ) -> bool {
-        let next = match self.phase {
-            None | Some((Phase::Storing, _)) => return false,
-            Some((_, until)) if runs.has_attempts() && now < until => return false,
-            Some((Phase::Waiting, _)) if runs.interrupt(runner) => {
-                (Phase::Stopping, now + settings.kill_grace + KILLING)
+    /// Each turn. On entering the last phase, it gives up the attempts that are left.
+    pub fn advance(&mut self, parts: &mut Parts, now: Moment) {
+        let Parts { runs, ports, settings, .. } = parts;
+        match self.phase {
+            None | Some((Phase::Storing, _)) => {}
+            Some((_, until)) if runs.has_attempts() && now.monotonic < until => {}
+            Some((Phase::Waiting, _)) if runs.interrupt(&mut *ports.runner) => {
+                self.phase = Some((Phase::Stopping, now.monotonic + settings.kill_grace + KILLING));
             }
-            Some(_) => (Phase::Storing, now + LAST_WRITES),
-        };
-        self.phase.insert(next).0 == Phase::Storing
+            Some(_) => {
+                self.phase = Some((Phase::Storing, now.monotonic + LAST_WRITES));
+                for finished in runs.cut_off(&*ports.runner) {
+                    parts.end_attempt(finished, now, &mut Allowance::default());
+                }
+            }
+        }
     }
 
     /// From then on the runner is not listened to.

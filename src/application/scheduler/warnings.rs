@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+/// The remedy in refusals and warnings about a full memory or disk.
+pub const REMOVE_JOBS: &str =
+    "remove jobs, such as the failed ones with `ztick job remove --all --status failed`";
 const PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Seldom {
+pub struct WarningTimer {
     last: Option<Duration>,
 }
 
-impl Seldom {
+impl WarningTimer {
     /// Whether to warn now, by the monotonic clock.
     pub fn is_due(&mut self, now: Duration) -> bool {
         let is_due = self.last.is_none_or(|last| now - last >= PAUSE);

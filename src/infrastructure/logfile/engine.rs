@@ -11,7 +11,7 @@ use std::{
 
 use super::{format::Frame, log::Log, rewrite::Rewrite};
 use crate::{
-    application::ports::{Space, StoreError, StoreEvent},
+    application::ports::{LogEvent, Space, StoreError, StoreEvent},
     infrastructure::mailbox::Post,
 };
 
@@ -69,7 +69,7 @@ impl Engine {
         };
         self.publish(&log);
         // Sent under the lock: a batch that a compaction will not copy is applied before its first slice.
-        self.post.send(result.clone().map_or(StoreEvent::Lost, StoreEvent::Stored));
+        self.post.send(result.clone().map_or(StoreEvent::Log(LogEvent::Lost), StoreEvent::Stored));
         self.tend(&mut log);
         result
     }
@@ -79,7 +79,7 @@ impl Engine {
         let is_lost = log.is_lost().unwrap_or(false);
         log.measure_again();
         self.tend(&mut log);
-        self.post.send(StoreEvent::Inspected { is_lost });
+        self.post.send(StoreEvent::Log(LogEvent::Inspected { is_lost }));
     }
 
     /// Takes one step. `None` once the scheduler has been told of the end, good or bad.
@@ -91,10 +91,10 @@ impl Engine {
             self.tend(&mut log);
         }
         match next {
-            Ok(Some(Compaction::Slicing(_))) => self.post.send(StoreEvent::SliceWanted),
+            Ok(Some(Compaction::Slicing(_))) => self.post.send(StoreEvent::Log(LogEvent::SliceWanted)),
             Ok(Some(_)) => {}
-            Ok(None) => self.post.send(StoreEvent::Compacted(Ok(()))),
-            Err(ref error) => self.post.send(StoreEvent::Compacted(Err(error.to_string()))),
+            Ok(None) => self.post.send(StoreEvent::Log(LogEvent::Compacted(Ok(())))),
+            Err(ref error) => self.post.send(StoreEvent::Log(LogEvent::Compacted(Err(error.to_string())))),
         }
         next.ok().flatten()
     }

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     application::{
         Loader, Record, Schedule, Settings,
-        ports::{Clock, Persistence, Space, StoreEvent},
+        ports::{Clock, LogStore, Persistence, Space, StoreEvent},
     },
     infrastructure::{
         clock::SystemClock,
@@ -99,8 +99,14 @@ impl Persistence for Logfile {
         self.events.try_recv().ok()
     }
 
-    fn space(&self) -> Option<Space> {
-        Some(self.engine.space())
+    fn as_log(&mut self) -> Option<&mut dyn LogStore> {
+        Some(self)
+    }
+}
+
+impl LogStore for Logfile {
+    fn space(&self) -> Space {
+        self.engine.space()
     }
 
     fn keep_free(&mut self, bytes: u64, copy_bytes: u64) {

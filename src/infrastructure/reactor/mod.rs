@@ -18,7 +18,7 @@ pub use sleeper::Sleeper;
 
 use self::clients::Clients;
 use super::mailbox::Wake;
-use crate::application::{Scheduler, ports::Event};
+use crate::application::{Deadline, Scheduler, ports::Event};
 
 const SIGNALS: usize = sleeper::OWN_TOKENS - 1;
 /// Tokens from here on are listeners; lower ones are connections.
@@ -122,10 +122,10 @@ impl Reactor {
     fn sleep(&mut self, scheduler: &Scheduler) -> io::Result<()> {
         let mut deadline = scheduler.deadline();
         deadline.at_once |= self.clients.any_ready();
-        deadline.or_monotonic(self.clients.next_timeout());
+        deadline = deadline.or(Deadline::monotonic(self.clients.next_timeout()));
         for listener in &self.listeners {
             deadline.at_once |= listener.can_accept(&self.clients);
-            deadline.or_monotonic(listener.paused_until);
+            deadline = deadline.or(Deadline::monotonic(listener.paused_until));
         }
         self.sleeper.sleep(deadline, |event| match event.token().0 {
             SIGNALS => {

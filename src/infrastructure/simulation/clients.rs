@@ -132,7 +132,7 @@ impl Client {
                 if asked.ranking.is_some() =>
             {
                 let mut rows = Vec::new();
-                while !scheduler.list_jobs(&mut listing, |job| {
+                while !scheduler.reads().list_jobs(&mut listing, |job| {
                     rows.push(job.to_job());
                     rows.len() % 2 == 0
                 }) {}
@@ -160,7 +160,7 @@ impl Client {
         rng: &mut Rng,
     ) -> State {
         let mut rows = Vec::new();
-        let has_ended = scheduler.list_jobs(&mut listing, |job| {
+        let has_ended = scheduler.reads().list_jobs(&mut listing, |job| {
             rows.push(job.to_job());
             rng.u8(..4) > 0
         });

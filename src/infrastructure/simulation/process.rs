@@ -13,10 +13,10 @@ use std::{
 use super::checker::{Census, Moment, Pressure};
 use crate::{
     application::{
-        Loader, Ports, Record, RuleState, RuleView, Scheduler, Settings,
+        Loader, Record, RuleState, RuleView, Scheduler, Settings,
         ports::{
-            Attempt, Clock, Event, Finished, MemoryGauge, Persistence, Runner, Space, StoreEvent, Telemetry,
-            Trace,
+            Attempt, Clock, Event, Finished, LogStore, MemoryGauge, Persistence, Ports, Runner, Space,
+            StoreEvent, Telemetry, Trace,
         },
     },
     domain::{Id, Rule, Timestamp},
@@ -152,8 +152,8 @@ impl Process {
     pub fn storage_rests(&self, was_full: bool) -> bool {
         // More than any workload weighs.
         let has_room = self.engine.space().available_bytes > 20_000
-            && !(was_full && self.scheduler.stats().compaction == "running");
-        let (memory, deadline) = (self.scheduler.stats().memory, self.scheduler.deadline());
+            && !(was_full && self.scheduler.reads().stats().compaction == "running");
+        let (memory, deadline) = (self.scheduler.reads().stats().memory, self.scheduler.deadline());
         !self.outside.lock().is_unconfirmed
             && has_room
             && memory.used_bytes <= memory.budget_bytes
@@ -207,11 +207,13 @@ impl Process {
         let (mut jobs, mut rules) = Default::default();
         while !self
             .scheduler
+            .reads()
             .list_jobs(&mut jobs, |job| census.jobs.insert(job.to_job().id, job.to_job()).is_none())
         {}
         let stored = |view: &RuleView| RuleView { state: RuleState::default(), ..view.clone() };
         while !self
             .scheduler
+            .reads()
             .list_rules(&mut rules, |view| census.rules.insert(view.rule.id.clone(), stored(view)).is_none())
         {
         }
@@ -302,8 +304,14 @@ impl Persistence for Store {
         event
     }
 
-    fn space(&self) -> Option<Space> {
-        Some(self.engine.space())
+    fn as_log(&mut self) -> Option<&mut dyn LogStore> {
+        Some(self)
+    }
+}
+
+impl LogStore for Store {
+    fn space(&self) -> Space {
+        self.engine.space()
     }
 
     fn keep_free(&mut self, bytes: u64, copy_bytes: u64) {

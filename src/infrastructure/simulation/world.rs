@@ -132,7 +132,7 @@ impl World {
     fn sleep(&self) -> Option<Duration> {
         let time = self.process.sleep();
         if !self.checker.is_shutting_down {
-            self.checker.sleeps(time, self.process.now(), self.process.scheduler.stats().memory);
+            self.checker.sleeps(time, self.process.now(), self.process.scheduler.reads().stats().memory);
         }
         if self.clients.iter().any(Client::is_ready) { Some(Duration::ZERO) } else { time }
     }
@@ -273,7 +273,7 @@ impl World {
             self.clients[0].ask(Command::ResumeRule(Id::unchecked(rule)));
             self.run_until_idle();
         }
-        self.checker.expect_all_finished(self.process.scheduler.stats().memory.used_bytes);
+        self.checker.expect_all_finished(self.process.scheduler.reads().stats().memory.used_bytes);
     }
 
     /// However full the disk has been, removals are stored and make room.
@@ -308,7 +308,7 @@ impl World {
             "the scheduler never comes to rest: {:?}, {:?}, {:?}",
             scheduler.deadline(),
             engine.space(),
-            scheduler.stats()
+            scheduler.reads().stats()
         );
     }
 }

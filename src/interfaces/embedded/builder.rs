@@ -11,8 +11,8 @@ use std::{
 use super::{Error, Job, Options, Scheduler, event_loop};
 use crate::{
     application::{
-        self, MOST_SLOTS, Ports, Schedule, Settings,
-        ports::{Attempt, Outcome, Persistence},
+        self, MOST_SLOTS, Schedule, Settings,
+        ports::{Attempt, Outcome, Persistence, Ports},
     },
     domain::{Id, Rule, Target},
     infrastructure::{

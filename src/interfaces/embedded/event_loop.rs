@@ -35,7 +35,7 @@ pub fn run(mut scheduler: Scheduler, mut sleeper: Sleeper, inbox: &Receiver<Call
                 Call::Ask(command, caller) => waiting.push_back((command, caller)),
                 Call::List(mut listing, caller) => {
                     let mut jobs = Vec::new();
-                    let has_ended = scheduler.list_jobs(&mut listing, |job| {
+                    let has_ended = scheduler.reads().list_jobs(&mut listing, |job| {
                         jobs.push(job.to_job());
                         true
                     });

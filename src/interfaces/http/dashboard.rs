@@ -93,7 +93,7 @@ impl Overview {
 
     /// Counts one slice. The response, once all are counted.
     pub fn advance(&mut self, scheduler: &Scheduler, activity: &Activity) -> Option<Response> {
-        let ended = scheduler.list_jobs(&mut self.listing, |job| {
+        let ended = scheduler.reads().list_jobs(&mut self.listing, |job| {
             self.counts[job.status as usize] += 1;
             self.failing += u64::from(job.status == Status::Failed || job.error().is_some());
             match job.due() {

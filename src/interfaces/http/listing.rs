@@ -103,8 +103,8 @@ impl Stream {
             !is_cut_short
         };
         let ended = match self.of {
-            Of::Jobs => scheduler.list_jobs(listing, |job| count(job.id)),
-            Of::Rules => scheduler.list_rules(listing, |view| count(&view.rule.id)),
+            Of::Jobs => scheduler.reads().list_jobs(listing, |job| count(job.id)),
+            Of::Rules => scheduler.reads().list_rules(listing, |view| count(&view.rule.id)),
         };
         if is_cut_short {
             let last = std::mem::take(last);
@@ -148,10 +148,11 @@ impl Stream {
         };
         let listing = &mut self.listing;
         let ended = match self.of {
-            Of::Jobs => {
-                scheduler.list_jobs(listing, |job| row(job.id, &|out| json::write(out, &JobJson::row(job))))
-            }
+            Of::Jobs => scheduler
+                .reads()
+                .list_jobs(listing, |job| row(job.id, &|out| json::write(out, &JobJson::row(job)))),
             Of::Rules => scheduler
+                .reads()
                 .list_rules(listing, |view| row(&view.rule.id, &|out| json::write(out, &RuleJson(view)))),
         } || is_past_page;
         if ended {

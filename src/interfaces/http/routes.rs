@@ -180,7 +180,8 @@ fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
         let id = new.job.id.clone();
         return Ok(Action::AskAndShow(Command::set_job(new, condition), id));
     }
-    let rule = request.scope.and_then(|scope| request.scheduler.rule_for(&new.job.id, scope));
+    let rule =
+        request.scope.and_then(|scope| request.scheduler.reads().rule_for(&new.job.id, &scope.namespace));
     let report = JobReport { job: new.job, rule, waiting: None, running: None };
     let response = Response::json(&json::JobJson::report(&report));
     Ok(Action::AskThen(Command::set_job(NewJob { job: report.job, ..new }, condition), response))
@@ -260,16 +261,16 @@ fn overview(request: &mut Request<'_>) -> Result<Action, Failure> {
 
 fn running(request: &mut Request<'_>) -> Result<Action, Failure> {
     let Listing { prefix, limit, .. } = request.listing(false)?;
-    let attempts = request
-        .scope
-        .map(|scope| request.scheduler.running(scope, &prefix, limit.unwrap_or(1).min(1000) as usize));
+    let attempts = request.scope.map(|scope| {
+        request.scheduler.reads().running(scope, &prefix, limit.unwrap_or(1).min(1000) as usize)
+    });
     Ok(Action::Respond(dashboard::running(&attempts.unwrap_or_default())))
 }
 
 /// From the rule with that id on: more than a page of the dashboard has.
 fn rule_states(request: &mut Request<'_>) -> Result<Action, Failure> {
     let first = request.id()?;
-    let states = request.scope.map(|scope| request.scheduler.rule_states(scope, &first, 100));
+    let states = request.scope.map(|scope| request.scheduler.reads().rule_states(scope, &first, 100));
     Ok(Action::Respond(dashboard::rules(&states.unwrap_or_default())))
 }
 

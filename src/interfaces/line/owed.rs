@@ -130,7 +130,7 @@ fn write_reply(
     node: &Node,
 ) -> bool {
     let complete = match reply {
-        Reply::Jobs(listing) => cx.scheduler.list_jobs(listing, |job| {
+        Reply::Jobs(listing) => cx.scheduler.reads().list_jobs(listing, |job| {
             if as_json {
                 render::json(io.output, tag, "", &JobJson::row(job));
             } else {
@@ -138,7 +138,7 @@ fn write_reply(
             }
             !io.output_is_full()
         }),
-        Reply::Rules(listing) => cx.scheduler.list_rules(listing, |view| {
+        Reply::Rules(listing) => cx.scheduler.reads().list_rules(listing, |view| {
             if as_json {
                 render::json(io.output, tag, "", &RuleJson(view));
             } else {

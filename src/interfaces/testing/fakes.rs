@@ -9,9 +9,10 @@ use std::{
 use super::{Outcome, Run};
 use crate::{
     application::{
-        Deadline, Loader, Ports, Record, Scheduler, Settings,
+        Deadline, Loader, Record, Scheduler, Settings,
         ports::{
-            self, Clock, FailureKind, Finished, Live, Persistence, Runner, StoreError, StoreEvent, timed_out,
+            self, Clock, FailureKind, Finished, Live, Persistence, Ports, Runner, StoreError, StoreEvent,
+            timed_out,
         },
     },
     domain::{Id, Rule, Timestamp, limits},
@@ -87,7 +88,7 @@ impl World {
         if deadline.at_once || self.completion.is_some() {
             return Some(Duration::ZERO);
         }
-        deadline.or_monotonic(self.running.keys().next().map(|(ends, _)| *ends));
+        deadline = deadline.or(Deadline::monotonic(self.running.keys().next().map(|(ends, _)| *ends)));
         let monotonic = deadline.monotonic.map(|at| at.saturating_sub(self.monotonic));
         monotonic.into_iter().chain(deadline.wall.map(|at| at.since(self.wall))).min()
     }

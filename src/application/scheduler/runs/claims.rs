@@ -13,10 +13,9 @@ use super::{
 };
 use crate::{
     application::{
-        claims::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, Update},
-        ports::{Attempt, Failure, FailureKind, Finished, Live, Outcome, timed_out},
-        schedule::{Handle, Place, Schedule},
-        scheduler::settings::Ports,
+        api::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, Update},
+        ports::{Attempt, Failure, FailureKind, Finished, Live, Outcome, Ports, timed_out},
+        state::{Handle, Place, Schedule},
     },
     domain::{Claim, Id, Rule, Target, Token},
 };

@@ -1,13 +1,10 @@
 //! Storing that a recurring job's attempt has begun, so that after a crash its occurrence is made again and not taken
 //! for a missed one. The attempt does not wait for that, since a slow disk is to delay no job.
 
-use super::{Runs, stage::Stage, storing::Writing};
+use super::{Runs, outcomes::mark, stage::Stage, storing::Writing};
 use crate::{
-    application::{
-        record::Progress,
-        schedule::{Handle, Place, Schedule},
-    },
-    domain::{Id, JobView, NextAttempt, Status},
+    application::state::{Handle, Place, Progress, Schedule},
+    domain::Id,
 };
 
 impl Runs {
@@ -55,12 +52,4 @@ impl Runs {
     pub fn mark_refused(&mut self, id: &Id) {
         self.unmarked.insert(id.clone());
     }
-}
-
-/// `None` if storage would make the occurrence again as it is.
-pub(super) fn mark(job: JobView<'_>) -> Option<Box<Progress>> {
-    job.recurrence().filter(|_| job.status == Status::Planned && job.may_catch_up())?;
-    let mut progress = Progress::keeping(job, Status::Planned);
-    progress.state.next_attempt = NextAttempt::Pinned(job.due());
-    Some(progress)
 }

@@ -25,13 +25,12 @@ use self::{
     stage::{Begun, Stage, Stop},
     table::{End, OpenRun, Table},
 };
-use super::settings::{Moment, Ports, Settings};
 use crate::{
     application::{
-        ports::{Attempt, AttemptResult, Event, Finished},
-        record::Progress,
-        schedule::{Handle, Key, Place, Schedule, Unpacked},
+        ports::{Attempt, AttemptResult, Event, Finished, Moment, Ports},
+        settings::Settings,
         slices::{Allowance, Cost},
+        state::{Handle, Key, Place, Progress, Schedule, Unpacked},
     },
     domain::{Id, Rule, RunError, Status, Timestamp},
 };

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{
     application::{
-        claims::ClaimAction,
+        api::ClaimAction,
         ports::{Live, Trace},
     },
     domain::{Id, Token},

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use super::{marks, stage::Stop};
+use super::stage::Stop;
 use crate::{
     application::{
-        ports::{Attempt, Failure, FailureKind, Finished},
-        record::Progress,
-        scheduler::settings::Moment,
+        ports::{Attempt, Failure, FailureKind, Finished, Moment},
+        state::Progress,
     },
     domain::{
         AttemptRecord, CANCELLED, Id, Job, JobView, NextAttempt, Payload, Rule, RunError, RunState, Status,
@@ -132,7 +131,7 @@ pub fn after_interruption(
     let mut progress = if rule.options.at_most_once {
         after_run(job, Some(RunError::Failed(INTERRUPTED_FOR_GOOD.into())), now)
     } else {
-        let mut progress = marks::mark(JobView { status: Status::Planned, ..job })
+        let mut progress = mark(JobView { status: Status::Planned, ..job })
             .unwrap_or_else(|| Progress::keeping(job, Status::Planned));
         progress.state.error = record.error.clone().map(RunError::Failed);
         progress.state.finished_at = None;
@@ -223,4 +222,12 @@ pub fn tail(output: &[u8]) -> Box<str> {
     // Replacing invalid bytes can make the text longer again.
     let text = String::from_utf8_lossy(&output[output.len().saturating_sub(limits::OUTPUT_BYTES)..]);
     limits::tail(&text, limits::OUTPUT_BYTES).into()
+}
+
+/// The record that holds a recurring job to its occurrence. `None` if the stored job is held to it already.
+pub fn mark(job: JobView<'_>) -> Option<Box<Progress>> {
+    job.recurrence().filter(|_| job.status == Status::Planned && job.may_catch_up())?;
+    let mut progress = Progress::keeping(job, Status::Planned);
+    progress.state.next_attempt = NextAttempt::Pinned(job.due());
+    Some(progress)
 }

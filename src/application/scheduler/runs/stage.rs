@@ -24,7 +24,7 @@
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    application::{ports::Attempt, record::Progress},
+    application::{ports::Attempt, state::Progress},
     domain::{Id, Payload, Rule, Timestamp},
 };
 

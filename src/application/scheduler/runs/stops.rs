@@ -9,11 +9,9 @@ use super::{
 };
 use crate::{
     application::{
-        ports::{Finished, Live, Outcome, Runner},
-        record::Progress,
-        schedule::{Handle, Schedule},
-        scheduler::settings::Moment,
-        views::Running,
+        api::Running,
+        ports::{Finished, Live, Moment, Outcome, Runner},
+        state::{Handle, Progress, Schedule},
     },
     domain::{AttemptRecord, CANCELLED, Id, JobView, Missed, Rule, RunError, Status},
 };

@@ -3,13 +3,12 @@
 use super::{Runs, is_start_stored, outcomes, stage::Stage};
 use crate::{
     application::{
-        ports::Event,
-        record::{Progress, Record},
-        schedule::{Handle, Schedule},
+        ports::{Event, Ports},
         scheduler::{
-            ceilings::Ceilings, compaction::Compaction, disk::Disk, queue::WriteQueue, settings::Ports,
+            capacity::Ceilings,
+            storage::{LogfileKeeper, WriteQueue},
         },
-        size::Size,
+        state::{Handle, Progress, Record, Schedule, Size},
     },
     domain::{Id, Job, Report, Status},
 };
@@ -22,8 +21,7 @@ pub struct Writing<'a> {
     pub queue: &'a mut WriteQueue,
     pub schedule: &'a mut Schedule,
     pub ceilings: &'a mut Ceilings,
-    pub disk: &'a Disk,
-    pub compaction: &'a mut Compaction,
+    pub logfile: &'a mut LogfileKeeper,
     pub ports: &'a mut Ports,
 }
 
@@ -191,11 +189,7 @@ impl Writing<'_> {
     /// False if the follow-up has to wait.
     fn make_room(&mut self, follow_up: &Job) -> Result<bool, &'static str> {
         let size = self.schedule.growth(follow_up.view(), Size::default());
-        if !self
-            .disk
-            .admits_follow_up(size.stored_bytes, self.queue, self.compaction)
-            .ok_or("the disk is full")?
-        {
+        if !self.logfile.admits_follow_up(size.stored_bytes, self.queue).ok_or("the disk is full")? {
             return Ok(false);
         }
         self.ceilings.take_follow_up(size, self.schedule, self.queue).map(|()| true)

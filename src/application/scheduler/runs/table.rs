@@ -13,10 +13,7 @@ use super::{
     stage::{Stage, Stop},
 };
 use crate::{
-    application::{
-        record::Progress,
-        schedule::{Handle, Key, Schedule},
-    },
+    application::state::{Handle, Key, Progress, Schedule},
     domain::{Id, Payload, Rule, Target, Timestamp, Token},
 };
 

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     application::{
         Loader, Schedule, Settings,
-        ports::{Role, StoreError, StoreEvent},
+        ports::{Role, SharedEvent, StoreError, StoreEvent},
     },
     infrastructure::mailbox::Wake,
 };
@@ -176,7 +176,7 @@ impl<L: Link, T: Timer> Member<L, T> {
         self.tenure.end_for_good();
         self.tenure.grant(request);
         if self.last_batch.take().is_some() {
-            self.desk.send(StoreEvent::Role(Role::Loading));
+            self.desk.send(StoreEvent::Shared(SharedEvent::Role(Role::Loading)));
         }
         let loader = Loader::new(&self.settings);
         let loaded = self.term(session, &mut fence).load(loader).await?;
@@ -207,7 +207,7 @@ impl<L: Link, T: Timer> Member<L, T> {
     }
 
     fn announce(&mut self, role: Role) {
-        self.desk.send(StoreEvent::Role(role));
+        self.desk.send(StoreEvent::Shared(SharedEvent::Role(role)));
         let _ = self.first_try.take().map(|first_try| first_try.send(Ok(())));
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Page, seat::Desk};
-use crate::application::ports::StoreEvent;
+use crate::application::ports::{SharedEvent, StoreEvent};
 
 /// From the start of one pass to the start of the next.
 const PASS_PERIOD: Duration = Duration::from_millis(100);
@@ -67,7 +67,7 @@ impl Passes {
         (pass.has_last_page, pass.below, pass.fault) =
             (page.last.is_none(), page.last, page.fault.or(pass.fault.take()));
         if !page.calls.is_empty() {
-            desk.send(StoreEvent::Calls(page.calls));
+            desk.send(StoreEvent::Shared(SharedEvent::Calls(page.calls)));
         }
     }
 }

@@ -9,7 +9,7 @@ use super::{Batch, portion::Portion};
 use crate::{
     application::{
         Record,
-        ports::{Persistence, Receipt, Role, StoreError, StoreEvent},
+        ports::{Persistence, Receipt, Role, SharedEvent, SharedStore, StoreError, StoreEvent},
     },
     domain::Id,
     infrastructure::mailbox::{Post, Wake, mailbox},
@@ -111,10 +111,12 @@ impl Persistence for Seat {
         self.portion.bytes()
     }
 
-    fn has_inbox(&self) -> bool {
-        true
+    fn as_shared(&mut self) -> Option<&mut dyn SharedStore> {
+        Some(self)
     }
+}
 
+impl SharedStore for Seat {
     fn find_calls(&mut self, ids: Vec<Id>) {
         self.send(Order::Work(Work::FindCalls(ids)));
     }
@@ -141,13 +143,13 @@ impl Desk {
         if replaces_schedule(&event) {
             (self.schedules, self.has_page_out, self.told_waiting_rows) = (self.schedules + 1, false, 0);
         }
-        self.has_page_out |= matches!(event, StoreEvent::Calls(_));
+        self.has_page_out |= matches!(event, StoreEvent::Shared(SharedEvent::Calls(_)));
         self.post.send(event);
     }
 
     pub fn tell_waiting_rows(&mut self, rows: u64) {
         if std::mem::replace(&mut self.told_waiting_rows, rows) != rows {
-            self.send(StoreEvent::CallsWaiting(rows));
+            self.send(StoreEvent::Shared(SharedEvent::CallsWaiting(rows)));
         }
     }
 
@@ -175,7 +177,9 @@ impl Desk {
                     Some(Work::Store(_)) => {
                         self.send(StoreEvent::Stored(Err(StoreError::Refused(cause.into()))))
                     }
-                    Some(Work::FindCalls(_)) => self.send(StoreEvent::Found(Err(cause.into()))),
+                    Some(Work::FindCalls(_)) => {
+                        self.send(StoreEvent::Shared(SharedEvent::Found(Err(cause.into()))))
+                    }
                     None => {}
                 }
             }
@@ -185,5 +189,8 @@ impl Desk {
 }
 
 fn replaces_schedule(event: &StoreEvent) -> bool {
-    matches!(event, StoreEvent::Role(Role::Leader { schedule: Some(_), .. } | Role::Loading))
+    matches!(
+        event,
+        StoreEvent::Shared(SharedEvent::Role(Role::Leader { schedule: Some(_), .. } | Role::Loading))
+    )
 }

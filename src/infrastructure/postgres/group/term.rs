@@ -13,7 +13,7 @@ use super::{
 use crate::{
     application::{
         Loader, Record, Schedule,
-        ports::{StoreError, StoreEvent},
+        ports::{SharedEvent, StoreError, StoreEvent},
     },
     domain::Id,
 };
@@ -146,7 +146,7 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
             Err(Failure::Refused(cause) | Failure::Setup(cause)) => (Err(cause), None),
             Err(failure) => (Err(failure.to_string()), Some(failure)),
         };
-        self.desk.send(StoreEvent::Found(found));
+        self.desk.send(StoreEvent::Shared(SharedEvent::Found(found)));
         failure.map_or(Ok(()), Err)
     }
 

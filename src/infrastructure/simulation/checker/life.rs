@@ -310,7 +310,7 @@ impl Life {
                 status,
                 RunState { error: error.as_deref().map(RunError::from_text), ..detail(&self.stored).state },
             );
-            next.detail.as_mut()?.history.retain(|attempt| attempt.started_at != attempt.started_at);
+            next.detail.as_mut()?.history.retain(|record| record.started_at != attempt.started_at);
             ("amended", next)
         } else if is_cut_off && goes_on(finished) {
             let mut state = RunState {

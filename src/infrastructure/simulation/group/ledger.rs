@@ -220,6 +220,7 @@ impl Ledger {
 fn jobs_of(scheduler: &Scheduler) -> BTreeMap<Id, (Timestamp, Status)> {
     let (mut listing, mut jobs) = (Default::default(), BTreeMap::new());
     while !scheduler
+        .reads()
         .list_jobs(&mut listing, |job| jobs.insert(Id::unchecked(job.id), (job.time, job.status)).is_none())
     {
     }

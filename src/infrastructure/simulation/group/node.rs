@@ -10,8 +10,8 @@ use std::{
 use super::{database::Way, declared};
 use crate::{
     application::{
-        Ports, Schedule, Scheduler, Settings,
-        ports::{Attempt, Event, Finished, Outcome, Runner, Telemetry, Trace},
+        Schedule, Scheduler, Settings,
+        ports::{Attempt, Event, Finished, Outcome, Ports, Runner, Telemetry, Trace},
     },
     domain::{Id, Rule},
     infrastructure::{
@@ -74,7 +74,7 @@ impl Node {
     }
 
     pub fn leads(&self) -> bool {
-        self.scheduler.as_ref().is_some_and(|scheduler| scheduler.stats().leads)
+        self.scheduler.as_ref().is_some_and(|scheduler| scheduler.reads().stats().leads)
     }
 
     /// The member goes on until it has handed the lease over.

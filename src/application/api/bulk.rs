@@ -1,0 +1,63 @@
+//! One action on all the jobs that a filter matches.
+
+use super::{
+    filter::{Filter, flag},
+    listing::{Listing, unknown_option},
+};
+use crate::domain::{Id, Invalid, Timestamp, excerpt};
+
+/// It carries its own progress: the scheduler does one slice, and hands it back as `Busy`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bulk {
+    pub action: BulkAction,
+    pub listing: Listing,
+    pub is_dry_run: bool,
+    /// The jobs taken so far.
+    pub count: u64,
+    /// From its first slice on: how many batches had failed by then.
+    pub(in crate::application) failed_batches: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BulkAction {
+    Retry,
+    Cancel,
+    Remove,
+}
+
+impl Bulk {
+    /// What it takes, beside its prefix.
+    pub const OPTIONS: [&str; 7] = ["status", "failing", "cancelled", "since", "before", "limit", "dry_run"];
+
+    pub fn new(action: BulkAction, prefix: Id) -> Self {
+        let listing = Listing { prefix, ..Listing::default() };
+        Self { action, listing, is_dry_run: false, count: 0, failed_batches: None }
+    }
+
+    /// From a client's text.
+    pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
+        match name {
+            "dry_run" => self.is_dry_run = flag(value).map_err(|invalid| invalid.about(name))?,
+            _ if name == "limit" || Filter::NAMES.contains(&name) => self.listing.set(name, value, now)?,
+            _ => return Err(unknown_option(name, &Self::OPTIONS)),
+        }
+        Ok(())
+    }
+}
+
+impl BulkAction {
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        let action = [Self::Retry, Self::Cancel, Self::Remove]
+            .into_iter()
+            .find(|action| action.name().eq_ignore_ascii_case(text));
+        action.ok_or_else(|| Invalid::value(format!("{} is not retry, cancel or remove", excerpt(text))))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Retry => "retry",
+            Self::Cancel => "cancel",
+            Self::Remove => "remove",
+        }
+    }
+}

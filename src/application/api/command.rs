@@ -1,0 +1,314 @@
+//! Commands, replies and refusals.
+
+use std::{fmt, time::Duration};
+
+use super::{
+    bulk::{Bulk, BulkAction},
+    census::Census,
+    claims::{ClaimRequest, ClaimStatus, Claimed, Updates},
+    conditions::Condition,
+    listing::Listing,
+    views::{JobReport, RuleView},
+};
+use crate::{
+    application::{
+        ports::StoreError,
+        state::{Counts, Memory},
+    },
+    domain::{Id, Invalid, Job, NewJob, Rule, Scope, Status, Timestamp, Token},
+};
+
+/// In place of `Command::name`, for a request that is refused before it has become one.
+pub const UNKNOWN_COMMAND: &str = "unknown";
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Command {
+    /// `SetJobs` with `Condition::Usual` for one job that runs once, which saves an allocation.
+    SetJob(Job),
+    /// All or none.
+    SetJobs {
+        jobs: Vec<NewJob>,
+        condition: Condition,
+    },
+    Job(JobAction, Id),
+    Bulk(Box<Bulk>),
+    GetJob(Id),
+    ShowJob(Id),
+    ListJobs(Listing),
+    SetRule(Box<Rule>),
+    /// Unless one has its id.
+    CreateRule(Box<Rule>),
+    GetRule(Id),
+    ListRules(Listing),
+    RemoveRule(Id),
+    PauseRule(Id),
+    ResumeRule(Id),
+    Claim(Box<ClaimRequest>),
+    UpdateClaims(Box<Updates>),
+    /// With what has been counted of a namespace, once it has been offered.
+    Stats(Option<Box<Census>>),
+    /// With the number of the compaction that it waits for, once it has been offered.
+    Compact(Option<u64>),
+}
+
+/// What a client can do to one job that exists. The line protocol and HTTP offer each under its `name`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum JobAction {
+    Run,
+    Cancel,
+    Retry,
+    Pause,
+    Resume,
+    Remove,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Reply {
+    Done,
+    Brief(Status, Timestamp),
+    Job(Box<JobReport>),
+    /// Of the jobs that a bulk command has taken.
+    Count(u64),
+    Rule(RuleView),
+    /// If they cannot reach the client, they go to `Scheduler::part_with`.
+    Claimed(Vec<Claimed>),
+    /// One for each update.
+    ClaimStatuses(Vec<ClaimStatus>),
+    /// To be read in slices with `Scheduler::list_jobs`.
+    Jobs(Box<Listing>),
+    /// To be read in slices with `Scheduler::list_rules`.
+    Rules(Box<Listing>),
+    Stats(Box<Stats>),
+    NotFound,
+    Refused(Refusal),
+}
+
+/// What became of a request.
+pub enum Admission {
+    Now(Reply),
+    /// The reply comes from `Scheduler::next_reply`, in the order of that client's requests.
+    Later,
+    /// Not taken, or only in part. Offer what is returned after the next turn that says so.
+    Busy(Command),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ClientId(pub u64);
+
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    pub client: ClientId,
+    /// The client still awaits `Later` replies, whose writes this request must see.
+    pub behind: bool,
+    pub scope: &'a Scope,
+    pub arrival: Arrival,
+}
+
+/// From `Scheduler::arrival`, taken no earlier than when the request was received.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Arrival(pub(in crate::application) u64);
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub code: Code,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    InvalidCommand,
+    InvalidArgs,
+    /// The client has no token, and is not trusted without one.
+    AuthRequired,
+    AuthDenied,
+    Conflict,
+    /// A conflict with a write's condition.
+    Exists,
+    TooLarge,
+    Unavailable,
+    OutcomeUnknown,
+    Standby,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stats {
+    pub uptime: Duration,
+    pub counts: Counts,
+    pub persistence: &'static str,
+    pub compaction: &'static str,
+    pub framerate: u16,
+    pub leads: bool,
+    /// The address of the node that leads instead, if that is known.
+    pub leader: Option<String>,
+    pub memory: Memory,
+}
+
+impl Command {
+    pub fn set_job(new: NewJob, condition: Condition) -> Self {
+        if condition == Condition::Usual && !new.repeats() {
+            Self::SetJob(new.job)
+        } else {
+            Self::SetJobs { jobs: vec![new], condition }
+        }
+    }
+
+    pub fn is_write(&self) -> bool {
+        if let Self::Bulk(bulk) = self {
+            return !bulk.is_dry_run;
+        }
+        !matches!(
+            self,
+            Self::GetJob(_)
+                | Self::ShowJob(_)
+                | Self::ListJobs(_)
+                | Self::GetRule(_)
+                | Self::ListRules(_)
+                | Self::Stats(_)
+        )
+    }
+
+    /// The ids of the jobs that it changes, if it names them.
+    pub fn written_jobs(&self) -> impl Iterator<Item = &Id> + Clone {
+        let (one, many) = match self {
+            Self::SetJob(Job { id, .. }) | Self::Job(_, id) => (Some(id), &[][..]),
+            Self::SetJobs { jobs, .. } => (None, &jobs[..]),
+            _ => (None, &[][..]),
+        };
+        one.into_iter().chain(many.iter().map(|new| &new.job.id))
+    }
+
+    /// For logs and spans.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::SetJob(_) | Self::SetJobs { .. } => "set",
+            Self::Job(JobAction::Pause, _) => "pause_job",
+            Self::Job(JobAction::Resume, _) => "resume_job",
+            Self::Job(action, _) => action.name(),
+            Self::Bulk(bulk) => match bulk.action {
+                BulkAction::Retry => "bulk_retry",
+                BulkAction::Cancel => "bulk_cancel",
+                BulkAction::Remove => "bulk_remove",
+            },
+            Self::Claim(_) => "claim",
+            Self::UpdateClaims(updates) => match &updates.all[..] {
+                [update] => update.action.name(),
+                _ => "claims",
+            },
+            Self::Compact(_) => "compact",
+            Self::PauseRule(_) => "pause",
+            Self::ResumeRule(_) => "resume",
+            Self::GetJob(_) | Self::ShowJob(_) => "get",
+            Self::GetRule(_) => "get_rule",
+            Self::ListJobs(_) => "query",
+            Self::SetRule(_) | Self::CreateRule(_) => "rule_set",
+            Self::ListRules(_) => "list_rules",
+            Self::RemoveRule(_) => "remove_rule",
+            Self::Stats(_) => "stat",
+        }
+    }
+}
+
+/// For logs: the command and what it is about, without any of its data.
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let subject = match self {
+            Self::SetJob(job) => &job.id,
+            Self::SetJobs { jobs, .. } => return write!(f, "set {} jobs", jobs.len()),
+            Self::SetRule(rule) | Self::CreateRule(rule) => &rule.id,
+            Self::Job(_, id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
+            Self::Bulk(bulk) => &bulk.listing.prefix,
+            Self::Claim(request) => &request.rule,
+            Self::GetJob(id) | Self::ShowJob(id) | Self::GetRule(id) | Self::RemoveRule(id) => id,
+            Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
+            Self::Stats(_) | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
+        };
+        write!(f, "{} {subject}", self.name())
+    }
+}
+
+impl JobAction {
+    pub const ALL: &[Self] = &[Self::Run, Self::Cancel, Self::Retry, Self::Pause, Self::Resume, Self::Remove];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Run => "run",
+            Self::Cancel => "cancel",
+            Self::Retry => "retry",
+            Self::Pause => "pause",
+            Self::Resume => "resume",
+            Self::Remove => "remove",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|action| action.name().eq_ignore_ascii_case(name))
+    }
+}
+
+impl Reply {
+    pub fn is_success(&self) -> bool {
+        match self {
+            Self::ClaimStatuses(statuses) => statuses.iter().all(|status| *status == ClaimStatus::Ok),
+            reply => !matches!(reply, Self::NotFound | Self::Refused(_)),
+        }
+    }
+
+    /// Of the jobs that it hands over.
+    pub fn tokens(&self) -> impl Iterator<Item = Token> {
+        let jobs = if let Self::Claimed(jobs) = self { &jobs[..] } else { &[] };
+        jobs.iter().map(|job| job.token)
+    }
+}
+
+impl Refusal {
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
+        Self { code, message: message.into() }
+    }
+}
+
+impl From<Refusal> for Admission {
+    fn from(refusal: Refusal) -> Self {
+        Self::Now(Reply::Refused(refusal))
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        match invalid {
+            Invalid::Value(message) => Self::new(Code::InvalidArgs, message),
+            Invalid::Size(message) => Self::new(Code::TooLarge, message),
+        }
+    }
+}
+
+impl From<&StoreError> for Refusal {
+    fn from(error: &StoreError) -> Self {
+        match error {
+            StoreError::Refused(cause) => Self::new(
+                Code::Unavailable,
+                format!("storage is failing ({cause}); nothing was changed, try again"),
+            ),
+            StoreError::Unknown(cause) => Self::new(
+                Code::OutcomeUnknown,
+                format!("storage is failing ({cause}); the write may appear later, and repeating it is safe"),
+            ),
+        }
+    }
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::InvalidCommand => "invalid_command",
+            Self::InvalidArgs => "invalid_args",
+            Self::AuthRequired => "auth_required",
+            Self::AuthDenied => "auth_denied",
+            Self::Conflict | Self::Exists => "conflict",
+            Self::TooLarge => "too_large",
+            Self::Unavailable => "unavailable",
+            Self::OutcomeUnknown => "outcome_unknown",
+            Self::Standby => "standby",
+        }
+    }
+}

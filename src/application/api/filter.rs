@@ -1,0 +1,59 @@
+//! Which jobs a listing or a bulk command is about, beside their prefix.
+
+use crate::{
+    application::state::{Handle, Schedule},
+    domain::{Invalid, Status, Timestamp, excerpt},
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Filter {
+    pub status: Option<Status>,
+    pub failing: Option<bool>,
+    pub cancelled: Option<bool>,
+    /// The span in which its last run ended. Only `since` is a part of it.
+    pub since: Option<Timestamp>,
+    pub before: Option<Timestamp>,
+}
+
+impl Filter {
+    pub const NAMES: [&str; 5] = ["status", "failing", "cancelled", "since", "before"];
+
+    /// `name` is one of `NAMES`.
+    pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
+        match name {
+            "status" => self.status = Some(Status::parse(value)?),
+            "failing" => self.failing = Some(flag(value)?),
+            "cancelled" => self.cancelled = Some(flag(value)?),
+            "since" => self.since = Some(Timestamp::parse_past(value, now)?),
+            _ => self.before = Some(Timestamp::parse_past(value, now)?),
+        }
+        Ok(())
+    }
+
+    /// As a client would give them.
+    pub fn given(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let values = [
+            self.status.map(|status| status.name().into()),
+            self.failing.map(|failing| failing.to_string()),
+            self.cancelled.map(|cancelled| cancelled.to_string()),
+            self.since.map(|time| time.to_string()),
+            self.before.map(|time| time.to_string()),
+        ];
+        Self::NAMES.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?)))
+    }
+
+    pub fn matches(&self, schedule: &Schedule, job: Handle) -> bool {
+        let is_within =
+            |at| self.since.is_none_or(|since| at >= since) && self.before.is_none_or(|before| at < before);
+        self.status.is_none_or(|status| status == schedule.status(job))
+            && self.failing.is_none_or(|failing| failing == schedule.is_failing(job))
+            && self.cancelled.is_none_or(|cancelled| cancelled == schedule.is_cancelled(job))
+            && (self.since.or(self.before).is_none() || schedule.last_run_at(job).is_some_and(is_within))
+    }
+}
+
+pub fn flag(text: &str) -> Result<bool, Invalid> {
+    text.to_ascii_lowercase()
+        .parse()
+        .map_err(|_| Invalid::value(format!("{} is not true or false", excerpt(text))))
+}

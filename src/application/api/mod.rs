@@ -1,0 +1,29 @@
+//! What clients can ask and what they are told. Every protocol is a spelling of these types.
+
+mod bulk;
+mod census;
+mod claims;
+mod command;
+mod conditions;
+mod filter;
+mod listing;
+mod ranking;
+mod views;
+
+pub use self::{
+    bulk::{Bulk, BulkAction},
+    census::Census,
+    claims::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, MOST_AT_ONCE, Update, Updates},
+    command::{
+        Admission, Arrival, Caller, ClientId, Code, Command, JobAction, Refusal, Reply, Stats,
+        UNKNOWN_COMMAND,
+    },
+    conditions::{Change, Condition},
+    listing::Listing,
+    views::{JobReport, RuleView, Running, Waiting},
+};
+#[cfg(test)]
+pub use self::{
+    filter::Filter,
+    ranking::{Order, Ranking},
+};

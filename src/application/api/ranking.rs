@@ -1,0 +1,67 @@
+//! The first few jobs in an order other than that of their ids, kept while all are walked through.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    application::state::{Handle, Schedule},
+    domain::{Id, Invalid, Status, excerpt},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Ranking {
+    pub order: Order,
+    best: BTreeSet<(i64, Id)>,
+    /// The walk has ended, and `best` is being handed out.
+    pub is_complete: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    /// Planned jobs, the soonest first.
+    Next,
+    /// Jobs that have run, the latest first.
+    Recent,
+}
+
+impl Order {
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        match &*text.to_ascii_lowercase() {
+            "next" => Ok(Self::Next),
+            "recent" => Ok(Self::Recent),
+            _ => Err(Invalid::value(format!("{} is not next or recent", excerpt(text)))),
+        }
+    }
+
+    /// The lowest comes first. `None` for a job that has no place in the order.
+    pub fn rank(self, schedule: &Schedule, job: Handle) -> Option<i64> {
+        match self {
+            Self::Next => (schedule.status(job) == Status::Planned).then(|| schedule.due(job).0),
+            Self::Recent => schedule.last_run_at(job).map(|at| !at.0),
+        }
+    }
+}
+
+impl Ranking {
+    pub fn new(order: Order) -> Self {
+        Self { order, best: BTreeSet::new(), is_complete: false }
+    }
+
+    /// Jobs come in id order, so of two with one rank the earlier stays. Returns whether this one is among the `most` best.
+    pub fn offer(&mut self, schedule: &Schedule, job: Handle, most: usize) -> bool {
+        let is_full = self.best.len() >= most;
+        let rank = self.order.rank(schedule, job);
+        let Some(rank) =
+            rank.filter(|rank| !is_full || self.best.last().is_some_and(|(last, _)| rank < last))
+        else {
+            return false;
+        };
+        if is_full {
+            self.best.pop_last();
+        }
+        self.best.insert((rank, Id::unchecked(schedule.id(job))))
+    }
+
+    pub fn take_best(&mut self) -> Option<(i64, Id)> {
+        self.best.pop_first()
+    }
+}

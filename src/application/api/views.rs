@@ -1,0 +1,81 @@
+//! Jobs and rules as a client is shown them: with what is going on, beside what is stored.
+
+use std::sync::Arc;
+
+use crate::{
+    application::{
+        ports::Live,
+        state::{RuleState, Schedule},
+    },
+    domain::{Id, Job, Rule, Timestamp},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct JobReport {
+    /// The rule of an attempt is empty if the client may not see that one.
+    pub job: Job,
+    /// The rule that matches it now, if any. `None` if the client may not see that one.
+    pub rule: Option<Option<Id>>,
+    pub waiting: Option<Waiting>,
+    pub running: Option<Running>,
+}
+
+/// Why a planned job that is past its time has not started.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Waiting {
+    Paused,
+    Retry,
+    PreviousRun,
+    Concurrency,
+    Rate,
+    Key,
+    Slots,
+    NoWorker,
+    NoRule,
+    Order,
+}
+
+/// An attempt under way.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Running {
+    pub attempt: u32,
+    pub started_at: Timestamp,
+    pub live: Live,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct RuleView {
+    pub rule: Arc<Rule>,
+    pub paused: bool,
+    pub state: RuleState,
+}
+
+impl Waiting {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Paused => "paused",
+            Self::Retry => "retry",
+            Self::PreviousRun => "previous_run",
+            Self::Concurrency => "concurrency",
+            Self::Rate => "rate",
+            Self::Key => "key",
+            Self::Slots => "workers",
+            Self::NoWorker => "no_worker",
+            Self::NoRule => "no_rule",
+            Self::Order => "order",
+        }
+    }
+}
+
+impl RuleView {
+    /// The scheduler fills in its `state`.
+    pub fn of(rule: &Arc<Rule>, schedule: &Schedule) -> Self {
+        Self { rule: rule.clone(), paused: schedule.rules().is_paused(&rule.id), state: RuleState::default() }
+    }
+
+    /// As a read-only token sees it.
+    pub fn for_reader(self) -> Self {
+        let Some(target) = self.rule.target.without_location() else { return self };
+        Self { rule: Arc::new(Rule { target, ..Rule::clone(&self.rule) }), ..self }
+    }
+}

@@ -1,0 +1,218 @@
+//! Making attempts.
+
+use std::{sync::Arc, time::Duration};
+
+use super::shared_store::Lease;
+use crate::domain::{Id, Payload, Rule, RunId, Timestamp, duration};
+
+pub trait Runner: Send {
+    /// Answered by one `Finished`. The scheduler alone bounds how many are under way.
+    fn start(&mut self, attempt: Attempt);
+    fn poll(&mut self) -> Option<Finished>;
+    /// Ends the attempt early, if it can. Returns false if it cannot. The attempt is answered either way.
+    fn stop(&mut self, _job: &Id, _rule: &Rule) -> bool {
+        false
+    }
+    fn watch(&self, _job: &str) -> Live {
+        Live::default()
+    }
+}
+
+/// What can be seen of an attempt under way.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Live {
+    pub pid: Option<u32>,
+    /// The name of the worker that has claimed it.
+    pub worker: Option<Id>,
+    /// The end of what it has printed, and how much that is in all.
+    pub output: Vec<u8>,
+    pub output_bytes: u64,
+}
+
+/// One attempt at one job.
+#[derive(Clone, Debug)]
+pub struct Attempt {
+    pub job: Id,
+    /// The time that the job was scheduled for.
+    pub execution: Timestamp,
+    pub payload: Option<Payload>,
+    pub rule: Arc<Rule>,
+    /// From 1.
+    pub number: u32,
+    /// It is late on purpose: after a failure, for a client that has asked for the run again, or by its jitter.
+    pub is_retry: bool,
+    pub started_at: Timestamp,
+    /// By the monotonic clock.
+    pub started: Duration,
+    /// The attempt's span, while traces are exported.
+    pub trace: Option<Trace>,
+    pub lease: Option<Arc<dyn Lease>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Finished {
+    pub attempt: Attempt,
+    pub outcome: Outcome,
+}
+
+/// How an attempt has ended, with the end of what it has printed.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Outcome {
+    pub result: AttemptResult,
+    pub output: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum AttemptResult {
+    #[default]
+    Succeeded,
+    Failed(Failure),
+    /// The attempt was never made, and does not count. If the system lacked something for it, `shortage` says what.
+    Withdrawn {
+        shortage: Option<String>,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Failure {
+    pub kind: FailureKind,
+    pub error: String,
+    /// The HTTP or exit status.
+    pub status: Option<u16>,
+    /// How long the target has asked us to wait.
+    pub retry_after: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum FailureKind {
+    #[default]
+    Ordinary,
+    /// Its process was signalled, and so may have left its work half done whatever its exit status.
+    Stopped,
+    /// Its worker has asked for no retry.
+    Final,
+    /// Its worker's lease has run out.
+    LeaseExpired,
+    /// The target has not taken the message: no connection was made, or it answered 502.
+    Unreachable,
+    /// The target has not taken the message, for having too much to do: it answered 429 or 503, or connecting timed out.
+    Busy,
+    /// A webhook was sent, and got no answer in time.
+    Unanswered,
+}
+
+/// The ids of an attempt's span.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Trace {
+    pub trace_id: u128,
+    pub span_id: u64,
+}
+
+impl Attempt {
+    /// A runner asks this last of all, since the process may have been frozen while the run waited.
+    pub fn may_begin(&self) -> bool {
+        self.lease.as_ref().is_none_or(|lease| lease.is_running())
+    }
+
+    pub fn id(&self) -> RunId {
+        RunId::derive(&self.job, self.execution, self.payload.as_ref().map(Payload::json))
+    }
+
+    /// `None` for a retry, which is late on purpose.
+    pub fn lateness(&self) -> Option<Duration> {
+        (!self.is_retry).then(|| self.started_at.since(self.execution))
+    }
+}
+
+impl Outcome {
+    pub fn withdrawn() -> Self {
+        AttemptResult::Withdrawn { shortage: None }.into()
+    }
+
+    /// The job waits, and uses up no attempt.
+    pub fn shortage(cause: impl ToString) -> Self {
+        AttemptResult::Withdrawn { shortage: Some(cause.to_string()) }.into()
+    }
+
+    /// An ordinary one.
+    pub fn failure(error: impl Into<String>) -> Self {
+        Self::failure_of_kind(FailureKind::Ordinary, error)
+    }
+
+    pub fn failure_of_kind(kind: FailureKind, error: impl Into<String>) -> Self {
+        Failure { kind, error: error.into(), ..Failure::default() }.into()
+    }
+
+    pub fn as_failure(&self) -> Option<&Failure> {
+        if let AttemptResult::Failed(failure) = &self.result { Some(failure) } else { None }
+    }
+
+    /// `None` unless it has failed.
+    pub fn error(&self) -> Option<&str> {
+        self.as_failure().map(|failure| &*failure.error)
+    }
+
+    pub fn is_success(&self) -> bool {
+        self.result == AttemptResult::Succeeded
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        matches!(self.result, AttemptResult::Withdrawn { .. })
+    }
+
+    pub fn is_turned_away(&self) -> bool {
+        self.as_failure().is_some_and(|failure| failure.kind.is_turned_away())
+    }
+}
+
+impl From<AttemptResult> for Outcome {
+    fn from(result: AttemptResult) -> Self {
+        Self { result, output: Vec::new() }
+    }
+}
+
+impl From<Failure> for Outcome {
+    fn from(failure: Failure) -> Self {
+        AttemptResult::Failed(failure).into()
+    }
+}
+
+impl FailureKind {
+    /// For a webhook that was answered with this status.
+    pub fn of_http_status(status: u16) -> Self {
+        match status {
+            429 | 503 => Self::Busy,
+            502 => Self::Unreachable,
+            _ => Self::Ordinary,
+        }
+    }
+
+    /// Whether the target has certainly not taken the message, so that a retry cannot repeat its effect.
+    pub fn is_turned_away(self) -> bool {
+        matches!(self, Self::Unreachable | Self::Busy)
+    }
+
+    /// Whether fewer attempts at once would probably fare better.
+    pub fn shows_overload(self) -> bool {
+        matches!(self, Self::Busy | Self::Unanswered)
+    }
+}
+
+impl Trace {
+    pub fn from_parent_header(text: &str) -> Option<Self> {
+        let mut parts = text.split('-').skip(1);
+        Some(Self {
+            trace_id: u128::from_str_radix(parts.next()?, 16).ok()?,
+            span_id: u64::from_str_radix(parts.next()?, 16).ok()?,
+        })
+    }
+
+    /// The value of a W3C `traceparent` header.
+    pub fn parent_header(self) -> String {
+        format!("00-{:032x}-{:016x}-01", self.trace_id, self.span_id)
+    }
+}
+
+pub fn timed_out(timeout: Duration) -> String {
+    format!("timed out after {}", duration::format(timeout))
+}

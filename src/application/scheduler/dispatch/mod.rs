@@ -1,0 +1,74 @@
+//! Which due job starts next, and whether it may.
+
+mod claimers;
+mod frames;
+mod gate;
+mod postponed;
+mod tallies;
+mod unmatched;
+mod visits;
+mod waiting;
+
+pub use self::visits::Dispatch;
+use self::{
+    claimers::Claimers, frames::Frames, gate::Gate, postponed::Postponed, tallies::Tallies,
+    unmatched::UnmatchedWarning,
+};
+use super::{deadline::Deadline, runs::Loads};
+use crate::application::{
+    ports::{Finished, Moment, Ports},
+    settings::Settings,
+    state::Schedule,
+};
+
+pub struct Dispatcher {
+    pub gate: Gate,
+    pub claimers: Claimers,
+    pub postponed: Postponed,
+    pub tallies: Tallies,
+    frames: Frames,
+    unmatched_warning: UnmatchedWarning,
+}
+
+impl Dispatcher {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            gate: Gate::new(settings),
+            claimers: Claimers::default(),
+            postponed: Postponed::default(),
+            tallies: Tallies::default(),
+            frames: Frames::new(settings.framerate),
+            unmatched_warning: UnmatchedWarning::default(),
+        }
+    }
+
+    /// Learns from an attempt that has ended, and that `loads` no longer count.
+    pub fn note_end(&mut self, finished: &Finished, loads: &Loads, schedule: &Schedule, now: Moment) {
+        self.postponed.note_outcome(finished);
+        self.gate.note_end(finished, loads, now.monotonic);
+        self.tallies.note_attempt(finished, now, schedule);
+    }
+
+    pub fn forget_rule(&mut self, rule: &str) {
+        self.gate.forget_rule(rule);
+        self.tallies.forget(rule);
+    }
+
+    /// For a schedule that has just been loaded.
+    pub fn resume(&mut self, schedule: &mut Schedule, now: Moment) {
+        self.tallies.resume(schedule);
+        self.postponed = Postponed::default();
+        self.gate.resume(schedule, now);
+    }
+
+    /// When `Dispatch::run` next has something to do.
+    pub fn deadline(&self, schedule: &Schedule, loads: &Loads, ports: &Ports) -> Deadline {
+        let can_start = schedule.lanes.any_active() || loads.has_freed() || self.gate.can_serve(loads);
+        let alarm = schedule.lanes.next_alarm().map(|alarm| self.frames.deadline_for(alarm, ports.now()));
+        Deadline::at_once(can_start || self.postponed.has_more())
+            .or(alarm.unwrap_or_default())
+            .or(Deadline::monotonic(self.gate.next_timer()))
+            .or(Deadline::monotonic(self.postponed.next_warning()))
+            .or(Deadline::monotonic(self.unmatched_warning.deadline(schedule)))
+    }
+}

@@ -1,0 +1,90 @@
+//! Jobs that are set aside before their first attempt, since there is no room for the error of one more.
+
+use std::{collections::VecDeque, time::Duration};
+
+use foldhash::HashSet;
+
+use crate::{
+    application::{
+        ports::Finished,
+        scheduler::warnings::{REMOVE_JOBS, WarningTimer},
+        slices::{Allowance, Cost},
+        state::{Handle, Place, Schedule},
+    },
+    domain::{Id, Rule},
+};
+
+#[derive(Default)]
+pub struct Postponed {
+    is_full: bool,
+    /// The rules whose last attempt failed. Others go on, since their jobs will probably succeed.
+    failing: HashSet<Id>,
+    /// Any of them may have been replaced or removed since.
+    jobs: VecDeque<Handle>,
+    warning: WarningTimer,
+}
+
+impl Postponed {
+    pub fn note_outcome(&mut self, Finished { attempt, outcome }: &Finished) {
+        if outcome.is_withdrawn() {
+            return;
+        }
+        if outcome.error().is_some() {
+            self.failing.insert(attempt.rule.id.clone());
+        } else if !self.failing.is_empty() {
+            self.failing.remove(&attempt.rule.id);
+        }
+    }
+
+    pub fn is_failing(&self, rule: &Rule) -> bool {
+        self.is_full && self.failing.contains(&rule.id)
+    }
+
+    /// Sets aside a due job that would probably fail, if it should be. Retries behind it in its lane can then go on,
+    /// and make room.
+    pub fn takes(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
+        let takes = self.is_full && schedule.job(job).view().failures() == 0;
+        if takes {
+            schedule.take(job, Place::Parked);
+            self.jobs.push_back(job);
+        }
+        takes
+    }
+
+    /// Each turn. While there is room, it gives a slice of the jobs back to their lanes.
+    pub fn release(&mut self, is_full: bool, mut allowance: Allowance, schedule: &mut Schedule) {
+        self.is_full = is_full;
+        while !allowance.is_spent()
+            && let Some(job) = self.has_more().then(|| self.jobs.pop_front()).flatten()
+        {
+            allowance.spend(Cost::STEP);
+            if schedule.place(job) == Place::Parked {
+                schedule.requeue(job);
+            }
+        }
+    }
+
+    /// Each turn. Warns once a minute while jobs are set aside, and returns whether it has.
+    pub fn warn(&mut self, now: Duration) -> bool {
+        let is_due = self.next_warning().is_some() && self.warning.is_due(now);
+        if is_due {
+            log::warn!(
+                "jobs that would probably fail wait, since there is no room for more errors; {REMOVE_JOBS}"
+            );
+        }
+        is_due
+    }
+
+    /// By the monotonic clock.
+    pub fn next_warning(&self) -> Option<Duration> {
+        (self.is_full && !self.jobs.is_empty()).then(|| self.warning.next())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    pub fn has_more(&self) -> bool {
+        !self.is_full && !self.jobs.is_empty()
+    }
+}

@@ -1,0 +1,288 @@
+//! Starting the jobs that are due. Lanes take turns, and each turn is bounded.
+
+use std::sync::Arc;
+
+use super::Dispatcher;
+use crate::{
+    application::{
+        bounds::Bounds,
+        ports::{Attempt, Lease, Moment, Ports},
+        scheduler::runs::Runs,
+        slices::{Allowance, Cost},
+        state::{Handle, LaneId, Place, Schedule, UNMATCHED},
+    },
+    domain::{Id, Rule, Timestamp, duration},
+};
+
+/// Jobs of one rule that are handled before the next rule has its go.
+const JOBS_PER_VISIT: usize = 128;
+/// Lanes that one turn wakes for their time.
+const ALARMS_PER_TURN: usize = 512;
+
+/// One turn's dispatching, with all that it may change.
+pub struct Dispatch<'a> {
+    pub schedule: &'a mut Schedule,
+    pub runs: &'a mut Runs,
+    pub dispatcher: &'a mut Dispatcher,
+    /// Whether a job is about to be changed or cancelled for what the files say, and so must not start.
+    pub is_held: &'a dyn Fn(Handle, &Schedule) -> bool,
+    pub ports: &'a mut Ports,
+    pub lease: Option<&'a Arc<dyn Lease>>,
+    pub bounds: Bounds,
+    pub now: Moment,
+}
+
+impl Dispatch<'_> {
+    pub fn run(&mut self, is_full_of_errors: bool) {
+        self.dispatcher.postponed.release(is_full_of_errors, Allowance::of_slice(self.bounds), self.schedule);
+        self.wake_lanes();
+        self.visit_lanes();
+        self.dispatcher.claimers.answer(self.now.monotonic, self.schedule);
+        self.dispatcher.unmatched_warning.give(self.schedule, self.now.monotonic);
+    }
+
+    /// Activates the lanes whose time has come, and those that have waited for something that is free now.
+    fn wake_lanes(&mut self) {
+        if self.schedule.lanes.ring(self.now.wall, self.bounds.count(ALARMS_PER_TURN)) {
+            self.dispatcher.frames.begin(self.now.monotonic);
+        }
+        for lane in
+            self.dispatcher.gate.take_woken(&self.runs.take_freed(), self.runs.loads(), self.now.monotonic)
+        {
+            self.schedule.lanes.activate(lane);
+        }
+        for (pattern, key) in self.runs.take_freed_keys() {
+            if let Some(lane) = self.schedule.rules().lane_of(&pattern)
+                && self.schedule.lanes.keys(lane).is_some_and(|keys| keys.wake(key))
+            {
+                self.schedule.lanes.activate(lane);
+            }
+        }
+    }
+
+    fn visit_lanes(&mut self) {
+        let mut allowance = Allowance::of_slice(self.bounds);
+        while !allowance.is_spent() {
+            if let Some(lane) = self.dispatcher.gate.next_served(self.runs.loads()) {
+                self.schedule.lanes.activate_first(lane);
+            }
+            let Some(lane) = self.schedule.lanes.next_visit() else { break };
+            let again = self.visit(lane, &mut allowance);
+            self.schedule.lanes.end_visit(lane, again);
+        }
+    }
+
+    /// Returns whether the lane has more that needs no waiting.
+    fn visit(&mut self, lane: LaneId, allowance: &mut Allowance) -> bool {
+        // No more are started than could be promoted, so the earliest jobs are always among the due.
+        let most = self.bounds.count(JOBS_PER_VISIT);
+        let promoted = self.schedule.promote(lane, self.now.wall, most);
+        allowance.spend(Cost::LOOK * (1 + promoted));
+        let earliest_misplaced = self.schedule.earliest_misplaced(lane, allowance);
+        for _ in 0..most {
+            let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return promoted == most };
+            if lane == UNMATCHED && self.now.wall <= since.plus(self.schedule.lanes.rule_wait) {
+                return promoted == most;
+            }
+            if since > self.now.wall {
+                // The clock went back. The next visit returns the job to the future.
+                return true;
+            }
+            let Some((since, job)) = self.in_turn(lane, (since, job), allowance) else {
+                return promoted == most || allowance.is_spent();
+            };
+            if earliest_misplaced.is_some_and(|misplaced| misplaced < since) {
+                self.schedule.await_misplaced(lane);
+                return promoted == most;
+            }
+            allowance.spend(Cost::STEP + self.schedule.recurrence_cost(job));
+            if !self.handle_due(lane, job, since, allowance) {
+                return promoted == most;
+            }
+            if allowance.is_spent() {
+                break;
+            }
+        }
+        true
+    }
+
+    /// The job of the key whose turn it is. Without keys, or if it has expired, the lane's `earliest`.
+    fn in_turn(
+        &mut self,
+        lane: LaneId,
+        earliest: (Timestamp, Handle),
+        allowance: &mut Allowance,
+    ) -> Option<(Timestamp, Handle)> {
+        let by_key = |rule: &&Arc<Rule>| {
+            rule.options.key_concurrency.is_some() && !rule.options.is_too_late(earliest.0, self.now.wall)
+        };
+        let Some(rule) = self.schedule.lanes.rule(lane).filter(by_key).cloned() else {
+            return Some(earliest);
+        };
+        loop {
+            let keys = self.schedule.lanes.keys(lane)?;
+            let (key, since, job) = keys.next()?;
+            allowance.spend(Cost::STEP);
+            if self.runs.loads().is_full(key, &rule) {
+                keys.rest(key);
+            } else if since > self.now.wall {
+                // The clock went back.
+                self.schedule.requeue(job);
+            } else {
+                // An earlier job of this key may not have been promoted yet.
+                return self
+                    .schedule
+                    .lanes
+                    .earliest_unkeyed(lane)
+                    .is_none_or(|time| time >= since)
+                    .then_some((since, job));
+            }
+            if allowance.is_spent() {
+                return None;
+            }
+        }
+    }
+
+    /// Returns false if the job, and so its lane, has to wait.
+    fn handle_due(&mut self, lane: LaneId, job: Handle, since: Timestamp, allowance: &mut Allowance) -> bool {
+        if self.schedule.is_moving() && self.schedule.correct_lane(job) {
+            return true;
+        }
+        let rule = self.schedule.lanes.rule(lane).map(|rule| &**rule);
+        let own = self.runs.loads().of(rule);
+        if !self.dispatcher.gate.admits_run(lane, rule, own, self.runs.loads()) {
+            self.schedule.lanes.block(lane);
+            return false;
+        }
+        if self.runs.is_open(self.schedule.id(job)) || (self.is_held)(job, self.schedule) {
+            self.schedule.take(job, Place::Parked);
+            return true;
+        }
+        let rule = self.schedule.lanes.rule(lane).cloned();
+        let is_expired = rule.as_ref().is_some_and(|rule| rule.options.is_too_late(since, self.now.wall));
+        // A job that keeps its place in line is marked as due before its retry is.
+        if let Some(at) = self.schedule.retry_at(job).filter(|at| *at > self.now.wall && !is_expired) {
+            if rule.is_some_and(|rule| rule.keeps_order()) {
+                let id = Id::unchecked(self.schedule.id(job));
+                return self.schedule.lanes.await_retry(lane, &id, at);
+            }
+            self.schedule.requeue(job);
+            return true;
+        }
+        let may_fail =
+            is_expired || rule.as_ref().is_none_or(|rule| self.dispatcher.postponed.is_failing(rule));
+        if may_fail && self.dispatcher.postponed.takes(job, self.schedule) {
+            return true;
+        }
+        let Some(rule) = rule else {
+            if self.catch_up(job, None, allowance) {
+                let waited = duration::format(self.schedule.lanes.rule_wait);
+                let reason = format!("no rule matches this job's id, and it has waited {waited} for one");
+                self.runs.give_up(job, None, &reason, self.schedule, self.ports);
+            }
+            return true;
+        };
+        if is_expired {
+            self.expire(job, rule, allowance);
+            return true;
+        }
+        if rule.target.is_worker() && self.dispatcher.claimers.next(&rule).is_none() {
+            return false;
+        }
+        let is_admitted =
+            self.dispatcher.gate.admits_attempt(lane, &rule, own, self.runs.loads(), self.now.monotonic);
+        if is_admitted {
+            // A rule's first message or webhook may need a thread too.
+            if rule.target.takes_thread() || own.attempts == 0 && !rule.target.is_worker() {
+                allowance.spend(Cost::THREAD);
+            }
+            if self.catch_up(job, Some(&rule), allowance) {
+                self.start(job, rule);
+            }
+        }
+        is_admitted
+    }
+
+    fn expire(&mut self, job: Handle, rule: Arc<Rule>, allowance: &mut Allowance) {
+        if !self.catch_up(job, Some(&rule), allowance) {
+            return;
+        }
+        let unpacked = self.schedule.job(job);
+        let since = if rule.keeps_order() { unpacked.view().place_in_line() } else { unpacked.view().due() };
+        if rule.options.is_too_late(since, self.now.wall) {
+            let allowed = duration::format(rule.options.max_late.unwrap_or_default());
+            let reason = format!("expired: it could not start within {allowed} of its time");
+            self.dispatcher.tallies.note_failure(&rule.id, self.now.monotonic);
+            self.runs.give_up(job, Some(rule), &reason, self.schedule, self.ports);
+        } else {
+            // A later occurrence is still in time.
+            self.schedule.requeue(job);
+        }
+    }
+
+    /// Moves a recurring job on to the occurrence that it is to run. Returns false if that is none of those that are due.
+    fn catch_up(&mut self, job: Handle, rule: Option<&Arc<Rule>>, allowance: &mut Allowance) -> bool {
+        if !self.schedule.recurs(job) {
+            return true;
+        }
+        if self.schedule.retime(job) {
+            return false;
+        }
+        let unpacked = self.schedule.job(job);
+        let (view, now) = (unpacked.view(), self.now.wall);
+        let Some(recurrence) = view.recurrence().filter(|_| view.may_catch_up()) else { return true };
+        if recurrence.is_far_behind(view.time, now) {
+            allowance.spend_all();
+        }
+        let Some(time) =
+            recurrence.catch_up(view.id, view.time, now, rule.and_then(|rule| rule.options.max_late))
+        else {
+            self.schedule.set_time(job, recurrence.latest_due(view.id, view.time, now));
+            self.runs.give_up(
+                job,
+                rule.cloned(),
+                "expired: its last occurrence was missed",
+                self.schedule,
+                self.ports,
+            );
+            return false;
+        };
+        let is_due = recurrence.due(view.id, time) <= now;
+        self.schedule.set_time(job, time);
+        if !is_due {
+            log::info!("job {} skips what it has missed, and goes on at {time}", self.schedule.id(job));
+            self.schedule.requeue(job);
+        }
+        is_due
+    }
+
+    fn start(&mut self, job: Handle, rule: Arc<Rule>) {
+        let unpacked = self.schedule.job(job);
+        let view = unpacked.view();
+        let attempt = Attempt {
+            job: Id::unchecked(view.id),
+            execution: view.time,
+            payload: view.run_payload().cloned(),
+            rule,
+            number: view.failures().saturating_add(1),
+            is_retry: !view.may_catch_up()
+                || view.recurrence().is_some_and(|recurrence| recurrence.jitter_ms > 0),
+            started_at: self.now.wall,
+            started: self.now.monotonic,
+            trace: self.ports.telemetry.new_trace(),
+            lease: self.lease.cloned(),
+        };
+        if !attempt.rule.options.has_slow_rate() {
+            self.dispatcher.gate.note_start(&attempt);
+        }
+        match attempt.rule.target.is_worker().then(|| self.dispatcher.claimers.next(&attempt.rule)).flatten()
+        {
+            Some((ticket, request)) => {
+                let payload_bytes = attempt.payload.as_ref().map_or(0, |payload| payload.json().len());
+                self.runs.claim(job, attempt, (ticket, request), self.schedule);
+                self.dispatcher.claimers.note_start(ticket, payload_bytes);
+            }
+            None => self.runs.start(job, attempt, self.schedule, self.ports),
+        }
+    }
+}

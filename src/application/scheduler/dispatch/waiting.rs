@@ -1,0 +1,57 @@
+//! Telling a client why a job has not started.
+
+use super::Dispatcher;
+use crate::{
+    application::{
+        api::Waiting,
+        ports::Moment,
+        scheduler::runs::Runs,
+        state::{Handle, Key, Place, Schedule},
+    },
+    domain::Status,
+};
+
+impl Dispatcher {
+    /// `None` for a job that is not planned, not due, or about to start.
+    pub fn why_waiting(
+        &self,
+        job: Handle,
+        schedule: &Schedule,
+        runs: &Runs,
+        may_start: bool,
+        now: Moment,
+    ) -> Option<Waiting> {
+        let unpacked = schedule.job(job);
+        let view = unpacked.view();
+        let rule = schedule.rule_for(view.id).map(|rule| &**rule);
+        if view.status != Status::Planned
+            || view.time.min(view.due()) > now.wall
+            || view.may_catch_up() && view.due() > now.wall
+        {
+            None
+        } else if view.is_paused() || rule.is_some_and(|rule| schedule.rules().is_paused(&rule.id)) {
+            Some(Waiting::Paused)
+        } else if view.due() > now.wall {
+            Some(Waiting::Retry)
+        } else if runs.is_open(view.id) {
+            Some(Waiting::PreviousRun)
+        } else if rule.is_none() {
+            Some(Waiting::NoRule)
+        } else if !may_start || schedule.place(job) == Place::Parked {
+            Some(Waiting::Slots)
+        } else {
+            let (rule, loads) = (rule?, runs.loads());
+            let obstacle = self.gate.obstacle(rule, loads, now.monotonic);
+            let key = loads.is_full(Key::of(&rule.pattern, view.id), rule).then_some(Waiting::Key);
+            let unclaimed = rule.target.is_worker() && self.claimers.next(rule).is_none();
+            // A rule with a rate may be due for its next start at this very moment.
+            let first = schedule.lane_of(rule).and_then(|lane| schedule.lanes.first_in_line(lane, view.id));
+            let is_behind_retry =
+                rule.keeps_order() && first.and_then(|first| schedule.retry_at(first)) > Some(now.wall);
+            key.or(is_behind_retry.then_some(Waiting::Order))
+                .or(obstacle)
+                .or(unclaimed.then_some(Waiting::NoWorker))
+                .or(rule.options.spacing.map(|_| Waiting::Rate))
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Holding each command to its token's scope.
+
+use crate::{
+    application::{
+        api::{Code, Command, Refusal},
+        scheduler::storage::WriteQueue,
+        state::Schedule,
+    },
+    domain::{Reach, Rule, Scope, excerpt},
+};
+
+/// Refuses what is outside the scope whether or not it exists, and narrows listings and new rules to it.
+pub fn authorize(
+    scope: &Scope,
+    command: &mut Command,
+    schedule: &Schedule,
+    queue: &mut WriteQueue,
+) -> Result<(), Refusal> {
+    if scope.read_only && command.is_write() {
+        return Err(Refusal::new(Code::AuthDenied, "this token is read-only"));
+    }
+    match command {
+        Command::SetJob(job) => inside(scope, "the id", &job.id),
+        Command::SetJobs { jobs, .. } => {
+            jobs.iter().try_for_each(|new| inside(scope, "every id", &new.job.id))
+        }
+        Command::Job(_, id) | Command::GetJob(id) | Command::ShowJob(id) => inside(scope, "the id", id),
+        Command::ListJobs(listing) | Command::ListRules(listing) => {
+            listing.confine(scope);
+            Ok(())
+        }
+        Command::SetRule(rule) | Command::CreateRule(rule) => {
+            authorize_rule_id(scope, &rule.id, schedule, queue)?;
+            authorize_new_rule(scope, rule)?;
+            confine_reach(scope, rule)
+        }
+        Command::Claim(request) => authorize_rule_id(scope, &request.rule, schedule, queue),
+        Command::PauseRule(id) | Command::ResumeRule(id) | Command::GetRule(id) | Command::RemoveRule(id) => {
+            authorize_rule_id(scope, id, schedule, queue)
+        }
+        Command::Bulk(bulk) => {
+            bulk.listing.confine(scope);
+            inside(scope, "the prefix", &bulk.listing.prefix)
+        }
+        Command::Compact(_) if !scope.namespace.is_empty() => {
+            Err(Refusal::new(Code::AuthDenied, "compacting takes a token for all namespaces"))
+        }
+        // A claim outside the namespace is lost, as if it did not exist.
+        Command::Stats(_) | Command::Compact(_) | Command::UpdateClaims(_) => Ok(()),
+    }
+}
+
+/// A wider token may have given a rule inside the namespace a pattern outside it.
+fn authorize_rule_id(
+    scope: &Scope,
+    id: &str,
+    schedule: &Schedule,
+    queue: &mut WriteQueue,
+) -> Result<(), Refusal> {
+    inside(scope, "the rule's id", id)?;
+    // A rule from a file hides a stored one, and so also one that is being stored.
+    let coming = queue.pending_rule(id).flatten().filter(|_| !schedule.rules().is_from_file(id));
+    if schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
+        return Ok(());
+    }
+    Err(Refusal::new(Code::AuthDenied, "the rule's pattern is outside this token's namespace"))
+}
+
+fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {
+    inside(scope, "the pattern", &rule.pattern)?;
+    for (name, prefix) in [("on_failure", &rule.options.on_failure), ("on_success", &rule.options.on_success)]
+    {
+        prefix.iter().try_for_each(|prefix| inside(scope, name, prefix))?;
+    }
+    let runner = rule.target.kind();
+    if scope.may_use(runner) {
+        return Ok(());
+    }
+    Err(Refusal::new(
+        Code::AuthDenied,
+        format!(
+            "this token may not use the {runner} runner; for that, its `runners` in the auth file must list it"
+        ),
+    ))
+}
+
+/// The restriction becomes part of the rule, so it holds for every attempt, whatever becomes of the token.
+fn confine_reach(scope: &Scope, rule: &mut Rule) -> Result<(), Refusal> {
+    let Some(url) = rule.target.url().filter(|_| scope.reach == Reach::Public) else { return Ok(()) };
+    if rule.options.asks_for_any_reach() || Reach::Public.check_url(url).is_err() {
+        return Err(Refusal::new(
+            Code::AuthDenied,
+            "this token's rules may reach only public addresses; for others, it needs reach = \"any\" in the auth file",
+        ));
+    }
+    rule.restrict_to_public();
+    Ok(())
+}
+
+fn inside(scope: &Scope, what: &str, text: &str) -> Result<(), Refusal> {
+    if scope.reaches(text) {
+        return Ok(());
+    }
+    let message = format!("{what} must start with {}, this token's namespace", excerpt(&scope.namespace));
+    Err(Refusal::new(Code::AuthDenied, message))
+}

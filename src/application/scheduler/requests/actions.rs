@@ -1,0 +1,198 @@
+//! What each `JobAction` does. Like any write, it changes its job only once it is stored.
+
+use std::time::Duration;
+
+use super::writes::{Writes, file_job_refusal};
+use crate::{
+    application::{
+        api::{Admission, Code, JobAction, Refusal, Reply},
+        scheduler::storage::Answer,
+        state::{Handle, Place, Progress, Record, Size, Unpacked},
+    },
+    domain::{Id, Job, JobView, Missed, NextAttempt, RunError, RunState, Status, Timestamp, excerpt},
+};
+
+/// A cancel that comes this soon after the last one is taken for a repeat of it, and not for one of the next run.
+const REPEAT: Duration = Duration::from_secs(60);
+
+impl Writes<'_> {
+    /// Returns `None` if the action has to wait for a batch.
+    pub fn act(&mut self, action: JobAction, id: &Id) -> Result<Option<Admission>, Refusal> {
+        // Only a removal does not depend on how the job is stored.
+        if action != JobAction::Remove && self.storage.queue.pending_change(id).is_some() {
+            return Ok(None);
+        }
+        match (action, self.schedule.find(id)) {
+            (JobAction::Remove, _) => self.remove(id).map(Some),
+            (JobAction::Cancel, job) => self.cancel(id, job),
+            (_, None) => Ok(Some(Admission::Now(Reply::NotFound))),
+            (JobAction::Run, Some(job)) => self.run_now(id, job),
+            (JobAction::Retry, Some(job)) => self.retry(id, job),
+            (JobAction::Pause, Some(job)) => self.set_paused(job, true),
+            (JobAction::Resume, Some(job)) => self.set_paused(job, false),
+        }
+    }
+
+    /// The record that cancels the job, which the caller must write. `None` if it has to wait for the disk.
+    pub fn cancelling(&mut self, job: Handle) -> Result<Option<Record>, Refusal> {
+        let cancel = self.runs.cancelling(job, self.ports.now(), self.schedule, &*self.ports.runner);
+        let record = Record::Progress(cancel);
+        // It takes the space that is kept for the run's outcome, so a hung job can be stopped on a full disk.
+        if self.schedule.place(job) == Place::Running {
+            return Ok(Some(record));
+        }
+        let record = self.within_disk(record)?;
+        if record.is_some() {
+            self.schedule.take(job, Place::Leaving);
+        }
+        Ok(record)
+    }
+
+    /// As `cancelling`, for a retry. The job keeps its time, and so its run id, and does not run before that time.
+    pub fn retrying(&mut self, job: Handle) -> Result<Option<Record>, Refusal> {
+        let (id, time) = (Id::unchecked(self.schedule.id(job)), self.schedule.time(job));
+        let next_attempt = NextAttempt::Pinned(time.max(self.ports.clock.now()));
+        let state = RunState { next_attempt, ..RunState::default() };
+        let progress = Progress { id, time, status: Status::Planned, state, attempt: None };
+        self.within_disk(Record::Progress(Box::new(progress)))
+    }
+
+    fn remove(&mut self, id: &Id) -> Result<Admission, Refusal> {
+        if self.schedule.declared.contains_key(id) {
+            return Err(file_job_refusal(id));
+        }
+        let size = self.storage.queue.coming_size(id, self.schedule);
+        if size.jobs == 0 {
+            return Ok(self.refuse_for_job(id, Reply::NotFound));
+        }
+        self.storage.queue.grow(Size::default() - size);
+        Ok(self.write(Some(Record::RemoveJob(id.clone())), Answer::Fixed(Reply::Done)))
+    }
+
+    /// Answers `Done` at once if there is only an attempt to stop, and nothing to store.
+    fn cancel(&mut self, id: &Id, job: Option<Handle>) -> Result<Option<Admission>, Refusal> {
+        let (unpacked, now) = (job.map(|job| self.schedule.job(job)), self.ports.clock.now());
+        let view = unpacked.as_ref().map(Unpacked::view);
+        if self.runs.has_detached_attempt(id, view) {
+            self.runs.stop_detached_attempt(id, &mut *self.ports.runner);
+            return Ok(Some(Admission::Now(Reply::Done)));
+        }
+        let Some((job, view)) = job.zip(view) else {
+            let reply = if self.runs.attempt(id).is_some() { Reply::Done } else { Reply::NotFound };
+            return Ok(Some(Admission::Now(reply)));
+        };
+        if view.is_finished() {
+            return Err(finished_refusal(view.status));
+        }
+        if cancelled_at(view, now).is_some_and(|at| now < at.plus(REPEAT)) {
+            return Err(Refusal::new(
+                Code::Conflict,
+                "its last run was cancelled less than a minute ago; to skip the next run too, ask again after that minute",
+            ));
+        }
+        Ok(self.cancelling(job)?.map(|record| self.write_and_show(id, record)))
+    }
+
+    fn run_now(&mut self, id: &Id, job: Handle) -> Result<Option<Admission>, Refusal> {
+        let job = self.schedule.job(job);
+        let job = job.view();
+        if job.status == Status::Triggered {
+            return Err(Refusal::new(Code::Conflict, "the job is running; ask again when it has finished"));
+        }
+        if job.has_left_files() {
+            return Err(left_files_refusal(id));
+        }
+        // The run id comes from the time, so the time must move even if the clock has not.
+        let now = self.ports.clock.now();
+        // Nor may it pass for an occurrence that a zone's new rules have moved.
+        let looks_moved = job.recurrence().is_some_and(|recurrence| recurrence.by_present_rules(now) != now);
+        let time = Timestamp(now.0 - i64::from(now == job.time || looks_moved));
+        // The job is wanted now, whatever its jitter or its rule for missed occurrences.
+        let is_held_to_it = job
+            .recurrence()
+            .is_some_and(|recurrence| recurrence.jitter_ms > 0 || recurrence.missed == Missed::Skip);
+        let next_attempt = if is_held_to_it { NextAttempt::Pinned(time) } else { NextAttempt::OnSchedule };
+        let state = RunState { next_attempt, ..RunState::default() };
+        let record = match without_skipped(job, time, &state) {
+            Some(job) => Record::PutJob(job),
+            None => Record::Progress(Box::new(Progress {
+                id: id.clone(),
+                time,
+                status: Status::Planned,
+                state,
+                attempt: None,
+            })),
+        };
+        if !self.storage.logfile.admits(record.stored_bytes() as i64, |_| 0, &mut self.storage.queue)? {
+            return Ok(None);
+        }
+        Ok(Some(self.write_and_show(id, record)))
+    }
+
+    fn retry(&mut self, id: &Id, job: Handle) -> Result<Option<Admission>, Refusal> {
+        match self.schedule.status(job) {
+            Status::Failed if self.schedule.job(job).view().has_left_files() => Err(left_files_refusal(id)),
+            Status::Failed => Ok(self.retrying(job)?.map(|record| self.write_and_show(id, record))),
+            status => Err(Refusal::new(
+                Code::Conflict,
+                format!("the job is {}, and only a failed one can be retried", status.name()),
+            )),
+        }
+    }
+
+    /// Answers `Done` at once if the job is that way already.
+    fn set_paused(&mut self, job: Handle, is_paused: bool) -> Result<Option<Admission>, Refusal> {
+        let old = self.schedule.stored(job);
+        let old = old.view();
+        if old.is_paused() == is_paused && !self.is_in_doubt() {
+            return Ok(Some(Admission::Now(Reply::Done)));
+        }
+        if old.is_finished() && is_paused && !old.is_paused() {
+            return Err(finished_refusal(old.status));
+        }
+        let mut job = old.to_job();
+        job.detail.get_or_insert_default().is_paused = is_paused;
+        job.detail.take_if(|detail| **detail == Default::default());
+        self.revise(vec![Record::ReviseJob(job)])
+    }
+
+    fn within_disk(&mut self, record: Record) -> Result<Option<Record>, Refusal> {
+        Ok(self.storage.admits_record(&record)?.then_some(record))
+    }
+
+    fn write_and_show(&mut self, id: &Id, record: Record) -> Admission {
+        self.write([record], Answer::Job(id.clone(), self.namespace.clone()))
+    }
+}
+
+/// When a recurring job's last run was cancelled, if its next has not come. The attempt may have succeeded all the same.
+pub fn cancelled_at(job: JobView<'_>, now: Timestamp) -> Option<Timestamp> {
+    let is_from_cancel = job.status == Status::Planned
+        && job.time > now
+        && matches!(job.detail?.state.error, None | Some(RunError::Cancelled));
+    job.detail?.state.finished_at.filter(|_| is_from_cancel)
+}
+
+fn finished_refusal(status: Status) -> Refusal {
+    Refusal::new(Code::Conflict, format!("the job has finished: it is {}", status.name()))
+}
+
+fn left_files_refusal(id: &str) -> Refusal {
+    let message = format!(
+        "the job {} is in no file any more; put it back and send SIGHUP, or set it anew",
+        excerpt(id)
+    );
+    Refusal::new(Code::Conflict, message)
+}
+
+/// What `RUN` makes of a recurring job that has had occurrences after `now` cancelled. Its rhythm then starts anew after them.
+fn without_skipped(job: JobView<'_>, now: Timestamp, state: &RunState) -> Option<Job> {
+    let recurrence = job.recurrence().filter(|_| job.status == Status::Planned)?;
+    recurrence.next_after(now).ok()?.filter(|next| *next < job.time)?;
+    // It may instead be the time of an earlier `RUN`, from before the clock went back.
+    recurrence.next_after(Timestamp(job.time.0 - 1)).ok()?.filter(|next| *next == job.time)?;
+    let mut changed = Job { time: now, ..job.to_job() };
+    let detail = changed.detail.as_mut()?;
+    (detail.recurrence.as_mut()?.start, detail.state) = (job.time, state.clone());
+    Some(changed)
+}

@@ -1,0 +1,175 @@
+//! Calls from a store's inbox. Each is a write like a client's, but one that is refused stays in the store, and
+//! comes again.
+//!
+//! A client's write takes effect after the calls for its id that were there when it arrived. One that replaces or
+//! removes the job whatever it finds only has to delete those calls in its batch. Any other waits for a search of the
+//! inbox, and the call that is found is applied before it.
+
+mod order;
+mod searches;
+
+use std::time::Duration;
+
+use self::searches::{Calls, Searches};
+use super::routing::serve;
+use crate::{
+    application::{
+        api::{Admission, Arrival, Caller, Code, Command, Condition, JobAction, Refusal, Reply},
+        ports::{Call, FoundCalls, Receipt, SharedStore},
+        scheduler::{
+            parts::Parts,
+            storage::{NOBODY, WriteQueue},
+            warnings::WarningTimer,
+        },
+        slices::{Allowance, Cost},
+    },
+    domain::{Job, Scope},
+};
+
+#[derive(Default)]
+pub struct Inbox {
+    /// What is left of the page, until the store has been told of its end.
+    page: Option<Calls>,
+    refused_rows: u64,
+    /// The last slice has ended early. The next needs only another turn.
+    has_more: bool,
+    /// As the store last counted them.
+    pub waiting_rows: u64,
+    searches: Searches,
+    warning: WarningTimer,
+}
+
+/// The calls that a ceiling or the disk holds back, for the ids of one write. That write supersedes them if it succeeds.
+pub struct HeldBack {
+    pub receipts: Vec<Receipt>,
+    pub cause: Refusal,
+}
+
+/// What became of the calls for the ids of one write.
+pub enum Earlier {
+    Applied,
+    HeldBack(HeldBack),
+    /// The write has to wait for a search or a batch.
+    NotYet,
+}
+
+impl Inbox {
+    /// For a schedule that has just been loaded.
+    pub fn resume(&mut self) {
+        *self = Self { searches: self.searches.resumed(), ..Self::default() };
+    }
+
+    pub fn arrival(&self) -> Arrival {
+        self.searches.arrival()
+    }
+
+    pub fn begin_page(&mut self, calls: Vec<Call>, queue: &WriteQueue) {
+        assert!(self.page.replace(untaken(calls, queue)).is_none(), "the store sends one page at a time");
+    }
+
+    pub fn end_search(&mut self, result: Result<FoundCalls, String>, queue: &WriteQueue) {
+        let result = result.map(|found| (untaken(found.calls, queue), found.all_ids));
+        self.searches.end(result, queue.failed_batches());
+    }
+
+    /// Moves a slice of the page's calls into the open batch.
+    pub fn offer(&mut self, parts: &mut Parts, mut allowance: Allowance, now: Duration) {
+        self.has_more = false;
+        while !allowance.is_spent()
+            && let Some((_, call)) = self.page.as_ref().and_then(Calls::last_key_value)
+        {
+            allowance.spend(
+                Cost::STEP + Cost::bytes(call.job.as_ref().map_or(0, |job| job.view().stored_bytes())),
+            );
+            match apply(call, parts) {
+                Ok(true) => self.take(call.receipt.clone(), &mut parts.storage.queue),
+                Ok(false) => return,
+                Err(refusal) => {
+                    self.refused_rows += call.rows;
+                    self.page.as_mut().and_then(Calls::pop_last);
+                    if self.warning.is_due(now) {
+                        log::warn!("calls of set_job wait in the inbox: {refusal}");
+                    }
+                }
+            }
+        }
+        self.has_more = self.page.as_ref().is_some_and(|page| !page.is_empty());
+    }
+
+    /// Moves the calls that must come before the command into the open batch.
+    fn apply_earlier(
+        &mut self,
+        command: &Command,
+        arrival: Arrival,
+        parts: &mut Parts,
+    ) -> Result<Earlier, Refusal> {
+        if !self.searches.covers(command.written_jobs(), arrival, parts.storage.queue.failed_batches())? {
+            return Ok(Earlier::NotYet);
+        }
+        let mut held_back: Option<HeldBack> = None;
+        for id in command.written_jobs() {
+            let Some(call) = self.searches.found(id) else { continue };
+            match apply(call, parts) {
+                Ok(true) => self.take(call.receipt.clone(), &mut parts.storage.queue),
+                Ok(false) => return Ok(Earlier::NotYet),
+                Err(cause) => held_back
+                    .get_or_insert(HeldBack { receipts: Vec::new(), cause })
+                    .receipts
+                    .push(call.receipt.clone()),
+            }
+        }
+        // Whether the command succeeds must then be known at once.
+        let is_unsettled = held_back.is_some()
+            && command.written_jobs().any(|id| parts.storage.queue.pending_change(id).is_some());
+        Ok(if is_unsettled { Earlier::NotYet } else { held_back.map_or(Earlier::Applied, Earlier::HeldBack) })
+    }
+
+    /// The calls leave the inbox with the open batch.
+    fn take(&mut self, receipt: Receipt, queue: &mut WriteQueue) {
+        self.page.iter_mut().chain(self.searches.calls()).for_each(|calls| forget(calls, &receipt));
+        queue.take_call(receipt);
+    }
+
+    pub fn has_more(&self) -> bool {
+        self.has_more
+    }
+
+    /// After the journal's flush.
+    pub fn flush(&mut self, store: &mut dyn SharedStore) {
+        if self.page.take_if(|page| page.is_empty()).is_some() {
+            store.end_calls(std::mem::take(&mut self.refused_rows));
+        }
+        self.searches.begin(store);
+    }
+}
+
+/// Returns false if it has to wait for a batch.
+fn apply(call: &Call, parts: &mut Parts) -> Result<bool, Refusal> {
+    let caller =
+        Caller { client: NOBODY, behind: false, scope: &Scope::default(), arrival: Arrival::default() };
+    let condition = if call.follows_removal { Condition::Always } else { Condition::Usual };
+    let set = |job: Job| Command::set_job(job.into(), condition);
+    let remove = || Command::Job(JobAction::Remove, call.receipt.id.clone());
+    match serve(parts, caller, call.job.clone().map_or_else(remove, set)) {
+        Admission::Busy(_) => Ok(false),
+        Admission::Now(Reply::Refused(refusal)) if refusal.code == Code::Conflict => {
+            log::warn!("a call of set_job or remove_job is dropped: {refusal}");
+            Ok(true)
+        }
+        Admission::Now(Reply::Refused(refusal)) => Err(refusal),
+        Admission::Now(_) | Admission::Later => Ok(true),
+    }
+}
+
+/// The store has read them before the waiting batches, which take some of them.
+fn untaken(calls: Vec<Call>, queue: &WriteQueue) -> Calls {
+    let mut calls: Calls = calls.into_iter().map(|call| (call.receipt.id.clone(), call)).collect();
+    queue.taken_calls().for_each(|taken| forget(&mut calls, taken));
+    calls
+}
+
+fn forget(calls: &mut Calls, taken: &Receipt) {
+    if calls.get(&taken.id).is_some_and(|call| call.receipt.serial <= taken.serial) {
+        calls.remove(&taken.id);
+    }
+}

@@ -1,0 +1,78 @@
+//! Putting a client's write to a job after the calls for that job in the store's inbox.
+
+use super::{Earlier, HeldBack, Inbox};
+use crate::application::{
+    api::{Admission, Caller, Command, JobAction, Reply},
+    ports::Receipt,
+    scheduler::{
+        parts::Parts,
+        requests::{routing::serve, writes::Writes},
+        storage::Answer,
+    },
+    state::Record,
+};
+
+impl Inbox {
+    /// As `serve`, for a command that writes jobs.
+    pub fn serve_after_calls(
+        &mut self,
+        parts: &mut Parts,
+        caller: Caller<'_>,
+        command: Command,
+    ) -> Admission {
+        if Writes::new(parts, caller.client, &caller.scope.namespace).overrides_any_job(&command) {
+            return self.serve_in_place_of_calls(parts, caller, command);
+        }
+        match self.apply_earlier(&command, caller.arrival, parts) {
+            Ok(Earlier::Applied) => serve(parts, caller, command),
+            Ok(Earlier::HeldBack(calls)) => self.serve_past(calls, parts, caller, command),
+            Ok(Earlier::NotYet) => Admission::Busy(command),
+            Err(refusal) => refusal.into(),
+        }
+    }
+
+    fn serve_in_place_of_calls(
+        &mut self,
+        parts: &mut Parts,
+        caller: Caller<'_>,
+        command: Command,
+    ) -> Admission {
+        let (count, before) = (command.written_jobs().count(), parts.storage.queue.open_records().len());
+        let admission = serve(parts, caller, command);
+        // Removals that have made room for it come before its own records.
+        let end = parts.storage.queue.open_records().len();
+        if matches!(admission, Admission::Later) && end >= before + count {
+            for index in end - count..end {
+                let record = &parts.storage.queue.open_records()[index];
+                if let Some(id) = record.job_id().filter(|_| !matches!(record, Record::ReviseJob(_))).cloned()
+                {
+                    self.take(Receipt { id, serial: i64::MAX }, &mut parts.storage.queue);
+                }
+            }
+        }
+        admission
+    }
+
+    fn serve_past(
+        &mut self,
+        held_back: HeldBack,
+        parts: &mut Parts,
+        caller: Caller<'_>,
+        command: Command,
+    ) -> Admission {
+        let ends_job =
+            matches!(command, Command::Job(JobAction::Remove, _) | Command::Job(JobAction::Cancel, _));
+        let reply = match serve(parts, caller, command) {
+            Admission::Later => None,
+            Admission::Now(Reply::NotFound) if ends_job => Some(Reply::Done),
+            Admission::Now(Reply::NotFound) => return held_back.cause.into(),
+            Admission::Now(reply) if reply.is_success() => Some(reply),
+            unserved => return unserved,
+        };
+        held_back.receipts.into_iter().for_each(|receipt| self.take(receipt, &mut parts.storage.queue));
+        reply
+            .into_iter()
+            .for_each(|reply| parts.storage.queue.write(caller.client, None, Answer::Fixed(reply)));
+        Admission::Later
+    }
+}

@@ -1,0 +1,45 @@
+//! A command, from its checks to its reply. Calls in a store's inbox and jobs in files are written the same way.
+
+mod access;
+mod actions;
+mod bulk;
+mod declarations;
+mod inbox;
+mod reads;
+mod revisions;
+mod routing;
+mod sets;
+mod workers;
+mod writes;
+
+pub use self::{
+    bulk::cut_short,
+    reads::{Reads, brief},
+    workers::{forget_worker, serve_claimers},
+};
+use self::{declarations::Declarations, inbox::Inbox, routing::serve};
+use super::{parts::Parts, storage::Storage};
+use crate::application::api::{Admission, Caller, Command};
+
+#[derive(Default)]
+pub struct Requests {
+    pub inbox: Inbox,
+    pub declarations: Declarations,
+}
+
+impl Requests {
+    pub fn take(&mut self, parts: &mut Parts, caller: Caller<'_>, mut command: Command) -> Admission {
+        let Storage { queue, leadership, .. } = &mut parts.storage;
+        let is_served = if matches!(command, Command::Stats(_)) { Ok(()) } else { leadership.check_leads() };
+        match is_served.and_then(|()| access::authorize(caller.scope, &mut command, &parts.schedule, queue)) {
+            Err(refusal) => refusal.into(),
+            Ok(())
+                if parts.ports.persistence.as_shared().is_some()
+                    && command.written_jobs().next().is_some() =>
+            {
+                self.inbox.serve_after_calls(parts, caller, command)
+            }
+            Ok(()) => serve(parts, caller, command),
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! The replies that only look at the schedule and the runs.
+
+use std::ops::Bound;
+
+use crate::{
+    application::{
+        api::{JobReport, Listing, Reply, RuleView, Running, Stats},
+        scheduler::parts::Parts,
+        state::{Counts, Memory, RuleState, Schedule},
+    },
+    domain::{Id, Job, JobView, Rule, Scope, Status},
+};
+
+/// Rules that have metrics of their own, so that a rule for each customer does not swamp a metrics server.
+const MEASURED_RULES: usize = 1000;
+
+pub struct Reads<'a> {
+    parts: &'a Parts,
+}
+
+pub fn brief(schedule: &Schedule, id: &str) -> Reply {
+    schedule.find(id).map_or(Reply::NotFound, |job| Reply::Brief(schedule.status(job), schedule.time(job)))
+}
+
+impl<'a> Reads<'a> {
+    pub(in crate::application) fn new(parts: &'a Parts) -> Self {
+        Self { parts }
+    }
+
+    /// An attempt whose job was removed stands in for it.
+    pub fn job(&self, id: &Id, namespace: &Id) -> Reply {
+        let Parts { schedule, runs, dispatcher, storage, ports, .. } = self.parts;
+        let (handle, may_start) = (schedule.find(id), storage.leadership.may_start());
+        let stand_in = || {
+            let begun = runs.attempt(id)?;
+            let job = Job::with_options(id.clone(), begun.execution, begun.payload.clone(), None);
+            Some(Job { status: Status::Triggered, ..job })
+        };
+        let Some(mut job) = handle.map(|job| schedule.job(job).into_job()).or_else(stand_in) else {
+            return Reply::NotFound;
+        };
+        let scope = Scope { namespace: namespace.clone(), ..Scope::default() };
+        for attempt in job.detail.iter_mut().flat_map(|detail| &mut detail.history) {
+            let rule = schedule.rules().get(&attempt.rule);
+            if !scope.reaches(&attempt.rule) || rule.is_some_and(|rule| !scope.reaches_rule(rule)) {
+                attempt.rule = Id::default();
+            }
+        }
+        Reply::Job(Box::new(JobReport {
+            job,
+            rule: self.rule_for(id, namespace),
+            waiting: handle
+                .and_then(|job| dispatcher.why_waiting(job, schedule, runs, may_start, ports.now())),
+            running: runs.running(id, &*ports.runner),
+        }))
+    }
+
+    pub fn rule(&self, id: &str, is_for_reader: bool) -> Reply {
+        let rules = self.parts.schedule.rules();
+        let view = rules.get(id).map(|rule| self.with_state(RuleView::of(rule, &self.parts.schedule)));
+        view.map_or(Reply::NotFound, |view| Reply::Rule(if is_for_reader { view.for_reader() } else { view }))
+    }
+
+    pub fn with_state(&self, view: RuleView) -> RuleView {
+        RuleView { state: self.state(&view.rule), ..view }
+    }
+
+    /// Gives `row` the listing's next slice, while it returns true. Returns whether the listing has ended.
+    pub fn list_jobs(&self, listing: &mut Listing, row: impl FnMut(JobView<'_>) -> bool) -> bool {
+        listing.next_jobs(&self.parts.schedule, self.parts.allowance(), row)
+    }
+
+    pub fn list_rules(&self, listing: &mut Listing, mut row: impl FnMut(&RuleView) -> bool) -> bool {
+        listing.next_rules(&self.parts.schedule, self.parts.allowance(), |view| row(&self.with_state(view)))
+    }
+
+    /// The attempts under way, also of jobs that were removed. The oldest come first.
+    pub fn running(&self, scope: &Scope, prefix: &str, most: usize) -> Vec<(&'a Id, Running)> {
+        let attempts =
+            self.parts.runs.attempts().filter(|(id, ..)| scope.reaches(id) && id.starts_with(prefix));
+        let mut attempts: Vec<_> = attempts.map(|(id, _, begun)| (begun.started, id)).collect();
+        if attempts.len() > most {
+            attempts.select_nth_unstable(most);
+            attempts.truncate(most);
+        }
+        attempts.sort_unstable();
+        attempts
+            .into_iter()
+            .filter_map(|(_, id)| Some((id, self.parts.runs.running(id, &*self.parts.ports.runner)?)))
+            .collect()
+    }
+
+    /// The rules that have metrics of their own. A standby has none.
+    pub fn measured_rules(&self, scope: &Scope) -> Vec<(Id, RuleState)> {
+        self.rule_states(scope, &scope.namespace, MEASURED_RULES)
+    }
+
+    /// The states of `most` rules by id from `first` on, without those that the scope does not reach.
+    pub fn rule_states(&self, scope: &Scope, first: &str, most: usize) -> Vec<(Id, RuleState)> {
+        let most = if self.parts.storage.leadership.leads() { most } else { 0 };
+        let rules = self.parts.schedule.rules().from(Bound::Included(first)).take(most);
+        rules
+            .filter(|rule| scope.reaches_rule(rule))
+            .map(|rule| (rule.id.clone(), self.state(rule)))
+            .collect()
+    }
+
+    pub fn stats(&self) -> Stats {
+        let Parts { storage, ports, settings, started, .. } = self.parts;
+        Stats {
+            uptime: ports.clock.monotonic().saturating_sub(*started),
+            counts: self.counts(),
+            leads: storage.leadership.leads(),
+            leader: storage.leadership.leader().map(str::to_owned),
+            persistence: ports.persistence.name(),
+            compaction: storage.logfile.compaction_state(),
+            framerate: settings.framerate,
+            memory: self.memory(),
+        }
+    }
+
+    /// A standby counts only its attempts, since the jobs that it remembers may be out of date.
+    pub fn counts(&self) -> Counts {
+        let Parts { schedule, storage, runs, .. } = self.parts;
+        let in_flight = runs.loads().total().attempts as u64;
+        if !storage.leadership.leads() {
+            return Counts { in_flight, ..Counts::default() };
+        }
+        Counts {
+            jobs: schedule.counts(),
+            rules: schedule.rules().len() as u64,
+            pending: schedule.pending(),
+            unmatched: schedule.unmatched(),
+            in_flight,
+        }
+    }
+
+    pub fn memory(&self) -> Memory {
+        let Parts { schedule, capacity, .. } = self.parts;
+        Memory { used_bytes: schedule.size().memory as u64, budget_bytes: capacity.ceilings.budget_bytes() }
+    }
+
+    /// As `JobReport::rule`.
+    pub fn rule_for(&self, job: &str, namespace: &str) -> Option<Option<Id>> {
+        let rule = self.parts.schedule.rule_for(job);
+        let scope = Scope { namespace: Id::unchecked(namespace), ..Scope::default() };
+        rule.is_none_or(|rule| scope.reaches_rule(rule)).then(|| rule.map(|rule| rule.id.clone()))
+    }
+
+    fn state(&self, rule: &Rule) -> RuleState {
+        RuleState {
+            is_from_file: self.parts.schedule.rules().is_from_file(&rule.id),
+            pending: self.parts.schedule.pending_of(rule),
+            running: self.parts.runs.loads().of(Some(rule)).attempts as u64,
+            claimers: self.parts.dispatcher.claimers.count(&rule.id) as u64,
+            ..self.parts.dispatcher.tallies.of(&rule.id, self.parts.ports.clock.monotonic())
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Handing each command to the code that serves it.
+
+use super::{
+    reads::{Reads, brief},
+    workers,
+    writes::Writes,
+};
+use crate::{
+    application::{
+        api::{Admission, Caller, Census, Command, JobAction, Reply, Stats},
+        scheduler::parts::Parts,
+        state::Counts,
+    },
+    domain::Scope,
+};
+
+/// For a command that its caller may give.
+pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admission {
+    let (client, namespace, allowance) = (caller.client, &caller.scope.namespace, parts.allowance());
+    let has_claim = || parts.dispatcher.claimers.has(client);
+    let now = |reply| Ok(Admission::Now(reply));
+    let result = match command {
+        // A claim may be answered without any batch, and then no batch would bring this reply.
+        Command::GetJob(id) if caller.behind && !has_claim() && parts.storage.queue.has_room_for_read() => {
+            parts.storage.queue.read(client, id);
+            Ok(Admission::Later)
+        }
+        // Large replies wait for the connection to catch up, so that few of them are ever held.
+        _ if caller.behind && !command.is_write() => Ok(Admission::Busy(command)),
+        // These go by what is stored, which must include the connection's earlier writes.
+        Command::Bulk(_) | Command::Compact(_) if caller.behind => Ok(Admission::Busy(command)),
+        Command::GetJob(id) => now(brief(&parts.schedule, &id)),
+        Command::ShowJob(id) => now(Reads::new(parts).job(&id, namespace)),
+        Command::GetRule(id) => now(Reads::new(parts).rule(&id, caller.scope.read_only)),
+        Command::ListJobs(listing) => now(Reply::Jobs(Box::new(listing))),
+        Command::ListRules(listing) => now(Reply::Rules(Box::new(listing))),
+        Command::Stats(_) if namespace.is_empty() => now(Reply::Stats(Box::new(Reads::new(parts).stats()))),
+        Command::Stats(census) => Ok(count_namespace(parts, caller.scope, census.unwrap_or_default())),
+        Command::Claim(request) => Ok(workers::claim(parts, caller, request)),
+        Command::UpdateClaims(updates) => Ok(workers::update_claims(parts, caller, updates)),
+        Command::Compact(number) => {
+            Ok(parts.storage.logfile.demand_compaction(number, &mut *parts.ports.persistence))
+        }
+        Command::Bulk(bulk) => {
+            let (admission, has_more) = writes(parts, caller).bulk(bulk, allowance);
+            parts.has_next_slice |= has_more;
+            Ok(admission)
+        }
+        // All that follow join the open batch.
+        _ if !parts.storage.has_room_for_client() => Ok(Admission::Busy(command)),
+        Command::SetJob(job) => writes(parts, caller).set_job(job),
+        Command::SetJobs { jobs, condition } => writes(parts, caller).set_jobs(jobs, condition),
+        Command::Job(action, id) => writes(parts, caller).act(action, &id).map(|admission| match admission {
+            None => Admission::Busy(Command::Job(action, id)),
+            Some(Admission::Now(Reply::Done)) if action == JobAction::Cancel => {
+                Admission::Now(Reads::new(parts).job(&id, namespace))
+            }
+            Some(admission) => admission,
+        }),
+        Command::SetRule(rule) => writes(parts, caller).set_rule(*rule, Command::SetRule),
+        Command::CreateRule(rule) => writes(parts, caller).create_rule(*rule),
+        Command::RemoveRule(id) => writes(parts, caller).remove_rule(id),
+        Command::PauseRule(id) => Ok(writes(parts, caller).pause_rule(id, true)),
+        Command::ResumeRule(id) => Ok(writes(parts, caller).pause_rule(id, false)),
+    };
+    result.unwrap_or_else(Admission::from)
+}
+
+fn writes<'a>(parts: &'a mut Parts, caller: Caller<'a>) -> Writes<'a> {
+    Writes::new(parts, caller.client, &caller.scope.namespace)
+}
+
+/// Counts one slice of the namespace. A standby has nothing to count.
+fn count_namespace(parts: &mut Parts, scope: &Scope, mut census: Box<Census>) -> Admission {
+    if !parts.storage.leadership.leads() {
+        *census = Census::default();
+    } else if !census.advance(scope, &parts.schedule, parts.allowance()) {
+        parts.has_next_slice = true;
+        return Admission::Busy(Command::Stats(Some(census)));
+    }
+    let in_flight = parts.runs.attempts().filter(|(id, ..)| scope.reaches(id)).count() as u64;
+    let counts = Counts { in_flight, ..census.counts };
+    Admission::Now(Reply::Stats(Box::new(Stats { counts, ..Reads::new(parts).stats() })))
+}

@@ -1,0 +1,134 @@
+//! Clients' writes: each is checked against what is stored and what is about to be, then joins the open batch.
+
+use std::sync::Arc;
+
+use crate::{
+    application::{
+        api::{Admission, ClientId, Code, Command, Refusal, Reply},
+        ports::Ports,
+        scheduler::{
+            capacity::Ceilings,
+            parts::Parts,
+            runs::Runs,
+            storage::{Answer, Storage, WriteQueue},
+        },
+        state::{Record, Schedule, Size},
+    },
+    domain::{Id, Job, Rule, excerpt},
+};
+
+/// One client's write, with all that it may change.
+pub struct Writes<'a> {
+    pub client: ClientId,
+    pub namespace: &'a Id,
+    pub schedule: &'a mut Schedule,
+    pub storage: &'a mut Storage,
+    pub ceilings: &'a mut Ceilings,
+    pub ports: &'a mut Ports,
+    pub runs: &'a mut Runs,
+}
+
+impl<'a> Writes<'a> {
+    pub fn new(parts: &'a mut Parts, client: ClientId, namespace: &'a Id) -> Self {
+        let Parts { schedule, storage, capacity, runs, ports, .. } = parts;
+        Self { client, namespace, schedule, storage, ceilings: &mut capacity.ceilings, ports, runs }
+    }
+
+    pub fn create_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
+        if self.storage.queue.pending_rule(&rule.id).is_some() {
+            return Ok(Admission::Busy(Command::CreateRule(Box::new(rule))));
+        }
+        if self.schedule.rules().get(&rule.id).is_some() {
+            return Err(Refusal::new(Code::Exists, format!("the rule {} exists already", excerpt(&rule.id))));
+        }
+        self.set_rule(rule, Command::CreateRule)
+    }
+
+    pub fn set_rule(&mut self, rule: Rule, command: fn(Box<Rule>) -> Command) -> Result<Admission, Refusal> {
+        rule.check()?;
+        self.refuse_file_rule(&rule.id)?;
+        let size = Size::of_rule(&rule);
+        let exactly =
+            |queue: &mut WriteQueue, schedule: &Schedule| size - queue.coming_rule_size(&rule.id, schedule);
+        if !self.make_room_for(size, exactly)? {
+            return Ok(Admission::Busy(command(Box::new(rule))));
+        }
+        let rule = Arc::new(rule);
+        Ok(self.write(Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))
+    }
+
+    pub fn remove_rule(&mut self, id: Id) -> Result<Admission, Refusal> {
+        self.refuse_file_rule(&id)?;
+        let size = self.storage.queue.coming_rule_size(&id, self.schedule);
+        self.storage.queue.grow(Size::default() - size);
+        Ok(self.write_to_rule(&id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
+    }
+
+    pub fn pause_rule(&mut self, id: Id, paused: bool) -> Admission {
+        self.write_to_rule(&id.clone(), Record::Pause { rule: id, paused }, Answer::Rule)
+    }
+
+    fn write_to_rule(&mut self, id: &str, record: Record, answer: fn(Arc<Rule>) -> Answer) -> Admission {
+        let rules = self.schedule.rules();
+        let coming = self.storage.queue.pending_rule(id).filter(|_| !rules.is_from_file(id));
+        match (coming, rules.get(id).cloned()) {
+            (Some(None), _) => self.write(None, Answer::Fixed(Reply::NotFound)),
+            (None, None) => Admission::Now(Reply::NotFound),
+            (Some(Some(rule)), _) | (None, Some(rule)) => self.write(Some(record), answer(rule)),
+        }
+    }
+
+    pub fn make_room<'j>(&mut self, jobs: impl Iterator<Item = &'j Job> + Clone) -> Result<bool, Refusal> {
+        // Far from the ceilings, taking every job for a new one saves looking it up.
+        let at_most = jobs.clone().map(|job| self.schedule.growth(job.view(), Size::default())).sum();
+        self.make_room_for(at_most, |queue, schedule| {
+            jobs.clone().map(|job| schedule.growth(job.view(), queue.coming_size(&job.id, schedule))).sum()
+        })
+    }
+
+    fn make_room_for(
+        &mut self,
+        at_most: Size,
+        exactly: impl Fn(&mut WriteQueue, &Schedule) -> Size,
+    ) -> Result<bool, Refusal> {
+        let growth = |queue: &mut WriteQueue| exactly(queue, self.schedule).stored_bytes;
+        Ok(self.storage.logfile.admits(at_most.stored_bytes, growth, &mut self.storage.queue)?
+            && self.ceilings.make_room(
+                at_most,
+                exactly,
+                self.schedule,
+                &mut self.storage.queue,
+                &*self.ports.clock,
+            )?)
+    }
+
+    fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {
+        if self.schedule.rules().is_from_file(id) {
+            return Err(Refusal::new(
+                Code::Conflict,
+                "the rule comes from a file; change it there and send SIGHUP",
+            ));
+        }
+        Ok(())
+    }
+
+    /// A refusal that rests on a write that is not durable yet waits for it.
+    pub fn refuse_for_job(&mut self, id: &str, reply: Reply) -> Admission {
+        match self.storage.queue.pending_change(id) {
+            Some(_) => self.write(None, Answer::Fixed(reply)),
+            None => Admission::Now(reply),
+        }
+    }
+
+    pub fn write(&mut self, records: impl IntoIterator<Item = Record>, answer: Answer) -> Admission {
+        self.storage.queue.write(self.client, records, answer);
+        Admission::Later
+    }
+}
+
+pub fn file_job_refusal(id: &str) -> Refusal {
+    Refusal::new(
+        Code::Conflict,
+        format!("the job {} comes from a file; change it there and send SIGHUP", excerpt(id)),
+    )
+}

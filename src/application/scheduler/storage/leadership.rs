@@ -1,0 +1,85 @@
+//! Whether this node may act. With a store of its own it always may; in a group, only under a lease.
+
+use std::sync::Arc;
+
+use crate::application::{
+    api::{Code, Refusal},
+    ports::{Lease, Role},
+    state::Schedule,
+};
+
+#[derive(Default)]
+pub struct Leadership {
+    /// `None` until the store has given one.
+    lease: Option<Arc<dyn Lease>>,
+    /// Why it does not lead, or soon will not.
+    obstacle: Option<Refusal>,
+    /// The address of the node that leads instead.
+    leader: Option<String>,
+    is_draining: bool,
+    /// It has taken over, and starts nothing until the files have been read again.
+    pub awaits_files: bool,
+}
+
+impl Leadership {
+    pub fn leads(&self) -> bool {
+        self.lease.as_ref().map_or(self.obstacle.is_none(), |lease| lease.is_running())
+    }
+
+    pub fn may_start(&self) -> bool {
+        !self.is_draining && !self.awaits_files && self.leads()
+    }
+
+    pub fn lease(&self) -> Option<&Arc<dyn Lease>> {
+        self.lease.as_ref()
+    }
+
+    pub fn leader(&self) -> Option<&str> {
+        self.leader.as_deref()
+    }
+
+    /// Without the lease even reads are refused, since another node may have changed anything.
+    pub fn check_leads(&self) -> Result<(), Refusal> {
+        if self.leads() {
+            return Ok(());
+        }
+        let lapsed = || Refusal::new(Code::Unavailable, "this node's lease has run out; try again");
+        Err(self.obstacle.clone().unwrap_or_else(lapsed))
+    }
+
+    /// Whether it leads, and expects to go on leading.
+    pub fn check_ready(&self) -> Result<(), Refusal> {
+        if self.is_draining {
+            return Err(Refusal::new(Code::Unavailable, "shutting down"));
+        }
+        self.obstacle.clone().map_or_else(|| self.check_leads(), Err)
+    }
+
+    pub fn drain(&mut self) {
+        self.is_draining = true;
+    }
+
+    /// Returns the schedule that must replace the one in memory, if there is one.
+    pub fn take_role(&mut self, role: Role) -> Option<Box<Schedule>> {
+        match role {
+            Role::Leader { lease, schedule } => {
+                (self.lease, self.obstacle, self.leader) = (Some(lease), None, None);
+                return schedule;
+            }
+            Role::Loading => {
+                let refusal = Refusal::new(Code::Unavailable, "this node is loading the jobs; try again");
+                (self.obstacle, self.leader) = (Some(refusal), None);
+                return Some(Box::default());
+            }
+            Role::Standby(leader) => {
+                let refusal = Refusal::new(Code::Standby, format!("{leader} leads, and this node stands by"));
+                (self.obstacle, self.leader) = (Some(refusal), Some(leader));
+            }
+            Role::Cut(cause) => {
+                (self.obstacle, self.leader) =
+                    (Some(Refusal::new(Code::Unavailable, cause + "; try again")), None);
+            }
+        }
+        None
+    }
+}

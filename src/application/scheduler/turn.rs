@@ -1,0 +1,234 @@
+//! The steps of a turn, and for each the time at which it next has something to do.
+//!
+//! Both come from one table, so no step can be added without its timer, whose lack would be a hang.
+
+use super::{
+    Scheduler, deadline::Deadline, dispatch::Dispatch, parts::Parts, requests::serve_claimers,
+    storage::Storage,
+};
+use crate::application::{
+    ports::{Event, Moment},
+    slices::Allowance,
+    state::Schedule,
+};
+
+#[derive(Clone, Copy)]
+enum TurnStep {
+    TakeStoreEvents,
+    ContinueRequests,
+    TakeOutcomes,
+    EndLeases,
+    AdvanceShutdown,
+    EndPause,
+    MoveJobs,
+    ReleaseMemory,
+    MakeWay,
+    ServeClaimers,
+    StartJobs,
+    WriteRuns,
+    DropOldJobs,
+    Compact,
+    ApplyCalls,
+    ApplyFiles,
+    Report,
+}
+
+/// In order. The steps with `true` are left out while this node may start no job: on a standby, and during a shutdown.
+const STEPS: [(TurnStep, bool); 17] = [
+    (TurnStep::TakeStoreEvents, false),
+    (TurnStep::ContinueRequests, false),
+    (TurnStep::TakeOutcomes, false),
+    (TurnStep::EndLeases, false),
+    (TurnStep::AdvanceShutdown, false),
+    (TurnStep::EndPause, false),
+    (TurnStep::MoveJobs, false),
+    (TurnStep::ReleaseMemory, false),
+    (TurnStep::MakeWay, false),
+    (TurnStep::ServeClaimers, false),
+    (TurnStep::StartJobs, true),
+    (TurnStep::WriteRuns, false),
+    (TurnStep::DropOldJobs, true),
+    (TurnStep::Compact, true),
+    (TurnStep::ApplyCalls, true),
+    (TurnStep::ApplyFiles, true),
+    (TurnStep::Report, false),
+];
+
+/// What the steps of one turn tell each other.
+#[derive(Default)]
+struct Turn {
+    now: Moment,
+    /// `Busy` requests are worth offering again.
+    may_retry: bool,
+    /// Jobs are still making way, so outcomes wait.
+    is_making_way: bool,
+}
+
+impl Scheduler {
+    /// Takes in what the adapters have finished, and starts what is due. Returns whether `Busy` requests are worth
+    /// offering again.
+    pub fn turn(&mut self) -> bool {
+        let mut turn = Turn::default();
+        for (step, needs_right_to_start) in STEPS {
+            if !needs_right_to_start || self.parts.storage.leadership.may_start() {
+                self.take_step(step, &mut turn);
+            }
+        }
+        turn.may_retry
+    }
+
+    /// When the next turn is needed, unless a client or an adapter brings one first.
+    pub fn deadline(&self) -> Deadline {
+        let may_start = self.parts.storage.leadership.may_start();
+        let steps = STEPS.into_iter().filter(|(_, needs_right_to_start)| may_start || !needs_right_to_start);
+        steps.map(|(step, _)| self.timer_of(step)).fold(Deadline::default(), Deadline::or)
+    }
+
+    fn take_step(&mut self, step: TurnStep, turn: &mut Turn) {
+        let (now, allowance, bounds) = (turn.now, self.parts.allowance(), self.parts.settings.bounds);
+        let Parts { schedule, storage, capacity, ports, has_next_slice, .. } = &mut self.parts;
+        let Storage { queue, logfile, leadership } = storage;
+        match step {
+            TurnStep::TakeStoreEvents => {
+                turn.may_retry |= self.take_store_events();
+                // Applying a batch may have taken long.
+                turn.now = self.parts.ports.now();
+            }
+            TurnStep::ContinueRequests => {
+                turn.may_retry |= capacity.ceilings.begin_turn() | std::mem::take(has_next_slice)
+            }
+            TurnStep::TakeOutcomes => self.take_outcomes(now, allowance),
+            TurnStep::EndLeases => self.end_leases(now, allowance),
+            TurnStep::AdvanceShutdown => self.shutdown.advance(&mut self.parts, now),
+            TurnStep::EndPause => queue.end_pause(now.monotonic),
+            TurnStep::MoveJobs => {
+                schedule.continue_moves(allowance);
+                schedule.continue_retiming(Allowance::of_slice(bounds));
+            }
+            TurnStep::ReleaseMemory => self.release_memory(),
+            TurnStep::MakeWay => {
+                turn.is_making_way =
+                    leadership.leads() && capacity.make_way(now.monotonic, schedule, storage, ports);
+            }
+            TurnStep::ServeClaimers => serve_claimers(&mut self.parts),
+            TurnStep::StartJobs => self.start_jobs(now),
+            TurnStep::WriteRuns => self.write_runs(turn),
+            TurnStep::DropOldJobs => {
+                let may_remove = logfile.admits_removal(queue);
+                capacity.retention.drop_old_jobs(now.wall, may_remove, allowance, schedule, queue);
+            }
+            TurnStep::Compact => {
+                turn.may_retry |= logfile.compact_if_due(now.monotonic, schedule, &mut *ports.persistence)
+            }
+            TurnStep::ApplyCalls => self.requests.inbox.offer(&mut self.parts, allowance, now.monotonic),
+            TurnStep::ApplyFiles => {
+                self.requests.declarations.advance(&mut self.parts, allowance, now.monotonic)
+            }
+            TurnStep::Report => self.report_levels(now),
+        }
+    }
+
+    fn timer_of(&self, step: TurnStep) -> Deadline {
+        let Parts { schedule, storage, capacity, runs, dispatcher, ports, has_next_slice, .. } = &self.parts;
+        let Storage { queue, logfile, .. } = storage;
+        match step {
+            TurnStep::TakeStoreEvents => Deadline {
+                awaits_storage: !queue.is_empty() && (queue.is_awaited() || !runs.has_attempts()),
+                ..Deadline::at_once(self.has_store_events).or(Deadline::monotonic(queue.next_flush()))
+            },
+            TurnStep::ContinueRequests => Deadline::at_once(*has_next_slice),
+            TurnStep::TakeOutcomes => Deadline::at_once(self.has_outcomes),
+            TurnStep::EndLeases => Deadline::monotonic(runs.next_lapse()),
+            TurnStep::AdvanceShutdown => Deadline::monotonic(self.shutdown.deadline(runs)),
+            TurnStep::EndPause => Deadline::monotonic(queue.retry_at()),
+            TurnStep::MoveJobs => Deadline::at_once(schedule.is_moving() || schedule.is_retiming()),
+            TurnStep::ReleaseMemory => {
+                let to_system = ports.memory.as_ref().and(capacity.memory_release.deadline());
+                Deadline::at_once(self.can_release_memory()).or(Deadline::monotonic(to_system))
+            }
+            TurnStep::MakeWay => Deadline::at_once(capacity.ceilings.has_more()),
+            TurnStep::ServeClaimers => {
+                let must_refuse = !dispatcher.claimers.is_empty() && storage.check_takes_claims().is_err();
+                Deadline::at_once(runs.has_news() || must_refuse)
+                    .or(Deadline::monotonic(dispatcher.claimers.deadline()))
+            }
+            TurnStep::StartJobs => dispatcher.deadline(schedule, runs.loads(), ports),
+            TurnStep::WriteRuns => Deadline::monotonic(logfile.next_look()),
+            TurnStep::DropOldJobs => Deadline::wall(capacity.retention.next_drop(schedule)),
+            TurnStep::Compact => Deadline::monotonic(logfile.next_compaction(schedule)),
+            TurnStep::ApplyCalls => Deadline::at_once(self.requests.inbox.has_more()),
+            TurnStep::ApplyFiles => Deadline::monotonic(self.requests.declarations.deadline()),
+            TurnStep::Report => Deadline::monotonic(dispatcher.tallies.next_report()),
+        }
+    }
+
+    fn take_outcomes(&mut self, now: Moment, mut allowance: Allowance) {
+        while !allowance.is_spent()
+            && let Some(finished) = self.parts.ports.runner.poll()
+        {
+            if !self.shutdown.is_past_attempts() {
+                self.parts.end_attempt(finished, now, &mut allowance);
+            }
+        }
+        self.has_outcomes = allowance.is_spent();
+    }
+
+    fn end_leases(&mut self, now: Moment, mut allowance: Allowance) {
+        let Parts { runs, schedule, storage, ports, .. } = &mut self.parts;
+        runs.restore(schedule, ports);
+        runs.follow_leadership(storage.leadership.leads(), now.monotonic);
+        while !allowance.is_spent()
+            && let Some(finished) = self.parts.runs.lapsed(now.monotonic)
+        {
+            self.parts.end_attempt(finished, now, &mut allowance);
+        }
+    }
+
+    /// Not while jobs are postponed: they may be far too many to search for the handles of removed ones.
+    fn can_release_memory(&self) -> bool {
+        self.parts.schedule.has_unused_memory() && self.parts.dispatcher.postponed.is_empty()
+    }
+
+    fn release_memory(&mut self) {
+        if self.can_release_memory() {
+            self.parts.schedule.release_unused_memory();
+            self.parts.runs.forget_removed_jobs(&self.parts.schedule);
+        }
+        let Parts { schedule, capacity, ports, .. } = &mut self.parts;
+        if let Some(gauge) = &mut ports.memory {
+            capacity.memory_release.look(schedule.size().memory, &*ports.clock, &mut **gauge);
+        }
+    }
+
+    fn start_jobs(&mut self, now: Moment) {
+        let Parts { schedule, storage, capacity, runs, dispatcher, ports, settings, .. } = &mut self.parts;
+        let is_full_of_errors = capacity.ceilings.is_full_of_errors(schedule, &storage.queue);
+        let is_held = &|job, schedule: &Schedule| self.requests.declarations.holds(job, schedule, now.wall);
+        let (lease, bounds) = (storage.leadership.lease(), settings.bounds);
+        Dispatch { schedule, runs, dispatcher, is_held, ports, lease, bounds, now }.run(is_full_of_errors);
+        if dispatcher.postponed.warn(now.monotonic) {
+            // Somebody may have freed space on the disk.
+            storage.logfile.ask_for_inspection();
+        }
+    }
+
+    fn write_runs(&mut self, turn: &Turn) {
+        let Parts { storage: Storage { queue, logfile, leadership }, runs, .. } = &mut self.parts;
+        let bytes = logfile.for_outcomes(runs.has_unwritten(), queue, turn.now.monotonic);
+        let may_write = leadership.leads() && queue.retry_at().is_none() && !turn.is_making_way;
+        let (runs, writing) = self.parts.writing();
+        runs.write(may_write.then_some(bytes), writing);
+    }
+
+    fn report_levels(&mut self, now: Moment) {
+        let (counts, memory) = (self.reads().counts(), self.reads().memory());
+        let Parts { storage, dispatcher, ports, .. } = &mut self.parts;
+        let waiting_calls = if storage.leadership.leads() { self.requests.inbox.waiting_rows } else { 0 };
+        ports.telemetry.record(Event::Levels { counts, memory, waiting_calls });
+        if ports.telemetry.wants_rules()
+            && dispatcher.tallies.is_report_due([counts.rules, counts.pending], now.monotonic)
+        {
+            self.report_rules();
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The scheduler's settings, with their defaults.
+
+use std::time::Duration;
+
+use super::bounds::Bounds;
+
+/// The most for `[runner] workers`. Each slot is a thread, and takes one of the places for open runs.
+pub const MOST_SLOTS: usize = MOST_OPEN_RUNS;
+/// Runs that have started and whose outcome is not stored yet. Due jobs beyond so many stay planned.
+pub const MOST_OPEN_RUNS: usize = 32 * 1024;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub slots: usize,
+    /// Beyond `slots`, one each for rules that have none.
+    pub spare_slots: usize,
+    /// How many may be in flight. With `None` each takes a worker.
+    pub webhooks: Option<usize>,
+    /// As `spare_slots`.
+    pub spare_webhooks: usize,
+    /// Where a webhook rule without `concurrency` starts when it finds its own. With `None` it takes its share at once.
+    pub first_window: Option<usize>,
+    /// While attempts are under way, batches that hold only outcomes are this far apart, unless they are full.
+    pub outcome_spacing: Duration,
+    /// What attempts get to end at a shutdown, and what the runner then gives a process between its two signals.
+    pub shutdown_grace: Duration,
+    pub kill_grace: Duration,
+    /// How long a due job waits for a rule to match it, before it fails.
+    pub rule_wait: Duration,
+    /// The most timer ticks per second.
+    pub framerate: u16,
+    /// `None` turns all compaction off.
+    pub compaction_interval: Option<Duration>,
+    /// `None` keeps them for ever.
+    pub retain_executed: Option<Duration>,
+    pub retain_failed: Option<Duration>,
+    pub max_jobs: u64,
+    pub max_payload_bytes: u64,
+    /// For jobs and rules. Buffers and open runs are bounded by further shares of it.
+    pub max_memory_bytes: u64,
+    pub bounds: Bounds,
+    /// For the random part of a retry's wait.
+    pub seed: u64,
+    /// Claims' tokens come from it, so it must be secret, and new at each start.
+    pub token_key: u128,
+}
+
+impl Settings {
+    /// `slots` and `spare_slots`. A number that was `given` is a bound, so it comes without spare ones.
+    pub fn pool(given: Option<usize>) -> (usize, usize) {
+        let Self { slots, spare_slots, .. } = Self::default();
+        given.map_or((slots, spare_slots), |slots| (slots, 0))
+    }
+
+    /// For a system that allows only so many workers. Some of them stay spare ones, if there are to be any.
+    pub fn fit_slots(&mut self, most: usize) {
+        (self.slots, self.spare_slots) = fitted(self.slots, self.spare_slots, most);
+    }
+
+    /// With the spare ones.
+    pub fn most_webhooks(&self) -> usize {
+        self.webhooks.map_or(self.slots + self.spare_slots, |webhooks| webhooks + self.spare_webhooks)
+    }
+
+    /// As `fit_slots`.
+    pub fn fit_webhooks(&mut self, most: usize) {
+        if let Some(webhooks) = &mut self.webhooks {
+            (*webhooks, self.spare_webhooks) = fitted(*webhooks, self.spare_webhooks, most);
+        }
+    }
+
+    /// The budget for a process that may have so much memory. The rest is for threads, buffers, jobs' processes,
+    /// and what the allocator cannot use again.
+    pub fn memory_budget(limit_bytes: u64) -> u64 {
+        (limit_bytes / 2).max((limit_bytes / 4 * 3).saturating_sub(256 << 20)) >> 20 << 20
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            slots: 64,
+            spare_slots: 1024,
+            webhooks: Some(4096),
+            spare_webhooks: 1024,
+            first_window: Some(32),
+            outcome_spacing: Duration::from_millis(5),
+            shutdown_grace: Duration::from_secs(25),
+            kill_grace: Duration::from_secs(2),
+            rule_wait: Duration::from_secs(7 * 86_400),
+            framerate: 512,
+            compaction_interval: Some(Duration::from_secs(3600)),
+            retain_executed: Some(Duration::from_secs(7 * 86_400)),
+            retain_failed: Some(Duration::from_secs(30 * 86_400)),
+            max_jobs: 50_000_000,
+            max_payload_bytes: 2048 << 20,
+            max_memory_bytes: i64::MAX as u64,
+            bounds: Bounds::default(),
+            seed: 0,
+            token_key: 0,
+        }
+    }
+}
+
+fn fitted(ordinary: usize, spare: usize, most: usize) -> (usize, usize) {
+    let ordinary = ordinary.min(most - spare.min(most / 4));
+    (ordinary, spare.min(most - ordinary))
+}

@@ -1,0 +1,37 @@
+//! The numbers that describe the jobs and rules, for clients and for telemetry.
+
+use crate::domain::Timestamp;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    /// In the order of `Status::ALL`.
+    pub jobs: [u64; 4],
+    pub rules: u64,
+    /// Jobs that are due and wait, and those among them that no rule matches.
+    pub pending: u64,
+    pub unmatched: u64,
+    pub in_flight: u64,
+}
+
+/// What jobs and rules take, by an estimate, and what they may.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Memory {
+    pub used_bytes: u64,
+    pub budget_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RuleState {
+    pub is_from_file: bool,
+    /// Jobs that are due and wait.
+    pub pending: u64,
+    pub running: u64,
+    /// Workers that wait for its jobs.
+    pub claimers: u64,
+    /// Attempts since start-up.
+    pub succeeded: u64,
+    pub failed: u64,
+    /// In about the last hour, with the runs that failed without an attempt.
+    pub recent_failures: u64,
+    pub last_success_at: Option<Timestamp>,
+}

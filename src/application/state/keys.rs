@@ -1,0 +1,112 @@
+//! The due jobs of a rule with `key_concurrency`, by key, and whose turn it is.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::{DefaultHasher, Hash, Hasher},
+};
+
+use super::{
+    arena::{Arena, Handle},
+    heap::Heap,
+};
+use crate::domain::Timestamp;
+
+/// An entry in `Keys::jobs`, and a key's in the other trees, whose nodes are little more than half full.
+const JOB_BYTES: usize = 44;
+const KEY_BYTES: usize = 64;
+
+/// A hash of a pattern and of the part of an id that follows it. Two keys that collided would only share a limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key(u64);
+
+/// It holds only keys that have due jobs.
+#[derive(Default)]
+pub struct Keys {
+    /// All its jobs by time, for what goes by the lane's earliest.
+    pub heap: Heap,
+    jobs: BTreeSet<(Key, Timestamp, Handle)>,
+    /// By turn, and the other way round.
+    line: BTreeMap<u64, Key>,
+    turns: BTreeMap<Key, u64>,
+    next_turn: u64,
+    /// Out of line, since they have all the attempts that they may, or wait for a retry.
+    resting: BTreeSet<Key>,
+}
+
+impl Key {
+    /// `id` starts with `pattern`. The key ends before the pattern's last character comes again, or with the id.
+    pub fn of(pattern: &str, id: &str) -> Self {
+        let rest = id.get(pattern.len()..).unwrap_or_default();
+        let end = pattern.chars().next_back().and_then(|last| rest.find(last));
+        let mut hasher = DefaultHasher::new();
+        (pattern, &rest[..end.unwrap_or(rest.len())]).hash(&mut hasher);
+        Self(hasher.finish())
+    }
+}
+
+impl Keys {
+    pub fn memory_bytes(&self) -> usize {
+        self.jobs.len() * JOB_BYTES + (self.turns.len() + self.resting.len()) * KEY_BYTES
+    }
+
+    pub fn push(&mut self, arena: &mut Arena, key: Key, time: Timestamp, job: Handle) {
+        self.heap.push(arena, time, job);
+        self.jobs.insert((key, time, job));
+        if !self.turns.contains_key(&key) && !self.resting.contains(&key) {
+            self.line_up(key);
+        }
+    }
+
+    /// If it was its key's turn, that is over.
+    pub fn remove(&mut self, arena: &mut Arena, key: Key, job: Handle) {
+        let time = self.heap.remove(arena, job);
+        self.jobs.remove(&(key, time, job));
+        if self.earliest_of(key).is_none() {
+            self.leave_line(key);
+            self.resting.remove(&key);
+        } else if self.line.first_key_value().is_some_and(|(_, first)| *first == key) {
+            self.leave_line(key);
+            self.line_up(key);
+        }
+    }
+
+    /// The key whose turn it is, with its earliest job.
+    pub fn next(&self) -> Option<(Key, Timestamp, Handle)> {
+        self.earliest_of(*self.line.first_key_value()?.1)
+    }
+
+    pub fn rest(&mut self, key: Key) {
+        self.leave_line(key);
+        self.resting.insert(key);
+    }
+
+    /// Returns whether it was resting.
+    pub fn wake(&mut self, key: Key) -> bool {
+        let was_resting = self.resting.remove(&key);
+        if was_resting {
+            self.line_up(key);
+        }
+        was_resting
+    }
+
+    pub fn wake_all(&mut self) {
+        std::mem::take(&mut self.resting).into_iter().for_each(|key| self.line_up(key));
+    }
+
+    pub fn earliest_of(&self, key: Key) -> Option<(Key, Timestamp, Handle)> {
+        let first = self.jobs.range((key, Timestamp(i64::MIN), Handle::LOWEST)..).next();
+        first.copied().filter(|(found, ..)| *found == key)
+    }
+
+    fn line_up(&mut self, key: Key) {
+        self.next_turn += 1;
+        self.line.insert(self.next_turn, key);
+        self.turns.insert(key, self.next_turn);
+    }
+
+    fn leave_line(&mut self, key: Key) {
+        if let Some(turn) = self.turns.remove(&key) {
+            self.line.remove(&turn);
+        }
+    }
+}

@@ -1,0 +1,396 @@
+//! One pair of queues for each pattern, so that a backlog behind one rule is in no other's way.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use super::{
+    arena::{Arena, Handle, Place},
+    heap::Heap,
+    keys::{Key, Keys},
+};
+use crate::domain::{Id, Rule, Timestamp};
+
+pub type LaneId = u32;
+
+/// The lane of jobs that no rule matches. Its due jobs are queued under the time at which they began to wait for one.
+pub const UNMATCHED: LaneId = 0;
+
+pub struct Lanes {
+    lanes: Vec<Lane>,
+    free: Vec<LaneId>,
+    /// Lanes whose pattern is gone, and whose jobs have not all moved elsewhere yet.
+    draining: BTreeMap<Id, LaneId>,
+    /// When each lane that is not active needs a visit.
+    alarms: BTreeSet<(Timestamp, LaneId)>,
+    /// Lanes to visit, in turns.
+    active: VecDeque<LaneId>,
+    due_jobs: usize,
+    keys_bytes: usize,
+    /// As `Settings::rule_wait`.
+    pub rule_wait: Duration,
+}
+
+#[derive(Default)]
+struct Lane {
+    pattern: Id,
+    /// `None` for `UNMATCHED`, and for a lane whose pattern is gone.
+    rule: Option<Arc<Rule>>,
+    /// Its jobs still become due, but none starts.
+    paused: bool,
+    future: Heap,
+    due: Heap,
+    /// In place of `due`, while its rule has `key_concurrency`. When that changes, both may have jobs.
+    keys: Option<Box<Keys>>,
+    /// The retries that the whole lane or one key waits for, under a rule that keeps order. Some may be gone.
+    awaited_retries: BTreeSet<(Timestamp, Option<Key>)>,
+    parked: usize,
+    alarm: Option<Timestamp>,
+    active: bool,
+    /// Until its next visit, not even a job that has expired can be taken from it.
+    is_blocked: bool,
+}
+
+impl Default for Lanes {
+    fn default() -> Self {
+        Self {
+            lanes: vec![Lane::default()],
+            free: Vec::new(),
+            draining: BTreeMap::new(),
+            alarms: BTreeSet::new(),
+            active: VecDeque::new(),
+            due_jobs: 0,
+            keys_bytes: 0,
+            rule_wait: Duration::MAX,
+        }
+    }
+}
+
+impl Lanes {
+    /// A pattern that comes back gets its old lane, with the jobs that are still in it.
+    pub fn open(&mut self, pattern: &Id) -> LaneId {
+        let id = self.draining.remove(pattern).or_else(|| self.free.pop()).unwrap_or_else(|| {
+            self.lanes.push(Lane::default());
+            (self.lanes.len() - 1) as LaneId
+        });
+        self.lane_mut(id).pattern = pattern.clone();
+        id
+    }
+
+    /// For a lane whose pattern is gone. If it has jobs, it drains until `release`.
+    pub fn close(&mut self, id: LaneId) {
+        match self.earliest(id) {
+            Some(_) => drop(self.draining.insert(self.lane(id).pattern.clone(), id)),
+            None => self.release(id),
+        }
+    }
+
+    pub fn draining(&self, pattern: &str) -> Option<LaneId> {
+        self.draining.get(pattern).copied()
+    }
+
+    /// For a closed lane without jobs.
+    pub fn release(&mut self, id: LaneId) {
+        let lane = self.lane_mut(id);
+        (lane.future, lane.due, lane.awaited_retries) = Default::default();
+        let pattern = std::mem::take(&mut lane.pattern);
+        self.draining.remove(&pattern);
+        self.free.push(id);
+    }
+
+    pub fn set_rule(&mut self, id: LaneId, rule: Option<Arc<Rule>>, paused: bool) {
+        let lane = self.lane_mut(id);
+        (lane.rule, lane.paused) = (rule, paused);
+        lane.keys.iter_mut().for_each(|keys| keys.wake_all());
+        self.activate(id);
+    }
+
+    pub fn rule(&self, id: LaneId) -> Option<&Arc<Rule>> {
+        self.lane(id).rule.as_ref()
+    }
+
+    pub fn due_jobs(&self) -> usize {
+        self.due_jobs
+    }
+
+    pub fn push(&mut self, arena: &mut Arena, id: LaneId, time: Timestamp, job: Handle) {
+        arena.set_lane(job, id);
+        arena.set_place(job, Place::Future);
+        self.lane_mut(id).future.push(arena, time, job);
+        self.settle(id);
+    }
+
+    pub fn keys_bytes(&self) -> usize {
+        self.keys_bytes
+    }
+
+    /// When a job that is in a lane may start.
+    pub fn time_of(&self, arena: &Arena, job: Handle) -> Timestamp {
+        let lane = self.lane(arena.lane(job));
+        let heap = match (arena.place(job), &lane.keys) {
+            (Place::Keyed, Some(keys)) => &keys.heap,
+            (Place::Due, _) => &lane.due,
+            _ => &lane.future,
+        };
+        heap.time_of(arena, job)
+    }
+
+    /// Jobs that are due and wait.
+    pub fn pending(&self, id: LaneId) -> usize {
+        let Lane { due, keys, parked, .. } = self.lane(id);
+        due.len() + keys.as_ref().map_or(0, |keys| keys.heap.len()) + parked
+    }
+
+    /// For a job that is parked, or no longer. It counts for the lane that it was taken from.
+    pub fn note_parked(&mut self, id: LaneId, is_parked: bool) {
+        let parked = &mut self.lane_mut(id).parked;
+        *parked = if is_parked { *parked + 1 } else { *parked - 1 };
+    }
+
+    /// Takes a job out of its lane.
+    pub fn remove(&mut self, arena: &mut Arena, job: Handle) {
+        let id = arena.lane(job);
+        self.take_out(arena, id, job);
+        let lane = self.lane_mut(id);
+        if lane.awaited_retries.is_empty() {
+            return self.settle(id);
+        }
+        // The jobs behind it may have been waiting for its retry.
+        if let Some(keys) = &mut lane.keys {
+            keys.wake(Key::of(&lane.pattern, arena.id(job)));
+        }
+        self.activate(id);
+    }
+
+    /// During a visit, for the job that is first in its line: its key, or else its lane, waits for its retry. Returns
+    /// whether other keys may go on.
+    pub fn await_retry(&mut self, id: LaneId, job: &str, until: Timestamp) -> bool {
+        let lane = self.lane_mut(id);
+        let key = lane.key_of(job);
+        lane.awaited_retries.insert((until, key));
+        key.zip(lane.keys.as_mut()).map(|(key, keys)| keys.rest(key)).is_some()
+    }
+
+    /// The earliest due job of the line that the job of this id is in.
+    pub fn first_in_line(&self, id: LaneId, job: &str) -> Option<Handle> {
+        let lane = self.lane(id);
+        match lane.key_of(job).zip(lane.keys.as_ref()) {
+            Some((key, keys)) => keys.earliest_of(key).map(|(.., first)| first),
+            None => lane.earliest_due().map(|(_, first)| first),
+        }
+    }
+
+    /// Marks up to `most` jobs as due, or as not due after the clock went back. Returns how many.
+    pub fn promote(&mut self, arena: &mut Arena, id: LaneId, now: Timestamp, most: usize) -> usize {
+        let by_key = self.rule(id).is_some_and(|rule| rule.options.key_concurrency.is_some());
+        for moved in 0..most {
+            if self.lane_mut(id).end_a_wait(now) {
+                continue;
+            }
+            let lane = self.lane(id);
+            let unkeyed = lane.due.first().filter(|_| by_key);
+            let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
+                Some(first) if first.0 <= now => (first, if by_key { Place::Keyed } else { Place::Due }),
+                // A job without its key would get no alarm, and no turn while an earlier one waits for a key.
+                _ => match unkeyed.or_else(|| lane.earliest_due()) {
+                    Some(first) if first.0 > now => (first, Place::Future),
+                    _ => return moved,
+                },
+            };
+            self.take_out(arena, id, job);
+            match place {
+                Place::Keyed => self.change_keys(id, |keys, pattern| {
+                    keys.push(arena, Key::of(pattern, arena.id(job)), time, job)
+                }),
+                Place::Due => self.lane_mut(id).due.push(arena, time, job),
+                _ => self.lane_mut(id).future.push(arena, time, job),
+            }
+            self.due_jobs += usize::from(place != Place::Future);
+            arena.set_place(job, place);
+        }
+        most
+    }
+
+    /// For a job in `UNMATCHED` that has become due.
+    pub fn wait_for_rule(&mut self, arena: &mut Arena, job: Handle, now: Timestamp) {
+        self.take_out(arena, UNMATCHED, job);
+        self.lane_mut(UNMATCHED).due.push(arena, now, job);
+        self.due_jobs += 1;
+        arena.set_place(job, Place::Due);
+    }
+
+    /// The one that has waited longest comes first, and the others in no order.
+    pub fn waiting_for_rule(&self) -> impl ExactSizeIterator<Item = Handle> {
+        self.lane(UNMATCHED).due.handles()
+    }
+
+    /// The earliest job that is not marked as due.
+    pub fn first_future(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
+        self.lane(id).future.first()
+    }
+
+    /// Whether it is due or not.
+    pub fn earliest(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
+        self.lane(id).earliest_due().into_iter().chain(self.lane(id).future.first()).min()
+    }
+
+    /// The job that may start next if keys are no concern, and since when.
+    pub fn first_due(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
+        let lane = self.lane(id);
+        let open = !lane.paused && (lane.rule.is_some() || id == UNMATCHED);
+        lane.earliest_due().filter(|_| open)
+    }
+
+    pub fn earliest_unkeyed(&self, id: LaneId) -> Option<Timestamp> {
+        self.lane(id).due.first().into_iter().chain(self.lane(id).future.first()).map(|(time, _)| time).min()
+    }
+
+    /// `None` unless it has due jobs that go by key.
+    pub fn keys(&mut self, id: LaneId) -> Option<&mut Keys> {
+        self.lane_mut(id).keys.as_deref_mut()
+    }
+
+    pub fn is_active(&self, id: LaneId) -> bool {
+        self.lane(id).active
+    }
+
+    pub fn next_alarm(&self) -> Option<Timestamp> {
+        self.alarms.first().map(|(time, _)| *time)
+    }
+
+    /// Activates up to `most` lanes whose time has come. Returns whether there were any.
+    pub fn ring(&mut self, now: Timestamp, most: usize) -> bool {
+        let mut rung = 0;
+        while let Some(&(_, id)) = self.alarms.first().filter(|(time, _)| *time <= now && rung < most) {
+            self.activate(id);
+            rung += 1;
+        }
+        rung > 0
+    }
+
+    pub fn activate(&mut self, id: LaneId) {
+        if self.mark_active(id) {
+            self.active.push_back(id);
+        }
+    }
+
+    /// Puts the lane ahead of the others, unless it is in line already.
+    pub fn activate_first(&mut self, id: LaneId) {
+        if self.mark_active(id) {
+            self.active.push_front(id);
+        }
+    }
+
+    pub fn any_active(&self) -> bool {
+        !self.active.is_empty()
+    }
+
+    /// Begins a visit, which `end_visit` must follow.
+    pub fn next_visit(&mut self) -> Option<LaneId> {
+        self.active.pop_front()
+    }
+
+    /// During a visit. Whatever blocks it will have it visited again.
+    pub fn block(&mut self, id: LaneId) {
+        self.lane_mut(id).is_blocked = true;
+    }
+
+    pub fn end_visit(&mut self, id: LaneId, again: bool) {
+        if again {
+            self.active.push_back(id);
+        } else {
+            self.lane_mut(id).active = false;
+            self.settle(id);
+        }
+    }
+
+    fn take_out(&mut self, arena: &mut Arena, id: LaneId, job: Handle) {
+        let place = arena.place(job);
+        self.due_jobs -= usize::from(place != Place::Future);
+        match place {
+            Place::Keyed => {
+                self.change_keys(id, |keys, pattern| keys.remove(arena, Key::of(pattern, arena.id(job)), job))
+            }
+            Place::Due => _ = self.lane_mut(id).due.remove(arena, job),
+            _ => _ = self.lane_mut(id).future.remove(arena, job),
+        }
+    }
+
+    /// `change` also gets the lane's pattern.
+    fn change_keys(&mut self, id: LaneId, change: impl FnOnce(&mut Keys, &str)) {
+        let lane = &mut self.lanes[id as usize];
+        let keys = lane.keys.get_or_insert_default();
+        self.keys_bytes -= keys.memory_bytes();
+        change(keys, &lane.pattern);
+        self.keys_bytes += keys.memory_bytes();
+        lane.keys.take_if(|keys| keys.heap.len() == 0);
+    }
+
+    fn mark_active(&mut self, id: LaneId) -> bool {
+        self.lane_mut(id).is_blocked = false;
+        self.set_alarm(id, None);
+        !std::mem::replace(&mut self.lane_mut(id).active, true)
+    }
+
+    /// Sets the alarm of a lane at rest.
+    fn settle(&mut self, id: LaneId) {
+        if self.lane(id).active {
+            return;
+        }
+        let max_late = match self.rule(id) {
+            _ if self.lane(id).is_blocked => None,
+            Some(rule) => rule.options.max_late,
+            None => Some(self.rule_wait),
+        };
+        let expiry = max_late
+            .and_then(|late| Some(self.first_due(id)?.0.plus(late.saturating_add(Duration::from_nanos(1)))));
+        let retry = self.lane(id).awaited_retries.first().map(|(time, _)| *time);
+        let alarm =
+            self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).chain(retry).min();
+        self.set_alarm(id, alarm);
+    }
+
+    fn set_alarm(&mut self, id: LaneId, alarm: Option<Timestamp>) {
+        let old = std::mem::replace(&mut self.lane_mut(id).alarm, alarm);
+        if old != alarm {
+            if let Some(old) = old {
+                self.alarms.remove(&(old, id));
+            }
+            self.alarms.extend(alarm.map(|time| (time, id)));
+        }
+    }
+
+    fn lane(&self, id: LaneId) -> &Lane {
+        &self.lanes[id as usize]
+    }
+
+    fn lane_mut(&mut self, id: LaneId) -> &mut Lane {
+        &mut self.lanes[id as usize]
+    }
+}
+
+impl Lane {
+    /// `None` unless its rule has keys.
+    fn key_of(&self, job: &str) -> Option<Key> {
+        self.rule.as_ref()?.options.key_concurrency.map(|_| Key::of(&self.pattern, job))
+    }
+
+    /// Returns whether a retry that it has waited for has come.
+    fn end_a_wait(&mut self, now: Timestamp) -> bool {
+        if self.awaited_retries.first().is_none_or(|(time, _)| *time > now) {
+            return false;
+        }
+        let key = self.awaited_retries.pop_first().and_then(|(_, key)| key);
+        if let Some((key, keys)) = key.zip(self.keys.as_mut()) {
+            keys.wake(key);
+        }
+        true
+    }
+
+    fn earliest_due(&self) -> Option<(Timestamp, Handle)> {
+        let keyed = self.keys.as_ref().and_then(|keys| keys.heap.first());
+        self.due.first().into_iter().chain(keyed).min()
+    }
+}

@@ -1,0 +1,277 @@
+//! All jobs and rules in memory. What is stored changes only through `apply`.
+
+mod arena;
+mod figures;
+mod files;
+mod heap;
+mod index;
+mod keys;
+mod lanes;
+mod loader;
+mod lookups;
+mod moves;
+mod packing;
+mod queues;
+mod record;
+mod retiming;
+mod rulebook;
+mod size;
+mod sizes;
+#[cfg(test)]
+mod tests;
+mod unpacked;
+
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+    sync::Arc,
+};
+
+use foldhash::HashMap;
+
+use self::{
+    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, retiming::Retiming,
+    rulebook::Rulebook, sizes::Sizes,
+};
+pub use self::{
+    arena::{Handle, Place},
+    figures::{Counts, Memory, RuleState},
+    files::{Declared, Files},
+    index::WARMED_IDS,
+    keys::Key,
+    lanes::{LaneId, UNMATCHED},
+    loader::Loader,
+    queues::Finish,
+    record::{Progress, Record},
+    size::Size,
+    unpacked::Unpacked,
+};
+use crate::domain::{Detail, Id, Job, Rule, Status, Timestamp};
+
+/// A new schedule is being loaded: it takes records but queues no job until `open`.
+#[derive(Default)]
+pub struct Schedule {
+    arena: Arena,
+    index: Index,
+    rules: Rulebook,
+    pub(super) lanes: Lanes,
+    /// For each `Finish`, the jobs by when they finished.
+    finished: [Heap; 3],
+    moves: Moves,
+    retiming: Option<Retiming>,
+    /// The jobs that the files declare, and those that are stored as coming from a file.
+    pub(super) declared: Arc<BTreeMap<Id, Declared>>,
+    from_files: BTreeSet<Handle>,
+    is_open: bool,
+    interrupted: Vec<Handle>,
+    /// By rule, from the attempts that were loaded, until the scheduler takes them.
+    pub(super) last_successes: HashMap<Id, Timestamp>,
+    counts: [u64; 4],
+    parked: u64,
+    recurring: u64,
+    sizes: Sizes,
+}
+
+impl Schedule {
+    pub fn apply(&mut self, record: Record) {
+        match record {
+            Record::PutJob(job) => self.put_job(job),
+            Record::ReviseJob(job) => {
+                match self.find(&job.id).filter(|old| self.place(*old) == Place::Running) {
+                    Some(running) => {
+                        let time = self.time(running);
+                        self.withdraw(running);
+                        self.enter(running, time, job.status, job.detail);
+                        self.take(running, Place::Running);
+                    }
+                    None => self.put_job(job),
+                }
+            }
+            Record::Progress(progress) => {
+                if let Some(job) = self.find(&progress.id) {
+                    self.advance_job(job, *progress);
+                }
+            }
+            Record::RemoveJob(id) => {
+                if let Some(job) = self.index.remove(&self.arena, &id) {
+                    self.remove_job(job);
+                }
+            }
+            Record::PutRule(rule) => self.put_rule(&rule.id.clone(), Some(rule)),
+            Record::RemoveRule(id) => {
+                self.put_rule(&id, None);
+                self.rules.set_last_start(id.clone(), None);
+                self.rules.set_paused(&mut self.lanes, id, false);
+            }
+            Record::RuleStarted { rule, at } => self.rules.set_last_start(rule, Some(at)),
+            Record::Pause { rule, paused } => self.rules.set_paused(&mut self.lanes, rule, paused),
+        }
+    }
+
+    /// Makes `apply` quicker for the first `WARMED_IDS` of these.
+    pub fn warm(&self, records: &[Record]) {
+        self.index.warm(records.iter().take(WARMED_IDS).filter_map(Record::job_id).map(|id| &**id));
+    }
+
+    pub fn find(&self, id: &str) -> Option<Handle> {
+        self.index.get(&self.arena, id)
+    }
+
+    pub fn id(&self, job: Handle) -> &str {
+        self.arena.id(job)
+    }
+
+    /// The job as clients see it.
+    pub fn job(&self, job: Handle) -> Unpacked<'_> {
+        Unpacked { status: self.status(job), ..self.stored(job) }
+    }
+
+    /// As `job`, with the status that storage has.
+    pub fn stored(&self, job: Handle) -> Unpacked<'_> {
+        let Self { arena, .. } = self;
+        Unpacked {
+            id: arena.id(job),
+            time: arena.time(job),
+            status: arena.status(job),
+            detail: arena.detail(job),
+        }
+    }
+
+    /// The next one of those that are stored as coming from a file.
+    pub fn job_from_file(&self, after: Option<Handle>) -> Option<Handle> {
+        self.from_files
+            .range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+            .next()
+            .copied()
+    }
+
+    /// The records that rebuild this schedule, from just after the record `after`.
+    pub fn records_after<'a>(&'a self, after: Option<&Record>) -> impl Iterator<Item = Record> + use<'a> {
+        let all = Bound::Unbounded;
+        let (rules, pauses, starts, jobs) = match after {
+            Some(Record::PutJob(job)) => (None, None, None, Bound::Excluded(&*job.id)),
+            Some(Record::RuleStarted { rule, .. }) => (None, None, Some(Bound::Excluded(&**rule)), all),
+            Some(Record::Pause { rule, .. }) => (None, Some(Bound::Excluded(&**rule)), Some(all), all),
+            Some(Record::PutRule(rule)) => (Some(Bound::Excluded(&*rule.id)), Some(all), Some(all), all),
+            _ => (Some(all), Some(all), Some(all), all),
+        };
+        let starts = starts.map(|start| self.rules.last_starts_from(start)).into_iter().flatten();
+        let starts = starts.map(|(rule, at)| Record::RuleStarted { rule: rule.clone(), at: *at });
+        let pauses = pauses.map(|start| self.rules.paused_from(start)).into_iter().flatten();
+        let pauses = pauses.map(|rule| Record::Pause { rule: rule.clone(), paused: true });
+        let rules = rules.map(|start| self.rules.stored_from(start)).into_iter().flatten();
+        let jobs = self.index.from(&self.arena, jobs);
+        let jobs = jobs.map(|job| self.stored(job).into_job());
+        rules.cloned().map(Record::PutRule).chain(pauses).chain(starts).chain(jobs.map(Record::PutJob))
+    }
+
+    pub fn rules(&self) -> &Rulebook {
+        &self.rules
+    }
+
+    /// The rule that matches the job's id now.
+    pub fn rule_for(&self, id: &str) -> Option<&Arc<Rule>> {
+        self.lanes.rule(self.rules.lane_for(id.as_bytes()))
+    }
+
+    /// In the order of `Status::ALL`.
+    pub fn counts(&self) -> [u64; 4] {
+        self.counts
+    }
+
+    pub fn has_recurring_jobs(&self) -> bool {
+        self.recurring > 0
+    }
+
+    /// Replaces the rules that are not stored.
+    pub fn set_file_rules(&mut self, rules: &[Arc<Rule>]) {
+        for pattern in self.rules.put_files(&mut self.lanes, rules) {
+            self.begin_move(pattern);
+        }
+    }
+
+    pub fn detail(&self, job: Handle) -> Option<Cow<'_, Detail>> {
+        self.arena.detail(job)
+    }
+
+    /// Whether `release_unused_memory` has anything to do.
+    pub fn has_unused_memory(&self) -> bool {
+        self.arena.chunks.has_unused()
+    }
+
+    /// Gives up some of the room that removed jobs have left. Whoever may still have the handle of a removed job must
+    /// then drop it, unless `is_in_arena` holds.
+    pub fn release_unused_memory(&mut self) {
+        self.arena.chunks.release_unused();
+    }
+
+    pub fn is_in_arena(&self, job: Handle) -> bool {
+        self.arena.chunks.has(job)
+    }
+
+    fn put_job(&mut self, job: Job) {
+        let (handle, new) = self.index.get_or_insert(&mut self.arena, &job.id);
+        if !new {
+            self.withdraw(handle);
+        }
+        self.enter(handle, job.time, job.status, job.detail);
+    }
+
+    /// `apply`, for a caller that has found the job already.
+    pub fn advance_job(&mut self, job: Handle, progress: Progress) {
+        let mut detail = self.withdraw(job).unwrap_or_default();
+        detail.state = progress.state;
+        if let Some(attempt) = progress.attempt {
+            detail.remember(attempt);
+        }
+        let detail = Some(detail).filter(|detail| **detail != Detail::default());
+        self.enter(job, progress.time, progress.status, detail);
+    }
+
+    /// For one that nothing leads to any more.
+    fn remove_job(&mut self, job: Handle) {
+        self.withdraw(job);
+        self.arena.release(job);
+    }
+
+    fn put_rule(&mut self, id: &Id, rule: Option<Arc<Rule>>) {
+        for pattern in self.rules.put(&mut self.lanes, id, rule) {
+            self.begin_move(pattern);
+        }
+    }
+
+    /// Fills a cell that is new or withdrawn, and counts and queues the job.
+    fn enter(&mut self, job: Handle, time: Timestamp, status: Status, detail: Option<Box<Detail>>) {
+        self.arena.set_time(job, time);
+        self.arena.set_status(job, status);
+        self.add_sizes(job, detail.as_deref());
+        let queueing = self.is_open.then(|| self.queueing(job, detail.as_deref()));
+        if let Some(detail) = detail {
+            self.recurring += u64::from(detail.recurrence.is_some());
+            self.from_files.extend(is_from_file(&detail).then_some(job));
+            self.arena.put_detail(job, detail);
+        }
+        self.counts[status as usize] += 1;
+        if let Some(queueing) = queueing {
+            self.enqueue_as(job, queueing);
+        }
+    }
+
+    /// The reverse of `enter`.
+    fn withdraw(&mut self, job: Handle) -> Option<Box<Detail>> {
+        let detail = self.arena.take_detail(job);
+        self.dequeue_with(job, detail.as_deref());
+        self.counts[self.arena.status(job) as usize] -= 1;
+        self.subtract_sizes(job, detail.as_deref());
+        self.recurring -= u64::from(detail.as_ref().is_some_and(|detail| detail.recurrence.is_some()));
+        if detail.as_deref().is_some_and(is_from_file) {
+            self.from_files.remove(&job);
+        }
+        detail
+    }
+}
+
+fn is_from_file(detail: &Detail) -> bool {
+    detail.recurrence.as_ref().is_some_and(|recurrence| recurrence.is_from_file)
+}

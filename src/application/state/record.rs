@@ -1,0 +1,96 @@
+//! The changes that are stored. Applying them in order rebuilds the schedule.
+
+use std::sync::Arc;
+
+use crate::{
+    application::slices::{Allowance, Cost},
+    domain::{AttemptRecord, Id, Job, JobView, Rule, RunState, Status, Timestamp},
+};
+
+/// Replaying a run of records over a state that already has some of them gives the same result as
+/// replaying it once. Compaction relies on that.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Record {
+    /// Replaces all that was known of the job.
+    PutJob(Job),
+    /// Stored as `PutJob`, but a run that is under way goes on as the job's own.
+    ReviseJob(Job),
+    Progress(Box<Progress>),
+    RemoveJob(Id),
+    PutRule(Arc<Rule>),
+    /// Also ends the rule's pause, and forgets its last start.
+    RemoveRule(Id),
+    /// Kept by id, so it outlasts setting the rule again, and may name a rule that is not stored.
+    Pause {
+        rule: Id,
+        paused: bool,
+    },
+    /// The last start of a rule with a slow rate. Like a pause, it is kept by id.
+    RuleStarted {
+        rule: Id,
+        at: Timestamp,
+    },
+}
+
+/// A step in a job's life that leaves its options alone. Ignored if the job is gone.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Progress {
+    pub id: Id,
+    pub time: Timestamp,
+    pub status: Status,
+    pub state: RunState,
+    pub attempt: Option<AttemptRecord>,
+}
+
+impl Progress {
+    /// A step that changes nothing but the status, and ends any claim.
+    pub fn keeping(job: JobView<'_>, status: Status) -> Box<Self> {
+        let state =
+            job.detail.map(|detail| RunState { claim: None, ..detail.state.clone() }).unwrap_or_default();
+        Box::new(Self { id: Id::unchecked(job.id), time: job.time, status, state, attempt: None })
+    }
+}
+
+impl Record {
+    /// The next records, as many as the allowance pays for. Empty at their end.
+    pub fn take_slice(records: &mut impl Iterator<Item = Self>, mut allowance: Allowance) -> Vec<Self> {
+        let mut slice = Vec::new();
+        while !allowance.is_spent()
+            && let Some(record) = records.next()
+        {
+            allowance.spend(Cost::LOOK + Cost::bytes(record.stored_bytes()));
+            slice.push(record);
+        }
+        slice
+    }
+
+    /// `None` unless it stores a whole job.
+    #[inline]
+    pub fn job(&self) -> Option<&Job> {
+        if let Self::PutJob(job) | Self::ReviseJob(job) = self { Some(job) } else { None }
+    }
+
+    /// `None` for a record about a rule.
+    #[inline]
+    pub fn job_id(&self) -> Option<&Id> {
+        match self {
+            Self::PutJob(Job { id, .. }) | Self::ReviseJob(Job { id, .. }) | Self::RemoveJob(id) => Some(id),
+            Self::Progress(progress) => Some(&progress.id),
+            Self::PutRule(_) | Self::RemoveRule(_) | Self::Pause { .. } | Self::RuleStarted { .. } => None,
+        }
+    }
+
+    /// The most that the record takes in storage.
+    pub fn stored_bytes(&self) -> usize {
+        match self {
+            Self::PutJob(job) | Self::ReviseJob(job) => job.view().stored_bytes(),
+            Self::Progress(progress) => {
+                let attempt = progress.attempt.as_ref().map_or(0, AttemptRecord::stored_bytes);
+                20 + progress.id.len() + progress.state.stored_bytes() + attempt
+            }
+            Self::PutRule(rule) => rule.stored_bytes(),
+            Self::RemoveJob(id) | Self::RemoveRule(id) | Self::Pause { rule: id, .. } => 12 + id.len(),
+            Self::RuleStarted { rule, .. } => 20 + rule.len(),
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! How much the schedule holds, and what of that can be done without. The totals are kept as jobs come and go,
+//! never scanned for.
+
+use std::collections::BTreeSet;
+
+use super::{Schedule, arena::Handle, packing::TAG_BYTES, size::Size};
+use crate::domain::{Detail, JobView, RunError, Status, Timestamp, limits};
+
+/// What is kept of an unfinished job's last error when its history is dropped.
+const BRIEF_ERROR_BYTES: usize = 100;
+
+#[derive(Default)]
+pub struct Sizes {
+    jobs: Size,
+    output: Size,
+    /// Without their output: the jobs in the queues of executed and of cancelled ones.
+    pub removable: Size,
+    /// Of the jobs that have failed or wait for a retry: what they must keep beyond their options.
+    errors: Size,
+    /// Of the attempts of the jobs in `histories`, without their output.
+    history_bytes: i64,
+    /// The jobs that have output, by their last attempt.
+    outputs: BTreeSet<(Timestamp, Handle)>,
+    /// The unfinished and failed jobs that have a history. Other jobs make way whole.
+    histories: BTreeSet<Handle>,
+    /// Storage may still have attempts that memory has dropped. Their serials are all below this.
+    dropped_serials: u64,
+}
+
+impl Schedule {
+    pub fn job_count(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    pub fn size(&self) -> Size {
+        self.sizes.jobs
+            + self.rules.size()
+            + Size { memory: (self.arena.used_bytes() + self.lanes.keys_bytes()) as i64, ..Size::default() }
+    }
+
+    pub fn size_of_job(&self, job: Handle) -> Size {
+        self.size_of(job, self.detail(job).as_deref())
+    }
+
+    /// What setting the job would add, in the place of one of the size `old`, which is zero for none.
+    pub fn growth(&self, job: JobView<'_>, old: Size) -> Size {
+        Size::of(job) - old
+            + Size { memory: self.arena.growth_bytes(job, old.is_zero()) as i64, ..Size::default() }
+    }
+
+    /// What may make way for a write.
+    pub fn expendable(&self) -> Size {
+        self.sizes.output + self.sizes.removable
+    }
+
+    /// The weight that can be dropped without removing a job. A restart brings it back, until a compaction.
+    pub fn optional_stored_bytes(&self) -> i64 {
+        self.sizes.output.stored_bytes + self.sizes.history_bytes
+    }
+
+    pub fn errors_size(&self) -> Size {
+        self.sizes.errors
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.arena.chunks.is_full()
+    }
+
+    /// The serial for the job's next attempt, which is above all that storage may have of it.
+    pub fn next_serial(&self, job: JobView<'_>) -> u64 {
+        job.detail
+            .filter(|detail| !detail.history.is_empty())
+            .map_or(self.sizes.dropped_serials, Detail::next_serial)
+    }
+
+    /// The job whose output is the oldest, and when that attempt began.
+    pub fn oldest_output(&self) -> Option<(Timestamp, Handle)> {
+        self.sizes.outputs.first().copied()
+    }
+
+    /// Storage follows at its next rewrite of the job. Returns what was freed.
+    pub fn drop_output(&mut self, job: Handle) -> Size {
+        self.slim(job, |detail| detail.history.iter_mut().for_each(|attempt| attempt.output = Box::default()))
+    }
+
+    /// Like `drop_output`, for the history of some unfinished or failed job, if any has one.
+    pub fn drop_a_history(&mut self) -> Option<Size> {
+        self.sizes.histories.first().copied().map(|job| self.drop_history(job))
+    }
+
+    /// While loading, when no job can be removed, since a later record may be about it.
+    pub(super) fn slim_to(&mut self, memory_bytes: i64) {
+        while self.size().memory > memory_bytes
+            && let Some((_, job)) = self.oldest_output()
+        {
+            self.drop_output(job);
+        }
+        if self.size().memory > memory_bytes {
+            for job in self.arena.details.owners_with_history().map(Handle).collect::<Vec<_>>() {
+                if self.size().memory > memory_bytes {
+                    self.drop_history(job);
+                }
+            }
+        }
+    }
+
+    /// For a job whose cell is filled in, and whose detail is not in the arena.
+    pub(super) fn add_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
+        let size = self.size_of(job, detail);
+        self.sizes.jobs += size;
+        let Some(detail) = detail else { return size };
+        self.sizes.output += Size::of_output(detail);
+        self.sizes.errors += error_size(self.arena.status(job), detail);
+        self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
+        if self.has_live_history(job, detail) {
+            self.sizes.histories.insert(job);
+            self.sizes.history_bytes += history_bytes(detail);
+        }
+        size
+    }
+
+    pub(super) fn subtract_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
+        let size = self.size_of(job, detail);
+        self.sizes.jobs -= size;
+        let Some(detail) = detail else { return size };
+        self.sizes.output -= Size::of_output(detail);
+        self.sizes.errors -= error_size(self.arena.status(job), detail);
+        if let Some(time) = last_output(detail) {
+            self.sizes.outputs.remove(&(time, job));
+        }
+        if self.has_live_history(job, detail) {
+            self.sizes.histories.remove(&job);
+            self.sizes.history_bytes -= history_bytes(detail);
+        }
+        size
+    }
+
+    /// What `Sizes::removable` counts of a job.
+    pub(super) fn size_without_output(&self, job: Handle, detail: Option<&Detail>) -> Size {
+        self.size_of(job, detail) - detail.map(Size::of_output).unwrap_or_default()
+    }
+
+    fn drop_history(&mut self, job: Handle) -> Size {
+        let next_serial = self.detail(job).map_or(0, |detail| detail.next_serial());
+        self.sizes.dropped_serials = self.sizes.dropped_serials.max(next_serial);
+        let keeps_error = self.arena.status(job) == Status::Failed;
+        self.slim(job, |detail| {
+            detail.history = Default::default();
+            if let Some(RunError::Failed(error)) = detail.state.error.as_mut().filter(|_| !keeps_error) {
+                *error = limits::head(error, BRIEF_ERROR_BYTES).into();
+            }
+        })
+    }
+
+    fn slim(&mut self, job: Handle, change: impl FnOnce(&mut Detail)) -> Size {
+        let mut detail = self.arena.take_detail(job).expect("a job with a history has a detail");
+        let before = self.subtract_sizes(job, Some(&detail));
+        change(&mut detail);
+        let after = self.add_sizes(job, Some(&detail));
+        self.arena.put_detail(job, detail);
+        before - after
+    }
+
+    fn size_of(&self, job: Handle, detail: Option<&Detail>) -> Size {
+        Size::of_plain_job(self.arena.key(job).len()) + detail.map(Size::of_detail).unwrap_or_default()
+    }
+
+    fn has_live_history(&self, job: Handle, detail: &Detail) -> bool {
+        let status = self.arena.status(job);
+        (matches!(status, Status::Planned | Status::Triggered) || has_failed(status, detail))
+            && !detail.history.is_empty()
+    }
+}
+
+fn history_bytes(detail: &Detail) -> i64 {
+    detail.history.iter().map(|attempt| (attempt.stored_bytes() - attempt.output.len()) as i64).sum()
+}
+
+/// For good, and not by a cancel.
+fn has_failed(status: Status, detail: &Detail) -> bool {
+    status == Status::Failed && !detail.state.is_cancelled()
+}
+
+fn error_size(status: Status, detail: &Detail) -> Size {
+    if detail.state.next_attempt.failures() == 0 && !has_failed(status, detail) {
+        return Size::default();
+    }
+    let stored_bytes = detail.state.stored_bytes() as i64;
+    Size { memory: stored_bytes + TAG_BYTES as i64, stored_bytes, ..Size::default() }
+}
+
+fn last_output(detail: &Detail) -> Option<Timestamp> {
+    detail.history.iter().rfind(|attempt| !attempt.output.is_empty()).map(|attempt| attempt.started_at)
+}

@@ -11,15 +11,16 @@ pub const MOST_OPEN_RUNS: usize = 32 * 1024;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// How many processes may run at once.
     pub slots: usize,
-    /// Beyond `slots`, one each for rules that have none.
+    /// Further slots, one for each rule that has none.
     pub spare_slots: usize,
-    /// How many may be in flight. With `None` each takes a worker.
-    pub webhooks: Option<usize>,
+    /// How many webhooks may be in flight.
+    pub webhooks: usize,
     /// As `spare_slots`.
     pub spare_webhooks: usize,
-    /// Where a webhook rule without `concurrency` starts when it finds its own. With `None` it takes its share at once.
-    pub first_window: Option<usize>,
+    /// How many webhooks a rule without `concurrency` has in flight, until it has found its own limit.
+    pub first_window: usize,
     /// While attempts are under way, batches that hold only outcomes are this far apart, unless they are full.
     pub outcome_spacing: Duration,
     /// What attempts get to end at a shutdown, and what the runner then gives a process between its two signals.
@@ -46,27 +47,19 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// `slots` and `spare_slots`. A number that was `given` is a bound, so it comes without spare ones.
-    pub fn pool(given: Option<usize>) -> (usize, usize) {
-        let Self { slots, spare_slots, .. } = Self::default();
-        given.map_or((slots, spare_slots), |slots| (slots, 0))
-    }
-
-    /// For a system that allows only so many workers. Some of them stay spare ones, if there are to be any.
+    /// For a system that allows only so many slots. Some of them stay spare ones, if there are to be any.
     pub fn fit_slots(&mut self, most: usize) {
         (self.slots, self.spare_slots) = fitted(self.slots, self.spare_slots, most);
     }
 
     /// With the spare ones.
     pub fn most_webhooks(&self) -> usize {
-        self.webhooks.map_or(self.slots + self.spare_slots, |webhooks| webhooks + self.spare_webhooks)
+        self.webhooks + self.spare_webhooks
     }
 
     /// As `fit_slots`.
     pub fn fit_webhooks(&mut self, most: usize) {
-        if let Some(webhooks) = &mut self.webhooks {
-            (*webhooks, self.spare_webhooks) = fitted(*webhooks, self.spare_webhooks, most);
-        }
+        (self.webhooks, self.spare_webhooks) = fitted(self.webhooks, self.spare_webhooks, most);
     }
 
     /// The budget for a process that may have so much memory. The rest is for threads, buffers, jobs' processes,
@@ -81,9 +74,9 @@ impl Default for Settings {
         Self {
             slots: 64,
             spare_slots: 1024,
-            webhooks: Some(4096),
+            webhooks: 4096,
             spare_webhooks: 1024,
-            first_window: Some(32),
+            first_window: 32,
             outcome_spacing: Duration::from_millis(5),
             shutdown_grace: Duration::from_secs(25),
             kill_grace: Duration::from_secs(2),

@@ -116,10 +116,9 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
 /// Returns how many connections there are descriptors for, leaving runners and storage theirs. If there are too few,
 /// webhooks get a quarter of the rest.
 fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
-    let (wanted, webhooks) =
-        (config.limits.max_connections, settings.webhooks.map_or(0, |_| settings.most_webhooks()));
+    let (wanted, webhooks) = (config.limits.max_connections, settings.most_webhooks());
     let reserved = 128 + 4 * settings.slots;
-    // Spare workers are seldom used, so connections do not make way for them.
+    // Spare slots are seldom used, so connections do not make way for them.
     let asked = wanted + webhooks + reserved + 4 * settings.spare_slots;
     let granted = usize::try_from(host::raise_descriptor_limit(asked as u64)).unwrap_or(usize::MAX);
     let rest = granted.saturating_sub(reserved).max(granted / 2);
@@ -129,7 +128,8 @@ fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
     if fitting < wanted {
         log::warn!("the limit of {granted} open files allows {fitting} connections, not {wanted}; raise it");
     }
-    if let Some((fitting, wanted)) = settings.webhooks.zip(config.runner.webhooks).filter(|(a, b)| a < b) {
+    if settings.webhooks < config.runner.webhooks {
+        let (fitting, wanted) = (settings.webhooks, config.runner.webhooks);
         log::warn!(
             "the limit of {granted} open files allows {fitting} webhooks at once, not {wanted}; raise it"
         );
@@ -220,7 +220,7 @@ fn start_scheduler(
     };
     if settings.slots < config.runner.workers {
         log::warn!(
-            "the limits on tasks and memory allow {} workers, not {}; raise them",
+            "the limits on tasks and memory allow {} slots for processes, not {}; raise them",
             settings.slots,
             config.runner.workers
         );

@@ -167,7 +167,7 @@ fn the_ceilings_hold_against_more_than_memory_could_take() {
 #[test]
 fn a_burst_among_a_million_jobs_runs_whole_and_clients_are_answered_meanwhile() {
     const BURST: usize = 10_000;
-    let (daemon, receiver) = (capped("runner.workers = 8"), Receiver::plain());
+    let (daemon, receiver) = (capped("runner.workers = 8\nrunner.webhooks = 8"), Receiver::plain());
     let mut client = daemon.client();
     client.all_ok((0..1_000_000).map(|n| format!("SET job.far.{n} {}", FAR_NS + n)));
     client.ok(&format!("RULE SET hook job. http POST http://{}/", receiver.address()));

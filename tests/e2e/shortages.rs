@@ -99,13 +99,15 @@ fn every_runner_waits_for_a_descriptor() {
 
 #[test]
 fn threads_leave_the_daemon_its_memory() {
-    let daemon =
-        Daemon::setup().config("runner.workers = 1000").under(&["prlimit", "--data=104857600"]).start();
+    let daemon = Daemon::setup()
+        .config("runner.workers = 1000\nrunner.spare_workers = 0")
+        .under(&["prlimit", "--data=104857600"])
+        .start();
     let mut client = daemon.client();
     client.ok("RULE SET all \"\" concurrency=1000 direct sleep 0.1");
     client.all_ok((0..400).map(|n| format!("SET job.{n} now")));
     expect_one_attempt_each(&mut client, 400);
-    daemon.wait_for_log("allow 29 workers, not 1000");
+    daemon.wait_for_log("allow 29 slots for processes, not 1000");
 }
 
 #[test]

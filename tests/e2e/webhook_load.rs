@@ -45,18 +45,14 @@ fn the_config_bounds_them() {
     for (config, options, expected) in [
         ("", "", 32),
         ("runner.webhooks = 100", "concurrency=500", 100),
-        ("runner.workers = 7", "concurrency=500", 7),
+        ("runner.workers = 7", "concurrency=50", 50),
         ("runner.workers = 7\nrunner.webhooks = 100", "concurrency=500", 100),
     ] {
         let daemon = Daemon::with_config(config);
         let _node = held(&daemon, options, expected);
         let mut client = daemon.client();
         client.all_ok(["RULE SET process process direct true", "SET process now"].map(String::from));
-        if expected == 7 {
-            assert_eq!(client.status("process").unwrap(), "planned");
-        } else {
-            client.wait_for_status("process", "executed");
-        }
+        client.wait_for_status("process", "executed");
     }
 }
 

@@ -92,7 +92,7 @@ fn two_hundred_silent_webhooks_all_time_out_while_another_rule_stays_on_time() {
     ztick.on_run(|run| Outcome::success().after(if run.rule == "silent" { DAY } else { Duration::ZERO }));
     ok(&mut ztick, "RULE SET silent s. http POST http://h/\nRULE SET other o. shell x\nSET o.1 +45s");
     ok(&mut ztick, &many("s.", 200, "now"));
-    ztick.advance(HOUR);
+    ztick.advance(2 * HOUR);
     assert_eq!(
         (stat(&mut ztick, "jobs_failed"), &show(&mut ztick, "s.199")["error"]),
         (200, &json!("timed out after 30s"))

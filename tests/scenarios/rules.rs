@@ -69,6 +69,7 @@ fn a_stuck_rule_takes_half_of_what_the_others_leave() {
 fn rules_take_turns_at_a_full_pool_and_each_keeps_the_order_of_time() {
     let mut options = Options::default();
     options.workers = 1;
+    options.spare_workers = 0;
     let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(SECOND));
     ok(&mut ztick, "RULE SET a a shell x\nRULE SET b b shell x");
@@ -123,6 +124,7 @@ fn a_healthy_rule_starts_at_once_however_many_are_stuck() {
 fn a_given_number_of_workers_is_never_passed() {
     let mut options = Options::default();
     options.workers = 16;
+    options.spare_workers = 0;
     let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(HOUR));
     let starts = (0..8).map(|rule| {
@@ -130,4 +132,22 @@ fn a_given_number_of_workers_is_never_passed() {
         ran(&mut ztick).len()
     });
     assert_eq!(starts.collect::<Vec<_>>(), [8, 4, 2, 1, 1, 0, 0, 0]);
+}
+
+#[test]
+fn a_webhook_rule_takes_no_slot_finds_its_limit_and_starts_afresh_after_an_idle_minute() {
+    let mut options = Options::default();
+    options.workers = 1;
+    options.spare_workers = 0;
+    let mut ztick = Harness::with_options(options);
+    ztick.on_run(|_| Outcome::success().after(SECOND));
+    ok(&mut ztick, "RULE SET hook hook. http POST http://127.0.0.1:1/");
+    for _ in 0..2 {
+        ok(&mut ztick, &many("hook.", 100, "now"));
+        assert_eq!(ran(&mut ztick).len(), 32);
+        ztick.advance(SECOND);
+        assert_eq!(ran(&mut ztick).len(), 48);
+        ztick.advance(HOUR);
+        assert_eq!(ran(&mut ztick).len(), 20);
+    }
 }

@@ -15,6 +15,7 @@ fn a_job_says_why_it_waits() {
     let mut ztick = Harness::with_options({
         let mut options = Options::default();
         options.workers = 3;
+        options.spare_workers = 0;
         options
     });
     ztick.on_run(|run| match &run.job[..1] {

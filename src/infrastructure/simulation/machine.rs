@@ -35,9 +35,9 @@ impl Machine {
         let settings = Settings {
             slots: rng.usize(1..6),
             spare_slots: rng.usize(..3),
-            webhooks: rng.bool().then(|| rng.usize(1..8)),
+            webhooks: rng.usize(1..8),
             spare_webhooks: rng.usize(..3),
-            first_window: Some(rng.usize(1..3)),
+            first_window: rng.usize(1..3),
             shutdown_grace: Duration::from_millis(rng.u64(..3) * 50),
             kill_grace: Duration::from_millis(50),
             rule_wait: Duration::from_millis(rng.u64(1..1500)),

@@ -89,9 +89,8 @@ pub struct Shell {
 #[derive(Clone, PartialEq)]
 pub struct Runner {
     pub workers: usize,
-    pub spare_slots: usize,
-    /// `None` if they take workers.
-    pub webhooks: Option<usize>,
+    pub spare_workers: usize,
+    pub webhooks: usize,
     pub spare_webhooks: usize,
     pub shutdown_grace: Duration,
     pub kill_grace: Duration,
@@ -138,7 +137,7 @@ impl Config {
     pub fn scheduler_settings(&self) -> Settings {
         Settings {
             slots: self.runner.workers,
-            spare_slots: self.runner.spare_slots,
+            spare_slots: self.runner.spare_workers,
             webhooks: self.runner.webhooks,
             spare_webhooks: self.runner.spare_webhooks,
             shutdown_grace: self.runner.shutdown_grace,
@@ -236,17 +235,14 @@ impl Shell {
 
 impl Runner {
     fn read(table: &mut Table<'_>) -> Self {
-        let (given_workers, usual) = (table.get("workers", integer(1..=MOST_SLOTS)), Settings::default());
-        let (workers, spare_slots) = Settings::pool(given_workers);
-        let given_webhooks = table.get("webhooks", integer(1..=MOST_SLOTS));
+        let usual = Settings::default();
         Self {
-            // A config that knows nothing of `webhooks` means its `workers` as a bound on those too.
-            webhooks: given_webhooks.or(usual.webhooks.filter(|_| given_workers.is_none())),
+            workers: table.get("workers", integer(1..=MOST_SLOTS)).unwrap_or(usual.slots),
+            spare_workers: table.get("spare_workers", integer(0..=MOST_SLOTS)).unwrap_or(usual.spare_slots),
+            webhooks: table.get("webhooks", integer(1..=MOST_SLOTS)).unwrap_or(usual.webhooks),
             spare_webhooks: table
                 .get("spare_webhooks", integer(0..=MOST_SLOTS))
-                .unwrap_or(given_webhooks.map_or(usual.spare_webhooks, |_| 0)),
-            workers,
-            spare_slots: table.get("spare_workers", integer(0..=MOST_SLOTS)).unwrap_or(spare_slots),
+                .unwrap_or(usual.spare_webhooks),
             shutdown_grace: table.get("shutdown_grace", value::grace).unwrap_or(usual.shutdown_grace),
             kill_grace: table.get("kill_grace", value::grace).unwrap_or(usual.kill_grace),
         }

@@ -81,10 +81,12 @@ impl Builder {
 
     /// Loads the logfile, if there is one, and starts the scheduler's thread.
     pub fn start(self) -> Result<Scheduler, Error> {
-        let (slots, spare_slots) = Settings::pool(self.workers);
         let max_memory_bytes = Settings::memory_budget(capacity::memory_bytes());
-        let settings =
-            Settings { slots, spare_slots, max_memory_bytes, seed: fastrand::u64(..), ..Settings::default() };
+        let mut settings = Settings { max_memory_bytes, seed: fastrand::u64(..), ..Settings::default() };
+        if let Some(workers) = self.workers {
+            settings.slots = workers;
+            settings.spare_slots = 0;
+        }
         if !(1..=MOST_SLOTS).contains(&settings.slots) {
             return Err(Error::invalid(format!("workers must be from 1 to {}", MOST_SLOTS)));
         }

@@ -50,9 +50,14 @@ pub struct Harness {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Processes and webhooks at once, as in a daemon whose config sets `workers` and not `webhooks`. Only the default comes
-    /// with the daemon's `spare_slots`. A webhook rule takes its share at once, and does not find its own concurrency.
+    /// How many processes may run at once, as `workers` under `[runner]`.
     pub workers: usize,
+    /// Further processes, one for each rule that has none.
+    pub spare_workers: usize,
+    /// How many webhooks may be in flight.
+    pub webhooks: usize,
+    /// Further webhooks, one for each rule that has none.
+    pub spare_webhooks: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
     /// How long an executed job is kept; `None` for ever.
@@ -75,16 +80,16 @@ impl Harness {
 
     /// # Panics
     ///
-    /// If `workers` or `framerate` is zero.
+    /// If `workers`, `webhooks` or `framerate` is zero.
     pub fn with_options(options: Options) -> Self {
-        assert!(options.workers > 0 && options.framerate > 0, "workers and framerate start at 1");
-        let (slots, spare_slots) =
-            Settings::pool(Some(options.workers).filter(|given| *given != Options::default().workers));
+        let counts = [options.workers, options.webhooks, options.framerate.into()];
+        assert!(!counts.contains(&0), "workers, webhooks and framerate start at 1");
         let settings = Settings {
-            slots,
-            spare_slots,
-            webhooks: None,
-            first_window: None,
+            slots: options.workers,
+            spare_slots: options.spare_workers,
+            webhooks: options.webhooks,
+            spare_webhooks: options.spare_webhooks,
+            // Here a sync costs nothing, so no outcome waits to share one.
             outcome_spacing: Duration::ZERO,
             framerate: options.framerate,
             retain_executed: options.retain_executed,
@@ -233,24 +238,18 @@ impl fmt::Debug for Harness {
 
 impl Default for Options {
     fn default() -> Self {
-        let Settings {
-            slots,
-            framerate,
-            retain_executed,
-            retain_failed,
-            max_jobs,
-            max_payload_bytes,
-            max_memory_bytes,
-            ..
-        } = Settings::default();
+        let usual = Settings::default();
         Self {
-            workers: slots,
-            framerate,
-            retain_executed,
-            retain_failed,
-            max_jobs,
-            max_payload_bytes,
-            max_memory_bytes,
+            workers: usual.slots,
+            spare_workers: usual.spare_slots,
+            webhooks: usual.webhooks,
+            spare_webhooks: usual.spare_webhooks,
+            framerate: usual.framerate,
+            retain_executed: usual.retain_executed,
+            retain_failed: usual.retain_failed,
+            max_jobs: usual.max_jobs,
+            max_payload_bytes: usual.max_payload_bytes,
+            max_memory_bytes: usual.max_memory_bytes,
         }
     }
 }

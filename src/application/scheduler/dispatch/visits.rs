@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Dispatcher;
+use super::{Dispatcher, gate::Obstacle};
 use crate::{
     application::{
         bounds::Bounds,
@@ -149,8 +149,9 @@ impl Dispatch<'_> {
             return true;
         }
         let rule = self.schedule.lanes.rule(lane).map(|rule| &**rule);
-        let own = self.runs.loads().of(rule);
-        if !self.dispatcher.gate.admits_run(lane, rule, own, self.runs.loads()) {
+        let (own, total) = (self.runs.loads().of(rule), self.runs.loads().total());
+        if self.dispatcher.gate.lacks_place(rule, own, total) {
+            self.dispatcher.gate.wait(lane, rule, Obstacle::NoPlace, self.runs.loads(), self.now.monotonic);
             self.schedule.lanes.block(lane);
             return false;
         }
@@ -189,18 +190,19 @@ impl Dispatch<'_> {
         if rule.target.is_worker() && self.dispatcher.claimers.next(&rule).is_none() {
             return false;
         }
-        let is_admitted =
-            self.dispatcher.gate.admits_attempt(lane, &rule, own, self.runs.loads(), self.now.monotonic);
-        if is_admitted {
-            // A rule's first message or webhook may need a thread too.
-            if rule.target.takes_thread() || own.attempts == 0 && !rule.target.is_worker() {
-                allowance.spend(Cost::THREAD);
-            }
-            if self.catch_up(job, Some(&rule), allowance) {
-                self.start(job, rule);
-            }
+        if let Some(obstacle) = self.dispatcher.gate.obstacle(&rule, own, total, self.now.monotonic) {
+            self.dispatcher.gate.wait(lane, Some(&rule), obstacle, self.runs.loads(), self.now.monotonic);
+            return false;
         }
-        is_admitted
+        self.dispatcher.gate.note_admission(&rule, own, self.now.monotonic);
+        // A rule's first message or webhook may need a thread too.
+        if rule.target.takes_thread() || own.attempts == 0 && !rule.target.is_worker() {
+            allowance.spend(Cost::THREAD);
+        }
+        if self.catch_up(job, Some(&rule), allowance) {
+            self.start(job, rule);
+        }
+        true
     }
 
     fn expire(&mut self, job: Handle, rule: Arc<Rule>, allowance: &mut Allowance) {

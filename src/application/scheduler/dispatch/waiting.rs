@@ -1,6 +1,6 @@
 //! Telling a client why a job has not started.
 
-use super::Dispatcher;
+use super::{Dispatcher, gate::Obstacle};
 use crate::{
     application::{
         api::Waiting,
@@ -41,7 +41,10 @@ impl Dispatcher {
             Some(Waiting::Slots)
         } else {
             let (rule, loads) = (rule?, runs.loads());
-            let obstacle = self.gate.obstacle(rule, loads, now.monotonic);
+            let obstacle = self
+                .gate
+                .obstacle(rule, loads.of(Some(rule)), loads.total(), now.monotonic)
+                .map(Obstacle::as_shown);
             let key = loads.is_full(Key::of(&rule.pattern, view.id), rule).then_some(Waiting::Key);
             let unclaimed = rule.target.is_worker() && self.claimers.next(rule).is_none();
             // A rule with a rate may be due for its next start at this very moment.

@@ -79,9 +79,9 @@ impl Pace {
         );
         let admitted_at = self.starting.remove(id);
         if let Some((size, spare)) = pool_of(rule, settings) {
-            let busy = self.count(|other| share_a_pool(rule, other, settings));
+            let busy = self.count(|other| share_a_pool(rule, other));
             assert!(busy <= size + spare, "more at once than workers or webhooks allows");
-            let own = self.count(|other| other.id == rule.id && share_a_pool(rule, other, settings));
+            let own = self.count(|other| other.id == rule.id && share_a_pool(rule, other));
             if own > 1 && !rule.options.at_most_once && admitted_at.is_none() {
                 let left = size.saturating_sub(busy - own);
                 let share = if rule.options.concurrency.is_some() { left } else { left / 2 };
@@ -237,10 +237,10 @@ impl Pace {
     fn has_room(&self, rule: &Rule, now: Moment, settings: &Settings) -> bool {
         let (unseen, most) = (self.unseen(), rule.options.concurrency.map(|most| most.get() as usize));
         let own = self.count(|other| other.id == rule.id);
-        let own_slots = self.count(|other| other.id == rule.id && share_a_pool(rule, other, settings));
+        let own_slots = self.count(|other| other.id == rule.id && share_a_pool(rule, other));
         let slots = Places {
             own: (own_slots, own_slots + unseen),
-            total: self.count(|other| share_a_pool(rule, other, settings)) + unseen,
+            total: self.count(|other| share_a_pool(rule, other)) + unseen,
         };
         let next_start = rule.options.spacing.zip(self.last_admissions.get(&rule.id));
         let pauses = self
@@ -286,16 +286,14 @@ impl Places {
 
 /// Its ordinary and its spare places. Brokers have no pool.
 fn pool_of(rule: &Rule, settings: &Settings) -> Option<(usize, usize)> {
-    let webhooks =
-        settings.webhooks.filter(|_| rule.target.is_webhook()).map(|size| (size, settings.spare_webhooks));
+    let webhooks = rule.target.is_webhook().then_some((settings.webhooks, settings.spare_webhooks));
     (!rule.target.is_broker()).then(|| webhooks.unwrap_or((settings.slots, settings.spare_slots)))
 }
 
-fn share_a_pool(rule: &Rule, other: &Rule, settings: &Settings) -> bool {
-    !other.target.is_broker()
-        && (settings.webhooks.is_none() || rule.target.is_webhook() == other.target.is_webhook())
+fn share_a_pool(rule: &Rule, other: &Rule) -> bool {
+    !other.target.is_broker() && rule.target.is_webhook() == other.target.is_webhook()
 }
 
 fn first_window(rule: &Rule, settings: &Settings) -> Option<usize> {
-    settings.first_window.filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())
+    Some(settings.first_window).filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())
 }

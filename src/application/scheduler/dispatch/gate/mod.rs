@@ -2,7 +2,7 @@
 
 mod pool;
 mod rates;
-mod squeezes;
+mod shortages;
 mod window;
 
 use std::{collections::BTreeSet, time::Duration};
@@ -12,7 +12,7 @@ use foldhash::{HashMap, HashSet};
 use self::{
     pool::{Pool, Taken},
     rates::Rates,
-    squeezes::Squeezes,
+    shortages::Shortages,
     window::{Verdict, Window},
 };
 use crate::{
@@ -34,19 +34,40 @@ const FEWEST_OPEN_RUNS: usize = 256;
 /// Messages in flight for a broker rule that sets no `concurrency`.
 const BROKER_IN_FLIGHT: usize = 2048;
 
+/// Why a rule may not start another attempt now. Times are by the monotonic clock.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Obstacle {
+    /// The rule has as many attempts as its `concurrency`, its window or its kind of runner allows.
+    Concurrency,
+    /// The rule keeps order, its last attempt was turned away, and a run of it is still open.
+    Order,
+    /// The rule's last start is still being stored, and the next is spaced from that one.
+    StartUnstored,
+    Rate {
+        until: Duration,
+    },
+    /// The system lacked something for an attempt of the rule.
+    Shortage {
+        until: Duration,
+    },
+    /// The rule has its share of the slots, or of the webhooks in flight.
+    NoSlot,
+    /// The rule has its share of the open runs.
+    NoPlace,
+}
+
 /// The target and timeout that a window was learnt with. It is of no use for others.
 struct Aim(Target, Option<Duration>);
 
 pub struct Gate {
     slots: Pool,
-    /// `None` if they take workers.
-    webhooks: Option<Pool>,
+    webhooks: Pool,
     places: Pool,
     /// By rule, for webhooks without `concurrency`.
     windows: HashMap<Id, (Aim, Window)>,
-    first_window: Option<usize>,
+    first_window: usize,
     rates: Rates,
-    squeezes: Squeezes,
+    shortages: Shortages,
     /// Rules that keep order and whose last attempt was turned away. Each has one run open at a time, so that a job is
     /// back in line before a later one can start.
     turned_away: HashSet<Id>,
@@ -56,6 +77,17 @@ pub struct Gate {
     timers: BTreeSet<(Duration, LaneId)>,
     shortage_warning: WarningTimer,
     exhaustion_warning: WarningTimer,
+}
+
+impl Obstacle {
+    pub fn as_shown(self) -> Waiting {
+        match self {
+            Self::Concurrency => Waiting::Concurrency,
+            Self::Order => Waiting::Order,
+            Self::StartUnstored | Self::Rate { .. } => Waiting::Rate,
+            Self::Shortage { .. } | Self::NoSlot | Self::NoPlace => Waiting::Slots,
+        }
+    }
 }
 
 impl Aim {
@@ -73,12 +105,12 @@ impl Gate {
             settings.bounds.scaled(MOST_OPEN_RUNS.min(affordable.max(for_slots).max(FEWEST_OPEN_RUNS)), 2);
         Self {
             slots: Pool::new(settings.slots, settings.spare_slots),
-            webhooks: settings.webhooks.map(|size| Pool::new(size, settings.spare_webhooks)),
+            webhooks: Pool::new(settings.webhooks, settings.spare_webhooks),
             windows: HashMap::default(),
             first_window: settings.first_window,
             places: Pool::new(places, places / 8),
             rates: Rates::default(),
-            squeezes: Squeezes::default(),
+            shortages: Shortages::default(),
             turned_away: HashSet::default(),
             awaiting_own: HashMap::default(),
             timers: BTreeSet::new(),
@@ -87,75 +119,81 @@ impl Gate {
         }
     }
 
-    /// Whether the rule, or with `None` the jobs that match none, may have one more run open. If not, the lane is
-    /// noted as waiting.
-    pub fn admits_run(&mut self, lane: LaneId, rule: Option<&Rule>, own: Load, loads: &Loads) -> bool {
-        let taken = Taken { own: own.places, total: loads.total().places };
-        let is_exact = rule.is_some_and(|rule| rule.options.concurrency.is_some());
-        self.places.admits(lane, taken, is_exact) || self.await_own(lane, rule, taken.own)
+    /// What keeps the rule from starting an attempt now, if anything does. Dispatching goes by it, and so does what a
+    /// waiting job shows. `own` is the rule's load, and `total` that of all rules.
+    pub fn obstacle(&self, rule: &Rule, own: Load, total: Load, now: Duration) -> Option<Obstacle> {
+        let is_exact = rule.options.concurrency.is_some();
+        if own.attempts >= self.most_attempts(rule, own, now) {
+            Some(Obstacle::Concurrency)
+        } else if own.places > 0 && self.turned_away.contains(&rule.id) {
+            Some(Obstacle::Order)
+        } else if own.starting > 0 && rule.options.has_slow_rate() {
+            Some(Obstacle::StartUnstored)
+        } else if let Some(until) = self.rates.next_start(rule).filter(|at| *at > now) {
+            Some(Obstacle::Rate { until })
+        } else if let Some(until) = self.shortages.next_try(&rule.id, own.attempts, now) {
+            Some(Obstacle::Shortage { until })
+        } else if rule.target.is_webhook() && !self.webhooks.has_room(Taken::webhooks(own, total), is_exact)
+            || rule.target.takes_thread() && !self.slots.has_room(Taken::slots(own, total), is_exact)
+        {
+            Some(Obstacle::NoSlot)
+        } else {
+            self.lacks_place(Some(rule), own, total).then_some(Obstacle::NoPlace)
+        }
     }
 
-    /// Whether the rule may start one more attempt. If not, its lane is noted as waiting.
-    pub fn admits_attempt(
+    /// The part of `obstacle` that also holds for a run without an attempt. `rule` is `None` for jobs that match none.
+    pub fn lacks_place(&self, rule: Option<&Rule>, own: Load, total: Load) -> bool {
+        !self
+            .places
+            .has_room(Taken::places(own, total), rule.is_some_and(|rule| rule.options.concurrency.is_some()))
+    }
+
+    /// Notes that the lane waits, so that it is woken once the obstacle may have gone.
+    pub fn wait(
         &mut self,
         lane: LaneId,
-        rule: &Rule,
-        own: Load,
+        rule: Option<&Rule>,
+        obstacle: Obstacle,
         loads: &Loads,
         now: Duration,
-    ) -> bool {
-        let options = &rule.options;
-        let limit = self.window(rule).map(|window| window.limit(own.attempts, now));
-        // The next start is spaced from this one, whose time is not known yet.
-        let is_starting = own.starting > 0 && options.has_slow_rate();
-        if own.attempts >= most_attempts(rule, limit) || is_starting || self.awaits_turned_away_run(rule, own)
-        {
-            return self.await_own(lane, Some(rule), own.places);
+    ) {
+        let (own, total) = (loads.of(rule), loads.total());
+        let (id, is_exact) =
+            rule.map(|rule| (rule.id.clone(), rule.options.concurrency.is_some())).unwrap_or_default();
+        match obstacle {
+            Obstacle::Concurrency | Obstacle::Order | Obstacle::StartUnstored => {}
+            Obstacle::Rate { until } | Obstacle::Shortage { until } => _ = self.timers.insert((until, lane)),
+            Obstacle::NoPlace => self.places.wait(lane, own.places, is_exact),
+            Obstacle::NoSlot => {
+                let (pool, taken, what) = if rule.is_some_and(|rule| rule.target.is_webhook()) {
+                    (&mut self.webhooks, Taken::webhooks(own, total), "webhooks; see webhooks")
+                } else {
+                    (&mut self.slots, Taken::slots(own, total), "slots; see workers and spare_workers")
+                };
+                pool.wait(lane, taken.own, is_exact);
+                if taken.own == 0 && self.exhaustion_warning.is_due(now) {
+                    log::warn!(
+                        "jobs of the rule {id} wait, since other rules have all {} {what} under [runner]",
+                        taken.total
+                    );
+                }
+            }
         }
-        let next_start = self.rates.next_start(rule).filter(|at| *at > now);
-        if let Some(at) = next_start.or_else(|| self.squeezes.next_try(&rule.id, own.attempts, now)) {
-            self.timers.insert((at, lane));
-            return self.await_own(lane, Some(rule), own.places);
+        if own.places > 0 {
+            self.awaiting_own.insert(id, lane);
         }
-        let is_admitted = !has_pool(rule) || self.admits_to_pool(lane, rule, own, loads, now);
-        if is_admitted
-            && limit.is_some()
-            && let Some((_, window)) = self.windows.get_mut(&rule.id)
-        {
-            window.note_in_flight(own.attempts + 1, now);
-        }
-        is_admitted
     }
 
-    /// What keeps the rule's due jobs from starting, if anything does.
-    pub fn obstacle(&self, rule: &Rule, loads: &Loads, now: Duration) -> Option<Waiting> {
-        let (own, total, is_exact) =
-            (loads.of(Some(rule)), loads.total(), rule.options.concurrency.is_some());
-        let window = self
-            .windows
-            .get(&rule.id)
-            .filter(|(aim, _)| aim.is_that_of(rule))
-            .map(|(_, window)| window.size());
-        let has_slot = match &self.webhooks {
-            _ if !has_pool(rule) => true,
-            Some(pool) if rule.target.is_webhook() => {
-                pool.has_room(Taken { own: own.webhooks, total: total.webhooks }, is_exact)
-            }
-            _ => {
-                self.slots.has_room(Taken { own: self.slots_in(own), total: self.slots_in(total) }, is_exact)
-            }
-        };
-        let has_place = self.places.has_room(Taken { own: own.places, total: total.places }, is_exact);
-        if own.attempts >= most_attempts(rule, window) {
-            Some(Waiting::Concurrency)
-        } else if self.awaits_turned_away_run(rule, own) {
-            Some(Waiting::Order)
-        } else if self.rates.next_start(rule) > Some(now) {
-            Some(Waiting::Rate)
-        } else if !has_slot || !has_place || self.squeezes.has(&rule.id) {
-            Some(Waiting::Slots)
-        } else {
-            None
+    /// The rule had no obstacle, and is about to start an attempt. `own` does not count that one yet.
+    pub fn note_admission(&mut self, rule: &Rule, own: Load, now: Duration) {
+        let Some(timeout) = rule.timeout().filter(|_| has_window(rule)) else { return };
+        if self.window(rule, own, now).is_none() {
+            let aim = Aim(rule.target.clone(), rule.timeout());
+            self.windows.insert(rule.id.clone(), (aim, Window::new(self.first_window, timeout)));
+        }
+        if let Some((_, window)) = self.windows.get_mut(&rule.id) {
+            window.note_in_flight(own.attempts + 1, now);
         }
     }
 
@@ -196,7 +234,7 @@ impl Gate {
     fn note_withdrawal(&mut self, attempt: &Attempt, shortage: Option<&str>, loads: &Loads, now: Duration) {
         self.rates.take_back(attempt);
         let Some(cause) = shortage else { return };
-        self.squeezes.note(&attempt.rule.id, loads.of(Some(&attempt.rule)).attempts, now);
+        self.shortages.note(&attempt.rule.id, loads.of(Some(&attempt.rule)).attempts, now);
         if self.shortage_warning.is_due(now) {
             log::warn!(
                 "jobs of the rule {} wait, since the system cannot spare what they need: {cause}",
@@ -224,8 +262,8 @@ impl Gate {
 
     pub fn can_serve(&self, loads: &Loads) -> bool {
         let total = loads.total();
-        self.slots.can_serve(self.slots_in(total))
-            || self.webhooks.as_ref().is_some_and(|pool| pool.can_serve(total.webhooks))
+        self.slots.can_serve(total.slots)
+            || self.webhooks.can_serve(total.webhooks)
             || self.places.can_serve(total.places)
     }
 
@@ -248,72 +286,33 @@ impl Gate {
 
     pub fn forget_rule(&mut self, rule: &str) {
         self.rates.forget(rule);
-        self.squeezes.forget(rule);
+        self.shortages.forget(rule);
         self.windows.remove(rule);
         self.turned_away.remove(rule);
     }
 
-    fn awaits_turned_away_run(&self, rule: &Rule, own: Load) -> bool {
-        own.places > 0 && self.turned_away.contains(&rule.id)
-    }
-
-    fn window(&mut self, rule: &Rule) -> Option<&mut Window> {
-        let first =
-            self.first_window.filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())?;
-        if !self.windows.get(&rule.id).is_some_and(|(aim, _)| aim.is_that_of(rule)) {
-            let (aim, window) =
-                (Aim(rule.target.clone(), rule.timeout()), Window::new(first, rule.timeout()?));
-            self.windows.insert(rule.id.clone(), (aim, window));
+    fn most_attempts(&self, rule: &Rule, own: Load, now: Duration) -> usize {
+        match rule.options.concurrency {
+            Some(most) => most.get() as usize,
+            None if has_window(rule) => self.window(rule, own, now).map_or(self.first_window, Window::limit),
+            None if rule.target.is_broker() => BROKER_IN_FLIGHT,
+            None => usize::MAX,
         }
-        self.windows.get_mut(&rule.id).map(|(_, window)| window)
     }
 
-    /// Each with how much of it is taken.
+    /// `None` if nothing that was learnt of the rule's receiver still holds.
+    fn window(&self, rule: &Rule, own: Load, now: Duration) -> Option<&Window> {
+        let (aim, window) = self.windows.get(&rule.id)?;
+        (aim.is_that_of(rule) && !window.is_outdated(own.attempts, now)).then_some(window)
+    }
+
+    /// Each pool, with how much of it is taken.
     fn pools(&mut self, loads: &Loads) -> impl Iterator<Item = (&mut Pool, usize)> {
-        let (total, slots) = (loads.total(), self.slots_in(loads.total()));
-        let webhooks = self.webhooks.as_mut().map(|pool| (pool, total.webhooks));
-        [(&mut self.slots, slots)].into_iter().chain(webhooks).chain([(&mut self.places, total.places)])
-    }
-
-    fn slots_in(&self, load: Load) -> usize {
-        load.slots + if self.webhooks.is_none() { load.webhooks } else { 0 }
-    }
-
-    fn admits_to_pool(&mut self, lane: LaneId, rule: &Rule, own: Load, loads: &Loads, now: Duration) -> bool {
-        let slots = Taken { own: self.slots_in(own), total: self.slots_in(loads.total()) };
-        let (pool, taken, what) = match &mut self.webhooks {
-            Some(pool) if rule.target.is_webhook() => {
-                (pool, Taken { own: own.webhooks, total: loads.total().webhooks }, "webhooks; see webhooks")
-            }
-            _ => (&mut self.slots, slots, "workers; see workers and spare_workers"),
-        };
-        if pool.admits(lane, taken, rule.options.concurrency.is_some()) {
-            return true;
-        }
-        if taken.own == 0 && self.exhaustion_warning.is_due(now) {
-            log::warn!(
-                "jobs of the rule {} wait, since other rules have all {} {what} under [runner]",
-                rule.id,
-                taken.total
-            );
-        }
-        self.await_own(lane, Some(rule), own.places)
-    }
-
-    /// Returns false, since the lane is not admitted.
-    fn await_own(&mut self, lane: LaneId, rule: Option<&Rule>, places: usize) -> bool {
-        if places > 0 {
-            self.awaiting_own.insert(rule.map(|rule| rule.id.clone()).unwrap_or_default(), lane);
-        }
-        false
+        let Load { slots, webhooks, places, .. } = loads.total();
+        [(&mut self.slots, slots), (&mut self.webhooks, webhooks), (&mut self.places, places)].into_iter()
     }
 }
 
-fn has_pool(rule: &Rule) -> bool {
-    !rule.target.is_broker() && !rule.target.is_worker()
-}
-
-fn most_attempts(rule: &Rule, window: Option<usize>) -> usize {
-    let usual = window.unwrap_or(if rule.target.is_broker() { BROKER_IN_FLIGHT } else { usize::MAX });
-    rule.options.concurrency.map_or(usual, |most| most.get() as usize)
+fn has_window(rule: &Rule) -> bool {
+    rule.target.is_webhook() && rule.options.concurrency.is_none()
 }

@@ -10,7 +10,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use foldhash::HashSet;
 
-use crate::application::state::LaneId;
+use crate::application::{scheduler::runs::Load, state::LaneId};
 
 pub struct Pool {
     size: usize,
@@ -38,6 +38,20 @@ struct Line {
     members: HashSet<LaneId>,
 }
 
+impl Taken {
+    pub fn slots(own: Load, total: Load) -> Self {
+        Self { own: own.slots, total: total.slots }
+    }
+
+    pub fn webhooks(own: Load, total: Load) -> Self {
+        Self { own: own.webhooks, total: total.webhooks }
+    }
+
+    pub fn places(own: Load, total: Load) -> Self {
+        Self { own: own.places, total: total.places }
+    }
+}
+
 impl Pool {
     pub fn new(size: usize, spare: usize) -> Self {
         Self { size, spare, first: Line::default(), further: Line::default(), sharing: BTreeSet::new() }
@@ -52,15 +66,13 @@ impl Pool {
         }
     }
 
-    /// As `has_room`. If not, the lane is noted as waiting.
-    pub fn admits(&mut self, lane: LaneId, taken: Taken, is_exact: bool) -> bool {
-        match taken.own {
-            _ if self.has_room(taken, is_exact) => return true,
+    /// Notes a lane that has found no room, and whose rule has `own` places of this pool.
+    pub fn wait(&mut self, lane: LaneId, own: usize, is_exact: bool) {
+        match own {
             0 => self.first.join(lane),
             _ if is_exact => self.further.join(lane),
             _ => _ = self.sharing.insert(lane),
         }
-        false
     }
 
     /// Whether even a rule that has nothing must wait.

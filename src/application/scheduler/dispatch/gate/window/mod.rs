@@ -15,6 +15,9 @@
 //!
 //! A receiver that turns requests away fails jobs each time the window tries for more. So after a cut it holds still,
 //! twice as long each time, and then grows slowly.
+//!
+//! Plain additive increase and multiplicative decrease would not do. A receiver that queues gives no sign before its
+//! requests time out, so it would be sent the most. And one stray 503 in a hundred would keep the window small.
 
 use std::time::Duration;
 
@@ -129,15 +132,12 @@ impl Window {
         }
     }
 
-    /// For a rule with so many attempts in flight.
-    pub fn limit(&mut self, in_flight: usize, now: Duration) -> usize {
-        if in_flight == 0 && now > self.seen_at + IDLE {
-            *self = Self::new(self.first, self.timeout);
-        }
-        self.limit
+    /// Whether the rule, which has so many attempts in flight, has been idle for so long that it must learn anew.
+    pub fn is_outdated(&self, in_flight: usize, now: Duration) -> bool {
+        in_flight == 0 && now > self.seen_at + IDLE
     }
 
-    pub fn size(&self) -> usize {
+    pub fn limit(&self) -> usize {
         self.limit
     }
 

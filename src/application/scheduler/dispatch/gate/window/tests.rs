@@ -70,7 +70,7 @@ impl Receiver {
         let mut ends = BinaryHeap::new();
         let (mut now, mut queue, mut working) = (Duration::ZERO, VecDeque::new(), 0);
         while let Some(second) = record.get_mut(now.as_secs() as usize) {
-            while ends.len() + queue.len() < window.limit(ends.len() + queue.len(), now) {
+            while ends.len() + queue.len() < window.limit() {
                 let is_full = self.when_full == Full::Refuses && working + queue.len() >= self.slots;
                 if is_full || (self.refuses)(&mut rng, now.as_secs_f64()) {
                     ends.push(Reverse((now + Duration::from_millis(2), now, false, false)));
@@ -233,7 +233,8 @@ fn a_rule_that_has_been_idle_starts_afresh() {
     let (mut window, second) = (Window::new(32, Duration::from_secs_f64(TIMEOUT_S)), Duration::from_secs(1));
     window.note_in_flight(32, Duration::ZERO);
     (0..32).rev().for_each(|left| window.note_end(Verdict::Delivered, Duration::ZERO, left, second));
-    assert_eq!([window.limit(0, 2 * second), window.limit(0, 2 * IDLE)], [48, 32]);
+    assert_eq!(window.limit(), 48);
+    assert_eq!([2 * second, 2 * IDLE].map(|now| window.is_outdated(0, now)), [false, true]);
 }
 
 #[test]

@@ -13,29 +13,21 @@ const PAUSE: Duration = Duration::from_millis(200);
 const STEPS: u32 = 16;
 
 #[derive(Default)]
-pub struct Squeezes {
+pub struct Shortages {
     /// When the last shortage was, by the monotonic clock, and the attempts that the rule was left with.
     by_rule: HashMap<Id, (Duration, usize)>,
 }
 
-impl Squeezes {
+impl Shortages {
     pub fn note(&mut self, rule: &Id, attempts: usize, now: Duration) {
         self.by_rule.insert(rule.clone(), (now, attempts));
     }
 
     /// If a rule with so many attempts may have no more now, when it may next try.
-    pub fn next_try(&mut self, rule: &str, attempts: usize, now: Duration) -> Option<Duration> {
+    pub fn next_try(&self, rule: &str, attempts: usize, now: Duration) -> Option<Duration> {
         let &(since, had) = self.by_rule.get(rule)?;
         let steps = ((now - since).as_nanos() / PAUSE.as_nanos()).min(STEPS.into()) as u32;
-        if steps == STEPS {
-            self.forget(rule);
-            return None;
-        }
-        (attempts + 1 >= had + (1 << steps)).then(|| since + PAUSE * (steps + 1))
-    }
-
-    pub fn has(&self, rule: &str) -> bool {
-        self.by_rule.contains_key(rule)
+        (steps < STEPS && attempts + 1 >= had + (1 << steps)).then(|| since + PAUSE * (steps + 1))
     }
 
     pub fn forget(&mut self, rule: &str) {

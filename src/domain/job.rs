@@ -6,8 +6,8 @@ use sha2::{Digest, Sha256};
 use thin_vec::ThinVec;
 
 use super::{
-    Claim, Id, Invalid, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId, excerpt,
-    limits,
+    Claim, Id, Invalid, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId,
+    excerpt, limits,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,6 +41,7 @@ pub enum Status {
 pub struct Detail {
     pub payload: Option<Payload>,
     pub recurrence: Option<Box<Recurrence>>,
+    pub options: JobOptions,
     /// It starts no attempt.
     pub is_paused: bool,
     /// Of the request that set it, if that had one.
@@ -105,6 +106,20 @@ impl<'a> JobView<'a> {
     /// What its current or next run is handed.
     pub fn run_payload(self) -> Option<&'a Payload> {
         self.detail?.state.run_payload.as_deref().map_or(self.payload(), Option::as_ref)
+    }
+
+    /// Those of `JOB_OPTIONS` that it has, as a client would give them.
+    pub fn options(self) -> impl Iterator<Item = (&'static str, String)> {
+        let others = self.detail.into_iter().flat_map(|detail| detail.options.iter());
+        let of_recurrence = self.recurrence().into_iter().flat_map(Recurrence::options);
+        of_recurrence.chain(others.map(|(name, value)| (name, value.into())))
+    }
+
+    /// Whether the two jobs have the same payload, and the same options beside those of a recurrence.
+    pub fn carries_the_same_as(self, other: JobView<'_>) -> bool {
+        let none = JobOptions::default();
+        let [ours, theirs] = [self.detail, other.detail].map(|detail| detail.map_or(&none, |it| &it.options));
+        self.payload() == other.payload() && ours == theirs
     }
 
     pub fn is_paused(self) -> bool {

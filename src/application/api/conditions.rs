@@ -80,12 +80,13 @@ impl Change {
                 change => change,
             };
         }
-        let payload = new.job.view().payload();
         let is_newly_paused =
             |old: JobView<'_>| new.job.view().is_paused() && !old.is_paused() && !old.is_finished();
         let Some(wanted) = new.job.view().recurrence() else {
             let is_same = |old: JobView<'_>| {
-                old.recurrence().is_none() && (old.time, old.payload()) == (new.job.time, payload)
+                old.recurrence().is_none()
+                    && old.time == new.job.time
+                    && old.carries_the_same_as(new.job.view())
             };
             return if old.is_some_and(|old| is_same(old) && !is_newly_paused(old)) {
                 Self::None
@@ -116,7 +117,7 @@ impl Change {
         } else {
             Recurrence { start: kept.start, rhythm: kept.rhythm.clone(), ..wanted.clone() }
         };
-        if *kept == recurrence && old.payload() == payload && !is_newly_paused(old) {
+        if *kept == recurrence && old.carries_the_same_as(new.job.view()) && !is_newly_paused(old) {
             return Self::None;
         }
         let time = match () {
@@ -191,6 +192,7 @@ fn revised(old: JobView<'_>, is_in_run: bool, new: &Job, recurrence: Recurrence,
     let detail = Detail {
         payload: payload.cloned(),
         recurrence: Some(Box::new(recurrence)),
+        options: new.detail.as_ref().map(|detail| detail.options.clone()).unwrap_or_default(),
         is_paused: old.is_paused() || new.view().is_paused(),
         write_id: new.view().write_id(),
         state,

@@ -41,6 +41,7 @@ mod job_tag {
     pub const PAUSED: u8 = 10;
     pub const RUN_PAYLOAD: u8 = 11;
     pub const WRITE_ID: u8 = 12;
+    pub const OPTION: u8 = 13;
 }
 
 mod rule_tag {
@@ -94,6 +95,9 @@ pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
 fn write_options(out: &mut Writer<'_>, detail: &Detail) {
     if let Some(payload) = &detail.payload {
         out.field(job_tag::PAYLOAD, |out| out.text(payload.json()));
+    }
+    for (name, value) in detail.options.iter() {
+        out.field(job_tag::OPTION, |out| out.text(name).text(value));
     }
     if detail.is_paused {
         out.field(job_tag::PAUSED, |out| out);
@@ -192,6 +196,7 @@ fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
             job_tag::CLAIM => detail.state.claim = Some(Box::new(read_claim(&mut field)?)),
             job_tag::RECURRENCE_EXTRAS => read_extras(&mut field, detail.recurrence.as_deref_mut())?,
             job_tag::WRITE_ID => detail.write_id = NonZeroU64::new(field.eight_bytes()?).map(WriteId),
+            job_tag::OPTION => detail.options.restore(field.text()?, field.text()?)?,
             job_tag::PAUSED => detail.is_paused = true,
             job_tag::RUN_PAYLOAD => {
                 detail.state.run_payload = Some(Box::new(Payload::unless_empty(field.text()?)))
@@ -244,7 +249,7 @@ fn read_rule(input: &mut Reader<'_>) -> Result<Rule, DecodeError> {
     let mut rule = Rule::new(id, pattern, Target::from_arguments(runner, arguments)?);
     while let Some((tag, mut field)) = input.field()? {
         match tag {
-            rule_tag::OPTION => rule.options.set(field.text()?, field.text()?)?,
+            rule_tag::OPTION => rule.options.restore(field.text()?, field.text()?)?,
             tag => return Err(DecodeError::Unknown("rule field", tag)),
         }
     }

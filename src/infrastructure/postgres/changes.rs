@@ -141,7 +141,7 @@ impl JobChange {
 
 fn is_plain(job: &Job) -> bool {
     let has_only_payload =
-        |Detail { payload: _, write_id: _, recurrence, is_paused, state, history }: &Detail| {
+        |Detail { payload: _, options: _, write_id: _, recurrence, is_paused, state, history }: &Detail| {
             !is_paused && recurrence.is_none() && *state == RunState::default() && history.is_empty()
         };
     job.status == Status::Planned && job.detail.as_deref().is_none_or(has_only_payload)

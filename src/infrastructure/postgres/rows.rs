@@ -1,6 +1,6 @@
 //! Jobs and rules as rows. They are written as JSON, which PostgreSQL spreads over the columns.
 
-use std::{borrow::Cow, error::Error, num::NonZeroU64, sync::Arc, time::Duration};
+use std::{borrow::Cow, collections::BTreeMap, error::Error, num::NonZeroU64, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use tokio_postgres::Row;
@@ -8,8 +8,8 @@ use tokio_postgres::Row;
 use crate::{
     application::Record,
     domain::{
-        AttemptRecord, Claim, Cron, Detail, Id, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule,
-        RunError, RunState, Status, Target, Timestamp, Token, WriteId, duration,
+        AttemptRecord, Claim, Cron, Detail, Id, Job, JobOptions, Missed, NextAttempt, Payload, Recurrence,
+        Rhythm, Rule, RunError, RunState, Status, Target, Timestamp, Token, WriteId, duration,
     },
 };
 
@@ -75,12 +75,13 @@ struct DetailColumns<'a> {
     options: Option<Options>,
 }
 
-/// The column `options`. An unknown one stops the load, since dropping it would change its job.
+/// The column `options`: the texts of the job's `JobOptions` by name, and its write id in hexadecimal.
 #[derive(Default, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
 pub struct Options {
-    /// In hexadecimal.
+    #[serde(skip_serializing_if = "Option::is_none")]
     write_id: Option<String>,
+    #[serde(flatten)]
+    others: BTreeMap<String, String>,
 }
 
 #[derive(Serialize)]
@@ -130,7 +131,7 @@ impl<'a> JobRow<'a> {
 
 impl<'a> DetailColumns<'a> {
     fn of(
-        detail @ Detail { payload, recurrence, is_paused, write_id: _, state, history }: &'a Detail,
+        detail @ Detail { payload, recurrence, is_paused, options: _, write_id: _, state, history }: &'a Detail,
     ) -> Self {
         let (every, cron, tz) = match recurrence.as_ref().map(|recurrence| &recurrence.rhythm) {
             Some(Rhythm::Every(interval)) => (Some(&*interval.text), None, interval.zone.as_deref()),
@@ -179,7 +180,9 @@ impl<'a> DetailColumns<'a> {
 impl Options {
     /// `None` if the job has none.
     pub fn of(detail: &Detail) -> Option<Self> {
-        detail.write_id.map(|id| Self { write_id: Some(id.to_string()) })
+        let others = detail.options.iter().map(|(name, value)| (name.into(), escape(value).into()));
+        let options = Self { write_id: detail.write_id.map(|id| id.to_string()), others: others.collect() };
+        (options.write_id.is_some() || !options.others.is_empty()).then_some(options)
     }
 
     pub fn to_json(&self) -> String {
@@ -255,10 +258,13 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     let jitter = text(16)?.as_deref().map(duration::parse).transpose()?.unwrap_or_default();
     let (missed, is_from_file) =
         (text(17)?.as_deref().map(Missed::parse).transpose()?.unwrap_or_default(), flag(18)?);
-    let options: Options =
+    let Options { write_id, others } =
         row.try_get::<_, Option<&str>>(20)?.map(serde_json::from_str).transpose()?.unwrap_or_default();
-    let write_id = options.write_id.map(|hex| u64::from_str_radix(&hex, 16)).transpose()?;
+    let mut options = JobOptions::default();
+    others.iter().try_for_each(|(name, value)| options.restore(name, &unescape(value)))?;
+    let write_id = write_id.map(|hex| u64::from_str_radix(&hex, 16)).transpose()?;
     let detail = Detail {
+        options,
         write_id: write_id.and_then(NonZeroU64::new).map(WriteId),
         is_paused: flag(19)?,
         payload: text(3)?.as_deref().map(Payload::unchecked),
@@ -295,7 +301,7 @@ fn read_rule(row: &Row) -> Result<Record, Box<dyn Error>> {
         Target::from_arguments(row.try_get(2)?, arguments.iter().map(|word| unescape(word)).collect())?;
     let mut rule = Rule::new(read_id(row)?, Id::unchecked(&unescape(row.try_get(1)?)), target);
     for (name, value) in serde_json::from_str::<Vec<(String, String)>>(row.try_get(4)?)? {
-        rule.options.set(&name, &value)?;
+        rule.options.restore(&name, &value)?;
     }
     Ok(Record::PutRule(Arc::new(rule)))
 }

@@ -9,7 +9,7 @@ use crate::{
         Bulk, BulkAction, Command, Condition, Filter, JobAction, Listing, Order, Ranking,
         ports::{Attempt, AttemptResult, Failure, FailureKind, Outcome},
     },
-    domain::{Id, Job, NewJob, Payload, Recurrence, Rule, Status, Target, Timestamp, Timing, WriteId},
+    domain::{Id, Job, JobInput, NewJob, Payload, Recurrence, Rule, Status, Target, Timestamp, WriteId},
 };
 
 pub const RULES: [&str; 4] = ["a.r0", "a.r1", "r2", "r3"];
@@ -175,15 +175,15 @@ fn write_id(rng: &mut Rng) -> Option<WriteId> {
 fn job(rng: &mut Rng, id: Id, now: Timestamp) -> Job {
     let time = time(rng, now);
     let payload = (rng.u8(..3) == 0).then(|| Payload::unchecked(&"7".repeat(rng.usize(1..200))));
-    let (mut timing, kind) = (Timing::default(), rng.u8(..6));
+    let (mut input, kind) = (JobInput::default(), rng.u8(..6));
     if kind == 0 {
-        timing.every = Some("200ms".into());
+        input.every = Some("200ms".into());
     } else if kind == 1 {
-        timing.cron = Some(CRONS[rng.usize(..CRONS.len())].0.into());
-        timing.tz = rng.bool().then(|| "Asia/Kathmandu".into());
+        input.cron = Some(CRONS[rng.usize(..CRONS.len())].0.into());
+        input.tz = rng.bool().then(|| "Asia/Kathmandu".into());
     }
     let until = Some(time.plus(Duration::from_millis(rng.u64(if kind == 0 { 0..3000 } else { 2000..5000 }))));
-    let recurrence = timing.starting(time, now).unwrap().map(|recurrence| Recurrence { until, ..recurrence });
+    let recurrence = input.starting(time, now).unwrap().map(|recurrence| Recurrence { until, ..recurrence });
     Job::with_options(id, time, payload, recurrence)
 }
 

@@ -60,8 +60,7 @@ type Fields = Vec<(&'static str, String)>;
 fn job_fields(job: &Job) -> Fields {
     let Some(detail) = &job.detail else { return Fields::new() };
     let payload = detail.payload.iter().map(|payload| ("payload", json::to_text(&PayloadJson(payload))));
-    let options = detail.recurrence.iter().flat_map(|recurrence| recurrence.options());
-    let options = options.map(|(name, value)| (name, json::to_text(&value)));
+    let options = as_text(json::job_members(job.view()));
     let flags = [("from_file", job.view().is_from_file()), ("paused", detail.is_paused)];
     let flags = flags.into_iter().filter(|(_, is_set)| *is_set).map(|(name, _)| (name, "true".into()));
     let write_id = detail.write_id.map(|id| ("write_id", json::to_text(&id.to_string())));
@@ -74,7 +73,7 @@ fn job_fields(job: &Job) -> Fields {
 }
 
 fn rule_fields(rule: &Rule) -> Fields {
-    as_text(json::option_members(&rule.options))
+    as_text(json::rule_members(&rule.options))
 }
 
 fn as_text(values: Vec<(&'static str, Value)>) -> Fields {

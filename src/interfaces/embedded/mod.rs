@@ -90,7 +90,7 @@ impl Scheduler {
     pub fn repeat<P: Serialize + ?Sized>(&self, id: &str, repeat: Repeat, payload: &P) -> Result<(), Error> {
         let (id, now) = (Id::parse(id).map_err(Error::invalid)?, SystemClock.now());
         let mut new = repeat
-            .timing
+            .input
             .job(id, repeat.from.map_or(now, Into::into), to_payload(payload)?, now)
             .map_err(Error::invalid)?;
         new.time = repeat.from.map_or(new.time, |time| GivenTime::Fixed(time.into()));

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::domain::{Invalid, RuleOptions, Timestamp, Timing};
+use crate::domain::{Invalid, JobInput, RuleOptions, Timestamp};
 
 /// How a job repeats; see [`Scheduler::repeat`](super::Scheduler::repeat).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Repeat {
-    pub(super) timing: Timing,
+    pub(super) input: JobInput,
     pub(super) from: Option<SystemTime>,
 }
 
@@ -34,12 +34,12 @@ pub struct Options(Vec<(&'static str, String)>);
 impl Repeat {
     /// At this interval, of at least 100 ms. The first run is when the job is first set, unless [`from`](Self::from) says otherwise.
     pub fn every(interval: Duration) -> Self {
-        Self { timing: Timing::default(), from: None }.with("every", milliseconds(interval))
+        Self { input: JobInput::default(), from: None }.with("every", milliseconds(interval))
     }
 
     /// On a cron expression, such as `0 9 * * MON-FRI`, in UTC.
     pub fn cron(expression: &str) -> Self {
-        Self { timing: Timing::default(), from: None }.with("cron", expression.into())
+        Self { input: JobInput::default(), from: None }.with("cron", expression.into())
     }
 
     /// The zone of the cron expression, or the one in which an interval of whole days keeps its time of day, such as `Europe/Paris`.
@@ -68,7 +68,7 @@ impl Repeat {
     }
 
     fn with(mut self, name: &str, value: String) -> Self {
-        *self.timing.option(name).expect("it is one of them") = Some(value.into());
+        self.input.set(name, &value).expect("it is one of them");
         self
     }
 }

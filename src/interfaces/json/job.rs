@@ -3,10 +3,18 @@
 use serde::{Deserialize, Serialize, Serializer, de::IgnoredAny, ser::SerializeMap};
 use serde_json::value::RawValue;
 
-use super::{PayloadJson, Text, fields::Fields, read_payload};
+use super::{
+    PayloadJson, Text,
+    fields::Fields,
+    options::{job_members, read_option, time_text},
+    read_payload,
+};
 use crate::{
     application::{Condition, JobReport, Running, Waiting},
-    domain::{AttemptRecord, Id, Invalid, JobView, NewJob, Recurrence, Status, Timestamp, Timing, WriteId},
+    domain::{
+        AttemptRecord, Id, Invalid, JOB_OPTIONS, JobInput, JobOption, JobView, NewJob, Status, Timestamp,
+        WriteId,
+    },
 };
 
 /// JavaScript rounds a time's integer by up to half of this.
@@ -78,12 +86,11 @@ pub fn read_job_with_id(text: &str, now: Timestamp) -> Result<NewJob, Invalid> {
 fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob, Invalid> {
     let (integer, text) = (fields.raw("execution"), fields.raw("execution_at"));
     let payload = fields.raw("payload").map(read_payload).transpose()?;
-    let mut timing = Timing::default();
-    for name in Timing::NAMES {
-        let value = if name == "until" { time_text(name, fields.raw(name))? } else { fields.text(name)? };
-        timing.option(name).into_iter().zip(value).for_each(|(option, value)| *option = Some(value.into()));
+    let mut input = JobInput::default();
+    for JobOption { info, .. } in JOB_OPTIONS {
+        read_option(&mut fields, info)?.iter().try_for_each(|value| input.set(info.name, value))?;
     }
-    let time = read_time(integer, text, &mut timing, now)?.or(timing.repeats().then_some(now));
+    let time = read_time(integer, text, &mut input, now)?.or(input.repeats().then_some(now));
     fields.ignore(&[
         "id",
         "status",
@@ -100,19 +107,19 @@ fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob,
     ]);
     fields.finish()?;
     let time = time.ok_or_else(|| Invalid::value("the field execution is missing; give the job's time"))?;
-    timing.job(id, time, payload, now)
+    input.job(id, time, payload, now)
 }
 
 /// From the JSON of `execution` and of `execution_at`.
 fn read_time(
     integer: Option<&str>,
     text: Option<&str>,
-    timing: &mut Timing,
+    input: &mut JobInput,
     now: Timestamp,
 ) -> Result<Option<Timestamp>, Invalid> {
     let mut read = |name, json| {
         time_text(name, json)?
-            .map(|text| timing.time(&text, now).map_err(|invalid| invalid.about(name)))
+            .map(|text| input.time(&text, now).map_err(|invalid| invalid.about(name)))
             .transpose()
     };
     match (read("execution", integer), read("execution_at", text)?) {
@@ -122,18 +129,6 @@ fn read_time(
             Err(Invalid::value("execution and execution_at disagree; give only the one you mean"))
         }
         (time, text) => Ok(text.or(time?)),
-    }
-}
-
-fn time_text(name: &str, json: Option<&str>) -> Result<Option<String>, Invalid> {
-    let Some(json) = json.filter(|json| *json != "null") else { return Ok(None) };
-    if json.parse::<i128>().is_ok() {
-        return Ok(Some(json.into()));
-    }
-    match (serde_json::from_str::<String>(json), json.parse::<f64>()) {
-        (Ok(text), _) => Ok(Some(text)),
-        (_, Ok(number)) if number.fract() == 0.0 => Ok(Some((number as i128).to_string())),
-        _ => Err(Invalid::value(format!("{name} must be a time in a string, or whole nanoseconds"))),
     }
 }
 
@@ -157,7 +152,7 @@ impl Serialize for JobJson<'_> {
         map.serialize_entry("execution", &job.time.0)?;
         map.serialize_entry("execution_at", &Text(job.time))?;
         optional(&mut map, "payload", job.payload().map(PayloadJson))?;
-        for (name, value) in job.recurrence().into_iter().flat_map(Recurrence::options) {
+        for (name, value) in job_members(job) {
             map.serialize_entry(name, &value)?;
         }
         optional(&mut map, "paused", job.is_paused().then_some(true))?;

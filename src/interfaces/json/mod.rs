@@ -4,14 +4,16 @@ mod bulk;
 mod claim;
 mod fields;
 mod job;
+mod options;
 mod payload;
 mod rule;
 
 pub use bulk::read_bulk;
 pub use claim::{ClaimedJson, read_claim_request, read_updates};
 pub use job::{JobJson, JobsReader, read_job, read_job_with_id};
+pub use options::{job_members, members, rule_members};
 pub use payload::{PayloadJson, read_payload, text_payload};
-pub use rule::{RuleJson, RunnerJson, option_members, read_rule};
+pub use rule::{RuleJson, RunnerJson, read_rule};
 use serde::Serialize;
 
 pub fn write(out: &mut Vec<u8>, value: &impl Serialize) {

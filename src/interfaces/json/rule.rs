@@ -1,14 +1,14 @@
 //! A rule in a request and in a reply.
 
-use std::collections::BTreeMap;
+use serde::{Serialize, Serializer, ser::SerializeMap};
 
-use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
-use serde_json::{Value, json};
-
-use super::fields::Fields;
+use super::{
+    fields::Fields,
+    options::{read_option, rule_members},
+};
 use crate::{
     application::RuleView,
-    domain::{Arguments, Id, Invalid, Rule, RuleOptions, Target, limits},
+    domain::{Arguments, Id, Invalid, RULE_OPTIONS, Rule, RuleOption, RuleOptions, Target},
 };
 
 /// Secrets are masked.
@@ -17,111 +17,18 @@ pub struct RuleJson<'a>(pub &'a RuleView);
 /// Secrets are masked.
 pub struct RunnerJson<'a>(pub &'a Target);
 
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Secrets {
-    One(String),
-    Several(Vec<String>),
-}
-
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Statuses {
-    Text(String),
-    One(f64),
-    Several(Vec<f64>),
-}
-
 pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
     let mut fields = Fields::parse(text)?;
     let pattern = fields.required_text("pattern");
     let target = read_target(&mut fields);
-    let options = read_options(&mut fields)?;
+    let mut options = RuleOptions::default();
+    for RuleOption { info, .. } in RULE_OPTIONS {
+        read_option(&mut fields, info)?.iter().try_for_each(|value| options.set(info.name, value))?;
+    }
     fields.ignore(&["id", "paused", "pending", "running", "claimers"]);
     // A misspelt field explains a missing one, so it is named first.
     fields.finish()?;
     Ok(Rule { id, pattern: Id::parse_pattern(&pattern?)?, target: target?, options })
-}
-
-/// The options that were set, masked.
-pub fn option_members(options: &RuleOptions) -> Vec<(&'static str, Value)> {
-    let mut members = Vec::new();
-    for (name, text) in options.masked() {
-        let pair = match name {
-            "header" => text.split_once(": ").map(|pair| ("headers", pair)),
-            "env" => text.split_once('=').map(|pair| (name, pair)),
-            _ => None,
-        };
-        match pair {
-            Some((field, (key, value))) => match members.last_mut() {
-                Some((last, Value::Object(pairs))) if *last == field => {
-                    drop(pairs.insert(key.into(), value.into()))
-                }
-                _ => members.push((field, json!({ key: value }))),
-            },
-            None if name == "no_retry" => members.push((name, json!(options.no_retry))),
-            None if RuleOptions::NUMBERS.contains(&name) => {
-                members.push((name, text.parse::<u32>().ok().into()))
-            }
-            None => match members.last_mut() {
-                Some(("secret", Value::Array(secrets))) => secrets.push(text.into()),
-                Some(("secret", first)) => *first = json!([first, text]),
-                _ => members.push((name, text.into())),
-            },
-        }
-    }
-    members
-}
-
-fn read_options(fields: &mut Fields<'_>) -> Result<RuleOptions, Invalid> {
-    let mut options = RuleOptions::default();
-    for name in RuleOptions::NAMES {
-        let values = match name {
-            "header" => {
-                // JSON may spell each byte with six.
-                fields.check_size("headers", 8 * limits::RULE_HEADERS_BYTES)?;
-                let headers = fields.get::<BTreeMap<String, String>>("headers", "an object of strings")?;
-                if headers.iter().flatten().any(|(header, _)| header.contains(':')) {
-                    return Err(Invalid::value("headers: a name cannot contain a colon"));
-                }
-                headers.into_iter().flatten().map(|(header, value)| format!("{header}: {value}")).collect()
-            }
-            "env" => {
-                fields.check_size(name, 8 * limits::RULE_VARIABLES_BYTES)?;
-                let variables = fields.get::<BTreeMap<String, String>>(name, "an object of strings")?;
-                if variables.iter().flatten().any(|(variable, _)| variable.contains('=')) {
-                    return Err(Invalid::value("env: a name cannot contain ="));
-                }
-                variables
-                    .into_iter()
-                    .flatten()
-                    .map(|(variable, value)| format!("{variable}={value}"))
-                    .collect()
-            }
-            "secret" => match fields.get::<Secrets>(name, "a string, or an array of strings")? {
-                Some(Secrets::One(secret)) => vec![secret],
-                Some(Secrets::Several(secrets)) => secrets,
-                None => Vec::new(),
-            },
-            "no_retry" => {
-                fields.check_size(name, 8 << 10)?;
-                match fields.get::<Statuses>(name, "an array of statuses, such as [400, 404]")? {
-                    Some(Statuses::Text(list)) => vec![list],
-                    Some(Statuses::One(status)) => vec![status.to_string()],
-                    Some(Statuses::Several(list)) if !list.is_empty() => {
-                        vec![list.iter().map(f64::to_string).collect::<Vec<_>>().join(",")]
-                    }
-                    _ => Vec::new(),
-                }
-            }
-            _ if RuleOptions::NUMBERS.contains(&name) => {
-                Vec::from_iter(fields.get::<f64>(name, "a whole number")?.map(|number| number.to_string()))
-            }
-            _ => Vec::from_iter(fields.text(name)?),
-        };
-        values.iter().try_for_each(|value| options.set(name, value))?;
-    }
-    Ok(options)
 }
 
 /// The runner is an object, or a name with the line protocol's arguments beside it.
@@ -169,7 +76,7 @@ impl Serialize for RuleJson<'_> {
         map.serialize_entry("id", &*rule.id)?;
         map.serialize_entry("pattern", &*rule.pattern)?;
         map.serialize_entry("runner", &RunnerJson(&rule.target))?;
-        for (name, value) in option_members(&rule.options) {
+        for (name, value) in rule_members(&rule.options) {
             map.serialize_entry(name, &value)?;
         }
         map.serialize_entry("paused", paused)?;

@@ -9,7 +9,8 @@ use crate::{
         Update, Updates,
     },
     domain::{
-        Id, Invalid, Rule, RuleOptions, Target, Timestamp, Timing, Token, WriteId, dates, excerpt, mask_url,
+        Id, Invalid, JobInput, JobOption, OptionKind, Rule, RuleOptions, Target, Timestamp, Token, WriteId,
+        dates, excerpt, mask_url,
     },
     interfaces::json,
 };
@@ -111,7 +112,7 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     let id = Id::parse(&arguments.required("the id")?)?;
     let time = arguments.required("the time")?;
     let time = arguments.whole_time(time);
-    let (mut payload, mut timing, mut condition) = (None, Timing::default(), Condition::Usual);
+    let (mut payload, mut input, mut condition) = (None, JobInput::default(), Condition::Usual);
     let (mut is_paused, mut write_id) = (false, None);
     // What is no time explains more than whatever follows it.
     let first_cause = |invalid| Timestamp::parse(&time, Timestamp(0)).err().unwrap_or(invalid);
@@ -122,7 +123,6 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             }
             "payload" => payload = Some(json::text_payload(&value)?),
             "json" => payload = Some(json::read_payload(&value).map_err(|invalid| invalid.about("json"))?),
-            "until" => timing.until = Some(arguments.whole_time(value.into()).into()),
             "if" => condition = Condition::parse(&value)?,
             "write_id" if value.is_empty() => {
                 return Err(Invalid::value("write_id: give a word that is new for each write"));
@@ -134,20 +134,20 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
                     .parse()
                     .map_err(|_| Invalid::value("paused: write true or false"))?;
             }
-            name => {
-                let unknown = || {
-                    Invalid::value(format!(
-                        "unknown option {}; use payload, json, {}, paused, write_id or if",
-                        shown(name),
-                        Timing::NAMES.join(", ")
-                    ))
-                };
-                *timing.option(name).ok_or_else(unknown)? = Some(value.into());
-            }
+            name => match JobOption::named(name).map(|option| option.info.kind) {
+                Some(OptionKind::Time) => input.set(name, &arguments.whole_time(value.into()))?,
+                Some(_) => input.set(name, &value)?,
+                None => {
+                    let (name, known) = (shown(name), JobOption::all_names());
+                    let message =
+                        format!("unknown option {name}; use payload, json, {known}, paused, write_id or if");
+                    return Err(Invalid::value(message));
+                }
+            },
         }
     }
-    let time = timing.time(&time, arguments.now)?;
-    let mut new = timing.job(id, time, payload, arguments.now)?.with_write_id(write_id);
+    let time = input.time(&time, arguments.now)?;
+    let mut new = input.job(id, time, payload, arguments.now)?.with_write_id(write_id);
     if is_paused {
         new.job.detail.get_or_insert_default().is_paused = true;
     }

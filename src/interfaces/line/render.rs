@@ -3,7 +3,7 @@
 use super::words::{write_text, write_word};
 use crate::{
     application::{ClaimStatus, Refusal},
-    domain::{JobView, Rule, Status, Target, Timestamp},
+    domain::{JobView, OptionInfo, Rule, Status, Target, Timestamp},
     interfaces::{json, node::Figure},
 };
 
@@ -52,7 +52,7 @@ pub fn rule_row(out: &mut Vec<u8>, tag: &str, rule: &Rule) {
         out.push(b' ');
         write_word(out, &rule.pattern);
         out.push(b' ');
-        for (name, value) in rule.options.masked() {
+        for (OptionInfo { name, .. }, value) in rule.options.masked() {
             write_text(out, &format!("{name}="));
             write_word(out, &value);
             out.push(b' ');

@@ -17,8 +17,8 @@ pub use self::{
     shelves::{MOST_SHELVED_BYTES, SHELVES, Shelves, Spot, TAG_BYTES, shelved_bytes},
 };
 use crate::domain::{
-    AttemptRecord, Claim, Detail, Id, Missed, NextAttempt, Payload, Recurrence, Rhythm, RunError, RunState,
-    Timestamp, Token, WriteId,
+    AttemptRecord, Claim, Detail, Id, JobOptions, Missed, NextAttempt, Payload, Recurrence, Rhythm, RunError,
+    RunState, Timestamp, Token, WriteId,
 };
 
 /// The usual parts come first, so that their mask is one byte.
@@ -37,6 +37,7 @@ mod part {
     pub const UNTIL: u64 = 1 << 11;
     pub const FROM_FILE: u64 = 1 << 12;
     pub const JITTER: u64 = 1 << 13;
+    pub const OPTIONS: u64 = 1 << 14;
 }
 
 mod attempt_part {
@@ -129,7 +130,10 @@ impl Out for Count {
 }
 
 impl<O: Out> Packer<O> {
-    fn detail(&mut self, Detail { payload, recurrence, is_paused, write_id, state, history }: &Detail) {
+    fn detail(
+        &mut self,
+        Detail { payload, recurrence, options, is_paused, write_id, state, history }: &Detail,
+    ) {
         let RunState { next_attempt, finished_at, error, claim, run_payload } = state;
         let (retry_at, failures) = (next_attempt.time(), next_attempt.failures());
         let recurs_with = |has: fn(&Recurrence) -> bool| recurrence.as_deref().is_some_and(has);
@@ -148,9 +152,15 @@ impl<O: Out> Packer<O> {
             (part::PAUSED, *is_paused),
             (part::UNTIL, recurs_with(|it| it.until.is_some())),
             (part::FROM_FILE, recurs_with(|it| it.is_from_file)),
+            (part::OPTIONS, !options.is_empty()),
         ]);
         payload.iter().for_each(|payload| self.text(payload.json()));
         recurrence.iter().for_each(|recurrence| self.recurrence(recurrence));
+        self.number_unless_zero(options.by_place().len() as u64);
+        for (place, value) in options.by_place() {
+            self.number(place as u64);
+            self.text(value);
+        }
         write_id.iter().for_each(|WriteId(id)| self.out.put(&id.get().to_ne_bytes()));
         self.number_unless_zero(failures.into());
         retry_at.iter().chain(finished_at).for_each(|time| self.time(*time));
@@ -258,6 +268,7 @@ impl<'a> Unpacker<'a> {
                     is_from_file: has(part::FROM_FILE),
                 })
             }),
+            options: if has(part::OPTIONS) { self.options() } else { JobOptions::default() },
             is_paused: has(part::PAUSED),
             write_id: has(part::WRITE_ID).then(|| {
                 WriteId(NonZeroU64::new(u64::from_ne_bytes(self.fixed())).expect("it was packed from one"))
@@ -274,6 +285,12 @@ impl<'a> Unpacker<'a> {
             },
             history: if has(part::HISTORY) { self.history() } else { ThinVec::new() },
         }
+    }
+
+    fn options(&mut self) -> JobOptions {
+        let mut options = JobOptions::default();
+        (0..self.number()).for_each(|_| options.put(self.number() as usize, self.text()));
+        options
     }
 
     fn claim(&mut self) -> Claim {

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::domain::Cron;
+use crate::domain::{Cron, JobOptions};
 
 /// Each part is there or not by chance, with numbers and times of any size.
 pub fn any_detail(rng: &mut Rng) -> Detail {
@@ -46,7 +46,10 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
         error: maybe(rng, text).map(Into::into),
         output: text(rng).into(),
     };
+    let mut options = JobOptions::default();
+    maybe(rng, text).into_iter().for_each(|text| options.restore("for_tests", &text).unwrap());
     Detail {
+        options,
         payload: maybe(rng, payload),
         recurrence: maybe(rng, recurrence).map(Box::new),
         is_paused: rng.bool(),

@@ -10,7 +10,7 @@ use crate::{
         Command, JobAction,
         ports::{Attempt, Finished},
     },
-    domain::{Id, Job, Missed, NewJob, Payload, Recurrence, Status, Timestamp, Timing},
+    domain::{Id, Job, JobInput, Missed, NewJob, Payload, Recurrence, Status, Timestamp},
 };
 
 /// With the milliseconds between their occurrences.
@@ -67,12 +67,12 @@ impl Beat {
     /// As it was last declared.
     pub fn job(&self, now: Timestamp) -> NewJob {
         let (rhythm, payload) = self.wanted.unwrap();
-        let (mut timing, (name, text, _)) = (Timing::default(), RHYTHMS[rhythm]);
-        *timing.option(name).unwrap() = Some(text.into());
-        (timing.missed, timing.jitter) =
+        let (mut input, (name, text, _)) = (JobInput::default(), RHYTHMS[rhythm]);
+        input.set(name, text).unwrap();
+        (input.missed, input.jitter) =
             (Some(self.missed.name().into()), self.has_jitter.then(|| "1m".into()));
         let payload = Some(Payload::unchecked(&payload.to_string()));
-        timing.job(self.id.clone(), now, payload, now).unwrap()
+        input.job(self.id.clone(), now, payload, now).unwrap()
     }
 
     /// Mostly as it was.

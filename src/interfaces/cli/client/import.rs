@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     application::{Condition, ports::Clock},
-    domain::{GivenTime, Invalid, NewJob, Recurrence, Status, Timestamp, duration, excerpt},
+    domain::{GivenTime, Invalid, NewJob, Status, Timestamp, duration, excerpt},
     infrastructure::clock::SystemClock,
     interfaces::{
         cli::{Outcome, read_input},
@@ -181,8 +181,7 @@ fn set_line(new: &NewJob, condition: Condition) -> String {
     };
     let mut line = format!("SET {} {time}", quoted(&job.id));
     line.extend(job.view().payload().map(payload_option));
-    let options = job.view().recurrence().into_iter().flat_map(Recurrence::options);
-    line.extend(options.map(|(name, value)| format!(" {name}={}", quoted(&value))));
+    line.extend(job.view().options().map(|(name, value)| format!(" {name}={}", quoted(&value))));
     line.extend(job.view().is_paused().then_some(" paused=true"));
     line.extend(condition.name().map(|name| format!(" if={name}")));
     line + &write_id_option()

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use clap::{Args, Subcommand};
+use clap::{ArgGroup, Args, Subcommand};
 
 use super::{
     Options,
@@ -17,11 +17,12 @@ use super::{
     job_view::{HEADS, Job, explain},
     logs,
     many::{self, Filter, Selection},
+    option_args::OptionArgs,
     payload_option, print_listing, quoted, quoted_id, warn, write_id_option,
 };
 use crate::{
     application::{BulkAction, Condition, ports::Clock},
-    domain::{Id, Missed, Timestamp, Timing, duration, excerpt, terminal},
+    domain::{Id, JobInput, Timestamp, duration, excerpt, terminal},
     infrastructure::clock::SystemClock,
     interfaces::{
         cli::{Outcome, tell},
@@ -111,6 +112,7 @@ pub struct Only {
 }
 
 #[derive(Args)]
+#[command(group(ArgGroup::new("rhythm").args(["every", "cron"])))]
 pub struct Set {
     id: String,
     /// As in +90s, now, 2030-04-10T12:00:00Z or '2030-04-10 14:00[Europe/Paris]'; UTC unless it says otherwise
@@ -122,24 +124,8 @@ pub struct Set {
     /// Any JSON value for the runner
     #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
     payload_json: Option<String>,
-    /// Repeat at this interval
-    #[arg(long, value_name = "DURATION", conflicts_with = "cron")]
-    every: Option<String>,
-    /// Repeat on this cron expression
-    #[arg(long, value_name = "EXPR")]
-    cron: Option<String>,
-    /// The zone of the cron expression, of an interval of whole days, and of a time without an offset [default: UTC]
-    #[arg(long, value_name = "ZONE")]
-    tz: Option<String>,
-    /// No repeat after this time; a date alone includes that day
-    #[arg(long, value_name = "TIME")]
-    until: Option<String>,
-    /// Start each occurrence later by a fixed part of this, which comes from the id
-    #[arg(long, value_name = "DURATION")]
-    jitter: Option<String>,
-    /// Of occurrences that were missed, run the latest, all or none [default: latest]
-    #[arg(long, value_name = "WHICH", ignore_case = true, value_parser = Missed::ALL.map(Missed::name))]
-    missed: Option<String>,
+    #[command(flatten)]
+    options: OptionArgs<false>,
     #[command(flatten)]
     only: Only,
 }
@@ -158,7 +144,7 @@ pub fn run(command: Command, options: &Options) -> Outcome {
             let show = format!("SHOW {}", quoted_id(&id)?);
             let json =
                 Connection::to_leader(options)?.ask(&show).map_err(|failure| failure.naming("job", &id))?;
-            print(options, &json, Job::print_all)
+            print(options, &json, |job| job.print_all(&json))
         }
         Command::List { prefix, filter, order, after } => {
             let prefix = quoted(&Id::parse_pattern(&prefix.unwrap_or_default())?);
@@ -193,7 +179,7 @@ impl Set {
         connection.set(options, &[line]).pop().expect("each request has a reply")?;
         // The change is stored, even if the job or the daemon has gone since.
         let shown = connection.ask(&show);
-        if matches!(shown, Err(Failure::NotFound)) && self.until.is_some() {
+        if matches!(shown, Err(Failure::NotFound)) && self.options.get("until").is_some() {
             warn("no job is set, since --until leaves it no occurrence");
         }
         let Ok(json) = shown else { return Ok(ExitCode::SUCCESS) };
@@ -215,12 +201,10 @@ impl Set {
 
     /// Of a recurring job that is given a fixed time.
     fn first_occurrence(&self) -> Option<Timestamp> {
-        let (mut timing, now) = (Timing::default(), SystemClock.now());
-        for (name, value) in [("every", &self.every), ("cron", &self.cron), ("tz", &self.tz)] {
-            *timing.option(name)? = value.as_deref().map(Into::into);
-        }
-        let time = timing.time(&self.time.join(" "), now).ok()?;
-        let new = timing.job(Id::default(), time, None, now).ok()?;
+        let (mut input, now) = (JobInput::default(), SystemClock.now());
+        self.options.0.iter().try_for_each(|(option, value)| input.set(option.name, value)).ok()?;
+        let time = input.time(&self.time.join(" "), now).ok()?;
+        let new = input.job(Id::default(), time, None, now).ok()?;
         (new.repeats() && new.fixed_time(now) > Some(now)).then_some(new.job.time)
     }
 
@@ -230,18 +214,15 @@ impl Set {
         let text = self.payload.as_deref().map(json::text_payload);
         let payload = text.or(self.payload_json.as_deref().map(json::read_payload)).transpose()?;
         line.extend(payload.as_ref().map(payload_option));
-        let condition = &self.only.condition;
-        let Self { every, cron, tz, until, jitter, missed, .. } = self;
-        for (name, value) in
-            Timing::NAMES.into_iter().zip([every, cron, tz, until, jitter, missed]).chain([("if", condition)])
-        {
-            line.extend(value.as_ref().map(|value| format!(" {name}={}", quoted(value))));
-        }
+        line.extend(
+            self.options.0.iter().map(|(option, value)| format!(" {}={}", option.name, quoted(value))),
+        );
+        line.extend(self.only.condition.as_ref().map(|condition| format!(" if={condition}")));
         Ok(line + &write_id_option())
     }
 }
 
-fn print(options: &Options, json: &str, as_text: fn(&Job) -> io::Result<()>) -> Outcome {
+fn print(options: &Options, json: &str, as_text: impl Fn(&Job) -> io::Result<()>) -> Outcome {
     if options.json {
         writeln!(io::stdout(), "{}", terminal::json(json))?;
     } else {

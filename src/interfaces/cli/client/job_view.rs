@@ -1,6 +1,9 @@
 //! A job's JSON, as a person reads it.
 
-use std::io::{self, Write};
+use std::{
+    collections::HashMap,
+    io::{self, Write},
+};
 
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -8,7 +11,7 @@ use serde_json::value::RawValue;
 use super::table::Table;
 use crate::{
     application::ports::Clock,
-    domain::{Timestamp, limits, terminal},
+    domain::{JOB_OPTIONS, Timestamp, limits, terminal},
     infrastructure::clock::SystemClock,
 };
 
@@ -122,7 +125,16 @@ impl Job {
         rows.finish()
     }
 
-    pub fn print_all(&self) -> io::Result<()> {
+    /// `json` is what it was read from.
+    pub fn print_all(&self, json: &str) -> io::Result<()> {
+        let all: HashMap<String, &RawValue> = serde_json::from_str(json)?;
+        let options = JOB_OPTIONS.iter().filter(|option| !option.is_of_recurrence()).map(|option| {
+            let value = all.get(option.info.field()).map(|value| value.get());
+            (
+                option.info.name,
+                value.map(|json| serde_json::from_str(json).unwrap_or_else(|_| json.to_owned())),
+            )
+        });
         let fields = [
             ("id", Some(self.id.clone())),
             ("status", Some(self.status.clone() + if self.paused { ", paused" } else { "" })),
@@ -141,7 +153,7 @@ impl Job {
             .enumerate()
             .map(|(n, time)| (if n == 0 { "next" } else { "" }, Some(readable(time))));
         let mut table = Table::default();
-        for (name, value) in fields.into_iter().chain(next) {
+        for (name, value) in fields.into_iter().chain(options).chain(next) {
             value.map_or(Ok(()), |value| table.row([name.to_owned(), value]))?;
         }
         table.finish()?;

@@ -6,6 +6,7 @@ pub mod job;
 mod job_view;
 mod logs;
 mod many;
+mod option_args;
 pub(super) mod rows;
 pub mod rule;
 mod table;

@@ -4,12 +4,12 @@ use csv::{ReaderBuilder, StringRecord};
 use serde_json::value::RawValue;
 
 use crate::{
-    domain::{Timing, excerpt},
+    domain::{JOB_OPTIONS, JobOption, OptionKind, excerpt},
     interfaces::json,
 };
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
-/// Beside those of `Timing`: what a header may say, and the field that it stands for.
+/// Beside `JOB_OPTIONS`: what a header may say, and the field that it stands for.
 const COLUMNS: [(&str, &str); 10] = [
     ("id", "id"),
     ("time", "execution"),
@@ -127,7 +127,8 @@ fn column_name(cell: &str) -> String {
 
 /// `None` for a column without a name.
 fn fields_of(header: &StringRecord) -> Result<Vec<Option<&'static str>>, String> {
-    let known = || COLUMNS.into_iter().chain(Timing::NAMES.map(|name| (name, name)));
+    let known =
+        || COLUMNS.into_iter().chain(JOB_OPTIONS.iter().map(|option| (option.info.name, option.info.name)));
     let mut fields = Vec::new();
     for (cell, name) in header.iter().map(|cell| (cell, column_name(cell))) {
         let field = known().find(|(known, _)| *known == name).map(|(_, field)| field);
@@ -135,7 +136,7 @@ fn fields_of(header: &StringRecord) -> Result<Vec<Option<&'static str>>, String>
             return Err(format!(
                 "unknown column {}; use id, time, payload, payload_json, status, {}",
                 excerpt(cell),
-                Timing::NAMES.join(", ")
+                JobOption::all_names()
             ));
         }
         if field.is_some() && fields.contains(&field) {
@@ -166,10 +167,15 @@ fn object(fields: &[Option<&str>], raw: &str, cells: &StringRecord) -> Result<St
                 format!(r#""payload":{}"#, json::read_payload(cell).map_err(|why| why.to_string())?.json())
             }
             "payload" => format!(r#""payload":{}"#, json::to_text(&cell)),
+            field if is_number(field) && cell.trim().parse::<i64>().is_ok() => format!(r#""{field}":{cell}"#),
             field => format!(r#""{field}":{}"#, json::to_text(&cell.trim())),
         });
     }
     Ok(format!("{{{}}}", members.join(",")))
+}
+
+fn is_number(field: &str) -> bool {
+    JobOption::named(field).is_some_and(|option| option.info.kind == OptionKind::Number)
 }
 
 /// The last cell began with a quote, and the file ends before another.

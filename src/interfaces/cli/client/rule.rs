@@ -8,19 +8,20 @@ use std::{
 
 use clap::{Args, Subcommand};
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::{
     Options,
     connection::{Connection, Failure},
     job_view::Job,
+    option_args::OptionArgs,
     print_listing, quoted, quoted_id,
     table::Table,
     warn,
 };
 use crate::{
-    domain::{Invalid, RuleOptions, Target, excerpt, terminal},
-    interfaces::cli::Outcome,
+    domain::{Invalid, RULE_OPTIONS, RuleOptions, Target, excerpt, terminal},
+    interfaces::{cli::Outcome, json},
 };
 
 pub const EXAMPLES: &str = "\
@@ -72,60 +73,8 @@ pub struct Set {
     id: String,
     /// The start of the ids of its jobs, without wildcards
     pattern: String,
-    /// Further attempts after a failure [default: 0]
-    #[arg(long, value_name = "N")]
-    retries: Option<u32>,
-    /// The wait before the first retry, which then doubles [default: 1s]
-    #[arg(long, value_name = "DURATION")]
-    backoff: Option<String>,
-    /// The longest wait before a retry [default: 1h]
-    #[arg(long, value_name = "DURATION")]
-    max_backoff: Option<String>,
-    /// For each attempt [default: none for processes and workers, else 30s]
-    #[arg(long, value_name = "DURATION")]
-    timeout: Option<String>,
-    /// Attempts at once
-    #[arg(long, value_name = "N")]
-    concurrency: Option<u32>,
-    /// Attempts at once for each key, as acme is of mail.acme.42 under the pattern mail.
-    #[arg(long, value_name = "N")]
-    key_concurrency: Option<u32>,
-    /// Starts per period, as in 100/s
-    #[arg(long)]
-    rate: Option<String>,
-    /// Fail a run that cannot start within this long of its time
-    #[arg(long, value_name = "DURATION")]
-    max_late: Option<String>,
-    /// at_least_once or at_most_once
-    #[arg(long)]
-    delivery: Option<String>,
-    /// What the runner is handed: json, payload or id
-    #[arg(long)]
-    body: Option<String>,
-    /// A webhook's header, as 'Name: value'; may repeat
-    #[arg(long)]
-    header: Vec<String>,
-    /// The key that signs webhooks, as whsec_<base64>; may repeat
-    #[arg(long)]
-    secret: Vec<String>,
-    /// HTTP or exit statuses that fail a run at once, as in 400,404
-    #[arg(long, value_name = "STATUSES")]
-    no_retry: Option<String>,
-    /// When a run fails for good, set a job whose id starts with this
-    #[arg(long, value_name = "PREFIX")]
-    on_failure: Option<String>,
-    /// When a run succeeds, set a job whose id starts with this
-    #[arg(long, value_name = "PREFIX")]
-    on_success: Option<String>,
-    /// A process's variable, as NAME=value; may repeat
-    #[arg(long, value_name = "NAME=VALUE")]
-    env: Vec<String>,
-    /// A process's working directory
-    #[arg(long, value_name = "FOLDER")]
-    cwd: Option<String>,
-    /// The addresses that a webhook or broker rule may connect to: public or any [default: any]
-    #[arg(long)]
-    reach: Option<String>,
+    #[command(flatten)]
+    options: OptionArgs<true>,
     /// shell COMMAND | direct PROGRAM ARGS... | http METHOD URL | amqp URL EXCHANGE KEY | redis URL COMMAND KEY |
     /// awf WORKFLOW [--input K=V]... | worker
     #[arg(required = true, trailing_var_arg = true)]
@@ -243,24 +192,14 @@ impl Set {
             });
         }
         let mut checked = RuleOptions::default();
-        self.header.iter().try_for_each(|header| checked.set("header", header))?;
-        self.env.iter().try_for_each(|variable| checked.set("env", variable))?;
-        let object = |pairs: Vec<(String, String)>| -> Map<_, _> {
-            pairs.into_iter().map(|(name, value)| (name, value.into())).collect()
-        };
-        Ok(json!({
-            "pattern": self.pattern, "runner": runner, "args": args, "retries": self.retries,
-            "backoff": self.backoff, "max_backoff": self.max_backoff, "timeout": self.timeout,
-            "concurrency": self.concurrency, "key_concurrency": self.key_concurrency, "rate": self.rate,
-            "max_late": self.max_late, "delivery": self.delivery, "body": self.body,
-            "headers": object(checked.headers), "secret": self.secret, "no_retry": self.no_retry,
-            "on_failure": self.on_failure, "on_success": self.on_success, "env": object(checked.env),
-            "cwd": self.cwd, "reach": self.reach,
-        }))
+        self.options.0.iter().try_for_each(|(option, value)| checked.set(option.name, value))?;
+        let mut rule = json!({"pattern": self.pattern, "runner": runner, "args": args});
+        json::members(self.options.0.clone()).into_iter().for_each(|(field, value)| rule[field] = value);
+        Ok(rule)
     }
 
     fn warn_of_unmatched_follow_ups(&self, connection: &mut Connection) -> Result<(), Box<dyn Error>> {
-        for prefix in self.on_failure.iter().chain(&self.on_success) {
+        for prefix in ["on_failure", "on_success"].into_iter().filter_map(|name| self.options.get(name)) {
             let start = format!("{prefix}{}", self.pattern);
             if !rules(connection)?
                 .iter()
@@ -288,7 +227,8 @@ impl Set {
                 .strip_prefix("--")
                 .map(|rest| rest.split_once('=').map_or(rest, |(name, _)| name).replace('-', "_"));
             name.is_some_and(|name| {
-                RuleOptions::NAMES.contains(&&*name) || ["addr", "token_file", "json"].contains(&&*name)
+                RULE_OPTIONS.iter().any(|option| option.info.name == name)
+                    || ["addr", "token_file", "json"].contains(&&*name)
             })
         };
         if let Some(word) =
@@ -310,8 +250,8 @@ fn cells(row: &str) -> serde_json::Result<[String; 7]> {
         .flat_map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice))
         .map(word);
     let visible = |word: String| if word.is_empty() { quoted(&word) } else { word };
-    let names = RuleOptions::NAMES.map(|name| if name == "header" { "headers" } else { name });
-    let options = names.iter().filter_map(|name| Some(format!("{name}={}", word(rule.get(name)?))));
+    let names = RULE_OPTIONS.iter().map(|option| option.info.field());
+    let options = names.filter_map(|name| Some(format!("{name}={}", word(rule.get(name)?))));
     Ok([
         word(&rule["id"]),
         visible(word(&rule["pattern"])),

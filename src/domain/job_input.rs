@@ -1,36 +1,40 @@
-//! When a job is to run, as a client writes it.
+//! A job's time and options, as a client writes them.
 
 use compact_str::CompactString;
 
 use super::{
-    Cron, GivenTime, Id, Invalid, Job, Missed, NewJob, Payload, Recurrence, Rhythm, Timestamp, dates,
-    duration,
+    Cron, GivenTime, Id, Invalid, Job, JobOptions, Missed, NewJob, Payload, Recurrence, Rhythm, Timestamp,
+    dates, duration,
 };
 
 #[derive(Clone, Debug, Default)]
-pub struct Timing {
+pub struct JobInput {
     pub every: Option<CompactString>,
     pub cron: Option<CompactString>,
     pub tz: Option<CompactString>,
     pub until: Option<CompactString>,
     pub jitter: Option<CompactString>,
     pub missed: Option<CompactString>,
+    others: JobOptions,
     /// A date has been read, so `tz` has a use even without `cron`.
     has_date: bool,
     /// The job's time has been read, and is not counted from now.
     is_fixed: bool,
 }
 
-impl Timing {
-    pub const NAMES: [&str; 6] = ["every", "cron", "tz", "until", "jitter", "missed"];
-
-    /// `None` for a name that is not among `NAMES`.
-    pub fn option(&mut self, name: &str) -> Option<&mut Option<CompactString>> {
-        let Self { every, cron, tz, until, jitter, missed, .. } = self;
-        Self::NAMES
-            .into_iter()
-            .zip([every, cron, tz, until, jitter, missed])
-            .find_map(|(known, option)| (known == name).then_some(option))
+impl JobInput {
+    /// Takes one of `JOB_OPTIONS`.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
+        *match name {
+            "every" => &mut self.every,
+            "cron" => &mut self.cron,
+            "tz" => &mut self.tz,
+            "until" => &mut self.until,
+            "jitter" => &mut self.jitter,
+            "missed" => &mut self.missed,
+            _ => return self.others.set(name, value),
+        } = Some(value.into());
+        Ok(())
     }
 
     pub fn repeats(&self) -> bool {
@@ -45,14 +49,19 @@ impl Timing {
 
     /// The job for the `time` that has been read, or for now if none has.
     pub fn job(
-        self,
+        mut self,
         id: Id,
         time: Timestamp,
         payload: Option<Payload>,
         now: Timestamp,
     ) -> Result<NewJob, Invalid> {
         let given = if self.is_fixed { GivenTime::Fixed(time) } else { GivenTime::After(time.since(now)) };
-        Ok(NewJob { job: Job::with_options(id, time, payload, self.starting(time, now)?), time: given })
+        let others = std::mem::take(&mut self.others);
+        let mut job = Job::with_options(id, time, payload, self.starting(time, now)?);
+        if !others.is_empty() {
+            job.detail.get_or_insert_default().options = others;
+        }
+        Ok(NewJob { job, time: given })
     }
 
     /// The recurrence of a job that is set for `time`, if it has any. Its `until` may leave it no occurrence.

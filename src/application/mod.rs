@@ -20,7 +20,10 @@ pub use self::{
     scheduler::{Deadline, Scheduler},
     settings::{MOST_SLOTS, Settings},
     slices::Allowance,
-    state::{Counts, Declared, Files, Loader, Progress, Record, RuleState, Schedule},
+    state::{
+        Counts, Declared, DecodeError, Files, Loader, Progress, RECORD_HEAD_BYTES, Record, RuleState,
+        Schedule, StoredSize, decode_record, encode_record,
+    },
 };
 #[cfg(test)]
 pub use self::{

@@ -21,12 +21,6 @@ pub struct Claim {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Token(pub u128);
 
-impl Claim {
-    pub fn stored_bytes(&self) -> usize {
-        64 + self.rule.len() + self.worker.len()
-    }
-}
-
 impl Token {
     pub fn parse(text: &str) -> Option<Self> {
         u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32).map(Self)

@@ -71,9 +71,6 @@ pub struct AttemptRecord {
 pub struct RunId([u8; 16]);
 
 impl Job {
-    /// The most that a job takes in storage, beside its id and its detail.
-    pub const FIXED_STORED_BYTES: usize = 20;
-
     pub fn planned(id: Id, time: Timestamp) -> Self {
         Self { id, time, status: Status::Planned, detail: None }
     }
@@ -218,11 +215,6 @@ impl<'a> JobView<'a> {
         let detail = self.detail.cloned().map(Box::new);
         Job { id: Id::unchecked(self.id), time: self.time, status: self.status, detail }
     }
-
-    /// The most that the job takes in storage.
-    pub fn stored_bytes(self) -> usize {
-        Job::FIXED_STORED_BYTES + self.id.len() + self.detail.map_or(0, Detail::stored_bytes)
-    }
 }
 
 impl Status {
@@ -265,17 +257,6 @@ impl Detail {
         self.history.last().map_or(0, |attempt| attempt.serial.saturating_add(1))
     }
 
-    pub fn stored_bytes(&self) -> usize {
-        let payload = self.payload.as_ref().map_or(0, |payload| 8 + payload.json().len());
-        let options = payload
-            + 2 * usize::from(self.is_paused)
-            + 10 * usize::from(self.write_id.is_some())
-            + self.recurrence.as_deref().map_or(0, Recurrence::stored_bytes);
-        options
-            + self.state.stored_bytes()
-            + self.history.iter().map(AttemptRecord::stored_bytes).sum::<usize>()
-    }
-
     pub fn payload_bytes(&self) -> usize {
         self.payload.as_ref().map_or(0, |payload| payload.json().len())
     }
@@ -292,10 +273,6 @@ impl AttemptRecord {
 
     pub fn ended_at(&self) -> Timestamp {
         self.started_at.plus(self.duration())
-    }
-
-    pub fn stored_bytes(&self) -> usize {
-        32 + self.rule.len() + self.output.len() + self.error.as_deref().map_or(0, str::len)
     }
 }
 

@@ -208,10 +208,6 @@ impl Recurrence {
         self.jitter_ms > 0 || self.missed != Missed::Latest || self.is_from_file
     }
 
-    pub fn stored_bytes(&self) -> usize {
-        24 + 14 * usize::from(self.has_extras()) + self.rhythm.text_bytes()
-    }
-
     /// The first time on the rhythm after `time`, whatever `start` and `until` say.
     fn next_beat(&self, time: Timestamp) -> Result<Option<Timestamp>, Invalid> {
         Ok(match &self.rhythm {

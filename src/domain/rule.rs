@@ -60,15 +60,6 @@ impl Rule {
     pub fn delivers_in_one_line(&self) -> bool {
         self.target.is_broker() || self.options.concurrency == Some(NonZeroU32::MIN)
     }
-
-    /// The most that the rule takes in storage.
-    pub fn stored_bytes(&self) -> usize {
-        let (count, bytes) = self.target.arguments_size();
-        let arguments = bytes + 3 * count;
-        let options: usize =
-            self.options.given().iter().map(|(name, value)| name.len() + value.len() + 8).sum();
-        24 + self.id.len() + self.pattern.len() + arguments + options
-    }
 }
 
 #[cfg(test)]

@@ -56,14 +56,6 @@ impl RunState {
     pub fn error_text(&self) -> Option<&str> {
         self.error.as_ref().map(RunError::text)
     }
-
-    pub fn stored_bytes(&self) -> usize {
-        let times = self.next_attempt.time().map_or(0, |_| 15) + self.finished_at.map_or(0, |_| 10);
-        times
-            + self.error_text().map_or(0, |error| 5 + error.len())
-            + self.claim.as_deref().map_or(0, Claim::stored_bytes)
-            + self.run_payload.as_deref().map_or(0, |kept| 8 + kept.as_ref().map_or(0, |it| it.json().len()))
-    }
 }
 
 impl NextAttempt {

@@ -2,7 +2,6 @@
 
 pub mod capacity;
 pub mod clock;
-pub mod codec;
 pub mod host;
 pub mod logfile;
 pub mod logger;

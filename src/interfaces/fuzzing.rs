@@ -4,10 +4,9 @@ use std::{io, rc::Rc, sync::Arc, time::Duration};
 
 use super::{cli, config, http::HttpService, line::LineService, testing::Harness};
 use crate::{
-    application::{Loader, Record},
+    application::{Loader, Record, decode_record, encode_record},
     domain::{Cron, Timestamp, duration},
     infrastructure::{
-        codec,
         logfile::{
             OpenError,
             disk::File,
@@ -137,8 +136,8 @@ fn load(file: &[u8]) -> Result<Vec<Record>, OpenError> {
         let Item::Write { records, .. } = item else { return Ok::<_, OpenError>(()) };
         for record in records {
             let mut bytes = Vec::new();
-            codec::encode(&record, &mut bytes);
-            assert_eq!(codec::decode(&bytes).as_ref(), Ok(&record));
+            encode_record(&record, &mut bytes);
+            assert_eq!(decode_record(&bytes).as_ref(), Ok(&record));
             loader.add(record.clone());
             loaded.push(record);
         }

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     application::{
         slices::{Allowance, Cost},
-        state::{Handle, Schedule, Unpacked},
+        state::{Handle, Schedule, StoredSize, Unpacked},
     },
     domain::{Id, Invalid, JobView, Rule, Scope, Timestamp, excerpt},
 };
@@ -139,7 +139,7 @@ impl Listing {
             };
             let job = schedule.find(&id).filter(stands).map(|job| schedule.job(job));
             let job = job.as_ref().map(Unpacked::view);
-            allowance.spend(Cost::STEP + Cost::bytes(job.map_or(0, JobView::stored_bytes)));
+            allowance.spend(Cost::STEP + Cost::bytes(job.map_or(0, |job| job.stored_bytes())));
             if job.is_some_and(|job| !row(job)) {
                 break;
             }

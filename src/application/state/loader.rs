@@ -6,6 +6,7 @@ use std::hint::black_box;
 
 use super::{
     Schedule,
+    codec::StoredSize,
     index::{Directory, Index, sorted_by_id},
     record::Record,
 };

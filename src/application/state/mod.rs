@@ -1,6 +1,7 @@
 //! All jobs and rules in memory. What is stored changes only through `apply`.
 
 mod arena;
+mod codec;
 mod figures;
 mod files;
 mod heap;
@@ -36,6 +37,7 @@ use self::{
 };
 pub use self::{
     arena::{Handle, Place},
+    codec::{DecodeError, RECORD_HEAD_BYTES, StoredSize, decode_record, encode_record},
     figures::{Counts, Memory, RuleState},
     files::{Declared, Files},
     index::WARMED_IDS,

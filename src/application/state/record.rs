@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::codec::StoredSize;
 use crate::{
     application::slices::{Allowance, Cost},
     domain::{AttemptRecord, Id, Job, JobView, Rule, RunState, Status, Timestamp},
@@ -77,20 +78,6 @@ impl Record {
             Self::PutJob(Job { id, .. }) | Self::ReviseJob(Job { id, .. }) | Self::RemoveJob(id) => Some(id),
             Self::Progress(progress) => Some(&progress.id),
             Self::PutRule(_) | Self::RemoveRule(_) | Self::Pause { .. } | Self::RuleStarted { .. } => None,
-        }
-    }
-
-    /// The most that the record takes in storage.
-    pub fn stored_bytes(&self) -> usize {
-        match self {
-            Self::PutJob(job) | Self::ReviseJob(job) => job.view().stored_bytes(),
-            Self::Progress(progress) => {
-                let attempt = progress.attempt.as_ref().map_or(0, AttemptRecord::stored_bytes);
-                20 + progress.id.len() + progress.state.stored_bytes() + attempt
-            }
-            Self::PutRule(rule) => rule.stored_bytes(),
-            Self::RemoveJob(id) | Self::RemoveRule(id) | Self::Pause { rule: id, .. } => 12 + id.len(),
-            Self::RuleStarted { rule, .. } => 20 + rule.len(),
         }
     }
 }

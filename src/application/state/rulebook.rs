@@ -7,6 +7,7 @@ use std::{
 };
 
 use super::{
+    codec::StoredSize,
     index::common_prefix,
     lanes::{LaneId, Lanes, UNMATCHED},
     record::Record,

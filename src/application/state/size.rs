@@ -5,8 +5,11 @@ use std::{
     ops::{Add, AddAssign, Sub, SubAssign},
 };
 
-use super::packing::{self, MOST_SHELVED_BYTES, TAG_BYTES, shelved_bytes};
-use crate::domain::{AttemptRecord, Detail, Job, JobView, Rule};
+use super::{
+    codec::{StoredSize, plain_job_bytes},
+    packing::{self, MOST_SHELVED_BYTES, TAG_BYTES, shelved_bytes},
+};
+use crate::domain::{AttemptRecord, Detail, JobView, Rule};
 
 /// A job's entries in the index and in a heap, with the room that those keep for growing.
 const ENTRIES_BYTES: usize = 26;
@@ -35,7 +38,7 @@ impl Size {
             jobs: 1,
             data: 0,
             memory: ENTRIES_BYTES as i64,
-            stored_bytes: (Job::FIXED_STORED_BYTES + id_bytes) as i64,
+            stored_bytes: plain_job_bytes(id_bytes) as i64,
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Schedule, arena::Handle, packing::TAG_BYTES, size::Size};
+use super::{Schedule, arena::Handle, codec::StoredSize, packing::TAG_BYTES, size::Size};
 use crate::domain::{Detail, JobView, RunError, Status, Timestamp, limits};
 
 /// What is kept of an unfinished job's last error when its history is dropped.
@@ -173,7 +173,7 @@ impl Schedule {
 }
 
 fn history_bytes(detail: &Detail) -> i64 {
-    detail.history.iter().map(|attempt| (attempt.stored_bytes() - attempt.output.len()) as i64).sum()
+    (detail.history.stored_bytes() - detail.output_bytes()) as i64
 }
 
 /// For good, and not by a cancel.

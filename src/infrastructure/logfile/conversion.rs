@@ -14,6 +14,7 @@ use super::{
     rewrite::Rewrite,
     source::{Format, Item, Source},
 };
+use crate::application::StoredSize;
 use crate::{application::Record, domain::Timestamp};
 
 /// Oldest first.

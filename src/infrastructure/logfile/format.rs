@@ -2,13 +2,13 @@
 
 use crc32fast::Hasher;
 
-use crate::{application::Record, infrastructure::codec};
+use crate::application::{DecodeError, RECORD_HEAD_BYTES, Record, decode_record, encode_record};
 
 pub const MAGIC: &[u8; 8] = b"ZTICKLOG";
 pub const VERSION: u32 = 1;
 pub const HEADER_BYTES: usize = 20;
 pub const FRAME_HEAD_BYTES: usize = 12;
-pub const RECORD_HEAD_BYTES: usize = 8;
+
 /// Far more than any batch, so that a damaged length cannot ask for much memory.
 pub const MAX_FRAME_BYTES: usize = 64 << 20;
 
@@ -78,7 +78,7 @@ impl Salt {
     /// The record that `bytes` start with, head and all, if it is intact.
     pub fn intact_record(self, bytes: &[u8]) -> Option<&[u8]> {
         // Decoding gives up on garbage sooner than a checksum does.
-        let record = record_at(bytes).filter(|record| codec::decode(record).is_ok())?;
+        let record = record_at(bytes).filter(|record| decode_record(record).is_ok())?;
         (word(bytes, 4) == self.checksum(record)).then(|| &bytes[..RECORD_HEAD_BYTES + record.len()])
     }
 
@@ -112,7 +112,7 @@ impl Frame {
         for record in records {
             let start = bytes.len();
             bytes.extend([0; RECORD_HEAD_BYTES]);
-            codec::encode(record, &mut bytes);
+            encode_record(record, &mut bytes);
             let length = bytes.len() - start - RECORD_HEAD_BYTES;
             set_word(&mut bytes, start, length as u32);
         }
@@ -149,14 +149,14 @@ impl Frame {
 }
 
 /// The records in the body of an intact frame.
-pub fn records(mut body: &[u8]) -> impl Iterator<Item = Result<Record, codec::DecodeError>> {
+pub fn records(mut body: &[u8]) -> impl Iterator<Item = Result<Record, DecodeError>> {
     std::iter::from_fn(move || {
         if body.is_empty() {
             return None;
         }
         let record = record_at(body);
         body = record.map_or(&[], |record| &body[RECORD_HEAD_BYTES + record.len()..]);
-        Some(record.ok_or(codec::DecodeError::Malformed).and_then(codec::decode))
+        Some(record.ok_or(DecodeError::Malformed).and_then(decode_record))
     })
 }
 

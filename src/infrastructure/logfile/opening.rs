@@ -8,7 +8,7 @@ use super::{
     format::{HEADER_BYTES, Header, Salt, VERSION},
     reader::Window,
 };
-use crate::infrastructure::codec::DecodeError;
+use crate::application::DecodeError;
 
 /// In none of these cases has the file been changed.
 #[derive(Debug, thiserror::Error)]

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::{
     OpenError,
-    format::{self, FRAME_HEAD_BYTES, HEADER_BYTES, Header, RECORD_HEAD_BYTES, Salt},
+    format::{self, FRAME_HEAD_BYTES, HEADER_BYTES, Header, Salt},
 };
-use crate::{application::Record, infrastructure::codec};
+use crate::application::{RECORD_HEAD_BYTES, Record, decode_record};
 
 /// Without the header, any length might be a frame's. Larger ones are not tried, to keep the search short.
 const TRIED_FRAME_BYTES: usize = 4 << 20;
@@ -78,7 +78,7 @@ pub fn salvage(file: &[u8]) -> Result<Salvage<'_>, OpenError> {
     }
     for loss in &mut salvage.lost {
         let body = file.get(loss.bytes.start + RECORD_HEAD_BYTES..loss.bytes.end);
-        loss.reads_as = body.and_then(|body| codec::decode(body).ok());
+        loss.reads_as = body.and_then(|body| decode_record(body).ok());
     }
     Ok(salvage)
 }

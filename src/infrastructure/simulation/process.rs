@@ -13,7 +13,8 @@ use std::{
 use super::checker::{Census, Moment, Pressure};
 use crate::{
     application::{
-        Loader, Record, RuleState, RuleView, Scheduler, Settings,
+        Loader, RECORD_HEAD_BYTES, Record, RuleState, RuleView, Scheduler, Settings, StoredSize,
+        encode_record,
         ports::{
             Attempt, Clock, Event, Finished, LogStore, MemoryGauge, Persistence, Ports, Runner, Space,
             StoreEvent, Telemetry, Trace,
@@ -21,11 +22,10 @@ use crate::{
     },
     domain::{Id, Rule, Timestamp},
     infrastructure::{
-        codec,
         logfile::{
             Location, OpenError,
             engine::{Compaction, Engine, Slice},
-            format::{Frame, RECORD_HEAD_BYTES},
+            format::Frame,
             recovery::recover,
         },
         mailbox::{Wake, mailbox},
@@ -290,8 +290,8 @@ impl Persistence for Store {
     fn submit(&mut self, records: &[Record]) {
         for record in records {
             let mut bytes = vec![0; RECORD_HEAD_BYTES];
-            codec::encode(record, &mut bytes);
-            assert!(bytes.len() <= record.stored_bytes(), "larger than its weight: {record:?}");
+            encode_record(record, &mut bytes);
+            assert!(bytes.len() <= record.stored_bytes(), "larger than its count: {record:?}");
         }
         assert!(self.outside.lock().batch.replace(Frame::of(records)).is_none(), "two batches at once");
         self.outside.lock().is_unconfirmed = true;

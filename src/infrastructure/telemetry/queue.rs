@@ -58,7 +58,7 @@ pub struct LogLine {
 }
 
 pub trait Weigh {
-    fn stored_bytes(&self) -> usize;
+    fn memory_bytes(&self) -> usize;
 }
 
 impl Queue {
@@ -101,7 +101,7 @@ impl Queue {
     fn push<T: Weigh>(&self, lane: impl FnOnce(&mut Lanes) -> &mut Lane<T>, item: T, available_bytes: usize) {
         let mut lanes = self.lock();
         let lane = lane(&mut lanes);
-        let bytes = lane.bytes + item.stored_bytes();
+        let bytes = lane.bytes + item.memory_bytes();
         if bytes > available_bytes {
             return self.metrics.count_dropped(1);
         }
@@ -135,7 +135,7 @@ impl<T: Weigh> Lane<T> {
         while self.bytes > rest_bytes
             && let Some(item) = self.items.pop_front()
         {
-            self.bytes -= item.stored_bytes();
+            self.bytes -= item.memory_bytes();
             batch.push(item);
         }
         batch
@@ -143,7 +143,7 @@ impl<T: Weigh> Lane<T> {
 }
 
 impl Weigh for Span {
-    fn stored_bytes(&self) -> usize {
+    fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + match &self.work {
                 Work::Request { id, .. } => id.len(),
@@ -155,7 +155,7 @@ impl Weigh for Span {
 }
 
 impl Weigh for LogLine {
-    fn stored_bytes(&self) -> usize {
+    fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.text.capacity()
     }
 }

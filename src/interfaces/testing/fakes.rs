@@ -9,14 +9,14 @@ use std::{
 use super::{Outcome, Run};
 use crate::{
     application::{
-        Deadline, Loader, Record, Scheduler, Settings,
+        Deadline, Loader, Record, Scheduler, Settings, decode_record, encode_record,
         ports::{
             self, Clock, FailureKind, Finished, Live, Persistence, Ports, Runner, StoreError, StoreEvent,
             timed_out,
         },
     },
     domain::{Id, Rule, Timestamp, limits},
-    infrastructure::{codec, telemetry::Observer},
+    infrastructure::telemetry::Observer,
 };
 
 /// All that outlives a crash of the scheduler, and all that it waits for.
@@ -59,7 +59,7 @@ impl Shared {
     pub fn start(&self, settings: &Settings) -> Scheduler {
         let mut loader = Loader::new(settings);
         for bytes in &self.lock().stored {
-            loader.add(codec::decode(bytes).expect("what was encoded decodes"));
+            loader.add(decode_record(bytes).expect("what was encoded decodes"));
         }
         let ports = Ports {
             clock: Box::new(self.clone()),
@@ -116,7 +116,7 @@ impl Persistence for Shared {
         } else {
             world.stored.extend(records.iter().map(|record| {
                 let mut bytes = Vec::new();
-                codec::encode(record, &mut bytes);
+                encode_record(record, &mut bytes);
                 bytes
             }));
             Ok(())

@@ -7,7 +7,7 @@ use crate::{
     application::{
         api::{Admission, Code, JobAction, Refusal, Reply},
         scheduler::storage::Answer,
-        state::{Handle, Place, Progress, Record, Size, Unpacked},
+        state::{Handle, Place, Progress, Record, Size, StoredSize, Unpacked},
     },
     domain::{Id, Job, JobView, Missed, NextAttempt, RunError, RunState, Status, Timestamp, excerpt},
 };

@@ -12,7 +12,7 @@ use crate::{
             warnings::WarningTimer,
         },
         slices::{Allowance, Cost},
-        state::{Handle, Place, Progress, Record, Schedule},
+        state::{Handle, Place, Progress, Record, Schedule, StoredSize},
     },
     domain::{Id, RunError, Status, Timestamp},
 };

@@ -8,7 +8,7 @@ use crate::{
     application::{
         api::{ClaimStatus, ClientId, Reply},
         ports::Receipt,
-        state::{Progress, Record, Size},
+        state::{Progress, Record, Size, StoredSize},
     },
     domain::{Id, Rule},
 };

@@ -17,7 +17,7 @@ use crate::application::{
     api::{Code, Refusal},
     ports::Persistence,
     settings::Settings,
-    state::Record,
+    state::{Record, StoredSize},
 };
 
 pub struct Storage {

@@ -10,6 +10,7 @@ use super::{
     passes::Passes,
     seat::{Desk, Stop, Work},
 };
+use crate::application::StoredSize;
 use crate::{
     application::{
         Loader, Record, Schedule,

@@ -6,6 +6,7 @@ use super::{
     model::Model,
     selections::awaits_run_after_cancel,
 };
+use crate::application::StoredSize;
 use crate::{
     application::{Code, Command, Condition, JobAction, Reply, Settings},
     domain::{Id, Job, Scope, Status, Timestamp},

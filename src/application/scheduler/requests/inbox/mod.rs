@@ -22,6 +22,7 @@ use crate::{
             warnings::WarningTimer,
         },
         slices::{Allowance, Cost},
+        state::StoredSize,
     },
     domain::{Job, Scope},
 };

@@ -1,76 +1,20 @@
-//! Records as bytes. docs/logfile.md describes the layout.
-//!
-//! A record is its kind, its fixed fields, and then optional fields, each with a tag and a length.
-//! Kinds and tags are only ever added.
-
-mod primitives;
+//! From bytes to a record.
 
 use std::{num::NonZeroU64, sync::Arc};
 
-pub use primitives::DecodeError;
-
-use self::primitives::{Reader, Writer};
+use super::{
+    primitives::{DecodeError, Reader},
+    tags::{job_tag, kind, rule_tag},
+};
 use crate::{
-    application::{Progress, Record},
+    application::state::record::{Progress, Record},
     domain::{
         AttemptRecord, Claim, Cron, Detail, Job, Missed, NextAttempt, Payload, Recurrence, Rhythm, Rule,
-        RunError, RunState, Status, Target, Token, WriteId,
+        RunError, Status, Target, Token, WriteId,
     },
 };
 
-mod kind {
-    pub const JOB: u8 = 1;
-    pub const PROGRESS: u8 = 2;
-    pub const JOB_REMOVED: u8 = 3;
-    pub const RULE: u8 = 4;
-    pub const RULE_REMOVED: u8 = 5;
-    pub const PAUSE: u8 = 6;
-    pub const RULE_STARTED: u8 = 7;
-}
-
-mod job_tag {
-    pub const FINISHED_AT: u8 = 1;
-    pub const ERROR: u8 = 2;
-    pub const ATTEMPT: u8 = 3;
-    pub const RETRY: u8 = 4;
-    pub const PAYLOAD: u8 = 5;
-    pub const EVERY: u8 = 6;
-    pub const CRON: u8 = 7;
-    pub const CLAIM: u8 = 8;
-    pub const RECURRENCE_EXTRAS: u8 = 9;
-    pub const PAUSED: u8 = 10;
-    pub const RUN_PAYLOAD: u8 = 11;
-    pub const WRITE_ID: u8 = 12;
-    pub const OPTION: u8 = 13;
-}
-
-mod rule_tag {
-    pub const OPTION: u8 = 1;
-}
-
-pub fn encode(record: &Record, out: &mut Vec<u8>) {
-    let mut out = Writer(out);
-    match record {
-        Record::PutJob(job) | Record::ReviseJob(job) => {
-            out.byte(kind::JOB).text(&job.id).time(job.time).byte(job.status as u8);
-            if let Some(detail) = &job.detail {
-                write_options(&mut out, detail);
-                write_progress(&mut out, &detail.state, &detail.history);
-            }
-        }
-        Record::Progress(progress) => {
-            out.byte(kind::PROGRESS).text(&progress.id).time(progress.time).byte(progress.status as u8);
-            write_progress(&mut out, &progress.state, progress.attempt.as_slice());
-        }
-        Record::RemoveJob(id) => drop(out.byte(kind::JOB_REMOVED).text(id)),
-        Record::PutRule(rule) => write_rule(out.byte(kind::RULE), rule),
-        Record::RemoveRule(id) => drop(out.byte(kind::RULE_REMOVED).text(id)),
-        Record::Pause { rule, paused } => drop(out.byte(kind::PAUSE).text(rule).byte(u8::from(*paused))),
-        Record::RuleStarted { rule, at } => drop(out.byte(kind::RULE_STARTED).text(rule).time(*at)),
-    }
-}
-
-pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
+pub fn decode_record(bytes: &[u8]) -> Result<Record, DecodeError> {
     let mut input = Reader(bytes);
     let record = match input.byte()? {
         kind::JOB => Record::PutJob(read_job(&mut input)?),
@@ -89,40 +33,6 @@ pub fn decode(bytes: &[u8]) -> Result<Record, DecodeError> {
     match input.field()? {
         Some((tag, _)) => Err(DecodeError::Unknown("field", tag)),
         None => Ok(record),
-    }
-}
-
-fn write_options(out: &mut Writer<'_>, detail: &Detail) {
-    if let Some(payload) = &detail.payload {
-        out.field(job_tag::PAYLOAD, |out| out.text(payload.json()));
-    }
-    for (name, value) in detail.options.iter() {
-        out.field(job_tag::OPTION, |out| out.text(name).text(value));
-    }
-    if detail.is_paused {
-        out.field(job_tag::PAUSED, |out| out);
-    }
-    if let Some(WriteId(id)) = detail.write_id {
-        out.field(job_tag::WRITE_ID, |out| out.eight_bytes(id.get()));
-    }
-    if let Some(recurrence @ Recurrence { start, rhythm, until, .. }) = detail.recurrence.as_deref() {
-        let (tag, text) = match rhythm {
-            Rhythm::Every(interval) => (job_tag::EVERY, &interval.text),
-            Rhythm::Cron(cron) => (job_tag::CRON, &cron.expression),
-        };
-        out.field(tag, |out| {
-            out.time(*start).text(text).text(rhythm.zone().unwrap_or_default());
-            match until {
-                Some(until) => out.byte(1).time(*until),
-                None => out.byte(0),
-            }
-        });
-        if recurrence.has_extras() {
-            let Recurrence { missed, is_from_file, .. } = *recurrence;
-            out.field(job_tag::RECURRENCE_EXTRAS, |out| {
-                out.duration(recurrence.jitter()).byte(missed as u8).byte(is_from_file.into())
-            });
-        }
     }
 }
 
@@ -146,37 +56,6 @@ fn read_recurrence(tag: u8, input: &mut Reader<'_>) -> Result<Recurrence, Decode
         until: if input.byte()? == 0 { None } else { Some(input.time()?) },
         ..Recurrence::new(start, rhythm)
     })
-}
-
-fn write_progress(out: &mut Writer<'_>, state: &RunState, attempts: &[AttemptRecord]) {
-    if let Some(time) = state.next_attempt.time() {
-        out.field(job_tag::RETRY, |out| out.number(state.next_attempt.failures().into()).time(time));
-    }
-    if let Some(time) = state.finished_at {
-        out.field(job_tag::FINISHED_AT, |out| out.time(time));
-    }
-    if let Some(error) = state.error_text() {
-        out.field(job_tag::ERROR, |out| out.text(error));
-    }
-    if let Some(Claim { token, rule, worker, started_at, lease, at_most_once }) = state.claim.as_deref() {
-        out.field(job_tag::CLAIM, |out| {
-            out.number((token.0 >> 64) as u64).number(token.0 as u64).text(rule).text(worker);
-            out.time(*started_at).duration(*lease).byte(u8::from(*at_most_once))
-        });
-    }
-    if let Some(payload) = state.run_payload.as_deref() {
-        out.field(job_tag::RUN_PAYLOAD, |out| out.text(payload.as_ref().map_or("", Payload::json)));
-    }
-    for attempt in attempts {
-        out.field(job_tag::ATTEMPT, |out| {
-            out.number(attempt.serial).number(attempt.number.into()).text(&attempt.rule);
-            out.time(attempt.started_at).duration(attempt.duration()).text(&attempt.output);
-            match &attempt.error {
-                Some(error) => out.byte(1).text(error),
-                None => out.byte(0),
-            }
-        });
-    }
 }
 
 fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
@@ -232,15 +111,6 @@ fn read_attempt(input: &mut Reader<'_>) -> Result<AttemptRecord, DecodeError> {
         output: input.text()?.into(),
         error: if input.byte()? == 0 { None } else { Some(input.text()?.into()) },
     })
-}
-
-fn write_rule(out: &mut Writer<'_>, rule: &Rule) {
-    let (count, _) = rule.target.arguments_size();
-    out.text(&rule.id).text(&rule.pattern).text(rule.target.kind()).number(count as u64);
-    rule.target.arguments().for_each(|argument| _ = out.text(argument));
-    for (name, value) in rule.options.given() {
-        out.field(rule_tag::OPTION, |out| out.text(name).text(value));
-    }
 }
 
 fn read_rule(input: &mut Reader<'_>) -> Result<Rule, DecodeError> {

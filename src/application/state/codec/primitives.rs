@@ -14,49 +14,85 @@ pub enum DecodeError {
     Unusable(#[from] Invalid),
 }
 
-pub struct Writer<'a>(pub &'a mut Vec<u8>);
+/// Where a record is encoded to: its bytes, or a count of them.
+pub trait Writer: Sized {
+    fn put(&mut self, bytes: &[u8]) -> &mut Self;
+    /// The length of a text.
+    fn length(&mut self, length: usize) -> &mut Self;
+    /// An optional field: its tag, its length, and what `write` adds.
+    fn field(&mut self, tag: u8, write: impl FnOnce(&mut Self) -> &mut Self);
 
-pub struct Reader<'a>(pub &'a [u8]);
-
-impl Writer<'_> {
-    pub fn byte(&mut self, byte: u8) -> &mut Self {
-        self.0.push(byte);
-        self
+    fn byte(&mut self, byte: u8) -> &mut Self {
+        self.put(&[byte])
     }
 
     /// LEB128.
-    pub fn number(&mut self, mut number: u64) -> &mut Self {
+    fn number(&mut self, mut number: u64) -> &mut Self {
         while number >= 0x80 {
-            self.0.push(number as u8 | 0x80);
+            self.byte(number as u8 | 0x80);
             number >>= 7;
         }
         self.byte(number as u8)
     }
 
-    pub fn time(&mut self, time: Timestamp) -> &mut Self {
+    fn time(&mut self, time: Timestamp) -> &mut Self {
         self.eight_bytes(time.0 as u64)
     }
 
-    pub fn eight_bytes(&mut self, number: u64) -> &mut Self {
-        self.0.extend(number.to_le_bytes());
-        self
+    fn eight_bytes(&mut self, number: u64) -> &mut Self {
+        self.put(&number.to_le_bytes())
     }
 
-    pub fn duration(&mut self, duration: Duration) -> &mut Self {
+    fn duration(&mut self, duration: Duration) -> &mut Self {
         self.number(duration.as_nanos().try_into().unwrap_or(u64::MAX))
     }
 
-    pub fn text(&mut self, text: &str) -> &mut Self {
-        self.number(text.len() as u64).0.extend_from_slice(text.as_bytes());
+    fn text(&mut self, text: &str) -> &mut Self {
+        self.length(text.len()).put(text.as_bytes())
+    }
+}
+
+/// Counts a length as two bytes at least. So dropping an attempt's output lowers the count by just the output's size.
+pub struct Count(pub usize);
+
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl Writer for Vec<u8> {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.extend_from_slice(bytes);
         self
     }
 
-    pub fn field(&mut self, tag: u8, write: impl FnOnce(&mut Self) -> &mut Self) {
-        let start = self.byte(tag).0.len();
-        let length = write(self).0.len() - start;
+    fn length(&mut self, length: usize) -> &mut Self {
+        self.number(length as u64)
+    }
+
+    fn field(&mut self, tag: u8, write: impl FnOnce(&mut Self) -> &mut Self) {
+        let start = self.byte(tag).len();
+        let length = write(self).len() - start;
         // The length is known last, and belongs first.
-        let length_bytes = self.number(length as u64).0.len() - start - length;
-        self.0[start..].rotate_right(length_bytes);
+        let length_bytes = self.length(length).len() - start - length;
+        self[start..].rotate_right(length_bytes);
+    }
+}
+
+impl Writer for Count {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0 += bytes.len();
+        self
+    }
+
+    #[inline]
+    fn length(&mut self, length: usize) -> &mut Self {
+        self.number(length.max(0x80) as u64)
+    }
+
+    fn field(&mut self, tag: u8, write: impl FnOnce(&mut Self) -> &mut Self) {
+        let start = self.byte(tag).0;
+        let length = write(self).0 - start;
+        self.length(length);
     }
 }
 

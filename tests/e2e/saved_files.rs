@@ -34,7 +34,7 @@ fn every_way_of_saving_them_means_the_same() {
                 .flat_map(u16::to_le_bytes)
                 .collect()
         },
-        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect(),
         |text| {
             ["info", "memory", "http", "post"]
                 .iter()

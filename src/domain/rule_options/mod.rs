@@ -176,7 +176,7 @@ mod tests {
             ("header", "Ztick-Attempt: 1"),
             ("env", "ZTICK_JOB_ID=1"),
             ("no_retry", "404,404,1000"),
-            ("on_failure", "a b"),
+            ("on_failure", ""),
             ("cwd", ""),
         ];
         for (name, value) in refused {

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use smol::future::zip;
+use futures_lite::future::zip;
 use tokio::task::JoinHandle;
 use tokio_postgres::{
     AsyncMessage, Client, Config, Row, RowStream,

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use smol::stream::StreamExt;
+use futures_lite::stream::StreamExt;
 use tokio::sync::oneshot;
 use tokio_postgres::{Row, types::Type};
 

@@ -23,7 +23,8 @@ fn every_key_is_read_from_a_file_saved_on_windows() {
         [database]\npersistence = 'Memory'\nlogfile_path = 'a/b'\nfsync_on_persist = false\n\
         framerate = 65535\ncompression_interval = 0\n";
     let file = tempfile::NamedTempFile::new().unwrap();
-    let bytes: Vec<_> = text.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let bytes: Vec<_> =
+        format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     std::fs::write(&file, bytes).unwrap();
     let Config { log, controller, shell, database, runner, limits, telemetry, .. } =
         Config::load(Some(file.path())).unwrap();

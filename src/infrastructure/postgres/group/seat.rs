@@ -2,7 +2,7 @@
 
 use std::{sync::mpsc::Receiver, thread::JoinHandle};
 
-use smol::future::or;
+use futures_lite::future::or;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::{Batch, portion::Portion};

@@ -2,7 +2,7 @@
 
 use std::{convert::Infallible, pin::pin, time::Duration};
 
-use smol::future::or;
+use futures_lite::future::or;
 
 use super::{
     Batch, Failure, Fence, Page, Session, Timer,

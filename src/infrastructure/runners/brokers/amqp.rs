@@ -4,12 +4,18 @@
 use std::{
     io,
     net::{Shutdown, TcpStream},
+    os::fd::AsFd,
     pin::{Pin, pin},
     sync::Mutex,
     task::{Context, Poll},
 };
 
+use async_compat::Compat;
 use foldhash::HashMap;
+use futures_lite::{
+    future::{FutureExt, poll_fn},
+    stream::Stream,
+};
 use lapin::{
     BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, ErrorKind, Event,
     options::{BasicPublishOptions, ConfirmSelectOptions},
@@ -17,10 +23,6 @@ use lapin::{
     tcp::AsyncTcpStream,
     types::{AMQPValue, FieldTable, ShortString},
     uri::AMQPUri,
-};
-use smol::{
-    future::{FutureExt, poll_fn},
-    stream::Stream,
 };
 
 use super::{Address, Desk, Failure, connecting, desk::Ticket, dial, lapin_runtime::runtime, secure};
@@ -121,8 +123,8 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     (uri.query.heartbeat, uri.query.channel_max) =
         (address.parameter("heartbeat"), address.parameter("channel_max"));
     let stream = dial(address, if address.is_tls() { DEFAULT_TLS_PORT } else { DEFAULT_PORT }).await?;
-    let socket = Socket(stream.get_ref().try_clone()?);
-    let stream = Mutex::new(Some(AsyncTcpStream::Plain(secure(address, stream).await?)));
+    let socket = Socket(stream.as_fd().try_clone_to_owned()?.into());
+    let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(secure(address, stream).await?))));
     let hand_over = async move |_, _| {
         let stream = stream.lock().ok().and_then(|mut stream| stream.take());
         stream.ok_or_else(|| io::Error::from(io::ErrorKind::ConnectionAborted).into())

@@ -14,12 +14,10 @@ use std::{
 };
 
 use foldhash::HashSet;
-use smol::{
-    Timer,
-    future::{self, FutureExt},
-};
+use futures_lite::future::{self, FutureExt};
+use tokio::time::{Sleep, sleep, timeout};
 
-use super::{Address, Desk, Failure, session};
+use super::{Address, Desk, Failure, RUNTIME, session};
 use crate::{
     application::ports::{Attempt, Finished},
     domain::Id,
@@ -49,7 +47,7 @@ enum Order {
     Stop,
 }
 
-struct Worker<'a> {
+struct Serving<'a> {
     address: &'a Address,
     desk: &'a Desk,
     orders: mpsc::Receiver<Order>,
@@ -57,7 +55,7 @@ struct Worker<'a> {
     reserved: Arc<AtomicU64>,
     received: u64,
     session: Option<Session<'a>>,
-    timer: Timer,
+    timer: Pin<Box<Sleep>>,
     idle: Duration,
     idle_since: Option<Instant>,
     /// Another run lacks what this thread has, so it ends as soon as it has no work.
@@ -78,8 +76,8 @@ impl Endpoint {
         // The AMQP library has a thread for each connection too.
         let helpers = address.url.scheme().starts_with("amqp").into();
         shortage::spawn("ztick-broker", shortage::USUAL_STACK_BYTES, helpers, move || {
-            let desk = Desk::new(finished);
-            let mut worker = Worker {
+            let (desk, _context) = (Desk::new(finished), RUNTIME.enter());
+            let mut serving = Serving {
                 address: &address,
                 desk: &desk,
                 orders,
@@ -87,18 +85,18 @@ impl Endpoint {
                 reserved,
                 received: 0,
                 session: None,
-                timer: Timer::never(),
+                timer: Box::pin(sleep(idle)),
                 idle,
                 idle_since: None,
                 is_in_the_way: false,
             };
-            smol::block_on(async {
+            RUNTIME.block_on(async {
                 future::poll_fn(|cx| {
                     waker.get_or_init(|| cx.waker().clone());
-                    worker.poll(cx)
+                    serving.poll(cx)
                 })
                 .await;
-                worker.say_goodbye().await;
+                serving.say_goodbye().await;
             });
         })?;
         Ok(endpoint)
@@ -132,7 +130,7 @@ impl Drop for Endpoint {
     }
 }
 
-impl Worker<'_> {
+impl Serving<'_> {
     /// Ready when the thread should end.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         loop {
@@ -161,7 +159,7 @@ impl Worker<'_> {
             if self.idle_since.is_some() && next <= now && self.retire() {
                 return Poll::Ready(());
             }
-            self.timer.set_at(if flowing { next.min(now + BROKER_LOOK_PAUSE) } else { next });
+            self.timer.as_mut().reset(if flowing { next.min(now + BROKER_LOOK_PAUSE) } else { next }.into());
             if self.timer.poll(cx).is_pending() {
                 return Poll::Pending;
             }
@@ -227,7 +225,7 @@ impl Worker<'_> {
     async fn say_goodbye(&mut self) {
         self.desk.close();
         if let Some(session) = self.session.take() {
-            future::or(async { drop(session.await) }, async { _ = Timer::after(FAREWELL).await }).await;
+            _ = timeout(FAREWELL, session).await;
         }
     }
 }

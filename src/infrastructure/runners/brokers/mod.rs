@@ -13,17 +13,20 @@ mod redis;
 #[cfg(test)]
 mod tests;
 
-use std::{io, net::TcpStream, pin::Pin, time::Duration};
+use std::{future::pending, io, pin::Pin, sync::LazyLock, thread, time::Duration};
 
 use desk::{Desk, Failure};
 use endpoint::Endpoint;
 use foldhash::HashMap;
-use futures_rustls::TlsConnector;
 use rustls::pki_types::ServerName;
-use smol::{
-    Async, Timer, future,
+use tokio::{
     io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    runtime::{Builder, Handle},
+    sync::mpsc,
+    time::timeout,
 };
+use tokio_rustls::TlsConnector;
 
 use super::{
     address::{Address, may_pass, within_reach},
@@ -37,6 +40,15 @@ use crate::{
 
 /// Broker URLs in use at once. Each has a thread and a connection.
 const BROKER_ENDPOINTS: usize = 1024;
+
+/// Its one thread watches the sockets and timers of all endpoints, so that an endpoint needs no descriptors for that.
+static RUNTIME: LazyLock<Handle> = LazyLock::new(|| {
+    let runtime = Builder::new_current_thread().enable_all().build().expect("a new process has descriptors");
+    let handle = runtime.handle().clone();
+    let thread = thread::Builder::new().name("ztick-broker-io".into());
+    thread.spawn(move || runtime.block_on(pending::<()>())).expect("a new process can start a thread");
+    handle
+});
 
 /// A connection, with or without TLS.
 type Stream = Pin<Box<dyn Duplex>>;
@@ -54,10 +66,8 @@ pub struct Brokers {
 
 impl Brokers {
     pub fn new(post: Post<Finished>, idle: Duration) -> Self {
-        // The libraries' shared threads start now, since they panic if they cannot, as may be the case later.
-        smol::block_on(async { _ = Timer::after(Duration::ZERO).await });
-        #[cfg(feature = "amqp")]
-        smol::block_on(smol::spawn(async {}));
+        // Later the system may have no thread or descriptor to spare for it.
+        LazyLock::force(&RUNTIME);
         Self { by_url: Default::default(), post, idle }
     }
 
@@ -133,11 +143,8 @@ async fn connecting<T>(
     address: &Address,
     handshake: impl Future<Output = io::Result<T>>,
 ) -> Result<T, Failure> {
-    let give_up = async {
-        Timer::after(limits::NETWORK_TIMEOUT).await;
-        Err(io::Error::other(timed_out(limits::NETWORK_TIMEOUT)))
-    };
-    future::or(handshake, give_up).await.map_err(|error| {
+    let too_slow = |_| Err(io::Error::other(timed_out(limits::NETWORK_TIMEOUT)));
+    timeout(limits::NETWORK_TIMEOUT, handshake).await.unwrap_or_else(too_slow).map_err(|error| {
         let cause =
             format!("cannot connect to {}: {}", address.peer(), trust::describe(&error, "SSL_CERT_FILE"));
         // A library may have wrapped the cause, so the system is asked as well.
@@ -154,15 +161,15 @@ async fn connecting<T>(
     })
 }
 
-async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStream>> {
+async fn dial(address: &Address, default_port: u16) -> io::Result<TcpStream> {
     let port = address.url.port().unwrap_or(default_port);
     let mut failure = io::Error::other("the host has no address");
-    let (sender, found) = smol::channel::bounded(1);
+    let (sender, mut found) = mpsc::channel(1);
     resolver::look_up(address.host(), port, move |addresses| drop(sender.try_send(addresses)));
-    let found = found.recv().await.map_err(io::Error::other)??;
+    let found = found.recv().await.ok_or_else(|| io::Error::other("the lookup was given up"))??;
     for candidate in within_reach(found, address.reach)? {
-        match Async::<TcpStream>::connect(candidate).await {
-            Ok(stream) => return stream.get_ref().set_nodelay(true).map(|()| stream),
+        match TcpStream::connect(candidate).await {
+            Ok(stream) => return stream.set_nodelay(true).map(|()| stream),
             Err(error) => failure = error,
         }
     }
@@ -170,7 +177,7 @@ async fn dial(address: &Address, default_port: u16) -> io::Result<Async<TcpStrea
 }
 
 /// Starts TLS if the address asks for it.
-async fn secure(address: &Address, socket: Async<TcpStream>) -> io::Result<Stream> {
+async fn secure(address: &Address, socket: TcpStream) -> io::Result<Stream> {
     if !address.is_tls() {
         return Ok(Box::pin(socket));
     }

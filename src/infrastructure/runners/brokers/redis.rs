@@ -5,11 +5,12 @@
 
 use std::{
     collections::VecDeque,
+    future::poll_fn,
     io::{self, ErrorKind},
     task::{Context, Poll, ready},
 };
 
-use smol::future::poll_fn;
+use tokio::io::ReadBuf;
 
 use super::{Address, Desk, Failure, Stream, connecting, desk::Ticket, dial, secure};
 use crate::{
@@ -125,7 +126,7 @@ impl Link {
             return if sent.is_empty() { Poll::Ready(Err(io::Error::other(cause))) } else { Poll::Pending };
         }
         if desk.is_closed() {
-            return self.stream.as_mut().poll_close(cx);
+            return self.stream.as_mut().poll_shutdown(cx);
         }
         loop {
             ready!(self.poll_write(cx))?;
@@ -172,7 +173,9 @@ impl Link {
             }
             self.input.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
-            match ready!(self.stream.as_mut().poll_read(cx, &mut self.input[self.unread.end..]))? {
+            let mut free = ReadBuf::new(&mut self.input[self.unread.end..]);
+            ready!(self.stream.as_mut().poll_read(cx, &mut free))?;
+            match free.filled().len() {
                 0 => return Poll::Ready(Err(io::Error::other("the server closed it"))),
                 read_bytes => self.unread.end += read_bytes,
             }

@@ -256,7 +256,10 @@ fn export_a_session(keys: &str) -> Collector {
     assert!([began_ns, get.start_time_unix_nano, get.end_time_unix_nano, now_ns() as u64].is_sorted());
 
     let (good, bad) = (execution(&collector, "good.1"), execution(&collector, "bad.1"));
-    assert!(good.end_time_unix_nano - good.start_time_unix_nano >= 50_000_000 && good.status.is_none());
+    assert!(
+        good.end_time_unix_nano - good.start_time_unix_nano >= 50_000_000
+            && good.status == Some(Default::default())
+    );
     assert_eq!(bad.status.unwrap().code(), StatusCode::Error);
     assert_ne!(good.trace_id, bad.trace_id);
     let warning = collector.logs().into_iter().find(|record| body(record).contains("bad.1 failed")).unwrap();
@@ -266,12 +269,15 @@ fn export_a_session(keys: &str) -> Collector {
     let totals = ["ztick.jobs.scheduled", "ztick.jobs.removed", "ztick.rules.active"];
     assert_eq!(totals.map(|name| value(&collector, name)), [4, 1, 2]);
     let by = |name, key| -> Vec<String> {
-        points(&collector, name).iter().map(|(labels, n)| format!("{} {n}", attribute(labels, key))).collect()
+        let points = points(&collector, name);
+        let sorted: std::collections::BTreeSet<_> =
+            points.iter().map(|(labels, n)| format!("{} {n}", attribute(labels, key))).collect();
+        sorted.into_iter().collect()
     };
-    assert_eq!(by("ztick.jobs.executed", "ztick.success"), ["true 1", "false 1"]);
+    assert_eq!(by("ztick.jobs.executed", "ztick.success"), ["false 1", "true 1"]);
     assert_eq!(
         by("ztick.jobs.stored", "ztick.status"),
-        ["planned 1", "triggered 0", "executed 1", "failed 1"]
+        ["executed 1", "failed 1", "planned 1", "triggered 0"]
     );
     for (name, least_ms) in [("ztick.execution.duration_ms", 50.0), ("ztick.execution.lateness_ms", 0.0)] {
         let Some(Data::Histogram(histogram)) = collector.metric(name).unwrap().data else { panic!("{name}") };

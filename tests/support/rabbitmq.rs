@@ -92,7 +92,7 @@ impl RabbitMq {
     }
 
     pub fn with_channel<T>(&self, work: impl AsyncFnOnce(&Channel) -> T) -> T {
-        futures_lite::future::block_on(async {
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
             let url = format!("amqp://127.0.0.1:{}/%2f", self.port);
             let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
             work(&connection.create_channel().await.unwrap()).await

@@ -8,26 +8,35 @@ use std::{
     time::Duration,
 };
 
-use ureq::http::{HeaderValue, Request, Response, header};
+use futures_lite::future::block_on;
+use opentelemetry::logs::LoggerProvider;
+use opentelemetry_otlp::{Protocol, RetryPolicy, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::{
+    error::OTelSdkResult,
+    logs::{LogBatch, LogExporter, SdkLoggerProvider},
+    metrics::exporter::PushMetricExporter,
+    trace::SpanExporter,
+};
 
 use super::{
-    Encoding, Endpoint, Metrics,
-    client::UreqClient,
-    otlp::Encoder,
-    queue::{Lane, Lanes, LogLine, Queue, Weigh},
+    Endpoint, Metrics,
+    client::{self, Client, Verdict},
+    instruments::Instruments,
+    queue::{Lane, Lanes, LogLine, MemorySize, Queue},
+    records,
 };
 use crate::{
     application::ports::{Clock, Trace},
     domain::excerpt,
-    infrastructure::{clock::SystemClock, logger, retry_after::retry_after},
+    infrastructure::{clock::SystemClock, logger},
 };
 
 /// The longest wait before a batch is sent again, however long the flush interval is.
-const TELEMETRY_RETRY_PAUSE: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// What a collector may add to a shutdown.
-const TELEMETRY_LAST_FLUSH: Duration = Duration::from_secs(1);
+const LAST_FLUSH: Duration = Duration::from_secs(1);
 /// The most that a collector's `Retry-After` is heeded for.
-const TELEMETRY_LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// In the order of `Signal`.
 pub const SIGNALS: [&str; 3] = ["metrics", "traces", "logs"];
 
@@ -39,6 +48,12 @@ pub struct ExportSettings {
     pub resource: BTreeMap<String, String>,
     pub flush_interval: Duration,
     pub encoding: Encoding,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Protobuf,
+    Json,
 }
 
 /// Dropping it sends what is left, and waits a short while for that.
@@ -58,21 +73,10 @@ impl Export {
                 logs.push_log(log_line(record));
             }
         })?;
-        let exporter = Exporter {
-            client: UreqClient::new(),
-            encoder: Encoder::new(settings.encoding, &settings.resource, SystemClock.now()),
-            endpoints: settings.endpoints.clone(),
-            paused_until: Default::default(),
-            queue: Arc::clone(&queue),
-            metrics,
-            health: [Health::Working; 3],
-            has_told_of_partial: [false; 3],
-            unsent: Default::default(),
-        };
+        let run = exporter(settings, Arc::clone(&queue), metrics).map_err(io::Error::other)?;
         let (done, finished) = mpsc::channel();
-        let interval = settings.flush_interval;
         thread::Builder::new().name("ztick-otlp".into()).spawn(move || {
-            exporter.run(interval);
+            run();
             let _ = done.send(());
         })?;
         let places: BTreeSet<_> = settings.endpoints.iter().flatten().map(Endpoint::to_string).collect();
@@ -88,7 +92,7 @@ impl Export {
 impl Drop for Export {
     fn drop(&mut self) {
         self.queue.close();
-        if self.finished.recv_timeout(TELEMETRY_LAST_FLUSH).is_err() {
+        if self.finished.recv_timeout(LAST_FLUSH).is_err() {
             log::warn!("the collector did not take the last telemetry in time; leaving without it");
         }
     }
@@ -112,129 +116,168 @@ enum Health {
     Refused,
 }
 
-struct Batch {
-    body: Vec<u8>,
-    items: usize,
+/// Spans or log lines that make one request. `seed` gives spans the same ids if the batch is sent again.
+struct Batch<T> {
+    items: Vec<T>,
+    seed: u64,
 }
 
-struct Exporter {
-    client: UreqClient,
-    encoder: Encoder,
-    /// By `Signal`.
-    endpoints: [Option<Endpoint>; 3],
-    /// By `Signal` and the monotonic clock: the end of the pause that the collector has asked for.
+/// Where each signal goes, and how it has fared there. The arrays are by `Signal`.
+struct Collector {
+    /// `None` for a signal that is not sent.
+    routes: [Option<(Endpoint, Client)>; 3],
+    /// The end of the pause that the collector has asked for, by the monotonic clock.
     paused_until: [Duration; 3],
-    queue: Arc<Queue>,
-    metrics: Arc<Metrics>,
-    /// By `Signal`.
     health: [Health; 3],
     has_told_of_partial: [bool; 3],
-    /// By `Signal`: the batch to try again. Metrics need none, since the next ones include them.
-    unsent: [Option<Batch>; 3],
+    metrics: Arc<Metrics>,
 }
 
-impl Exporter {
-    fn run(mut self, interval: Duration) {
+/// Returns what the export's thread runs, until the queue is closed.
+fn exporter(
+    settings: &ExportSettings,
+    queue: Arc<Queue>,
+    metrics: Arc<Metrics>,
+) -> Result<impl FnOnce() + Send + use<>, opentelemetry_otlp::ExporterBuildError> {
+    let (agent, resource) = (client::agent(), records::resource(&settings.resource));
+    let route = |endpoint: Endpoint| (endpoint.clone(), Client::new(agent.clone(), endpoint.headers));
+    let routes = settings.endpoints.clone().map(|endpoint| endpoint.map(route));
+    let mut collector = Collector {
+        routes,
+        paused_until: Default::default(),
+        health: [Health::Working; 3],
+        has_told_of_partial: [false; 3],
+        metrics,
+    };
+    let encoding = settings.encoding;
+    let for_metrics = collector.set_up(
+        Signal::Metrics,
+        encoding,
+        opentelemetry_otlp::MetricExporter::builder().with_http(),
+    );
+    let for_metrics = for_metrics.map(|builder| builder.build()).transpose()?;
+    let for_spans =
+        collector.set_up(Signal::Traces, encoding, opentelemetry_otlp::SpanExporter::builder().with_http());
+    let mut for_spans = for_spans.map(|builder| builder.build()).transpose()?;
+    let for_logs =
+        collector.set_up(Signal::Logs, encoding, opentelemetry_otlp::LogExporter::builder().with_http());
+    let mut for_logs = for_logs.map(|builder| builder.build()).transpose()?;
+    for_spans.iter_mut().for_each(|exporter| exporter.set_resource(&resource));
+    for_logs.iter_mut().for_each(|exporter| exporter.set_resource(&resource));
+    let (logger, scope) = (SdkLoggerProvider::builder().build().logger(""), records::scope());
+    let (mut instruments, interval) = (Instruments::new(resource), settings.flush_interval);
+
+    Ok(move || {
+        // A batch that the collector could not take. Metrics need none, since the next ones include them.
+        let (mut unsent_spans, mut unsent_logs) = (None, None);
         let mut flush_at = SystemClock.monotonic() + interval;
         loop {
-            let closed = self.wait(flush_at.saturating_sub(SystemClock.monotonic()));
-            self.send_lane(Signal::Logs, |lanes| &mut lanes.logs, Encoder::logs);
-            self.send_lane(Signal::Traces, |lanes| &mut lanes.spans, Encoder::spans);
-            if closed || SystemClock.monotonic() >= flush_at {
-                let body = self.encoder.metrics(self.metrics.snapshot(), SystemClock.now());
-                self.send(Signal::Metrics, &body);
+            // A full batch ends the wait, unless it is stuck behind one that failed.
+            let (spans_flow, logs_flow) = (unsent_spans.is_none(), unsent_logs.is_none());
+            let longest = if spans_flow && logs_flow { interval } else { RETRY_PAUSE };
+            let is_closed = queue
+                .wait(flush_at.saturating_sub(SystemClock.monotonic()).min(longest), |lanes| {
+                    spans_flow && lanes.spans.has_batch() || logs_flow && lanes.logs.has_batch()
+                });
+            collector.send_lane(
+                Signal::Logs,
+                &queue,
+                |lanes| &mut lanes.logs,
+                &mut unsent_logs,
+                |batch| {
+                    let made: Vec<_> =
+                        batch.items.iter().map(|line| records::log_record(line, &logger)).collect();
+                    let scoped: Vec<_> = made.iter().map(|record| (record, &scope)).collect();
+                    Some(block_on(for_logs.as_ref()?.export(LogBatch::new(&scoped))))
+                },
+            );
+            collector.send_lane(
+                Signal::Traces,
+                &queue,
+                |lanes| &mut lanes.spans,
+                &mut unsent_spans,
+                |batch| {
+                    let mut rng = fastrand::Rng::with_seed(batch.seed);
+                    let spans = batch.items.iter().map(|span| records::span(span, &mut rng)).collect();
+                    Some(block_on(for_spans.as_ref()?.export(spans)))
+                },
+            );
+            if is_closed || SystemClock.monotonic() >= flush_at {
+                let snapshot = collector.metrics.snapshot();
+                collector.send(Signal::Metrics, || {
+                    Some(block_on(for_metrics.as_ref()?.export(&instruments.collect(snapshot))))
+                });
                 flush_at = SystemClock.monotonic() + interval;
             }
-            if closed {
+            if is_closed {
                 return;
             }
         }
-    }
+    })
+}
 
-    /// A full batch ends the wait, unless it is stuck behind one that failed.
-    fn wait(&self, until_flush: Duration) -> bool {
-        let [_, spans_flow, logs_flow] = self.unsent.each_ref().map(Option::is_none);
-        let longest = if spans_flow && logs_flow { until_flush } else { TELEMETRY_RETRY_PAUSE };
-        self.queue.wait(until_flush.min(longest), |lanes| {
-            (spans_flow && lanes.spans.has_batch()) || (logs_flow && lanes.logs.has_batch())
-        })
+impl Collector {
+    /// Points one of the library's exporters at the signal's endpoint, if it has one.
+    fn set_up<B: WithExportConfig + WithHttpConfig>(
+        &self,
+        signal: Signal,
+        encoding: Encoding,
+        builder: B,
+    ) -> Option<B> {
+        let (endpoint, client) = self.routes[signal as usize].as_ref()?;
+        let protocol = if encoding == Encoding::Json { Protocol::HttpJson } else { Protocol::HttpBinary };
+        let builder = builder.with_endpoint(endpoint.url(signal.name())).with_protocol(protocol);
+        // Its retries would give a batch up after a few seconds, and hold up the other signals until then.
+        Some(builder.with_http_client(client.clone()).with_retry_policy(RetryPolicy::disabled()))
     }
 
     /// Sends little more than the lane holds now, so that a busy one leaves the others their turn.
-    fn send_lane<T: Weigh>(
+    fn send_lane<T: MemorySize>(
         &mut self,
         signal: Signal,
+        queue: &Queue,
         lane: fn(&mut Lanes) -> &mut Lane<T>,
-        encode: fn(&Encoder, Vec<T>) -> Vec<u8>,
+        unsent: &mut Option<Batch<T>>,
+        export: impl Fn(&Batch<T>) -> Option<OTelSdkResult>,
     ) {
-        let mut waiting = lane(&mut self.queue.lock()).len();
-        loop {
-            let batch = match self.unsent[signal as usize].take() {
-                Some(batch) => batch,
-                None if waiting == 0 => return,
-                None => {
-                    let items = lane(&mut self.queue.lock()).take_batch();
-                    waiting = waiting.saturating_sub(items.len());
-                    Batch { items: items.len(), body: encode(&self.encoder, items) }
-                }
-            };
-            match self.send(signal, &batch.body) {
+        let mut waiting = lane(&mut queue.lock()).len();
+        while unsent.is_some() || waiting > 0 {
+            let batch = unsent.take().unwrap_or_else(|| {
+                let items = lane(&mut queue.lock()).take_batch();
+                waiting = waiting.saturating_sub(items.len());
+                Batch { items, seed: fastrand::u64(..) }
+            });
+            match self.send(signal, || export(&batch)) {
                 Health::Working | Health::Partial => {}
-                Health::Refused => self.metrics.count_dropped(batch.items),
-                Health::Unavailable => return self.unsent[signal as usize] = Some(batch),
+                Health::Refused => self.metrics.count_dropped(batch.items.len()),
+                Health::Unavailable => return *unsent = Some(batch),
             }
         }
     }
 
-    fn send(&mut self, signal: Signal, body: &[u8]) -> Health {
-        let Some(endpoint) = self.endpoints[signal as usize].clone() else { return Health::Working };
+    fn send(&mut self, signal: Signal, export: impl FnOnce() -> Option<OTelSdkResult>) -> Health {
+        let Some((endpoint, client)) = self.routes[signal as usize].clone() else { return Health::Working };
         if SystemClock.monotonic() < self.paused_until[signal as usize] {
             return Health::Unavailable;
         }
-        let (health, cause) = match self.post(&endpoint, signal, body) {
-            Ok(reply) => self.judge(signal, &reply),
-            Err(error) => (Health::Unavailable, error.to_string()),
-        };
-        self.note(&endpoint, signal, health, &cause);
-        health
-    }
-
-    fn post(
-        &self,
-        endpoint: &Endpoint,
-        signal: Signal,
-        body: &[u8],
-    ) -> Result<Response<Vec<u8>>, ureq::Error> {
-        let mut request = Request::post(endpoint.url(signal.name())).body(body)?;
-        *request.headers_mut() = endpoint.headers.clone();
-        request
-            .headers_mut()
-            .insert(header::CONTENT_TYPE, HeaderValue::from_static(self.encoder.content_type()));
-        self.client.send(request)
-    }
-
-    fn judge(&mut self, signal: Signal, reply: &Response<Vec<u8>>) -> (Health, String) {
-        let cause = format!("HTTP {}", reply.status());
-        match reply.status().as_u16() {
-            200..300 => {
-                let Some((rejected, message)) = self.encoder.partial_success(reply.body()) else {
-                    return (Health::Working, cause);
-                };
+        let error = export().and_then(Result::err).map(|error| error.to_string());
+        let (health, cause) = match client.take_verdict() {
+            Some(Verdict::Taken) => (Health::Working, String::new()),
+            Some(Verdict::Partial { rejected, message }) => {
                 // The next metrics make up for rejected ones.
                 self.metrics.count_dropped(if matches!(signal, Signal::Metrics) { 0 } else { rejected });
                 (Health::Partial, format!("it has rejected {rejected}, and says {}", excerpt(&message)))
             }
-            // The statuses that OTLP says to retry.
-            429 | 502..=504 => {
-                let asked = reply.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
-                let pause =
-                    asked.and_then(|value| retry_after(value.trim(), SystemClock.now())).unwrap_or_default();
-                self.paused_until[signal as usize] =
-                    SystemClock.monotonic() + pause.min(TELEMETRY_LONGEST_PAUSE);
+            Some(Verdict::Unavailable { cause, pause }) => {
+                self.paused_until[signal as usize] = SystemClock.monotonic() + pause.min(LONGEST_PAUSE);
                 (Health::Unavailable, cause)
             }
-            _ => (Health::Refused, cause),
-        }
+            Some(Verdict::Refused { cause }) => (Health::Refused, cause),
+            // The library could not make a request of it.
+            None => (Health::Refused, error.unwrap_or_default()),
+        };
+        self.note(&endpoint, signal, health, &cause);
+        health
     }
 
     /// Logs changes only. An outage is one event, however many signals meet it.

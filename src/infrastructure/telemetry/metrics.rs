@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Upper bounds of the histograms' buckets, each inclusive: from a timer's jitter to a long job.
-const BOUNDS_MS: [f64; 19] = [
+pub const BOUNDS_MS: [f64; 19] = [
     0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0, 1e3, 2.5e3, 5e3, 1e4, 6e4, 6e5,
     3.6e6,
 ];
@@ -75,7 +75,8 @@ pub struct Buckets {
     pub bounds: &'static [f64],
     /// Of each bucket alone. The last is for what lies above all bounds.
     pub counts: Vec<u64>,
-    pub sum: f64,
+    /// The sum of the values in each bucket.
+    pub sums: Vec<f64>,
 }
 
 impl Metrics {
@@ -270,20 +271,22 @@ impl Cell {
 #[derive(Default)]
 struct Histogram {
     counts: [Cell; BOUNDS_MS.len() + 1],
-    /// The bits of an `f64`. Jobs set for 1970 would soon overflow an integer.
-    sum_ms: Cell,
+    /// Each has the bits of an `f64`. Jobs set for 1970 would soon overflow an integer.
+    sums_ms: [Cell; BOUNDS_MS.len() + 1],
 }
 
 impl Histogram {
     fn record(&self, duration: Duration) {
         let ms = duration.as_nanos() as f64 / 1e6;
-        self.counts[BOUNDS_MS.partition_point(|bound| *bound < ms)].add(1);
-        self.sum_ms.set((f64::from_bits(self.sum_ms.get()) + ms).to_bits());
+        let bucket = BOUNDS_MS.partition_point(|bound| *bound < ms);
+        self.sums_ms[bucket].set((f64::from_bits(self.sums_ms[bucket].get()) + ms).to_bits());
+        self.counts[bucket].add(1);
     }
 
     fn data(&self) -> Data {
         let counts = self.counts.iter().map(Cell::get).collect();
-        Data::Histogram(Buckets { bounds: &BOUNDS_MS, counts, sum: f64::from_bits(self.sum_ms.get()) })
+        let sums = self.sums_ms.iter().map(|sum| f64::from_bits(sum.get())).collect();
+        Data::Histogram(Buckets { bounds: &BOUNDS_MS, counts, sums })
     }
 }
 
@@ -297,7 +300,8 @@ mod tests {
         for micros in [0, 100, 101, 250, 7_200_000_000] {
             histogram.record(Duration::from_micros(micros));
         }
-        let Data::Histogram(Buckets { counts, sum, .. }) = histogram.data() else { unreachable!() };
+        let Data::Histogram(Buckets { counts, sums, .. }) = histogram.data() else { unreachable!() };
+        let sum: f64 = sums.iter().sum();
         assert_eq!((&counts[..3], counts.last()), (&[2, 2, 0][..], Some(&1)));
         assert!((sum - 7_200_000.451).abs() < 1e-6, "{sum}");
     }

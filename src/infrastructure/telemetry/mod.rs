@@ -6,18 +6,18 @@ pub mod activity;
 mod client;
 mod endpoint;
 mod export;
+mod instruments;
 mod metrics;
-mod otlp;
 mod prometheus;
 mod queue;
+mod records;
 
 use std::sync::Arc;
 
 pub use activity::Activity;
 pub use endpoint::Endpoint;
-pub use export::{Export, ExportSettings, SIGNALS};
+pub use export::{Encoding, Export, ExportSettings, SIGNALS};
 pub use metrics::Metrics;
-pub use otlp::Encoding;
 pub use prometheus::Prometheus;
 use queue::{Queue, Span, Work};
 
@@ -82,7 +82,7 @@ impl Telemetry for Observer {
     }
 
     fn new_trace(&mut self) -> Option<Trace> {
-        self.queue.is_some().then(random_trace)
+        self.queue.is_some().then(|| Trace { trace_id: fastrand::u128(1..), span_id: fastrand::u64(1..) })
     }
 }
 
@@ -113,9 +113,4 @@ fn trace_attempt(queue: &Queue, attempt: &Attempt, record: &AttemptRecord) {
         error: record.error.clone(),
     };
     queue.push_span(Span { start: record.started_at, end: record.ended_at(), work });
-}
-
-/// An id of zero means "none".
-fn random_trace() -> Trace {
-    Trace { trace_id: fastrand::u128(1..), span_id: fastrand::u64(1..) }
 }

@@ -48,5 +48,5 @@ fn write_histogram(f: &mut fmt::Formatter<'_>, name: &str, buckets: &Buckets) ->
         total += count;
         writeln!(f, "{name}_bucket{{le=\"{bound}\"}} {total}")?;
     }
-    writeln!(f, "{name}_sum {}\n{name}_count {total}", buckets.sum)
+    writeln!(f, "{name}_sum {}\n{name}_count {total}", buckets.sums.iter().sum::<f64>())
 }

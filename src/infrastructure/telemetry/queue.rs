@@ -57,7 +57,7 @@ pub struct LogLine {
     pub trace: Option<Trace>,
 }
 
-pub trait Weigh {
+pub trait MemorySize {
     fn memory_bytes(&self) -> usize;
 }
 
@@ -98,7 +98,12 @@ impl Queue {
         self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn push<T: Weigh>(&self, lane: impl FnOnce(&mut Lanes) -> &mut Lane<T>, item: T, available_bytes: usize) {
+    fn push<T: MemorySize>(
+        &self,
+        lane: impl FnOnce(&mut Lanes) -> &mut Lane<T>,
+        item: T,
+        available_bytes: usize,
+    ) {
         let mut lanes = self.lock();
         let lane = lane(&mut lanes);
         let bytes = lane.bytes + item.memory_bytes();
@@ -115,7 +120,7 @@ impl Queue {
     }
 }
 
-impl<T: Weigh> Lane<T> {
+impl<T: MemorySize> Lane<T> {
     fn new() -> Self {
         Self { items: VecDeque::new(), bytes: 0 }
     }
@@ -142,7 +147,7 @@ impl<T: Weigh> Lane<T> {
     }
 }
 
-impl Weigh for Span {
+impl MemorySize for Span {
     fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + match &self.work {
@@ -154,7 +159,7 @@ impl Weigh for Span {
     }
 }
 
-impl Weigh for LogLine {
+impl MemorySize for LogLine {
     fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.text.capacity()
     }

@@ -1,0 +1,111 @@
+//! Our spans and log lines as OpenTelemetry's, which are made on the export's thread.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime},
+};
+
+use opentelemetry::{
+    InstrumentationScope, KeyValue, SpanId, TraceFlags,
+    logs::{LogRecord, Logger, Severity},
+    trace::{SpanContext, SpanKind, Status},
+};
+use opentelemetry_sdk::{
+    Resource,
+    logs::{SdkLogRecord, SdkLogger},
+    trace::SpanData,
+};
+
+use super::queue::{LogLine, Span, Work};
+use crate::{application::ports::Trace, domain::Timestamp};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// What says who sends. `given` replaces the usual attributes of the same name.
+pub fn resource(given: &BTreeMap<String, String>) -> Resource {
+    let usual = [
+        KeyValue::new("service.name", "ztick"),
+        KeyValue::new("service.version", VERSION),
+        KeyValue::new("service.instance.id", random_uuid()),
+        KeyValue::new("host.name", rustix::system::uname().nodename().to_string_lossy().into_owned()),
+    ];
+    let given = given.iter().map(|(key, value)| KeyValue::new(key.clone(), value.clone()));
+    Resource::builder_empty().with_attributes(usual).with_attributes(given).build()
+}
+
+pub fn scope() -> InstrumentationScope {
+    InstrumentationScope::builder("ztick").with_version(VERSION).build()
+}
+
+/// A request's span gets its ids from `rng`.
+pub fn span(span: &Span, rng: &mut fastrand::Rng) -> SpanData {
+    let text = |key: &'static str, text: &str| KeyValue::new(key, text.to_owned());
+    let (name, span_kind, ids, attributes, error) = match &span.work {
+        Work::Request { command, id, success } => {
+            let ids = Trace { trace_id: rng.u128(1..), span_id: rng.u64(1..) };
+            let attributes = vec![
+                KeyValue::new("ztick.command", *command),
+                text("ztick.request.id", id),
+                KeyValue::new("ztick.success", *success),
+            ];
+            ("ztick.request", SpanKind::Server, ids, attributes, None)
+        }
+        Work::Execution { trace, job, rule, attempt, error } => {
+            let attributes = vec![
+                text("ztick.job.id", job),
+                text("ztick.rule.id", rule),
+                KeyValue::new("ztick.attempt", i64::from(*attempt)),
+                KeyValue::new("ztick.success", error.is_none()),
+            ];
+            ("ztick.execution", SpanKind::Internal, *trace, attributes, error.as_deref())
+        }
+    };
+    SpanData {
+        span_context: SpanContext::new(
+            ids.trace_id.into(),
+            ids.span_id.into(),
+            TraceFlags::SAMPLED,
+            false,
+            Default::default(),
+        ),
+        parent_span_id: SpanId::INVALID,
+        parent_span_is_remote: false,
+        span_kind,
+        name: name.into(),
+        start_time: system_time(span.start),
+        end_time: system_time(span.end),
+        attributes,
+        dropped_attributes_count: 0,
+        events: Default::default(),
+        links: Default::default(),
+        status: error.map_or(Status::Unset, |error| Status::error(error.to_owned())),
+        instrumentation_scope: scope(),
+    }
+}
+
+pub fn log_record(line: &LogLine, logger: &SdkLogger) -> SdkLogRecord {
+    let mut record = logger.create_log_record();
+    record.set_timestamp(system_time(line.time));
+    record.set_observed_timestamp(system_time(line.time));
+    record.set_severity_number(if line.level == log::Level::Error {
+        Severity::Error
+    } else {
+        Severity::Warn
+    });
+    record.set_severity_text(line.level.as_str());
+    record.set_body(line.text.clone().into());
+    if let Some(Trace { trace_id, span_id }) = line.trace {
+        record.set_trace_context(trace_id.into(), span_id.into(), Some(TraceFlags::SAMPLED));
+    }
+    record
+}
+
+/// Of version 4.
+fn random_uuid() -> String {
+    let hex = format!("{:032x}", fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62);
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+}
+
+fn system_time(time: Timestamp) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_nanos(time.0.try_into().unwrap_or(0))
+}

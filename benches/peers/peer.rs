@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::{
     load::{Load, Wire, milliseconds},
-    support::{Client, Daemon, Process, Redis, free_port, temp_dir, wait_until},
+    support::{Client, Daemon, Process, Redis, reserved_port, temp_dir, wait_until},
     wires,
 };
 
@@ -116,7 +116,7 @@ pub struct Beanstalkd {
 
 impl Peer for Beanstalkd {
     fn durable() -> Self {
-        let (dir, address) = (temp_dir(), SocketAddr::from(([127, 0, 0, 1], free_port())));
+        let (dir, address) = (temp_dir(), SocketAddr::from(([127, 0, 0, 1], reserved_port())));
         let mut command = Command::new("beanstalkd");
         command.args(["-l", "127.0.0.1", "-p", &address.port().to_string(), "-f", "0", "-b"]).arg(dir.path());
         let process = Process::keeping_output(command);

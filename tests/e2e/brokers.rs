@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 
 use crate::{
-    support::{Certificates, Client, Daemon, Redis, free_port, wait_until},
+    support::{Certificates, Client, Daemon, Redis, reserved_port, wait_until},
     webhooks::{run, run_failing},
 };
 
@@ -66,7 +66,7 @@ fn a_redis_pipeline_keeps_its_order_and_judges_each_reply() {
 #[test]
 #[ignore = "needs redis-server"]
 fn redis_logins_and_tls() {
-    let (certificates, tls_port) = (Certificates::new(), free_port());
+    let (certificates, tls_port) = (Certificates::new(), reserved_port());
     let (port, certificate, key) = (tls_port.to_string(), certificates.certificate(), certificates.key());
     let tls = ["--tls-port", &port, "--tls-cert-file", &certificate, "--tls-key-file", &key];
     let redis = Redis::start(&[&tls[..], &["--tls-auth-clients", "no"]].concat());
@@ -195,7 +195,7 @@ fn redis_that_fails_over_behind_one_address_is_followed() {
     burst(&mut client, &[("job.after.", "executed")], 500);
     assert_eq!(new.cli(&["LRANGE", "list", "0", "-1"]), ids("job.after.", 500).join("\n"));
 
-    follow(&new, free_port());
+    follow(&new, reserved_port());
     burst(&mut client, &[("job.nowhere.", "failed")], 3);
     crate::assert_mentions(&client.send("SHOW job.nowhere.0"), &["READONLY"]);
 }

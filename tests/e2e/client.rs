@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 use crate::{
     assert_mentions,
     support::{
-        Certificates, Daemon, free_port,
+        Certificates, Daemon,
         proxy::{Delivered, Fault, Proxy},
-        self_signed, ztick,
+        reserved_port, self_signed, ztick,
     },
 };
 
@@ -102,7 +102,7 @@ fn rules_are_tabled_paused_and_removed_and_a_failed_job_gives_status_1() {
 #[test]
 fn mistakes_are_named_with_their_remedy() {
     let daemon = Daemon::with_http();
-    let (nobody, http) = (format!("127.0.0.1:{}", free_port()), daemon.http_address().to_string());
+    let (nobody, http) = (format!("127.0.0.1:{}", reserved_port()), daemon.http_address().to_string());
     for (args, code, causes) in [
         (&["stat", "--addr", &nobody][..], 1, &["nothing is listening", "start the daemon with `ztick`"][..]),
         (&["--addr", &http, "stat"], 1, &["speaks HTTP"]),

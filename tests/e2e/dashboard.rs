@@ -7,7 +7,7 @@ use crate::{
     support::{
         Browser, Daemon, Receiver, Signal,
         browser::{ENTER, ESCAPE, TAB},
-        free_port, quoted, wait_until,
+        quoted, reserved_port, wait_until,
     },
 };
 
@@ -138,7 +138,7 @@ fn it_asks_for_a_token_and_shows_only_what_that_reaches() {
 #[test]
 #[ignore = "needs Chromium"]
 fn it_filters_and_pages_by_keyboard_fits_a_phone_and_outlives_a_restart() {
-    let mut daemon = Daemon::with_config(&format!("http.listen = '127.0.0.1:{}'", free_port()));
+    let mut daemon = Daemon::with_config(&format!("http.listen = '127.0.0.1:{}'", reserved_port()));
     let mut client = daemon.client();
     client.all_ok((0..5000).map(|n| format!("SET far.{n:04}.{} {FAR_NS}", "long".repeat(15))));
     client.all_ok(["SET unmatched +1h", "CANCEL unmatched"].map(String::from));

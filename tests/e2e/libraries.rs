@@ -4,7 +4,7 @@ use std::{collections::HashMap, fs, path::Path, process::Command};
 
 use tempfile::TempDir;
 
-use crate::support::{Daemon, Process, Signal, free_port, wait_until};
+use crate::support::{Daemon, Process, Signal, reserved_port, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const JOBS: usize = 10_000;
@@ -94,7 +94,7 @@ impl Installed {
 
 fn loses_and_repeats_nothing(library: Library) {
     let installed = Installed::new(library);
-    let mut daemon = Daemon::with_config(&format!("controller.listen = '127.0.0.1:{}'", free_port()));
+    let mut daemon = Daemon::with_config(&format!("controller.listen = '127.0.0.1:{}'", reserved_port()));
     installed.works_through(&daemon.address().to_string(), || {
         daemon.restart();
         &daemon

@@ -111,7 +111,8 @@ fn the_packaged_config_loads_as_it_is_and_with_its_commented_defaults() {
 
 #[test]
 fn the_getting_started_page_is_true() {
-    let ports = [crate::support::free_port(), crate::support::free_port()].map(|port| port.to_string());
+    let ports =
+        [crate::support::reserved_port(), crate::support::reserved_port()].map(|port| port.to_string());
     let page = include_str!("../../docs/getting-started.md").replace("5680", &ports[1]);
     follow(&page, temp_dir().path(), &format!("127.0.0.1:{}", ports[0]));
 }

@@ -225,7 +225,7 @@ fn what_psql_takes_is_taken() {
     let (port, login) = (server.port, format!("postgres://admin:{PASSWORD}@"));
     for url in [
         format!("{login}127.0.0.1/postgres?port={port}&gssencmode=disable&target_session_attrs=primary"),
-        format!("{login}/postgres?host=127.0.0.1,localhost&port={},{port}", crate::support::free_port()),
+        format!("{login}/postgres?host=127.0.0.1,localhost&port={},{port}", crate::support::reserved_port()),
         format!("{login}no.such.host.invalid:{port}/postgres?hostaddr=127.0.0.1"),
         format!("hostaddr=127.0.0.1 port={port} user=admin dbname = postgres"),
     ] {

@@ -3,7 +3,7 @@
 use crate::{
     assert_mentions,
     client::succeeds,
-    support::{Daemon, Receiver, free_port, wait_until, ztick},
+    support::{Daemon, Receiver, reserved_port, wait_until, ztick},
     webhooks::run,
 };
 
@@ -12,7 +12,7 @@ const TOKENS: &str = "[token.all]\nsecret = 'all'\nnamespace = '*'\n\
 
 #[test]
 fn a_secret_in_a_url_is_masked_or_the_url_is_refused() {
-    let (daemon, port) = (Daemon::with_http(), free_port());
+    let (daemon, port) = (Daemon::with_http(), reserved_port());
     let (mut client, mut seen) = (daemon.client(), String::new());
     let mut accepted =
         vec!["http POST http://HUSH@AT/", "http POST http://u:HUSH@AT/", "redis redis://:HUSH@AT SET k"];
@@ -59,7 +59,7 @@ fn a_secret_in_a_url_is_masked_or_the_url_is_refused() {
 fn a_read_only_token_sees_no_path_or_query_of_a_webhook() {
     let config = "controller.auth_file = 'auth.toml'\nhttp.listen = '127.0.0.1:0'";
     let daemon = Daemon::setup().config(config).file("auth.toml", TOKENS).start();
-    let origin = format!("http://127.0.0.1:{}", free_port());
+    let origin = format!("http://127.0.0.1:{}", reserved_port());
     let url = format!("{origin}/HUSH?key=HUSH");
     let (mut writer, mut reader) = (daemon.http().with_token("all"), daemon.http().with_token("look"));
     let rule = format!(r#"{{"pattern":"j","retries":0,"runner":"http","args":["POST","{url}"]}}"#);

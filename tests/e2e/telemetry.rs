@@ -20,8 +20,8 @@ use serde_json::{Value as Json, json};
 use crate::{
     FAR_NS, assert_mentions,
     support::{
-        Client, Collector, Daemon, Process, Setup, Signal, free_port, now_ns, temp_dir, wait_for, wait_until,
-        ztick,
+        Client, Collector, Daemon, Process, Setup, Signal, now_ns, reserved_port, temp_dir, wait_for,
+        wait_until, ztick,
     },
 };
 
@@ -103,7 +103,7 @@ fn a_filling_queue_is_sent_before_the_interval_ends() {
 
 #[test]
 fn an_absent_collector_gives_one_warning_and_catches_up_later() {
-    let port = free_port();
+    let port = reserved_port();
     let mut daemon = exporting(format!("me:p%40ss@127.0.0.1:{port}"), OFTEN).start();
     let warning = daemon.wait_for_log("[WARN] cannot export telemetry");
     assert_mentions(&warning, &[&format!("http://127.0.0.1:{port}"), "refused", "telemetry.endpoint"]);
@@ -206,7 +206,7 @@ fn bad_settings_are_refused_without_showing_a_password() {
 #[test]
 fn warnings_are_exported_while_the_log_is_off() {
     let collector = Collector::start();
-    let port = free_port();
+    let port = reserved_port();
     let dir = temp_dir();
     let config = format!(
         "[log]\nlevel = 'off'\n[controller]\nlisten = '127.0.0.1:{port}'\n\

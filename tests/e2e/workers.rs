@@ -8,11 +8,11 @@ use crate::{
     WHILE_HELD, assert_mentions,
     client::{command, fails, succeeds},
     stopping::{HOLDS_A_LOCK, pid_from},
-    support::{Client, Daemon, Process, Signal, free_port, wait_until},
+    support::{Client, Daemon, Process, Signal, reserved_port, wait_until},
 };
 
 fn start(config: &str, options: &str) -> (Daemon, Client) {
-    let listen = format!("controller.listen = '127.0.0.1:{}'\nhttp.listen = '127.0.0.1:0'", free_port());
+    let listen = format!("controller.listen = '127.0.0.1:{}'\nhttp.listen = '127.0.0.1:0'", reserved_port());
     let daemon = Daemon::setup().config(&listen).config(config).file("hold", "").start();
     let mut client = daemon.client();
     client.ok(&format!("RULE SET w w. {options} worker"));

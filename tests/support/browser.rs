@@ -6,7 +6,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Process, free_port, temp_dir, wait_for, wait_until};
+use super::{PATIENCE, Process, reserved_port, temp_dir, wait_for, wait_until};
 
 pub const ENTER: &str = "\u{e007}";
 pub const ESCAPE: &str = "\u{e00c}";
@@ -22,7 +22,7 @@ pub struct Browser {
 
 impl Browser {
     pub fn open(url: &str) -> Self {
-        let (port, profile) = (free_port(), temp_dir());
+        let (port, profile) = (reserved_port(), temp_dir());
         let mut driver = Command::new("chromedriver");
         driver.arg(format!("--port={port}"));
         let driver = Process::keeping_output(driver);

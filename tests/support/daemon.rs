@@ -13,7 +13,7 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use tempfile::TempDir;
 use toml::{Table, Value};
 
-use super::{Client, Http, Process, Signal, free_port, temp_dir, wait_until};
+use super::{Client, Http, Process, Signal, reserved_port, temp_dir, wait_until};
 
 const CONFIG_FILE: &str = "config.toml";
 const OWN_BINARY: &str = "own-ztick";
@@ -233,7 +233,7 @@ impl Setup {
 
     /// Like `start`, with the log going to `stderr`, so that the port cannot be read from it.
     pub fn start_logging_to(self, stderr: impl Into<Stdio>) -> Daemon {
-        let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
+        let address = SocketAddr::from(([127, 0, 0, 1], reserved_port()));
         let setup = self.config(&format!("controller.listen = '{address}'"));
         let mut command = setup.command();
         command.stderr(stderr);

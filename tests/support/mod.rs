@@ -24,7 +24,7 @@ mod users;
 mod wait;
 mod writers;
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 
 pub use browser::Browser;
 pub use certificates::{Certificates, self_signed};
@@ -41,15 +41,22 @@ pub use process::Process;
 pub use rabbitmq::RabbitMq;
 pub use receiver::{Received, Receiver};
 pub use redis::Redis;
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 pub use rustix::process::Signal;
 use tempfile::TempDir;
 pub use users::{as_other_user, as_user};
 pub use wait::{PATIENCE, now_ns, wait_for, wait_until};
 pub use writers::Writers;
 
-/// A loopback port that was free a moment ago, for servers that cannot pick their own.
-pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+/// A loopback port for a server that cannot pick its own, or that must come back on the same one. Its socket stays bound
+/// and never listens. So the system gives the port to nobody else, a server can still bind it with `SO_REUSEADDR`, and
+/// until one does, connections are refused.
+pub fn reserved_port() -> u16 {
+    let socket =
+        net::socket_with(AddressFamily::INET, SocketType::STREAM, SocketFlags::CLOEXEC, None).unwrap();
+    net::sockopt::set_socket_reuseaddr(&socket, true).unwrap();
+    net::bind(&socket, &SocketAddr::from(([127, 0, 0, 1], 0))).unwrap();
+    Box::leak(Box::new(TcpListener::from(socket))).local_addr().unwrap().port()
 }
 
 /// A folder under `target/`, since `/tmp` may be memory, where a sync costs nothing.

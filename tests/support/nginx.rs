@@ -4,7 +4,7 @@ use std::{fs, net::TcpStream, process::Command};
 
 use tempfile::TempDir;
 
-use super::{Certificates, Process, free_port, postgres::program, temp_dir, wait_until};
+use super::{Certificates, Process, postgres::program, reserved_port, temp_dir, wait_until};
 
 /// Dropping it kills it and removes its folder.
 pub struct Nginx {
@@ -16,7 +16,7 @@ pub struct Nginx {
 impl Nginx {
     /// `server` is what its one server block holds beside `listen`.
     pub fn start(server: &str, tls: Option<&Certificates>) -> Self {
-        let (dir, port) = (temp_dir(), free_port());
+        let (dir, port) = (temp_dir(), reserved_port());
         let tls = tls.map_or(String::new(), |tls| {
             format!("ssl; ssl_certificate {}; ssl_certificate_key {}", tls.certificate(), tls.key())
         });

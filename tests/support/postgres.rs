@@ -13,7 +13,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Certificates, Process, Signal, free_port, wait_until};
+use super::{Certificates, Process, Signal, reserved_port, wait_until};
 
 pub const PASSWORD: &str = "s3cret-of-the-database";
 
@@ -89,7 +89,7 @@ impl Postgres {
 
     /// The same, for whatever is at that port.
     pub fn pooler_to(&self, server_port: u16) -> Pooler {
-        let port = free_port();
+        let port = reserved_port();
         self.put("users", format!("\"admin\" \"{PASSWORD}\"\n\"app\" \"{PASSWORD}\""));
         let settings = format!(
             "[databases]\npostgres = host=127.0.0.1 port={server_port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
@@ -161,7 +161,7 @@ impl Postgres {
     fn empty() -> Self {
         let dir = tempfile::tempdir_in("/var/tmp").unwrap();
         chown(&dir, server_user(), None).unwrap();
-        Self { port: free_port(), process: None, dir }
+        Self { port: reserved_port(), process: None, dir }
     }
 
     fn as_server(&self, name: &str) -> Command {

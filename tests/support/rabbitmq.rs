@@ -9,7 +9,7 @@ use lapin::{
 };
 use tempfile::TempDir;
 
-use super::{Certificates, Process, free_port, temp_dir, wait_until};
+use super::{Certificates, Process, reserved_port, temp_dir, wait_until};
 
 /// A running server. Dropping it kills it and removes its folder.
 pub struct RabbitMq {
@@ -23,7 +23,8 @@ pub struct RabbitMq {
 
 impl RabbitMq {
     pub fn start(certificates: &Certificates) -> Self {
-        let (dir, epmd_port, port, tls_port) = (temp_dir(), free_port(), free_port(), free_port());
+        let (dir, epmd_port, port, tls_port) =
+            (temp_dir(), reserved_port(), reserved_port(), reserved_port());
         let config = format!(
             "listeners.tcp.1 = 127.0.0.1:{port}\nlisteners.ssl.1 = 127.0.0.1:{tls_port}\n\
              ssl_options.cacertfile = {}\nssl_options.certfile = {}\nssl_options.keyfile = {}\n\
@@ -110,7 +111,7 @@ fn listen(dir: &TempDir, epmd_port: u16) -> Process {
         .env("ERL_EPMD_ADDRESS", "127.0.0.1")
         .env("ERL_EPMD_PORT", epmd_port.to_string())
         .env("RABBITMQ_NODENAME", "test@localhost")
-        .env("RABBITMQ_DIST_PORT", free_port().to_string())
+        .env("RABBITMQ_DIST_PORT", reserved_port().to_string())
         .env("RABBITMQ_CONFIG_FILE", path("rabbitmq.conf"))
         .env("RABBITMQ_MNESIA_BASE", path("data"))
         .env("RABBITMQ_LOG_BASE", path("log"))

@@ -7,10 +7,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Process, free_port, temp_dir};
-
-/// Another process may take a free port before the server binds it.
-const PORT_ATTEMPTS: usize = 3;
+use super::{Process, reserved_port, temp_dir};
 
 /// A running server. Dropping it kills it and removes its folder.
 pub struct Redis {
@@ -25,14 +22,10 @@ impl Redis {
     pub fn start(args: &[&str]) -> Self {
         let dir = temp_dir();
         let args: Vec<_> = args.iter().map(|&arg| arg.to_owned()).collect();
-        let mut output = String::new();
-        for port in (0..PORT_ATTEMPTS).map(|_| free_port()) {
-            match listen(&dir, port, &args) {
-                Ok(process) => return Self { process, port, args, dir },
-                Err(text) => output = text,
-            }
-        }
-        panic!("redis-server did not start:\n{output}");
+        let port = reserved_port();
+        let process = listen(&dir, port, &args)
+            .unwrap_or_else(|output| panic!("redis-server did not start:\n{output}"));
+        Self { process, port, args, dir }
     }
 
     pub fn address(&self) -> SocketAddr {

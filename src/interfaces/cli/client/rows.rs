@@ -10,7 +10,7 @@ use crate::{
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// Beside `JOB_OPTIONS`: what a header may say, and the field that it stands for.
-const COLUMNS: [(&str, &str); 10] = [
+const COLUMNS: [(&str, &str); 9] = [
     ("id", "id"),
     ("time", "execution"),
     ("at", "execution"),
@@ -18,7 +18,6 @@ const COLUMNS: [(&str, &str); 10] = [
     ("execution_at", "execution_at"),
     ("payload", "payload"),
     ("payload_json", "json"),
-    ("json", "json"),
     ("timezone", "tz"),
     ("status", "status"),
 ];

@@ -17,7 +17,7 @@ pub struct Settings {
     pub spare_slots: usize,
     /// How many webhooks may be in flight.
     pub webhooks: usize,
-    /// As `spare_slots`.
+    /// Further webhooks, one for each rule that has none.
     pub spare_webhooks: usize,
     /// How many webhooks a rule without `concurrency` has in flight, until it has found its own limit.
     pub first_window: usize,
@@ -37,10 +37,10 @@ pub struct Settings {
     pub retain_failed: Option<Duration>,
     pub max_jobs: u64,
     pub max_payload_bytes: u64,
-    /// For jobs and rules. Buffers and open runs are bounded by further shares of it.
+    /// The memory budget for jobs and rules. Buffers and open runs are bounded by further shares of it.
     pub max_memory_bytes: u64,
     pub bounds: Bounds,
-    /// For the random part of a retry's wait.
+    /// The seed for the random part of a retry's wait.
     pub seed: u64,
     /// Claims' tokens come from it, so it must be secret, and new at each start.
     pub token_key: u128,
@@ -52,7 +52,7 @@ impl Settings {
         (self.slots, self.spare_slots) = fitted(self.slots, self.spare_slots, most);
     }
 
-    /// With the spare ones.
+    /// How many webhooks may be in flight, with the spare ones.
     pub fn most_webhooks(&self) -> usize {
         self.webhooks + self.spare_webhooks
     }

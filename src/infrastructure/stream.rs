@@ -132,7 +132,8 @@ impl Stream {
             }
             let mut source = Source { socket: &self.socket, is_emptied: false };
             if !self.readable || unless_blocked(tls.read_tls(&mut source))?.is_none() {
-                (self.readable, self.has_plaintext) = (false, false);
+                self.readable = false;
+                self.has_plaintext = false;
                 break;
             }
             self.readable = !source.is_emptied || self.hung_up;

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::domain::{Id, Invalid, Timestamp, excerpt};
 
-/// It carries its own progress: the scheduler does one slice, and hands it back as `Busy`.
+/// A bulk command and its progress. The scheduler does one slice, and hands the command back as `Busy`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Bulk {
     pub action: BulkAction,
@@ -14,7 +14,7 @@ pub struct Bulk {
     pub is_dry_run: bool,
     /// The jobs taken so far.
     pub count: u64,
-    /// From its first slice on: how many batches had failed by then.
+    /// How many batches had failed when its first slice began.
     pub(in crate::application) failed_batches: Option<u64>,
 }
 
@@ -34,7 +34,7 @@ impl Bulk {
         Self { action, listing, is_dry_run: false, count: 0, failed_batches: None }
     }
 
-    /// From a client's text.
+    /// Sets one of `OPTIONS` from a client's text.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
         match name {
             "dry_run" => self.is_dry_run = flag(value).map_err(|invalid| invalid.about(name))?,

@@ -12,7 +12,7 @@ use crate::{
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Census {
-    /// Without `in_flight`, which the schedule does not know.
+    /// The counts so far, without `in_flight`, which the schedule does not know.
     pub counts: Counts,
     /// The last job and the last rule that were counted.
     last_job: Option<Id>,

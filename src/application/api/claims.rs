@@ -64,15 +64,15 @@ pub struct Update {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Updates {
     pub all: Vec<Update>,
-    /// Of those that are dealt with.
+    /// The answers to the updates that have been dealt with so far.
     pub statuses: Vec<ClaimStatus>,
-    /// The next one has ended its attempt, and waits for the outcome to join a batch.
+    /// The next update has ended its attempt, and waits for the outcome to join a batch.
     pub is_next_taken: bool,
     /// The answer must wait for a batch.
     pub needs_storing: bool,
     /// Why some outcomes may not be stored.
     pub doubt: Option<String>,
-    /// How many batches had failed when it was first taken up.
+    /// How many batches had failed when the request was first taken up.
     pub failed_batches: Option<u64>,
 }
 

@@ -25,7 +25,7 @@ pub const UNKNOWN_COMMAND: &str = "unknown";
 pub enum Command {
     /// `SetJobs` with `Condition::Usual` for one job that runs once, which saves an allocation.
     SetJob(Job),
-    /// All or none.
+    /// Sets all of the jobs or none.
     SetJobs {
         jobs: Vec<NewJob>,
         condition: Condition,
@@ -36,7 +36,7 @@ pub enum Command {
     ShowJob(Id),
     ListJobs(Listing),
     SetRule(Box<Rule>),
-    /// Unless one has its id.
+    /// Sets the rule, unless a rule has its id already.
     CreateRule(Box<Rule>),
     GetRule(Id),
     ListRules(Listing),
@@ -45,9 +45,9 @@ pub enum Command {
     ResumeRule(Id),
     Claim(Box<ClaimRequest>),
     UpdateClaims(Box<Updates>),
-    /// With what has been counted of a namespace, once it has been offered.
+    /// Clients give `None`. A namespace is counted in slices, and `Busy` hands back the count so far.
     Stats(Option<Box<Census>>),
-    /// With the number of the compaction that it waits for, once it has been offered.
+    /// Clients give `None`. `Busy` hands back the number of the compaction that the client waits for.
     Compact(Option<u64>),
 }
 
@@ -67,12 +67,12 @@ pub enum Reply {
     Done,
     Brief(Status, Timestamp),
     Job(Box<JobReport>),
-    /// Of the jobs that a bulk command has taken.
+    /// How many jobs a bulk command has taken.
     Count(u64),
     Rule(RuleView),
-    /// If they cannot reach the client, they go to `Scheduler::part_with`.
+    /// The jobs that a worker gets. If they cannot reach it, they must go to `Scheduler::part_with`.
     Claimed(Vec<Claimed>),
-    /// One for each update.
+    /// The status of the claim that each update was about.
     ClaimStatuses(Vec<ClaimStatus>),
     /// To be read in slices with `Scheduler::list_jobs`.
     Jobs(Box<Listing>),
@@ -104,7 +104,7 @@ pub struct Caller<'a> {
     pub arrival: Arrival,
 }
 
-/// From `Scheduler::arrival`, taken no earlier than when the request was received.
+/// When a request came, among the searches of a store's inbox. Take it from `Scheduler::arrival` once the request is received.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Arrival(pub(in crate::application) u64);
 
@@ -178,7 +178,7 @@ impl Command {
         one.into_iter().chain(many.iter().map(|new| &new.job.id))
     }
 
-    /// For logs and spans.
+    /// The command's name in logs and spans.
     pub fn name(&self) -> &'static str {
         match self {
             Self::SetJob(_) | Self::SetJobs { .. } => "set",
@@ -254,7 +254,7 @@ impl Reply {
         }
     }
 
-    /// Of the jobs that it hands over.
+    /// The tokens of the claims that the reply hands to a worker.
     pub fn tokens(&self) -> impl Iterator<Item = Token> {
         let jobs = if let Self::Claimed(jobs) = self { &jobs[..] } else { &[] };
         jobs.iter().map(|job| job.token)

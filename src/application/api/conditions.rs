@@ -20,7 +20,7 @@ pub enum Condition {
 #[derive(Debug, PartialEq)]
 pub enum Change {
     None,
-    /// Its rhythm and its run go on.
+    /// The job is changed in place: its rhythm and its current run go on.
     Revise(Job),
     Replace(Job),
 }

@@ -30,7 +30,7 @@ impl Filter {
         Ok(())
     }
 
-    /// As a client would give them.
+    /// The filters that are set, as a client would give them.
     pub fn given(&self) -> impl Iterator<Item = (&'static str, String)> {
         let values = [
             self.status.map(|status| status.name().into()),

@@ -19,13 +19,13 @@ use crate::{
 const USUAL_RANKED: u64 = 100;
 const MOST_RANKED: u64 = 1000;
 
-/// It holds only the last id seen, so a client that stops reading costs nothing more.
+/// A listing and its progress. It holds only the last id seen, so a client that stops reading costs nothing more.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Listing {
     pub prefix: Id,
     pub after: Option<Id>,
     pub filter: Filter,
-    /// For rows in another order.
+    /// Set if the rows are wanted in another order than that of their ids.
     pub ranking: Option<Box<Ranking>>,
     /// Rows still wanted.
     pub limit: Option<u64>,
@@ -39,7 +39,7 @@ impl Listing {
     pub const OPTIONS: [&str; 8] =
         ["status", "limit", "after", "failing", "cancelled", "since", "before", "order"];
 
-    /// From a client's text. `check` must follow the last.
+    /// Sets one of `OPTIONS` from a client's text. Call `check` after the last one.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
         let result = match name {
             "after" => Id::parse_pattern(value).map(|after| self.after = Some(after)),
@@ -66,7 +66,8 @@ impl Listing {
 
     /// Leaves out all that the scope may not see.
     pub fn confine(&mut self, Scope { namespace, read_only, .. }: &Scope) {
-        (self.namespace, self.is_for_reader) = (namespace.clone(), *read_only);
+        self.namespace = namespace.clone();
+        self.is_for_reader = *read_only;
         if namespace.starts_with(&*self.prefix) {
             self.prefix = namespace.clone();
         }

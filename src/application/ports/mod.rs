@@ -23,7 +23,7 @@ pub use self::{
 
 pub struct Ports {
     pub clock: Box<dyn Clock>,
-    /// Before the store, so that at a drop processes are stopped before another node can take over.
+    /// It comes before the store, so that at a drop processes are stopped before another node can take over.
     pub runner: Box<dyn Runner>,
     pub persistence: Box<dyn Persistence>,
     pub telemetry: Box<dyn Telemetry>,

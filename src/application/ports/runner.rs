@@ -37,9 +37,9 @@ pub struct Attempt {
     pub execution: Timestamp,
     pub payload: Option<Payload>,
     pub rule: Arc<Rule>,
-    /// From 1.
+    /// Counts the attempts of one run, from 1.
     pub number: u32,
-    /// It is late on purpose: after a failure, for a client that has asked for the run again, or by its jitter.
+    /// The attempt is late on purpose: after a failure, for a client that has asked for the run again, or by its jitter.
     pub is_retry: bool,
     pub started_at: Timestamp,
     /// By the monotonic clock.
@@ -87,7 +87,7 @@ pub struct Failure {
 pub enum FailureKind {
     #[default]
     Ordinary,
-    /// Its process was signalled, and so may have left its work half done whatever its exit status.
+    /// The process was signalled, and so may have left its work half done whatever its exit status.
     Stopped,
     /// Its worker has asked for no retry.
     Final,
@@ -134,7 +134,7 @@ impl Outcome {
         AttemptResult::Withdrawn { shortage: Some(cause.to_string()) }.into()
     }
 
-    /// An ordinary one.
+    /// A failure of the kind `Ordinary`.
     pub fn failure(error: impl Into<String>) -> Self {
         Self::failure_of_kind(FailureKind::Ordinary, error)
     }
@@ -178,7 +178,7 @@ impl From<Failure> for Outcome {
 }
 
 impl FailureKind {
-    /// For a webhook that was answered with this status.
+    /// The kind of failure for a webhook that was answered with this status.
     pub fn of_http_status(status: u16) -> Self {
         match status {
             429 | 503 => Self::Busy,

@@ -36,7 +36,7 @@ pub struct Call {
     pub job: Option<Job>,
     /// An earlier call for its id is a removal, so it may replace a job that repeats.
     pub follows_removal: bool,
-    /// Its own, and those of the earlier calls for its id.
+    /// How many rows of the inbox it stands for: its own, and those of the earlier calls for its id.
     pub rows: u64,
 }
 
@@ -55,10 +55,10 @@ pub struct Receipt {
 }
 
 pub enum Role {
-    /// With a `schedule` if memory no longer agrees with the store. A batch under way is then neither
+    /// This node leads. `schedule` is set if memory no longer agrees with the store. A batch under way is then neither
     /// stored nor answered.
     Leader { lease: Arc<dyn Lease>, schedule: Option<Box<Schedule>> },
-    /// It has the lease, and memory is out of date. That schedule can go, as if an empty one had replaced it.
+    /// This node has the lease, and is loading the jobs. The schedule in memory can go, as if an empty one had replaced it.
     Loading,
     /// The node at this address leads.
     Standby(String),

@@ -128,7 +128,7 @@ impl Commit<'_> {
         starts
     }
 
-    /// For a record that is refused: its job may have been taken from its queue meanwhile.
+    /// Returns the job of a refused record to its queue, if it was taken from there for that record.
     fn put_back(&mut self, record: &Record) {
         let job = record.job_id().and_then(|id| self.parts.schedule.find(id));
         if let Some(job) = job.filter(|job| self.parts.schedule.place(*job) == Place::Leaving) {

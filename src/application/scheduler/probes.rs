@@ -14,12 +14,12 @@ impl Scheduler {
         !self.parts.dispatcher.postponed.is_empty()
     }
 
-    /// After a batch has failed.
+    /// Whether the scheduler's own writes pause, since a batch has failed.
     pub fn is_pausing(&self) -> bool {
         self.parts.storage.queue.retry_at().is_some()
     }
 
-    /// With no batch under way.
+    /// Whether records wait in the open batch, although no batch is under way.
     pub fn has_unsubmitted_records(&self) -> bool {
         self.parts.storage.queue.next_flush().is_some()
     }

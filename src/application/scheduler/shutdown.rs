@@ -19,7 +19,7 @@ const LAST_WRITES: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Shutdown {
-    /// With its end, by the monotonic clock.
+    /// The phase and when it ends, by the monotonic clock. `None` until a shutdown begins.
     phase: Option<(Phase, Duration)>,
 }
 
@@ -70,7 +70,7 @@ impl Shutdown {
         }
     }
 
-    /// From then on the runner is not listened to.
+    /// Whether the last phase has begun, in which the runner's reports are ignored.
     pub fn is_past_attempts(&self) -> bool {
         matches!(self.phase, Some((Phase::Storing, _)))
     }

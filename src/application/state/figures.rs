@@ -4,7 +4,7 @@ use crate::domain::Timestamp;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Counts {
-    /// In the order of `Status::ALL`.
+    /// The jobs of each status, in the order of `Status::ALL`.
     pub jobs: [u64; 4],
     pub rules: u64,
     /// Jobs that are due and wait, and those among them that no rule matches.
@@ -31,7 +31,7 @@ pub struct RuleState {
     /// Attempts since start-up.
     pub succeeded: u64,
     pub failed: u64,
-    /// In about the last hour, with the runs that failed without an attempt.
+    /// Failures in about the last hour, with the runs that failed without an attempt.
     pub recent_failures: u64,
     pub last_success_at: Option<Timestamp>,
 }

@@ -30,12 +30,12 @@ impl Declared {
         Some(Self(new))
     }
 
-    /// As it was when its file was read.
+    /// The job as it was when its file was read.
     pub fn as_read(&self) -> &NewJob {
         &self.0
     }
 
-    /// Without a fixed time it counts from when it is set, which may be long after it was read.
+    /// The job as it is to be set now. Without a fixed time it counts from then, which may be long after it was read.
     pub fn starting(&self, now: Timestamp) -> NewJob {
         let mut new = self.0.clone();
         if let GivenTime::After(delay) = new.time

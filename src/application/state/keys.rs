@@ -19,7 +19,7 @@ const KEY_BYTES: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(u64);
 
-/// It holds only keys that have due jobs.
+/// The due jobs of one lane by key. Only keys that have due jobs are in it.
 #[derive(Default)]
 pub struct Keys {
     /// All its jobs by time, for what goes by the lane's earliest.

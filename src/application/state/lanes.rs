@@ -38,7 +38,7 @@ struct Lane {
     pattern: Id,
     /// `None` for `UNMATCHED`, and for a lane whose pattern is gone.
     rule: Option<Arc<Rule>>,
-    /// Its jobs still become due, but none starts.
+    /// The lane's rule is paused: its jobs still become due, but none starts.
     paused: bool,
     future: Heap,
     due: Heap,
@@ -79,7 +79,7 @@ impl Lanes {
         id
     }
 
-    /// For a lane whose pattern is gone. If it has jobs, it drains until `release`.
+    /// Closes a lane whose pattern is gone. If it has jobs, it drains until `release`.
     pub fn close(&mut self, id: LaneId) {
         match self.earliest(id) {
             Some(_) => drop(self.draining.insert(self.lane(id).pattern.clone(), id)),
@@ -91,7 +91,7 @@ impl Lanes {
         self.draining.get(pattern).copied()
     }
 
-    /// For a closed lane without jobs.
+    /// Frees a closed lane that has no jobs left.
     pub fn release(&mut self, id: LaneId) {
         let lane = self.lane_mut(id);
         (lane.future, lane.due, lane.awaited_retries) = Default::default();
@@ -102,7 +102,8 @@ impl Lanes {
 
     pub fn set_rule(&mut self, id: LaneId, rule: Option<Arc<Rule>>, paused: bool) {
         let lane = self.lane_mut(id);
-        (lane.rule, lane.paused) = (rule, paused);
+        lane.rule = rule;
+        lane.paused = paused;
         lane.keys.iter_mut().for_each(|keys| keys.wake_all());
         self.activate(id);
     }

@@ -12,12 +12,12 @@ use super::{
 };
 use crate::application::{bounds::Bounds, settings::Settings};
 
-/// The weight of the records after which it next sees to the budget, unless that is small.
+/// The stored bytes after which the loader next checks the memory budget, unless that budget is small.
 const UNCHECKED_BYTES: usize = 16 << 20;
 /// Looked up together, so that their cache misses overlap.
 const GATHERED_RECORDS: usize = 32;
 
-/// It keeps to the memory budget as far as dropping output and history allows, since storage may hold more of
+/// Builds a schedule from records. It keeps to the memory budget as far as dropping output and history allows, since a store may hold more of
 /// those than memory did.
 pub struct Loader {
     bounds: Bounds,
@@ -141,7 +141,7 @@ impl Loader {
     }
 }
 
-/// With no budget, for reading all that is stored.
+/// A loader with no budget, for reading all that is stored.
 impl Default for Loader {
     fn default() -> Self {
         Self::new(&Settings::default())

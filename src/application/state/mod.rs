@@ -231,7 +231,7 @@ impl Schedule {
         self.enter(job, progress.time, progress.status, detail);
     }
 
-    /// For one that nothing leads to any more.
+    /// Frees a job that is no longer in the index.
     fn remove_job(&mut self, job: Handle) {
         self.withdraw(job);
         self.arena.release(job);

@@ -1,7 +1,7 @@
 //! Moving jobs to another lane, in slices, after a pattern appeared or vanished.
 //!
-//! A job that waits in a lane which is no longer its own is astray. It is always in the lane of some prefix of
-//! its id, so a lane knows where its strays can be, and waits only while one of them may be due before its own jobs.
+//! A job that waits in a lane which is no longer its own is misplaced. It is always in the lane of some prefix of
+//! its id, so a lane knows where its misplaced jobs can be, and waits only while one of them may be due before its own jobs.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,7 +24,7 @@ pub struct Moves {
     by_pattern: BTreeMap<Id, Move>,
     /// The pattern whose move had the last slice.
     last: Option<Id>,
-    /// Lanes that wait for strays.
+    /// Lanes that wait for misplaced jobs.
     waiting: BTreeSet<LaneId>,
 }
 
@@ -61,7 +61,7 @@ impl Schedule {
         std::mem::take(&mut self.moves.waiting).into_iter().for_each(|lane| self.lanes.activate(lane));
     }
 
-    /// Moves the job if it is astray. Returns whether it did.
+    /// Moves the job if it is misplaced. Returns whether it did.
     pub fn correct_lane(&mut self, job: Handle) -> bool {
         let is_misplaced = self.arena.place(job).is_in_lane()
             && self.arena.lane(job) != self.rules.lane_for(self.arena.key(job));
@@ -108,7 +108,7 @@ impl Schedule {
         self.lanes.is_active(lane) || self.moves.waiting.contains(&lane)
     }
 
-    /// For a pattern that has just appeared or vanished.
+    /// Begins to move the jobs under a pattern that has just appeared or vanished.
     pub(super) fn begin_move(&mut self, pattern: Id) {
         let new = match self.lanes.draining(&pattern) {
             Some(lane) => Some(Move::Drain(lane)),

@@ -86,7 +86,7 @@ impl Schedule {
         self.lanes.due_jobs() as u64 + self.parked
     }
 
-    /// The same, of one rule. It has none if another has won its pattern.
+    /// The due jobs of one rule. It has none if another rule has won its pattern.
     pub fn pending_of(&self, rule: &Rule) -> u64 {
         self.lane_of(rule).map_or(0, |lane| self.lanes.pending(lane) as u64)
     }

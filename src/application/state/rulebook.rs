@@ -17,14 +17,14 @@ use crate::domain::{Id, Rule, Timestamp};
 
 #[derive(Default)]
 pub struct Rulebook {
-    /// Those in force: the rules from files, and the stored ones that they do not hide.
+    /// The rules in force: those from files, and the stored ones that they do not hide.
     rules: BTreeMap<Id, Arc<Rule>>,
     stored: BTreeMap<Id, Arc<Rule>>,
     from_files: BTreeSet<Id>,
     patterns: BTreeMap<Box<[u8]>, Pattern>,
     paused: BTreeSet<Id>,
     last_starts: BTreeMap<Id, Timestamp>,
-    /// Of all that is stored.
+    /// The size of the stored rules, pauses and last starts.
     size: Size,
 }
 

@@ -103,7 +103,7 @@ impl Size {
     }
 }
 
-/// Without output.
+/// The memory that a detail takes, without its output.
 fn memory_bytes(detail: &Detail) -> usize {
     match TAG_BYTES + packing::bytes_without_output(detail) {
         packed @ ..=MOST_SHELVED_BYTES => shelved_bytes(packed),

@@ -13,11 +13,11 @@ const BRIEF_ERROR_BYTES: usize = 100;
 pub struct Sizes {
     jobs: Size,
     output: Size,
-    /// Without their output: the jobs in the queues of executed and of cancelled ones.
+    /// The size of the executed and the cancelled jobs, without their output.
     pub removable: Size,
-    /// Of the jobs that have failed or wait for a retry: what they must keep beyond their options.
+    /// What the jobs that have failed or wait for a retry must keep, beyond their options.
     errors: Size,
-    /// Of the attempts of the jobs in `histories`, without their output.
+    /// The stored size of the attempts of the jobs in `histories`, without their output.
     history_bytes: i64,
     /// The jobs that have output, by their last attempt.
     outputs: BTreeSet<(Timestamp, Handle)>,
@@ -53,7 +53,7 @@ impl Schedule {
         self.sizes.output + self.sizes.removable
     }
 
-    /// The weight that can be dropped without removing a job. A restart brings it back, until a compaction.
+    /// The stored bytes that can be dropped without removing a job. A restart brings them back, until a compaction.
     pub fn optional_stored_bytes(&self) -> i64 {
         self.sizes.output.stored_bytes + self.sizes.history_bytes
     }
@@ -176,7 +176,7 @@ fn history_bytes(detail: &Detail) -> i64 {
     (detail.history.stored_bytes() - detail.output_bytes()) as i64
 }
 
-/// For good, and not by a cancel.
+/// Whether the job has failed for good, and not by a cancel.
 fn has_failed(status: Status, detail: &Detail) -> bool {
     status == Status::Failed && !detail.state.is_cancelled()
 }

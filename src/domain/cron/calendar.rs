@@ -51,7 +51,8 @@ impl Calendar {
                 }
             }
             month_at += i64::from(month.days_in_month()) * SECONDS_PER_DAY;
-            (month, first_day) = (month.last_of_month().tomorrow().ok()?, 1);
+            month = month.last_of_month().tomorrow().ok()?;
+            first_day = 1;
         }
         None
     }

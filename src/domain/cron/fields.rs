@@ -88,8 +88,10 @@ impl Fields {
             is_fixed_time: ![seconds, minutes, hours].into_iter().any(is_open),
             ..Self::default()
         };
-        (fields.seconds, fields.minutes) = (fields.list(seconds, SECOND)?, fields.list(minutes, MINUTE)?);
-        (fields.hours, fields.months) = (fields.list(hours, HOUR)?, fields.list(months, MONTH)?);
+        fields.seconds = fields.list(seconds, SECOND)?;
+        fields.minutes = fields.list(minutes, MINUTE)?;
+        fields.hours = fields.list(hours, HOUR)?;
+        fields.months = fields.list(months, MONTH)?;
         for item in days.replace('?', "*").split(',') {
             let (day, is_near) = item.strip_suffix('W').map_or((item, false), |day| (day, true));
             let mask = match day {

@@ -135,7 +135,8 @@ impl Compiled {
             if let Some(found) = self.calendar.first_within(local, end + offset) {
                 return Some(found - offset);
             }
-            (from, last_change) = (next_change?, next_change);
+            from = next_change?;
+            last_change = next_change;
         }
         None
     }

@@ -132,7 +132,8 @@ impl Log {
         match self.write(bytes) {
             Ok(()) => {
                 self.end += bytes.len() as u64;
-                (self.capped, self.last_bytes) = (capped, bytes.last_chunk().copied());
+                self.capped = capped;
+                self.last_bytes = bytes.last_chunk().copied();
                 Ok(())
             }
             Err(error) => {
@@ -170,11 +171,16 @@ impl Log {
         let _name = self.claim_name()?;
         let (file, salt, end) = rewrite.install()?;
         self.reserve.note_cut(end);
-        (self.identity, self.is_lost) = (None, false);
+        self.identity = None;
+        self.is_lost = false;
         self.last_bytes = Frame::of(&[]).seal(salt).last_chunk().copied();
         let old = std::mem::replace(&mut self.file, file);
-        (self.salt, self.end, self.zeroed_end) = (salt, end, end);
-        (self.stained, self.capped, self.in_doubt) = (false, true, true);
+        self.salt = salt;
+        self.end = end;
+        self.zeroed_end = end;
+        self.stained = false;
+        self.capped = true;
+        self.in_doubt = true;
         self.location.sync_folder()?;
         self.in_doubt = false;
         Ok(old)

@@ -64,7 +64,8 @@ impl Window {
                 read => filled += read,
             }
         }
-        (self.start, self.bytes) = (offset, bytes);
+        self.start = offset;
+        self.bytes = bytes;
         Ok(())
     }
 }

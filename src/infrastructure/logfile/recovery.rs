@@ -80,7 +80,8 @@ fn load(
         for record in format::records(body) {
             loader.add(record.map_err(|error| OpenError::Undecodable(end, error))?);
         }
-        (start, end) = (end, frames.offset);
+        start = end;
+        end = frames.offset;
     }
     match frames.tail()? {
         Tail::Clean => Ok((start..end, false)),

@@ -45,8 +45,8 @@ impl Reserve {
         let is_had =
             |bytes: &u64| *bytes > 0 && file.reserve(self.held_until..self.held_until + bytes).is_ok();
         let taken = tries.into_iter().find(is_had).unwrap_or(0);
-        (self.held_until, capacity.free_bytes) =
-            (self.held_until + taken, capacity.free_bytes.saturating_sub(taken));
+        self.held_until += taken;
+        capacity.free_bytes = capacity.free_bytes.saturating_sub(taken);
         self.good_until = if is_tight(capacity, end + wanted) { 0 } else { ahead };
     }
 
@@ -67,7 +67,8 @@ impl Reserve {
     }
 
     pub fn end_loan(&mut self) {
-        (self.is_lent, self.good_until) = (false, 0);
+        self.is_lent = false;
+        self.good_until = 0;
     }
 
     /// The file was cut at this length, or replaced by one that long.
@@ -75,7 +76,8 @@ impl Reserve {
         if let Some(capacity) = &mut self.capacity {
             capacity.free_bytes = capacity.free_bytes.saturating_add(self.held_until).saturating_sub(length);
         }
-        (self.held_until, self.good_until) = (length, 0);
+        self.held_until = length;
+        self.good_until = 0;
     }
 }
 

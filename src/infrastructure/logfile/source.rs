@@ -124,7 +124,8 @@ impl Source {
             let mut found = [0; FRAME_HEAD_BYTES];
             self.file.read_at(&mut found, offset)?;
             if found != head {
-                (frames.offset, *last) = (offset, None);
+                frames.offset = offset;
+                *last = None;
                 frames.forget();
                 return Ok(Some(Item::TakenBack { offset }));
             }

@@ -84,7 +84,8 @@ impl Changes {
                 JobChange::Remove => changes.removed_jobs.push(escape(id).into()),
             }
         }
-        (changes.put_jobs, changes.advanced_jobs) = (json(&put), json(&advanced));
+        changes.put_jobs = json(&put);
+        changes.advanced_jobs = json(&advanced);
         changes.put_rules = json(&rules.values().flatten().map(|rule| RuleRow::of(rule)).collect::<Vec<_>>());
         changes
             .removed_rules
@@ -132,7 +133,8 @@ impl Changes {
 impl JobChange {
     fn advance(&mut self, progress: Progress) {
         let (Self::Put(job) | Self::Advance(job)) = self else { return };
-        (job.time, job.status) = (progress.time, progress.status);
+        job.time = progress.time;
+        job.status = progress.status;
         let detail = job.detail.get_or_insert_default();
         detail.state = progress.state;
         progress.attempt.into_iter().for_each(|attempt| detail.remember(attempt));

@@ -117,7 +117,8 @@ impl Shared {
             }
             let (again, wait) =
                 self.changed.wait_timeout(state, IDLE).unwrap_or_else(PoisonError::into_inner);
-            (state, has_idled) = (again, wait.timed_out());
+            state = again;
+            has_idled = wait.timed_out();
         }
         None
     }

@@ -46,7 +46,8 @@ impl Watch {
     pub fn begin(&self, pid: u32) -> Option<Arc<OwnedFd>> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).ok().map(Arc::new);
         let mut state = lock(&self.0);
-        (state.live.pid, state.bell) = (Some(pid), bell.clone());
+        state.live.pid = Some(pid);
+        state.bell = bell.clone();
         bell
     }
 

@@ -181,7 +181,8 @@ impl<'a> Table<'a> {
         let mut problem =
             self.report.problem(self.line_of(key).or(self.line), Some(self.path_of(key)), fault);
         if let Some((name, _)) = self.variable(key) {
-            (problem.origin, problem.line) = (name, None);
+            problem.origin = name;
+            problem.line = None;
         }
         self.report.problems.push(problem);
     }

@@ -153,7 +153,8 @@ impl Head {
         if let Some(rest) = ["http://", "https://"].iter().find_map(|scheme| self.target.strip_prefix(scheme))
         {
             let (host, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-            (self.host, self.target) = (Some(host.into()), path.to_owned());
+            self.host = Some(host.into());
+            self.target = path.to_owned();
         }
     }
 }

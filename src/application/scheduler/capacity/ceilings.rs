@@ -28,9 +28,9 @@ use crate::application::{
 };
 
 pub struct Ceilings {
-    /// Its `stored_bytes` is what the disk allows at the moment, which is never a cause to refuse a write here.
+    /// The ceilings in force. `stored_bytes` is what the disk allows at the moment, and is never a cause to refuse a write here.
     most: Size,
-    /// As configured. `most` has less while the process is under strain.
+    /// The memory budget as configured. `most` has less while the process is under `MemoryPressure`.
     budget: i64,
     exhausted: Option<(u64, u64)>,
     bounds: Bounds,
@@ -46,7 +46,7 @@ pub struct Ceilings {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Freeing {
     Done,
-    /// It goes on after a batch or a turn.
+    /// Freeing goes on after a batch or a turn.
     Waits,
     NothingLeft,
 }
@@ -175,7 +175,8 @@ impl Ceilings {
             excess = excess.beyond(schedule.drop_output(job));
         }
         if !self.has_follow_ups {
-            (excess.jobs, excess.data) = (0, 0);
+            excess.jobs = 0;
+            excess.data = 0;
         }
         if excess.is_zero() || queue.retry_at().is_some() {
             return false;
@@ -204,11 +205,11 @@ impl Ceilings {
     }
 
     pub fn follow(&mut self, pressure: &MemoryPressure) {
-        (self.most.memory, self.exhausted) =
-            (self.budget.min(pressure.budget.unwrap_or(i64::MAX)), pressure.exhausted);
+        self.most.memory = self.budget.min(pressure.budget.unwrap_or(i64::MAX));
+        self.exhausted = pressure.exhausted;
     }
 
-    /// The one in force.
+    /// The memory budget in force.
     pub fn budget_bytes(&self) -> u64 {
         self.most.memory as u64
     }

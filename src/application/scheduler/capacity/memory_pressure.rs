@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::application::{ports::MemoryGauge, scheduler::warnings::WarningTimer};
 
-/// Of the limit, in sixteenths: from here the budget is what is held, and from there no write may add.
+/// In sixteenths of the process's limit. From the first on, the budget is what is held. From the second on, no write may add.
 const LEVELS: (u64, u64) = (12, 13);
 /// The gauge is read after so many stored bytes, or after this long if there is a turn anyway.
 const READ_AFTER: (i64, Duration) = (128 << 10, Duration::from_millis(100));
@@ -32,7 +32,8 @@ impl MemoryPressure {
         if self.stored_bytes < READ_AFTER.0 && now < self.read_at + READ_AFTER.1 {
             return;
         }
-        (self.stored_bytes, self.read_at) = (0, now);
+        self.stored_bytes = 0;
+        self.read_at = now;
         let figures = gauge.read();
         let past = |level| figures.filter(|(used, limit)| *used > limit / 16 * level);
         if let Some((used, limit)) =

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::application::ports::{Clock, MemoryGauge};
 
-/// It is time once an eighth of what was held has gone, within these bounds. Less is not worth faulting in again,
+/// Memory is handed back once an eighth of what was held has gone, within these bounds. Less is not worth faulting in again,
 /// and more would take long to hand back at once.
 const STEP_BYTES: (i64, i64) = (1 << 20, 16 << 20);
 /// The rest that follows, as a multiple of the time that it took.
@@ -25,7 +25,7 @@ impl MemoryRelease {
         self.is_due |= held >= STEP_BYTES.0;
     }
 
-    /// Each turn.
+    /// Hands memory back if that is due. `held` is what jobs and rules take now.
     pub fn look(&mut self, held: i64, clock: &dyn Clock, memory: &mut dyn MemoryGauge) {
         self.most_held = self.most_held.max(held);
         self.is_due |= self.most_held - held >= (self.most_held / 8).clamp(STEP_BYTES.0, STEP_BYTES.1);

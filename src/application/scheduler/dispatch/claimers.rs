@@ -23,11 +23,11 @@ const CLAIM_BYTES: usize = 1 << 20;
 pub struct Claimers {
     all: HashMap<Ticket, Claimer>,
     by_client: HashMap<ClientId, Ticket>,
-    /// By rule: those that take jobs, the longest waiting first.
+    /// For each rule, the claimers that want more of its jobs, the longest waiting first.
     lines: HashMap<Id, BTreeSet<Ticket>>,
-    /// By the monotonic clock.
+    /// When each claimer's wait ends, by the monotonic clock.
     deadlines: BTreeSet<(Duration, Ticket)>,
-    /// Those that may be ready for their answer.
+    /// The claimers that may be ready for their answer.
     to_check: BTreeSet<Ticket>,
     answers: VecDeque<(ClientId, Reply)>,
     last_ticket: Ticket,
@@ -39,7 +39,7 @@ struct Claimer {
     namespace: Id,
     /// `None` once its wait is over.
     until: Option<Duration>,
-    /// Its jobs whose claim is being stored, and those whose claim is stored.
+    /// How many of its claims are being stored. `jobs` has those that are stored.
     starting: usize,
     jobs: Vec<Claimed>,
     payload_bytes: usize,
@@ -76,14 +76,14 @@ impl Claimers {
         self.line_up(ticket, schedule);
     }
 
-    /// The one that gets the rule's next job. The rule's pattern may have left a claimer's namespace while it waited.
+    /// The claimer that gets the rule's next job. The rule's pattern may have left a claimer's namespace while it waited.
     pub fn next(&self, rule: &Rule) -> Option<(Ticket, &ClaimRequest)> {
         let mut line = self.lines.get(&rule.id)?.iter().map(|ticket| (*ticket, &self.all[ticket]));
         line.find(|(_, claimer)| rule.pattern.starts_with(&*claimer.namespace))
             .map(|(ticket, claimer)| (ticket, &claimer.request))
     }
 
-    /// A job's claim is to be stored for it.
+    /// Notes that a claim for this claimer is about to be stored.
     pub fn note_start(&mut self, ticket: Ticket, payload_bytes: usize) {
         let claimer = self.all.get_mut(&ticket).expect("it is in line");
         claimer.starting += 1;
@@ -96,7 +96,7 @@ impl Claimers {
         self.to_check.insert(ticket);
     }
 
-    /// That claim is stored, or with `None` given up. Returns the job if its claimer has gone.
+    /// Notes that a claim is stored, or with `None` given up. Returns the job if its claimer has gone.
     pub fn settle(&mut self, ticket: Ticket, job: Option<Claimed>) -> Option<Claimed> {
         let Some(claimer) = self.all.get_mut(&ticket) else { return job };
         claimer.starting -= 1;
@@ -143,7 +143,7 @@ impl Claimers {
         }
     }
 
-    /// For a client that has gone. Returns the jobs that it was about to get.
+    /// Removes the claimer of a client that has gone. Returns the jobs that it was about to get.
     pub fn forget(&mut self, client: ClientId) -> Vec<Claimed> {
         self.by_client.get(&client).copied().map(|ticket| self.remove(ticket).jobs).unwrap_or_default()
     }
@@ -157,12 +157,12 @@ impl Claimers {
         None
     }
 
-    /// These go before any other reply.
+    /// The next reply to a claim. Such replies go before any other.
     pub fn next_answer(&mut self) -> Option<(ClientId, Reply)> {
         self.answers.pop_front()
     }
 
-    /// By the monotonic clock.
+    /// When `answer` next has something to do, by the monotonic clock.
     pub fn deadline(&self) -> Option<Duration> {
         if self.to_check.is_empty() {
             self.deadlines.first().map(|(at, _)| *at)

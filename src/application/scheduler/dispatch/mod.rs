@@ -54,7 +54,7 @@ impl Dispatcher {
         self.tallies.forget(rule);
     }
 
-    /// For a schedule that has just been loaded.
+    /// Goes on with a schedule that has just been loaded.
     pub fn resume(&mut self, schedule: &mut Schedule, now: Moment) {
         self.tallies.resume(schedule);
         self.postponed = Postponed::default();

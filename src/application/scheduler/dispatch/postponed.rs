@@ -19,7 +19,7 @@ pub struct Postponed {
     is_full: bool,
     /// The rules whose last attempt failed. Others go on, since their jobs will probably succeed.
     failing: HashSet<Id>,
-    /// Any of them may have been replaced or removed since.
+    /// The jobs that are set aside. Any of them may have been replaced or removed since.
     jobs: VecDeque<Handle>,
     warning: WarningTimer,
 }
@@ -51,7 +51,7 @@ impl Postponed {
         takes
     }
 
-    /// Each turn. While there is room, it gives a slice of the jobs back to their lanes.
+    /// Gives a slice of the jobs back to their lanes, unless errors still fill the budget.
     pub fn release(&mut self, is_full: bool, mut allowance: Allowance, schedule: &mut Schedule) {
         self.is_full = is_full;
         while !allowance.is_spent()
@@ -64,7 +64,7 @@ impl Postponed {
         }
     }
 
-    /// Each turn. Warns once a minute while jobs are set aside, and returns whether it has.
+    /// Warns once a minute while jobs are set aside, and returns whether it has.
     pub fn warn(&mut self, now: Duration) -> bool {
         let is_due = self.next_warning().is_some() && self.warning.is_due(now);
         if is_due {

@@ -56,19 +56,20 @@ impl Tallies {
             None => self.by_rule.entry(attempt.rule.id.clone()).or_default(),
         };
         if outcome.is_success() {
-            (tally.succeeded, tally.last_success_at) = (tally.succeeded + 1, Some(now.wall));
+            tally.succeeded += 1;
+            tally.last_success_at = Some(now.wall);
         } else {
             tally.failed += 1;
             tally.note_failure(now.monotonic);
         }
     }
 
-    /// For a run that has failed without an attempt.
+    /// Counts a run that has failed without an attempt.
     pub fn note_failure(&mut self, rule: &Id, now: Duration) {
         self.by_rule.entry(rule.clone()).or_default().note_failure(now);
     }
 
-    /// For a schedule that has just been loaded.
+    /// Takes each rule's last success from a schedule that has just been loaded.
     pub fn resume(&mut self, schedule: &mut Schedule) {
         for (rule, at) in std::mem::take(&mut schedule.last_successes) {
             let last = &mut self.by_rule.entry(rule).or_default().last_success_at;
@@ -105,7 +106,8 @@ impl Tallies {
         if !has_changed || self.is_report_owed {
             return false;
         }
-        (self.reported, self.next_report) = ((self.changes, levels), now + REPORT_PAUSE);
+        self.reported = (self.changes, levels);
+        self.next_report = now + REPORT_PAUSE;
         true
     }
 

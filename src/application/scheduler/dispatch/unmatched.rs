@@ -10,7 +10,7 @@ const NAMED_JOBS: usize = 5;
 pub struct UnmatchedWarning(WarningTimer);
 
 impl UnmatchedWarning {
-    /// Each turn. It keeps silent while jobs move between rules, since these may be on their way to one.
+    /// Warns if that is due, but not while jobs move between rules, since those may be on their way to one.
     pub fn give(&mut self, schedule: &Schedule, now: Duration) {
         let count = schedule.unmatched();
         if count == 0 || schedule.is_moving() || !self.0.is_due(now) {

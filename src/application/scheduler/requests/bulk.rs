@@ -15,7 +15,7 @@ use crate::{
 enum Taken {
     Yes,
     No,
-    /// It can be judged or written only after a batch.
+    /// The job can be judged or written only after a batch.
     Later,
 }
 
@@ -27,7 +27,7 @@ pub fn cut_short(cause: &str) -> Refusal {
 }
 
 impl Writes<'_> {
-    /// Also returns whether the next slice needs only another turn, and no batch.
+    /// Does the next slice of a bulk command. Also returns whether the slice after it needs only another turn, and no batch.
     pub fn bulk(&mut self, mut bulk: Box<Bulk>, mut allowance: Allowance) -> (Admission, bool) {
         let failed_batches = self.storage.queue.failed_batches();
         if *bulk.failed_batches.get_or_insert(failed_batches) != failed_batches && !bulk.is_dry_run {
@@ -124,7 +124,7 @@ impl Writes<'_> {
         Ok(Taken::Yes)
     }
 
-    /// Once the waiting writes are stored.
+    /// Answers once the waiting writes are stored.
     fn answer(&mut self, answer: Answer) -> Admission {
         match answer {
             Answer::Count(count) if self.storage.queue.is_empty() => Admission::Now(Reply::Count(count)),

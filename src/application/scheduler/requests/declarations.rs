@@ -17,10 +17,10 @@ use crate::{
     domain::{Id, RunError, Status, Timestamp},
 };
 
-/// After a pass that has left something undone: a write was refused, or a job that has left the files was running.
+/// The pause after a pass that has left something undone: a write was refused, or a job that has left the files was running.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// It does nothing until it is first begun, so a program that has no files cancels no jobs.
+/// Does nothing until `begin` is first called, so a program that has no files cancels no jobs.
 #[derive(Default)]
 pub struct Declarations {
     pass: Option<Pass>,
@@ -29,25 +29,28 @@ pub struct Declarations {
     failed_batches: Option<u64>,
     /// The last job that was set and was not from a file before. The next pass could overlook it until that is stored.
     newest: Option<Id>,
-    /// By the monotonic clock.
+    /// When the next pass begins, by the monotonic clock.
     retry_at: Option<Duration>,
     /// The last slice has ended early. The next needs only another turn.
     has_more: bool,
     warning: WarningTimer,
 }
 
-/// Each with the last job that it has dealt with. Cancelling comes first, since it makes room.
+/// The phases of a pass, each with the last job that it has dealt with. Cancelling comes first, since it makes room.
 enum Pass {
     Cancelling(Option<Handle>),
     Setting(Option<Id>),
-    /// Its writes are in batches.
+    /// The pass waits for its writes to be stored.
     Storing,
 }
 
 impl Declarations {
     pub fn begin(&mut self) {
-        (self.pass, self.has_files, self.failed_batches, self.retry_at, self.has_more) =
-            (Some(Pass::Cancelling(None)), true, None, None, true);
+        self.pass = Some(Pass::Cancelling(None));
+        self.has_files = true;
+        self.failed_batches = None;
+        self.retry_at = None;
+        self.has_more = true;
     }
 
     /// For a schedule that has just been loaded. Another node may have stored it from newer files, so nothing is done
@@ -113,7 +116,7 @@ impl Declarations {
         }
     }
 
-    /// By the monotonic clock.
+    /// When `advance` next has something to do, by the monotonic clock.
     pub fn deadline(&self) -> Option<Duration> {
         if self.has_more { Some(Duration::ZERO) } else { self.retry_at.filter(|_| self.pass.is_none()) }
     }
@@ -152,7 +155,7 @@ impl Declarations {
         next
     }
 
-    /// As `cancel_next`.
+    /// Sets the next job of the files, and returns what `cancel_next` does.
     fn set_next(
         &mut self,
         after: Option<Id>,

@@ -27,7 +27,7 @@ impl<'a> Reads<'a> {
         Self { parts }
     }
 
-    /// An attempt whose job was removed stands in for it.
+    /// Shows a job. If it was removed while its attempt runs, that attempt is shown in its place.
     pub fn job(&self, id: &Id, namespace: &Id) -> Reply {
         let Parts { schedule, runs, dispatcher, storage, ports, .. } = self.parts;
         let (handle, may_start) = (schedule.find(id), storage.leadership.may_start());
@@ -140,7 +140,7 @@ impl<'a> Reads<'a> {
         Memory { used_bytes: schedule.size().memory as u64, budget_bytes: capacity.ceilings.budget_bytes() }
     }
 
-    /// As `JobReport::rule`.
+    /// The rule that matches the job, if any. `None` if the namespace may not see that rule.
     pub fn rule_for(&self, job: &str, namespace: &str) -> Option<Option<Id>> {
         let rule = self.parts.schedule.rule_for(job);
         let scope = Scope { namespace: Id::unchecked(namespace), ..Scope::default() };

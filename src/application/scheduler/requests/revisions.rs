@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl Writes<'_> {
-    /// `Done` at once if there is nothing to store, and `None` if it has to wait for a batch.
+    /// Sets jobs under `Condition::Changed`. Answers `Done` at once if nothing differs, and `None` if it has to wait for a batch.
     pub fn set_changed(
         &mut self,
         jobs: &[NewJob],
@@ -41,7 +41,7 @@ impl Writes<'_> {
         self.revise(records)
     }
 
-    /// As `set_changed`, for a write that has left its job as it is stored.
+    /// Answers a write that leaves its job as it is stored. It returns what `set_changed` does.
     pub fn confirm(&mut self, id: &str) -> Result<Option<Admission>, Refusal> {
         self.revise(self.stored_again(id).into_iter().collect())
     }
@@ -64,7 +64,7 @@ impl Writes<'_> {
         Some(Record::ReviseJob(self.schedule.stored(job).into_job()))
     }
 
-    /// As `set_changed`.
+    /// Writes records that are based on the stored jobs. It returns what `set_changed` does.
     pub fn revise(&mut self, records: Vec<Record>) -> Result<Option<Admission>, Refusal> {
         if records.is_empty() {
             return Ok(Some(Admission::Now(Reply::Done)));

@@ -14,7 +14,7 @@ use crate::{
     domain::Scope,
 };
 
-/// For a command that its caller may give.
+/// Serves a command that has passed `authorize`.
 pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admission {
     let (client, namespace, allowance) = (caller.client, &caller.scope.namespace, parts.allowance());
     let has_claim = || parts.dispatcher.claimers.has(client);

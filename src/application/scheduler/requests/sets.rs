@@ -18,7 +18,7 @@ enum Verdict {
     /// This very request has set it.
     Repeated,
     Refused(Refusal),
-    /// That depends on a write that is not stored yet.
+    /// The verdict depends on a write that is not stored yet.
     Unknown,
 }
 

@@ -82,7 +82,7 @@ pub fn serve_claimers(parts: &mut Parts) {
     }
 }
 
-/// The next one. `None` if it has to wait for a batch.
+/// Takes the next update. Returns `None` if it has to wait for a batch.
 fn take_update(
     parts: &mut Parts,
     caller: Caller<'_>,
@@ -120,7 +120,8 @@ fn take_update(
         let (runs, writing) = parts.writing();
         runs.write_now(&job, writing);
         let Some((_, after)) = runs.claim_stage(token) else { return Some(ClaimStatus::Ok) };
-        (stage, updates.is_next_taken) = (after, true);
+        stage = after;
+        updates.is_next_taken = true;
     }
     match stage {
         // Also for a worker that repeats itself, having been told that the outcome is unknown.

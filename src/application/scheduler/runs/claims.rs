@@ -30,7 +30,7 @@ pub struct Mint {
 #[derive(Clone, Copy, PartialEq)]
 pub enum ClaimStage {
     UnderWay,
-    /// It has ended, by that deed of its worker if by any, and its outcome is in no batch.
+    /// The attempt has ended, by this action if its worker ended it, and its outcome is in no batch yet.
     Ended(Option<ClaimAction>),
     Storing,
 }
@@ -51,7 +51,7 @@ impl Mint {
 }
 
 impl Runs {
-    /// As `start`. Once the claim is stored or given up, `take_claimed` tells.
+    /// Opens a run for a worker. Once the claim is stored or given up, `take_claimed` says so.
     pub fn claim(
         &mut self,
         job: Handle,
@@ -62,8 +62,9 @@ impl Runs {
         schedule.take(job, Place::Running);
         let (id, rule, token) = (attempt.job.clone(), attempt.rule.clone(), self.mint.next());
         let mut open_claim = OpenClaim::new(id.clone(), request.worker.clone(), request.lease);
-        (open_claim.ticket, open_claim.trace, open_claim.is_retry) =
-            (Some(ticket), attempt.trace, attempt.is_retry);
+        open_claim.ticket = Some(ticket);
+        open_claim.trace = attempt.trace;
+        open_claim.is_retry = attempt.is_retry;
         self.table.claims.insert(token, open_claim);
         let open = OpenRun::new(job, Some(rule), 1, Stage::Admitted(Box::new(attempt)));
         self.table.open(id, OpenRun { token: Some(token), ..open });
@@ -96,7 +97,7 @@ impl Runs {
         self.table.claims.has_settled() || self.has_late_ending || !self.unrestored.is_empty()
     }
 
-    /// With the id of its job. `None` for a token that no worker can have had, or whose run has closed.
+    /// The job of a token, and how far its claim has come. `None` for a token that no worker can have had, or whose run has closed.
     pub fn claim_stage(&self, token: Token) -> Option<(&Id, ClaimStage)> {
         let OpenClaim { job, action, .. } = self.table.claims.get(token)?;
         match self.stage(job) {
@@ -107,7 +108,7 @@ impl Runs {
         }
     }
 
-    /// For a token that is `ClaimStage::UnderWay`. A cancelled run's lease is left to run out, in case its worker hangs.
+    /// Renews the lease of a claim that is `UnderWay`. A cancelled run's lease is left to run out, in case its worker hangs.
     pub fn extend(&mut self, token: Token, update: &Update, now: Duration) -> ClaimStatus {
         let open_claim = self.table.claims.get_mut(token);
         if let Some(output) = update.output.as_deref().map(str::as_bytes) {
@@ -139,12 +140,12 @@ impl Runs {
         self.finished(token, outcome, update.output.as_deref())
     }
 
-    /// Each turn.
+    /// Stops the leases while this node does not lead, and starts them afresh once it does.
     pub fn follow_leadership(&mut self, leads: bool, now: Duration) {
         self.table.claims.follow_leadership(leads, now);
     }
 
-    /// By the monotonic clock.
+    /// When the next lease or timeout ends, by the monotonic clock.
     pub fn next_lapse(&self) -> Option<Duration> {
         self.table.claims.next_end()
     }
@@ -170,7 +171,7 @@ impl Runs {
         }
     }
 
-    /// For a job with a stored start and no open run. A claim goes on with a full lease, and any other run fails.
+    /// Opens the run of a job whose start is stored. A claim goes on with a full lease, and any other run fails.
     pub(super) fn take_up(&mut self, job: Handle, schedule: &mut Schedule, ports: &mut Ports) {
         let unpacked = schedule.job(job);
         let (view, now) = (unpacked.view(), ports.now());
@@ -210,7 +211,7 @@ impl Runs {
         }))
     }
 
-    /// Without an `output` it keeps that of the last extension.
+    /// The report of a claim's end. Without an `output` it keeps that of the last extension.
     fn finished(&self, token: Token, outcome: Outcome, output: Option<&str>) -> Finished {
         let OpenClaim { job, trace, is_retry, live, .. } =
             self.table.claims.get(token).expect("its run is open");
@@ -236,7 +237,8 @@ fn rule_of(claim: &Claim, schedule: &Schedule) -> Arc<Rule> {
         );
         rule.target = Target::Worker;
         if claim.at_most_once {
-            (rule.options.at_most_once, rule.options.retries) = (true, 0);
+            rule.options.at_most_once = true;
+            rule.options.retries = 0;
         }
         Arc::new(rule)
     })

@@ -8,7 +8,7 @@ use crate::{
 };
 
 impl Runs {
-    /// For a job whose attempt is being handed to the runner.
+    /// Notes that the job's attempt is being handed to the runner, if that has to be stored.
     pub(super) fn note_begun(&mut self, job: Handle, schedule: &Schedule) {
         if schedule.recurs(job) && mark(schedule.stored(job).view()).is_some() {
             self.unmarked.insert(Id::unchecked(schedule.id(job)));
@@ -36,7 +36,7 @@ impl Runs {
         self.unmarked.extend(waiting);
     }
 
-    /// The attempt may have been handed back meanwhile, and the job may even be at a later occurrence.
+    /// Applies a stored mark. The attempt may have been handed back meanwhile, and the job may even be at a later occurrence.
     pub fn marked(&mut self, mark: Progress, schedule: &mut Schedule) {
         let job = schedule.find(&mark.id).expect("no write to the job came before this one");
         match schedule.place(job) {

@@ -70,7 +70,7 @@ impl Runs {
         self.table.loads()
     }
 
-    /// Those that end with this process. A claim outlives it.
+    /// How many attempts would end with this process. A worker's attempt outlives it.
     pub fn own_attempts(&self) -> usize {
         self.loads().total().attempts - self.loads().total().claims
     }
@@ -88,7 +88,7 @@ impl Runs {
         self.table.get(id).is_some_and(|open| open.stage.begun().is_none())
     }
 
-    /// For a job that has just been revised. Its attempt may have ended while that was being stored.
+    /// Fits an outcome to a job that has just been revised. The attempt may have ended while the revision was being stored.
     pub fn revised(&mut self, id: &str, schedule: &Schedule, now: Timestamp) {
         if let Some(job) = self.job_of(id, schedule).filter(|job| schedule.place(*job) == Place::Running)
             && let Some(outcome) = self.table.outcome_mut(id)
@@ -97,7 +97,7 @@ impl Runs {
         }
     }
 
-    /// After `Schedule::release_unused_memory`.
+    /// Drops the handles that `Schedule::release_unused_memory` has made invalid.
     pub fn forget_removed_jobs(&mut self, schedule: &Schedule) {
         self.table.forget_jobs(|job| !schedule.is_in_arena(job));
     }
@@ -106,7 +106,7 @@ impl Runs {
         self.table.take_freed()
     }
 
-    /// Each with its pattern.
+    /// The keys that have had an attempt end, each with its rule's pattern.
     pub fn take_freed_keys(&mut self) -> Vec<(Id, Key)> {
         self.table.take_freed_keys()
     }
@@ -207,7 +207,7 @@ impl Runs {
         self.table.advance(id, Stage::Ended(progress));
     }
 
-    /// Returns whether `launch` must follow all the same: a rate is not worth stopping the rule's jobs for.
+    /// Takes a start whose batch has failed. Returns whether `launch` must follow all the same: a rate is not worth stopping jobs for.
     pub fn start_refused(&mut self, id: &Id, schedule: &mut Schedule, ports: &mut Ports) -> bool {
         let Stage::Announcing(attempt) = self.stage(id) else { unreachable!("its start was in the batch") };
         if attempt.rule.target.is_worker() {
@@ -311,7 +311,7 @@ impl Runs {
         self.table.get(id)?.job_in(id, schedule)
     }
 
-    /// For a run whose job is no longer there: whether that was set again, and was neither removed nor cancelled.
+    /// Whether the run's job has been set again, and was neither removed nor cancelled.
     fn is_replaced(&self, id: &str, schedule: &Schedule) -> bool {
         let open = self.table.get(id).expect("the run is open");
         !open.is_cancelled() && !matches!(open.stage, Stage::Orphaned(_)) && schedule.find(id).is_some()

@@ -18,23 +18,23 @@ const HELD_UP: Duration = Duration::from_millis(100);
 /// Names one request for jobs. Later ones are higher.
 pub type Ticket = u64;
 
-/// All its times are by the monotonic clock.
+/// The claims by token. All times here are by the monotonic clock.
 #[derive(Default)]
 pub struct OpenClaims {
     by_token: HashMap<Token, OpenClaim>,
-    /// Of those that are under way.
+    /// When each claim that is under way ends.
     ends: BTreeSet<(Duration, Token)>,
     /// No lease ends before this.
     grace: Duration,
     /// This node does not lead, so no worker can extend.
     is_suspended: bool,
-    /// Those whose start has been stored or given up since `take_settled`.
+    /// The claims that have been stored or given up since `take_settled`.
     settled: Vec<(Ticket, Token)>,
 }
 
 pub struct OpenClaim {
     pub job: Id,
-    /// Until its start has been stored or given up.
+    /// The request that the claim is for, until the claim has been stored or given up.
     pub ticket: Option<Ticket>,
     pub lease: Duration,
     pub times_out: Option<Duration>,
@@ -68,13 +68,13 @@ impl OpenClaims {
         self.by_token.insert(token, open_claim);
     }
 
-    /// Its lease runs from `now`.
+    /// Starts the claim's lease again at `now`.
     pub fn renew(&mut self, token: Token, now: Duration) {
         let OpenClaim { lease, times_out, .. } = *self.get_mut(token);
         self.set_end(token, Some((now + lease).min(times_out.unwrap_or(Duration::MAX))));
     }
 
-    /// For a run that is past the storing of its start.
+    /// Notes that the claim has been stored or given up, and whether its attempt is still under way.
     pub fn settle(&mut self, token: Token, is_under_way: bool) {
         let ticket = self.get_mut(token).ticket.take();
         self.settled.extend(ticket.map(|ticket| (ticket, token)));
@@ -96,7 +96,7 @@ impl OpenClaims {
         !self.settled.is_empty()
     }
 
-    /// Each turn. A node that leads again gives every claim a full lease.
+    /// A node that leads again gives every claim a full lease.
     pub fn follow_leadership(&mut self, leads: bool, now: Duration) {
         if std::mem::replace(&mut self.is_suspended, !leads) && leads {
             std::mem::take(&mut self.ends).into_iter().for_each(|(_, token)| self.renew(token, now));
@@ -107,7 +107,7 @@ impl OpenClaims {
         self.ends.first().filter(|_| !self.is_suspended).map(|(at, _)| self.grace.max(*at))
     }
 
-    /// One whose end has come, and whether that is its timeout.
+    /// A claim whose end has come, and whether that is its timeout.
     pub fn next_ended(&mut self, now: Duration) -> Option<(Token, bool)> {
         if now.checked_sub(self.next_end()?)? > HELD_UP {
             self.grace = now + HELD_UP;

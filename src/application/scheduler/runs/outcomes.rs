@@ -57,7 +57,7 @@ pub fn record(Finished { attempt, outcome }: &Finished, serial: u64, now: Moment
     }
 }
 
-/// `chance` is from 0 to 1, for the random part of a retry's wait.
+/// What an attempt makes of its job. `chance` is from 0 to 1, for the random part of a retry's wait.
 pub fn after_attempt(
     job: JobView<'_>,
     finished: &Finished,
@@ -90,7 +90,7 @@ pub fn after_attempt(
     progress
 }
 
-/// `None` if the run is over.
+/// When to retry, or `None` if the run is over.
 fn next_attempt_at(
     job: JobView<'_>,
     Finished { attempt, outcome }: &Finished,
@@ -141,7 +141,7 @@ pub fn after_interruption(
     progress
 }
 
-/// For a run whose job has been set again. Only its follow-up is stored.
+/// The outcome of a run whose job has been set again. Only its follow-up is stored.
 pub fn after_replacement(attempt: &Attempt, record: AttemptRecord) -> Box<Progress> {
     let status = if record.error.is_some() { Status::Failed } else { Status::Executed };
     let state = RunState { error: record.error.clone().map(RunError::Failed), ..RunState::default() };
@@ -204,7 +204,8 @@ pub fn revise(outcome: &mut Progress, job: JobView<'_>, now: Timestamp) {
     } else if job.recurrence().is_some() {
         let ended_at = outcome.attempt.as_ref().map_or(now, |record| record.ended_at().min(now));
         let Progress { time, status, state, .. } = *after_run(job, outcome.state.error.clone(), ended_at);
-        (outcome.time, outcome.status) = (time, status);
+        outcome.time = time;
+        outcome.status = status;
         outcome.state.finished_at =
             state.finished_at.filter(|_| status != Status::Planned || outcome.attempt.is_none());
     }

@@ -33,7 +33,7 @@ pub enum Stage {
     Admitted(Box<Attempt>),
     Announcing(Box<Attempt>),
     Running(Begun),
-    /// Its outcome does not count. The job that now has its id waits for it.
+    /// The attempt is from before the schedule was loaded anew, so its outcome does not count. The job with its id waits for it.
     Orphaned(Begun),
     Ended(Box<Progress>),
     Storing,
@@ -55,7 +55,7 @@ pub struct Begun {
 pub enum Stop {
     /// A cancel of this time is stored for its job.
     Cancelled(Timestamp),
-    /// It is cancelled, and has no job any more.
+    /// The run is cancelled, and has no job any more.
     Dropped,
     /// The shutdown's grace is over.
     Interrupted,
@@ -67,7 +67,7 @@ impl Begun {
         Self { execution, payload: attempt.payload.clone(), number, started_at, started }
     }
 
-    /// As far as it can be told from what is kept.
+    /// The attempt, as far as it can be told from what is kept.
     pub fn attempt(&self, job: &Id, rule: &Arc<Rule>) -> Attempt {
         let Self { execution, payload, number, started_at, started } = self.clone();
         let (job, rule, is_retry) = (job.clone(), rule.clone(), number > 1);
@@ -91,7 +91,7 @@ impl Stage {
         if let Self::Running(begun) | Self::Orphaned(begun) = self { Some(begun) } else { None }
     }
 
-    /// The table above. A run may close from any stage.
+    /// Whether the table above allows this step. A run may close from any stage.
     pub fn may_follow(&self, before: Option<&Self>) -> bool {
         use Stage::*;
         matches!(

@@ -17,7 +17,7 @@ use crate::{
 };
 
 impl Runs {
-    /// In no order.
+    /// The attempts under way, in no order.
     pub fn attempts(&self) -> impl Iterator<Item = (&Id, &Arc<Rule>, &Begun)> {
         self.table.iter().filter_map(|(id, open)| Some((id, open.rule.as_ref()?, open.stage.begun()?)))
     }
@@ -97,7 +97,7 @@ impl Runs {
         progress
     }
 
-    /// Just before a stored cancel is applied.
+    /// Stops the attempt that a stored cancel is about. It must come just before that record is applied.
     pub fn cancel(&mut self, cancel: &Progress, schedule: &Schedule, runner: &mut dyn Runner) {
         let (id, Some(at)) = (&cancel.id, cancel.state.cancelled_at()) else { return };
         let Some(open) = self.table.get(id).filter(|open| !open.is_cancelled()) else { return };

@@ -35,7 +35,7 @@ impl Runs {
         self.table.get(id).is_some_and(|open| matches!(open.stage, Stage::Storing))
     }
 
-    /// Each turn. Moves starts and outcomes into the open batch, while it has room and until they have passed `bytes`.
+    /// Moves starts and outcomes into the open batch, while it has room and until they have passed `bytes`.
     /// With `None` all must wait.
     pub fn write(&mut self, bytes: Option<i64>, mut to: Writing<'_>) {
         self.most_waiting_bytes = bytes.map_or(0, |bytes| to.queue.waiting_bytes().saturating_add(bytes));
@@ -51,7 +51,7 @@ impl Runs {
         self.write_marks(&mut to);
     }
 
-    /// For an attempt that a worker has just ended, so that its reply can follow in the same batch.
+    /// Writes the outcome of an attempt that a worker has just ended, so that its reply can follow in the same batch.
     pub fn write_now(&mut self, id: &Id, mut to: Writing<'_>) {
         if to.queue.waiting_bytes() < self.most_waiting_bytes
             && let Some(id) = self.table.last_unbatched(id)
@@ -112,7 +112,7 @@ impl Runs {
         schedule.advance_job(job.expect("no write to the job came before this one"), progress);
     }
 
-    /// For a run whose outcome is stored only as a part of other records, which the caller applies.
+    /// Closes a run whose outcome is stored only as a part of other records, which the caller applies.
     pub fn ending_stored(&mut self, id: &Id, schedule: &mut Schedule, ports: &mut Ports) {
         self.abandon(id, schedule, ports);
     }

@@ -20,7 +20,7 @@ use crate::{
 #[derive(Default)]
 pub struct Table {
     runs: HashMap<Id, OpenRun>,
-    /// Those that await a batch, oldest first.
+    /// The runs whose start or outcome is in no batch yet, oldest first.
     unbatched: VecDeque<Id>,
     loads: Loads,
     pub claims: OpenClaims,
@@ -36,11 +36,11 @@ pub struct OpenRun {
     pub stop: Option<Stop>,
     /// The number and start of a cancelled attempt that has ended, and is still shown until its outcome is stored.
     pub amending: Option<(u32, Timestamp)>,
-    /// If a worker has claimed it.
+    /// Set if a worker has claimed the run.
     pub token: Option<Token>,
-    /// While it counts against its rule's `key_concurrency`.
+    /// The run's key, while it counts against its rule's `key_concurrency`.
     pub key: Option<Key>,
-    /// Once it has ended for good, and so may be followed up.
+    /// Set once the run has ended for good, and so may be followed up.
     pub end: Option<Box<End>>,
 }
 
@@ -59,7 +59,7 @@ pub struct Loads {
     /// The rules that have given up something that a lane may be waiting for. Some may repeat.
     freed: Vec<Id>,
     by_key: HashMap<Key, u32>,
-    /// As `freed`, each with its pattern.
+    /// The keys that have had an attempt end, each with its rule's pattern.
     freed_keys: Vec<(Id, Key)>,
 }
 
@@ -82,13 +82,13 @@ impl Table {
         self.runs.get(id)
     }
 
-    /// Its stage changes only through `advance`.
+    /// The parts of a run that callers may change. Its stage changes only through `advance`.
     pub fn mark(&mut self, id: &str) -> (&mut Option<Stop>, &mut Option<Box<End>>) {
         let run = self.runs.get_mut(id).expect("the run is open");
         (&mut run.stop, &mut run.end)
     }
 
-    /// Of a run that has ended, and is in no batch.
+    /// The outcome of a run that has ended, if that is in no batch yet.
     pub fn outcome_mut(&mut self, id: &str) -> Option<&mut Progress> {
         if let Stage::Ended(outcome) = &mut self.runs.get_mut(id)?.stage { Some(outcome) } else { None }
     }
@@ -121,7 +121,7 @@ impl Table {
         std::mem::take(&mut self.loads.freed_keys)
     }
 
-    /// For an attempt that was made. One that is handed back or turned away keeps its key until its job waits again, so that no
+    /// Frees the key of an attempt that was made. One that is handed back or turned away keeps it until its job waits again, so that no
     /// later job of the key passes it.
     pub fn free_key(&mut self, id: &str) {
         self.loads.free_key(self.runs.get_mut(id).expect("the run is open"));
@@ -228,7 +228,7 @@ impl Loads {
         self.total
     }
 
-    /// With `None`, of the jobs that no rule matched.
+    /// The load of one rule, or with `None` of the jobs that no rule matched.
     pub fn of(&self, rule: Option<&Rule>) -> Load {
         self.by_rule.get(key(rule)).copied().unwrap_or_default()
     }

@@ -19,21 +19,21 @@ pub const NOBODY: ClientId = ClientId(u64::MAX);
 #[derive(Default)]
 pub struct Batch {
     pub records: Vec<Record>,
-    /// In order. Each accounts for the next few records.
+    /// What to do once the batch is stored, in order. Each step accounts for the next few records.
     pub steps: Vec<Step>,
     /// The calls that leave the store's inbox with it.
     pub calls: Vec<Receipt>,
     pub clients: Share,
     pub own: Share,
     pub has_starts: bool,
-    /// Its first part is applied, and `jobs` still tells of that.
+    /// The first part of the batch has been applied and split off, but `jobs` still lists that part's changes.
     pub is_split: bool,
-    /// The scheduler sets jobs in it.
+    /// The batch has jobs that the scheduler sets itself, such as follow-ups.
     pub has_own_jobs: bool,
     pub has_recurring_jobs: bool,
     /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
     pub jobs: HashMap<Id, PendingChange>,
-    /// What each rule that they touch will be.
+    /// What each rule that those records touch will be. `None` if it is removed.
     pub rules: HashMap<Id, Option<Arc<Rule>>>,
     indexed: usize,
     /// What the batch adds to the schedule.
@@ -53,7 +53,7 @@ pub enum Step {
     Read { client: ClientId, id: Id },
     /// One record of the scheduler's own.
     Own,
-    /// That a recurring job's attempt has begun.
+    /// The record that a recurring job's attempt has begun.
     Mark,
     /// A run's outcome, and perhaps its follow-up. An outcome is `unstored`, and so no record of its own, if it amends a
     /// cancelled job or if its job has been set again.
@@ -66,9 +66,9 @@ pub enum Answer {
     /// The rest of the write is still to be applied.
     NotYet,
     Fixed(Reply),
-    /// Of the jobs that a bulk command has taken.
+    /// How many jobs a bulk command has taken.
     Count(u64),
-    /// Of a worker's updates. Their outcomes are stored later if this batch fails.
+    /// The answers to a worker's updates. Their outcomes are stored later if this batch fails.
     ClaimStatuses(Vec<ClaimStatus>),
     /// The job as the write leaves it, for a client with that namespace.
     Job(Id, Id),
@@ -91,7 +91,7 @@ pub struct Share {
 }
 
 impl Batch {
-    /// An empty one, with this one's allocations. Its records and steps have been taken.
+    /// An empty batch with this one's allocations. The records and steps must have been taken out.
     pub fn recycled(self) -> Self {
         let Self { records, steps, mut jobs, .. } = self;
         jobs.clear();
@@ -111,7 +111,7 @@ impl Batch {
         (self.clients.bytes + self.own.bytes + if self.records.is_empty() { 0 } else { 12 }) as i64
     }
 
-    /// About so many records, which is fewer than it has, with their steps.
+    /// Splits off about `most` records with their steps. The batch must have more than that.
     pub fn split_off_first(&mut self, most: usize) -> Self {
         self.index();
         let (mut steps, mut records) = (0, 0);
@@ -121,8 +121,9 @@ impl Batch {
                 Step::Write { client, records: count, .. } if records + *count as usize > most => {
                     let first = (most - records) as u32;
                     *count -= first;
-                    (part_of_write, records) =
-                        (Some(Step::Write { client: *client, records: first, answer: Answer::NotYet }), most);
+                    part_of_write =
+                        Some(Step::Write { client: *client, records: first, answer: Answer::NotYet });
+                    records = most;
                     break;
                 }
                 Step::Write { records: count, .. }
@@ -131,9 +132,11 @@ impl Batch {
                 Step::Read { .. } => 0,
                 Step::Own | Step::Mark => 1,
             };
-            (steps, records) = (steps + 1, records + count);
+            steps += 1;
+            records += count;
         }
-        (self.indexed, self.is_split) = (self.indexed - records, true);
+        self.indexed = self.indexed - records;
+        self.is_split = true;
         let steps = self.steps.drain(..steps).chain(part_of_write).collect();
         Self { records: self.records.drain(..records).collect(), steps, ..Self::default() }
     }

@@ -12,12 +12,12 @@ use crate::application::{
 pub struct Leadership {
     /// `None` until the store has given one.
     lease: Option<Arc<dyn Lease>>,
-    /// Why it does not lead, or soon will not.
+    /// Why this node does not lead, or soon will not.
     obstacle: Option<Refusal>,
     /// The address of the node that leads instead.
     leader: Option<String>,
     is_draining: bool,
-    /// It has taken over, and starts nothing until the files have been read again.
+    /// This node has taken over, and starts nothing until the files have been read again.
     pub awaits_files: bool,
 }
 
@@ -63,17 +63,21 @@ impl Leadership {
     pub fn take_role(&mut self, role: Role) -> Option<Box<Schedule>> {
         match role {
             Role::Leader { lease, schedule } => {
-                (self.lease, self.obstacle, self.leader) = (Some(lease), None, None);
+                self.lease = Some(lease);
+                self.obstacle = None;
+                self.leader = None;
                 return schedule;
             }
             Role::Loading => {
                 let refusal = Refusal::new(Code::Unavailable, "this node is loading the jobs; try again");
-                (self.obstacle, self.leader) = (Some(refusal), None);
+                self.obstacle = Some(refusal);
+                self.leader = None;
                 return Some(Box::default());
             }
             Role::Standby(leader) => {
                 let refusal = Refusal::new(Code::Standby, format!("{leader} leads, and this node stands by"));
-                (self.obstacle, self.leader) = (Some(refusal), Some(leader));
+                self.obstacle = Some(refusal);
+                self.leader = Some(leader);
             }
             Role::Cut(cause) => {
                 (self.obstacle, self.leader) =

@@ -24,17 +24,17 @@ const BATCH_OWN_WRITES: usize = 1024;
 const BATCH_BYTES: usize = 2 << 20;
 /// Records that are applied in one turn. Only one request with very many jobs makes a batch larger.
 const APPLIED_RECORDS: usize = BATCH_REQUESTS + BATCH_OWN_WRITES;
-/// Before the scheduler's own writes are tried again after a failure.
+/// The pause before the scheduler's own writes are tried again after a failure.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct WriteQueue {
     bounds: Bounds,
-    /// For each of a batch's two shares.
+    /// The most bytes for the clients' share of a batch, and for the scheduler's own.
     share_bytes: usize,
     open: Batch,
     under_way: Option<Batch>,
-    /// Kept for its allocations.
+    /// An empty batch that is kept for its allocations.
     spare: Batch,
     /// Why the last batch failed.
     failure: Option<String>,
@@ -147,7 +147,7 @@ impl WriteQueue {
         self.open.steps.push(step);
     }
 
-    /// As `Step::Ending`.
+    /// Adds a `Step::Ending` to the open batch.
     pub fn write_ending(&mut self, records: impl Iterator<Item = Record>, unstored: Option<Box<Progress>>) {
         let before = self.open.records.len();
         self.open.records.extend(records);
@@ -189,7 +189,7 @@ impl WriteQueue {
         self.open.has_guesses = true;
     }
 
-    /// It may replace an earlier one, so this is a guess too.
+    /// Counts a follow-up. It may replace an earlier job of its id, so its size is only an upper bound.
     pub fn grow_by_follow_up(&mut self, size: Size) {
         self.grow_by_guess(size);
         self.open.follow_ups += size;
@@ -268,7 +268,7 @@ impl WriteQueue {
         self.batches().any(Batch::is_awaited)
     }
 
-    /// For a batch that was answered with `Lost`.
+    /// Submits the batch under way again, after the store has answered it with `Lost`.
     pub fn submit_again(&self, store: &mut dyn Persistence) {
         store.submit(&self.under_way.as_ref().expect("it is still under way").records);
     }
@@ -299,7 +299,8 @@ impl WriteQueue {
     }
 
     pub fn forget_failure(&mut self) {
-        (self.failure, self.retry_at) = (None, None);
+        self.failure = None;
+        self.retry_at = None;
     }
 
     /// The first part of a stored batch that is too large for one turn. The rest stays under way, so that other
@@ -318,11 +319,12 @@ impl WriteQueue {
         }))
     }
 
-    /// That part has added `growth`. Its `starts` must not be made before the last part is applied.
+    /// Notes that the part from `take_stored_part` is applied, and has added `growth`. Its `starts` wait for the last part.
     pub fn note_part(&mut self, growth: Size, starts: Vec<Id>) {
         let rest = self.under_way.as_mut().expect("a part has a rest");
         // It includes what outcomes have added, which was never counted.
-        (rest.growth, rest.has_guesses) = (rest.growth - growth, true);
+        rest.growth = rest.growth - growth;
+        rest.has_guesses = true;
         rest.steps.extend(starts.into_iter().map(|job| Step::Start { job, records: 0 }));
     }
 
@@ -333,7 +335,8 @@ impl WriteQueue {
 
     /// The batch under way, if there is one, and the open one.
     pub fn take_failed(&mut self, error: &StoreError, now: Duration) -> (Option<Batch>, Batch) {
-        (self.failure, self.retry_at) = (Some(error.to_string()), Some(now + RETRY_PAUSE));
+        self.failure = Some(error.to_string());
+        self.retry_at = Some(now + RETRY_PAUSE);
         self.failed_batches += 1;
         (self.under_way.take(), self.take_open())
     }
@@ -355,7 +358,7 @@ impl WriteQueue {
         std::mem::replace(&mut self.open, std::mem::take(&mut self.spare))
     }
 
-    /// Newest first.
+    /// Both batches with their indexes, the newest first.
     fn indexed(&mut self) -> impl Iterator<Item = &Batch> {
         std::iter::once(&mut self.open).chain(&mut self.under_way).map(Batch::index)
     }

@@ -26,7 +26,7 @@ pub struct Chunks {
     /// The chunk that is being filled, and how much of it is left.
     last: usize,
     left_words: usize,
-    /// Of the cells in use.
+    /// The bytes of the cells in use.
     live_words: usize,
     /// By size in words and chunk: the first free cell, whose own first word leads to the next. Low chunks
     /// are used first, so that high ones come free.
@@ -94,7 +94,8 @@ impl Chunks {
         let (mut chunk, mut word) = (0, 0);
         std::iter::from_fn(move || {
             while word * WORD_BYTES + least_bytes > self.bytes.get(chunk)?.len() {
-                (chunk, word) = (chunk + 1, 0);
+                chunk += 1;
+                word = 0;
             }
             let cell = Handle((chunk * CHUNK_WORDS + word) as u32);
             word += bytes_of(cell).div_ceil(WORD_BYTES);
@@ -185,7 +186,7 @@ impl Chunks {
 
 impl Handle {
     pub const LOWEST: Self = Self(0);
-    /// That of no job, since a cell has more than one word.
+    /// A handle that no job can have, since a cell has more than one word.
     pub const NOWHERE: Self = Self(u32::MAX);
 
     #[inline]

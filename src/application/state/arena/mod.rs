@@ -41,9 +41,9 @@ const IS_CRON: u8 = 0x80;
 /// Which queue holds a job, or why none does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
-    /// Its lane's heap of jobs whose time has not come.
+    /// The job is in its lane's heap of jobs whose time has not come.
     Future = 0,
-    /// Its lane's heap of jobs that wait to start.
+    /// The job is in its lane's heap of jobs that wait to start.
     Due = 1,
     /// Taken for a run, until the outcome is stored.
     Running = 2,
@@ -51,7 +51,7 @@ pub enum Place {
     Parked = 3,
     /// The heap of executed or of failed jobs.
     Finished = 4,
-    /// Its removal, its cancel or its revision is being stored.
+    /// The job's removal, cancel or revision is being stored.
     Leaving = 5,
     /// As `Due`, under a rule with `key_concurrency`.
     Keyed = 6,
@@ -71,7 +71,8 @@ impl Arena {
         let length = u16::try_from(id.len()).expect("decoders and parsers bound ids");
         let handle = self.chunks.allocate(ID + id.len());
         let cell = self.chunks.get_mut(handle);
-        (cell[SHELF], cell[FLAGS]) = (NO_SHELF, Place::Leaving as u8);
+        cell[SHELF] = NO_SHELF;
+        cell[FLAGS] = Place::Leaving as u8;
         cell[ID_LENGTH..ID].copy_from_slice(&length.to_ne_bytes());
         cell[ID..ID + id.len()].copy_from_slice(id.as_bytes());
         handle
@@ -163,7 +164,7 @@ impl Arena {
         }
     }
 
-    /// As stored. A running job is usually still `Planned` here, which is why it runs again after a crash.
+    /// The status as it is stored. A running job is usually still `Planned` here, which is why it runs again after a crash.
     #[inline]
     pub fn status(&self, handle: Handle) -> Status {
         Status::ALL[usize::from(self.flags(handle, STATUS))]

@@ -41,7 +41,8 @@ fn read_extras(input: &mut Reader<'_>, recurrence: Option<&mut Recurrence>) -> R
     let (jitter, missed) = (input.duration()?, input.byte()?);
     recurrence.missed =
         *Missed::ALL.get(usize::from(missed)).ok_or(DecodeError::Unknown("value of missed", missed))?;
-    (recurrence.jitter_ms, recurrence.is_from_file) = (jitter.as_millis() as u64, input.byte()? != 0);
+    recurrence.jitter_ms = jitter.as_millis() as u64;
+    recurrence.is_from_file = input.byte()? != 0;
     Ok(())
 }
 

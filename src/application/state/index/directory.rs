@@ -40,7 +40,7 @@ impl Directory {
         Some(self.entries[self.search(arena, hash, id)].1).filter(|job| *job != Handle::NOWHERE)
     }
 
-    /// For a job that it does not have.
+    /// Adds a job that is not in the directory yet.
     pub fn insert(&mut self, hash: u32, job: Handle) {
         self.jobs += 1;
         if 4 * self.jobs > 3 * self.entries.len() {

@@ -43,7 +43,7 @@ mod part {
 mod attempt_part {
     pub const ERROR: u64 = 1;
     pub const OUTPUT: u64 = 1 << 1;
-    /// It is not the job's very first.
+    /// The attempt is not the job's very first, so its serial and its number follow.
     pub const NUMBERS: u64 = 1 << 2;
     pub const HAS_OLDER: u64 = 1 << 3;
 }

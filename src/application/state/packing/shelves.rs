@@ -3,7 +3,7 @@
 //! The last string of a shelf fills the place of one that is taken out. So memory follows what is held, in whatever
 //! order jobs leave, and the pages that one length gives up serve any other.
 
-/// Before each packed detail.
+/// The bytes before each packed detail, which name its job and its lane.
 pub const TAG_BYTES: usize = 8;
 /// The longest string. A longer one wastes little in an allocation of its own.
 pub const MOST_SHELVED_BYTES: usize = 8 << 10;
@@ -46,7 +46,7 @@ impl Default for Shelves {
 }
 
 impl Shelves {
-    /// It has from 1 to `MOST_SHELVED_BYTES`.
+    /// Stores a string of 1 to `MOST_SHELVED_BYTES` bytes.
     pub fn put(&mut self, bytes: &[u8]) -> Spot {
         let number = shelf_for(bytes.len());
         let shelf = &mut self.0[usize::from(number)];

@@ -158,7 +158,8 @@ impl<L: Link, T: Timer> Member<L, T> {
         }
         let loaded = schedule.as_ref().map(|schedule| format!("; loaded {} jobs", schedule.job_count()));
         log::info!("leading{}", loaded.unwrap_or_default());
-        (self.news, self.pause) = (String::new(), Duration::ZERO);
+        self.news = String::new();
+        self.pause = Duration::ZERO;
         self.announce(Role::Leader { lease: self.tenure.shared(), schedule });
         let name = self.link.name();
         let Err(end) = self.term(session, &mut fence).serve(&name).await;

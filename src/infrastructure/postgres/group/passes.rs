@@ -64,8 +64,9 @@ impl Passes {
         let pass = self.pass.as_mut().expect("the read has begun");
         pass.has_calls |= !page.calls.is_empty();
         pass.unread_rows += page.unread_rows;
-        (pass.has_last_page, pass.below, pass.fault) =
-            (page.last.is_none(), page.last, page.fault.or(pass.fault.take()));
+        pass.has_last_page = page.last.is_none();
+        pass.below = page.last;
+        pass.fault = page.fault.or(pass.fault.take());
         if !page.calls.is_empty() {
             desk.send(StoreEvent::Shared(SharedEvent::Calls(page.calls)));
         }

@@ -141,7 +141,9 @@ impl Drop for Seat {
 impl Desk {
     pub fn send(&mut self, event: StoreEvent) {
         if replaces_schedule(&event) {
-            (self.schedules, self.has_page_out, self.told_waiting_rows) = (self.schedules + 1, false, 0);
+            self.schedules += 1;
+            self.has_page_out = false;
+            self.told_waiting_rows = 0;
         }
         self.has_page_out |= matches!(event, StoreEvent::Shared(SharedEvent::Calls(_)));
         self.post.send(event);
@@ -161,7 +163,8 @@ impl Desk {
                 (schedules, _) if schedules != self.schedules => {}
                 (_, Order::Work(work)) => return Ok(Some(work)),
                 (_, Order::EndPage { waiting_rows }) => {
-                    (self.has_page_out, self.waiting_rows) = (false, self.waiting_rows + waiting_rows);
+                    self.has_page_out = false;
+                    self.waiting_rows += waiting_rows;
                     return Ok(None);
                 }
             }

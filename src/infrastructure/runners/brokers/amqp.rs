@@ -120,8 +120,8 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     if !address.path().is_empty() {
         uri.vhost = short("the vhost", &address.path()).map_err(lasting)?.to_string();
     }
-    (uri.query.heartbeat, uri.query.channel_max) =
-        (address.parameter("heartbeat"), address.parameter("channel_max"));
+    uri.query.heartbeat = address.parameter("heartbeat");
+    uri.query.channel_max = address.parameter("channel_max");
     let stream = dial(address, if address.is_tls() { DEFAULT_TLS_PORT } else { DEFAULT_PORT }).await?;
     let socket = Socket(stream.as_fd().try_clone_to_owned()?.into());
     let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(secure(address, stream).await?))));
@@ -182,7 +182,9 @@ impl Lanes<'_> {
                     }
                 }
                 if let Some(Poll::Ready(channel)) = lane.batch.as_mut().map(|batch| batch.poll(cx)) {
-                    (lane.channel, lane.batch, ended) = (channel, None, true);
+                    lane.channel = channel;
+                    lane.batch = None;
+                    ended = true;
                 }
             }
             if !connected {

@@ -180,7 +180,9 @@ impl Desk {
     #[cfg(feature = "amqp")]
     pub fn set_obstacle(&self, obstacle: Option<String>) {
         let state = &mut *self.state.borrow_mut();
-        (state.obstacle, state.is_excused, state.changed_at) = (obstacle, true, Some(Instant::now()));
+        state.obstacle = obstacle;
+        state.is_excused = true;
+        state.changed_at = Some(Instant::now());
     }
 
     fn conclude(&self, ticket: Ticket, outcome: Outcome) {

@@ -80,7 +80,8 @@ impl Dial {
         self.addresses.rotate_left(1);
         self.tries += 1;
         if self.tries >= self.addresses.len() {
-            (self.tries, self.patience) = (0, 2 * self.patience);
+            self.tries = 0;
+            self.patience = 2 * self.patience;
         }
     }
 }

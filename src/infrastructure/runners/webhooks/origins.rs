@@ -97,7 +97,8 @@ impl Origins {
         let known = self.get(origin);
         if let Ok(found) = found {
             let preferred = known.addresses.first().copied();
-            (known.addresses, known.found_at) = (found.clone(), Some(now));
+            known.addresses = found.clone();
+            known.found_at = Some(now);
             preferred.into_iter().for_each(|address| known.prefer(address));
         }
         known.waiting.take().unwrap_or_default()

@@ -77,7 +77,8 @@ impl Response {
     /// Fails only for a bad head. The status decides, even if the body is then bad.
     pub fn feed(&mut self, mut input: &[u8], now: Timestamp) -> Result<(), String> {
         if let Some(head) = (!self.has_begun()).then(|| usual_success(input)).flatten() {
-            (self.head, self.phase) = (Some(head), Phase::Ended(true));
+            self.head = Some(head);
+            self.phase = Phase::Ended(true);
             return Ok(());
         }
         while !input.is_empty() && matches!(self.phase, Phase::Head(..)) {

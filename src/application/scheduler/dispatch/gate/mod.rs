@@ -29,7 +29,7 @@ use crate::{
     domain::{Id, Rule, Target},
 };
 
-/// However small the memory budget is.
+/// So many runs may be open, however small the memory budget is.
 const FEWEST_OPEN_RUNS: usize = 256;
 /// Messages in flight for a broker rule that sets no `concurrency`.
 const BROKER_IN_FLIGHT: usize = 2048;
@@ -63,7 +63,7 @@ pub struct Gate {
     slots: Pool,
     webhooks: Pool,
     places: Pool,
-    /// By rule, for webhooks without `concurrency`.
+    /// The window of each webhook rule that has no `concurrency`.
     windows: HashMap<Id, (Aim, Window)>,
     first_window: usize,
     rates: Rates,
@@ -197,12 +197,12 @@ impl Gate {
         }
     }
 
-    /// Once for each attempt: when it is admitted, or with a slow rate when it is made.
+    /// Counts a start towards the rule's rate: when the attempt is admitted, or with a slow rate when it is made.
     pub fn note_start(&mut self, attempt: &Attempt) {
         self.rates.note_start(attempt);
     }
 
-    /// `loads` no longer count the attempt.
+    /// Learns from an attempt that has ended, and that `loads` no longer count.
     pub fn note_end(&mut self, Finished { attempt, outcome }: &Finished, loads: &Loads, now: Duration) {
         if let Some((aim, window)) = self.windows.get_mut(&attempt.rule.id) {
             let in_flight = loads.of(Some(&attempt.rule)).attempts;
@@ -275,7 +275,7 @@ impl Gate {
         self.timers.first().map(|(at, _)| *at)
     }
 
-    /// For a schedule that has just been loaded, and has lanes of its own.
+    /// Forgets the waiting lanes, since a schedule with lanes of its own has been loaded.
     pub fn resume(&mut self, schedule: &Schedule, now: Moment) {
         self.pools(&Loads::default()).for_each(|(pool, _)| pool.forget_lanes());
         (self.awaiting_own, self.timers) = Default::default();

@@ -18,7 +18,7 @@ pub struct Pool {
     spare: usize,
     /// Lanes that found the pool full, and whose rule had nothing.
     first: Line,
-    /// The same, for a rule that had something.
+    /// Lanes that found the pool full, and whose rule had some of it.
     further: Line,
     /// Lanes whose rule has its share.
     sharing: BTreeSet<LaneId>,
@@ -31,7 +31,7 @@ pub struct Taken {
     pub total: usize,
 }
 
-/// Longest waiting first.
+/// Lanes that wait, the longest waiting first.
 #[derive(Default)]
 struct Line {
     order: VecDeque<LaneId>,
@@ -57,7 +57,7 @@ impl Pool {
         Self { size, spare, first: Line::default(), further: Line::default(), sharing: BTreeSet::new() }
     }
 
-    /// `is_exact` is for a rule that has a limit of its own.
+    /// Whether a rule may take one more. `is_exact` says that the rule has a `concurrency`.
     pub fn has_room(&self, Taken { own, total }: Taken, is_exact: bool) -> bool {
         match own {
             0 => !self.is_exhausted(total),

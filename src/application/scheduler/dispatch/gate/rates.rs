@@ -23,7 +23,7 @@ struct Starts {
     undo: Option<(Id, Option<Start>)>,
 }
 
-/// So long `before` the time `at` of the monotonic clock, which does not reach back beyond this process.
+/// A start that was so long `before` the monotonic time `at`. That clock cannot name a time before this process began.
 #[derive(Clone, Copy)]
 struct Start {
     at: Duration,
@@ -49,7 +49,7 @@ impl Rates {
         }
     }
 
-    /// For a start that storage remembers. One that seems to lie ahead counts as made now.
+    /// Notes a start that was loaded from the store. One that seems to lie ahead counts as made now.
     pub fn note_stored_start(&mut self, rule: &Id, at: Timestamp, now: Moment) {
         let last = Start { at: now.monotonic, before: now.wall.since(at) };
         self.by_rule.insert(rule.clone(), Starts { last, undo: None });

@@ -34,7 +34,7 @@ pub struct Inbox {
     refused_rows: u64,
     /// The last slice has ended early. The next needs only another turn.
     has_more: bool,
-    /// As the store last counted them.
+    /// The rows that wait in the inbox, as the store last counted them.
     pub waiting_rows: u64,
     searches: Searches,
     warning: WarningTimer,
@@ -55,7 +55,7 @@ pub enum Earlier {
 }
 
 impl Inbox {
-    /// For a schedule that has just been loaded.
+    /// Forgets all calls, since a schedule has just been loaded.
     pub fn resume(&mut self) {
         *self = Self { searches: self.searches.resumed(), ..Self::default() };
     }
@@ -135,7 +135,7 @@ impl Inbox {
         self.has_more
     }
 
-    /// After the journal's flush.
+    /// Ends a page that is done, and begins the next search. It must follow the write queue's flush.
     pub fn flush(&mut self, store: &mut dyn SharedStore) {
         if self.page.take_if(|page| page.is_empty()).is_some() {
             store.end_calls(std::mem::take(&mut self.refused_rows));

@@ -17,29 +17,29 @@ pub type Calls = BTreeMap<Id, Call>;
 
 #[derive(Default)]
 pub struct Searches {
-    /// How many have begun.
+    /// How many searches have begun.
     begun: u64,
-    /// The ids for the next one.
+    /// The ids for the next search.
     wanted: HashSet<Id>,
-    /// The ids of the one under way.
+    /// The ids of the search under way.
     asked: Option<HashSet<Id>>,
     last: Option<Search>,
 }
 
 struct Search {
-    /// It serves the requests with an earlier arrival.
+    /// The search serves the requests that have arrived before this.
     began: Arrival,
     asked: HashSet<Id>,
     /// The ids of all calls in the inbox, unless there are many.
     all_ids: Option<HashSet<Id>>,
-    /// Those for the `asked` ids that no batch has taken, or why they could not be read.
+    /// The calls for the `asked` ids that no batch has taken, or why they could not be read.
     calls: Result<Calls, String>,
     /// If one more batch fails, the calls that it has taken are back in the inbox.
     failed_batches: u64,
 }
 
 impl Searches {
-    /// Only the count goes on, since connections keep their arrivals.
+    /// The state for a schedule that has just been loaded. Only the count goes on, since connections keep their arrivals.
     pub fn resumed(&self) -> Self {
         Self { begun: self.begun, ..Self::default() }
     }
@@ -78,7 +78,7 @@ impl Searches {
         self.last.as_mut()?.calls.as_mut().ok()
     }
 
-    /// Begins the next one, if any is wanted.
+    /// Begins the next search, if any is wanted.
     pub fn begin(&mut self, store: &mut dyn SharedStore) {
         if !self.wanted.is_empty() {
             self.begun += 1;

@@ -1,6 +1,6 @@
 //! How the room on a logfile's disk is shared out, so that a compaction always fits, and removals always do.
 //!
-//! With W for the weight of all jobs and rules, and M for a margin:
+//! With W for the stored size of all jobs and rules, and M for a margin:
 //!
 //! | Room | What happens |
 //! |---|---|
@@ -25,11 +25,11 @@ const MARGIN_BYTES: u64 = 4 << 20;
 /// The most that is kept from other programs for a compaction's copy.
 const KEPT_FOR_COPY_BYTES: i64 = 64 << 20;
 
-/// One look at the disk. All figures are bytes.
+/// The disk's space at one moment, and what each kind of write may take of it. All figures are bytes.
 #[derive(Clone, Copy)]
 pub struct DiskBudget {
     pub log_bytes: u64,
-    /// Less what the log is still lighter than its weight, which is an upper bound.
+    /// The free space, less what the log may still grow by until it is as large as `live`, which is an upper bound.
     free: i64,
     /// What a compaction gains at the least.
     dead: i64,
@@ -38,7 +38,7 @@ pub struct DiskBudget {
 }
 
 impl DiskBudget {
-    /// `live` is `None` while compaction is off.
+    /// `live` is the stored size of all jobs and rules, or `None` while compaction is off.
     pub fn new(space: Space, live: Option<i64>) -> Self {
         let dead = live.map_or(0, |live| space.log_bytes as i64 - live);
         Self {
@@ -54,8 +54,8 @@ impl DiskBudget {
         ((self.live / 4 * 5).min(KEPT_FOR_COPY_BYTES) + 2 * self.margin) as u64
     }
 
-    /// The weight beyond which finished jobs make way. None do if another program has taken so much that a
-    /// compaction is out of reach, even without the `optional` weight.
+    /// The stored size beyond which finished jobs make way. None do if another program has taken so much that a
+    /// compaction is out of reach, even without the `optional` bytes.
     pub fn most_stored_bytes(&self, optional: i64) -> i64 {
         if self.live == 0 || self.free < (self.live - optional) / 8 * 7 {
             return i64::MAX;
@@ -66,13 +66,13 @@ impl DiskBudget {
         after_compaction.min(self.live + self.spare()).max(0)
     }
 
-    /// What clients may still write, with a weight that has grown by so much.
+    /// What clients may still write, if the live data grows by `growth`.
     pub fn for_writes(&self, growth: i64) -> i64 {
         let copy = if self.live > 0 { (self.live + growth) / 8 * 9 } else { 0 };
         self.free - copy - self.margin
     }
 
-    /// More than any job weighs when it is set, unless the disk is tiny.
+    /// More than any job takes when it is set, unless the disk is tiny.
     pub fn large_job(&self) -> i64 {
         self.margin.min((limits::PAYLOAD_BYTES + 4 * limits::ID_BYTES) as i64)
     }
@@ -112,7 +112,7 @@ impl DiskBudget {
         self.dead >= lacking.max(self.live / 32 + self.margin / 8)
     }
 
-    /// Early enough for clients not to have to wait.
+    /// Whether to compact now, which is early enough for clients not to have to wait.
     pub fn calls_for_compaction(&self) -> bool {
         self.compaction_gains(2 * self.for_writes(0))
     }

@@ -13,7 +13,7 @@ use crate::application::{
     state::{Record, Schedule},
 };
 
-/// Before a compaction that failed is tried again, unless room is made meanwhile.
+/// The pause before a compaction that failed is tried again, unless space is freed meanwhile.
 const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// Below this size a logfile is compacted only by the interval or for room, however much of it is dead.
 const COMPACTION_FLOOR_BYTES: u64 = 16 << 20;
@@ -23,22 +23,22 @@ pub struct Compaction {
     interval: Option<Duration>,
     bounds: Bounds,
     state: State,
-    /// When the last one ended, or the scheduler started.
+    /// When the last compaction ended, or the scheduler started.
     since: Duration,
-    /// Nothing has changed since the last one began, so another would gain nothing.
+    /// Nothing has changed since the last compaction began, so another would gain nothing.
     clean: bool,
-    /// A write waits for the room that one would make.
+    /// A write waits for the space that a compaction would free.
     is_hurried: bool,
     is_stopped: bool,
     begun: u64,
-    /// The number of the last one that has succeeded, and why any later one has not.
+    /// The number of the last compaction that has succeeded. `failure` says why any later one has not.
     succeeded: u64,
     failure: String,
     /// The last record of the last slice.
     cursor: Option<Record>,
-    /// While one runs: the bytes that may still be written before it ends.
+    /// While a compaction runs: the bytes that may still be written before it ends.
     allowed_bytes: i64,
-    /// Since one failed: the least that the disk has had beyond the room for a copy.
+    /// Since a compaction failed: the least that the disk has had beyond the space for a copy.
     least_spare: i64,
     warning: WarningTimer,
 }
@@ -49,7 +49,7 @@ enum State {
     Running,
     Success,
     Failure,
-    /// One was due and did not fit, or one failed before room was made. It starts as soon as it does.
+    /// A compaction was due and did not fit, or it failed and space has been freed since. It starts as soon as it fits.
     NoSpace,
 }
 
@@ -75,7 +75,7 @@ impl Compaction {
         }
     }
 
-    /// For a stored batch of so many bytes, or with none for what was dropped from memory alone.
+    /// Notes a stored batch of so many bytes, or with 0 that something was dropped from memory alone.
     pub fn note_change(&mut self, bytes: i64) {
         self.clean = false;
         self.allowed_bytes -= bytes;
@@ -89,25 +89,25 @@ impl Compaction {
         self.state == State::Running
     }
 
-    /// What may still be written until it ends, if one runs.
+    /// What may still be written until the compaction ends, if one runs.
     pub fn allows(&self) -> Option<i64> {
         self.is_running().then_some(self.allowed_bytes)
     }
 
-    /// Whether one is under way, or could start now and gain something.
+    /// Whether a compaction is under way, or could start now and gain something.
     pub fn can_run(&self, budget: &DiskBudget) -> bool {
         let may_start = self.is_on() && !self.is_stopped && !self.clean && self.state != State::Failure;
         self.is_running() || may_start && budget.fits_compaction()
     }
 
-    /// Returns whether one will end soon.
+    /// Asks for a compaction at once. Returns whether one will end soon.
     pub fn hurry(&mut self, budget: &DiskBudget) -> bool {
         let can_run = self.can_run(budget);
         self.is_hurried |= can_run && !self.is_running();
         can_run
     }
 
-    /// For a client, even with compaction off. `number` is that of the one it waits for, which must begin after it has asked.
+    /// Compacts for a client, even with compaction off. `number` names the compaction that it waits for, which began after it asked.
     pub fn demand(&mut self, number: Option<u64>, budget: DiskBudget, store: &mut dyn LogStore) -> Admission {
         let refuse = |cause: &str| {
             Admission::Now(Reply::Refused(Refusal::new(
@@ -127,7 +127,7 @@ impl Compaction {
         Admission::Busy(Command::Compact(Some(number)))
     }
 
-    /// No more start, unless the log is lost.
+    /// No more compactions start, unless the log is lost.
     pub fn stop(&mut self) {
         self.is_stopped = true;
     }
@@ -141,7 +141,7 @@ impl Compaction {
         }
     }
 
-    /// By the monotonic clock.
+    /// When the next compaction is due, by the monotonic clock.
     pub fn next_start(&self, budget: DiskBudget, schedule: &Schedule) -> Option<Duration> {
         let interval = self.interval.filter(|_| !self.clean && !self.is_running())?;
         let floor_bytes = self.bounds.scaled(COMPACTION_FLOOR_BYTES as usize, 1024) as u64;
@@ -156,7 +156,7 @@ impl Compaction {
         self.since.checked_add(wait)
     }
 
-    /// Returns whether writes that waited for one should be offered again, since it does not fit after all.
+    /// Starts a compaction if one is due. Returns true if it does not fit, so that writes stop waiting for it.
     pub fn consider(
         &mut self,
         now: Duration,
@@ -175,7 +175,8 @@ impl Compaction {
             self.start(budget.during_compaction(), store);
             return false;
         }
-        (self.state, self.is_hurried) = (State::NoSpace, false);
+        self.state = State::NoSpace;
+        self.is_hurried = false;
         if self.warning.is_due(now) {
             let mib = (schedule.size().stored_bytes >> 20) + 1;
             log::warn!(
@@ -185,7 +186,7 @@ impl Compaction {
         true
     }
 
-    /// For a log that is lost, even with compaction off. One that is under way serves as well.
+    /// Writes a lost log again, even with compaction off. A compaction that is under way serves as well.
     pub fn restore(&mut self, store: &mut dyn LogStore) {
         if !self.is_running() {
             self.start(i64::MAX, store);
@@ -219,8 +220,12 @@ impl Compaction {
     }
 
     fn start(&mut self, allowed_bytes: i64, store: &mut dyn LogStore) {
-        (self.state, self.clean, self.is_hurried, self.cursor) = (State::Running, true, false, None);
-        (self.allowed_bytes, self.begun) = (allowed_bytes, self.begun + 1);
+        self.state = State::Running;
+        self.clean = true;
+        self.is_hurried = false;
+        self.cursor = None;
+        self.allowed_bytes = allowed_bytes;
+        self.begun += 1;
         store.compact();
     }
 }

@@ -32,7 +32,7 @@ impl LostLog {
         }
     }
 
-    /// After each compaction. If a batch has waited, returns whether it can be submitted again or must fail.
+    /// Takes the result of a compaction. If a batch has waited, returns whether it can be submitted again or must fail.
     pub fn settle(
         &mut self,
         result: Result<(), String>,

@@ -21,7 +21,7 @@ use crate::application::{
 const LOOK_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct LogfileKeeper {
-    /// As this turn found it. `None` for a store that is no log.
+    /// The disk's budget as this turn found it. `None` for a store that is no log.
     budget: Option<DiskBudget>,
     compaction: Compaction,
     lost_log: LostLog,
@@ -169,7 +169,7 @@ impl LogfileKeeper {
     }
 
     /// Whether a client's write of so many bytes may join the open batch. False if it has to wait. `growth` finds
-    /// what it adds to the weight.
+    /// what it adds to the live data.
     pub fn admits(
         &mut self,
         bytes: i64,
@@ -217,7 +217,8 @@ impl LogfileKeeper {
         if !is_short {
             self.next_look = None;
         } else if self.next_look.is_none_or(|at| at <= now) {
-            (self.next_look, self.wants_inspection) = (Some(now + LOOK_PAUSE), true);
+            self.next_look = Some(now + LOOK_PAUSE);
+            self.wants_inspection = true;
             if self.warning.is_due(now) {
                 log::error!("the outcomes of runs cannot be stored; {}", budget.refusal());
             }

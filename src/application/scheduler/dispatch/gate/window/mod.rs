@@ -17,11 +17,11 @@
 //! twice as long each time, and then grows slowly.
 //!
 //! Plain additive increase and multiplicative decrease would not do. A receiver that queues gives no sign before its
-//! requests time out, so it would be sent the most. And one stray 503 in a hundred would keep the window small.
+//! requests time out, so it would be sent the most. And one chance 503 in a hundred requests would keep the window small.
 
 use std::time::Duration;
 
-/// The most, as a multiple of the first.
+/// The largest window, as a multiple of the first.
 const GROWTH: usize = 32;
 /// Fewer overloads in a row than this may be chance, however small the window.
 const STREAK: usize = 4;
@@ -42,15 +42,15 @@ pub struct Window {
     /// Deliveries in a row that took very long.
     crawling: usize,
     limit: usize,
-    /// As of the last start or end.
+    /// The attempts in flight at `seen_at`, which was the last start or end.
     in_flight: usize,
     seen_at: Duration,
     round: Round,
-    /// In seconds.
+    /// How many seconds a delivery takes while the receiver is not pressed.
     base: Option<f64>,
-    /// Since `base` was measured.
+    /// The rounds in which requests seemed to queue, since `base` was measured.
     queued_rounds: u32,
-    /// Since requests last seemed to queue.
+    /// The rounds since requests last seemed to queue.
     good_rounds: u32,
     trust: Trust,
     /// While `base` is being measured again: the window from before, and its deliveries a second.
@@ -141,12 +141,13 @@ impl Window {
         self.limit
     }
 
-    /// After each start, and each attempt that is withdrawn.
+    /// Must be called after each start, and after each attempt that is withdrawn.
     pub fn note_in_flight(&mut self, in_flight: usize, now: Duration) {
         let seconds = if self.in_flight > 0 { (now - self.seen_at).as_secs_f64() } else { 0.0 };
         self.round.busy += seconds;
         self.round.spent += seconds * self.in_flight as f64;
-        (self.in_flight, self.seen_at) = (in_flight, now);
+        self.in_flight = in_flight;
+        self.seen_at = now;
     }
 
     pub fn note_end(&mut self, verdict: Verdict, started: Duration, in_flight: usize, now: Duration) {
@@ -156,13 +157,15 @@ impl Window {
         self.round.taken += taken.as_secs_f64();
         match verdict {
             Verdict::Delivered => {
-                (self.streak, self.round.delivered) = (0, self.round.delivered + 1);
+                self.streak = 0;
+                self.round.delivered += 1;
                 self.cut.iter_mut().for_each(|cut| cut.has_delivered = true);
                 let crawls = taken > self.timeout / 10
                     && self.base.is_some_and(|base| taken.as_secs_f64() > 4.0 * base);
                 self.crawling = if crawls { self.crawling + 1 } else { 0 };
                 if self.crawling >= self.first && self.limit > self.first {
-                    (self.base, self.before) = (None, None);
+                    self.base = None;
+                    self.before = None;
                     return self.shrink(self.first, now);
                 }
             }
@@ -170,7 +173,8 @@ impl Window {
             // The last cut has answered those from before it.
             Verdict::Overloaded if self.cut.is_some_and(|cut| started < cut.at) => {}
             Verdict::Overloaded => {
-                (self.streak, self.round.overloaded) = (self.streak + 1, self.round.overloaded + 1);
+                self.streak += 1;
+                self.round.overloaded += 1;
                 if self.streak >= (self.limit / 4).max(STREAK).min(self.limit) {
                     return self.cut(1, now);
                 }
@@ -202,7 +206,9 @@ impl Window {
         };
         let quarters = if self.cut.is_none_or(|last| last.has_delivered) { 3 } else { 2 };
         self.cut = Some(Cut { at: now, from: self.limit, hold, has_delivered: false });
-        (self.streak, self.before, self.trust) = (0, None, Trust::Doubted);
+        self.streak = 0;
+        self.before = None;
+        self.trust = Trust::Doubted;
         self.shrink((self.limit * quarters / 4).max(least), now);
     }
 
@@ -226,19 +232,22 @@ impl Window {
         let patience = self.timeout.as_secs_f64() / 2.0;
         if let Some((limit, rate)) = self.before.take() {
             let base = self.base.map_or(each, |base| base.midpoint(each).min(1.25 * each).min(1.25 * base));
-            (self.base, self.queued_rounds) = (Some(base), 0);
+            self.base = Some(base);
+            self.queued_rounds = 0;
             let is_proved = limit >= 3 * self.limit && each > 0.7 * limit as f64 / rate;
             self.trust = if is_proved { Trust::Proved } else { Trust::Doubted };
             return self.grow(((rate * patience.min(1.5 * base)) as usize).min(limit), now);
         }
         if self.limit == self.first || round.spent < round.busy * self.first as f64 {
-            (self.base, self.queued_rounds) = (Some(self.base.map_or(each, |base| base.midpoint(each))), 0);
+            self.base = Some(self.base.map_or(each, |base| base.midpoint(each)));
+            self.queued_rounds = 0;
         }
         let base = *self.base.get_or_insert(each);
         if each <= 1.25 * base {
             self.good_rounds = self.good_rounds.saturating_add(1);
         } else if !had_grown {
-            (self.good_rounds, self.queued_rounds) = (0, self.queued_rounds + 1);
+            self.good_rounds = 0;
+            self.queued_rounds += 1;
         }
         if self.good_rounds == 0 || self.trust == Trust::Steady && (each / base - 1.0).abs() > STEADY {
             self.trust = Trust::Doubted;
@@ -280,7 +289,9 @@ impl Window {
     fn shrink(&mut self, limit: usize, now: Duration) {
         self.settling =
             (limit < self.limit).then_some(Settling { since: now, older_in_flight: self.in_flight });
-        (self.limit, self.round, self.has_grown) = (limit, Round::default(), false);
+        self.limit = limit;
+        self.round = Round::default();
+        self.has_grown = false;
     }
 }
 

@@ -94,7 +94,8 @@ impl Receiver {
             }
             second.most_held = second.most_held.max(working + queue.len());
             let Reverse((end, began, had_slot, is_delivered)) = ends.pop().unwrap();
-            (now, working) = (end, working - usize::from(had_slot));
+            now = end;
+            working = working - usize::from(had_slot);
             let verdict = if is_delivered { Verdict::Delivered } else { Verdict::Overloaded };
             window.note_end(verdict, began, ends.len() + queue.len(), now);
             if let Some(second) = record.get_mut(now.as_secs() as usize) {

@@ -10,6 +10,17 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
 /// From the bottom up. A layer may name itself and those before it.
 const LAYERS: [&str; 4] = ["domain", "application", "infrastructure", "interfaces"];
+/// The same, for the folders of the application layer. Any may name the files beside them, unless that makes a circle.
+const FOLDERS: [&str; 8] = [
+    "state",
+    "ports",
+    "api",
+    "scheduler::storage",
+    "scheduler::capacity",
+    "scheduler::runs",
+    "scheduler::dispatch",
+    "scheduler::requests",
+];
 const PURE_LAYERS: [&str; 2] = ["domain", "application"];
 /// A glob would bring in all the others.
 const IMPURE_STD: [&str; 6] = ["fs", "net", "os", "process", "thread", "*"];
@@ -53,6 +64,12 @@ fn the_check_finds_each_kind_of_breach() {
         ("domain::job", "mod a { use super::super::super::interfaces; }", "crate::interfaces"),
         ("application::a", "use crate::{domain::Id, infrastructure::{b::C}};", "crate::infrastructure::b::C"),
         ("application::a", "use super::{super::{interfaces as up}};", "crate::interfaces"),
+        ("application::state::a", "use crate::application::api::X;", "crate::application::api::X"),
+        (
+            "application::scheduler::runs",
+            "use super::dispatch::X;",
+            "crate::application::scheduler::dispatch::X",
+        ),
         ("application::a", "use crate::*;", "crate::*"),
         ("infrastructure::a", "fn f() { g(crate::interfaces::run()) }", "crate::interfaces::run"),
         ("infrastructure::a", "use crate::testing::Harness;", "crate::testing::Harness"),
@@ -130,7 +147,14 @@ fn in_circles(sources: &[(String, String)]) -> Vec<String> {
 /// The paths in `source` that `module` may not name.
 fn breaches(module: &str, source: &str) -> Vec<String> {
     let (module, paths) = paths_of(module, source);
-    paths.iter().filter(|path| is_forbidden(&module[1], path)).map(|path| path.join("::")).collect()
+    paths
+        .iter()
+        .filter(|path| {
+            is_forbidden(&module[1], path)
+                || folder(&module).zip(folder(path)).is_some_and(|(ours, theirs)| theirs > ours)
+        })
+        .map(|path| path.join("::"))
+        .collect()
 }
 
 /// The module's own path, and all that its source names.
@@ -139,6 +163,12 @@ fn paths_of(module: &str, source: &str) -> (Vec<String>, Vec<Vec<String>>) {
     let mut paths = Vec::new();
     collect_paths(source.parse().expect("Rust source"), &module, &[], &mut paths);
     (module, paths)
+}
+
+/// Its place in `FOLDERS`, if the path leads into one.
+fn folder(path: &[String]) -> Option<usize> {
+    let path = path.join("::") + "::";
+    FOLDERS.iter().position(|folder| path.starts_with(&format!("crate::application::{folder}::")))
 }
 
 fn is_forbidden(layer: &str, path: &[String]) -> bool {

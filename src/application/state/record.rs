@@ -2,11 +2,7 @@
 
 use std::sync::Arc;
 
-use super::codec::StoredSize;
-use crate::{
-    application::slices::{Allowance, Cost},
-    domain::{AttemptRecord, Id, Job, JobView, Rule, RunState, Status, Timestamp},
-};
+use crate::domain::{AttemptRecord, Id, Job, JobView, Rule, RunState, Status, Timestamp};
 
 /// Replaying a run of records over a state that already has some of them gives the same result as
 /// replaying it once. Compaction relies on that.
@@ -53,18 +49,6 @@ impl Progress {
 }
 
 impl Record {
-    /// The next records, as many as the allowance pays for. Empty at their end.
-    pub fn take_slice(records: &mut impl Iterator<Item = Self>, mut allowance: Allowance) -> Vec<Self> {
-        let mut slice = Vec::new();
-        while !allowance.is_spent()
-            && let Some(record) = records.next()
-        {
-            allowance.spend(Cost::LOOK + Cost::bytes(record.stored_bytes()));
-            slice.push(record);
-        }
-        slice
-    }
-
     /// `None` unless it stores a whole job.
     #[inline]
     pub fn job(&self) -> Option<&Job> {

@@ -34,9 +34,11 @@ pub struct Instruments {
     _provider: SdkMeterProvider,
     /// By metric: what its counter or gauge is to observe at the next collection.
     points: HashMap<&'static str, Arc<Mutex<Vec<Point>>>>,
-    /// By metric: its histogram, and for each bucket the count and the sum that it has been fed.
-    histograms: HashMap<&'static str, (Histogram<f64>, Vec<(u64, f64)>)>,
+    histograms: HashMap<&'static str, (Histogram<f64>, Vec<Fed>)>,
 }
+
+/// The count and the sum of the values that a histogram has been fed for one bucket.
+type Fed = (u64, f64);
 
 impl Instruments {
     pub fn new(resource: Resource) -> Self {
@@ -122,7 +124,7 @@ fn observer(points: Arc<Mutex<Vec<Point>>>) -> impl Fn(&dyn AsyncInstrument<u64>
 
 /// The library takes only single values. So each bucket's new ones are recorded as their mean, which keeps the counts
 /// and the sum.
-fn catch_up(histogram: &Histogram<f64>, fed: &mut [(u64, f64)], buckets: &Buckets) {
+fn catch_up(histogram: &Histogram<f64>, fed: &mut [Fed], buckets: &Buckets) {
     for (index, (fed_count, fed_sum)) in fed.iter_mut().enumerate() {
         let new = buckets.counts[index] - *fed_count;
         if new > 0 {

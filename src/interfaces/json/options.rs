@@ -108,33 +108,3 @@ pub fn time_text(name: &str, json: Option<&str>) -> Result<Option<String>, Inval
         _ => Err(Invalid::value(format!("{name} must be a time in a string, or whole nanoseconds"))),
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use crate::interfaces::testing::Harness;
-
-    #[test]
-    fn a_job_option_is_checked_stored_shown_and_compared_for_its_row_alone() {
-        let mut ztick = Harness::new();
-        let shown = |ztick: &mut Harness| {
-            ztick.crash_and_restart(Duration::ZERO);
-            let job: super::Value = serde_json::from_str(&ztick.send("r SHOW a")["r OK ".len()..]).unwrap();
-            job["for_tests"].as_i64()
-        };
-        for repeats in ["", "every=1d"] {
-            for (option, expected) in [("for_tests=+7", Some(7)), ("for_tests=-1", Some(-1)), ("", None)] {
-                let reply =
-                    ztick.send(&format!("r SET a 2030-01-01T00:00:00Z {repeats} {option} if=changed"));
-                assert_eq!((&*reply, shown(&mut ztick)), ("r OK", expected));
-            }
-        }
-        assert_eq!(ztick.send("r SET a now for_tests=300"), "r ERROR invalid_args for_tests: too large");
-        let job = crate::interfaces::json::read_job_with_id(
-            r#"{"id":"a","execution":"now","for_tests":7}"#,
-            Default::default(),
-        );
-        assert_eq!(super::job_members(job.unwrap().job.view()), [("for_tests", 7.into())]);
-    }
-}

@@ -253,3 +253,30 @@ impl Default for Options {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::interfaces::json;
+
+    #[test]
+    fn a_job_option_is_checked_stored_shown_and_compared_for_its_row_alone() {
+        let mut ztick = Harness::new();
+        let shown = |ztick: &mut Harness| {
+            ztick.crash_and_restart(Duration::ZERO);
+            let job: serde_json::Value =
+                serde_json::from_str(&ztick.send("r SHOW a")["r OK ".len()..]).unwrap();
+            job["for_tests"].as_i64()
+        };
+        for repeats in ["", "every=1d"] {
+            for (option, expected) in [("for_tests=+7", Some(7)), ("for_tests=-1", Some(-1)), ("", None)] {
+                let reply =
+                    ztick.send(&format!("r SET a 2030-01-01T00:00:00Z {repeats} {option} if=changed"));
+                assert_eq!((&*reply, shown(&mut ztick)), ("r OK", expected));
+            }
+        }
+        assert_eq!(ztick.send("r SET a now for_tests=300"), "r ERROR invalid_args for_tests: too large");
+        let job = json::read_job_with_id(r#"{"id":"a","execution":"now","for_tests":7}"#, Default::default());
+        assert_eq!(json::job_members(job.unwrap().job.view()), [("for_tests", 7.into())]);
+    }
+}

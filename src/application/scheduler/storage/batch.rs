@@ -135,7 +135,7 @@ impl Batch {
             steps += 1;
             records += count;
         }
-        self.indexed = self.indexed - records;
+        self.indexed -= records;
         self.is_split = true;
         let steps = self.steps.drain(..steps).chain(part_of_write).collect();
         Self { records: self.records.drain(..records).collect(), steps, ..Self::default() }

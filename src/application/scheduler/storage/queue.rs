@@ -323,7 +323,7 @@ impl WriteQueue {
     pub fn note_part(&mut self, growth: Size, starts: Vec<Id>) {
         let rest = self.under_way.as_mut().expect("a part has a rest");
         // It includes what outcomes have added, which was never counted.
-        rest.growth = rest.growth - growth;
+        rest.growth -= growth;
         rest.has_guesses = true;
         rest.steps.extend(starts.into_iter().map(|job| Step::Start { job, records: 0 }));
     }

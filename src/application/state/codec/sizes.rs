@@ -5,7 +5,10 @@ use super::{
     writing::{encode_record, write_detail, write_job, write_progress, write_rule},
 };
 use crate::{
-    application::state::record::Record,
+    application::{
+        slices::{Allowance, Cost},
+        state::record::Record,
+    },
     domain::{AttemptRecord, Detail, JobView, Rule, RunState, Status, Timestamp},
 };
 
@@ -21,6 +24,20 @@ pub trait StoredSize {
 #[inline]
 pub fn plain_job_bytes(id_bytes: usize) -> usize {
     JobView { id: "", time: Timestamp(0), status: Status::Planned, detail: None }.stored_bytes() + id_bytes
+}
+
+impl Record {
+    /// The next records, as many as the allowance pays for. Empty at their end.
+    pub fn take_slice(records: &mut impl Iterator<Item = Self>, mut allowance: Allowance) -> Vec<Self> {
+        let mut slice = Vec::new();
+        while !allowance.is_spent()
+            && let Some(record) = records.next()
+        {
+            allowance.spend(Cost::LOOK + Cost::bytes(record.stored_bytes()));
+            slice.push(record);
+        }
+        slice
+    }
 }
 
 impl StoredSize for Record {

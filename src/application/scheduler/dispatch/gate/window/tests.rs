@@ -95,7 +95,7 @@ impl Receiver {
             second.most_held = second.most_held.max(working + queue.len());
             let Reverse((end, began, had_slot, is_delivered)) = ends.pop().unwrap();
             now = end;
-            working = working - usize::from(had_slot);
+            working -= usize::from(had_slot);
             let verdict = if is_delivered { Verdict::Delivered } else { Verdict::Overloaded };
             window.note_end(verdict, began, ends.len() + queue.len(), now);
             if let Some(second) = record.get_mut(now.as_secs() as usize) {

@@ -11,6 +11,8 @@ mod settings;
 mod slices;
 mod state;
 
+#[cfg(feature = "postgres")]
+pub use self::state::Progress;
 pub use self::{
     api::{
         Admission, Arrival, Bulk, BulkAction, Caller, ClaimAction, ClaimRequest, ClaimStatus, Claimed,
@@ -21,8 +23,8 @@ pub use self::{
     settings::{MOST_SLOTS, Settings},
     slices::Allowance,
     state::{
-        Counts, Declared, DecodeError, Files, Loader, Progress, RECORD_HEAD_BYTES, Record, RuleState,
-        Schedule, StoredSize, decode_record, encode_record,
+        Counts, Declared, DecodeError, Files, Loader, RECORD_HEAD_BYTES, Record, RuleState, Schedule,
+        StoredSize, decode_record, encode_record,
     },
 };
 #[cfg(test)]

@@ -106,6 +106,18 @@ fn an_attempt_whose_job_is_gone_is_seen_and_cancelled_under_its_id() {
 }
 
 #[test]
+fn a_run_that_is_cancelled_before_its_expiry_is_stored_has_no_follow_up() {
+    let mut ztick = with_rule("max_late=1s on_failure=f.");
+    ok(&mut ztick, "SET late +1s");
+    ztick.fail_writes(true);
+    ztick.crash_and_restart(MINUTE);
+    ztick.fail_writes(false);
+    ok(&mut ztick, "CANCEL late");
+    ztick.advance(HOUR);
+    assert_eq!((stat(&mut ztick, "jobs_total"), ran(&mut ztick)), (1, vec![]));
+}
+
+#[test]
 fn a_cancel_that_cannot_be_stored_changes_nothing() {
     let mut ztick = hanging("");
     ok(&mut ztick, "SET running now\nSET future +1h");

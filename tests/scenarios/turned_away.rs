@@ -93,6 +93,21 @@ fn a_broker_and_a_rule_with_one_attempt_at_a_time_keep_their_order_also_across_a
 }
 
 #[test]
+fn a_rule_from_a_file_keeps_its_order_after_a_restart_although_it_hides_one_that_does_not() {
+    let mut ztick = with_runner("shell work");
+    let rule =
+        "[[rule]]\nid = 'r'\npattern = 'job.'\nrunner = 'redis'\nargs = ['redis://broker', 'RPUSH', 'list']";
+    ztick.load_file(rule).unwrap();
+    let taken = outage(&mut ztick, "", 5 * MINUTE + SECOND);
+    ok(&mut ztick, "SET job.1 now\nSET job.2 +1s");
+    ztick.advance(5 * MINUTE);
+    assert_eq!(show(&mut ztick, "job.2")["waiting"], "order");
+    ztick.crash_and_restart(2 * SECOND);
+    ztick.advance(HOUR);
+    assert_eq!(*taken.lock().unwrap(), ["job.1", "job.2"]);
+}
+
+#[test]
 fn a_key_keeps_its_order_and_holds_up_no_other() {
     let mut ztick = with_runner(&format!("key_concurrency=1 {WEBHOOK}"));
     let taken = outage(&mut ztick, "job.down.", MINUTE);

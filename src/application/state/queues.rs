@@ -33,7 +33,7 @@ pub struct Queueing {
 impl Schedule {
     /// Ends loading, unless that has been done, and queues every job.
     pub fn open(&mut self) {
-        if std::mem::replace(&mut self.is_open, true) {
+        if self.is_open {
             return;
         }
         let mut jobs = Vec::with_capacity(self.job_count() as usize);
@@ -42,6 +42,7 @@ impl Schedule {
             self.enqueue(job);
             self.interrupted.extend((self.arena.status(job) == Status::Triggered).then_some(job));
         }
+        self.is_open = true;
     }
 
     /// For expressions that are refused when they are set, and were once taken.
@@ -188,8 +189,9 @@ impl Schedule {
             Status::Planned if is_paused => self.arena.set_place(job, Place::Paused),
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
-                // The rule that it is on its way to may keep order.
-                let keeps_order = |_: &_| self.lanes.rule(lane).is_none_or(|rule| rule.keeps_order());
+                // A rule that is yet to come may keep order, as one from a file does while the jobs are loaded.
+                let keeps_order =
+                    |_: &_| !self.is_open || self.lanes.rule(lane).is_none_or(|rule| rule.keeps_order());
                 let time = place_in_line.filter(keeps_order).unwrap_or(time);
                 self.lanes.push(&mut self.arena, lane, time, job);
             }

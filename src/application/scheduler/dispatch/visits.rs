@@ -185,6 +185,8 @@ impl Dispatch<'_> {
         };
         if is_expired {
             self.expire(job, rule, allowance);
+            // If the job is in time after all, it has been queued anew, and later ones must not pass it.
+            self.schedule.promote(lane, self.now.wall, 1);
             return true;
         }
         if rule.target.is_worker() && self.dispatcher.claimers.next(&rule).is_none() {

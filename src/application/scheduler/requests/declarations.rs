@@ -68,7 +68,9 @@ impl Declarations {
         let old = schedule.stored(job);
         let (id, old) = (old.id, old.view());
         match (schedule.declared.get(id), &self.pass) {
-            (None, _) => old.is_from_file(),
+            // Only a job from a file is sure to be let go, since a pass comes to it whatever the files then say.
+            _ if !old.is_from_file() => false,
+            (None, _) => true,
             (_, None | Some(Pass::Storing)) => false,
             (_, Some(Pass::Setting(Some(after)))) if id <= &**after => false,
             (Some(new), _) => Change::between(Some(old), false, new.as_read(), now) != Change::None,

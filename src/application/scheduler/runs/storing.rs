@@ -137,7 +137,7 @@ impl Runs {
             .rule
             .as_ref()
             .or_else(|| to.schedule.rule_for(&id))
-            .filter(|_| amended.is_none() || error.is_none());
+            .filter(|_| !open.is_cancelled() || error.is_none());
         let mut follow_up = rule.zip(open.end.as_deref()).and_then(|(rule, end)| {
             let prefix = if error.is_some() { &rule.options.on_failure } else { &rule.options.on_success };
             let report = Report {

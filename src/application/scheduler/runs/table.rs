@@ -128,8 +128,10 @@ impl Table {
     }
 
     pub fn open(&mut self, id: Id, mut run: OpenRun) {
-        let by_key =
-            run.rule.as_ref().filter(|rule| rule.options.key_concurrency.is_some() && run.stage.is_attempt());
+        // A claim that was loaded goes by its rule as that is now, which may no longer match the job.
+        let has_keys =
+            |rule: &&Arc<Rule>| rule.options.key_concurrency.is_some() && id.starts_with(&*rule.pattern);
+        let by_key = run.rule.as_ref().filter(has_keys).filter(|_| run.stage.is_attempt());
         run.key = by_key.map(|rule| Key::of(&rule.pattern, &id));
         run.key.into_iter().for_each(|key| *self.loads.by_key.entry(key).or_default() += 1);
         assert!(run.stage.may_follow(None), "a run cannot open as {:?}", run.stage);

@@ -7,6 +7,8 @@ mod application;
 mod domain;
 mod infrastructure;
 mod interfaces;
+#[cfg(all(test, feature = "postgres"))]
+mod simulation;
 
 /// The entry point of the `ztick` binary.
 #[doc(hidden)]

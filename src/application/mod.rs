@@ -31,5 +31,4 @@ pub use self::{
 pub use self::{
     api::{Filter, Order, Ranking},
     bounds::Bounds,
-    state::Memory,
 };

@@ -14,8 +14,6 @@ mod resolver;
 mod retry_after;
 pub mod runners;
 pub mod shortage;
-#[cfg(test)]
-mod simulation;
 pub mod socket_owners;
 mod spin;
 mod stream;

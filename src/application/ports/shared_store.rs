@@ -34,8 +34,8 @@ pub struct Call {
     pub receipt: Receipt,
     /// `None` for a removal.
     pub job: Option<Job>,
-    /// An earlier call for its id is a removal, so it may replace a job that repeats.
-    pub follows_removal: bool,
+    /// The serial of the last removal among the calls for its id. After one, it may replace a job that repeats.
+    pub last_removal: Option<i64>,
     /// How many rows of the inbox it stands for: its own, and those of the earlier calls for its id.
     pub rows: u64,
 }

@@ -89,14 +89,10 @@ impl Scheduler {
     }
 
     pub fn next_reply(&mut self) -> Option<(ClientId, Reply)> {
-        std::iter::from_fn(|| self.next_reply_to_anybody()).find(|(client, _)| *client != NOBODY)
-    }
-
-    /// As `next_reply`, with a reply for each job of a bulk command.
-    pub fn next_reply_to_anybody(&mut self) -> Option<(ClientId, Reply)> {
         let claimers = &mut self.parts.dispatcher.claimers;
         claimers.next_answer().or_else(|| {
             std::iter::from_fn(|| self.replies.pop_front())
+                .filter(|(client, _)| *client != NOBODY)
                 .find_map(|(client, reply)| claimers.keep_in_order(client, reply))
         })
     }

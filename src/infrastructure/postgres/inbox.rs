@@ -59,13 +59,17 @@ pub async fn read_page(
         }
     }
     for rows in calls {
-        let (id, serial) = (rows[0].get(0), rows[0].get(3));
+        let (id, serial): (_, i64) = (rows[0].get(0), rows[0].get(3));
         match read_call(&rows[0]) {
             Ok(job) => page.calls.push(Call {
                 receipt: Receipt { id: Id::unchecked(id), serial },
                 job,
                 // The earlier calls of the page's last id may be out of sight.
-                follows_removal: page.last.as_deref() == Some(id) || rows[1..].iter().any(is_removal),
+                last_removal: (rows.iter().find(|row| is_removal(row)).map(|row| row.get(3))).or((page
+                    .last
+                    .as_deref()
+                    == Some(id))
+                .then_some(serial - 1)),
                 rows: rows.len() as u64,
             }),
             Err(why) => {
@@ -83,7 +87,7 @@ pub async fn find(connection: &Connection, ids: &[Id], patience: Duration) -> Re
     // The second part's rows have no serial.
     let query = format!(
         "SELECT last.* FROM unnest($1) AS asked (id), LATERAL (
-             SELECT id, at, payload, serial, EXISTS (SELECT FROM inbox WHERE id = asked.id AND at IS NULL)
+             SELECT id, at, payload, serial, (SELECT max(serial) FROM inbox WHERE id = asked.id AND at IS NULL)
              FROM inbox WHERE id = asked.id ORDER BY serial DESC LIMIT 1
          ) AS last
          UNION ALL (SELECT id, NULL, NULL, NULL, NULL FROM inbox ORDER BY id DESC LIMIT {PAGE_ROWS})"
@@ -97,7 +101,7 @@ pub async fn find(connection: &Connection, ids: &[Id], patience: Duration) -> Re
             Some(serial) => calls.extend(read_call(&row).ok().map(|job| Call {
                 receipt: Receipt { id, serial },
                 job,
-                follows_removal: row.get(4),
+                last_removal: row.get(4),
                 rows: 1,
             })),
             None => all_ids.push(id),

@@ -162,6 +162,20 @@ impl Runs {
         Some(self.finished(token, outcome, None))
     }
 
+    /// For the simulation: each admitted claim's attempt and worker, and whether it is under way.
+    #[cfg(test)]
+    pub fn claims(&self) -> impl Iterator<Item = (Attempt, Id, bool)> {
+        self.table.iter().filter_map(|(id, open)| {
+            let worker = self.table.claims.get(open.token?)?.live.worker.clone()?;
+            match &open.stage {
+                Stage::Admitted(attempt) | Stage::Announcing(attempt) => {
+                    Some((*attempt.clone(), worker, false))
+                }
+                stage => Some((stage.begun()?.attempt(id, open.rule.as_ref()?), worker, true)),
+            }
+        })
+    }
+
     /// Takes up the claims that were loaded. It comes after `resume`, since their rules may be from files.
     pub fn restore(&mut self, schedule: &mut Schedule, ports: &mut Ports) {
         for job in std::mem::take(&mut self.unrestored) {

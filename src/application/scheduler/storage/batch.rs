@@ -117,23 +117,17 @@ impl Batch {
         let (mut steps, mut records) = (0, 0);
         let mut part_of_write = None;
         while records < most {
-            let count = match &mut self.steps[steps] {
-                Step::Write { client, records: count, .. } if records + *count as usize > most => {
-                    let first = (most - records) as u32;
-                    *count -= first;
-                    part_of_write =
-                        Some(Step::Write { client: *client, records: first, answer: Answer::NotYet });
-                    records = most;
-                    break;
-                }
-                Step::Write { records: count, .. }
-                | Step::Ending { records: count, .. }
-                | Step::Start { records: count, .. } => *count as usize,
-                Step::Read { .. } => 0,
-                Step::Own | Step::Mark => 1,
-            };
+            if let Step::Write { client, records: count, .. } = &mut self.steps[steps]
+                && records + *count as usize > most
+            {
+                let first = (most - records) as u32;
+                *count -= first;
+                part_of_write = Some(Step::Write { client: *client, records: first, answer: Answer::NotYet });
+                records = most;
+                break;
+            }
+            records += self.steps[steps].records();
             steps += 1;
-            records += count;
         }
         self.indexed -= records;
         self.is_split = true;
@@ -161,6 +155,19 @@ impl Batch {
         }
         self.indexed = self.records.len();
         self
+    }
+}
+
+impl Step {
+    /// How many of the batch's records it accounts for.
+    pub fn records(&self) -> usize {
+        match self {
+            Self::Write { records, .. } | Self::Ending { records, .. } | Self::Start { records, .. } => {
+                *records as usize
+            }
+            Self::Read { .. } => 0,
+            Self::Own | Self::Mark => 1,
+        }
     }
 }
 

@@ -350,7 +350,8 @@ impl WriteQueue {
         self.spare = batch.recycled();
     }
 
-    fn batches(&self) -> impl Iterator<Item = &Batch> {
+    /// The open batch, and then the one under way.
+    pub fn batches(&self) -> impl Iterator<Item = &Batch> {
         std::iter::once(&self.open).chain(&self.under_way)
     }
 

@@ -64,13 +64,16 @@ impl Inbox {
         self.searches.arrival()
     }
 
+    /// The store has read the page before the waiting batches, so a call whose id they touch is left for the next pass.
     pub fn begin_page(&mut self, calls: Vec<Call>, queue: &WriteQueue) {
-        assert!(self.page.replace(untaken(calls, queue)).is_none(), "the store sends one page at a time");
+        let mut page = by_id(calls);
+        queue.taken_calls().for_each(|taken| _ = page.remove(&taken.id));
+        assert!(self.page.replace(page).is_none(), "the store sends one page at a time");
     }
 
     pub fn end_search(&mut self, result: Result<FoundCalls, String>, queue: &WriteQueue) {
-        let result = result.map(|found| (untaken(found.calls, queue), found.all_ids));
-        self.searches.end(result, queue.failed_batches());
+        self.searches.end(result.map(|found| (by_id(found.calls), found.all_ids)), queue.failed_batches());
+        queue.taken_calls().for_each(|taken| self.searches.forget(taken));
     }
 
     /// Moves a slice of the page's calls into the open batch.
@@ -127,7 +130,8 @@ impl Inbox {
 
     /// The calls leave the inbox with the open batch.
     fn take(&mut self, receipt: Receipt, queue: &mut WriteQueue) {
-        self.page.iter_mut().chain(self.searches.calls()).for_each(|calls| forget(calls, &receipt));
+        self.page.as_mut().and_then(|page| page.remove(&receipt.id));
+        self.searches.forget(&receipt);
         queue.take_call(receipt);
     }
 
@@ -148,7 +152,7 @@ impl Inbox {
 fn apply(call: &Call, parts: &mut Parts) -> Result<bool, Refusal> {
     let caller =
         Caller { client: NOBODY, behind: false, scope: &Scope::default(), arrival: Arrival::default() };
-    let condition = if call.follows_removal { Condition::Always } else { Condition::Usual };
+    let condition = if call.last_removal.is_some() { Condition::Always } else { Condition::Usual };
     let set = |job: Job| Command::set_job(job.into(), condition);
     let remove = || Command::Job(JobAction::Remove, call.receipt.id.clone());
     match serve(parts, caller, call.job.clone().map_or_else(remove, set)) {
@@ -162,15 +166,6 @@ fn apply(call: &Call, parts: &mut Parts) -> Result<bool, Refusal> {
     }
 }
 
-/// The store has read them before the waiting batches, which take some of them.
-fn untaken(calls: Vec<Call>, queue: &WriteQueue) -> Calls {
-    let mut calls: Calls = calls.into_iter().map(|call| (call.receipt.id.clone(), call)).collect();
-    queue.taken_calls().for_each(|taken| forget(&mut calls, taken));
-    calls
-}
-
-fn forget(calls: &mut Calls, taken: &Receipt) {
-    if calls.get(&taken.id).is_some_and(|call| call.receipt.serial <= taken.serial) {
-        calls.remove(&taken.id);
-    }
+fn by_id(calls: Vec<Call>) -> Calls {
+    calls.into_iter().map(|call| (call.receipt.id.clone(), call)).collect()
 }

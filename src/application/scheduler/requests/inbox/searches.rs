@@ -8,7 +8,7 @@ use foldhash::HashSet;
 use crate::{
     application::{
         api::{Arrival, Refusal},
-        ports::{Call, SharedStore, StoreError},
+        ports::{Call, Receipt, SharedStore, StoreError},
     },
     domain::Id,
 };
@@ -74,8 +74,14 @@ impl Searches {
         self.last.as_ref()?.calls.as_ref().ok()?.get(id)
     }
 
-    pub fn calls(&mut self) -> Option<&mut Calls> {
-        self.last.as_mut()?.calls.as_mut().ok()
+    /// For calls that a waiting batch takes. If that batch fails, the search is void.
+    pub fn forget(&mut self, taken: &Receipt) {
+        let Some(calls) = self.last.as_mut().and_then(|last| last.calls.as_mut().ok()) else { return };
+        let Some(call) = calls.get_mut(&taken.id) else { return };
+        call.last_removal.take_if(|serial| *serial <= taken.serial);
+        if call.receipt.serial <= taken.serial {
+            calls.remove(&taken.id);
+        }
     }
 
     /// Begins the next search, if any is wanted.

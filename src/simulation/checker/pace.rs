@@ -1,0 +1,260 @@
+//! How many attempts go at once and how often: never more than the rules allow, and never fewer.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use crate::{
+    application::{
+        Settings,
+        ports::{Attempt, Moment, Outcome},
+    },
+    domain::{Id, Job, Rule, Status},
+    simulation::model::{
+        Model,
+        lines::{keeps_order, share_a_key},
+    },
+};
+
+/// A start may make up for a timer that was this late for the one before.
+const TIMER_DELAY: Duration = Duration::from_millis(2);
+
+/// A rate that spaces starts at least this far apart holds across a restart.
+const SLOW_SPACING: Duration = Duration::from_secs(1);
+/// After a shortage, a rule may try more attempts this often.
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub struct Pace {
+    /// Ids that may still have a run open, since storage has been busy from when they had one.
+    unsettled: BTreeSet<Id>,
+    /// By the monotonic clock: each rule's last start that its rate held apart.
+    last_starts: BTreeMap<Id, Duration>,
+    /// The last time that a job of each rule may have been let through.
+    last_admissions: BTreeMap<Id, Duration>,
+    /// The schedule was loaded then, perhaps with a start of any rule.
+    loaded_at: Duration,
+    /// When each job that waits for its start to be stored was first seen to.
+    starting: BTreeMap<Id, Duration>,
+    /// No start of these rules that storage remembers is earlier than this.
+    stored_starts: BTreeMap<Id, Duration>,
+    last_shortages: BTreeMap<Id, Duration>,
+    /// The rules whose window may have grown, and those whose window may have been cut.
+    delivering: BTreeSet<Id>,
+    overloaded: BTreeSet<Id>,
+    /// The rules that may have one run open at a time, to keep their order.
+    turned_away: BTreeSet<Id>,
+}
+
+/// The fewest and the most places that a rule may have, and the most that all may.
+struct Places {
+    own: (usize, usize),
+    total: usize,
+}
+
+impl Pace {
+    /// For an attempt that the model has as running already.
+    pub fn started(&mut self, attempt: &Attempt, model: &Model) {
+        let (id, rule, now, settings) = (&attempt.job, &*attempt.rule, model.now, &model.settings);
+        let most = rule.options.concurrency.map_or(usize::MAX, |most| most.get() as usize);
+        assert!(running(model, |other| other.id == rule.id) <= most, "above the concurrency of {}", rule.id);
+        let most = rule.options.key_concurrency.map_or(usize::MAX, |most| most.get() as usize);
+        let is_rival = |other: &&Attempt| {
+            other.rule.options.key_concurrency.is_some()
+                && other.rule.pattern == rule.pattern
+                && share_a_key(rule, id, &other.job)
+        };
+        let rivals = model.running().map(|run| &run.attempt).filter(is_rival).count();
+        assert!(rivals <= most, "more at once than the key of {id} may have");
+        let admitted_at = self.starting.remove(id);
+        if let Some((size, spare)) = pool_of(rule, settings) {
+            let busy = running(model, |other| share_a_pool(rule, other));
+            assert!(busy <= size + spare, "more at once than workers or webhooks allows");
+            let own = running(model, |other| other.id == rule.id && share_a_pool(rule, other));
+            if own > 1 && !rule.options.at_most_once && admitted_at.is_none() {
+                let left = size.saturating_sub(busy - own);
+                let share = if rule.options.concurrency.is_some() { left } else { left / 2 };
+                assert!(own <= share, "more than its share of the workers or webhooks: {}", rule.id);
+                let has_delivered = self.delivering.contains(&rule.id);
+                let most = first_window(rule, settings)
+                    .map_or(own, |first| if has_delivered { 32 * first } else { first });
+                assert!(own <= most, "more at once than the window of {}", rule.id);
+            }
+        }
+        if let Some(at) = admitted_at.filter(|_| rule.options.spacing >= Some(SLOW_SPACING)) {
+            self.stored_starts.insert(rule.id.clone(), at);
+        }
+        self.last_admissions.insert(rule.id.clone(), now.monotonic);
+        // A fast rate spaces admissions, and claims that were admitted apart may be stored together.
+        if let Some(spacing) = rule.options.spacing.filter(|it| admitted_at.is_none() || *it >= SLOW_SPACING)
+            && let Some(last) = self.last_starts.insert(rule.id.clone(), now.monotonic)
+        {
+            assert!(
+                now.monotonic - last + TIMER_DELAY >= spacing,
+                "started sooner than the rate of {}",
+                rule.id
+            );
+        }
+    }
+
+    /// The jobs of the same rule that were due before this one, and could have been admitted instead.
+    pub fn passed_over<'a>(
+        &'a self,
+        job: &'a Job,
+        rule: &'a Rule,
+        model: &'a Model,
+    ) -> impl Iterator<Item = &'a Job> {
+        // A recurring job may have caught up since it was due.
+        let is_in_order = |job: &Job| job.view().recurrence().is_none();
+        self.due(model).filter(move |other| {
+            is_in_order(job)
+                && is_in_order(other)
+                && job.view().failures() == 0
+                && other.view().due() < job.view().due()
+                && model.are_in_line(rule, &job.id, &other.id)
+        })
+    }
+
+    pub fn ended(&mut self, rule: &Rule, outcome: &Outcome, now: Moment) {
+        if outcome.is_withdrawn() {
+            self.forget_rate(&rule.id);
+            self.last_shortages.insert(rule.id.clone(), now.monotonic);
+        }
+        let is_overload = outcome.as_failure().is_some_and(|failure| failure.kind.shows_overload());
+        self.delivering.extend(outcome.is_success().then(|| rule.id.clone()));
+        self.overloaded.extend(is_overload.then(|| rule.id.clone()));
+        self.turned_away.extend((outcome.is_turned_away() && keeps_order(rule)).then(|| rule.id.clone()));
+    }
+
+    pub fn forget_rate(&mut self, rule: &str) {
+        self.last_starts.remove(rule);
+        self.stored_starts.remove(rule);
+    }
+
+    /// Storage may not have the starts that wait for it.
+    pub fn storage_failed(&mut self) {
+        self.starting.values_mut().for_each(|since| *since = Duration::ZERO);
+    }
+
+    /// Stored starts are times of the wall clock.
+    pub fn clock_stepped(&mut self) {
+        self.storage_failed();
+        self.stored_starts.clear();
+    }
+
+    pub fn crashed(&mut self) {
+        *self = Self { stored_starts: std::mem::take(&mut self.stored_starts), ..Self::default() };
+    }
+
+    pub fn loaded(&mut self, model: &Model) {
+        // In a group, another node may have stored anything since.
+        let is_alone = model.disk.available_bytes.is_some();
+        self.stored_starts.retain(|_, at| is_alone && !at.is_zero());
+        self.last_starts = self.stored_starts.clone();
+        self.loaded_at = model.now.monotonic;
+        self.starting.clear();
+    }
+
+    /// After each turn.
+    pub fn observe(&mut self, model: &Model, is_at_rest: bool) {
+        if is_at_rest {
+            self.unsettled.clear();
+        }
+        let triggered = model.shown.keys().filter(|id| model.is_triggered(id));
+        self.unsettled.extend(triggered.chain(model.running().map(|run| &run.attempt.job)).cloned());
+        self.starting.retain(|id, _| model.is_starting(id));
+        for id in model.shown.keys().filter(|id| model.is_starting(id)) {
+            self.last_admissions
+                .extend(model.rule_for(id).map(|rule| (rule.id.clone(), model.now.monotonic)));
+            self.starting.entry(id.clone()).or_insert(model.now.monotonic);
+        }
+    }
+
+    /// The jobs that are due, and that no limit holds back.
+    pub fn overdue<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = &'a Job> {
+        self.due(model).filter(move |job| {
+            let Some(rule) = model.rule_for(&job.id).filter(|it| !model.state.paused.contains(&it.id)) else {
+                return false;
+            };
+            let rivals = self.unsettled.iter().filter(|id| share_a_key(rule, &job.id, id)).count();
+            let is_key_free = rule.options.key_concurrency.is_none_or(|most| rivals < most.get() as usize);
+            let is_ahead = |other: &Job| {
+                other.view().failures() > 0
+                    && other.view().due() > model.now.wall
+                    && model.are_in_line(rule, &job.id, &other.id)
+            };
+            let waits_in_line = keeps_order(rule) && model.shown.values().any(is_ahead)
+                || self.turned_away.contains(&rule.id) && !self.unsettled.is_empty();
+            is_key_free && !waits_in_line && self.has_room(rule, model)
+        })
+    }
+
+    fn due<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = &'a Job> {
+        model.shown.values().filter(|job| {
+            job.status == Status::Planned
+                && job.view().due() <= model.now.wall
+                && !job.view().is_paused()
+                && !self.unsettled.contains(&job.id)
+        })
+    }
+
+    fn has_room(&self, rule: &Rule, model: &Model) -> bool {
+        let (now, settings) = (model.now, &model.settings);
+        // Any of these may hold a place for a start or an outcome that is being stored.
+        let unseen = self.unsettled.len() - model.running().count();
+        let most = rule.options.concurrency.map(|most| most.get() as usize);
+        let own = running(model, |other| other.id == rule.id);
+        let own_slots = running(model, |other| other.id == rule.id && share_a_pool(rule, other));
+        let slots = Places {
+            own: (own_slots, own_slots + unseen),
+            total: running(model, |other| share_a_pool(rule, other)) + unseen,
+        };
+        let last_start =
+            self.last_admissions.get(&rule.id).map_or(self.loaded_at, |at| self.loaded_at.max(*at));
+        let places = Places { own: (own, own + unseen), total: self.unsettled.len() };
+        let pauses = self
+            .last_shortages
+            .get(&rule.id)
+            .map(|at| (now.monotonic - *at).div_duration_f64(SHORTAGE_PAUSE));
+        most.is_none_or(|most| own + unseen < most)
+            && places.admit(settings.bounds.scaled(1 << 15, 2), 0, most.is_some())
+            && pool_of(rule, settings).is_none_or(|(size, spare)| slots.admit(size, spare, most.is_some()))
+            && first_window(rule, settings)
+                .is_none_or(|first| own + unseen < if self.overloaded.contains(&rule.id) { 1 } else { first })
+            && rule.options.spacing.is_none_or(|spacing| last_start + spacing <= now.monotonic)
+            && (unseen == 0 || rule.options.spacing < Some(SLOW_SPACING))
+            && pauses.is_none_or(|pauses| ((own + unseen + 1) as f64) < pauses.floor().exp2())
+    }
+}
+
+impl Places {
+    /// Whether the rule must get one more, as docs/runners.md has it.
+    fn admit(&self, size: usize, spare: usize, is_exact: bool) -> bool {
+        let Self { own: (fewest, most), total } = *self;
+        match most {
+            0 => total < size + spare,
+            _ if is_exact => total < size,
+            _ => 8 * total < 7 * size && most < (size + fewest - total) / 2,
+        }
+    }
+}
+
+/// How many attempts of such rules are under way.
+fn running(model: &Model, counts: impl Fn(&Rule) -> bool) -> usize {
+    model.running().filter(|run| counts(&run.attempt.rule)).count()
+}
+
+/// The ordinary and the spare places of the rule's pool. Brokers and workers have none.
+fn pool_of(rule: &Rule, settings: &Settings) -> Option<(usize, usize)> {
+    let webhooks = rule.target.is_webhook().then_some((settings.webhooks, settings.spare_webhooks));
+    webhooks.or(rule.target.is_process().then_some((settings.slots, settings.spare_slots)))
+}
+
+fn share_a_pool(rule: &Rule, other: &Rule) -> bool {
+    rule.target.kind() == other.target.kind()
+}
+
+fn first_window(rule: &Rule, settings: &Settings) -> Option<usize> {
+    Some(settings.first_window).filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())
+}

@@ -79,7 +79,7 @@ impl World {
     /// Returns the leader, once neither it nor its operator has anything left to do.
     fn run_until_idle(&mut self) -> &mut Node {
         let mut quiet_time = Duration::ZERO;
-        for _ in 0..50_000 {
+        for _ in 0..200_000 {
             let time = self.go_on(Duration::from_secs(1));
             let Some(leader) = self.leader() else { continue };
             (0..self.clients.len()).for_each(|client| self.connect(client, leader));

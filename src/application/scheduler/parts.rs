@@ -52,8 +52,10 @@ impl Parts {
 
     /// Takes the outcome of an attempt, whether from the runner, a worker or a lease that has run out.
     pub fn end_attempt(&mut self, mut finished: Finished, now: Moment, allowance: &mut Allowance) {
+        // Ending the attempt may close its run, so this is asked first.
+        let is_alone = self.runs.loads().of(Some(&finished.attempt.rule)).places <= 1;
         self.runs.end_attempt(&mut finished, now, allowance, &mut self.schedule, &mut self.ports);
-        self.dispatcher.note_end(&finished, self.runs.loads(), &self.schedule, now);
+        self.dispatcher.note_end(&finished, is_alone, self.runs.loads(), &self.schedule, now);
     }
 
     /// The runs, and what they need to write their starts and outcomes.

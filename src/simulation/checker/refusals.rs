@@ -55,7 +55,8 @@ impl Checker {
         let mut held = self.held_jobs(Some(command), |job| !is_expendable(job));
         // A revision keeps all that its job has, the output too.
         let revised = command.written_jobs().filter_map(|id| model.shown.get(id)).filter(|_| is_revision);
-        let kept_output_bytes: u64 = revised.clone().map(output_bytes).sum();
+        let waiting = self.batches.records().filter_map(Record::job);
+        let kept_output_bytes: u64 = revised.clone().chain(waiting).map(output_bytes).sum();
         held.extend(revised.filter(|job| is_expendable(job)).cloned());
         let rules = self.batches.records().filter(|record| matches!(record, Record::PutRule(_))).count();
         let memory_bytes =

@@ -43,9 +43,16 @@ impl Dispatcher {
     }
 
     /// Learns from an attempt that has ended, and that `loads` no longer count.
-    pub fn note_end(&mut self, finished: &Finished, loads: &Loads, schedule: &Schedule, now: Moment) {
+    pub fn note_end(
+        &mut self,
+        finished: &Finished,
+        is_alone: bool,
+        loads: &Loads,
+        schedule: &Schedule,
+        now: Moment,
+    ) {
         self.postponed.note_outcome(finished);
-        self.gate.note_end(finished, loads, now.monotonic);
+        self.gate.note_end(finished, is_alone, loads, now.monotonic);
         self.tallies.note_attempt(finished, now, schedule);
     }
 

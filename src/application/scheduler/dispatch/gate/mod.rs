@@ -202,8 +202,9 @@ impl Gate {
         self.rates.note_start(attempt);
     }
 
-    /// Learns from an attempt that has ended, and that `loads` no longer count.
-    pub fn note_end(&mut self, Finished { attempt, outcome }: &Finished, loads: &Loads, now: Duration) {
+    /// Learns from an attempt that has ended, and that `loads` no longer count. `is_alone` if its rule had no other open run.
+    pub fn note_end(&mut self, finished: &Finished, is_alone: bool, loads: &Loads, now: Duration) {
+        let Finished { attempt, outcome } = finished;
         if let Some((aim, window)) = self.windows.get_mut(&attempt.rule.id) {
             let in_flight = loads.of(Some(&attempt.rule)).attempts;
             let verdict = match &outcome.result {
@@ -225,7 +226,7 @@ impl Gate {
             && attempt.rule.keeps_order()
         {
             self.turned_away.insert(attempt.rule.id.clone());
-        } else if !self.turned_away.is_empty() && loads.of(Some(&attempt.rule)).places <= 1 {
+        } else if is_alone && !self.turned_away.is_empty() {
             self.turned_away.remove(&attempt.rule.id);
         }
     }

@@ -228,7 +228,10 @@ impl LogfileKeeper {
 
     /// Refuses while starts and outcomes wait for room.
     pub fn check_takes_outcomes(&self) -> Result<(), Refusal> {
-        self.budget.filter(|_| self.next_look.is_some()).map_or(Ok(()), |budget| Err(budget.refusal()))
+        let is_short = |budget: &DiskBudget| budget.for_outcomes(self.compaction.can_run(budget)) <= 0;
+        self.budget
+            .filter(|budget| self.next_look.is_some() && is_short(budget))
+            .map_or(Ok(()), |budget| Err(budget.refusal()))
     }
 
     /// Why a large job would be refused, if it would. A small one may still fit into what large ones have left.

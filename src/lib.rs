@@ -3,8 +3,11 @@
 //! Most users want the `ztick` daemon, which the README introduces. This library has the same scheduler
 //! in two more forms: [`embedded`] in your own program, and on a fake clock for [`testing`].
 
-mod application;
+#[macro_use]
 mod domain;
+
+#[macro_use]
+mod application;
 mod infrastructure;
 mod interfaces;
 #[cfg(all(test, feature = "postgres"))]

@@ -1,7 +1,7 @@
 //! Shrinking the fixed limits, so that a test with a few jobs meets what otherwise takes thousands.
 
 /// The default leaves every limit as it is.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bounds {
     most: usize,
 }

@@ -3,6 +3,13 @@
 //! From the bottom up: `state` has the jobs and rules, `ports` what the scheduler needs of the world, `api` what clients
 //! can ask, and `scheduler` ties them together. None imports from one that comes later.
 
+/// A `Refusal` with one of the `Code`s, and a message as `format!` takes it.
+macro_rules! refusal {
+    ($code:ident, $($message:tt)*) => {
+        $crate::application::Refusal { code: $crate::application::Code::$code, message: format!($($message)*) }
+    };
+}
+
 mod api;
 mod bounds;
 pub mod ports;

@@ -9,7 +9,7 @@ pub const MOST_SLOTS: usize = MOST_OPEN_RUNS;
 /// Runs that have started and whose outcome is not stored yet. Due jobs beyond so many stay planned.
 pub const MOST_OPEN_RUNS: usize = 32 * 1024;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// How many processes may run at once.
     pub slots: usize,

@@ -2,7 +2,7 @@
 //!
 //! Costs are estimates and no clock is read, so the same work is always sliced the same way.
 
-use std::ops::{Add, Mul};
+use derive_more::{Add, Mul};
 
 use super::bounds::Bounds;
 use crate::domain::{Detail, Id, Rhythm};
@@ -11,7 +11,7 @@ use crate::domain::{Detail, Id, Rhythm};
 const SLICE: Cost = Cost(2048);
 
 /// In units of about 100 ns of the loop's time.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Add, Mul)]
 pub struct Cost(usize);
 
 /// What is left for the slice under way. Its first piece of work is always allowed, whatever that costs.
@@ -84,21 +84,5 @@ impl Allowance {
 impl Default for Allowance {
     fn default() -> Self {
         Self::of_slice(Bounds::default())
-    }
-}
-
-impl Add for Cost {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self(self.0 + other.0)
-    }
-}
-
-impl Mul<usize> for Cost {
-    type Output = Self;
-
-    fn mul(self, times: usize) -> Self {
-        Self(self.0 * times)
     }
 }

@@ -1,6 +1,6 @@
 //! A worker's hold on one attempt at a job.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
 use super::{Id, Timestamp};
 
@@ -18,23 +18,13 @@ pub struct Claim {
 }
 
 /// The secret with which a worker reports on its attempt.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, derive_more::Debug, derive_more::Display)]
+#[debug("Token")]
+#[display("{_0:032x}")]
 pub struct Token(pub u128);
 
 impl Token {
     pub fn parse(text: &str) -> Option<Self> {
         u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32).map(Self)
-    }
-}
-
-impl fmt::Display for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
-}
-
-impl fmt::Debug for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token")
     }
 }

@@ -22,7 +22,7 @@ const EXAMPLE: &str = "write it as 2026-04-10 12:00, 2026-04-10T12:00:00Z or 202
 
 /// Nanoseconds since 1970, or `None` for a text that is no date at all. Without an offset it is in `zone`, or else in UTC.
 pub fn parse(text: &str, zone: Option<&str>) -> Option<Result<i128, Invalid>> {
-    let refuse = |why: String| Invalid::value(format!("{} is not a valid time: {why}", excerpt(text)));
+    let refuse = |why: String| invalid!("{} is not a valid time: {why}", excerpt(text));
     if text.len() > LONGEST_BYTES {
         return None;
     }

@@ -10,12 +10,9 @@ const UNITS_MS: [(&str, u64); 6] =
 /// The result always fits in signed 64-bit nanoseconds.
 pub fn parse(text: &str) -> Result<Duration, Invalid> {
     let malformed = || {
-        Invalid::value(format!(
-            "{} is not a duration; write numbers with ms, s, m, h, d or w, as in 1h30m",
-            excerpt(text)
-        ))
+        invalid!("{} is not a duration; write numbers with ms, s, m, h, d or w, as in 1h30m", excerpt(text))
     };
-    let too_long = || Invalid::value(format!("{} is longer than 292 years", excerpt(text)));
+    let too_long = || invalid!("{} is longer than 292 years", excerpt(text));
     let mut total_ms = 0u64;
     let mut rest = text;
     loop {
@@ -28,7 +25,7 @@ pub fn parse(text: &str) -> Result<Duration, Invalid> {
             fraction.parse::<u64>().ok().filter(|_| fraction.len() <= 9).ok_or_else(malformed)? * unit_ms;
         let per_unit = 10_u64.pow(fraction.len() as u32);
         if !parts.is_multiple_of(per_unit) {
-            return Err(Invalid::value(format!("{} is not a whole number of milliseconds", excerpt(text))));
+            return Err(invalid!("{} is not a whole number of milliseconds", excerpt(text)));
         }
         total_ms = (number.parse::<u64>().ok())
             .and_then(|number| number.checked_mul(*unit_ms)?.checked_add(total_ms + parts / per_unit))

@@ -1,19 +1,22 @@
 //! The names of jobs and rules.
 
-use std::{borrow::Borrow, fmt, ops::Deref};
+use std::borrow::Borrow;
 
 use compact_str::CompactString;
 
 use super::{Invalid, limits};
 
 /// The id of a job or a rule, or a rule's pattern. Up to 24 bytes need no allocation.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, derive_more::Deref, derive_more::Display,
+)]
+#[deref(forward)]
 pub struct Id(CompactString);
 
 impl Id {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         if text.is_empty() {
-            return Err(Invalid::value("an id cannot be empty"));
+            return Err(invalid!("an id cannot be empty"));
         }
         Self::checked("the id", text)
     }
@@ -34,18 +37,9 @@ impl Id {
         Invalid::check_size(what, text.len(), limits::ID_BYTES)?;
         let printable_ascii = text.bytes().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
         if !printable_ascii && text.chars().any(char::is_control) {
-            return Err(Invalid::value(format!("{what} cannot contain control characters")));
+            return Err(invalid!("{what} cannot contain control characters"));
         }
         Ok(Self(text.into()))
-    }
-}
-
-impl Deref for Id {
-    type Target = str;
-
-    #[inline]
-    fn deref(&self) -> &str {
-        &self.0
     }
 }
 
@@ -53,11 +47,5 @@ impl Borrow<str> for Id {
     #[inline]
     fn borrow(&self) -> &str {
         &self.0
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
     }
 }

@@ -31,7 +31,7 @@ impl Interval {
         Invalid::check_size("the duration", text.len(), limits::ID_BYTES)?;
         let period = duration::parse(text)?;
         if period < limits::SHORTEST_PERIOD {
-            return Err(Invalid::value("the shortest interval is 100ms"));
+            return Err(invalid!("the shortest interval is 100ms"));
         }
         let zone = zone.filter(|_| period.as_nanos().is_multiple_of(DAY.as_nanos()));
         Ok(Self { period, text: text.into(), zone: zone.map(Into::into) })

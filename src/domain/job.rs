@@ -6,8 +6,7 @@ use sha2::{Digest, Sha256};
 use thin_vec::ThinVec;
 
 use super::{
-    Claim, Id, Invalid, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId,
-    excerpt, limits,
+    Claim, Id, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId, limits,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -28,12 +27,14 @@ pub struct JobView<'a> {
     pub detail: Option<&'a Detail>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
-    Planned = 0,
-    Triggered = 1,
-    Executed = 2,
-    Failed = 3,
+words! {
+    /// Records and replies have its place in this list as its number.
+    pub enum Status {
+        Planned = "planned",
+        Triggered = "triggered",
+        Executed = "executed",
+        Failed = "failed",
+    }
 }
 
 /// All that a plain job does without.
@@ -214,29 +215,6 @@ impl<'a> JobView<'a> {
     pub fn to_job(self) -> Job {
         let detail = self.detail.cloned().map(Box::new);
         Job { id: Id::unchecked(self.id), time: self.time, status: self.status, detail }
-    }
-}
-
-impl Status {
-    pub const ALL: [Self; 4] = [Self::Planned, Self::Triggered, Self::Executed, Self::Failed];
-
-    pub fn parse(text: &str) -> Result<Self, Invalid> {
-        Self::ALL.into_iter().find(|status| status.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
-            Invalid::value(format!(
-                "{} is not one of {}",
-                excerpt(text),
-                Self::ALL.map(Self::name).join(", ")
-            ))
-        })
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Planned => "planned",
-            Self::Triggered => "triggered",
-            Self::Executed => "executed",
-            Self::Failed => "failed",
-        }
     }
 }
 

@@ -69,15 +69,13 @@ impl JobInput {
         let until = self.until.take().map(|text| self.end(&text, now)).transpose()?;
         let Self { every, cron, tz, jitter, missed, has_date, .. } = self;
         let rhythm = match (every, cron) {
-            (Some(_), Some(_)) => return Err(Invalid::value("give every or cron, not both")),
+            (Some(_), Some(_)) => return Err(invalid!("give every or cron, not both")),
             (None, None) if tz.is_some() && !has_date => return Err(unused_zone()),
             (None, None) => {
                 let given =
                     [("until", until.is_some()), ("jitter", jitter.is_some()), ("missed", missed.is_some())];
                 let name = given.into_iter().find_map(|(name, is_given)| is_given.then_some(name));
-                return name.map_or(Ok(None), |name| {
-                    Err(Invalid::value(format!("{name} goes only with every or cron")))
-                });
+                return name.map_or(Ok(None), |name| Err(invalid!("{name} goes only with every or cron")));
             }
             (Some(text), None) => {
                 let rhythm = Rhythm::every(&text, tz.as_deref()).map_err(|invalid| invalid.about("every"))?;
@@ -92,7 +90,8 @@ impl JobInput {
             .map(|text| duration::parse(&text).map_err(|invalid| invalid.about("jitter")))
             .transpose()?
             .unwrap_or_default();
-        let missed = missed.map(|text| Missed::parse(&text)).transpose()?.unwrap_or_default();
+        let missed = missed
+            .map_or(Ok(Missed::Latest), |text| Missed::parse(&text).map_err(|why| why.about("missed")))?;
         Ok(Some(Recurrence {
             until,
             jitter_ms: jitter.as_millis() as u64,
@@ -119,5 +118,5 @@ impl JobInput {
 }
 
 fn unused_zone() -> Invalid {
-    Invalid::value("tz goes only with cron, with every of whole days, or with a date")
+    invalid!("tz goes only with cron, with every of whole days, or with a date")
 }

@@ -6,43 +6,36 @@ use thin_vec::ThinVec;
 
 use super::{
     Invalid, OptionInfo,
-    OptionKind::{Choice, Text, Time},
+    OptionKind::{self, Choice, Text, Time},
     excerpt,
 };
 
 pub const JOB_OPTIONS: &[JobOption] = &[
-    JobOption::of_recurrence(OptionInfo::new("every", Text, "DURATION", "Repeat at this interval")),
-    JobOption::of_recurrence(OptionInfo::new("cron", Text, "EXPR", "Repeat on this cron expression")),
-    JobOption::of_recurrence(OptionInfo::new(
+    of_recurrence("every", Text, "DURATION", "Repeat at this interval"),
+    of_recurrence("cron", Text, "EXPR", "Repeat on this cron expression"),
+    of_recurrence(
         "tz",
         Text,
         "ZONE",
         "The zone of the cron expression, of an interval of whole days, and of a time without an offset [default: UTC]",
-    )),
-    JobOption::of_recurrence(OptionInfo::new(
-        "until",
-        Time,
-        "TIME",
-        "No repeat after this time; a date alone includes that day",
-    )),
-    JobOption::of_recurrence(OptionInfo::new(
+    ),
+    of_recurrence("until", Time, "TIME", "No repeat after this time; a date alone includes that day"),
+    of_recurrence(
         "jitter",
         Text,
         "DURATION",
         "Start each occurrence later by a fixed part of this, which comes from the id",
-    )),
-    JobOption::of_recurrence(OptionInfo::new(
+    ),
+    of_recurrence(
         "missed",
         Choice(&["latest", "all", "skip"]),
         "WHICH",
         "Of occurrences that were missed, run the latest, all or none [default: latest]",
-    )),
+    ),
     #[cfg(test)]
     JobOption {
-        info: OptionInfo::new("for_tests", super::OptionKind::Number, "N", ""),
-        read: Some(|text| {
-            text.parse::<i8>().map(|it| it.to_string()).map_err(|_| Invalid::value("too large"))
-        }),
+        info: OptionInfo::new("for_tests", OptionKind::Number, "N", ""),
+        read: Some(|text| text.parse::<i8>().map(|it| it.to_string()).map_err(|_| invalid!("too large"))),
     },
 ];
 
@@ -59,11 +52,16 @@ type Read = fn(&str) -> Result<String, Invalid>;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct JobOptions(ThinVec<(usize, CompactString)>);
 
-impl JobOption {
-    const fn of_recurrence(info: OptionInfo) -> Self {
-        Self { info, read: None }
-    }
+const fn of_recurrence(
+    name: &'static str,
+    kind: OptionKind,
+    value_name: &'static str,
+    help: &'static str,
+) -> JobOption {
+    JobOption { info: OptionInfo::new(name, kind, value_name, help), read: None }
+}
 
+impl JobOption {
     pub fn named(name: &str) -> Option<&'static Self> {
         JOB_OPTIONS.iter().find(|option| option.info.name == name)
     }
@@ -114,5 +112,5 @@ fn find(name: &str) -> Result<(usize, Read), Invalid> {
     let mut all = JOB_OPTIONS.iter().enumerate();
     let found =
         all.find_map(|(place, option)| Some((place, option.read.filter(|_| option.info.name == name)?)));
-    found.ok_or_else(|| Invalid::value(format!("unknown option {}", excerpt(name))))
+    found.ok_or_else(|| invalid!("unknown option {}", excerpt(name)))
 }

@@ -1,5 +1,8 @@
 //! What jobs, rules and times are. No I/O, no wire formats, and never the current time.
 
+#[macro_use]
+mod macros;
+
 mod arguments;
 mod claim;
 mod cron;

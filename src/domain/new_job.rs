@@ -1,6 +1,6 @@
 //! A job as a client or a file gives it.
 
-use std::{fmt, num::NonZeroU64, time::Duration};
+use std::{num::NonZeroU64, time::Duration};
 
 use sha2::{Digest, Sha256};
 
@@ -24,7 +24,8 @@ pub enum GivenTime {
 }
 
 /// Tells the request that set a job from any other, so that sending that request again changes nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, derive_more::Display)]
+#[display("{_0:016x}")]
 pub struct WriteId(pub NonZeroU64);
 
 impl NewJob {
@@ -52,12 +53,6 @@ impl NewJob {
 impl From<Job> for NewJob {
     fn from(job: Job) -> Self {
         Self { time: GivenTime::Fixed(job.time), job }
-    }
-}
-
-impl fmt::Display for WriteId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
     }
 }
 

@@ -4,7 +4,7 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use url::{Host, Url};
 
-use super::{Invalid, excerpt};
+use super::Invalid;
 
 /// What IANA's IPv4 special-purpose registry does not call globally reachable, and multicast. Each block is its first
 /// address and the length of its prefix.
@@ -29,24 +29,18 @@ const NOT_PUBLIC_V4: [([u8; 4], u32); 15] = [
 /// Anycast services that are globally reachable, though they lie among the IETF's protocol assignments.
 const PUBLIC_EXCEPTIONS_V4: [[u8; 4]; 2] = [[192, 0, 0, 9], [192, 0, 0, 10]];
 
-/// The rule option `reach`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Reach {
-    #[default]
-    Any,
-    /// Only addresses on the internet, and none of this machine or of a private network.
-    Public,
+words! {
+    /// The rule option `reach`.
+    #[derive(Default)]
+    pub enum Reach {
+        #[default]
+        Any = "any",
+        /// Only addresses on the internet, and none of this machine or of a private network.
+        Public = "public",
+    }
 }
 
 impl Reach {
-    pub fn parse(text: &str) -> Result<Self, Invalid> {
-        match text.to_ascii_lowercase().as_str() {
-            "any" => Ok(Self::Any),
-            "public" => Ok(Self::Public),
-            _ => Err(Invalid::value(format!("{} is not public or any", excerpt(text)))),
-        }
-    }
-
     pub fn allows(self, address: IpAddr) -> bool {
         match (self, address) {
             (Self::Any, _) => true,
@@ -67,7 +61,7 @@ impl Reach {
         if is_allowed {
             return Ok(());
         }
-        Err(Invalid::value("the URL's host is not a public address, and the rule has reach=public"))
+        Err(invalid!("the URL's host is not a public address, and the rule has reach=public"))
     }
 }
 

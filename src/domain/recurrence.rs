@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Cron, Interval, Invalid, Timestamp, duration, excerpt};
+use super::{Cron, Interval, Invalid, Timestamp, duration};
 
 /// With `Missed::All`, only so many of the latest occurrences are made up for.
 const MADE_UP: usize = 1000;
@@ -25,13 +25,15 @@ pub struct Recurrence {
     pub is_from_file: bool,
 }
 
-/// What becomes of occurrences that could not start in time.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Missed {
-    #[default]
-    Latest = 0,
-    All = 1,
-    Skip = 2,
+words! {
+    /// What becomes of occurrences that could not start in time. Records have its place in this list as its number.
+    #[derive(Default)]
+    pub enum Missed {
+        #[default]
+        Latest = "latest",
+        All = "all",
+        Skip = "skip",
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,10 +53,7 @@ impl Recurrence {
 
     pub fn check_has_occurrence(&self) -> Result<(), Invalid> {
         if self.is_over_at(self.start) {
-            return Err(Invalid::value(format!(
-                "until: it lies before the first occurrence, {}",
-                self.start
-            )));
+            return Err(invalid!("until: it lies before the first occurrence, {}", self.start));
         }
         Ok(())
     }
@@ -231,23 +230,6 @@ impl Recurrence {
     }
 }
 
-impl Missed {
-    pub const ALL: [Self; 3] = [Self::Latest, Self::All, Self::Skip];
-
-    pub fn parse(text: &str) -> Result<Self, Invalid> {
-        let found = Self::ALL.into_iter().find(|missed| missed.name().eq_ignore_ascii_case(text));
-        found.ok_or_else(|| Invalid::value(format!("missed: {} is not latest, all or skip", excerpt(text))))
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Latest => "latest",
-            Self::All => "all",
-            Self::Skip => "skip",
-        }
-    }
-}
-
 impl Rhythm {
     /// The first occurrence of a job that is set for `time`.
     pub fn first_from(&self, time: Timestamp) -> Result<Timestamp, Invalid> {
@@ -256,7 +238,7 @@ impl Rhythm {
             Self::Cron(cron) => cron
                 .check()?
                 .next_after(Timestamp(time.0.saturating_sub(1)))
-                .ok_or_else(|| Invalid::value("cron: it has no match before 2262")),
+                .ok_or_else(|| invalid!("cron: it has no match before 2262")),
         }
     }
 

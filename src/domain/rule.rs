@@ -24,8 +24,8 @@ impl Rule {
             self.options.reach.check_url(url)?;
         }
         if self.options.key_concurrency.is_some() && self.pattern.is_empty() {
-            return Err(Invalid::value(
-                "key_concurrency needs a pattern such as mail., whose last character ends a key",
+            return Err(invalid!(
+                "key_concurrency needs a pattern such as mail., whose last character ends a key"
             ));
         }
         self.options.check(&self.target)

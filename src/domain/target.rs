@@ -46,7 +46,7 @@ impl Target {
     /// Builds a target from a runner's name and its arguments in command-line order.
     /// Only their number is checked here; `check` looks at the values.
     pub fn from_arguments(kind: &str, words: Arguments) -> Result<Self, Invalid> {
-        let usage = |text: &str| Invalid::value(format!("the runner is written {text}"));
+        let usage = |text: &str| invalid!("the runner is written {text}");
         match kind.to_ascii_lowercase().as_str() {
             "shell" => match words.exactly() {
                 Some([command]) => Ok(Self::Shell { command }),
@@ -82,11 +82,11 @@ impl Target {
             },
             "worker" if words.count() == 0 => Ok(Self::Worker),
             "worker" => Err(usage("worker, with no arguments; a rule's options come before it")),
-            _ => Err(Invalid::value(format!(
+            _ => Err(invalid!(
                 "unknown runner {}; use one of {}",
                 excerpt(&mask_url(kind)),
                 Self::KINDS.join(", ")
-            ))),
+            )),
         }
     }
 
@@ -178,7 +178,7 @@ impl Target {
             limits::ARGUMENT_BYTES,
         )?;
         if fixed.into_iter().chain(list.map(Arguments::text)).any(|text| text.contains('\0')) {
-            return Err(Invalid::value("a runner's argument cannot contain a NUL character"));
+            return Err(invalid!("a runner's argument cannot contain a NUL character"));
         }
         match self {
             Self::Worker | Self::Closure => Ok(()),
@@ -195,12 +195,10 @@ impl Target {
                 check_query(&url, &["db"])?;
                 let database = url.path().trim_start_matches('/');
                 if !database.is_empty() && url.query_pairs().next().is_some() {
-                    return Err(Invalid::value(
-                        "a Redis URL names its database in the path or as db, not both",
-                    ));
+                    return Err(invalid!("a Redis URL names its database in the path or as db, not both"));
                 }
                 if !database.is_empty() && database.parse::<u16>().is_err() {
-                    return Err(Invalid::value("the path of a Redis URL is a database number, as in /0"));
+                    return Err(invalid!("the path of a Redis URL is a database number, as in /0"));
                 }
                 one_of("Redis command", command, &["PUBLISH", "RPUSH", "LPUSH", "SET"])?;
                 require("the key", key)
@@ -225,7 +223,7 @@ impl Target {
 
 fn require(what: &str, text: &str) -> Result<(), Invalid> {
     if text.trim().is_empty() {
-        return Err(Invalid::value(format!("{what} cannot be empty")));
+        return Err(invalid!("{what} cannot be empty"));
     }
     Ok(())
 }
@@ -235,16 +233,16 @@ fn one_of(what: &str, text: &str, allowed: &[&str]) -> Result<(), Invalid> {
         return Ok(());
     }
     let text = excerpt(&mask_url(text));
-    Err(Invalid::value(format!("unknown {what} {text}; use one of {}", allowed.join(", "))))
+    Err(invalid!("unknown {what} {text}; use one of {}", allowed.join(", ")))
 }
 
 fn check_awf(workflow: &str, inputs: &Arguments) -> Result<(), Invalid> {
     require("the workflow", workflow)?;
     if workflow.starts_with('-') {
-        return Err(Invalid::value("the workflow's name comes first, and cannot start with '-'"));
+        return Err(invalid!("the workflow's name comes first, and cannot start with '-'"));
     }
     match inputs.iter().find(|input| input.split_once('=').is_none_or(|(key, _)| key.is_empty())) {
-        Some(input) => Err(Invalid::value(format!("the input {} is not key=value", excerpt(input)))),
+        Some(input) => Err(invalid!("the input {} is not key=value", excerpt(input))),
         None => Ok(()),
     }
 }
@@ -256,9 +254,7 @@ fn check_amqp(dsn: &str, exchange: &str, routing_key: &str) -> Result<(), Invali
     let vhost = url.path().strip_prefix('/').unwrap_or_default();
     for (what, name) in [("the vhost", vhost), ("the exchange", exchange), ("the routing key", routing_key)] {
         if name.len() > SHORT_STRING_BYTES {
-            return Err(Invalid::value(format!(
-                "{what} is longer than the {SHORT_STRING_BYTES} bytes that AMQP allows"
-            )));
+            return Err(invalid!("{what} is longer than the {SHORT_STRING_BYTES} bytes that AMQP allows"));
         }
     }
     Ok(())
@@ -279,7 +275,7 @@ fn check_query(url: &Url, known: &[&str]) -> Result<(), Invalid> {
             seen.push(name);
             continue;
         };
-        return Err(Invalid::value(format!("the URL {cause}")));
+        return Err(invalid!("the URL {cause}"));
     }
     Ok(())
 }
@@ -287,7 +283,7 @@ fn check_query(url: &Url, known: &[&str]) -> Result<(), Invalid> {
 fn check_url(text: &str, [plain, secure]: [&str; 2]) -> Result<Url, Invalid> {
     let refuse = |why: &str| {
         let shown = mask_url(text);
-        Invalid::value(format!("the URL {} {why}", excerpt(shown.split('?').next().unwrap_or_default())))
+        invalid!("the URL {} {why}", excerpt(shown.split('?').next().unwrap_or_default()))
     };
     let scheme = text.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
     if !scheme.is_some_and(|scheme| scheme == plain || scheme == secure) {

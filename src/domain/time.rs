@@ -34,9 +34,9 @@ impl Timestamp {
         } else {
             dates::parse(text, zone).ok_or_else(|| not_a_time(text))??
         };
-        i64::try_from(nanos).map(Self).map_err(|_| {
-            Invalid::value(format!("{} is out of range; times go from 1678 to 2262", excerpt(text)))
-        })
+        i64::try_from(nanos)
+            .map(Self)
+            .map_err(|_| invalid!("{} is out of range; times go from 1678 to 2262", excerpt(text)))
     }
 
     /// Whether that spelling counts from now.
@@ -49,7 +49,7 @@ impl Timestamp {
         if let Some(ago) = duration::parse(text).ok().filter(|_| !is_digits(text)) {
             return Ok(now.minus(ago));
         }
-        Self::parse(text, now).map_err(|invalid| Invalid::value(format!("{invalid}; for two hours ago, 2h")))
+        Self::parse(text, now).map_err(|invalid| invalid!("{invalid}; for two hours ago, 2h"))
     }
 
     /// Stops at the end of the range.
@@ -100,10 +100,10 @@ fn is_digits(text: &str) -> bool {
 }
 
 fn not_a_time(text: &str) -> Invalid {
-    Invalid::value(format!(
+    invalid!(
         "{} is not a time; write 2026-04-10T12:00:00Z, +90s, now, @<seconds> or nanoseconds",
         excerpt(text)
-    ))
+    )
 }
 
 fn integer(text: &str) -> Result<i128, Invalid> {
@@ -127,7 +127,7 @@ fn integer(text: &str) -> Result<i128, Invalid> {
         _ if number < 100_000_000_000_000 => format!("for milliseconds since 1970 write {}", seconds(3)),
         _ => format!("for microseconds since 1970 write {}", seconds(6)),
     };
-    Err(Invalid::value(format!("{number} is too small for a time in nanoseconds; {advice}")))
+    Err(invalid!("{number} is too small for a time in nanoseconds; {advice}"))
 }
 
 fn epoch_seconds(text: &str) -> Option<i128> {

@@ -23,10 +23,7 @@ pub(super) fn get(name: Option<&str>) -> Result<TimeZone, Invalid> {
         }
         let found = TimeZone::get(name).or_else(|_| TimeZoneDatabase::bundled().get(name));
         let zone = found.ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
-            Invalid::value(format!(
-                "tz: unknown time zone {}; use a name such as Europe/Paris",
-                excerpt(name)
-            ))
+            invalid!("tz: unknown time zone {}; use a name such as Europe/Paris", excerpt(name))
         })?;
         if known.len() >= KEPT_NAMES {
             known.clear();

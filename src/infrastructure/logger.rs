@@ -5,7 +5,7 @@ use std::{
     fmt::{self, Write as _},
     io, mem,
     sync::{
-        Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     thread,
@@ -13,6 +13,7 @@ use std::{
 };
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use parking_lot::{Condvar, Mutex};
 use rustix::{
     event::{PollFd, PollFlags, poll},
     io::{Errno, retry_on_intr},
@@ -97,7 +98,7 @@ impl Logger {
     }
 
     fn wait_until_written(&self, timeout: Duration) {
-        drop(self.0.emptied.wait_timeout_while(self.0.lock(), timeout, |queue| queue.held_bytes > 0));
+        self.0.emptied.wait_while_for(&mut self.0.queue.lock(), |queue| queue.held_bytes > 0, timeout);
     }
 }
 
@@ -118,7 +119,7 @@ impl Log for Logger {
             return;
         }
         let line = format_line(record.level(), *record.args());
-        let mut queue = self.0.lock();
+        let mut queue = self.0.queue.lock();
         if queue.held_bytes + line.len() > LOG_QUEUE_BYTES {
             queue.dropped_lines += 1;
             return;
@@ -137,23 +138,21 @@ impl Log for Logger {
 }
 
 impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn write_forever(&self, mut sink: Sink<impl FnMut(&[u8]) -> Result<usize, Errno>>) {
         loop {
-            let queue = self.filled.wait_while(self.lock(), |queue| queue.lines.is_empty());
-            let lines = mem::take(&mut queue.unwrap_or_else(PoisonError::into_inner).lines);
+            let mut queue = self.queue.lock();
+            self.filled.wait_while(&mut queue, |queue| queue.lines.is_empty());
+            let lines = mem::take(&mut queue.lines);
+            drop(queue);
             let mut lost = sink.send(&lines);
             // The count is tried only after a write that worked, so a dead sink causes no spinning.
             if lost == 0 {
-                let dropped = mem::take(&mut self.lock().dropped_lines);
+                let dropped = mem::take(&mut self.queue.lock().dropped_lines);
                 if dropped > 0 && sink.send(dropped_notice(dropped).as_bytes()) > 0 {
                     lost = dropped;
                 }
             }
-            let mut queue = self.lock();
+            let mut queue = self.queue.lock();
             queue.dropped_lines += lost;
             queue.held_bytes -= lines.len();
             if queue.held_bytes == 0 {
@@ -244,7 +243,7 @@ mod tests {
         let disk = Arc::new(Mutex::new(Disk { bytes: Vec::new(), available_bytes }));
         let theirs = Arc::clone(&disk);
         let logger = Logger::start(move |bytes| {
-            let mut disk = theirs.lock().unwrap();
+            let mut disk = theirs.lock();
             let taken = bytes.len().min(disk.available_bytes);
             disk.available_bytes -= taken;
             disk.bytes.extend(&bytes[..taken]);
@@ -259,7 +258,7 @@ mod tests {
 
     fn written(logger: &Logger, disk: &Mutex<Disk>) -> String {
         logger.wait_until_written(PATIENCE);
-        String::from_utf8(disk.lock().unwrap().bytes.clone()).unwrap()
+        String::from_utf8(disk.lock().bytes.clone()).unwrap()
     }
 
     #[test]
@@ -273,7 +272,7 @@ mod tests {
     #[test]
     fn a_stall_drops_what_does_not_fit_and_says_so() {
         let (logger, disk) = logger(usize::MAX);
-        let stall = disk.lock().unwrap();
+        let stall = disk.lock();
         let fitting = LOG_QUEUE_BYTES / 1024;
         for _ in 0..fitting + 5 {
             say(&logger, "ztick", &"x".repeat(1024 - "[INFO] \n".len()));
@@ -291,7 +290,7 @@ mod tests {
         say(&logger, "ztick", "first");
         say(&logger, "ztick", "second");
         assert_eq!(written(&logger, &disk), "[INFO] fi");
-        disk.lock().unwrap().available_bytes = usize::MAX;
+        disk.lock().available_bytes = usize::MAX;
         say(&logger, "ztick", "third");
         assert_eq!(written(&logger, &disk), format!("[INFO] fi\n[INFO] third\n{}", dropped_notice(2)));
     }

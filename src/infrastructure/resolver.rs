@@ -6,11 +6,12 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr, ToSocketAddrs},
-    sync::{Mutex, PoisonError, mpsc},
+    sync::mpsc,
     time::{Duration, Instant},
 };
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use ureq::{
     config::Config,
     http::Uri,
@@ -88,7 +89,7 @@ impl Resolver for CachingResolver {
             addresses.push(address);
             return Ok(addresses);
         }
-        let cache = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let cache = || self.0.lock();
         let is_fresh = |since: &Instant| since.elapsed() < LOOKUP_KEPT;
         if let Some((addresses, _)) = cache().get(&name).filter(|(_, since)| is_fresh(since)) {
             return Ok(addresses.clone());

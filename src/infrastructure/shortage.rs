@@ -1,11 +1,8 @@
 //! Telling the system's want of threads, processes, descriptors or memory from a failure of the work itself.
 
-use std::{
-    io,
-    sync::{Mutex, PoisonError},
-    thread,
-};
+use std::{io, thread};
 
+use parking_lot::Mutex;
 use rustix::{
     event::{EventfdFlags, eventfd},
     io::Errno,
@@ -92,7 +89,7 @@ pub fn reserve_for_process() -> io::Result<Reservation> {
 /// would fail too, and end the process. Whatever the limits are, one attempt may always try.
 fn reserve(share: Share) -> io::Result<Reservation> {
     let (most_tasks, most_bytes) = (capacity::tasks(), capacity::mapped_bytes());
-    let mut taken = TAKEN.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut taken = TAKEN.lock();
     let then = Share { tasks: taken.tasks + share.tasks, bytes: taken.bytes + share.bytes };
     if let Some(limit) =
         most_tasks.filter(|limit| then.tasks > limit.saturating_sub(OWN_TASKS).max(1 + TASKS_PER_PROCESS))
@@ -112,7 +109,7 @@ fn reserve(share: Share) -> io::Result<Reservation> {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let mut taken = TAKEN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut taken = TAKEN.lock();
         *taken = Share { tasks: taken.tasks - self.0.tasks, bytes: taken.bytes - self.0.bytes };
     }
 }

@@ -4,12 +4,9 @@ mod listed;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    env, fs, io,
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::{env, fs, io, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use rustls::{
     CertificateError::{self, ExpiredContext, NotValidForName, NotValidForNameContext, NotValidYetContext},
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
@@ -51,7 +48,7 @@ pub enum Check {
 
 /// For runners. The system's authorities take milliseconds to read, and sessions are resumed only under one config.
 pub fn shared_config(reach: Reach) -> io::Result<Arc<ClientConfig>> {
-    let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut shared = SHARED.lock();
     let configs = match &mut *shared {
         Some(configs) => configs,
         none => none.insert(SharedConfigs::new()?),
@@ -102,7 +99,7 @@ pub fn describe(error: &io::Error, setting: &str) -> String {
 /// A handshake under `shared_config` has failed. Its authority may have been installed since that was made.
 pub fn note_refusal(error: &io::Error) {
     if refusal(error).is_some() {
-        let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shared = SHARED.lock();
         shared.take_if(|configs| configs.made_at + AUTHORITIES_KEPT < SystemClock.monotonic());
     }
 }

@@ -74,7 +74,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let activity = config.http.listen.is_some().then(|| Arc::clone(&node.activity));
     let observer = Observer::new(metrics, activity, export.as_ref());
 
-    let mut reactor = Reactor::new(config.limits.max_memory_bytes)?;
+    let mut reactor = Reactor::new(settings.max_memory_bytes)?;
     let mut sockets = None;
     let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
     let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake());
@@ -104,7 +104,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     // A unit's own TimeoutStopSec cannot know the config.
     systemd::notify(&format!(
         "EXTEND_TIMEOUT_USEC={}",
-        (config.scheduler_settings().longest_shutdown() + EXIT).as_micros()
+        (config.scheduler.longest_shutdown() + EXIT).as_micros()
     ));
     reactor.shut_down(&mut scheduler)?;
     if scheduler.has_lost_its_log() {
@@ -116,7 +116,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
 /// Returns how many connections there are descriptors for, leaving runners and storage theirs. If there are too few,
 /// webhooks get a quarter of the rest.
 fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
-    let (wanted, webhooks) = (config.limits.max_connections, settings.most_webhooks());
+    let (wanted, webhooks) = (config.max_connections, settings.most_webhooks());
     let reserved = 128 + 4 * settings.slots;
     // Spare slots are seldom used, so connections do not make way for them.
     let asked = wanted + webhooks + reserved + 4 * settings.spare_slots;
@@ -128,10 +128,10 @@ fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
     if fitting < wanted {
         log::warn!("the limit of {granted} open files allows {fitting} connections, not {wanted}; raise it");
     }
-    if settings.webhooks < config.runner.webhooks {
-        let (fitting, wanted) = (settings.webhooks, config.runner.webhooks);
+    let (allowed, wanted) = (settings.webhooks, config.scheduler.webhooks);
+    if allowed < wanted {
         log::warn!(
-            "the limit of {granted} open files allows {fitting} webhooks at once, not {wanted}; raise it"
+            "the limit of {granted} open files allows {allowed} webhooks at once, not {wanted}; raise it"
         );
     }
     fitting
@@ -159,27 +159,17 @@ fn open_store(
                 _ => bound.to_string(),
             };
             let address = database.advertise.clone().unwrap_or(own);
-            (
-                Box::new(crate::infrastructure::postgres::open(
-                    postgres,
-                    address,
-                    config.scheduler_settings(),
-                    wake,
-                )?),
-                Schedule::default(),
-            )
+            let settings = config.scheduler.clone();
+            let seat = crate::infrastructure::postgres::open(postgres, address, settings, wake)?;
+            (Box::new(seat), Schedule::default())
         }
         Backend::Memory => (Box::new(Memory::new(wake)), Schedule::default()),
         Backend::Logfile => {
-            let (logfile, schedule) = Logfile::open(
-                &database.logfile_path,
-                database.fsync_on_persist,
-                &config.scheduler_settings(),
-                wake,
-            )
-            .map_err(|error| {
-                format!("cannot open the logfile {}: {error}", database.logfile_path.display())
-            })?;
+            let (logfile, schedule) =
+                Logfile::open(&database.logfile_path, database.fsync_on_persist, &config.scheduler, wake)
+                    .map_err(|error| {
+                        format!("cannot open the logfile {}: {error}", database.logfile_path.display())
+                    })?;
             (Box::new(logfile), schedule)
         }
     })
@@ -218,11 +208,10 @@ fn start_scheduler(
         telemetry: Box::new(observer),
         memory: Some(Box::new(capacity::Gauge::new())),
     };
-    if settings.slots < config.runner.workers {
+    let (allowed, wanted) = (settings.slots, config.scheduler.slots);
+    if allowed < wanted {
         log::warn!(
-            "the limits on tasks and memory allow {} slots for processes, not {}; raise them",
-            settings.slots,
-            config.runner.workers
+            "the limits on tasks and memory allow {allowed} slots for processes, not {wanted}; raise them"
         );
     }
     Scheduler::new(schedule, ports, settings)
@@ -244,12 +233,8 @@ fn listen(
         log::info!("{name} on {address}");
         Ok::<_, Failure>(())
     };
-    open(
-        "listening",
-        line,
-        Box::new(LineService(node.clone())) as Box<dyn Service>,
-        &credentials.line_identity,
-    )?;
+    let service: Box<dyn Service> = Box::new(LineService(node.clone()));
+    open("listening", line, service, &credentials.line_identity)?;
     if let Some(http) = http {
         let service = HttpService::new(node.clone(), config.http.allowed_hosts.clone());
         open("HTTP listening", http, Box::new(service), &credentials.http_identity)?;

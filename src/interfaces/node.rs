@@ -1,6 +1,6 @@
 //! What every protocol knows of this daemon.
 
-use std::{fmt, rc::Rc, sync::Arc};
+use std::{rc::Rc, sync::Arc};
 
 use serde::{Serialize, Serializer};
 
@@ -27,7 +27,7 @@ pub struct Node {
 /// Serializes as an object.
 pub struct Figures(pub Vec<(&'static str, Figure)>);
 
-#[derive(Serialize)]
+#[derive(Serialize, derive_more::Display)]
 #[serde(untagged)]
 pub enum Figure {
     Number(u64),
@@ -83,14 +83,5 @@ impl Node {
 impl Serialize for Figures {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(key, figure)| (key, figure)))
-    }
-}
-
-impl fmt::Display for Figure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Number(number) => number.fmt(f),
-            Self::Text(text) => text.fmt(f),
-        }
     }
 }

@@ -22,6 +22,7 @@ use crate::{
 
 const LEASES_MS: Range<u64> = 50..900;
 
+#[derive(Default)]
 pub struct Client {
     /// Each connection has its own.
     pub id: ClientId,
@@ -59,17 +60,7 @@ impl Client {
             read_only: rng.u8(..8) == 0,
             ..Scope::default()
         });
-        Self {
-            id: ClientId(number),
-            node: 0,
-            scope: narrow.unwrap_or_default(),
-            state: State::Idle,
-            has_reply: false,
-            resendable: None,
-            tokens: Vec::new(),
-            all_tokens: Vec::new(),
-            is_calm: false,
-        }
+        Self { id: ClientId(number), scope: narrow.unwrap_or_default(), ..Self::default() }
     }
 
     pub fn is_idle(&self) -> bool {

@@ -26,14 +26,12 @@ use std::{
     env,
     ops::Range,
     panic,
-    sync::{
-        Mutex,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     thread,
 };
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use self::{
     tally::{EXPECTED, Tally},
@@ -56,7 +54,7 @@ fn the_promises_hold_whatever_goes_wrong() {
         {
             if panic::catch_unwind(|| run(seed)).is_err() {
                 eprintln!("replay it with: SEEDS={seed} cargo test --lib simulation");
-                failed.lock().unwrap().push(seed);
+                failed.lock().push(seed);
                 // A search through other seeds goes on, to find all that fail.
                 next.fetch_max(if seeds == USUAL_SEEDS { seeds.end } else { 0 }, Relaxed);
             }
@@ -69,7 +67,7 @@ fn the_promises_hold_whatever_goes_wrong() {
         let counts = threads.into_iter().flat_map(|thread| thread.join().unwrap());
         counts.for_each(|(event, count)| *total.entry(event).or_default() += count);
     });
-    assert_eq!(failed.into_inner().unwrap(), [0; 0], "seeds that have failed");
+    assert_eq!(failed.into_inner(), [0; 0], "seeds that have failed");
     println!("seeds {seeds:?}: {total:#?}");
     let missing: Vec<_> = EXPECTED.iter().filter(|event| !total.contains_key(*event)).collect();
     assert!(missing.is_empty() || seeds != USUAL_SEEDS, "never happened: {missing:?}");

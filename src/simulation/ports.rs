@@ -3,10 +3,12 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     future::poll_fn,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     task::Poll,
     time::Duration,
 };
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::tally::trace;
 use crate::{
@@ -85,7 +87,7 @@ impl Outside {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Surroundings> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     pub fn ports(&self, store: Box<dyn Persistence>) -> Ports {

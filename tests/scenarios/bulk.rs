@@ -37,7 +37,7 @@ fn bad_arguments_change_nothing() {
     ok(&mut ztick, "SET a +1h");
     for (words, cause) in [
         ("", "the action is missing"),
-        ("PURGE a", "not retry, cancel or remove"),
+        ("PURGE a", "not one of retry, cancel, remove"),
         ("REMOVE", "the prefix is missing"),
         ("REMOVE status=planned", "the prefix is missing"),
         ("REMOVE prefix=a", "the prefix is missing"),

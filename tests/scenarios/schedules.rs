@@ -108,7 +108,7 @@ fn bad_options_are_refused_with_their_cause() {
         ("if=new", "if=changed"),
         ("jitter=5m", "goes only with every or cron"),
         ("every=1h jitter=soon", "jitter"),
-        ("every=1h missed=some", "latest, all or skip"),
+        ("every=1h missed=some", "latest, all, skip"),
         ("cron=\"*/90 * * * *\"", "every"),
         ("cron=\"@every 5m\"", "every=5m"),
         ("cron=\"CRON_TZ=UTC 0 9 * * *\"", "tz"),

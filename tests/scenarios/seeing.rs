@@ -121,7 +121,7 @@ fn an_order_gives_the_first_hundred_of_many_slices() {
     for (filters, cause) in [
         ("order=next limit=1001", "at most 1000"),
         ("after=a order=next", "after cannot"),
-        ("order=id", "not next or recent"),
+        ("order=id", "not one of next, recent"),
         ("failing=yes", "not true or false"),
         ("since=yesterday", "for two hours ago, 2h"),
     ] {

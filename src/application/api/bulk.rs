@@ -4,7 +4,7 @@ use super::{
     filter::{Filter, flag},
     listing::{Listing, unknown_option},
 };
-use crate::domain::{Id, Invalid, Timestamp, excerpt};
+use crate::domain::{Id, Invalid, Timestamp};
 
 /// A bulk command and its progress. The scheduler does one slice, and hands the command back as `Busy`.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,11 +18,12 @@ pub struct Bulk {
     pub(in crate::application) failed_batches: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum BulkAction {
-    Retry,
-    Cancel,
-    Remove,
+words! {
+    pub enum BulkAction {
+        Retry = "retry",
+        Cancel = "cancel",
+        Remove = "remove",
+    }
 }
 
 impl Bulk {
@@ -42,22 +43,5 @@ impl Bulk {
             _ => return Err(unknown_option(name, &Self::OPTIONS)),
         }
         Ok(())
-    }
-}
-
-impl BulkAction {
-    pub fn parse(text: &str) -> Result<Self, Invalid> {
-        let action = [Self::Retry, Self::Cancel, Self::Remove]
-            .into_iter()
-            .find(|action| action.name().eq_ignore_ascii_case(text));
-        action.ok_or_else(|| Invalid::value(format!("{} is not retry, cancel or remove", excerpt(text))))
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Retry => "retry",
-            Self::Cancel => "cancel",
-            Self::Remove => "remove",
-        }
     }
 }

@@ -38,12 +38,13 @@ pub struct Claimed {
     pub trace: Option<Trace>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ClaimAction {
-    Done,
-    Fail,
-    Extend,
-    Release,
+words! {
+    pub enum ClaimAction {
+        Done = "done",
+        Fail = "fail",
+        Extend = "extend",
+        Release = "release",
+    }
 }
 
 /// What a worker says about one of its claims.
@@ -76,11 +77,12 @@ pub struct Updates {
     pub failed_batches: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ClaimStatus {
-    Ok,
-    Lost,
-    Cancelled,
+words! {
+    pub enum ClaimStatus {
+        Ok = "ok",
+        Lost = "lost",
+        Cancelled = "cancelled",
+    }
 }
 
 impl ClaimRequest {
@@ -113,27 +115,6 @@ impl Claimed {
 }
 
 impl ClaimAction {
-    pub const ALL: [Self; 4] = [Self::Done, Self::Fail, Self::Extend, Self::Release];
-
-    pub fn parse(text: &str) -> Result<Self, Invalid> {
-        Self::ALL.into_iter().find(|action| action.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
-            Invalid::value(format!(
-                "{} is not one of {}",
-                excerpt(text),
-                Self::ALL.map(Self::name).join(", ")
-            ))
-        })
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Done => "done",
-            Self::Fail => "fail",
-            Self::Extend => "extend",
-            Self::Release => "release",
-        }
-    }
-
     pub fn options(self) -> &'static [&'static str] {
         match self {
             Self::Done => &["output"],
@@ -165,7 +146,7 @@ impl Update {
             "retry" => match value.to_ascii_lowercase().as_str() {
                 "no" | "false" => self.failure.kind = FailureKind::Final,
                 "yes" | "true" => self.failure.kind = FailureKind::Ordinary,
-                _ => return Err(Invalid::value(format!("retry: {} is not yes or no", excerpt(value)))),
+                _ => return Err(invalid!("retry: {} is not yes or no", excerpt(value))),
             },
             "retry_after" => self.failure.retry_after = Some(duration::parse(value).map_err(about)?),
             "status" => self.failure.status = Some(number(value, 1, 999).map_err(about)? as u16),
@@ -181,26 +162,14 @@ impl Updates {
     }
 }
 
-impl ClaimStatus {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Ok => "ok",
-            Self::Lost => "lost",
-            Self::Cancelled => "cancelled",
-        }
-    }
-}
-
 fn unknown(name: &str, known: &[&str]) -> Invalid {
     let known = if known.is_empty() { "it takes none".into() } else { format!("use {}", known.join(", ")) };
-    Invalid::value(format!("unknown option {}; {known}", excerpt(name)))
+    invalid!("unknown option {}; {known}", excerpt(name))
 }
 
 fn number(text: &str, least: u64, most: u64) -> Result<u64, Invalid> {
     let number = text.parse().ok().filter(|number| (least..=most).contains(number));
-    number.ok_or_else(|| {
-        Invalid::value(format!("{} is not a whole number from {least} to {most}", excerpt(text)))
-    })
+    number.ok_or_else(|| invalid!("{} is not a whole number from {least} to {most}", excerpt(text)))
 }
 
 fn lease(text: &str) -> Result<Duration, Invalid> {
@@ -209,11 +178,6 @@ fn lease(text: &str) -> Result<Duration, Invalid> {
 
 fn between(text: &str, least: Duration, most: Duration) -> Result<Duration, Invalid> {
     Some(duration::parse(text)?).filter(|time| (least..=most).contains(time)).ok_or_else(|| {
-        Invalid::value(format!(
-            "{} is not from {} to {}",
-            excerpt(text),
-            duration::format(least),
-            duration::format(most)
-        ))
+        invalid!("{} is not from {} to {}", excerpt(text), duration::format(least), duration::format(most))
     })
 }

@@ -51,15 +51,16 @@ pub enum Command {
     Compact(Option<u64>),
 }
 
-/// What a client can do to one job that exists. The line protocol and HTTP offer each under its `name`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum JobAction {
-    Run,
-    Cancel,
-    Retry,
-    Pause,
-    Resume,
-    Remove,
+words! {
+    /// What a client can do to one job that exists. The line protocol and HTTP offer each under its `name`.
+    pub enum JobAction {
+        Run = "run",
+        Cancel = "cancel",
+        Retry = "retry",
+        Pause = "pause",
+        Resume = "resume",
+        Remove = "remove",
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -92,7 +93,7 @@ pub enum Admission {
     Busy(Command),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Default)]
 pub struct ClientId(pub u64);
 
 #[derive(Clone, Copy)]
@@ -224,25 +225,6 @@ impl fmt::Display for Command {
             Self::Stats(_) | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
         };
         write!(f, "{} {subject}", self.name())
-    }
-}
-
-impl JobAction {
-    pub const ALL: &[Self] = &[Self::Run, Self::Cancel, Self::Retry, Self::Pause, Self::Resume, Self::Remove];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Run => "run",
-            Self::Cancel => "cancel",
-            Self::Retry => "retry",
-            Self::Pause => "pause",
-            Self::Resume => "resume",
-            Self::Remove => "remove",
-        }
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.iter().copied().find(|action| action.name().eq_ignore_ascii_case(name))
     }
 }
 

@@ -31,10 +31,7 @@ impl Condition {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         let is_it = |condition: &Self| condition.name().is_some_and(|name| name.eq_ignore_ascii_case(text));
         Self::ALL.into_iter().find(is_it).ok_or_else(|| {
-            Invalid::value(format!(
-                "{} is no condition; use if=absent, if=changed, if=finished or if=always",
-                excerpt(text)
-            ))
+            invalid!("{} is no condition; use if=absent, if=changed, if=finished or if=always", excerpt(text))
         })
     }
 

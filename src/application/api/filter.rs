@@ -53,7 +53,5 @@ impl Filter {
 }
 
 pub fn flag(text: &str) -> Result<bool, Invalid> {
-    text.to_ascii_lowercase()
-        .parse()
-        .map_err(|_| Invalid::value(format!("{} is not true or false", excerpt(text))))
+    text.to_ascii_lowercase().parse().map_err(|_| invalid!("{} is not true or false", excerpt(text)))
 }

@@ -46,7 +46,7 @@ impl Listing {
             "limit" => value
                 .parse::<NonZeroU64>()
                 .map(|limit| self.limit = Some(limit.get()))
-                .map_err(|_| Invalid::value(format!("{} is not a whole number from 1", excerpt(value)))),
+                .map_err(|_| invalid!("{} is not a whole number from 1", excerpt(value))),
             "order" => Order::parse(value).map(|order| self.ranking = Some(Box::new(Ranking::new(order)))),
             _ if Filter::NAMES.contains(&name) => self.filter.set(name, value, now),
             _ => return Err(unknown_option(name, &Self::OPTIONS)),
@@ -56,9 +56,9 @@ impl Listing {
 
     pub fn check(&self) -> Result<(), Invalid> {
         match self.ranking {
-            Some(_) if self.after.is_some() => Err(Invalid::value("after cannot go with order")),
+            Some(_) if self.after.is_some() => Err(invalid!("after cannot go with order")),
             Some(_) if self.limit > Some(MOST_RANKED) => {
-                Err(Invalid::value(format!("with order, limit is at most {MOST_RANKED}")))
+                Err(invalid!("with order, limit is at most {MOST_RANKED}"))
             }
             _ => Ok(()),
         }
@@ -189,5 +189,5 @@ impl Listing {
 }
 
 pub fn unknown_option(name: &str, known: &[&str]) -> Invalid {
-    Invalid::value(format!("unknown option {}; use {}", excerpt(name), known.join(", ")))
+    invalid!("unknown option {}; use {}", excerpt(name), known.join(", "))
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::{
     application::state::{Handle, Schedule},
-    domain::{Id, Invalid, Status, excerpt},
+    domain::{Id, Status},
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -15,23 +15,16 @@ pub struct Ranking {
     pub is_complete: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Order {
-    /// Planned jobs, the soonest first.
-    Next,
-    /// Jobs that have run, the latest first.
-    Recent,
+words! {
+    pub enum Order {
+        /// Planned jobs, the soonest first.
+        Next = "next",
+        /// Jobs that have run, the latest first.
+        Recent = "recent",
+    }
 }
 
 impl Order {
-    pub fn parse(text: &str) -> Result<Self, Invalid> {
-        match &*text.to_ascii_lowercase() {
-            "next" => Ok(Self::Next),
-            "recent" => Ok(Self::Recent),
-            _ => Err(Invalid::value(format!("{} is not next or recent", excerpt(text)))),
-        }
-    }
-
     /// The lowest comes first. `None` for a job that has no place in the order.
     pub fn rank(self, schedule: &Schedule, job: Handle) -> Option<i64> {
         match self {

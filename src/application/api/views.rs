@@ -20,19 +20,20 @@ pub struct JobReport {
     pub running: Option<Running>,
 }
 
-/// Why a planned job that is past its time has not started.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Waiting {
-    Paused,
-    Retry,
-    PreviousRun,
-    Concurrency,
-    Rate,
-    Key,
-    Slots,
-    NoWorker,
-    NoRule,
-    Order,
+words! {
+    /// Why a planned job that is past its time has not started.
+    pub enum Waiting {
+        Paused = "paused",
+        Retry = "retry",
+        PreviousRun = "previous_run",
+        Concurrency = "concurrency",
+        Rate = "rate",
+        Key = "key",
+        Slots = "workers",
+        NoWorker = "no_worker",
+        NoRule = "no_rule",
+        Order = "order",
+    }
 }
 
 /// An attempt under way.
@@ -48,23 +49,6 @@ pub struct RuleView {
     pub rule: Arc<Rule>,
     pub paused: bool,
     pub state: RuleState,
-}
-
-impl Waiting {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Paused => "paused",
-            Self::Retry => "retry",
-            Self::PreviousRun => "previous_run",
-            Self::Concurrency => "concurrency",
-            Self::Rate => "rate",
-            Self::Key => "key",
-            Self::Slots => "workers",
-            Self::NoWorker => "no_worker",
-            Self::NoRule => "no_rule",
-            Self::Order => "order",
-        }
-    }
 }
 
 impl RuleView {

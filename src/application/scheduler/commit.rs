@@ -70,23 +70,10 @@ impl Commit<'_> {
                             warm_until = records.len().saturating_sub(WARMED_IDS);
                         }
                         let record = records.next().expect("the step has its records");
-                        match &record {
-                            Record::PutJob(_) if !matches!(answer, Answer::Job(..)) => scheduled += 1,
-                            Record::RemoveJob(_) => self.parts.ports.telemetry.record(Event::JobRemoved),
-                            Record::RemoveRule(id) => self.parts.dispatcher.forget_rule(id),
-                            Record::Progress(step) => self.parts.runs.cancel(
-                                step,
-                                &self.parts.schedule,
-                                &mut *self.parts.ports.runner,
-                            ),
-                            _ => {}
-                        }
-                        let revised =
-                            if let Record::ReviseJob(job) = &record { Some(job.id.clone()) } else { None };
-                        self.parts.schedule.apply(record);
-                        revised.into_iter().for_each(|id| {
-                            self.parts.runs.revised(&id, &self.parts.schedule, self.parts.ports.clock.now())
-                        });
+                        scheduled += u64::from(
+                            matches!(record, Record::PutJob(_)) && !matches!(answer, Answer::Job(..)),
+                        );
+                        self.apply_clients(record);
                     }
                     let reply = match answer {
                         Answer::NotYet => continue,
@@ -109,13 +96,8 @@ impl Commit<'_> {
                 },
                 Step::Own => self.apply_own(records.next().expect("the step has its record")),
                 Step::Ending { unstored, records: count } => {
-                    if let Some(outcome) = unstored {
-                        self.parts.runs.ending_stored(
-                            &outcome.id,
-                            &mut self.parts.schedule,
-                            &mut self.parts.ports,
-                        );
-                    }
+                    let Parts { runs, schedule, ports, .. } = self.parts;
+                    unstored.iter().for_each(|outcome| runs.ending_stored(&outcome.id, schedule, ports));
                     records.by_ref().take(count as usize).for_each(|record| self.apply_own(record));
                 }
                 Step::Start { job, records: count } => {
@@ -136,6 +118,19 @@ impl Commit<'_> {
         }
     }
 
+    fn apply_clients(&mut self, record: Record) {
+        let Parts { schedule, runs, dispatcher, ports, .. } = self.parts;
+        let revised = if let Record::ReviseJob(job) = &record { Some(job.id.clone()) } else { None };
+        match &record {
+            Record::RemoveJob(_) => ports.telemetry.record(Event::JobRemoved),
+            Record::RemoveRule(id) => dispatcher.forget_rule(id),
+            Record::Progress(step) => runs.cancel(step, schedule, &mut *ports.runner),
+            _ => {}
+        }
+        schedule.apply(record);
+        revised.into_iter().for_each(|id| runs.revised(&id, schedule, ports.clock.now()));
+    }
+
     fn apply_own(&mut self, record: Record) {
         match record {
             Record::Progress(progress) => self.parts.runs.stored(*progress, &mut self.parts.schedule),
@@ -144,23 +139,17 @@ impl Commit<'_> {
     }
 
     fn launch(&mut self, job: &Id) {
+        let Parts { schedule, runs, dispatcher, ports, .. } = self.parts;
         // While the start was being stored, its rule may have been hidden by one with a faster rate.
-        let slow_rule = self.parts.schedule.rule_for(job).filter(|rule| rule.options.has_slow_rate());
-        let is_early = slow_rule.and_then(|rule| self.parts.dispatcher.gate.next_start(rule))
-            > Some(self.parts.ports.clock.monotonic());
-        let Some(attempt) = self.parts.runs.launch(
-            job,
-            self.may_start && !is_early,
-            &mut self.parts.schedule,
-            &mut self.parts.ports,
-        ) else {
-            return;
-        };
+        let slow_rule = schedule.rule_for(job).filter(|rule| rule.options.has_slow_rate());
+        let is_early =
+            slow_rule.and_then(|rule| dispatcher.gate.next_start(rule)) > Some(ports.clock.monotonic());
+        let Some(attempt) = runs.launch(job, self.may_start && !is_early, schedule, ports) else { return };
         if attempt.rule.options.has_slow_rate() {
-            self.parts.dispatcher.gate.note_start(&attempt);
+            dispatcher.gate.note_start(&attempt);
         }
         if !attempt.rule.target.is_worker() {
-            self.parts.ports.runner.start(attempt);
+            ports.runner.start(attempt);
         }
     }
 
@@ -187,11 +176,10 @@ impl Commit<'_> {
                 Step::Read { client, id } => {
                     self.replies.push_back((client, brief(&self.parts.schedule, &id)))
                 }
-                Step::Mark => records
-                    .next()
-                    .iter()
-                    .filter_map(Record::job_id)
-                    .for_each(|id| self.parts.runs.mark_refused(id)),
+                Step::Mark => {
+                    let mark = records.next().expect("the step has its mark");
+                    self.parts.runs.mark_refused(mark.job_id().expect("it is a job's"));
+                }
                 Step::Own => match records.next() {
                     Some(Record::Progress(progress)) => self.parts.runs.refused(progress),
                     record => self.put_back(&record.expect("the step has its record")),

@@ -1,9 +1,6 @@
 //! What jobs and rules take of each thing that has a ceiling.
 
-use std::{
-    iter::Sum,
-    ops::{Add, AddAssign, Sub, SubAssign},
-};
+use derive_more::{Add, AddAssign, Sub, SubAssign, Sum};
 
 use super::{
     codec::{StoredSize, plain_job_bytes},
@@ -20,7 +17,7 @@ const RULE_BYTES: usize = 1024;
 /// So much of a rule's text does not count as payload, since any rule needs some.
 const FREE_RULE_TEXT_BYTES: usize = 1024;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Add, AddAssign, Sub, SubAssign, Sum)]
 pub struct Size {
     pub jobs: i64,
     /// Bytes of payloads, output and large rules.
@@ -109,39 +106,5 @@ fn memory_bytes(detail: &Detail) -> usize {
         packed @ ..=MOST_SHELVED_BYTES => shelved_bytes(packed),
         // It is not packed then. Its parts have allocations of their own.
         texts => texts + 2 * size_of::<Detail>() + detail.history.len() * size_of::<AttemptRecord>(),
-    }
-}
-
-impl Add for Size {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        self.combine(other, i64::add)
-    }
-}
-
-impl Sub for Size {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        self.combine(other, i64::sub)
-    }
-}
-
-impl AddAssign for Size {
-    fn add_assign(&mut self, other: Self) {
-        *self = *self + other;
-    }
-}
-
-impl SubAssign for Size {
-    fn sub_assign(&mut self, other: Self) {
-        *self = *self - other;
-    }
-}
-
-impl Sum for Size {
-    fn sum<I: Iterator<Item = Self>>(sizes: I) -> Self {
-        sizes.fold(Self::default(), Self::add)
     }
 }

@@ -80,20 +80,10 @@ fn matching_days(fields: &Fields, length: i64, first: i64) -> u32 {
     let within =
         |mask| bits(mask, 0).map(|day| if day == 0 { length } else { day }).filter(|day| *day <= length);
     let nearest_workday = |day| match weekday(day) {
-        6 => {
-            if day > 1 {
-                day - 1
-            } else {
-                day + 2
-            }
-        }
-        0 => {
-            if day < length {
-                day + 1
-            } else {
-                day - 2
-            }
-        }
+        6 if day == 1 => 3,
+        6 => day - 1,
+        0 if day == length => day - 2,
+        0 => day + 1,
         _ => day,
     };
     let is_weekday = |day: &i64| {

@@ -69,9 +69,7 @@ impl Fields {
     pub fn parse(expression: &str) -> Result<Self, Invalid> {
         Invalid::check_size("the expression", expression.len(), limits::ID_BYTES)?;
         let text = expression.trim().to_uppercase();
-        Self::read(&text).map_err(|why| {
-            Invalid::value(format!("{} {}", excerpt(expression), remedy(&text).unwrap_or(&why)))
-        })
+        Self::read(&text).map_err(|why| invalid!("{} {}", excerpt(expression), remedy(&text).unwrap_or(&why)))
     }
 
     fn read(text: &str) -> Result<Self, String> {

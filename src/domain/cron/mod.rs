@@ -42,7 +42,7 @@ impl Cron {
     pub fn check(&self) -> Result<Rc<Compiled>, Invalid> {
         let compiled = self.compile()?;
         let Some(doubt) = &compiled.doubt else { return Ok(compiled) };
-        Err(Invalid::value(format!("cron: {doubt}")))
+        Err(invalid!("cron: {doubt}"))
     }
 
     /// Whether they differ in spacing and letter case at most.
@@ -65,10 +65,10 @@ impl Cron {
             let fields = Fields::parse(&self.expression).map_err(|invalid| invalid.about("cron"))?;
             let (calendar, Fields { is_fixed_time, doubt, .. }) = (Calendar::of(&fields), fields);
             if !calendar.matches_some_day() {
-                return Err(Invalid::value(format!(
+                return Err(invalid!(
                     "cron: {} never matches: no month has such a day",
                     excerpt(&self.expression)
-                )));
+                ));
             }
             let compiled =
                 Rc::new(Compiled { calendar, is_fixed_time, doubt, zone: zones::get(self.zone.as_deref())? });

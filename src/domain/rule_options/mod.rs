@@ -40,13 +40,14 @@ pub struct RuleOptions {
     given: Vec<(&'static str, String)>,
 }
 
-/// What a runner is handed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Body {
-    /// A JSON object with the job's id, time and payload.
-    Envelope,
-    Payload,
-    Id,
+words! {
+    /// What a runner is handed.
+    pub enum Body {
+        /// A JSON object with the job's id, time and payload.
+        Envelope = "json",
+        Payload = "payload",
+        Id = "id",
+    }
 }
 
 impl RuleOptions {
@@ -54,11 +55,11 @@ impl RuleOptions {
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
         // A URL that has a = in it reads as an option, and what comes before the = may end in a part of its password.
         if name.contains("://") {
-            return Err(Invalid::value("a URL comes after its runner, as in http POST <url>"));
+            return Err(invalid!("a URL comes after its runner, as in http POST <url>"));
         }
         let RuleOption { info, check, .. } = &RULE_OPTIONS[place_of(name)?];
         if !info.may_repeat() && self.is_given(info.name) {
-            return Err(Invalid::value(format!("the option {} is given twice", info.name)));
+            return Err(invalid!("the option {} is given twice", info.name));
         }
         check(self, value).map_err(|invalid| invalid.about(info.name))?;
         self.restore(name, value)
@@ -157,11 +158,7 @@ impl RuleOptions {
 fn place_of(name: &str) -> Result<usize, Invalid> {
     let names = || RULE_OPTIONS.iter().map(|option| option.info.name);
     names().position(|known| known.eq_ignore_ascii_case(name)).ok_or_else(|| {
-        Invalid::value(format!(
-            "unknown option {}; use one of {}",
-            excerpt(name),
-            Vec::from_iter(names()).join(", ")
-        ))
+        invalid!("unknown option {}; use one of {}", excerpt(name), Vec::from_iter(names()).join(", "))
     })
 }
 

@@ -7,7 +7,7 @@ use base64::{
     engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
 };
 
-use super::{Body, RuleOptions};
+use super::RuleOptions;
 use crate::domain::{Id, Invalid, MASK, duration, excerpt, limits};
 
 const STATUSES: &str = "a list of different statuses such as 400,404";
@@ -32,7 +32,7 @@ const OWN_VARIABLES: [&str; 5] =
     ["ZTICK_ATTEMPT", "ZTICK_EXECUTION", "ZTICK_JOB_ID", "ZTICK_RULE_ID", "ZTICK_RUN_ID"];
 
 pub fn expected(text: &str, what: &str) -> Invalid {
-    Invalid::value(format!("{} is not {what}", excerpt(text)))
+    invalid!("{} is not {what}", excerpt(text))
 }
 
 pub fn count(text: &str) -> Result<Option<NonZeroU32>, Invalid> {
@@ -57,15 +57,6 @@ pub fn is_at_most_once(delivery: &str) -> Result<bool, Invalid> {
     }
 }
 
-pub fn body(text: &str) -> Result<Body, Invalid> {
-    match text.to_ascii_lowercase().as_str() {
-        "json" => Ok(Body::Envelope),
-        "payload" => Ok(Body::Payload),
-        "id" => Ok(Body::Id),
-        _ => Err(expected(text, "json, payload or id")),
-    }
-}
-
 pub fn statuses(list: &str) -> Result<Vec<u16>, Invalid> {
     list.split(',').map(|word| word.trim().parse().map_err(|_| expected(list, STATUSES))).collect()
 }
@@ -83,7 +74,7 @@ pub fn variable(text: &str) -> Result<(String, String), Invalid> {
 /// A header goes into requests as it is, so even a stored one must not be able to end its line.
 pub fn header(line: &str) -> Result<(String, String), Invalid> {
     if line.contains(['\r', '\n']) {
-        return Err(Invalid::value("a header cannot contain a line break"));
+        return Err(invalid!("a header cannot contain a line break"));
     }
     let (name, value) = line.split_once(':').ok_or_else(|| Invalid::value(HEADER))?;
     Ok((name.into(), value.trim().into()))
@@ -93,7 +84,7 @@ pub fn signing_key(secret: &str) -> Result<Vec<u8>, Invalid> {
     let any_padding = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
     let base64 = GeneralPurpose::new(&alphabet::STANDARD, any_padding);
     let key = secret.strip_prefix("whsec_").and_then(|key| base64.decode(key).ok());
-    key.filter(|key| !key.is_empty()).ok_or_else(|| Invalid::value("write whsec_ and then the key in base64"))
+    key.filter(|key| !key.is_empty()).ok_or_else(|| invalid!("write whsec_ and then the key in base64"))
 }
 
 pub fn check_positive(_: &RuleOptions, text: &str) -> Result<(), Invalid> {
@@ -144,7 +135,7 @@ pub fn check_variable(options: &RuleOptions, text: &str) -> Result<(), Invalid> 
     } else {
         return Ok(());
     };
-    Err(Invalid::value(format!("{} {cause}", excerpt(&name))))
+    Err(invalid!("{} {cause}", excerpt(&name)))
 }
 
 pub fn check_header(options: &RuleOptions, line: &str) -> Result<(), Invalid> {
@@ -167,7 +158,7 @@ pub fn check_header(options: &RuleOptions, line: &str) -> Result<(), Invalid> {
     } else {
         return Ok(());
     };
-    Err(Invalid::value(format!("{} {cause}", excerpt(&name))))
+    Err(invalid!("{} {cause}", excerpt(&name)))
 }
 
 fn bytes_of(pairs: &[(String, String)]) -> usize {

@@ -57,8 +57,6 @@ impl Log {
         capped: bool,
         fsync: bool,
     ) -> Self {
-        let rng = fastrand::Rng::with_seed(salt.seed());
-        let (stained, in_doubt, identity, is_lost, reserve) = Default::default();
         Self {
             may_have_leftover: false,
             is_rewriting: false,
@@ -70,13 +68,13 @@ impl Log {
             end,
             zeroed_end: end,
             fsync,
-            stained,
-            in_doubt,
+            stained: false,
+            in_doubt: false,
             capped,
-            identity,
-            is_lost,
-            reserve,
-            rng,
+            identity: None,
+            is_lost: false,
+            reserve: Reserve::default(),
+            rng: fastrand::Rng::with_seed(salt.seed()),
         }
     }
 

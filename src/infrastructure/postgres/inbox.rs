@@ -60,18 +60,12 @@ pub async fn read_page(
     }
     for rows in calls {
         let (id, serial): (_, i64) = (rows[0].get(0), rows[0].get(3));
+        let removal = rows.iter().find(|row| is_removal(row)).map(|row| row.get(3));
+        // The earlier calls of the page's last id may be out of sight.
+        let last_removal = removal.or((page.last.as_deref() == Some(id)).then_some(serial - 1));
+        let receipt = Receipt { id: Id::unchecked(id), serial };
         match read_call(&rows[0]) {
-            Ok(job) => page.calls.push(Call {
-                receipt: Receipt { id: Id::unchecked(id), serial },
-                job,
-                // The earlier calls of the page's last id may be out of sight.
-                last_removal: (rows.iter().find(|row| is_removal(row)).map(|row| row.get(3))).or((page
-                    .last
-                    .as_deref()
-                    == Some(id))
-                .then_some(serial - 1)),
-                rows: rows.len() as u64,
-            }),
+            Ok(job) => page.calls.push(Call { receipt, job, last_removal, rows: rows.len() as u64 }),
             Err(why) => {
                 page.unread_rows += rows.len() as u64;
                 page.fault =

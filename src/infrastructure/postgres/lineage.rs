@@ -1,10 +1,8 @@
 //! Telling the primary from an old one that has come back. Each promotion begins a timeline with a higher number.
 
-use std::{
-    cmp::Ordering,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::SystemTime,
-};
+use std::{cmp::Ordering, sync::Arc, time::SystemTime};
+
+use parking_lot::Mutex;
 
 use super::{connection::Connection, failure::Failure};
 
@@ -48,7 +46,7 @@ impl PartialOrd for Identity {
 
 impl Lineage {
     pub fn is_newest(&self, identity: &Identity) -> bool {
-        self.lock().as_ref() == Some(identity)
+        self.0.lock().as_ref() == Some(identity)
     }
 
     /// Which of these servers, with their names, is the one to use. There is at least one.
@@ -61,7 +59,7 @@ impl Lineage {
                 names.join(" and ")
             )));
         };
-        let ((name, chosen), mut newest) = (servers[index], self.lock());
+        let ((name, chosen), mut newest) = (servers[index], self.0.lock());
         if newest.is_some_and(|newest| chosen < newest) {
             return Err(Failure::Outdated(format!(
                 "{name} is an old primary, with an older timeline than the last one; stop it, or restart ztick if it \
@@ -70,10 +68,6 @@ impl Lineage {
         }
         *newest = Some(chosen);
         Ok(index)
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Option<Identity>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

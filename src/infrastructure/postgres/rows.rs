@@ -263,26 +263,17 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     let mut options = JobOptions::default();
     others.iter().try_for_each(|(name, value)| options.restore(name, &unescape(value)))?;
     let write_id = write_id.map(|hex| u64::from_str_radix(&hex, 16)).transpose()?;
+    let jitter_ms = jitter.as_millis() as u64;
+    let recurrence = |(rhythm, start)| Recurrence { start, rhythm, until, jitter_ms, missed, is_from_file };
+    let failures = row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?;
     let detail = Detail {
         options,
         write_id: write_id.and_then(NonZeroU64::new).map(WriteId),
         is_paused: flag(19)?,
         payload: text(3)?.as_deref().map(Payload::unchecked),
-        recurrence: rhythm.zip(start).map(|(rhythm, start)| {
-            Box::new(Recurrence {
-                start,
-                rhythm,
-                until,
-                jitter_ms: jitter.as_millis() as u64,
-                missed,
-                is_from_file,
-            })
-        }),
+        recurrence: rhythm.zip(start).map(recurrence).map(Box::new),
         state: RunState {
-            next_attempt: NextAttempt::from_parts(
-                time(10)?,
-                row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?,
-            ),
+            next_attempt: NextAttempt::from_parts(time(10)?, failures),
             finished_at: time(11)?,
             error: text(12)?.as_deref().map(RunError::from_text),
             claim: row.try_get::<_, Option<&str>>(14)?.map(read_claim).transpose()?,

@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, time::Duration};
 
 use crate::{
-    application::{Arrival, Caller, ClientId, Code, Refusal, Reply, Scheduler},
+    application::{Arrival, Caller, ClientId, Refusal, Reply, Scheduler},
     domain::{Scope, Token},
     infrastructure::socket_owners::Owner,
 };
@@ -116,10 +116,7 @@ impl Context<'_> {
     /// Whether a request that has `bytes` so far may go on arriving.
     pub fn check_room_for(&self, bytes: usize) -> Result<(), Refusal> {
         if self.input_is_scarce && bytes > SMALL_REQUEST_BYTES {
-            return Err(Refusal::new(
-                Code::Unavailable,
-                "too many large requests are arriving at once; try again",
-            ));
+            return Err(refusal!(Unavailable, "too many large requests are arriving at once; try again"));
         }
         Ok(())
     }

@@ -7,9 +7,11 @@ use std::{
     io::{self, PipeReader},
     os::fd::BorrowedFd,
     process::ExitStatus,
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     thread,
 };
+
+use parking_lot::{Condvar, Mutex};
 
 use super::{
     session::{self, EXIT_KILL_GRACE, PROCESS_CHECK_PAUSE, Session},
@@ -65,7 +67,7 @@ impl Children {
     /// Ends the attempt, and returns its leader's status. Whatever still runs in its session is left alone from now on.
     pub fn wait(&self, leader: Leader) -> io::Result<ExitStatus> {
         // First, since the wait frees the session's id for other processes.
-        self.lock().running.remove(&leader.session());
+        self.state.lock().running.remove(&leader.session());
         if let Some((watcher, key)) = self.watcher.as_ref().zip(leader.key) {
             watcher.ended(key);
         }
@@ -74,22 +76,23 @@ impl Children {
 
     /// Stops every session and refuses new ones. It does not depend on any attempt's thread making progress.
     pub fn stop(&self) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.is_stopped = true;
-        let waited = self.spawned.wait_timeout_while(state, EXIT_KILL_GRACE, |state| state.spawning > 0);
-        let running = std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0.running);
+        self.spawned.wait_while_for(&mut state, |state| state.spawning > 0, EXIT_KILL_GRACE);
+        let running = std::mem::take(&mut state.running);
+        drop(state);
         session::stop(running, EXIT_KILL_GRACE, || thread::sleep(PROCESS_CHECK_PAUSE));
     }
 
     fn spawn_unless_stopped(&self, spawn: impl FnOnce() -> io::Result<Child>) -> io::Result<Child> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         if state.is_stopped {
             return Err(io::Error::other("the scheduler is stopping"));
         }
         state.spawning += 1;
         drop(state);
         let spawned = spawn();
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.spawning -= 1;
         let session = spawned.as_ref().ok().map(|child| Session(child.pid()));
         state.running.extend(session);
@@ -99,10 +102,6 @@ impl Children {
             self.spawned.notify_all();
         }
         spawned
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -28,22 +28,11 @@ impl Message {
                 Err(_) => (json.to_owned(), true),
             },
             (Body::Envelope, payload) => {
-                let (id, mut digits) =
-                    (serde_json::to_string(&*attempt.job).expect("it is a string"), itoa::Buffer::new());
+                let id = serde_json::to_string(&*attempt.job).expect("it is a string");
                 let (key, payload) = payload.map_or(("", ""), |json| (r#","payload":"#, json));
-                (
-                    [
-                        r#"{"job_id":"#,
-                        &id,
-                        r#","execution":"#,
-                        digits.format(attempt.execution.0),
-                        key,
-                        payload,
-                        "}",
-                    ]
-                    .concat(),
-                    true,
-                )
+                let mut digits = itoa::Buffer::new();
+                let execution = digits.format(attempt.execution.0);
+                ([r#"{"job_id":"#, &id, r#","execution":"#, execution, key, payload, "}"].concat(), true)
             }
         };
         Self { text, is_json }

@@ -3,9 +3,11 @@
 use std::{
     collections::VecDeque,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::Duration,
 };
+
+use parking_lot::{Condvar, Mutex};
 
 use crate::{
     application::ports::{Attempt, Finished, Outcome},
@@ -53,7 +55,7 @@ impl Pool {
     }
 
     pub fn start(&self, attempt: Attempt) {
-        let mut state = self.shared.lock();
+        let mut state = self.shared.state.lock();
         if state.idle > 0 {
             state.idle -= 1;
         } else {
@@ -63,7 +65,7 @@ impl Pool {
                 let outcome = Outcome::shortage(format!("cannot start a worker: {error}"));
                 return self.shared.post.send(Finished { attempt, outcome });
             }
-            state = self.shared.lock();
+            state = self.shared.state.lock();
         }
         state.is_short = false;
         state.handed.push_back(attempt);
@@ -73,23 +75,19 @@ impl Pool {
 
     /// Threads that have no work end.
     pub fn make_way(&self) {
-        self.shared.lock().is_short = true;
+        self.shared.state.lock().is_short = true;
         self.shared.changed.notify_all();
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.shared.lock().is_closed = true;
+        self.shared.state.lock().is_closed = true;
         self.shared.changed.notify_all();
     }
 }
 
 impl Shared {
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn serve(&self) {
         while let Some(attempt) = self.next() {
             // Every start must be answered, or its job would stay `triggered`.
@@ -99,14 +97,14 @@ impl Shared {
                 Outcome::failure(format!("panicked: {}", text.unwrap_or("no message")))
             });
             // Before the report, so that the attempt which that lets in finds this thread.
-            self.lock().idle += 1;
+            self.state.lock().idle += 1;
             self.post.send(Finished { attempt, outcome });
         }
     }
 
     /// `None` when this thread should end.
     fn next(&self) -> Option<Attempt> {
-        let (mut state, mut has_idled) = (self.lock(), false);
+        let (mut state, mut has_idled) = (self.state.lock(), false);
         while !state.is_closed {
             if let Some(attempt) = state.handed.pop_front() {
                 return Some(attempt);
@@ -115,10 +113,7 @@ impl Shared {
                 state.idle -= 1;
                 break;
             }
-            let (again, wait) =
-                self.changed.wait_timeout(state, IDLE).unwrap_or_else(PoisonError::into_inner);
-            state = again;
-            has_idled = wait.timed_out();
+            has_idled = self.changed.wait_for(&mut state, IDLE).timed_out();
         }
         None
     }

@@ -152,17 +152,12 @@ impl<'a> Actions<'a> {
     }
 
     fn set_stream(&mut self, stream: c_int, source: Option<BorrowedFd<'_>>) -> io::Result<()> {
+        let null = c"/dev/null".as_ptr();
         // SAFETY: the actions are initialised, and the path is a C string.
         check(unsafe {
             match source {
                 Some(source) => libc::posix_spawn_file_actions_adddup2(self.0, source.as_raw_fd(), stream),
-                None => libc::posix_spawn_file_actions_addopen(
-                    self.0,
-                    stream,
-                    c"/dev/null".as_ptr(),
-                    libc::O_RDWR,
-                    0,
-                ),
+                None => libc::posix_spawn_file_actions_addopen(self.0, stream, null, libc::O_RDWR, 0),
             }
         })
     }

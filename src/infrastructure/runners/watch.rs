@@ -1,11 +1,9 @@
 //! What a worker shares with the loop about its process: the output so far, and whether to stop.
 
-use std::{
-    os::fd::OwnedFd,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{os::fd::OwnedFd, sync::Arc};
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::{
@@ -29,15 +27,15 @@ struct State {
 
 impl Watches {
     pub fn open(&self, job: &Id) {
-        lock(&self.0).insert(job.clone(), Watch::default());
+        self.0.lock().insert(job.clone(), Watch::default());
     }
 
     pub fn get(&self, job: &str) -> Option<Watch> {
-        lock(&self.0).get(job).cloned()
+        self.0.lock().get(job).cloned()
     }
 
     pub fn close(&self, job: &str) {
-        lock(&self.0).remove(job);
+        self.0.lock().remove(job);
     }
 }
 
@@ -45,14 +43,14 @@ impl Watch {
     /// Returns a descriptor that becomes readable at a `stop`, if the system has one to spare.
     pub fn begin(&self, pid: u32) -> Option<Arc<OwnedFd>> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).ok().map(Arc::new);
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         state.live.pid = Some(pid);
         state.bell = bell.clone();
         bell
     }
 
     pub fn add_output(&self, bytes: &[u8]) {
-        let Live { output, output_bytes, .. } = &mut lock(&self.0).live;
+        let Live { output, output_bytes, .. } = &mut self.0.lock().live;
         let fresh = &bytes[bytes.len().saturating_sub(limits::OUTPUT_BYTES)..];
         output.drain(..(output.len() + fresh.len()).saturating_sub(limits::OUTPUT_BYTES));
         output.extend_from_slice(fresh);
@@ -61,27 +59,23 @@ impl Watch {
 
     /// Returns the output.
     pub fn end(&self) -> Vec<u8> {
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         state.bell = None;
         state.live.output.clone()
     }
 
     pub fn live(&self) -> Live {
-        lock(&self.0).live.clone()
+        self.0.lock().live.clone()
     }
 
     pub fn stop(&self) {
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         state.is_stopped = true;
         // It fails only if it has been rung very often.
         state.bell.iter().for_each(|bell| _ = rustix::io::write(bell, &1_u64.to_ne_bytes()));
     }
 
     pub fn is_stopped(&self) -> bool {
-        lock(&self.0).is_stopped
+        self.0.lock().is_stopped
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

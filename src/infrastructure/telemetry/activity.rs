@@ -2,11 +2,11 @@
 
 use std::{
     collections::{BTreeSet, VecDeque},
-    sync::{Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
 use crate::domain::{Id, Timestamp};
 
@@ -39,7 +39,7 @@ pub struct Step {
 impl Activity {
     /// What is known of a namespace that stays is kept.
     pub fn watch(&self, namespaces: impl IntoIterator<Item = Id>) {
-        let mut watched = self.lock();
+        let mut watched = self.0.lock();
         let mut old = std::mem::take(&mut *watched).steps;
         for namespace in namespaces {
             watched.lengths.insert(namespace.len());
@@ -49,7 +49,7 @@ impl Activity {
     }
 
     pub fn record(&self, job: &str, at: Timestamp, success: bool, lateness: Option<Duration>) {
-        let (Watched { steps, lengths }, number) = (&mut *self.lock(), step_number(at));
+        let (Watched { steps, lengths }, number) = (&mut *self.0.lock(), step_number(at));
         for prefix in lengths.iter().filter_map(|length| job.get(..*length)) {
             let Some(steps) = steps.get_mut(prefix) else { continue };
             let place = steps.iter().rposition(|step| step.number == number).unwrap_or_else(|| {
@@ -63,13 +63,9 @@ impl Activity {
 
     /// Oldest first, and up to the step that `now` lies in.
     pub fn recent(&self, namespace: &str, now: Timestamp) -> Vec<Step> {
-        let (watched, last) = (self.lock(), step_number(now));
+        let (watched, last) = (self.0.lock(), step_number(now));
         let find = |number| watched.steps.get(namespace)?.iter().find(|step| step.number == number).cloned();
         (last + 1 - STEPS..=last).map(|number| find(number).unwrap_or_default()).collect()
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Watched> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

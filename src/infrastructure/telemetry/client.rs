@@ -1,13 +1,10 @@
 //! The HTTP client that `opentelemetry-otlp` sends through: ureq, and our own reading of the collector's replies.
 
-use std::{
-    fmt,
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use opentelemetry_http::{Bytes, HttpClient, HttpError, Request, Response};
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse;
+use parking_lot::Mutex;
 use ureq::{
     Agent,
     http::{HeaderMap, header},
@@ -26,9 +23,11 @@ const REPLY_BYTES: u64 = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The client for one signal. It blocks its caller, which is the export's own thread.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("Client")]
 pub struct Client {
     agent: Agent,
+    /// They may be secrets.
     headers: HeaderMap,
     /// The library only says whether an export has failed, so the rest is kept here.
     last_verdict: Arc<Mutex<Option<Verdict>>>,
@@ -72,7 +71,7 @@ impl Client {
 
     /// `None` if no request was made since the last call.
     pub fn take_verdict(&self) -> Option<Verdict> {
-        self.last_verdict.lock().unwrap_or_else(PoisonError::into_inner).take()
+        self.last_verdict.lock().take()
     }
 
     fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, ureq::Error> {
@@ -96,15 +95,8 @@ impl HttpClient for Client {
             Ok(reply) => judge(reply, is_json),
             Err(error) => Verdict::Unavailable { cause: error.to_string(), pause: Duration::ZERO },
         };
-        *self.last_verdict.lock().unwrap_or_else(PoisonError::into_inner) = Some(verdict);
+        *self.last_verdict.lock() = Some(verdict);
         Ok(reply?)
-    }
-}
-
-/// Its headers may be secrets.
-impl fmt::Debug for Client {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Client")
     }
 }
 

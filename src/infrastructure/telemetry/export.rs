@@ -10,7 +10,7 @@ use std::{
 
 use futures_lite::future::block_on;
 use opentelemetry::logs::LoggerProvider;
-use opentelemetry_otlp::{Protocol, RetryPolicy, WithExportConfig, WithHttpConfig};
+use opentelemetry_otlp::{self as otlp, Protocol, RetryPolicy, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::{
     error::OTelSdkResult,
     logs::{LogBatch, LogExporter, SdkLoggerProvider},
@@ -138,7 +138,7 @@ fn exporter(
     settings: &ExportSettings,
     queue: Arc<Queue>,
     metrics: Arc<Metrics>,
-) -> Result<impl FnOnce() + Send + use<>, opentelemetry_otlp::ExporterBuildError> {
+) -> Result<impl FnOnce() + Send + use<>, otlp::ExporterBuildError> {
     let (agent, resource) = (client::agent(), records::resource(&settings.resource));
     let route = |endpoint: Endpoint| (endpoint.clone(), Client::new(agent.clone(), endpoint.headers));
     let routes = settings.endpoints.clone().map(|endpoint| endpoint.map(route));
@@ -150,17 +150,12 @@ fn exporter(
         metrics,
     };
     let encoding = settings.encoding;
-    let for_metrics = collector.set_up(
-        Signal::Metrics,
-        encoding,
-        opentelemetry_otlp::MetricExporter::builder().with_http(),
-    );
+    let for_metrics =
+        collector.set_up(Signal::Metrics, encoding, otlp::MetricExporter::builder().with_http());
     let for_metrics = for_metrics.map(|builder| builder.build()).transpose()?;
-    let for_spans =
-        collector.set_up(Signal::Traces, encoding, opentelemetry_otlp::SpanExporter::builder().with_http());
+    let for_spans = collector.set_up(Signal::Traces, encoding, otlp::SpanExporter::builder().with_http());
     let mut for_spans = for_spans.map(|builder| builder.build()).transpose()?;
-    let for_logs =
-        collector.set_up(Signal::Logs, encoding, opentelemetry_otlp::LogExporter::builder().with_http());
+    let for_logs = collector.set_up(Signal::Logs, encoding, otlp::LogExporter::builder().with_http());
     let mut for_logs = for_logs.map(|builder| builder.build()).transpose()?;
     for_spans.iter_mut().for_each(|exporter| exporter.set_resource(&resource));
     for_logs.iter_mut().for_each(|exporter| exporter.set_resource(&resource));
@@ -168,6 +163,16 @@ fn exporter(
     let (mut instruments, interval) = (Instruments::new(resource), settings.flush_interval);
 
     Ok(move || {
+        let export_logs = |batch: &Batch<LogLine>| {
+            let made: Vec<_> = batch.items.iter().map(|line| records::log_record(line, &logger)).collect();
+            let scoped: Vec<_> = made.iter().map(|record| (record, &scope)).collect();
+            Some(block_on(for_logs.as_ref()?.export(LogBatch::new(&scoped))))
+        };
+        let export_spans = |batch: &Batch<_>| {
+            let mut rng = fastrand::Rng::with_seed(batch.seed);
+            let spans = batch.items.iter().map(|span| records::span(span, &mut rng)).collect();
+            Some(block_on(for_spans.as_ref()?.export(spans)))
+        };
         // A batch that the collector could not take. Metrics need none, since the next ones include them.
         let (mut unsent_spans, mut unsent_logs) = (None, None);
         let mut flush_at = SystemClock.monotonic() + interval;
@@ -179,28 +184,13 @@ fn exporter(
                 .wait(flush_at.saturating_sub(SystemClock.monotonic()).min(longest), |lanes| {
                     spans_flow && lanes.spans.has_batch() || logs_flow && lanes.logs.has_batch()
                 });
-            collector.send_lane(
-                Signal::Logs,
-                &queue,
-                |lanes| &mut lanes.logs,
-                &mut unsent_logs,
-                |batch| {
-                    let made: Vec<_> =
-                        batch.items.iter().map(|line| records::log_record(line, &logger)).collect();
-                    let scoped: Vec<_> = made.iter().map(|record| (record, &scope)).collect();
-                    Some(block_on(for_logs.as_ref()?.export(LogBatch::new(&scoped))))
-                },
-            );
+            collector.send_lane(Signal::Logs, &queue, |lanes| &mut lanes.logs, &mut unsent_logs, export_logs);
             collector.send_lane(
                 Signal::Traces,
                 &queue,
                 |lanes| &mut lanes.spans,
                 &mut unsent_spans,
-                |batch| {
-                    let mut rng = fastrand::Rng::with_seed(batch.seed);
-                    let spans = batch.items.iter().map(|span| records::span(span, &mut rng)).collect();
-                    Some(block_on(for_spans.as_ref()?.export(spans)))
-                },
+                export_spans,
             );
             if is_closed || SystemClock.monotonic() >= flush_at {
                 let snapshot = collector.metrics.snapshot();

@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, PoisonError, Weak},
+    sync::{Arc, Weak},
     time::Duration,
 };
 
@@ -18,6 +18,7 @@ use opentelemetry_sdk::{
         Temporality, data::ResourceMetrics, reader::MetricReader,
     },
 };
+use parking_lot::Mutex;
 
 use super::{
     metrics::{BOUNDS_MS, Buckets, Data, Label, Metric, Point},
@@ -48,13 +49,8 @@ impl Instruments {
             // A histogram is fed each bucket's mean, so it cannot know the least and the greatest value.
             let buckets =
                 Aggregation::ExplicitBucketHistogram { boundaries: BOUNDS_MS.into(), record_min_max: false };
-            if instrument.kind() == InstrumentKind::Histogram {
-                stream.with_aggregation(buckets)
-            } else {
-                stream
-            }
-            .build()
-            .ok()
+            let is_histogram = instrument.kind() == InstrumentKind::Histogram;
+            if is_histogram { stream.with_aggregation(buckets) } else { stream }.build().ok()
         };
         let provider = SdkMeterProvider::builder()
             .with_resource(resource)
@@ -80,23 +76,15 @@ impl Instruments {
                     let shared = Arc::default();
                     let callback = observer(Arc::clone(&shared));
                     if is_counter {
-                        meter
-                            .u64_observable_counter(name)
-                            .with_description(description)
-                            .with_unit(unit)
-                            .with_callback(callback)
-                            .build();
+                        let counter = meter.u64_observable_counter(name).with_callback(callback);
+                        counter.with_description(description).with_unit(unit).build();
                     } else {
-                        meter
-                            .u64_observable_gauge(name)
-                            .with_description(description)
-                            .with_unit(unit)
-                            .with_callback(callback)
-                            .build();
+                        let gauge = meter.u64_observable_gauge(name).with_callback(callback);
+                        gauge.with_description(description).with_unit(unit).build();
                     }
                     shared
                 });
-                *shared.lock().unwrap_or_else(PoisonError::into_inner) = points;
+                *shared.lock() = points;
             }
             Data::Histogram(buckets) => {
                 let (histogram, fed) = self.histograms.entry(name).or_insert_with(|| {
@@ -116,7 +104,7 @@ fn observer(points: Arc<Mutex<Vec<Point>>>) -> impl Fn(&dyn AsyncInstrument<u64>
         Label::Text(text) => KeyValue::new(key, text),
     };
     move |instrument| {
-        for point in points.lock().unwrap_or_else(PoisonError::into_inner).drain(..) {
+        for point in points.lock().drain(..) {
             instrument.observe(point.value, &Vec::from_iter(point.attributes.into_iter().map(attribute)));
         }
     }

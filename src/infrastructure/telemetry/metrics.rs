@@ -1,12 +1,11 @@
 //! The measurements that are always kept, and a view of them that belongs to no wire format.
 
 use std::{
-    sync::{
-        Mutex, PoisonError,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
+
+use parking_lot::Mutex;
 
 use crate::{
     application::{Counts, RuleState, ports::Event},
@@ -82,7 +81,7 @@ pub struct Buckets {
 impl Metrics {
     /// With all rules, as they were last reported.
     pub fn snapshot(&self) -> Vec<Metric> {
-        let rules = self.by_rule.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let rules = self.by_rule.lock().clone();
         self.of_daemon(&rules)
     }
 
@@ -99,24 +98,15 @@ impl Metrics {
             attributes: vec![("ztick.success", Label::Flag(success))],
             value: cell.get(),
         });
+        let (waiting_calls, dropped) = (self.waiting_calls.get(), self.dropped_follow_ups.get());
         let totals = [
             metric("ztick.jobs.scheduled", "{job}", "Jobs that clients set", counter(self.scheduled.get())),
             metric("ztick.jobs.executed", "{attempt}", "Runs that ended", Data::Counter(outcomes.into())),
             metric("ztick.jobs.removed", "{job}", "Jobs that clients removed", counter(self.removed.get())),
             metric("ztick.execution.duration_ms", "ms", "How long attempts took", self.duration.data()),
             metric("ztick.execution.lateness_ms", "ms", "How late jobs started", self.lateness.data()),
-            metric(
-                "ztick.inbox.waiting",
-                "{call}",
-                "Calls of set_job that wait",
-                gauge(self.waiting_calls.get()),
-            ),
-            metric(
-                "ztick.follow_ups.dropped",
-                "{job}",
-                "Follow-ups not set, at a ceiling",
-                counter(self.dropped_follow_ups.get()),
-            ),
+            metric("ztick.inbox.waiting", "{call}", "Calls of set_job that wait", gauge(waiting_calls)),
+            metric("ztick.follow_ups.dropped", "{job}", "Follow-ups not set, at a ceiling", counter(dropped)),
         ];
         totals.into_iter().chain(self.of_namespace(counts, rules)).collect()
     }
@@ -127,31 +117,13 @@ impl Metrics {
             attributes: vec![("ztick.status", Label::Text(status.name().into()))],
             value,
         });
+        let (compactions, dropped) = (self.compactions.get(), self.dropped.load(Relaxed));
+        let (connections, memory_used) = (self.connections.get(), self.memory_used.get());
         let mut metrics = vec![
-            metric(
-                "ztick.persistence.compactions",
-                "{compaction}",
-                "Compactions",
-                counter(self.compactions.get()),
-            ),
-            metric(
-                "ztick.telemetry.dropped",
-                "{item}",
-                "Spans and log records given up",
-                counter(self.dropped.load(Relaxed)),
-            ),
-            metric(
-                "ztick.connections.active",
-                "{connection}",
-                "Open connections",
-                gauge(self.connections.get()),
-            ),
-            metric(
-                "ztick.memory.used_bytes",
-                "By",
-                "What jobs and rules take",
-                gauge(self.memory_used.get()),
-            ),
+            metric("ztick.persistence.compactions", "{compaction}", "Compactions", counter(compactions)),
+            metric("ztick.telemetry.dropped", "{item}", "Spans and log records given up", counter(dropped)),
+            metric("ztick.connections.active", "{connection}", "Open connections", gauge(connections)),
+            metric("ztick.memory.used_bytes", "By", "What jobs and rules take", gauge(memory_used)),
             metric("ztick.memory.budget_bytes", "By", "What they may take", gauge(self.memory_budget.get())),
             metric("ztick.rules.active", "{rule}", "Rules", gauge(counts.rules)),
             metric("ztick.jobs.stored", "{job}", "Jobs by status", Data::Gauge(statuses.collect())),
@@ -171,9 +143,7 @@ impl Metrics {
             Event::JobsScheduled(jobs) => self.scheduled.add(jobs),
             Event::JobRemoved => self.removed.add(1),
             Event::FollowUpDropped => self.dropped_follow_ups.add(1),
-            Event::Rules(rules) => {
-                *self.by_rule.lock().unwrap_or_else(PoisonError::into_inner) = rules.into()
-            }
+            Event::Rules(rules) => *self.by_rule.lock() = rules.into(),
             Event::Compacted => self.compactions.add(1),
             Event::Connections(open) => self.connections.set(open as u64),
             Event::Levels { counts, memory, waiting_calls } => {
@@ -202,12 +172,8 @@ impl Metrics {
 fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
     let rule = |id: &Id| ("ztick.rule", Label::Text(id.to_string()));
     let each = |value: fn(&RuleState) -> u64| {
-        Data::Gauge(
-            rules
-                .iter()
-                .map(|(id, state)| Point { attributes: vec![rule(id)], value: value(state) })
-                .collect(),
-        )
+        let point = |(id, state): &(Id, RuleState)| Point { attributes: vec![rule(id)], value: value(state) };
+        Data::Gauge(rules.iter().map(point).collect())
     };
     let attempts = rules.iter().flat_map(|(id, state)| {
         [(true, state.succeeded), (false, state.failed)].map(|(success, value)| Point {
@@ -215,26 +181,12 @@ fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
             value,
         })
     });
-    let last_success = each(|state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
+    let last = each(|state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
+    let (attempts, pending) = (Data::Counter(attempts.collect()), each(|state| state.pending));
     [
-        metric(
-            "ztick.rule.attempts",
-            "{attempt}",
-            "A rule's attempts that ended",
-            Data::Counter(attempts.collect()),
-        ),
-        metric(
-            "ztick.rule.pending",
-            "{job}",
-            "A rule's jobs that are due and wait",
-            each(|state| state.pending),
-        ),
-        metric(
-            "ztick.rule.last_success_timestamp_seconds",
-            "s",
-            "When a rule last succeeded, or 0",
-            last_success,
-        ),
+        metric("ztick.rule.attempts", "{attempt}", "A rule's attempts that ended", attempts),
+        metric("ztick.rule.pending", "{job}", "A rule's jobs that are due and wait", pending),
+        metric("ztick.rule.last_success_timestamp_seconds", "s", "When a rule last succeeded, or 0", last),
     ]
 }
 

@@ -55,12 +55,8 @@ impl Telemetry for Observer {
             Event::AttemptEnded { attempt, record } => {
                 log_attempt(attempt, record);
                 if let Some(activity) = &self.activity {
-                    activity.record(
-                        &attempt.job,
-                        record.ended_at(),
-                        record.error.is_none(),
-                        attempt.lateness(),
-                    );
+                    let is_success = record.error.is_none();
+                    activity.record(&attempt.job, record.ended_at(), is_success, attempt.lateness());
                 }
                 if let Some(queue) = &self.queue {
                     trace_attempt(queue, attempt, record);

@@ -1,12 +1,9 @@
 //! Spans and log records on their way to the exporter's thread. What does not fit is counted and dropped.
 
-use std::{
-    collections::VecDeque,
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use compact_str::CompactString;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Metrics;
 use crate::{
@@ -88,14 +85,14 @@ impl Queue {
     /// Waits for `timeout`, the close, or `wanted`, which is asked when a lane has gained a full batch.
     /// Returns whether the queue is closed.
     pub fn wait(&self, timeout: Duration, wanted: impl Fn(&Lanes) -> bool) -> bool {
-        let idle = |lanes: &mut Lanes| !lanes.closed && !wanted(lanes);
-        let waited = self.attention.wait_timeout_while(self.lock(), timeout, idle);
-        waited.unwrap_or_else(PoisonError::into_inner).0.closed
+        let mut lanes = self.lock();
+        self.attention.wait_while_for(&mut lanes, |lanes| !lanes.closed && !wanted(lanes), timeout);
+        lanes.closed
     }
 
     /// The scheduler's thread takes this lock too: hold it briefly, and never log under it.
     pub fn lock(&self) -> MutexGuard<'_, Lanes> {
-        self.lanes.lock().unwrap_or_else(PoisonError::into_inner)
+        self.lanes.lock()
     }
 
     fn push<T: MemorySize>(

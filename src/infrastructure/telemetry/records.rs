@@ -60,14 +60,9 @@ pub fn span(span: &Span, rng: &mut fastrand::Rng) -> SpanData {
             ("ztick.execution", SpanKind::Internal, *trace, attributes, error.as_deref())
         }
     };
+    let (trace_id, span_id) = (ids.trace_id.into(), ids.span_id.into());
     SpanData {
-        span_context: SpanContext::new(
-            ids.trace_id.into(),
-            ids.span_id.into(),
-            TraceFlags::SAMPLED,
-            false,
-            Default::default(),
-        ),
+        span_context: SpanContext::new(trace_id, span_id, TraceFlags::SAMPLED, false, Default::default()),
         parent_span_id: SpanId::INVALID,
         parent_span_is_remote: false,
         span_kind,
@@ -87,11 +82,8 @@ pub fn log_record(line: &LogLine, logger: &SdkLogger) -> SdkLogRecord {
     let mut record = logger.create_log_record();
     record.set_timestamp(system_time(line.time));
     record.set_observed_timestamp(system_time(line.time));
-    record.set_severity_number(if line.level == log::Level::Error {
-        Severity::Error
-    } else {
-        Severity::Warn
-    });
+    let is_error = line.level == log::Level::Error;
+    record.set_severity_number(if is_error { Severity::Error } else { Severity::Warn });
     record.set_severity_text(line.level.as_str());
     record.set_body(line.text.clone().into());
     if let Some(Trace { trace_id, span_id }) = line.trace {

@@ -30,14 +30,10 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
     if let Some(config) = &config {
         config.warnings.iter().for_each(|warning| tell(&format!("ztick: warning: {warning}")));
         problems.extend(Credentials::default().read(config));
-        problems.extend(
-            config.files().map(|files| warn_of_unmatched(&files)).err().map(|problems| problems.to_string()),
-        );
+        problems.extend(config.files().map(|files| warn_of_unmatched(&files)).err().map(|it| it.to_string()));
         if config.database.persistence == Backend::Logfile {
-            problems.extend(logfile_problem(
-                &config.database.logfile_path,
-                config.database.compression_interval.is_some(),
-            ));
+            let compacts = config.scheduler.compaction_interval.is_some();
+            problems.extend(logfile_problem(&config.database.logfile_path, compacts));
         }
     }
     if !problems.is_empty() {

@@ -70,15 +70,10 @@ struct Dump<'a> {
     torn_at: Option<u64>,
 }
 
+#[derive(derive_more::From)]
 enum Failure {
     Input(OpenError),
     Output(io::Error),
-}
-
-impl From<OpenError> for Failure {
-    fn from(error: OpenError) -> Self {
-        Self::Input(error)
-    }
 }
 
 impl Dump<'_> {
@@ -93,12 +88,12 @@ impl Dump<'_> {
         } else {
             source.read(|item| self.show(item))?;
         }
-        self.out.flush().map_err(Failure::Output)?;
+        self.out.flush()?;
         let Some(successors) = successors else { return Ok(()) };
         for round in 0_u64.. {
             match successors.try_recv() {
                 Ok(next) => source = self.move_on(source, next.map_err(OpenError::Io)?)?,
-                Err(_) => self.wait().map_err(Failure::Output)?,
+                Err(_) => self.wait()?,
             }
             // Telling the end from damage means reading all the zeros after it, so that is done seldom.
             if round % 20 == 0 {
@@ -143,7 +138,7 @@ impl Dump<'_> {
                 format!("the write at offset {offset}, already read, failed and was taken back")
             }
         };
-        self.out.flush().map_err(Failure::Output)?;
+        self.out.flush()?;
         tell(&format!("ztick: warning: {}: {warning}", self.options.file.display()));
         Ok(())
     }
@@ -151,10 +146,8 @@ impl Dump<'_> {
     fn print(&mut self, record: &Record) -> Result<(), Failure> {
         self.line.clear();
         self.options.format.write(&mut self.line, record);
-        self.out
-            .write_all(terminal::json(&String::from_utf8_lossy(&self.line)).as_bytes())
-            .map_err(Failure::Output)?;
-        if self.options.follow { self.out.flush().map_err(Failure::Output) } else { Ok(()) }
+        self.out.write_all(terminal::json(&String::from_utf8_lossy(&self.line)).as_bytes())?;
+        if self.options.follow { Ok(self.out.flush()?) } else { Ok(()) }
     }
 
     /// Pauses, and notices a closed pipe even if there is never another line to write.

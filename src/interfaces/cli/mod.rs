@@ -1,5 +1,10 @@
 //! The command line.
 
+/// Fails the command, with a message as `format!` takes it.
+macro_rules! fail {
+    ($($message:tt)*) => { return Err(format!($($message)*).into()) };
+}
+
 mod check;
 mod client;
 mod copy;

@@ -26,13 +26,6 @@ pub struct Database {
     pub persistence: Backend,
     pub logfile_path: PathBuf,
     pub fsync_on_persist: bool,
-    /// At least 1.
-    pub framerate: u16,
-    /// `None` turns all compaction off.
-    pub compression_interval: Option<Duration>,
-    /// `None` for ever.
-    pub retain_executed: Option<Duration>,
-    pub retain_failed: Option<Duration>,
     /// What standbys tell clients while this node leads. `None` for the address that it listens on.
     pub advertise: Option<String>,
 }
@@ -71,19 +64,18 @@ impl Database {
         }
     }
 
-    pub fn read(table: &mut Table<'_>) -> Self {
-        let interval_s = table.get("compression_interval", integer(0..=u32::MAX));
-        let defaults = Settings::default();
+    pub fn read(table: &mut Table<'_>, settings: &mut Settings) -> Self {
+        table.fill(&mut settings.framerate, "framerate", framerate);
+        table.fill(&mut settings.retain_executed, "retain_executed", retention);
+        table.fill(&mut settings.retain_failed, "retain_failed", retention);
+        table.fill(&mut settings.compaction_interval, "compression_interval", |value| {
+            integer(0..=u32::MAX)(value)
+                .map(|seconds| (seconds > 0).then(|| Duration::from_secs(seconds.into())))
+        });
         Self {
             persistence: backend(table),
             logfile_path: table.get("logfile_path", path).unwrap_or_else(|| "logfile".into()),
             fsync_on_persist: table.get("fsync_on_persist", boolean).unwrap_or(true),
-            framerate: table.get("framerate", framerate).unwrap_or(defaults.framerate),
-            retain_executed: table.get("retain_executed", retention).unwrap_or(defaults.retain_executed),
-            retain_failed: table.get("retain_failed", retention).unwrap_or(defaults.retain_failed),
-            compression_interval: interval_s.map_or(defaults.compaction_interval, |seconds| {
-                (seconds > 0).then(|| Duration::from_secs(seconds.into()))
-            }),
             advertise: table.get("advertise", address),
         }
     }

@@ -12,10 +12,7 @@ mod tests;
 mod tls;
 mod value;
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::path::{Path, PathBuf};
 
 pub use auth::load_tokens;
 pub use database::{Backend, Database};
@@ -43,10 +40,11 @@ pub struct Config {
     pub http: Http,
     pub shell: Shell,
     pub database: Database,
-    pub runner: Runner,
+    /// Without its seed and its key, which are new at each start.
+    pub scheduler: Settings,
     /// The folder of rule files.
     pub rules_dir: Option<PathBuf>,
-    pub limits: Limits,
+    pub max_connections: usize,
     /// `None` while export is off.
     pub telemetry: Option<ExportSettings>,
     /// About settings that have no effect.
@@ -86,24 +84,6 @@ pub struct Shell {
     pub args: Vec<String>,
 }
 
-#[derive(Clone, PartialEq)]
-pub struct Runner {
-    pub workers: usize,
-    pub spare_workers: usize,
-    pub webhooks: usize,
-    pub spare_webhooks: usize,
-    pub shutdown_grace: Duration,
-    pub kill_grace: Duration,
-}
-
-#[derive(Clone, PartialEq)]
-pub struct Limits {
-    pub max_connections: usize,
-    pub max_jobs: u64,
-    pub max_payload_bytes: u64,
-    pub max_memory_bytes: u64,
-}
-
 impl Config {
     /// Without a file, every key has its default.
     pub fn load(path: Option<&Path>) -> Result<Self, Problems> {
@@ -136,22 +116,9 @@ impl Config {
 
     pub fn scheduler_settings(&self) -> Settings {
         Settings {
-            slots: self.runner.workers,
-            spare_slots: self.runner.spare_workers,
-            webhooks: self.runner.webhooks,
-            spare_webhooks: self.runner.spare_webhooks,
-            shutdown_grace: self.runner.shutdown_grace,
-            kill_grace: self.runner.kill_grace,
-            framerate: self.database.framerate,
-            compaction_interval: self.database.compression_interval,
-            retain_executed: self.database.retain_executed,
-            retain_failed: self.database.retain_failed,
-            max_jobs: self.limits.max_jobs,
-            max_payload_bytes: self.limits.max_payload_bytes,
-            max_memory_bytes: self.limits.max_memory_bytes,
             seed: fastrand::u64(..),
             token_key: crate::infrastructure::tls::random_key(),
-            ..Settings::default()
+            ..self.scheduler.clone()
         }
     }
 
@@ -164,15 +131,16 @@ impl Config {
 
     fn read(file: &mut Table<'_>) -> Self {
         file.allow_overrides();
+        let mut scheduler = Settings::default();
         Self {
             log: file.section("log", Log::read),
             controller: file.section("controller", Controller::read),
             http: file.section("http", Http::read),
             shell: file.section("shell", Shell::read),
-            database: file.section("database", Database::read),
-            runner: file.section("runner", Runner::read),
+            database: file.section("database", |table| Database::read(table, &mut scheduler)),
             rules_dir: file.section("rules", |table| table.get("dir", path)),
-            limits: file.section("limits", Limits::read),
+            max_connections: file.section("limits", |table| read_limits(table, &mut scheduler)),
+            scheduler: file.section("runner", |table| read_runner(table, scheduler)),
             telemetry: file.section("telemetry", telemetry::read),
             warnings: file.take_warnings(),
             fingerprints: file.take_fingerprints(),
@@ -233,39 +201,25 @@ impl Shell {
     }
 }
 
-impl Runner {
-    fn read(table: &mut Table<'_>) -> Self {
-        let usual = Settings::default();
-        Self {
-            workers: table.get("workers", integer(1..=MOST_SLOTS)).unwrap_or(usual.slots),
-            spare_workers: table.get("spare_workers", integer(0..=MOST_SLOTS)).unwrap_or(usual.spare_slots),
-            webhooks: table.get("webhooks", integer(1..=MOST_SLOTS)).unwrap_or(usual.webhooks),
-            spare_webhooks: table
-                .get("spare_webhooks", integer(0..=MOST_SLOTS))
-                .unwrap_or(usual.spare_webhooks),
-            shutdown_grace: table.get("shutdown_grace", value::grace).unwrap_or(usual.shutdown_grace),
-            kill_grace: table.get("kill_grace", value::grace).unwrap_or(usual.kill_grace),
-        }
-    }
+fn read_runner(table: &mut Table<'_>, mut settings: Settings) -> Settings {
+    table.fill(&mut settings.slots, "workers", integer(1..=MOST_SLOTS));
+    table.fill(&mut settings.spare_slots, "spare_workers", integer(0..=MOST_SLOTS));
+    table.fill(&mut settings.webhooks, "webhooks", integer(1..=MOST_SLOTS));
+    table.fill(&mut settings.spare_webhooks, "spare_webhooks", integer(0..=MOST_SLOTS));
+    table.fill(&mut settings.shutdown_grace, "shutdown_grace", value::grace);
+    table.fill(&mut settings.kill_grace, "kill_grace", value::grace);
+    settings
 }
 
-impl Limits {
-    fn read(table: &mut Table<'_>) -> Self {
-        // Each connection takes a descriptor, and those are C ints.
-        let descriptors = 1..=i32::MAX as usize;
-        let defaults = Settings::default();
-        Self {
-            max_connections: table.get("max_connections", integer(descriptors)).unwrap_or(10_000),
-            max_jobs: table.get("max_jobs", integer(1..=i64::MAX as u64)).unwrap_or(defaults.max_jobs),
-            max_payload_bytes: table
-                .get("max_payloads_mib", integer(1..=u32::MAX))
-                .map_or(defaults.max_payload_bytes, |mib| u64::from(mib) << 20),
-            max_memory_bytes: table.get("max_memory_mib", integer(1..=u32::MAX)).map_or_else(
-                || Settings::memory_budget(capacity::memory_bytes()),
-                |mib| u64::from(mib) << 20,
-            ),
-        }
-    }
+/// Returns `max_connections`.
+fn read_limits(table: &mut Table<'_>, settings: &mut Settings) -> usize {
+    let mebibytes = |value: &DeValue<'_>| integer(1..=u32::MAX)(value).map(|mib| u64::from(mib) << 20);
+    settings.max_memory_bytes = Settings::memory_budget(capacity::memory_bytes());
+    table.fill(&mut settings.max_jobs, "max_jobs", integer(1..=i64::MAX as u64));
+    table.fill(&mut settings.max_payload_bytes, "max_payloads_mib", mebibytes);
+    table.fill(&mut settings.max_memory_bytes, "max_memory_mib", mebibytes);
+    // Each connection takes a descriptor, and those are C ints.
+    table.get("max_connections", integer(1..=i32::MAX as usize)).unwrap_or(10_000)
 }
 
 fn log_level(value: &DeValue<'_>) -> Result<LevelFilter, Fault> {

@@ -3,7 +3,8 @@
 use std::fmt;
 
 /// Every problem that was found. Shown one per line.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))]
 pub struct Problems(pub Vec<Problem>);
 
 #[derive(Debug)]
@@ -60,11 +61,3 @@ impl fmt::Display for Problem {
         f.write_str(&self.fault.message)
     }
 }
-
-impl fmt::Display for Problems {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))
-    }
-}
-
-impl std::error::Error for Problems {}

@@ -98,6 +98,16 @@ impl<'a> Table<'a> {
         result.map_err(|fault| self.refuse(key, fault)).ok()
     }
 
+    /// As `get`, into a setting that holds its default.
+    pub fn fill<T>(
+        &mut self,
+        setting: &mut T,
+        key: &'static str,
+        convert: impl Fn(&DeValue<'_>) -> Result<T, Fault>,
+    ) {
+        self.get(key, convert).into_iter().for_each(|value| *setting = value);
+    }
+
     /// Lets the environment override the keys of the sections that are read from here on.
     pub fn allow_overrides(&mut self) {
         self.overridable = true;

@@ -124,27 +124,23 @@ fn rule(fields: &Fields, is_whole: bool) -> Result<Rule, Invalid> {
 
 fn job(fields: &Fields, now: Timestamp) -> Result<Declared, Invalid> {
     let id = id_of(fields, "job")?;
-    let one_shot = || Invalid::value("a job in a file must repeat; give it cron or every");
+    let one_shot = || invalid!("a job in a file must repeat; give it cron or every");
     if !["cron", "every"].iter().any(|name| fields.contains_key(*name)) {
         return Err(one_shot());
     }
     let until = fields.get("until").and_then(Value::as_str).unwrap_or_default();
     if Timestamp::is_relative(until) {
-        return Err(Invalid::value("until would be counted anew at each reload; give a date"));
+        return Err(invalid!("until would be counted anew at each reload; give a date"));
     }
     Declared::new(json::read_job(&json::to_text(fields), id, now)?).ok_or_else(one_shot)
 }
 
 fn id_of(fields: &Fields, kind: &str) -> Result<Id, Invalid> {
     if fields.contains_key("paused") {
-        return Err(Invalid::value(format!("paused cannot be set in a file; use `ztick {kind} pause`")));
+        return Err(invalid!("paused cannot be set in a file; use `ztick {kind} pause`"));
     }
-    Id::parse(
-        fields
-            .get("id")
-            .and_then(Value::as_str)
-            .ok_or_else(|| Invalid::value(format!("write id = \"<the {kind}'s id>\"")))?,
-    )
+    let id = fields.get("id").and_then(Value::as_str);
+    Id::parse(id.ok_or_else(|| invalid!("write id = \"<the {kind}'s id>\""))?)
 }
 
 fn object(table: &DeTable<'_>) -> Fields {
@@ -157,12 +153,10 @@ fn value(toml: &DeValue<'_>) -> Value {
         DeValue::String(text) => text.as_ref().into(),
         DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
             .map_or_else(|_| number.as_str().into(), Value::from),
-        DeValue::Float(number) => number
-            .as_str()
-            .parse()
-            .ok()
-            .and_then(serde_json::Number::from_f64)
-            .map_or_else(|| number.as_str().into(), Value::from),
+        DeValue::Float(number) => {
+            let finite = number.as_str().parse().ok().and_then(serde_json::Number::from_f64);
+            finite.map_or_else(|| number.as_str().into(), Value::from)
+        }
         DeValue::Boolean(flag) => (*flag).into(),
         DeValue::Datetime(time) => time.to_string().into(),
         DeValue::Array(items) => items.iter().map(|item| value(item.get_ref())).collect(),

@@ -26,15 +26,15 @@ fn every_key_is_read_from_a_file_saved_on_windows() {
     let bytes: Vec<_> =
         format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     std::fs::write(&file, bytes).unwrap();
-    let Config { log, controller, shell, database, runner, limits, telemetry, .. } =
+    let Config { log, controller, shell, database, scheduler, max_connections, telemetry, .. } =
         Config::load(Some(file.path())).unwrap();
     assert!(telemetry.is_none());
     assert_eq!((log.level, &*controller.listen), (LevelFilter::Debug, "[::1]:0"));
     assert!(shell.path.is_absolute() && shell.path.ends_with("sh"));
     assert_eq!(shell.args, ["-e", "-c"]);
     assert!((database.persistence, database.logfile_path) == (Backend::Memory, "a/b".into()));
-    assert_eq!((database.fsync_on_persist, database.compression_interval), (false, None));
-    assert_eq!((database.framerate, runner.workers, limits.max_connections), (65535, 16, 1000));
+    assert_eq!((database.fsync_on_persist, scheduler.compaction_interval), (false, None));
+    assert_eq!((scheduler.framerate, scheduler.slots, max_connections), (65535, 16, 1000));
 }
 
 #[test]

@@ -1,12 +1,8 @@
 //! Wiring an embedded scheduler together.
 
-use std::{
-    collections::BTreeMap,
-    fmt,
-    path::PathBuf,
-    sync::{Arc, Mutex},
-    thread,
-};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, thread};
+
+use parking_lot::Mutex;
 
 use super::{Error, Job, Options, Scheduler, event_loop};
 use crate::{
@@ -31,13 +27,14 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 type Closure = Box<dyn Fn(&Job<'_>) -> Result<(), Failure> + Send + Sync>;
 
 /// The settings and closures of a [`Scheduler`].
-#[derive(Default)]
+#[derive(Default, derive_more::Debug)]
 #[must_use]
 pub struct Builder {
     logfile: Option<PathBuf>,
     workers: Option<usize>,
     retries: u32,
     /// By prefix.
+    #[debug("{:?}", closures.keys())]
     closures: BTreeMap<String, (Options, Closure)>,
 }
 
@@ -151,14 +148,5 @@ impl Builder {
                 "the logfile's rule needs the daemon; an embedded scheduler runs only closures",
             ),
         }
-    }
-}
-
-impl fmt::Debug for Builder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Builder")
-            .field("logfile", &self.logfile)
-            .field("prefixes", &self.closures.keys())
-            .finish_non_exhaustive()
     }
 }

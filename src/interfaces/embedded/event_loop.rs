@@ -46,17 +46,10 @@ pub fn run(mut scheduler: Scheduler, mut sleeper: Sleeper, inbox: &Receiver<Call
         }
         for (command, caller) in std::mem::take(&mut waiting) {
             calls += 1;
-            match scheduler.request(
-                Caller {
-                    client: ClientId(calls),
-                    behind: false,
-                    scope: &scope,
-                    arrival: scheduler.arrival(),
-                },
-                command,
-            ) {
+            let (client, arrival) = (ClientId(calls), scheduler.arrival());
+            match scheduler.request(Caller { client, behind: false, scope: &scope, arrival }, command) {
                 Admission::Now(reply) => drop(caller.send(reply)),
-                Admission::Later => drop(admitted.insert(ClientId(calls), caller)),
+                Admission::Later => drop(admitted.insert(client, caller)),
                 Admission::Busy(command) => waiting.push_back((command, caller)),
             }
         }

@@ -8,6 +8,8 @@ use super::{Error, Scheduler};
 use crate::{application::ports::Attempt, domain::Payload};
 
 /// The job that a closure is called for.
+#[derive(derive_more::Debug)]
+#[debug("Job({})", attempt.job)]
 #[non_exhaustive]
 pub struct Job<'a> {
     pub(super) attempt: &'a Attempt,
@@ -43,12 +45,6 @@ impl Job<'_> {
     /// The scheduler that runs it, for setting or removing jobs, this one included.
     pub fn scheduler(&self) -> &Scheduler {
         self.scheduler
-    }
-}
-
-impl std::fmt::Debug for Job<'_> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Job").field("id", &self.id()).finish_non_exhaustive()
     }
 }
 

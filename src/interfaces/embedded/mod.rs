@@ -28,8 +28,7 @@ mod job;
 mod options;
 
 use std::{
-    fmt,
-    sync::{Mutex, PoisonError, mpsc},
+    sync::mpsc,
     thread::JoinHandle,
     time::{Duration, SystemTime},
 };
@@ -39,6 +38,7 @@ pub use error::Error;
 pub use info::{JobInfo, Status};
 pub use job::Job;
 pub use options::{Missed, Options, Repeat};
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use self::event_loop::Call;
@@ -51,6 +51,8 @@ use crate::{
 /// A running scheduler. Share it between threads by reference or in an `Arc`. Dropping it stops it.
 ///
 /// Its methods block until the change is stored.
+#[derive(derive_more::Debug)]
+#[debug("Scheduler")]
 pub struct Scheduler {
     calls: Post<Call>,
     /// `None` in the one that closures see.
@@ -88,7 +90,7 @@ impl Scheduler {
     /// Sets a recurring job, in a way that is safe at each start of the program. If the job is there with the same
     /// interval or expression, it keeps its run, and its next time unless [`Repeat::from`] moves it. A new payload or option is for later runs.
     pub fn repeat<P: Serialize + ?Sized>(&self, id: &str, repeat: Repeat, payload: &P) -> Result<(), Error> {
-        let (id, now) = (Id::parse(id).map_err(Error::invalid)?, SystemClock.now());
+        let (id, now) = (parse_id(id)?, SystemClock.now());
         let mut new = repeat
             .input
             .job(id, repeat.from.map_or(now, Into::into), to_payload(payload)?, now)
@@ -99,7 +101,7 @@ impl Scheduler {
 
     /// The job with this id, if there is one.
     pub fn get(&self, id: &str) -> Result<Option<JobInfo>, Error> {
-        let reply = self.reply_to(Command::ShowJob(Id::parse(id).map_err(Error::invalid)?))?;
+        let reply = self.reply_to(Command::ShowJob(parse_id(id)?))?;
         Ok(if let Reply::Job(report) = reply { Some(JobInfo(report.job)) } else { None })
     }
 
@@ -120,7 +122,7 @@ impl Scheduler {
     /// Ends the job's current run without a retry, and returns false if there is none. A recurring job goes on to its
     /// next occurrence. A closure that is running cannot be stopped, and if it succeeds that counts.
     pub fn cancel(&self, id: &str) -> Result<bool, Error> {
-        match self.reply_to(Command::Job(JobAction::Cancel, Id::parse(id).map_err(Error::invalid)?))? {
+        match self.reply_to(Command::Job(JobAction::Cancel, parse_id(id)?))? {
             Reply::Refused(refusal) if refusal.code != Code::Conflict => Err(Error::refused(refusal)),
             reply => Ok(reply.is_success()),
         }
@@ -128,7 +130,7 @@ impl Scheduler {
 
     /// Removes the job, and returns whether there was one. An attempt under way runs to its end.
     pub fn remove(&self, id: &str) -> Result<bool, Error> {
-        self.ask(Command::Job(JobAction::Remove, Id::parse(id).map_err(Error::invalid)?))
+        self.ask(Command::Job(JobAction::Remove, parse_id(id)?))
     }
 
     /// Starts nothing more, gives running closures up to 25 s, stores their outcomes and closes the
@@ -139,7 +141,7 @@ impl Scheduler {
         self.calls.send(Call::Stop);
         if let Some(thread) = &self.thread {
             // Held while waiting, so that a second caller waits too.
-            let mut thread = thread.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut thread = thread.lock();
             // A panic has been reported by its own thread.
             let _ = thread.take().map(JoinHandle::join);
         }
@@ -149,12 +151,7 @@ impl Scheduler {
         if time.0 == i64::MAX {
             return Err(Error::invalid("the time is out of range; times end in 2262"));
         }
-        let job = domain::Job::with_options(
-            Id::parse(id).map_err(Error::invalid)?,
-            time,
-            to_payload(payload)?,
-            None,
-        );
+        let job = domain::Job::with_options(parse_id(id)?, time, to_payload(payload)?, None);
         self.ask(Command::SetJob(job)).map(drop)
     }
 
@@ -173,6 +170,10 @@ impl Scheduler {
     }
 }
 
+fn parse_id(id: &str) -> Result<Id, Error> {
+    Id::parse(id).map_err(Error::invalid)
+}
+
 fn to_payload<P: Serialize + ?Sized>(payload: &P) -> Result<Option<Payload>, Error> {
     let json =
         serde_json::to_string(payload).map_err(|error| Error::invalid(format!("the payload: {error}")))?;
@@ -182,11 +183,5 @@ fn to_payload<P: Serialize + ?Sized>(payload: &P) -> Result<Option<Payload>, Err
 impl Drop for Scheduler {
     fn drop(&mut self) {
         self.stop();
-    }
-}
-
-impl fmt::Debug for Scheduler {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Scheduler").finish_non_exhaustive()
     }
 }

@@ -36,6 +36,7 @@ const LAST_LINE_BYTES: usize = 200;
 const TIMELINE_STEPS: u32 = 60;
 
 /// A count of one namespace's jobs, made a slice at a time.
+#[derive(Default)]
 pub struct Overview {
     pub listing: Listing,
     is_read_only: bool,
@@ -85,10 +86,8 @@ fn with_policy(content_type: &'static str, text: &'static str) -> Response {
 impl Overview {
     /// The timeline covers `span` from `now`.
     pub fn new(now: Timestamp, span: Duration, is_read_only: bool) -> Self {
-        let (listing, counts, overdue, failing, next) = Default::default();
-        let (step, timeline) =
-            ((span / TIMELINE_STEPS).max(Duration::from_millis(1)), vec![0; TIMELINE_STEPS as usize]);
-        Self { listing, is_read_only, now, step, counts, timeline, overdue, failing, next }
+        let step = (span / TIMELINE_STEPS).max(Duration::from_millis(1));
+        Self { is_read_only, now, step, timeline: vec![0; TIMELINE_STEPS as usize], ..Self::default() }
     }
 
     /// Counts one slice. The response, once all are counted.

@@ -14,6 +14,7 @@ const HTTP_HEADERS: usize = 256;
 /// A chunked body with its framing: room for a full body in chunks of one byte.
 const HTTP_CHUNKED_BYTES: usize = 7 << 20;
 
+#[derive(Default)]
 pub struct Head {
     pub method: CompactString,
     /// The path and the query, still percent-encoded.
@@ -76,21 +77,9 @@ impl Head {
             method: method.into(),
             target: request.path.unwrap_or_default().to_owned(),
             framing: Framing { keep_alive: !is_http_1_0, is_http_1_0, omit_body: method == "HEAD" },
-            body: Body::Length(0),
-            expects_continue: false,
-            host: None,
-            origin: None,
-            authorization: None,
-            request_id: None,
-            if_none_match: None,
-            idempotency_key: None,
-            if_match: None,
-            prefix: CompactString::default(),
             // nginx shows itself by nothing else.
             may_be_proxied: is_http_1_0,
-            is_webhook: false,
-            is_from_browser: false,
-            is_same_origin: false,
+            ..Self::default()
         };
         let (mut length, mut encoding, mut closes) = (None, None, false);
         let (mut is_mozilla, mut has_language) = (false, false);
@@ -156,6 +145,12 @@ impl Head {
             self.host = Some(host.into());
             self.target = path.to_owned();
         }
+    }
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Self::Length(0)
     }
 }
 

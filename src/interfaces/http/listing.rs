@@ -14,12 +14,14 @@ use crate::{
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Default)]
 pub enum Of {
+    #[default]
     Jobs,
     Rules,
 }
 
+#[derive(Default)]
 pub struct Stream {
     of: Of,
     listing: Listing,
@@ -48,17 +50,7 @@ impl Stream {
             wanted,
             last: String::new(),
         });
-        Self {
-            of,
-            listing,
-            framing,
-            path_prefix,
-            scout,
-            last: None,
-            headers: String::new(),
-            has_begun: false,
-            has_rows: false,
-        }
+        Self { of, listing, framing, path_prefix, scout, ..Self::default() }
     }
 
     /// Does one slice. Returns whether the response is complete.

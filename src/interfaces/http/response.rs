@@ -23,7 +23,7 @@ pub struct Response {
 }
 
 /// What the request says about how its response is sent.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Framing {
     pub keep_alive: bool,
     pub is_http_1_0: bool,
@@ -66,7 +66,8 @@ impl Response {
     /// Without a `length` the body follows in chunks, or for HTTP/1.0 until the connection closes.
     pub fn write_head(&self, out: &mut Vec<u8>, framing: Framing, length: Option<usize>) {
         let mut put = |parts: &[&str]| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
-        put(&["HTTP/1.1 ", itoa::Buffer::new().format(self.status), " ", reason(self.status), "\r\n"]);
+        let status = ureq_proto::http::StatusCode::from_u16(self.status).expect("it has three digits");
+        put(&["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"]);
         if self.status != 204 {
             put(&["Content-Type: ", self.content_type, "\r\n"]);
             match length {
@@ -142,24 +143,4 @@ fn with_date(take: impl FnOnce(&str)) {
         }
         take(text);
     });
-}
-
-fn reason(status: u16) -> &'static str {
-    match status {
-        200 => "OK",
-        204 => "No Content",
-        302 => "Found",
-        400 => "Bad Request",
-        401 => "Unauthorized",
-        403 => "Forbidden",
-        404 => "Not Found",
-        405 => "Method Not Allowed",
-        408 => "Request Timeout",
-        409 => "Conflict",
-        412 => "Precondition Failed",
-        413 => "Content Too Large",
-        431 => "Request Header Fields Too Large",
-        503 => "Service Unavailable",
-        _ => "Internal Server Error",
-    }
 }

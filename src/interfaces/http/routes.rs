@@ -30,27 +30,25 @@ static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 
 /// In a path, `{id}` stands for any text, slashes included.
 const LISTED: &[Route] = &[
-    Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).map(Action::Ask)),
-    Route::new("GET", "/jobs/{id}", |request| Ok(Action::Ask(Command::ShowJob(request.id()?)))),
+    Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).and_then(ask)),
+    Route::new("GET", "/jobs/{id}", |request| ask(Command::ShowJob(request.id()?))),
     Route::new("PUT", "/jobs/{id}", put_job),
-    Route::new("DELETE", "/jobs/{id}", |request| {
-        Ok(Action::Ask(Command::Job(JobAction::Remove, request.id()?)))
-    }),
+    Route::new("DELETE", "/jobs/{id}", |request| ask(Command::Job(JobAction::Remove, request.id()?))),
     Route::new("POST", "/jobs", post_jobs),
     Route::new("POST", "/bulk/retry", |request| bulk(request, BulkAction::Retry)),
     Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)),
     Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)),
-    Route::new("POST", "/compact", |_| Ok(Action::Ask(Command::Compact(None)))),
-    Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).map(Action::Ask)),
-    Route::new("GET", "/rules/{id}", |request| Ok(Action::Ask(Command::GetRule(request.id()?)))),
+    Route::new("POST", "/compact", |_| ask(Command::Compact(None))),
+    Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).and_then(ask)),
+    Route::new("GET", "/rules/{id}", |request| ask(Command::GetRule(request.id()?))),
     Route::new("PUT", "/rules/{id}", put_rule),
-    Route::new("DELETE", "/rules/{id}", |request| Ok(Action::Ask(Command::RemoveRule(request.id()?)))),
-    Route::new("POST", "/rules/{id}/pause", |request| Ok(Action::Ask(Command::PauseRule(request.id()?)))),
-    Route::new("POST", "/rules/{id}/resume", |request| Ok(Action::Ask(Command::ResumeRule(request.id()?)))),
+    Route::new("DELETE", "/rules/{id}", |request| ask(Command::RemoveRule(request.id()?))),
+    Route::new("POST", "/rules/{id}/pause", |request| ask(Command::PauseRule(request.id()?))),
+    Route::new("POST", "/rules/{id}/resume", |request| ask(Command::ResumeRule(request.id()?))),
     Route::new("POST", "/rules/{id}/claim", claim),
     Route::new("POST", "/claims", update_claims),
-    Route::new("GET", "/stats", |_| Ok(Action::Ask(Command::Stats(None)))),
-    Route::new("GET", "/metrics", |_| Ok(Action::Measure)),
+    Route::new("GET", "/stats", |_| ask(Command::Stats(None))),
+    Route::new("GET", "/metrics", |_| Ok(Action::Ask(Command::Stats(None), Then::Measure))),
     Route::public("/", |request| Ok(to_dashboard(request.head, "ui"))),
     Route::public("/ui", |_| Ok(Action::Respond(dashboard::page()))),
     Route::new("GET", "/ui/api/overview", overview),
@@ -74,16 +72,23 @@ type Handler = fn(&mut Request<'_>) -> Result<Action, Failure>;
 
 pub enum Action {
     Respond(Response),
-    Ask(Command),
-    /// With the response for when it is `Done`.
-    AskThen(Command, Response),
-    /// When it is `Done`, the job with that id is shown as it then is.
-    AskAndShow(Command, Id),
+    Ask(Command, Then),
     /// To be read in slices and then set.
     ReadJobs(Box<json::JobsReader>),
-    /// To be counted over a listing of all that the token reaches.
+}
+
+/// What is made of a command's reply.
+#[derive(Default)]
+pub enum Then {
+    #[default]
+    Send,
+    /// This response is sent for `Done`.
+    Respond(Response),
+    /// After `Done`, the job with this id is shown as it then is.
+    Show(Id),
+    /// The listing is counted.
     Survey(Box<Overview>),
-    /// The reply to `Command::Stats`, as metrics.
+    /// The statistics are sent as metrics.
     Measure,
 }
 
@@ -126,14 +131,8 @@ impl Route {
     ) -> Result<Action, Failure> {
         self.check_conditions(head)?;
         let (path, query) = path_and_query(head);
-        (self.handle)(&mut Request {
-            head,
-            id: self.id_in(path).unwrap_or_default(),
-            query,
-            body,
-            scheduler,
-            scope,
-        })
+        let id = self.id_in(path).unwrap_or_default();
+        (self.handle)(&mut Request { head, id, query, body, scheduler, scope })
     }
 
     /// A write is never made with a condition ignored. Nothing here has an entity tag, so none can match.
@@ -167,6 +166,10 @@ impl Route {
     }
 }
 
+fn ask(command: Command) -> Result<Action, Failure> {
+    Ok(Action::Ask(command, Then::Send))
+}
+
 fn path_and_query(head: &Head) -> (&str, &str) {
     head.target.split_once('?').unwrap_or((&head.target, ""))
 }
@@ -178,13 +181,13 @@ fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
     // The job that is there may stay as it is.
     if condition.is_changed_for(&new) || write_id.is_some() {
         let id = new.job.id.clone();
-        return Ok(Action::AskAndShow(Command::set_job(new, condition), id));
+        return Ok(Action::Ask(Command::set_job(new, condition), Then::Show(id)));
     }
     let rule =
         request.scope.and_then(|scope| request.scheduler.reads().rule_for(&new.job.id, &scope.namespace));
     let report = JobReport { job: new.job, rule, waiting: None, running: None };
     let response = Response::json(&json::JobJson::report(&report));
-    Ok(Action::AskThen(Command::set_job(NewJob { job: report.job, ..new }, condition), response))
+    Ok(Action::Ask(Command::set_job(NewJob { job: report.job, ..new }, condition), Then::Respond(response)))
 }
 
 fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -196,16 +199,12 @@ fn post_jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
 fn job_action(request: &mut Request<'_>) -> Result<Action, Failure> {
     let name = path_and_query(request.head).0.rsplit('/').next();
     let action = name.and_then(JobAction::named).expect("the route's path ends in it");
-    Ok(Action::AskAndShow(Command::Job(action, request.id()?), request.id()?))
+    Ok(Action::Ask(Command::Job(action, request.id()?), Then::Show(request.id()?)))
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
     let rule = Box::new(json::read_rule(&request.text()?, request.id()?)?);
-    Ok(Action::Ask(if request.is_create_only()? {
-        Command::CreateRule(rule)
-    } else {
-        Command::SetRule(rule)
-    }))
+    ask(if request.is_create_only()? { Command::CreateRule(rule) } else { Command::SetRule(rule) })
 }
 
 fn bulk(request: &mut Request<'_>, action: BulkAction) -> Result<Action, Failure> {
@@ -216,18 +215,18 @@ fn bulk(request: &mut Request<'_>, action: BulkAction) -> Result<Action, Failure
         ));
     }
     let bulk = json::read_bulk(&request.text()?, action, request.scheduler.now())?;
-    Ok(Action::Ask(Command::Bulk(Box::new(bulk))))
+    ask(Command::Bulk(Box::new(bulk)))
 }
 
 fn claim(request: &mut Request<'_>) -> Result<Action, Failure> {
     if request.query.split('&').any(|pair| !pair.is_empty() && !pair.starts_with("id=")) {
         return Err(Failure::invalid("the options go in the body, not in the URL; nothing was claimed"));
     }
-    Ok(Action::Ask(Command::Claim(Box::new(json::read_claim_request(&request.text()?, request.id()?)?))))
+    ask(Command::Claim(Box::new(json::read_claim_request(&request.text()?, request.id()?)?)))
 }
 
 fn update_claims(request: &mut Request<'_>) -> Result<Action, Failure> {
-    Ok(Action::Ask(Command::UpdateClaims(Updates::new(json::read_updates(&request.text()?)?))))
+    ask(Command::UpdateClaims(Updates::new(json::read_updates(&request.text()?)?)))
 }
 
 fn ready(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -256,7 +255,8 @@ fn dashboard_file(request: &mut Request<'_>) -> Result<Action, Failure> {
 fn overview(request: &mut Request<'_>) -> Result<Action, Failure> {
     let span = duration::parse(request.query.strip_prefix("span=").unwrap_or("1h"))?;
     let is_read_only = request.scope.is_some_and(|scope| scope.read_only);
-    Ok(Action::Survey(Box::new(Overview::new(request.scheduler.now(), span, is_read_only))))
+    let overview = Box::new(Overview::new(request.scheduler.now(), span, is_read_only));
+    Ok(Action::Ask(Command::ListJobs(Listing::default()), Then::Survey(overview)))
 }
 
 fn running(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -291,15 +291,13 @@ impl Request<'_> {
         let first = all.next().unwrap_or(Ok(Condition::Usual))?;
         all.all(|other| other == Ok(first))
             .then_some(first)
-            .ok_or_else(|| Invalid::value("give one condition; nothing was changed"))
+            .ok_or_else(|| invalid!("give one condition; nothing was changed"))
     }
 
     fn write_id(&self) -> Result<Option<WriteId>, Invalid> {
         match self.head.idempotency_key.as_deref() {
             None => Ok(None),
-            Some("") => {
-                Err(Invalid::value("Idempotency-Key is empty; give a word that is new for each write"))
-            }
+            Some("") => Err(invalid!("Idempotency-Key is empty; give a word that is new for each write")),
             Some(key) => Ok(Some(WriteId::of(&[key.as_bytes(), self.head.target.as_bytes(), self.body]))),
         }
     }
@@ -308,7 +306,7 @@ impl Request<'_> {
         match self.head.if_none_match.as_deref() {
             None => Ok(false),
             Some("*") => Ok(true),
-            Some(_) => Err(Invalid::value("If-None-Match can only be *, for create only")),
+            Some(_) => Err(invalid!("If-None-Match can only be *, for create only")),
         }
     }
 
@@ -316,9 +314,7 @@ impl Request<'_> {
     fn text(&self) -> Result<Cow<'_, str>, Invalid> {
         match str::from_utf8(self.body) {
             Ok(text) if !text.contains('\0') => Ok(text.trim_start_matches('\u{feff}').into()),
-            _ => text_file::decode(self.body)
-                .map(Cow::from)
-                .map_err(|why| Invalid::value(format!("the body: {why}"))),
+            _ => text_file::decode(self.body).map(Cow::from).map_err(|why| invalid!("the body: {why}")),
         }
     }
 
@@ -355,9 +351,7 @@ fn decode(text: &str) -> Result<Cow<'_, str>, Invalid> {
         |rest: &str| rest.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
     let decoded =
         percent_decode_str(text).decode_utf8().ok().filter(|_| text.split('%').skip(1).all(is_escape));
-    decoded.ok_or_else(|| {
-        Invalid::value(format!("{} is not percent-encoded UTF-8; write %25 for %", excerpt(text)))
-    })
+    decoded.ok_or_else(|| invalid!("{} is not percent-encoded UTF-8; write %25 for %", excerpt(text)))
 }
 
 #[cfg(test)]

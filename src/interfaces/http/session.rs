@@ -10,13 +10,11 @@ use super::{
     guard::Guard,
     listing::{Of, Stream},
     response::{Failure, Framing, JSON, Response},
-    routes::{Action, Route},
+    routes::{Action, Route, Then},
 };
 use crate::{
-    application::{
-        Admission, ClaimStatus, Code, Command, Listing, Refusal, Reply, UNKNOWN_COMMAND, ports::Event,
-    },
-    domain::{Id, Timestamp, Token},
+    application::{Admission, ClaimStatus, Command, Reply, UNKNOWN_COMMAND, ports::Event},
+    domain::{Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
     interfaces::{
         json::{ClaimedJson, JobJson, JobsReader, RuleJson},
@@ -39,6 +37,7 @@ const LARGE_READS: usize = 2;
 const LARGE_BODY_BYTES: usize = 32 << 10;
 /// Between the looks of a further one at whether it may go on.
 const QUEUE_PAUSE: Duration = Duration::from_millis(5);
+const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const NO_REQUEST_ID: &str = "http";
 
 pub struct Session {
@@ -73,18 +72,14 @@ enum State {
 }
 
 /// A request that has become a command.
+#[derive(Default)]
 struct Exchange {
     framing: Framing,
     path_prefix: CompactString,
     command: &'static str,
     request_id: CompactString,
     received_at: Timestamp,
-    when_done: Option<Response>,
-    /// Instead of that: the job to show.
-    then_shown: Option<Id>,
-    /// What to make of the listing, instead of sending it.
-    overview: Option<Box<Overview>>,
-    wants_metrics: bool,
+    then: Then,
     /// Its place among the large bodies, until the scheduler has taken its command.
     large_read: Option<Rc<()>>,
 }
@@ -252,13 +247,8 @@ impl Session {
             }
             Err(failure) => failure,
         };
-        self.refuse(
-            failure,
-            head.request_id.as_deref(),
-            Framing { keep_alive: false, ..head.framing },
-            io,
-            cx,
-        )
+        head.framing.keep_alive = false;
+        self.refuse(failure, head.request_id.as_deref(), head.framing, io, cx)
     }
 
     fn route(
@@ -278,32 +268,14 @@ impl Session {
             command: UNKNOWN_COMMAND,
             request_id: head.request_id.unwrap_or(CompactString::const_new(NO_REQUEST_ID)),
             received_at,
-            when_done: None,
-            then_shown: None,
-            overview: None,
-            wants_metrics: false,
-            large_read: None,
+            ..Exchange::default()
         };
         match action {
             // Reading it has taken its share of the turn.
-            Ok(Action::Ask(command)) if body.len() > LARGE_BODY_BYTES => {
-                (State::Read(exchange, command), Some(Need::Turn))
+            Ok(Action::Ask(command, then)) if body.len() > LARGE_BODY_BYTES => {
+                (State::Read(Exchange { then, ..exchange }, command), Some(Need::Turn))
             }
-            Ok(Action::Ask(command)) => self.ask(exchange, command, cx),
-            Ok(Action::AskThen(command, response)) => {
-                self.ask(Exchange { when_done: Some(response), ..exchange }, command, cx)
-            }
-            Ok(Action::AskAndShow(command, id)) => {
-                self.ask(Exchange { then_shown: Some(id), ..exchange }, command, cx)
-            }
-            Ok(Action::Survey(overview)) => self.ask(
-                Exchange { overview: Some(overview), ..exchange },
-                Command::ListJobs(Listing::default()),
-                cx,
-            ),
-            Ok(Action::Measure) => {
-                self.ask(Exchange { wants_metrics: true, ..exchange }, Command::Stats(None), cx)
-            }
+            Ok(Action::Ask(command, then)) => self.ask(Exchange { then, ..exchange }, command, cx),
             Ok(Action::ReadJobs(reader)) => {
                 exchange.large_read =
                     (body.len() > LARGE_BODY_BYTES).then(|| Rc::clone(&self.node.large_reads));
@@ -327,12 +299,9 @@ impl Session {
         match reader.read_next() {
             Ok(true) => (State::Reading(exchange, reader), None),
             Ok(false) => {
-                let when_done = Some(Response::json(&serde_json::json!({"count": reader.jobs.len()})));
-                self.ask(
-                    Exchange { when_done, ..exchange },
-                    Command::SetJobs { jobs: reader.jobs, condition: reader.condition },
-                    cx,
-                )
+                let then = Then::Respond(Response::json(&serde_json::json!({"count": reader.jobs.len()})));
+                let command = Command::SetJobs { jobs: reader.jobs, condition: reader.condition };
+                self.ask(Exchange { then, ..exchange }, command, cx)
             }
             Err(invalid) => self.refuse(invalid.into(), Some(&exchange.request_id), exchange.framing, io, cx),
         }
@@ -346,7 +315,7 @@ impl Session {
     fn offer(&self, exchange: Exchange, command: Command, cx: &mut Context<'_>) -> Step {
         let admission = match &self.grant {
             Some(grant) => cx.scheduler.request(cx.caller(&grant.scope, false), command),
-            None => Admission::Now(Reply::Refused(Refusal::new(Code::AuthRequired, "a token is needed"))),
+            None => Admission::Now(Reply::Refused(refusal!(AuthRequired, "a token is needed"))),
         };
         match admission {
             Admission::Now(reply) => (State::Asked(exchange, Some(reply)), None),
@@ -364,55 +333,45 @@ impl Session {
         io: &mut Io<'_>,
         cx: &mut Context<'_>,
     ) -> Step {
-        if let Some(id) = exchange.then_shown.take().filter(|_| reply == Reply::Done) {
-            return self.offer(exchange, Command::ShowJob(id), cx);
-        }
         let (framing, success) = (exchange.framing, reply.is_success());
         let list = |exchange: Exchange, of, listing| {
             let stream = Box::new(Stream::new(of, listing, framing, exchange.path_prefix.clone()));
             (State::Listing(exchange, stream), None)
         };
-        let response = match reply {
-            Reply::Jobs(listing) => {
-                let Some(mut overview) = exchange.overview.take() else {
-                    return list(exchange, Of::Jobs, *listing);
-                };
+        let response = match (reply, std::mem::take(&mut exchange.then)) {
+            (Reply::Done, Then::Show(id)) => return self.offer(exchange, Command::ShowJob(id), cx),
+            (Reply::Done, Then::Respond(response)) => response,
+            (Reply::Done | Reply::Brief(..), _) => Response::new(204, JSON, Vec::new()),
+            (Reply::Jobs(listing), Then::Survey(mut overview)) => {
                 overview.listing = *listing;
                 return (State::Surveying(exchange, overview), None);
             }
-            Reply::Rules(listing) => return list(exchange, Of::Rules, *listing),
-            Reply::Done | Reply::Brief(..) => {
-                exchange.when_done.take().unwrap_or(Response::new(204, JSON, Vec::new()))
-            }
-            Reply::Job(job) => Response::json(&JobJson::report(&job)),
-            Reply::Count(count) => Response::json(&serde_json::json!({"count": count})),
-            Reply::Claimed(ref jobs) => {
+            (Reply::Jobs(listing), _) => return list(exchange, Of::Jobs, *listing),
+            (Reply::Rules(listing), _) => return list(exchange, Of::Rules, *listing),
+            (Reply::Job(job), _) => Response::json(&JobJson::report(&job)),
+            (Reply::Count(count), _) => Response::json(&serde_json::json!({"count": count})),
+            (ref reply @ Reply::Claimed(ref jobs), _) => {
                 exchange.report(success, cx);
-                let step = self.respond(
-                    Response::json(&jobs.iter().map(ClaimedJson::of).collect::<Vec<_>>()),
-                    framing,
-                    io,
-                );
-                cx.note_written(&reply, io);
+                let response = Response::json(&jobs.iter().map(ClaimedJson::of).collect::<Vec<_>>());
+                let step = self.respond(response, framing, io);
+                cx.note_written(reply, io);
                 return step;
             }
-            Reply::ClaimStatuses(statuses) => {
+            (Reply::ClaimStatuses(statuses), _) => {
                 Response::json(&statuses.into_iter().map(ClaimStatus::name).collect::<Vec<_>>())
             }
-            Reply::Rule(view) => Response::json(&RuleJson(&view)),
-            Reply::Stats(stats) if exchange.wants_metrics => {
+            (Reply::Rule(view), _) => Response::json(&RuleJson(&view)),
+            (Reply::Stats(stats), Then::Measure) => {
                 let scope = &self.grant.as_ref().expect("it has asked with one").scope;
-                let text = self.node.metrics_text(&stats, scope, cx.scheduler);
+                let text = self.node.metrics_text(&stats, scope, cx.scheduler).into_bytes();
                 // A scrape is not worth a span.
-                let response =
-                    Response::new(200, "text/plain; version=0.0.4; charset=utf-8", text.into_bytes());
-                return self.respond(response, framing, io);
+                return self.respond(Response::new(200, PROMETHEUS, text), framing, io);
             }
-            Reply::Stats(stats) => Response::json(&self.node.figures(&stats, cx.connections)),
+            (Reply::Stats(stats), _) => Response::json(&self.node.figures(&stats, cx.connections)),
             // The write was made, and has left no job to show.
-            Reply::NotFound if exchange.command == "set" => Response::new(204, JSON, Vec::new()),
-            Reply::NotFound => Failure::not_found("nothing has that id").into(),
-            Reply::Refused(refusal) => Failure::from(refusal).into(),
+            (Reply::NotFound, _) if exchange.command == "set" => Response::new(204, JSON, Vec::new()),
+            (Reply::NotFound, _) => Failure::not_found("nothing has that id").into(),
+            (Reply::Refused(refusal), _) => Failure::from(refusal).into(),
         };
         exchange.report(success, cx);
         self.respond(response, framing, io)

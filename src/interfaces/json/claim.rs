@@ -61,7 +61,7 @@ pub fn read_updates(text: &str) -> Result<Vec<Update>, Invalid> {
         return Err(Invalid::value(r#"expected a JSON array, as in [{"token":"...","action":"done"}]"#));
     }
     let items: Vec<&RawValue> =
-        serde_json::from_str(text).map_err(|error| Invalid::value(format!("not valid JSON: {error}")))?;
+        serde_json::from_str(text).map_err(|error| invalid!("not valid JSON: {error}"))?;
     if items.len() > MOST_AT_ONCE {
         return Err(Invalid::Size(format!("the array has more than the limit of {MOST_AT_ONCE} items")));
     }

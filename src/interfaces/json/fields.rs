@@ -24,7 +24,7 @@ impl<'a> Fields<'a> {
         if !text.trim_start().starts_with('{') {
             return Err(Invalid::value("expected a JSON object, {...}"));
         }
-        serde_json::from_str(text).map_err(|error| Invalid::value(format!("not valid JSON: {error}")))
+        serde_json::from_str(text).map_err(|error| invalid!("not valid JSON: {error}"))
     }
 
     /// The field's JSON, as it was written.
@@ -45,7 +45,7 @@ impl<'a> Fields<'a> {
         expected: &str,
     ) -> Result<Option<T>, Invalid> {
         let value = self.raw(name).map_or(Ok(None), serde_json::from_str);
-        value.map_err(|_| Invalid::value(format!("{name} must be {expected}")))
+        value.map_err(|_| invalid!("{name} must be {expected}"))
     }
 
     pub fn text(&mut self, name: &'static str) -> Result<Option<String>, Invalid> {
@@ -53,7 +53,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn required_text(&mut self, name: &'static str) -> Result<String, Invalid> {
-        self.text(name)?.ok_or_else(|| Invalid::value(format!("the field {name} is missing")))
+        self.text(name)?.ok_or_else(|| invalid!("the field {name} is missing"))
     }
 
     pub fn texts(&mut self, name: &'static str) -> Result<Arguments, Invalid> {
@@ -68,11 +68,7 @@ impl<'a> Fields<'a> {
     /// Refuses any field that was not asked for.
     pub fn finish(&self) -> Result<(), Invalid> {
         self.values.keys().next().map_or(Ok(()), |name| {
-            Err(Invalid::value(format!(
-                "unknown field {}; the fields are {}",
-                excerpt(name),
-                self.known.join(", ")
-            )))
+            Err(invalid!("unknown field {}; the fields are {}", excerpt(name), self.known.join(", ")))
         })
     }
 }

@@ -53,8 +53,7 @@ impl JobsReader {
         if !text.trim_start().starts_with('[') {
             return Err(Invalid::value("expected a JSON array of jobs, [{...}]"));
         }
-        serde_json::from_str::<IgnoredAny>(&text)
-            .map_err(|error| Invalid::value(format!("not valid JSON: {error}")))?;
+        serde_json::from_str::<IgnoredAny>(&text).map_err(|error| invalid!("not valid JSON: {error}"))?;
         Ok(Self { condition, write_id, text, read_bytes: 0, now, jobs: Vec::new() })
     }
 
@@ -106,7 +105,7 @@ fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob,
         "from_file",
     ]);
     fields.finish()?;
-    let time = time.ok_or_else(|| Invalid::value("the field execution is missing; give the job's time"))?;
+    let time = time.ok_or_else(|| invalid!("the field execution is missing; give the job's time"))?;
     input.job(id, time, payload, now)
 }
 
@@ -126,7 +125,7 @@ fn read_time(
         // A time near 1970, which our own reply gave as a small integer.
         (_, Some(text)) if integer.and_then(|integer| integer.parse().ok()) == Some(text.0) => Ok(Some(text)),
         (Ok(Some(time)), Some(text)) if time.0.abs_diff(text.0) > AGREEMENT_NANOS => {
-            Err(Invalid::value("execution and execution_at disagree; give only the one you mean"))
+            Err(invalid!("execution and execution_at disagree; give only the one you mean"))
         }
         (time, text) => Ok(text.or(time?)),
     }
@@ -165,11 +164,8 @@ impl Serialize for JobJson<'_> {
             optional(&mut map, "running", running.as_ref().map(RunningJson::of))?;
         }
         let Some(detail) = job.detail else { return map.end() };
-        optional(
-            &mut map,
-            "retry_at",
-            job.next_attempt().time().filter(|_| job.status == Status::Planned).map(Text),
-        )?;
+        let retry_at = job.next_attempt().time().filter(|_| job.status == Status::Planned);
+        optional(&mut map, "retry_at", retry_at.map(Text))?;
         optional(&mut map, "error", job.error())?;
         optional(&mut map, "last_run_at", job.last_run_at().map(Text))?;
         if self.report.is_some() && !detail.history.is_empty() {
@@ -239,13 +235,7 @@ impl RunningJson {
                 output.extend(chunk.invalid().iter().map(|_| '?'));
             }
         }
-        Self {
-            attempt: *attempt,
-            started_at: Text(*started_at),
-            output,
-            output_bytes,
-            pid: live.pid,
-            worker: live.worker.clone().map(Text),
-        }
+        let worker = live.worker.clone().map(Text);
+        Self { attempt: *attempt, started_at: Text(*started_at), output, output_bytes, pid: live.pid, worker }
     }
 }

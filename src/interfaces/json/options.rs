@@ -54,7 +54,7 @@ pub fn read_option(fields: &mut Fields<'_>, option: &OptionInfo) -> Result<Vec<S
             let pairs: BTreeMap<String, String> =
                 fields.get(name, "an object of strings")?.unwrap_or_default();
             if pairs.keys().any(|key| key.contains(separator.trim())) {
-                return Err(Invalid::value(format!("{name}: a name cannot contain {}", separator.trim())));
+                return Err(invalid!("{name}: a name cannot contain {}", separator.trim()));
             }
             pairs.iter().map(|(key, value)| format!("{key}{separator}{value}")).collect()
         }
@@ -105,6 +105,6 @@ pub fn time_text(name: &str, json: Option<&str>) -> Result<Option<String>, Inval
     match (serde_json::from_str::<String>(json), json.parse::<f64>()) {
         (Ok(text), _) => Ok(Some(text)),
         (_, Ok(number)) if number.fract() == 0.0 => Ok(Some((number as i128).to_string())),
-        _ => Err(Invalid::value(format!("{name} must be a time in a string, or whole nanoseconds"))),
+        _ => Err(invalid!("{name} must be a time in a string, or whole nanoseconds")),
     }
 }

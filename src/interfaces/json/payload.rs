@@ -8,7 +8,7 @@ use crate::domain::{Invalid, Payload, limits};
 pub struct PayloadJson<'a>(pub &'a Payload);
 
 pub fn read_payload(json: &str) -> Result<Payload, Invalid> {
-    let not_json = |error| Invalid::value(format!("the payload is not valid JSON: {error}"));
+    let not_json = |error| invalid!("the payload is not valid JSON: {error}");
     let json = serde_json::from_str::<&RawValue>(json).map_err(not_json)?.get();
     let payload = Payload::within_limits(json)?;
     // A string reaches its runner as text, which half a surrogate pair cannot be.

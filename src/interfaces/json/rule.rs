@@ -34,12 +34,12 @@ pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
 /// The runner is an object, or a name with the line protocol's arguments beside it.
 fn read_target(fields: &mut Fields<'_>) -> Result<Target, Invalid> {
     let (runner, args) = (fields.raw("runner"), fields.texts("args"));
-    let runner = runner.ok_or_else(|| Invalid::value("the field runner is missing"))?;
+    let runner = runner.ok_or_else(|| invalid!("the field runner is missing"))?;
     if let Ok(kind) = serde_json::from_str::<String>(runner) {
         return Target::from_arguments(&kind, args?);
     }
     if args?.count() > 0 {
-        return Err(Invalid::value("args goes with a runner's name; a runner object has its own fields"));
+        return Err(invalid!("args goes with a runner's name; a runner object has its own fields"));
     }
     read_runner_object(runner).map_err(|invalid| invalid.about("runner"))
 }

@@ -64,8 +64,10 @@ struct Arguments<'a> {
 pub fn request(line: &str, tag: &str, rest: &str, now: Timestamp) -> Result<Request, Refusal> {
     command(rest, now).map_err(|refusal| {
         if is_keyword(tag) && (refusal.code == Code::InvalidCommand || command(line, now).is_ok()) {
-            let message = format!("a line starts with a request id of your choice, as in: r1 {tag} ...");
-            return Refusal::new(Code::InvalidCommand, message);
+            return refusal!(
+                InvalidCommand,
+                "a line starts with a request id of your choice, as in: r1 {tag} ..."
+            );
         }
         refusal
     })
@@ -94,15 +96,12 @@ fn command(text: &str, now: Timestamp) -> Result<Request, Refusal> {
         let listed = COMMANDS.iter().map(|(keyword, ..)| keyword.to_string());
         let actions = JobAction::ALL.iter().map(|action| action.name().to_uppercase());
         let keywords = Vec::from_iter(listed.chain(actions).collect::<BTreeSet<_>>()).join(", ");
-        return Err(Refusal::new(Code::InvalidCommand, format!("{cause}; use one of {keywords}")));
+        return Err(refusal!(InvalidCommand, "{cause}; use one of {keywords}"));
     };
     if keyword.eq_ignore_ascii_case("RULE")
         && !["SET", "PUT"].iter().any(|verb| words.clone().bare().eq_ignore_ascii_case(verb))
     {
-        return Err(Refusal::new(
-            Code::InvalidCommand,
-            format!("unknown command; write RULE {usage}, or RULE PUT <id> <JSON>"),
-        ));
+        return Err(refusal!(InvalidCommand, "unknown command; write RULE {usage}, or RULE PUT <id> <JSON>"));
     }
     let mut arguments = Arguments { text, words, keyword, usage, now, as_json: false, seen: Vec::new() };
     Ok(Request { command: parse(&mut arguments)?, as_json: arguments.as_json })
@@ -119,20 +118,18 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     while let Some((name, value)) = arguments.option().map_err(first_cause)? {
         match name.as_str() {
             "payload" | "json" if payload.is_some() => {
-                return Err(Invalid::value("give payload or json, not both"));
+                return Err(invalid!("give payload or json, not both"));
             }
             "payload" => payload = Some(json::text_payload(&value)?),
             "json" => payload = Some(json::read_payload(&value).map_err(|invalid| invalid.about("json"))?),
             "if" => condition = Condition::parse(&value)?,
             "write_id" if value.is_empty() => {
-                return Err(Invalid::value("write_id: give a word that is new for each write"));
+                return Err(invalid!("write_id: give a word that is new for each write"));
             }
             "write_id" => write_id = Some(WriteId::of(&[arguments.text.as_bytes()])),
             "paused" => {
-                is_paused = value
-                    .to_lowercase()
-                    .parse()
-                    .map_err(|_| Invalid::value("paused: write true or false"))?;
+                is_paused =
+                    value.to_lowercase().parse().map_err(|_| invalid!("paused: write true or false"))?;
             }
             name => match JobOption::named(name).map(|option| option.info.kind) {
                 Some(OptionKind::Time) => input.set(name, &arguments.whole_time(value.into()))?,
@@ -186,7 +183,7 @@ fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     while let Some((name, value)) = arguments.option()? {
         match name.as_str() {
             "format" if value.eq_ignore_ascii_case("json") => arguments.as_json = true,
-            "format" => return Err(Invalid::value("the only other format is format=json")),
+            "format" => return Err(invalid!("the only other format is format=json")),
             name => listing.set(name, &value, arguments.now)?,
         }
     }
@@ -196,10 +193,7 @@ fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
 fn bulk(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     let action = BulkAction::parse(&arguments.required("the action")?)?;
     if !arguments.has_prefix(&[&Bulk::OPTIONS[..], &["prefix"]].concat())? {
-        return Err(Invalid::value(format!(
-            r#"the prefix is missing; write {}, with "" for all jobs"#,
-            arguments.usage()
-        )));
+        return Err(invalid!(r#"the prefix is missing; write {}, with "" for all jobs"#, arguments.usage()));
     }
     let mut bulk = Bulk::new(action, Id::parse_pattern(&arguments.required("the prefix")?)?);
     while let Some((name, value)) = arguments.option()? {
@@ -271,7 +265,7 @@ fn shown(word: &str) -> String {
 impl<'a> Arguments<'a> {
     fn required(&mut self, what: &str) -> Result<Cow<'a, str>, Invalid> {
         let word = self.words.next()?.map(|word| word.text);
-        word.ok_or_else(|| Invalid::value(format!("{what} is missing; write {}", self.usage())))
+        word.ok_or_else(|| invalid!("{what} is missing; write {}", self.usage()))
     }
 
     fn only_id(&mut self) -> Result<Id, Invalid> {
@@ -301,7 +295,7 @@ impl<'a> Arguments<'a> {
     fn as_option(&mut self, word: &Word<'_>) -> Result<(String, String), Invalid> {
         let (name, value) = split_option(word).ok_or_else(|| self.unexpected(&word.text))?;
         if self.seen.contains(&name) {
-            return Err(Invalid::value(format!("the option {name} is given twice")));
+            return Err(invalid!("the option {name} is given twice"));
         }
         self.seen.push(name.clone());
         Ok((name, value))
@@ -330,10 +324,6 @@ impl<'a> Arguments<'a> {
 
     fn unexpected(&self, word: &str) -> Invalid {
         let after = self.seen.last().map(|name| format!(" after {name}=")).unwrap_or_default();
-        Invalid::value(format!(
-            "unexpected {}{after}; write {}, and quote what has spaces",
-            shown(word),
-            self.usage()
-        ))
+        invalid!("unexpected {}{after}; write {}, and quote what has spaces", shown(word), self.usage())
     }
 }

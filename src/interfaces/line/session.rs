@@ -168,15 +168,15 @@ impl Session {
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let line = line.strip_prefix(BOM).unwrap_or(line);
         let refusal = if line.len() > REQUEST_BYTES {
-            Refusal::new(Code::TooLarge, "the line is longer than the limit of 1 MiB (1048576 bytes)")
+            refusal!(TooLarge, "the line is longer than the limit of 1 MiB (1048576 bytes)")
         } else if let Some(newline) = newline {
             io.input = &io.input[newline + 1..];
             self.scanned_bytes = 0;
             return Ok(Some(line));
         } else if io.eof {
-            Refusal::new(
-                Code::InvalidCommand,
-                "the last line was not run, since it may be cut short; end it with a newline",
+            refusal!(
+                InvalidCommand,
+                "the last line was not run, since it may be cut short; end it with a newline"
             )
         } else if let Err(refusal) = cx.check_room_for(line.len()) {
             refusal
@@ -202,7 +202,7 @@ impl Session {
             return Ok(());
         }
         let Ok(line) = str::from_utf8(line) else {
-            self.refuse(tag_of_bytes(line), Invalid::value("the line is not valid UTF-8").into());
+            self.refuse(tag_of_bytes(line), invalid!("the line is not valid UTF-8").into());
             return Ok(());
         };
         let mut words = Words::new(line);

@@ -21,7 +21,6 @@ mod fakes;
 mod run;
 
 use std::{
-    fmt,
     rc::Rc,
     time::{Duration, SystemTime},
 };
@@ -39,6 +38,8 @@ use crate::{
 /// A daemon with one client, a clock that only the test moves, and runners that only take notes.
 ///
 /// The clock starts at 2026-01-01T00:00:00Z.
+#[derive(derive_more::Debug)]
+#[debug("Harness at {}", scheduler.now())]
 pub struct Harness {
     world: Shared,
     settings: Settings,
@@ -227,12 +228,6 @@ impl Harness {
 impl Default for Harness {
     fn default() -> Self {
         Self::new()
-    }
-}
-
-impl fmt::Debug for Harness {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Harness").field("now", &self.scheduler.now().to_string()).finish_non_exhaustive()
     }
 }
 

@@ -5,10 +5,11 @@ use std::{
     io,
     ops::Range,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
 
 use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
     infrastructure::logfile::disk::{Capacity, Disk, File, Identity},
@@ -68,7 +69,7 @@ impl SimulatedDisk {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     fn handle(&self, inode: usize) -> Arc<dyn File> {

@@ -1,8 +1,9 @@
 //! The real logfile on a simulated disk.
 
-use std::sync::{Arc, Mutex, mpsc::Receiver};
+use std::sync::{Arc, mpsc::Receiver};
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::{Host, disk::SimulatedDisk, zig_files::ZigFiles};
 use crate::{
@@ -123,7 +124,7 @@ impl Host for LogfileHost {
     fn kill(&mut self, scheduler: Option<Scheduler>) {
         // The dead process's files must be let go of while the disk still ignores it.
         self.disk.state().is_dead = true;
-        count_if(self.orders.lock().unwrap().compaction.is_some(), "crash in compaction");
+        count_if(self.orders.lock().compaction.is_some(), "crash in compaction");
         drop(scheduler);
         self.orders = Arc::default();
         self.engine = None;
@@ -143,7 +144,7 @@ impl Host for LogfileHost {
     }
 
     fn work(&mut self, rng: &mut Rng) -> bool {
-        let (engine, orders) = (self.engine.as_ref().unwrap(), &mut *self.orders.lock().unwrap());
+        let (engine, orders) = (self.engine.as_ref().unwrap(), &mut *self.orders.lock());
         let can_go =
             |slice: &Option<_>, stage: &_| slice.is_some() || !matches!(stage, &Compaction::Slicing(_));
         if rng.bool() {
@@ -211,7 +212,7 @@ impl Persistence for Store {
     }
 
     fn submit(&mut self, records: &[Record]) {
-        let earlier = self.orders.lock().unwrap().batch.replace(Frame::of(records));
+        let earlier = self.orders.lock().batch.replace(Frame::of(records));
         assert!(earlier.is_none(), "two batches at once");
     }
 
@@ -234,15 +235,15 @@ impl LogStore for Store {
     }
 
     fn inspect(&mut self) {
-        self.orders.lock().unwrap().wants_inspection = true;
+        self.orders.lock().wants_inspection = true;
     }
 
     fn compact(&mut self) {
-        let earlier = self.orders.lock().unwrap().compaction.replace(Compaction::Asked);
+        let earlier = self.orders.lock().compaction.replace(Compaction::Asked);
         assert!(earlier.is_none(), "two compactions at once");
     }
 
     fn slice(&mut self, records: &[Record], last: bool) {
-        self.orders.lock().unwrap().slice = Some((Frame::of(records), last));
+        self.orders.lock().slice = Some((Frame::of(records), last));
     }
 }

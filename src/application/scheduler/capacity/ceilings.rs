@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::memory_pressure::MemoryPressure;
 use crate::application::{
-    api::{Code, Refusal},
+    api::Refusal,
     bounds::Bounds,
     ports::Clock,
     scheduler::{
@@ -27,6 +27,7 @@ use crate::application::{
     state::{Finish, Schedule, Size},
 };
 
+#[derive(Default)]
 pub struct Ceilings {
     /// The ceilings in force. `stored_bytes` is what the disk allows at the moment, and is never a cause to refuse a write here.
     most: Size,
@@ -60,16 +61,7 @@ impl Ceilings {
             memory: signed(settings.max_memory_bytes),
             stored_bytes: i64::MAX,
         };
-        Self {
-            most,
-            budget: most.memory,
-            exhausted: None,
-            bounds: settings.bounds,
-            needs_exact: false,
-            has_more: false,
-            has_follow_ups: false,
-            warning: WarningTimer::default(),
-        }
+        Self { most, budget: most.memory, bounds: settings.bounds, ..Self::default() }
     }
 
     /// Counts a write against the ceilings. False if that has to wait. It adds `at_most`, which is known without
@@ -83,19 +75,16 @@ impl Ceilings {
         clock: &dyn Clock,
     ) -> Result<bool, Refusal> {
         if schedule.is_full() {
-            return Err(Refusal::new(
-                Code::Unavailable,
-                "the ids of all jobs fill 16 GiB, which is the limit",
-            ));
+            return Err(refusal!(Unavailable, "the ids of all jobs fill 16 GiB, which is the limit"));
         }
         if let Some((used, limit)) = self.exhausted.filter(|_| exactly(queue, schedule).memory > 0) {
-            let message = format!(
+            return Err(refusal!(
+                Unavailable,
                 "ztick has {} of the {} MiB of memory that it may have, some of it in gaps that it cannot use; \
                  restart it, or give it more memory or a lower max_memory_mib",
                 used >> 20,
                 limit >> 20
-            );
-            return Err(Refusal::new(Code::Unavailable, message));
+            ));
         }
         if !self.needs_exact && self.excess(at_most + self.guess_margin(), schedule, queue).is_zero() {
             queue.grow_by_guess(at_most);
@@ -251,18 +240,20 @@ impl Ceilings {
                 format!("{} MiB of payloads and large rules (max_payloads_mib)", self.most.data >> 20)
             }
             Size { memory: 1.., .. } if self.most.memory < self.budget => {
-                let message = format!(
+                return Err(refusal!(
+                    Unavailable,
                     "ztick is close to the limit of its process, and so has lowered its budget (max_memory_mib) to {} MiB; \
                      restart it, or {REMOVE_JOBS}",
                     self.most.memory >> 20
-                );
-                return Err(Refusal::new(Code::Unavailable, message));
+                ));
             }
             Size { memory: 1.., .. } => format!("{} MiB of memory (max_memory_mib)", self.most.memory >> 20),
             _ => return Ok(()),
         };
-        let message = format!("the limit of {limit} is reached; raise it under [limits], or {REMOVE_JOBS}");
-        Err(Refusal::new(Code::Unavailable, message))
+        Err(refusal!(
+            Unavailable,
+            "the limit of {limit} is reached; raise it under [limits], or {REMOVE_JOBS}"
+        ))
     }
 
     fn free(

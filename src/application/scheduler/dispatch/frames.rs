@@ -7,6 +7,7 @@ use crate::{
     domain::Timestamp,
 };
 
+#[derive(Default)]
 pub struct Frames {
     length: Duration,
     /// By the monotonic clock: when the timer may next tick.

@@ -21,6 +21,7 @@ use crate::application::{
     state::Schedule,
 };
 
+#[derive(Default)]
 pub struct Dispatcher {
     pub gate: Gate,
     pub claimers: Claimers,
@@ -32,14 +33,7 @@ pub struct Dispatcher {
 
 impl Dispatcher {
     pub fn new(settings: &Settings) -> Self {
-        Self {
-            gate: Gate::new(settings),
-            claimers: Claimers::default(),
-            postponed: Postponed::default(),
-            tallies: Tallies::default(),
-            frames: Frames::new(settings.framerate),
-            unmatched_warning: UnmatchedWarning::default(),
-        }
+        Self { gate: Gate::new(settings), frames: Frames::new(settings.framerate), ..Self::default() }
     }
 
     /// Learns from an attempt that has ended, and that `loads` no longer count.

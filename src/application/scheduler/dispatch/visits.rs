@@ -130,12 +130,8 @@ impl Dispatch<'_> {
                 self.schedule.requeue(job);
             } else {
                 // An earlier job of this key may not have been promoted yet.
-                return self
-                    .schedule
-                    .lanes
-                    .earliest_unkeyed(lane)
-                    .is_none_or(|time| time >= since)
-                    .then_some((since, job));
+                let unkeyed = self.schedule.lanes.earliest_unkeyed(lane);
+                return unkeyed.is_none_or(|time| time >= since).then_some((since, job));
             }
             if allowance.is_spent() {
                 return None;
@@ -242,13 +238,8 @@ impl Dispatch<'_> {
             recurrence.catch_up(view.id, view.time, now, rule.and_then(|rule| rule.options.max_late))
         else {
             self.schedule.set_time(job, recurrence.latest_due(view.id, view.time, now));
-            self.runs.give_up(
-                job,
-                rule.cloned(),
-                "expired: its last occurrence was missed",
-                self.schedule,
-                self.ports,
-            );
+            let reason = "expired: its last occurrence was missed";
+            self.runs.give_up(job, rule.cloned(), reason, self.schedule, self.ports);
             return false;
         };
         let is_due = recurrence.due(view.id, time) <= now;

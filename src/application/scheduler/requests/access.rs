@@ -2,7 +2,7 @@
 
 use crate::{
     application::{
-        api::{Code, Command, Refusal},
+        api::{Command, Refusal},
         scheduler::storage::WriteQueue,
         state::Schedule,
     },
@@ -17,7 +17,7 @@ pub fn authorize(
     queue: &mut WriteQueue,
 ) -> Result<(), Refusal> {
     if scope.read_only && command.is_write() {
-        return Err(Refusal::new(Code::AuthDenied, "this token is read-only"));
+        return Err(refusal!(AuthDenied, "this token is read-only"));
     }
     match command {
         Command::SetJob(job) => inside(scope, "the id", &job.id),
@@ -43,7 +43,7 @@ pub fn authorize(
             inside(scope, "the prefix", &bulk.listing.prefix)
         }
         Command::Compact(_) if !scope.namespace.is_empty() => {
-            Err(Refusal::new(Code::AuthDenied, "compacting takes a token for all namespaces"))
+            Err(refusal!(AuthDenied, "compacting takes a token for all namespaces"))
         }
         // A claim outside the namespace is lost, as if it did not exist.
         Command::Stats(_) | Command::Compact(_) | Command::UpdateClaims(_) => Ok(()),
@@ -63,7 +63,7 @@ fn authorize_rule_id(
     if schedule.rules().get(id).into_iter().chain(&coming).all(|rule| scope.reaches_rule(rule)) {
         return Ok(());
     }
-    Err(Refusal::new(Code::AuthDenied, "the rule's pattern is outside this token's namespace"))
+    Err(refusal!(AuthDenied, "the rule's pattern is outside this token's namespace"))
 }
 
 fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {
@@ -76,11 +76,9 @@ fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {
     if scope.may_use(runner) {
         return Ok(());
     }
-    Err(Refusal::new(
-        Code::AuthDenied,
-        format!(
-            "this token may not use the {runner} runner; for that, its `runners` in the auth file must list it"
-        ),
+    Err(refusal!(
+        AuthDenied,
+        "this token may not use the {runner} runner; for that, its `runners` in the auth file must list it"
     ))
 }
 
@@ -88,9 +86,9 @@ fn authorize_new_rule(scope: &Scope, rule: &Rule) -> Result<(), Refusal> {
 fn confine_reach(scope: &Scope, rule: &mut Rule) -> Result<(), Refusal> {
     let Some(url) = rule.target.url().filter(|_| scope.reach == Reach::Public) else { return Ok(()) };
     if rule.options.asks_for_any_reach() || Reach::Public.check_url(url).is_err() {
-        return Err(Refusal::new(
-            Code::AuthDenied,
-            "this token's rules may reach only public addresses; for others, it needs reach = \"any\" in the auth file",
+        return Err(refusal!(
+            AuthDenied,
+            "this token's rules may reach only public addresses; for others, it needs reach = \"any\" in the auth file"
         ));
     }
     rule.restrict_to_public();
@@ -101,6 +99,5 @@ fn inside(scope: &Scope, what: &str, text: &str) -> Result<(), Refusal> {
     if scope.reaches(text) {
         return Ok(());
     }
-    let message = format!("{what} must start with {}, this token's namespace", excerpt(&scope.namespace));
-    Err(Refusal::new(Code::AuthDenied, message))
+    Err(refusal!(AuthDenied, "{what} must start with {}, this token's namespace", excerpt(&scope.namespace)))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::writes::{Writes, file_job_refusal};
 use crate::{
     application::{
-        api::{Admission, Code, JobAction, Refusal, Reply},
+        api::{Admission, JobAction, Refusal, Reply},
         scheduler::storage::Answer,
         state::{Handle, Place, Progress, Record, Size, StoredSize, Unpacked},
     },
@@ -85,9 +85,9 @@ impl Writes<'_> {
             return Err(finished_refusal(view.status));
         }
         if cancelled_at(view, now).is_some_and(|at| now < at.plus(REPEAT)) {
-            return Err(Refusal::new(
-                Code::Conflict,
-                "its last run was cancelled less than a minute ago; to skip the next run too, ask again after that minute",
+            return Err(refusal!(
+                Conflict,
+                "its last run was cancelled less than a minute ago; to skip the next run too, ask again after that minute"
             ));
         }
         Ok(self.cancelling(job)?.map(|record| self.write_and_show(id, record)))
@@ -97,7 +97,7 @@ impl Writes<'_> {
         let job = self.schedule.job(job);
         let job = job.view();
         if job.status == Status::Triggered {
-            return Err(Refusal::new(Code::Conflict, "the job is running; ask again when it has finished"));
+            return Err(refusal!(Conflict, "the job is running; ask again when it has finished"));
         }
         if job.has_left_files() {
             return Err(left_files_refusal(id));
@@ -113,16 +113,9 @@ impl Writes<'_> {
             .is_some_and(|recurrence| recurrence.jitter_ms > 0 || recurrence.missed == Missed::Skip);
         let next_attempt = if is_held_to_it { NextAttempt::Pinned(time) } else { NextAttempt::OnSchedule };
         let state = RunState { next_attempt, ..RunState::default() };
-        let record = match without_skipped(job, time, &state) {
-            Some(job) => Record::PutJob(job),
-            None => Record::Progress(Box::new(Progress {
-                id: id.clone(),
-                time,
-                status: Status::Planned,
-                state,
-                attempt: None,
-            })),
-        };
+        let put = without_skipped(job, time, &state).map(Record::PutJob);
+        let progress = Progress { id: id.clone(), time, status: Status::Planned, state, attempt: None };
+        let record = put.unwrap_or(Record::Progress(Box::new(progress)));
         if !self.storage.logfile.admits(record.stored_bytes() as i64, |_| 0, &mut self.storage.queue)? {
             return Ok(None);
         }
@@ -133,10 +126,9 @@ impl Writes<'_> {
         match self.schedule.status(job) {
             Status::Failed if self.schedule.job(job).view().has_left_files() => Err(left_files_refusal(id)),
             Status::Failed => Ok(self.retrying(job)?.map(|record| self.write_and_show(id, record))),
-            status => Err(Refusal::new(
-                Code::Conflict,
-                format!("the job is {}, and only a failed one can be retried", status.name()),
-            )),
+            status => {
+                Err(refusal!(Conflict, "the job is {}, and only a failed one can be retried", status.name()))
+            }
         }
     }
 
@@ -174,15 +166,15 @@ pub fn cancelled_at(job: JobView<'_>, now: Timestamp) -> Option<Timestamp> {
 }
 
 fn finished_refusal(status: Status) -> Refusal {
-    Refusal::new(Code::Conflict, format!("the job has finished: it is {}", status.name()))
+    refusal!(Conflict, "the job has finished: it is {}", status.name())
 }
 
 fn left_files_refusal(id: &str) -> Refusal {
-    let message = format!(
+    refusal!(
+        Conflict,
         "the job {} is in no file any more; put it back and send SIGHUP, or set it anew",
         excerpt(id)
-    );
-    Refusal::new(Code::Conflict, message)
+    )
 }
 
 /// What `RUN` makes of a recurring job that has had occurrences after `now` cancelled. Its rhythm then starts anew after them.

@@ -3,7 +3,7 @@
 use super::{actions, writes::Writes};
 use crate::{
     application::{
-        api::{Admission, Bulk, BulkAction, Code, Command, Refusal, Reply},
+        api::{Admission, Bulk, BulkAction, Command, Refusal, Reply},
         scheduler::storage::{Answer, NOBODY, PendingChange},
         slices::{Allowance, Cost},
         state::{Handle, Record, Size},
@@ -20,10 +20,10 @@ enum Taken {
 }
 
 pub fn cut_short(cause: &str) -> Refusal {
-    let message = format!(
+    refusal!(
+        Unavailable,
         "storage is failing ({cause}); some of the jobs may have been taken, and repeating it is safe"
-    );
-    Refusal::new(Code::Unavailable, message)
+    )
 }
 
 impl Writes<'_> {
@@ -69,15 +69,10 @@ impl Writes<'_> {
             bulk.listing.after = after;
             return (Admission::Busy(Command::Bulk(bulk)), true);
         }
-        let count = bulk.count;
-        (
-            if bulk.is_dry_run {
-                Admission::Now(Reply::Count(count))
-            } else {
-                self.answer(Answer::Count(count))
-            },
-            false,
-        )
+        if bulk.is_dry_run {
+            return (Admission::Now(Reply::Count(bulk.count)), false);
+        }
+        (self.answer(Answer::Count(bulk.count)), false)
     }
 
     fn fits(&self, bulk: &Bulk, job: Handle) -> bool {

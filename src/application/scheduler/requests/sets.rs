@@ -38,10 +38,7 @@ impl Writes<'_> {
         let busy = |jobs| Admission::Busy(Command::SetJobs { jobs, condition });
         let mut seen = HashSet::default();
         if let Some(twice) = jobs.iter().find(|new| !seen.insert(&new.job.id)) {
-            return Err(Refusal::new(
-                Code::InvalidArgs,
-                format!("the id {} is given twice", excerpt(&twice.job.id)),
-            ));
+            return Err(refusal!(InvalidArgs, "the id {} is given twice", excerpt(&twice.job.id)));
         }
         let mut refusal = None;
         for new in &jobs {
@@ -100,8 +97,7 @@ impl Writes<'_> {
                 return Verdict::Repeated;
             }
         }
-        let exists =
-            |cause| Verdict::Refused(Refusal::new(Code::Exists, format!("the job {} {cause}", excerpt(id))));
+        let exists = |cause| Verdict::Refused(refusal!(Exists, "the job {} {cause}", excerpt(id)));
         match condition {
             Condition::Absent if self.storage.queue.coming_size(id, self.schedule).jobs > 0 => {
                 exists("exists already")

@@ -3,8 +3,8 @@
 use crate::{
     application::{
         api::{
-            Admission, Caller, ClaimAction, ClaimRequest, ClaimStatus, ClientId, Code, Command, Refusal,
-            Reply, Update, Updates,
+            Admission, Caller, ClaimAction, ClaimRequest, ClaimStatus, ClientId, Command, Refusal, Reply,
+            Update, Updates,
         },
         ports::{Moment, StoreError},
         scheduler::{parts::Parts, runs::ClaimStage, storage::Answer},
@@ -25,13 +25,12 @@ pub fn claim(parts: &mut Parts, caller: Caller<'_>, request: Box<ClaimRequest>) 
     }
     match parts.schedule.rules().get(&request.rule).map(|rule| &rule.target) {
         None => Admission::Now(Reply::NotFound),
-        Some(target) if !target.is_worker() => {
-            let message = format!(
-                "the rule's runner is {}, and only the jobs of a worker rule can be claimed",
-                target.kind()
-            );
-            Refusal::new(Code::Conflict, message).into()
-        }
+        Some(target) if !target.is_worker() => refusal!(
+            Conflict,
+            "the rule's runner is {}, and only the jobs of a worker rule can be claimed",
+            target.kind()
+        )
+        .into(),
         Some(_) => {
             let (namespace, now) = (caller.scope.namespace.clone(), parts.ports.clock.monotonic());
             parts.dispatcher.claimers.join(caller.client, *request, namespace, now, &mut parts.schedule);

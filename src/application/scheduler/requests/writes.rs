@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     application::{
-        api::{Admission, ClientId, Code, Command, Refusal, Reply},
+        api::{Admission, ClientId, Command, Refusal, Reply},
         ports::Ports,
         scheduler::{
             capacity::Ceilings,
@@ -39,7 +39,7 @@ impl<'a> Writes<'a> {
             return Ok(Admission::Busy(Command::CreateRule(Box::new(rule))));
         }
         if self.schedule.rules().get(&rule.id).is_some() {
-            return Err(Refusal::new(Code::Exists, format!("the rule {} exists already", excerpt(&rule.id))));
+            return Err(refusal!(Exists, "the rule {} exists already", excerpt(&rule.id)));
         }
         self.set_rule(rule, Command::CreateRule)
     }
@@ -104,10 +104,7 @@ impl<'a> Writes<'a> {
 
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {
         if self.schedule.rules().is_from_file(id) {
-            return Err(Refusal::new(
-                Code::Conflict,
-                "the rule comes from a file; change it there and send SIGHUP",
-            ));
+            return Err(refusal!(Conflict, "the rule comes from a file; change it there and send SIGHUP"));
         }
         Ok(())
     }
@@ -127,8 +124,5 @@ impl<'a> Writes<'a> {
 }
 
 pub fn file_job_refusal(id: &str) -> Refusal {
-    Refusal::new(
-        Code::Conflict,
-        format!("the job {} comes from a file; change it there and send SIGHUP", excerpt(id)),
-    )
+    refusal!(Conflict, "the job {} comes from a file; change it there and send SIGHUP", excerpt(id))
 }

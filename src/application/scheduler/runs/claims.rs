@@ -21,6 +21,7 @@ use crate::{
 };
 
 /// A keyed hash of a count, so that no token tells anything of another.
+#[derive(Default)]
 pub struct Mint {
     key: u128,
     count: u64,

@@ -38,6 +38,7 @@ use crate::{
 /// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
 pub const PLACE_BYTES: usize = 8 << 10;
 
+#[derive(Default)]
 pub struct Runs {
     table: Table,
     rng: fastrand::Rng,
@@ -55,15 +56,7 @@ pub struct Runs {
 impl Runs {
     pub fn new(settings: &Settings) -> Self {
         let (rng, mint) = (fastrand::Rng::with_seed(settings.seed), Mint::new(settings.token_key));
-        Self {
-            table: Table::default(),
-            rng,
-            mint,
-            unrestored: Vec::new(),
-            unmarked: BTreeSet::new(),
-            most_waiting_bytes: 0,
-            has_late_ending: false,
-        }
+        Self { rng, mint, ..Self::default() }
     }
 
     pub fn loads(&self) -> &Loads {

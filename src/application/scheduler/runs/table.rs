@@ -1,11 +1,8 @@
 //! The open runs by their job's id. What they take is counted here alone, from their stages.
 
-use std::{
-    collections::VecDeque,
-    ops::{AddAssign, SubAssign},
-    sync::Arc,
-};
+use std::{collections::VecDeque, sync::Arc};
 
+use derive_more::{AddAssign, SubAssign};
 use foldhash::HashMap;
 
 use super::{
@@ -63,7 +60,7 @@ pub struct Loads {
     freed_keys: Vec<(Id, Key)>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, AddAssign, SubAssign)]
 pub struct Load {
     /// A run takes one, or more if it copies a large payload.
     pub places: usize,
@@ -276,26 +273,4 @@ impl Loads {
 /// No rule has an empty id.
 fn key(rule: Option<&Rule>) -> &str {
     rule.map_or("", |rule| &rule.id)
-}
-
-impl AddAssign for Load {
-    fn add_assign(&mut self, other: Self) {
-        self.places += other.places;
-        self.starting += other.starting;
-        self.attempts += other.attempts;
-        self.slots += other.slots;
-        self.webhooks += other.webhooks;
-        self.claims += other.claims;
-    }
-}
-
-impl SubAssign for Load {
-    fn sub_assign(&mut self, other: Self) {
-        self.places -= other.places;
-        self.starting -= other.starting;
-        self.attempts -= other.attempts;
-        self.slots -= other.slots;
-        self.webhooks -= other.webhooks;
-        self.claims -= other.claims;
-    }
 }

@@ -43,14 +43,14 @@ impl Leadership {
         if self.leads() {
             return Ok(());
         }
-        let lapsed = || Refusal::new(Code::Unavailable, "this node's lease has run out; try again");
+        let lapsed = || refusal!(Unavailable, "this node's lease has run out; try again");
         Err(self.obstacle.clone().unwrap_or_else(lapsed))
     }
 
     /// Whether it leads, and expects to go on leading.
     pub fn check_ready(&self) -> Result<(), Refusal> {
         if self.is_draining {
-            return Err(Refusal::new(Code::Unavailable, "shutting down"));
+            return Err(refusal!(Unavailable, "shutting down"));
         }
         self.obstacle.clone().map_or_else(|| self.check_leads(), Err)
     }
@@ -69,13 +69,13 @@ impl Leadership {
                 return schedule;
             }
             Role::Loading => {
-                let refusal = Refusal::new(Code::Unavailable, "this node is loading the jobs; try again");
+                let refusal = refusal!(Unavailable, "this node is loading the jobs; try again");
                 self.obstacle = Some(refusal);
                 self.leader = None;
                 return Some(Box::default());
             }
             Role::Standby(leader) => {
-                let refusal = Refusal::new(Code::Standby, format!("{leader} leads, and this node stands by"));
+                let refusal = refusal!(Standby, "{leader} leads, and this node stands by");
                 self.obstacle = Some(refusal);
                 self.leader = Some(leader);
             }

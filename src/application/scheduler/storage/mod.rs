@@ -14,7 +14,7 @@ pub use self::{
     queue::WriteQueue,
 };
 use crate::application::{
-    api::{Code, Refusal},
+    api::Refusal,
     ports::Persistence,
     settings::Settings,
     state::{Record, StoredSize},
@@ -50,7 +50,7 @@ impl Storage {
     pub fn check_ready(&mut self, store: &mut dyn Persistence) -> Result<(), Refusal> {
         self.leadership.check_ready()?;
         let Some(cause) = self.queue.failure() else { return self.logfile.check_ready() };
-        let refusal = Refusal::new(Code::Unavailable, format!("storage is failing ({cause})"));
+        let refusal = refusal!(Unavailable, "storage is failing ({cause})");
         self.queue.probe(store);
         Err(refusal)
     }

@@ -104,7 +104,7 @@ impl<L: Link, T: Timer> Member<L, T> {
                         self.in_doubt = Some(batch);
                         failure
                     }
-                    End::Stopped => {
+                    End::Stopped(_) => {
                         self.tenure.end();
                         if let Err(failure) = session.release(fence).await {
                             log::warn!("cannot hand the lease over, so it runs out by itself: {failure}");

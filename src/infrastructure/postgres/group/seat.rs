@@ -60,8 +60,9 @@ pub enum Work {
 pub struct Stop;
 
 pub fn ends(wake: Wake) -> (Seat, Desk) {
-    let ((sender, orders), (post, events), portion) =
-        (unbounded_channel(), mailbox(wake.clone()), Portion::default());
+    let (sender, orders) = unbounded_channel();
+    let (post, events) = mailbox(wake.clone());
+    let portion = Portion::default();
     let seat = Seat {
         orders: Some(sender),
         taken: Vec::new(),
@@ -70,20 +71,18 @@ pub fn ends(wake: Wake) -> (Seat, Desk) {
         portion: portion.clone(),
         thread: None,
     };
-    (
-        seat,
-        Desk {
-            orders,
-            post,
-            schedules: 0,
-            has_page_out: false,
-            waiting_rows: 0,
-            told_waiting_rows: 0,
-            page_portion: Portion::default(),
-            portion,
-            wake,
-        },
-    )
+    let desk = Desk {
+        orders,
+        post,
+        schedules: 0,
+        has_page_out: false,
+        waiting_rows: 0,
+        told_waiting_rows: 0,
+        page_portion: Portion::default(),
+        portion,
+        wake,
+    };
+    (seat, desk)
 }
 
 impl Seat {

@@ -29,11 +29,12 @@ pub struct Term<'a, S, T> {
 }
 
 /// Why a term has ended.
+#[derive(derive_more::From)]
 pub enum End {
     Failed(Failure),
     /// The batch with this number has no answer yet, since the connection broke under it.
     InDoubt(i64, Failure),
-    Stopped,
+    Stopped(Stop),
 }
 
 impl<S: Session, T: Timer> Term<'_, S, T> {
@@ -154,18 +155,6 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
     fn refuse(&mut self, failure: Failure) -> Failure {
         self.desk.send(StoreEvent::Stored(Err(StoreError::Refused(failure.to_string()))));
         failure
-    }
-}
-
-impl From<Failure> for End {
-    fn from(failure: Failure) -> Self {
-        Self::Failed(failure)
-    }
-}
-
-impl From<Stop> for End {
-    fn from(_: Stop) -> Self {
-        Self::Stopped
     }
 }
 

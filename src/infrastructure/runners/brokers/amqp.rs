@@ -6,7 +6,6 @@ use std::{
     net::{Shutdown, TcpStream},
     os::fd::AsFd,
     pin::{Pin, pin},
-    sync::Mutex,
     task::{Context, Poll},
 };
 
@@ -24,6 +23,7 @@ use lapin::{
     types::{AMQPValue, FieldTable, ShortString},
     uri::AMQPUri,
 };
+use parking_lot::Mutex;
 
 use super::{Address, Desk, Failure, connecting, desk::Ticket, dial, lapin_runtime::runtime, secure};
 use crate::{
@@ -126,7 +126,7 @@ async fn open(address: &Address) -> io::Result<(Connection, Socket)> {
     let socket = Socket(stream.as_fd().try_clone_to_owned()?.into());
     let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(secure(address, stream).await?))));
     let hand_over = async move |_, _| {
-        let stream = stream.lock().ok().and_then(|mut stream| stream.take());
+        let stream = stream.lock().take();
         stream.ok_or_else(|| io::Error::from(io::ErrorKind::ConnectionAborted).into())
     };
     let properties = ConnectionProperties::default().with_connection_name("ztick".into());
@@ -172,13 +172,8 @@ impl Lanes<'_> {
                     if !self.is_spent {
                         self.unused_channels -= u16::from(channel.is_none());
                         let tickets = std::mem::take(&mut lane.gathered);
-                        lane.batch = Some(Box::pin(deliver(
-                            self.connection,
-                            channel,
-                            route.clone(),
-                            tickets,
-                            self.desk,
-                        )));
+                        let batch = deliver(self.connection, channel, route.clone(), tickets, self.desk);
+                        lane.batch = Some(Box::pin(batch));
                     }
                 }
                 if let Some(Poll::Ready(channel)) = lane.batch.as_mut().map(|batch| batch.poll(cx)) {

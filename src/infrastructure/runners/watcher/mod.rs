@@ -17,10 +17,11 @@ use std::{
     io::{self, PipeReader},
     os::fd::{AsFd, BorrowedFd, OwnedFd},
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use rustix::{
     net::{
         AddressFamily, SocketFlags, SocketType, socketpair,
@@ -95,7 +96,7 @@ impl Watcher {
     /// Announces an attempt before its process exists, so that there is no moment at which our death would leave
     /// it running. Fails if the system is short of what a watcher needs.
     pub fn starting(&self, output: &Arc<PipeReader>) -> io::Result<AttemptKey> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         let key = state.next_key;
         state.next_key = key.wrapping_add(1);
         self.tell(&mut state, Message::Starting(key), Some(output.as_fd()))?;
@@ -104,14 +105,14 @@ impl Watcher {
     }
 
     pub fn started(&self, key: AttemptKey, session: Session) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.attempts.entry(key).and_modify(|attempt| attempt.session = Some(session));
         // After a shortage, the next message tries again.
         let _ = self.tell(&mut state, Message::Started(key, session), None);
     }
 
     pub fn ended(&self, key: AttemptKey) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         // If it fails, there is no watcher that could take the attempt to be running.
         let _ = self.tell(&mut state, Message::Ended(key), None);
         state.attempts.remove(&key);
@@ -172,10 +173,6 @@ impl Watcher {
         if !std::mem::replace(&mut state.has_warned, true) {
             (self.warn)(warning);
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -128,19 +128,13 @@ impl Connections {
     /// Ends these jobs' attempts.
     pub fn cancel(&mut self, jobs: &HashSet<Id>) {
         for number in self.table.with_attempts() {
-            if self
-                .table
-                .get(number)
-                .and_then(|state| state.delivery())
-                .is_some_and(|delivery| jobs.contains(&delivery.attempt.job))
-            {
-                let Some(
-                    State::LookingUp(delivery) | State::Dialing(delivery, ..) | State::Busy(delivery, ..),
-                ) = self.table.take(number)
-                else {
-                    unreachable!("it has an attempt")
-                };
-                self.close(number, delivery.end(Outcome::failure(STOPPED)));
+            match self.table.take(number).expect("it has an attempt") {
+                State::LookingUp(delivery) | State::Dialing(delivery, ..) | State::Busy(delivery, ..)
+                    if jobs.contains(&delivery.attempt.job) =>
+                {
+                    self.close(number, delivery.end(Outcome::failure(STOPPED)));
+                }
+                state => self.table.put(number, state, None),
             }
         }
     }

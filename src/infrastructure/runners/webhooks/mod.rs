@@ -10,17 +10,11 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::VecDeque,
-    io,
-    net::SocketAddr,
-    rc::Rc,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::VecDeque, io, net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
 
 use foldhash::{HashMap, HashSet};
 use mio::{Events, Poll, Token, Waker};
+use parking_lot::{Mutex, MutexGuard};
 
 use self::{
     connections::Connections,
@@ -97,7 +91,7 @@ impl Webhooks {
     }
 
     pub fn start(&self, attempt: Attempt, timeout: Duration) {
-        let mut orders = self.inbox.lock();
+        let mut orders = self.inbox.0.lock();
         if orders.waker.is_none() {
             match self.spawn() {
                 Ok(waker) => orders.waker = Some(Arc::new(waker)),
@@ -140,13 +134,9 @@ impl Drop for Webhooks {
 }
 
 impl Inbox {
-    fn lock(&self) -> MutexGuard<'_, Orders> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Does nothing while there is no thread.
     fn send(&self, order: Order) {
-        let orders = self.lock();
+        let orders = self.0.lock();
         if orders.waker.is_some() {
             Self::add(orders, order);
         }
@@ -171,7 +161,7 @@ impl Worker {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 result => result.expect("epoll fails only for a bad argument"),
             }
-            let mut orders = self.inbox.lock();
+            let mut orders = self.inbox.0.lock();
             let count = orders.waiting.len().min(PER_TURN);
             taken.extend(orders.waiting.drain(..count));
             orders.is_asleep = false;
@@ -179,19 +169,11 @@ impl Worker {
 
             // Events come first, so that no request goes to a connection that is known to be closed.
             self.connections.now = SystemClock.monotonic();
-            std::mem::take(&mut self.connections.again)
-                .into_iter()
-                .for_each(|number| self.connections.visit(number));
-            events
-                .iter()
-                .filter(|event| event.token() != WAKER)
-                .for_each(|event| self.connections.note(event));
+            let connections = &mut self.connections;
+            std::mem::take(&mut connections.again).into_iter().for_each(|number| connections.visit(number));
+            events.iter().filter(|event| event.token() != WAKER).for_each(|event| connections.note(event));
             // An answer may be waiting among the events that did not fit.
-            self.connections.expire(if events.iter().count() < PER_TURN {
-                Duration::ZERO
-            } else {
-                BACKLOG_GRACE
-            });
+            connections.expire(if events.iter().count() < PER_TURN { Duration::ZERO } else { BACKLOG_GRACE });
             // The scheduler picks the next jobs while these orders go out.
             self.finished.send_all(self.connections.finished.drain(..));
             let mut cancelled = HashSet::default();
@@ -226,7 +208,7 @@ impl Worker {
 
     /// Returns whether it has nothing to do but wait. `None` if the thread should end.
     fn prepare_to_sleep(&mut self) -> Option<bool> {
-        let mut orders = self.inbox.lock();
+        let mut orders = self.inbox.0.lock();
         orders.is_asleep = orders.waiting.is_empty() && self.connections.again.is_empty();
         let is_idle = !self.connections.table.has_attempts() && !self.connections.origins.has_lookups();
         if orders.is_asleep && is_idle && self.is_in_the_way {

@@ -230,22 +230,16 @@ impl Connection {
                 Box::new(StreamOwned::new(session, socket))
             }
         };
-        let mut connection = Self {
-            stream: BufReader::new(stream),
-            socket: settings,
-            address: address.into(),
-            is_tls: tls.is_some(),
-        };
+        let stream = BufReader::new(stream);
+        let mut connection =
+            Self { stream, socket: settings, address: address.into(), is_tls: tls.is_some() };
         // Also without a token, since the answer shows that a daemon is there, and whether it wants one.
         connection.write(&format!("AUTH {}\n", token.as_deref().unwrap_or_default()))?;
         let remedy = match (&*connection.line()?, token) {
             ("OK", _) => {
                 let patience = Some(CLIENT_REPLY_TIMEOUT);
-                connection
-                    .socket
-                    .set_read_timeout(patience)
-                    .and(connection.socket.set_write_timeout(patience))
-                    .map_err(unusable)?;
+                connection.socket.set_read_timeout(patience).map_err(unusable)?;
+                connection.socket.set_write_timeout(patience).map_err(unusable)?;
                 return Ok(connection);
             }
             ("ERROR", None) => "needs a token; set ZTICK_TOKEN, or give --token-file",
@@ -327,15 +321,17 @@ impl Failure {
         ))
     }
 
+    pub fn has_code(&self, wanted: &str) -> bool {
+        matches!(self, Self::Refused { code, .. } if code == wanted)
+    }
+
     pub fn may_pass(&self) -> bool {
-        matches!(self, Self::Unreachable(_))
-            || matches!(self, Self::Refused { code, .. } if code == "standby" || code == "unavailable")
+        matches!(self, Self::Unreachable(_)) || self.has_code("standby") || self.has_code("unavailable")
     }
 
     /// The request may have been carried out.
-    fn is_unknown(&self) -> bool {
-        matches!(self, Self::Unreachable(_))
-            || matches!(self, Self::Refused { code, .. } if code == "outcome_unknown")
+    pub fn is_unknown(&self) -> bool {
+        matches!(self, Self::Unreachable(_)) || self.has_code("outcome_unknown")
     }
 
     /// Says what was not found.

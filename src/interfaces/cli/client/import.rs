@@ -56,7 +56,7 @@ pub fn run(options: &Options, file: &Path, condition: Condition) -> Outcome {
     for (new, line) in ends.into_iter().flatten() {
         match connection.ask(&format!("GET {}", quoted(&new.job.id))) {
             Ok(_) | Err(Failure::NotFound) => {}
-            Err(failure) => return Err(format!("{name}, line {line}: {failure}\nnothing was stored").into()),
+            Err(failure) => fail!("{name}, line {line}: {failure}\nnothing was stored"),
         }
     }
 
@@ -165,7 +165,7 @@ fn store(
                 "{stored} of {} jobs are known to be stored, all before that line among them",
                 rows.len()
             );
-            return Err(format!("{name}, line {line}: {why}\n{state}").into());
+            fail!("{name}, line {line}: {why}\n{state}");
         }
     }
     Ok(stored)

@@ -149,18 +149,11 @@ pub fn run(command: Command, options: &Options) -> Outcome {
         Command::List { prefix, filter, order, after } => {
             let prefix = quoted(&Id::parse_pattern(&prefix.unwrap_or_default())?);
             let order = order.map(|order| format!(" order={order}")).unwrap_or_default();
-            let after = after
-                .map(|id| quoted_id(&id))
-                .transpose()?
-                .map(|id| format!(" after={id}"))
-                .unwrap_or_default();
+            let after =
+                after.map_or(Ok(String::new()), |id| quoted_id(&id).map(|id| format!(" after={id}")))?;
+            let query = format!("QUERY {prefix} format=json{}{order}{after}", filter.words());
             let cells = |row: &str| serde_json::from_str(row).map(|job: Job| job.cells());
-            print_listing(
-                options,
-                &format!("QUERY {prefix} format=json{}{order}{after}", filter.words()),
-                (HEADS, "no jobs"),
-                cells,
-            )
+            print_listing(options, &query, (HEADS, "no jobs"), cells)
         }
         Command::Wait { id, timeout } => wait(options, &id, timeout),
         Command::Import { file, only } => import::run(
@@ -243,11 +236,7 @@ fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
             Ok((json, connection)) => {
                 let job: Job = serde_json::from_str(&json)?;
                 if job.never_ends() && timeout.is_none() {
-                    return Err(format!(
-                        "the job {} repeats without an end, so it never finishes",
-                        excerpt(id)
-                    )
-                    .into());
+                    fail!("the job {} repeats without an end, so it never finishes", excerpt(id));
                 }
                 if let status @ ("executed" | "failed") = &*job.status
                     && job.running.is_none()
@@ -274,12 +263,7 @@ fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
             Err(failure) => return Err(failure.naming("job", id)),
         };
         if let Some(timeout) = timeout.filter(|timeout| waited >= *timeout) {
-            return Err(format!(
-                "the job {} has not finished within {}",
-                excerpt(id),
-                duration::format(timeout)
-            )
-            .into());
+            fail!("the job {} has not finished within {}", excerpt(id), duration::format(timeout));
         }
         thread::sleep((waited / 10).clamp(Duration::from_millis(5), Duration::from_millis(200)));
     }

@@ -106,10 +106,9 @@ pub fn run(action: BulkAction, selection: &Selection, options: &Options) -> Outc
     };
     let may_ask = io::stdin().is_terminal();
     if !(*dry_run || *yes || may_ask || action == BulkAction::Retry) {
-        return Err(format!(
+        fail!(
             "nothing was {done}, since there is no terminal to ask on; give --yes, or count with --dry-run"
-        )
-        .into());
+        );
     }
     let mut connection = Connection::to_leader(options)?;
     let taken = if *dry_run || *yes || !may_ask {
@@ -207,14 +206,10 @@ fn change_all(
         let commands: Vec<_> = ids.iter().map(|id| format!("{verb} {}", quoted(id))).collect();
         let replies = connection.ask_all(&commands);
         count += replies.iter().flatten().count() as u64;
-        let is_about_its_job = |failure: &Failure| {
-            matches!(failure, Failure::NotFound)
-                || matches!(failure, Failure::Refused { code, .. } if code == "conflict")
-        };
-        if let Some(failure) =
-            replies.into_iter().filter_map(Result::err).find(|failure| !is_about_its_job(failure))
-        {
-            return Err(format!("stopped after {}: {failure}", jobs(count)).into());
+        let is_about_its_job = |it: &Failure| matches!(it, Failure::NotFound) || it.has_code("conflict");
+        let mut failures = replies.into_iter().filter_map(Result::err);
+        if let Some(failure) = failures.find(|failure| !is_about_its_job(failure)) {
+            fail!("stopped after {}: {failure}", jobs(count));
         }
     }
     Ok(count)

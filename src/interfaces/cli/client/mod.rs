@@ -60,18 +60,9 @@ impl Options {
 pub fn stat(options: &Options) -> Outcome {
     let figures = Connection::to_node(options)?.figures()?;
     if options.json {
-        let member = |(key, text): &(String, String)| {
-            format!(
-                "{}:{}",
-                Value::from(&**key),
-                text.parse::<u64>().map_or(Value::from(&**text), Value::from)
-            )
-        };
-        writeln!(
-            io::stdout(),
-            "{{{}}}",
-            terminal::json(&figures.iter().map(member).collect::<Vec<_>>().join(","))
-        )?;
+        let value = |text: &str| text.parse::<u64>().map_or(Value::from(text), Value::from);
+        let members = figures.iter().map(|(key, text)| format!("{}:{}", Value::from(&**key), value(text)));
+        writeln!(io::stdout(), "{{{}}}", terminal::json(&Vec::from_iter(members).join(",")))?;
     } else {
         let mut table = Table::default();
         figures.into_iter().try_for_each(|(key, value)| table.row([key, value]))?;

@@ -185,11 +185,7 @@ impl Set {
         let (runner, args) = self.runner.split_first().expect("clap requires it");
         if let Err(why) = Target::from_arguments(runner, args.iter().collect()) {
             let has_option = args.iter().any(|word| word.starts_with("--") && word != "--input");
-            return Err(if has_option {
-                Invalid::value(format!("{why}; options go before the runner"))
-            } else {
-                why
-            });
+            return Err(if has_option { invalid!("{why}; options go before the runner") } else { why });
         }
         let mut checked = RuleOptions::default();
         self.options.0.iter().try_for_each(|(option, value)| checked.set(option.name, value))?;

@@ -7,7 +7,7 @@ use std::{
     net::{Shutdown, TcpStream},
     process::ExitCode,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
         mpsc,
     },
@@ -16,6 +16,7 @@ use std::{
 };
 
 use clap::Args;
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use signal_hook::{
@@ -174,12 +175,12 @@ impl Shop<'_> {
     /// A claim whose connection sends no more is answered at once.
     fn close(&self) {
         self.is_closing.store(true, Relaxed);
-        let waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
+        let waiting = self.waiting.lock();
         waiting.iter().flatten().for_each(|socket| _ = socket.shutdown(Shutdown::Write));
     }
 
     fn note_waiting(&self, slot: usize, socket: Option<TcpStream>) {
-        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)[slot] = socket;
+        self.waiting.lock()[slot] = socket;
         if self.is_closing.load(Relaxed) {
             self.close();
         }
@@ -342,7 +343,7 @@ impl Row {
 
 /// Unlike some commands, a report is safe to repeat when its outcome is unknown.
 fn may_pass(failure: &Failure) -> bool {
-    failure.may_pass() || matches!(failure, Failure::Refused { code, .. } if code == "outcome_unknown")
+    failure.may_pass() || failure.is_unknown()
 }
 
 fn even_null<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Box<RawValue>>, D::Error> {

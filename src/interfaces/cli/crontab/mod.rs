@@ -92,7 +92,7 @@ pub fn convert_text(text: &str) -> Option<String> {
 /// Also gives the warnings.
 fn convert(options: &Options, name: &str, text: &str) -> Result<(String, Vec<String>), Box<dyn Error>> {
     if text.trim().is_empty() {
-        return Err(format!("{name} is empty").into());
+        fail!("{name} is empty");
     }
     let (mut conversion, mut problems, mut warnings) = (Conversion::new(options), Vec::new(), Vec::new());
     // Files that were joined may have a byte-order mark on any line.

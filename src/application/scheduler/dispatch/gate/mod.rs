@@ -59,6 +59,7 @@ pub enum Obstacle {
 /// The target and timeout that a window was learnt with. It is of no use for others.
 struct Aim(Target, Option<Duration>);
 
+#[derive(Default)]
 pub struct Gate {
     slots: Pool,
     webhooks: Pool,
@@ -106,16 +107,9 @@ impl Gate {
         Self {
             slots: Pool::new(settings.slots, settings.spare_slots),
             webhooks: Pool::new(settings.webhooks, settings.spare_webhooks),
-            windows: HashMap::default(),
             first_window: settings.first_window,
             places: Pool::new(places, places / 8),
-            rates: Rates::default(),
-            shortages: Shortages::default(),
-            turned_away: HashSet::default(),
-            awaiting_own: HashMap::default(),
-            timers: BTreeSet::new(),
-            shortage_warning: WarningTimer::default(),
-            exhaustion_warning: WarningTimer::default(),
+            ..Self::default()
         }
     }
 

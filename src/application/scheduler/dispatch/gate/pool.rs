@@ -12,6 +12,7 @@ use foldhash::HashSet;
 
 use crate::application::{scheduler::runs::Load, state::LaneId};
 
+#[derive(Default)]
 pub struct Pool {
     size: usize,
     /// Further places, for rules that have none.
@@ -54,7 +55,7 @@ impl Taken {
 
 impl Pool {
     pub fn new(size: usize, spare: usize) -> Self {
-        Self { size, spare, first: Line::default(), further: Line::default(), sharing: BTreeSet::new() }
+        Self { size, spare, ..Self::default() }
     }
 
     /// Whether a rule may take one more. `is_exact` says that the rule has a `concurrency`.

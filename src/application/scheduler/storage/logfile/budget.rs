@@ -12,11 +12,7 @@
 //! With compaction off no copy is ever made, and W counts as nothing.
 
 use crate::{
-    application::{
-        api::{Code, Refusal},
-        ports::Space,
-        scheduler::warnings::REMOVE_JOBS,
-    },
+    application::{api::Refusal, ports::Space, scheduler::warnings::REMOVE_JOBS},
     domain::limits,
 };
 
@@ -118,12 +114,12 @@ impl DiskBudget {
     }
 
     pub fn refusal(&self) -> Refusal {
-        let message = format!(
+        refusal!(
+            Unavailable,
             "storage is full: the disk has {} MiB left, which is kept for outcomes, removals and compaction; \
              free some space, or {REMOVE_JOBS}",
             self.free.max(0) >> 20
-        );
-        Refusal::new(Code::Unavailable, message)
+        )
     }
 
     /// What a compaction writes, with the heads of its frames.

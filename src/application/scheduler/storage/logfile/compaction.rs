@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::budget::DiskBudget;
 use crate::application::{
-    api::{Admission, Code, Command, Refusal, Reply},
+    api::{Admission, Command, Reply},
     bounds::Bounds,
     ports::{Event, LogStore, Telemetry},
     scheduler::warnings::WarningTimer,
@@ -18,6 +18,7 @@ const COMPACTION_RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// Below this size a logfile is compacted only by the interval or for room, however much of it is dead.
 const COMPACTION_FLOOR_BYTES: u64 = 16 << 20;
 
+#[derive(Default)]
 pub struct Compaction {
     /// `None` turns it off.
     interval: Option<Duration>,
@@ -43,8 +44,9 @@ pub struct Compaction {
     warning: WarningTimer,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Default)]
 enum State {
+    #[default]
     Idle,
     Running,
     Success,
@@ -56,23 +58,7 @@ enum State {
 impl Compaction {
     pub fn new(settings: &Settings, now: Duration) -> Self {
         let Settings { compaction_interval: interval, bounds, .. } = *settings;
-        let (clean, is_hurried, is_stopped, cursor, allowed_bytes, warning) = Default::default();
-        Self {
-            interval,
-            bounds,
-            state: State::Idle,
-            since: now,
-            clean,
-            is_hurried,
-            is_stopped,
-            begun: 0,
-            succeeded: 0,
-            failure: String::new(),
-            cursor,
-            allowed_bytes,
-            least_spare: i64::MAX,
-            warning,
-        }
+        Self { interval, bounds, since: now, least_spare: i64::MAX, ..Self::default() }
     }
 
     /// Notes a stored batch of so many bytes, or with 0 that something was dropped from memory alone.
@@ -110,10 +96,7 @@ impl Compaction {
     /// Compacts for a client, even with compaction off. `number` names the compaction that it waits for, which began after it asked.
     pub fn demand(&mut self, number: Option<u64>, budget: DiskBudget, store: &mut dyn LogStore) -> Admission {
         let refuse = |cause: &str| {
-            Admission::Now(Reply::Refused(Refusal::new(
-                Code::Unavailable,
-                format!("the logfile stays as it was: {cause}"),
-            )))
+            Admission::Now(Reply::Refused(refusal!(Unavailable, "the logfile stays as it was: {cause}")))
         };
         let number = number.unwrap_or(self.begun + 1);
         match self.is_running() {

@@ -20,6 +20,7 @@ use crate::application::{
 /// Between looks at a disk that outcomes are waiting for.
 const LOOK_PAUSE: Duration = Duration::from_secs(1);
 
+#[derive(Default)]
 pub struct LogfileKeeper {
     /// The disk's budget as this turn found it. `None` for a store that is no log.
     budget: Option<DiskBudget>,
@@ -39,18 +40,7 @@ pub struct LogfileKeeper {
 
 impl LogfileKeeper {
     pub fn new(settings: &Settings, now: Duration) -> Self {
-        Self {
-            budget: None,
-            compaction: Compaction::new(settings, now),
-            lost_log: LostLog::default(),
-            is_inspecting: false,
-            wants_inspection: false,
-            is_fresh: false,
-            next_look: None,
-            warning: WarningTimer::default(),
-            refusal: None,
-            refusal_warning: WarningTimer::default(),
-        }
+        Self { compaction: Compaction::new(settings, now), ..Self::default() }
     }
 
     pub fn begin_turn(&mut self) {

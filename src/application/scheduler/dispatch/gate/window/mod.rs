@@ -36,6 +36,7 @@ const GOOD_ROUNDS: u32 = 4;
 /// A round that differs from `base` by no more than this share raises no doubt about it.
 const STEADY: f64 = 0.05;
 
+#[derive(Default)]
 pub struct Window {
     first: usize,
     timeout: Duration,
@@ -72,9 +73,10 @@ pub enum Verdict {
 }
 
 /// Whether the receiver may be taken for a large one. A small one that speeds up as the window grows looks the same.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Default)]
 enum Trust {
     /// Every round has taken `base`, through steps of different sizes.
+    #[default]
     Steady,
     Doubted,
     /// It was no quicker with a smaller window, and nothing has queued since.
@@ -110,26 +112,7 @@ struct Cut {
 
 impl Window {
     pub fn new(first: usize, timeout: Duration) -> Self {
-        let (in_flight, seen_at, round, base, queued_rounds, before, has_grown, settling, streak, cut) =
-            Default::default();
-        Self {
-            first,
-            timeout,
-            crawling: 0,
-            limit: first,
-            in_flight,
-            seen_at,
-            round,
-            base,
-            queued_rounds,
-            good_rounds: u32::MAX,
-            trust: Trust::Steady,
-            before,
-            has_grown,
-            settling,
-            streak,
-            cut,
-        }
+        Self { first, timeout, limit: first, good_rounds: u32::MAX, ..Self::default() }
     }
 
     /// Whether the rule, which has so many attempts in flight, has been idle for so long that it must learn anew.

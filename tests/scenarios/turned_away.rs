@@ -108,6 +108,17 @@ fn a_rule_from_a_file_keeps_its_order_after_a_restart_although_it_hides_one_that
 }
 
 #[test]
+fn a_retry_that_is_not_due_is_not_pending_after_a_restart() {
+    let mut ztick = with_runner(&format!("retries=1 backoff=1h {WEBHOOK}"));
+    outage(&mut ztick, "", DAY);
+    ok(&mut ztick, "SET job.1 now");
+    ztick.advance(SECOND);
+    ok(&mut ztick, "PAUSE r");
+    ztick.crash_and_restart(SECOND);
+    assert_eq!(stat(&mut ztick, "executions_pending"), 0);
+}
+
+#[test]
 fn a_key_keeps_its_order_and_holds_up_no_other() {
     let mut ztick = with_runner(&format!("key_concurrency=1 {WEBHOOK}"));
     let taken = outage(&mut ztick, "job.down.", MINUTE);

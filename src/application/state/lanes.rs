@@ -183,35 +183,33 @@ impl Lanes {
         }
     }
 
-    /// Marks up to `most` jobs as due, or as not due after the clock went back. Returns how many.
-    pub fn promote(&mut self, arena: &mut Arena, id: LaneId, now: Timestamp, most: usize) -> usize {
-        let by_key = self.rule(id).is_some_and(|rule| rule.options.key_concurrency.is_some());
-        for moved in 0..most {
-            if self.lane_mut(id).end_a_wait(now) {
-                continue;
-            }
-            let lane = self.lane(id);
-            let unkeyed = lane.due.first().filter(|_| by_key);
-            let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
-                Some(first) if first.0 <= now => (first, if by_key { Place::Keyed } else { Place::Due }),
-                // A job without its key would get no alarm, and no turn while an earlier one waits for a key.
-                _ => match unkeyed.or_else(|| lane.earliest_due()) {
-                    Some(first) if first.0 > now => (first, Place::Future),
-                    _ => return moved,
-                },
-            };
-            self.take_out(arena, id, job);
-            match place {
-                Place::Keyed => self.change_keys(id, |keys, pattern| {
-                    keys.push(arena, Key::of(pattern, arena.id(job)), time, job)
-                }),
-                Place::Due => self.lane_mut(id).due.push(arena, time, job),
-                _ => self.lane_mut(id).future.push(arena, time, job),
-            }
-            self.due_jobs += usize::from(place != Place::Future);
-            arena.set_place(job, place);
+    /// Marks one job as due, or as not due after the clock went back. Returns false if there is nothing to mark.
+    pub fn promote(&mut self, arena: &mut Arena, id: LaneId, now: Timestamp) -> bool {
+        if self.lane_mut(id).end_a_wait(now) {
+            return true;
         }
-        most
+        let by_key = self.rule(id).is_some_and(|rule| rule.options.key_concurrency.is_some());
+        let lane = self.lane(id);
+        let unkeyed = lane.due.first().filter(|_| by_key);
+        let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
+            Some(first) if first.0 <= now => (first, if by_key { Place::Keyed } else { Place::Due }),
+            // A job without its key would get no alarm, and no turn while an earlier one waits for a key.
+            _ => match unkeyed.or_else(|| lane.earliest_due()) {
+                Some(first) if first.0 > now => (first, Place::Future),
+                _ => return false,
+            },
+        };
+        self.take_out(arena, id, job);
+        match place {
+            Place::Keyed => self.change_keys(id, |keys, pattern| {
+                keys.push(arena, Key::of(pattern, arena.id(job)), time, job)
+            }),
+            Place::Due => self.lane_mut(id).due.push(arena, time, job),
+            _ => self.lane_mut(id).future.push(arena, time, job),
+        }
+        self.due_jobs += usize::from(place != Place::Future);
+        arena.set_place(job, place);
+        true
     }
 
     /// For a job in `UNMATCHED` that has become due.

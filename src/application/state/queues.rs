@@ -103,20 +103,28 @@ impl Schedule {
         self.lanes.waiting_for_rule().len() as u64
     }
 
-    /// As `Lanes::promote`.
+    /// Marks up to `most` jobs of the lane as due, or as not due after the clock went back. Returns how many.
     pub fn promote(&mut self, lane: LaneId, now: Timestamp, most: usize) -> usize {
-        if lane != UNMATCHED {
-            return self.lanes.promote(&mut self.arena, lane, now, most);
-        }
-        for moved in 0..most {
-            let Some((_, job)) = self.lanes.first_future(lane).filter(|(time, _)| *time <= now) else {
-                return moved;
-            };
-            if !(self.is_moving() && self.correct_lane(job)) {
-                self.lanes.wait_for_rule(&mut self.arena, job, now);
+        (0..most).take_while(|_| self.promote_one(lane, now)).count()
+    }
+
+    fn promote_one(&mut self, lane: LaneId, now: Timestamp) -> bool {
+        let first = self.lanes.first_future(lane).filter(|(time, _)| *time <= now).map(|(_, job)| job);
+        let ignores_order = || self.lanes.rule(lane).is_some_and(|rule| !rule.keeps_order());
+        match first {
+            None if lane == UNMATCHED => return false,
+            Some(job) if lane == UNMATCHED => {
+                if !(self.is_moving() && self.correct_lane(job)) {
+                    self.lanes.wait_for_rule(&mut self.arena, job, now);
+                }
             }
+            // It was queued at its place in line, in case its rule would keep order.
+            Some(job) if self.retry_at(job).is_some_and(|at| at > now) && ignores_order() => {
+                self.requeue(job)
+            }
+            _ => return self.lanes.promote(&mut self.arena, lane, now),
         }
-        most
+        true
     }
 
     /// The job that has ended in this way first, and when.

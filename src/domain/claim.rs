@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use compact_str::CompactString;
+
 use super::{Id, Timestamp};
 
 /// As it is stored, before the worker hears of it.
@@ -13,8 +15,10 @@ pub struct Claim {
     pub worker: Id,
     pub started_at: Timestamp,
     pub lease: Duration,
-    /// Kept here, since the rule may be gone by the time that the lease runs out.
+    /// Kept here like `terms`, since the rule may have changed or gone by the time that the attempt ends.
     pub at_most_once: bool,
+    /// The rule's `RuleOptions::outcome_terms`. `None` in a claim that release 0.2 has stored.
+    pub terms: Option<CompactString>,
 }
 
 /// The secret with which a worker reports on its attempt.

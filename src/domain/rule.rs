@@ -23,9 +23,10 @@ impl Rule {
         if let Some(url) = self.target.url() {
             self.options.reach.check_url(url)?;
         }
-        if self.options.key_concurrency.is_some() && self.pattern.is_empty() {
+        let has_separator = self.pattern.ends_with(|last: char| !last.is_alphanumeric());
+        if self.options.key_concurrency.is_some() && !has_separator {
             return Err(invalid!(
-                "key_concurrency needs a pattern such as mail., whose last character ends a key"
+                "key_concurrency needs a pattern whose last character ends a key; end it with a separator such as . or :, as in mail."
             ));
         }
         self.options.check(&self.target)

@@ -83,7 +83,7 @@ fn a_claim_outlives_a_restart_with_a_full_lease() {
     ok(&mut ztick, &format!("DONE {kept}"));
     assert_eq!(show(&mut ztick, "a0")["attempts"][0]["duration_ms"], 3_619_000.0);
     let rows = claim(&mut ztick, "all max=2");
-    assert_eq!((ids(&rows), &rows[1]["attempt"]), (vec!["a2", "a1"], &json!(2)));
+    assert_eq!((ids(&rows), &rows[0]["attempt"]), (vec!["a1", "a2"], &json!(2)));
 }
 
 #[test]
@@ -234,4 +234,57 @@ fn a_get_behind_a_claim_is_answered_and_sees_what_the_claim_has_done() {
     ok(&mut ztick, "SET a now");
     let replies = ztick.send("1 CLAIM all\n2 GET a");
     assert!(replies.lines().last().unwrap().starts_with("2 OK triggered "), "{replies}");
+}
+
+#[test]
+fn a_claim_keeps_the_terms_of_its_rule_through_a_restart() {
+    for change in ["REMOVERULE old\nRULE SET new job. worker", "RULE SET old job. on_success=no. worker"] {
+        let mut ztick = Harness::new();
+        ok(&mut ztick, "RULE SET old job. retries=3 backoff=1h no_retry=7 on_failure=alert. worker");
+        ok(&mut ztick, "SET job.1 now\nSET job.2 now\nSET job.3 now");
+        let tokens = [(); 3].map(|()| token(&mut ztick, "old"));
+        ok(&mut ztick, change);
+        ztick.crash_and_restart(SECOND);
+        ok(&mut ztick, &format!("FAIL {}\nFAIL {} status=7\nDONE {}", tokens[0], tokens[1], tokens[2]));
+        ztick.advance(MINUTE);
+        assert!(show(&mut ztick, "job.1")["retry_at"].as_str() >= Some("2026-01-01T00:30"));
+        assert_eq!(status(&mut ztick, "job.2"), "failed");
+        assert!(ztick.send("r QUERY alert.").contains("job.2"));
+        assert_eq!(stat(&mut ztick, "jobs_total"), 4);
+    }
+}
+
+#[test]
+fn a_job_whose_lease_has_run_out_is_offered_first() {
+    for options in ["", "key_concurrency=1", "max_late=1m"] {
+        let mut ztick = Harness::new();
+        ok(&mut ztick, &format!("RULE SET r job. {options} worker"));
+        ok(&mut ztick, &many("job.key.", 50, "now"));
+        let first = claim(&mut ztick, "r lease=5s");
+        ztick.advance(6 * SECOND);
+        assert_eq!(ids(&claim(&mut ztick, "r")), ids(&first), "{options}");
+    }
+}
+
+#[test]
+fn a_lease_that_outlasts_max_late_does_not_make_its_job_expire() {
+    let mut ztick = with_workers("max_late=10s");
+    ok(&mut ztick, "SET a now");
+    token(&mut ztick, "all lease=30s");
+    ztick.advance(33 * SECOND);
+    assert_eq!(ids(&claim(&mut ztick, "all")), ["a"]);
+}
+
+#[test]
+fn keys_need_a_pattern_that_ends_in_a_separator() {
+    let mut ztick = Harness::new();
+    for pattern in ["\"\"", "mail", "shop1", "café"] {
+        refused(
+            &mut ztick,
+            &format!("RULE SET r {pattern} key_concurrency=1 worker"),
+            "invalid_args",
+            "separator",
+        );
+    }
+    ok(&mut ztick, "RULE SET r mail: key_concurrency=1 worker");
 }

@@ -5,11 +5,16 @@ mod values;
 
 use std::{num::NonZeroU32, time::Duration};
 
+use compact_str::CompactString;
+
 pub use self::table::{RULE_OPTIONS, RuleOption};
 use super::{Id, Invalid, OptionInfo, OptionKind, Reach, Target, Timestamp, excerpt, masking::MASK};
 
 const DEFAULT_BACKOFF: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_BACKOFF: Duration = Duration::from_secs(3600);
+/// The options that decide how an attempt ends, and what follows from that.
+const OF_OUTCOME: [&str; 8] =
+    ["retries", "backoff", "max_backoff", "timeout", "delivery", "no_retry", "on_failure", "on_success"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RuleOptions {
@@ -93,6 +98,23 @@ impl RuleOptions {
 
     pub fn is_given(&self, name: &str) -> bool {
         self.given.iter().any(|(given, _)| *given == name)
+    }
+
+    /// Those of `OF_OUTCOME` that are given, as lines of `name=value`.
+    pub fn outcome_terms(&self) -> CompactString {
+        let terms = self.given.iter().filter(|(name, _)| OF_OUTCOME.contains(name));
+        terms.flat_map(|(name, value)| [name, "=", value, "\n"]).collect()
+    }
+
+    /// These options, with the `outcome_terms` of others in place of their own.
+    pub fn with_outcome_terms(&self, terms: &str) -> Result<Self, Invalid> {
+        let own = self.given.iter().map(|(name, value)| (*name, &**value));
+        let kept = own.filter(|(name, _)| !OF_OUTCOME.contains(name));
+        let mut options = Self::default();
+        for (name, value) in kept.chain(terms.lines().filter_map(|line| line.split_once('='))) {
+            options.restore(name, value)?;
+        }
+        Ok(options)
     }
 
     /// What was set, as it may be shown.

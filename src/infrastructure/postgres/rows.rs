@@ -99,6 +99,7 @@ struct ClaimItem<'a> {
     started_ns: i64,
     lease_ns: u64,
     at_most_once: bool,
+    terms: Option<Cow<'a, str>>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -199,6 +200,7 @@ impl<'a> ClaimItem<'a> {
             started_ns: claim.started_at.0,
             lease_ns: claim.lease.as_nanos().try_into().unwrap_or(u64::MAX),
             at_most_once: claim.at_most_once,
+            terms: claim.terms.as_deref().map(escape),
         }
     }
 }
@@ -212,6 +214,7 @@ fn read_claim(json: &str) -> Result<Box<Claim>, Box<dyn Error>> {
         started_at: Timestamp(item.started_ns),
         lease: Duration::from_nanos(item.lease_ns),
         at_most_once: item.at_most_once,
+        terms: item.terms.map(|terms| unescape(&terms).into()),
     }))
 }
 

@@ -60,6 +60,8 @@ impl Checker {
             }
             let claim = self.model.state.jobs[&id].view().claim().cloned();
             let claim = claim.unwrap_or_else(|| panic!("a claim on {id} is under way, and not stored"));
+            let terms = Some(attempt.rule.options.outcome_terms());
+            assert_eq!(terms, claim.terms, "{id} does not have the terms that it was claimed with");
             let (now, is_restored) = (self.model.now.monotonic, self.inherited.remove(&id));
             let timeout = attempt.rule.timeout().map(|it| if is_restored { it.min(claim.lease) } else { it });
             let lease = Lease {

@@ -169,14 +169,16 @@ impl Run {
         let given = rule.options.given().iter().find(|(name, _)| *name == "backoff");
         let first = given.map_or(Duration::from_secs(1), |(_, text)| duration::parse(text).unwrap());
         let full = (first * 2_u32.pow(number - 1)).min(Duration::from_secs(3600));
-        let waits = match failure.retry_after {
-            _ if failure.kind == FailureKind::LeaseExpired => [Duration::ZERO; 2],
-            Some(asked) if rule.target.is_worker() => [asked; 2],
-            asked => [full / 2, full].map(|wait| wait.max(asked.unwrap_or_default())),
+        let wanted = match failure.retry_after {
+            _ if failure.kind == FailureKind::LeaseExpired => {
+                let spent = rule.options.max_late.map_or(Duration::MAX, |late| late / 2);
+                [at.minus(at.since(job.view().due()).min(spent)); 2]
+            }
+            Some(asked) if rule.target.is_worker() => [at.plus(asked); 2],
+            asked => [full / 2, full].map(|wait| at.plus(wait.max(asked.unwrap_or_default()))),
         };
         let next = next_after(job, (*at).max(*execution)).unwrap_or(Timestamp(i64::MAX));
-        let [soonest, latest] =
-            waits.map(|wait| at.plus(wait).min(next).max(job.view().due().min(*execution)));
+        let [soonest, latest] = wanted.map(|time| time.min(next).max(job.view().due().min(*execution)));
         // A retry that nobody has asked for is left out if it would come after `max_late`.
         let late = rule.options.max_late.filter(|_| has_default_retries(rule));
         let limit = late.map_or(latest, |late| latest.min(occurrences::due(job, *execution).plus(late)));

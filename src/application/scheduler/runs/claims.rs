@@ -223,6 +223,7 @@ impl Runs {
             started_at: attempt.started_at,
             lease: *lease,
             at_most_once: attempt.rule.options.at_most_once,
+            terms: Some(attempt.rule.options.outcome_terms()),
         }))
     }
 
@@ -240,21 +241,21 @@ impl Runs {
     }
 }
 
-/// The rule as it is now, unless it has gone or can no longer be that of the claim.
+/// The claim's rule, with the terms that it had when the job was claimed.
 fn rule_of(claim: &Claim, schedule: &Schedule) -> Arc<Rule> {
-    let found = schedule.rules().get(&claim.rule);
-    let fits =
-        |rule: &&Arc<Rule>| rule.target.is_worker() && (rule.options.at_most_once || !claim.at_most_once);
-    found.filter(fits).cloned().unwrap_or_else(|| {
-        let mut rule = found.map_or_else(
-            || Rule::new(claim.rule.clone(), Id::default(), Target::Worker),
-            |rule| Rule::clone(rule),
-        );
-        rule.target = Target::Worker;
-        if claim.at_most_once {
-            rule.options.at_most_once = true;
-            rule.options.retries = 0;
-        }
-        Arc::new(rule)
-    })
+    let gone = || Arc::new(Rule::new(claim.rule.clone(), Id::default(), Target::Worker));
+    let mut rule = schedule.rules().get(&claim.rule).cloned().unwrap_or_else(gone);
+    if !rule.target.is_worker() {
+        Arc::make_mut(&mut rule).target = Target::Worker;
+    }
+    let changed = claim.terms.as_ref().filter(|terms| **terms != rule.options.outcome_terms());
+    if let Some(options) = changed.and_then(|terms| rule.options.with_outcome_terms(terms).ok()) {
+        Arc::make_mut(&mut rule).options = options;
+    }
+    if claim.at_most_once && !rule.options.at_most_once {
+        let options = &mut Arc::make_mut(&mut rule).options;
+        options.at_most_once = true;
+        options.retries = 0;
+    }
+    rule
 }

@@ -1,7 +1,5 @@
 //! What becomes of a job when an attempt ends, or cannot be made.
 
-use std::time::Duration;
-
 use super::stage::Stop;
 use crate::{
     application::{
@@ -108,15 +106,19 @@ fn next_attempt_at(
     if is_hopeless || attempt.number > retries.saturating_add(lapses) {
         return None;
     }
-    let wait = match failure.retry_after {
-        _ if failure.kind == FailureKind::LeaseExpired => Duration::ZERO,
+    let wanted = match failure.retry_after {
+        // It keeps its place ahead of later jobs, as far as that leaves it half of `max_late` to be claimed in.
+        _ if failure.kind == FailureKind::LeaseExpired => {
+            let earliest = options.max_late.map_or(job.due(), |late| now.minus(late / 2));
+            job.due().max(earliest).min(now)
+        }
         // Unlike a receiver, a worker is the user's own program.
-        Some(asked) if attempt.rule.target.is_worker() => asked,
-        asked => options.retry_wait(attempt.number, chance, asked),
+        Some(asked) if attempt.rule.target.is_worker() => now.plus(asked),
+        asked => now.plus(options.retry_wait(attempt.number, chance, asked)),
     };
     let next =
         job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(attempt.execution)).ok()?);
-    let at = now.plus(wait).min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(attempt.execution));
+    let at = wanted.min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(attempt.execution));
     // Retries that nobody has asked for do not make a job later than its rule allows.
     (!is_by_default || !options.is_too_late(job.first_due(), at)).then_some(at)
 }

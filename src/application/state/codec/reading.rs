@@ -99,6 +99,7 @@ fn read_claim(input: &mut Reader<'_>) -> Result<Claim, DecodeError> {
         started_at: input.time()?,
         lease: input.duration()?,
         at_most_once: input.byte()? != 0,
+        terms: (!input.0.is_empty()).then(|| input.text()).transpose()?.map(Into::into),
     })
 }
 

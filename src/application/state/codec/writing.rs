@@ -75,10 +75,13 @@ pub fn write_progress(out: &mut impl Writer, state: &RunState, attempts: &[Attem
     if let Some(error) = state.error_text() {
         out.field(job_tag::ERROR, |out| out.text(error));
     }
-    if let Some(Claim { token, rule, worker, started_at, lease, at_most_once }) = state.claim.as_deref() {
+    if let Some(Claim { token, rule, worker, started_at, lease, at_most_once, terms }) =
+        state.claim.as_deref()
+    {
         out.field(job_tag::CLAIM, |out| {
             out.number((token.0 >> 64) as u64).number(token.0 as u64).text(rule).text(worker);
-            out.time(*started_at).duration(*lease).byte(u8::from(*at_most_once))
+            out.time(*started_at).duration(*lease).byte(u8::from(*at_most_once));
+            terms.iter().fold(out, |out, terms| out.text(terms))
         });
     }
     if let Some(payload) = state.run_payload.as_deref() {

@@ -185,7 +185,7 @@ impl<O: Out> Packer<O> {
         until.iter().for_each(|until| self.time(*until));
     }
 
-    fn claim(&mut self, Claim { token, rule, worker, started_at, lease, at_most_once }: &Claim) {
+    fn claim(&mut self, Claim { token, rule, worker, started_at, lease, at_most_once, terms }: &Claim) {
         self.out.put(&token.0.to_ne_bytes());
         self.rule(rule);
         self.text(worker);
@@ -193,6 +193,8 @@ impl<O: Out> Packer<O> {
         self.number(lease.as_secs());
         self.number(lease.subsec_nanos().into());
         self.number((*at_most_once).into());
+        self.number(terms.is_some().into());
+        terms.iter().for_each(|terms| self.text(terms));
     }
 
     fn attempt(&mut self, attempt: &AttemptRecord, has_older: bool) {
@@ -301,6 +303,7 @@ impl<'a> Unpacker<'a> {
             started_at: self.time(),
             lease: Duration::new(self.number(), self.number() as u32),
             at_most_once: self.number() != 0,
+            terms: (self.number() != 0).then(|| self.text().into()),
         }
     }
 

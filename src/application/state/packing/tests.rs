@@ -36,6 +36,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
         started_at: time(rng),
         lease: Duration::from_nanos(number(rng)),
         at_most_once: rng.bool(),
+        terms: rng.bool().then(|| text(rng).into()),
     };
     let attempt = |rng: &mut Rng| AttemptRecord {
         serial: maybe(rng, number).unwrap_or(0),

@@ -91,6 +91,12 @@ impl Job {
         Self { detail: Some(Box::new(detail)), ..Self::planned(id, time) }
     }
 
+    pub fn paused(mut self, is_paused: bool) -> Self {
+        self.detail.get_or_insert_default().is_paused = is_paused;
+        self.detail.take_if(|detail| **detail == Detail::default());
+        self
+    }
+
     pub fn view(&self) -> JobView<'_> {
         JobView { id: &self.id, time: self.time, status: self.status, detail: self.detail.as_deref() }
     }

@@ -61,7 +61,7 @@ impl JobInput {
         if !others.is_empty() {
             job.detail.get_or_insert_default().options = others;
         }
-        Ok(NewJob { job, time: given })
+        Ok(NewJob { job, time: given, ends_pause: false })
     }
 
     /// The recurrence of a job that is set for `time`, if it has any. Its `until` may leave it no occurrence.

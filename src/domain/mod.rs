@@ -47,7 +47,7 @@ pub use option::{OptionInfo, OptionKind};
 pub use payload::Payload;
 pub use reach::Reach;
 pub use recurrence::{Missed, Recurrence, Rhythm};
-pub use rule::Rule;
+pub use rule::{NewRule, Rule};
 pub use rule_options::{Body, RULE_OPTIONS, RuleOption, RuleOptions};
 pub use run_state::{CANCELLED, NextAttempt, RunError, RunState};
 pub use scope::Scope;

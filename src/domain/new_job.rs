@@ -4,7 +4,7 @@ use std::{num::NonZeroU64, time::Duration};
 
 use sha2::{Digest, Sha256};
 
-use super::{Job, Timestamp};
+use super::{Job, JobView, Timestamp};
 
 /// A program that means "now" often writes it as a fixed time, and its clock may differ from ours by this much.
 const ABOUT_NOW: Duration = Duration::from_secs(60);
@@ -13,6 +13,8 @@ const ABOUT_NOW: Duration = Duration::from_secs(60);
 pub struct NewJob {
     pub job: Job,
     pub time: GivenTime,
+    /// It was given as not paused, which ends a pause that would otherwise be kept.
+    pub ends_pause: bool,
 }
 
 /// How the job's time was written.
@@ -41,6 +43,19 @@ impl NewJob {
         self.job.view().recurrence().is_some()
     }
 
+    /// Takes the option `paused`.
+    pub fn with_pause(mut self, paused: Option<bool>) -> Self {
+        if paused == Some(true) {
+            self.job.detail.get_or_insert_default().is_paused = true;
+        }
+        Self { ends_pause: paused == Some(false), ..self }
+    }
+
+    /// Whether a job that keeps its history is paused, once this has been set over it.
+    pub fn leaves_paused(&self, old: JobView<'_>) -> bool {
+        self.job.view().is_paused() || old.is_paused() && !self.ends_pause
+    }
+
     pub fn with_write_id(mut self, write_id: Option<WriteId>) -> Self {
         if write_id.is_some() {
             self.job.detail.get_or_insert_default().write_id = write_id;
@@ -52,7 +67,7 @@ impl NewJob {
 /// For a job that is given for its own time.
 impl From<Job> for NewJob {
     fn from(job: Job) -> Self {
-        Self { time: GivenTime::Fixed(job.time), job }
+        Self { time: GivenTime::Fixed(job.time), job, ends_pause: false }
     }
 }
 

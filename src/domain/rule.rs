@@ -12,6 +12,22 @@ pub struct Rule {
     pub options: RuleOptions,
 }
 
+/// A rule as a client gives it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NewRule {
+    pub rule: Rule,
+    /// `None` keeps the pause of the rule that it replaces.
+    pub paused: Option<bool>,
+    /// It is refused if a rule has its id already.
+    pub if_absent: bool,
+}
+
+impl From<Rule> for NewRule {
+    fn from(rule: Rule) -> Self {
+        Self { rule, paused: None, if_absent: false }
+    }
+}
+
 impl Rule {
     pub fn new(id: Id, pattern: Id, target: Target) -> Self {
         Self { id, pattern, target, options: RuleOptions::default() }

@@ -10,7 +10,7 @@ use crate::{
         Ranking, Settings,
         ports::{AttemptResult, Failure, FailureKind, Outcome},
     },
-    domain::{Id, Job, JobInput, Missed, NewJob, Payload, Rule, Status, Target, Timestamp, WriteId},
+    domain::{Id, Job, JobInput, Missed, NewJob, NewRule, Payload, Rule, Status, Target, Timestamp, WriteId},
 };
 
 pub const RULES: [&str; 4] = ["a.r0", "a.r1", "r2", "r3"];
@@ -99,8 +99,11 @@ pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {
         19..=20 => Command::Job(JobAction::Run, job_id),
         21..=22 => Command::GetJob(job_id),
         23..=24 => Command::ListJobs(listing(rng, now)),
-        25..=27 => Command::SetRule(Box::new(rule(features, rng, rule_id))),
-        28 => [Command::SetRule, Command::CreateRule][rng.usize(..2)](Box::new(rule(features, rng, rule_id))),
+        25..=28 => Command::SetRule(Box::new(NewRule {
+            rule: rule(features, rng, rule_id),
+            paused: (rng.u8(..6) == 0).then(|| rng.bool()),
+            if_absent: rng.u8(..8) == 0,
+        })),
         29 => Command::RemoveRule(rule_id),
         30 => Command::PauseRule(rule_id),
         31..=34 => Command::Job(JobAction::Cancel, job_id),
@@ -145,7 +148,7 @@ pub fn burst(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
     let mut rule = Rule { pattern: Id::default(), ..plain_rule(rng, Id::unchecked(RULES[0])) };
     OPTIONS[5].iter().for_each(|(name, value)| rule.options.set(name, value).unwrap());
     let jobs = JOBS.map(|id| Job::planned(Id::unchecked(id), time(rng, now)).into()).into();
-    [Command::SetRule(Box::new(rule)), Command::SetJobs { jobs, condition: Condition::Always }]
+    [Command::SetRule(Box::new(rule.into())), Command::SetJobs { jobs, condition: Condition::Always }]
 }
 
 /// The files after an edit. Most edits leave most of them as they were.

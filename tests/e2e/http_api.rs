@@ -35,7 +35,7 @@ fn a_bad_request_names_its_cause_and_changes_nothing() {
     for (target, body, cause) in [
         ("/jobs/a", "", "JSON object"),
         ("/jobs/a", "{", "not valid JSON"),
-        ("/jobs/a", "{}", "execution is missing"),
+        ("/jobs/a", "{}", "time is missing"),
         ("/jobs/a", r#"{"execution":"soon"}"#, "not a time"),
         ("/jobs/a", r#"{"execution":1775822400}"#, "@1775822400"),
         ("/jobs/a", r#"{"execution":true}"#, "execution must be"),

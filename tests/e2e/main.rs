@@ -22,6 +22,7 @@ mod http_api;
 mod http_framing;
 mod http_guards;
 mod http_proxies;
+mod http_writes;
 mod incidents;
 mod libraries;
 mod lifecycle;

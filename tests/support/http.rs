@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::PATIENCE;
 
-static DOCUMENT: LazyLock<Value> =
+pub static DOCUMENT: LazyLock<Value> =
     LazyLock::new(|| serde_json::from_str(include_str!("../../src/interfaces/http/openapi.json")).unwrap());
 
 /// One kept-open connection.

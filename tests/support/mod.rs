@@ -9,7 +9,7 @@ mod certificates;
 mod client;
 mod collector;
 mod daemon;
-mod http;
+pub mod http;
 mod mounts;
 mod nginx;
 mod node;

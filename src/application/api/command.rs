@@ -15,7 +15,7 @@ use crate::{
         ports::StoreError,
         state::{Counts, Memory},
     },
-    domain::{Id, Invalid, Job, NewJob, Rule, Scope, Status, Timestamp, Token},
+    domain::{Id, Invalid, Job, NewJob, NewRule, Scope, Status, Timestamp, Token},
 };
 
 /// In place of `Command::name`, for a request that is refused before it has become one.
@@ -35,9 +35,7 @@ pub enum Command {
     GetJob(Id),
     ShowJob(Id),
     ListJobs(Listing),
-    SetRule(Box<Rule>),
-    /// Sets the rule, unless a rule has its id already.
-    CreateRule(Box<Rule>),
+    SetRule(Box<NewRule>),
     GetRule(Id),
     ListRules(Listing),
     RemoveRule(Id),
@@ -202,7 +200,7 @@ impl Command {
             Self::GetJob(_) | Self::ShowJob(_) => "get",
             Self::GetRule(_) => "get_rule",
             Self::ListJobs(_) => "query",
-            Self::SetRule(_) | Self::CreateRule(_) => "rule_set",
+            Self::SetRule(_) => "rule_set",
             Self::ListRules(_) => "list_rules",
             Self::RemoveRule(_) => "remove_rule",
             Self::Stats(_) => "stat",
@@ -216,7 +214,7 @@ impl fmt::Display for Command {
         let subject = match self {
             Self::SetJob(job) => &job.id,
             Self::SetJobs { jobs, .. } => return write!(f, "set {} jobs", jobs.len()),
-            Self::SetRule(rule) | Self::CreateRule(rule) => &rule.id,
+            Self::SetRule(new) => &new.rule.id,
             Self::Job(_, id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::Bulk(bulk) => &bulk.listing.prefix,
             Self::Claim(request) => &request.rule,

@@ -77,19 +77,18 @@ impl Change {
                 change => change,
             };
         }
-        let is_newly_paused =
-            |old: JobView<'_>| new.job.view().is_paused() && !old.is_paused() && !old.is_finished();
+        // For a job that differs in nothing else. One that has finished has nothing left to hold back.
+        let only_the_pause = |old: JobView<'_>| match new.leaves_paused(old) {
+            is_paused if is_paused == old.is_paused() || is_paused && old.is_finished() => Self::None,
+            is_paused => Self::Revise(old.to_job().paused(is_paused)),
+        };
         let Some(wanted) = new.job.view().recurrence() else {
-            let is_same = |old: JobView<'_>| {
+            let is_same = |old: &JobView<'_>| {
                 old.recurrence().is_none()
                     && old.time == new.job.time
                     && old.carries_the_same_as(new.job.view())
             };
-            return if old.is_some_and(|old| is_same(old) && !is_newly_paused(old)) {
-                Self::None
-            } else {
-                Self::Replace(new.job.clone())
-            };
+            return old.filter(is_same).map_or_else(|| Self::Replace(new.job.clone()), only_the_pause);
         };
         let kept = old.and_then(JobView::recurrence).filter(|kept| kept.rhythm.is_same(&wanted.rhythm));
         let Some((old, kept)) = old.zip(kept) else { return begun_anew(old, new, wanted, now) };
@@ -114,15 +113,15 @@ impl Change {
         } else {
             Recurrence { start: kept.start, rhythm: kept.rhythm.clone(), ..wanted.clone() }
         };
-        if *kept == recurrence && old.carries_the_same_as(new.job.view()) && !is_newly_paused(old) {
-            return Self::None;
+        if *kept == recurrence && old.carries_the_same_as(new.job.view()) {
+            return only_the_pause(old);
         }
         let time = match () {
             _ if is_in_run || old.is_finished() => old.time,
             _ if is_moved => recurrence.start,
             _ => recurrence.by_present_rules(old.time),
         };
-        Self::Revise(revised(JobView { time, ..old }, is_in_run, &new.job, recurrence, now))
+        Self::Revise(revised(JobView { time, ..old }, is_in_run, new, recurrence, now))
     }
 }
 
@@ -147,9 +146,9 @@ fn begun_anew(old: Option<JobView<'_>>, new: &NewJob, wanted: &Recurrence, now: 
         return Change::None;
     }
     let detail = job.detail.get_or_insert_default();
-    if let Some(old) = old.and_then(|old| old.detail) {
-        detail.history = old.history.clone();
-        detail.is_paused |= old.is_paused;
+    if let Some(old) = old {
+        detail.history = old.detail.map(|detail| detail.history.clone()).unwrap_or_default();
+        detail.is_paused = new.leaves_paused(old);
     }
     if is_over {
         job.status = Status::Executed;
@@ -158,8 +157,8 @@ fn begun_anew(old: Option<JobView<'_>>, new: &NewJob, wanted: &Recurrence, now: 
     Change::Replace(job)
 }
 
-fn revised(old: JobView<'_>, is_in_run: bool, new: &Job, recurrence: Recurrence, now: Timestamp) -> Job {
-    let payload = new.view().payload();
+fn revised(old: JobView<'_>, is_in_run: bool, new: &NewJob, recurrence: Recurrence, now: Timestamp) -> Job {
+    let payload = new.job.view().payload();
     let mut state = old.detail.map(|detail| detail.state.clone()).unwrap_or_default();
     state.run_payload =
         (is_in_run && old.run_payload() != payload).then(|| Box::new(old.run_payload().cloned()));
@@ -189,9 +188,9 @@ fn revised(old: JobView<'_>, is_in_run: bool, new: &Job, recurrence: Recurrence,
     let detail = Detail {
         payload: payload.cloned(),
         recurrence: Some(Box::new(recurrence)),
-        options: new.detail.as_ref().map(|detail| detail.options.clone()).unwrap_or_default(),
-        is_paused: old.is_paused() || new.view().is_paused(),
-        write_id: new.view().write_id(),
+        options: new.job.detail.as_ref().map(|detail| detail.options.clone()).unwrap_or_default(),
+        is_paused: new.leaves_paused(old),
+        write_id: new.job.view().write_id(),
         state,
         history,
     };

@@ -118,7 +118,7 @@ fn convert<T>(
 
 /// Options are held against each other only if it `is_whole`.
 fn rule(fields: &Fields, is_whole: bool) -> Result<Rule, Invalid> {
-    let rule = json::read_rule(&json::to_text(fields), id_of(fields, "rule")?)?;
+    let rule = json::read_rule(&json::to_text(fields), id_of(fields, "rule")?)?.rule;
     if is_whole { rule.check() } else { rule.target.check() }.map(|()| rule)
 }
 

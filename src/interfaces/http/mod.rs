@@ -4,6 +4,8 @@ mod dashboard;
 mod framing;
 mod guard;
 mod listing;
+mod openapi;
+mod request;
 mod response;
 mod routes;
 mod session;

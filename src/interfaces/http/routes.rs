@@ -1,25 +1,23 @@
 //! From a request to a command, or straight to a response.
 
-use std::{borrow::Cow, sync::LazyLock};
+use std::sync::LazyLock;
 
-use percent_encoding::percent_decode_str;
 use serde_json::json;
 
 use super::{
     dashboard::{self, Overview},
     framing::Head,
+    openapi,
+    request::{BODY, IDEMPOTENCY_KEY, IF, Request},
     response::{Failure, JSON, Response},
 };
 use crate::{
     application::{
         BulkAction, Code, Command, Condition, JobAction, JobReport, Listing, Refusal, Scheduler, Updates,
     },
-    domain::{Id, Invalid, NewJob, Scope, WriteId, duration, excerpt},
-    interfaces::{json, text_file},
+    domain::{Id, NewJob, NewRule, Scope, duration, excerpt},
+    interfaces::json,
 };
-
-static OPENAPI: LazyLock<String> =
-    LazyLock::new(|| include_str!("openapi.json").replace("{version}", env!("CARGO_PKG_VERSION")));
 
 /// Those of `LISTED`, and `POST /jobs/{id}/<name>` for each `JobAction` but the removal.
 static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
@@ -32,21 +30,21 @@ static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 const LISTED: &[Route] = &[
     Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).and_then(ask)),
     Route::new("GET", "/jobs/{id}", |request| ask(Command::ShowJob(request.id()?))),
-    Route::new("PUT", "/jobs/{id}", put_job),
+    Route::new("PUT", "/jobs/{id}", put_job).obeying(&[IF, IDEMPOTENCY_KEY, BODY]),
     Route::new("DELETE", "/jobs/{id}", |request| ask(Command::Job(JobAction::Remove, request.id()?))),
-    Route::new("POST", "/jobs", post_jobs),
-    Route::new("POST", "/bulk/retry", |request| bulk(request, BulkAction::Retry)),
-    Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)),
-    Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)),
+    Route::new("POST", "/jobs", post_jobs).obeying(&[IF, IDEMPOTENCY_KEY, BODY]),
+    Route::new("POST", "/bulk/retry", |request| bulk(request, BulkAction::Retry)).obeying(&[BODY]),
+    Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)).obeying(&[BODY]),
+    Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)).obeying(&[BODY]),
     Route::new("POST", "/compact", |_| ask(Command::Compact(None))),
     Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).and_then(ask)),
     Route::new("GET", "/rules/{id}", |request| ask(Command::GetRule(request.id()?))),
-    Route::new("PUT", "/rules/{id}", put_rule),
+    Route::new("PUT", "/rules/{id}", put_rule).obeying(&[IF, BODY]),
     Route::new("DELETE", "/rules/{id}", |request| ask(Command::RemoveRule(request.id()?))),
     Route::new("POST", "/rules/{id}/pause", |request| ask(Command::PauseRule(request.id()?))),
     Route::new("POST", "/rules/{id}/resume", |request| ask(Command::ResumeRule(request.id()?))),
-    Route::new("POST", "/rules/{id}/claim", claim),
-    Route::new("POST", "/claims", update_claims),
+    Route::new("POST", "/rules/{id}/claim", claim).obeying(&[BODY]),
+    Route::new("POST", "/claims", update_claims).obeying(&[BODY]),
     Route::new("GET", "/stats", |_| ask(Command::Stats(None))),
     Route::new("GET", "/metrics", |_| Ok(Action::Ask(Command::Stats(None), Then::Measure))),
     Route::public("/", |request| Ok(to_dashboard(request.head, "ui"))),
@@ -57,7 +55,9 @@ const LISTED: &[Route] = &[
     Route::public("/ui/{id}", dashboard_file),
     Route::public("/health", |_| Ok(Action::Respond(Response::json(&json!({"status": "ok"}))))),
     Route::public("/ready", ready),
-    Route::public("/openapi.json", |_| Ok(Action::Respond(Response::new(200, JSON, OPENAPI.as_bytes())))),
+    Route::public("/openapi.json", |_| {
+        Ok(Action::Respond(Response::new(200, JSON, openapi::DOCUMENT.as_bytes())))
+    }),
 ];
 
 #[derive(Clone, Copy)]
@@ -65,6 +65,8 @@ pub struct Route {
     method: &'static str,
     path: &'static str,
     pub is_public: bool,
+    /// For a write, which refuses whatever else a request says.
+    obeys: &'static [&'static str],
     handle: Handler,
 }
 
@@ -90,16 +92,6 @@ pub enum Then {
     Survey(Box<Overview>),
     /// The statistics are sent as metrics.
     Measure,
-}
-
-struct Request<'a> {
-    head: &'a Head,
-    /// Still percent-encoded.
-    id: &'a str,
-    query: &'a str,
-    body: &'a [u8],
-    scheduler: &'a mut Scheduler,
-    scope: Option<&'a Scope>,
 }
 
 impl Route {
@@ -132,12 +124,16 @@ impl Route {
         self.check_conditions(head)?;
         let (path, query) = path_and_query(head);
         let id = self.id_in(path).unwrap_or_default();
-        (self.handle)(&mut Request { head, id, query, body, scheduler, scope })
+        let mut request = Request { head, id, query, body, scheduler, scope };
+        if self.method != "GET" {
+            request.check_obeyed(self.obeys)?;
+        }
+        (self.handle)(&mut request)
     }
 
     /// A write is never made with a condition ignored. Nothing here has an entity tag, so none can match.
     fn check_conditions(&self, head: &Head) -> Result<(), Refusal> {
-        let creates = self.method == "PUT" || self.path == "/jobs";
+        let creates = self.obeys.contains(&IF);
         let message = match self.method {
             "GET" => return Ok(()),
             _ if head.if_match.is_some() => "If-Match is not supported, so nothing was changed",
@@ -150,11 +146,15 @@ impl Route {
     }
 
     const fn new(method: &'static str, path: &'static str, handle: Handler) -> Self {
-        Self { method, path, is_public: false, handle }
+        Self { method, path, is_public: false, obeys: &[], handle }
+    }
+
+    const fn obeying(self, obeys: &'static [&'static str]) -> Self {
+        Self { obeys, ..self }
     }
 
     const fn public(path: &'static str, handle: Handler) -> Self {
-        Self { method: "GET", path, is_public: true, handle }
+        Self { is_public: true, ..Self::new("GET", path, handle) }
     }
 
     /// What stands for `{id}`, if `path` is this route's.
@@ -203,25 +203,23 @@ fn job_action(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let rule = Box::new(json::read_rule(&request.text()?, request.id()?)?);
-    ask(if request.is_create_only()? { Command::CreateRule(rule) } else { Command::SetRule(rule) })
+    let if_absent = match request.condition()? {
+        Condition::Absent => true,
+        Condition::Usual | Condition::Always => false,
+        Condition::Changed | Condition::Finished => {
+            return Err(Failure::invalid("a rule takes only if=absent or if=always; nothing was changed"));
+        }
+    };
+    let new = json::read_rule(&request.text()?, request.id()?)?;
+    ask(Command::SetRule(Box::new(NewRule { if_absent, ..new })))
 }
 
 fn bulk(request: &mut Request<'_>, action: BulkAction) -> Result<Action, Failure> {
-    // Ignoring `?dry_run=true` would do what was only to be counted.
-    if !request.query.is_empty() {
-        return Err(Failure::invalid(
-            "the filters and dry_run go in the body, not in the URL; nothing was changed",
-        ));
-    }
     let bulk = json::read_bulk(&request.text()?, action, request.scheduler.now())?;
     ask(Command::Bulk(Box::new(bulk)))
 }
 
 fn claim(request: &mut Request<'_>) -> Result<Action, Failure> {
-    if request.query.split('&').any(|pair| !pair.is_empty() && !pair.starts_with("id=")) {
-        return Err(Failure::invalid("the options go in the body, not in the URL; nothing was claimed"));
-    }
     ask(Command::Claim(Box::new(json::read_claim_request(&request.text()?, request.id()?)?)))
 }
 
@@ -274,86 +272,6 @@ fn rule_states(request: &mut Request<'_>) -> Result<Action, Failure> {
     Ok(Action::Respond(dashboard::rules(&states.unwrap_or_default())))
 }
 
-impl Request<'_> {
-    /// Browsers and proxies tidy `//` and `..` away in a path, even percent-encoded, and leave a query alone.
-    fn id(&self) -> Result<Id, Invalid> {
-        let in_query =
-            self.query.split('&').find_map(|pair| pair.strip_prefix("id=")).filter(|_| self.id == "-");
-        Id::parse(&decode(&in_query.map_or(self.id.into(), |id| Cow::from(id.replace('+', " "))))?)
-    }
-
-    fn condition(&self) -> Result<Condition, Invalid> {
-        let pairs = self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        let given = pairs
-            .filter(|(name, _)| name.eq_ignore_ascii_case("if"))
-            .map(|(_, value)| Condition::parse(value));
-        let mut all = given.chain(self.is_create_only()?.then_some(Ok(Condition::Absent)));
-        let first = all.next().unwrap_or(Ok(Condition::Usual))?;
-        all.all(|other| other == Ok(first))
-            .then_some(first)
-            .ok_or_else(|| invalid!("give one condition; nothing was changed"))
-    }
-
-    fn write_id(&self) -> Result<Option<WriteId>, Invalid> {
-        match self.head.idempotency_key.as_deref() {
-            None => Ok(None),
-            Some("") => Err(invalid!("Idempotency-Key is empty; give a word that is new for each write")),
-            Some(key) => Ok(Some(WriteId::of(&[key.as_bytes(), self.head.target.as_bytes(), self.body]))),
-        }
-    }
-
-    fn is_create_only(&self) -> Result<bool, Invalid> {
-        match self.head.if_none_match.as_deref() {
-            None => Ok(false),
-            Some("*") => Ok(true),
-            Some(_) => Err(invalid!("If-None-Match can only be *, for create only")),
-        }
-    }
-
-    /// Whatever the `Content-Type` says, since `curl -d` sends another.
-    fn text(&self) -> Result<Cow<'_, str>, Invalid> {
-        match str::from_utf8(self.body) {
-            Ok(text) if !text.contains('\0') => Ok(text.trim_start_matches('\u{feff}').into()),
-            _ => text_file::decode(self.body).map(Cow::from).map_err(|why| invalid!("the body: {why}")),
-        }
-    }
-
-    fn listing(&self, is_of_jobs: bool) -> Result<Listing, Failure> {
-        let known = if is_of_jobs { &Listing::OPTIONS[..] } else { &["limit", "after"] };
-        let mut listing = Listing::default();
-        let mut seen = Vec::new();
-        for pair in self.query.split('&').filter(|pair| !pair.is_empty()) {
-            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-            let value = decode(&value.replace('+', " "))?.into_owned();
-            match name {
-                _ if seen.contains(&name) => return Err(Failure::invalid(format!("{name} is given twice"))),
-                "prefix" => {
-                    listing.prefix = Id::parse_pattern(&value).map_err(|invalid| invalid.about(name))?
-                }
-                _ if known.contains(&name) => listing.set(name, &value, self.scheduler.now())?,
-                _ => {
-                    let known = known.join(", ");
-                    return Err(Failure::invalid(format!(
-                        "unknown parameter {}; use prefix, {known}",
-                        excerpt(name)
-                    )));
-                }
-            }
-            seen.push(name);
-        }
-        listing.check()?;
-        Ok(listing)
-    }
-}
-
-fn decode(text: &str) -> Result<Cow<'_, str>, Invalid> {
-    let is_escape =
-        |rest: &str| rest.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
-    let decoded =
-        percent_decode_str(text).decode_utf8().ok().filter(|_| text.split('%').skip(1).all(is_escape));
-    decoded.ok_or_else(|| invalid!("{} is not percent-encoded UTF-8; write %25 for %", excerpt(text)))
-}
-
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
@@ -362,7 +280,7 @@ mod tests {
 
     #[test]
     fn the_openapi_document_has_exactly_the_routes() {
-        let document: serde_json::Value = serde_json::from_str(&OPENAPI).unwrap();
+        let document: serde_json::Value = serde_json::from_str(&openapi::DOCUMENT).unwrap();
         let mut documented = BTreeSet::new();
         for (path, item) in document["paths"].as_object().unwrap() {
             for (method, operation) in

@@ -83,13 +83,19 @@ pub fn read_job_with_id(text: &str, now: Timestamp) -> Result<NewJob, Invalid> {
 }
 
 fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob, Invalid> {
-    let (integer, text) = (fields.raw("execution"), fields.raw("execution_at"));
+    let named = ["execution", "time"].map(|name| (name, fields.raw(name).filter(|json| *json != "null")));
+    let main = match named {
+        [(_, Some(_)), (_, Some(_))] => return Err(invalid!("give execution or time, not both")),
+        [(_, None), given] | [given, _] => given,
+    };
+    let text = fields.raw("execution_at");
+    let paused = fields.get("paused", "true or false")?;
     let payload = fields.raw("payload").map(read_payload).transpose()?;
     let mut input = JobInput::default();
     for JobOption { info, .. } in JOB_OPTIONS {
         read_option(&mut fields, info)?.iter().try_for_each(|value| input.set(info.name, value))?;
     }
-    let time = read_time(integer, text, &mut input, now)?.or(input.repeats().then_some(now));
+    let time = read_time(main, text, &mut input, now)?.or(input.repeats().then_some(now));
     fields.ignore(&[
         "id",
         "status",
@@ -101,17 +107,16 @@ fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob,
         "rule",
         "waiting",
         "running",
-        "paused",
         "from_file",
     ]);
     fields.finish()?;
-    let time = time.ok_or_else(|| invalid!("the field execution is missing; give the job's time"))?;
-    input.job(id, time, payload, now)
+    let time = time.ok_or_else(|| invalid!("the time is missing; give it as time or execution"))?;
+    Ok(input.job(id, time, payload, now)?.with_pause(paused))
 }
 
-/// From the JSON of `execution` and of `execution_at`.
+/// From the name and JSON of `execution` or `time`, and the JSON of `execution_at`.
 fn read_time(
-    integer: Option<&str>,
+    (main, integer): (&'static str, Option<&str>),
     text: Option<&str>,
     input: &mut JobInput,
     now: Timestamp,
@@ -121,11 +126,11 @@ fn read_time(
             .map(|text| input.time(&text, now).map_err(|invalid| invalid.about(name)))
             .transpose()
     };
-    match (read("execution", integer), read("execution_at", text)?) {
+    match (read(main, integer), read("execution_at", text)?) {
         // A time near 1970, which our own reply gave as a small integer.
         (_, Some(text)) if integer.and_then(|integer| integer.parse().ok()) == Some(text.0) => Ok(Some(text)),
         (Ok(Some(time)), Some(text)) if time.0.abs_diff(text.0) > AGREEMENT_NANOS => {
-            Err(invalid!("execution and execution_at disagree; give only the one you mean"))
+            Err(invalid!("{main} and execution_at disagree; give only the one you mean"))
         }
         (time, text) => Ok(text.or(time?)),
     }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     application::RuleView,
-    domain::{Arguments, Id, Invalid, RULE_OPTIONS, Rule, RuleOption, RuleOptions, Target},
+    domain::{Arguments, Id, Invalid, NewRule, RULE_OPTIONS, Rule, RuleOption, RuleOptions, Target},
 };
 
 /// Secrets are masked.
@@ -17,7 +17,7 @@ pub struct RuleJson<'a>(pub &'a RuleView);
 /// Secrets are masked.
 pub struct RunnerJson<'a>(pub &'a Target);
 
-pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
+pub fn read_rule(text: &str, id: Id) -> Result<NewRule, Invalid> {
     let mut fields = Fields::parse(text)?;
     let pattern = fields.required_text("pattern");
     let target = read_target(&mut fields);
@@ -25,10 +25,12 @@ pub fn read_rule(text: &str, id: Id) -> Result<Rule, Invalid> {
     for RuleOption { info, .. } in RULE_OPTIONS {
         read_option(&mut fields, info)?.iter().try_for_each(|value| options.set(info.name, value))?;
     }
-    fields.ignore(&["id", "paused", "pending", "running", "claimers"]);
+    let paused = fields.get("paused", "true or false")?;
+    fields.ignore(&["id", "pending", "running", "claimers"]);
     // A misspelt field explains a missing one, so it is named first.
     fields.finish()?;
-    Ok(Rule { id, pattern: Id::parse_pattern(&pattern?)?, target: target?, options })
+    let rule = Rule { id, pattern: Id::parse_pattern(&pattern?)?, target: target?, options };
+    Ok(NewRule { paused, ..rule.into() })
 }
 
 /// The runner is an object, or a name with the line protocol's arguments beside it.

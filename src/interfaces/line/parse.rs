@@ -112,7 +112,7 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     let time = arguments.required("the time")?;
     let time = arguments.whole_time(time);
     let (mut payload, mut input, mut condition) = (None, JobInput::default(), Condition::Usual);
-    let (mut is_paused, mut write_id) = (false, None);
+    let (mut paused, mut write_id) = (None, None);
     // What is no time explains more than whatever follows it.
     let first_cause = |invalid| Timestamp::parse(&time, Timestamp(0)).err().unwrap_or(invalid);
     while let Some((name, value)) = arguments.option().map_err(first_cause)? {
@@ -128,8 +128,8 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             }
             "write_id" => write_id = Some(WriteId::of(&[arguments.text.as_bytes()])),
             "paused" => {
-                is_paused =
-                    value.to_lowercase().parse().map_err(|_| invalid!("paused: write true or false"))?;
+                paused =
+                    Some(value.to_lowercase().parse().map_err(|_| invalid!("paused: write true or false"))?);
             }
             name => match JobOption::named(name).map(|option| option.info.kind) {
                 Some(OptionKind::Time) => input.set(name, &arguments.whole_time(value.into()))?,
@@ -144,10 +144,7 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
         }
     }
     let time = input.time(&time, arguments.now)?;
-    let mut new = input.job(id, time, payload, arguments.now)?.with_write_id(write_id);
-    if is_paused {
-        new.job.detail.get_or_insert_default().is_paused = true;
-    }
+    let new = input.job(id, time, payload, arguments.now)?.with_write_id(write_id).with_pause(paused);
     Ok(Command::set_job(new, condition))
 }
 
@@ -244,12 +241,8 @@ fn rule(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     while let Some(word) = arguments.words.next()? {
         words.push(&word.text);
     }
-    Ok(Command::SetRule(Box::new(Rule {
-        id,
-        pattern,
-        target: Target::from_arguments(&runner, words)?,
-        options,
-    })))
+    let target = Target::from_arguments(&runner, words)?;
+    Ok(Command::SetRule(Box::new(Rule { id, pattern, target, options }.into())))
 }
 
 /// The name, in lower case, and the value.

@@ -44,7 +44,7 @@ impl Checker {
     /// Notes the limits that the request may meet, even if all that may make way does.
     pub(super) fn note_causes(&self, request: &mut Request) {
         let (model, command) = (&self.model, &request.command);
-        let is_rule = matches!(command, Command::SetRule(_) | Command::CreateRule(_));
+        let is_rule = matches!(command, Command::SetRule(_));
         let is_revision = match command {
             Command::SetJobs { jobs, condition } => jobs.iter().any(|new| condition.is_changed_for(new)),
             command => matches!(command, Command::Job(JobAction::Pause | JobAction::Resume, _)),
@@ -144,7 +144,8 @@ impl Checker {
                 is_outside(&bulk.listing.prefix) && !scope.namespace.starts_with(&*bulk.listing.prefix),
                 None,
             ),
-            Command::SetRule(rule) | Command::CreateRule(rule) => {
+            Command::SetRule(new) => {
+                let rule = &new.rule;
                 let is_denied = is_outside(&rule.pattern)
                     || rule.options.has_follow_ups() && is_outside(FOLLOW_UP)
                     || scope.runners.as_ref().is_some_and(|runners| !runners.contains(&rule.target.kind()));

@@ -42,14 +42,20 @@ impl Model {
                 Some(record) => record,
                 None => return Verdict::Refused(Code::Conflict),
             },
-            Command::CreateRule(rule) if has_rule(&rule.id) => return Verdict::Refused(Code::Exists),
-            Command::SetRule(rule) if self.file_rule(&rule.id).is_some() => {
+            Command::SetRule(new) if new.if_absent && has_rule(&new.rule.id) => {
+                return Verdict::Refused(Code::Exists);
+            }
+            Command::SetRule(new) if self.file_rule(&new.rule.id).is_some() => {
                 return Verdict::Refused(Code::Conflict);
             }
             Command::RemoveRule(id) if self.file_rule(id).is_some() => {
                 return Verdict::Refused(Code::Conflict);
             }
-            Command::SetRule(rule) | Command::CreateRule(rule) => Record::PutRule(Arc::new(*rule.clone())),
+            Command::SetRule(new) => {
+                let pause = new.paused.map(|paused| Record::Pause { rule: new.rule.id.clone(), paused });
+                let put = Record::PutRule(Arc::new(new.rule.clone()));
+                return Verdict::Allowed([put].into_iter().chain(pause).collect());
+            }
             Command::RemoveRule(id) | Command::PauseRule(id) | Command::ResumeRule(id) if !has_rule(id) => {
                 return Verdict::NotFound;
             }

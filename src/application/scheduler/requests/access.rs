@@ -29,7 +29,8 @@ pub fn authorize(
             listing.confine(scope);
             Ok(())
         }
-        Command::SetRule(rule) | Command::CreateRule(rule) => {
+        Command::SetRule(new) => {
+            let rule = &mut new.rule;
             authorize_rule_id(scope, &rule.id, schedule, queue)?;
             authorize_new_rule(scope, rule)?;
             confine_reach(scope, rule)

@@ -142,10 +142,7 @@ impl Writes<'_> {
         if old.is_finished() && is_paused && !old.is_paused() {
             return Err(finished_refusal(old.status));
         }
-        let mut job = old.to_job();
-        job.detail.get_or_insert_default().is_paused = is_paused;
-        job.detail.take_if(|detail| **detail == Default::default());
-        self.revise(vec![Record::ReviseJob(job)])
+        self.revise(vec![Record::ReviseJob(old.to_job().paused(is_paused))])
     }
 
     fn within_disk(&mut self, record: Record) -> Result<Option<Record>, Refusal> {

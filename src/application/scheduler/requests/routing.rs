@@ -57,8 +57,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
             }
             Some(admission) => admission,
         }),
-        Command::SetRule(rule) => writes(parts, caller).set_rule(*rule, Command::SetRule),
-        Command::CreateRule(rule) => writes(parts, caller).create_rule(*rule),
+        Command::SetRule(new) => writes(parts, caller).set_rule(new),
         Command::RemoveRule(id) => writes(parts, caller).remove_rule(id),
         Command::PauseRule(id) => Ok(writes(parts, caller).pause_rule(id, true)),
         Command::ResumeRule(id) => Ok(writes(parts, caller).pause_rule(id, false)),

@@ -14,7 +14,7 @@ use crate::{
         },
         state::{Record, Schedule, Size},
     },
-    domain::{Id, Job, Rule, excerpt},
+    domain::{Id, Job, NewRule, Rule, excerpt},
 };
 
 /// One client's write, with all that it may change.
@@ -34,27 +34,25 @@ impl<'a> Writes<'a> {
         Self { client, namespace, schedule, storage, ceilings: &mut capacity.ceilings, ports, runs }
     }
 
-    pub fn create_rule(&mut self, rule: Rule) -> Result<Admission, Refusal> {
-        if self.storage.queue.pending_rule(&rule.id).is_some() {
-            return Ok(Admission::Busy(Command::CreateRule(Box::new(rule))));
+    pub fn set_rule(&mut self, new: Box<NewRule>) -> Result<Admission, Refusal> {
+        let rule = &new.rule;
+        if new.if_absent && self.storage.queue.pending_rule(&rule.id).is_some() {
+            return Ok(Admission::Busy(Command::SetRule(new)));
         }
-        if self.schedule.rules().get(&rule.id).is_some() {
+        if new.if_absent && self.schedule.rules().get(&rule.id).is_some() {
             return Err(refusal!(Exists, "the rule {} exists already", excerpt(&rule.id)));
         }
-        self.set_rule(rule, Command::CreateRule)
-    }
-
-    pub fn set_rule(&mut self, rule: Rule, command: fn(Box<Rule>) -> Command) -> Result<Admission, Refusal> {
         rule.check()?;
         self.refuse_file_rule(&rule.id)?;
-        let size = Size::of_rule(&rule);
+        let size = Size::of_rule(rule);
         let exactly =
             |queue: &mut WriteQueue, schedule: &Schedule| size - queue.coming_rule_size(&rule.id, schedule);
         if !self.make_room_for(size, exactly)? {
-            return Ok(Admission::Busy(command(Box::new(rule))));
+            return Ok(Admission::Busy(Command::SetRule(new)));
         }
-        let rule = Arc::new(rule);
-        Ok(self.write(Some(Record::PutRule(rule.clone())), Answer::Rule(rule)))
+        let pause = new.paused.map(|paused| Record::Pause { rule: rule.id.clone(), paused });
+        let rule = Arc::new(new.rule);
+        Ok(self.write([Record::PutRule(rule.clone())].into_iter().chain(pause), Answer::Rule(rule)))
     }
 
     pub fn remove_rule(&mut self, id: Id) -> Result<Admission, Refusal> {

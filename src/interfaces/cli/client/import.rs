@@ -41,7 +41,6 @@ type Row = (NewJob, usize);
 #[serde(default)]
 struct Marks {
     status: Option<String>,
-    paused: Option<bool>,
     from_file: Option<bool>,
 }
 
@@ -86,7 +85,7 @@ pub fn run(options: &Options, file: &Path, condition: Condition) -> Outcome {
 
 /// `None` for a row that is marked as finished, or as from a file.
 fn read_row(json: &str, condition: Condition, now: Timestamp) -> Result<Option<NewJob>, Invalid> {
-    let Marks { status, paused, from_file } = serde_json::from_str(json).unwrap_or_default();
+    let Marks { status, from_file } = serde_json::from_str(json).unwrap_or_default();
     if matches!(
         status.as_deref().map(Status::parse).transpose().map_err(|why| why.about("status"))?,
         Some(Status::Executed | Status::Failed)
@@ -94,10 +93,7 @@ fn read_row(json: &str, condition: Condition, now: Timestamp) -> Result<Option<N
     {
         return Ok(None);
     }
-    let mut new = json::read_job_with_id(json, now)?;
-    if paused == Some(true) {
-        new.job.detail.get_or_insert_default().is_paused = true;
-    }
+    let new = json::read_job_with_id(json, now)?;
     condition.check(&new, |_| new.fixed_time(now).is_none()).map(|()| Some(new))
 }
 
@@ -183,6 +179,7 @@ fn set_line(new: &NewJob, condition: Condition) -> String {
     line.extend(job.view().payload().map(payload_option));
     line.extend(job.view().options().map(|(name, value)| format!(" {name}={}", quoted(&value))));
     line.extend(job.view().is_paused().then_some(" paused=true"));
+    line.extend(new.ends_pause.then_some(" paused=false"));
     line.extend(condition.name().map(|name| format!(" if={name}")));
     line + &write_id_option()
 }

@@ -182,7 +182,11 @@ impl Checker {
         assert!(request.awaited_records == 0 && !request.is_lost, "answered, and not stored: {command}");
         let is_right = match (verdict, reply) {
             (Verdict::NotFound, _) => *reply == Reply::NotFound,
-            (Verdict::Refused(code), Reply::Refused(refusal)) => *code == refusal.code,
+            (Verdict::Refused(code), Reply::Refused(refusal)) => {
+                // Several jobs may give several causes, and each is a right one to name.
+                let has_file_job = command.written_jobs().any(|id| self.model.files.jobs.contains_key(id));
+                *code == refusal.code || has_file_job && refusal.code == Code::Conflict
+            }
             (Verdict::Refused(_), _) | (_, Reply::Refused(_) | Reply::NotFound) => false,
             (_, Reply::Count(count)) => *count == request.taken_jobs,
             _ => {

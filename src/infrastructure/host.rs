@@ -7,6 +7,9 @@ use std::{
     os::unix::process::CommandExt,
     process::{Command, ExitCode},
     ptr,
+    sync::OnceLock,
+    thread,
+    time::Duration,
 };
 
 use libc::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, c_int};
@@ -14,6 +17,12 @@ use rustix::process::{
     Pid, Resource, Rlimit, Signal, WaitOptions, getpid, getrlimit, kill_process, setrlimit, wait,
 };
 use signal_hook::iterator::{SignalsInfo, exfiltrator::WithRawSiginfo};
+
+/// How long a starting daemon waits for a lock or a port. A process that a killed daemon was just starting holds
+/// that daemon's descriptors until its `exec`.
+const LAST_DAEMON_PATIENCE: Duration = Duration::from_secs(2);
+
+static INHERITED_DESCRIPTOR_LIMIT: OnceLock<Rlimit> = OnceLock::new();
 
 /// Undoes what our own parent left behind, so that children start clean with no work between
 /// fork and exec. Call it before any thread starts, since threads inherit the signal mask.
@@ -28,13 +37,34 @@ pub fn prepare_process() {
 pub fn raise_descriptor_limit(wanted: u64) -> u64 {
     let in_force = || getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     if in_force() < wanted {
-        let hard = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
+        let inherited = INHERITED_DESCRIPTOR_LIMIT.get_or_init(|| getrlimit(Resource::Nofile));
+        let hard = inherited.maximum.unwrap_or(u64::MAX);
         let set =
             |soft, hard| setrlimit(Resource::Nofile, Rlimit { current: Some(soft), maximum: Some(hard) });
         // Only a privileged process may raise the hard limit. The result tells the caller what came of it.
         let _ = set(wanted, hard.max(wanted)).or_else(|_| set(wanted.min(hard), hard));
     }
     in_force()
+}
+
+/// The limit on open descriptors before it was raised, if it was. Jobs get this one, since `select` breaks above 1,024.
+pub fn inherited_descriptor_limit() -> Option<Rlimit> {
+    INHERITED_DESCRIPTOR_LIMIT.get().copied()
+}
+
+/// Tries again for a moment while the last daemon may still hold what `take` needs.
+#[allow(clippy::disallowed_methods, reason = "nothing announces that a port is free")]
+pub fn once_released<T>(mut take: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    const TRIES: u32 = 100;
+    for _ in 0..TRIES {
+        match take() {
+            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::AddrInUse) => {
+                thread::sleep(LAST_DAEMON_PATIENCE / TRIES)
+            }
+            result => return result,
+        }
+    }
+    take()
 }
 
 /// As process 1, runs this same command as a child and returns its status; otherwise `None`.

@@ -165,11 +165,12 @@ fn open_store(
         }
         Backend::Memory => (Box::new(Memory::new(wake)), Schedule::default()),
         Backend::Logfile => {
+            let path = std::path::absolute(&database.logfile_path)?;
+            let is_new = !path.exists();
             let (logfile, schedule) =
                 Logfile::open(&database.logfile_path, database.fsync_on_persist, &config.scheduler, wake)
-                    .map_err(|error| {
-                        format!("cannot open the logfile {}: {error}", database.logfile_path.display())
-                    })?;
+                    .map_err(|error| format!("cannot open the logfile {}: {error}", path.display()))?;
+            log::info!("logfile: {}{}", path.display(), if is_new { ", which is new and empty" } else { "" });
             (Box::new(logfile), schedule)
         }
     })
@@ -282,7 +283,7 @@ impl Sockets {
 }
 
 fn bind(address: &str) -> Result<(TcpListener, SocketAddr), String> {
-    TcpListener::bind(address)
+    host::once_released(|| TcpListener::bind(address))
         .and_then(|socket| socket.local_addr().map(|bound| (socket, bound)))
         .map_err(|error| format!("cannot listen on {address}: {error}; stop what uses it, or change listen"))
 }

@@ -8,8 +8,10 @@ use crate::{
 };
 
 #[test]
-fn start_up_prints_its_four_lines() {
+fn start_up_says_what_it_has_found() {
     let mut daemon = Daemon::start();
+    let logfile = format!("[INFO] logfile: {}", daemon.path("logfile").canonicalize().unwrap().display());
+    daemon.wait_for_log(&format!("{logfile}, which is new and empty"));
     let mut client = daemon.client();
     client.all_ok(["a", "b"].map(|id| format!("SET {id} {FAR_NS}")));
     client.shell_rule("job.", "true");
@@ -18,6 +20,7 @@ fn start_up_prints_its_four_lines() {
     let expected = [
         "[INFO] config: config.toml",
         "[INFO] log level: info",
+        &logfile,
         &format!("[INFO] listening on {}", daemon.address()),
         "[INFO] loaded 2 jobs, 1 rules",
     ];
@@ -164,4 +167,31 @@ fn stdout_of(flag: &str) -> String {
     let output = ztick().arg(flag).output().unwrap();
     assert!(output.status.success(), "{flag}: {output:?}");
     String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn it_starts_although_a_process_of_the_last_daemon_holds_the_lock_for_a_moment() {
+    let mut daemon = Daemon::start();
+    daemon.kill();
+    let mut holder = std::process::Command::new("flock");
+    holder.arg(daemon.path("logfile")).args(["sh", "-c", "echo held; sleep 0.3"]);
+    let holder = crate::support::Process::keeping_output(holder);
+    holder.wait_for_line("held").unwrap();
+    daemon.restart();
+    assert_eq!(daemon.client().stat("jobs_total"), "0");
+}
+
+#[test]
+fn jobs_get_the_limit_on_open_files_that_the_daemon_was_given() {
+    let daemon = Daemon::setup().under(&["prlimit", "--nofile=1024:4096"]).start();
+    let limits = std::fs::read_to_string(format!("/proc/{}/limits", daemon.pid())).unwrap();
+    assert!(
+        !limits.lines().any(|line| line.starts_with("Max open files") && line.contains(" 1024 ")),
+        "{limits}"
+    );
+    let mut client = daemon.client();
+    client.shell_rule("a", "echo $(ulimit -Sn) $(ulimit -Hn) >limit");
+    client.ok("SET a now");
+    client.wait_for_status("a", "executed");
+    assert_eq!(daemon.read("limit"), "1024 4096\n");
 }

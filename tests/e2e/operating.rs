@@ -64,9 +64,18 @@ fn the_service_manager_is_told_of_each_state_and_jobs_do_not_get_its_socket() {
         let length = socket.recv(&mut state).unwrap();
         String::from_utf8_lossy(&state[..length]).into_owned()
     };
+    // The daemon finds the socket full, and serves meanwhile.
+    let fill = || {
+        let sender = UnixDatagram::unbound().unwrap();
+        sender.set_nonblocking(true).unwrap();
+        sender.send_to(b"OTHER=1", &path).is_ok()
+    };
+    let others = (0..).take_while(|_| fill()).count();
     let mut daemon = Daemon::setup().env("NOTIFY_SOCKET", path.to_str().unwrap()).start();
-    assert_eq!(next(), "READY=1");
     let mut client = daemon.client();
+    assert_eq!(client.stat("jobs_total"), "0");
+    (0..others).for_each(|_| assert_eq!(next(), "OTHER=1"));
+    assert_eq!(next(), "READY=1");
     client.shell_rule("a", "[ -z \"$NOTIFY_SOCKET\" ]");
     client.ok("SET a now");
     client.wait_for_status("a", "executed");
@@ -156,4 +165,29 @@ pub fn follow(page: &str, folder: &std::path::Path, address: &str) -> String {
         expected.into_iter().map(steady).collect::<Vec<_>>()
     );
     printed
+}
+
+#[test]
+fn systemd_finds_no_fault_in_the_units() {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, unit) in [
+        ("ztick.service", include_str!("../../packaging/ztick.service")),
+        ("ztick@root.service", include_str!("../../packaging/ztick@.service")),
+    ] {
+        assert_mentions(
+            unit,
+            &["Wants=network-online.target", "StartLimitIntervalSec=0", "LimitNOFILE=1024:"],
+        );
+        let path = folder.path().join(name);
+        let unit =
+            unit.replace("/usr/bin/ztick", env!("CARGO_BIN_EXE_ztick")).replace("/bin/kill", "/bin/true");
+        fs::write(&path, unit).unwrap();
+        let output = std::process::Command::new("systemd-analyze")
+            .args(["verify", "--man=no"])
+            .arg(path)
+            .output()
+            .unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && !said.contains("ztick"), "{said}");
+    }
 }

@@ -14,6 +14,8 @@ use rustix::{
     process::{Resource, getrlimit},
 };
 
+use crate::infrastructure::host;
+
 pub trait Disk: Send + Sync {
     /// Opens or creates the file, and locks it for as long as it is open. `WouldBlock` if it is taken.
     fn lock(&self, path: &Path) -> io::Result<Arc<dyn File>>;
@@ -84,23 +86,27 @@ pub fn why_irreplaceable(path: &Path, compacts: bool) -> Option<&'static str> {
     )
 }
 
+fn try_to_lock(path: &Path) -> io::Result<Arc<dyn File>> {
+    let file =
+        OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let opened = file.metadata()?;
+    if !opened.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => io::ErrorKind::WouldBlock.into(),
+        TryLockError::Error(error) => error,
+    })?;
+    // The owner's compaction may have replaced the file between our open and our lock.
+    if fs::metadata(path)?.ino() != opened.ino() {
+        return Err(io::ErrorKind::WouldBlock.into());
+    }
+    Ok(Arc::new(file))
+}
+
 impl Disk for SystemDisk {
     fn lock(&self, path: &Path) -> io::Result<Arc<dyn File>> {
-        let file =
-            OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
-        let opened = file.metadata()?;
-        if !opened.is_file() {
-            return Err(io::Error::other("it is not a regular file"));
-        }
-        file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::ErrorKind::WouldBlock.into(),
-            TryLockError::Error(error) => error,
-        })?;
-        // The owner's compaction may have replaced the file between our open and our lock.
-        if fs::metadata(path)?.ino() != opened.ino() {
-            return Err(io::ErrorKind::WouldBlock.into());
-        }
-        Ok(Arc::new(file))
+        host::once_released(|| try_to_lock(path))
     }
 
     fn open(&self, path: &Path) -> io::Result<Option<Arc<dyn File>>> {

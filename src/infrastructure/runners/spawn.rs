@@ -1,17 +1,18 @@
 //! Starting a program in a session of its own.
 //!
-//! The standard library can only do that in a forked copy of this process, at a cost that grows with our memory.
-//! `posix_spawn` copies nothing.
+//! The standard library can only do that in a forked copy of this process, at a cost that grows with our memory, and
+//! `posix_spawn` cannot set a limit. So, like `posix_spawn`, this starts a process that borrows our memory until its `exec`.
 
-#![allow(unsafe_code, reason = "posix_spawn has no safe wrapper that starts a session")]
+#![allow(unsafe_code, reason = "no safe wrapper starts a process that way")]
 
 use std::{
     env,
-    ffi::{CStr, CString, OsStr},
+    ffi::{CString, OsStr},
+    fs::File,
     io, iter,
-    mem::MaybeUninit,
+    mem::{self, MaybeUninit},
     os::{
-        fd::{AsRawFd, BorrowedFd},
+        fd::{AsFd, AsRawFd, BorrowedFd},
         unix::{ffi::OsStrExt, process::ExitStatusExt},
     },
     path::{Path, PathBuf},
@@ -19,13 +20,19 @@ use std::{
     ptr,
 };
 
-use libc::{c_char, c_int, c_short};
+use libc::{c_char, c_int, c_void};
 use rustix::{
     fs::{Access, access},
     io::{Errno, retry_on_intr},
-    process::{Pid, WaitId, WaitIdOptions, WaitOptions, waitid, waitpid},
+    process::{
+        Pid, Resource, Rlimit, WaitId, WaitIdOptions, WaitOptions, chdir, setrlimit, setsid, waitid, waitpid,
+    },
 };
 
+use crate::infrastructure::host;
+
+/// For the new process until its `exec`, in units that keep it aligned.
+const STACK_UNITS: usize = (32 << 10) / size_of::<u128>();
 /// Where the C library looks for a program if there is no `PATH`.
 const DEFAULT_PATH: &str = "/bin:/usr/bin";
 
@@ -56,33 +63,29 @@ impl Program<'_> {
         let words = self.words.iter().map(|word| c_string(word.as_bytes()));
         let words = words.collect::<io::Result<Vec<_>>>()?;
 
-        let mut actions = MaybeUninit::uninit();
-        let mut actions = Actions::new(&mut actions)?;
-        actions.set_stream(libc::STDIN_FILENO, input)?;
-        actions.set_stream(libc::STDOUT_FILENO, output)?;
-        actions.set_stream(libc::STDERR_FILENO, output)?;
-        if let Some(folder) = self.folder {
-            actions.enter(&c_string(folder.as_os_str().as_bytes())?)?;
+        let null = (input.is_none() || output.is_none())
+            .then(|| File::options().read(true).write(true).open("/dev/null"))
+            .transpose()?;
+        let streams = [input, output, output].map(|stream| stream.or(null.as_ref().map(AsFd::as_fd)));
+        let mut start = Start {
+            executable,
+            words: pointers(words.iter()),
+            variables: pointers(self.variables.iter().map(|variable| &variable.text)),
+            streams: streams.map(|stream| stream.expect("/dev/null stands in").as_raw_fd()),
+            folder: self.folder.map(|folder| c_string(folder.as_os_str().as_bytes())).transpose()?,
+            open_files: host::inherited_descriptor_limit(),
+            // SAFETY: all zeros are a valid set of signals.
+            blocked: unsafe { mem::zeroed() },
+            error: None,
+        };
+        let child = start.run()?;
+        match start.error {
+            Some(error) => child.wait().and(Err(error)),
+            None => Ok(child),
         }
-        let mut attributes = MaybeUninit::uninit();
-        let attributes = Attributes::for_new_session(&mut attributes)?;
-
-        let mut pid = 0;
-        // SAFETY: both lists end in a null pointer, and all that is pointed to outlives the call.
-        check(unsafe {
-            libc::posix_spawn(
-                &mut pid,
-                executable.as_ptr(),
-                actions.0,
-                attributes.0,
-                pointers(words.iter()).as_ptr(),
-                pointers(self.variables.iter().map(|variable| &variable.text)).as_ptr(),
-            )
-        })?;
-        Ok(Child(Pid::from_raw(pid).expect("a started process has an id")))
     }
 
-    /// `posix_spawnp` would search our own `PATH`, and not the one that a rule has set.
+    /// `execvp` would search our own `PATH`, and not the one that a rule has set.
     fn find_executable(&self) -> io::Result<PathBuf> {
         if self.executable.as_bytes().contains(&b'/') {
             return Ok(self.executable.into());
@@ -137,78 +140,84 @@ impl Child {
     }
 }
 
-/// What the new process does to its descriptors and its working directory before it becomes the program.
-struct Actions<'a>(&'a mut libc::posix_spawn_file_actions_t);
+/// All that the new process needs to become the program. It may not allocate or lock, since other threads go on in its memory.
+struct Start {
+    executable: CString,
+    words: Vec<*const c_char>,
+    variables: Vec<*const c_char>,
+    /// Standard input, output and error.
+    streams: [c_int; 3],
+    folder: Option<CString>,
+    open_files: Option<Rlimit>,
+    /// The signals that the starting thread had blocked.
+    blocked: libc::sigset_t,
+    /// Set by the new process if it could not become the program.
+    error: Option<io::Error>,
+}
 
-struct Attributes<'a>(&'a mut libc::posix_spawnattr_t);
-
-impl<'a> Actions<'a> {
-    fn new(place: &'a mut MaybeUninit<libc::posix_spawn_file_actions_t>) -> io::Result<Self> {
-        // SAFETY: the call initialises `place` if it succeeds.
+impl Start {
+    /// Returns once the new process has become the program, or has ended.
+    fn run(&mut self) -> io::Result<Child> {
+        extern "C" fn enter(start: *mut c_void) -> c_int {
+            // SAFETY: `run` passes its `self`, and sleeps until this has no more use for it.
+            let start = unsafe { &mut *start.cast::<Start>() };
+            start.error = start.become_program().err();
+            127
+        }
+        let mut stack = MaybeUninit::<[u128; STACK_UNITS]>::uninit();
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
+        // SAFETY: the stack grows down from its end, and outlives its use. With all signals blocked, none of our
+        // handlers runs in the new process.
         unsafe {
-            check(libc::posix_spawn_file_actions_init(place.as_mut_ptr()))?;
-            Ok(Self(place.assume_init_mut()))
+            let mut all = mem::zeroed();
+            libc::sigfillset(&mut all);
+            libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut self.blocked);
+            let pid = check(libc::clone(
+                enter,
+                stack.as_mut_ptr().add(1).cast(),
+                flags,
+                ptr::from_mut(self).cast(),
+            ));
+            libc::pthread_sigmask(libc::SIG_SETMASK, &self.blocked, ptr::null_mut());
+            Ok(Child(Pid::from_raw(pid?).expect("a started process has an id")))
         }
     }
 
-    fn set_stream(&mut self, stream: c_int, source: Option<BorrowedFd<'_>>) -> io::Result<()> {
-        let null = c"/dev/null".as_ptr();
-        // SAFETY: the actions are initialised, and the path is a C string.
-        check(unsafe {
-            match source {
-                Some(source) => libc::posix_spawn_file_actions_adddup2(self.0, source.as_raw_fd(), stream),
-                None => libc::posix_spawn_file_actions_addopen(self.0, stream, null, libc::O_RDWR, 0),
+    /// Returns only if it fails.
+    fn become_program(&self) -> io::Result<c_int> {
+        setsid()?;
+        for (stream, source) in (0..).zip(self.streams) {
+            // SAFETY: it changes only the new process's own table of descriptors.
+            check(unsafe { libc::dup2(source, stream) })?;
+        }
+        self.folder.as_deref().map(chdir).transpose()?;
+        // It stays as it is if the daemon's hard limit has been lowered since.
+        let _ = self.open_files.map(|limit| setrlimit(Resource::Nofile, limit));
+        // SAFETY: all zeros are a valid action, which is the default one. Both lists end in a null pointer.
+        unsafe {
+            let (default, mut found): (libc::sigaction, libc::sigaction) = mem::zeroed();
+            for signal in 1..=libc::SIGRTMAX() {
+                let is_caught = libc::sigaction(signal, ptr::null(), &mut found) == 0
+                    && ![libc::SIG_DFL, libc::SIG_IGN].contains(&found.sa_sigaction);
+                // Rust programs ignore SIGPIPE, and others rely on it.
+                if is_caught || signal == libc::SIGPIPE {
+                    libc::sigaction(signal, &default, ptr::null_mut());
+                }
             }
-        })
-    }
-
-    fn enter(&mut self, folder: &CStr) -> io::Result<()> {
-        // SAFETY: the actions are initialised, and keep a copy of the path.
-        check(unsafe { libc::posix_spawn_file_actions_addchdir_np(self.0, folder.as_ptr()) })
-    }
-}
-
-impl Drop for Actions<'_> {
-    fn drop(&mut self) {
-        // SAFETY: they are initialised, and are not used again.
-        unsafe { libc::posix_spawn_file_actions_destroy(self.0) };
-    }
-}
-
-impl<'a> Attributes<'a> {
-    /// They also give SIGPIPE its default action back, since Rust programs ignore it.
-    fn for_new_session(place: &'a mut MaybeUninit<libc::posix_spawnattr_t>) -> io::Result<Self> {
-        let flags = libc::POSIX_SPAWN_SETSID as c_short | libc::POSIX_SPAWN_SETSIGDEF as c_short;
-        let mut signals = MaybeUninit::uninit();
-        // SAFETY: `place` and `signals` are each initialised by the first call that takes them.
-        unsafe {
-            check(libc::posix_spawnattr_init(place.as_mut_ptr()))?;
-            let attributes = Self(place.assume_init_mut());
-            libc::sigemptyset(signals.as_mut_ptr());
-            libc::sigaddset(signals.as_mut_ptr(), libc::SIGPIPE);
-            check(libc::posix_spawnattr_setsigdefault(attributes.0, signals.as_ptr()))?;
-            check(libc::posix_spawnattr_setflags(attributes.0, flags))?;
-            Ok(attributes)
+            libc::sigprocmask(libc::SIG_SETMASK, &self.blocked, ptr::null_mut());
+            check(libc::execve(self.executable.as_ptr(), self.words.as_ptr(), self.variables.as_ptr()))
         }
     }
 }
 
-impl Drop for Attributes<'_> {
-    fn drop(&mut self) {
-        // SAFETY: they are initialised, and are not used again.
-        unsafe { libc::posix_spawnattr_destroy(self.0) };
-    }
-}
-
-/// These calls return an error's number instead of setting `errno`.
-fn check(result: c_int) -> io::Result<()> {
-    if result == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(result)) }
+fn check(result: c_int) -> io::Result<c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
 fn c_string(bytes: impl Into<Vec<u8>>) -> io::Result<CString> {
     Ok(CString::new(bytes)?)
 }
 
-fn pointers<'a>(strings: impl Iterator<Item = &'a CString>) -> Vec<*mut c_char> {
-    strings.map(|string| string.as_ptr().cast_mut()).chain(iter::once(ptr::null_mut())).collect()
+fn pointers<'a>(strings: impl Iterator<Item = &'a CString>) -> Vec<*const c_char> {
+    strings.map(|string| string.as_ptr()).chain(iter::once(ptr::null())).collect()
 }

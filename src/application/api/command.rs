@@ -61,6 +61,20 @@ words! {
     }
 }
 
+impl JobAction {
+    /// For the command line, which offers each action too.
+    pub fn help(self) -> &'static str {
+        match self {
+            Self::Run => "Make jobs due now, as new runs",
+            Self::Cancel => "End the current run of jobs, and stop their attempts",
+            Self::Retry => "Run failed jobs again, with their run ids",
+            Self::Pause => "Keep jobs from starting, with their history",
+            Self::Resume => "Let paused jobs go on",
+            Self::Remove => "Remove jobs",
+        }
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub enum Reply {
     Done,
@@ -103,7 +117,7 @@ pub struct Caller<'a> {
     pub arrival: Arrival,
 }
 
-/// When a request came, among the searches of a store's inbox. Take it from `Scheduler::arrival` once the request is received.
+/// How often the store's inbox had been searched for calls when a request came. Take it from `Scheduler::arrival` once the request is received.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Arrival(pub(in crate::application) u64);
 

@@ -19,7 +19,7 @@ enum TurnStep {
     TakeOutcomes,
     EndLeases,
     AdvanceShutdown,
-    EndPause,
+    RetryFailedWrites,
     MoveJobs,
     ReleaseMemory,
     MakeWay,
@@ -40,7 +40,7 @@ const STEPS: [(TurnStep, bool); 17] = [
     (TurnStep::TakeOutcomes, false),
     (TurnStep::EndLeases, false),
     (TurnStep::AdvanceShutdown, false),
-    (TurnStep::EndPause, false),
+    (TurnStep::RetryFailedWrites, false),
     (TurnStep::MoveJobs, false),
     (TurnStep::ReleaseMemory, false),
     (TurnStep::MakeWay, false),
@@ -100,7 +100,7 @@ impl Scheduler {
             TurnStep::TakeOutcomes => self.take_outcomes(now, allowance),
             TurnStep::EndLeases => self.end_leases(now, allowance),
             TurnStep::AdvanceShutdown => self.shutdown.advance(&mut self.parts, now),
-            TurnStep::EndPause => queue.end_pause(now.monotonic),
+            TurnStep::RetryFailedWrites => queue.end_pause(now.monotonic),
             TurnStep::MoveJobs => {
                 schedule.continue_moves(allowance);
                 schedule.continue_retiming(Allowance::of_slice(bounds));
@@ -140,7 +140,7 @@ impl Scheduler {
             TurnStep::TakeOutcomes => Deadline::at_once(self.has_outcomes),
             TurnStep::EndLeases => Deadline::monotonic(runs.next_lapse()),
             TurnStep::AdvanceShutdown => Deadline::monotonic(self.shutdown.deadline(runs)),
-            TurnStep::EndPause => Deadline::monotonic(queue.retry_at()),
+            TurnStep::RetryFailedWrites => Deadline::monotonic(queue.retry_at()),
             TurnStep::MoveJobs => Deadline::at_once(schedule.is_moving() || schedule.is_retiming()),
             TurnStep::ReleaseMemory => {
                 let to_system = ports.memory.as_ref().and(capacity.memory_release.deadline());

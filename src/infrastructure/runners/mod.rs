@@ -118,7 +118,7 @@ impl Runner for Runners {
 
     fn poll(&mut self) -> Option<Finished> {
         let finished = self.finished.try_recv().ok()?;
-        if finished.attempt.rule.target.is_process() {
+        if finished.attempt.rule.target.takes_thread() {
             self.context.watches.close(&finished.attempt.job);
         }
         if finished.outcome.is_withdrawn()

@@ -74,7 +74,7 @@ impl Dispatch<'_> {
 
     /// Returns whether the lane has more that needs no waiting.
     fn visit(&mut self, lane: LaneId, allowance: &mut Allowance) -> bool {
-        // No more are started than could be promoted, so the earliest jobs are always among the due.
+        // A visit marks as many jobs as due as it may start, so it never starts a job while an earlier one is unmarked.
         let most = self.bounds.count(JOBS_PER_VISIT);
         let promoted = self.schedule.promote(lane, self.now.wall, most);
         allowance.spend(Cost::LOOK * (1 + promoted));
@@ -147,7 +147,13 @@ impl Dispatch<'_> {
         let rule = self.schedule.lanes.rule(lane).map(|rule| &**rule);
         let (own, total) = (self.runs.loads().of(rule), self.runs.loads().total());
         if self.dispatcher.gate.lacks_place(rule, own, total) {
-            self.dispatcher.gate.wait(lane, rule, Obstacle::NoPlace, self.runs.loads(), self.now.monotonic);
+            self.dispatcher.gate.wait(
+                lane,
+                rule,
+                Obstacle::TooManyRuns,
+                self.runs.loads(),
+                self.now.monotonic,
+            );
             self.schedule.lanes.block(lane);
             return false;
         }
@@ -157,7 +163,7 @@ impl Dispatch<'_> {
         }
         let rule = self.schedule.lanes.rule(lane).cloned();
         let is_expired = rule.as_ref().is_some_and(|rule| rule.options.is_too_late(since, self.now.wall));
-        // A job that keeps its place in line is marked as due before its retry is.
+        // Under a rule that keeps order, a retrying job is queued at its first time, so its retry may not be due yet.
         if let Some(at) = self.schedule.retry_at(job).filter(|at| *at > self.now.wall && !is_expired) {
             if rule.is_some_and(|rule| rule.keeps_order()) {
                 let id = Id::unchecked(self.schedule.id(job));

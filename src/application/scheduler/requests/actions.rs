@@ -104,7 +104,7 @@ impl Writes<'_> {
         }
         // The run id comes from the time, so the time must move even if the clock has not.
         let now = self.ports.clock.now();
-        // Nor may it pass for an occurrence that a zone's new rules have moved.
+        // It must also not be a time that `Schedule::retime` would take for an occurrence under a zone's old rules, and move.
         let looks_moved = job.recurrence().is_some_and(|recurrence| recurrence.by_present_rules(now) != now);
         let time = Timestamp(now.0 - i64::from(now == job.time || looks_moved));
         // The job is wanted now, whatever its jitter or its rule for missed occurrences.
@@ -174,11 +174,12 @@ fn left_files_refusal(id: &str) -> Refusal {
     )
 }
 
-/// What `RUN` makes of a recurring job that has had occurrences after `now` cancelled. Its rhythm then starts anew after them.
+/// For `RUN` on a recurring job whose coming occurrences a client has cancelled: the job, due `now`, with its rhythm
+/// starting after those occurrences so that they stay cancelled. `None` for any other job.
 fn without_skipped(job: JobView<'_>, now: Timestamp, state: &RunState) -> Option<Job> {
     let recurrence = job.recurrence().filter(|_| job.status == Status::Planned)?;
     recurrence.next_after(now).ok()?.filter(|next| *next < job.time)?;
-    // It may instead be the time of an earlier `RUN`, from before the clock went back.
+    // The job's time must be an occurrence. After the clock has gone back, it may be the time of an earlier `RUN`.
     recurrence.next_after(Timestamp(job.time.0 - 1)).ok()?.filter(|next| *next == job.time)?;
     let mut changed = Job { time: now, ..job.to_job() };
     let detail = changed.detail.as_mut()?;

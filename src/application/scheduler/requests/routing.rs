@@ -20,7 +20,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
     let has_claim = || parts.dispatcher.claimers.has(client);
     let now = |reply| Ok(Admission::Now(reply));
     let result = match command {
-        // A claim may be answered without any batch, and then no batch would bring this reply.
+        // A read behind the client's own writes is answered with their batch. A waiting claim may end without any batch.
         Command::GetJob(id) if caller.behind && !has_claim() && parts.storage.queue.has_room_for_read() => {
             parts.storage.queue.read(client, id);
             Ok(Admission::Later)

@@ -12,16 +12,17 @@ use clap::{ArgGroup, Args, Subcommand};
 
 use super::{
     Options,
+    actions::Act,
     connection::{CLIENT_REPLY_TIMEOUT, Connection, Failure},
     import,
     job_view::{HEADS, Job, explain},
     logs,
-    many::{self, Filter, Selection},
+    many::Filter,
     option_args::OptionArgs,
     payload_option, print_listing, quoted, quoted_id, warn, write_id_option,
 };
 use crate::{
-    application::{BulkAction, Condition, ports::Clock},
+    application::{Condition, ports::Clock},
     domain::{Id, JobInput, Timestamp, duration, excerpt, terminal},
     infrastructure::clock::SystemClock,
     interfaces::{
@@ -66,27 +67,8 @@ pub enum Command {
         #[arg(long, value_name = "ID", conflicts_with = "order")]
         after: Option<String>,
     },
-    /// Make jobs due now, as new runs
-    Run {
-        #[arg(value_name = "ID", required = true)]
-        ids: Vec<String>,
-    },
-    /// End the current run of jobs, and stop their attempts
-    Cancel(Selection),
-    /// Run failed jobs again, with their run ids
-    Retry(Selection),
-    /// Keep jobs from starting, with their history
-    Pause {
-        #[arg(value_name = "ID", required = true)]
-        ids: Vec<String>,
-    },
-    /// Let paused jobs go on
-    Resume {
-        #[arg(value_name = "ID", required = true)]
-        ids: Vec<String>,
-    },
-    /// Remove jobs
-    Remove(Selection),
+    #[command(flatten)]
+    Act(Act),
     /// Wait for a job to finish; status 0 if it is executed, 1 if it fails
     Wait {
         id: String,
@@ -116,7 +98,7 @@ pub struct Only {
 pub struct Set {
     id: String,
     /// As in +90s, now, 2030-04-10T12:00:00Z or '2030-04-10 14:00[Europe/Paris]'; UTC unless it says otherwise
-    #[arg(required_unless_present_any = ["every", "cron"], num_args = 1..=3)]
+    #[arg(required_unless_present_any = ["every", "cron"], num_args = 1..=4)]
     time: Vec<String>,
     /// A text for the runner
     #[arg(long, value_name = "TEXT", conflicts_with = "payload_json", allow_hyphen_values = true)]
@@ -133,12 +115,7 @@ pub struct Set {
 pub fn run(command: Command, options: &Options) -> Outcome {
     match command {
         Command::Set(set) => set.run(options),
-        Command::Run { ids } => many::each("RUN", &ids, options),
-        Command::Pause { ids } => many::each("PAUSE JOB", &ids, options),
-        Command::Resume { ids } => many::each("RESUME JOB", &ids, options),
-        Command::Cancel(selection) => many::run(BulkAction::Cancel, &selection, options),
-        Command::Retry(selection) => many::run(BulkAction::Retry, &selection, options),
-        Command::Remove(selection) => many::run(BulkAction::Remove, &selection, options),
+        Command::Act(act) => act.run(options),
         Command::Logs { id, follow } => logs::run(options, &id, follow),
         Command::Get { id } => {
             let show = format!("SHOW {}", quoted_id(&id)?);
@@ -225,7 +202,7 @@ fn print(options: &Options, json: &str, as_text: impl Fn(&Job) -> io::Result<()>
 }
 
 /// It outlasts a restart or a failover, though not a daemon that is absent to begin with.
-#[allow(clippy::disallowed_methods, reason = "the protocol has no way to be told")]
+#[allow(clippy::disallowed_methods, reason = "the daemon does not announce that a job has finished")]
 fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
     let (show, start) = (format!("SHOW {}", quoted_id(id)?), SystemClock.monotonic());
     let (mut connection, mut last_seen) = (Ok::<_, Failure>(Connection::to_leader(options)?), start);

@@ -1,5 +1,6 @@
 //! The commands that talk to a running daemon, in the line protocol.
 
+mod actions;
 mod connection;
 mod import;
 pub mod job;

@@ -53,7 +53,7 @@ pub enum Obstacle {
     /// The rule has its share of the slots, or of the webhooks in flight.
     NoSlot,
     /// The rule has its share of the open runs.
-    NoPlace,
+    TooManyRuns,
 }
 
 /// The target and timeout that a window was learnt with. It is of no use for others.
@@ -86,7 +86,7 @@ impl Obstacle {
             Self::Concurrency => Waiting::Concurrency,
             Self::Order => Waiting::Order,
             Self::StartUnstored | Self::Rate { .. } => Waiting::Rate,
-            Self::Shortage { .. } | Self::NoSlot | Self::NoPlace => Waiting::Slots,
+            Self::Shortage { .. } | Self::NoSlot | Self::TooManyRuns => Waiting::Slots,
         }
     }
 }
@@ -132,7 +132,7 @@ impl Gate {
         {
             Some(Obstacle::NoSlot)
         } else {
-            self.lacks_place(Some(rule), own, total).then_some(Obstacle::NoPlace)
+            self.lacks_place(Some(rule), own, total).then_some(Obstacle::TooManyRuns)
         }
     }
 
@@ -158,7 +158,7 @@ impl Gate {
         match obstacle {
             Obstacle::Concurrency | Obstacle::Order | Obstacle::StartUnstored => {}
             Obstacle::Rate { until } | Obstacle::Shortage { until } => _ = self.timers.insert((until, lane)),
-            Obstacle::NoPlace => self.places.wait(lane, own.places, is_exact),
+            Obstacle::TooManyRuns => self.places.wait(lane, own.places, is_exact),
             Obstacle::NoSlot => {
                 let (pool, taken, what) = if rule.is_some_and(|rule| rule.target.is_webhook()) {
                     (&mut self.webhooks, Taken::webhooks(own, total), "webhooks; see webhooks")

@@ -69,6 +69,11 @@ pub fn is_offset(word: &str) -> bool {
         || digits.is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b':'))
 }
 
+/// Of a zone, as in `CEST`. A zone that has none is shown as in `+04`.
+pub fn is_abbreviation(word: &str) -> bool {
+    (3..=5).contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_alphabetic()) || is_offset(word)
+}
+
 fn is_utc(word: &str) -> bool {
     ["Z", "UTC", "GMT"].iter().any(|name| word.eq_ignore_ascii_case(name))
 }
@@ -114,7 +119,12 @@ fn year_first(date: &str, rest: &str, zone: Option<&str>) -> Result<i128, String
 /// What follows a date, as RFC 3339 has it.
 fn tidy_clock(text: &str) -> Option<String> {
     let mut words = text.strip_prefix(['T', 't']).unwrap_or(text).split_whitespace();
-    let (time, offset) = match (words.next(), words.next(), words.next()) {
+    let (time, offset) = (words.next(), words.next());
+    // Go follows an offset with its zone's abbreviation, and perhaps with a reading of its monotonic clock.
+    let mut rest = words.peekable();
+    rest.next_if(|word| offset.is_some_and(|offset| !is_utc(offset)) && is_abbreviation(word));
+    rest.next_if(|word| word.starts_with("m=+") || word.starts_with("m=-"));
+    let (time, offset) = match (time, offset, rest.next()) {
         (None, ..) => return text.trim().is_empty().then(String::new),
         (Some(word), None, _) if is_utc(word) => ("00:00", Some(word)),
         (Some(time), offset, None)

@@ -189,6 +189,7 @@ impl<'a> JobView<'a> {
         self.detail.is_some_and(|detail| detail.state.is_cancelled())
     }
 
+    /// Whether it was declared in a rule file, and no longer is.
     pub fn has_left_files(self) -> bool {
         self.detail.is_some_and(|detail| detail.state.error == Some(RunError::LeftFiles))
     }

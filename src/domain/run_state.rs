@@ -11,7 +11,7 @@ const LEFT_FILES: &str = "cancelled: the job is in no file any more";
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RunState {
     pub next_attempt: NextAttempt,
-    /// When the last run ended. A job that goes on has it only if that run was cancelled or had no attempt.
+    /// When the last run ended. A recurring job keeps this only if that run was cancelled or had no attempt; otherwise its history tells.
     pub finished_at: Option<Timestamp>,
     /// Why the last attempt or run did not succeed.
     pub error: Option<RunError>,

@@ -164,7 +164,7 @@ impl Target {
         matches!(self, Self::Worker)
     }
 
-    /// Whether each attempt blocks one. Brokers and webhooks keep many in flight on one.
+    /// Whether each attempt blocks a thread. Brokers and webhooks keep many attempts in flight on one thread.
     pub fn takes_thread(&self) -> bool {
         self.is_process() || *self == Self::Closure
     }

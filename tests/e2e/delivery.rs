@@ -70,7 +70,7 @@ fn a_webhook_gets_payload_headers_and_signature() {
     let mut http = daemon.http();
     let runner = json!({"type": "http", "method": "POST", "url": format!("http://{}/", receiver.address())});
     let headers = json!({"X-Key": "k", "Content-Type": "application/x-mine"});
-    let rule = json!({"pattern": "", "runner": runner, "headers": headers, "secret": "whsec_a2V5", "body": "payload", "retries": 1});
+    let rule = json!({"pattern": "", "runner": runner, "headers": headers, "secret": "whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz", "body": "payload", "retries": 1});
     assert_eq!(http.put("/rules/r", &rule.to_string()).ok()["headers"]["X-Key"], "***");
     let spaced = PAYLOAD.replace(',', ",\n  ");
     http.put("/jobs/a", &format!(r#"{{"execution":"now","payload":{spaced}}}"#)).ok();
@@ -144,7 +144,7 @@ fn every_option_survives_compaction_and_restart_and_shows_in_dump() {
     let (mut client, mut http) = (daemon.client(), daemon.http());
     client.ok("RULE SET r a retries=3 backoff=1h max_backoff=2h timeout=5s concurrency=2 rate=9/s max_late=1d body=id shell false");
     client
-        .ok("RULE SET h h delivery=at_most_once header=\"A: hunter2\" secret=whsec_a2V5 http GET http://h/");
+        .ok("RULE SET h h delivery=at_most_once header=\"A: hunter2\" secret=whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz http GET http://h/");
     http.put(
         "/jobs/a",
         r#"{"execution":"+1h","payload":{"b":1},"cron":"@daily","tz":"Asia/Tokyo","until":"2200-01-01"}"#,
@@ -242,7 +242,7 @@ fn reach_is_set_on_every_interface_and_survives_a_restart() {
         format!("rule --addr {} set cli c. --reach public http GET http://localhost/", daemon.address());
     assert_mentions(&succeeds(ztick().args(set.split(' '))), &["reach=public"]);
     for (rule, cause) in [
-        ("reach=private http GET http://localhost/", "public or any"),
+        ("reach=private http GET http://localhost/", "any, public"),
         ("reach=public shell true", "only with the http, amqp and redis runners"),
     ] {
         assert_mentions(&client.send(&format!("RULE SET bad b. {rule}")), &["ERROR invalid_args", cause]);

@@ -11,6 +11,7 @@ mod client;
 mod connections;
 mod conversion;
 mod crashes;
+mod crontabs;
 mod dashboard;
 mod delivery;
 mod dump;

@@ -70,6 +70,9 @@ fn what_cannot_be_read_for_certain_is_refused_with_its_cause() {
         ("config.toml", CONFIG.replace("[log]", "[Log]").into(), ["UnknownSection", "'log'"]),
         ("auth.toml", AUTH.replace("namespace", "Namespace").into(), ["UnknownKey", "'namespace'"]),
         ("auth.toml", AUTH.replace("é.\"", "é. \"").into(), ["namespace", "space at its start or end"]),
+        ("config.toml", CONFIG.replace("level ", "level\u{a0}").into(), ["config.toml:2", "no-break space"]),
+        ("auth.toml", AUTH.replace("\"any\"", "“any”").into(), ["auth.toml:5", "curly quote"]),
+        ("rules/a.toml", RULES.replace("id", "\u{200b}id").into(), ["a.toml:2", "invisible"]),
         ("rules/a.toml", RULES.replace("pattern", "Pattern").into(), ["unknown field", "'Pattern'"]),
     ] {
         assert_mentions(&saved(|text| text.into()).file(name, bytes).refused_start().stderr, &causes);

@@ -93,7 +93,7 @@ fn every_option(client: &mut Client) {
     client.ok(&format!("SET {} 2262-01-01 payload={}", "x".repeat(1024), "y".repeat(250_000)));
     client.ok("SET every 2090-01-01T00:00:00.000000001Z every=1h30m until=2091-01-01");
     client.ok(r#"SET cron 2090-01-01 cron="0 9 L * *" tz=Europe/Paris"#);
-    client.ok(r#"RULE SET hook "" retries=1 rate=1/5s header="A: b" header="C: d" secret=whsec_YQ== http PUT http://u:p@h/"#);
+    client.ok(r#"RULE SET hook "" retries=1 rate=1/5s header="A: b" header="C: d" secret=whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz http PUT http://u:p@h/"#);
     assert_mentions(&client.send("SHOW cron"), &["2090-01-31T08:00:00Z"]);
 }
 

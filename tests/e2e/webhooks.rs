@@ -124,7 +124,10 @@ fn a_target_that_never_answers_holds_up_no_other_rule() {
 #[test]
 fn a_request_is_signed_with_each_of_its_rules_secrets() {
     let (daemon, receiver) = (Daemon::with_http(), Receiver::plain());
-    let (url, [old, new]) = (format!("http://{}/", receiver.address()), ["whsec_b2xk", "whsec_bmV3"]);
+    let (url, [old, new]) = (
+        format!("http://{}/", receiver.address()),
+        ["whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz", "whsec_dGhlIG5ldyBrZXksIG9mIDI0IGJ5dGVz"],
+    );
     let address = daemon.address().to_string();
     succeeds(ztick().args([
         "rule", "--addr", &address, "set", "r", "job", "--secret", new, "--secret", old, "http", "POST", &url,
@@ -141,7 +144,10 @@ fn a_request_is_signed_with_each_of_its_rules_secrets() {
         let script = "printf %s \"$1\" | openssl dgst -sha256 -hmac \"$0\" -binary | base64";
         format!("v1,{}", succeeds(Command::new("sh").args(["-c", script, key, &signed])).trim())
     };
-    assert_eq!(request.headers["webhook-signature"], ["new", "old"].map(signature).join(" "));
+    assert_eq!(
+        request.headers["webhook-signature"],
+        ["the new key, of 24 bytes", "the old key, of 24 bytes"].map(signature).join(" ")
+    );
 
     assert_eq!(client.list("LISTRULES"), [format!("r job secret=*** secret=*** http POST {url}")]);
     assert_mentions(&daemon.http().get("/rules/r").body, &[r#""secret":["***","***"]"#]);

@@ -42,10 +42,17 @@ fn a_bad_option_is_refused_by_name_and_changes_nothing() {
         ("header=\"Content-Length: 0\"", "ztick itself"),
         ("header=\"A: ***\"", "masked"),
         ("secret=plain", "whsec_"),
+        ("secret=whsec_YQ==", "24 to 64"),
+        (&format!("secret=whsec_{}", "a".repeat(88)), "24 to 64"),
     ] {
         refused(&mut ztick, &format!("RULE SET r p {options} http POST http://h/"), "invalid_args", cause);
     }
-    refused(&mut ztick, "RULE SET r p secret=whsec_YQ== shell x", "invalid_args", "http runner");
+    refused(
+        &mut ztick,
+        "RULE SET r p secret=whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz shell x",
+        "invalid_args",
+        "http runner",
+    );
     assert_eq!(ztick.send("q QUERY\nl LISTRULES"), "q OK\nl OK");
     ok(&mut ztick, &format!("SET deep +1h {}", nested(64)));
 }
@@ -65,7 +72,7 @@ fn rules_show_only_the_options_that_were_set_and_no_secret() {
     let mut ztick = Harness::new();
     ok(
         &mut ztick,
-        "RULE SET a p secret=whsec_c2VjcmV0 header=\"X-Key: secret\" retries=2 http POST http://h/",
+        "RULE SET a p secret=whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz header=\"X-Key: secret\" retries=2 http POST http://h/",
     );
     ok(
         &mut ztick,

@@ -113,6 +113,10 @@ fn bad_options_are_refused_with_their_cause() {
         ("cron=\"@every 5m\"", "every=5m"),
         ("cron=\"CRON_TZ=UTC 0 9 * * *\"", "tz"),
         ("cron=\"0 0 9 * * ? 2027\"", "until"),
+        ("cron=\"0 12 * * ? *\"", "AWS, whose sixth field is the year; write \"0 12 * * ?\""),
+        ("cron=\"cron(0 12 * * ? *)\"", "AWS"),
+        ("cron=\"0 0 8 L-2 * ?\"", "Quartz"),
+        ("cron=\"0 18 * * * America/New_York\"", "tz=America/New_York"),
         ("cron=\"H 9 * * *\"", "jitter"),
         ("cron=\"0 9 * * * /bin/report\"", "ztick crontab"),
     ] {
@@ -136,6 +140,9 @@ fn times_are_taken_as_people_write_them() {
         assert_eq!(show(&mut ztick, "a")["execution_at"], expected, "{time}");
     }
     refused(&mut ztick, "SET a \"2027-04-10 09:00-17:00\"", "invalid_args", "offset");
+    ok(&mut ztick, "SET go 2027-04-10 14:00:00 +0200 CEST payload=x");
+    assert_eq!(show(&mut ztick, "go")["execution_at"], "2027-04-10T12:00:00Z");
+    refused(&mut ztick, "SET a \"2027-04-10 14:00:00 CEST\"", "invalid_args", "+0200");
     refused(&mut ztick, "SET a \"Sat, 10 Apr 2027 12:00:00 CEST\"", "invalid_args", "give an offset");
     refused(&mut ztick, "SET a 04/10/2027", "invalid_args", "two ways");
 }

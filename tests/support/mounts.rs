@@ -50,6 +50,18 @@ impl Mounts {
         Daemon::setup().config(&config).under(&enter).under(self.namespaces)
     }
 
+    /// A program that sees the mounts, and runs in their folder.
+    pub fn command(&self, words: &[&str]) -> Command {
+        let mut command = Command::new("nsenter");
+        let pid = self.holder.pid();
+        command
+            .arg(format!("--target={pid}"))
+            .arg(format!("--wd=/proc/{pid}/cwd"))
+            .args(self.namespaces)
+            .args(words);
+        command
+    }
+
     /// How the test itself reaches `name`.
     pub fn path(&self, name: &str) -> PathBuf {
         Path::new(&format!("/proc/{}/cwd", self.holder.pid())).join(name)

@@ -156,6 +156,8 @@ def test_a_set_whose_reply_was_lost_takes_effect_once(daemon, z):
 
 
 def test_the_daemons_webhooks_verify_and_altered_ones_do_not(z):
+    old, other = "whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz", "whsec_YW5vdGhlciBrZXksIG9mIDI0IGJ5dGVz"
+    newer = "whsec_dGhlIG5ld2VyIGtleSwgd2l0aCBwYWRkaW5nLg=="
     requests = queue.Queue()
 
     class Receiver(BaseHTTPRequestHandler):
@@ -166,17 +168,17 @@ def test_the_daemons_webhooks_verify_and_altered_ones_do_not(z):
 
     with HTTPServer(("127.0.0.1", 0), Receiver) as server:
         url = f"http://127.0.0.1:{server.server_port}/"
-        z.set_rule("hook", "hook.", "http", "POST", url, secret=["whsec_b2xk", "whsec_bmV3ZXI="])
+        z.set_rule("hook", "hook.", "http", "POST", url, secret=[old, newer])
         z.set("hook.1", payload="é")
         server.handle_request()
     headers, body = requests.get()
-    verify_webhook("whsec_b2xk", headers, body)
-    verify_webhook("whsec_bmV3ZXI", dict(headers), body.decode())
+    verify_webhook(old, headers, body)
+    verify_webhook(newer.rstrip("="), dict(headers), body.decode())
     for arguments, options in [
-        (("whsec_b3RoZXI=", headers, body), {}),
-        (("whsec_b2xk", headers, body + b" "), {}),
-        (("whsec_b2xk", {}, body), {}),
-        (("whsec_b2xk", headers, body), {"tolerance": -1}),
+        ((other, headers, body), {}),
+        ((old, headers, body + b" "), {}),
+        ((old, {}, body), {}),
+        ((old, headers, body), {"tolerance": -1}),
     ]:
         with pytest.raises(InvalidSignature):
             verify_webhook(*arguments, **options)

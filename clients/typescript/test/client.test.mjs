@@ -138,17 +138,19 @@ test("the daemon's webhooks verify, and altered ones do not", async (t) => {
   const server = createServer().listen(0, "127.0.0.1");
   await once(server, "listening");
   const runner = ["http", "POST", `http://127.0.0.1:${server.address().port}/`];
-  await z.setRule("hook", "hook.", runner, { secret: ["whsec_b2xk", "whsec_bmV3ZXI="] });
+  const [old, other] = ["whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz", "whsec_YW5vdGhlciBrZXksIG9mIDI0IGJ5dGVz"];
+  const newer = "whsec_dGhlIG5ld2VyIGtleSwgd2l0aCBwYWRkaW5nLg==";
+  await z.setRule("hook", "hook.", runner, { secret: [old, newer] });
   const [[request, response]] = await Promise.all([once(server, "request"), z.set("hook.1", "now", { payload: "é" })]);
   const [headers, body] = [request.headers, await buffer(request)];
   response.end();
   server.close().closeAllConnections();
-  verifyWebhook("whsec_b2xk", headers, body);
-  verifyWebhook("whsec_bmV3ZXI", new Headers(headers), body.toString());
-  assert.throws(() => verifyWebhook("whsec_b3RoZXI=", headers, body), InvalidSignature);
-  assert.throws(() => verifyWebhook("whsec_b2xk", headers, `${body} `), InvalidSignature);
-  assert.throws(() => verifyWebhook("whsec_b2xk", {}, body), InvalidSignature);
-  assert.throws(() => verifyWebhook("whsec_b2xk", headers, body, { toleranceMs: -1 }), InvalidSignature);
+  verifyWebhook(old, headers, body);
+  verifyWebhook(newer.replaceAll("=", ""), new Headers(headers), body.toString());
+  assert.throws(() => verifyWebhook(other, headers, body), InvalidSignature);
+  assert.throws(() => verifyWebhook(old, headers, `${body} `), InvalidSignature);
+  assert.throws(() => verifyWebhook(old, {}, body), InvalidSignature);
+  assert.throws(() => verifyWebhook(old, headers, body, { toleranceMs: -1 }), InvalidSignature);
 });
 
 test("a recurring job keeps its time unless told otherwise", async (t) => {

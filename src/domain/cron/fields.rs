@@ -1,6 +1,6 @@
 //! Reading an expression. Debian's cron is the authority for five fields; the rest is what other crons have made common.
 
-use crate::domain::{Invalid, excerpt, limits};
+use crate::domain::{Invalid, excerpt, limits, zones};
 
 const SECOND: Kind = Kind { name: "second", first: 0, last: 59, names: &[] };
 const MINUTE: Kind = Kind { name: "minute", ..SECOND };
@@ -69,7 +69,13 @@ impl Fields {
     pub fn parse(expression: &str) -> Result<Self, Invalid> {
         Invalid::check_size("the expression", expression.len(), limits::ID_BYTES)?;
         let text = expression.trim().to_uppercase();
-        Self::read(&text).map_err(|why| invalid!("{} {}", excerpt(expression), remedy(&text).unwrap_or(&why)))
+        Self::read(&text).map_err(|why| {
+            invalid!(
+                "{} {}",
+                excerpt(expression),
+                dialect(expression).or(remedy(&text).map(Into::into)).unwrap_or(why)
+            )
+        })
     }
 
     fn read(text: &str) -> Result<Self, String> {
@@ -204,6 +210,24 @@ pub fn without_nickname(text: &str) -> &str {
     }
 }
 
+/// For an expression that is refused, and whose first fields can be kept.
+fn dialect(expression: &str) -> Option<String> {
+    let parts: Vec<_> = expression.split_whitespace().collect();
+    let (last, kept) = parts.split_last().map(|(last, kept)| (*last, kept.join(" ")))?;
+    Fields::read(&kept.to_uppercase()).ok()?;
+    if parts.len() == 6 && last == "*" && kept.contains('?') {
+        Some(format!(
+            "seems to be from AWS, whose sixth field is the year; write \"{kept}\", with names for any weekdays"
+        ))
+    } else if zones::get(Some(last)).is_ok() {
+        Some(format!(
+            "ends in a zone, as Ruby's Fugit takes it; write \"{kept}\", and give the option tz={last}"
+        ))
+    } else {
+        None
+    }
+}
+
 /// For an expression that is refused, and is written as another program takes it.
 fn remedy(text: &str) -> Option<&'static str> {
     let parts: Vec<_> = text.split_whitespace().collect();
@@ -214,6 +238,15 @@ fn remedy(text: &str) -> Option<&'static str> {
     let has_time = |count: usize| parts.len() > count && Fields::read(&parts[..count].join(" ")).is_ok();
     Some(match *parts.first()? {
         "@EVERY" => "is an interval; give it as the option every, as in every=5m",
+        first if first.starts_with("RATE(") => {
+            "is an interval from AWS; give it as the option every, as in every=5m"
+        }
+        first if first.starts_with("CRON(") => {
+            "seems to be from AWS; leave out cron( ) and the year, and write weekdays as names"
+        }
+        _ if parts.iter().any(|part| part.starts_with("L-")) => {
+            "counts back from the month's last day, as only Quartz does; write L for the last day, or a day's number"
+        }
         "@REBOOT" => "is not a time; have what starts your program set a job for now",
         first if first.starts_with("CRON_TZ=") || first.starts_with("TZ=") => {
             "names a zone; give that as the option tz, as in tz=Europe/Paris"

@@ -197,6 +197,7 @@ mod tests {
             ("no_retry", "404,404,1000"),
             ("on_failure", ""),
             ("cwd", ""),
+            ("secret", "whsec_YQ=="),
         ];
         for (name, value) in refused {
             let mut options = RuleOptions::default();

@@ -94,7 +94,9 @@ pub fn check_positive(_: &RuleOptions, text: &str) -> Result<(), Invalid> {
 pub fn check_secret(options: &RuleOptions, secret: &str) -> Result<(), Invalid> {
     let most = limits::SIGNING_SECRETS;
     require(options.signing_keys.len() < most, &format!("a rule has at most {most}"))?;
-    require(secret != MASK, "it is masked; give the real one")
+    require(secret != MASK, "it is masked; give the real one")?;
+    let remedy = "its key must have 24 to 64 bytes; make one with: echo whsec_$(openssl rand -base64 32)";
+    require((24..=64).contains(&signing_key(secret)?.len()), remedy)
 }
 
 /// Each may come only once, which also bounds their number.

@@ -50,8 +50,12 @@ pub fn read_text<T>(
     for error in errors {
         // Only the message: the error's `Display` quotes the line, which may hold a secret.
         let cause = error.message().replace('\n', " ");
-        let fault = Fault::invalid(format!("not valid TOML: {cause}; write [section] or key = \"text\""));
         let line = error.span().map(|span| report.line(span.start));
+        let suspect = line.and_then(|line| report.text_of(line, text).chars().find_map(look_alike));
+        let fault = Fault::invalid(match suspect {
+            Some(what) => format!("not valid TOML: the line has {what}"),
+            None => format!("not valid TOML: {cause}; write [section] or key = \"text\""),
+        });
         let problem = report.problem(line, None, fault);
         report.syntax.entry(line).or_insert(problem);
     }
@@ -66,6 +70,20 @@ pub fn read_text<T>(
     }
     .read(build);
     report.finish().map(|()| value)
+}
+
+/// Names a character that editors and web pages put in place of a plain one, and its remedy.
+fn look_alike(c: char) -> Option<String> {
+    let (name, remedy) = match c {
+        '\u{a0}' | '\u{202f}' => ("a no-break space", "type a plain space"),
+        '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+            ("an invisible character", "type the line again")
+        }
+        '\u{2018}'..='\u{201f}' => ("a curly quote", "type a straight one"),
+        _ if c.is_whitespace() && !c.is_ascii() => ("an unusual space", "type a plain one"),
+        _ => return None,
+    };
+    Some(format!("{name} (U+{:04X}); {remedy}", u32::from(c)))
 }
 
 /// A section, or the whole file. One that the file lacks reads as empty.
@@ -325,6 +343,12 @@ struct Report {
 }
 
 impl Report {
+    /// `line` counts from 1.
+    fn text_of<'t>(&self, line: usize, file: &'t str) -> &'t str {
+        let start = line.checked_sub(2).map_or(0, |before| self.line_ends[before] + 1);
+        &file[start..self.line_ends.get(line - 1).copied().unwrap_or(file.len())]
+    }
+
     fn line(&self, offset: usize) -> usize {
         self.line_ends.partition_point(|end| *end < offset) + 1
     }

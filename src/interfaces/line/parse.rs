@@ -307,6 +307,9 @@ impl<'a> Arguments<'a> {
             && dates::is_offset(self.words.clone().bare())
         {
             time = format!("{time} {}", self.words.bare()).into();
+            if dates::is_abbreviation(self.words.clone().bare()) {
+                time = format!("{time} {}", self.words.bare()).into();
+            }
         }
         time
     }

@@ -37,15 +37,14 @@ pub fn read(line: &str, has_user: bool) -> Result<Line<'_>, String> {
     };
     let schedule = (0..fields).map(|_| word()).collect::<Result<Vec<_>, _>>()?.join(" ");
     let user = has_user.then(word).transpose()?;
-    let mut parts = split_at_percents(rest).into_iter();
-    let command = parts
-        .next()
-        .filter(|command| !command.trim().is_empty())
-        .ok_or("the command is missing before the %")?;
+    let (command, input) = split_at_percent(rest);
+    if command.trim().is_empty() {
+        return Err("the command is missing before the %".into());
+    }
     if command.starts_with("* ") || command.starts_with("? ") {
         return Err(format!("it has more than five fields of time; expected {}", shape(has_user)));
     }
-    let input = Some(parts.collect::<Vec<_>>().join("\n")).filter(|input| !input.is_empty());
+    let input = Some(standard_input(input)).filter(|input| !input.is_empty());
     let input = input.map(|input| if input.ends_with('\n') { input } else { input + "\n" });
     Ok(Line::Entry(Entry { schedule, user, command, input }))
 }
@@ -59,7 +58,7 @@ fn shape(has_user: bool) -> &'static str {
 }
 
 /// Quotes keep a name's or a value's outer spaces. Nothing in a value is expanded.
-fn variable(line: &str) -> Option<Line<'_>> {
+pub fn variable(line: &str) -> Option<Line<'_>> {
     let (name, value) = line.split_once('=')?;
     let name = unquoted(name.trim());
     (!name.is_empty() && !name.contains(char::is_whitespace))
@@ -70,19 +69,17 @@ fn unquoted(text: &str) -> &str {
     ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text)
 }
 
-/// `\%` is a plain `%`.
-fn split_at_percents(text: &str) -> Vec<String> {
-    let (mut parts, mut part, mut chars) = (Vec::new(), String::new(), text.chars());
-    while let Some(c) = chars.next() {
-        match c {
-            '%' => parts.push(std::mem::take(&mut part)),
-            '\\' => match chars.next() {
-                Some('%') => part.push('%'),
-                next => part.extend([c].into_iter().chain(next)),
-            },
-            _ => part.push(c),
-        }
+/// The command, in which `\%` is a `%` and `\\` is a `\`, and what follows its first other `%`.
+fn split_at_percent(text: &str) -> (String, &str) {
+    let (mut command, mut chars) = (String::new(), text.chars());
+    while let Some(c) = chars.next().filter(|c| *c != '%') {
+        let is_escape = c == '\\' && chars.as_str().starts_with(['%', '\\']);
+        command.extend(if is_escape { chars.next() } else { Some(c) });
     }
-    parts.push(part);
-    parts
+    (command, chars.as_str())
+}
+
+/// Here `%` is a line break, and only `\%` is an escape.
+fn standard_input(text: &str) -> String {
+    text.split("\\%").map(|part| part.replace('%', "\n")).collect::<Vec<_>>().join("%")
 }

@@ -1,16 +1,16 @@
 //! `ztick crontab`: a crontab as a file of rules and jobs.
 
+mod account;
+mod doubts;
 mod ids;
 mod lines;
 mod output;
 
 use std::{
     collections::{BTreeMap, HashMap},
-    env,
     error::Error,
-    fs,
     io::{self, IsTerminal, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 
@@ -24,9 +24,6 @@ use crate::{
     infrastructure::clock::SystemClock,
     interfaces::config,
 };
-
-/// What Debian's cron gives a job unless the crontab says otherwise.
-const CRON_VARIABLES: [(&str, &str); 2] = [("PATH", "/usr/bin:/bin"), ("SHELL", "/bin/sh")];
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  crontab -l | ztick crontab - -o rules/cron.toml")]
@@ -53,7 +50,6 @@ pub struct Options {
 /// What the lines so far have made and set.
 struct Conversion<'a> {
     options: &'a Options,
-    user: Option<String>,
     zone: Option<String>,
     variables: BTreeMap<String, String>,
     /// How often each id has come up.
@@ -111,11 +107,7 @@ fn convert(options: &Options, name: &str, text: &str) -> Result<(String, Vec<Str
 
 impl<'a> Conversion<'a> {
     fn new(options: &'a Options) -> Self {
-        let (user, home) = own_account().unzip();
-        let own = [("LOGNAME", user.clone()), ("HOME", env::var("HOME").ok().or(home))];
-        let variables = CRON_VARIABLES.map(|(name, value)| (name, Some(value.into()))).into_iter().chain(own);
-        let variables = variables.filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
-        Self { options, user, zone: None, variables, ids: HashMap::new(), out: String::new() }
+        Self { options, zone: None, variables: account::variables(), ids: HashMap::new(), out: String::new() }
     }
 
     /// Returns a warning, if it has one.
@@ -130,26 +122,29 @@ impl<'a> Conversion<'a> {
                 ("MAILTO" | "MAILFROM", "") => return Ok(None),
                 ("MAILTO" | "MAILFROM", _) => "ztick sends no mail; it keeps each run's output, and --on-failure gives the rules an on_failure that can raise an alert".into(),
                 ("RANDOM_DELAY", _) => "RANDOM_DELAY is for anacron and cronie; give each job a jitter instead, as in jitter = \"30m\"".into(),
+                ("LOGNAME", _) => "cron does not let a crontab change LOGNAME".into(),
                 ("CRON_TZ", zone) => {
                     self.zone = Some(zone).filter(|zone| !zone.is_empty()).map(String::from);
-                    return Cron { expression: "@daily".into(), zone: self.zone.as_deref().map(Into::into) }.check().map(|_| None).map_err(|why| why.to_string());
+                    let cron = Cron { expression: "@daily".into(), zone: self.zone.as_deref().map(Into::into) };
+                    cron.check().map_err(|why| why.to_string())?;
+                    return Ok(self.zone.is_some().then(|| "CRON_TZ sets the zone of the lines below it, as in cronie; Debian's cron ignores it, so take it out to keep the times that they had there".into()));
                 }
                 _ => {
                     self.variables.insert(name.into(), value.into());
-                    return Ok(None);
+                    let is_homeless = name == "HOME" && self.home().is_none();
+                    return Ok(is_homeless.then(|| format!("there is no folder {}, so the lines below it run in the daemon's own", excerpt(value))));
                 }
             },
             Line::Entry(entry) if entry.schedule.eq_ignore_ascii_case("@reboot") => {
                 "@reboot is not a time; start the command as a service, or have one run `ztick job set ID now`".into()
             }
-            Line::Entry(Entry { user: Some(user), .. }) if Some(user) != self.user.as_deref() => format!(
+            Line::Entry(Entry { user: Some(user), .. }) if self.variables.get("LOGNAME").is_none_or(|own| own != user) => format!(
                 "it runs as {}, and ztick runs jobs as its own user; convert it as that user for a daemon of theirs, or start the command with sudo -u",
                 excerpt(user)
             ),
             Line::Entry(entry) => {
                 self.add(&entry)?;
-                let seems_system = !self.options.system && entry.command.split_whitespace().next() == Some("root");
-                return Ok(seems_system.then(|| "its command starts with root; if that is the user, add --system".into()));
+                return Ok(doubts::about(&entry, &self.variables["PATH"]));
             }
         };
         self.out += &format!("# Left out, since {left_out}:\n#   {}\n\n", as_comment(text));
@@ -162,11 +157,7 @@ impl<'a> Conversion<'a> {
         let arguments = [&*self.variables["SHELL"], "-c", &entry.command].map(text);
         let variables: Vec<_> =
             self.variables.iter().map(|(name, value)| format!("{} = {}", key(name), text(value))).collect();
-        let cwd = self
-            .variables
-            .get("HOME")
-            .filter(|home| !home.is_empty())
-            .map(|home| format!("cwd = {}\n", text(home)));
+        let cwd = self.home().map(|home| format!("cwd = {}\n", text(home)));
         let payload = entry.input.as_deref().map(|input| format!("payload = {}\n", text(input)));
         let on_failure =
             self.options.on_failure.as_ref().map(|prefix| format!("on_failure = {}\n", text(prefix)));
@@ -194,25 +185,17 @@ impl<'a> Conversion<'a> {
         Ok(())
     }
 
+    /// Like cron, a job runs although its `HOME` is missing.
+    fn home(&self) -> Option<&String> {
+        self.variables.get("HOME").filter(|home| Path::new(home).is_dir())
+    }
+
     /// Lines that would have the same id are numbered in their order.
     fn id_of(&mut self, entry: &Entry<'_>) -> String {
         let id = format!("{}{}", self.options.prefix, ids::of(entry));
         let count = self.ids.entry(id.clone()).and_modify(|count| *count += 1).or_insert(1);
         if *count == 1 { id } else { format!("{id}.{count}") }
     }
-}
-
-/// The name and the home of the user that runs this.
-fn own_account() -> Option<(String, String)> {
-    let (accounts, uid) = (
-        fs::read_to_string("/etc/passwd").unwrap_or_default(),
-        rustix::process::geteuid().as_raw().to_string(),
-    );
-    let found = accounts.lines().find_map(|line| match line.split(':').collect::<Vec<_>>()[..] {
-        [name, _, id, _, _, home, _] if id == uid => Some((name.into(), home.into())),
-        _ => None,
-    });
-    found.or_else(|| env::var("LOGNAME").ok().zip(env::var("HOME").ok()))
 }
 
 fn host_zone() -> Result<String, String> {

@@ -1,0 +1,40 @@
+//! What cron takes from this machine: its users, and the variables that every job gets.
+
+use std::{collections::BTreeMap, env, fs};
+
+use super::lines::{self, Line};
+
+/// Debian's cron reads these in this order, and then sets `CRON_VARIABLES`, `HOME` and `LOGNAME`.
+const VARIABLE_FILES: [&str; 2] = ["/etc/environment", "/etc/default/locale"];
+const CRON_VARIABLES: [(&str, &str); 2] = [("PATH", "/usr/bin:/bin"), ("SHELL", "/bin/sh")];
+
+/// What a job of the user who runs this has, unless the crontab says otherwise.
+pub fn variables() -> BTreeMap<String, String> {
+    let mut variables = BTreeMap::new();
+    for text in VARIABLE_FILES.iter().filter_map(|path| fs::read_to_string(path).ok()) {
+        for line in text.lines().map(str::trim).filter(|line| !line.starts_with('#')) {
+            if let Some(Line::Variable(name, value)) = lines::variable(line.trim_start_matches("export ")) {
+                variables.insert(name.into(), value.into());
+            }
+        }
+    }
+    variables.extend(CRON_VARIABLES.map(|(name, value)| (name.into(), value.into())));
+    let own_id = rustix::process::geteuid().as_raw().to_string();
+    let (user, home) = find(|_, id| id == own_id).unzip();
+    variables.extend(user.or(env::var("LOGNAME").ok()).map(|user| ("LOGNAME".into(), user)));
+    variables.extend(env::var("HOME").ok().or(home).map(|home| ("HOME".into(), home)));
+    variables
+}
+
+pub fn exists(user: &str) -> bool {
+    find(|name, _| name == user).is_some()
+}
+
+/// The name and the home of the first user whose name and id are wanted.
+fn find(is_wanted: impl Fn(&str, &str) -> bool) -> Option<(String, String)> {
+    let accounts = fs::read_to_string("/etc/passwd").ok()?;
+    accounts.lines().find_map(|line| match line.split(':').collect::<Vec<_>>()[..] {
+        [name, _, id, _, _, home, _] if is_wanted(name, id) => Some((name.into(), home.into())),
+        _ => None,
+    })
+}

@@ -198,7 +198,10 @@ impl Checker {
             let job = self.model.state.jobs.get_mut(id).unwrap();
             if job.time != found.time && job.status == Status::Planned {
                 self.stored_versions.entry(id.clone()).or_default().push(job.clone());
-                job.time = occurrences::caught_up(job, now, rule.as_ref().and_then(|it| it.options.max_late));
+                // A revision does not move a run that was admitted while the revision was being stored.
+                let admitted = self.model.shown.get(id).filter(|it| it.status == Status::Triggered && it.time == found.time);
+                let max_late = rule.as_ref().and_then(|it| it.options.max_late);
+                job.time = admitted.map_or_else(|| occurrences::caught_up(job, now, max_late), |it| it.time);
                 count("caught up");
             }
             let is_open = job.status == Status::Planned && found.status == Status::Triggered;

@@ -63,6 +63,9 @@ fn the_example_in_the_docs_works_through_a_pooler_and_only_once_it_is_granted() 
     sql(&app, &format!("{trigger} INSERT INTO orders VALUES (43, 'tea')")).unwrap();
     assert_eq!(payload(&mut client, "mail.order.43")["item"], "tea");
 
+    let rows = "INSERT INTO orders VALUES (44, NULL); SELECT ztick.set_job('a', now(), orders) FROM orders WHERE id = 44";
+    assert_mentions(&sql(&app, &format!("BEGIN; {rows}")).unwrap_err(), &["to_jsonb"]);
+
     client.shell_rule("now.", "cat > input");
     sql(
         &app,

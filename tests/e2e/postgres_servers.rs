@@ -77,8 +77,15 @@ fn a_publication_of_all_tables_stops_neither_writes_nor_the_upgrade() {
     for schema in ["ztick", "new"] {
         let daemon = Daemon::with_config(&format!("{}schema = '{schema}'", server.config()));
         let mut client = daemon.client();
+        server.sql(&format!("ALTER TABLE {schema}.jobs REPLICA IDENTITY FULL"));
         client.all_ok(["RULE SET mine mine. rate=1/h direct true", "SET mine.1 now"].map(String::from));
         client.wait_for_status("mine.1", "executed");
+        client.all_ok(
+            ["SET mine.2 +1h", "SET mine.2 +2h", "SET mine.3 +1h every=1d", "CANCEL mine.3"]
+                .map(String::from),
+        );
+        let differs = "abs(extract(epoch FROM execution_at) - execution_ns / 1e9) < 0.001 IS NOT TRUE";
+        assert_eq!(server.sql(&format!("SELECT id FROM {schema}.jobs WHERE {differs}")), "");
         client.all_ok(["PAUSE mine", "RESUME mine", "REMOVE mine.1", "REMOVERULE mine"].map(String::from));
     }
 }
@@ -240,4 +247,24 @@ fn a_page_of_the_inbox_that_times_out_is_followed_by_smaller_ones() {
     server.sql("SELECT ztick.set_job('job.' || n, '2096-01-01', to_json(repeat('x', 4000))) FROM generate_series(1, 70) AS n");
     wait_until("the calls", || server.sql("SELECT count(*) FROM ztick.jobs") == "70");
     assert_mentions(&daemon.stderr(), &["no answer within 1.6 s"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn an_error_keeps_its_detail_and_hint_unless_that_quotes_a_row() {
+    let server = Postgres::start();
+    let daemon = Daemon::with_config(&server.config());
+    server.sql(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS
+             $$ BEGIN RAISE 'no' USING DETAIL = 'it is late', HINT = 'go home'; END $$;
+         CREATE TRIGGER refuse BEFORE INSERT ON ztick.jobs FOR EACH ROW EXECUTE FUNCTION refuse();
+         ALTER TABLE ztick.rules ADD CHECK (id <> 'r')",
+    );
+    crate::assert_mentions(&daemon.client().send("SET a now"), &["no; DETAIL: it is late; HINT: go home"]);
+    let mut reply = String::new();
+    wait_until("the next write", || {
+        reply = daemon.client().send("RULE SET r r http GET http://host/hunter2");
+        reply.contains("check constraint")
+    });
+    assert!(!reply.contains("hunter2") && !daemon.stderr().contains("hunter2"), "{reply}");
 }

@@ -8,7 +8,7 @@ use crate::{
     dump::state,
     support::{
         Certificates, Daemon, Postgres, Setup,
-        postgres::{PASSWORD, config},
+        postgres::{PASSWORD, config, sql},
         temp_dir, ztick,
     },
 };
@@ -227,6 +227,10 @@ fn what_psql_takes_is_taken() {
         format!("{login}127.0.0.1/postgres?port={port}&gssencmode=disable&target_session_attrs=primary"),
         format!("{login}/postgres?host=127.0.0.1,localhost&port={},{port}", crate::support::reserved_port()),
         format!("{login}no.such.host.invalid:{port}/postgres?hostaddr=127.0.0.1"),
+        format!(
+            "host={} port={port} user=admin dbname=postgres sslmode=require",
+            server.socket_folder().display()
+        ),
         format!("hostaddr=127.0.0.1 port={port} user=admin dbname = postgres"),
     ] {
         let password = if url.contains(PASSWORD) { "another" } else { PASSWORD };
@@ -385,4 +389,32 @@ fn a_copy_takes_the_url_in_the_environment_for_the_config_that_is_on_postgres() 
     assert_mentions(&succeeds(&mut copy_with_url(&first, there)), &["copied 1 jobs"]);
     succeeds(&mut copy_with_url(there, &logfile("back")));
     assert_eq!(state(&dir.join("back")), state(&source.path("logfile")));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_manuals_set_up_works_for_an_administrator_who_is_no_superuser() {
+    let blocks: Vec<_> = include_str!("../../docs/postgres.md").split("```sql\n").skip(1).collect();
+    let [own_database, own_schema] = [0, 1].map(|n| blocks[n].split("```").next().unwrap());
+    let shared_database = format!("{}{own_schema}", own_database.split("CREATE DATABASE").next().unwrap());
+    for (statements, database) in [(own_database, "ztick"), (&shared_database, "shop")] {
+        let server = Postgres::start();
+        server.sql(
+            "CREATE ROLE boss LOGIN CREATEROLE CREATEDB PASSWORD 'secret'; CREATE DATABASE shop OWNER boss",
+        );
+        let url = |user, database| format!("postgres://{user}:secret@127.0.0.1:{}/{database}", server.port);
+        sql(&url("boss", "shop"), statements).unwrap();
+        let daemon = Daemon::with_config(&config(&url("ztick", database)));
+        sql(&url("boss", database), "SELECT ztick.set_job('a', '2090-01-01')").unwrap();
+        daemon.client().wait_for_status("a", "planned");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL 18, which scripts/test-newer-servers brings"]
+fn direct_tls_connects_on_postgres_18() {
+    let server = Postgres::with_tls(&Certificates::new());
+    let url = format!("{}?sslnegotiation=direct", server.url());
+    refused(&config(&url), &["needs sslmode=require"]);
+    Daemon::with_config(&config(&format!("{url}&sslmode=require"))).client().ok("SET a +1h");
 }

@@ -64,3 +64,8 @@ pub fn temp_dir() -> TempDir {
     std::fs::create_dir_all(env!("CARGO_TARGET_TMPDIR")).unwrap();
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
+
+/// The program in the folder that `scripts/test-newer-servers` names, if that has it.
+pub fn newer_server(name: &str) -> Option<std::path::PathBuf> {
+    Some(std::path::Path::new(&std::env::var_os("NEWER_SERVERS")?).join(name)).filter(|path| path.exists())
+}

@@ -231,7 +231,7 @@ pub fn program(name: &str) -> PathBuf {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let folders = versions.map(|version| version.path().join("bin")).chain(["/usr/sbin".into()]);
     let found = folders.map(|folder| folder.join(name)).filter(|path| path.exists()).max();
-    found.unwrap_or_else(|| Path::new(name).into())
+    super::newer_server(name).or(found).unwrap_or_else(|| Path::new(name).into())
 }
 
 /// PostgreSQL refuses to run as root.

@@ -16,10 +16,13 @@ BEGIN
     THEN
         PERFORM "@schema@".check_id(id COLLATE pg_catalog."C"), "@schema@".check_time(at);
     END IF;
-    IF payload IS NOT NULL THEN
+    -- IS NOT NULL would be false for a row that has a NULL column.
+    IF pg_catalog.num_nulls(payload) OPERATOR(pg_catalog.=) 0 THEN
         -- Not a cast, which for a type of the caller's would run a function of the caller's.
         json_text := pg_catalog.btrim(pg_catalog.concat(payload), E' \t\r\n');
-        IF pg_catalog.octet_length(pg_catalog.convert_to(json_text, 'UTF8')) OPERATOR(pg_catalog.>) @payload_bytes@
+        IF pg_catalog.starts_with(json_text, '(') THEN
+            RAISE invalid_parameter_value USING MESSAGE = 'ztick: the payload is not JSON; write a row as to_jsonb(row)';
+        ELSIF pg_catalog.octet_length(pg_catalog.convert_to(json_text, 'UTF8')) OPERATOR(pg_catalog.>) @payload_bytes@
             OR pg_catalog.starts_with(json_text, '"')
             OR (pg_catalog.octet_length(json_text) OPERATOR(pg_catalog.-)
                 pg_catalog.octet_length(pg_catalog.translate(json_text, '[{', ''))) OPERATOR(pg_catalog.>) @payload_depth@

@@ -61,6 +61,9 @@ impl Database {
     pub fn parse(url: &str, schema: &str, lease: Duration) -> Result<Self, String> {
         let mut parameters = parameters::parse(url)?;
         let (ssl_mode, check, authority) = take_tls(&mut parameters)?;
+        if parameters.get("sslnegotiation").is_some_and(|it| it == "direct") && ssl_mode == SslMode::Prefer {
+            return Err("sslnegotiation=direct needs sslmode=require, verify-ca or verify-full".into());
+        }
         let hosts = take_hosts(&mut parameters)?;
         for (key, allowed) in [
             ("gssencmode", &["disable", "prefer"][..]),
@@ -121,7 +124,10 @@ impl Database {
                 .map_err(|why| format!("sslrootcert {}: {why}", path.display())),
             None => trust::client_config(None, self.check),
         };
-        config.map(MakeRustlsConnect::new)
+        // A server takes `sslnegotiation=direct` only from a client that names its protocol.
+        let mut config = config?;
+        config.alpn_protocols = vec![b"postgresql".into()];
+        Ok(MakeRustlsConnect::new(config))
     }
 }
 

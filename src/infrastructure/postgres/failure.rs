@@ -54,8 +54,14 @@ pub fn judge(error: &tokio_postgres::Error) -> Failure {
             Failure::Broken(text)
         };
     };
-    let message = reply.message().to_owned();
-    match &reply.code().code()[..2] {
+    let class = &reply.code().code()[..2];
+    // For bad data and broken constraints the detail quotes the row, which may hold secrets or another client's job.
+    let detail = reply.detail().filter(|_| !["22", "23"].contains(&class));
+    let notes =
+        [("DETAIL", detail), ("HINT", reply.hint())].map(|(name, text)| Some(format!("; {name}: {}", text?)));
+    let message =
+        reply.message().to_owned() + &notes.into_iter().flatten().collect::<String>().replace('\n', " ");
+    match class {
         // Logins, a missing database or schema, and privileges or tables that are not as they should be.
         "28" | "3D" | "3F" | "42" => Failure::Setup(message),
         // A pooler has one code for all its errors, and cannot know what became of the statement.

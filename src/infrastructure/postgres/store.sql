@@ -29,24 +29,27 @@ BEGIN
     END LOOP;
 
     IF cardinality(plain_ids) > 0 THEN
-        INSERT INTO jobs (id, status, execution_ns, payload, options)
-        SELECT unnest(plain_ids), 'planned', unnest(plain_times), unnest(plain_payloads), unnest(plain_options)::jsonb
+        INSERT INTO jobs (id, status, execution_ns, execution_at, payload, options)
+        SELECT unnest(plain_ids), 'planned', unnest(plain_times), to_timestamp(unnest(plain_times) / 1e9::float8),
+            unnest(plain_payloads), unnest(plain_options)::jsonb
         ON CONFLICT (id) DO UPDATE SET
-            status = excluded.status, execution_ns = excluded.execution_ns, payload = excluded.payload,
-            options = excluded.options, every = NULL, cron = NULL, tz = NULL, first_ns = NULL, until_ns = NULL, failures = NULL, retry_ns = NULL,
+            status = excluded.status, execution_ns = excluded.execution_ns, execution_at = excluded.execution_at,
+            payload = excluded.payload, options = excluded.options,
+            every = NULL, cron = NULL, tz = NULL, first_ns = NULL, until_ns = NULL, failures = NULL, retry_ns = NULL,
             finished_ns = NULL, error = NULL, attempts = NULL, claim = NULL,
             run_payload = NULL, jitter = NULL, missed = NULL, from_file = NULL, paused = NULL;
     END IF;
     IF put_jobs <> '' THEN
         INSERT INTO jobs (
-            id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns,
+            id, status, execution_ns, execution_at, payload, every, cron, tz, first_ns, until_ns,
             failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused, options
         )
-        SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns,
+        SELECT id, status, execution_ns, to_timestamp(execution_ns / 1e9::float8), payload, every, cron, tz, first_ns, until_ns,
             failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused, options
         FROM json_populate_recordset(NULL::jobs, put_jobs::json)
         ON CONFLICT (id) DO UPDATE SET
-            status = excluded.status, execution_ns = excluded.execution_ns, payload = excluded.payload,
+            status = excluded.status, execution_ns = excluded.execution_ns, execution_at = excluded.execution_at,
+            payload = excluded.payload,
             every = excluded.every, cron = excluded.cron, tz = excluded.tz, first_ns = excluded.first_ns,
             until_ns = excluded.until_ns, failures = excluded.failures, retry_ns = excluded.retry_ns,
             finished_ns = excluded.finished_ns, error = excluded.error, attempts = excluded.attempts,
@@ -55,7 +58,8 @@ BEGIN
     END IF;
     IF advanced_jobs <> '' THEN
         UPDATE jobs SET
-            status = step.status, execution_ns = step.execution_ns, failures = step.failures,
+            status = step.status, execution_ns = step.execution_ns,
+            execution_at = to_timestamp(step.execution_ns / 1e9::float8), failures = step.failures,
             retry_ns = step.retry_ns, finished_ns = step.finished_ns, error = step.error, claim = step.claim,
             run_payload = step.run_payload,
             attempts = CASE WHEN step.attempts IS NULL THEN jobs.attempts ELSE jsonb_path_query_array(

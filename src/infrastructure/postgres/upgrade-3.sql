@@ -5,6 +5,15 @@ UPDATE schema_version SET version = 3;
 -- An object with the job's further options, so that a new one needs no new column. NULL if it has none.
 ALTER TABLE jobs ADD options jsonb;
 
+-- store_batch fills this column. While it is generated, PostgreSQL 18 refuses to update a table that is in a
+-- publication with REPLICA IDENTITY FULL.
+IF current_setting('server_version_num')::integer >= 130000 THEN
+    EXECUTE 'ALTER TABLE jobs ALTER execution_at DROP EXPRESSION';
+ELSE
+    ALTER TABLE jobs DROP execution_at, ADD execution_at timestamptz;
+    UPDATE jobs SET execution_at = to_timestamp(execution_ns / 1e9::float8);
+END IF;
+
 -- Its parameters are others in store.sql.
 DROP FUNCTION IF EXISTS store_batch;
 

@@ -41,7 +41,7 @@ pub use invalid::{Invalid, excerpt};
 pub use job::{AttemptRecord, Detail, Job, JobView, RunId, Status};
 pub use job_input::JobInput;
 pub use job_options::{JOB_OPTIONS, JobOption, JobOptions};
-pub use masking::{MASK, has_at_after_host, mask_url, parse_unambiguous_url};
+pub use masking::{MASK, has_at_after_host, mask_url, mask_webhook_url, parse_unambiguous_url};
 pub use new_job::{GivenTime, NewJob, WriteId};
 pub use option::{OptionInfo, OptionKind};
 pub use payload::Payload;

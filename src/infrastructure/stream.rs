@@ -148,6 +148,18 @@ impl Stream {
     }
 }
 
+/// Without `close_notify`, a receiver logs an error. Our own clients get it from `end_output` alone, so that they can tell
+/// a reply that was cut short.
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if let Some(tls @ Connection::Client(_)) = self.tls.as_deref_mut().filter(|tls| !tls.is_handshaking())
+        {
+            tls.send_close_notify();
+            let _ = tls.write_tls(&mut self.socket);
+        }
+    }
+}
+
 impl Read for Source<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.socket.read(buffer).inspect(|read| self.is_emptied = *read < buffer.len())

@@ -333,6 +333,18 @@ fn a_collector_is_left_alone_for_as_long_as_it_asks() {
 }
 
 #[test]
+fn a_collector_that_is_unavailable_gets_ever_fewer_requests() {
+    let collector = Collector::start();
+    collector.answer("metrics", 503);
+    let _daemon = exporting(collector.address(), "flush_interval_ms = 0").start();
+    let arrivals =
+        wait_for("the retries", || Some(collector.arrivals("metrics")).filter(|all| all.len() > 4));
+    for (pair, least_ms) in arrivals.windows(2).zip([100, 200, 400, 800]) {
+        assert!(pair[1] - pair[0] >= least_ms * 1_000_000, "{arrivals:?}");
+    }
+}
+
+#[test]
 fn what_a_collector_rejects_in_a_success_is_told_and_counted() {
     let partial_success =
         Some(ExportTracePartialSuccess { rejected_spans: 1, error_message: "too old".into() });

@@ -72,11 +72,29 @@ fn every_method_shares_one_connection_which_is_replaced_once_closed() {
 #[test]
 fn a_failure_names_the_status_and_a_redirect_is_one() {
     let (daemon, receiver) = (Daemon::start(), Receiver::plain());
-    for status in ["302", "307", "404", "503"] {
+    for (status, more) in [
+        ("302", " to /*** on the same host"),
+        ("308", " to https://new.example/***;"),
+        ("404", ""),
+        ("503", ""),
+    ] {
         let runner = format!("retries=0 http POST http://{}/status/{status}", receiver.address());
-        run_failing(&daemon, &format!("job.{status}"), &runner, &[&format!("HTTP status {status}")]);
+        run_failing(&daemon, &format!("job.{status}"), &runner, &[&format!("HTTP status {status}{more}")]);
     }
     assert_eq!(receiver.requests().len(), 4);
+}
+
+#[test]
+fn a_receiver_is_told_when_its_tls_connection_is_closed() {
+    let certificates = Certificates::new();
+    let mut daemon = Daemon::setup().env("SSL_CERT_FILE", &certificates.authority()).start();
+    let receiver = Receiver::tls(&certificates);
+    let runner = |path| format!("timeout=500ms http POST https://{}/{path}", receiver.address());
+    run(&daemon, "hung", &runner("hang"), "failed");
+    run(&daemon, "idle", &format!("http POST https://{}/", receiver.address()), "executed");
+    daemon.stop();
+    wait_until("the ends", || receiver.closed() == receiver.connections());
+    assert_eq!(receiver.broken(), 0);
 }
 
 #[test]

@@ -36,6 +36,7 @@ struct Seen {
     requests: Vec<Received>,
     is_down: bool,
     closed: usize,
+    broken: usize,
 }
 
 impl Receiver {
@@ -65,6 +66,11 @@ impl Receiver {
         self.seen.lock().unwrap().closed
     }
 
+    /// How many of those have ended in an error, as one does that lacks TLS's `close_notify`.
+    pub fn broken(&self) -> usize {
+        self.seen.lock().unwrap().broken
+    }
+
     /// How many it has ever accepted.
     pub fn connections(&self) -> usize {
         self.seen.lock().unwrap().connections.len()
@@ -86,14 +92,16 @@ impl Receiver {
                 shared.lock().unwrap().connections.push(socket.try_clone().unwrap());
                 let (seen, tls) = (Arc::clone(&shared), tls.clone());
                 thread::spawn(move || {
-                    let _ = match tls {
+                    let served = match tls {
                         Some(tls) => {
                             serve(StreamOwned::new(ServerConnection::new(tls).unwrap(), &socket), &seen)
                         }
                         None => serve(&socket, &seen),
                     };
                     let _ = socket.shutdown(Shutdown::Both);
-                    seen.lock().unwrap().closed += 1;
+                    let mut seen = seen.lock().unwrap();
+                    seen.closed += 1;
+                    seen.broken += usize::from(served.is_err());
                 });
             }
         });
@@ -112,8 +120,10 @@ impl Drop for Receiver {
 fn serve(stream: impl Read + Write, seen: &Mutex<Seen>) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     loop {
-        let head: Vec<_> =
-            (&mut stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+        let head: Vec<_> = (&mut stream)
+            .lines()
+            .take_while(|line| !line.as_ref().is_ok_and(String::is_empty))
+            .collect::<Result<_, _>>()?;
         let Some((line, headers)) = head.split_first() else { return Ok(()) };
         let headers = headers.iter().filter_map(|header| header.split_once(": "));
         let headers: HashMap<_, _> =
@@ -129,7 +139,9 @@ fn serve(stream: impl Read + Write, seen: &Mutex<Seen>) -> io::Result<()> {
             ["status", status] => (status, format!("{} the end", "x".repeat(10_000))),
             _ => ("200", "thanks".to_owned()),
         };
-        let head = format!("HTTP/1.1 {status} Status\r\nlocation: /moved\r\ncontent-length: {}", body.len());
+        let host = if status == "308" { "https://ada:hunter2@new.example" } else { "" };
+        let head =
+            format!("HTTP/1.1 {status} Status\r\nlocation: {host}/moved\r\ncontent-length: {}", body.len());
         stream.get_mut().write_all(format!("{head}\r\n\r\n{body}").as_bytes())?;
         stream.get_mut().flush()?;
     }

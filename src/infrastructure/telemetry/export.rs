@@ -31,8 +31,8 @@ use crate::{
     infrastructure::{clock::SystemClock, logger},
 };
 
-/// The longest wait before a batch is sent again, however long the flush interval is.
-const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// The first and the longest wait after a failed request. It doubles with each failure in a row.
+const BACKOFF: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(30)];
 /// What a collector may add to a shutdown.
 const LAST_FLUSH: Duration = Duration::from_secs(1);
 /// The most that a collector's `Retry-After` is heeded for.
@@ -128,6 +128,8 @@ struct Collector {
     routes: [Option<(Endpoint, Client)>; 3],
     /// The end of the pause that the collector has asked for, by the monotonic clock.
     paused_until: [Duration; 3],
+    /// The end of the wait after a failure, and the whole length of the next such wait.
+    backoffs: [(Duration, Duration); 3],
     health: [Health; 3],
     has_told_of_partial: [bool; 3],
     metrics: Arc<Metrics>,
@@ -145,6 +147,7 @@ fn exporter(
     let mut collector = Collector {
         routes,
         paused_until: Default::default(),
+        backoffs: [(Duration::ZERO, BACKOFF[0]); 3],
         health: [Health::Working; 3],
         has_told_of_partial: [false; 3],
         metrics,
@@ -179,11 +182,16 @@ fn exporter(
         loop {
             // A full batch ends the wait, unless it is stuck behind one that failed.
             let (spans_flow, logs_flow) = (unsent_spans.is_none(), unsent_logs.is_none());
-            let longest = if spans_flow && logs_flow { interval } else { RETRY_PAUSE };
-            let is_closed = queue
-                .wait(flush_at.saturating_sub(SystemClock.monotonic()).min(longest), |lanes| {
-                    spans_flow && lanes.spans.has_batch() || logs_flow && lanes.logs.has_batch()
-                });
+            let stuck = [(Signal::Traces, spans_flow), (Signal::Logs, logs_flow)]
+                .into_iter()
+                .filter(|(_, flows)| !flows);
+            let wake_at = stuck.map(|(signal, _)| collector.next_try(signal)).fold(flush_at, Duration::min);
+            let is_closed = queue.wait(wake_at.saturating_sub(SystemClock.monotonic()), |lanes| {
+                spans_flow && lanes.spans.has_batch() || logs_flow && lanes.logs.has_batch()
+            });
+            if is_closed {
+                collector.backoffs.iter_mut().for_each(|(end, _)| *end = Duration::ZERO);
+            }
             collector.send_lane(Signal::Logs, &queue, |lanes| &mut lanes.logs, &mut unsent_logs, export_logs);
             collector.send_lane(
                 Signal::Traces,
@@ -193,9 +201,9 @@ fn exporter(
                 export_spans,
             );
             if is_closed || SystemClock.monotonic() >= flush_at {
-                let snapshot = collector.metrics.snapshot();
+                let metrics = Arc::clone(&collector.metrics);
                 collector.send(Signal::Metrics, || {
-                    Some(block_on(for_metrics.as_ref()?.export(&instruments.collect(snapshot))))
+                    Some(block_on(for_metrics.as_ref()?.export(&instruments.collect(metrics.snapshot()))))
                 });
                 flush_at = SystemClock.monotonic() + interval;
             }
@@ -245,9 +253,13 @@ impl Collector {
         }
     }
 
+    fn next_try(&self, signal: Signal) -> Duration {
+        self.paused_until[signal as usize].max(self.backoffs[signal as usize].0)
+    }
+
     fn send(&mut self, signal: Signal, export: impl FnOnce() -> Option<OTelSdkResult>) -> Health {
         let Some((endpoint, client)) = self.routes[signal as usize].clone() else { return Health::Working };
-        if SystemClock.monotonic() < self.paused_until[signal as usize] {
+        if SystemClock.monotonic() < self.next_try(signal) {
             return Health::Unavailable;
         }
         let error = export().and_then(Result::err).map(|error| error.to_string());
@@ -266,6 +278,14 @@ impl Collector {
             // The library could not make a request of it.
             None => (Health::Refused, error.unwrap_or_default()),
         };
+        let (end, wait) = &mut self.backoffs[signal as usize];
+        if health == Health::Unavailable {
+            // Chance keeps many daemons from coming back at one instant.
+            *end = SystemClock.monotonic() + wait.mul_f64(1.0 - fastrand::f64() / 2.0);
+            *wait = BACKOFF[1].min(*wait * 2);
+        } else {
+            *wait = BACKOFF[0];
+        }
         self.note(&endpoint, signal, health, &cause);
         health
     }

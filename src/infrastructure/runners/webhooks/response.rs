@@ -15,7 +15,7 @@ use ureq_proto::{
 
 use crate::{
     application::ports::{Failure, FailureKind, Outcome},
-    domain::{Timestamp, limits},
+    domain::{MASK, Timestamp, limits, mask_webhook_url},
     infrastructure::retry_after::retry_after,
 };
 
@@ -27,6 +27,7 @@ const HELD_BYTES: usize = 4 << 10;
 const BODY_BYTES: usize = 1 << 20;
 const HEEDED_HEADERS: [&[u8]; 5] =
     [b"connection:", b"content-length:", b"keep-alive:", b"retry-after:", b"transfer-encoding:"];
+const LOCATION: &[u8] = b"location:";
 /// Enough of a line to tell whether it is one of those.
 const NAME_BYTES: usize = 18;
 /// A response with more headers is not a usual one.
@@ -38,6 +39,8 @@ pub struct Response {
     /// Of the phase that it is in.
     read_bytes: usize,
     pub head: Option<Head>,
+    /// Its `Location` header, masked.
+    location: Option<String>,
     /// The end of a failure's body.
     tail: Vec<u8>,
 }
@@ -59,7 +62,14 @@ enum Phase {
 
 impl Response {
     pub fn new() -> Self {
-        Self { phase: Phase::Head(Some(0)), held: Vec::new(), read_bytes: 0, head: None, tail: Vec::new() }
+        Self {
+            phase: Phase::Head(Some(0)),
+            held: Vec::new(),
+            read_bytes: 0,
+            head: None,
+            location: None,
+            tail: Vec::new(),
+        }
     }
 
     pub fn has_begun(&self) -> bool {
@@ -100,8 +110,11 @@ impl Response {
         if status.is_success() {
             return Some(Outcome::default());
         }
-        let remedy =
-            if status.is_redirection() { "; redirects are not followed, so give the final URL" } else { "" };
+        let remedy = match &self.location {
+            _ if !status.is_redirection() => String::new(),
+            Some(location) => format!(" to {location}; redirects are not followed, so give the final URL"),
+            None => "; redirects are not followed, so give the final URL".into(),
+        };
         let kind = FailureKind::of_http_status(status.as_u16());
         let failure = Failure {
             kind,
@@ -130,12 +143,17 @@ impl Response {
             }
             let is_heeded =
                 |name: &&[u8]| line.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name));
-            let is_known = is_whole || line.len() >= NAME_BYTES;
+            // ureq-proto is not shown a location, so that a long or bad one cannot make a success fail.
+            let is_location = is_heeded(&LOCATION);
+            let is_known = is_whole || line.len() >= if is_location { HELD_BYTES / 2 } else { NAME_BYTES };
             if if start == 0 {
                 is_blank
             } else {
                 is_known && !is_blank && !HEEDED_HEADERS.iter().any(is_heeded)
             } {
+                if is_location && is_whole {
+                    self.location = Some(masked(String::from_utf8_lossy(&line[LOCATION.len()..]).trim()));
+                }
                 held.truncate(start);
                 *line_start = None;
             } else if held.len() > HELD_BYTES {
@@ -246,6 +264,11 @@ fn usual_success(input: &[u8]) -> Option<Head> {
         retry_after: None,
         keep_alive: said.flatten(),
     })
+}
+
+/// A path alone is hidden as that of a whole URL is.
+fn masked(location: &str) -> String {
+    if location.contains("//") { mask_webhook_url(location) } else { format!("/{MASK} on the same host") }
 }
 
 /// Responses to all of our methods are framed alike, so the call is for the request that is quickest to make.

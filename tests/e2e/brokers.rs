@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 
 use crate::{
-    support::{Certificates, Client, Daemon, Redis, reserved_port, wait_until},
+    support::{Certificates, Client, Daemon, Redis, proxy::Proxy, reserved_port, wait_until},
     webhooks::{run, run_failing},
 };
 
@@ -31,7 +31,7 @@ fn redis_commands_share_a_connection_that_outlives_a_restart() {
     assert_eq!(redis.cli(&["-n", "2", "LRANGE", "list", "0", "-1"]), "b\na");
     assert_eq!(redis.cli(&["-n", "2", "GET", "key"]), "c");
     let clients = redis.cli(&["CLIENT", "LIST"]);
-    let ours: Vec<_> = clients.lines().filter(|line| line.contains("cmd=publish")).collect();
+    let ours: Vec<_> = clients.lines().filter(|line| line.contains("cmd=hello")).collect();
     assert_eq!(ours.len(), 1, "{clients}");
     // Ours, and the two of redis-cli.
     assert!(redis.cli(&["INFO", "commandstats"]).contains("cmdstat_select:calls=3,"));
@@ -186,7 +186,7 @@ fn the_query_of_a_url_is_honoured_or_refused() {
 #[ignore = "needs redis-server"]
 fn redis_that_fails_over_behind_one_address_is_followed() {
     let (daemon, old, new) = (Daemon::start(), Redis::start(&[]), Redis::start(&[]));
-    let (proxy, mut client) = (crate::support::proxy::Proxy::to(old.address().port()), daemon.client());
+    let (proxy, mut client) = (Proxy::to(old.address().port()), daemon.client());
     client.ok(&format!("RULE SET r job. redis redis://127.0.0.1:{} RPUSH list", proxy.port()));
     burst(&mut client, &[("job.before.", "executed")], 1);
     let follow = |replica: &Redis, port: u16| replica.cli(&["REPLICAOF", "127.0.0.1", &port.to_string()]);
@@ -195,9 +195,121 @@ fn redis_that_fails_over_behind_one_address_is_followed() {
     burst(&mut client, &[("job.after.", "executed")], 500);
     assert_eq!(new.cli(&["LRANGE", "list", "0", "-1"]), ids("job.after.", 500).join("\n"));
 
+    // The address may lead to a replica for a while.
     follow(&new, reserved_port());
-    burst(&mut client, &[("job.nowhere.", "failed")], 3);
-    crate::assert_mentions(&client.send("SHOW job.nowhere.0"), &["READONLY"]);
+    client.ok("SET job.meanwhile now");
+    crate::assert_mentions(&daemon.wait_for_log("job.meanwhile"), &["READONLY"]);
+    new.cli(&["REPLICAOF", "NO", "ONE"]);
+    client.wait_for_status("job.meanwhile", "executed");
+    assert_eq!(new.cli(&["LRANGE", "list", "500", "-1"]), "job.meanwhile");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn published_messages_reach_the_subscribers_of_the_new_primary() {
+    let user = ["--user", "publisher", "on", ">secret", "+publish", "&news"];
+    let (daemon, old, new) = (Daemon::start(), Redis::start(&user), Redis::start(&user));
+    let (proxy, mut client) = (Proxy::to(old.address().port()), daemon.client());
+    let runner = format!("redis redis://publisher:secret@127.0.0.1:{} PUBLISH news", proxy.port());
+    client.ok(&format!("RULE SET r job. {runner}"));
+    client.ok(&format!("RULE SET once once. delivery=at_most_once {runner}"));
+    burst(&mut client, &[("job.before.", "executed")], 1);
+    let subscriber = new.subscriber("news");
+    old.cli(&["REPLICAOF", "127.0.0.1", &new.address().port().to_string()]);
+    proxy.lead_to(new.address().port());
+    burst(&mut client, &[("job.after.", "executed")], 500);
+    let heard = || {
+        subscriber
+            .output()
+            .lines()
+            .filter(|line| line.starts_with("job."))
+            .map(String::from)
+            .collect::<Vec<_>>()
+    };
+    subscriber.wait_for_line("job.after.499");
+    assert_eq!(heard(), ids("job.after.", 500));
+
+    new.cli(&["REPLICAOF", "127.0.0.1", &reserved_port().to_string()]);
+    burst(&mut client, &[("once.", "failed")], 1);
+    crate::assert_mentions(&client.send("SHOW once.0"), &["has published it", "replica"]);
+    client.ok("SET job.meanwhile now");
+    crate::assert_mentions(&daemon.wait_for_log("job.meanwhile"), &["replica"]);
+    new.cli(&["REPLICAOF", "NO", "ONE"]);
+    client.wait_for_status("job.meanwhile", "executed");
+    subscriber.wait_for_line("job.meanwhile");
+    assert_eq!(heard().len(), 501);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_redis_cluster_of_one_shard_is_followed_and_one_of_two_is_named() {
+    let node = || {
+        let bus = reserved_port().to_string();
+        (
+            Redis::start(&[
+                "--cluster-enabled",
+                "yes",
+                "--cluster-port",
+                &bus,
+                "--repl-diskless-sync-delay",
+                "0",
+            ]),
+            bus,
+        )
+    };
+    let (daemon, (old, bus), (new, _)) = (Daemon::start(), node(), node());
+    let says =
+        |node: &Redis, command: &[&str], text: &str| wait_until(text, || node.cli(command).contains(text));
+    let join = |node: &Redis| {
+        node.cli(&["CLUSTER", "MEET", "127.0.0.1", &old.address().port().to_string(), &bus]);
+        says(node, &["CLUSTER", "INFO"], "cluster_state:ok");
+    };
+    old.cli(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    says(&old, &["CLUSTER", "INFO"], "cluster_state:ok");
+    join(&new);
+    new.cli(&["CLUSTER", "REPLICATE", &old.cli(&["CLUSTER", "MYID"])]);
+    says(&new, &["INFO", "replication"], "master_link_status:up");
+    says(&old, &["CLUSTER", "NODES"], "slave");
+    let (proxy, mut client) = (Proxy::to(old.address().port()), daemon.client());
+    client.ok(&format!("RULE SET r job. redis redis://127.0.0.1:{} RPUSH list", proxy.port()));
+    burst(&mut client, &[("job.before.", "executed")], 1);
+    new.cli(&["CLUSTER", "FAILOVER"]);
+    says(&old, &["ROLE"], "slave");
+    proxy.lead_to(new.address().port());
+    burst(&mut client, &[("job.after.", "executed")], 500);
+    assert_eq!(new.cli(&["LRANGE", "list", "1", "-1"]), ids("job.after.", 500).join("\n"));
+
+    let (other, _) = node();
+    join(&other);
+    let (slot, owner) = (new.cli(&["CLUSTER", "KEYSLOT", "far"]), other.cli(&["CLUSTER", "MYID"]));
+    says(&new, &["CLUSTER", "NODES"], &owner);
+    assert_eq!(new.cli(&["CLUSTER", "SETSLOT", &slot, "NODE", &owner]), "OK");
+    other.cli(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &new.cli(&["CLUSTER", "MYID"])]);
+    other.cli(&["CLUSTER", "SETSLOT", &slot, "NODE", &owner]);
+    says(&new, &["CLUSTER", "INFO"], "cluster_size:2");
+    run_failing(&daemon, "far.1", &format!("redis redis://{} RPUSH far", new.address()), &["several shards"]);
+}
+
+#[cfg(feature = "amqp")]
+#[test]
+#[ignore = "needs rabbitmq-server"]
+fn an_amqp_message_that_is_too_large_fails_alone() {
+    let (daemon, broker) = (Daemon::start(), crate::support::RabbitMq::start(&Certificates::new()));
+    broker.control(&["eval", "application:set_env(rabbit, max_message_size, 4096)."]);
+    broker.declare("queue");
+    let mut client = daemon.client();
+    client.ok(&format!("RULE SET r job. body=payload amqp amqp://127.0.0.1:{} \"\" queue", broker.port));
+    client.ok("PAUSE r");
+    let payload =
+        |n: i64| if n % 25 == 20 { "x".repeat(5000) } else { format!("{n}{}", ".".repeat(n as usize % 7)) };
+    client.all_ok((0..60).map(|n| format!("SET job.{n} {} payload={}", 10_i64.pow(18) + n, payload(n))));
+    client.ok("RESUME r");
+    for n in 0..60 {
+        client.wait_for_status(&format!("job.{n}"), if n % 25 == 20 { "failed" } else { "executed" });
+    }
+    crate::assert_mentions(&client.send("SHOW job.20"), &["larger than"]);
+    let arrived: Vec<_> = broker.drain("queue").into_iter().map(|(text, _)| text).collect();
+    assert_eq!(arrived, Vec::from_iter((0..60).filter(|n| n % 25 != 20).map(payload)));
 }
 
 #[cfg(feature = "amqp")]

@@ -7,7 +7,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Process, reserved_port, temp_dir};
+use super::{Process, newer_server, reserved_port, temp_dir};
 
 /// A running server. Dropping it kills it and removes its folder.
 pub struct Redis {
@@ -47,6 +47,15 @@ impl Redis {
             .unwrap_or_else(|output| panic!("redis-server did not restart:\n{output}"));
     }
 
+    /// A `redis-cli` that prints each message on the channel.
+    pub fn subscriber(&self, channel: &str) -> Process {
+        let mut command = Command::new("redis-cli");
+        command.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "SUBSCRIBE", channel]);
+        let subscriber = Process::keeping_output(command);
+        subscriber.wait_for_line(channel).expect("it has subscribed");
+        subscriber
+    }
+
     /// Runs one command through `redis-cli` and returns what that prints.
     pub fn cli(&self, args: &[&str]) -> String {
         let port = self.port.to_string();
@@ -59,7 +68,7 @@ impl Redis {
 
 /// The error is what the server printed.
 fn listen(dir: &TempDir, port: u16, args: &[String]) -> Result<Process, String> {
-    let mut command = Command::new("redis-server");
+    let mut command = Command::new(newer_server("valkey-server").unwrap_or("redis-server".into()));
     command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
     command.args(args).current_dir(dir);
     let process = Process::keeping_output(command);

@@ -199,7 +199,11 @@ impl Checker {
             if job.time != found.time && job.status == Status::Planned {
                 self.stored_versions.entry(id.clone()).or_default().push(job.clone());
                 // A revision does not move a run that was admitted while the revision was being stored.
-                let admitted = self.model.shown.get(id).filter(|it| it.status == Status::Triggered && it.time == found.time);
+                let admitted = self
+                    .model
+                    .shown
+                    .get(id)
+                    .filter(|it| it.status == Status::Triggered && it.time == found.time);
                 let max_late = rule.as_ref().and_then(|it| it.options.max_late);
                 job.time = admitted.map_or_else(|| occurrences::caught_up(job, now, max_late), |it| it.time);
                 count("caught up");

@@ -2,6 +2,7 @@
 //! message closes its channel and takes along whatever else is in flight there.
 
 use std::{
+    collections::VecDeque,
     io,
     net::{Shutdown, TcpStream},
     os::fd::AsFd,
@@ -25,7 +26,13 @@ use lapin::{
 };
 use parking_lot::Mutex;
 
-use super::{Address, Desk, Failure, connecting, desk::Ticket, dial, lapin_runtime::runtime, secure};
+use super::{
+    Address, Desk, Failure, connecting,
+    desk::{MAY_HAVE_ARRIVED, Ticket},
+    dial,
+    lapin_runtime::runtime,
+    secure,
+};
 use crate::{
     application::ports::Attempt,
     domain::{Target, excerpt},
@@ -96,8 +103,11 @@ struct Lanes<'a> {
 /// One batch is in flight at a time, while the next one gathers.
 #[derive(Default)]
 struct Lane<'a> {
-    gathered: Vec<Ticket>,
+    gathered: VecDeque<Ticket>,
     channel: Option<Channel>,
+    /// Of the largest message that the channel has taken. A larger one goes alone: if it is over the broker's limit, the
+    /// broker closes the channel, and never says what became of the messages before it.
+    largest_bytes: usize,
     batch: Option<Pin<Box<dyn Future<Output = Option<Channel>> + 'a>>>,
 }
 
@@ -171,7 +181,10 @@ impl Lanes<'_> {
                     self.is_spent = channel.is_none() && self.unused_channels == 0;
                     if !self.is_spent {
                         self.unused_channels -= u16::from(channel.is_none());
-                        let tickets = std::mem::take(&mut lane.gathered);
+                        if channel.is_none() {
+                            lane.largest_bytes = 0;
+                        }
+                        let tickets = lane.take_batch(self.desk);
                         let batch = deliver(self.connection, channel, route.clone(), tickets, self.desk);
                         lane.batch = Some(Box::pin(batch));
                     }
@@ -214,8 +227,19 @@ impl Lanes<'_> {
                     return;
                 }
             }
-            self.by_route.entry(route).or_default().gathered.push(ticket);
+            self.by_route.entry(route).or_default().gathered.push_back(ticket);
         }
+    }
+}
+
+impl Lane<'_> {
+    fn take_batch(&mut self, desk: &Desk) -> Vec<Ticket> {
+        let bytes =
+            |ticket: &Ticket| desk.peek(*ticket, |attempt| Message::of(attempt).text.len()).unwrap_or(0);
+        let count = self.gathered.iter().take_while(|ticket| bytes(ticket) <= self.largest_bytes).count();
+        // If the channel does not take it, the next one starts from nothing.
+        self.largest_bytes = self.largest_bytes.max(self.gathered.front().map_or(0, bytes));
+        self.gathered.drain(..count.max(1)).collect()
     }
 }
 
@@ -300,7 +324,14 @@ async fn publish(
                 refused.then(|| "the broker refused the message; its queue may be full".to_owned())
             }
             // The first error is the cause, and later ones only say that the channel is closed.
-            Err(error) => Some(broken.get_or_insert_with(|| format!("cannot publish: {error}")).clone()),
+            Err(error) => {
+                let doubt = if connection.status().connected() {
+                    String::new()
+                } else {
+                    format!("; {MAY_HAVE_ARRIVED}")
+                };
+                Some(broken.get_or_insert_with(|| format!("cannot publish: {error}{doubt}")).clone())
+            }
         };
         verdicts.push((ticket, id, error));
     }

@@ -21,6 +21,8 @@ use crate::{
     },
 };
 
+/// Ends the error of a message that was sent and got no answer.
+pub const MAY_HAVE_ARRIVED: &str = "the broker may have the message";
 /// What a broker gets, once its alarm has ended, to answer what it holds.
 const RECOVERY: Duration = Duration::from_secs(5);
 /// Late confirmations that are remembered. Not every run has a retry that asks for its own.
@@ -104,7 +106,6 @@ impl Desk {
     }
 
     /// Looks at a run, unless it has been answered.
-    #[cfg(feature = "amqp")]
     pub fn peek<T>(&self, ticket: Ticket, look: impl FnOnce(&Attempt) -> T) -> Option<T> {
         self.state.borrow().open.get(&ticket).map(|entry| look(&entry.attempt))
     }
@@ -155,7 +156,7 @@ impl Desk {
         }
     }
 
-    /// For a message that the broker has refused because it is starting. The session must send no more and end, and
+    /// For a message that the broker has refused for now, as while it starts. The session must send no more and end, and
     /// the message is then turned away with all that wait. False if its run has been answered.
     pub fn put_off(&self, ticket: Ticket) -> bool {
         let state = &mut *self.state.borrow_mut();
@@ -315,7 +316,7 @@ impl Desk {
             match (failure, stage) {
                 (Failure::Shortage(cause), _) => self.conclude(ticket, Outcome::shortage(cause)),
                 (Failure::Passing(cause) | Failure::Lasting(cause), Stage::Sent) => {
-                    self.answer(ticket, Some(cause.clone()));
+                    self.answer(ticket, Some(format!("{cause}; {MAY_HAVE_ARRIVED}")));
                 }
                 (Failure::Lasting(cause), _) if !proven => self.answer(ticket, Some(cause.clone())),
                 (Failure::Passing(_) | Failure::Lasting(_), Stage::Queued | Stage::Taken) => {

@@ -10,6 +10,7 @@ mod endpoint;
 #[cfg(feature = "amqp")]
 mod lapin_runtime;
 mod redis;
+mod resp;
 #[cfg(test)]
 mod tests;
 

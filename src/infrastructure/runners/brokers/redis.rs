@@ -1,18 +1,24 @@
 //! One connection to Redis: writes commands as they come, and judges each reply on its own.
 //!
-//! Every reply that these commands can get is one line, so no client library is needed, and a
-//! blocking one could not keep each run's deadline.
+//! It needs only a few commands, and a blocking client library could not keep each run's deadline.
 
 use std::{
     collections::VecDeque,
     future::poll_fn,
     io::{self, ErrorKind},
+    ops::Range,
     task::{Context, Poll, ready},
 };
 
 use tokio::io::ReadBuf;
 
-use super::{Address, Desk, Failure, Stream, connecting, desk::Ticket, dial, secure};
+use super::{
+    Address, Desk, Failure, Stream, connecting,
+    desk::Ticket,
+    dial,
+    resp::{self, encode},
+    secure,
+};
 use crate::{
     application::ports::Attempt,
     domain::Target,
@@ -25,16 +31,18 @@ const READ_BYTES: usize = 32 << 10;
 const REDIS_PIPELINE_BYTES: usize = 64 << 10;
 /// How a replica refuses a command, which it has then not carried out.
 const DEMOTED: [&str; 2] = ["READONLY", "MASTERDOWN"];
-/// How a server refuses a command while it reads its data at start-up.
-const LOADING: &str = "LOADING";
+/// How a cluster's node refuses a key that another node has: that of another shard, or its own primary.
+const REDIRECTED: [&str; 2] = ["MOVED ", "ASK "];
+/// How a server refuses a command for now: while it starts, runs a long script, or is amid a failover.
+const NOT_READY: [&str; 5] = ["LOADING", "BUSY ", "CLUSTERDOWN", "NOREPLICAS", "TRYAGAIN"];
 /// How a server refuses a connection while it has too many.
 const FULL: &str = "ERR max number of clients";
 const DEFAULT_PORT: u16 = 6379;
 
 pub async fn session(address: &Address, desk: &Desk) -> Result<(), Failure> {
     let mut link = connecting(address, Link::open(address)).await?;
-    let mut sent = VecDeque::new();
-    let result = poll_fn(|cx| link.exchange(cx, desk, &mut sent)).await;
+    let mut exchange = Exchange::default();
+    let result = poll_fn(|cx| exchange.poll(cx, &mut link, desk)).await;
     result.map_err(|error| Failure::Passing(format!("the connection to {} broke: {error}", address.peer())))
 }
 
@@ -43,16 +51,38 @@ struct Link {
     unsent: Vec<u8>,
     input: Vec<u8>,
     /// The part of `input` that has arrived and is not judged yet.
-    unread: std::ops::Range<usize>,
+    unread: Range<usize>,
+}
+
+/// The messages on one connection.
+#[derive(Default)]
+struct Exchange {
+    /// What the coming replies are for, in order.
+    awaited: VecDeque<Awaited>,
+    /// The server's role has been asked for, which only `PUBLISH` needs.
+    has_asked_role: bool,
+    /// The first `PUBLISH` and its command. Nothing is sent until the server has said that it is no replica.
+    first_publication: Option<(Ticket, Vec<u8>)>,
+    /// Messages that the server has published. A replica does that too, but only to its own subscribers, so they count
+    /// once the server has said afterwards that it is none.
+    published: Vec<Ticket>,
+    /// Messages that the server has redirected, with its reply. They wait until it has said how many shards there are.
+    redirected: Vec<(Ticket, String)>,
     /// Why no more is sent, and the connection is given up once all replies are in.
     ending: Option<String>,
+}
+
+enum Awaited {
+    Message(Ticket),
+    Publication(Ticket),
+    Role,
+    Shards,
 }
 
 impl Link {
     async fn open(address: &Address) -> io::Result<Self> {
         let stream = secure(address, dial(address, DEFAULT_PORT).await?).await?;
-        let mut link =
-            Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0, ending: None };
+        let mut link = Self { stream, unsent: Vec::new(), input: vec![0; READ_BYTES], unread: 0..0 };
         match (&address.user[..], address.password.as_deref()) {
             ([], None) => {}
             ([], Some(password)) => link.prepare("the login", &[b"AUTH", password]).await?,
@@ -85,63 +115,12 @@ impl Link {
     async fn ask(&mut self, command: &[&[u8]]) -> io::Result<Option<String>> {
         encode(&mut self.unsent, command);
         poll_fn(|cx| self.poll_write(cx)).await?;
-        match poll_fn(|cx| self.poll_reply(cx)).await? {
-            Some(error) if error.starts_with(LOADING) || error.starts_with(FULL) => {
+        let reply = poll_fn(|cx| self.poll_reply(cx)).await?;
+        match resp::error_in(&self.input[reply])? {
+            Some(error) if is_among(&error, &NOT_READY) || error.starts_with(FULL) => {
                 Err(io::Error::other(format!("Redis answered {error}")))
             }
             reply => Ok(reply),
-        }
-    }
-
-    /// Reads first, so that nothing is written to a connection that closed while it was idle.
-    fn exchange(
-        &mut self,
-        cx: &mut Context<'_>,
-        desk: &Desk,
-        sent: &mut VecDeque<Ticket>,
-    ) -> Poll<io::Result<()>> {
-        while let Poll::Ready(error) = self.poll_reply(cx)? {
-            let Some(ticket) = sent.pop_front() else {
-                let error = error.unwrap_or_else(|| "a reply came that nothing asked for".into());
-                return Poll::Ready(Err(io::Error::other(error)));
-            };
-            let is_unsent = match &error {
-                // The server's address may lead to the new primary by now.
-                Some(error) if DEMOTED.iter().any(|code| error.starts_with(code)) => {
-                    self.ending = Some("it is a replica now".into());
-                    desk.unsend(ticket)
-                }
-                Some(error) if error.starts_with(LOADING) => {
-                    self.ending = Some(format!("Redis answered {error}"));
-                    desk.put_off(ticket)
-                }
-                _ => false,
-            };
-            if !is_unsent {
-                desk.answer(ticket, error.map(|error| format!("Redis answered {error}")));
-            }
-        }
-        if let Some(cause) = self.ending.clone() {
-            ready!(self.poll_write(cx))?;
-            return if sent.is_empty() { Poll::Ready(Err(io::Error::other(cause))) } else { Poll::Pending };
-        }
-        if desk.is_closed() {
-            return self.stream.as_mut().poll_shutdown(cx);
-        }
-        loop {
-            ready!(self.poll_write(cx))?;
-            while self.unsent.len() < REDIS_PIPELINE_BYTES
-                && let Some(ticket) = desk.next()
-            {
-                if desk.take(ticket, |attempt| encode_run(&mut self.unsent, attempt)).is_some()
-                    && desk.mark_sent(ticket)
-                {
-                    sent.push_back(ticket);
-                }
-            }
-            if self.unsent.is_empty() {
-                return Poll::Pending;
-            }
         }
     }
 
@@ -155,21 +134,15 @@ impl Link {
         self.stream.as_mut().poll_flush(cx)
     }
 
-    /// The next reply: the text of an error, or `None` for a success.
-    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<String>>> {
-        let foreign = || lasting("the reply is not one of Redis; check the port and the scheme");
+    /// Where the next reply is in `input`.
+    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Range<usize>>> {
         loop {
-            let unread = &self.input[self.unread.clone()];
-            if let Some(end) = memchr::memchr(b'\n', unread) {
-                self.unread.start += end + 1;
-                return Poll::Ready(match unread[..end].trim_ascii_end() {
-                    [b'+' | b':', ..] => Ok(None),
-                    [b'-', error @ ..] => Ok(Some(String::from_utf8_lossy(error).into_owned())),
-                    _ => Err(foreign()),
-                });
+            if let Some(bytes) = resp::reply_bytes(&self.input[self.unread.clone()])? {
+                self.unread.start += bytes;
+                return Poll::Ready(Ok(self.unread.start - bytes..self.unread.start));
             }
-            if unread.len() == self.input.len() {
-                return Poll::Ready(Err(foreign()));
+            if self.unread.len() == self.input.len() {
+                return Poll::Ready(Err(resp::foreign()));
             }
             self.input.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
@@ -183,23 +156,156 @@ impl Link {
     }
 }
 
-fn encode_run(out: &mut Vec<u8>, attempt: &Attempt) {
+impl Exchange {
+    /// Reads first, so that nothing is written to a connection that closed while it was idle.
+    fn poll(&mut self, cx: &mut Context<'_>, link: &mut Link, desk: &Desk) -> Poll<io::Result<()>> {
+        while let Poll::Ready(reply) = link.poll_reply(cx)? {
+            self.take_reply(&link.input[reply], &mut link.unsent, desk)?;
+        }
+        if let Some(cause) = self.ending.clone() {
+            ready!(link.poll_write(cx))?;
+            return if self.awaited.is_empty() {
+                Poll::Ready(Err(io::Error::other(cause)))
+            } else {
+                Poll::Pending
+            };
+        }
+        if desk.is_closed() {
+            return link.stream.as_mut().poll_shutdown(cx);
+        }
+        loop {
+            ready!(link.poll_write(cx))?;
+            self.add_messages(&mut link.unsent, desk);
+            if link.unsent.is_empty() {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn add_messages(&mut self, out: &mut Vec<u8>, desk: &Desk) {
+        let mut needs_role = false;
+        while out.len() < REDIS_PIPELINE_BYTES
+            && self.first_publication.is_none()
+            && self.redirected.is_empty()
+            && let Some(ticket) = desk.next()
+        {
+            let start = out.len();
+            let Some(is_publication) = desk.take(ticket, |attempt| encode_run(out, attempt)) else {
+                continue;
+            };
+            needs_role |= is_publication;
+            if is_publication && !self.has_asked_role {
+                self.first_publication = Some((ticket, out.split_off(start)));
+            } else if desk.mark_sent(ticket) {
+                self.awaited.push_back(if is_publication {
+                    Awaited::Publication(ticket)
+                } else {
+                    Awaited::Message(ticket)
+                });
+            }
+        }
+        if needs_role {
+            self.ask_role(out);
+        }
+    }
+
+    /// Unlike `ROLE`, this needs no permission.
+    fn ask_role(&mut self, out: &mut Vec<u8>) {
+        encode(out, &[b"HELLO", b"2"]);
+        self.awaited.push_back(Awaited::Role);
+        self.has_asked_role = true;
+    }
+
+    /// A server that does not tell its role or its shards is taken for a primary, or for the only shard.
+    fn take_reply(&mut self, reply: &[u8], out: &mut Vec<u8>, desk: &Desk) -> io::Result<()> {
+        let says = |text: &str| memchr::memmem::find(reply, text.as_bytes()).is_some();
+        match self.awaited.pop_front() {
+            Some(Awaited::Publication(ticket)) if reply.starts_with(b":") => self.published.push(ticket),
+            Some(Awaited::Message(ticket) | Awaited::Publication(ticket)) => match resp::error_in(reply)? {
+                None => desk.answer(ticket, None),
+                Some(error) => self.take_error(ticket, &error, out, desk),
+            },
+            // In a cluster, any node passes a message on to all others.
+            Some(Awaited::Role) if says("role\r\n$7\r\nreplica") && !says("mode\r\n$7\r\ncluster") => {
+                let cause = "it is a replica, whose messages reach only its own subscribers";
+                for ticket in std::mem::take(&mut self.published) {
+                    if desk.peek(ticket, |attempt| attempt.rule.options.at_most_once) == Some(true) {
+                        desk.answer(ticket, Some(format!("Redis has published it, but {cause}")));
+                    } else {
+                        self.offer_again(ticket, cause, desk);
+                    }
+                }
+                self.ending = Some(cause.into());
+            }
+            Some(Awaited::Role) => {
+                self.published.drain(..).for_each(|ticket| desk.answer(ticket, None));
+                if let Some((ticket, command)) = self.first_publication.take()
+                    && self.ending.is_none()
+                    && desk.mark_sent(ticket)
+                {
+                    out.extend(command);
+                    self.awaited.push_back(Awaited::Publication(ticket));
+                    self.ask_role(out);
+                }
+            }
+            Some(Awaited::Shards) => {
+                for (ticket, cause) in std::mem::take(&mut self.redirected) {
+                    if says("cluster_size:") && !says("cluster_size:1\r") {
+                        let remedy = "ztick does not follow a cluster of several shards, so give the address of the key's shard";
+                        desk.answer(ticket, Some(format!("{cause}; {remedy}")));
+                    } else {
+                        self.offer_again(ticket, &cause, desk);
+                    }
+                }
+            }
+            None => {
+                let error =
+                    resp::error_in(reply)?.unwrap_or_else(|| "a reply came that nothing asked for".into());
+                return Err(io::Error::other(error));
+            }
+        }
+        Ok(())
+    }
+
+    fn take_error(&mut self, ticket: Ticket, error: &str, out: &mut Vec<u8>, desk: &Desk) {
+        let cause = format!("Redis answered {error}");
+        if is_among(error, &DEMOTED) {
+            self.offer_again(ticket, &cause, desk);
+        } else if is_among(error, &REDIRECTED) {
+            if self.redirected.is_empty() {
+                encode(out, &[b"CLUSTER", b"INFO"]);
+                self.awaited.push_back(Awaited::Shards);
+            }
+            self.redirected.push((ticket, cause));
+        } else if is_among(error, &NOT_READY) {
+            self.ending = Some(cause.clone());
+            if !desk.put_off(ticket) {
+                desk.answer(ticket, Some(cause));
+            }
+        } else {
+            desk.answer(ticket, Some(cause));
+        }
+    }
+
+    /// The server's address may lead to the new primary by now, so the next connection gets the message. If that fares
+    /// no better, the message is turned away.
+    fn offer_again(&mut self, ticket: Ticket, cause: &str, desk: &Desk) {
+        self.ending = Some(cause.into());
+        if !desk.unsend(ticket) && !desk.put_off(ticket) {
+            desk.answer(ticket, Some(cause.into()));
+        }
+    }
+}
+
+fn is_among(error: &str, codes: &[&str]) -> bool {
+    codes.iter().any(|code| error.starts_with(code))
+}
+
+/// Returns whether the command is `PUBLISH`.
+fn encode_run(out: &mut Vec<u8>, attempt: &Attempt) -> bool {
     let Target::Redis { command, key, .. } = &attempt.rule.target else {
         unreachable!("only redis rules have Redis URLs");
     };
     encode(out, &[command.as_bytes(), key.as_bytes(), Message::of(attempt).text.as_bytes()]);
-}
-
-fn encode(out: &mut Vec<u8>, words: &[&[u8]]) {
-    let head = |out: &mut Vec<u8>, kind: u8, count: usize| {
-        out.push(kind);
-        out.extend_from_slice(itoa::Buffer::new().format(count).as_bytes());
-        out.extend_from_slice(b"\r\n");
-    };
-    head(out, b'*', words.len());
-    for word in words {
-        head(out, b'$', word.len());
-        out.extend_from_slice(word);
-        out.extend_from_slice(b"\r\n");
-    }
+    command.eq_ignore_ascii_case("PUBLISH")
 }

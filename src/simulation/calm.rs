@@ -110,8 +110,7 @@ impl World {
         let (Node { checker, scheduler, .. }, client) = (&self.nodes[leader], &mut self.clients[0]);
         let (model, now) = (&checker.model, checker.model.now.wall);
         let mut unfinished = model.shown.values().filter(|job| !job.view().is_finished());
-        let is_waiting =
-            scheduler.as_ref().unwrap().has_postponed_jobs() || !checker.inbox.borrow().is_empty();
+        let is_waiting = scheduler.as_ref().unwrap().waits_for_space() || !checker.inbox.borrow().is_empty();
         let rules = unfinished
             .clone()
             .filter(|job| job.view().due() <= now)

@@ -32,8 +32,9 @@ impl Scheduler {
         self.parts.storage.queue.failed_batches()
     }
 
-    pub fn has_postponed_jobs(&self) -> bool {
-        !self.parts.dispatcher.postponed.is_empty()
+    /// Whether jobs wait for memory, or outcomes for the disk.
+    pub fn waits_for_space(&self) -> bool {
+        !self.parts.dispatcher.postponed.is_empty() || self.parts.storage.logfile.next_look().is_some()
     }
 
     /// Whether records wait in the open batch, although no batch is under way.

@@ -198,10 +198,13 @@ impl Host for LogfileHost {
 
     fn disk(&self) -> DiskState {
         let is_small = self.disk.state().capacity_bytes < 1 << 20;
+        let available_bytes = self.engine.as_ref().map(|engine| engine.space().available_bytes);
         DiskState {
             was_short: is_small || self.was_full,
-            may_seem_short: is_small || self.was_full_lately,
-            available_bytes: self.engine.as_ref().map(|engine| engine.space().available_bytes),
+            may_seem_short: is_small
+                || self.was_full_lately
+                || available_bytes.is_some_and(|it| it < 1 << 20),
+            available_bytes,
         }
     }
 }

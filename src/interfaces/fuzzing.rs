@@ -62,6 +62,11 @@ pub fn time(input: &[u8]) {
 
 /// A crontab, a file to import, or one of rules and jobs. What a crontab becomes is a sound file, and each row is JSON.
 pub fn text_file(input: &[u8]) {
+    // Only the rows of JSON Lines are handed on as they were given.
+    let _ = cli::read_rows(input, &mut |_, row| {
+        let is_json = |json: &str| serde_json::from_str::<&serde_json::value::RawValue>(json).is_ok();
+        assert!(row.as_ref().map_or(true, |json| is_json(json) || input.contains(&b'{')), "{row:?}");
+    });
     let (Ok(text), now) = (str::from_utf8(input), Timestamp(1_775_822_400_000_000_000)) else { return };
     if let Some(toml) = cli::convert_crontab(text) {
         assert_eq!(
@@ -69,10 +74,6 @@ pub fn text_file(input: &[u8]) {
             None,
             "{toml}"
         );
-    }
-    for json in cli::read_rows(text).into_iter().filter_map(|(_, row)| row.ok()) {
-        let is_as_given = text.trim_start().starts_with('{');
-        assert!(is_as_given || serde_json::from_str::<&serde_json::value::RawValue>(&json).is_ok(), "{json}");
     }
     let _ = config::files_of_text(text, now);
 }

@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-/// A config, auth or rule file, which is read whole. A wrong path may name an endless one.
+/// A config, auth or rule file or a crontab, which is read whole. A wrong path may name an endless one.
 const TEXT_FILE_BYTES: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -15,13 +15,21 @@ pub enum TextError {
     Unreadable(#[from] io::Error),
     #[error("the file is larger than {} bytes; check that it is the right one", TEXT_FILE_BYTES)]
     TooLarge,
-    #[error("line {line} is neither UTF-8 nor UTF-16 with a byte-order mark; save the file as UTF-8")]
+    #[error("line {line} {}", Self::NOT_TEXT)]
     Encoding { line: usize },
 }
 
+impl TextError {
+    pub const NOT_TEXT: &str = "is neither UTF-8 nor UTF-16 with a byte-order mark; save the file as UTF-8";
+}
+
 pub fn read(path: &Path) -> Result<String, TextError> {
+    read_from(File::open(path)?)
+}
+
+pub fn read_from(file: impl Read) -> Result<String, TextError> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(TEXT_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    file.take(TEXT_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > TEXT_FILE_BYTES {
         return Err(TextError::TooLarge);
     }

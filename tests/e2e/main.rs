@@ -24,6 +24,7 @@ mod http_framing;
 mod http_guards;
 mod http_proxies;
 mod http_writes;
+mod imports;
 mod incidents;
 mod libraries;
 mod lifecycle;

@@ -30,7 +30,7 @@ use std::{
 use clap::{ArgAction, Args, CommandFactory, Parser, Subcommand};
 
 #[cfg(any(test, fuzzing))]
-pub use self::{client::rows::read as read_rows, crontab::convert_text as convert_crontab};
+pub use self::{client::import::rows::read as read_rows, crontab::convert_text as convert_crontab};
 use crate::infrastructure::runners;
 
 /// A stalled standard error must not keep the process from ending.
@@ -160,15 +160,14 @@ fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
     words
 }
 
-/// The name and the text of a file, or of standard input for `-`.
-fn read_input(file: &Path) -> Result<(String, String), String> {
-    let is_stdin = file == Path::new("-");
-    let name = if is_stdin { "standard input".into() } else { file.display().to_string() };
-    let mut bytes = Vec::new();
-    let read = if is_stdin { io::stdin().read_to_end(&mut bytes).map(|_| bytes) } else { fs::read(file) };
-    let bytes = read.map_err(|error| format!("cannot read {name}: {error}"))?;
-    let text = super::text_file::decode(&bytes).map_err(|error| format!("{name}: {error}"))?;
-    Ok((name, text))
+/// The name and the bytes of a file, or of standard input for `-`.
+fn open_input(file: &Path) -> Result<(String, Box<dyn Read>), String> {
+    if file == Path::new("-") {
+        return Ok(("standard input".into(), Box::new(io::stdin())));
+    }
+    let name = file.display().to_string();
+    let opened = fs::File::open(file).map_err(|error| format!("cannot read {name}: {error}"))?;
+    Ok((name, Box::new(opened)))
 }
 
 /// Writes a line to standard error. Unlike `eprintln!`, it does not panic if that fails.

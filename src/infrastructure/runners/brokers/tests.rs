@@ -250,7 +250,10 @@ fn a_message_that_may_have_arrived_is_not_sent_again() {
     read_command(&mut peer);
     drop(peer);
     let outcome = rig.outcome();
-    assert!(outcome.error().unwrap().contains("broke: the server closed it; the broker may have") && !outcome.is_turned_away());
+    assert!(
+        outcome.error().unwrap().contains("broke: the server closed it; the broker may have")
+            && !outcome.is_turned_away()
+    );
     rig.listener.set_nonblocking(true).unwrap();
     assert!(rig.listener.accept().is_err());
 }

@@ -2,13 +2,12 @@
 
 mod actions;
 mod connection;
-mod import;
+pub(super) mod import;
 pub mod job;
 mod job_view;
 mod logs;
 mod many;
 mod option_args;
-pub(super) mod rows;
 pub mod rule;
 mod table;
 pub mod work;

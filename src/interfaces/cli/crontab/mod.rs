@@ -17,12 +17,12 @@ use std::{
 use clap::Args;
 
 use self::lines::{Entry, Line};
-use super::{Outcome, read_input, tell};
+use super::{Outcome, open_input, tell};
 use crate::{
     application::ports::Clock,
     domain::{Cron, Id, excerpt, terminal},
     infrastructure::clock::SystemClock,
-    interfaces::config,
+    interfaces::{config, text_file},
 };
 
 #[derive(Args)]
@@ -58,8 +58,9 @@ struct Conversion<'a> {
 }
 
 pub fn run(options: &Options) -> Outcome {
-    let converted =
-        read_input(&options.file).map_err(Into::into).and_then(|(name, text)| convert(options, &name, &text));
+    let converted = open_input(&options.file).map_err(Into::into).and_then(|(name, file)| {
+        convert(options, &name, &text_file::read_from(file).map_err(|why| format!("{name}: {why}"))?)
+    });
     converted.iter().flat_map(|(_, warnings)| warnings).for_each(|warning| tell(warning));
     match (converted.map(|(toml, _)| toml), &options.output) {
         (Ok(toml), None) => writeln!(io::stdout(), "{toml}")?,

@@ -36,7 +36,8 @@ impl Dialect {
             let rest = if self.is_spaced { line[at..].trim_start_matches(' ') } else { &line[at..] };
             let (is_quoted, mut text) = (rest.starts_with('"'), String::new());
             at = line.len() - rest.len() + usize::from(is_quoted);
-            while is_quoted {
+            let mut is_open = is_quoted;
+            while is_open {
                 let Some(quote) = line[at..].find('"').map(|found| at + found) else {
                     text.extend([&line[at..], "\n"]);
                     let more = if text.len() <= ROW_BYTES { next_line() } else { None };
@@ -46,11 +47,11 @@ impl Dialect {
                 };
                 text += &line[at..quote];
                 at = quote + 1;
-                if !line[at..].starts_with('"') {
-                    break;
+                is_open = line[at..].starts_with('"');
+                if is_open {
+                    text.push('"');
+                    at += 1;
                 }
-                text.push('"');
-                at += 1;
             }
             let end = line[at..].find(self.separator).map_or(line.len(), |found| at + found);
             if !is_quoted {

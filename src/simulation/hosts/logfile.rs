@@ -155,7 +155,8 @@ impl Host for LogfileHost {
             let is_stored = engine.store(batch).is_some_and(|result| result.is_ok());
             assert!(!is_stored || !self.is_log_lost, "stored in a logfile that is gone");
         } else if std::mem::take(&mut orders.wants_inspection) {
-            self.was_full_lately = self.disk.state().is_full;
+            // A logfile that is gone cannot be measured anew.
+            self.was_full_lately = self.disk.state().is_full || self.was_full_lately && self.is_log_lost;
             engine.inspect();
         }
         self.is_log_lost &= self.disk.state().contents("log").is_none_or(<[u8]>::is_empty);
@@ -198,13 +199,10 @@ impl Host for LogfileHost {
 
     fn disk(&self) -> DiskState {
         let is_small = self.disk.state().capacity_bytes < 1 << 20;
-        let available_bytes = self.engine.as_ref().map(|engine| engine.space().available_bytes);
         DiskState {
             was_short: is_small || self.was_full,
-            may_seem_short: is_small
-                || self.was_full_lately
-                || available_bytes.is_some_and(|it| it < 1 << 20),
-            available_bytes,
+            may_seem_short: is_small || self.was_full_lately,
+            available_bytes: self.engine.as_ref().map(|engine| engine.space().available_bytes),
         }
     }
 }

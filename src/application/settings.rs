@@ -13,12 +13,8 @@ pub const MOST_OPEN_RUNS: usize = 32 * 1024;
 pub struct Settings {
     /// How many processes may run at once.
     pub slots: usize,
-    /// Further slots, one for each rule that has none.
-    pub spare_slots: usize,
     /// How many webhooks may be in flight.
     pub webhooks: usize,
-    /// Further webhooks, one for each rule that has none.
-    pub spare_webhooks: usize,
     /// How many webhooks a rule without `concurrency` has in flight, until it has found its own limit.
     pub first_window: usize,
     /// While attempts are under way, batches that hold only outcomes are this far apart, unless they are full.
@@ -47,21 +43,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// For a system that allows only so many slots. Some of them stay spare ones, if there are to be any.
-    pub fn fit_slots(&mut self, most: usize) {
-        (self.slots, self.spare_slots) = fitted(self.slots, self.spare_slots, most);
-    }
-
-    /// How many webhooks may be in flight, with the spare ones.
-    pub fn most_webhooks(&self) -> usize {
-        self.webhooks + self.spare_webhooks
-    }
-
-    /// As `fit_slots`.
-    pub fn fit_webhooks(&mut self, most: usize) {
-        (self.webhooks, self.spare_webhooks) = fitted(self.webhooks, self.spare_webhooks, most);
-    }
-
     /// The budget for a process that may have so much memory. The rest is for threads, buffers, jobs' processes,
     /// and what the allocator cannot use again.
     pub fn memory_budget(limit_bytes: u64) -> u64 {
@@ -72,10 +53,8 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            slots: 64,
-            spare_slots: 1024,
-            webhooks: 4096,
-            spare_webhooks: 1024,
+            slots: 2048,
+            webhooks: 8192,
             first_window: 32,
             outcome_spacing: Duration::from_millis(5),
             shutdown_grace: Duration::from_secs(25),
@@ -93,9 +72,4 @@ impl Default for Settings {
             token_key: 0,
         }
     }
-}
-
-fn fitted(ordinary: usize, spare: usize, most: usize) -> (usize, usize) {
-    let ordinary = ordinary.min(most - spare.min(most / 4));
-    (ordinary, spare.min(most - ordinary))
 }

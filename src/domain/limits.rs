@@ -48,3 +48,7 @@ pub(crate) fn head(text: &str, bytes: usize) -> &str {
 pub(crate) fn tail(text: &str, bytes: usize) -> &str {
     (text.len().saturating_sub(bytes)..=text.len()).find_map(|start| text.get(start..)).unwrap_or_default()
 }
+/// Attempts at once for a rule without `concurrency`: at processes, at most at webhooks, and at a broker.
+pub const USUAL_PROCESSES: usize = 32;
+pub const USUAL_WEBHOOKS: usize = 1024;
+pub const USUAL_MESSAGES: usize = 2048;

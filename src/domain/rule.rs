@@ -40,9 +40,9 @@ impl Rule {
             self.options.reach.check_url(url)?;
         }
         let has_separator = self.pattern.ends_with(|last: char| !last.is_alphanumeric());
-        if self.options.key_concurrency.is_some() && !has_separator {
+        if self.has_keys() && !has_separator {
             return Err(invalid!(
-                "key_concurrency needs a pattern whose last character ends a key; end it with a separator such as . or :, as in mail."
+                "key_concurrency and key_rate need a pattern whose last character ends a key; end it with a separator such as . or :, as in mail."
             ));
         }
         self.options.check(&self.target)
@@ -60,6 +60,27 @@ impl Rule {
         self.options
             .timeout
             .or((!self.target.is_process() && !self.target.is_worker()).then_some(limits::NETWORK_TIMEOUT))
+    }
+
+    /// Whether its jobs take turns by key.
+    pub fn has_keys(&self) -> bool {
+        self.options.key_concurrency.is_some() || self.options.key_spacing.is_some()
+    }
+
+    /// Its `concurrency`, or else what is usual for its runner. A webhook rule then finds its own limit below that.
+    pub fn most_attempts(&self) -> usize {
+        match self.options.concurrency {
+            Some(most) => most.get() as usize,
+            None if self.target.takes_thread() => limits::USUAL_PROCESSES,
+            None if self.target.is_webhook() => limits::USUAL_WEBHOOKS,
+            None if self.target.is_broker() => limits::USUAL_MESSAGES,
+            None => usize::MAX,
+        }
+    }
+
+    /// Without `key_concurrency` it is a quarter of the rule's, so that a key whose attempts hang leaves room for others.
+    pub fn most_attempts_of_a_key(&self) -> usize {
+        self.options.key_concurrency.map_or(self.most_attempts().div_ceil(4), |most| most.get() as usize)
     }
 
     /// Whether it has `limits::TURNED_AWAY_RETRIES`.

@@ -24,11 +24,13 @@ use crate::{application::ports::Clock, domain::terminal};
 
 /// Log lines that wait for a slow standard error. It drops when full: a log must not stop jobs.
 const LOG_QUEUE_BYTES: usize = 1 << 20;
+/// The keys of a line about a job that are fields in JSON.
+const JOB_FIELDS: [&str; 4] = ["job", "rule", "run_id", "attempt"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
     Text,
-    /// One object to a line, with `time`, `level` and `message`.
+    /// One object to a line, with `time`, `level`, `message` and any of `JOB_FIELDS`.
     Json,
 }
 
@@ -118,7 +120,7 @@ impl Log for Logger {
         if record.level() as usize > STDERR_LEVEL.load(Relaxed) {
             return;
         }
-        let line = format_line(record.level(), *record.args());
+        let line = format_line(record);
         let mut queue = self.0.queue.lock();
         if queue.held_bytes + line.len() > LOG_QUEUE_BYTES {
             queue.dropped_lines += 1;
@@ -201,15 +203,22 @@ fn write_stderr(bytes: &[u8]) -> Result<usize, Errno> {
 }
 
 fn dropped_notice(lines: usize) -> String {
-    format_line(Level::Warn, format_args!("dropped {lines} log lines: standard error was stalled or failing"))
+    let message = format_args!("dropped {lines} log lines: standard error was stalled or failing");
+    format_line(&Record::builder().level(Level::Warn).args(message).build())
 }
 
-fn format_line(level: Level, message: fmt::Arguments<'_>) -> String {
+fn format_line(record: &Record<'_>) -> String {
+    let (level, message) = (record.level(), record.args());
     if FORMAT.get() == Some(&Format::Json) {
         let (time, level) = (SystemClock.now(), level.as_str().to_ascii_lowercase());
-        let message = serde_json::Value::from(message.to_string()).to_string();
-        let message = terminal::json(&message);
-        return format!("{{\"time\":\"{time:.6}\",\"level\":\"{level}\",\"message\":{message}}}\n");
+        let text = |text: String| terminal::json(&serde_json::Value::from(text).to_string()).to_string();
+        let fields = JOB_FIELDS.iter().filter_map(|name| {
+            let value = record.key_values().get((*name).into())?;
+            let json = value.to_u64().map_or_else(|| text(value.to_string()), |number| number.to_string());
+            Some(format!(",\"{name}\":{json}"))
+        });
+        let (message, fields) = (text(message.to_string()), fields.collect::<String>());
+        return format!("{{\"time\":\"{time:.6}\",\"level\":\"{level}\",\"message\":{message}{fields}}}\n");
     }
     let mut line = Escaped(String::with_capacity(128));
     // A `Display` that fails leaves what it had written, which is better than no line.

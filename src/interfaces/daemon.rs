@@ -42,6 +42,9 @@ use crate::{
 /// From the end of the shutdown to that of the process.
 const EXIT: Duration = Duration::from_secs(10);
 
+/// As many as a daemon is likely to use, unless its rules are stuck.
+const ORDINARY_SLOTS: usize = 64;
+
 type Failure = Box<dyn Error>;
 
 struct Sockets {
@@ -116,22 +119,20 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
 /// Returns how many connections there are descriptors for, leaving runners and storage theirs. If there are too few,
 /// webhooks get a quarter of the rest.
 fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
-    let (wanted, webhooks) = (config.max_connections, settings.most_webhooks());
-    let reserved = 128 + 4 * settings.slots;
-    // Spare slots are seldom used, so connections do not make way for them.
-    let asked = wanted + webhooks + reserved + 4 * settings.spare_slots;
+    let (wanted, webhooks) = (config.max_connections, settings.webhooks);
+    let asked = wanted + webhooks + 128 + 4 * settings.slots;
+    // More slots than these are seldom used, so connections do not make way for them.
+    let reserved = 128 + 4 * settings.slots.min(ORDINARY_SLOTS);
     let granted = usize::try_from(host::raise_descriptor_limit(asked as u64)).unwrap_or(usize::MAX);
     let rest = granted.saturating_sub(reserved).max(granted / 2);
-    let for_webhooks = webhooks.min(rest.saturating_sub(wanted).max(rest / 4).max(1));
-    settings.fit_webhooks(for_webhooks);
-    let fitting = (rest - for_webhooks).min(wanted);
+    settings.webhooks = webhooks.min(rest.saturating_sub(wanted).max(rest / 4).max(1));
+    let (allowed, fitting) = (settings.webhooks, (rest - settings.webhooks).min(wanted));
     if fitting < wanted {
         log::warn!("the limit of {granted} open files allows {fitting} connections, not {wanted}; raise it");
     }
-    let (allowed, wanted) = (settings.webhooks, config.scheduler.webhooks);
-    if allowed < wanted {
+    if allowed < webhooks {
         log::warn!(
-            "the limit of {granted} open files allows {allowed} webhooks at once, not {wanted}; raise it"
+            "the limit of {granted} open files allows {allowed} webhooks at once, not {webhooks}; raise it"
         );
     }
     fitting
@@ -184,7 +185,7 @@ fn start_scheduler(
     observer: Observer,
     wake: Wake,
 ) -> Scheduler {
-    settings.fit_slots(shortage::most_slots());
+    settings.slots = settings.slots.min(shortage::most_slots());
     let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
     let mut watcher = Watcher::new(settings.kill_grace, |warning| log::warn!("{warning}"));
     #[cfg_attr(not(feature = "postgres"), expect(unused_mut, reason = "only a database has a password"))]
@@ -199,7 +200,7 @@ fn start_scheduler(
         shell_path,
         shell_args,
         kill_grace: settings.kill_grace,
-        webhooks: settings.most_webhooks(),
+        webhooks: settings.webhooks,
         secret_variables,
     };
     let ports = Ports {
@@ -210,7 +211,7 @@ fn start_scheduler(
         memory: Some(Box::new(capacity::Gauge::new())),
     };
     let (allowed, wanted) = (settings.slots, config.scheduler.slots);
-    if allowed < wanted {
+    if allowed < wanted.min(ORDINARY_SLOTS) || allowed < wanted && wanted != Settings::default().slots {
         log::warn!(
             "the limits on tasks and memory allow {allowed} slots for processes, not {wanted}; raise them"
         );

@@ -30,6 +30,7 @@ pub const EXPECTED: &[&str] = &[
     "run by webhook",
     "run by cron",
     "run by key",
+    "run at a key's rate",
     "run with jitter",
     "run with an earlier payload",
     "run of a follow-up",

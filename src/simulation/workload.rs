@@ -20,7 +20,7 @@ pub const FOLLOW_UP: &str = "f.";
 /// With the seconds between their matches.
 const CRONS: [(&str, u64); 2] = [("* * * * * *", 1), ("*/2 * * * * *", 2)];
 const PATTERNS: [&str; 5] = ["", "a.", "a.", "a.x.", "b."];
-const OPTIONS: [&[(&str, &str)]; 24] = [
+const OPTIONS: [&[(&str, &str)]; 26] = [
     &[],
     &[],
     &[("retries", "2"), ("backoff", "80ms")],
@@ -43,6 +43,8 @@ const OPTIONS: [&[(&str, &str)]; 24] = [
     &[("backoff", "80ms"), ("key_concurrency", "1")],
     &[("retries", "2"), ("backoff", "1h")],
     &[("key_concurrency", "2"), ("concurrency", "3")],
+    &[("key_rate", "3/s")],
+    &[("key_rate", "3/s"), ("key_concurrency", "2"), ("retries", "1"), ("backoff", "80ms")],
     &[("timeout", "700ms")],
     &[("timeout", "700ms"), ("retries", "1"), ("on_success", FOLLOW_UP)],
 ];
@@ -60,10 +62,8 @@ pub fn settings(rng: &mut Rng) -> Settings {
     let (retain_executed, retain_failed) = (retain(), retain());
     let usual = Settings::default();
     Settings {
-        slots: rng.usize(1..6),
-        spare_slots: rng.usize(..3),
-        webhooks: rng.usize(1..8),
-        spare_webhooks: rng.usize(..3),
+        slots: rng.usize(1..9),
+        webhooks: rng.usize(1..10),
         first_window: rng.usize(1..3),
         shutdown_grace: Duration::from_millis(rng.u64(..3) * 50),
         kill_grace: Duration::from_millis(50),
@@ -207,7 +207,7 @@ fn rule(features: Features, rng: &mut Rng, id: Id) -> Rule {
         rule.target = Target::Http { method: "POST".into(), url: format!("http://receiver/{}", rng.u32(..)) };
     }
     for (name, value) in OPTIONS[rng.usize(..OPTIONS.len())] {
-        if *name != "key_concurrency" || !rule.pattern.is_empty() {
+        if !name.starts_with("key_") || !rule.pattern.is_empty() {
             rule.options.set(name, value).unwrap();
         }
     }

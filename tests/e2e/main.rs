@@ -31,6 +31,7 @@ mod lifecycle;
 mod limits;
 mod lost_logfile;
 mod memory;
+mod neighbours;
 mod operating;
 #[cfg(feature = "postgres")]
 mod postgres_inbox;

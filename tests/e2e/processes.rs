@@ -95,7 +95,7 @@ fn a_child_has_its_own_session_default_signals_and_no_inherited_descriptors() {
 
 #[test]
 fn a_grandchild_that_holds_the_pipe_does_not_hold_the_slot() {
-    let daemon = Daemon::with_config("[runner]\nworkers = 1\nspare_workers = 0");
+    let daemon = Daemon::with_config("[runner]\nworkers = 1");
     let mut client = daemon.client();
     client.shell_rule("job.", "sleep 60 & echo $! > pid; exit 0");
     client.shell_rule("next.", "true");

@@ -99,10 +99,8 @@ fn every_runner_waits_for_a_descriptor() {
 
 #[test]
 fn threads_leave_the_daemon_its_memory() {
-    let daemon = Daemon::setup()
-        .config("runner.workers = 1000\nrunner.spare_workers = 0")
-        .under(&["prlimit", "--data=104857600"])
-        .start();
+    let daemon =
+        Daemon::setup().config("runner.workers = 1000").under(&["prlimit", "--data=104857600"]).start();
     let mut client = daemon.client();
     client.ok("RULE SET all \"\" concurrency=1000 direct sleep 0.1");
     client.all_ok((0..400).map(|n| format!("SET job.{n} now")));

@@ -94,10 +94,7 @@ fn an_idle_daemon_does_not_wake_even_for_a_background_programs_output() {
 
 #[test]
 fn more_background_programs_than_descriptors_hold_up_neither_jobs_nor_the_watcher() {
-    let mut daemon = Daemon::setup()
-        .config("runner.workers = 2\nrunner.spare_workers = 0")
-        .under(&["prlimit", "--nofile=48"])
-        .start();
+    let mut daemon = Daemon::setup().config("runner.workers = 2").under(&["prlimit", "--nofile=48"]).start();
     let mut client = daemon.client();
     // They cost no time while they wait, and end when this test does.
     let gate = File::create(daemon.path("gate")).unwrap();

@@ -6,6 +6,7 @@ mod flow;
 mod follow_ups;
 mod keys;
 mod memory;
+mod neighbours;
 mod options;
 mod protocol;
 mod recurrence;

@@ -53,7 +53,9 @@ fn a_job_gets_the_rule_that_matches_when_it_is_due() {
 
 #[test]
 fn a_stuck_rule_takes_half_of_what_the_others_leave() {
-    let mut ztick = Harness::new();
+    let mut options = Options::default();
+    options.workers = 128;
+    let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(HOUR));
     for (rule, share) in [("a", 32), ("b", 16), ("c", 8)] {
         ok(&mut ztick, &format!("RULE SET {rule} {rule} shell x\n{}", many(rule, 100, "now")));
@@ -69,7 +71,6 @@ fn a_stuck_rule_takes_half_of_what_the_others_leave() {
 fn rules_take_turns_at_a_full_pool_and_each_keeps_the_order_of_time() {
     let mut options = Options::default();
     options.workers = 1;
-    options.spare_workers = 0;
     let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(SECOND));
     ok(&mut ztick, "RULE SET a a shell x\nRULE SET b b shell x");
@@ -124,21 +125,19 @@ fn a_healthy_rule_starts_at_once_however_many_are_stuck() {
 fn a_given_number_of_workers_is_never_passed() {
     let mut options = Options::default();
     options.workers = 16;
-    options.spare_workers = 0;
     let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(HOUR));
     let starts = (0..8).map(|rule| {
         ok(&mut ztick, &format!("RULE SET {rule} {rule} shell x\n{}", many(&format!("{rule}."), 20, "now")));
         ran(&mut ztick).len()
     });
-    assert_eq!(starts.collect::<Vec<_>>(), [8, 4, 2, 1, 1, 0, 0, 0]);
+    assert_eq!(starts.collect::<Vec<_>>(), [8, 4, 1, 1, 1, 1, 0, 0]);
 }
 
 #[test]
 fn a_webhook_rule_takes_no_slot_finds_its_limit_and_starts_afresh_after_an_idle_minute() {
     let mut options = Options::default();
     options.workers = 1;
-    options.spare_workers = 0;
     let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(SECOND));
     ok(&mut ztick, "RULE SET hook hook. http POST http://127.0.0.1:1/");

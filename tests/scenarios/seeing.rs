@@ -15,7 +15,6 @@ fn a_job_says_why_it_waits() {
     let mut ztick = Harness::with_options({
         let mut options = Options::default();
         options.workers = 3;
-        options.spare_workers = 0;
         options
     });
     ztick.on_run(|run| match &run.job[..1] {
@@ -58,12 +57,13 @@ fn a_job_says_why_it_waits() {
             .find(|row| row.contains(&format!(r#""id":"{rule}""#)))
             .unwrap()
             .split_once(r#""pending""#)
+            .and_then(|(_, counts)| counts.split_once(r#","limit""#))
             .unwrap()
-            .1
+            .0
     };
     assert_eq!(
         ["p", "f", "c", "w"].map(counts),
-        [r#":1,"running":0}"#, r#":0,"running":0}"#, r#":1,"running":1}"#, r#":2,"running":2}"#]
+        [r#":1,"running":0"#, r#":0,"running":0"#, r#":1,"running":1"#, r#":2,"running":2"#]
     );
 }
 

@@ -51,7 +51,6 @@ fn jobs_that_the_wall_clock_jumps_over_start_at_once() {
 fn nothing_runs_early_or_twice_when_the_wall_clock_steps_back() {
     let mut options = Options::default();
     options.workers = 1;
-    options.spare_workers = 0;
     let mut ztick = Harness::with_options(options);
     ztick.on_run(|_| Outcome::success().after(10 * SECOND));
     ok(

@@ -220,7 +220,7 @@ fn bad_requests_are_told_why() {
         (&format!("FAIL {token} retry=maybe"), "invalid_args", "yes or no"),
         ("RULE SET r r worker now", "invalid_args", "no arguments"),
         ("RULE SET r r body=id worker", "invalid_args", "body does not go"),
-        ("RULE SET r \"\" key_concurrency=1 worker", "invalid_args", "needs a pattern"),
+        ("RULE SET r \"\" key_concurrency=1 worker", "invalid_args", "need a pattern"),
     ] {
         refused(&mut ztick, command, code, cause);
     }

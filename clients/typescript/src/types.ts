@@ -87,6 +87,8 @@ export interface RuleOptions {
   timeout?: string;
   concurrency?: number;
   key_concurrency?: number;
+  /** Starts per period for each key, as in "10/s". */
+  key_rate?: string;
   rate?: string;
   max_late?: string;
   delivery?: "at_least_once" | "at_most_once";

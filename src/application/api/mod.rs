@@ -20,7 +20,7 @@ pub use self::{
     },
     conditions::{Change, Condition},
     listing::Listing,
-    views::{JobReport, RuleView, Running, Waiting},
+    views::{JobReport, KeyCounts, RuleView, Running, Waiting},
 };
 #[cfg(test)]
 pub use self::{

@@ -30,6 +30,9 @@ words! {
         Rate = "rate",
         Key = "key",
         Slots = "workers",
+        Webhooks = "webhooks",
+        OpenRuns = "open_runs",
+        Memory = "memory",
         NoWorker = "no_worker",
         NoRule = "no_rule",
         Order = "order",
@@ -49,12 +52,26 @@ pub struct RuleView {
     pub rule: Arc<Rule>,
     pub paused: bool,
     pub state: RuleState,
+    /// Those with the most due jobs. Only a single rule that has keys shows them.
+    pub keys: Option<Vec<KeyCounts>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct KeyCounts {
+    pub key: String,
+    pub pending: u32,
+    pub running: u32,
 }
 
 impl RuleView {
     /// The scheduler fills in its `state`.
     pub fn of(rule: &Arc<Rule>, schedule: &Schedule) -> Self {
-        Self { rule: rule.clone(), paused: schedule.rules().is_paused(&rule.id), state: RuleState::default() }
+        Self {
+            rule: rule.clone(),
+            paused: schedule.rules().is_paused(&rule.id),
+            state: RuleState::default(),
+            keys: None,
+        }
     }
 
     /// As a read-only token sees it.

@@ -93,11 +93,11 @@ pub enum FailureKind {
     Final,
     /// Its worker's lease has run out.
     LeaseExpired,
-    /// The target has not taken the message: no connection was made, or it answered 502.
+    /// The target has not taken the message: no connection was made.
     Unreachable,
-    /// The target has not taken the message, for having too much to do: it answered 429 or 503, or connecting timed out.
+    /// The target has not taken the message, for having too much to do: it answered 429, 502 or 503, or connecting timed out.
     Busy,
-    /// A webhook was sent, and got no answer in time.
+    /// A webhook was sent, and got no answer in time, or 504 from a gateway that got none.
     Unanswered,
 }
 
@@ -181,8 +181,8 @@ impl FailureKind {
     /// The kind of failure for a webhook that was answered with this status.
     pub fn of_http_status(status: u16) -> Self {
         match status {
-            429 | 503 => Self::Busy,
-            502 => Self::Unreachable,
+            429 | 502 | 503 => Self::Busy,
+            504 => Self::Unanswered,
             _ => Self::Ordinary,
         }
     }

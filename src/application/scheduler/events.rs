@@ -68,6 +68,7 @@ impl Scheduler {
         let Parts { schedule, storage, capacity, runs, dispatcher, ports, settings, .. } = &mut self.parts;
         let old = std::mem::replace(schedule, loaded);
         schedule.lanes.rule_wait = settings.rule_wait;
+        schedule.lanes.most_keys_bytes = usize::try_from(settings.max_memory_bytes / 4).unwrap_or(usize::MAX);
         schedule.open();
         schedule.set_file_rules(&old.rules().file_rules());
         schedule.declared = old.declared;

@@ -28,10 +28,34 @@ pub struct RuleState {
     pub running: u64,
     /// Workers that wait for its jobs.
     pub claimers: u64,
+    /// `None` if only its workers bound its attempts.
+    pub limit: Option<Limit>,
     /// Attempts since start-up.
     pub succeeded: u64,
     pub failed: u64,
     /// Failures in about the last hour, with the runs that failed without an attempt.
     pub recent_failures: u64,
     pub last_success_at: Option<Timestamp>,
+}
+
+/// How many attempts a rule may have at once, as things are now.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limit {
+    pub attempts: u64,
+    pub cause: LimitCause,
+}
+
+words! {
+    pub enum LimitCause {
+        Concurrency = "concurrency",
+        /// What a rule without `concurrency` has for its runner.
+        Usual = "default",
+        /// What a webhook rule has found that its receiver takes.
+        Receiver = "receiver",
+        Overload = "overload",
+        Down = "down",
+        Slots = "workers",
+        Webhooks = "webhooks",
+        OpenRuns = "open_runs",
+    }
 }

@@ -1,4 +1,4 @@
-//! The due jobs of a rule with `key_concurrency`, by key, and whose turn it is.
+//! The due jobs of a rule with keys, by key, and whose turn it is.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -25,6 +25,8 @@ pub struct Keys {
     /// All its jobs by time, for what goes by the lane's earliest.
     pub heap: Heap,
     jobs: BTreeSet<(Key, Timestamp, Handle)>,
+    /// How many jobs a key has, if it has more than one.
+    counts: BTreeMap<Key, u32>,
     /// By turn, and the other way round.
     line: BTreeMap<u64, Key>,
     turns: BTreeMap<Key, u64>,
@@ -34,25 +36,31 @@ pub struct Keys {
 }
 
 impl Key {
-    /// `id` starts with `pattern`. The key ends before the pattern's last character comes again, or with the id.
     pub fn of(pattern: &str, id: &str) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (pattern, Self::text(pattern, id)).hash(&mut hasher);
+        Self(hasher.finish())
+    }
+
+    /// `id` starts with `pattern`. The key ends before the pattern's last character comes again, or with the id.
+    pub fn text<'a>(pattern: &str, id: &'a str) -> &'a str {
         let rest = id.get(pattern.len()..).unwrap_or_default();
         let end = pattern.chars().next_back().and_then(|last| rest.find(last));
-        let mut hasher = DefaultHasher::new();
-        (pattern, &rest[..end.unwrap_or(rest.len())]).hash(&mut hasher);
-        Self(hasher.finish())
+        &rest[..end.unwrap_or(rest.len())]
     }
 }
 
 impl Keys {
     pub fn memory_bytes(&self) -> usize {
-        self.jobs.len() * JOB_BYTES + (self.turns.len() + self.resting.len()) * KEY_BYTES
+        self.jobs.len() * JOB_BYTES + (self.turns.len() + self.resting.len() + self.counts.len()) * KEY_BYTES
     }
 
     pub fn push(&mut self, arena: &mut Arena, key: Key, time: Timestamp, job: Handle) {
         self.heap.push(arena, time, job);
         self.jobs.insert((key, time, job));
-        if !self.turns.contains_key(&key) && !self.resting.contains(&key) {
+        if self.turns.contains_key(&key) || self.resting.contains(&key) {
+            *self.counts.entry(key).or_insert(1) += 1;
+        } else {
             self.line_up(key);
         }
     }
@@ -61,6 +69,11 @@ impl Keys {
     pub fn remove(&mut self, arena: &mut Arena, key: Key, job: Handle) {
         let time = self.heap.remove(arena, job);
         self.jobs.remove(&(key, time, job));
+        match self.counts.get_mut(&key) {
+            Some(2) => drop(self.counts.remove(&key)),
+            Some(count) => *count -= 1,
+            None => {}
+        }
         if self.earliest_of(key).is_none() {
             self.leave_line(key);
             self.resting.remove(&key);
@@ -73,6 +86,20 @@ impl Keys {
     /// The key whose turn it is, with its earliest job.
     pub fn next(&self) -> Option<(Key, Timestamp, Handle)> {
         self.earliest_of(*self.line.first_key_value()?.1)
+    }
+
+    /// Up to `most` keys with the most jobs, each with their number and its earliest job.
+    pub fn fullest(&self, most: usize) -> Vec<(Key, u32, Handle)> {
+        let single = self.turns.keys().chain(&self.resting).filter(|key| !self.counts.contains_key(key));
+        let mut fullest: Vec<(u32, Key)> = Vec::new();
+        for (key, count) in self.counts.iter().chain(single.take(most).map(|key| (key, &1))) {
+            let place = fullest.partition_point(|(other, _)| other >= count);
+            if place < most {
+                fullest.insert(place, (*count, *key));
+                fullest.truncate(most);
+            }
+        }
+        fullest.into_iter().filter_map(|(count, key)| Some((key, count, self.earliest_of(key)?.2))).collect()
     }
 
     pub fn rest(&mut self, key: Key) {

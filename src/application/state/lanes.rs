@@ -18,6 +18,9 @@ pub type LaneId = u32;
 /// The lane of jobs that no rule matches. Its due jobs are queued under the time at which they began to wait for one.
 pub const UNMATCHED: LaneId = 0;
 
+/// So many due jobs of a lane are sorted by key, however little memory there is.
+const FEWEST_KEYED: usize = 16;
+
 pub struct Lanes {
     lanes: Vec<Lane>,
     free: Vec<LaneId>,
@@ -29,6 +32,8 @@ pub struct Lanes {
     active: VecDeque<LaneId>,
     due_jobs: usize,
     keys_bytes: usize,
+    /// What sorting due jobs by key may take.
+    pub most_keys_bytes: usize,
     /// As `Settings::rule_wait`.
     pub rule_wait: Duration,
 }
@@ -42,11 +47,12 @@ struct Lane {
     paused: bool,
     future: Heap,
     due: Heap,
-    /// In place of `due`, while its rule has `key_concurrency`. When that changes, both may have jobs.
+    /// In place of `due`, while its rule has keys. When that changes, both may have jobs.
     keys: Option<Box<Keys>>,
     /// The retries that the whole lane or one key waits for, under a rule that keeps order. Some may be gone.
     awaited_retries: BTreeSet<(Timestamp, Option<Key>)>,
     parked: usize,
+    has_had_recurring_job: bool,
     alarm: Option<Timestamp>,
     active: bool,
     /// Until its next visit, not even a job that has expired can be taken from it.
@@ -63,6 +69,7 @@ impl Default for Lanes {
             active: VecDeque::new(),
             due_jobs: 0,
             keys_bytes: 0,
+            most_keys_bytes: usize::MAX,
             rule_wait: Duration::MAX,
         }
     }
@@ -95,6 +102,7 @@ impl Lanes {
     pub fn release(&mut self, id: LaneId) {
         let lane = self.lane_mut(id);
         (lane.future, lane.due, lane.awaited_retries) = Default::default();
+        lane.has_had_recurring_job = false;
         let pattern = std::mem::take(&mut lane.pattern);
         self.draining.remove(&pattern);
         self.free.push(id);
@@ -121,6 +129,14 @@ impl Lanes {
         arena.set_place(job, Place::Future);
         self.lane_mut(id).future.push(arena, time, job);
         self.settle(id);
+    }
+
+    pub fn note_recurring_job(&mut self, id: LaneId) {
+        self.lane_mut(id).has_had_recurring_job = true;
+    }
+
+    pub fn has_had_recurring_job(&self, id: LaneId) -> bool {
+        self.lane(id).has_had_recurring_job
     }
 
     pub fn keys_bytes(&self) -> usize {
@@ -188,8 +204,13 @@ impl Lanes {
         if self.lane_mut(id).end_a_wait(now) {
             return true;
         }
-        let by_key = self.rule(id).is_some_and(|rule| rule.options.key_concurrency.is_some());
         let lane = self.lane(id);
+        // A lane leaves others as much as it has. Its later jobs then get their keys as earlier ones start.
+        let has_room = |keys: &Keys| {
+            keys.heap.len() < FEWEST_KEYED || keys.memory_bytes() + self.keys_bytes < self.most_keys_bytes
+        };
+        let by_key =
+            self.rule(id).is_some_and(|rule| rule.has_keys()) && lane.keys.as_deref().is_none_or(has_room);
         let unkeyed = lane.due.first().filter(|_| by_key);
         let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
             Some(first) if first.0 <= now => (first, if by_key { Place::Keyed } else { Place::Due }),
@@ -249,6 +270,11 @@ impl Lanes {
     /// `None` unless it has due jobs that go by key.
     pub fn keys(&mut self, id: LaneId) -> Option<&mut Keys> {
         self.lane_mut(id).keys.as_deref_mut()
+    }
+
+    /// As `Keys::fullest`.
+    pub fn fullest_keys(&self, id: LaneId, most: usize) -> Vec<(Key, u32, Handle)> {
+        self.lane(id).keys.as_ref().map(|keys| keys.fullest(most)).unwrap_or_default()
     }
 
     pub fn is_active(&self, id: LaneId) -> bool {
@@ -373,7 +399,7 @@ impl Lanes {
 impl Lane {
     /// `None` unless its rule has keys.
     fn key_of(&self, job: &str) -> Option<Key> {
-        self.rule.as_ref()?.options.key_concurrency.map(|_| Key::of(&self.pattern, job))
+        self.rule.as_ref()?.has_keys().then(|| Key::of(&self.pattern, job))
     }
 
     /// Returns whether a retry that it has waited for has come.

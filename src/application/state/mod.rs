@@ -38,7 +38,7 @@ use self::{
 pub use self::{
     arena::{Handle, Place},
     codec::{DecodeError, RECORD_HEAD_BYTES, StoredSize, decode_record, encode_record},
-    figures::{Counts, Memory, RuleState},
+    figures::{Counts, Limit, LimitCause, Memory, RuleState},
     files::{Declared, Files},
     index::WARMED_IDS,
     keys::Key,

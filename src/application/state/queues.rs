@@ -202,6 +202,9 @@ impl Schedule {
                     |_: &_| !self.is_open || self.lanes.rule(lane).is_none_or(|rule| rule.keeps_order());
                 let time = place_in_line.filter(keeps_order).unwrap_or(time);
                 self.lanes.push(&mut self.arena, lane, time, job);
+                if self.has_recurring_jobs() && self.recurs(job) {
+                    self.lanes.note_recurring_job(lane);
+                }
             }
             Status::Triggered => self.set_aside(job, Place::Running),
             status => {

@@ -26,6 +26,8 @@ pub struct RuleOptions {
     pub key_concurrency: Option<NonZeroU32>,
     /// Between two starts, from `rate`.
     pub spacing: Option<Duration>,
+    /// Between two starts of one key, from `key_rate`.
+    pub key_spacing: Option<Duration>,
     pub max_late: Option<Duration>,
     pub at_most_once: bool,
     pub body: Option<Body>,

@@ -48,6 +48,9 @@ pub const RULE_OPTIONS: &[RuleOption] = &[
     option("rate", Text, "RATE", "Starts per period, as in 100/s", |it, text| {
         into(&mut it.spacing, spacing(text).map(Some))
     }),
+    option("key_rate", Text, "RATE", "Starts per period for each key, as in 10/s", |it, text| {
+        into(&mut it.key_spacing, spacing(text).map(Some))
+    }),
     option(
         "max_late",
         Text,

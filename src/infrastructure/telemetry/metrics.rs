@@ -131,6 +131,15 @@ impl Metrics {
             metric("ztick.jobs.no_rule", "{job}", "Due jobs that no rule matches", gauge(counts.unmatched)),
         ];
         if !rules.is_empty() {
+            let measured = rules.iter().filter(|(id, _)| !id.is_empty()).count();
+            let left_out =
+                if measured < rules.len() { counts.rules.saturating_sub(measured as u64) } else { 0 };
+            metrics.push(metric(
+                "ztick.rules.left_out",
+                "{rule}",
+                "Rules without metrics of their own",
+                gauge(left_out),
+            ));
             metrics.extend(of_rules(rules));
         }
         metrics
@@ -171,7 +180,7 @@ impl Metrics {
 
 fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
     let rule = |id: &Id| ("ztick.rule", Label::Text(id.to_string()));
-    let each = |value: fn(&RuleState) -> u64| {
+    let each = |rules: &[_], value: fn(&RuleState) -> u64| {
         let point = |(id, state): &(Id, RuleState)| Point { attributes: vec![rule(id)], value: value(state) };
         Data::Gauge(rules.iter().map(point).collect())
     };
@@ -181,8 +190,10 @@ fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
             value,
         })
     });
-    let last = each(|state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
-    let (attempts, pending) = (Data::Counter(attempts.collect()), each(|state| state.pending));
+    // The sum of the other rules has no last success.
+    let single = &rules[..rules.iter().take_while(|(id, _)| !id.is_empty()).count()];
+    let last = each(single, |state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
+    let (attempts, pending) = (Data::Counter(attempts.collect()), each(rules, |state| state.pending));
     [
         metric("ztick.rule.attempts", "{attempt}", "A rule's attempts that ended", attempts),
         metric("ztick.rule.pending", "{job}", "A rule's jobs that are due and wait", pending),

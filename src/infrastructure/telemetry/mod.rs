@@ -63,7 +63,7 @@ impl Telemetry for Observer {
                 }
             }
             Event::NotRun { job, reason } => {
-                log::warn!("job {job} failed: {reason}");
+                log::warn!(job:%; "job {job} failed: {reason}");
                 if let Some(activity) = &self.activity {
                     activity.record(job, SystemClock.now(), false, None);
                 }
@@ -85,11 +85,15 @@ impl Telemetry for Observer {
 fn log_attempt(attempt: &Attempt, record: &AttemptRecord) {
     let AttemptRecord { rule, number, error, .. } = record;
     let Trace { trace_id, span_id } = attempt.trace.unwrap_or(Trace { trace_id: 0, span_id: 0 });
+    let job = &attempt.job;
     match error {
-        None => log::debug!("job {} executed by rule {rule}", attempt.job),
-        Some(error) => {
-            log::warn!(trace_id, span_id; "job {} failed (rule {rule}, attempt {number}): {error}", attempt.job);
+        None => {
+            log::debug!(job:%, rule:%, run_id:% = attempt.id(), attempt = number; "job {job} executed by rule {rule}")
         }
+        Some(error) => log::warn!(
+            trace_id, span_id, job:%, rule:%, run_id:% = attempt.id(), attempt = number;
+            "job {job} failed (rule {rule}, attempt {number}): {error}"
+        ),
     }
 }
 

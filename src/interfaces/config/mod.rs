@@ -203,9 +203,7 @@ impl Shell {
 
 fn read_runner(table: &mut Table<'_>, mut settings: Settings) -> Settings {
     table.fill(&mut settings.slots, "workers", integer(1..=MOST_SLOTS));
-    table.fill(&mut settings.spare_slots, "spare_workers", integer(0..=MOST_SLOTS));
     table.fill(&mut settings.webhooks, "webhooks", integer(1..=MOST_SLOTS));
-    table.fill(&mut settings.spare_webhooks, "spare_webhooks", integer(0..=MOST_SLOTS));
     table.fill(&mut settings.shutdown_grace, "shutdown_grace", value::grace);
     table.fill(&mut settings.kill_grace, "kill_grace", value::grace);
     settings

@@ -10,7 +10,7 @@ use crate::{
         self, MOST_SLOTS, Schedule, Settings,
         ports::{Attempt, Outcome, Persistence, Ports},
     },
-    domain::{Id, Rule, Target},
+    domain::{Id, Rule, Target, limits},
     infrastructure::{
         capacity,
         clock::SystemClock,
@@ -80,14 +80,11 @@ impl Builder {
     pub fn start(self) -> Result<Scheduler, Error> {
         let max_memory_bytes = Settings::memory_budget(capacity::memory_bytes());
         let mut settings = Settings { max_memory_bytes, seed: fastrand::u64(..), ..Settings::default() };
-        if let Some(workers) = self.workers {
-            settings.slots = workers;
-            settings.spare_slots = 0;
-        }
+        settings.slots = self.workers.unwrap_or(settings.slots);
         if !(1..=MOST_SLOTS).contains(&settings.slots) {
             return Err(Error::invalid(format!("workers must be from 1 to {}", MOST_SLOTS)));
         }
-        let rules = self.rules(settings.slots)?;
+        let rules = self.rules(self.workers.unwrap_or(2 * limits::USUAL_PROCESSES))?;
         let cannot_start = |error| Error::Unavailable(format!("cannot start the scheduler: {error}"));
         let sleeper = Sleeper::new().map_err(cannot_start)?;
         let (persistence, schedule) = self.open_store(&settings, sleeper.wake())?;

@@ -1,13 +1,14 @@
 //! A rule in a request and in a reply.
 
 use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde_json::json;
 
 use super::{
     fields::Fields,
     options::{read_option, rule_members},
 };
 use crate::{
-    application::RuleView,
+    application::{KeyCounts, RuleView},
     domain::{Arguments, Id, Invalid, NewRule, RULE_OPTIONS, Rule, RuleOption, RuleOptions, Target},
 };
 
@@ -26,7 +27,7 @@ pub fn read_rule(text: &str, id: Id) -> Result<NewRule, Invalid> {
         read_option(&mut fields, info)?.iter().try_for_each(|value| options.set(info.name, value))?;
     }
     let paused = fields.get("paused", "true or false")?;
-    fields.ignore(&["id", "pending", "running", "claimers"]);
+    fields.ignore(&["id", "pending", "running", "claimers", "limit", "limited_by", "keys"]);
     // A misspelt field explains a missing one, so it is named first.
     fields.finish()?;
     let rule = Rule { id, pattern: Id::parse_pattern(&pattern?)?, target: target?, options };
@@ -73,7 +74,7 @@ fn read_runner_object(text: &str) -> Result<Target, Invalid> {
 
 impl Serialize for RuleJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let RuleView { rule, paused, state } = self.0;
+        let RuleView { rule, paused, state, keys } = self.0;
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("id", &*rule.id)?;
         map.serialize_entry("pattern", &*rule.pattern)?;
@@ -84,6 +85,14 @@ impl Serialize for RuleJson<'_> {
         map.serialize_entry("paused", paused)?;
         map.serialize_entry("pending", &state.pending)?;
         map.serialize_entry("running", &state.running)?;
+        if let Some(limit) = state.limit {
+            map.serialize_entry("limit", &limit.attempts)?;
+            map.serialize_entry("limited_by", limit.cause.name())?;
+        }
+        if let Some(keys) = keys {
+            let json = |it: &KeyCounts| json!({"key": it.key, "pending": it.pending, "running": it.running});
+            map.serialize_entry("keys", &keys.iter().map(json).collect::<Vec<_>>())?;
+        }
         if rule.target.is_worker() {
             map.serialize_entry("claimers", &state.claimers)?;
         }

@@ -53,12 +53,8 @@ pub struct Harness {
 pub struct Options {
     /// How many processes may run at once, as `workers` under `[runner]`.
     pub workers: usize,
-    /// Further processes, one for each rule that has none.
-    pub spare_workers: usize,
     /// How many webhooks may be in flight.
     pub webhooks: usize,
-    /// Further webhooks, one for each rule that has none.
-    pub spare_webhooks: usize,
     /// The most timer ticks per second.
     pub framerate: u16,
     /// How long an executed job is kept; `None` for ever.
@@ -87,9 +83,7 @@ impl Harness {
         assert!(!counts.contains(&0), "workers, webhooks and framerate start at 1");
         let settings = Settings {
             slots: options.workers,
-            spare_slots: options.spare_workers,
             webhooks: options.webhooks,
-            spare_webhooks: options.spare_webhooks,
             // Here a sync costs nothing, so no outcome waits to share one.
             outcome_spacing: Duration::ZERO,
             framerate: options.framerate,
@@ -236,9 +230,7 @@ impl Default for Options {
         let usual = Settings::default();
         Self {
             workers: usual.slots,
-            spare_workers: usual.spare_slots,
             webhooks: usual.webhooks,
-            spare_webhooks: usual.spare_webhooks,
             framerate: usual.framerate,
             retain_executed: usual.retain_executed,
             retain_failed: usual.retain_failed,

@@ -24,6 +24,8 @@ const TIMER_DELAY: Duration = Duration::from_millis(2);
 const SLOW_SPACING: Duration = Duration::from_secs(1);
 /// After a shortage, a rule may try more attempts this often.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(200);
+/// The longest wait between two attempts at a receiver that is down.
+const TRICKLE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Pace {
@@ -40,9 +42,14 @@ pub struct Pace {
     /// No start of these rules that storage remembers is earlier than this.
     stored_starts: BTreeMap<Id, Duration>,
     last_shortages: BTreeMap<Id, Duration>,
-    /// The rules whose window may have grown, and those whose window may have been cut.
+    /// The rules whose window may have grown, and those whose window may have been cut, with when that last was.
     delivering: BTreeSet<Id>,
-    overloaded: BTreeSet<Id>,
+    overloaded: BTreeMap<Id, Duration>,
+    /// The rules that have had an attempt end. Those with `true` have certainly earned two at once.
+    earning: BTreeMap<Id, bool>,
+    /// The starts that a `key_rate` held apart, each with its rule's pattern, and the last time that one may have been let through.
+    key_starts: Vec<(Id, Id, Duration)>,
+    last_key_admission: Option<Duration>,
     /// The rules that may have one run open at a time, to keep their order.
     turned_away: BTreeSet<Id>,
 }
@@ -61,24 +68,39 @@ impl Pace {
         assert!(running(model, |other| other.id == rule.id) <= most, "above the concurrency of {}", rule.id);
         let most = rule.options.key_concurrency.map_or(usize::MAX, |most| most.get() as usize);
         let is_rival = |other: &&Attempt| {
-            other.rule.options.key_concurrency.is_some()
-                && other.rule.pattern == rule.pattern
-                && share_a_key(rule, id, &other.job)
+            other.rule.has_keys() && other.rule.pattern == rule.pattern && share_a_key(rule, id, &other.job)
         };
         let rivals = model.running().map(|run| &run.attempt).filter(is_rival).count();
         assert!(rivals <= most, "more at once than the key of {id} may have");
         let admitted_at = self.starting.remove(id);
-        if let Some((size, spare)) = pool_of(rule, settings) {
+        if let Some(spacing) = rule.options.key_spacing {
+            self.key_starts.retain(|(.., at)| now.monotonic - *at + TIMER_DELAY < spacing);
+            let is_its =
+                |(pattern, other, _): &(Id, Id, _)| *pattern == rule.pattern && share_a_key(rule, id, other);
+            if admitted_at.is_none() {
+                assert!(!self.key_starts.iter().any(is_its), "started sooner than the rate of its key: {id}");
+                self.key_starts.push((rule.pattern.clone(), id.clone(), now.monotonic));
+            }
+            self.last_key_admission = Some(now.monotonic);
+        }
+        if let Some(size) = pool_of(rule, settings) {
             let busy = running(model, |other| share_a_pool(rule, other));
-            assert!(busy <= size + spare, "more at once than workers or webhooks allows");
+            assert!(busy <= size, "more at once than workers or webhooks allows");
             let own = running(model, |other| other.id == rule.id && share_a_pool(rule, other));
             if own > 1 && !rule.options.at_most_once && admitted_at.is_none() {
-                let left = size.saturating_sub(busy - own);
-                let share = if rule.options.concurrency.is_some() { left } else { left / 2 };
-                assert!(own <= share, "more than its share of the workers or webhooks: {}", rule.id);
+                let (left, is_in_kept_room) = (size - (busy - own), busy > size - size / 4);
+                let is_within_share = match rule.options.concurrency {
+                    Some(most) => !is_in_kept_room || most.get() as usize <= left,
+                    None => !is_in_kept_room && own <= left / 2,
+                };
+                assert!(
+                    is_within_share || self.earning.contains_key(&rule.id),
+                    "more than its share of the workers or webhooks: {}",
+                    rule.id
+                );
                 let has_delivered = self.delivering.contains(&rule.id);
                 let most = first_window(rule, settings)
-                    .map_or(own, |first| if has_delivered { 32 * first } else { first });
+                    .map_or(own, |first| if has_delivered { 32 * settings.first_window } else { first });
                 assert!(own <= most, "more at once than the window of {}", rule.id);
             }
         }
@@ -116,18 +138,22 @@ impl Pace {
         })
     }
 
-    pub fn ended(&mut self, rule: &Rule, outcome: &Outcome, now: Moment) {
+    pub fn ended(&mut self, Attempt { rule, started, .. }: &Attempt, outcome: &Outcome, now: Moment) {
+        let is_prompt = now.monotonic - *started < Duration::from_millis(300) && !rule.target.is_worker();
+        *self.earning.entry(rule.id.clone()).or_insert(true) &= is_prompt;
         if outcome.is_withdrawn() {
             self.forget_rate(&rule.id);
             self.last_shortages.insert(rule.id.clone(), now.monotonic);
         }
-        let is_overload = outcome.as_failure().is_some_and(|failure| failure.kind.shows_overload());
+        let is_overload = outcome.is_turned_away()
+            || outcome.as_failure().is_some_and(|failure| failure.kind.shows_overload());
         self.delivering.extend(outcome.is_success().then(|| rule.id.clone()));
-        self.overloaded.extend(is_overload.then(|| rule.id.clone()));
+        self.overloaded.extend(is_overload.then(|| (rule.id.clone(), now.monotonic)));
         self.turned_away.extend((outcome.is_turned_away() && keeps_order(rule)).then(|| rule.id.clone()));
     }
 
     pub fn forget_rate(&mut self, rule: &str) {
+        self.earning.get_mut(rule).into_iter().for_each(|is_certain| *is_certain = false);
         self.last_starts.remove(rule);
         self.stored_starts.remove(rule);
     }
@@ -167,6 +193,9 @@ impl Pace {
         for id in model.shown.keys().filter(|id| model.is_starting(id)) {
             self.last_admissions
                 .extend(model.rule_for(id).map(|rule| (rule.id.clone(), model.now.monotonic)));
+            if model.rule_for(id).is_some_and(|rule| rule.options.key_spacing.is_some()) {
+                self.last_key_admission = Some(model.now.monotonic);
+            }
             self.starting.entry(id.clone()).or_insert(model.now.monotonic);
         }
     }
@@ -217,11 +246,20 @@ impl Pace {
             .last_shortages
             .get(&rule.id)
             .map(|at| (now.monotonic - *at).div_duration_f64(SHORTAGE_PAUSE));
+        let has_earned_it = own + unseen < 2 && self.earning.get(&rule.id) == Some(&true);
+        let overloaded_at = self.overloaded.get(&rule.id);
         most.is_none_or(|most| own + unseen < most)
-            && places.admit(settings.bounds.scaled(1 << 15, 2), 0, most.is_some())
-            && pool_of(rule, settings).is_none_or(|(size, spare)| slots.admit(size, spare, most.is_some()))
-            && first_window(rule, settings)
-                .is_none_or(|first| own + unseen < if self.overloaded.contains(&rule.id) { 1 } else { first })
+            && places.admit(settings.bounds.scaled(1 << 15, 2), most, has_earned_it)
+            && pool_of(rule, settings).is_none_or(|size| slots.admit(size, most, has_earned_it))
+            && first_window(rule, settings).is_none_or(|first| match overloaded_at {
+                Some(at) => own + unseen == 0 && *at + TRICKLE <= now.monotonic,
+                None => own + unseen < first,
+            })
+            && rule
+                .options
+                .key_spacing
+                .zip(self.last_key_admission)
+                .is_none_or(|(spacing, at)| at + spacing <= now.monotonic)
             && rule.options.spacing.is_none_or(|spacing| last_start + spacing <= now.monotonic)
             && (unseen == 0 || rule.options.spacing < Some(SLOW_SPACING))
             && pauses.is_none_or(|pauses| ((own + unseen + 1) as f64) < pauses.floor().exp2())
@@ -230,12 +268,13 @@ impl Pace {
 
 impl Places {
     /// Whether the rule must get one more, as docs/runners.md has it.
-    fn admit(&self, size: usize, spare: usize, is_exact: bool) -> bool {
+    fn admit(&self, size: usize, concurrency: Option<usize>, has_earned_it: bool) -> bool {
         let Self { own: (fewest, most), total } = *self;
-        match most {
-            0 => total < size + spare,
-            _ if is_exact => total < size,
-            _ => 8 * total < 7 * size && most < (size + fewest - total) / 2,
+        let has_common_room = total < size - size / 4;
+        match concurrency {
+            _ if most == 0 || has_earned_it => total < size,
+            Some(wanted) => has_common_room || total == fewest && wanted <= size,
+            None => has_common_room && most < (size + fewest - total) / 2,
         }
     }
 }
@@ -245,10 +284,10 @@ fn running(model: &Model, counts: impl Fn(&Rule) -> bool) -> usize {
     model.running().filter(|run| counts(&run.attempt.rule)).count()
 }
 
-/// The ordinary and the spare places of the rule's pool. Brokers and workers have none.
-fn pool_of(rule: &Rule, settings: &Settings) -> Option<(usize, usize)> {
-    let webhooks = rule.target.is_webhook().then_some((settings.webhooks, settings.spare_webhooks));
-    webhooks.or(rule.target.is_process().then_some((settings.slots, settings.spare_slots)))
+/// The size of the rule's pool. Brokers and workers have none.
+fn pool_of(rule: &Rule, settings: &Settings) -> Option<usize> {
+    let webhooks = rule.target.is_webhook().then_some(settings.webhooks);
+    webhooks.or(rule.target.is_process().then_some(settings.slots))
 }
 
 fn share_a_pool(rule: &Rule, other: &Rule) -> bool {
@@ -256,5 +295,6 @@ fn share_a_pool(rule: &Rule, other: &Rule) -> bool {
 }
 
 fn first_window(rule: &Rule, settings: &Settings) -> Option<usize> {
-    Some(settings.first_window).filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())
+    Some(if rule.has_keys() { 16 } else { 1 } * settings.first_window)
+        .filter(|_| rule.target.is_webhook() && rule.options.concurrency.is_none())
 }

@@ -124,7 +124,7 @@ impl Checker {
         {
             failure.error = INTERRUPTED.into();
         }
-        self.pace.ended(&run.attempt.rule, &outcome, self.model.now);
+        self.pace.ended(&run.attempt, &outcome, self.model.now);
         if outcome.is_withdrawn() {
             self.model.runs.remove(id);
             return;
@@ -247,6 +247,7 @@ fn count_traits(attempt: &Attempt, job: &Job) {
     count_if(attempt.payload.as_ref() != job.view().payload(), "run with an earlier payload");
     count_if(attempt.job.starts_with(FOLLOW_UP), "run of a follow-up");
     count_if(options.key_concurrency.is_some(), "run by key");
+    count_if(options.key_spacing.is_some(), "run at a key's rate");
     count_if(attempt.number > 2, "third attempt");
     count_if(
         attempt.number > 1 && target.url().is_some() && !options.is_given("retries"),

@@ -55,6 +55,7 @@ impl Model {
     pub fn rules(&self) -> BTreeMap<Id, RuleView> {
         let rules = self.state.rules.values().chain(&self.files.rules);
         let view = |rule: &Arc<Rule>| RuleView {
+            keys: None,
             rule: rule.clone(),
             paused: self.state.paused.contains(&rule.id),
             state: Default::default(),
@@ -78,7 +79,7 @@ impl Model {
 
     /// Whether both jobs wait in the same line. `one` is a job of the rule.
     pub fn are_in_line(&self, rule: &Rule, one: &str, other: &str) -> bool {
-        (rule.options.key_concurrency.is_none() || lines::share_a_key(rule, one, other))
+        (!rule.has_keys() || lines::share_a_key(rule, one, other))
             && self.rule_for(other).is_some_and(|its| its.id == rule.id)
     }
 

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Dispatcher, gate::Obstacle};
+use super::{
+    Dispatcher,
+    gate::{Obstacle, Shared},
+};
 use crate::{
     application::{
         bounds::Bounds,
         ports::{Attempt, Lease, Moment, Ports},
-        scheduler::runs::Runs,
+        scheduler::runs::{Runs, places_for},
         slices::{Allowance, Cost},
         state::{Handle, LaneId, Place, Schedule, UNMATCHED},
     },
@@ -51,10 +54,13 @@ impl Dispatch<'_> {
         {
             self.schedule.lanes.activate(lane);
         }
-        for (pattern, key) in self.runs.take_freed_keys() {
-            if let Some(lane) = self.schedule.rules().lane_of(&pattern)
-                && self.schedule.lanes.keys(lane).is_some_and(|keys| keys.wake(key))
-            {
+        let (rates, most) = (&mut self.dispatcher.gate.key_rates, self.bounds.count(ALARMS_PER_TURN));
+        rates.forget_passed(4 * most, self.now.monotonic);
+        let rested = std::iter::from_fn(|| rates.next_woken(self.now.monotonic)).take(most);
+        let freed = self.runs.take_freed_keys().into_iter();
+        let freed = freed.filter_map(|(pattern, key)| Some((self.schedule.rules().lane_of(&pattern)?, key)));
+        for (lane, key) in freed.chain(rested).collect::<Vec<_>>() {
+            if self.schedule.lanes.keys(lane).is_some_and(|keys| keys.wake(key)) {
                 self.schedule.lanes.activate(lane);
             }
         }
@@ -113,9 +119,8 @@ impl Dispatch<'_> {
         earliest: (Timestamp, Handle),
         allowance: &mut Allowance,
     ) -> Option<(Timestamp, Handle)> {
-        let by_key = |rule: &&Arc<Rule>| {
-            rule.options.key_concurrency.is_some() && !rule.options.is_too_late(earliest.0, self.now.wall)
-        };
+        let by_key =
+            |rule: &&Arc<Rule>| rule.has_keys() && !rule.options.is_too_late(earliest.0, self.now.wall);
         let Some(rule) = self.schedule.lanes.rule(lane).filter(by_key).cloned() else {
             return Some(earliest);
         };
@@ -125,6 +130,10 @@ impl Dispatch<'_> {
             allowance.spend(Cost::STEP);
             if self.runs.loads().is_full(key, &rule) {
                 keys.rest(key);
+            } else if let Some(until) = self.dispatcher.gate.next_start_of_key(key, &rule, self.now.monotonic)
+            {
+                keys.rest(key);
+                self.dispatcher.gate.key_rates.wait(until, lane, key);
             } else if since > self.now.wall {
                 // The clock went back.
                 self.schedule.requeue(job);
@@ -145,15 +154,9 @@ impl Dispatch<'_> {
             return true;
         }
         let rule = self.schedule.lanes.rule(lane).map(|rule| &**rule);
-        let (own, total) = (self.runs.loads().of(rule), self.runs.loads().total());
-        if self.dispatcher.gate.lacks_place(rule, own, total) {
-            self.dispatcher.gate.wait(
-                lane,
-                rule,
-                Obstacle::TooManyRuns,
-                self.runs.loads(),
-                self.now.monotonic,
-            );
+        if self.dispatcher.gate.lacks_place(rule, self.runs.loads()) {
+            let obstacle = Obstacle::Share(Shared::OpenRuns);
+            self.dispatcher.gate.wait(lane, rule, obstacle, false, self.runs.loads(), self.now.monotonic);
             self.schedule.lanes.block(lane);
             return false;
         }
@@ -194,16 +197,20 @@ impl Dispatch<'_> {
         if rule.target.is_worker() && self.dispatcher.claimers.next(&rule).is_none() {
             return false;
         }
-        if let Some(obstacle) = self.dispatcher.gate.obstacle(&rule, own, total, self.now.monotonic) {
-            self.dispatcher.gate.wait(lane, Some(&rule), obstacle, self.runs.loads(), self.now.monotonic);
+        let (gate, loads, now) = (&mut self.dispatcher.gate, self.runs.loads(), self.now.monotonic);
+        let is_large =
+            gate.heeds_payloads(loads) && places_for(&rule, self.schedule.job(job).view().run_payload()) > 1;
+        if let Some(obstacle) = gate.obstacle(&rule, is_large, loads, now) {
+            gate.wait(lane, Some(&rule), obstacle, is_large, loads, now);
             return false;
         }
-        self.dispatcher.gate.note_admission(&rule, own, self.now.monotonic);
+        let own = loads.of(Some(&rule));
         // A rule's first message or webhook may need a thread too.
         if rule.target.takes_thread() || own.attempts == 0 && !rule.target.is_worker() {
             allowance.spend(Cost::THREAD);
         }
         if self.catch_up(job, Some(&rule), allowance) {
+            self.dispatcher.gate.note_admission(&rule, self.schedule.id(job), own, now);
             self.start(job, rule);
         }
         true
@@ -251,7 +258,8 @@ impl Dispatch<'_> {
         let is_due = recurrence.due(view.id, time) <= now;
         self.schedule.set_time(job, time);
         if !is_due {
-            log::info!("job {} skips what it has missed, and goes on at {time}", self.schedule.id(job));
+            let job_id = self.schedule.id(job);
+            log::info!(job = job_id; "job {job_id} skips what it has missed, and goes on at {time}");
             self.schedule.requeue(job);
         }
         is_due

@@ -5,7 +5,7 @@ use crate::{
     application::{
         api::Waiting,
         ports::Moment,
-        scheduler::runs::Runs,
+        scheduler::runs::{Runs, places_for},
         state::{Handle, Key, Place, Schedule},
     },
     domain::Status,
@@ -37,15 +37,18 @@ impl Dispatcher {
             Some(Waiting::PreviousRun)
         } else if rule.is_none() {
             Some(Waiting::NoRule)
-        } else if !may_start || schedule.place(job) == Place::Parked {
+        } else if !may_start {
             Some(Waiting::Slots)
+        } else if schedule.place(job) == Place::Parked {
+            Some(if self.postponed.is_empty() { Waiting::Slots } else { Waiting::Memory })
         } else {
             let (rule, loads) = (rule?, runs.loads());
-            let obstacle = self
-                .gate
-                .obstacle(rule, loads.of(Some(rule)), loads.total(), now.monotonic)
-                .map(Obstacle::as_shown);
-            let key = loads.is_full(Key::of(&rule.pattern, view.id), rule).then_some(Waiting::Key);
+            let is_large = places_for(rule, view.run_payload()) > 1;
+            let obstacle = self.gate.obstacle(rule, is_large, loads, now.monotonic).map(Obstacle::as_shown);
+            let key = Key::of(&rule.pattern, view.id);
+            let is_held =
+                loads.is_full(key, rule) || self.gate.next_start_of_key(key, rule, now.monotonic).is_some();
+            let key = (rule.has_keys() && is_held).then_some(Waiting::Key);
             let unclaimed = rule.target.is_worker() && self.claimers.next(rule).is_none();
             // A rule with a rate may be due for its next start at this very moment.
             let first = schedule.lane_of(rule).and_then(|lane| schedule.lanes.first_in_line(lane, view.id));

@@ -147,7 +147,7 @@ impl Declarations {
         let (id, record) = (cancel.id.clone(), Record::Progress(cancel));
         match writes.storage.admits_record(&record) {
             Ok(true) => {
-                log::warn!("the job {id} is in no file any more, and is cancelled until it is in one again");
+                log::warn!(job:% = id; "the job {id} is in no file any more, and is cancelled until it is in one again");
                 writes.schedule.take(job, Place::Leaving);
                 writes.write([record], Answer::Fixed(Reply::Done));
             }

@@ -1,18 +1,19 @@
 //! The replies that only look at the schedule and the runs.
 
-use std::ops::Bound;
+use std::{collections::BTreeMap, ops::Bound};
 
 use crate::{
     application::{
-        api::{JobReport, Listing, Reply, RuleView, Running, Stats},
+        api::{JobReport, KeyCounts, Listing, Reply, RuleView, Running, Stats},
         scheduler::parts::Parts,
-        state::{Counts, Memory, RuleState, Schedule},
+        state::{Counts, Key, Memory, RuleState, Schedule},
     },
     domain::{Id, Job, JobView, Rule, Scope, Status},
 };
 
 /// Rules that have metrics of their own, so that a rule for each customer does not swamp a metrics server.
 const MEASURED_RULES: usize = 1000;
+const SHOWN_KEYS: usize = 10;
 
 pub struct Reads<'a> {
     parts: &'a Parts,
@@ -57,12 +58,17 @@ impl<'a> Reads<'a> {
 
     pub fn rule(&self, id: &str, is_for_reader: bool) -> Reply {
         let rules = self.parts.schedule.rules();
-        let view = rules.get(id).map(|rule| self.with_state(RuleView::of(rule, &self.parts.schedule)));
+        let view = rules.get(id).map(|rule| RuleView {
+            keys: rule.has_keys().then(|| self.fullest_keys(rule)),
+            ..self.with_state(RuleView::of(rule, &self.parts.schedule))
+        });
         view.map_or(Reply::NotFound, |view| Reply::Rule(if is_for_reader { view.for_reader() } else { view }))
     }
 
     pub fn with_state(&self, view: RuleView) -> RuleView {
-        RuleView { state: self.state(&view.rule), ..view }
+        let Parts { dispatcher, runs, ports, .. } = self.parts;
+        let limit = dispatcher.gate.limit(&view.rule, runs.loads(), ports.clock.monotonic());
+        RuleView { state: RuleState { limit, ..self.state(&view.rule) }, ..view }
     }
 
     /// Gives `row` the listing's next slice, while it returns true. Returns whether the listing has ended.
@@ -90,9 +96,39 @@ impl<'a> Reads<'a> {
             .collect()
     }
 
-    /// The rules that have metrics of their own. A standby has none.
+    /// The rules that have metrics of their own, and then under the empty id the sum of any others. A standby has none.
     pub fn measured_rules(&self, scope: &Scope) -> Vec<(Id, RuleState)> {
-        self.rule_states(scope, &scope.namespace, MEASURED_RULES)
+        let Parts { schedule, storage, .. } = self.parts;
+        let rules = schedule.rules().from(Bound::Included(&scope.namespace));
+        let rules =
+            rules.take_while(|rule| storage.leadership.leads() && rule.id.starts_with(&*scope.namespace));
+        let states = rules.filter(|rule| scope.reaches_rule(rule)).map(|rule| (rule, self.state(rule)));
+        // Those that an alert is likely to watch come first.
+        let rank = |rule: &Rule, state: &RuleState| {
+            let has_schedule =
+                schedule.lane_of(rule).is_some_and(|lane| schedule.lanes.has_had_recurring_job(lane));
+            let reasons = [
+                state.recent_failures > 0,
+                state.is_from_file || has_schedule,
+                state.failed > 0,
+                state.pending > 0,
+            ];
+            reasons.iter().position(|holds| *holds).unwrap_or(reasons.len())
+        };
+        let (mut ranked, mut others) = (BTreeMap::new(), None);
+        for (rule, state) in states {
+            ranked.insert((rank(rule, &state), &rule.id), state);
+            if let Some((_, last)) = (ranked.len() > MEASURED_RULES).then(|| ranked.pop_last()).flatten() {
+                let sum: &mut RuleState = others.get_or_insert_default();
+                sum.succeeded += last.succeeded;
+                sum.failed += last.failed;
+                sum.pending += last.pending;
+            }
+        }
+        let mut measured: Vec<_> = ranked.into_iter().map(|((_, id), state)| (id.clone(), state)).collect();
+        measured.sort_unstable_by(|one, other| one.0.cmp(&other.0));
+        measured.extend(others.map(|sum| (Id::default(), sum)));
+        measured
     }
 
     /// The states of `most` rules by id from `first` on, without those that the scope does not reach.
@@ -145,6 +181,18 @@ impl<'a> Reads<'a> {
         let rule = self.parts.schedule.rule_for(job);
         let scope = Scope { namespace: Id::unchecked(namespace), ..Scope::default() };
         rule.is_none_or(|rule| scope.reaches_rule(rule)).then(|| rule.map(|rule| rule.id.clone()))
+    }
+
+    fn fullest_keys(&self, rule: &Rule) -> Vec<KeyCounts> {
+        let Parts { schedule, runs, .. } = self.parts;
+        let keys =
+            schedule.lane_of(rule).into_iter().flat_map(|lane| schedule.lanes.fullest_keys(lane, SHOWN_KEYS));
+        let counts = |(key, pending, job)| KeyCounts {
+            key: Key::text(&rule.pattern, schedule.id(job)).into(),
+            pending,
+            running: runs.loads().of_key(key),
+        };
+        keys.map(counts).collect()
     }
 
     fn state(&self, rule: &Rule) -> RuleState {

@@ -32,7 +32,7 @@ use crate::{
         slices::{Allowance, Cost},
         state::{Handle, Key, Place, Progress, Schedule, Unpacked},
     },
-    domain::{Id, Rule, RunError, Status, Timestamp},
+    domain::{Id, Payload, Rule, RunError, Status, Timestamp},
 };
 
 /// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
@@ -109,9 +109,7 @@ impl Runs {
     pub fn start(&mut self, job: Handle, attempt: Attempt, schedule: &mut Schedule, ports: &mut Ports) {
         schedule.take(job, Place::Running);
         let (id, rule) = (attempt.job.clone(), Some(attempt.rule.clone()));
-        // Workers are bounded by their own number.
-        let copied = attempt.payload.as_ref().filter(|_| !attempt.rule.target.takes_thread());
-        let places = 1 + copied.map_or(0, |payload| payload.json().len() / PLACE_BYTES);
+        let places = places_for(&attempt.rule, attempt.payload.as_ref());
         if attempt.rule.options.at_most_once || attempt.rule.options.has_slow_rate() {
             self.table.open(id, OpenRun::new(job, rule, places, Stage::Admitted(Box::new(attempt))));
         } else {
@@ -163,7 +161,7 @@ impl Runs {
         if finished.outcome.is_withdrawn() {
             return self.withdraw(id, is_start_stored(&attempt.rule), schedule, ports);
         }
-        if attempt.rule.options.key_concurrency.is_some() && !finished.outcome.is_turned_away() {
+        if attempt.rule.has_keys() && !finished.outcome.is_turned_away() {
             self.table.free_key(id);
         }
         let job = job.map(|job| schedule.job(job));
@@ -324,4 +322,11 @@ impl Runs {
 /// Whether its jobs are `Triggered` in storage during their attempts.
 fn is_start_stored(rule: &Rule) -> bool {
     rule.options.at_most_once || rule.target.is_worker()
+}
+
+/// The places that a run takes. A webhook or a message has its own copy of the payload.
+pub fn places_for(rule: &Rule, payload: Option<&Payload>) -> usize {
+    1 + payload
+        .filter(|_| rule.target.url().is_some())
+        .map_or(0, |payload| payload.json().len() / PLACE_BYTES)
 }

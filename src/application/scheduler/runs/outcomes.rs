@@ -180,7 +180,7 @@ pub fn after_run(job: JobView<'_>, error: Option<RunError>, now: Timestamp) -> B
         match job.recurrence().map_or(Ok(None), |recurrence| recurrence.after_run(job.id, job.time, now)) {
             Ok(next) => (next, error),
             Err(why) => {
-                log::warn!("job {} cannot repeat: {why}", job.id);
+                log::warn!(job = job.id; "job {} cannot repeat: {why}", job.id);
                 (None, Some(RunError::Failed(format!("it cannot repeat: {why}").into())))
             }
         };

@@ -153,9 +153,11 @@ impl Runs {
         });
         if let Some(job) = &follow_up {
             match to.make_room(job) {
-                Ok(true) => {
-                    job.view().error().into_iter().for_each(|error| log::warn!("job {} is {error}", job.id))
-                }
+                Ok(true) => job
+                    .view()
+                    .error()
+                    .into_iter()
+                    .for_each(|error| log::warn!(job:% = job.id; "job {} is {error}", job.id)),
                 Ok(false) => {
                     self.table.put_back(id);
                     return false;

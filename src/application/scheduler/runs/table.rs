@@ -52,6 +52,8 @@ pub struct End {
 #[derive(Default)]
 pub struct Loads {
     total: Load,
+    /// For each of its figures, how many rules have any.
+    holders: Load,
     by_rule: HashMap<Id, Load>,
     /// The rules that have given up something that a lane may be waiting for. Some may repeat.
     freed: Vec<Id>,
@@ -126,8 +128,7 @@ impl Table {
 
     pub fn open(&mut self, id: Id, mut run: OpenRun) {
         // A claim that was loaded goes by its rule as that is now, which may no longer match the job.
-        let has_keys =
-            |rule: &&Arc<Rule>| rule.options.key_concurrency.is_some() && id.starts_with(&*rule.pattern);
+        let has_keys = |rule: &&Arc<Rule>| rule.has_keys() && id.starts_with(&*rule.pattern);
         let by_key = run.rule.as_ref().filter(has_keys).filter(|_| run.stage.is_attempt());
         run.key = by_key.map(|rule| Key::of(&rule.pattern, &id));
         run.key.into_iter().for_each(|key| *self.loads.by_key.entry(key).or_default() += 1);
@@ -222,9 +223,20 @@ impl OpenRun {
     }
 }
 
+impl Load {
+    fn as_ones(self) -> Self {
+        let [places, slots, webhooks] = [self.places, self.slots, self.webhooks].map(|count| count.min(1));
+        Self { places, slots, webhooks, ..Self::default() }
+    }
+}
+
 impl Loads {
     pub fn total(&self) -> Load {
         self.total
+    }
+
+    pub fn holders(&self) -> Load {
+        self.holders
     }
 
     /// The load of one rule, or with `None` of the jobs that no rule matched.
@@ -236,12 +248,13 @@ impl Loads {
         !self.freed.is_empty()
     }
 
+    pub fn of_key(&self, key: Key) -> u32 {
+        self.by_key.get(&key).copied().unwrap_or(0)
+    }
+
     /// Whether the key has all the attempts that the rule allows it.
     pub fn is_full(&self, key: Key, rule: &Rule) -> bool {
-        self.by_key
-            .get(&key)
-            .zip(rule.options.key_concurrency)
-            .is_some_and(|(count, most)| *count >= most.get())
+        self.by_key.get(&key).is_some_and(|count| *count as usize >= rule.most_attempts_of_a_key())
     }
 
     fn free_key(&mut self, run: &mut OpenRun) {
@@ -260,10 +273,13 @@ impl Loads {
         self.total -= before;
         let Some(own) = self.by_rule.get_mut(rule) else {
             self.by_rule.insert(Id::unchecked(rule), after);
+            self.holders += after.as_ones();
             return;
         };
+        self.holders -= own.as_ones();
         *own += after;
         *own -= before;
+        self.holders += own.as_ones();
         if own.places == 0 {
             self.by_rule.remove(rule);
         }

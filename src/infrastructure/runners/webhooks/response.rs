@@ -120,7 +120,7 @@ impl Response {
             kind,
             error: format!("HTTP status {}{remedy}", status.as_u16()),
             status: Some(status.as_u16()),
-            retry_after: retry_after.filter(|_| kind.is_turned_away()),
+            retry_after: retry_after.filter(|_| kind.shows_overload()),
         };
         Some(Outcome { output: std::mem::take(&mut self.tail), ..failure.into() })
     }
@@ -399,7 +399,7 @@ mod tests {
     }
 
     #[test]
-    fn only_429_502_and_503_turn_away_and_their_retry_after_counts_in_every_form() {
+    fn some_statuses_show_overload_and_their_retry_after_counts_in_every_form() {
         for (status, value, seconds) in [
             (429, "7", Some(7)),
             (503, "Fri, 10 Apr 2026 12:01:00 GMT", Some(60)),
@@ -408,14 +408,14 @@ mod tests {
             (503, "Fri May  1 12:00:00 2026", Some(21 * 86_400)),
             (502, "7", Some(7)),
             (500, "7", None),
-            (504, "7", None),
+            (504, "7", Some(7)),
             (429, "soon", None),
         ] {
             let outcome =
                 read(&format!("HTTP/1.1 {status} No\r\nRetry-After: {value}\r\n\r\n")).unwrap().0.unwrap();
             let failure = outcome.as_failure().unwrap();
             assert_eq!(failure.retry_after, seconds.map(Duration::from_secs));
-            assert_eq!(failure.kind.shows_overload(), [429, 503].contains(&status));
+            assert_eq!(failure.kind.shows_overload(), [429, 502, 503, 504].contains(&status));
             assert_eq!(outcome.is_turned_away(), [429, 502, 503].contains(&status));
         }
     }

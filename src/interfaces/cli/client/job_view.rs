@@ -214,8 +214,13 @@ pub fn explain(waiting: &str) -> String {
         "retry" => "its next attempt is not due yet",
         "rate" => "its rule starts jobs no faster than its rate",
         "concurrency" => "its rule has as many attempts under way as it may",
-        "workers" => "the daemon has no room for another attempt, or is shutting down",
-        "key" => "its key has as many attempts under way as its rule allows",
+        "workers" => {
+            "its rule has its share of the daemon's slots for processes, or the daemon is shutting down"
+        }
+        "webhooks" => "its rule has its share of the daemon's webhooks in flight",
+        "open_runs" => "its rule has its share of the daemon's open runs",
+        "memory" => "the daemon has no memory for more errors, or for more of its rule's keys",
+        "key" => "its key has as many attempts as its rule allows, at once or in this time",
         "no_worker" => "no worker is asking for its rule's jobs",
         "no_rule" => "no rule matches its id; see `ztick rule set --help`",
         "order" => "an earlier job was turned away, and goes first",

@@ -1,19 +1,24 @@
 //! Which rule may open a run now, and which lanes wait for that to change.
 
+mod earnings;
+mod key_rates;
 mod pool;
 mod rates;
 mod shortages;
 mod window;
+mod windows;
 
 use std::{collections::BTreeSet, time::Duration};
 
 use foldhash::{HashMap, HashSet};
 
 use self::{
-    pool::{Pool, Taken},
+    earnings::Earnings,
+    key_rates::KeyRates,
+    pool::{Plea, Pool, Taken},
     rates::Rates,
     shortages::Shortages,
-    window::{Verdict, Window},
+    windows::Windows,
 };
 use crate::{
     application::{
@@ -24,15 +29,13 @@ use crate::{
             warnings::WarningTimer,
         },
         settings::{MOST_OPEN_RUNS, Settings},
-        state::{LaneId, Schedule},
+        state::{Key, LaneId, Limit, LimitCause, Schedule},
     },
-    domain::{Id, Rule, Target},
+    domain::{Id, Rule, limits},
 };
 
 /// So many runs may be open, however small the memory budget is.
 const FEWEST_OPEN_RUNS: usize = 256;
-/// Messages in flight for a broker rule that sets no `concurrency`.
-const BROKER_IN_FLIGHT: usize = 2048;
 
 /// Why a rule may not start another attempt now. Times are by the monotonic clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,23 +53,32 @@ pub enum Obstacle {
     Shortage {
         until: Duration,
     },
-    /// The rule has its share of the slots, or of the webhooks in flight.
-    NoSlot,
-    /// The rule has its share of the open runs.
-    TooManyRuns,
+    /// There is no memory for the last starts of more of the rule's keys.
+    KeysFull {
+        until: Duration,
+    },
+    /// The rule's receiver is down, and gets a trickle of attempts.
+    Trickle {
+        until: Duration,
+    },
+    /// The rule has its share of something that all rules share.
+    Share(Shared),
 }
 
-/// The target and timeout that a window was learnt with. It is of no use for others.
-struct Aim(Target, Option<Duration>);
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Shared {
+    Slots,
+    Webhooks,
+    OpenRuns,
+}
 
 #[derive(Default)]
 pub struct Gate {
-    slots: Pool,
-    webhooks: Pool,
-    places: Pool,
-    /// The window of each webhook rule that has no `concurrency`.
-    windows: HashMap<Id, (Aim, Window)>,
-    first_window: usize,
+    /// By `Shared`, each with the timer of its warning.
+    pools: [(Pool, WarningTimer); 3],
+    earnings: Earnings,
+    windows: Windows,
+    pub key_rates: KeyRates,
     rates: Rates,
     shortages: Shortages,
     /// Rules that keep order and whose last attempt was turned away. Each has one run open at a time, so that a job is
@@ -77,23 +89,31 @@ pub struct Gate {
     /// Lanes that wait for a time of the monotonic clock.
     timers: BTreeSet<(Duration, LaneId)>,
     shortage_warning: WarningTimer,
-    exhaustion_warning: WarningTimer,
 }
 
 impl Obstacle {
     pub fn as_shown(self) -> Waiting {
         match self {
-            Self::Concurrency => Waiting::Concurrency,
+            Self::Concurrency | Self::Trickle { .. } => Waiting::Concurrency,
+            Self::KeysFull { .. } => Waiting::Memory,
             Self::Order => Waiting::Order,
             Self::StartUnstored | Self::Rate { .. } => Waiting::Rate,
-            Self::Shortage { .. } | Self::NoSlot | Self::TooManyRuns => Waiting::Slots,
+            Self::Shortage { .. } | Self::Share(Shared::Slots) => Waiting::Slots,
+            Self::Share(Shared::Webhooks) => Waiting::Webhooks,
+            Self::Share(Shared::OpenRuns) => Waiting::OpenRuns,
         }
     }
 }
 
-impl Aim {
-    fn is_that_of(&self, rule: &Rule) -> bool {
-        self.0 == rule.target && self.1 == rule.timeout()
+impl Shared {
+    const ALL: [Self; 3] = [Self::Slots, Self::Webhooks, Self::OpenRuns];
+
+    fn of(self, load: Load) -> usize {
+        [load.slots, load.webhooks, load.places][self as usize]
+    }
+
+    fn taken(self, own: Load, loads: &Loads) -> Taken {
+        Taken { own: self.of(own), total: self.of(loads.total()), rules: self.of(loads.holders()) }
     }
 }
 
@@ -101,22 +121,28 @@ impl Gate {
     pub fn new(settings: &Settings) -> Self {
         let affordable =
             usize::try_from(settings.max_memory_bytes / 8 / PLACE_BYTES as u64).unwrap_or(usize::MAX);
-        let for_slots = 2 * settings.slots + settings.spare_slots;
-        let places =
-            settings.bounds.scaled(MOST_OPEN_RUNS.min(affordable.max(for_slots).max(FEWEST_OPEN_RUNS)), 2);
+        let places = MOST_OPEN_RUNS.min(affordable.max(settings.slots).max(FEWEST_OPEN_RUNS));
+        let places = settings.bounds.scaled(places, 2);
+        let pools = [
+            // Many long processes at once would overwhelm the machine long before they filled the pool.
+            Pool::new(settings.slots, (settings.slots / 16).max(2 * limits::USUAL_PROCESSES)),
+            Pool::new(settings.webhooks, settings.webhooks),
+            Pool::new(places, places),
+        ];
+        let pools = pools.map(|pool| (pool, WarningTimer::default()));
         Self {
-            slots: Pool::new(settings.slots, settings.spare_slots),
-            webhooks: Pool::new(settings.webhooks, settings.spare_webhooks),
-            first_window: settings.first_window,
-            places: Pool::new(places, places / 8),
+            pools,
+            key_rates: KeyRates::new(settings.max_memory_bytes / 16),
+            windows: Windows::new(settings.first_window),
             ..Self::default()
         }
     }
 
     /// What keeps the rule from starting an attempt now, if anything does. Dispatching goes by it, and so does what a
-    /// waiting job shows. `own` is the rule's load, and `total` that of all rules.
-    pub fn obstacle(&self, rule: &Rule, own: Load, total: Load, now: Duration) -> Option<Obstacle> {
-        let is_exact = rule.options.concurrency.is_some();
+    /// waiting job shows. `is_large` says whether the job's payload takes further places.
+    pub fn obstacle(&self, rule: &Rule, is_large: bool, loads: &Loads, now: Duration) -> Option<Obstacle> {
+        let own = loads.of(Some(rule));
+        let next_try = || self.windows.of(rule, own.attempts, now)?.next_try();
         if own.attempts >= self.most_attempts(rule, own, now) {
             Some(Obstacle::Concurrency)
         } else if own.places > 0 && self.turned_away.contains(&rule.id) {
@@ -125,22 +151,29 @@ impl Gate {
             Some(Obstacle::StartUnstored)
         } else if let Some(until) = self.rates.next_start(rule).filter(|at| *at > now) {
             Some(Obstacle::Rate { until })
+        } else if let Some(until) = self.key_rates.full_until(rule, now) {
+            Some(Obstacle::KeysFull { until })
         } else if let Some(until) = self.shortages.next_try(&rule.id, own.attempts, now) {
             Some(Obstacle::Shortage { until })
-        } else if rule.target.is_webhook() && !self.webhooks.has_room(Taken::webhooks(own, total), is_exact)
-            || rule.target.takes_thread() && !self.slots.has_room(Taken::slots(own, total), is_exact)
-        {
-            Some(Obstacle::NoSlot)
+        } else if let Some(until) = (own.attempts == 0).then(next_try).flatten().filter(|at| *at > now) {
+            Some(Obstacle::Trickle { until })
         } else {
-            self.lacks_place(Some(rule), own, total).then_some(Obstacle::TooManyRuns)
+            let needed = [rule.target.takes_thread(), rule.target.is_webhook(), true];
+            let mut needed = Shared::ALL.into_iter().filter(|shared| needed[*shared as usize]);
+            needed
+                .find(|shared| !self.has_room(*shared, Some(rule), is_large, own, loads))
+                .map(Obstacle::Share)
         }
     }
 
     /// The part of `obstacle` that also holds for a run without an attempt. `rule` is `None` for jobs that match none.
-    pub fn lacks_place(&self, rule: Option<&Rule>, own: Load, total: Load) -> bool {
-        !self
-            .places
-            .has_room(Taken::places(own, total), rule.is_some_and(|rule| rule.options.concurrency.is_some()))
+    pub fn lacks_place(&self, rule: Option<&Rule>, loads: &Loads) -> bool {
+        !self.has_room(Shared::OpenRuns, rule, false, loads.of(rule), loads)
+    }
+
+    /// Whether it is worth finding out `is_large` for `obstacle`.
+    pub fn heeds_payloads(&self, loads: &Loads) -> bool {
+        self.pools[Shared::OpenRuns as usize].0.is_nearly_full(loads.total().places)
     }
 
     /// Notes that the lane waits, so that it is woken once the obstacle may have gone.
@@ -149,27 +182,33 @@ impl Gate {
         lane: LaneId,
         rule: Option<&Rule>,
         obstacle: Obstacle,
+        is_large: bool,
         loads: &Loads,
         now: Duration,
     ) {
-        let (own, total) = (loads.of(rule), loads.total());
-        let (id, is_exact) =
-            rule.map(|rule| (rule.id.clone(), rule.options.concurrency.is_some())).unwrap_or_default();
+        let (own, id) = (loads.of(rule), rule.map(|rule| rule.id.clone()).unwrap_or_default());
         match obstacle {
             Obstacle::Concurrency | Obstacle::Order | Obstacle::StartUnstored => {}
-            Obstacle::Rate { until } | Obstacle::Shortage { until } => _ = self.timers.insert((until, lane)),
-            Obstacle::TooManyRuns => self.places.wait(lane, own.places, is_exact),
-            Obstacle::NoSlot => {
-                let (pool, taken, what) = if rule.is_some_and(|rule| rule.target.is_webhook()) {
-                    (&mut self.webhooks, Taken::webhooks(own, total), "webhooks; see webhooks")
-                } else {
-                    (&mut self.slots, Taken::slots(own, total), "slots; see workers and spare_workers")
-                };
-                pool.wait(lane, taken.own, is_exact);
-                if taken.own == 0 && self.exhaustion_warning.is_due(now) {
+            Obstacle::Rate { until }
+            | Obstacle::Shortage { until }
+            | Obstacle::Trickle { until }
+            | Obstacle::KeysFull { until } => {
+                self.timers.insert((until, lane));
+            }
+            Obstacle::Share(shared) => {
+                let (plea, taken) = (self.plea(shared, rule, is_large, own), shared.taken(own, loads));
+                let (pool, warning) = &mut self.pools[shared as usize];
+                pool.wait(lane, taken, plea);
+                // A rule that has a pool to itself merely waits for its own attempts, or for the disk.
+                if taken.total > taken.own && rule.is_some() && warning.is_due(now) {
+                    let what = [
+                        "slots (workers under [runner])",
+                        "webhooks in flight (webhooks under [runner])",
+                        "places for open runs, which follow max_memory_mib",
+                    ][shared as usize];
+                    let (Taken { own, total, .. }, size) = (taken, pool.size());
                     log::warn!(
-                        "jobs of the rule {id} wait, since other rules have all {} {what} under [runner]",
-                        taken.total
+                        "jobs of the rule {id} wait, since it has {own} and all rules have {total} of the {size} {what}"
                     );
                 }
             }
@@ -179,16 +218,32 @@ impl Gate {
         }
     }
 
-    /// The rule had no obstacle, and is about to start an attempt. `own` does not count that one yet.
-    pub fn note_admission(&mut self, rule: &Rule, own: Load, now: Duration) {
-        let Some(timeout) = rule.timeout().filter(|_| has_window(rule)) else { return };
-        if self.window(rule, own, now).is_none() {
-            let aim = Aim(rule.target.clone(), rule.timeout());
-            self.windows.insert(rule.id.clone(), (aim, Window::new(self.first_window, timeout)));
-        }
-        if let Some((_, window)) = self.windows.get_mut(&rule.id) {
-            window.note_in_flight(own.attempts + 1, now);
-        }
+    /// The rule had no obstacle, and is about to start an attempt at the job. `own` does not count that one yet.
+    pub fn note_admission(&mut self, rule: &Rule, job: &str, own: Load, now: Duration) {
+        self.earnings.note_start(&rule.id, own.attempts + 1);
+        self.windows.note_start(rule, own.attempts, now);
+        self.key_rates.note_start(rule, job, now);
+    }
+
+    /// How many attempts the rule may have at once, as things are now. `None` if only its workers bound that.
+    pub fn limit(&self, rule: &Rule, loads: &Loads, now: Duration) -> Option<Limit> {
+        let own = loads.of(Some(rule));
+        let most = self.most_attempts(rule, own, now);
+        let (attempts, cause) =
+            match (self.obstacle(rule, false, loads, now), self.windows.of(rule, own.attempts, now)) {
+                (Some(Obstacle::Share(Shared::Slots) | Obstacle::Shortage { .. }), _) => {
+                    (own.attempts, LimitCause::Slots)
+                }
+                (Some(Obstacle::Share(Shared::Webhooks)), _) => (own.attempts, LimitCause::Webhooks),
+                (Some(Obstacle::Share(Shared::OpenRuns)), _) => (own.attempts, LimitCause::OpenRuns),
+                _ if rule.options.concurrency.is_some() => (most, LimitCause::Concurrency),
+                (_, Some(window)) if window.next_try().is_some() => (most, LimitCause::Down),
+                (_, Some(window)) if window.is_cut() => (most, LimitCause::Overload),
+                (_, Some(_)) => (most, LimitCause::Receiver),
+                _ if rule.target.is_worker() => return None,
+                _ => (most, LimitCause::Usual),
+            };
+        Some(Limit { attempts: attempts as u64, cause })
     }
 
     /// Counts a start towards the rule's rate: when the attempt is admitted, or with a slow rate when it is made.
@@ -199,20 +254,9 @@ impl Gate {
     /// Learns from an attempt that has ended, and that `loads` no longer count. `is_alone` if its rule had no other open run.
     pub fn note_end(&mut self, finished: &Finished, is_alone: bool, loads: &Loads, now: Duration) {
         let Finished { attempt, outcome } = finished;
-        if let Some((aim, window)) = self.windows.get_mut(&attempt.rule.id) {
-            let in_flight = loads.of(Some(&attempt.rule)).attempts;
-            let verdict = match &outcome.result {
-                _ if !aim.is_that_of(&attempt.rule) => None,
-                AttemptResult::Withdrawn { .. } => None,
-                AttemptResult::Succeeded => Some(Verdict::Delivered),
-                AttemptResult::Failed(failure) if failure.kind.shows_overload() => Some(Verdict::Overloaded),
-                AttemptResult::Failed(_) => Some(Verdict::Failed),
-            };
-            match verdict {
-                Some(verdict) => window.note_end(verdict, attempt.started, in_flight, now),
-                None => window.note_in_flight(in_flight, now),
-            }
-        }
+        let attempts = loads.of(Some(&attempt.rule)).attempts;
+        self.earnings.note_end(finished, attempts, now);
+        self.windows.note_end(finished, attempts, now);
         if let AttemptResult::Withdrawn { shortage } = &outcome.result {
             self.note_withdrawal(attempt, shortage.as_deref(), loads, now);
         } else if outcome.is_turned_away()
@@ -242,9 +286,10 @@ impl Gate {
     pub fn take_woken(&mut self, freed: &[Id], loads: &Loads, now: Duration) -> BTreeSet<LaneId> {
         let mut lanes: BTreeSet<_> = freed.iter().filter_map(|rule| self.awaiting_own.remove(rule)).collect();
         if !freed.is_empty() {
-            self.pools(loads).for_each(|(pool, total)| lanes.append(&mut pool.take_sharing(total)));
+            self.each_pool()
+                .for_each(|(shared, pool)| lanes.extend(pool.woken_by(shared.of(loads.holders()))));
         }
-        while self.next_timer().is_some_and(|at| at <= now) {
+        while self.timers.first().is_some_and(|(at, _)| *at <= now) {
             lanes.extend(self.timers.pop_first().map(|(_, lane)| lane));
         }
         lanes
@@ -252,27 +297,35 @@ impl Gate {
 
     /// The lane that has waited longest at a full pool, if there is a place for it now.
     pub fn next_served(&mut self, loads: &Loads) -> Option<LaneId> {
-        self.pools(loads).find_map(|(pool, total)| pool.next_served(total))
+        self.each_pool().find_map(|(shared, pool)| pool.next_served(shared.of(loads.total())))
     }
 
     pub fn can_serve(&self, loads: &Loads) -> bool {
-        let total = loads.total();
-        self.slots.can_serve(total.slots)
-            || self.webhooks.can_serve(total.webhooks)
-            || self.places.can_serve(total.places)
+        Shared::ALL
+            .iter()
+            .zip(&self.pools)
+            .any(|(shared, (pool, _))| pool.can_serve(shared.of(loads.total())))
     }
 
     pub fn next_start(&self, rule: &Rule) -> Option<Duration> {
         self.rates.next_start(rule)
     }
 
+    /// `None` if the rule's `key_rate` lets the key start an attempt now.
+    pub fn next_start_of_key(&self, key: Key, rule: &Rule, now: Duration) -> Option<Duration> {
+        // The rule may have been given a quicker rate since.
+        let latest = now.saturating_add(rule.options.key_spacing?);
+        self.key_rates.next_start(key, now).filter(|at| *at <= latest)
+    }
+
     pub fn next_timer(&self) -> Option<Duration> {
-        self.timers.first().map(|(at, _)| *at)
+        self.timers.first().map(|(at, _)| *at).into_iter().chain(self.key_rates.next_timer()).min()
     }
 
     /// Forgets the waiting lanes, since a schedule with lanes of its own has been loaded.
     pub fn resume(&mut self, schedule: &Schedule, now: Moment) {
-        self.pools(&Loads::default()).for_each(|(pool, _)| pool.forget_lanes());
+        self.each_pool().for_each(|(_, pool)| pool.forget_lanes());
+        self.key_rates.forget_lanes();
         (self.awaiting_own, self.timers) = Default::default();
         for (rule, at) in schedule.rules().last_starts_from(std::ops::Bound::Unbounded) {
             self.rates.note_stored_start(rule, *at, now);
@@ -282,32 +335,38 @@ impl Gate {
     pub fn forget_rule(&mut self, rule: &str) {
         self.rates.forget(rule);
         self.shortages.forget(rule);
-        self.windows.remove(rule);
+        self.windows.forget(rule);
+        self.earnings.forget(rule);
         self.turned_away.remove(rule);
     }
 
     fn most_attempts(&self, rule: &Rule, own: Load, now: Duration) -> usize {
-        match rule.options.concurrency {
-            Some(most) => most.get() as usize,
-            None if has_window(rule) => self.window(rule, own, now).map_or(self.first_window, Window::limit),
-            None if rule.target.is_broker() => BROKER_IN_FLIGHT,
-            None => usize::MAX,
+        self.windows.limit(rule, own.attempts, now).unwrap_or_else(|| rule.most_attempts())
+    }
+
+    fn has_room(
+        &self,
+        shared: Shared,
+        rule: Option<&Rule>,
+        is_large: bool,
+        own: Load,
+        loads: &Loads,
+    ) -> bool {
+        let (pool, taken) = (&self.pools[shared as usize].0, shared.taken(own, loads));
+        // Most rules need not have earned anything, which saves looking that up.
+        !is_large && pool.has_room(taken, Plea::default())
+            || pool.has_room(taken, self.plea(shared, rule, is_large, own))
+    }
+
+    fn plea(&self, shared: Shared, rule: Option<&Rule>, is_large: bool, own: Load) -> Plea {
+        Plea {
+            concurrency: rule.and_then(|rule| rule.options.concurrency).map(|most| most.get() as usize),
+            has_earned_it: rule.is_some_and(|rule| own.attempts < self.earnings.of(&rule.id)),
+            has_large_payload: is_large && shared == Shared::OpenRuns,
         }
     }
 
-    /// `None` if nothing that was learnt of the rule's receiver still holds.
-    fn window(&self, rule: &Rule, own: Load, now: Duration) -> Option<&Window> {
-        let (aim, window) = self.windows.get(&rule.id)?;
-        (aim.is_that_of(rule) && !window.is_outdated(own.attempts, now)).then_some(window)
+    fn each_pool(&mut self) -> impl Iterator<Item = (Shared, &mut Pool)> {
+        Shared::ALL.into_iter().zip(self.pools.iter_mut().map(|(pool, _)| pool))
     }
-
-    /// Each pool, with how much of it is taken.
-    fn pools(&mut self, loads: &Loads) -> impl Iterator<Item = (&mut Pool, usize)> {
-        let Load { slots, webhooks, places, .. } = loads.total();
-        [(&mut self.slots, slots), (&mut self.webhooks, webhooks), (&mut self.places, places)].into_iter()
-    }
-}
-
-fn has_window(rule: &Rule) -> bool {
-    rule.target.is_webhook() && rule.options.concurrency.is_none()
 }

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// A start that is no later than this counts as on time, so that a timer's delay does not lower the rate.
-const TIMER_DELAY: Duration = Duration::from_millis(2);
+pub const TIMER_DELAY: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Rates {

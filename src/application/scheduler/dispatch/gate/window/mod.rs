@@ -10,8 +10,9 @@
 //! | As many deliveries in a row as the first, all of which took very long | Goes back to the first, since the round would end too late |
 //! | Many rounds with a queue, or one much quicker than `base` | Drops to a third for a round, to measure `base` again |
 //! | Reaching three times the first, unless every round has taken `base` | The same, and goes further only if that round was no quicker |
-//! | Timeouts, 429s or 503s for a sixteenth of a round | Loses a quarter, down to the first |
+//! | Signs of overload for a sixteenth of a round | Loses a quarter, down to the first |
 //! | A quarter of a window of those in a row | Loses a quarter, or half if nothing was delivered since the last cut, down to 1 |
+//! | More of those at 1 | Stays shut for a while after each, up to a second |
 //!
 //! A receiver that turns requests away fails jobs each time the window tries for more. So after a cut it holds still,
 //! twice as long each time, and then grows slowly.
@@ -22,11 +23,13 @@
 use std::time::Duration;
 
 /// The largest window, as a multiple of the first.
-const GROWTH: usize = 32;
+pub const GROWTH: usize = 32;
 /// Fewer overloads in a row than this may be chance, however small the window.
 const STREAK: usize = 4;
 /// The first and the longest time for which a cut holds.
 const HOLD: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(300));
+/// The first and the longest time between two attempts at a receiver that stays down.
+const TRICKLE: (Duration, Duration) = (Duration::from_millis(25), Duration::from_secs(1));
 /// After this long without an attempt, what was learnt is forgotten.
 const IDLE: Duration = Duration::from_secs(60);
 /// `base` is measured again after so many rounds in which requests seem to queue.
@@ -39,6 +42,7 @@ const STEADY: f64 = 0.05;
 #[derive(Default)]
 pub struct Window {
     first: usize,
+    most: usize,
     timeout: Duration,
     /// Deliveries in a row that took very long.
     crawling: usize,
@@ -62,12 +66,14 @@ pub struct Window {
     settling: Option<Settling>,
     streak: usize,
     cut: Option<Cut>,
+    /// While the receiver is down: when the last attempt ended, and how long the next waits.
+    trickle: Option<(Duration, Duration)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verdict {
     Delivered,
-    /// A timeout, 429 or 503.
+    /// A timeout, no connection, or the status 429, 502, 503 or 504.
     Overloaded,
     Failed,
 }
@@ -111,8 +117,8 @@ struct Cut {
 }
 
 impl Window {
-    pub fn new(first: usize, timeout: Duration) -> Self {
-        Self { first, timeout, limit: first, good_rounds: u32::MAX, ..Self::default() }
+    pub fn new(first: usize, most: usize, timeout: Duration) -> Self {
+        Self { first, most, timeout, limit: first, good_rounds: u32::MAX, ..Self::default() }
     }
 
     /// Whether the rule, which has so many attempts in flight, has been idle for so long that it must learn anew.
@@ -122,6 +128,15 @@ impl Window {
 
     pub fn limit(&self) -> usize {
         self.limit
+    }
+
+    /// When the next attempt may start, if the receiver is down.
+    pub fn next_try(&self) -> Option<Duration> {
+        self.trickle.map(|(since, pause)| since + pause)
+    }
+
+    pub fn is_cut(&self) -> bool {
+        self.cut.is_some()
     }
 
     /// Must be called after each start, and after each attempt that is withdrawn.
@@ -138,6 +153,12 @@ impl Window {
         self.round.ended += 1;
         let taken = now.saturating_sub(started);
         self.round.taken += taken.as_secs_f64();
+        let is_down = verdict == Verdict::Overloaded && self.limit == 1;
+        let pause = self.trickle.map_or(TRICKLE.0, |(_, last)| TRICKLE.1.min(2 * last));
+        // The attempts from before a cut may end in any number.
+        if !is_down || self.cut.is_none_or(|cut| started >= cut.at) {
+            self.trickle = is_down.then_some((now, pause));
+        }
         match verdict {
             Verdict::Delivered => {
                 self.streak = 0;
@@ -263,9 +284,9 @@ impl Window {
         let most = match self.cut {
             Some(cut) if now < cut.at + cut.hold => cut.from * 3 / 4,
             Some(cut) => (limit + 1 + limit / 8).max(cut.from * 3 / 4),
-            None => GROWTH * self.first,
+            None => self.most,
         };
-        self.limit = wanted.min(most).min(GROWTH * self.first).max(limit);
+        self.limit = wanted.min(most).min(self.most).max(limit);
         self.has_grown = self.limit > limit + limit / 8;
     }
 

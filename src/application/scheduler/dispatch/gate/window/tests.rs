@@ -64,7 +64,7 @@ fn with_stragglers(rng: &mut Rng, _: f64) -> f64 {
 impl Receiver {
     fn serve(self, seconds: usize, seed: u64) -> Record {
         let (mut rng, mut window) =
-            (Rng::with_seed(seed), Window::new(32, Duration::from_secs_f64(TIMEOUT_S)));
+            (Rng::with_seed(seed), Window::new(32, GROWTH * 32, Duration::from_secs_f64(TIMEOUT_S)));
         let mut record = vec![Second::default(); seconds];
         // When each ends, when it began, whether it has a slot, and whether it is delivered.
         let mut ends = BinaryHeap::new();
@@ -231,7 +231,8 @@ fn failures_that_do_not_come_from_load_cost_no_more_than_the_growth() {
 
 #[test]
 fn a_rule_that_has_been_idle_starts_afresh() {
-    let (mut window, second) = (Window::new(32, Duration::from_secs_f64(TIMEOUT_S)), Duration::from_secs(1));
+    let (mut window, second) =
+        (Window::new(32, GROWTH * 32, Duration::from_secs_f64(TIMEOUT_S)), Duration::from_secs(1));
     window.note_in_flight(32, Duration::ZERO);
     (0..32).rev().for_each(|left| window.note_end(Verdict::Delivered, Duration::ZERO, left, second));
     assert_eq!(window.limit(), 48);

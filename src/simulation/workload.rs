@@ -207,7 +207,9 @@ fn rule(features: Features, rng: &mut Rng, id: Id) -> Rule {
         rule.target = Target::Http { method: "POST".into(), url: format!("http://receiver/{}", rng.u32(..)) };
     }
     for (name, value) in OPTIONS[rng.usize(..OPTIONS.len())] {
-        if !name.starts_with("key_") || !rule.pattern.is_empty() {
+        let is_unfit = name.starts_with("key_") && rule.pattern.is_empty()
+            || *name == "no_retry" && rule.target.is_broker();
+        if !is_unfit {
             rule.options.set(name, value).unwrap();
         }
     }

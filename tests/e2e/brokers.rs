@@ -208,7 +208,12 @@ fn redis_that_fails_over_behind_one_address_is_followed() {
 #[ignore = "needs redis-server"]
 fn published_messages_reach_the_subscribers_of_the_new_primary() {
     let user = ["--user", "publisher", "on", ">secret", "+publish", "&news"];
-    let (daemon, old, new) = (Daemon::start(), Redis::start(&user), Redis::start(&user));
+    publish_through_a_failover(&user);
+    publish_through_a_failover(&[&user[..], &["+info", "--rename-command", "HELLO", ""]].concat());
+}
+
+fn publish_through_a_failover(options: &[&str]) {
+    let (daemon, old, new) = (Daemon::start(), Redis::start(options), Redis::start(options));
     let (proxy, mut client) = (Proxy::to(old.address().port()), daemon.client());
     let runner = format!("redis redis://publisher:secret@127.0.0.1:{} PUBLISH news", proxy.port());
     client.ok(&format!("RULE SET r job. {runner}"));

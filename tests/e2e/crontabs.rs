@@ -167,6 +167,9 @@ fn a_line_that_cannot_work_gets_a_warning_with_its_likely_cause() {
         ("0 3 * * * www-data php cron.php", "--system"),
         ("0 3 * * * tar cf b-$(date +%F).tar .", r"\%"),
         ("0 3 * * * curl http://host/a%20b", r"\%"),
+        ("0 3 * * * df -h | grep 100% >full", r"\%"),
+        ("0 3 * * * git log --format=%H", r"\%"),
+        ("0 3 * * * deploy cd /srv", "--system"),
         ("HOME=/no/such/folder", "no folder"),
         ("LOGNAME=other", "LOGNAME"),
         ("CRON_TZ=Asia/Tokyo", "Debian's cron ignores it"),
@@ -175,7 +178,8 @@ fn a_line_that_cannot_work_gets_a_warning_with_its_likely_cause() {
     }
     for line in [
         "@daily sync -f /",
-        "@daily 7z a b.7z .",
+        "@daily cd /srv && ./x",
+        "@daily cat >letter%Hello",
         r#"@daily mail -s "It's late" ada%Hello"#,
         r"@daily date +\%F",
     ] {

@@ -93,7 +93,7 @@ fn two_hundred_webhooks_to_a_silent_target_all_time_out() {
     let (daemon, silent) = (Daemon::start(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
     let mut client = daemon.client();
     client.ok(&format!(
-        "RULE SET s s. retries=0 timeout=200ms http POST http://{}/",
+        "RULE SET s s. retries=0 concurrency=50 timeout=200ms http POST http://{}/",
         silent.local_addr().unwrap()
     ));
     client.all_ok((0..200).map(|i| format!("SET s.{i} now")));

@@ -79,9 +79,12 @@ fn every_runner_is_taken_in_both_shapes_and_given_as_an_object() {
             json!({"type": "redis", "url": "redis://h", "command": "SET", "key": "k"}),
         ),
     ] {
-        let rule = json!({"id": "r", "pattern": "p.", "runner": runner, "paused": false, "pending": 0, "running": 0});
+        let mut rule = json!({"id": "r", "pattern": "p.", "runner": runner, "paused": false, "pending": 0, "running": 0,
+            "limited_by": "default"});
         let flat = json!({"pattern": "p.", "runner": runner["type"], "args": args});
-        assert_eq!(http.put("/rules/r", &flat.to_string()).ok(), rule);
+        let stored = http.put("/rules/r", &flat.to_string()).ok();
+        rule["limit"] = stored["limit"].as_u64().unwrap().into();
+        assert_eq!(stored, rule);
         assert_eq!(http.put("/rules/r", &rule.to_string()).ok(), rule);
         assert_eq!(http.get("/rules/r").ok(), rule);
         assert_eq!(http.get("/rules?prefix=r").ok(), json!([rule]));

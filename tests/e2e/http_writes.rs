@@ -96,7 +96,7 @@ fn no_parameter_or_field_is_accepted_and_then_ignored() {
                 expect_refusal("", &[], Some((name, json!([[7]]))));
             }
         }
-        for query in ["?dryRun=true", "?dry-run", "?%69f=absent", "?if=absent"] {
+        for query in ["?dryRun=true", "?dry-run", "?write_id=k", "?%69f=absent", "?if=absent"] {
             expect_refusal(query, &[], None);
         }
         expect_refusal("", &["If-None-Match: *"], None);
@@ -114,7 +114,7 @@ fn no_parameter_or_field_is_accepted_and_then_ignored() {
 fn each_field_of_a_job_or_rule_shows_in_what_is_stored() {
     let job = json!({"execution_at": "2090-01-01T00:00:00Z", "payload": [1], "every": "1d", "tz": "Asia/Tokyo",
         "until": "2091-01-01T00:00:00Z", "jitter": "1m", "missed": "all", "paused": true});
-    let webhook = json!({"pattern": "a.", "runner": {"type": "http", "method": "GET", "url": "http://h"},
+    let webhook = json!({"pattern": "a.", "runner": {"type": "http", "method": "PUT", "url": "http://h"},
         "retries": 1, "backoff": "2s", "max_backoff": "3s", "timeout": "4s", "concurrency": 5, "key_concurrency": 2,
         "rate": "6/s", "max_late": "7s", "delivery": "at_least_once", "body": "id", "no_retry": [404], "paused": true,
         "on_failure": "f.", "on_success": "s.", "reach": "any"});

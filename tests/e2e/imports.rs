@@ -36,6 +36,7 @@ fn check_exports(export: impl Fn(&str, usize) -> Option<String>, right: usize, p
         json!({"a": "\"Hi\" she said"}),
         json!({"a": "\"Hi\""}),
         json!({"a": "a\tb", "b": "C:\\temp\\new"}),
+        json!({"a": "one\r\ntwo\rthree", "b": "x"}),
         json!({"a": "a|b", "b": "c,d;e"}),
         json!({"a": "{\n  \"a\": [1, 0, 2],\n  \"b\": 3\n}"}),
     ];
@@ -159,6 +160,8 @@ fn other_tools_files_give_their_rows_or_name_the_cause_and_the_remedy() {
     ] {
         assert_eq!(import(&daemon, file), Ok(json!({"a": "x"})), "{file}");
     }
+    let blank = import(&daemon, "id,time,payload\na,+1h,\"\"\nb,+1h,\" \"\nc,+1h,\n");
+    assert_eq!(blank, Ok(json!({"a": "", "b": " ", "c": null})));
     let tabs = |rows: &str| format!("id\ttime\tpayload\n{}", rows.replace(' ', "\t2090-01-01\t"));
     for (file, causes) in [
         (tabs("a \\N\n"), ["line 2", "no value", "csv header"]),
@@ -168,6 +171,11 @@ fn other_tools_files_give_their_rows_or_name_the_cause_and_the_remedy() {
         (tabs("a \"Big\nb plain\nc 40\"\n"), ["line 2", "takes in line 3", "double them"]),
         (tabs("a \"Big\nb plain\nc 40\"\n").replace('\t', ","), ["line 2", "takes in line 3", "double them"]),
         ("id,time,payload\na,now,\"say \\\"hi\\\"\"\n".into(), ["line 2", "closing quote", "double them"]),
+        ("a,2090-01-01\nid,time\nb,2090-01-01\n".into(), ["line 1", "looks like a row", "move the header"]),
+        (
+            "id,time,payload\na,2090-01-01 09:00,x\nb,2090-01-01".into(),
+            ["line 3", "ends in the middle", "line break"],
+        ),
         (",id,time\nada,a,now\n".into(), ["line 2", "column 1", "name it"]),
         ("PK\u{3}\u{4}\u{14}\0".into(), ["line 1", "spreadsheet", "save it as CSV"]),
         ("a,now,x\n".repeat(500_000), ["line 1", "header row", "add"]),

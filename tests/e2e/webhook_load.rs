@@ -44,9 +44,9 @@ fn thousands_are_in_flight_on_one_thread_and_take_no_worker() {
 fn the_config_bounds_them() {
     for (config, options, expected) in [
         ("", "", 32),
-        ("runner.webhooks = 100", "concurrency=500", 100),
+        ("runner.webhooks = 100", "concurrency=100", 100),
         ("runner.workers = 7", "concurrency=50", 50),
-        ("runner.workers = 7\nrunner.webhooks = 100", "concurrency=500", 100),
+        ("runner.workers = 7\nrunner.webhooks = 100", "concurrency=500", 75),
     ] {
         let daemon = Daemon::with_config(config);
         let _node = held(&daemon, options, expected);
@@ -60,7 +60,7 @@ fn the_config_bounds_them() {
 #[ignore = "needs Node"]
 fn a_low_limit_on_descriptors_is_shared_with_clients() {
     let (daemon, node) = (Daemon::setup().under(&["prlimit", "--nofile=1024"]).start(), Node::start(None));
-    daemon.wait_for_log("allows 120 webhooks at once, not 4096");
+    daemon.wait_for_log("allows 120 webhooks at once, not 8192");
     let mut client = burst(&daemon, &node, "concurrency=2000", "wait/100", 2000);
     let mut others: Vec<_> = (0..470).map(|_| daemon.client()).collect();
     others.iter_mut().for_each(|other| other.ok("SET other +1h"));

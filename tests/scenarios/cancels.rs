@@ -156,7 +156,11 @@ fn a_retry_is_the_same_run_with_fresh_retries_and_does_not_expire() {
 
 #[test]
 fn a_hopeless_status_is_not_retried() {
-    let mut ztick = with_rule("retries=2 no_retry=3,404");
+    let mut ztick = Harness::new();
+    ok(
+        &mut ztick,
+        "RULE SET e exit retries=2 no_retry=3 shell x\nRULE SET h HTTP retries=2 no_retry=404 http GET http://h/",
+    );
     ztick.on_run(|run| Outcome::failure(run.job.replace('_', " ")));
     ok(&mut ztick, "SET exit_status_3 now\nSET HTTP_status_404 now\nSET HTTP_status_500 now");
     ztick.advance(HOUR);

@@ -47,6 +47,9 @@ fn a_bad_option_is_refused_by_name_and_changes_nothing() {
     ] {
         refused(&mut ztick, &format!("RULE SET r p {options} http POST http://h/"), "invalid_args", cause);
     }
+    for rule in ["body=id http GET http://h/", "no_retry=1 redis redis://h SET k", "no_retry=404 shell x"] {
+        refused(&mut ztick, &format!("RULE SET r p {rule}"), "invalid_args", rule.split('=').next().unwrap());
+    }
     refused(
         &mut ztick,
         "RULE SET r p secret=whsec_dGhlIG9sZCBrZXksIG9mIDI0IGJ5dGVz shell x",

@@ -82,7 +82,7 @@ pub enum Reply {
     Job(Box<JobReport>),
     /// How many jobs a bulk command has taken.
     Count(u64),
-    Rule(RuleView),
+    Rule(Box<RuleView>),
     /// The jobs that a worker gets. If they cannot reach it, they must go to `Scheduler::part_with`.
     Claimed(Vec<Claimed>),
     /// The status of the claim that each update was about.

@@ -81,9 +81,9 @@ impl Commit<'_> {
                         Answer::Count(count) => Reply::Count(count),
                         Answer::ClaimStatuses(statuses) => Reply::ClaimStatuses(statuses),
                         Answer::Job(id, namespace) => Reads::new(self.parts).job(&id, &namespace),
-                        Answer::Rule(rule) => Reply::Rule(
+                        Answer::Rule(rule) => Reply::Rule(Box::new(
                             Reads::new(self.parts).with_state(RuleView::of(&rule, &self.parts.schedule)),
-                        ),
+                        )),
                     };
                     self.replies.push_back((client, reply));
                 }

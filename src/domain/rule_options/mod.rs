@@ -146,6 +146,14 @@ impl RuleOptions {
             "body does not go with the worker runner, whose workers get the payload as it is"
         } else if !target.is_webhook() && (!self.headers.is_empty() || !self.signing_keys.is_empty()) {
             "headers and secret go only with the http runner"
+        } else if self.body.is_some()
+            && matches!(target, Target::Http { method, .. } if ["GET", "DELETE"].contains(&&**method))
+        {
+            "body does not go with GET and DELETE, which send none"
+        } else if target.is_broker() && !self.no_retry.is_empty() {
+            "no_retry does not go with the amqp and redis runners, which have no statuses"
+        } else if target.is_process() && self.no_retry.iter().any(|status| *status > 255) {
+            "no_retry: an exit status is from 1 to 255"
         } else if target.url().is_none() && self.is_given("reach") {
             "reach goes only with the http, amqp and redis runners"
         } else {

@@ -9,7 +9,9 @@ pub static DOCUMENT: LazyLock<String> =
 
 static NAMES: LazyLock<HashSet<String>> = LazyLock::new(|| {
     let document: Value = serde_json::from_str(&DOCUMENT).expect("a test reads it too");
-    let (mut names, mut unvisited) = (HashSet::new(), vec![&document]);
+    // These are the line protocol's and the imports' own.
+    let mut names = HashSet::from(["write_id", "json", "payload_json"].map(plain));
+    let mut unvisited = vec![&document];
     while let Some(value) = unvisited.pop() {
         let parameter = value["name"].as_str().filter(|_| value["in"].is_string());
         let fields = value["properties"].as_object().into_iter().flat_map(|fields| fields.keys());

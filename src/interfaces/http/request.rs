@@ -44,7 +44,7 @@ impl Request<'_> {
             let is_obeyed = name.eq_ignore_ascii_case(IF) && obeys.contains(&IF)
                 || pair.starts_with("id=") && std::mem::take(&mut takes_id);
             if !is_obeyed && openapi::has_name(&percent_decode_str(name).decode_utf8_lossy()) {
-                let remedy = if takes_body { "; options go in the body" } else { "" };
+                let remedy = if takes_body { "; options go in the body, or in a header" } else { "" };
                 return refuse(format!("this route does not take {} in the URL{remedy}", excerpt(name)));
             }
         }

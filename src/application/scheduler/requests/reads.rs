@@ -62,7 +62,9 @@ impl<'a> Reads<'a> {
             keys: rule.has_keys().then(|| self.fullest_keys(rule)),
             ..self.with_state(RuleView::of(rule, &self.parts.schedule))
         });
-        view.map_or(Reply::NotFound, |view| Reply::Rule(if is_for_reader { view.for_reader() } else { view }))
+        view.map_or(Reply::NotFound, |view| {
+            Reply::Rule(Box::new(if is_for_reader { view.for_reader() } else { view }))
+        })
     }
 
     pub fn with_state(&self, view: RuleView) -> RuleView {

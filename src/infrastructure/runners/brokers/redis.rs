@@ -61,6 +61,7 @@ struct Exchange {
     awaited: VecDeque<Awaited>,
     /// The server's role has been asked for, which only `PUBLISH` needs.
     has_asked_role: bool,
+    lacks_hello: bool,
     /// The first `PUBLISH` and its command. Nothing is sent until the server has said that it is no replica.
     first_publication: Option<(Ticket, Vec<u8>)>,
     /// Messages that the server has published. A replica does that too, but only to its own subscribers, so they count
@@ -75,7 +76,8 @@ struct Exchange {
 enum Awaited {
     Message(Ticket),
     Publication(Ticket),
-    Role,
+    Hello,
+    Replication,
     Shards,
 }
 
@@ -209,24 +211,30 @@ impl Exchange {
         }
     }
 
-    /// Unlike `ROLE`, this needs no permission.
+    /// `HELLO` needs no permission, and `INFO` no recent server.
     fn ask_role(&mut self, out: &mut Vec<u8>) {
-        encode(out, &[b"HELLO", b"2"]);
-        self.awaited.push_back(Awaited::Role);
+        encode(out, if self.lacks_hello { &[b"INFO", b"replication"] } else { &[b"HELLO", b"2"] });
+        self.awaited.push_back(if self.lacks_hello { Awaited::Replication } else { Awaited::Hello });
         self.has_asked_role = true;
     }
 
     /// A server that does not tell its role or its shards is taken for a primary, or for the only shard.
     fn take_reply(&mut self, reply: &[u8], out: &mut Vec<u8>, desk: &Desk) -> io::Result<()> {
         let says = |text: &str| memchr::memmem::find(reply, text.as_bytes()).is_some();
+        // In a cluster, any node passes a message on to all others.
+        let is_replica =
+            || says("role\r\n$7\r\nreplica") && !says("mode\r\n$7\r\ncluster") || says("role:slave");
         match self.awaited.pop_front() {
             Some(Awaited::Publication(ticket)) if reply.starts_with(b":") => self.published.push(ticket),
             Some(Awaited::Message(ticket) | Awaited::Publication(ticket)) => match resp::error_in(reply)? {
                 None => desk.answer(ticket, None),
                 Some(error) => self.take_error(ticket, &error, out, desk),
             },
-            // In a cluster, any node passes a message on to all others.
-            Some(Awaited::Role) if says("role\r\n$7\r\nreplica") && !says("mode\r\n$7\r\ncluster") => {
+            Some(Awaited::Hello) if reply.starts_with(b"-") => {
+                self.lacks_hello = true;
+                self.ask_role(out);
+            }
+            Some(Awaited::Hello | Awaited::Replication) if is_replica() => {
                 let cause = "it is a replica, whose messages reach only its own subscribers";
                 for ticket in std::mem::take(&mut self.published) {
                     if desk.peek(ticket, |attempt| attempt.rule.options.at_most_once) == Some(true) {
@@ -237,7 +245,7 @@ impl Exchange {
                 }
                 self.ending = Some(cause.into());
             }
-            Some(Awaited::Role) => {
+            Some(Awaited::Hello | Awaited::Replication) => {
                 self.published.drain(..).for_each(|ticket| desk.answer(ticket, None));
                 if let Some((ticket, command)) = self.first_publication.take()
                     && self.ending.is_none()

@@ -1,4 +1,4 @@
-//! What cron takes from this machine: its users, and the variables that every job gets.
+//! What cron takes from this machine: the user, and the variables that every job gets.
 
 use std::{collections::BTreeMap, env, fs};
 
@@ -19,22 +19,18 @@ pub fn variables() -> BTreeMap<String, String> {
         }
     }
     variables.extend(CRON_VARIABLES.map(|(name, value)| (name.into(), value.into())));
-    let own_id = rustix::process::geteuid().as_raw().to_string();
-    let (user, home) = find(|_, id| id == own_id).unzip();
+    let (user, home) = own_account().unzip();
     variables.extend(user.or(env::var("LOGNAME").ok()).map(|user| ("LOGNAME".into(), user)));
     variables.extend(env::var("HOME").ok().or(home).map(|home| ("HOME".into(), home)));
     variables
 }
 
-pub fn exists(user: &str) -> bool {
-    find(|name, _| name == user).is_some()
-}
-
-/// The name and the home of the first user whose name and id are wanted.
-fn find(is_wanted: impl Fn(&str, &str) -> bool) -> Option<(String, String)> {
+/// The name and the home of the user who runs this.
+fn own_account() -> Option<(String, String)> {
+    let own_id = rustix::process::geteuid().as_raw().to_string();
     let accounts = fs::read_to_string("/etc/passwd").ok()?;
     accounts.lines().find_map(|line| match line.split(':').collect::<Vec<_>>()[..] {
-        [name, _, id, _, _, home, _] if is_wanted(name, id) => Some((name.into(), home.into())),
+        [name, _, id, _, _, home, _] if id == own_id => Some((name.into(), home.into())),
         _ => None,
     })
 }

@@ -25,11 +25,11 @@ impl Dialect {
         matches!(self.separator, '\t' | '|')
     }
 
-    /// `next_line` is asked only while a quoted cell is open.
+    /// `next_line` is asked only while a quoted cell is open, and gives the line break and the line after it.
     pub fn split(
         self,
         mut line: String,
-        mut next_line: impl FnMut() -> Option<String>,
+        mut next_line: impl FnMut() -> Option<(&'static str, String)>,
     ) -> Result<Vec<Cell>, String> {
         let (mut cells, mut at) = (Vec::new(), 0);
         loop {
@@ -39,9 +39,10 @@ impl Dialect {
             let mut is_open = is_quoted;
             while is_open {
                 let Some(quote) = line[at..].find('"').map(|found| at + found) else {
-                    text.extend([&line[at..], "\n"]);
                     let more = if text.len() <= ROW_BYTES { next_line() } else { None };
-                    line = more.ok_or_else(|| stray_quote("a quote is not closed"))?;
+                    let (line_break, next) = more.ok_or_else(|| stray_quote("a quote is not closed"))?;
+                    text.extend([&line[at..], line_break]);
+                    line = next;
                     at = 0;
                     continue;
                 };

@@ -19,8 +19,8 @@ pub struct Lines<'a> {
     pub bytes: BufReader<Box<dyn Read + 'a>>,
     /// Of the line that was read last.
     pub number: usize,
-    /// That line has ended in a carriage return, which a line feed may follow.
-    is_after_return: bool,
+    /// How that line has ended. Only a file's last line may have none.
+    pub ending: &'static str,
 }
 
 impl<'a> Lines<'a> {
@@ -31,22 +31,17 @@ impl<'a> Lines<'a> {
             return Err((1, "this is a spreadsheet's own file; save it as CSV".into()));
         }
         let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file);
-        Ok(Self { bytes: BufReader::new(Box::new(decoded)), number: 0, is_after_return: false })
+        Ok(Self { bytes: BufReader::new(Box::new(decoded)), number: 0, ending: "" })
     }
 
     /// The first that is not white space.
     pub fn first_byte(&mut self) -> Result<Option<u8>, Stop> {
         loop {
-            let start = self.bytes.fill_buf().map_err(|error| unreadable(self.number + 1, &error))?;
-            match start.first().copied() {
-                // A tab may separate cells.
-                Some(byte @ (b' ' | b'\r' | b'\n')) => {
-                    self.number += usize::from(byte == b'\r' || byte == b'\n' && !self.is_after_return);
-                    self.is_after_return = byte == b'\r';
-                    self.bytes.consume(1);
-                }
-                Some(b'\t') => return Ok(start.trim_ascii_start().first().copied().or(Some(b'\t'))),
-                first => return Ok(first),
+            match self.ahead()? {
+                [b'\r' | b'\n', ..] => drop(self.next()?),
+                [b' ', ..] => self.bytes.consume(1),
+                // A tab may separate cells, and so stays.
+                ahead => return Ok(ahead.trim_ascii_start().first().or(ahead.first()).copied()),
             }
         }
     }
@@ -54,29 +49,30 @@ impl<'a> Lines<'a> {
     /// Without its ending, which may be any of the three.
     pub fn next(&mut self) -> Result<Option<String>, Stop> {
         let (mut line, number) = (Vec::new(), self.number + 1);
-        loop {
-            let ahead = self.bytes.fill_buf().map_err(|error| unreadable(number, &error))?;
-            if std::mem::take(&mut self.is_after_return) && ahead.starts_with(b"\n") {
-                self.bytes.consume(1);
-                continue;
-            }
-            let end = memchr::memchr2(b'\n', b'\r', ahead);
-            line.extend_from_slice(&ahead[..end.unwrap_or(ahead.len())]);
-            self.is_after_return = end.is_some_and(|end| ahead[end] == b'\r');
-            let used = end.map_or(ahead.len(), |end| end + 1);
-            self.bytes.consume(used);
-            match used {
-                0 if line.is_empty() => return Ok(None),
+        self.ending = loop {
+            let ahead = self.ahead()?;
+            let text = &ahead[..memchr::memchr2(b'\n', b'\r', ahead).unwrap_or(ahead.len())];
+            let (text_bytes, end) = (text.len(), ahead.get(text.len()).copied());
+            line.extend_from_slice(text);
+            self.bytes.consume(text_bytes + usize::from(end.is_some()));
+            match end {
                 _ if line.len() > ROW_BYTES => {
                     return Err((
                         number,
                         format!("it is longer than {} MiB, which no job is", ROW_BYTES >> 20),
                     ));
                 }
-                1.. if end.is_none() => {}
-                _ => break,
+                None if text_bytes > 0 => {}
+                None if line.is_empty() => return Ok(None),
+                None => break "",
+                Some(b'\n') => break "\n",
+                Some(_) if !self.ahead()?.starts_with(b"\n") => break "\r",
+                Some(_) => {
+                    self.bytes.consume(1);
+                    break "\r\n";
+                }
             }
-        }
+        };
         self.number = number;
         // No text holds a NUL: this is UTF-16 without its mark, or a binary file.
         let mut line = String::from_utf8(line).ok().filter(|line| !line.contains('\0'));
@@ -84,6 +80,10 @@ impl<'a> Lines<'a> {
         line.iter_mut()
             .for_each(|line| drop(line.drain(..line.len() - line.trim_start_matches('\u{feff}').len())));
         line.map(Some).ok_or_else(|| (number, format!("it {}", TextError::NOT_TEXT)))
+    }
+
+    fn ahead(&mut self) -> Result<&[u8], Stop> {
+        self.bytes.fill_buf().map_err(|error| unreadable(self.number + 1, &error))
     }
 }
 

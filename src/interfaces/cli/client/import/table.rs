@@ -33,6 +33,8 @@ struct Header {
     fields: Vec<Option<&'static str>>,
     /// The file's writer quotes cells that do not need it.
     is_quoted: bool,
+    /// Within a cell, the file's own line ending stands for a line feed, and any other for itself.
+    ending: &'static str,
 }
 
 pub fn read(lines: &mut Lines<'_>, take: Take<'_>) -> Result<(), Stop> {
@@ -46,11 +48,12 @@ pub fn read(lines: &mut Lines<'_>, take: Take<'_>) -> Result<(), Stop> {
         }
         let (first, mut stop, mut swallowed) = (lines.number, None, None);
         let cells = header.dialect.split(line, || {
+            let line_break = if lines.ending == header.ending { "\n" } else { lines.ending };
             let line = lines.next().map_err(|why| stop = Some(why)).ok().flatten();
             if line.as_ref().is_some_and(|line| header.could_be_row(line)) {
                 swallowed.get_or_insert(lines.number);
             }
-            line
+            line.map(|line| (line_break, line))
         });
         match (stop, cells, swallowed) {
             (Some(stop), ..) => return Err(stop),
@@ -60,6 +63,9 @@ pub fn read(lines: &mut Lines<'_>, take: Take<'_>) -> Result<(), Stop> {
                 Err(stray_quote(&format!("a quoted cell takes in line {line}, which looks like a row"))),
             ),
             (_, Ok(cells), _) if cells.iter().all(|cell| cell.text.trim().is_empty()) => {}
+            (_, Ok(cells), _) if lines.ending.is_empty() && (2..header.fields.len()).contains(&cells.len()) => {
+                take(first, Err("the file ends in the middle of this row; if nothing is missing, end it with a line break".into()))
+            }
             (_, Ok(cells), _) => take(first, header.object(&cells).as_deref().map_err(Clone::clone)),
         }
     }
@@ -69,6 +75,7 @@ pub fn read(lines: &mut Lines<'_>, take: Take<'_>) -> Result<(), Stop> {
 impl Header {
     /// Whatever stands above the first line that has a column `id` and another is a title.
     fn find(lines: &mut Lines<'_>) -> Result<Self, Stop> {
+        let mut titles = Vec::new();
         while lines.number < TITLE_LINES
             && let Some(line) = lines.next()?
         {
@@ -78,9 +85,24 @@ impl Header {
                 let cells = dialect.split(line.clone(), || None).unwrap_or_default();
                 if cells.len() > 1 && cells.iter().any(|cell| column_name(&cell.text) == "id") {
                     let fields = fields_of(&cells).map_err(|why| (lines.number, why))?;
-                    return Ok(Self { dialect, fields, is_quoted: cells.iter().any(|cell| cell.is_quoted) });
+                    let is_quoted = cells.iter().any(|cell| cell.is_quoted);
+                    let header = Self { dialect, fields, is_quoted, ending: lines.ending };
+                    return match titles
+                        .iter()
+                        .find(|(_, title): &&(_, String)| header.has_id_and_time(&title.replace('"', "")))
+                    {
+                        Some((number, _)) => Err((
+                            *number,
+                            format!(
+                                "this looks like a row, and the header is on line {}; move the header above it",
+                                lines.number
+                            ),
+                        )),
+                        None => Ok(header),
+                    };
                 }
             }
+            titles.push((lines.number, line.chars().take(4096).collect()));
         }
         Err((
             1,
@@ -92,24 +114,40 @@ impl Header {
 
     /// For a line inside a quoted cell.
     fn could_be_row(&self, line: &str) -> bool {
-        let cells = || self.fields.iter().zip(line.split(self.dialect.separator).map(str::trim));
-        let has_id = cells().any(|(field, cell)| *field == Some("id") && !cell.is_empty());
-        let has_time = cells().any(|(field, cell)| match field {
-            // A number alone is too common in a payload.
-            Some("time" | "execution_at") => cell != "0" && Timestamp::parse(cell, Timestamp(0)).is_ok(),
-            _ => false,
-        });
-        has_id && (has_time || self.dialect.may_lack_quoting() && cells().count() == self.fields.len())
+        let is_full = self.cells_of(line).count() == self.fields.len();
+        self.has_id_and_time(line) || self.dialect.may_lack_quoting() && is_full && self.has_id(line)
     }
 
-    /// An empty cell counts as absent.
+    fn has_id_and_time(&self, line: &str) -> bool {
+        // A number alone is too common in a payload.
+        let is_time = |cell: &str| cell != "0" && Timestamp::parse(cell, Timestamp(0)).is_ok();
+        self.has_id(line)
+            && self
+                .cells_of(line)
+                .any(|(field, cell)| matches!(field, Some("time" | "execution_at")) && is_time(cell))
+    }
+
+    fn has_id(&self, line: &str) -> bool {
+        self.cells_of(line).any(|(field, cell)| field == Some("id") && !cell.is_empty())
+    }
+
+    /// As if the line had no quotes.
+    fn cells_of<'a>(&self, line: &'a str) -> impl Iterator<Item = (Option<&'static str>, &'a str)> {
+        self.fields.iter().copied().zip(line.split(self.dialect.separator).map(str::trim))
+    }
+
+    /// An empty cell counts as absent, unless it is a payload in quotes that its writer need not have put.
     fn object(&self, cells: &[Cell]) -> Result<String, String> {
         if let [only] = cells {
             let text = excerpt(&only.text);
             return Err(format!("{text} is alone on its line; if it belongs to the row above, {AS_CSV}"));
         }
         let mut members = Vec::new();
-        for (index, cell) in cells.iter().enumerate().filter(|(_, cell)| !cell.text.trim().is_empty()) {
+        let is_given = |(index, Cell { text, is_quoted }): &(usize, &Cell)| {
+            let is_meant = *is_quoted && !(self.is_quoted && text.is_empty());
+            !text.trim().is_empty() || is_meant && self.fields.get(*index) == Some(&Some("payload"))
+        };
+        for (index, cell) in cells.iter().enumerate().filter(is_given) {
             self.check_has_one_reading(cell)?;
             let (text, word) = (&*cell.text, cell.text.trim());
             let (field, value) = match self.fields.get(index) {
@@ -142,16 +180,20 @@ impl Header {
     }
 
     fn check_has_one_reading(&self, Cell { text, is_quoted }: &Cell) -> Result<(), String> {
-        let needs_quotes =
-            || text.contains(['"', '\n', ',', ';', self.dialect.separator]) || text.trim() != text;
+        let needs_quotes = || {
+            text.contains(['"', '\n', ',', ';', self.dialect.separator])
+                || text.trim() != text
+                || text.is_empty()
+        };
         let has_escape = || {
             text.ends_with('\\')
                 || [r"\n", r"\r", r"\t", r"\\", r"\0", r"\b", r"\f", r"\v"].iter().any(|it| text.contains(it))
         };
         let doubt = match is_quoted {
-            false if [r"\N", "NULL"].contains(&&**text) => {
-                "may stand for no value; leave the cell empty, or put it in quotes"
+            false if text == "NULL" => {
+                return Err("NULL may stand for no value; leave the cell empty, or put it in quotes".into());
             }
+            false if text == r"\N" => "may stand for no value; leave the cell empty, or put it in quotes",
             false if self.dialect.separator == '\t' && has_escape() => {
                 "may hold an escape of psql or MySQL; put the cell in quotes if it does not"
             }
@@ -190,11 +232,11 @@ fn column_name(cell: &str) -> String {
     cell.trim().trim_matches('"').to_lowercase().replace([' ', '-'], "_")
 }
 
-/// psql writes `t` and `f`, and other databases 1 and 0.
+/// psql writes `t` and `f`, other databases 1 and 0, and pandas 1.0 in a column that has gaps.
 fn flag(word: &str) -> Result<bool, String> {
     match &*word.to_lowercase() {
-        "true" | "t" | "1" => Ok(true),
-        "false" | "f" | "0" => Ok(false),
+        "true" | "t" | "1" | "1.0" => Ok(true),
+        "false" | "f" | "0" | "0.0" => Ok(false),
         _ => Err("paused: write true or false".into()),
     }
 }

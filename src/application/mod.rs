@@ -30,7 +30,7 @@ pub use self::{
     settings::{MOST_SLOTS, Settings},
     slices::Allowance,
     state::{
-        Counts, Declared, DecodeError, Files, Loader, RECORD_HEAD_BYTES, Record, RuleState, Schedule,
+        Counts, Declared, DecodeError, Files, Loader, RECORD_HEAD_BYTES, Record, RuleState, Schedule, Size,
         StoredSize, decode_record, encode_record,
     },
 };

@@ -30,7 +30,7 @@ pub fn prepare_process() {
     close_inherited_descriptors_on_exec();
     catch_ignored_signals();
     unblock_signals();
-    share_one_heap_if_addresses_are_limited();
+    share_one_heap_if_mappings_are_limited();
 }
 
 /// Raises the limit on open descriptors as far towards `wanted` as allowed, and returns the limit in force.
@@ -156,10 +156,11 @@ fn catch_ignored_signals() {
 }
 
 /// The GNU C library sets 64 MiB of addresses aside for each thread's heap, which `ulimit -v` counts as memory.
+/// And `ulimit -d` goes on counting what is free in one heap, though no other thread can use it.
 #[allow(unsafe_code, reason = "the allocator's settings have no safe wrapper")]
-fn share_one_heap_if_addresses_are_limited() {
+fn share_one_heap_if_mappings_are_limited() {
     #[cfg(target_env = "gnu")]
-    if getrlimit(Resource::As).current.is_some() {
+    if super::capacity::mapped_bytes().is_some() {
         // SAFETY: it takes two integers, and no other thread exists yet.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     }

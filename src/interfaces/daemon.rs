@@ -45,6 +45,10 @@ const EXIT: Duration = Duration::from_secs(10);
 /// As many as a daemon is likely to use, unless its rules are stuck.
 const ORDINARY_SLOTS: usize = 64;
 
+/// For so much of the memory budget, there may be one client's connection and one webhook in flight.
+const SOCKET_BYTES: u64 = 32 << 10;
+const FEWEST_SOCKETS: usize = 256;
+
 type Failure = Box<dyn Error>;
 
 struct Sockets {
@@ -69,7 +73,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     }
     // Its first use reads the system's folder of zones, which the loop must not wait for.
     jiff::tz::db();
-    let files = config.files()?;
+    let files = config.files(config.room_for_files())?;
     let (tokens, has_tls) = (credentials.tokens.clone(), credentials.line_identity.is_some());
     let anonymous = Anonymous::new(config.controller.allow_anonymous);
     let node = Rc::new(Node { tokens, anonymous, has_tls, metrics: Arc::clone(&metrics), ..Node::default() });
@@ -94,11 +98,11 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
         match reactor.run(&mut scheduler, |scheduler| reload.has_read() || reload.is_wanted_by(scheduler))? {
             Some(Signal::Stop) => break,
             Some(Signal::Reload) => {
-                reload.begin(credentials.read(config));
+                reload.begin(credentials.read(config), &scheduler);
                 node.watch_namespaces();
                 reactor.revisit_connections();
             }
-            None if reload.is_wanted_by(&scheduler) => reload.begin(Vec::new()),
+            None if reload.is_wanted_by(&scheduler) => reload.begin(Vec::new(), &scheduler),
             None => reload.end(&mut scheduler),
         }
     }
@@ -119,7 +123,9 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
 /// Returns how many connections there are descriptors for, leaving runners and storage theirs. If there are too few,
 /// webhooks get a quarter of the rest.
 fn fit_descriptors(config: &Config, settings: &mut Settings) -> usize {
-    let (wanted, webhooks) = (config.max_connections, settings.webhooks);
+    let affordable =
+        usize::try_from(settings.max_memory_bytes / SOCKET_BYTES).unwrap_or(usize::MAX).max(FEWEST_SOCKETS);
+    let (wanted, webhooks) = (config.max_connections.min(affordable), settings.webhooks.min(affordable));
     let asked = wanted + webhooks + 128 + 4 * settings.slots;
     // More slots than these are seldom used, so connections do not make way for them.
     let reserved = 128 + 4 * settings.slots.min(ORDINARY_SLOTS);

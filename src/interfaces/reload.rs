@@ -50,13 +50,13 @@ impl Reload {
     }
 
     /// `problems` are those of the other files.
-    pub fn begin(&mut self, problems: Vec<String>) {
+    pub fn begin(&mut self, problems: Vec<String>, scheduler: &Scheduler) {
         systemd::notify("RELOADING=1");
         self.has_problems = !problems.is_empty();
         problems.iter().for_each(|problem| complain(problem));
         self.asked += 1;
         if self.asked == 1 {
-            self.start_reading();
+            self.start_reading(scheduler.room_for_files());
         }
     }
 
@@ -79,7 +79,7 @@ impl Reload {
             files.map(|files| scheduler.set_files(files)).inspect_err(|problems| complain(problems)).is_ok();
         self.asked = usize::from(self.asked > 1);
         if self.asked > 0 {
-            return self.start_reading();
+            return self.start_reading(scheduler.room_for_files());
         }
         let changed_keys = changed_keys.inspect_err(|problems| complain(problems));
         let is_whole = is_whole && !self.has_problems && changed_keys.is_ok();
@@ -94,7 +94,7 @@ impl Reload {
     }
 
     /// Where no thread can be had, it reads on this one.
-    fn start_reading(&self) {
+    fn start_reading(&self, room_bytes: usize) {
         let config = self.config.clone();
         let config_path = self.config_path.clone();
         let post = self.post.clone();
@@ -104,7 +104,7 @@ impl Reload {
             _ = jiff::tz::db().available();
             let changed_keys = config_path.as_ref().map_or(Ok(Vec::new()), |path| config.changed_keys(path));
             post.send(Read {
-                files: config.files().map_err(|problems| problems.to_string()),
+                files: config.files(room_bytes).map_err(|problems| problems.to_string()),
                 changed_keys: changed_keys.map_err(|problems| problems.to_string()),
             });
         };

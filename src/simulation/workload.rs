@@ -75,7 +75,7 @@ pub fn settings(rng: &mut Rng) -> Settings {
         retain_failed,
         max_jobs: if rng.u8(..4) == 0 { 6 } else { usual.max_jobs },
         max_payload_bytes: if rng.u8(..5) == 0 { 400 } else { usual.max_payload_bytes },
-        max_memory_bytes: if rng.u8(..4) == 0 { rng.u64(6000..10_000) } else { usual.max_memory_bytes },
+        max_memory_bytes: if rng.u8(..4) == 0 { rng.u64(9000..16_000) } else { usual.max_memory_bytes },
         ..usual
     }
 }

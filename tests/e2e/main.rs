@@ -31,6 +31,7 @@ mod lifecycle;
 mod limits;
 mod lost_logfile;
 mod memory;
+mod memory_loads;
 mod neighbours;
 mod operating;
 #[cfg(feature = "postgres")]

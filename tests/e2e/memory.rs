@@ -7,18 +7,18 @@ use crate::{
     support::{Client, Daemon, Setup, wait_until},
 };
 
-fn capped(limit: &str, mib: u64) -> Setup {
+pub fn capped(limit: &str, mib: u64) -> Setup {
     Daemon::setup()
         .config("log.level = 'info'")
         .under(&["prlimit".into(), format!("--{limit}={}", mib << 20)])
 }
 
-fn number(client: &mut Client, key: &str) -> u64 {
+pub fn number(client: &mut Client, key: &str) -> u64 {
     client.stat(key).parse().unwrap()
 }
 
 /// Sends `command` with rising numbers until one is refused for memory.
-fn fill(client: &mut Client, command: impl Fn(usize) -> String) {
+pub fn fill(client: &mut Client, command: impl Fn(usize) -> String) {
     for start in (0..).step_by(500) {
         if let Some(refusal) =
             client.pipeline((start..start + 500).map(&command)).iter().find(|reply| *reply != "OK")

@@ -241,6 +241,10 @@ impl fmt::Display for Command {
 }
 
 impl Reply {
+    pub fn listing(&self) -> Option<&Listing> {
+        if let Self::Jobs(listing) = self { Some(listing) } else { None }
+    }
+
     pub fn is_success(&self) -> bool {
         match self {
             Self::ClaimStatuses(statuses) => statuses.iter().all(|status| *status == ClaimStatus::Ok),

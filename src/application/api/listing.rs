@@ -12,11 +12,13 @@ use crate::{
         slices::{Allowance, Cost},
         state::{Handle, Schedule, StoredSize, Unpacked},
     },
-    domain::{Id, Invalid, JobView, Rule, Scope, Timestamp, excerpt},
+    domain::{Id, Invalid, JobView, Rule, Scope, Timestamp, excerpt, limits},
 };
 
 /// Rows of a listing with an order, whose ids are all held at once.
 const USUAL_RANKED: u64 = 100;
+/// The longest id, with its entry in a ranking.
+const RANKED_BYTES: usize = limits::ID_BYTES + 64;
 const MOST_RANKED: u64 = 1000;
 
 /// A listing and its progress. It holds only the last id seen, so a client that stops reading costs nothing more.
@@ -35,6 +37,11 @@ pub struct Listing {
 }
 
 impl Listing {
+    /// What it may come to hold. An order keeps the ids of its best jobs.
+    pub fn most_memory_bytes(&self) -> usize {
+        self.ranking.as_ref().map_or(0, |_| self.limit.unwrap_or(USUAL_RANKED) as usize * RANKED_BYTES)
+    }
+
     /// What a listing of jobs takes, beside its prefix.
     pub const OPTIONS: [&str; 8] =
         ["status", "limit", "after", "failing", "cancelled", "since", "before", "order"];

@@ -107,6 +107,7 @@ impl Commit<'_> {
             }
         }
         self.parts.ports.telemetry.record(Event::JobsScheduled(scheduled));
+        self.parts.runs.count_detached(&mut self.parts.schedule);
         starts
     }
 

@@ -4,7 +4,7 @@ use super::{Scheduler, commit::Commit, parts::Parts, storage::Storage};
 use crate::{
     application::{
         ports::{LogEvent, Role, SharedEvent, StoreError, StoreEvent},
-        state::Schedule,
+        state::{Files, Schedule},
     },
     domain::forget_zone_rules,
 };
@@ -71,7 +71,8 @@ impl Scheduler {
         schedule.lanes.most_keys_bytes = usize::try_from(settings.max_memory_bytes / 4).unwrap_or(usize::MAX);
         schedule.open();
         schedule.set_file_rules(&old.rules().file_rules());
-        schedule.declared = old.declared;
+        let jobs_bytes = old.declared_bytes();
+        schedule.declare(&Files { rules: Vec::new(), jobs: old.declared, jobs_bytes });
         schedule.warn_of_doubtful_crons();
         forget_zone_rules();
         schedule.begin_retiming();

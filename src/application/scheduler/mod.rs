@@ -31,7 +31,7 @@ use super::{
     api::{Admission, Arrival, Caller, ClientId, Command, Refusal, Reply},
     ports::{Event, Ports},
     settings::Settings,
-    state::{Files, Schedule},
+    state::{Files, Schedule, Size},
 };
 use crate::domain::{Rule, Scope, Timestamp, Token, forget_zone_rules};
 
@@ -121,11 +121,23 @@ impl Scheduler {
     }
 
     /// As `set_file_rules`. The jobs are then set as by `Condition::Changed`, and those that have left the files are cancelled.
-    pub fn set_files(&mut self, Files { rules, jobs }: Files) {
-        self.set_file_rules(&rules);
-        self.parts.schedule.declared = jobs;
+    pub fn set_files(&mut self, files: Files) {
+        self.set_file_rules(&files.rules);
+        self.parts.schedule.declare(&files);
         self.requests.declarations.begin();
         self.parts.storage.leadership.awaits_files = false;
+    }
+
+    /// The memory that the files' rules and jobs may take, in place of the present ones.
+    pub fn room_for_files(&self) -> usize {
+        let Parts { schedule, capacity, .. } = &self.parts;
+        let rules: Size = schedule.rules().file_rules().iter().map(|rule| Size::of_rule(rule)).sum();
+        let kept = (schedule.size() - schedule.expendable() - rules).memory as u64
+            - schedule.declared_bytes() as u64;
+        let room =
+            usize::try_from(capacity.ceilings.budget_bytes().saturating_sub(kept)).unwrap_or(usize::MAX);
+        // Files that have not grown are always taken.
+        room.max(schedule.declared_bytes() + rules.memory as usize)
     }
 
     /// Whether it has taken over from another node, and starts nothing until `set_files` or `go_on_without_files`.

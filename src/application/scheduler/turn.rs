@@ -86,7 +86,7 @@ impl Scheduler {
 
     fn take_step(&mut self, step: TurnStep, turn: &mut Turn) {
         let (now, allowance, bounds) = (turn.now, self.parts.allowance(), self.parts.settings.bounds);
-        let Parts { schedule, storage, capacity, ports, has_next_slice, .. } = &mut self.parts;
+        let Parts { schedule, storage, capacity, runs, ports, has_next_slice, .. } = &mut self.parts;
         let Storage { queue, logfile, leadership } = storage;
         match step {
             TurnStep::TakeStoreEvents => {
@@ -107,6 +107,10 @@ impl Scheduler {
             }
             TurnStep::ReleaseMemory => self.release_memory(),
             TurnStep::MakeWay => {
+                // A run whose job is gone may close without a batch.
+                if schedule.has_detached_bytes() {
+                    runs.count_detached(schedule);
+                }
                 turn.is_making_way =
                     leadership.leads() && capacity.make_way(now.monotonic, schedule, storage, ports);
             }
@@ -152,7 +156,12 @@ impl Scheduler {
                 Deadline::at_once(runs.has_news() || must_refuse)
                     .or(Deadline::monotonic(dispatcher.claimers.deadline()))
             }
-            TurnStep::StartJobs => dispatcher.deadline(schedule, runs.loads(), ports),
+            TurnStep::StartJobs => {
+                // Memory can come free without a batch, and so without a further turn.
+                let can_go_on =
+                    !dispatcher.postponed.is_empty() && !capacity.ceilings.is_full_of_errors(schedule, queue);
+                Deadline::at_once(can_go_on).or(dispatcher.deadline(schedule, runs.loads(), ports))
+            }
             TurnStep::WriteRuns => Deadline::monotonic(logfile.next_look()),
             TurnStep::DropOldJobs => Deadline::wall(capacity.retention.next_drop(schedule)),
             TurnStep::Compact => Deadline::monotonic(logfile.next_compaction(schedule)),

@@ -2,12 +2,14 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::domain::{GivenTime, Id, NewJob, Rule, Timestamp};
+use crate::domain::{Detail, GivenTime, Id, NewJob, Recurrence, Rule, Timestamp};
 
 #[derive(Clone, Default)]
 pub struct Files {
     pub rules: Vec<Arc<Rule>>,
     pub jobs: Arc<BTreeMap<Id, Declared>>,
+    /// The memory that `jobs` takes.
+    pub jobs_bytes: usize,
 }
 
 /// A recurring job.
@@ -18,8 +20,12 @@ impl Files {
     /// A later rule replaces an earlier one of the same id.
     pub fn new(rules: impl IntoIterator<Item = Rule>, jobs: impl IntoIterator<Item = Declared>) -> Self {
         let rules: BTreeMap<_, _> = rules.into_iter().map(|rule| (rule.id.clone(), Arc::new(rule))).collect();
-        let jobs = jobs.into_iter().map(|declared| (declared.0.job.id.clone(), declared)).collect();
-        Self { rules: rules.into_values().collect(), jobs: Arc::new(jobs) }
+        let (mut by_id, mut jobs_bytes) = (BTreeMap::new(), 0);
+        for declared in jobs {
+            jobs_bytes += declared.memory_bytes();
+            by_id.insert(declared.0.job.id.clone(), declared);
+        }
+        Self { rules: rules.into_values().collect(), jobs: Arc::new(by_id), jobs_bytes }
     }
 }
 
@@ -28,6 +34,15 @@ impl Declared {
     pub fn new(mut new: NewJob) -> Option<Self> {
         new.job.detail.as_mut()?.recurrence.as_mut()?.is_from_file = true;
         Some(Self(new))
+    }
+
+    /// With its entry in a tree whose nodes are little more than half full.
+    pub fn memory_bytes(&self) -> usize {
+        let payload_bytes = self.0.job.view().payload().map_or(0, |payload| payload.json().len());
+        2 * size_of::<(Id, Self)>()
+            + size_of::<(Detail, Recurrence)>()
+            + 2 * self.0.job.id.len()
+            + payload_bytes
     }
 
     /// The job as it was when its file was read.

@@ -12,8 +12,8 @@ use crate::domain::{AttemptRecord, Detail, JobView, Rule};
 const ENTRIES_BYTES: usize = 26;
 /// An entry in a tree that is kept for some jobs only, whose nodes are little more than half full.
 const TREE_ENTRY_BYTES: usize = 26;
-/// A rule, its lane and its entries in the maps, beside its text.
-const RULE_BYTES: usize = 1024;
+/// A rule, its lane, its entries in the maps and what is learnt from its attempts, beside its text.
+const RULE_BYTES: usize = 2560;
 /// So much of a rule's text does not count as payload, since any rule needs some.
 const FREE_RULE_TEXT_BYTES: usize = 1024;
 

@@ -3,15 +3,18 @@
 
 use std::collections::BTreeSet;
 
-use super::{Schedule, arena::Handle, codec::StoredSize, packing::TAG_BYTES, size::Size};
+use super::{Files, Schedule, arena::Handle, codec::StoredSize, packing::TAG_BYTES, size::Size};
 use crate::domain::{Detail, JobView, RunError, Status, Timestamp, limits};
 
-/// What is kept of an unfinished job's last error when its history is dropped.
+/// What is kept of a retrying job's last error when its history is dropped.
 const BRIEF_ERROR_BYTES: usize = 100;
 
 #[derive(Default)]
 pub struct Sizes {
     jobs: Size,
+    /// The memory of the payloads that only open runs still hold, since their jobs were removed or replaced.
+    detached_bytes: usize,
+    declared_bytes: usize,
     output: Size,
     /// The size of the executed and the cancelled jobs, without their output.
     pub removable: Size,
@@ -33,9 +36,27 @@ impl Schedule {
     }
 
     pub fn size(&self) -> Size {
-        self.sizes.jobs
-            + self.rules.size()
-            + Size { memory: (self.arena.used_bytes() + self.lanes.keys_bytes()) as i64, ..Size::default() }
+        let Sizes { detached_bytes, declared_bytes, .. } = self.sizes;
+        let other_bytes = self.arena.used_bytes() + self.lanes.keys_bytes() + detached_bytes + declared_bytes;
+        self.sizes.jobs + self.rules.size() + Size { memory: other_bytes as i64, ..Size::default() }
+    }
+
+    pub fn has_detached_bytes(&self) -> bool {
+        self.sizes.detached_bytes > 0
+    }
+
+    pub fn set_detached_bytes(&mut self, bytes: usize) {
+        self.sizes.detached_bytes = bytes;
+    }
+
+    /// Replaces the jobs that files declare.
+    pub fn declare(&mut self, files: &Files) {
+        self.declared = files.jobs.clone();
+        self.sizes.declared_bytes = files.jobs_bytes;
+    }
+
+    pub fn declared_bytes(&self) -> usize {
+        self.sizes.declared_bytes
     }
 
     pub fn size_of_job(&self, job: Handle) -> Size {
@@ -146,8 +167,10 @@ impl Schedule {
         let keeps_error = self.arena.status(job) == Status::Failed;
         self.slim(job, |detail| {
             detail.history = Default::default();
+            // Nothing holds back a recurring job's next run for its last error, so that error must take next to nothing.
+            let is_retrying = detail.state.next_attempt.failures() > 0;
             if let Some(RunError::Failed(error)) = detail.state.error.as_mut().filter(|_| !keeps_error) {
-                *error = limits::head(error, BRIEF_ERROR_BYTES).into();
+                *error = if is_retrying { limits::head(error, BRIEF_ERROR_BYTES) } else { "failed" }.into();
             }
         })
     }

@@ -17,8 +17,10 @@ use crate::application::{ClientId, Reply, Scheduler};
 const READ_BYTES: usize = 32 << 10;
 /// Unfinished requests of all connections together. Beyond it, large ones are refused.
 const INPUT_BUFFERS_BYTES: usize = 128 << 20;
-/// Unsent output of all connections together. Beyond it, a client that leaves a large reply unread is cut off.
+/// Unsent replies of all connections together. Beyond it, a client that leaves a large reply unread is cut off.
 const OUTPUT_BUFFERS_BYTES: usize = 64 << 20;
+/// A connection's share is half of what the others leave of those two, and at least this.
+const LEAST_SHARE_BYTES: usize = 2 << 10;
 
 #[derive(Default)]
 pub struct Clients {
@@ -46,6 +48,8 @@ struct Seat {
     connection: Option<Connection>,
     /// Counts the seat's occupants, so that a late reply cannot reach the next one.
     generation: u32,
+    /// What `Clients::output_bytes` counts of it.
+    output_bytes: usize,
     is_served: bool,
     is_ready: bool,
     is_stalled: bool,
@@ -81,7 +85,6 @@ impl Clients {
             self.seats.push(Seat::default());
             self.seats.len() - 1
         });
-        self.output_bytes += connection.output_bytes();
         self.seats[token].connection = Some(connection);
         self.seats[token].is_served = is_served;
         *(if is_served { &mut self.served } else { &mut self.turned_away }) += 1;
@@ -157,26 +160,33 @@ impl Clients {
         let seat = &mut self.seats[token];
         seat.is_ready = false;
         let Some(connection) = &mut seat.connection else { return };
+        let input_is_scarce = self.input_bytes > self.most_bytes.0;
+        self.input_bytes -= connection.input_bytes();
+        self.output_bytes -= std::mem::take(&mut seat.output_bytes);
+        let left = [(self.most_bytes.0, self.input_bytes), (self.most_bytes.1, self.output_bytes)]
+            .map(|(most, used)| most.saturating_sub(used));
+        let share_bytes = (left[0].min(left[1]) / 2).max(LEAST_SHARE_BYTES);
+        let (arrival, connections) = (connection.arrival, self.served);
         let mut cx = Context {
             scheduler,
             client,
-            arrival: connection.arrival,
-            connections: self.served,
-            input_is_scarce: self.input_bytes > self.most_bytes.0,
+            arrival,
+            connections,
+            input_is_scarce,
+            share_bytes,
             claims: Vec::new(),
         };
-        self.input_bytes -= connection.input_bytes();
-        self.output_bytes -= connection.output_bytes();
         let next = connection.visit(&mut cx, &mut self.scratch, self.stopping);
         if next == Next::Never {
             return self.remove(token, scheduler);
         }
-        if self.output_bytes > self.most_bytes.1 && connection.leaves_much_unread() {
+        if left[1] == 0 && connection.leaves_much_unread(share_bytes) {
             log::warn!("cut off a client: too many large replies are waiting to be read");
             return self.remove(token, scheduler);
         }
         self.input_bytes += connection.input_bytes();
-        self.output_bytes += connection.output_bytes();
+        seat.output_bytes = connection.output_bytes();
+        self.output_bytes += seat.output_bytes;
         let timeout = connection.deadline();
         match next {
             Next::Turn => {

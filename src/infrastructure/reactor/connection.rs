@@ -72,12 +72,15 @@ impl Connection {
         self.input.capacity() + self.held_bytes
     }
 
+    /// With the replies that are not written yet.
     pub fn output_bytes(&self) -> usize {
         self.output.capacity()
+            + if let Phase::Open(protocol) = &self.phase { protocol.memory_bytes() } else { 0 }
     }
 
-    pub fn leaves_much_unread(&self) -> bool {
-        self.output.capacity() > USUAL_BUFFER_BYTES
+    /// Only a single large reply takes it this far beyond its share.
+    pub fn leaves_much_unread(&self, share_bytes: usize) -> bool {
+        self.output.len() > USUAL_BUFFER_BYTES.min(4 * share_bytes)
     }
 
     pub fn deadline(&self) -> Option<Duration> {
@@ -143,7 +146,7 @@ impl Connection {
     fn serve(&mut self, cx: &mut Context<'_>, scratch: &mut [u8], stopping: bool) -> io::Result<Next> {
         let Phase::Open(protocol) = &mut self.phase else { return self.close(cx, scratch) };
         let mut advance = |input: &mut Vec<u8>, eof, output: &mut Vec<u8>, cx: &mut Context<'_>| {
-            let mut io = Io { input, eof, output };
+            let mut io = Io { input, eof, output, share_bytes: cx.share_bytes };
             let need = protocol.advance(&mut io, cx);
             let consumed = input.len() - io.input.len();
             input.drain(..consumed);
@@ -155,8 +158,9 @@ impl Connection {
         if stopping {
             self.stream.assume_readable();
         }
+        let most_bytes = scratch.len().min(cx.share_bytes);
         if need == Need::Input
-            && let Some(read) = self.stream.read(scratch)?
+            && let Some(read) = self.stream.read(&mut scratch[..most_bytes])?
         {
             self.eof = read == 0;
             self.input.extend_from_slice(&scratch[..read]);

@@ -45,6 +45,8 @@ pub trait Protocol {
     fn reply(&mut self, reply: Reply);
     /// The claims in the replies that it has not written yet.
     fn unwritten_claims(&self) -> Vec<Token>;
+    /// What it holds for replies that it has not written yet.
+    fn memory_bytes(&self) -> usize;
     /// Between requests, with nothing owed.
     fn is_idle(&self) -> bool;
     /// By the monotonic clock: when `advance` must be called even if nothing happens.
@@ -58,6 +60,8 @@ pub struct Io<'a> {
     /// No input will follow.
     pub eof: bool,
     pub output: &'a mut Vec<u8>,
+    /// As `Context::share_bytes`.
+    pub share_bytes: usize,
 }
 
 pub struct Context<'a> {
@@ -68,6 +72,8 @@ pub struct Context<'a> {
     pub connections: usize,
     /// Unfinished requests fill the memory set aside for them, so a large one must be refused.
     pub input_is_scarce: bool,
+    /// What this connection may hold of each: input that it has read ahead, replies that it is owed, and unsent output.
+    pub share_bytes: usize,
     /// Those that this visit has written, each with where its reply ends in the output.
     pub claims: Vec<(usize, Token)>,
 }
@@ -120,10 +126,19 @@ impl Context<'_> {
         }
         Ok(())
     }
+
+    /// Refuses a listing that would hold more than the connection's share while its client reads it.
+    pub fn check_room_for_reply(&self, reply: Reply) -> Reply {
+        if reply.listing().is_some_and(|listing| listing.most_memory_bytes() > self.share_bytes) {
+            let message = "too many replies are waiting to be read; try again, or give a lower limit";
+            return Reply::Refused(refusal!(Unavailable, "{message}"));
+        }
+        reply
+    }
 }
 
 impl Io<'_> {
     pub fn output_is_full(&self) -> bool {
-        self.output.len() >= OUTPUT_BUFFER_BYTES
+        self.output.len() >= OUTPUT_BUFFER_BYTES.min(self.share_bytes)
     }
 }

@@ -30,7 +30,13 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
     if let Some(config) = &config {
         config.warnings.iter().for_each(|warning| tell(&format!("ztick: warning: {warning}")));
         problems.extend(Credentials::default().read(config));
-        problems.extend(config.files().map(|files| warn_of_unmatched(&files)).err().map(|it| it.to_string()));
+        problems.extend(
+            config
+                .files(config.room_for_files())
+                .map(|files| warn_of_unmatched(&files))
+                .err()
+                .map(|it| it.to_string()),
+        );
         if config.database.persistence == Backend::Logfile {
             let compacts = config.scheduler.compaction_interval.is_some();
             problems.extend(logfile_problem(&config.database.logfile_path, compacts));
@@ -43,7 +49,7 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-fn warn_of_unmatched(Files { rules, jobs }: &Files) {
+fn warn_of_unmatched(Files { rules, jobs, .. }: &Files) {
     let patterns: HashSet<_> = rules.iter().map(|rule| &*rule.pattern).collect();
     for id in jobs
         .keys()

@@ -103,10 +103,15 @@ impl Config {
     }
 
     /// Reads the rule files as they are now.
-    pub fn files(&self) -> Result<Files, Problems> {
+    pub fn files(&self, room_bytes: usize) -> Result<Files, Problems> {
         self.rules_dir
             .as_deref()
-            .map_or(Ok(Files::default()), |folder| rule_files::load(folder, SystemClock.now()))
+            .map_or(Ok(Files::default()), |folder| rule_files::load(folder, room_bytes, SystemClock.now()))
+    }
+
+    /// At start-up, before any stored job is loaded.
+    pub fn room_for_files(&self) -> usize {
+        usize::try_from(self.scheduler.max_memory_bytes).unwrap_or(usize::MAX)
     }
 
     /// Beside `ZTICK_*`: the variables that hold secrets of the daemon's own, which jobs must not inherit.

@@ -26,14 +26,14 @@ const LIKENESS: f64 = 0.7;
 pub type Faults = Vec<(Option<String>, Fault)>;
 
 pub fn read_file<T>(path: &Path, build: impl FnOnce(&mut Table<'_>) -> T) -> Result<T, Problems> {
-    let origin = path.display().to_string();
-    match text_file::read(path) {
-        Ok(text) => read_text(&origin, &text, build),
-        Err(error) => {
-            let fault = Fault::invalid(error.to_string());
-            Err(Problems(vec![Problem { origin, line: None, key: None, fault }]))
-        }
-    }
+    read_text(&path.display().to_string(), &text_of_file(path)?, build)
+}
+
+pub fn text_of_file(path: &Path) -> Result<String, Problems> {
+    text_file::read(path).map_err(|error| {
+        let (origin, fault) = (path.display().to_string(), Fault::invalid(error.to_string()));
+        Problems(vec![Problem { origin, line: None, key: None, fault }])
+    })
 }
 
 pub fn read_text<T>(

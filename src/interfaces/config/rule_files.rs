@@ -10,35 +10,63 @@ use std::{
 
 use serde_json::{Map, Value, json};
 use toml::de::{DeTable, DeValue};
+use toml_parser::lexer::TokenKind;
 
 use super::{
     problem::{Fault, Problem, Problems},
     reader::{self, Faults, Table},
 };
 use crate::{
-    application::{Declared, Files},
+    application::{Declared, Files, Size},
     domain::{Id, Invalid, Rule, Timestamp, excerpt},
     interfaces::json,
 };
 
+const MOST_PROBLEMS: usize = 1000;
+
 type Fields = Map<String, Value>;
 
-/// A later rule replaces an earlier one of the same id.
-pub fn load(folder: &Path, now: Timestamp) -> Result<Files, Problems> {
+/// A file is parsed in pieces of about this size, since its syntax tree takes fifty times as much memory.
+const PIECE_BYTES: usize = 32 << 10;
+
+/// A later rule replaces an earlier one of the same id. It stops once they take more memory than `room_bytes`.
+pub fn load(folder: &Path, room_bytes: usize, now: Timestamp) -> Result<Files, Problems> {
     let paths = files(folder).map_err(|error| {
         let fault =
             Fault::invalid(format!("cannot read the folder of rules: {error}; check dir under [rules]"));
         Problems(vec![Problem { origin: folder.display().to_string(), line: None, key: None, fault }])
     })?;
     let (mut rules, mut jobs, mut problems) = (Vec::new(), Vec::new(), Vec::new());
-    let declared = RefCell::default();
+    let (declared, mut bytes) = (RefCell::default(), 0);
     for path in paths {
-        match reader::read_file(&path, |file| read(file, &path.display().to_string(), &declared, now)) {
-            Ok(found) => {
-                rules.extend(found.0);
-                jobs.extend(found.1);
+        let origin = path.display().to_string();
+        let text = reader::text_of_file(&path).map_err(|found| problems.extend(found.0)).unwrap_or_default();
+        for (lines_above, piece) in pieces(&text) {
+            match reader::read_text(&origin, piece, |file| read(file, &origin, &declared, now)) {
+                Ok(found) => {
+                    bytes += found.0.iter().map(|rule| Size::of_rule(rule).memory as usize).sum::<usize>();
+                    bytes += found.1.iter().map(Declared::memory_bytes).sum::<usize>();
+                    rules.extend(found.0);
+                    jobs.extend(found.1);
+                }
+                Err(found) => problems.extend(
+                    found.0.into_iter().take(MOST_PROBLEMS.saturating_sub(problems.len())).map(|problem| {
+                        Problem { line: problem.line.map(|line| line + lines_above), ..problem }
+                    }),
+                ),
             }
-            Err(found) => problems.extend(found.0),
+            if bytes > room_bytes {
+                let fault = Fault::invalid(format!(
+                    "the files' rules and jobs need more than the {} MiB that are left of max_memory_mib; raise it, or remove jobs",
+                    room_bytes >> 20
+                ));
+                return Err(Problems(vec![Problem {
+                    origin,
+                    line: Some(lines_above + 1),
+                    key: None,
+                    fault,
+                }]));
+            }
         }
     }
     if problems.is_empty() { Ok(Files::new(rules, jobs)) } else { Err(Problems(problems)) }
@@ -48,6 +76,28 @@ pub fn load(folder: &Path, now: Timestamp) -> Result<Files, Problems> {
 pub fn load_text(text: &str, now: Timestamp) -> Result<Files, Problems> {
     reader::read_text("the file", text, |file| read(file, "the file", &RefCell::default(), now))
         .map(|(rules, jobs)| Files::new(rules, jobs))
+}
+
+/// Each with the number of lines above it. A piece ends before a rule or a job, and never within a text of several lines.
+fn pieces(text: &str) -> Vec<(usize, &str)> {
+    let (mut pieces, mut start, mut line, mut lines_above) = (Vec::new(), 0, 0, 0);
+    let mut starts_line = true;
+    for token in toml_parser::Source::new(text).lex() {
+        let at = token.span().start();
+        if starts_line
+            && at - start >= PIECE_BYTES
+            && ["[[job]]", "[[rule]]"].iter().any(|head| text[at..].starts_with(head))
+        {
+            pieces.push((lines_above, &text[start..at]));
+            start = at;
+            lines_above = line;
+        }
+        line += text[at..token.span().end()].matches('\n').count();
+        starts_line =
+            token.kind() == TokenKind::Newline || starts_line && token.kind() == TokenKind::Whitespace;
+    }
+    pieces.push((lines_above, &text[start..]));
+    pieces
 }
 
 fn files(folder: &Path) -> std::io::Result<Vec<PathBuf>> {

@@ -53,6 +53,10 @@ impl Stream {
         Self { of, listing, framing, path_prefix, scout, ..Self::default() }
     }
 
+    pub fn memory_bytes(&self) -> usize {
+        self.listing.most_memory_bytes()
+    }
+
     /// Does one slice. Returns whether the response is complete.
     pub fn advance(&mut self, out: &mut Vec<u8>, scheduler: &Scheduler) -> bool {
         if !self.find_page_end(scheduler) {

@@ -333,6 +333,7 @@ impl Session {
         io: &mut Io<'_>,
         cx: &mut Context<'_>,
     ) -> Step {
+        let reply = cx.check_room_for_reply(reply);
         let (framing, success) = (exchange.framing, reply.is_success());
         let list = |exchange: Exchange, of, listing| {
             let stream = Box::new(Stream::new(of, listing, framing, exchange.path_prefix.clone()));
@@ -409,6 +410,10 @@ impl Protocol for Session {
 
     fn unwritten_claims(&self) -> Vec<Token> {
         if let State::Asked(_, Some(reply)) = &self.state { reply.tokens().collect() } else { Vec::new() }
+    }
+
+    fn memory_bytes(&self) -> usize {
+        if let State::Listing(_, stream) = &self.state { stream.memory_bytes() } else { 0 }
     }
 
     fn is_idle(&self) -> bool {

@@ -17,6 +17,8 @@ use crate::{
 
 /// Requests of one connection that await their reply.
 const PIPELINED_REQUESTS: usize = 1024;
+/// An entry with the room that its queue keeps for growing, and its reply while the scheduler holds that back.
+const ENTRY_BYTES: usize = 2 * (size_of::<Entry>() + size_of::<Reply>());
 
 #[derive(Default)]
 pub struct Owed {
@@ -51,8 +53,18 @@ impl Owed {
         self.awaited > 0
     }
 
-    pub fn is_full(&self) -> bool {
-        self.entries.len() >= PIPELINED_REQUESTS || self.tag_bytes >= OUTPUT_BUFFER_BYTES
+    pub fn is_full(&self, share_bytes: usize) -> bool {
+        self.entries.len() >= PIPELINED_REQUESTS.min(share_bytes / ENTRY_BYTES)
+            || self.tag_bytes >= OUTPUT_BUFFER_BYTES.min(share_bytes)
+    }
+
+    /// A listing is only ever the first entry, since it waits for all before it.
+    pub fn memory_bytes(&self) -> usize {
+        let listing = match self.entries.front() {
+            Some(Entry { answer: Some(Answer::Reply(reply)), .. }) => reply.listing(),
+            _ => None,
+        };
+        self.entries.len() * ENTRY_BYTES + self.tag_bytes + listing.map_or(0, |it| it.most_memory_bytes())
     }
 
     pub fn push(&mut self, entry: Entry) {

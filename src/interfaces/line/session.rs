@@ -78,7 +78,7 @@ impl Session {
         if self.closing {
             return Err(if self.owed.is_empty() { Need::Close } else { Need::Reply });
         }
-        if self.owed.is_full() {
+        if self.owed.is_full(cx.share_bytes) {
             return Err(Need::Reply);
         }
         if let Some((peer, distrust)) = self.peer.zip(self.distrust) {
@@ -242,7 +242,7 @@ impl Session {
         let Some(Grant { scope, .. }) = &self.grant else { return Err(Need::Close) };
         let caller = cx.caller(scope, self.owed.awaits_replies());
         let answer = match cx.scheduler.request(caller, command) {
-            Admission::Now(reply) => Some(Answer::Reply(reply)),
+            Admission::Now(reply) => Some(Answer::Reply(cx.check_room_for_reply(reply))),
             Admission::Later => None,
             Admission::Busy(command) => {
                 self.held = Some((tag, Request { command, as_json }, received_at));
@@ -286,6 +286,10 @@ impl Protocol for Session {
 
     fn unwritten_claims(&self) -> Vec<Token> {
         self.owed.claims()
+    }
+
+    fn memory_bytes(&self) -> usize {
+        self.owed.memory_bytes()
     }
 
     fn is_idle(&self) -> bool {

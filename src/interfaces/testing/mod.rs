@@ -175,8 +175,12 @@ impl Harness {
     ) -> Vec<u8> {
         let (mut consumed, mut arrived, mut replies) = (0, piece_bytes.min(input.len()), Vec::new());
         loop {
-            let mut io =
-                Io { input: &input[consumed..arrived], eof: arrived == input.len(), output: &mut Vec::new() };
+            let mut io = Io {
+                input: &input[consumed..arrived],
+                eof: arrived == input.len(),
+                output: &mut Vec::new(),
+                share_bytes: usize::MAX,
+            };
             let scheduler = &mut self.scheduler;
             let mut cx = Context {
                 arrival: scheduler.arrival(),
@@ -184,6 +188,7 @@ impl Harness {
                 client: ClientId(0),
                 connections: 1,
                 input_is_scarce: false,
+                share_bytes: usize::MAX,
                 claims: Vec::new(),
             };
             let need = protocol.advance(&mut io, &mut cx);

@@ -55,7 +55,9 @@ impl Checker {
     pub(super) fn follow_new_claims(&mut self, scheduler: &Scheduler) {
         for attempt in scheduler.claims().filter(|claim| claim.is_under_way).map(|claim| claim.attempt) {
             let id = attempt.job.clone();
-            if self.model.running().any(|run| run.attempt.job == id && run.lease.is_some()) {
+            // An inherited claim is taken up when the old schedule's attempt at its job ends, which is followed first.
+            let is_in_the_way = |run: &Run| run.lease.is_some() || self.inherited.contains(&id);
+            if self.model.running().any(|run| run.attempt.job == id && is_in_the_way(run)) {
                 continue;
             }
             let claim = self.model.state.jobs[&id].view().claim().cloned();

@@ -125,14 +125,16 @@ impl Checker {
                 let may_wait = is_postponing && job.view().failures() == 0 || self.is_held(job);
                 !may_wait && self.has_runner(job)
             });
-            assert_eq!(overdue, None, "a job may start, and the scheduler sleeps for {time:?}");
+            let shown = overdue.map(|job| scheduler.reads().job(&job.id, &Id::default()));
+            assert_eq!(shown, None, "a job may start, and the scheduler sleeps for {time:?}");
         }
     }
 
     /// Some seconds after the last fault and the last reload.
     pub fn expect_jobs_as_declared(&self) {
         // A running job that has left the files is cancelled after its run.
-        let unmet = self.unmet_declarations().find(|id| !self.model.is_triggered(id));
+        let unmet =
+            self.unmet_declarations().find(|id| !self.model.is_triggered(id) && !self.batches.changes(id));
         assert!(unmet.is_none() || self.model.has_low_ceiling(), "not as in the files: {unmet:?}");
     }
 
@@ -161,8 +163,10 @@ impl Checker {
 
     /// Whether the job may wait for a write to it, or for the files to be gone through.
     fn is_held(&self, job: &Job) -> bool {
-        let is_in_pass =
-            || self.batches.records().next().is_some() || self.unmet_declarations().next().is_some();
+        let is_in_pass = || {
+            let is_waiting = self.batches.records().next().is_some() || self.model.disk.may_seem_short;
+            is_waiting || self.unmet_declarations().next().is_some()
+        };
         self.batches.changes(&job.id) || job.view().is_from_file() && is_in_pass()
     }
 

@@ -16,7 +16,7 @@ use crate::{
 
 /// More than a job takes beside its text, and than any rule of the workload takes.
 const JOB_MEMORY_BYTES: usize = 500;
-const RULE_MEMORY_BYTES: usize = 2200;
+const RULE_MEMORY_BYTES: usize = 3750;
 /// After a failed batch, a write that would have to wait for further batches is refused for this long.
 const STORAGE_PAUSE: Duration = Duration::from_millis(200);
 /// The least that any disk here keeps free.

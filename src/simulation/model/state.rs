@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     application::Record,
-    domain::{AttemptRecord, Detail, Id, Job, Rule},
+    domain::{AttemptRecord, Detail, Id, Job, Rule, RunError, RunState, Status},
 };
 
 const KEPT_ATTEMPTS: usize = 10;
@@ -73,15 +73,27 @@ impl Trims {
                 && (ours.output == theirs.output
                     || self.output && (ours.output.is_empty() || theirs.output.is_empty()))
         };
+        // A last error that leads to no retry is cut short with the history.
+        let is_cut = [ours, theirs].iter().any(|detail| detail.state.error_text() == Some("failed"))
+            && self.history
+            && expected.status != Status::Failed
+            && ours.state.next_attempt.failures() == 0;
+        let state_of = |detail: &Detail| {
+            let error = detail.state.error.clone();
+            RunState {
+                error: error.map(|it| if is_cut { RunError::Failed("".into()) } else { it }),
+                ..detail.state.clone()
+            }
+        };
         (expected.status, expected.time) == (found.status, found.time)
-            && (&ours.payload, &ours.recurrence, &ours.options, ours.is_paused, ours.write_id, &ours.state)
+            && (&ours.payload, &ours.recurrence, &ours.options, ours.is_paused, ours.write_id, state_of(ours))
                 == (
                     &theirs.payload,
                     &theirs.recurrence,
                     &theirs.options,
                     theirs.is_paused,
                     theirs.write_id,
-                    &theirs.state,
+                    state_of(theirs),
                 )
             && (ours.history.len() == theirs.history.len() || self.history)
             && ours.history.iter().rev().zip(theirs.history.iter().rev()).all(is_same)

@@ -45,7 +45,6 @@ impl Dispatcher {
         schedule: &Schedule,
         now: Moment,
     ) {
-        self.postponed.note_outcome(finished);
         self.gate.note_end(finished, is_alone, loads, now.monotonic);
         self.tallies.note_attempt(finished, now, schedule);
     }
@@ -66,7 +65,7 @@ impl Dispatcher {
     pub fn deadline(&self, schedule: &Schedule, loads: &Loads, ports: &Ports) -> Deadline {
         let can_start = schedule.lanes.any_active() || loads.has_freed() || self.gate.can_serve(loads);
         let alarm = schedule.lanes.next_alarm().map(|alarm| self.frames.deadline_for(alarm, ports.now()));
-        Deadline::at_once(can_start || self.postponed.has_more())
+        Deadline::at_once(can_start)
             .or(alarm.unwrap_or_default())
             .or(Deadline::monotonic(self.gate.next_timer()))
             .or(Deadline::monotonic(self.postponed.next_warning()))

@@ -2,48 +2,29 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use foldhash::HashSet;
-
-use crate::{
-    application::{
-        ports::Finished,
-        scheduler::warnings::{REMOVE_JOBS, WarningTimer},
-        slices::{Allowance, Cost},
-        state::{Handle, Place, Schedule},
-    },
-    domain::{Id, Rule},
+use crate::application::{
+    scheduler::warnings::{REMOVE_JOBS, WarningTimer},
+    slices::{Allowance, Cost},
+    state::{Handle, Place, Schedule},
 };
 
 #[derive(Default)]
 pub struct Postponed {
     is_full: bool,
-    /// The rules whose last attempt failed. Others go on, since their jobs will probably succeed.
-    failing: HashSet<Id>,
     /// The jobs that are set aside. Any of them may have been replaced or removed since.
     jobs: VecDeque<Handle>,
     warning: WarningTimer,
 }
 
 impl Postponed {
-    pub fn note_outcome(&mut self, Finished { attempt, outcome }: &Finished) {
-        if outcome.is_withdrawn() {
-            return;
-        }
-        if outcome.error().is_some() {
-            self.failing.insert(attempt.rule.id.clone());
-        } else if !self.failing.is_empty() {
-            self.failing.remove(&attempt.rule.id);
-        }
-    }
-
-    pub fn is_failing(&self, rule: &Rule) -> bool {
-        self.is_full && self.failing.contains(&rule.id)
+    pub fn is_full(&self) -> bool {
+        self.is_full
     }
 
     /// Sets aside a due job that would probably fail, if it should be. Retries behind it in its lane can then go on,
     /// and make room.
     pub fn takes(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
-        let takes = self.is_full && schedule.job(job).view().failures() == 0;
+        let takes = schedule.job(job).view().failures() == 0;
         if takes {
             schedule.take(job, Place::Parked);
             self.jobs.push_back(job);
@@ -54,8 +35,9 @@ impl Postponed {
     /// Gives a slice of the jobs back to their lanes, unless errors still fill the budget.
     pub fn release(&mut self, is_full: bool, mut allowance: Allowance, schedule: &mut Schedule) {
         self.is_full = is_full;
-        while !allowance.is_spent()
-            && let Some(job) = self.has_more().then(|| self.jobs.pop_front()).flatten()
+        while !is_full
+            && !allowance.is_spent()
+            && let Some(job) = self.jobs.pop_front()
         {
             allowance.spend(Cost::STEP);
             if schedule.place(job) == Place::Parked {
@@ -82,9 +64,5 @@ impl Postponed {
 
     pub fn is_empty(&self) -> bool {
         self.jobs.is_empty()
-    }
-
-    pub fn has_more(&self) -> bool {
-        !self.is_full && !self.jobs.is_empty()
     }
 }

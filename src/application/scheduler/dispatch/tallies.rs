@@ -15,6 +15,8 @@ use crate::{
 /// Recent failures are counted in so many steps, which make an hour.
 const STEPS: u64 = 12;
 const STEP: Duration = Duration::from_secs(300);
+/// So many failed attempts in a row say something about the rule, and not only about single jobs.
+const LOSING_STREAK: u64 = 4;
 /// Between two reports to telemetry.
 const REPORT_PAUSE: Duration = Duration::from_secs(1);
 
@@ -33,6 +35,7 @@ pub struct Tallies {
 struct Tally {
     succeeded: u64,
     failed: u64,
+    failed_in_a_row: u64,
     last_success_at: Option<Timestamp>,
     /// The latest step with a failure, by the monotonic clock, and the counts from there back.
     last_step: u64,
@@ -57,11 +60,18 @@ impl Tallies {
         };
         if outcome.is_success() {
             tally.succeeded += 1;
+            tally.failed_in_a_row = 0;
             tally.last_success_at = Some(now.wall);
         } else {
             tally.failed += 1;
+            tally.failed_in_a_row += 1;
             tally.note_failure(now.monotonic);
         }
+    }
+
+    /// Whether the rule's next attempt will probably fail too.
+    pub fn keeps_failing(&self, rule: &str) -> bool {
+        self.by_rule.get(rule).is_some_and(|tally| tally.failed_in_a_row >= LOSING_STREAK)
     }
 
     /// Counts a run that has failed without an attempt.
@@ -84,7 +94,8 @@ impl Tallies {
     }
 
     pub fn of(&self, rule: &str, now: Duration) -> RuleState {
-        let Some(Tally { succeeded, failed, last_success_at, last_step, failures }) = self.by_rule.get(rule)
+        let Some(Tally { succeeded, failed, last_success_at, last_step, failures, .. }) =
+            self.by_rule.get(rule)
         else {
             return RuleState::default();
         };

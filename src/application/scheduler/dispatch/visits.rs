@@ -80,7 +80,6 @@ impl Dispatch<'_> {
 
     /// Returns whether the lane has more that needs no waiting.
     fn visit(&mut self, lane: LaneId, allowance: &mut Allowance) -> bool {
-        // A visit marks as many jobs as due as it may start, so it never starts a job while an earlier one is unmarked.
         let most = self.bounds.count(JOBS_PER_VISIT);
         let promoted = self.schedule.promote(lane, self.now.wall, most);
         allowance.spend(Cost::LOOK * (1 + promoted));
@@ -92,6 +91,12 @@ impl Dispatch<'_> {
             }
             if since > self.now.wall {
                 // The clock went back. The next visit returns the job to the future.
+                return true;
+            }
+            if promoted == most
+                && self.schedule.lanes.first_future(lane).is_some_and(|(time, _)| time < since)
+            {
+                // The next visit marks that earlier job as due.
                 return true;
             }
             let Some((since, job)) = self.in_turn(lane, (since, job), allowance) else {
@@ -175,9 +180,9 @@ impl Dispatch<'_> {
             self.schedule.requeue(job);
             return true;
         }
-        let may_fail =
-            is_expired || rule.as_ref().is_none_or(|rule| self.dispatcher.postponed.is_failing(rule));
-        if may_fail && self.dispatcher.postponed.takes(job, self.schedule) {
+        let Dispatcher { postponed, tallies, .. } = self.dispatcher;
+        let may_fail = || is_expired || rule.as_ref().is_none_or(|rule| tallies.keeps_failing(&rule.id));
+        if postponed.is_full() && may_fail() && postponed.takes(job, self.schedule) {
             return true;
         }
         let Some(rule) = rule else {

@@ -95,6 +95,11 @@ impl Runs {
         self.table.forget_jobs(|job| !schedule.is_in_arena(job));
     }
 
+    /// Charges the schedule with the payloads that only runs still hold.
+    pub fn count_detached(&self, schedule: &mut Schedule) {
+        schedule.set_detached_bytes(self.table.detached_bytes(schedule));
+    }
+
     pub fn take_freed(&mut self) -> Vec<Id> {
         self.table.take_freed()
     }

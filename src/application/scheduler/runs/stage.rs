@@ -87,6 +87,13 @@ impl Begun {
 }
 
 impl Stage {
+    pub fn payload(&self) -> Option<&Payload> {
+        match self {
+            Self::Admitted(attempt) | Self::Announcing(attempt) => attempt.payload.as_ref(),
+            _ => self.begun()?.payload.as_ref(),
+        }
+    }
+
     pub fn begun(&self) -> Option<&Begun> {
         if let Self::Running(begun) | Self::Orphaned(begun) = self { Some(begun) } else { None }
     }

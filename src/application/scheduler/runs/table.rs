@@ -6,6 +6,7 @@ use derive_more::{AddAssign, SubAssign};
 use foldhash::HashMap;
 
 use super::{
+    PLACE_BYTES,
     open_claims::OpenClaims,
     stage::{Stage, Stop},
 };
@@ -20,6 +21,8 @@ pub struct Table {
     /// The runs whose start or outcome is in no batch yet, oldest first.
     unbatched: VecDeque<Id>,
     loads: Loads,
+    /// The runs whose payload is too large to be covered by their places, with its length.
+    large_payloads: HashMap<Id, usize>,
     pub claims: OpenClaims,
 }
 
@@ -112,6 +115,13 @@ impl Table {
         &self.loads
     }
 
+    /// The large payloads whose jobs have been removed or replaced, and so no longer count them.
+    pub fn detached_bytes(&self, schedule: &Schedule) -> usize {
+        let detached =
+            self.large_payloads.iter().filter(|(id, _)| self.runs[*id].job_in(id, schedule).is_none());
+        detached.map(|(_, bytes)| bytes).sum()
+    }
+
     pub fn take_freed(&mut self) -> Vec<Id> {
         std::mem::take(&mut self.loads.freed)
     }
@@ -132,6 +142,8 @@ impl Table {
         let by_key = run.rule.as_ref().filter(has_keys).filter(|_| run.stage.is_attempt());
         run.key = by_key.map(|rule| Key::of(&rule.pattern, &id));
         run.key.into_iter().for_each(|key| *self.loads.by_key.entry(key).or_default() += 1);
+        let payload_bytes = run.stage.payload().map_or(0, |payload| payload.json().len());
+        self.large_payloads.extend((payload_bytes >= PLACE_BYTES).then(|| (id.clone(), payload_bytes)));
         assert!(run.stage.may_follow(None), "a run cannot open as {:?}", run.stage);
         self.loads.change(&run, Load::default(), run.load());
         self.unbatched.extend(run.stage.awaits_batch().then(|| id.clone()));
@@ -160,6 +172,9 @@ impl Table {
 
     pub fn close(&mut self, id: &str) -> OpenRun {
         let mut run = self.runs.remove(id).expect("the run is open");
+        if !self.large_payloads.is_empty() {
+            self.large_payloads.remove(id);
+        }
         self.loads.free_key(&mut run);
         run.token.into_iter().for_each(|token| self.claims.remove(token));
         self.loads.change(&run, run.load(), Load::default());

@@ -14,6 +14,7 @@ mod incidents;
 mod jobs;
 mod lateness;
 mod load;
+mod neighbours;
 mod overhead;
 mod peer;
 mod report;
@@ -45,6 +46,7 @@ const GROUPS: &[&[Measure]] = &[
     incidents::MEASURES,
     running::MEASURES,
     webhooks::MEASURES,
+    neighbours::MEASURES,
     workers::MEASURES,
     overhead::MEASURES,
     scaling::MEASURES,

@@ -30,8 +30,8 @@ pub use self::{
     settings::{MOST_SLOTS, Settings},
     slices::Allowance,
     state::{
-        Counts, Declared, DecodeError, Files, Loader, RECORD_HEAD_BYTES, Record, RuleState, Schedule, Size,
-        StoredSize, decode_record, encode_record,
+        Counts, Declared, DecodeError, Files, Loader, QuotaUse, RECORD_HEAD_BYTES, Record, RuleState,
+        Schedule, Size, StoredSize, decode_record, encode_record,
     },
 };
 #[cfg(test)]

@@ -20,6 +20,7 @@ mod masking;
 mod new_job;
 mod option;
 mod payload;
+mod quota;
 mod reach;
 mod recurrence;
 mod rule;
@@ -45,6 +46,7 @@ pub use masking::{MASK, has_at_after_host, mask_url, mask_webhook_url, parse_una
 pub use new_job::{GivenTime, NewJob, WriteId};
 pub use option::{OptionInfo, OptionKind};
 pub use payload::Payload;
+pub use quota::{ByNamespace, Quota};
 pub use reach::Reach;
 pub use recurrence::{Missed, Recurrence, Rhythm};
 pub use rule::{NewRule, Rule};

@@ -7,13 +7,14 @@ use super::{
     tokens::{Token, Tokens},
 };
 use crate::{
-    domain::Scope,
+    domain::{ByNamespace, Quota, Scope},
     infrastructure::tls::{Identity, KeyPair},
 };
 
 #[derive(Default)]
 pub struct Credentials {
     pub tokens: Rc<Tokens>,
+    pub quotas: ByNamespace<Quota>,
     pub line_identity: Option<Rc<Identity>>,
     pub http_identity: Option<Rc<Identity>>,
 }
@@ -28,10 +29,13 @@ impl Credentials {
         [tokens, line, http].into_iter().filter_map(Result::err).collect()
     }
 
-    fn read_tokens(&self, Controller { token, auth_file, .. }: &Controller) -> Result<(), String> {
+    fn read_tokens(&mut self, Controller { token, auth_file, .. }: &Controller) -> Result<(), String> {
         let mut tokens: Vec<_> = token.iter().map(|secret| Token::new(secret, Scope::default())).collect();
         if let Some(path) = auth_file {
-            tokens.extend(load_tokens(path, token.as_deref()).map_err(|problems| problems.to_string())?);
+            let (listed, quotas) =
+                load_tokens(path, token.as_deref()).map_err(|problems| problems.to_string())?;
+            tokens.extend(listed);
+            self.quotas = quotas;
             if tokens.is_empty() {
                 log::warn!("{} has no [token.<name>], so every client is refused", path.display());
             }

@@ -87,6 +87,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake());
 
     scheduler.set_files(files);
+    scheduler.set_quotas(&credentials.quotas);
     let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;
     listen(&mut reactor, sockets, config, &node, &credentials, max_connections)?;
     let stats = scheduler.reads().stats().counts;
@@ -99,6 +100,7 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
             Some(Signal::Stop) => break,
             Some(Signal::Reload) => {
                 reload.begin(credentials.read(config), &scheduler);
+                scheduler.set_quotas(&credentials.quotas);
                 node.watch_namespaces();
                 reactor.revisit_connections();
             }

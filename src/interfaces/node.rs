@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 
 use super::{anonymous::Anonymous, tokens::Tokens};
 use crate::{
-    application::{Scheduler, Stats},
+    application::{QuotaUse, Scheduler, Stats},
     domain::Scope,
     infrastructure::telemetry::{Activity, Metrics, Prometheus},
 };
@@ -25,7 +25,7 @@ pub struct Node {
 }
 
 /// Serializes as an object.
-pub struct Figures(pub Vec<(&'static str, Figure)>);
+pub struct Figures(pub Vec<(String, Figure)>);
 
 #[derive(Serialize, derive_more::Display)]
 #[serde(untagged)]
@@ -43,11 +43,12 @@ impl Node {
     /// In Prometheus's format. `stats` are those of the scope.
     pub fn metrics_text(&self, stats: &Stats, scope: &Scope, scheduler: &Scheduler) -> String {
         let rules = scheduler.reads().measured_rules(scope);
-        let metrics = if scope.namespace.is_empty() {
+        let mut metrics = if scope.namespace.is_empty() {
             self.metrics.of_daemon(&rules)
         } else {
             self.metrics.of_namespace(stats.counts, &rules)
         };
+        metrics.extend(Metrics::of_quotas(&scheduler.reads().quotas(scope)));
         Prometheus(metrics).to_string()
     }
 
@@ -55,7 +56,7 @@ impl Node {
     pub fn figures(&self, stats: &Stats, connections: usize) -> Figures {
         use Figure::{Number, Text};
         let [planned, triggered, executed, failed] = stats.counts.jobs;
-        Figures(vec![
+        let always = [
             ("uptime_ns", Number(stats.uptime.as_nanos() as u64)),
             ("connections", Number(connections as u64)),
             ("jobs_total", Number(stats.counts.jobs.iter().sum())),
@@ -76,7 +77,11 @@ impl Node {
             ("memory_used_bytes", Number(stats.memory.used_bytes)),
             ("memory_budget_bytes", Number(stats.memory.budget_bytes)),
             ("jobs_no_rule", Number(stats.counts.unmatched)),
-        ])
+        ];
+        let quota = stats.quota.iter().flat_map(|QuotaUse { name, used, most, .. }| {
+            [(format!("quota_{name}"), Number(*used)), (format!("quota_max_{name}"), Number(*most))]
+        });
+        Figures(always.into_iter().map(|(key, figure)| (key.to_owned(), figure)).chain(quota).collect())
     }
 }
 

@@ -18,7 +18,9 @@ use crate::{
         Admission, Caller, Files, Scheduler, Settings,
         ports::{Finished, Moment, Outcome},
     },
+    domain::{Id, Quota},
     infrastructure::mailbox::Wake,
+    simulation::workload::TENANT,
 };
 
 pub struct Node {
@@ -71,6 +73,10 @@ impl Node {
         let Some(scheduler) = &mut self.scheduler else { return };
         trace(format_args!("files {:?} {:?}", files.rules, files.jobs));
         scheduler.set_files(files.clone());
+        // Taking the quota away first has its namespace counted anew.
+        scheduler.set_quotas(&Default::default());
+        let quota = Some(self.checker.model.quota).filter(|quota| *quota != Quota::default());
+        scheduler.set_quotas(&quota.map(|quota| (Id::unchecked(TENANT), quota)).into_iter().collect());
         self.checker.reloaded(files.clone());
         self.wake.wake();
     }

@@ -10,13 +10,17 @@ use crate::{
         Ranking, Settings,
         ports::{AttemptResult, Failure, FailureKind, Outcome},
     },
-    domain::{Id, Job, JobInput, Missed, NewJob, NewRule, Payload, Rule, Status, Target, Timestamp, WriteId},
+    domain::{
+        Id, Job, JobInput, Missed, NewJob, NewRule, Payload, Quota, Rule, Status, Target, Timestamp, WriteId,
+    },
 };
 
 pub const RULES: [&str; 4] = ["a.r0", "a.r1", "r2", "r3"];
 pub const JOBS: [&str; 9] = ["a.1", "a.2", "a.x.1", "a.x.2", "b.1", "b.2", "b.3", "c.1", "c.2"];
 /// The start of every follow-up's id.
 pub const FOLLOW_UP: &str = "f.";
+/// The namespace that may have a quota.
+pub const TENANT: &str = "a.";
 /// With the seconds between their matches.
 const CRONS: [(&str, u64); 2] = [("* * * * * *", 1), ("*/2 * * * * *", 2)];
 const PATTERNS: [&str; 5] = ["", "a.", "a.", "a.x.", "b."];
@@ -78,6 +82,11 @@ pub fn settings(rng: &mut Rng) -> Settings {
         max_memory_bytes: if rng.u8(..4) == 0 { rng.u64(9000..16_000) } else { usual.max_memory_bytes },
         ..usual
     }
+}
+
+pub fn quota(rng: &mut Rng) -> Quota {
+    let mut limit = |most| (rng.u8(..5) == 0).then(|| rng.u64(1..=most));
+    Quota { jobs: limit(3), running: limit(2), memory_bytes: None }
 }
 
 pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {

@@ -40,10 +40,11 @@ impl World {
     pub fn new(mut rng: Rng) -> Self {
         let features = Features { workers: rng.bool(), schedules: rng.bool() };
         let database = (rng.u8(..4) == 0).then(|| Rc::new(RefCell::new(Database::new(&mut rng))));
-        let settings = workload::settings(&mut rng);
+        let (settings, quota) = (workload::settings(&mut rng), workload::quota(&mut rng));
         let nodes = (0..if database.is_some() { 3 } else { 1 }).map(|_| {
             let (mut checker, now) = (Checker::default(), Moment { wall: START, monotonic: Duration::ZERO });
             checker.model.settings = settings.clone();
+            checker.model.quota = quota;
             let (host, rate): (Box<dyn Host>, _) = match &database {
                 None => (Box::new(LogfileHost::new(&mut rng, START)), 1.0),
                 Some(database) => {

@@ -43,6 +43,7 @@ mod postgres_servers;
 #[cfg(feature = "postgres")]
 mod postgres_setup;
 mod processes;
+mod quotas;
 mod repair;
 mod restart;
 mod saved_files;

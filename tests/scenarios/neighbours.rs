@@ -169,3 +169,25 @@ fn a_rule_with_concurrency_is_never_slowed_for_overload() {
     ztick.advance(11 * SECOND);
     assert_eq!(stat(&mut ztick, "jobs_failed"), 500);
 }
+
+#[test]
+fn one_failure_stops_no_healthy_rule_although_errors_fill_the_budget() {
+    let mut options = Options::default();
+    options.max_memory_bytes = 1 << 20;
+    let mut ztick = Harness::with_options(options);
+    ztick.on_run(|run| match &*run.job {
+        job if job.starts_with("bad.") => Outcome::failure("no ".repeat(300)),
+        "h.missing" => Outcome::failure("HTTP status 404"),
+        _ => Outcome::success(),
+    });
+    ok(
+        &mut ztick,
+        &format!("RULE SET bad bad. shell work\nRULE SET healthy h. retries=3 backoff=1h {WEBHOOK}"),
+    );
+    ok(&mut ztick, &(many("bad.", 3000, "+1s") + "SET h.missing +5s\n" + &many("h.", 50, "+10s")));
+    ztick.advance(6 * SECOND);
+    assert_eq!(show(&mut ztick, "bad.999")["waiting"], "memory");
+    ztick.take_runs();
+    ztick.advance(5 * SECOND);
+    assert_eq!(ran(&mut ztick).iter().filter(|id| id.starts_with("h.")).count(), 50);
+}

@@ -31,6 +31,13 @@ const ways = {
     await read(request);
     setTimeout(() => response.end(), ms);
   },
+  /** As `wait`, unless the job's id says that it hangs or is turned away. */
+  async picky(request, response, ms) {
+    await read(request);
+    const id = request.headers["ztick-job-id"];
+    if (id.includes(".refused.")) response.writeHead(429).end();
+    else if (!id.includes(".hangs.")) setTimeout(() => response.end(), ms);
+  },
   async slots(request, response, slots, ms) {
     await read(request);
     if (working < slots) working++;

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     application::{
         ports::StoreError,
-        state::{Counts, Memory},
+        state::{Counts, Memory, QuotaUse},
     },
     domain::{Id, Invalid, Job, NewJob, NewRule, Scope, Status, Timestamp, Token},
 };
@@ -139,6 +139,7 @@ pub enum Code {
     /// A conflict with a write's condition.
     Exists,
     TooLarge,
+    Quota,
     Unavailable,
     OutcomeUnknown,
     Standby,
@@ -155,6 +156,8 @@ pub struct Stats {
     /// The address of the node that leads instead, if that is known.
     pub leader: Option<String>,
     pub memory: Memory,
+    /// The limits of the client's own namespace.
+    pub quota: Vec<QuotaUse>,
 }
 
 impl Command {
@@ -304,6 +307,7 @@ impl Code {
             Self::AuthDenied => "auth_denied",
             Self::Conflict | Self::Exists => "conflict",
             Self::TooLarge => "too_large",
+            Self::Quota => "quota",
             Self::Unavailable => "unavailable",
             Self::OutcomeUnknown => "outcome_unknown",
             Self::Standby => "standby",

@@ -33,6 +33,7 @@ words! {
         Webhooks = "webhooks",
         OpenRuns = "open_runs",
         Memory = "memory",
+        Quota = "quota",
         NoWorker = "no_worker",
         NoRule = "no_rule",
         Order = "order",

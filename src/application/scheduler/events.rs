@@ -71,6 +71,7 @@ impl Scheduler {
         schedule.lanes.most_keys_bytes = usize::try_from(settings.max_memory_bytes / 4).unwrap_or(usize::MAX);
         schedule.open();
         schedule.set_file_rules(&old.rules().file_rules());
+        schedule.set_quotas(&old.quotas());
         let jobs_bytes = old.declared_bytes();
         schedule.declare(&Files { rules: Vec::new(), jobs: old.declared, jobs_bytes });
         schedule.warn_of_doubtful_crons();

@@ -33,7 +33,7 @@ use super::{
     settings::Settings,
     state::{Files, Schedule, Size},
 };
-use crate::domain::{Rule, Scope, Timestamp, Token, forget_zone_rules};
+use crate::domain::{ByNamespace, Quota, Rule, Scope, Timestamp, Token, forget_zone_rules};
 
 /// Whoever drives it repeats these steps, on one thread:
 ///
@@ -126,6 +126,13 @@ impl Scheduler {
         self.parts.schedule.declare(&files);
         self.requests.declarations.begin();
         self.parts.storage.leadership.awaits_files = false;
+    }
+
+    /// Replaces the quotas. A namespace that is past its new one loses only executed and cancelled jobs.
+    pub fn set_quotas(&mut self, quotas: &ByNamespace<Quota>) {
+        self.parts.schedule.set_quotas(quotas);
+        self.parts.runs.set_quotas(quotas);
+        self.parts.has_next_slice = true;
     }
 
     /// The memory that the files' rules and jobs may take, in place of the present ones.

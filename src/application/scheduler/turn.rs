@@ -21,6 +21,7 @@ enum TurnStep {
     AdvanceShutdown,
     RetryFailedWrites,
     MoveJobs,
+    CountNamespaces,
     ReleaseMemory,
     MakeWay,
     ServeClaimers,
@@ -34,7 +35,7 @@ enum TurnStep {
 }
 
 /// In order. The steps with `true` are left out while this node may start no job: on a standby, and during a shutdown.
-const STEPS: [(TurnStep, bool); 17] = [
+const STEPS: [(TurnStep, bool); 18] = [
     (TurnStep::TakeStoreEvents, false),
     (TurnStep::ContinueRequests, false),
     (TurnStep::TakeOutcomes, false),
@@ -42,6 +43,7 @@ const STEPS: [(TurnStep, bool); 17] = [
     (TurnStep::AdvanceShutdown, false),
     (TurnStep::RetryFailedWrites, false),
     (TurnStep::MoveJobs, false),
+    (TurnStep::CountNamespaces, false),
     (TurnStep::ReleaseMemory, false),
     (TurnStep::MakeWay, false),
     (TurnStep::ServeClaimers, false),
@@ -105,6 +107,10 @@ impl Scheduler {
                 schedule.continue_moves(allowance);
                 schedule.continue_retiming(Allowance::of_slice(bounds));
             }
+            TurnStep::CountNamespaces => {
+                turn.may_retry |= schedule.is_counting();
+                schedule.continue_counting(allowance);
+            }
             TurnStep::ReleaseMemory => self.release_memory(),
             TurnStep::MakeWay => {
                 // A run whose job is gone may close without a batch.
@@ -146,6 +152,7 @@ impl Scheduler {
             TurnStep::AdvanceShutdown => Deadline::monotonic(self.shutdown.deadline(runs)),
             TurnStep::RetryFailedWrites => Deadline::monotonic(queue.retry_at()),
             TurnStep::MoveJobs => Deadline::at_once(schedule.is_moving() || schedule.is_retiming()),
+            TurnStep::CountNamespaces => Deadline::at_once(schedule.is_counting()),
             TurnStep::ReleaseMemory => {
                 let to_system = ports.memory.as_ref().and(capacity.memory_release.deadline());
                 Deadline::at_once(self.can_release_memory()).or(Deadline::monotonic(to_system))

@@ -1,6 +1,6 @@
 //! The numbers that describe the jobs and rules, for clients and for telemetry.
 
-use crate::domain::Timestamp;
+use crate::domain::{Id, Timestamp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Counts {
@@ -18,6 +18,16 @@ pub struct Counts {
 pub struct Memory {
     pub used_bytes: u64,
     pub budget_bytes: u64,
+}
+
+/// One limit of a namespace's quota.
+#[derive(Clone, Debug, PartialEq)]
+pub struct QuotaUse {
+    pub namespace: Id,
+    /// `jobs`, `memory_bytes` or `running`.
+    pub name: &'static str,
+    pub used: u64,
+    pub most: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -57,5 +67,6 @@ words! {
         Slots = "workers",
         Webhooks = "webhooks",
         OpenRuns = "open_runs",
+        Quota = "quota",
     }
 }

@@ -1,5 +1,6 @@
 //! All jobs and rules in memory. What is stored changes only through `apply`.
 
+mod accounts;
 mod arena;
 mod codec;
 mod figures;
@@ -31,14 +32,11 @@ use std::{
 
 use foldhash::HashMap;
 
-use self::{
-    arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves, retiming::Retiming,
-    rulebook::Rulebook, sizes::Sizes,
-};
 pub use self::{
+    accounts::Account,
     arena::{Handle, Place},
     codec::{DecodeError, RECORD_HEAD_BYTES, StoredSize, decode_record, encode_record},
-    figures::{Counts, Limit, LimitCause, Memory, RuleState},
+    figures::{Counts, Limit, LimitCause, Memory, QuotaUse, RuleState},
     files::{Declared, Files},
     index::WARMED_IDS,
     keys::Key,
@@ -48,6 +46,10 @@ pub use self::{
     record::{Progress, Record},
     size::Size,
     unpacked::Unpacked,
+};
+use self::{
+    accounts::Accounts, arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves,
+    retiming::Retiming, rulebook::Rulebook, sizes::Sizes,
 };
 use crate::domain::{Detail, Id, Job, Rule, Status, Timestamp};
 
@@ -73,6 +75,7 @@ pub struct Schedule {
     parked: u64,
     recurring: u64,
     sizes: Sizes,
+    accounts: Accounts,
 }
 
 impl Schedule {
@@ -191,6 +194,7 @@ impl Schedule {
         for pattern in self.rules.put_files(&mut self.lanes, rules) {
             self.begin_move(pattern);
         }
+        self.count_rules();
     }
 
     pub fn detail(&self, job: Handle) -> Option<Cow<'_, Detail>> {
@@ -238,6 +242,7 @@ impl Schedule {
     }
 
     fn put_rule(&mut self, id: &Id, rule: Option<Arc<Rule>>) {
+        self.account_for_rule(id, rule.as_deref());
         for pattern in self.rules.put(&mut self.lanes, id, rule) {
             self.begin_move(pattern);
         }

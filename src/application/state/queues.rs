@@ -141,6 +141,10 @@ impl Schedule {
         }
     }
 
+    pub(super) fn finished_at(&self, job: Handle, detail: Option<&Detail>) -> Timestamp {
+        detail.and_then(|detail| detail.state.finished_at).unwrap_or(self.arena.time(job))
+    }
+
     /// For a recurring job that catches up, and is taken or requeued next. It needs no storing,
     /// since a restart would find the same occurrence or a later one.
     pub fn set_time(&mut self, job: Handle, time: Timestamp) {
@@ -174,10 +178,7 @@ impl Schedule {
             (Status::Planned | Status::Triggered, _) => {
                 (JobView { id: self.arena.id(job), time, status, detail }.due(), Size::default())
             }
-            _ => (
-                detail.and_then(|detail| detail.state.finished_at).unwrap_or(time),
-                self.size_without_output(job, detail),
-            ),
+            _ => (self.finished_at(job, detail), self.size_without_output(job, detail)),
         };
         let place_in_line = detail.and_then(|_| {
             let view = JobView { id: self.arena.id(job), time: self.arena.time(job), status, detail };
@@ -216,6 +217,7 @@ impl Schedule {
                 self.arena.set_place(job, Place::Finished);
                 if finish != Finish::Failed {
                     self.sizes.removable += size;
+                    self.note_removable(job, time, true);
                 }
                 self.finished[finish as usize].push(&mut self.arena, time, job);
             }
@@ -238,6 +240,7 @@ impl Schedule {
                 if finish != Finish::Failed {
                     let size = self.size_without_output(job, detail);
                     self.sizes.removable -= size;
+                    self.note_removable(job, self.finished_at(job, detail), false);
                 }
             }
             Place::Running => self.recount(Status::Triggered, status),

@@ -129,6 +129,7 @@ impl Schedule {
     pub(super) fn add_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
         let size = self.size_of(job, detail);
         self.sizes.jobs += size;
+        self.account_for(job, detail, size);
         let Some(detail) = detail else { return size };
         self.sizes.output += Size::of_output(detail);
         self.sizes.errors += error_size(self.arena.status(job), detail);
@@ -143,6 +144,7 @@ impl Schedule {
     pub(super) fn subtract_sizes(&mut self, job: Handle, detail: Option<&Detail>) -> Size {
         let size = self.size_of(job, detail);
         self.sizes.jobs -= size;
+        self.account_for(job, detail, Size::default() - size);
         let Some(detail) = detail else { return size };
         self.sizes.output -= Size::of_output(detail);
         self.sizes.errors -= error_size(self.arena.status(job), detail);

@@ -8,7 +8,7 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    application::{Counts, RuleState, ports::Event},
+    application::{Counts, QuotaUse, RuleState, ports::Event},
     domain::{Id, Status, Timestamp},
 };
 
@@ -143,6 +143,24 @@ impl Metrics {
             metrics.extend(of_rules(rules));
         }
         metrics
+    }
+
+    pub fn of_quotas(quotas: &[QuotaUse]) -> Vec<Metric> {
+        let each = |value: fn(&QuotaUse) -> u64| {
+            let point = |quota: &QuotaUse| Point {
+                attributes: vec![
+                    ("ztick.namespace", Label::Text(quota.namespace.to_string())),
+                    ("ztick.quota", Label::Text(quota.name.into())),
+                ],
+                value: value(quota),
+            };
+            Data::Gauge(quotas.iter().map(point).collect())
+        };
+        let metrics = [
+            metric("ztick.quota.used", "1", "What a namespace uses of its quota", each(|quota| quota.used)),
+            metric("ztick.quota.limit", "1", "What its quota allows", each(|quota| quota.most)),
+        ];
+        metrics.into_iter().filter(|_| !quotas.is_empty()).collect()
     }
 
     #[inline]

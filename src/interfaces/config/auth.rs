@@ -7,10 +7,10 @@ use toml::de::DeValue;
 use super::{
     problem::{Fault, Name, Problems},
     reader::{self, Table},
-    value::{boolean, choice, text, texts},
+    value::{boolean, choice, integer, mebibytes, text, texts},
 };
 use crate::{
-    domain::{Id, Reach, Scope, Target, excerpt, limits},
+    domain::{ByNamespace, Id, Quota, Reach, Scope, Target, excerpt, limits},
     interfaces::tokens::Token,
 };
 
@@ -18,22 +18,35 @@ use crate::{
 const NAMESPACE_RUNNERS: [&str; 4] = ["http", "amqp", "redis", "worker"];
 
 /// No token of the file may share its secret with `controller.token`, which may do everything.
-pub fn load_tokens(path: &Path, controller_token: Option<&str>) -> Result<Vec<Token>, Problems> {
+pub fn load_tokens(
+    path: &Path,
+    controller_token: Option<&str>,
+) -> Result<(Vec<Token>, ByNamespace<Quota>), Problems> {
     reader::read_file(path, |file| {
-        let mut owners = HashMap::new();
+        let (mut owners, mut quotas) = (HashMap::new(), ByNamespace::default());
         owners.extend(controller_token.map(|secret| (secret.to_owned(), "controller.token".to_owned())));
-        file.section("token", |tokens| tokens.each_section(|name, table| token(name, table, &mut owners)))
+        let tokens = file.section("token", |tokens| {
+            tokens.each_section(|name, table| token(name, table, &mut owners, &mut quotas))
+        });
+        (tokens, quotas)
     })
 }
 
 /// `owners` has the name of the token that each secret so far belongs to.
-fn token(name: &str, table: &mut Table<'_>, owners: &mut HashMap<String, String>) -> Token {
+fn token(
+    name: &str,
+    table: &mut Table<'_>,
+    owners: &mut HashMap<String, String>,
+    quotas: &mut ByNamespace<Quota>,
+) -> Token {
     let secret = table.required("secret", secret, missing_secret());
     if let Some(owner) = secret.as_ref().and_then(|secret| owners.insert(secret.clone(), name.to_owned())) {
         let message = format!("the token {} has the same secret; give each its own", excerpt(&owner));
         table.refuse("secret", Fault { name: Name::DuplicateSecret, message });
     }
-    let namespace = table.required("namespace", namespace, empty_namespace()).unwrap_or_default();
+    let namespace = table.required("namespace", namespace, empty_namespace());
+    read_quota(table, namespace.as_ref(), quotas);
+    let namespace = namespace.unwrap_or_default();
     let is_confined = !namespace.is_empty();
     let usual_reach = if is_confined { Reach::Public } else { Reach::Any };
     let scope = Scope {
@@ -45,6 +58,25 @@ fn token(name: &str, table: &mut Table<'_>, owners: &mut HashMap<String, String>
         read_only: table.get("read_only", boolean).unwrap_or(false),
     };
     Token::new(&secret.unwrap_or_default(), scope)
+}
+
+fn read_quota(table: &mut Table<'_>, namespace: Option<&Id>, quotas: &mut ByNamespace<Quota>) {
+    let quota = Quota {
+        jobs: table.get("max_jobs", integer(1..=i64::MAX as u64)),
+        memory_bytes: table.get("max_memory_mib", mebibytes),
+        running: table.get("max_running", integer(1..=u64::from(u32::MAX))),
+    };
+    let Some(namespace) = namespace.filter(|_| quota != Quota::default()) else { return };
+    let inner = quotas.range(namespace.clone()..).next().filter(|(other, _)| other.starts_with(&**namespace));
+    if let Some((other, _)) = quotas.of(namespace).or(inner).filter(|(other, _)| *other != namespace) {
+        let other = excerpt(if other.is_empty() { "*" } else { other });
+        let message = format!(
+            "the namespace {other} has a quota too, and one contains the other; give a quota to only one"
+        );
+        return table.refuse("namespace", Fault::invalid(message));
+    }
+    let lowest = quotas.entry(namespace.clone()).or_default();
+    *lowest = lowest.and(quota);
 }
 
 /// Neither protocol can carry spaces around a secret, so they are no part of it.

@@ -25,7 +25,7 @@ pub use rule_files::load_text as files_of_text;
 pub use tls::load_identity;
 use toml::de::DeValue;
 pub use value::find_executable;
-use value::{address, boolean, choice, host_names, integer, path, texts};
+use value::{address, boolean, choice, host_names, integer, mebibytes, path, texts};
 
 use crate::{
     application::{Files, MOST_SLOTS, Settings, ports::Clock},
@@ -216,7 +216,6 @@ fn read_runner(table: &mut Table<'_>, mut settings: Settings) -> Settings {
 
 /// Returns `max_connections`.
 fn read_limits(table: &mut Table<'_>, settings: &mut Settings) -> usize {
-    let mebibytes = |value: &DeValue<'_>| integer(1..=u32::MAX)(value).map(|mib| u64::from(mib) << 20);
     settings.max_memory_bytes = Settings::memory_budget(capacity::memory_bytes());
     table.fill(&mut settings.max_jobs, "max_jobs", integer(1..=i64::MAX as u64));
     table.fill(&mut settings.max_payload_bytes, "max_payloads_mib", mebibytes);

@@ -55,6 +55,11 @@ where
 }
 
 /// One of a few words, in any letter case and with any spaces around it.
+/// In bytes.
+pub fn mebibytes(value: &DeValue<'_>) -> Result<u64, Fault> {
+    integer(1..=u32::MAX)(value).map(|mib| u64::from(mib) << 20)
+}
+
 pub fn choice<T: Copy>(options: &[(&str, T)]) -> impl Fn(&DeValue<'_>) -> Result<T, Fault> {
     move |value| {
         let word = value.as_str().unwrap_or_default().trim();

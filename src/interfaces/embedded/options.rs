@@ -104,6 +104,11 @@ impl Options {
         self.with("rate", format!("{starts}/{}", milliseconds(period)))
     }
 
+    /// As `rate`, for each key.
+    pub fn key_rate(self, starts: u32, period: Duration) -> Self {
+        self.with("key_rate", format!("{starts}/{}", milliseconds(period)))
+    }
+
     /// A run that cannot start within this long of its time fails.
     pub fn max_late(self, late: Duration) -> Self {
         self.with("max_late", milliseconds(late))

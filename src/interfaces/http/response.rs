@@ -113,6 +113,7 @@ impl From<Refusal> for Failure {
             Code::Conflict => 409,
             Code::Exists => 412,
             Code::TooLarge => 413,
+            Code::Quota => 429,
             Code::OutcomeUnknown => 500,
             Code::Unavailable | Code::Standby => 503,
         };

@@ -164,7 +164,7 @@ fn write_reply(
         }
         Reply::Stats(stats) => {
             for (key, figure) in node.figures(stats, cx.connections).0 {
-                render::figure(io.output, tag, key, &figure);
+                render::figure(io.output, tag, &key, &figure);
             }
             true
         }

@@ -17,6 +17,8 @@
 //! assert_eq!(ztick.take_runs()[0].job, "mail.42");
 //! ```
 
+#[cfg(test)]
+mod accounting;
 mod fakes;
 mod run;
 

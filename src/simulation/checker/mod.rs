@@ -25,6 +25,7 @@ use super::{
     model::{Inbox, Model, lines::place_in_line, occurrences, selections},
     ports::Sighting,
     tally::count,
+    workload::TENANT,
 };
 use crate::{
     application::{Claimed, Files, RuleView, Scheduler},
@@ -116,6 +117,11 @@ impl Checker {
             return;
         }
         let Model { settings, shown, disk, .. } = &self.model;
+        let tenants = shown.keys().filter(|id| id.starts_with(TENANT)).count() as u64;
+        let counted =
+            scheduler.reads().quota_of(&Id::unchecked(TENANT)).into_iter().find(|it| it.name == "jobs");
+        let is_counting = time.is_some_and(|time| time.is_zero());
+        assert!(is_counting || counted.is_none_or(|it| it.used == tenants), "the namespace is miscounted");
         self.expect_claims_watched(time, self.is_at_rest(scheduler));
         if time.is_none_or(|time| time > Duration::from_secs(1) / u32::from(settings.framerate)) {
             // Where space is short, a first attempt may wait for other jobs' errors to go.
@@ -143,6 +149,9 @@ impl Checker {
         let Model { shown, settings, .. } = &self.model;
         let is_over_budget = scheduler.reads().memory().used_bytes > settings.max_memory_bytes;
         assert!(!is_over_budget || !shown.values().any(selections::is_expendable), "over the memory budget");
+        let tenants: Vec<_> = shown.values().filter(|job| job.id.starts_with(TENANT)).collect();
+        let is_past_quota = self.model.quota.jobs.is_some_and(|most| tenants.len() as u64 > most);
+        assert!(!is_past_quota || !tenants.into_iter().any(selections::is_expendable), "past the quota");
         assert!(self.unanswered.is_empty(), "never answered: {:?}", self.unanswered);
         for job in shown.values() {
             assert!(job.view().is_finished(), "never finished: {job:?}");

@@ -11,9 +11,12 @@ use crate::{
         ports::{Attempt, Moment, Outcome},
     },
     domain::{Id, Job, Rule, Status},
-    simulation::model::{
-        Model,
-        lines::{keeps_order, share_a_key},
+    simulation::{
+        model::{
+            Model,
+            lines::{keeps_order, share_a_key},
+        },
+        workload::TENANT,
     },
 };
 
@@ -72,6 +75,10 @@ impl Pace {
         };
         let rivals = model.running().map(|run| &run.attempt).filter(is_rival).count();
         assert!(rivals <= most, "more at once than the key of {id} may have");
+        assert!(
+            tenant_attempts(rule, model).is_none_or(|(attempts, most)| attempts <= most),
+            "more at once than the quota of {id} allows"
+        );
         let admitted_at = self.starting.remove(id);
         if let Some(spacing) = rule.options.key_spacing {
             self.key_starts.retain(|(.., at)| now.monotonic - *at + TIMER_DELAY < spacing);
@@ -249,6 +256,7 @@ impl Pace {
         let has_earned_it = own + unseen < 2 && self.earning.get(&rule.id) == Some(&true);
         let overloaded_at = self.overloaded.get(&rule.id);
         most.is_none_or(|most| own + unseen < most)
+            && tenant_attempts(rule, model).is_none_or(|(attempts, most)| attempts + unseen < most)
             && places.admit(settings.bounds.scaled(1 << 15, 2), most, has_earned_it)
             && pool_of(rule, settings).is_none_or(|size| slots.admit(size, most, has_earned_it))
             && first_window(rule, settings).is_none_or(|first| match overloaded_at {
@@ -282,6 +290,12 @@ impl Places {
 /// How many attempts of such rules are under way.
 fn running(model: &Model, counts: impl Fn(&Rule) -> bool) -> usize {
     model.running().filter(|run| counts(&run.attempt.rule)).count()
+}
+
+/// The attempts under way in the rule's namespace and the most that it may have, if it has such a quota.
+fn tenant_attempts(rule: &Rule, model: &Model) -> Option<(usize, usize)> {
+    let most = model.quota.running.filter(|_| rule.pattern.starts_with(TENANT))?;
+    Some((running(model, |other| other.pattern.starts_with(TENANT)), most as usize))
 }
 
 /// The size of the rule's pool. Brokers and workers have none.

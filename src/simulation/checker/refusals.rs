@@ -10,7 +10,7 @@ use crate::{
         model::selections::is_expendable,
         ports::Pressure,
         tally::count,
-        workload::{FOLLOW_UP, jobs_of},
+        workload::{FOLLOW_UP, TENANT, jobs_of},
     },
 };
 
@@ -66,9 +66,11 @@ impl Checker {
             memory_bytes as u64 > model.settings.max_memory_bytes || model.pressure > Pressure::None;
         let is_paused = self.batches.failed_at.is_some_and(|at| model.now.monotonic - at <= STORAGE_PAUSE);
         let has_write_id = jobs_of(command).iter().any(|job| job.view().write_id().is_some());
-        let may_wait = is_revision || is_for_worker || has_write_id || self.is_crowded(Some(command));
+        let is_crowded = self.is_crowded(Some(command)) || self.is_tenant_crowded(Some(command));
+        let may_wait = is_revision || is_for_worker || has_write_id || is_crowded;
         let causes = [
-            ("max_jobs", adds && held.len() as u64 > model.settings.max_jobs),
+            ("has its quota", adds && self.is_past_quota(&held)),
+            ("(max_jobs) is reached", adds && held.len() as u64 > model.settings.max_jobs),
             (
                 "max_payloads_mib",
                 adds && kept_output_bytes + held.iter().map(payload_bytes).sum::<u64>()
@@ -103,6 +105,16 @@ impl Checker {
             || output + held.iter().map(payload_bytes).sum::<u64>() > settings.max_payload_bytes
     }
 
+    /// As `is_crowded`, for the jobs of the namespace that has a quota.
+    pub(super) fn is_tenant_crowded(&self, command: Option<&Command>) -> bool {
+        self.is_past_quota(&self.held_jobs(command, |_| true))
+    }
+
+    fn is_past_quota(&self, jobs: &[Job]) -> bool {
+        let tenants = jobs.iter().filter(|job| job.id.starts_with(TENANT)).count();
+        self.model.quota.jobs.is_some_and(|most| tenants as u64 > most)
+    }
+
     /// For the records that a command has written.
     pub(super) fn check_ceilings(&self, command: &Command, records: &[Record]) {
         let mut coming = self.coming();
@@ -118,7 +130,12 @@ impl Checker {
             space.is_none_or(|bytes| bytes >= DISK_MARGIN_BYTES),
             "jobs are admitted into {space:?} bytes"
         );
+        let adds_to_tenant = records
+            .iter()
+            .any(|record| is_new(record) && record.job_id().is_some_and(|id| id.starts_with(TENANT)));
         records.iter().for_each(|record| coming.apply(record));
+        let jobs: Vec<_> = coming.jobs.values().filter(|_| adds_to_tenant).cloned().collect();
+        assert!(!self.is_past_quota(&jobs), "more jobs than the quota allows");
         let jobs = coming.jobs.keys().filter(|id| !id.starts_with(FOLLOW_UP)).count();
         assert!(jobs as u64 <= self.model.settings.max_jobs, "more jobs than max_jobs");
     }

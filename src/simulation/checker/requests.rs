@@ -169,7 +169,7 @@ impl Checker {
         count_reply(&request, reply);
         let Request { command, verdict, .. } = &request;
         if let Reply::Refused(refusal) = reply
-            && matches!(refusal.code, Code::Unavailable | Code::OutcomeUnknown | Code::Standby)
+            && matches!(refusal.code, Code::Unavailable | Code::OutcomeUnknown | Code::Standby | Code::Quota)
         {
             assert!(self.has_cause(&request, refusal), "refused without a cause: {command} got {refusal:?}");
             let may_be_stored = request.is_in_doubt || request.has_written && !request.is_lost;

@@ -3,6 +3,7 @@
 use super::{Checker, Request, storage::Effect};
 use crate::{
     application::{Admission, Bulk, BulkAction, Command, JobAction, Record, Reply, Scheduler},
+    simulation::workload::TENANT,
     simulation::{
         model::{Model, State, Verdict, selections},
         tally::count,
@@ -24,6 +25,7 @@ impl Checker {
         self.batches.seen_writes += writes.len();
         let command = request.as_ref().map(|(request, _)| &request.command);
         let (is_crowded, mut coming) = (self.is_crowded(command), self.coming());
+        let is_tenant_crowded = self.is_tenant_crowded(command);
         let has_effect = |model: &Model, call: &Command, state: &State| {
             matches!(model.verdict(call, state), Verdict::Allowed(_))
         };
@@ -31,7 +33,11 @@ impl Checker {
         let (mut asked, mut in_bulk) = (Vec::new(), Vec::new());
         for (client, records) in writes {
             match client {
-                None => self.take_own_write(records, is_crowded),
+                None => {
+                    let is_tenants =
+                        records.first().and_then(Record::job_id).is_some_and(|id| id.starts_with(TENANT));
+                    self.take_own_write(records, is_crowded || is_tenants && is_tenant_crowded);
+                }
                 Some(Scheduler::NOBODY) if matches!(command, Some(Command::Bulk(_))) => {
                     in_bulk.extend(records)
                 }

@@ -18,7 +18,7 @@ pub use self::{
 use super::ports::Pressure;
 use crate::{
     application::{Files, RuleView, Settings, ports::Moment},
-    domain::{Id, Job, Rule, Status},
+    domain::{Id, Job, Quota, Rule, Status},
 };
 
 /// The calls in a database's inbox, by id and serial. `None` for a removal.
@@ -27,6 +27,8 @@ pub type Inbox = Rc<RefCell<BTreeMap<(Id, i64), Option<Job>>>>;
 #[derive(Default)]
 pub struct Model {
     pub settings: Settings,
+    /// That of `workload::TENANT`.
+    pub quota: Quota,
     pub now: Moment,
     pub disk: DiskState,
     /// As the scheduler last read it.

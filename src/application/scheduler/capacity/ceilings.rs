@@ -13,7 +13,7 @@
 
 use std::time::Duration;
 
-use super::memory_pressure::MemoryPressure;
+use super::{memory_pressure::MemoryPressure, quotas};
 use crate::application::{
     api::Refusal,
     bounds::Bounds,
@@ -26,6 +26,7 @@ use crate::application::{
     slices::{Allowance, Cost},
     state::{Finish, Schedule, Size},
 };
+use crate::domain::Job;
 
 #[derive(Default)]
 pub struct Ceilings {
@@ -116,10 +117,14 @@ impl Ceilings {
     /// Counts a follow-up against the ceilings, or says which one is in its way.
     pub fn take_follow_up(
         &mut self,
+        job: &Job,
         size: Size,
         schedule: &Schedule,
         queue: &mut WriteQueue,
     ) -> Result<(), &'static str> {
+        if !quotas::admits_follow_up(job, self.bounds, schedule, queue) {
+            return Err("its namespace has its quota");
+        }
         // Clients' waiting writes are left out: they stay within the ceilings, and their growth may be a guess.
         let growth = queue.follow_ups();
         let least = Size {
@@ -138,6 +143,9 @@ impl Ceilings {
             _ if self.exhausted.is_some() || schedule.is_full() => Err("ztick has no more memory"),
             _ => {
                 queue.grow_by_follow_up(size);
+                for (namespace, growth) in quotas::charges_of_jobs([job].into_iter(), queue, schedule) {
+                    queue.charge(&namespace, growth);
+                }
                 self.has_follow_ups = true;
                 Ok(())
             }

@@ -3,6 +3,7 @@
 mod ceilings;
 mod memory_pressure;
 mod memory_release;
+pub mod quotas;
 mod retention;
 
 use std::time::Duration;
@@ -51,6 +52,7 @@ impl Capacity {
         if !logfile.admits_removal(queue) {
             return true;
         }
+        quotas::shed(schedule, queue);
         let before = schedule.size();
         let goes_on = self.ceilings.shed(logfile.most_stored_bytes(schedule), now, schedule, queue);
         if schedule.size() != before {

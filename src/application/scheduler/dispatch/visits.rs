@@ -54,6 +54,7 @@ impl Dispatch<'_> {
         {
             self.schedule.lanes.activate(lane);
         }
+        self.dispatcher.gate.quota_lines.note_freed(self.runs.take_freed_namespaces());
         let (rates, most) = (&mut self.dispatcher.gate.key_rates, self.bounds.count(ALARMS_PER_TURN));
         rates.forget_passed(4 * most, self.now.monotonic);
         let rested = std::iter::from_fn(|| rates.next_woken(self.now.monotonic)).take(most);

@@ -7,7 +7,7 @@ use crate::{
     application::{
         api::{Admission, JobAction, Refusal, Reply},
         scheduler::storage::Answer,
-        state::{Handle, Place, Progress, Record, Size, StoredSize, Unpacked},
+        state::{Handle, Place, Progress, Record, StoredSize, Unpacked},
     },
     domain::{Id, Job, JobView, Missed, NextAttempt, RunError, RunState, Status, Timestamp, excerpt},
 };
@@ -65,7 +65,7 @@ impl Writes<'_> {
         if size.jobs == 0 {
             return Ok(self.refuse_for_job(id, Reply::NotFound));
         }
-        self.storage.queue.grow(Size::default() - size);
+        self.storage.queue.shrink(id, size, self.schedule);
         Ok(self.write(Some(Record::RemoveJob(id.clone())), Answer::Fixed(Reply::Done)))
     }
 

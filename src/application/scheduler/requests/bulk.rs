@@ -6,7 +6,7 @@ use crate::{
         api::{Admission, Bulk, BulkAction, Command, Refusal, Reply},
         scheduler::storage::{Answer, NOBODY, PendingChange},
         slices::{Allowance, Cost},
-        state::{Handle, Record, Size},
+        state::{Handle, Record},
     },
     domain::{Id, Status},
 };
@@ -110,7 +110,7 @@ impl Writes<'_> {
             BulkAction::Retry => self.retrying(job)?,
             BulkAction::Cancel => self.cancelling(job)?,
             BulkAction::Remove => {
-                self.storage.queue.grow(Size::default() - self.schedule.size_of_job(job));
+                self.storage.queue.shrink(id, self.schedule.size_of_job(job), self.schedule);
                 Some(Record::RemoveJob(Id::unchecked(id)))
             }
         };

@@ -6,7 +6,7 @@ use crate::{
     application::{
         api::{JobReport, KeyCounts, Listing, Reply, RuleView, Running, Stats},
         scheduler::parts::Parts,
-        state::{Counts, Key, Memory, RuleState, Schedule},
+        state::{Counts, Key, Memory, QuotaUse, RuleState, Schedule},
     },
     domain::{Id, Job, JobView, Rule, Scope, Status},
 };
@@ -154,7 +154,31 @@ impl<'a> Reads<'a> {
             compaction: storage.logfile.compaction_state(),
             framerate: settings.framerate,
             memory: self.memory(),
+            quota: self.quota_of(&Id::default()),
         }
+    }
+
+    /// The limits of the quota of exactly this namespace. A standby has none.
+    pub fn quota_of(&self, namespace: &Id) -> Vec<QuotaUse> {
+        let Parts { schedule, runs, storage, .. } = self.parts;
+        let Some(account) = schedule.accounts().get(namespace).filter(|_| storage.leadership.leads()) else {
+            return Vec::new();
+        };
+        let limits = [
+            ("jobs", account.used().jobs as u64, account.quota.jobs),
+            ("memory_bytes", account.used().memory as u64, account.quota.memory_bytes),
+            ("running", runs.loads().of_namespace(namespace) as u64, account.quota.running),
+        ];
+        let shown = |(name, used, most): (_, _, Option<_>)| {
+            Some(QuotaUse { namespace: namespace.clone(), name, used, most: most? })
+        };
+        limits.into_iter().filter_map(shown).collect()
+    }
+
+    /// As `quota_of`, for each namespace that the scope reaches.
+    pub fn quotas(&self, scope: &Scope) -> Vec<QuotaUse> {
+        let namespaces = self.parts.schedule.accounts().keys().filter(|namespace| scope.reaches(namespace));
+        namespaces.flat_map(|namespace| self.quota_of(namespace)).collect()
     }
 
     /// A standby counts only its attempts, since the jobs that it remembers may be out of date.

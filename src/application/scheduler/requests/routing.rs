@@ -79,5 +79,6 @@ fn count_namespace(parts: &mut Parts, scope: &Scope, mut census: Box<Census>) ->
     }
     let in_flight = parts.runs.attempts().filter(|(id, ..)| scope.reaches(id)).count() as u64;
     let counts = Counts { in_flight, ..census.counts };
-    Admission::Now(Reply::Stats(Box::new(Stats { counts, ..Reads::new(parts).stats() })))
+    let quota = Reads::new(parts).quota_of(&scope.namespace);
+    Admission::Now(Reply::Stats(Box::new(Stats { counts, quota, ..Reads::new(parts).stats() })))
 }

@@ -7,10 +7,13 @@ use crate::{
         api::{Admission, ClientId, Command, Refusal, Reply},
         ports::Ports,
         scheduler::{
-            capacity::Ceilings,
+            capacity::{
+                Ceilings,
+                quotas::{self, Charges},
+            },
             parts::Parts,
             runs::Runs,
-            storage::{Answer, Storage, WriteQueue},
+            storage::{Answer, NOBODY, Storage, WriteQueue},
         },
         state::{Record, Schedule, Size},
     },
@@ -47,7 +50,11 @@ impl<'a> Writes<'a> {
         let size = Size::of_rule(rule);
         let exactly =
             |queue: &mut WriteQueue, schedule: &Schedule| size - queue.coming_rule_size(&rule.id, schedule);
-        if !self.make_room_for(size, exactly)? {
+        let charges = |queue: &mut WriteQueue, schedule: &Schedule| {
+            let account = schedule.accounts().of(&rule.id);
+            account.map(|(namespace, _)| (namespace.clone(), exactly(queue, schedule))).into_iter().collect()
+        };
+        if !self.make_room_for(size, exactly, charges)? {
             return Ok(Admission::Busy(Command::SetRule(new)));
         }
         let pause = new.paused.map(|paused| Record::Pause { rule: rule.id.clone(), paused });
@@ -58,7 +65,7 @@ impl<'a> Writes<'a> {
     pub fn remove_rule(&mut self, id: Id) -> Result<Admission, Refusal> {
         self.refuse_file_rule(&id)?;
         let size = self.storage.queue.coming_rule_size(&id, self.schedule);
-        self.storage.queue.grow(Size::default() - size);
+        self.storage.queue.shrink(&id, size, self.schedule);
         Ok(self.write_to_rule(&id.clone(), Record::RemoveRule(id), |_| Answer::Fixed(Reply::Done)))
     }
 
@@ -79,8 +86,11 @@ impl<'a> Writes<'a> {
     pub fn make_room<'j>(&mut self, jobs: impl Iterator<Item = &'j Job> + Clone) -> Result<bool, Refusal> {
         // Far from the ceilings, taking every job for a new one saves looking it up.
         let at_most = jobs.clone().map(|job| self.schedule.growth(job.view(), Size::default())).sum();
-        self.make_room_for(at_most, |queue, schedule| {
+        let exactly = |queue: &mut WriteQueue, schedule: &Schedule| {
             jobs.clone().map(|job| schedule.growth(job.view(), queue.coming_size(&job.id, schedule))).sum()
+        };
+        self.make_room_for(at_most, exactly, |queue, schedule| {
+            quotas::charges_of_jobs(jobs.clone(), queue, schedule)
         })
     }
 
@@ -88,16 +98,19 @@ impl<'a> Writes<'a> {
         &mut self,
         at_most: Size,
         exactly: impl Fn(&mut WriteQueue, &Schedule) -> Size,
+        charges: impl Fn(&mut WriteQueue, &Schedule) -> Charges,
     ) -> Result<bool, Refusal> {
-        let growth = |queue: &mut WriteQueue| exactly(queue, self.schedule).stored_bytes;
-        Ok(self.storage.logfile.admits(at_most.stored_bytes, growth, &mut self.storage.queue)?
-            && self.ceilings.make_room(
-                at_most,
-                exactly,
-                self.schedule,
-                &mut self.storage.queue,
-                &*self.ports.clock,
-            )?)
+        let (Storage { queue, logfile, .. }, schedule) = (&mut *self.storage, &mut *self.schedule);
+        let has_quotas = !schedule.accounts().is_empty();
+        // Files and the inbox are the operator's, so quotas only count their jobs.
+        let is_held_to_quotas = has_quotas && self.client != NOBODY;
+        let has_room = (!is_held_to_quotas || quotas::make_room(&charges, schedule, queue)?)
+            && logfile.admits(at_most.stored_bytes, |queue| exactly(queue, schedule).stored_bytes, queue)?
+            && self.ceilings.make_room(at_most, exactly, schedule, queue, &*self.ports.clock)?;
+        if has_room && has_quotas {
+            charges(queue, schedule).iter().for_each(|(namespace, growth)| queue.charge(namespace, *growth));
+        }
+        Ok(has_room)
     }
 
     fn refuse_file_rule(&self, id: &str) -> Result<(), Refusal> {

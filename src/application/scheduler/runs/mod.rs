@@ -32,7 +32,7 @@ use crate::{
         slices::{Allowance, Cost},
         state::{Handle, Key, Place, Progress, Schedule, Unpacked},
     },
-    domain::{Id, Payload, Rule, RunError, Status, Timestamp},
+    domain::{ByNamespace, Id, Payload, Quota, Rule, RunError, Status, Timestamp},
 };
 
 /// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
@@ -105,6 +105,14 @@ impl Runs {
     }
 
     /// The keys that have had an attempt end, each with its rule's pattern.
+    pub fn take_freed_namespaces(&mut self) -> Vec<Id> {
+        self.table.take_freed_namespaces()
+    }
+
+    pub fn set_quotas(&mut self, quotas: &ByNamespace<Quota>) {
+        self.table.set_quotas(quotas);
+    }
+
     pub fn take_freed_keys(&mut self) -> Vec<(Id, Key)> {
         self.table.take_freed_keys()
     }

@@ -194,6 +194,6 @@ impl Writing<'_> {
         if !self.logfile.admits_follow_up(size.stored_bytes, self.queue).ok_or("the disk is full")? {
             return Ok(false);
         }
-        self.ceilings.take_follow_up(size, self.schedule, self.queue).map(|()| true)
+        self.ceilings.take_follow_up(follow_up, size, self.schedule, self.queue).map(|()| true)
     }
 }

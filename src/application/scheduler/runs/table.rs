@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     application::state::{Handle, Key, Progress, Schedule},
-    domain::{Id, Payload, Rule, Target, Timestamp, Token},
+    domain::{ByNamespace, Id, Payload, Quota, Rule, Target, Timestamp, Token},
 };
 
 #[derive(Default)]
@@ -60,9 +60,18 @@ pub struct Loads {
     by_rule: HashMap<Id, Load>,
     /// The rules that have given up something that a lane may be waiting for. Some may repeat.
     freed: Vec<Id>,
+    /// The namespaces whose quota bounds their attempts.
+    by_namespace: ByNamespace<Attempts>,
+    /// Those among them that were at that bound, and no longer are.
+    freed_namespaces: Vec<Id>,
     by_key: HashMap<Key, u32>,
     /// The keys that have had an attempt end, each with its rule's pattern.
     freed_keys: Vec<(Id, Key)>,
+}
+
+struct Attempts {
+    under_way: usize,
+    most: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, AddAssign, SubAssign)]
@@ -124,6 +133,25 @@ impl Table {
 
     pub fn take_freed(&mut self) -> Vec<Id> {
         std::mem::take(&mut self.loads.freed)
+    }
+
+    pub fn take_freed_namespaces(&mut self) -> Vec<Id> {
+        std::mem::take(&mut self.loads.freed_namespaces)
+    }
+
+    pub fn set_quotas(&mut self, quotas: &ByNamespace<Quota>) {
+        let Loads { by_namespace, freed_namespaces, .. } = &mut self.loads;
+        freed_namespaces.extend(by_namespace.keys().cloned());
+        let attempts = |most: u64| Attempts { under_way: 0, most: most.try_into().unwrap_or(usize::MAX) };
+        *by_namespace = quotas
+            .iter()
+            .filter_map(|(namespace, quota)| Some((namespace.clone(), attempts(quota.running?))))
+            .collect();
+        for rule in
+            self.runs.values().filter(|run| run.stage.is_attempt()).filter_map(|run| run.rule.as_ref())
+        {
+            by_namespace.of_mut(&rule.pattern).into_iter().for_each(|(_, attempts)| attempts.under_way += 1);
+        }
     }
 
     pub fn take_freed_keys(&mut self) -> Vec<(Id, Key)> {
@@ -260,7 +288,18 @@ impl Loads {
     }
 
     pub fn has_freed(&self) -> bool {
-        !self.freed.is_empty()
+        !self.freed.is_empty() || !self.freed_namespaces.is_empty()
+    }
+
+    /// The namespace that the pattern is in, if it has all the attempts that its quota allows.
+    pub fn full_namespace(&self, pattern: &str) -> Option<&Id> {
+        let full = self.by_namespace.of(pattern).filter(|(_, attempts)| attempts.under_way >= attempts.most);
+        full.map(|(namespace, _)| namespace)
+    }
+
+    /// Zero for a namespace whose quota does not bound its attempts.
+    pub fn of_namespace(&self, namespace: &str) -> usize {
+        self.by_namespace.get(namespace).map_or(0, |attempts| attempts.under_way)
     }
 
     pub fn of_key(&self, key: Key) -> u32 {
@@ -283,6 +322,13 @@ impl Loads {
         let rule = key(run.rule.as_deref());
         if before.places > 0 && self.freed.last().is_none_or(|last| **last != *rule) {
             self.freed.push(Id::unchecked(rule));
+        }
+        if let Some((namespace, attempts)) =
+            run.rule.as_ref().and_then(|it| self.by_namespace.of_mut(&it.pattern))
+        {
+            let is_freed = attempts.under_way == attempts.most && after.attempts < before.attempts;
+            self.freed_namespaces.extend(is_freed.then(|| namespace.clone()));
+            attempts.under_way = attempts.under_way + after.attempts - before.attempts;
         }
         self.total += after;
         self.total -= before;

@@ -40,6 +40,8 @@ pub struct Batch {
     pub growth: Size,
     /// `growth` is only an upper bound.
     pub has_guesses: bool,
+    /// What it adds to each namespace that has a quota.
+    pub charges: HashMap<Id, Size>,
     /// The part of `growth` that is follow-ups.
     pub follow_ups: Size,
     /// The finished jobs that the scheduler removes in it.

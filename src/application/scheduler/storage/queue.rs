@@ -11,7 +11,7 @@ use crate::{
         api::{ClientId, Refusal},
         bounds::Bounds,
         ports::{Persistence, Receipt, StoreError},
-        state::{Handle, Place, Progress, Record, Schedule, Size},
+        state::{Account, Handle, Place, Progress, Record, Schedule, Size},
     },
     domain::{Id, Rule},
 };
@@ -77,7 +77,7 @@ impl WriteQueue {
     /// Bulk commands leave half of the clients' share to other requests. They also wait while `pending_change` may tell of a write
     /// that is applied already.
     pub fn has_room_for_bulk(&self) -> bool {
-        !self.batches().any(|batch| batch.is_split)
+        !self.is_split()
             && 2 * self.open.clients.steps < self.bounds.count(BATCH_REQUESTS)
             && 2 * self.open.clients.bytes < self.share_bytes
     }
@@ -173,7 +173,7 @@ impl WriteQueue {
             return false;
         }
         let size = schedule.size_of_job(job);
-        self.open.growth -= size;
+        self.shrink(id, size, schedule);
         self.open.discarded += size;
         self.write_own(Record::RemoveJob(Id::unchecked(id)));
         schedule.take(job, Place::Leaving);
@@ -182,6 +182,24 @@ impl WriteQueue {
 
     pub fn grow(&mut self, size: Size) {
         self.open.growth += size;
+    }
+
+    /// Counts the removal of a job or a rule.
+    pub fn shrink(&mut self, id: &str, size: Size, schedule: &Schedule) {
+        self.open.growth -= size;
+        if let Some((namespace, _)) = schedule.accounts().of(id) {
+            self.charge(namespace, Size::default() - Account::charge(id, size));
+        }
+    }
+
+    pub fn charge(&mut self, namespace: &Id, size: Size) {
+        *self.open.charges.entry(namespace.clone()).or_default() += size;
+    }
+
+    /// What the waiting writes add to the namespace. `None` while that is unknown, since a batch is applied in part.
+    pub fn charged(&self, namespace: &Id) -> Option<Size> {
+        let charges = self.batches().filter_map(|batch| batch.charges.get(namespace)).copied();
+        (!self.is_split()).then(|| charges.sum())
     }
 
     pub fn grow_by_guess(&mut self, at_most: Size) {
@@ -353,6 +371,10 @@ impl WriteQueue {
     /// The open batch, and then the one under way.
     pub fn batches(&self) -> impl Iterator<Item = &Batch> {
         std::iter::once(&self.open).chain(&self.under_way)
+    }
+
+    fn is_split(&self) -> bool {
+        self.batches().any(|batch| batch.is_split)
     }
 
     fn take_open(&mut self) -> Batch {

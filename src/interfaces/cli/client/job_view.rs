@@ -220,6 +220,7 @@ pub fn explain(waiting: &str) -> String {
         "webhooks" => "its rule has its share of the daemon's webhooks in flight",
         "open_runs" => "its rule has its share of the daemon's open runs",
         "memory" => "the daemon has no memory for more errors, or for more of its rule's keys",
+        "quota" => "its namespace has as many attempts under way as its quota allows",
         "key" => "its key has as many attempts as its rule allows, at once or in this time",
         "no_worker" => "no worker is asking for its rule's jobs",
         "no_rule" => "no rule matches its id; see `ztick rule set --help`",

@@ -3,6 +3,7 @@
 mod earnings;
 mod key_rates;
 mod pool;
+mod quota_lines;
 mod rates;
 mod shortages;
 mod window;
@@ -16,6 +17,7 @@ use self::{
     earnings::Earnings,
     key_rates::KeyRates,
     pool::{Plea, Pool, Taken},
+    quota_lines::QuotaLines,
     rates::Rates,
     shortages::Shortages,
     windows::Windows,
@@ -61,6 +63,8 @@ pub enum Obstacle {
     Trickle {
         until: Duration,
     },
+    /// The namespace of the rule's pattern has as many attempts as its quota allows.
+    Quota,
     /// The rule has its share of something that all rules share.
     Share(Shared),
 }
@@ -79,6 +83,7 @@ pub struct Gate {
     earnings: Earnings,
     windows: Windows,
     pub key_rates: KeyRates,
+    pub quota_lines: QuotaLines,
     rates: Rates,
     shortages: Shortages,
     /// Rules that keep order and whose last attempt was turned away. Each has one run open at a time, so that a job is
@@ -97,6 +102,7 @@ impl Obstacle {
             Self::Concurrency | Self::Trickle { .. } => Waiting::Concurrency,
             Self::KeysFull { .. } => Waiting::Memory,
             Self::Order => Waiting::Order,
+            Self::Quota => Waiting::Quota,
             Self::StartUnstored | Self::Rate { .. } => Waiting::Rate,
             Self::Shortage { .. } | Self::Share(Shared::Slots) => Waiting::Slots,
             Self::Share(Shared::Webhooks) => Waiting::Webhooks,
@@ -157,6 +163,8 @@ impl Gate {
             Some(Obstacle::Shortage { until })
         } else if let Some(until) = (own.attempts == 0).then(next_try).flatten().filter(|at| *at > now) {
             Some(Obstacle::Trickle { until })
+        } else if loads.full_namespace(&rule.pattern).is_some() {
+            Some(Obstacle::Quota)
         } else {
             let needed = [rule.target.takes_thread(), rule.target.is_webhook(), true];
             let mut needed = Shared::ALL.into_iter().filter(|shared| needed[*shared as usize]);
@@ -194,6 +202,11 @@ impl Gate {
             | Obstacle::Trickle { until }
             | Obstacle::KeysFull { until } => {
                 self.timers.insert((until, lane));
+            }
+            Obstacle::Quota => {
+                let namespace = rule.and_then(|rule| loads.full_namespace(&rule.pattern));
+                // Its own attempts' ends must not let it pass the others in line.
+                return self.quota_lines.wait(namespace.expect("that is the obstacle"), lane);
             }
             Obstacle::Share(shared) => {
                 let (plea, taken) = (self.plea(shared, rule, is_large, own), shared.taken(own, loads));
@@ -236,6 +249,7 @@ impl Gate {
                 }
                 (Some(Obstacle::Share(Shared::Webhooks)), _) => (own.attempts, LimitCause::Webhooks),
                 (Some(Obstacle::Share(Shared::OpenRuns)), _) => (own.attempts, LimitCause::OpenRuns),
+                (Some(Obstacle::Quota), _) => (own.attempts, LimitCause::Quota),
                 _ if rule.options.concurrency.is_some() => (most, LimitCause::Concurrency),
                 (_, Some(window)) if window.next_try().is_some() => (most, LimitCause::Down),
                 (_, Some(window)) if window.is_cut() => (most, LimitCause::Overload),
@@ -295,16 +309,18 @@ impl Gate {
         lanes
     }
 
-    /// The lane that has waited longest at a full pool, if there is a place for it now.
+    /// The lane that has waited longest at a full pool or quota, if there is a place for it now.
     pub fn next_served(&mut self, loads: &Loads) -> Option<LaneId> {
-        self.each_pool().find_map(|(shared, pool)| pool.next_served(shared.of(loads.total())))
+        let at_pool = self.each_pool().find_map(|(shared, pool)| pool.next_served(shared.of(loads.total())));
+        at_pool.or_else(|| self.quota_lines.next_served(loads))
     }
 
     pub fn can_serve(&self, loads: &Loads) -> bool {
-        Shared::ALL
-            .iter()
-            .zip(&self.pools)
-            .any(|(shared, (pool, _))| pool.can_serve(shared.of(loads.total())))
+        self.quota_lines.can_serve()
+            || Shared::ALL
+                .iter()
+                .zip(&self.pools)
+                .any(|(shared, (pool, _))| pool.can_serve(shared.of(loads.total())))
     }
 
     pub fn next_start(&self, rule: &Rule) -> Option<Duration> {
@@ -326,6 +342,7 @@ impl Gate {
     pub fn resume(&mut self, schedule: &Schedule, now: Moment) {
         self.each_pool().for_each(|(_, pool)| pool.forget_lanes());
         self.key_rates.forget_lanes();
+        self.quota_lines = QuotaLines::default();
         (self.awaiting_own, self.timers) = Default::default();
         for (rule, at) in schedule.rules().last_starts_from(std::ops::Bound::Unbounded) {
             self.rates.note_stored_start(rule, *at, now);

@@ -161,6 +161,11 @@ impl<'a> JobView<'a> {
         self.recurrence().map_or(self.time, |recurrence| recurrence.due(self.id, self.time))
     }
 
+    /// Since when its current run is due. A run that a client has asked for is due from then.
+    pub fn run_due(self) -> Timestamp {
+        if let NextAttempt::Pinned(at) = self.next_attempt() { at } else { self.first_due() }
+    }
+
     /// Its place among the jobs of a rule that keeps their order, where a retry does not send it to the back.
     pub fn place_in_line(self) -> Timestamp {
         if self.is_retrying() { self.first_due().min(self.due()) } else { self.due() }

@@ -57,7 +57,7 @@ struct Sockets {
 }
 
 /// Runs until it is told to stop.
-pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
+pub fn run(config: &Config, config_path: Option<&Path>, starts_held: bool) -> Result<(), Failure> {
     log::info!("config: {}", config_path.unwrap_or(Path::new("default")).display());
     log::info!("log level: {}", config.log.level.as_str().to_ascii_lowercase());
     let metrics = Arc::new(Metrics::default());
@@ -86,6 +86,9 @@ pub fn run(config: &Config, config_path: Option<&Path>) -> Result<(), Failure> {
     let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
     let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake());
 
+    if starts_held {
+        scheduler.start_held();
+    }
     scheduler.set_files(files);
     scheduler.set_quotas(&credentials.quotas);
     let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;

@@ -77,6 +77,7 @@ impl Node {
             ("memory_used_bytes", Number(stats.memory.used_bytes)),
             ("memory_budget_bytes", Number(stats.memory.budget_bytes)),
             ("jobs_no_rule", Number(stats.counts.unmatched)),
+            ("held", Number(stats.counts.is_held.into())),
         ];
         let quota = stats.quota.iter().flat_map(|QuotaUse { name, used, most, .. }| {
             [(format!("quota_{name}"), Number(*used)), (format!("quota_max_{name}"), Number(*most))]

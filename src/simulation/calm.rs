@@ -115,7 +115,9 @@ impl World {
             .clone()
             .filter(|job| job.view().due() <= now)
             .filter_map(|job| model.rule_for(&job.id));
-        if let Some(rule) = model.state.paused.iter().find(|id| model.rule(id).is_some()) {
+        if model.state.is_held() {
+            client.ask(Command::Hold(false));
+        } else if let Some(rule) = model.state.paused.iter().find(|id| model.rule(id).is_some()) {
             client.ask(Command::ResumeRule(rule.clone()));
         } else if model.shown.len() > 100 {
             // A worker would take long over the follow-ups of a rule that matches its own.

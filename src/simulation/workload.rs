@@ -114,11 +114,13 @@ pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {
             if_absent: rng.u8(..8) == 0,
         })),
         29 => Command::RemoveRule(rule_id),
+        30 if rng.u8(..4) == 0 => Command::Hold(true),
         30 => Command::PauseRule(rule_id),
         31..=34 => Command::Job(JobAction::Cancel, job_id),
         35..=36 => Command::Job(JobAction::Retry, job_id),
         37..=38 => Command::Bulk(Box::new(bulk(rng, now))),
         39 if rng.u8(..4) == 0 => Command::Compact(None),
+        39..=40 if rng.bool() => Command::Hold(false),
         39..=40 => Command::ResumeRule(rule_id),
         41..=44 => Command::Job([JobAction::Pause, JobAction::Resume][rng.usize(..2)], job_id),
         _ => {
@@ -289,6 +291,9 @@ fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
         prefix: pick(rng, &PATTERNS),
         after: (order.is_none() && rng.u8(..4) == 0).then(|| pick(rng, &JOBS)),
         filter: Filter {
+            late: (rng.u8(..6) == 0)
+                .then(|| Duration::from_millis(rng.u64(..900)))
+                .map(|late| (late, now.minus(late))),
             status: (rng.u8(..4) == 0).then(|| Status::ALL[rng.usize(..4)]),
             failing: (rng.u8(..5) == 0).then(|| rng.bool()),
             cancelled: (rng.u8(..4) == 0).then(|| rng.bool()),

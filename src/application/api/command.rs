@@ -41,6 +41,8 @@ pub enum Command {
     RemoveRule(Id),
     PauseRule(Id),
     ResumeRule(Id),
+    /// Stops all starts and claims, or with `false` lets them go on.
+    Hold(bool),
     Claim(Box<ClaimRequest>),
     UpdateClaims(Box<Updates>),
     /// Clients give `None`. A namespace is counted in slices, and `Busy` hands back the count so far.
@@ -212,6 +214,8 @@ impl Command {
                 _ => "claims",
             },
             Self::Compact(_) => "compact",
+            Self::Hold(true) => "hold",
+            Self::Hold(false) => "unhold",
             Self::PauseRule(_) => "pause",
             Self::ResumeRule(_) => "resume",
             Self::GetJob(_) | Self::ShowJob(_) => "get",
@@ -237,7 +241,9 @@ impl fmt::Display for Command {
             Self::Claim(request) => &request.rule,
             Self::GetJob(id) | Self::ShowJob(id) | Self::GetRule(id) | Self::RemoveRule(id) => id,
             Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
-            Self::Stats(_) | Self::Compact(_) | Self::UpdateClaims(_) => return f.write_str(self.name()),
+            Self::Stats(_) | Self::Compact(_) | Self::Hold(_) | Self::UpdateClaims(_) => {
+                return f.write_str(self.name());
+            }
         };
         write!(f, "{} {subject}", self.name())
     }

@@ -1,8 +1,10 @@
 //! Which jobs a listing or a bulk command is about, beside their prefix.
 
+use std::time::Duration;
+
 use crate::{
     application::state::{Handle, Schedule},
-    domain::{Invalid, Status, Timestamp, excerpt},
+    domain::{Invalid, Status, Timestamp, duration, excerpt},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -13,10 +15,12 @@ pub struct Filter {
     /// The span in which its last run ended. Only `since` is a part of it.
     pub since: Option<Timestamp>,
     pub before: Option<Timestamp>,
+    /// How long its current run has been due at the least, and so since when.
+    pub late: Option<(Duration, Timestamp)>,
 }
 
 impl Filter {
-    pub const NAMES: [&str; 5] = ["status", "failing", "cancelled", "since", "before"];
+    pub const NAMES: [&str; 6] = ["status", "failing", "cancelled", "since", "before", "late"];
 
     /// `name` is one of `NAMES`.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
@@ -25,6 +29,7 @@ impl Filter {
             "failing" => self.failing = Some(flag(value)?),
             "cancelled" => self.cancelled = Some(flag(value)?),
             "since" => self.since = Some(Timestamp::parse_past(value, now)?),
+            "late" => self.late = Some(duration::parse(value).map(|late| (late, now.minus(late)))?),
             _ => self.before = Some(Timestamp::parse_past(value, now)?),
         }
         Ok(())
@@ -38,6 +43,7 @@ impl Filter {
             self.cancelled.map(|cancelled| cancelled.to_string()),
             self.since.map(|time| time.to_string()),
             self.before.map(|time| time.to_string()),
+            self.late.map(|(late, _)| duration::format(late)),
         ];
         Self::NAMES.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?)))
     }
@@ -48,6 +54,7 @@ impl Filter {
         self.status.is_none_or(|status| status == schedule.status(job))
             && self.failing.is_none_or(|failing| failing == schedule.is_failing(job))
             && self.cancelled.is_none_or(|cancelled| cancelled == schedule.is_cancelled(job))
+            && self.late.is_none_or(|(_, time)| schedule.is_due_since(job, time))
             && (self.since.or(self.before).is_none() || schedule.last_run_at(job).is_some_and(is_within))
     }
 }

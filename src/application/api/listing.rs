@@ -43,8 +43,8 @@ impl Listing {
     }
 
     /// What a listing of jobs takes, beside its prefix.
-    pub const OPTIONS: [&str; 8] =
-        ["status", "limit", "after", "failing", "cancelled", "since", "before", "order"];
+    pub const OPTIONS: [&str; 9] =
+        ["status", "limit", "after", "failing", "cancelled", "since", "before", "late", "order"];
 
     /// Sets one of `OPTIONS` from a client's text. Call `check` after the last one.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {

@@ -23,6 +23,7 @@ pub struct JobReport {
 words! {
     /// Why a planned job that is past its time has not started.
     pub enum Waiting {
+        Held = "held",
         Paused = "paused",
         Retry = "retry",
         PreviousRun = "previous_run",

@@ -6,6 +6,7 @@ use super::{
     parts::Parts,
     requests::{Reads, brief, cut_short},
     storage::{Answer, Batch, Step},
+    warnings::HELD,
 };
 use crate::{
     application::{
@@ -120,11 +121,19 @@ impl Commit<'_> {
     }
 
     fn apply_clients(&mut self, record: Record) {
-        let Parts { schedule, runs, dispatcher, ports, .. } = self.parts;
+        let Parts { schedule, storage, runs, dispatcher, ports, .. } = self.parts;
         let revised = if let Record::ReviseJob(job) = &record { Some(job.id.clone()) } else { None };
         match &record {
             Record::RemoveJob(_) => ports.telemetry.record(Event::JobRemoved),
             Record::RemoveRule(id) => dispatcher.forget_rule(id),
+            Record::Pause { rule, paused } if rule.is_empty() => {
+                storage.leadership.awaits_hold = false;
+                if *paused {
+                    log::warn!("{HELD}");
+                } else if schedule.lanes.is_held() {
+                    log::info!("the hold has ended, and due jobs start again");
+                }
+            }
             Record::Progress(step) => runs.cancel(step, schedule, &mut *ports.runner),
             _ => {}
         }

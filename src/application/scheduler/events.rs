@@ -1,6 +1,6 @@
 //! Taking in what the store reports.
 
-use super::{Scheduler, commit::Commit, parts::Parts, storage::Storage};
+use super::{Scheduler, commit::Commit, parts::Parts, storage::Storage, warnings::HELD};
 use crate::{
     application::{
         ports::{LogEvent, Role, SharedEvent, StoreError, StoreEvent},
@@ -75,6 +75,9 @@ impl Scheduler {
         let jobs_bytes = old.declared_bytes();
         schedule.declare(&Files { rules: Vec::new(), jobs: old.declared, jobs_bytes });
         schedule.warn_of_doubtful_crons();
+        if schedule.lanes.is_held() && !storage.leadership.awaits_hold {
+            log::warn!("{HELD}");
+        }
         forget_zone_rules();
         schedule.begin_retiming();
         storage.leadership.awaits_files = self.requests.declarations.resume();

@@ -147,6 +147,11 @@ impl Scheduler {
         room.max(schedule.declared_bytes() + rules.memory as usize)
     }
 
+    /// Holds everything before the first job can start. A standby does so when it first leads.
+    pub fn start_held(&mut self) {
+        self.parts.storage.leadership.awaits_hold = true;
+    }
+
     /// Whether it has taken over from another node, and starts nothing until `set_files` or `go_on_without_files`.
     pub fn awaits_files(&self) -> bool {
         self.parts.storage.leadership.awaits_files

@@ -3,13 +3,18 @@
 //! Both come from one table, so no step can be added without its timer, whose lack would be a hang.
 
 use super::{
-    Scheduler, deadline::Deadline, dispatch::Dispatch, parts::Parts, requests::serve_claimers,
-    storage::Storage,
+    Scheduler,
+    deadline::Deadline,
+    dispatch::Dispatch,
+    parts::Parts,
+    requests::serve_claimers,
+    storage::{Answer, NOBODY, Storage},
 };
 use crate::application::{
+    api::Reply,
     ports::{Event, Moment},
     slices::Allowance,
-    state::Schedule,
+    state::{Record, Schedule},
 };
 
 #[derive(Clone, Copy)]
@@ -18,6 +23,7 @@ enum TurnStep {
     ContinueRequests,
     TakeOutcomes,
     EndLeases,
+    WarnOfOverruns,
     AdvanceShutdown,
     RetryFailedWrites,
     MoveJobs,
@@ -35,11 +41,12 @@ enum TurnStep {
 }
 
 /// In order. The steps with `true` are left out while this node may start no job: on a standby, and during a shutdown.
-const STEPS: [(TurnStep, bool); 18] = [
+const STEPS: [(TurnStep, bool); 19] = [
     (TurnStep::TakeStoreEvents, false),
     (TurnStep::ContinueRequests, false),
     (TurnStep::TakeOutcomes, false),
     (TurnStep::EndLeases, false),
+    (TurnStep::WarnOfOverruns, false),
     (TurnStep::AdvanceShutdown, false),
     (TurnStep::RetryFailedWrites, false),
     (TurnStep::MoveJobs, false),
@@ -101,6 +108,7 @@ impl Scheduler {
             }
             TurnStep::TakeOutcomes => self.take_outcomes(now, allowance),
             TurnStep::EndLeases => self.end_leases(now, allowance),
+            TurnStep::WarnOfOverruns => runs.warn_of_overruns(now.wall, allowance, schedule),
             TurnStep::AdvanceShutdown => self.shutdown.advance(&mut self.parts, now),
             TurnStep::RetryFailedWrites => queue.end_pause(now.monotonic),
             TurnStep::MoveJobs => {
@@ -121,6 +129,11 @@ impl Scheduler {
                     leadership.leads() && capacity.make_way(now.monotonic, schedule, storage, ports);
             }
             TurnStep::ServeClaimers => serve_claimers(&mut self.parts),
+            TurnStep::StartJobs if leadership.awaits_hold => {
+                if queue.is_empty() && queue.retry_at().is_none() {
+                    queue.write(NOBODY, [Record::hold(true)], Answer::Fixed(Reply::Done));
+                }
+            }
             TurnStep::StartJobs => self.start_jobs(now),
             TurnStep::WriteRuns => self.write_runs(turn),
             TurnStep::DropOldJobs => {
@@ -149,6 +162,7 @@ impl Scheduler {
             TurnStep::ContinueRequests => Deadline::at_once(*has_next_slice),
             TurnStep::TakeOutcomes => Deadline::at_once(self.has_outcomes),
             TurnStep::EndLeases => Deadline::monotonic(runs.next_lapse()),
+            TurnStep::WarnOfOverruns => Deadline::wall(runs.next_overrun()),
             TurnStep::AdvanceShutdown => Deadline::monotonic(self.shutdown.deadline(runs)),
             TurnStep::RetryFailedWrites => Deadline::monotonic(queue.retry_at()),
             TurnStep::MoveJobs => Deadline::at_once(schedule.is_moving() || schedule.is_retiming()),
@@ -162,6 +176,9 @@ impl Scheduler {
                 let must_refuse = !dispatcher.claimers.is_empty() && storage.check_takes_claims().is_err();
                 Deadline::at_once(runs.has_news() || must_refuse)
                     .or(Deadline::monotonic(dispatcher.claimers.deadline()))
+            }
+            TurnStep::StartJobs if storage.leadership.awaits_hold => {
+                Deadline::at_once(queue.is_empty() && queue.retry_at().is_none())
             }
             TurnStep::StartJobs => {
                 // Memory can come free without a batch, and so without a further turn.
@@ -242,7 +259,10 @@ impl Scheduler {
         let waiting_calls = if storage.leadership.leads() { self.requests.inbox.waiting_rows } else { 0 };
         ports.telemetry.record(Event::Levels { counts, memory, waiting_calls });
         if ports.telemetry.wants_rules()
-            && dispatcher.tallies.is_report_due([counts.rules, counts.pending], now.monotonic)
+            && dispatcher.tallies.is_report_due(
+                [counts.rules, counts.pending, counts.in_flight, counts.jobs[0]],
+                now.monotonic,
+            )
         {
             self.report_rules();
         }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+pub const HELD: &str = "everything is held, so no job starts until `ztick unhold`";
 /// The remedy in refusals and warnings about a full memory or disk.
 pub const REMOVE_JOBS: &str =
     "remove jobs, such as the failed ones with `ztick job remove --all --status failed`";

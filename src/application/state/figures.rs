@@ -11,6 +11,7 @@ pub struct Counts {
     pub pending: u64,
     pub unmatched: u64,
     pub in_flight: u64,
+    pub is_held: bool,
 }
 
 /// What jobs and rules take, by an estimate, and what they may.
@@ -46,6 +47,8 @@ pub struct RuleState {
     /// Failures in about the last hour, with the runs that failed without an attempt.
     pub recent_failures: u64,
     pub last_success_at: Option<Timestamp>,
+    /// When the earliest of its runs that have not ended is or was due. Only metrics have it.
+    pub earliest_run: Option<Timestamp>,
 }
 
 /// How many attempts a rule may have at once, as things are now.

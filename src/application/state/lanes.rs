@@ -32,6 +32,9 @@ pub struct Lanes {
     active: VecDeque<LaneId>,
     due_jobs: usize,
     keys_bytes: usize,
+    resting_jobs: usize,
+    /// Jobs still become due, but none starts or expires.
+    is_held: bool,
     /// What sorting due jobs by key may take.
     pub most_keys_bytes: usize,
     /// As `Settings::rule_wait`.
@@ -51,6 +54,8 @@ struct Lane {
     keys: Option<Box<Keys>>,
     /// The retries that the whole lane or one key waits for, under a rule that keeps order. Some may be gone.
     awaited_retries: BTreeSet<(Timestamp, Option<Key>)>,
+    /// Its jobs that are paused or wait for a retry, by their own time. The queues do not tell how late those are.
+    resting: BTreeSet<(Timestamp, Handle)>,
     parked: usize,
     has_had_recurring_job: bool,
     alarm: Option<Timestamp>,
@@ -69,6 +74,8 @@ impl Default for Lanes {
             active: VecDeque::new(),
             due_jobs: 0,
             keys_bytes: 0,
+            resting_jobs: 0,
+            is_held: false,
             most_keys_bytes: usize::MAX,
             rule_wait: Duration::MAX,
         }
@@ -88,7 +95,7 @@ impl Lanes {
 
     /// Closes a lane whose pattern is gone. If it has jobs, it drains until `release`.
     pub fn close(&mut self, id: LaneId) {
-        match self.earliest(id) {
+        match self.any_job(id) {
             Some(_) => drop(self.draining.insert(self.lane(id).pattern.clone(), id)),
             None => self.release(id),
         }
@@ -116,6 +123,15 @@ impl Lanes {
         self.activate(id);
     }
 
+    pub fn hold(&mut self, is_held: bool) {
+        self.is_held = is_held;
+        (0..self.lanes.len()).for_each(|id| self.activate(id as LaneId));
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.is_held
+    }
+
     pub fn rule(&self, id: LaneId) -> Option<&Arc<Rule>> {
         self.lane(id).rule.as_ref()
     }
@@ -129,6 +145,33 @@ impl Lanes {
         arena.set_place(job, Place::Future);
         self.lane_mut(id).future.push(arena, time, job);
         self.settle(id);
+    }
+
+    /// For a job that is paused or waits for a retry.
+    pub fn note_resting(&mut self, arena: &mut Arena, id: LaneId, job: Handle) {
+        arena.set_lane(job, id);
+        self.resting_jobs += usize::from(self.lane_mut(id).resting.insert((arena.time(job), job)));
+    }
+
+    /// For any job that is in a lane or paused.
+    pub fn forget_resting(&mut self, arena: &Arena, job: Handle) {
+        if self.resting_jobs > 0 {
+            self.resting_jobs -=
+                usize::from(self.lane_mut(arena.lane(job)).resting.remove(&(arena.time(job), job)));
+        }
+    }
+
+    pub fn resting_jobs(&self) -> usize {
+        self.resting_jobs
+    }
+
+    pub fn first_resting(&self, id: LaneId) -> Option<Handle> {
+        self.lane(id).resting.first().map(|(_, job)| *job)
+    }
+
+    /// The earliest of its queues, or else one that is paused.
+    pub fn any_job(&self, id: LaneId) -> Option<Handle> {
+        self.earliest(id).map(|(_, job)| job).or_else(|| self.first_resting(id))
     }
 
     pub fn note_recurring_job(&mut self, id: LaneId) {
@@ -259,7 +302,7 @@ impl Lanes {
     /// The job that may start next if keys are no concern, and since when.
     pub fn first_due(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
         let lane = self.lane(id);
-        let open = !lane.paused && (lane.rule.is_some() || id == UNMATCHED);
+        let open = !lane.paused && !self.is_held && (lane.rule.is_some() || id == UNMATCHED);
         lane.earliest_due().filter(|_| open)
     }
 

@@ -75,6 +75,15 @@ impl Schedule {
         }
     }
 
+    /// Whether the job's current run was due by `time`, and has not ended.
+    pub fn is_due_since(&self, job: Handle, time: Timestamp) -> bool {
+        match self.status(job) {
+            Status::Executed | Status::Failed => false,
+            _ if !self.arena.has_detail(job) => self.arena.time(job) <= time,
+            _ => self.job(job).view().run_due() <= time,
+        }
+    }
+
     /// When the job's retry is due, if it waits for one.
     pub fn retry_at(&self, job: Handle) -> Option<Timestamp> {
         let job = self.arena.has_error(job).then(|| self.job(job))?;

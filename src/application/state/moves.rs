@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     Schedule,
-    arena::Handle,
+    arena::{Handle, Place},
     lanes::{LaneId, UNMATCHED},
 };
 use crate::{
@@ -63,7 +63,7 @@ impl Schedule {
 
     /// Moves the job if it is misplaced. Returns whether it did.
     pub fn correct_lane(&mut self, job: Handle) -> bool {
-        let is_misplaced = self.arena.place(job).is_in_lane()
+        let is_misplaced = (self.arena.place(job).is_in_lane() || self.arena.place(job) == Place::Paused)
             && self.arena.lane(job) != self.rules.lane_for(self.arena.key(job));
         if is_misplaced {
             self.requeue(job);
@@ -136,7 +136,7 @@ impl Schedule {
     }
 
     fn drain(&mut self, lane: LaneId, allowance: &mut Allowance) -> bool {
-        while let Some((_, job)) = self.lanes.earliest(lane) {
+        while let Some(job) = self.lanes.any_job(lane) {
             self.requeue(job);
             allowance.spend(Cost::STEP);
             if allowance.is_spent() {

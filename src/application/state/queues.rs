@@ -92,6 +92,13 @@ impl Schedule {
         self.lane_of(rule).map_or(0, |lane| self.lanes.pending(lane) as u64)
     }
 
+    /// When the earliest run of the rule's waiting jobs is or was due.
+    pub fn earliest_run_of(&self, rule: &Rule) -> Option<Timestamp> {
+        let lane = self.lane_of(rule)?;
+        let resting = self.lanes.first_resting(lane).map(|job| self.job(job).view().run_due());
+        self.lanes.earliest(lane).map(|(time, _)| time).into_iter().chain(resting).min()
+    }
+
     /// `None` if another rule has won its pattern.
     pub fn lane_of(&self, rule: &Rule) -> Option<LaneId> {
         let is_its = |lane: &LaneId| self.lanes.rule(*lane).is_some_and(|winner| winner.id == rule.id);
@@ -195,7 +202,11 @@ impl Schedule {
         Queueing { time, place_in_line, size, is_paused, is_cancelled }: Queueing,
     ) {
         match self.arena.status(job) {
-            Status::Planned if is_paused => self.arena.set_place(job, Place::Paused),
+            Status::Planned if is_paused => {
+                let lane = self.rules.lane_for(self.arena.key(job));
+                self.arena.set_place(job, Place::Paused);
+                self.lanes.note_resting(&mut self.arena, lane, job);
+            }
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
                 // A rule that is yet to come may keep order, as one from a file does while the jobs are loaded.
@@ -203,6 +214,9 @@ impl Schedule {
                     |_: &_| !self.is_open || self.lanes.rule(lane).is_none_or(|rule| rule.keeps_order());
                 let time = place_in_line.filter(keeps_order).unwrap_or(time);
                 self.lanes.push(&mut self.arena, lane, time, job);
+                if place_in_line.is_some() {
+                    self.lanes.note_resting(&mut self.arena, lane, job);
+                }
                 if self.has_recurring_jobs() && self.recurs(job) {
                     self.lanes.note_recurring_job(lane);
                 }
@@ -233,7 +247,11 @@ impl Schedule {
     pub(super) fn dequeue_with(&mut self, job: Handle, detail: Option<&Detail>) {
         let status = self.arena.status(job);
         match self.arena.place(job) {
-            Place::Future | Place::Due | Place::Keyed => self.lanes.remove(&mut self.arena, job),
+            Place::Future | Place::Due | Place::Keyed => {
+                self.lanes.forget_resting(&self.arena, job);
+                self.lanes.remove(&mut self.arena, job);
+            }
+            Place::Paused => self.lanes.forget_resting(&self.arena, job),
             Place::Finished => {
                 let finish = self.finish_of(job);
                 self.finished[finish as usize].remove(&mut self.arena, job);
@@ -248,7 +266,7 @@ impl Schedule {
                 self.parked -= 1;
                 self.lanes.note_parked(self.arena.lane(job), false);
             }
-            Place::Leaving | Place::Paused => {}
+            Place::Leaving => {}
         }
         self.arena.set_place(job, Place::Leaving);
     }

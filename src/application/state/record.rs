@@ -17,7 +17,8 @@ pub enum Record {
     PutRule(Arc<Rule>),
     /// Also ends the rule's pause, and forgets its last start.
     RemoveRule(Id),
-    /// Kept by id, so it outlasts setting the rule again, and may name a rule that is not stored.
+    /// Kept by id, so it outlasts setting the rule again, and may name a rule that is not stored. With the empty id,
+    /// which no rule has, it is the hold on everything.
     Pause {
         rule: Id,
         paused: bool,
@@ -49,6 +50,10 @@ impl Progress {
 }
 
 impl Record {
+    pub fn hold(is_held: bool) -> Self {
+        Self::Pause { rule: Id::default(), paused: is_held }
+    }
+
     /// `None` unless it stores a whole job.
     #[inline]
     pub fn job(&self) -> Option<&Job> {

@@ -160,7 +160,9 @@ impl Rulebook {
     pub(super) fn set_paused(&mut self, lanes: &mut Lanes, id: Id, paused: bool) {
         let changed = if paused { self.paused.insert(id.clone()) } else { self.paused.remove(&id) };
         self.count_note(&id, paused != changed, paused);
-        if changed && let Some(rule) = self.rules.get(&id) {
+        if changed && id.is_empty() {
+            lanes.hold(paused);
+        } else if changed && let Some(rule) = self.rules.get(&id) {
             self.refresh_lane(lanes, &self.patterns[rule.pattern.as_bytes()]);
         }
     }

@@ -11,7 +11,7 @@ use crate::domain::{AttemptRecord, Detail, JobView, Rule};
 /// A job's entries in the index and in a heap, with the room that those keep for growing.
 const ENTRIES_BYTES: usize = 26;
 /// An entry in a tree that is kept for some jobs only, whose nodes are little more than half full.
-const TREE_ENTRY_BYTES: usize = 26;
+pub const TREE_ENTRY_BYTES: usize = 26;
 /// A rule, its lane, its entries in the maps and what is learnt from its attempts, beside its text.
 const RULE_BYTES: usize = 2560;
 /// So much of a rule's text does not count as payload, since any rule needs some.

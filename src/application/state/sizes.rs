@@ -3,7 +3,13 @@
 
 use std::collections::BTreeSet;
 
-use super::{Files, Schedule, arena::Handle, codec::StoredSize, packing::TAG_BYTES, size::Size};
+use super::{
+    Files, Schedule,
+    arena::Handle,
+    codec::StoredSize,
+    packing::TAG_BYTES,
+    size::{Size, TREE_ENTRY_BYTES},
+};
 use crate::domain::{Detail, JobView, RunError, Status, Timestamp, limits};
 
 /// What is kept of a retrying job's last error when its history is dropped.
@@ -37,7 +43,8 @@ impl Schedule {
 
     pub fn size(&self) -> Size {
         let Sizes { detached_bytes, declared_bytes, .. } = self.sizes;
-        let other_bytes = self.arena.used_bytes() + self.lanes.keys_bytes() + detached_bytes + declared_bytes;
+        let lanes_bytes = self.lanes.keys_bytes() + self.lanes.resting_jobs() * TREE_ENTRY_BYTES;
+        let other_bytes = self.arena.used_bytes() + lanes_bytes + detached_bytes + declared_bytes;
         self.sizes.jobs + self.rules.size() + Size { memory: other_bytes as i64, ..Size::default() }
     }
 

@@ -8,8 +8,12 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    application::{Counts, QuotaUse, RuleState, ports::Event},
+    application::{
+        Counts, QuotaUse, RuleState,
+        ports::{Clock, Event},
+    },
     domain::{Id, Status, Timestamp},
+    infrastructure::clock::SystemClock,
 };
 
 /// Upper bounds of the histograms' buckets, each inclusive: from a timer's jitter to a long job.
@@ -30,6 +34,7 @@ pub struct Metrics {
     rules: Cell,
     pending: Cell,
     unmatched: Cell,
+    held: Cell,
     memory_used: Cell,
     memory_budget: Cell,
     waiting_calls: Cell,
@@ -129,6 +134,7 @@ impl Metrics {
             metric("ztick.jobs.stored", "{job}", "Jobs by status", Data::Gauge(statuses.collect())),
             metric("ztick.jobs.pending", "{job}", "Jobs that are due and wait", gauge(counts.pending)),
             metric("ztick.jobs.no_rule", "{job}", "Due jobs that no rule matches", gauge(counts.unmatched)),
+            metric("ztick.held", "1", "1 while everything is held", gauge(self.held.get())),
         ];
         if !rules.is_empty() {
             let measured = rules.iter().filter(|(id, _)| !id.is_empty()).count();
@@ -181,6 +187,7 @@ impl Metrics {
                 self.rules.set(counts.rules);
                 self.pending.set(counts.pending);
                 self.unmatched.set(counts.unmatched);
+                self.held.set(counts.is_held.into());
             }
             Event::AttemptEnded { attempt, record } => {
                 if record.error.is_none() { &self.succeeded } else { &self.failed }.add(1);
@@ -196,7 +203,7 @@ impl Metrics {
     }
 }
 
-fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
+fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 4] {
     let rule = |id: &Id| ("ztick.rule", Label::Text(id.to_string()));
     let each = |rules: &[_], value: fn(&RuleState) -> u64| {
         let point = |(id, state): &(Id, RuleState)| Point { attributes: vec![rule(id)], value: value(state) };
@@ -212,7 +219,10 @@ fn of_rules(rules: &[(Id, RuleState)]) -> [Metric; 3] {
     let single = &rules[..rules.iter().take_while(|(id, _)| !id.is_empty()).count()];
     let last = each(single, |state| state.last_success_at.map_or(0, |at| at.since(Timestamp(0)).as_secs()));
     let (attempts, pending) = (Data::Counter(attempts.collect()), each(rules, |state| state.pending));
+    let oldest =
+        each(rules, |state| state.earliest_run.map_or(0, |due| SystemClock.now().since(due).as_secs()));
     [
+        metric("ztick.rule.oldest_due_seconds", "s", "How long a rule's oldest run has been due", oldest),
         metric("ztick.rule.attempts", "{attempt}", "A rule's attempts that ended", attempts),
         metric("ztick.rule.pending", "{job}", "A rule's jobs that are due and wait", pending),
         metric("ztick.rule.last_success_timestamp_seconds", "s", "When a rule last succeeded, or 0", last),

@@ -34,6 +34,10 @@ impl Shape {
             }
             Record::RemoveJob(id) => ("REMOVE", "remove", id, Fixed::None, vec![]),
             Record::RemoveRule(id) => ("REMOVERULE", "remove_rule", id, Fixed::None, vec![]),
+            Record::Pause { rule, paused } if rule.is_empty() => {
+                let (verb, name) = if *paused { ("HOLD", "hold") } else { ("UNHOLD", "unhold") };
+                (verb, name, rule, Fixed::None, vec![])
+            }
             Record::Pause { rule, paused: true } => ("PAUSE", "pause", rule, Fixed::None, vec![]),
             Record::Pause { rule, paused: false } => ("RESUME", "resume", rule, Fixed::None, vec![]),
             Record::RuleStarted { rule, at } => {

@@ -49,7 +49,7 @@ Examples:
 #[command(args_conflicts_with_subcommands = true)]
 struct Cli {
     #[command(flatten)]
-    config: ConfigFlag,
+    server: server::Options,
     /// Print the version
     #[arg(short = 'V', short_alias = 'v', long, action = ArgAction::Version)]
     version: (),
@@ -60,7 +60,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon (the default)
-    Server(ConfigFlag),
+    Server(server::Options),
     /// Schedule jobs in a running daemon, and look at them
     #[command(after_help = client::job::EXAMPLES)]
     Job(Client<client::job::Command>),
@@ -74,6 +74,10 @@ enum Command {
     Stat(client::Options),
     /// Have a running daemon rewrite its logfile now, so that removed payloads leave the disk
     Compact(client::Options),
+    /// Have a running daemon start no job until `ztick unhold`; running attempts go on
+    Hold(client::Options),
+    /// Let a daemon that is held start jobs again
+    Unhold(client::Options),
     /// Check the config and the files it names, and report every problem
     Check(ConfigFlag),
     /// Print a logfile's entries; safe beside a running daemon
@@ -117,12 +121,14 @@ pub fn main() -> ExitCode {
         return status;
     }
     let cli = Cli::parse_from(command_first(env::args_os().collect()));
-    let outcome = match cli.command.unwrap_or(Command::Server(cli.config)) {
+    let outcome = match cli.command.unwrap_or(Command::Server(cli.server)) {
         Command::Job(Client { command, options }) => client::job::run(command, &options),
         Command::Rule(Client { command, options }) => client::rule::run(command, &options),
         Command::Work(work) => client::work::run(&work),
         Command::Stat(options) => client::stat(&options),
-        Command::Compact(options) => client::compact(&options),
+        Command::Compact(options) => client::tell_leader(&options, "COMPACT"),
+        Command::Hold(options) => client::tell_leader(&options, "HOLD"),
+        Command::Unhold(options) => client::tell_leader(&options, "UNHOLD"),
         Command::Completions { shell } => manual::completions(shell, Cli::command()),
         Command::Man => manual::man(Cli::command()),
         Command::Copy(options) => copy::run(&options),
@@ -130,7 +136,7 @@ pub fn main() -> ExitCode {
         Command::Crontab(options) => crontab::run(&options),
         Command::Next(options) => next::run(&options),
         Command::Repair(options) => repair::run(&options),
-        Command::Server(config) => server::run(config.path.as_deref()),
+        Command::Server(options) => server::run(&options),
         Command::Dump(options) => dump::run(&options),
     };
     outcome.unwrap_or_else(|error| {
@@ -150,8 +156,10 @@ pub fn main() -> ExitCode {
 fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
     let is_one_of = |word: &OsString, names: &[&str]| names.iter().any(|name| word == name);
     let is_command = |pair: &[OsString]| {
-        is_one_of(&pair[1], &["job", "rule", "work", "stat", "compact", "check", "server"])
-            && !is_one_of(&pair[0], &["-c", "--config"])
+        is_one_of(
+            &pair[1],
+            &["job", "rule", "work", "stat", "compact", "history", "hold", "unhold", "check", "server"],
+        ) && !is_one_of(&pair[0], &["-c", "--config"])
     };
     let starts_with_option = words.get(1).is_some_and(|word| word.as_encoded_bytes().starts_with(b"-"));
     if starts_with_option && let Some(before) = words.windows(2).position(is_command) {

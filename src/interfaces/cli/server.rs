@@ -1,14 +1,27 @@
 //! `ztick server`: the process around the daemon.
 
-use std::{panic, path::Path, process};
+use std::{panic, process};
 
-use super::{LAST_WORDS, Outcome};
+use clap::Args;
+
+use super::{ConfigFlag, LAST_WORDS, Outcome};
 use crate::{
     infrastructure::{host, logger},
     interfaces::{config::Config, daemon},
 };
 
-pub fn run(config_path: Option<&Path>) -> Outcome {
+#[derive(Args)]
+#[group(id = "server")]
+pub struct Options {
+    #[command(flatten)]
+    config: ConfigFlag,
+    /// Start no job until `ztick unhold`, as to look at a restored backup first
+    #[arg(long)]
+    hold: bool,
+}
+
+pub fn run(options: &Options) -> Outcome {
+    let config_path = options.config.path.as_deref();
     if let Some(status) = host::supervise_as_init() {
         return Ok(status);
     }
@@ -21,7 +34,7 @@ pub fn run(config_path: Option<&Path>) -> Outcome {
         report(panic);
         process::abort();
     }));
-    let outcome = match daemon::run(&config, config_path) {
+    let outcome = match daemon::run(&config, config_path, options.hold) {
         // Whatever reads the log must be able to read why it ends.
         Err(error)
             if config.log.format == logger::Format::Json && config.log.level != log::LevelFilter::Off =>

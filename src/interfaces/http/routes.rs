@@ -37,6 +37,8 @@ const LISTED: &[Route] = &[
     Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)).obeying(&[BODY]),
     Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)).obeying(&[BODY]),
     Route::new("POST", "/compact", |_| ask(Command::Compact(None))),
+    Route::new("POST", "/hold", |_| ask(Command::Hold(true))),
+    Route::new("DELETE", "/hold", |_| ask(Command::Hold(false))),
     Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).and_then(ask)),
     Route::new("GET", "/rules/{id}", |request| ask(Command::GetRule(request.id()?))),
     Route::new("PUT", "/rules/{id}", put_rule).obeying(&[IF, BODY]),

@@ -35,6 +35,8 @@ const COMMANDS: &[(&str, &str, Parser)] = &[
     }),
     ("BULK", "<RETRY|CANCEL|REMOVE> <prefix> [option=value ...]", bulk),
     ("COMPACT", "", |arguments| arguments.end().map(|()| Command::Compact(None))),
+    ("HOLD", "", |arguments| arguments.end().map(|()| Command::Hold(true))),
+    ("UNHOLD", "", |arguments| arguments.end().map(|()| Command::Hold(false))),
     ("CLAIM", "<rule id> [option=value ...]", claim),
     ("DONE", "<token> [output=...]", |arguments| update(arguments, ClaimAction::Done)),
     ("FAIL", "<token> [option=value ...]", |arguments| update(arguments, ClaimAction::Fail)),

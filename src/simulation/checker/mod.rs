@@ -122,6 +122,7 @@ impl Checker {
             scheduler.reads().quota_of(&Id::unchecked(TENANT)).into_iter().find(|it| it.name == "jobs");
         let is_counting = time.is_some_and(|time| time.is_zero());
         assert!(is_counting || counted.is_none_or(|it| it.used == tenants), "the namespace is miscounted");
+        self.expect_lateness_measured(time, scheduler);
         self.expect_claims_watched(time, self.is_at_rest(scheduler));
         if time.is_none_or(|time| time > Duration::from_secs(1) / u32::from(settings.framerate)) {
             // Where space is short, a first attempt may wait for other jobs' errors to go.
@@ -156,6 +157,25 @@ impl Checker {
         for job in shown.values() {
             assert!(job.view().is_finished(), "never finished: {job:?}");
             assert_eq!(self.kept_until(job), None, "never dropped: {job:?}");
+        }
+    }
+
+    /// A rule's gauge must know of its paused jobs, also after its pattern has come or gone.
+    fn expect_lateness_measured(&self, sleep: Option<Duration>, scheduler: &Scheduler) {
+        if sleep.is_some_and(|time| time.is_zero()) || !self.is_at_rest(scheduler) {
+            return;
+        }
+        for (rule, state) in scheduler.reads().measured_rules(&Default::default()) {
+            let is_its = |job: &&Job| self.model.rule_for(&job.id).is_some_and(|it| it.id == rule);
+            let mut unfinished =
+                self.model.shown.values().filter(is_its).filter(|job| !job.view().is_finished());
+            let has_run = unfinished.clone().next().is_some() || state.running > 0;
+            let has_paused_job =
+                unfinished.any(|job| job.status == Status::Planned && job.view().is_paused());
+            assert!(
+                if state.earliest_run.is_some() { has_run } else { !has_paused_job },
+                "{rule} has {state:?}"
+            );
         }
     }
 

@@ -222,7 +222,7 @@ impl Pace {
             };
             let waits_in_line = keeps_order(rule) && model.shown.values().any(is_ahead)
                 || self.turned_away.contains(&rule.id) && !self.unsettled.is_empty();
-            is_key_free && !waits_in_line && self.has_room(rule, model)
+            !model.state.is_held() && is_key_free && !waits_in_line && self.has_room(rule, model)
         })
     }
 

@@ -156,7 +156,7 @@ impl Checker {
     fn is_denied(&self, command: &Command, scope: &Scope) -> Option<bool> {
         let is_outside = |text: &str| !text.starts_with(&*scope.namespace);
         let (is_plainly_denied, rule): (_, Option<&Id>) = match command {
-            Command::Compact(_) => (!scope.namespace.is_empty(), None),
+            Command::Compact(_) | Command::Hold(_) => (!scope.namespace.is_empty(), None),
             Command::Bulk(bulk) => (
                 is_outside(&bulk.listing.prefix) && !scope.namespace.starts_with(&*bulk.listing.prefix),
                 None,

@@ -93,6 +93,7 @@ impl Checker {
         let stored =
             self.model.state.jobs.get(&id).unwrap_or_else(|| panic!("started, and not stored: {id}"));
         let job = stored.view();
+        assert!(!self.model.state.is_held(), "started while everything is held: {id}");
         assert!(self.may_start(), "started by a node that may start nothing: {id}");
         let rule = self.model.rule_for(&id).filter(|rule| !self.model.state.paused.contains(&rule.id));
         assert_eq!(rule, Some(&attempt.rule), "started by the wrong rule: {id}");

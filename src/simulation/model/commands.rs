@@ -60,6 +60,7 @@ impl Model {
                 return Verdict::NotFound;
             }
             Command::RemoveRule(id) => Record::RemoveRule(id.clone()),
+            Command::Hold(is_held) => Record::hold(*is_held),
             Command::PauseRule(id) => Record::Pause { rule: id.clone(), paused: true },
             Command::ResumeRule(id) => Record::Pause { rule: id.clone(), paused: false },
             Command::Claim(request) => match self.rule(&request.rule) {

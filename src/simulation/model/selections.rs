@@ -19,6 +19,7 @@ fn matching<'a>(asked: &Listing, scope: &Scope, until: Option<&Id>, model: &'a M
                 failing == (job.status == Status::Failed || job.view().error().is_some())
             })
             && filter.cancelled.is_none_or(|cancelled| cancelled == is_cancelled(job))
+            && filter.late.is_none_or(|(_, time)| !job.view().is_finished() && job.view().run_due() <= time)
             && filter.since.is_none_or(|since| last_run_at(job).is_some_and(|at| at >= since))
             && filter.before.is_none_or(|before| last_run_at(job).is_some_and(|at| at < before))
     };

@@ -56,6 +56,10 @@ impl State {
         self.rules.values().cloned().map(Record::PutRule).chain(pauses).chain(jobs)
     }
 
+    pub fn is_held(&self) -> bool {
+        self.paused.contains("")
+    }
+
     pub fn has_rules_of(&self, other: &Self) -> bool {
         self.rules == other.rules && self.paused == other.paused
     }

@@ -26,7 +26,7 @@ pub struct Tallies {
     /// Grows with each change.
     changes: u64,
     /// What `changes` and the caller's levels were at the last report, and when the next may be.
-    reported: (u64, [u64; 2]),
+    reported: (u64, [u64; 4]),
     next_report: Duration,
     is_report_owed: bool,
 }
@@ -111,7 +111,7 @@ impl Tallies {
     }
 
     /// Whether to report to telemetry now. `levels` are whatever else shows a change.
-    pub fn is_report_due(&mut self, levels: [u64; 2], now: Duration) -> bool {
+    pub fn is_report_due(&mut self, levels: [u64; 4], now: Duration) -> bool {
         let has_changed = self.reported != (self.changes, levels);
         self.is_report_owed = has_changed && now < self.next_report;
         if !has_changed || self.is_report_owed {

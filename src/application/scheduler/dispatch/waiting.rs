@@ -29,6 +29,8 @@ impl Dispatcher {
             || view.may_catch_up() && view.due() > now.wall
         {
             None
+        } else if schedule.lanes.is_held() && view.due() <= now.wall {
+            Some(Waiting::Held)
         } else if view.is_paused() || rule.is_some_and(|rule| schedule.rules().is_paused(&rule.id)) {
             Some(Waiting::Paused)
         } else if view.due() > now.wall {

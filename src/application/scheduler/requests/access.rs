@@ -43,11 +43,11 @@ pub fn authorize(
             bulk.listing.confine(scope);
             inside(scope, "the prefix", &bulk.listing.prefix)
         }
-        Command::Compact(_) if !scope.namespace.is_empty() => {
-            Err(refusal!(AuthDenied, "compacting takes a token for all namespaces"))
+        Command::Compact(_) | Command::Hold(_) if !scope.namespace.is_empty() => {
+            Err(refusal!(AuthDenied, "{} takes a token for all namespaces", command.name()))
         }
         // A claim outside the namespace is lost, as if it did not exist.
-        Command::Stats(_) | Command::Compact(_) | Command::UpdateClaims(_) => Ok(()),
+        Command::Stats(_) | Command::Compact(_) | Command::Hold(_) | Command::UpdateClaims(_) => Ok(()),
     }
 }
 

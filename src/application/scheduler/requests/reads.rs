@@ -100,11 +100,16 @@ impl<'a> Reads<'a> {
 
     /// The rules that have metrics of their own, and then under the empty id the sum of any others. A standby has none.
     pub fn measured_rules(&self, scope: &Scope) -> Vec<(Id, RuleState)> {
-        let Parts { schedule, storage, .. } = self.parts;
+        let Parts { schedule, storage, runs, .. } = self.parts;
         let rules = schedule.rules().from(Bound::Included(&scope.namespace));
         let rules =
             rules.take_while(|rule| storage.leadership.leads() && rule.id.starts_with(&*scope.namespace));
-        let states = rules.filter(|rule| scope.reaches_rule(rule)).map(|rule| (rule, self.state(rule)));
+        let running = runs.earliest_by_rule(schedule);
+        let states = rules.filter(|rule| scope.reaches_rule(rule)).map(|rule| {
+            let earliest_run =
+                schedule.earliest_run_of(rule).into_iter().chain(running.get(&rule.id).copied()).min();
+            (rule, RuleState { earliest_run, ..self.state(rule) })
+        });
         // Those that an alert is likely to watch come first.
         let rank = |rule: &Rule, state: &RuleState| {
             let has_schedule =
@@ -125,6 +130,7 @@ impl<'a> Reads<'a> {
                 sum.succeeded += last.succeeded;
                 sum.failed += last.failed;
                 sum.pending += last.pending;
+                sum.earliest_run = sum.earliest_run.into_iter().chain(last.earliest_run).min();
             }
         }
         let mut measured: Vec<_> = ranked.into_iter().map(|((_, id), state)| (id.clone(), state)).collect();
@@ -194,6 +200,7 @@ impl<'a> Reads<'a> {
             pending: schedule.pending(),
             unmatched: schedule.unmatched(),
             in_flight,
+            is_held: schedule.lanes.is_held(),
         }
     }
 

@@ -59,6 +59,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
         }),
         Command::SetRule(new) => writes(parts, caller).set_rule(new),
         Command::RemoveRule(id) => writes(parts, caller).remove_rule(id),
+        Command::Hold(is_held) => Ok(writes(parts, caller).hold(is_held)),
         Command::PauseRule(id) => Ok(writes(parts, caller).pause_rule(id, true)),
         Command::ResumeRule(id) => Ok(writes(parts, caller).pause_rule(id, false)),
     };
@@ -78,7 +79,7 @@ fn count_namespace(parts: &mut Parts, scope: &Scope, mut census: Box<Census>) ->
         return Admission::Busy(Command::Stats(Some(census)));
     }
     let in_flight = parts.runs.attempts().filter(|(id, ..)| scope.reaches(id)).count() as u64;
-    let counts = Counts { in_flight, ..census.counts };
+    let counts = Counts { in_flight, is_held: Reads::new(parts).counts().is_held, ..census.counts };
     let quota = Reads::new(parts).quota_of(&scope.namespace);
     Admission::Now(Reply::Stats(Box::new(Stats { counts, quota, ..Reads::new(parts).stats() })))
 }

@@ -73,6 +73,10 @@ impl<'a> Writes<'a> {
         self.write_to_rule(&id.clone(), Record::Pause { rule: id, paused }, Answer::Rule)
     }
 
+    pub fn hold(&mut self, is_held: bool) -> Admission {
+        self.write([Record::hold(is_held)], Answer::Fixed(Reply::Done))
+    }
+
     fn write_to_rule(&mut self, id: &str, record: Record, answer: fn(Arc<Rule>) -> Answer) -> Admission {
         let rules = self.schedule.rules();
         let coming = self.storage.queue.pending_rule(id).filter(|_| !rules.is_from_file(id));

@@ -4,14 +4,19 @@
 use super::{Runs, outcomes::mark, stage::Stage, storing::Writing};
 use crate::{
     application::state::{Handle, Place, Progress, Schedule},
-    domain::Id,
+    domain::{Id, Timestamp},
 };
 
 impl Runs {
     /// Notes that the job's attempt is being handed to the runner, if that has to be stored.
-    pub(super) fn note_begun(&mut self, job: Handle, schedule: &Schedule) {
-        if schedule.recurs(job) && mark(schedule.stored(job).view()).is_some() {
-            self.unmarked.insert(Id::unchecked(schedule.id(job)));
+    pub(super) fn note_begun(&mut self, job: Handle, schedule: &Schedule, now: Timestamp) {
+        if !schedule.recurs(job) {
+            return;
+        }
+        let stored = schedule.stored(job);
+        self.table.watch_for_overrun(stored.view(), now);
+        if mark(stored.view()).is_some() {
+            self.unmarked.insert(stored.view().own_id());
         }
     }
 

@@ -104,7 +104,23 @@ impl Runs {
         self.table.take_freed()
     }
 
-    /// The keys that have had an attempt end, each with its rule's pattern.
+    /// When a recurring job's attempt would next run into its job's following occurrence.
+    pub fn next_overrun(&self) -> Option<Timestamp> {
+        self.table.next_overrun()
+    }
+
+    /// Warns once of each attempt that has.
+    pub fn warn_of_overruns(&mut self, now: Timestamp, mut allowance: Allowance, schedule: &Schedule) {
+        while !allowance.is_spent()
+            && let Some((occurrence, id)) = self.table.take_overrun(now)
+        {
+            allowance.spend(Cost::THREAD);
+            if self.attempt(&id).is_some() && self.job_of(&id, schedule).is_some() {
+                log::warn!(job:% = id; "job {id} is still running, so it misses its occurrence at {occurrence}");
+            }
+        }
+    }
+
     pub fn take_freed_namespaces(&mut self) -> Vec<Id> {
         self.table.take_freed_namespaces()
     }
@@ -113,6 +129,7 @@ impl Runs {
         self.table.set_quotas(quotas);
     }
 
+    /// The keys that have had an attempt end, each with its rule's pattern.
     pub fn take_freed_keys(&mut self) -> Vec<(Id, Key)> {
         self.table.take_freed_keys()
     }
@@ -127,7 +144,7 @@ impl Runs {
             self.table.open(id, OpenRun::new(job, rule, places, Stage::Admitted(Box::new(attempt))));
         } else {
             self.table.open(id, OpenRun::new(job, rule, places, Stage::Running(Begun::of(&attempt))));
-            self.note_begun(job, schedule);
+            self.note_begun(job, schedule, attempt.started_at);
             ports.runner.start(attempt);
         }
     }
@@ -246,6 +263,7 @@ impl Runs {
         if !(may_start
             && rule_stands
             && !schedule.rules().is_paused(&attempt.rule.id)
+            && !schedule.lanes.is_held()
             && !job.is_paused()
             && in_time)
         {
@@ -262,7 +280,7 @@ impl Runs {
             self.table.claims.renew(token, now.monotonic);
         }
         self.table.advance(id, Stage::Running(Begun::of(&attempt)));
-        self.note_begun(handle, schedule);
+        self.note_begun(handle, schedule, now.wall);
         Some(attempt)
     }
 

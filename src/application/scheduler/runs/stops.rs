@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::{
     Runs,
     outcomes::{self, INTERRUPTED},
@@ -13,13 +15,24 @@ use crate::{
         ports::{Finished, Live, Moment, Outcome, Runner},
         state::{Handle, Progress, Schedule},
     },
-    domain::{AttemptRecord, CANCELLED, Id, JobView, Missed, Rule, RunError, Status},
+    domain::{AttemptRecord, CANCELLED, Id, JobView, Missed, Rule, RunError, Status, Timestamp},
 };
 
 impl Runs {
     /// The attempts under way, in no order.
     pub fn attempts(&self) -> impl Iterator<Item = (&Id, &Arc<Rule>, &Begun)> {
         self.table.iter().filter_map(|(id, open)| Some((id, open.rule.as_ref()?, open.stage.begun()?)))
+    }
+
+    /// By rule: when the earliest of its attempts' runs was due.
+    pub fn earliest_by_rule(&self, schedule: &Schedule) -> HashMap<&Id, Timestamp> {
+        let mut earliest = HashMap::default();
+        for (id, rule, begun) in self.attempts() {
+            let due =
+                self.job_of(id, schedule).map_or(begun.started_at, |job| schedule.job(job).view().run_due());
+            earliest.entry(&rule.id).and_modify(|time| *time = due.min(*time)).or_insert(due);
+        }
+        earliest
     }
 
     pub fn attempt(&self, id: &str) -> Option<&Begun> {

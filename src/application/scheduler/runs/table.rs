@@ -1,6 +1,9 @@
 //! The open runs by their job's id. What they take is counted here alone, from their stages.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+};
 
 use derive_more::{AddAssign, SubAssign};
 use foldhash::HashMap;
@@ -12,7 +15,7 @@ use super::{
 };
 use crate::{
     application::state::{Handle, Key, Progress, Schedule},
-    domain::{ByNamespace, Id, Payload, Quota, Rule, Target, Timestamp, Token},
+    domain::{ByNamespace, Id, JobView, Missed, Payload, Quota, Rule, Target, Timestamp, Token},
 };
 
 #[derive(Default)]
@@ -23,6 +26,8 @@ pub struct Table {
     loads: Loads,
     /// The runs whose payload is too large to be covered by their places, with its length.
     large_payloads: HashMap<Id, usize>,
+    /// The runs that have a `next_occurrence`, by that time.
+    overruns: BTreeSet<(Timestamp, Id)>,
     pub claims: OpenClaims,
 }
 
@@ -42,6 +47,8 @@ pub struct OpenRun {
     pub key: Option<Key>,
     /// Set once the run has ended for good, and so may be followed up.
     pub end: Option<Box<End>>,
+    /// When its job would miss an occurrence, if the attempt went on so long.
+    pub next_occurrence: Option<Timestamp>,
 }
 
 /// What a follow-up tells of its run. The run's job may have been set again, and then no longer has any of it.
@@ -131,6 +138,22 @@ impl Table {
         detached.map(|(_, bytes)| bytes).sum()
     }
 
+    /// For a recurring job whose attempt begins. One that makes up for every occurrence misses none.
+    pub fn watch_for_overrun(&mut self, job: JobView<'_>, now: Timestamp) {
+        let recurrence = job.recurrence().filter(|recurrence| recurrence.missed != Missed::All);
+        let next = recurrence.and_then(|it| Some(it.due(job.id, it.next_after(now.max(job.time)).ok()??)));
+        self.runs.get_mut(job.id).expect("the run is open").next_occurrence = next;
+        self.overruns.extend(next.map(|time| (time, job.own_id())));
+    }
+
+    pub fn next_overrun(&self) -> Option<Timestamp> {
+        self.overruns.first().map(|(time, _)| *time)
+    }
+
+    pub fn take_overrun(&mut self, now: Timestamp) -> Option<(Timestamp, Id)> {
+        self.next_overrun().filter(|time| *time <= now).and_then(|_| self.overruns.pop_first())
+    }
+
     pub fn take_freed(&mut self) -> Vec<Id> {
         std::mem::take(&mut self.loads.freed)
     }
@@ -200,6 +223,7 @@ impl Table {
 
     pub fn close(&mut self, id: &str) -> OpenRun {
         let mut run = self.runs.remove(id).expect("the run is open");
+        run.next_occurrence.into_iter().for_each(|time| _ = self.overruns.remove(&(time, Id::unchecked(id))));
         if !self.large_payloads.is_empty() {
             self.large_payloads.remove(id);
         }
@@ -230,7 +254,18 @@ impl Table {
 
 impl OpenRun {
     pub fn new(job: Handle, rule: Option<Arc<Rule>>, places: usize, stage: Stage) -> Self {
-        Self { job, rule, places, stage, stop: None, amending: None, token: None, key: None, end: None }
+        Self {
+            job,
+            rule,
+            places,
+            stage,
+            stop: None,
+            amending: None,
+            token: None,
+            key: None,
+            end: None,
+            next_occurrence: None,
+        }
     }
 
     /// `None` if the job was replaced, removed or loaded anew since its run began, or changed since its cancel.

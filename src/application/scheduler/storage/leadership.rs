@@ -19,6 +19,8 @@ pub struct Leadership {
     is_draining: bool,
     /// This node has taken over, and starts nothing until the files have been read again.
     pub awaits_files: bool,
+    /// This node was told to start held, and starts nothing until that is stored.
+    pub awaits_hold: bool,
 }
 
 impl Leadership {

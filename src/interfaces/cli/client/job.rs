@@ -225,8 +225,9 @@ fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
                     return if status == "executed" { Ok(ExitCode::SUCCESS) } else { Err(failure()) };
                 }
                 // Other causes pass without anybody's help.
-                let cause =
-                    job.waiting.filter(|cause| ["no_rule", "no_worker", "paused"].contains(&cause.as_str()));
+                let cause = job
+                    .waiting
+                    .filter(|cause| ["no_rule", "no_worker", "paused", "held"].contains(&cause.as_str()));
                 if let Some(cause) = cause.filter(|cause| told.as_ref() != Some(cause)) {
                     tell(&format!("ztick: the job {} waits ({})", excerpt(id), explain(&cause)));
                     told = Some(cause);

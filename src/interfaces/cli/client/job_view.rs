@@ -210,6 +210,7 @@ fn print_attempt(summary: &str, output: &str) -> io::Result<()> {
 
 pub fn explain(waiting: &str) -> String {
     let cause = match waiting {
+        "held" => "everything is held until `ztick unhold`",
         "paused" => "it or its rule is paused",
         "retry" => "its next attempt is not due yet",
         "rate" => "its rule starts jobs no faster than its rate",

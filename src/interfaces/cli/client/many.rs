@@ -37,6 +37,9 @@ pub struct Filter {
     /// Only jobs whose last run ended before this time
     #[arg(long, value_name = "TIME")]
     before: Option<String>,
+    /// Only jobs whose current run was due so long ago and has not ended, whether it waits, is paused or is running
+    #[arg(long, value_name = "DURATION")]
+    late: Option<String>,
     /// At most so many jobs
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     limit: Option<u64>,
@@ -47,7 +50,7 @@ pub struct Filter {
 pub struct Selection {
     #[arg(
         value_name = "ID",
-        conflicts_with_all = ["status", "failing", "cancelled", "since", "before", "limit", "dry_run"]
+        conflicts_with_all = ["status", "failing", "cancelled", "since", "before", "late", "limit", "dry_run"]
     )]
     ids: Vec<String>,
     /// Instead of ids: all jobs whose id starts with this
@@ -82,6 +85,7 @@ impl Filter {
             ("cancelled", &cancelled),
             ("since", &self.since),
             ("before", &self.before),
+            ("late", &self.late),
             ("limit", &limit),
         ];
         options

@@ -71,8 +71,8 @@ pub fn stat(options: &Options) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn compact(options: &Options) -> Outcome {
-    Connection::to_leader(options)?.ask_patiently("COMPACT")?;
+pub fn tell_leader(options: &Options, command: &str) -> Outcome {
+    Connection::to_leader(options)?.ask_patiently(command)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -46,9 +46,10 @@ async function refresh() {
 
 /** Returns whether this node leads. */
 async function refreshRole() {
-  /** @type {{role: string, leader: string, persistence: string}} */
-  const { role, leader, persistence } = await (await send("GET", "stats")).json();
+  /** @type {{role: string, leader: string, persistence: string, held: number}} */
+  const { role, leader, persistence, held } = await (await send("GET", "stats")).json();
   show(part("role"), persistence === "postgres" ? [status(role)] : []);
+  part("held").hidden = !held;
   const leads = role === "leader";
   part("standby").hidden = leads;
   if (!leads) {
@@ -97,7 +98,7 @@ function askForToken(refusal) {
   token.forget();
   hasOverview = false;
   document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
-  part("trouble").hidden = part("standby").hidden = true;
+  part("trouble").hidden = part("standby").hidden = part("held").hidden = true;
   showSignedIn(false);
   secret.focus();
 }

@@ -17,6 +17,7 @@ const WAITING = {
   webhooks: "Its rule has its share of the daemon's webhooks in flight.",
   open_runs: "Its rule has its share of the daemon's open runs.",
   memory: "The daemon has no memory for more errors, or for more of its rule's keys.",
+  held: "Everything is held.",
   quota: "Its namespace has as many attempts under way as its quota allows.",
   key: "Its key has as many attempts as its rule allows, at once or in this time.",
   no_worker: "No worker is asking for its rule's jobs.",

@@ -9,6 +9,7 @@ mod support;
 
 #[cfg(feature = "postgres")]
 mod group;
+mod history;
 mod holding;
 mod incidents;
 mod jobs;
@@ -48,6 +49,7 @@ const GROUPS: &[&[Measure]] = &[
     webhooks::MEASURES,
     neighbours::MEASURES,
     workers::MEASURES,
+    history::MEASURES,
     overhead::MEASURES,
     scaling::MEASURES,
     #[cfg(feature = "postgres")]

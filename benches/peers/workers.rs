@@ -4,6 +4,7 @@ use std::{process::Command, sync::Once};
 
 use crate::{
     Measure,
+    history::rows_of,
     peer::Peer,
     support::{Daemon, Postgres, Redis},
 };
@@ -20,6 +21,11 @@ pub(crate) const MEASURES: &[Measure] = &[
         ],
     },
     Measure {
+        name: "history-worker",
+        figures: &["Jobs a second through a Node worker"],
+        sides: &[("ztick", || ours("rate")), ("ztick without a history", without_history)],
+    },
+    Measure {
         name: "workers-idle",
         figures: &["From due to handler on an idle worker, median, ms"],
         sides: &[
@@ -33,17 +39,22 @@ pub(crate) const MEASURES: &[Measure] = &[
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 fn ours(measure: &str) -> Vec<f64> {
-    with_daemon(&format!("node measure.mjs {measure} ztick"))
+    with_daemon("", &format!("node measure.mjs {measure} ztick"))
+}
+
+fn without_history() -> Vec<f64> {
+    with_daemon("history.retain = 0", "node measure.mjs rate ztick")
 }
 
 fn python() -> Vec<f64> {
-    with_daemon("PYTHONPATH=../../clients/python/src python3 measure.py")
+    with_daemon("", "PYTHONPATH=../../clients/python/src python3 measure.py")
 }
 
-fn with_daemon(command: &str) -> Vec<f64> {
-    let daemon = Daemon::start();
+fn with_daemon(config: &str, command: &str) -> Vec<f64> {
+    let daemon = Daemon::with_config(config);
     let figure = run(&format!("{command} {}", daemon.address()));
     assert_eq!(daemon.client().stat("jobs_executed"), daemon.jobs().to_string());
+    assert_eq!(rows_of(&mut daemon.client(), "event=gap"), 0);
     figure
 }
 

@@ -23,8 +23,8 @@ pub use self::state::Progress;
 pub use self::{
     api::{
         Admission, Arrival, Bulk, BulkAction, Caller, ClaimAction, ClaimRequest, ClaimStatus, Claimed,
-        ClientId, Code, Command, Condition, JobAction, JobReport, KeyCounts, Listing, MOST_AT_ONCE, Refusal,
-        Reply, RuleView, Running, Stats, UNKNOWN_COMMAND, Update, Updates, Waiting,
+        ClientId, Code, Command, Condition, HistoryRequest, JobAction, JobReport, KeyCounts, Listing,
+        MOST_AT_ONCE, Refusal, Reply, RuleView, Running, Stats, UNKNOWN_COMMAND, Update, Updates, Waiting,
     },
     scheduler::{Deadline, Scheduler},
     settings::{MOST_SLOTS, Settings},

@@ -69,7 +69,7 @@ pub struct AttemptRecord {
 
 /// The same for every attempt and redelivery of one run, so that a receiver can drop duplicates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct RunId([u8; 16]);
+pub struct RunId(pub [u8; 16]);
 
 impl Job {
     pub fn planned(id: Id, time: Timestamp) -> Self {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Cron, Interval, Invalid, Timestamp, duration};
+use super::{Cron, Interval, Invalid, Timestamp, duration, interval::Beats};
 
 /// With `Missed::All`, only so many of the latest occurrences are made up for.
 const MADE_UP: usize = 1000;
@@ -148,6 +148,20 @@ impl Recurrence {
             self.collapse(planned, Timestamp(latest.0 - 1))
         } else {
             latest
+        }
+    }
+
+    /// How many occurrences there are from `first` on and before `end`. A cron expression's are counted up to `most`.
+    pub fn count_before(&self, first: Timestamp, end: Timestamp, most: usize) -> u64 {
+        match &self.rhythm {
+            Rhythm::Every(interval) if first < end => {
+                let later = |beats: Beats| beats.number_at(Timestamp(end.0 - 1)) - beats.number_at(first);
+                1 + interval.beats(self.start).map_or(0, later).unsigned_abs()
+            }
+            _ => {
+                let all = std::iter::successors(Some(first), |time| self.next_after(*time).ok()?);
+                all.take_while(|time| *time < end).take(most).count() as u64
+            }
         }
     }
 

@@ -78,11 +78,6 @@ impl Rule {
         }
     }
 
-    /// Without `key_concurrency` it is a quarter of the rule's, so that a key whose attempts hang leaves room for others.
-    pub fn most_attempts_of_a_key(&self) -> usize {
-        self.options.key_concurrency.map_or(self.most_attempts().div_ceil(4), |most| most.get() as usize)
-    }
-
     /// Whether it has `limits::TURNED_AWAY_RETRIES`.
     pub fn has_default_retries(&self) -> bool {
         self.target.url().is_some() && !self.options.at_most_once && !self.options.is_given("retries")

@@ -176,6 +176,16 @@ fn unblock_signals() {
     }
 }
 
+/// The name and the home of the user who runs this.
+pub fn own_account() -> Option<(String, String)> {
+    let own_id = rustix::process::geteuid().as_raw().to_string();
+    let accounts = std::fs::read_to_string("/etc/passwd").ok()?;
+    accounts.lines().find_map(|line| match line.split(':').collect::<Vec<_>>()[..] {
+        [name, _, id, _, _, home, _] if id == own_id => Some((name.into(), home.into())),
+        _ => None,
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,6 +2,7 @@
 
 pub mod capacity;
 pub mod clock;
+pub mod history;
 pub mod host;
 pub mod logfile;
 pub mod logger;

@@ -35,8 +35,9 @@ const LOOPBACK_INTERFACE: u32 = 1;
 /// Whom a client's socket belongs to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Owner {
-    /// Root, or the user that this process runs as.
-    RootOrSelf,
+    Root,
+    /// The user that this process runs as, unless that is root.
+    OwnUser,
     Other(u32),
     Unknown,
 }
@@ -86,7 +87,8 @@ impl SocketOwners {
                 && Some(socket.user) != self.unmapped_user
         };
         match self.find(client, server).ok().filter(is_telling) {
-            Some(Socket { user, .. }) if user == 0 || user == self.own_user => Owner::RootOrSelf,
+            Some(Socket { user: 0, .. }) => Owner::Root,
+            Some(Socket { user, .. }) if user == self.own_user => Owner::OwnUser,
             Some(Socket { user, .. }) => Owner::Other(user),
             None => Owner::Unknown,
         }
@@ -171,9 +173,9 @@ mod tests {
             let owners = SocketOwners::open(server).unwrap();
             let client = TcpStream::connect((connects_to, server.port())).unwrap();
             let (_accepted, peer) = listener.accept().unwrap();
-            assert_eq!(owners.owner(peer, server), Owner::RootOrSelf, "{peer} to {server}");
+            assert!(matches!(owners.owner(peer, server), Owner::Root | Owner::OwnUser), "{peer} to {server}");
             client.shutdown(Shutdown::Write).unwrap();
-            assert_eq!(owners.owner(peer, server), Owner::RootOrSelf, "{peer} to {server}");
+            assert!(matches!(owners.owner(peer, server), Owner::Root | Owner::OwnUser), "{peer} to {server}");
             drop(client);
             // A process that another test is starting holds a copy of the socket for a moment.
             assert!(

@@ -10,7 +10,7 @@ use std::{
 
 use crate::{
     application::{Code, Refusal},
-    infrastructure::{reactor::Peer, socket_owners::Owner},
+    infrastructure::{host, reactor::Peer, socket_owners::Owner},
 };
 
 /// Between two warnings with the same cause.
@@ -21,6 +21,8 @@ const WARNING_PAUSE: Duration = Duration::from_secs(60);
 pub struct Anonymous {
     /// `controller.allow_anonymous`: whoever can connect is trusted.
     pub trusts_all: bool,
+    /// The name of the daemon's user, or else its number.
+    own_user: String,
     /// By the monotonic clock.
     warned_at: RefCell<HashMap<Discriminant<Distrust>, Duration>>,
 }
@@ -37,7 +39,18 @@ pub enum Distrust {
 
 impl Anonymous {
     pub fn new(trusts_all: bool) -> Self {
-        Self { trusts_all, ..Self::default() }
+        let own_user = host::own_account()
+            .map_or_else(|| rustix::process::geteuid().as_raw().to_string(), |(name, _)| name);
+        Self { trusts_all, own_user, ..Self::default() }
+    }
+
+    /// What the history calls a client that has no token.
+    pub fn name_of(&self, peer: Option<Peer>) -> &str {
+        match peer.map(|peer| peer.owner) {
+            Some(Owner::Root) => "root",
+            Some(Owner::OwnUser) => &self.own_user,
+            _ => "anonymous",
+        }
     }
 
     /// `None` if the connection is trusted.
@@ -45,7 +58,7 @@ impl Anonymous {
         match peer.owner {
             _ if self.trusts_all => None,
             _ if !peer.came_to_loopback => Some(Distrust::BeyondLoopback),
-            Owner::RootOrSelf => None,
+            Owner::Root | Owner::OwnUser => None,
             Owner::Other(user) => Some(Distrust::OtherUser(user)),
             Owner::Unknown => Some(Distrust::UnknownUser),
         }

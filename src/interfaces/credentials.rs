@@ -30,7 +30,8 @@ impl Credentials {
     }
 
     fn read_tokens(&mut self, Controller { token, auth_file, .. }: &Controller) -> Result<(), String> {
-        let mut tokens: Vec<_> = token.iter().map(|secret| Token::new(secret, Scope::default())).collect();
+        let mut tokens: Vec<_> =
+            token.iter().map(|secret| Token::new("controller.token", secret, Scope::default())).collect();
         if let Some(path) = auth_file {
             let (listed, quotas) =
                 load_tokens(path, token.as_deref()).map_err(|problems| problems.to_string())?;

@@ -21,11 +21,12 @@ use super::{
 use crate::{
     application::{
         Schedule, Scheduler, Settings,
-        ports::{Persistence, Ports},
+        ports::{History, Persistence, Ports},
     },
     infrastructure::{
         capacity,
         clock::SystemClock,
+        history::{self, HistoryThread},
         host,
         logfile::Logfile,
         mailbox::Wake,
@@ -84,7 +85,7 @@ pub fn run(config: &Config, config_path: Option<&Path>, starts_held: bool) -> Re
     let mut reactor = Reactor::new(settings.max_memory_bytes)?;
     let mut sockets = None;
     let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
-    let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake());
+    let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake())?;
 
     if starts_held {
         scheduler.start_held();
@@ -195,7 +196,8 @@ fn start_scheduler(
     persistence: Box<dyn Persistence>,
     observer: Observer,
     wake: Wake,
-) -> Scheduler {
+) -> Result<Scheduler, Failure> {
+    let history = start_history(config, wake.clone())?;
     settings.slots = settings.slots.min(shortage::most_slots());
     let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
     let mut watcher = Watcher::new(settings.kill_grace, |warning| log::warn!("{warning}"));
@@ -216,6 +218,7 @@ fn start_scheduler(
     };
     let ports = Ports {
         clock: Box::new(SystemClock),
+        history,
         persistence,
         runner: Box::new(Runners::new(runners, Some(watcher), wake)),
         telemetry: Box::new(observer),
@@ -227,7 +230,21 @@ fn start_scheduler(
             "the limits on tasks and memory allow {allowed} slots for processes, not {wanted}; raise them"
         );
     }
-    Scheduler::new(schedule, ports, settings)
+    Ok(Scheduler::new(schedule, ports, settings))
+}
+
+fn start_history(config: &Config, wake: Wake) -> Result<Option<Box<dyn History>>, Failure> {
+    let Some(mut settings) = config.history else { return Ok(None) };
+    if config.database.persistence == Backend::Memory {
+        settings.max_bytes = settings.max_bytes.min(history::MEMORY_BYTES);
+    }
+    let thread = HistoryThread::start(
+        config.database.history_place(),
+        settings,
+        config.scheduler.max_memory_bytes,
+        wake,
+    );
+    Ok(Some(Box::new(thread.map_err(|error| format!("cannot start a thread for the history: {error}"))?)))
 }
 
 fn listen(

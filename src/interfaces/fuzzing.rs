@@ -106,7 +106,7 @@ pub fn zig_logfile(input: &[u8]) {
 fn converse(service: &dyn Service, input: &[u8]) -> Vec<u8> {
     let Some((piece_bytes, input)) = input.split_first() else { return Vec::new() };
     let mut ztick = Harness::new();
-    let peer = Peer { address: ([127, 0, 0, 1], 0).into(), came_to_loopback: true, owner: Owner::RootOrSelf };
+    let peer = Peer { address: ([127, 0, 0, 1], 0).into(), came_to_loopback: true, owner: Owner::Root };
     let mut protocol = service.accept(peer, Duration::ZERO);
     let replies = ztick.converse(&mut *protocol, input, usize::from(*piece_bytes) + 1);
     let state = |ztick: &mut Harness| ztick.send("a LISTRULES format=json\nb QUERY format=json");

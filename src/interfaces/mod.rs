@@ -16,3 +16,4 @@ mod reload;
 pub mod testing;
 mod text_file;
 mod tokens;
+mod visitor;

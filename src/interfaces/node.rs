@@ -4,7 +4,10 @@ use std::{rc::Rc, sync::Arc};
 
 use serde::{Serialize, Serializer};
 
-use super::{anonymous::Anonymous, tokens::Tokens};
+use super::{
+    anonymous::Anonymous,
+    tokens::{Tokens, Usage},
+};
 use crate::{
     application::{QuotaUse, Scheduler, Stats},
     domain::Scope,
@@ -49,6 +52,10 @@ impl Node {
             self.metrics.of_namespace(stats.counts, &rules)
         };
         metrics.extend(Metrics::of_quotas(&scheduler.reads().quotas(scope)));
+        if scope.namespace.is_empty() {
+            let usage = |usage: Rc<Usage>| (usage.name.clone(), usage.connections.get(), usage.last_at.get());
+            metrics.extend(Metrics::of_tokens(&Vec::from_iter(self.tokens.usages().into_iter().map(usage))));
+        }
         Prometheus(metrics).to_string()
     }
 

@@ -159,7 +159,9 @@ impl Node {
     pub fn request(&mut self, request: Request) -> (Admission, Option<Request>) {
         let Request { client, arrival, .. } = request;
         trace(format_args!("{client:?} asks {:?}", request.command));
-        let caller = Caller { client, behind: self.checker.awaits(client), scope: &request.scope, arrival };
+        let author = &Default::default();
+        let caller =
+            Caller { client, author, behind: self.checker.awaits(client), scope: &request.scope, arrival };
         let scheduler = self.scheduler.as_mut().unwrap();
         let admission = scheduler.request(caller, request.command.clone());
         let sightings = std::mem::take(&mut self.outside.lock().sightings);

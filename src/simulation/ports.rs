@@ -92,6 +92,7 @@ impl Outside {
 
     pub fn ports(&self, store: Box<dyn Persistence>) -> Ports {
         Ports {
+            history: None,
             clock: Box::new(self.clone()),
             persistence: Box::new(WatchedStore { store, outside: self.clone(), has_batch: false }),
             runner: Box::new(self.clone()),

@@ -13,7 +13,7 @@ use crate::{
     WHILE_HELD, assert_mentions,
     client::{command, fails, succeeds},
     operating::follow,
-    support::{Daemon, Process, Receiver, wait_until},
+    support::{Daemon, Process, Receiver, now_ns, wait_until},
 };
 
 #[test]
@@ -21,17 +21,18 @@ fn the_page_about_incidents_is_true() {
     let (daemon, receiver) = (Daemon::start(), Receiver::plain());
     let page =
         include_str!("../../docs/incidents.md").replace("127.0.0.1:8080", &receiver.address().to_string());
+    let page = page.replace("by deploy", &format!("by {}", succeeds(&mut Command::new("whoami")).trim()));
     let rules = page.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
     let mut shell = Command::new("bash");
     shell.args(["-ec", &format!("ztick() {{ '{}' \"$@\"; }}\n{rules}", env!("CARGO_BIN_EXE_ztick"))]);
     succeeds(shell.env("ZTICK_ADDR", daemon.address().to_string()));
     let mut client = daemon.client();
     client.ok("RULE SET backup backup. concurrency=1 shell \"echo waiting for a lock; exec sleep 600\"");
-    client.all_ok(
-        ["SET backup.db now every=1d", "SET report.weekly +50m", "SET report.monthly +9d"].map(String::from),
-    );
+    let minutes_ago = |minutes: i64| now_ns() - minutes * 60_000_000_000;
+    client.ok(&format!("SET backup.db {} every=1d", minutes_ago(180)));
+    client.all_ok(["SET report.weekly +50m", "SET report.monthly +9d"].map(String::from));
     wait_until("the backup", || client.send("SHOW backup.db").contains("a lock"));
-    client.ok("SET backup.files now");
+    client.ok(&format!("SET backup.files {}", minutes_ago(69)));
     let hung: Value = serde_json::from_str(&client.send("SHOW backup.db")[3..]).unwrap();
 
     receiver.set_outage(true);

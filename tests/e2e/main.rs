@@ -19,6 +19,7 @@ mod formats;
 mod full_disk;
 #[cfg(feature = "postgres")]
 mod group;
+mod history;
 mod http_api;
 mod http_framing;
 mod http_guards;

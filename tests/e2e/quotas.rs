@@ -113,3 +113,48 @@ fn the_lowest_quota_counts_and_nested_ones_are_refused() {
         assert_mentions(&refusal.stderr, &["'acme.' has a quota too"]);
     }
 }
+
+#[test]
+fn failing_and_removed_jobs_cannot_take_it_far_past_its_memory() {
+    let daemon = start("max_memory_mib = 1");
+    let mut acme = client(&daemon, "acme");
+    acme.ok("RULE SET acme.w acme. worker");
+    let (payload, mut held) = ("x".repeat(200_000), Vec::new());
+    while acme.send(&format!("SET acme.big{} now payload={payload}", held.len())) == "OK" {
+        let id = format!("acme.big{}", held.len());
+        held.extend(claim(&mut acme, "acme.w"));
+        acme.ok(&format!("REMOVE {id}"));
+    }
+    assert_eq!(held.len(), 5);
+    acme.all_ok(held.iter().map(|token| format!("DONE {token}")));
+
+    acme.all_ok((0..4000).map(|n| format!("SET acme.{n:04} now")));
+    let (error, output) = ("e".repeat(1000), "o".repeat(4000));
+    wait_until("first attempts to wait", || {
+        let tokens = claim(&mut acme, "acme.w");
+        acme.all_ok(tokens.iter().map(|token| format!("FAIL {token} error={error} output={output}")));
+        tokens.is_empty() && daemon.stderr().contains("no room for more errors in the quota of acme.")
+    });
+    let used: u64 = acme.stat("quota_memory_bytes").parse().unwrap();
+    assert!(used < 2 << 20, "{used}");
+}
+
+#[test]
+fn a_worker_that_polls_gets_its_turn_and_a_restart_forgets_no_attempt() {
+    let mut daemon = start("max_running = 2");
+    let mut admin = client(&daemon, "admin");
+    admin.all_ok(["RULE SET x acme.x. direct sleep 0.05", "RULE SET w acme.w. worker"].map(String::from));
+    admin.all_ok((0..2000).flat_map(|n| ["x", "w"].map(|rule| format!("SET acme.{rule}.{n} now"))));
+    wait_until("a turn", || !claim(&mut admin, "w").is_empty());
+    admin.all_ok(["REMOVERULE x", "REMOVERULE w"].map(String::from));
+    daemon.restart();
+    let mut acme = client(&daemon, "acme");
+    assert_eq!(acme.stat("quota_running"), acme.stat("executions_inflight"));
+    assert_ne!(acme.stat("quota_running"), "0");
+}
+
+#[test]
+fn a_write_gets_the_room_that_its_connection_has_just_made() {
+    let daemon = start("max_jobs = 1");
+    client(&daemon, "acme").all_ok(["SET acme.1 +1h", "CANCEL acme.1", "SET acme.2 +1h"].map(String::from));
+}

@@ -4,6 +4,7 @@ mod bulk;
 mod cancels;
 mod flow;
 mod follow_ups;
+mod history;
 mod keys;
 mod memory;
 mod neighbours;

@@ -191,3 +191,41 @@ fn one_failure_stops_no_healthy_rule_although_errors_fill_the_budget() {
     ztick.advance(5 * SECOND);
     assert_eq!(ran(&mut ztick).iter().filter(|id| id.starts_with("h.")).count(), 50);
 }
+
+#[test]
+fn a_healthy_key_keeps_its_rate_beside_many_that_hang() {
+    for (options, hanging) in [("key_rate=50/s", 4), ("key_rate=50/s key_concurrency=32", 20)] {
+        let mut ztick = Harness::new();
+        ztick.on_run(|run| {
+            Outcome::success().after(if run.job.contains("bad") { HOUR } else { 100 * MILLISECOND })
+        });
+        ok(&mut ztick, &format!("RULE SET r h. {options} {WEBHOOK}"));
+        (0..hanging).for_each(|key| ok(&mut ztick, &many(&format!("h.bad{key}."), 300, "now")));
+        ok(&mut ztick, &many("h.ok.", 1000, "now"));
+        ztick.advance(10 * SECOND);
+        ztick.take_runs();
+        ztick.advance(SECOND);
+        assert!(ran(&mut ztick).iter().filter(|id| id.starts_with("h.ok.")).count() >= 49, "{options}");
+    }
+}
+
+#[test]
+fn large_payloads_that_hang_leave_a_healthy_rule_half_its_rate_on_a_small_budget() {
+    let [alone, beside] = [0, 200].map(|rules| {
+        let mut options = Options::default();
+        options.max_memory_bytes = 64 << 20;
+        let mut ztick = with_healthy_rule(options, &format!("concurrency=800 {WEBHOOK}"));
+        for rule in 0..rules {
+            ok(
+                &mut ztick,
+                &format!(
+                    "RULE SET s{rule} s{rule}. {WEBHOOK}\nSET s{rule}.1 now payload={}",
+                    "x".repeat(60_000)
+                ),
+            );
+        }
+        ok(&mut ztick, &many("h.", 40_000, "+1ms"));
+        healthy_rate(&mut ztick)
+    });
+    assert!(2 * beside >= alone, "{beside} beside them, and {alone} alone");
+}

@@ -212,3 +212,18 @@ def test_setting_a_job_that_comes_from_a_file_raises(start_daemon, tmp_path):
     (tmp_path / "jobs.toml").write_text("[[job]]\nid = 'a'\ncron = '@daily'")
     with Client(start_daemon(ZTICK_RULES_DIR=".").address, token="") as z, pytest.raises(ZtickError, match="a file"):
         z.set("a", every="1h")
+
+
+def test_the_history_is_paged_followed_and_erased(z):
+    z.set_many({"id": f"h.{n}", "at": "2020-01-01"} for n in range(1200))
+    z.hold()
+    assert z.get("h.1")["waiting"] == "held"
+    assert len(list(z.jobs("h.", late=timedelta(days=1)))) == 1200
+    z.unhold()
+    z.bulk("remove", "h.")
+    entries = list(z.history(prefix="h.", since=timedelta(hours=1)))
+    assert {entry["event"] for entry in entries} == {"removed"} and len(entries) == 1200
+    assert list(z.history(newer=entries[-1]["cursor"])) == entries[-2::-1]
+    assert list(z.history(prefix="h.", limit=1100)) == entries[:1100]
+    assert z.forget("h.") == 1200
+    assert list(z.history("h.1")) == []

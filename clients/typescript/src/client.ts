@@ -3,7 +3,7 @@ import { randomUUID } from "node:crypto";
 import { checked, type Reply, type Settings } from "./connection.js";
 import { parse, stringify } from "./json.js";
 import { Link, type Manner } from "./link.js";
-import type { ClientOptions, Filters, JobInfo, JobOptions, NewJob, RuleInfo, RuleOptions, Time } from "./types.js";
+import type { ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleInfo, RuleOptions, Time } from "./types.js";
 import { moment, options, refuse, word } from "./words.js";
 
 const REPLY_TIMEOUT_MS = 10_000;
@@ -125,6 +125,36 @@ export class Client {
     await this.#ask(`RESUME ${word(rule)}`);
   }
 
+  /** Stops all starts and claims until `unhold`. */
+  async hold(): Promise<void> {
+    await this.#ask("HOLD");
+  }
+
+  async unhold(): Promise<void> {
+    await this.#ask("UNHOLD");
+  }
+
+  /** The entries of the history, the latest first. With `newer` it gives what has come since, the oldest first. */
+  async *history({ prefix = "", id, rule, event, failed, by, since, before, newer, limit, ...others }: HistoryFilters = {}): AsyncGenerator<HistoryEntry> {
+    refuse(others);
+    const search = `HISTORY ${word(prefix)}${options({ id, rule, event, failed, by })}${spanWords(since, before)}`;
+    let from: { older?: string; newer?: string } = { newer };
+    for (let left = limit ?? Infinity; left > 0; ) {
+      const { rows, text } = await this.#ask(search + options({ ...from, limit: Math.min(left, PAGE) }), { timeoutMs: FOR_EVER_MS });
+      yield* rows.map((row) => JSON.parse(row) as HistoryEntry);
+      const end = JSON.parse(text) as { older: string | null; newer: string };
+      if (newer !== undefined && rows.length > 0) from = { newer: end.newer };
+      else if (end.older !== null) from = { older: end.older };
+      else return;
+      left -= rows.length;
+    }
+  }
+
+  /** Erases the history's entries whose id starts with `prefix`, and resolves with their number. */
+  async forget(prefix: string): Promise<number> {
+    return Number((await this.#ask(`FORGET ${word(prefix)}`, { timeoutMs: FOR_EVER_MS })).text);
+  }
+
   /** Once the requests under way are answered. */
   async close(): Promise<void> {
     await Promise.allSettled(this.#underWay);
@@ -155,10 +185,14 @@ function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, miss
   return `SET ${word(id)} ${word(moment(at))}${options(given)}`;
 }
 
-function filterWords({ status, failing, cancelled, since, before, limit, ...others }: Filters): string {
+function filterWords({ status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {
   refuse(others);
+  return options({ status, failing, cancelled, late, limit }) + spanWords(since, before);
+}
+
+function spanWords(since?: Time, before?: Time): string {
   const [from, to] = [since, before].map((time) => (time === undefined ? undefined : moment(time)));
-  return options({ status, failing, cancelled, since: from, before: to, limit });
+  return options({ since: from, before: to });
 }
 
 function readJob(json: string): JobInfo {

@@ -41,7 +41,51 @@ export interface Filters {
   /** A text such as "2h" means that long ago. */
   since?: Time;
   before?: Time;
+  /** Only jobs whose current run was due so long ago and has not ended, as in "10m". */
+  late?: string;
   limit?: number;
+}
+
+export interface HistoryFilters {
+  id?: string;
+  prefix?: string;
+  rule?: string;
+  /** One event, or several with commas. */
+  event?: string;
+  failed?: boolean;
+  by?: string;
+  /** A text such as "2h" means that long ago. */
+  since?: Time;
+  before?: Time;
+  /** The `cursor` of an entry. */
+  newer?: string;
+  limit?: number;
+}
+
+/** As the HTTP API shows it. Its event decides which of the further fields it has. */
+export interface HistoryEntry {
+  cursor: string;
+  at: string;
+  event: string;
+  id: string;
+  rule?: string;
+  run_id?: string;
+  execution_at?: string;
+  attempt?: number;
+  started_at?: string;
+  duration_ms?: number;
+  worker?: string;
+  error?: string;
+  output?: string;
+  reason?: string;
+  by?: string;
+  address?: string;
+  time_before?: string;
+  time_after?: string;
+  from?: string;
+  until?: string;
+  changed?: string[];
+  count?: number;
 }
 
 export interface WorkerOptions {

@@ -170,3 +170,19 @@ test("a recurring job keeps its time unless told otherwise", async (t) => {
   assert.ok(await z.set("a", "+1h", { condition: "always" }));
   assert.equal((await z.get("a")).every, undefined);
 });
+
+test("the history is paged, followed and erased", async (t) => {
+  const { z } = await setUp(t);
+  await z.setMany(Array.from({ length: 1200 }, (_, n) => ({ id: `h.${n}`, at: "2020-01-01" })));
+  await z.hold();
+  assert.equal((await z.get("h.1")).waiting, "held");
+  assert.equal((await all(z.jobs("h.", { late: "1d" }))).length, 1200);
+  await z.unhold();
+  await z.bulk("remove", "h.");
+  const entries = await all(z.history({ prefix: "h.", event: "removed", since: "1h" }));
+  assert.equal(entries.length, 1200);
+  assert.deepEqual(await all(z.history({ newer: entries.at(-1).cursor })), entries.slice(0, -1).reverse());
+  assert.deepEqual(await all(z.history({ prefix: "h.", limit: 1100 })), entries.slice(0, 1100));
+  assert.equal(await z.forget("h."), 1200);
+  assert.deepEqual(await all(z.history({ id: "h.1" })), []);
+});

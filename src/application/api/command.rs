@@ -1,21 +1,22 @@
 //! Commands, replies and refusals.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     bulk::{Bulk, BulkAction},
     census::Census,
     claims::{ClaimRequest, ClaimStatus, Claimed, Updates},
     conditions::Condition,
+    history::HistoryRequest,
     listing::Listing,
     views::{JobReport, RuleView},
 };
 use crate::{
     application::{
-        ports::StoreError,
+        ports::{HistoryPage, StoreError},
         state::{Counts, Memory, QuotaUse},
     },
-    domain::{Id, Invalid, Job, NewJob, NewRule, Scope, Status, Timestamp, Token},
+    domain::{Author, Id, Invalid, Job, NewJob, NewRule, Scope, Status, Timestamp, Token},
 };
 
 /// In place of `Command::name`, for a request that is refused before it has become one.
@@ -45,6 +46,7 @@ pub enum Command {
     Hold(bool),
     Claim(Box<ClaimRequest>),
     UpdateClaims(Box<Updates>),
+    History(Box<HistoryRequest>),
     /// Clients give `None`. A namespace is counted in slices, and `Busy` hands back the count so far.
     Stats(Option<Box<Census>>),
     /// Clients give `None`. `Busy` hands back the number of the compaction that the client waits for.
@@ -82,7 +84,7 @@ pub enum Reply {
     Done,
     Brief(Status, Timestamp),
     Job(Box<JobReport>),
-    /// How many jobs a bulk command has taken.
+    /// How many jobs a bulk command has taken, or how many entries of the history are erased.
     Count(u64),
     Rule(Box<RuleView>),
     /// The jobs that a worker gets. If they cannot reach it, they must go to `Scheduler::part_with`.
@@ -94,6 +96,7 @@ pub enum Reply {
     /// To be read in slices with `Scheduler::list_rules`.
     Rules(Box<Listing>),
     Stats(Box<Stats>),
+    History(Box<HistoryPage>),
     NotFound,
     Refused(Refusal),
 }
@@ -116,6 +119,7 @@ pub struct Caller<'a> {
     /// The client still awaits `Later` replies, whose writes this request must see.
     pub behind: bool,
     pub scope: &'a Scope,
+    pub author: &'a Arc<Author>,
     pub arrival: Arrival,
 }
 
@@ -175,6 +179,9 @@ impl Command {
         if let Self::Bulk(bulk) = self {
             return !bulk.is_dry_run;
         }
+        if let Self::History(_) = self {
+            return self.name() == "forget";
+        }
         !matches!(
             self,
             Self::GetJob(_)
@@ -213,6 +220,10 @@ impl Command {
                 [update] => update.action.name(),
                 _ => "claims",
             },
+            Self::History(request) => match **request {
+                HistoryRequest::Forget(_) | HistoryRequest::Asked { is_forget: true, .. } => "forget",
+                HistoryRequest::Search(_) | HistoryRequest::Asked { .. } => "history",
+            },
             Self::Compact(_) => "compact",
             Self::Hold(true) => "hold",
             Self::Hold(false) => "unhold",
@@ -241,7 +252,7 @@ impl fmt::Display for Command {
             Self::Claim(request) => &request.rule,
             Self::GetJob(id) | Self::ShowJob(id) | Self::GetRule(id) | Self::RemoveRule(id) => id,
             Self::ListJobs(listing) | Self::ListRules(listing) => &listing.prefix,
-            Self::Stats(_) | Self::Compact(_) | Self::Hold(_) | Self::UpdateClaims(_) => {
+            Self::Stats(_) | Self::Compact(_) | Self::Hold(_) | Self::History(_) | Self::UpdateClaims(_) => {
                 return f.write_str(self.name());
             }
         };

@@ -6,6 +6,7 @@ mod claims;
 mod command;
 mod conditions;
 mod filter;
+mod history;
 mod listing;
 mod ranking;
 mod views;
@@ -19,6 +20,7 @@ pub use self::{
         UNKNOWN_COMMAND,
     },
     conditions::{Change, Condition},
+    history::HistoryRequest,
     listing::Listing,
     views::{JobReport, KeyCounts, RuleView, Running, Waiting},
 };

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{
+    changes,
     parts::Parts,
     requests::{Reads, brief, cut_short},
     storage::{Answer, Batch, Step},
@@ -14,7 +15,7 @@ use crate::{
         ports::{Event, StoreError},
         state::{Place, Record, WARMED_IDS},
     },
-    domain::Id,
+    domain::{Author, Id},
 };
 
 /// The answer to one batch, with all that it may change.
@@ -64,17 +65,16 @@ impl Commit<'_> {
         let (mut records, mut starts) = (batch.records.drain(..), Vec::new());
         for step in batch.steps.drain(..) {
             match step {
-                Step::Write { client, records: count, answer } => {
+                Step::Write { client, author, records: count, answer } => {
+                    let is_action = matches!(answer, Answer::Job(..));
                     for _ in 0..count {
                         if records.len() <= warm_until {
                             self.parts.schedule.warm(records.as_slice());
                             warm_until = records.len().saturating_sub(WARMED_IDS);
                         }
                         let record = records.next().expect("the step has its records");
-                        scheduled += u64::from(
-                            matches!(record, Record::PutJob(_)) && !matches!(answer, Answer::Job(..)),
-                        );
-                        self.apply_clients(record);
+                        scheduled += u64::from(matches!(record, Record::PutJob(_)) && !is_action);
+                        self.apply_clients(record, &author, is_action);
                     }
                     let reply = match answer {
                         Answer::NotYet => continue,
@@ -120,7 +120,7 @@ impl Commit<'_> {
         }
     }
 
-    fn apply_clients(&mut self, record: Record) {
+    fn apply_clients(&mut self, record: Record, author: &Author, is_action: bool) {
         let Parts { schedule, storage, runs, dispatcher, ports, .. } = self.parts;
         let revised = if let Record::ReviseJob(job) = &record { Some(job.id.clone()) } else { None };
         match &record {
@@ -137,7 +137,7 @@ impl Commit<'_> {
             Record::Progress(step) => runs.cancel(step, schedule, &mut *ports.runner),
             _ => {}
         }
-        schedule.apply(record);
+        changes::apply(record, author, is_action, schedule, ports);
         revised.into_iter().for_each(|id| runs.revised(&id, schedule, ports.clock.now()));
     }
 
@@ -167,7 +167,7 @@ impl Commit<'_> {
         let mut records = batch.records.drain(..);
         for step in batch.steps.drain(..) {
             match step {
-                Step::Write { client, records: count, answer } => {
+                Step::Write { client, records: count, answer, .. } => {
                     records.by_ref().take(count as usize).for_each(|record| self.put_back(&record));
                     let refusal = match answer {
                         Answer::Count(_) => cut_short(&error.to_string()),

@@ -4,6 +4,7 @@
 //! that comes later. The files beside them tie them together: `turn.rs` has the steps of a turn.
 
 mod capacity;
+mod changes;
 mod commit;
 mod deadline;
 mod dispatch;
@@ -113,6 +114,7 @@ impl Scheduler {
     /// For a client that has gone. The jobs of `unsent` never reached it, and are due again.
     pub fn part_with(&mut self, client: ClientId, unsent: impl IntoIterator<Item = Token>) {
         forget_worker(&mut self.parts, client, unsent);
+        self.parts.has_next_slice |= self.requests.history.forget(client);
     }
 
     /// Replaces the rules that are not stored. They hide stored ones of the same id.
@@ -122,6 +124,10 @@ impl Scheduler {
 
     /// As `set_file_rules`. The jobs are then set as by `Condition::Changed`, and those that have left the files are cancelled.
     pub fn set_files(&mut self, files: Files) {
+        // What the files said before the daemon started is not known.
+        if self.requests.declarations.has_files && self.parts.storage.leadership.leads() {
+            changes::remember_file_rules(&files.rules, &mut self.parts);
+        }
         self.set_file_rules(&files.rules);
         self.parts.schedule.declare(&files);
         self.requests.declarations.begin();

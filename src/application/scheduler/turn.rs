@@ -2,6 +2,8 @@
 //!
 //! Both come from one table, so no step can be added without its timer, whose lack would be a hang.
 
+use std::sync::Arc;
+
 use super::{
     Scheduler,
     deadline::Deadline,
@@ -16,10 +18,12 @@ use crate::application::{
     slices::Allowance,
     state::{Record, Schedule},
 };
+use crate::domain::Author;
 
 #[derive(Clone, Copy)]
 enum TurnStep {
     TakeStoreEvents,
+    TakeHistoryNews,
     ContinueRequests,
     TakeOutcomes,
     EndLeases,
@@ -41,8 +45,9 @@ enum TurnStep {
 }
 
 /// In order. The steps with `true` are left out while this node may start no job: on a standby, and during a shutdown.
-const STEPS: [(TurnStep, bool); 19] = [
+const STEPS: [(TurnStep, bool); 20] = [
     (TurnStep::TakeStoreEvents, false),
+    (TurnStep::TakeHistoryNews, false),
     (TurnStep::ContinueRequests, false),
     (TurnStep::TakeOutcomes, false),
     (TurnStep::EndLeases, false),
@@ -103,6 +108,7 @@ impl Scheduler {
                 // Applying a batch may have taken long.
                 turn.now = self.parts.ports.now();
             }
+            TurnStep::TakeHistoryNews => turn.may_retry |= self.requests.history.take_news(&mut self.parts),
             TurnStep::ContinueRequests => {
                 turn.may_retry |= capacity.ceilings.begin_turn() | std::mem::take(has_next_slice)
             }
@@ -131,7 +137,12 @@ impl Scheduler {
             TurnStep::ServeClaimers => serve_claimers(&mut self.parts),
             TurnStep::StartJobs if leadership.awaits_hold => {
                 if queue.is_empty() && queue.retry_at().is_none() {
-                    queue.write(NOBODY, [Record::hold(true)], Answer::Fixed(Reply::Done));
+                    queue.write(
+                        NOBODY,
+                        &Arc::new(Author::named("--hold")),
+                        [Record::hold(true)],
+                        Answer::Fixed(Reply::Done),
+                    );
                 }
             }
             TurnStep::StartJobs => self.start_jobs(now),
@@ -159,6 +170,8 @@ impl Scheduler {
                 awaits_storage: !queue.is_empty() && (queue.is_awaited() || !runs.has_attempts()),
                 ..Deadline::at_once(self.has_store_events).or(Deadline::monotonic(queue.next_flush()))
             },
+            // The history wakes the loop.
+            TurnStep::TakeHistoryNews => Deadline::default(),
             TurnStep::ContinueRequests => Deadline::at_once(*has_next_slice),
             TurnStep::TakeOutcomes => Deadline::at_once(self.has_outcomes),
             TurnStep::EndLeases => Deadline::monotonic(runs.next_lapse()),
@@ -182,8 +195,8 @@ impl Scheduler {
             }
             TurnStep::StartJobs => {
                 // Memory can come free without a batch, and so without a further turn.
-                let can_go_on =
-                    !dispatcher.postponed.is_empty() && !capacity.ceilings.is_full_of_errors(schedule, queue);
+                let is_full = || capacity.ceilings.is_full_of_errors(schedule, queue);
+                let can_go_on = dispatcher.postponed.can_release(is_full, schedule);
                 Deadline::at_once(can_go_on).or(dispatcher.deadline(schedule, runs.loads(), ports))
             }
             TurnStep::WriteRuns => Deadline::monotonic(logfile.next_look()),

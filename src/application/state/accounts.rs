@@ -23,6 +23,8 @@ pub struct Accounts {
     uncounted: BTreeSet<Id>,
     /// The namespaces that may be past their quota, and have jobs that can make way.
     overrun: BTreeSet<Id>,
+    /// The namespaces that have `detached_bytes`. Some may repeat.
+    with_detached: Vec<Id>,
 }
 
 #[derive(Default)]
@@ -30,6 +32,10 @@ pub struct Account {
     pub quota: Quota,
     jobs: Size,
     rules: Size,
+    /// The memory of payloads that only open runs still hold.
+    detached_bytes: i64,
+    /// The unfinished and failed jobs that have a history.
+    histories: BTreeSet<Handle>,
     /// The part of `jobs` that is executed or cancelled.
     pub removable: Size,
     /// Those jobs by when they finished, without the ones whose removal is being stored.
@@ -41,7 +47,7 @@ pub struct Account {
 
 impl Account {
     pub fn used(&self) -> Size {
-        self.jobs + self.rules
+        self.jobs + self.rules + Size { memory: self.detached_bytes, ..Size::default() }
     }
 
     pub fn most(&self) -> Size {
@@ -52,6 +58,16 @@ impl Account {
             data: i64::MAX,
             stored_bytes: i64::MAX,
         }
+    }
+
+    /// Whether runs have taken it well past its memory, and it has nothing left that could make way.
+    pub fn is_full_of_errors(&self) -> bool {
+        let most = self.most().memory;
+        self.used().memory > most.saturating_add(most / 8) && self.removable_jobs.is_empty()
+    }
+
+    pub fn a_job_with_history(&self) -> Option<Handle> {
+        self.histories.first().copied()
     }
 
     pub fn is_counted(&self) -> bool {
@@ -74,7 +90,8 @@ impl Accounts {
         let Some((namespace, account)) = self.by_namespace.of_mut(id) else { return };
         if account.is_counted || account.last_counted.as_deref().is_some_and(|last| id <= last) {
             change(account);
-            if !account.removable_jobs.is_empty() && !account.used().beyond(account.most()).is_zero() {
+            let can_give = !account.removable_jobs.is_empty() || !account.histories.is_empty();
+            if can_give && !account.used().beyond(account.most()).is_zero() {
                 self.overrun.insert(namespace.clone());
             }
         }
@@ -94,7 +111,8 @@ impl Schedule {
     pub fn set_quotas(&mut self, quotas: &ByNamespace<Quota>) {
         let mut old = std::mem::take(&mut self.accounts).by_namespace;
         for (namespace, quota) in quotas.iter() {
-            let account = Account { quota: *quota, ..old.remove(namespace).unwrap_or_default() };
+            let account =
+                Account { quota: *quota, detached_bytes: 0, ..old.remove(namespace).unwrap_or_default() };
             self.accounts.uncounted.extend((!account.is_counted).then(|| namespace.clone()));
             self.accounts.overrun.insert(namespace.clone());
             self.accounts.by_namespace.insert(namespace.clone(), account);
@@ -151,7 +169,15 @@ impl Schedule {
         }
         let (id, status) = (self.arena.id(job), self.arena.status(job));
         let is_cancelled = status == Status::Failed && detail.is_some_and(|it| it.state.is_cancelled());
+        let has_history = detail.is_some_and(|detail| self.has_live_history(job, detail));
         self.accounts.change(id, |account| {
+            if has_history {
+                _ = if growth.jobs > 0 {
+                    account.histories.insert(job)
+                } else {
+                    account.histories.remove(&job)
+                };
+            }
             account.jobs += Account::charge(id, growth);
             if status == Status::Executed || is_cancelled {
                 account.removable += Account::charge(id, growth);
@@ -172,6 +198,20 @@ impl Schedule {
                 account.removable_jobs.remove(&entry)
             };
         });
+    }
+
+    /// Replaces the payloads that only open runs still hold. Each has its job's id.
+    pub(super) fn account_for_detached(&mut self, payloads: &[(&Id, usize)]) {
+        let Accounts { by_namespace, with_detached, .. } = &mut self.accounts;
+        for namespace in with_detached.drain(..) {
+            by_namespace.get_mut(&namespace).into_iter().for_each(|account| account.detached_bytes = 0);
+        }
+        for (id, bytes) in payloads {
+            if let Some((namespace, account)) = by_namespace.of_mut(id) {
+                account.detached_bytes += *bytes as i64;
+                with_detached.push(namespace.clone());
+            }
+        }
     }
 
     /// For a stored rule that is about to be replaced or removed.

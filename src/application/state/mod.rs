@@ -81,7 +81,7 @@ pub struct Schedule {
 impl Schedule {
     pub fn apply(&mut self, record: Record) {
         match record {
-            Record::PutJob(job) => self.put_job(job),
+            Record::PutJob(job) => drop(self.put_job(job)),
             Record::ReviseJob(job) => {
                 match self.find(&job.id).filter(|old| self.place(*old) == Place::Running) {
                     Some(running) => {
@@ -90,7 +90,7 @@ impl Schedule {
                         self.enter(running, time, job.status, job.detail);
                         self.take(running, Place::Running);
                     }
-                    None => self.put_job(job),
+                    None => drop(self.put_job(job)),
                 }
             }
             Record::Progress(progress) => {
@@ -216,12 +216,16 @@ impl Schedule {
         self.arena.chunks.has(job)
     }
 
-    fn put_job(&mut self, job: Job) {
-        let (handle, new) = self.index.get_or_insert(&mut self.arena, &job.id);
-        if !new {
-            self.withdraw(handle);
-        }
-        self.enter(handle, job.time, job.status, job.detail);
+    /// `apply` for `PutJob`. If it replaces a job, returns the handle and the job as it was.
+    pub fn put_job(&mut self, job: Job) -> Option<(Handle, Job)> {
+        let Job { id, time, status, detail } = job;
+        let (handle, is_new) = self.index.get_or_insert(&mut self.arena, &id);
+        let old = (!is_new).then(|| {
+            let (time, status) = (self.arena.time(handle), self.arena.status(handle));
+            (handle, Job { id, time, status, detail: self.withdraw(handle) })
+        });
+        self.enter(handle, time, status, detail);
+        old
     }
 
     /// `apply`, for a caller that has found the job already.

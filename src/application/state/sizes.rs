@@ -10,7 +10,7 @@ use super::{
     packing::TAG_BYTES,
     size::{Size, TREE_ENTRY_BYTES},
 };
-use crate::domain::{Detail, JobView, RunError, Status, Timestamp, limits};
+use crate::domain::{Detail, Id, JobView, RunError, Status, Timestamp, limits};
 
 /// What is kept of a retrying job's last error when its history is dropped.
 const BRIEF_ERROR_BYTES: usize = 100;
@@ -52,8 +52,10 @@ impl Schedule {
         self.sizes.detached_bytes > 0
     }
 
-    pub fn set_detached_bytes(&mut self, bytes: usize) {
-        self.sizes.detached_bytes = bytes;
+    /// `payloads` are the lengths of those that only open runs still hold, each with its job's id.
+    pub fn set_detached(&mut self, payloads: &[(&Id, usize)]) {
+        self.sizes.detached_bytes = payloads.iter().map(|(_, bytes)| bytes).sum();
+        self.account_for_detached(payloads);
     }
 
     /// Replaces the jobs that files declare.
@@ -170,7 +172,7 @@ impl Schedule {
         self.size_of(job, detail) - detail.map(Size::of_output).unwrap_or_default()
     }
 
-    fn drop_history(&mut self, job: Handle) -> Size {
+    pub fn drop_history(&mut self, job: Handle) -> Size {
         let next_serial = self.detail(job).map_or(0, |detail| detail.next_serial());
         self.sizes.dropped_serials = self.sizes.dropped_serials.max(next_serial);
         let keeps_error = self.arena.status(job) == Status::Failed;
@@ -197,7 +199,7 @@ impl Schedule {
         Size::of_plain_job(self.arena.key(job).len()) + detail.map(Size::of_detail).unwrap_or_default()
     }
 
-    fn has_live_history(&self, job: Handle, detail: &Detail) -> bool {
+    pub(super) fn has_live_history(&self, job: Handle, detail: &Detail) -> bool {
         let status = self.arena.status(job);
         (matches!(status, Status::Planned | Status::Triggered) || has_failed(status, detail))
             && !detail.history.is_empty()

@@ -115,12 +115,7 @@ impl Connection {
         if self.is_in_transaction.load(Relaxed) {
             return self.patiently(self.client.query_typed(statement, parameters)).await;
         }
-        // If the commit never arrives, the server lets go of the locks by itself.
-        let begin = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; {}SET LOCAL idle_in_transaction_session_timeout = {}; {settings}",
-            self.settings,
-            self.patience.as_millis()
-        );
+        let begin = self.brief_begin(settings);
         // All three are sent at once, and so cost one round trip.
         let all = zip(
             zip(self.client.batch_execute(&begin), self.client.query_typed(statement, parameters)),
@@ -151,6 +146,12 @@ impl Connection {
         self.patiently(self.client.batch_execute(&begin)).await
     }
 
+    /// Begins a transaction whose statements follow each other at once. `settings` are `SET LOCAL` commands.
+    pub async fn begin_briefly(&self, settings: &str) -> Result<(), Failure> {
+        self.is_in_transaction.store(true, Relaxed);
+        self.patiently(self.client.batch_execute(&self.brief_begin(settings))).await
+    }
+
     /// After `begin`. Each of its rows is to be awaited `patiently`.
     pub async fn stream(&self, statement: &str) -> Result<RowStream, Failure> {
         self.patiently(self.client.query_typed_raw(statement, [(0, Type::INT4); 0])).await
@@ -167,6 +168,15 @@ impl Connection {
         work: impl Future<Output = Result<T, tokio_postgres::Error>>,
     ) -> Result<T, Failure> {
         within(self.patience, work).await
+    }
+
+    /// If the commit never arrives, the server lets go of the locks by itself.
+    fn brief_begin(&self, settings: &str) -> String {
+        format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED; {}SET LOCAL idle_in_transaction_session_timeout = {}; {settings}",
+            self.settings,
+            self.patience.as_millis()
+        )
     }
 
     fn check_replicated(&self) -> Result<(), Failure> {

@@ -5,6 +5,7 @@ mod connection;
 mod database;
 pub mod failure;
 pub mod group;
+pub mod history;
 mod inbox;
 mod lineage;
 mod parameters;

@@ -315,7 +315,7 @@ pub fn escape(text: &str) -> Cow<'_, str> {
     }
 }
 
-fn unescape(text: &str) -> Cow<'_, str> {
+pub fn unescape(text: &str) -> Cow<'_, str> {
     if text.contains('\u{1}') {
         text.replace("\u{1}0", "\0").replace("\u{1}1", "\u{1}").into()
     } else {

@@ -1,10 +1,10 @@
 //! What the reactor asks of a protocol: bytes in, bytes out, and no I/O of its own.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use crate::{
     application::{Arrival, Caller, ClientId, Refusal, Reply, Scheduler},
-    domain::{Scope, Token},
+    domain::{Author, Scope, Token},
     infrastructure::socket_owners::Owner,
 };
 
@@ -94,8 +94,8 @@ pub enum Need {
 }
 
 impl Context<'_> {
-    pub fn caller<'s>(&self, scope: &'s Scope, behind: bool) -> Caller<'s> {
-        Caller { client: self.client, behind, scope, arrival: self.arrival }
+    pub fn caller<'s>(&self, scope: &'s Scope, author: &'s Arc<Author>, behind: bool) -> Caller<'s> {
+        Caller { client: self.client, behind, scope, author, arrival: self.arrival }
     }
 
     /// Repeats `step` until it needs something, or the connection has had its share of the turn.

@@ -169,6 +169,24 @@ impl Metrics {
         metrics.into_iter().filter(|_| !quotas.is_empty()).collect()
     }
 
+    /// Each token has its name, its open connections and its last use.
+    pub fn of_tokens(tokens: &[(Id, u64, Timestamp)]) -> Vec<Metric> {
+        let point = |name: &Id, value| Point {
+            attributes: vec![("ztick.token", Label::Text(name.to_string()))],
+            value,
+        };
+        let open =
+            Data::Gauge(tokens.iter().map(|(name, connections, _)| point(name, *connections)).collect());
+        let last = Data::Gauge(
+            tokens.iter().map(|(name, _, at)| point(name, at.since(Timestamp(0)).as_secs())).collect(),
+        );
+        let metrics = [
+            metric("ztick.token.connections", "{connection}", "A token's open connections", open),
+            metric("ztick.token.last_use_timestamp_seconds", "s", "Its last use since start-up, or 0", last),
+        ];
+        metrics.into_iter().filter(|_| !tokens.is_empty()).collect()
+    }
+
     #[inline]
     pub(super) fn record(&self, event: &Event<'_>) {
         match *event {

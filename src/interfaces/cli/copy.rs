@@ -1,4 +1,4 @@
-//! `ztick copy`: all jobs and rules from one stopped store into an empty one.
+//! `ztick copy`: all jobs, rules and history from one stopped store into an empty one.
 
 use std::{
     error::Error,
@@ -13,8 +13,8 @@ use super::{LAST_WORDS, Outcome};
 #[cfg(feature = "postgres")]
 use crate::infrastructure::postgres;
 use crate::{
-    application::Schedule,
-    infrastructure::{logfile, logger},
+    application::{Schedule, ports::Clock},
+    infrastructure::{clock::SystemClock, history, logfile, logger},
     interfaces::config::{Backend, Database},
 };
 
@@ -42,6 +42,11 @@ pub fn run(Options { from, to }: &Options) -> Outcome {
     logger::flush(LAST_WORDS);
     let schedule = copied?;
     writeln!(io::stdout(), "copied {} jobs and {} rules", schedule.job_count(), schedule.rules().len())?;
+    match history::copy(&mut *source.history_place(), &mut *target.history_place(), SystemClock.now()) {
+        Ok(0) => {}
+        Ok(entries) => writeln!(io::stdout(), "copied {entries} entries of the history")?,
+        Err(fault) => fail!("the jobs and rules are whole, but the history could not be copied: {fault}"),
+    }
     Ok(ExitCode::SUCCESS)
 }
 

@@ -70,6 +70,9 @@ enum Command {
     /// Claim a worker rule's jobs from a running daemon, and run a program for each
     #[command(after_help = client::work::EXAMPLES)]
     Work(client::work::Work),
+    /// Show what has run and who has changed what, also for jobs that are gone
+    #[command(after_help = client::history::EXAMPLES)]
+    History(Box<client::history::History>),
     /// Print a running daemon's counts and state
     Stat(client::Options),
     /// Have a running daemon rewrite its logfile now, so that removed payloads leave the disk
@@ -84,7 +87,7 @@ enum Command {
     Dump(dump::Options),
     /// Salvage a damaged logfile, keeping a copy
     Repair(repair::Options),
-    /// Copy all jobs and rules from one stopped store into an empty one
+    /// Copy all jobs, rules and history from one stopped store into an empty one
     Copy(copy::Options),
     /// Print a crontab as a file of rules and jobs
     Crontab(crontab::Options),
@@ -125,6 +128,7 @@ pub fn main() -> ExitCode {
         Command::Job(Client { command, options }) => client::job::run(command, &options),
         Command::Rule(Client { command, options }) => client::rule::run(command, &options),
         Command::Work(work) => client::work::run(&work),
+        Command::History(history) => history.run(),
         Command::Stat(options) => client::stat(&options),
         Command::Compact(options) => client::tell_leader(&options, "COMPACT"),
         Command::Hold(options) => client::tell_leader(&options, "HOLD"),

@@ -57,7 +57,7 @@ fn token(
             .unwrap_or(usual_reach),
         read_only: table.get("read_only", boolean).unwrap_or(false),
     };
-    Token::new(&secret.unwrap_or_default(), scope)
+    Token::new(name, &secret.unwrap_or_default(), scope)
 }
 
 fn read_quota(table: &mut Table<'_>, namespace: Option<&Id>, quotas: &mut ByNamespace<Quota>) {

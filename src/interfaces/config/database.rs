@@ -13,7 +13,11 @@ use super::{
     reader::Table,
     value::{address, boolean, choice, integer, path, retention, text},
 };
-use crate::{application::Settings, domain::duration};
+use crate::{
+    application::Settings,
+    domain::duration,
+    infrastructure::history::{BesideLogfile, InMemory, Place},
+};
 
 /// Of a group's leader, unless `lease` says otherwise.
 const LEASE: Duration = Duration::from_secs(5);
@@ -61,6 +65,17 @@ impl Database {
         match databases {
             [Some(first), Some(second)] if problems.is_empty() => Ok([first, second]),
             _ => Err(Problems(problems)),
+        }
+    }
+
+    pub fn history_place(&self) -> Box<dyn Place> {
+        match &self.persistence {
+            Backend::Logfile => Box::new(BesideLogfile::new(&self.logfile_path)),
+            Backend::Memory => Box::new(InMemory),
+            #[cfg(feature = "postgres")]
+            Backend::Postgres(database) => {
+                Box::new(crate::infrastructure::postgres::history::InSchema(*database.clone()))
+            }
         }
     }
 

@@ -12,7 +12,10 @@ mod tests;
 mod tls;
 mod value;
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 pub use auth::load_tokens;
 pub use database::{Backend, Database};
@@ -29,7 +32,10 @@ use value::{address, boolean, choice, host_names, integer, mebibytes, path, text
 
 use crate::{
     application::{Files, MOST_SLOTS, Settings, ports::Clock},
-    infrastructure::{capacity, clock::SystemClock, logger::Format, telemetry::ExportSettings, tls::KeyPair},
+    infrastructure::{
+        capacity, clock::SystemClock, history::HistorySettings, logger::Format, telemetry::ExportSettings,
+        tls::KeyPair,
+    },
 };
 
 /// Not `Debug`, so that the secrets among the settings cannot reach a log by accident.
@@ -40,6 +46,8 @@ pub struct Config {
     pub http: Http,
     pub shell: Shell,
     pub database: Database,
+    /// `None` while it is off.
+    pub history: Option<HistorySettings>,
     /// Without its seed and its key, which are new at each start.
     pub scheduler: Settings,
     /// The folder of rule files.
@@ -143,6 +151,7 @@ impl Config {
             http: file.section("http", Http::read),
             shell: file.section("shell", Shell::read),
             database: file.section("database", |table| Database::read(table, &mut scheduler)),
+            history: file.section("history", read_history),
             rules_dir: file.section("rules", |table| table.get("dir", path)),
             max_connections: file.section("limits", |table| read_limits(table, &mut scheduler)),
             scheduler: file.section("runner", |table| read_runner(table, scheduler)),
@@ -212,6 +221,17 @@ fn read_runner(table: &mut Table<'_>, mut settings: Settings) -> Settings {
     table.fill(&mut settings.shutdown_grace, "shutdown_grace", value::grace);
     table.fill(&mut settings.kill_grace, "kill_grace", value::grace);
     settings
+}
+
+fn read_history(table: &mut Table<'_>) -> Option<HistorySettings> {
+    let mut settings = HistorySettings::default();
+    table.fill(&mut settings.retain, "retain", |value| match value {
+        DeValue::Integer(_) if integer(0..=0)(value).is_ok() => Ok(Duration::ZERO),
+        _ if value.as_str().is_some_and(|text| text.trim() == "0") => Ok(Duration::ZERO),
+        _ => value::retention(value).map(|retain| retain.unwrap_or(Duration::MAX)),
+    });
+    table.fill(&mut settings.max_bytes, "max_mib", |value| mebibytes(value).map(u64::cast_signed));
+    Some(settings).filter(|settings| !settings.retain.is_zero())
 }
 
 /// Returns `max_connections`.

@@ -92,6 +92,7 @@ impl Builder {
         let for_closures = Scheduler { calls: calls.clone(), thread: None };
         let runner = Closures::new(sleeper.wake(), move |attempt| self.make(attempt, &for_closures));
         let ports = Ports {
+            history: None,
             clock: Box::new(SystemClock),
             persistence,
             runner: Box::new(runner),

@@ -47,7 +47,10 @@ pub fn run(mut scheduler: Scheduler, mut sleeper: Sleeper, inbox: &Receiver<Call
         for (command, caller) in std::mem::take(&mut waiting) {
             calls += 1;
             let (client, arrival) = (ClientId(calls), scheduler.arrival());
-            match scheduler.request(Caller { client, behind: false, scope: &scope, arrival }, command) {
+            match scheduler.request(
+                Caller { client, author: &Default::default(), behind: false, scope: &scope, arrival },
+                command,
+            ) {
                 Admission::Now(reply) => drop(caller.send(reply)),
                 Admission::Later => drop(admitted.insert(client, caller)),
                 Admission::Busy(command) => waiting.push_back((command, caller)),

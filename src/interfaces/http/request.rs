@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 
 use super::{framing::Head, openapi, response::Failure};
 use crate::{
-    application::{Condition, Listing, Scheduler},
+    application::{Condition, Listing, Scheduler, ports::HistoryQuery},
     domain::{Id, Invalid, Scope, WriteId, excerpt},
     interfaces::text_file,
 };
@@ -14,6 +14,7 @@ use crate::{
 // What a route that writes may obey.
 pub const IF: &str = "if";
 pub const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
+pub const PREFIX: &str = "prefix";
 pub const BODY: &str = "body";
 
 pub struct Request<'a> {
@@ -42,6 +43,7 @@ impl Request<'_> {
         for pair in self.query.split('&').filter(|pair| !pair.is_empty()) {
             let name = pair.split('=').next().unwrap_or_default();
             let is_obeyed = name.eq_ignore_ascii_case(IF) && obeys.contains(&IF)
+                || name == PREFIX && obeys.contains(&PREFIX)
                 || pair.starts_with("id=") && std::mem::take(&mut takes_id);
             if !is_obeyed && openapi::has_name(&percent_decode_str(name).decode_utf8_lossy()) {
                 let remedy = if takes_body { "; options go in the body, or in a header" } else { "" };
@@ -96,28 +98,43 @@ impl Request<'_> {
     pub fn listing(&self, is_of_jobs: bool) -> Result<Listing, Failure> {
         let known = if is_of_jobs { &Listing::OPTIONS[..] } else { &["limit", "after"] };
         let mut listing = Listing::default();
-        let mut seen = Vec::new();
+        let prefix = self.read_query(known, |name, value| listing.set(name, value, self.scheduler.now()))?;
+        listing.check()?;
+        Ok(Listing { prefix: prefix.unwrap_or_default(), ..listing })
+    }
+
+    pub fn history_query(&self) -> Result<HistoryQuery, Invalid> {
+        let mut query = HistoryQuery::default();
+        let prefix = self
+            .read_query(&HistoryQuery::OPTIONS, |name, value| query.set(name, value, self.scheduler.now()))?;
+        query.check().map(|()| HistoryQuery { prefix: prefix.unwrap_or_default(), ..query })
+    }
+
+    /// Gives each `known` parameter to `set`, and returns `prefix`. Any other is refused.
+    pub fn read_query(
+        &self,
+        known: &[&str],
+        mut set: impl FnMut(&str, &str) -> Result<(), Invalid>,
+    ) -> Result<Option<Id>, Invalid> {
+        let (mut prefix, mut seen) = (None, Vec::new());
         for pair in self.query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let value = decode(&value.replace('+', " "))?.into_owned();
             match name {
-                _ if seen.contains(&name) => return Err(Failure::invalid(format!("{name} is given twice"))),
-                "prefix" => {
-                    listing.prefix = Id::parse_pattern(&value).map_err(|invalid| invalid.about(name))?
-                }
-                _ if known.contains(&name) => listing.set(name, &value, self.scheduler.now())?,
+                _ if seen.contains(&name) => return Err(invalid!("{name} is given twice")),
+                PREFIX => prefix = Some(Id::parse_pattern(&value).map_err(|invalid| invalid.about(name))?),
+                _ if known.contains(&name) => set(name, &value)?,
                 _ => {
-                    let known = known.join(", ");
-                    return Err(Failure::invalid(format!(
-                        "unknown parameter {}; use prefix, {known}",
-                        excerpt(name)
-                    )));
+                    return Err(invalid!(
+                        "unknown parameter {}; use {}",
+                        excerpt(name),
+                        [&[PREFIX], known].concat().join(", ")
+                    ));
                 }
             }
             seen.push(name);
         }
-        listing.check()?;
-        Ok(listing)
+        Ok(prefix)
     }
 }
 

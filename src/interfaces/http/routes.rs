@@ -8,12 +8,13 @@ use super::{
     dashboard::{self, Overview},
     framing::Head,
     openapi,
-    request::{BODY, IDEMPOTENCY_KEY, IF, Request},
+    request::{BODY, IDEMPOTENCY_KEY, IF, PREFIX, Request},
     response::{Failure, JSON, Response},
 };
 use crate::{
     application::{
-        BulkAction, Code, Command, Condition, JobAction, JobReport, Listing, Refusal, Scheduler, Updates,
+        BulkAction, Code, Command, Condition, HistoryRequest, JobAction, JobReport, Listing, Refusal,
+        Scheduler, Updates,
     },
     domain::{Id, NewJob, NewRule, Scope, duration, excerpt},
     interfaces::json,
@@ -37,6 +38,8 @@ const LISTED: &[Route] = &[
     Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)).obeying(&[BODY]),
     Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)).obeying(&[BODY]),
     Route::new("POST", "/compact", |_| ask(Command::Compact(None))),
+    Route::new("GET", "/history", |request| ask_history(HistoryRequest::Search(request.history_query()?))),
+    Route::new("DELETE", "/history", forget).obeying(&[PREFIX]),
     Route::new("POST", "/hold", |_| ask(Command::Hold(true))),
     Route::new("DELETE", "/hold", |_| ask(Command::Hold(false))),
     Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).and_then(ask)),
@@ -219,6 +222,15 @@ fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
 fn bulk(request: &mut Request<'_>, action: BulkAction) -> Result<Action, Failure> {
     let bulk = json::read_bulk(&request.text()?, action, request.scheduler.now())?;
     ask(Command::Bulk(Box::new(bulk)))
+}
+
+fn ask_history(request: HistoryRequest) -> Result<Action, Failure> {
+    ask(Command::History(Box::new(request)))
+}
+
+fn forget(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let missing = || Failure::invalid("the parameter prefix is missing; to erase all entries, give it empty");
+    ask_history(HistoryRequest::Forget(request.read_query(&[], |_, _| Ok(()))?.ok_or_else(missing)?))
 }
 
 fn claim(request: &mut Request<'_>) -> Result<Action, Failure> {

@@ -17,9 +17,10 @@ use crate::{
     domain::{Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
     interfaces::{
-        json::{ClaimedJson, JobJson, JobsReader, RuleJson},
+        json::{ClaimedJson, JobJson, JobsReader, PageJson, RuleJson},
         node::Node,
         tokens::Grant,
+        visitor::Visitor,
     },
 };
 
@@ -46,6 +47,7 @@ pub struct Session {
     peer: Peer,
     /// Of the latest request. Revoking it closes the connection.
     grant: Option<Grant>,
+    visitor: Visitor,
     /// The connection is not trusted without a token, and no request so far has had one.
     is_stranger: bool,
     state: State,
@@ -92,6 +94,7 @@ impl Session {
         let deadline = Some(now + HTTP_HEAD_TIMEOUT);
         Self {
             is_stranger: node.tokens.are_required() || node.anonymous.distrust(peer).is_some(),
+            visitor: Visitor::new(Some(peer), &node),
             node,
             guard,
             peer,
@@ -260,6 +263,7 @@ impl Session {
         cx: &mut Context<'_>,
     ) -> Step {
         let received_at = cx.scheduler.now();
+        self.grant.iter().for_each(|grant| self.visitor.note_use(grant, received_at));
         let scope = self.grant.as_ref().map(|grant| &*grant.scope);
         let action = route.handle(&head, body, cx.scheduler, scope);
         let mut exchange = Exchange {
@@ -314,7 +318,9 @@ impl Session {
 
     fn offer(&self, exchange: Exchange, command: Command, cx: &mut Context<'_>) -> Step {
         let admission = match &self.grant {
-            Some(grant) => cx.scheduler.request(cx.caller(&grant.scope, false), command),
+            Some(grant) => {
+                cx.scheduler.request(cx.caller(&grant.scope, &self.visitor.author, false), command)
+            }
             None => Admission::Now(Reply::Refused(refusal!(AuthRequired, "a token is needed"))),
         };
         match admission {
@@ -361,6 +367,7 @@ impl Session {
             (Reply::ClaimStatuses(statuses), _) => {
                 Response::json(&statuses.into_iter().map(ClaimStatus::name).collect::<Vec<_>>())
             }
+            (Reply::History(page), _) => Response::json(&PageJson { page: &page, has_entries: true }),
             (Reply::Rule(view), _) => Response::json(&RuleJson(&view)),
             (Reply::Stats(stats), Then::Measure) => {
                 let scope = &self.grant.as_ref().expect("it has asked with one").scope;

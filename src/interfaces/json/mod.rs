@@ -3,6 +3,7 @@
 mod bulk;
 mod claim;
 mod fields;
+mod history;
 mod job;
 mod options;
 mod payload;
@@ -10,6 +11,7 @@ mod rule;
 
 pub use bulk::read_bulk;
 pub use claim::{ClaimedJson, read_claim_request, read_updates};
+pub use history::{EntryJson, PageJson};
 pub use job::{JobJson, JobsReader, read_job, read_job_with_id};
 pub use options::{job_members, members, rule_members};
 pub use payload::{PayloadJson, read_payload, text_payload};

@@ -10,7 +10,7 @@ use crate::{
     domain::{Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, OUTPUT_BUFFER_BYTES},
     interfaces::{
-        json::{ClaimedJson, JobJson, RuleJson},
+        json::{ClaimedJson, EntryJson, JobJson, PageJson, RuleJson},
         node::Node,
     },
 };
@@ -162,6 +162,10 @@ fn write_reply(
             jobs.iter().for_each(|job| render::json(io.output, tag, "", &ClaimedJson::of(job)));
             true
         }
+        Reply::History(page) => {
+            page.entries.iter().for_each(|entry| render::json(io.output, tag, "", &EntryJson(entry)));
+            true
+        }
         Reply::Stats(stats) => {
             for (key, figure) in node.figures(stats, cx.connections).0 {
                 render::figure(io.output, tag, &key, &figure);
@@ -174,6 +178,7 @@ fn write_reply(
         _ if !complete => {}
         Reply::Job(job) if as_json => render::json(io.output, tag, "OK ", &JobJson::report(job)),
         Reply::Count(count) => render::json(io.output, tag, "OK ", count),
+        Reply::History(page) => render::json(io.output, tag, "OK ", &PageJson { page, has_entries: false }),
         Reply::Done
         | Reply::Claimed(_)
         | Reply::Job(_)

@@ -5,8 +5,8 @@ use std::{borrow::Cow, collections::BTreeSet};
 use super::words::{Word, Words};
 use crate::{
     application::{
-        Bulk, BulkAction, ClaimAction, ClaimRequest, Code, Command, Condition, JobAction, Listing, Refusal,
-        Update, Updates,
+        Bulk, BulkAction, ClaimAction, ClaimRequest, Code, Command, Condition, HistoryRequest, JobAction,
+        Listing, Refusal, Update, Updates, ports::HistoryQuery,
     },
     domain::{
         Id, Invalid, JobInput, JobOption, OptionKind, Rule, RuleOptions, Target, Timestamp, Token, WriteId,
@@ -35,6 +35,11 @@ const COMMANDS: &[(&str, &str, Parser)] = &[
     }),
     ("BULK", "<RETRY|CANCEL|REMOVE> <prefix> [option=value ...]", bulk),
     ("COMPACT", "", |arguments| arguments.end().map(|()| Command::Compact(None))),
+    ("HISTORY", "[<prefix>] [filter=value ...]", history),
+    ("FORGET", "<prefix>", |arguments| {
+        let prefix = Id::parse_pattern(&arguments.required("the prefix")?)?;
+        arguments.end().map(|()| Command::History(Box::new(HistoryRequest::Forget(prefix))))
+    }),
     ("HOLD", "", |arguments| arguments.end().map(|()| Command::Hold(true))),
     ("UNHOLD", "", |arguments| arguments.end().map(|()| Command::Hold(false))),
     ("CLAIM", "<rule id> [option=value ...]", claim),
@@ -187,6 +192,18 @@ fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
         }
     }
     listing.check().map(|()| Command::ListJobs(listing))
+}
+
+fn history(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
+    let mut query = HistoryQuery::default();
+    // A misspelt filter must not pass for a prefix that matches nothing.
+    if arguments.words.clone().next()?.is_some_and(|word| split_option(&word).is_none()) {
+        query.prefix = Id::parse_pattern(&arguments.required("the prefix")?)?;
+    }
+    while let Some((name, value)) = arguments.option()? {
+        query.set(&name, &value, arguments.now)?;
+    }
+    query.check().map(|()| Command::History(Box::new(HistoryRequest::Search(query))))
 }
 
 fn bulk(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {

@@ -13,7 +13,7 @@ use crate::{
     application::{Admission, Code, Refusal, Reply},
     domain::{Invalid, Timestamp, Token, limits},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol, REQUEST_BYTES},
-    interfaces::{anonymous::Distrust, node::Node, tokens::Grant},
+    interfaces::{anonymous::Distrust, node::Node, tokens::Grant, visitor::Visitor},
 };
 
 /// The `AUTH` line. A stranger gets to hold no more than this.
@@ -38,6 +38,7 @@ pub struct Session {
     distrust: Option<Distrust>,
     /// `None` until the client has sent a valid `AUTH` line, unless it is trusted without one.
     grant: Option<Grant>,
+    visitor: Visitor,
     /// By the monotonic clock.
     auth_deadline: Duration,
     owed: Owed,
@@ -61,6 +62,7 @@ impl Session {
         Self {
             distrust,
             grant: node.tokens.anonymous().filter(|_| distrust.is_none()),
+            visitor: Visitor::new(peer, &node),
             auth_deadline: now + AUTH_TIMEOUT,
             node,
             peer: peer.map(|peer| peer.address),
@@ -142,11 +144,12 @@ impl Session {
             None => {}
         }
         self.is_first_line = false;
-        self.answer_auth();
+        self.answer_auth(cx);
         Ok(())
     }
 
-    fn answer_auth(&mut self) {
+    fn answer_auth(&mut self, cx: &Context<'_>) {
+        self.grant.iter().for_each(|grant| self.visitor.note_use(grant, cx.scheduler.now()));
         self.closing = self.grant.is_none();
         self.say(if self.closing { "ERROR\n" } else { "OK\n" });
     }
@@ -210,7 +213,7 @@ impl Session {
         if tag.eq_ignore_ascii_case("AUTH") && (is_first_line || !parse::is_keyword(words.clone().bare())) {
             // It changes the token, or nothing if the daemon has none.
             self.grant = self.grant_for(words);
-            self.answer_auth();
+            self.answer_auth(cx);
             return Ok(());
         }
         let now = cx.scheduler.now();
@@ -239,8 +242,9 @@ impl Session {
         cx: &mut Context<'_>,
     ) -> Result<(), Need> {
         let request = Some((command.name(), received_at));
-        let Some(Grant { scope, .. }) = &self.grant else { return Err(Need::Close) };
-        let caller = cx.caller(scope, self.owed.awaits_replies());
+        let Some(grant) = &self.grant else { return Err(Need::Close) };
+        self.visitor.note_use(grant, received_at);
+        let caller = cx.caller(&grant.scope, &self.visitor.author, self.owed.awaits_replies());
         let answer = match cx.scheduler.request(caller, command) {
             Admission::Now(reply) => Some(Answer::Reply(cx.check_room_for_reply(reply))),
             Admission::Later => None,

@@ -4,16 +4,17 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::history::Kept;
 use super::{Outcome, Run};
 use crate::{
     application::{
         Deadline, Loader, Record, Scheduler, Settings, decode_record, encode_record,
         ports::{
-            self, Clock, FailureKind, Finished, Live, Persistence, Ports, Runner, StoreError, StoreEvent,
-            timed_out,
+            self, Clock, FailureKind, Finished, History, HistoryNews, HistoryTask, Importance, Live,
+            Persistence, Ports, Runner, Space, StoreError, StoreEvent, timed_out,
         },
     },
-    domain::{Id, Rule, Timestamp, limits},
+    domain::{Entry, Id, Rule, Timestamp, limits},
     infrastructure::telemetry::Observer,
 };
 
@@ -27,6 +28,7 @@ pub struct World {
     completion: Option<StoreEvent>,
     pub decide: Box<dyn FnMut(&Run) -> Outcome + Send>,
     pub runs: Vec<Run>,
+    history: Kept,
     /// By when they end, then by when they started.
     running: BTreeMap<(Duration, u64), Finished>,
     started: u64,
@@ -45,6 +47,7 @@ impl Shared {
             completion: None,
             decide: Box::new(|_| Outcome::success()),
             runs: Vec::new(),
+            history: Kept::new(),
             running: BTreeMap::new(),
             started: 0,
         })))
@@ -61,6 +64,7 @@ impl Shared {
         }
         let ports = Ports {
             clock: Box::new(self.clone()),
+            history: Some(Box::new(self.clone())),
             persistence: Box::new(self.clone()),
             runner: Box::new(self.clone()),
             telemetry: Box::new(Observer::default()),
@@ -83,7 +87,7 @@ impl World {
     }
 
     pub fn until_next_event(&self, mut deadline: Deadline) -> Option<Duration> {
-        if deadline.at_once || self.completion.is_some() {
+        if deadline.at_once || self.completion.is_some() || !self.history.answers.is_empty() {
             return Some(Duration::ZERO);
         }
         deadline = deadline.or(Deadline::monotonic(self.running.keys().next().map(|(ends, _)| *ends)));
@@ -99,6 +103,33 @@ impl Clock for Shared {
 
     fn monotonic(&self) -> Duration {
         self.lock().monotonic
+    }
+}
+
+impl History for Shared {
+    fn begin(&mut self) {}
+
+    fn has_room(&mut self, _: Importance, _: Timestamp) -> bool {
+        true
+    }
+
+    fn record(&mut self, entry: Entry) {
+        self.lock().history.record(entry);
+    }
+
+    fn is_behind(&mut self) -> bool {
+        false
+    }
+
+    fn note_space(&mut self, _: Space) {}
+
+    fn ask(&mut self, ticket: u64, task: HistoryTask) {
+        let now = self.now();
+        self.lock().history.ask(ticket, task, now);
+    }
+
+    fn poll(&mut self) -> Option<HistoryNews> {
+        self.lock().history.answers.pop_front()
     }
 }
 

@@ -20,6 +20,7 @@
 #[cfg(test)]
 mod accounting;
 mod fakes;
+mod history;
 mod run;
 
 use std::{

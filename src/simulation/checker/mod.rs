@@ -28,7 +28,7 @@ use super::{
     workload::TENANT,
 };
 use crate::{
-    application::{Claimed, Files, RuleView, Scheduler},
+    application::{Claimed, Command, Files, RuleView, Scheduler},
     domain::{Id, Job, Status, Timestamp, Token},
 };
 
@@ -84,6 +84,9 @@ impl Checker {
     /// After a turn, and before its replies.
     pub fn turned(&mut self, scheduler: &Scheduler, sightings: Vec<Sighting>) {
         let sightings = self.follow_store(scheduler, sightings);
+        if self.unanswered.iter().any(|request| matches!(request.command, Command::Claim(_))) {
+            self.pace.last_claim = Some(self.model.now.monotonic);
+        }
         let leads = scheduler.reads().stats().leads;
         if leads && !self.leads {
             self.renew_leases();
@@ -196,7 +199,8 @@ impl Checker {
             let is_waiting = self.batches.records().next().is_some() || self.model.disk.may_seem_short;
             is_waiting || self.unmet_declarations().next().is_some()
         };
-        self.batches.changes(&job.id) || job.view().is_from_file() && is_in_pass()
+        let is_declared = job.view().is_from_file() || self.model.files.jobs.contains_key(&job.id);
+        self.batches.changes(&job.id) || is_declared && is_in_pass()
     }
 
     /// Whether storage has no batch, took the last one, and gives outcomes no cause to wait.

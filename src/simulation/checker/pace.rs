@@ -27,6 +27,7 @@ const TIMER_DELAY: Duration = Duration::from_millis(2);
 const SLOW_SPACING: Duration = Duration::from_secs(1);
 /// After a shortage, a rule may try more attempts this often.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(200);
+const KEPT_FOR_WORKER: Duration = Duration::from_secs(5);
 /// The longest wait between two attempts at a receiver that is down.
 const TRICKLE: Duration = Duration::from_secs(1);
 
@@ -53,6 +54,8 @@ pub struct Pace {
     /// The starts that a `key_rate` held apart, each with its rule's pattern, and the last time that one may have been let through.
     key_starts: Vec<(Id, Id, Duration)>,
     last_key_admission: Option<Duration>,
+    /// When a worker was last seen to wait.
+    pub last_claim: Option<Duration>,
     /// The rules that may have one run open at a time, to keep their order.
     turned_away: BTreeSet<Id>,
 }
@@ -214,7 +217,8 @@ impl Pace {
                 return false;
             };
             let rivals = self.unsettled.iter().filter(|id| share_a_key(rule, &job.id, id)).count();
-            let is_key_free = rule.options.key_concurrency.is_none_or(|most| rivals < most.get() as usize);
+            let is_key_free = rule.options.key_concurrency.is_none_or(|most| rivals < most.get() as usize)
+                && (rivals == 0 || !rule.has_keys() || !self.overloaded.contains_key(&rule.id));
             let is_ahead = |other: &Job| {
                 other.view().failures() > 0
                     && other.view().due() > model.now.wall
@@ -254,9 +258,11 @@ impl Pace {
             .get(&rule.id)
             .map(|at| (now.monotonic - *at).div_duration_f64(SHORTAGE_PAUSE));
         let has_earned_it = own + unseen < 2 && self.earning.get(&rule.id) == Some(&true);
+        // A place of a quota may be kept for a worker that has asked in vain.
+        let kept = usize::from(self.last_claim.is_some_and(|at| now.monotonic <= at + KEPT_FOR_WORKER));
         let overloaded_at = self.overloaded.get(&rule.id);
         most.is_none_or(|most| own + unseen < most)
-            && tenant_attempts(rule, model).is_none_or(|(attempts, most)| attempts + unseen < most)
+            && tenant_attempts(rule, model).is_none_or(|(attempts, most)| attempts + unseen + kept < most)
             && places.admit(settings.bounds.scaled(1 << 15, 2), most, has_earned_it)
             && pool_of(rule, settings).is_none_or(|size| slots.admit(size, most, has_earned_it))
             && first_window(rule, settings).is_none_or(|first| match overloaded_at {

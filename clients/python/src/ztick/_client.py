@@ -117,11 +117,12 @@ class Client:
         cancelled: bool | None = None,
         since: Time | None = None,
         before: Time | None = None,
+        late: timedelta | str | None = None,
         order: Literal["next", "recent"] | None = None,
         limit: int | None = None,
     ) -> Iterator[dict[str, Any]]:
         """In id order, unless another is given. A timedelta means that long ago."""
-        query = f"QUERY {word(prefix)} format=json{_filters(status, failing, cancelled, since, before)}"
+        query = f"QUERY {word(prefix)} format=json{_filters(status, failing, cancelled, since, before, late)}"
         after = None
         while limit != 0:
             page = limit if order else min(limit or PAGE, PAGE)
@@ -166,6 +167,7 @@ class Client:
         cancelled: bool | None = None,
         since: Time | None = None,
         before: Time | None = None,
+        late: timedelta | str | None = None,
         limit: int | None = None,
         dry_run: bool = False,
     ) -> int:
@@ -173,7 +175,7 @@ class Client:
 
         A retry leaves cancelled jobs out, or with `cancelled=True` takes only those.
         """
-        filters = _filters(status, failing, cancelled, since, before) + options(limit=limit, dry_run=dry_run)
+        filters = _filters(status, failing, cancelled, since, before, late) + options(limit=limit, dry_run=dry_run)
         reply = self._ask(f"BULK {word(action)} {word(prefix)}{filters}", may_repeat=False, timeout=None)
         return int(reply.checked().text)
 
@@ -195,6 +197,47 @@ class Client:
 
     def resume(self, rule: str) -> None:
         self._ask(f"RESUME {word(rule)}").checked()
+
+    def hold(self) -> None:
+        """Stops all starts and claims until `unhold`."""
+        self._ask("HOLD").checked()
+
+    def unhold(self) -> None:
+        self._ask("UNHOLD").checked()
+
+    def history(
+        self,
+        id: str | None = None,
+        *,
+        prefix: str = "",
+        rule: str | None = None,
+        event: str | None = None,
+        failed: bool | None = None,
+        by: str | None = None,
+        since: Time | None = None,
+        before: Time | None = None,
+        newer: str | None = None,
+        limit: int | None = None,
+    ) -> Iterator[dict[str, Any]]:
+        """The entries of the history, the latest first. A timedelta means that long ago.
+
+        With `newer`, which is the `cursor` of an entry, it gives what has come since, the oldest first.
+        """
+        filters = options(id=id, rule=rule, event=event, failed=failed, by=by, since=_past(since), before=_past(before))
+        older = None
+        while limit != 0:
+            page = options(limit=min(limit or PAGE, PAGE), older=older, newer=newer)
+            reply = self._ask(f"HISTORY {word(prefix)}{filters}{page}", timeout=None).checked()
+            yield from map(json.loads, reply.rows)
+            end = json.loads(reply.text)
+            if not reply.rows or (newer is None and end["older"] is None):
+                return
+            older, newer = (end["older"], None) if newer is None else (None, end["newer"])
+            limit = limit and limit - len(reply.rows)
+
+    def forget(self, prefix: str) -> int:
+        """Erases the history's entries whose id starts with `prefix`, and returns their number."""
+        return int(self._ask(f"FORGET {word(prefix)}", timeout=None).checked().text)
 
     def _ask(self, line: str, may_repeat: bool = True, timeout: float | None = REPLY_TIMEOUT) -> Reply:
         return self._link.request([line], patience=self._patience, timeout=timeout, may_repeat=may_repeat)[0]
@@ -239,9 +282,16 @@ def _set_line(
 
 
 def _filters(
-    status: str | None, failing: bool | None, cancelled: bool | None, since: Time | None, before: Time | None
+    status: str | None,
+    failing: bool | None,
+    cancelled: bool | None,
+    since: Time | None,
+    before: Time | None,
+    late: timedelta | str | None,
 ) -> str:
-    def past(time: Time | None) -> str | None:
-        return None if time is None else moment(-time if isinstance(time, timedelta) else time)
+    times = options(since=_past(since), before=_past(before), late=None if late is None else duration(late))
+    return options(status=status, failing=failing, cancelled=cancelled) + times
 
-    return options(status=status, failing=failing, cancelled=cancelled, since=past(since), before=past(before))
+
+def _past(time: Time | None) -> str | None:
+    return None if time is None else moment(-time if isinstance(time, timedelta) else time)

@@ -161,6 +161,7 @@ impl Ceilings {
         queue: &mut WriteQueue,
     ) -> bool {
         self.most.stored_bytes = most_stored_bytes;
+        self.has_more |= quotas::shed(Allowance::of_slice(self.bounds), schedule, queue);
         let mut excess = self.overrun(schedule, queue);
         self.has_follow_ups &= !excess.is_zero() || !queue.follow_ups().is_zero();
         let mut allowance = Allowance::of_slice(self.bounds);

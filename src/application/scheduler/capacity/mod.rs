@@ -52,7 +52,6 @@ impl Capacity {
         if !logfile.admits_removal(queue) {
             return true;
         }
-        quotas::shed(schedule, queue);
         let before = schedule.size();
         let goes_on = self.ceilings.shed(logfile.most_stored_bytes(schedule), now, schedule, queue);
         if schedule.size() != before {

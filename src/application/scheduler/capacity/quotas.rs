@@ -7,6 +7,7 @@ use crate::{
         api::Refusal,
         bounds::Bounds,
         scheduler::storage::WriteQueue,
+        slices::{Allowance, Cost},
         state::{Account, Schedule, Size},
     },
     domain::{Id, Job, excerpt},
@@ -67,16 +68,29 @@ pub fn admits_follow_up(job: &Job, bounds: Bounds, schedule: &Schedule, queue: &
     excess.is_none_or(|excess| excess.beyond(leeway).beyond(account.removable).is_zero())
 }
 
-/// Makes up for what runs have added, and for quotas that were lowered.
-pub fn shed(schedule: &mut Schedule, queue: &mut WriteQueue) {
+/// Makes up for what runs have added, and for quotas that were lowered: with finished jobs, and then with the history of
+/// other jobs. Returns whether that goes on in the next turn.
+pub fn shed(mut allowance: Allowance, schedule: &mut Schedule, queue: &mut WriteQueue) -> bool {
     while queue.retry_at().is_none()
         && let Some(namespace) = schedule.take_overrun()
     {
-        let excess = excess(&namespace, Size::default(), schedule, queue);
-        if !excess.is_some_and(|excess| free(&namespace, excess, schedule, queue)) {
-            return schedule.note_overrun(namespace);
+        let beyond = excess(&namespace, Size::default(), schedule, queue);
+        if !beyond.is_some_and(|beyond| free(&namespace, beyond, schedule, queue)) {
+            schedule.note_overrun(namespace);
+            return false;
+        }
+        while excess(&namespace, Size::default(), schedule, queue).is_some_and(|excess| excess.memory > 0)
+            && let Some(job) = schedule.accounts()[&namespace].a_job_with_history()
+        {
+            if allowance.is_spent() {
+                schedule.note_overrun(namespace);
+                return true;
+            }
+            allowance.spend(Cost::STEP);
+            schedule.drop_history(job);
         }
     }
+    false
 }
 
 /// By how much the namespace would pass its quota. `None` while its use is not known.
@@ -107,6 +121,6 @@ fn refuse_any(excess: Size, namespace: &Id, account: &Account) -> Result<(), Ref
     Err(refusal!(
         Quota,
         "the namespace {} has its quota of {limit}; remove some of its jobs, or have the quota raised in the auth file",
-        excerpt(namespace)
+        excerpt(if namespace.is_empty() { "*" } else { namespace })
     ))
 }

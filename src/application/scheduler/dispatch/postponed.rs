@@ -1,57 +1,89 @@
 //! Jobs that are set aside before their first attempt, since there is no room for the error of one more.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
-use crate::application::{
-    scheduler::warnings::{REMOVE_JOBS, WarningTimer},
-    slices::{Allowance, Cost},
-    state::{Handle, Place, Schedule},
+use crate::{
+    application::{
+        scheduler::warnings::{REMOVE_JOBS, WarningTimer},
+        slices::{Allowance, Cost},
+        state::{Handle, Place, Schedule},
+    },
+    domain::Id,
 };
 
 #[derive(Default)]
 pub struct Postponed {
+    /// Errors fill the daemon's budget.
     is_full: bool,
-    /// The jobs that are set aside. Any of them may have been replaced or removed since.
-    jobs: VecDeque<Handle>,
+    /// The jobs that are set aside, by what is full. Any of them may have been replaced or removed since.
+    jobs: BTreeMap<Full, VecDeque<Handle>>,
     warning: WarningTimer,
 }
 
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Full {
+    Budget,
+    QuotaOf(Id),
+}
+
 impl Postponed {
-    pub fn is_full(&self) -> bool {
+    /// What has no room for an error of this job, if anything.
+    pub fn full_for(&self, job: Handle, schedule: &Schedule) -> Option<Full> {
+        let account =
+            || schedule.accounts().of(schedule.id(job)).filter(|(_, account)| account.is_full_of_errors());
         self.is_full
+            .then_some(Full::Budget)
+            .or_else(|| account().map(|(namespace, _)| Full::QuotaOf(namespace.clone())))
     }
 
-    /// Sets aside a due job that would probably fail, if it should be. Retries behind it in its lane can then go on,
-    /// and make room.
-    pub fn takes(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
+    /// Sets aside a due job that would probably fail, unless it waits for a retry. Retries behind it in its lane can then
+    /// go on, and make room.
+    pub fn takes(&mut self, job: Handle, full: Full, schedule: &mut Schedule) -> bool {
         let takes = schedule.job(job).view().failures() == 0;
         if takes {
             schedule.take(job, Place::Parked);
-            self.jobs.push_back(job);
+            self.jobs.entry(full).or_default().push_back(job);
         }
         takes
     }
 
-    /// Gives a slice of the jobs back to their lanes, unless errors still fill the budget.
+    /// Gives a slice of the jobs for which there is room again back to their lanes. `is_full` is said of the budget.
     pub fn release(&mut self, is_full: bool, mut allowance: Allowance, schedule: &mut Schedule) {
         self.is_full = is_full;
-        while !is_full
-            && !allowance.is_spent()
-            && let Some(job) = self.jobs.pop_front()
-        {
-            allowance.spend(Cost::STEP);
-            if schedule.place(job) == Place::Parked {
-                schedule.requeue(job);
+        self.jobs.retain(|full, jobs| {
+            let has_room = full.has_room_again(is_full, schedule);
+            while has_room
+                && !allowance.is_spent()
+                && let Some(job) = jobs.pop_front()
+            {
+                allowance.spend(Cost::STEP);
+                if schedule.place(job) == Place::Parked {
+                    schedule.requeue(job);
+                }
             }
-        }
+            !jobs.is_empty()
+        });
+    }
+
+    /// Whether `release` has anything to do.
+    pub fn can_release(&self, is_full: impl Fn() -> bool, schedule: &Schedule) -> bool {
+        self.jobs.keys().any(|full| full.has_room_again(is_full(), schedule))
     }
 
     /// Warns once a minute while jobs are set aside, and returns whether it has.
     pub fn warn(&mut self, now: Duration) -> bool {
-        let is_due = self.next_warning().is_some() && self.warning.is_due(now);
+        let is_due =
+            self.jobs.keys().any(|full| self.is_full || *full != Full::Budget) && self.warning.is_due(now);
         if is_due {
+            let place = match self.jobs.keys().next() {
+                Some(Full::QuotaOf(namespace)) => format!(" in the quota of {namespace}"),
+                _ => String::new(),
+            };
             log::warn!(
-                "jobs that would probably fail wait, since there is no room for more errors; {REMOVE_JOBS}"
+                "jobs that would probably fail wait, since there is no room for more errors{place}; {REMOVE_JOBS}"
             );
         }
         is_due
@@ -59,10 +91,21 @@ impl Postponed {
 
     /// By the monotonic clock.
     pub fn next_warning(&self) -> Option<Duration> {
-        (self.is_full && !self.jobs.is_empty()).then(|| self.warning.next())
+        (!self.jobs.is_empty()).then(|| self.warning.next())
     }
 
     pub fn is_empty(&self) -> bool {
         self.jobs.is_empty()
+    }
+}
+
+impl Full {
+    fn has_room_again(&self, is_budget_full: bool, schedule: &Schedule) -> bool {
+        match self {
+            Self::Budget => !is_budget_full,
+            Self::QuotaOf(namespace) => {
+                !schedule.accounts().get(namespace).is_some_and(|it| it.is_full_of_errors())
+            }
+        }
     }
 }

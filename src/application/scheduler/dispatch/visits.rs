@@ -10,7 +10,7 @@ use crate::{
     application::{
         bounds::Bounds,
         ports::{Attempt, Lease, Moment, Ports},
-        scheduler::runs::{Runs, places_for},
+        scheduler::runs::{Runs, places_for, remember_passed_over},
         slices::{Allowance, Cost},
         state::{Handle, LaneId, Place, Schedule, UNMATCHED},
     },
@@ -70,7 +70,7 @@ impl Dispatch<'_> {
     fn visit_lanes(&mut self) {
         let mut allowance = Allowance::of_slice(self.bounds);
         while !allowance.is_spent() {
-            if let Some(lane) = self.dispatcher.gate.next_served(self.runs.loads()) {
+            if let Some(lane) = self.dispatcher.gate.next_served(self.runs.loads(), self.now.monotonic) {
                 self.schedule.lanes.activate_first(lane);
             }
             let Some(lane) = self.schedule.lanes.next_visit() else { break };
@@ -134,7 +134,7 @@ impl Dispatch<'_> {
             let keys = self.schedule.lanes.keys(lane)?;
             let (key, since, job) = keys.next()?;
             allowance.spend(Cost::STEP);
-            if self.runs.loads().is_full(key, &rule) {
+            if self.dispatcher.gate.is_key_full(key, &rule, self.runs.loads(), self.now.monotonic) {
                 keys.rest(key);
             } else if let Some(until) = self.dispatcher.gate.next_start_of_key(key, &rule, self.now.monotonic)
             {
@@ -183,7 +183,8 @@ impl Dispatch<'_> {
         }
         let Dispatcher { postponed, tallies, .. } = self.dispatcher;
         let may_fail = || is_expired || rule.as_ref().is_none_or(|rule| tallies.keeps_failing(&rule.id));
-        if postponed.is_full() && may_fail() && postponed.takes(job, self.schedule) {
+        let full = postponed.full_for(job, self.schedule).filter(|_| may_fail());
+        if full.is_some_and(|full| postponed.takes(job, full, self.schedule)) {
             return true;
         }
         let Some(rule) = rule else {
@@ -216,7 +217,7 @@ impl Dispatch<'_> {
             allowance.spend(Cost::THREAD);
         }
         if self.catch_up(job, Some(&rule), allowance) {
-            self.dispatcher.gate.note_admission(&rule, self.schedule.id(job), own, now);
+            self.dispatcher.gate.note_admission(&rule, self.schedule.id(job), self.runs.loads(), now);
             self.start(job, rule);
         }
         true
@@ -256,11 +257,14 @@ impl Dispatch<'_> {
         let Some(time) =
             recurrence.catch_up(view.id, view.time, now, rule.and_then(|rule| rule.options.max_late))
         else {
-            self.schedule.set_time(job, recurrence.latest_due(view.id, view.time, now));
+            let last = recurrence.latest_due(view.id, view.time, now);
+            remember_passed_over(view, (view.time, last), rule.map(Arc::as_ref), allowance, self.ports);
+            self.schedule.set_time(job, last);
             let reason = "expired: its last occurrence was missed";
             self.runs.give_up(job, rule.cloned(), reason, self.schedule, self.ports);
             return false;
         };
+        remember_passed_over(view, (view.time, time), rule.map(Arc::as_ref), allowance, self.ports);
         let is_due = recurrence.due(view.id, time) <= now;
         self.schedule.set_time(job, time);
         if !is_due {

@@ -48,8 +48,8 @@ impl Dispatcher {
             let is_large = places_for(rule, view.run_payload()) > 1;
             let obstacle = self.gate.obstacle(rule, is_large, loads, now.monotonic).map(Obstacle::as_shown);
             let key = Key::of(&rule.pattern, view.id);
-            let is_held =
-                loads.is_full(key, rule) || self.gate.next_start_of_key(key, rule, now.monotonic).is_some();
+            let is_held = self.gate.is_key_full(key, rule, loads, now.monotonic)
+                || self.gate.next_start_of_key(key, rule, now.monotonic).is_some();
             let key = (rule.has_keys() && is_held).then_some(Waiting::Key);
             let unclaimed = rule.target.is_worker() && self.claimers.next(rule).is_none();
             // A rule with a rate may be due for its next start at this very moment.

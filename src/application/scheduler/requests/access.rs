@@ -2,7 +2,8 @@
 
 use crate::{
     application::{
-        api::{Command, Refusal},
+        api::{Command, HistoryRequest, Refusal},
+        ports::HistoryQuery,
         scheduler::storage::WriteQueue,
         state::Schedule,
     },
@@ -43,12 +44,28 @@ pub fn authorize(
             bulk.listing.confine(scope);
             inside(scope, "the prefix", &bulk.listing.prefix)
         }
+        Command::History(request) => match &mut **request {
+            HistoryRequest::Search(query) => confine_search(scope, query),
+            HistoryRequest::Forget(_) if !scope.namespace.is_empty() => {
+                Err(refusal!(AuthDenied, "erasing history takes a token for all namespaces"))
+            }
+            HistoryRequest::Forget(_) | HistoryRequest::Asked { .. } => Ok(()),
+        },
         Command::Compact(_) | Command::Hold(_) if !scope.namespace.is_empty() => {
             Err(refusal!(AuthDenied, "{} takes a token for all namespaces", command.name()))
         }
         // A claim outside the namespace is lost, as if it did not exist.
         Command::Stats(_) | Command::Compact(_) | Command::Hold(_) | Command::UpdateClaims(_) => Ok(()),
     }
+}
+
+fn confine_search(scope: &Scope, query: &mut HistoryQuery) -> Result<(), Refusal> {
+    if scope.namespace.starts_with(&*query.prefix) {
+        query.prefix = scope.namespace.clone();
+    }
+    query.id.iter().try_for_each(|id| inside(scope, "the id", id))?;
+    query.rule.iter().try_for_each(|rule| inside(scope, "the rule's id", rule))?;
+    inside(scope, "the prefix", &query.prefix)
 }
 
 /// A wider token may have given a rule inside the namespace a pattern outside it.

@@ -6,10 +6,14 @@ use super::writes::{Writes, file_job_refusal};
 use crate::{
     application::{
         api::{Admission, JobAction, Refusal, Reply},
+        ports::Importance,
         scheduler::storage::Answer,
         state::{Handle, Place, Progress, Record, StoredSize, Unpacked},
     },
-    domain::{Id, Job, JobView, Missed, NextAttempt, RunError, RunState, Status, Timestamp, excerpt},
+    domain::{
+        Entry, HistoryEvent, Id, Job, JobView, Missed, NextAttempt, RunError, RunState, Status, Timestamp,
+        excerpt,
+    },
 };
 
 /// A cancel that comes this soon after the last one is taken for a repeat of it, and not for one of the next run.
@@ -75,6 +79,9 @@ impl Writes<'_> {
         let view = unpacked.as_ref().map(Unpacked::view);
         if self.runs.has_detached_attempt(id, view) {
             self.runs.stop_detached_attempt(id, &mut *self.ports.runner);
+            self.ports.remember(Importance::High, |at| {
+                Entry::of_change(HistoryEvent::Cancelled, id, self.author, at)
+            });
             return Ok(Some(Admission::Now(Reply::Done)));
         }
         let Some((job, view)) = job.zip(view) else {

@@ -34,6 +34,10 @@ impl Writes<'_> {
             let cause = self.storage.queue.failure().unwrap_or("it has refused a write");
             return (Admission::Now(Reply::Refused(cut_short(cause))), false);
         }
+        // So that each job that it changes gets its entry.
+        if !bulk.is_dry_run && self.ports.history.as_mut().is_some_and(|history| history.is_behind()) {
+            return (Admission::Busy(Command::Bulk(bulk)), false);
+        }
         let (schedule, mut after, mut found) = (&*self.schedule, None, Vec::new());
         let mut wanted = bulk.listing.limit.map_or(u64::MAX, |limit| limit - bulk.count);
         let has_ended = allowance.walk(&mut after, bulk.listing.rest(schedule), |job, allowance| {
@@ -115,7 +119,7 @@ impl Writes<'_> {
             }
         };
         let Some(record) = record else { return Ok(Taken::Later) };
-        self.storage.queue.write(NOBODY, [record], Answer::Fixed(Reply::Done));
+        self.storage.queue.write(NOBODY, self.author, [record], Answer::Fixed(Reply::Done));
         Ok(Taken::Yes)
     }
 

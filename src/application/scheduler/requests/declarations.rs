@@ -1,11 +1,11 @@
 //! Making the stored jobs agree with the files: one pass over both, in slices.
 
-use std::{ops::Bound, time::Duration};
+use std::{ops::Bound, sync::Arc, time::Duration};
 
 use super::writes::Writes;
 use crate::{
     application::{
-        api::{Change, Condition, Refusal, Reply},
+        api::{Arrival, Caller, Change, Condition, Refusal, Reply},
         scheduler::{
             parts::Parts,
             storage::{Answer, NOBODY},
@@ -14,9 +14,11 @@ use crate::{
         slices::{Allowance, Cost},
         state::{Handle, Place, Progress, Record, Schedule, StoredSize},
     },
-    domain::{Id, RunError, Status, Timestamp},
+    domain::{Author, Id, RunError, Scope, Status, Timestamp},
 };
 
+/// The author of what the files change.
+pub const FILES: &str = "files";
 /// The pause after a pass that has left something undone: a write was refused, or a job that has left the files was running.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -24,11 +26,13 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Declarations {
     pass: Option<Pass>,
-    has_files: bool,
+    pub has_files: bool,
     /// How many batches had failed when the pass began.
     failed_batches: Option<u64>,
     /// The last job that was set and was not from a file before. The next pass could overlook it until that is stored.
     newest: Option<Id>,
+    /// The job that the pass waits to set. It must start no run meanwhile, or the wait might never end.
+    awaited: Option<Id>,
     /// When the next pass begins, by the monotonic clock.
     retry_at: Option<Duration>,
     /// The last slice has ended early. The next needs only another turn.
@@ -68,6 +72,7 @@ impl Declarations {
         let old = schedule.stored(job);
         let (id, old) = (old.id, old.view());
         match (schedule.declared.get(id), &self.pass) {
+            _ if self.awaited.as_deref() == Some(id) => true,
             // Only a job from a file is sure to be let go, since a pass comes to it whatever the files then say.
             _ if !old.is_from_file() => false,
             (None, _) => true,
@@ -78,12 +83,22 @@ impl Declarations {
     }
 
     pub fn advance(&mut self, parts: &mut Parts, mut allowance: Allowance, now: Duration) {
-        let no_namespace = Id::default();
-        let mut writes = Writes::new(parts, NOBODY, &no_namespace);
         if self.pass.is_none() && self.retry_at.is_some_and(|at| at <= now) {
             self.begin();
         }
         self.has_more = false;
+        if self.pass.is_none() {
+            return;
+        }
+        // A pass that has begun anew may never come to that job.
+        if let Some(id) = self.awaited.take_if(|_| !matches!(self.pass, Some(Pass::Setting(_)))) {
+            let_go(parts.schedule.find(&id), &mut parts.schedule);
+        }
+        let (scope, author) = (&Scope::default(), &Arc::new(Author::named(FILES)));
+        let mut writes = Writes::new(
+            parts,
+            Caller { client: NOBODY, behind: false, scope, author, arrival: Arrival::default() },
+        );
         while let Some(pass) = &self.pass {
             let failed_batches = writes.storage.queue.failed_batches();
             if *self.failed_batches.get_or_insert(failed_batches) != failed_batches {
@@ -180,14 +195,16 @@ impl Declarations {
         if is_changing || stored.is_none() || writes.change_for(job.as_read()) != Change::None {
             allowance.spend(Cost::of_recurrence(job.as_read().job.detail.as_deref()));
             match writes.set_changed(&[job.starting(writes.ports.clock.now())], Condition::Changed) {
-                Ok(admission) => _ = admission?,
+                Ok(Some(_)) => {}
+                Ok(None) => {
+                    self.awaited = Some(id.clone());
+                    return None;
+                }
                 Err(refusal) => self.note_refusal(id, &refusal, now),
             }
         }
-        // It was held for a write that has not come about.
-        if let Some(held) = stored.filter(|held| writes.schedule.place(*held) == Place::Parked) {
-            writes.schedule.requeue(held);
-        }
+        self.awaited = None;
+        let_go(stored, writes.schedule);
         if writes.storage.queue.pending_change(id).is_some()
             && !stored.is_some_and(|job| writes.schedule.stored(job).view().is_from_file())
         {
@@ -203,5 +220,12 @@ impl Declarations {
             );
         }
         self.retry_at = Some(now + RETRY_PAUSE);
+    }
+}
+
+/// For a job that may have been held for a write that has not come about.
+fn let_go(job: Option<Handle>, schedule: &mut Schedule) {
+    if let Some(held) = job.filter(|job| schedule.place(*job) == Place::Parked) {
+        schedule.requeue(held);
     }
 }

@@ -4,6 +4,7 @@ mod access;
 mod actions;
 mod bulk;
 mod declarations;
+mod history;
 mod inbox;
 mod reads;
 mod revisions;
@@ -14,10 +15,11 @@ mod writes;
 
 pub use self::{
     bulk::cut_short,
+    declarations::FILES,
     reads::{Reads, brief},
     workers::{forget_worker, serve_claimers},
 };
-use self::{declarations::Declarations, inbox::Inbox, routing::serve};
+use self::{declarations::Declarations, history::HistoryRequests, inbox::Inbox, routing::serve};
 use super::{parts::Parts, storage::Storage};
 use crate::application::api::{Admission, Caller, Command};
 
@@ -25,21 +27,26 @@ use crate::application::api::{Admission, Caller, Command};
 pub struct Requests {
     pub inbox: Inbox,
     pub declarations: Declarations,
+    pub history: HistoryRequests,
 }
 
 impl Requests {
     pub fn take(&mut self, parts: &mut Parts, caller: Caller<'_>, mut command: Command) -> Admission {
         let Storage { queue, leadership, .. } = &mut parts.storage;
         let is_served = if matches!(command, Command::Stats(_)) { Ok(()) } else { leadership.check_leads() };
-        match is_served.and_then(|()| access::authorize(caller.scope, &mut command, &parts.schedule, queue)) {
-            Err(refusal) => refusal.into(),
-            Ok(())
-                if parts.ports.persistence.as_shared().is_some()
-                    && command.written_jobs().next().is_some() =>
-            {
+        let is_allowed =
+            is_served.and_then(|()| access::authorize(caller.scope, &mut command, &parts.schedule, queue));
+        let has_inbox = parts.ports.persistence.as_shared().is_some();
+        match (is_allowed, command) {
+            (Err(refusal), _) => {
+                parts.has_next_slice |= self.history.forget(caller.client);
+                refusal.into()
+            }
+            (_, Command::History(request)) => self.history.serve(parts, caller, request),
+            (_, command) if has_inbox && command.written_jobs().next().is_some() => {
                 self.inbox.serve_after_calls(parts, caller, command)
             }
-            Ok(()) => serve(parts, caller, command),
+            (_, command) => serve(parts, caller, command),
         }
     }
 }

@@ -29,6 +29,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
         _ if caller.behind && !command.is_write() => Ok(Admission::Busy(command)),
         // These go by what is stored, which must include the connection's earlier writes.
         Command::Bulk(_) | Command::Compact(_) if caller.behind => Ok(Admission::Busy(command)),
+        Command::History(_) => unreachable!("`Requests` serves it"),
         Command::GetJob(id) => now(brief(&parts.schedule, &id)),
         Command::ShowJob(id) => now(Reads::new(parts).job(&id, namespace)),
         Command::GetRule(id) => now(Reads::new(parts).rule(&id, caller.scope.read_only)),
@@ -67,7 +68,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
 }
 
 fn writes<'a>(parts: &'a mut Parts, caller: Caller<'a>) -> Writes<'a> {
-    Writes::new(parts, caller.client, &caller.scope.namespace)
+    Writes::new(parts, caller)
 }
 
 /// Counts one slice of the namespace. A standby has nothing to count.

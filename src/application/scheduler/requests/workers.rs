@@ -60,7 +60,7 @@ pub fn update_claims(parts: &mut Parts, caller: Caller<'_>, mut updates: Box<Upd
     match *updates {
         Updates { doubt: Some(cause), .. } => Refusal::from(&StoreError::Unknown(cause)).into(),
         Updates { statuses, needs_storing: true, .. } if !parts.storage.queue.is_empty() => {
-            parts.storage.queue.write(caller.client, None, Answer::ClaimStatuses(statuses));
+            parts.storage.queue.write(caller.client, caller.author, None, Answer::ClaimStatuses(statuses));
             Admission::Later
         }
         Updates { statuses, .. } => Admission::Now(Reply::ClaimStatuses(statuses)),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     application::{
-        api::{Admission, ClientId, Command, Refusal, Reply},
+        api::{Admission, Caller, ClientId, Code, Command, Refusal, Reply},
         ports::Ports,
         scheduler::{
             capacity::{
@@ -17,13 +17,16 @@ use crate::{
         },
         state::{Record, Schedule, Size},
     },
-    domain::{Id, Job, NewRule, Rule, excerpt},
+    domain::{Author, Id, Job, NewRule, Rule, excerpt},
 };
 
 /// One client's write, with all that it may change.
 pub struct Writes<'a> {
     pub client: ClientId,
     pub namespace: &'a Id,
+    pub author: &'a Arc<Author>,
+    /// As `Caller::behind`.
+    behind: bool,
     pub schedule: &'a mut Schedule,
     pub storage: &'a mut Storage,
     pub ceilings: &'a mut Ceilings,
@@ -32,9 +35,20 @@ pub struct Writes<'a> {
 }
 
 impl<'a> Writes<'a> {
-    pub fn new(parts: &'a mut Parts, client: ClientId, namespace: &'a Id) -> Self {
+    pub fn new(parts: &'a mut Parts, Caller { client, scope, author, behind, .. }: Caller<'a>) -> Self {
+        let namespace = &scope.namespace;
         let Parts { schedule, storage, capacity, runs, ports, .. } = parts;
-        Self { client, namespace, schedule, storage, ceilings: &mut capacity.ceilings, ports, runs }
+        Self {
+            client,
+            namespace,
+            author,
+            behind,
+            schedule,
+            storage,
+            ceilings: &mut capacity.ceilings,
+            ports,
+            runs,
+        }
     }
 
     pub fn set_rule(&mut self, new: Box<NewRule>) -> Result<Admission, Refusal> {
@@ -108,7 +122,12 @@ impl<'a> Writes<'a> {
         let has_quotas = !schedule.accounts().is_empty();
         // Files and the inbox are the operator's, so quotas only count their jobs.
         let is_held_to_quotas = has_quotas && self.client != NOBODY;
-        let has_room = (!is_held_to_quotas || quotas::make_room(&charges, schedule, queue)?)
+        let fits_quotas = match is_held_to_quotas.then(|| quotas::make_room(&charges, schedule, queue)) {
+            // The client's earlier requests may make room.
+            Some(Err(refusal)) if refusal.code == Code::Quota && self.behind => false,
+            result => result.unwrap_or(Ok(true))?,
+        };
+        let has_room = fits_quotas
             && logfile.admits(at_most.stored_bytes, |queue| exactly(queue, schedule).stored_bytes, queue)?
             && self.ceilings.make_room(at_most, exactly, schedule, queue, &*self.ports.clock)?;
         if has_room && has_quotas {
@@ -133,7 +152,7 @@ impl<'a> Writes<'a> {
     }
 
     pub fn write(&mut self, records: impl IntoIterator<Item = Record>, answer: Answer) -> Admission {
-        self.storage.queue.write(self.client, records, answer);
+        self.storage.queue.write(self.client, self.author, records, answer);
         Admission::Later
     }
 }

@@ -193,7 +193,7 @@ impl Runs {
         let Some(claim) = view.claim() else {
             return self.give_up(job, None, INTERRUPTED_FOR_GOOD, schedule, ports);
         };
-        let (rule, age) = (rule_of(claim, schedule), now.wall.since(claim.started_at));
+        let (rule, age) = (rule_of(claim, view.id, schedule), now.wall.since(claim.started_at));
         let mut open_claim = OpenClaim::new(view.own_id(), claim.worker.clone(), claim.lease);
         open_claim.is_retry = !view.may_catch_up();
         // Its worker may have been waiting to report.
@@ -242,8 +242,9 @@ impl Runs {
 }
 
 /// The claim's rule, with the terms that it had when the job was claimed.
-fn rule_of(claim: &Claim, schedule: &Schedule) -> Arc<Rule> {
-    let gone = || Arc::new(Rule::new(claim.rule.clone(), Id::default(), Target::Worker));
+fn rule_of(claim: &Claim, job: &str, schedule: &Schedule) -> Arc<Rule> {
+    // With the job's id as its pattern, it counts towards the quota of the job's namespace.
+    let gone = || Arc::new(Rule::new(claim.rule.clone(), Id::unchecked(job), Target::Worker));
     let mut rule = schedule.rules().get(&claim.rule).cloned().unwrap_or_else(gone);
     if !rule.target.is_worker() {
         Arc::make_mut(&mut rule).target = Target::Worker;

@@ -4,6 +4,7 @@
 //! is known not to have been replaced since its run began. Nothing else puts a job in that place.
 
 mod claims;
+mod entries;
 mod marks;
 mod open_claims;
 mod outcomes;
@@ -16,6 +17,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 pub use self::{
     claims::ClaimStage,
+    entries::remember_passed_over,
     open_claims::Ticket,
     storing::Writing,
     table::{Load, Loads},
@@ -32,7 +34,7 @@ use crate::{
         slices::{Allowance, Cost},
         state::{Handle, Key, Place, Progress, Schedule, Unpacked},
     },
-    domain::{ByNamespace, Id, Payload, Quota, Rule, RunError, Status, Timestamp},
+    domain::{ByNamespace, Id, Missed, Payload, Quota, Rule, RunError, Status, Timestamp},
 };
 
 /// What one place among the open runs stands for: the run itself, and its output or a copy of its payload.
@@ -97,7 +99,7 @@ impl Runs {
 
     /// Charges the schedule with the payloads that only runs still hold.
     pub fn count_detached(&self, schedule: &mut Schedule) {
-        schedule.set_detached_bytes(self.table.detached_bytes(schedule));
+        schedule.set_detached(&self.table.detached(schedule));
     }
 
     pub fn take_freed(&mut self) -> Vec<Id> {
@@ -161,6 +163,7 @@ impl Runs {
         let unpacked = schedule.job(job);
         let view = unpacked.view();
         ports.telemetry.record(Event::NotRun { job: view.id, reason });
+        entries::remember_missed_run(view, rule.as_deref(), reason, ports);
         let progress = outcomes::after_run(view, Some(RunError::Failed(reason.into())), ports.clock.now());
         let id = progress.id.clone();
         let end = Some(Box::new(End {
@@ -182,7 +185,7 @@ impl Runs {
         ports: &mut Ports,
     ) {
         let open = self.table.get(&finished.attempt.job).expect("the run is open");
-        let (stop, job) = (open.stop, open.job_in(&finished.attempt.job, schedule));
+        let (stop, token, job) = (open.stop, open.token, open.job_in(&finished.attempt.job, schedule));
         if let AttemptResult::Failed(failure) = &mut finished.outcome.result {
             outcomes::explain(failure, stop);
         }
@@ -199,6 +202,14 @@ impl Runs {
         allowance.spend(Cost::of_recurrence(job.and_then(|job| job.detail)));
         let record = outcomes::record(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
         ports.telemetry.record(Event::AttemptEnded { attempt, record: &record });
+        let claim = token.and_then(|token| self.table.claims.get(token));
+        entries::remember_attempt(
+            attempt,
+            &record,
+            claim.and_then(|claim| claim.live.worker.as_ref()),
+            job,
+            ports,
+        );
         let (progress, is_for_good) = match (job, stop) {
             (None, _) if attempt.rule.options.has_follow_ups() && self.is_replaced(id, schedule) => {
                 (outcomes::after_replacement(attempt, record), true)
@@ -214,6 +225,10 @@ impl Runs {
             }
             (Some(job), _) => {
                 let progress = outcomes::after_attempt(job, finished, record, self.rng.f64(), now.wall);
+                let skips = job.recurrence().filter(|recurrence| recurrence.missed == Missed::Skip);
+                if let Some(Ok(Some(next))) = skips.map(|recurrence| recurrence.next_after(job.time)) {
+                    remember_passed_over(job, (next, progress.time), Some(&attempt.rule), allowance, ports);
+                }
                 let is_for_good = progress.state.next_attempt.failures() == 0;
                 (progress, is_for_good)
             }

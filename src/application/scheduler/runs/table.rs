@@ -69,7 +69,7 @@ pub struct Loads {
     freed: Vec<Id>,
     /// The namespaces whose quota bounds their attempts.
     by_namespace: ByNamespace<Attempts>,
-    /// Those among them that were at that bound, and no longer are.
+    /// Those among them that have had an attempt end while they had room for one more at most.
     freed_namespaces: Vec<Id>,
     by_key: HashMap<Key, u32>,
     /// The keys that have had an attempt end, each with its rule's pattern.
@@ -132,10 +132,10 @@ impl Table {
     }
 
     /// The large payloads whose jobs have been removed or replaced, and so no longer count them.
-    pub fn detached_bytes(&self, schedule: &Schedule) -> usize {
+    pub fn detached(&self, schedule: &Schedule) -> Vec<(&Id, usize)> {
         let detached =
             self.large_payloads.iter().filter(|(id, _)| self.runs[*id].job_in(id, schedule).is_none());
-        detached.map(|(_, bytes)| bytes).sum()
+        detached.map(|(id, bytes)| (id, *bytes)).collect()
     }
 
     /// For a recurring job whose attempt begins. One that makes up for every occurrence misses none.
@@ -326,10 +326,10 @@ impl Loads {
         !self.freed.is_empty() || !self.freed_namespaces.is_empty()
     }
 
-    /// The namespace that the pattern is in, if it has all the attempts that its quota allows.
-    pub fn full_namespace(&self, pattern: &str) -> Option<&Id> {
-        let full = self.by_namespace.of(pattern).filter(|(_, attempts)| attempts.under_way >= attempts.most);
-        full.map(|(namespace, _)| namespace)
+    /// The namespace that the pattern is in and how many more attempts it may have, if its quota bounds them.
+    pub fn room_in_namespace(&self, pattern: &str) -> Option<(&Id, usize)> {
+        let (namespace, attempts) = self.by_namespace.of(pattern)?;
+        Some((namespace, attempts.most.saturating_sub(attempts.under_way)))
     }
 
     /// Zero for a namespace whose quota does not bound its attempts.
@@ -339,11 +339,6 @@ impl Loads {
 
     pub fn of_key(&self, key: Key) -> u32 {
         self.by_key.get(&key).copied().unwrap_or(0)
-    }
-
-    /// Whether the key has all the attempts that the rule allows it.
-    pub fn is_full(&self, key: Key, rule: &Rule) -> bool {
-        self.by_key.get(&key).is_some_and(|count| *count as usize >= rule.most_attempts_of_a_key())
     }
 
     fn free_key(&mut self, run: &mut OpenRun) {
@@ -361,7 +356,7 @@ impl Loads {
         if let Some((namespace, attempts)) =
             run.rule.as_ref().and_then(|it| self.by_namespace.of_mut(&it.pattern))
         {
-            let is_freed = attempts.under_way == attempts.most && after.attempts < before.attempts;
+            let is_freed = attempts.under_way + 1 >= attempts.most && after.attempts < before.attempts;
             self.freed_namespaces.extend(is_freed.then(|| namespace.clone()));
             attempts.under_way = attempts.under_way + after.attempts - before.attempts;
         }

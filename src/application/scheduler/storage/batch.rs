@@ -10,7 +10,7 @@ use crate::{
         ports::Receipt,
         state::{Progress, Record, Size, StoredSize},
     },
-    domain::{Id, Rule},
+    domain::{Author, Id, Rule},
 };
 
 /// The client of the inbox's calls, and of each job in a bulk command. Its replies are not read.
@@ -50,7 +50,7 @@ pub struct Batch {
 
 pub enum Step {
     /// A client's write. Without records, an answer that holds only if the earlier writes do.
-    Write { client: ClientId, records: u32, answer: Answer },
+    Write { client: ClientId, author: Arc<Author>, records: u32, answer: Answer },
     /// A read that must see the writes before it and none after.
     Read { client: ClientId, id: Id },
     /// One record of the scheduler's own.
@@ -119,12 +119,17 @@ impl Batch {
         let (mut steps, mut records) = (0, 0);
         let mut part_of_write = None;
         while records < most {
-            if let Step::Write { client, records: count, .. } = &mut self.steps[steps]
+            if let Step::Write { client, author, records: count, .. } = &mut self.steps[steps]
                 && records + *count as usize > most
             {
                 let first = (most - records) as u32;
                 *count -= first;
-                part_of_write = Some(Step::Write { client: *client, records: first, answer: Answer::NotYet });
+                part_of_write = Some(Step::Write {
+                    client: *client,
+                    author: author.clone(),
+                    records: first,
+                    answer: Answer::NotYet,
+                });
                 records = most;
                 break;
             }

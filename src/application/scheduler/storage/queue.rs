@@ -13,7 +13,7 @@ use crate::{
         ports::{Persistence, Receipt, StoreError},
         state::{Account, Handle, Place, Progress, Record, Schedule, Size},
     },
-    domain::{Id, Rule},
+    domain::{Author, Id, Rule},
 };
 
 /// Clients' requests in one batch.
@@ -109,14 +109,25 @@ impl WriteQueue {
         self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES) && self.open.own.bytes < self.share_bytes
     }
 
-    pub fn write(&mut self, client: ClientId, records: impl IntoIterator<Item = Record>, answer: Answer) {
+    pub fn write(
+        &mut self,
+        client: ClientId,
+        author: &Arc<Author>,
+        records: impl IntoIterator<Item = Record>,
+        answer: Answer,
+    ) {
         let before = self.open.records.len();
         self.open.records.extend(records);
         let added = &self.open.records[before..];
         self.open.clients.add(added);
         self.open.has_recurring_jobs |=
             added.iter().filter_map(Record::job).any(|job| job.view().recurrence().is_some());
-        self.open.steps.push(Step::Write { client, records: added.len() as u32, answer });
+        self.open.steps.push(Step::Write {
+            client,
+            author: author.clone(),
+            records: added.len() as u32,
+            answer,
+        });
     }
 
     pub fn read(&mut self, client: ClientId, id: Id) {

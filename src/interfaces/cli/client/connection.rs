@@ -190,6 +190,20 @@ impl Connection {
         std::iter::from_fn(|| self.row().map(|row| (row != "OK").then_some(row)).transpose()).collect()
     }
 
+    /// The rows of a listing, and what follows its `OK`. It may take any time.
+    pub fn rows_and_end(&mut self, command: &str) -> Result<(Vec<String>, String), Failure> {
+        self.socket.set_read_timeout(None).map_err(|error| self.broken(&error))?;
+        self.send([command])?;
+        let mut rows = Vec::new();
+        loop {
+            let row = self.row()?;
+            match row.strip_prefix("OK ") {
+                Some(end) => return Ok((rows, end.to_owned())),
+                None => rows.push(row),
+            }
+        }
+    }
+
     /// For each reply.
     pub fn with_timeout(self, timeout: Duration) -> Result<Self, Failure> {
         self.socket.set_read_timeout(Some(timeout)).map_err(|error| self.broken(&error))?;

@@ -14,6 +14,7 @@ use super::{
     Options,
     actions::Act,
     connection::{CLIENT_REPLY_TIMEOUT, Connection, Failure},
+    history::entries_of,
     import,
     job_view::{HEADS, Job, explain},
     logs,
@@ -117,12 +118,7 @@ pub fn run(command: Command, options: &Options) -> Outcome {
         Command::Set(set) => set.run(options),
         Command::Act(act) => act.run(options),
         Command::Logs { id, follow } => logs::run(options, &id, follow),
-        Command::Get { id } => {
-            let show = format!("SHOW {}", quoted_id(&id)?);
-            let json =
-                Connection::to_leader(options)?.ask(&show).map_err(|failure| failure.naming("job", &id))?;
-            print(options, &json, |job| job.print_all(&json))
-        }
+        Command::Get { id } => get(options, &id),
         Command::List { prefix, filter, order, after } => {
             let prefix = quoted(&Id::parse_pattern(&prefix.unwrap_or_default())?);
             let order = order.map(|order| format!(" order={order}")).unwrap_or_default();
@@ -139,6 +135,27 @@ pub fn run(command: Command, options: &Options) -> Outcome {
             only.condition.as_deref().map_or(Ok(Condition::Usual), Condition::parse)?,
         ),
     }
+}
+
+fn get(options: &Options, id: &str) -> Outcome {
+    let (show, mut connection) = (format!("SHOW {}", quoted_id(id)?), Connection::to_leader(options)?);
+    let json = match connection.ask(&show) {
+        Err(Failure::NotFound) => {
+            let last = entries_of(&mut connection, id, "event=attempt,missed,removed limit=1").pop();
+            let past = last.map(|entry| {
+                format!("; `ztick history` has its past, which ends with: {}", entry.sentence())
+            });
+            fail!("{}{}", Failure::NotFound.naming("job", id), past.unwrap_or_default());
+        }
+        reply => reply?,
+    };
+    // Its own attempts are only the last ten since it was set, so a failure soon drops out of them.
+    let failures = if options.json {
+        Vec::new()
+    } else {
+        entries_of(&mut connection, id, "event=attempt failed=true limit=10")
+    };
+    print(options, &json, |job| job.print_all(&json, &failures))
 }
 
 impl Set {

@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::table::Table;
+use super::{entry_view::Entry, table::Table};
 use crate::{
     application::ports::Clock,
     domain::{JOB_OPTIONS, Timestamp, limits, terminal},
@@ -74,6 +74,19 @@ pub struct Attempt {
     pub output: String,
 }
 
+impl Attempt {
+    fn of_entry(entry: &Entry) -> Option<Self> {
+        Some(Self {
+            number: entry.attempt?,
+            rule: entry.rule.clone(),
+            started_at: entry.started_at.clone()?,
+            duration_ms: entry.duration_ms?,
+            error: entry.error.clone(),
+            output: entry.output.clone(),
+        })
+    }
+}
+
 impl Rows {
     pub fn add(&mut self, json: &str, as_json: bool) -> io::Result<()> {
         if as_json {
@@ -125,8 +138,8 @@ impl Job {
         rows.finish()
     }
 
-    /// `json` is what it was read from.
-    pub fn print_all(&self, json: &str) -> io::Result<()> {
+    /// `json` is what it was read from. `failures` are the latest in its history, of which it may have some itself.
+    pub fn print_all(&self, json: &str, failures: &[Entry]) -> io::Result<()> {
         let all: HashMap<String, &RawValue> = serde_json::from_str(json)?;
         let options = JOB_OPTIONS.iter().filter(|option| !option.is_of_recurrence()).map(|option| {
             let value = all.get(option.info.field()).map(|value| value.get());
@@ -162,8 +175,10 @@ impl Job {
         let has_ended = |attempt: &&Attempt| {
             self.running.as_ref().is_none_or(|running| running.started_at != attempt.started_at)
         };
+        let is_new = |earlier: &Attempt| self.attempts.iter().all(|own| own.started_at != earlier.started_at);
+        let earlier = Vec::from_iter(failures.iter().rev().filter_map(Attempt::of_entry).filter(is_new));
         for Attempt { number, rule, started_at, duration_ms, error, output } in
-            self.attempts.iter().filter(has_ended)
+            earlier.iter().chain(&self.attempts).filter(has_ended)
         {
             let (start, result) = (readable(started_at), error.as_deref().unwrap_or("success"));
             let by = rule.as_ref().map(|rule| format!(" by {rule}")).unwrap_or_default();

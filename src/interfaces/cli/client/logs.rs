@@ -10,6 +10,7 @@ use std::{
 use super::{
     Options,
     connection::{Connection, Failure},
+    history::entries_of,
     job_view::{Job, Running},
     quoted_id,
 };
@@ -34,6 +35,10 @@ pub fn run(options: &Options, id: &str, follows: bool) -> Outcome {
     loop {
         let job: Job = match connection.ask(&show) {
             Err(Failure::NotFound) if seen.is_some() => return Ok(print(Addition::LOST)?),
+            Err(Failure::NotFound) => {
+                return Ok(print_from_history(&mut connection, id)
+                    .ok_or_else(|| Failure::NotFound.naming("job", id))??);
+            }
             reply => serde_json::from_str(&reply.map_err(|failure| failure.naming("job", id))?)?,
         };
         match (job.running, seen.take()) {
@@ -67,6 +72,9 @@ pub fn run(options: &Options, id: &str, follows: bool) -> Outcome {
                 }
                 None if follows && matches!(&*job.status, "planned" | "triggered") => {}
                 None => {
+                    if let Some(printed) = print_from_history(&mut connection, id) {
+                        return Ok(printed?);
+                    }
                     tell(&format!("the job {} has had no attempt", excerpt(id)));
                     return Ok(ExitCode::SUCCESS);
                 }
@@ -74,6 +82,13 @@ pub fn run(options: &Options, id: &str, follows: bool) -> Outcome {
         }
         thread::sleep(LOOK_PAUSE);
     }
+}
+
+/// `None` if the history has no attempt of that id either.
+fn print_from_history(connection: &mut Connection, id: &str) -> Option<io::Result<ExitCode>> {
+    let entry = entries_of(connection, id, "event=attempt limit=1").pop()?;
+    tell(&format!("ztick: this is from the history: {}", entry.sentence()));
+    Some(print(Addition { text: &entry.output, has_gap: false }))
 }
 
 impl Addition<'_> {

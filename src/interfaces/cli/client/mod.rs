@@ -2,6 +2,8 @@
 
 mod actions;
 mod connection;
+mod entry_view;
+pub mod history;
 pub(super) mod import;
 pub mod job;
 mod job_view;

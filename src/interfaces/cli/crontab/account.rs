@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, env, fs};
 
 use super::lines::{self, Line};
+use crate::infrastructure::host::own_account;
 
 /// Debian's cron reads these in this order, and then sets `CRON_VARIABLES`, `HOME` and `LOGNAME`.
 const VARIABLE_FILES: [&str; 2] = ["/etc/environment", "/etc/default/locale"];
@@ -23,14 +24,4 @@ pub fn variables() -> BTreeMap<String, String> {
     variables.extend(user.or(env::var("LOGNAME").ok()).map(|user| ("LOGNAME".into(), user)));
     variables.extend(env::var("HOME").ok().or(home).map(|home| ("HOME".into(), home)));
     variables
-}
-
-/// The name and the home of the user who runs this.
-fn own_account() -> Option<(String, String)> {
-    let own_id = rustix::process::geteuid().as_raw().to_string();
-    let accounts = fs::read_to_string("/etc/passwd").ok()?;
-    accounts.lines().find_map(|line| match line.split(':').collect::<Vec<_>>()[..] {
-        [name, _, id, _, _, home, _] if id == own_id => Some((name.into(), home.into())),
-        _ => None,
-    })
 }

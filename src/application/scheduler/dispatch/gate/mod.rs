@@ -163,7 +163,7 @@ impl Gate {
             Some(Obstacle::Shortage { until })
         } else if let Some(until) = (own.attempts == 0).then(next_try).flatten().filter(|at| *at > now) {
             Some(Obstacle::Trickle { until })
-        } else if loads.full_namespace(&rule.pattern).is_some() {
+        } else if self.quota_lines.holds_back(rule, loads, now) {
             Some(Obstacle::Quota)
         } else {
             let needed = [rule.target.takes_thread(), rule.target.is_webhook(), true];
@@ -204,9 +204,10 @@ impl Gate {
                 self.timers.insert((until, lane));
             }
             Obstacle::Quota => {
-                let namespace = rule.and_then(|rule| loads.full_namespace(&rule.pattern));
+                let until = rule.and_then(|rule| self.quota_lines.wait(lane, rule, loads, now));
+                self.timers.extend(until.map(|until| (until, lane)));
                 // Its own attempts' ends must not let it pass the others in line.
-                return self.quota_lines.wait(namespace.expect("that is the obstacle"), lane);
+                return;
             }
             Obstacle::Share(shared) => {
                 let (plea, taken) = (self.plea(shared, rule, is_large, own), shared.taken(own, loads));
@@ -231,8 +232,10 @@ impl Gate {
         }
     }
 
-    /// The rule had no obstacle, and is about to start an attempt at the job. `own` does not count that one yet.
-    pub fn note_admission(&mut self, rule: &Rule, job: &str, own: Load, now: Duration) {
+    /// The rule had no obstacle, and is about to start an attempt at the job. `loads` do not count that one yet.
+    pub fn note_admission(&mut self, rule: &Rule, job: &str, loads: &Loads, now: Duration) {
+        let own = loads.of(Some(rule));
+        self.quota_lines.note_start(rule, loads);
         self.earnings.note_start(&rule.id, own.attempts + 1);
         self.windows.note_start(rule, own.attempts, now);
         self.key_rates.note_start(rule, job, now);
@@ -310,9 +313,9 @@ impl Gate {
     }
 
     /// The lane that has waited longest at a full pool or quota, if there is a place for it now.
-    pub fn next_served(&mut self, loads: &Loads) -> Option<LaneId> {
+    pub fn next_served(&mut self, loads: &Loads, now: Duration) -> Option<LaneId> {
         let at_pool = self.each_pool().find_map(|(shared, pool)| pool.next_served(shared.of(loads.total())));
-        at_pool.or_else(|| self.quota_lines.next_served(loads))
+        at_pool.or_else(|| self.quota_lines.next_served(loads, now))
     }
 
     pub fn can_serve(&self, loads: &Loads) -> bool {
@@ -325,6 +328,23 @@ impl Gate {
 
     pub fn next_start(&self, rule: &Rule) -> Option<Duration> {
         self.rates.next_start(rule)
+    }
+
+    /// Whether the key must wait for one of its own attempts to end. Unless its `key_concurrency` is sure to fit, it takes
+    /// at most half as many as its rule has left, so that keys whose attempts hang always leave room for others.
+    pub fn is_key_full(&self, key: Key, rule: &Rule, loads: &Loads, now: Duration) -> bool {
+        let attempts = loads.of_key(key) as usize;
+        if attempts == 0 {
+            return false;
+        }
+        let own = loads.of(Some(rule));
+        let most = self.most_attempts(rule, own, now);
+        let left = most.saturating_sub(own.attempts);
+        match rule.options.key_concurrency {
+            Some(allowed) if attempts >= allowed.get() as usize => true,
+            Some(_) if rule.options.concurrency.is_some() || left > most / 4 => false,
+            _ => attempts >= left / 2,
+        }
     }
 
     /// `None` if the rule's `key_rate` lets the key start an attempt now.

@@ -5,7 +5,7 @@
 //!
 //! | The rule | And the pool |
 //! |---|---|
-//! | Has none | Has a free place. For a large payload, a quarter of it must be free |
+//! | Has none | Has a free place. For a large payload, it has a quarter free, and more than is kept back |
 //! | Has earned one, by attempts that ended promptly | Has a quarter as many free as the rule holds |
 //! | Is below its `concurrency` | Has more free than is kept back, which is a quarter if that `concurrency` cannot be met |
 //! | Holds less than half of what the others leave of the common part | Has a quarter free, and more than is kept back |
@@ -64,7 +64,7 @@ impl Pool {
 
     /// Whether even a rule that has nothing may be turned down.
     pub fn is_nearly_full(&self, total: usize) -> bool {
-        total >= self.three_quarters()
+        total >= self.size / 2
     }
 
     pub fn has_room(&self, taken: Taken, plea: Plea) -> bool {
@@ -110,7 +110,7 @@ impl Pool {
         let (size, others) = (self.size, rules.saturating_sub(1));
         let unkept = size - size * others.min(CROWD).saturating_sub(1) / (2 * (CROWD - 1));
         let unearned = match plea.concurrency {
-            _ if own == 0 && plea.has_large_payload => self.three_quarters(),
+            _ if own == 0 && plea.has_large_payload => unkept.min(self.three_quarters()),
             _ if own == 0 => size,
             Some(most) => {
                 unkept.min((size + own + 1).saturating_sub(most).clamp(self.three_quarters(), size))

@@ -8,7 +8,7 @@
 mod order;
 mod searches;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use self::searches::{Calls, Searches};
 use super::routing::serve;
@@ -24,7 +24,7 @@ use crate::{
         slices::{Allowance, Cost},
         state::StoredSize,
     },
-    domain::{Job, Scope},
+    domain::{Author, Job, Scope},
 };
 
 #[derive(Default)]
@@ -150,8 +150,8 @@ impl Inbox {
 
 /// Returns false if it has to wait for a batch.
 fn apply(call: &Call, parts: &mut Parts) -> Result<bool, Refusal> {
-    let caller =
-        Caller { client: NOBODY, behind: false, scope: &Scope::default(), arrival: Arrival::default() };
+    let (scope, author) = (&Scope::default(), &Arc::new(Author::named("sql")));
+    let caller = Caller { client: NOBODY, behind: false, scope, author, arrival: Arrival::default() };
     let condition = if call.last_removal.is_some() { Condition::Always } else { Condition::Usual };
     let set = |job: Job| Command::set_job(job.into(), condition);
     let remove = || Command::Job(JobAction::Remove, call.receipt.id.clone());

@@ -20,7 +20,7 @@ impl Inbox {
         caller: Caller<'_>,
         command: Command,
     ) -> Admission {
-        if Writes::new(parts, caller.client, &caller.scope.namespace).overrides_any_job(&command) {
+        if Writes::new(parts, caller).overrides_any_job(&command) {
             return self.serve_in_place_of_calls(parts, caller, command);
         }
         match self.apply_earlier(&command, caller.arrival, parts) {
@@ -70,9 +70,9 @@ impl Inbox {
             unserved => return unserved,
         };
         held_back.receipts.into_iter().for_each(|receipt| self.take(receipt, &mut parts.storage.queue));
-        reply
-            .into_iter()
-            .for_each(|reply| parts.storage.queue.write(caller.client, None, Answer::Fixed(reply)));
+        reply.into_iter().for_each(|reply| {
+            parts.storage.queue.write(caller.client, caller.author, None, Answer::Fixed(reply))
+        });
         Admission::Later
     }
 }

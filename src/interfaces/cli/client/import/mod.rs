@@ -100,8 +100,9 @@ fn store(
             }
         }
         if let Some((line, why)) = failure {
-            let state =
-                format!("{stored} of {count} jobs are known to be stored, all before that line among them");
+            let state = format!(
+                "{stored} of {count} jobs are known to be stored: all before that line, and perhaps some after it"
+            );
             fail!("{name}, line {line}: {why}\n{state}");
         }
     }

@@ -18,7 +18,7 @@ pub(crate) const MEASURES: &[Measure] = &[Measure {
     name: "history-size",
     figures: &[
         "Five million entries: bytes of disk for each",
-        "Peak MB of the daemon that wrote them",
+        "Peak MB while writing them, beyond a daemon without a history",
         "ms for one id's history",
         "ms for the latest failures under a prefix",
         "ms to find no failure under a prefix",
@@ -32,12 +32,8 @@ pub(crate) const MEASURES: &[Measure] = &[Measure {
 const CHUNK: u64 = 20_000;
 
 fn measure(entries: u64) -> Vec<f64> {
-    let launcher = ["sh", "-c", r#"ZTICK_HISTORY_RETAIN=$(cat retain) exec "$@""#, "-"];
-    let setup = Daemon::setup()
-        .config("database.retain_executed = '0s'\ndatabase.retain_failed = '0s'\nlog.level = 'error'");
-    let mut daemon = setup.under(&launcher).file("retain", "30d").start();
-    fill(&daemon, entries);
-    let peak_mb = daemon.process().peak_rss_bytes() as f64 / 1e6;
+    let mut daemon = start("30d");
+    let peak_mb = fill(&daemon, entries, true) - fill(&start("0s"), 10 * CHUNK, false);
     daemon.stop();
     let bytes = fs::metadata(daemon.path("logfile.history")).unwrap().len() as f64 / entries as f64;
     daemon.restart();
@@ -60,6 +56,12 @@ fn measure(entries: u64) -> Vec<f64> {
     [&[bytes, peak_mb][..], &searches, &[stall_ms], &prune(&daemon, entries)].concat()
 }
 
+fn start(retain: &str) -> Daemon {
+    let launcher = ["sh", "-c", r#"ZTICK_HISTORY_RETAIN=$(cat retain) exec "$@""#, "-"];
+    let setup = Daemon::setup().config("database.retain_executed = '0s'\ndatabase.retain_failed = '0s'");
+    setup.under(&launcher).file("retain", retain).start()
+}
+
 /// Ids have 24 bytes and come in no order. One job in a hundred fails.
 fn id(n: u64) -> String {
     format!(
@@ -70,7 +72,8 @@ fn id(n: u64) -> String {
     .replace(".0", ".7")
 }
 
-fn fill(daemon: &Daemon, entries: u64) {
+/// Returns the daemon's peak memory in MB.
+fn fill(daemon: &Daemon, entries: u64, has_history: bool) -> f64 {
     let (redis, mut client) = (Redis::start(&[]), daemon.client());
     client.ok(&format!("RULE SET good job. redis redis://{} SET text", redis.address()));
     redis.cli(&["SET", "text", "not a list"]);
@@ -80,10 +83,13 @@ fn fill(daemon: &Daemon, entries: u64) {
         while client.stat("jobs_total") != "0" {
             thread::sleep(Duration::from_millis(5));
         }
-        // It is answered once the entries are stored.
-        search_ms(&mut client, "limit=1", 1);
+        if has_history {
+            // It is answered once the entries are stored.
+            search_ms(&mut client, "event=gap since=1s", 0);
+        }
     }
-    search_ms(&mut client, "event=gap", 0);
+    assert!(!has_history || rows_of(&mut client, "event=gap") == 0);
+    daemon.process().peak_rss_bytes() as f64 / 1e6
 }
 
 fn search_ms(client: &mut Client, filters: &str, rows: usize) -> f64 {

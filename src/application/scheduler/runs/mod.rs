@@ -275,13 +275,9 @@ impl Runs {
         let Stage::Announcing(attempt) = self.stage(id) else { unreachable!("its start was in the batch") };
         let rule_stands = schedule.rule_for(id).is_some_and(|rule| Arc::ptr_eq(rule, &attempt.rule));
         let in_time = job.due() <= now.wall && !attempt.rule.options.is_too_late(job.due(), now.wall);
-        if !(may_start
-            && rule_stands
-            && !schedule.rules().is_paused(&attempt.rule.id)
-            && !schedule.lanes.is_held()
-            && !job.is_paused()
-            && in_time)
-        {
+        let is_stopped =
+            schedule.rules().is_paused(&attempt.rule.id) || schedule.lanes.is_held() || job.is_paused();
+        if is_stopped || !(may_start && rule_stands && in_time) {
             self.withdraw(id, is_start_stored(&attempt.rule), schedule, ports);
             return None;
         }

@@ -63,6 +63,8 @@ pub struct Entry {
     pub changed: Option<Box<str>>,
     /// How many runs were missed, or how many entries erased.
     pub count: Option<u64>,
+    /// That of a rule which was changed.
+    pub pattern: Option<Id>,
 }
 
 impl Author {
@@ -92,6 +94,7 @@ impl Entry {
             time_after: None,
             changed: None,
             count: None,
+            pattern: None,
         }
     }
 
@@ -122,8 +125,10 @@ impl Entry {
 
     /// The length of its texts.
     pub fn text_bytes(&self) -> usize {
-        let names =
-            [&self.rule, &self.worker, &self.by, &self.address].into_iter().flatten().map(|name| name.len());
+        let names = [&self.rule, &self.worker, &self.by, &self.address, &self.pattern]
+            .into_iter()
+            .flatten()
+            .map(|name| name.len());
         let texts = [&self.error, &self.output, &self.changed].into_iter().flatten().map(|text| text.len());
         self.id.len() + names.chain(texts).sum::<usize>()
     }

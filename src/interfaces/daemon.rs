@@ -197,7 +197,7 @@ fn start_scheduler(
     observer: Observer,
     wake: Wake,
 ) -> Result<Scheduler, Failure> {
-    let history = start_history(config, wake.clone())?;
+    let history = Some(start_history(config, wake.clone())?);
     settings.slots = settings.slots.min(shortage::most_slots());
     let (shell_path, shell_args) = (config.shell.path.clone(), config.shell.args.clone());
     let mut watcher = Watcher::new(settings.kill_grace, |warning| log::warn!("{warning}"));
@@ -233,8 +233,10 @@ fn start_scheduler(
     Ok(Scheduler::new(schedule, ports, settings))
 }
 
-fn start_history(config: &Config, wake: Wake) -> Result<Option<Box<dyn History>>, Failure> {
-    let Some(mut settings) = config.history else { return Ok(None) };
+fn start_history(config: &Config, wake: Wake) -> Result<Box<dyn History>, Failure> {
+    let Some(mut settings) = config.history else {
+        return Ok(Box::new(history::Off(Some(config.database.history_place()))));
+    };
     if config.database.persistence == Backend::Memory {
         settings.max_bytes = settings.max_bytes.min(history::MEMORY_BYTES);
     }
@@ -244,7 +246,7 @@ fn start_history(config: &Config, wake: Wake) -> Result<Option<Box<dyn History>>
         config.scheduler.max_memory_bytes,
         wake,
     );
-    Ok(Some(Box::new(thread.map_err(|error| format!("cannot start a thread for the history: {error}"))?)))
+    Ok(Box::new(thread.map_err(|error| format!("cannot start a thread for the history: {error}"))?))
 }
 
 fn listen(

@@ -44,12 +44,13 @@ fn use_the_history(daemon: &Daemon) {
 /// Nine thousand removals with ids of 500 bytes pass `max_mib = 2`.
 fn overfill(daemon: &Daemon) {
     run_and_remove(daemon, "good", "true", "executed");
-    let mut client = daemon.client();
+    let (mut client, followed) = (daemon.client(), column(daemon, "", "cursor").swap_remove(0));
     let id = |n| format!("{n:0500}");
     client.all_ok((0..9000).map(|n| format!("SET {} +1h", id(n))));
     assert_eq!(client.send("BULK REMOVE 0"), "OK 9000");
     wait_until("the oldest to go", || entries(daemon, &format!("id={}", id(6000))).is_empty());
     assert_eq!(entries(daemon, "event=attempt,gap"), [Value::Null; 0]);
+    assert_eq!(column(daemon, &format!("newer={followed}&limit=2"), "event"), ["removed", "gap"]);
     let page = daemon.http().get(&format!("/history?id={}", id(8999))).ok();
     assert!(page["entries"][0]["at"].as_str() >= page["others_since"].as_str(), "{page}");
 }
@@ -75,7 +76,7 @@ fn beside_a_logfile_a_stop_loses_nothing_and_a_crash_leaves_a_gap() {
     assert_eq!(column(&daemon, "id=last", "event"), ["removed"]);
     daemon.restart();
     assert_eq!(column(&daemon, "id=last", "event"), ["removed", "gap"]);
-    assert_eq!(column(&daemon, "event=gap", "reason"), ["ztick did not stop cleanly"]);
+    assert_eq!(column(&daemon, "event=gap", "reason"), ["the last daemon crashed, or lost its lead"]);
 }
 
 #[test]
@@ -91,7 +92,9 @@ fn a_damaged_or_deleted_file_harms_no_job_and_no_follower() {
     assert_eq!(column(&daemon, &newer, "event"), ["removed", "attempt", "rule_set", "gap"]);
     fs::remove_file(daemon.path("logfile.history")).unwrap();
     run_and_remove(&daemon, "c", "true", "executed");
-    assert_eq!(column(&daemon, "", "event"), ["gap", "rule_set", "attempt", "removed"]);
+    assert_eq!(column(&daemon, "", "event"), ["rule_set", "attempt", "removed"]);
+    daemon.http().delete("/history?prefix=a").ok();
+    assert!(!daemon.path("logfile.history.damaged").exists());
 }
 
 #[test]
@@ -102,10 +105,11 @@ fn it_keeps_to_its_size_and_its_age_and_can_be_off() {
     run_and_remove(&daemon, "a", "true", "executed");
     wait_until("them to expire", || entries(&daemon, "").is_empty());
     for off in ["0", "'0'", "'0s'"] {
-        let daemon = Daemon::with_config(&format!("history.retain = {off}"));
+        let daemon =
+            Daemon::setup().config(&format!("history.retain = {off}")).file("logfile.history", "old").start();
         run_and_remove(&daemon, "a", "true", "executed");
         fails(&mut command(&daemon, &["history"]), 1, &["the history is off"]);
-        assert!(!daemon.path("logfile.history").exists());
+        wait_until("the old one to go", || !daemon.path("logfile.history").exists());
     }
 }
 
@@ -117,6 +121,7 @@ fn a_token_sees_its_namespace_and_its_use_is_shown() {
         Daemon::setup().config(&format!("{HTTP}\ncontroller.auth_file = 'auth'")).file("auth", auth).start();
     let (mut acme, mut deploy) = (daemon.http().with_token("a"), daemon.http().with_token("d"));
     deploy.put("/rules/all", r#"{"pattern": "", "runner": {"type": "shell", "command": "true"}}"#).ok();
+    deploy.put("/rules/acme.hidden", r#"{"pattern": "elsewhere.", "runner": {"type": "worker"}}"#).ok();
     for id in ["acme.1", "other"] {
         deploy.put(&format!("/jobs/{id}"), r#"{"time": "now"}"#).ok();
         wait_until("the run", || deploy.get(&format!("/jobs/{id}")).ok()["status"] == "executed");
@@ -206,7 +211,10 @@ fn a_restored_backup_runs_nothing_again() {
         &["bill.1", "planned"],
     );
     assert_mentions(
-        &succeeds(&mut command(&daemon, &["history", "--event", "attempt", "--since", "1d"])),
+        &succeeds(&mut command(
+            &daemon,
+            &["history", "--event", "attempt,gap", "--since", "1d", "--limit", "1000000"],
+        )),
         &["bill.1"],
     );
     daemon.client().ok("REMOVERULE bill.1");
@@ -245,12 +253,10 @@ fn on_postgres_a_handover_loses_nothing_a_crash_leaves_a_gap_and_a_copy_takes_it
     leads(&first);
     assert_eq!(column(&first, "id=b", "event"), ["removed", "gap"]);
 
-    let without_cursors = |daemon: &Daemon| {
-        let mut all = entries(daemon, "");
-        all.iter_mut().for_each(|entry| entry["cursor"] = Value::Null);
-        all
-    };
-    let (kept, mut single) = (without_cursors(&first), Daemon::with_config(HTTP));
+    wait_until("the idle connection to close", || {
+        server.sql("SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'") == "2"
+    });
+    let (kept, mut single) = (entries(&first, ""), Daemon::with_config(HTTP));
     [&mut first, &mut single].into_iter().for_each(|daemon| _ = daemon.stop());
     fs::write(single.path("group.toml"), server.config()).unwrap();
     fs::write(single.path("single.toml"), "").unwrap();
@@ -259,8 +265,15 @@ fn on_postgres_a_handover_loses_nothing_a_crash_leaves_a_gap_and_a_copy_takes_it
         let copied = succeeds(ztick().args(["copy", "--from", from, "--to", to]).current_dir(single.dir()));
         assert_mentions(&copied, &[&format!("copied {} entries", kept.len())]);
     }
+    fs::write(single.path("other.toml"), "database.logfile_path = 'other'").unwrap();
+    fs::copy(single.path("logfile.history"), single.path("other.history")).unwrap();
+    fails(
+        ztick().args(["copy", "--from", "group.toml", "--to", "other.toml"]).current_dir(single.dir()),
+        1,
+        &["has a history"],
+    );
     single.restart();
-    assert_eq!((without_cursors(&single), single.client().stat("held")), (kept, "1".into()));
+    assert_eq!((entries(&single, ""), single.client().stat("held")), (kept, "1".into()));
 }
 
 #[test]
@@ -270,4 +283,20 @@ fn on_postgres_it_keeps_to_its_size() {
     overfill(
         &Daemon::setup().config(&server.config()).config(&format!("{HTTP}\nhistory.max_mib = 2")).start(),
     );
+}
+
+#[test]
+fn a_follower_misses_nothing_that_comes_after_a_restore() {
+    let mut daemon = Daemon::with_config(HTTP);
+    run_and_remove(&daemon, "a", "true", "executed");
+    daemon.stop();
+    let backup = fs::read(daemon.path("logfile.history")).unwrap();
+    daemon.restart();
+    run_and_remove(&daemon, "b", "true", "executed");
+    let newer = format!("newer={}", column(&daemon, "", "cursor").pop().unwrap());
+    daemon.stop();
+    fs::write(daemon.path("logfile.history"), backup).unwrap();
+    daemon.restart();
+    run_and_remove(&daemon, "c", "true", "executed");
+    assert_eq!(column(&daemon, &newer, "id"), ["c", "c", "crule"]);
 }

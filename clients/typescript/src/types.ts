@@ -84,6 +84,7 @@ export interface HistoryEntry {
   time_after?: string;
   from?: string;
   until?: string;
+  pattern?: string;
   changed?: string[];
   count?: number;
 }

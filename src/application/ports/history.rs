@@ -7,6 +7,10 @@ use crate::domain::{Entry, HistoryEvent, Id, Timestamp};
 pub type Cursor = i64;
 
 pub trait History: Send {
+    /// One that is off takes no entry and no task.
+    fn is_on(&self) -> bool {
+        true
+    }
     /// This node has begun to lead. If the last one did not stop cleanly, the time since is noted as a gap.
     fn begin(&mut self);
     /// Whether there is room for an entry. If not, the moment is noted as a part of a gap.
@@ -53,6 +57,8 @@ pub enum HistoryAnswer {
 pub struct HistoryQuery {
     pub id: Option<Id>,
     pub prefix: Id,
+    /// What the pattern of a changed rule must start with.
+    pub namespace: Id,
     pub rule: Option<Id>,
     /// Empty for all.
     pub events: Vec<HistoryEvent>,

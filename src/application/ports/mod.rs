@@ -30,7 +30,7 @@ pub struct Ports {
     pub clock: Box<dyn Clock>,
     /// It comes before the store, so that at a drop processes are stopped before another node can take over.
     pub runner: Box<dyn Runner>,
-    /// `None` while it is off. It also comes before the store, so that it is whole before another node goes on with it.
+    /// `None` where nobody could ask for it. It also comes before the store, so that it is whole before another node goes on with it.
     pub history: Option<Box<dyn History>>,
     pub persistence: Box<dyn Persistence>,
     pub telemetry: Box<dyn Telemetry>,

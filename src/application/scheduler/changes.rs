@@ -36,7 +36,10 @@ pub fn remember_file_rules(new: &[Arc<Rule>], Parts { schedule, ports, .. }: &mu
     let (mut changes, rules) = (Changes { author: &Author::named(FILES), ports }, schedule.rules());
     let ids: BTreeSet<_> = new.iter().map(|rule| &rule.id).collect();
     for old in rules.file_rules().iter().filter(|old| !ids.contains(&old.id)) {
-        changes.note_event(HistoryEvent::RuleRemoved, &old.id);
+        match rules.stored(&old.id) {
+            Some(hidden) => changes.note_rule(Some(old), hidden),
+            None => changes.note_event(HistoryEvent::RuleRemoved, &old.id, Some(old)),
+        }
     }
     new.iter().for_each(|rule| changes.note_rule(rules.get(&rule.id), rule));
 }
@@ -64,7 +67,9 @@ impl Changes<'_> {
                 self.note_job(event, old, Some(step.time));
             }
             (Record::PutRule(new), _) => self.note_rule(schedule.rules().stored(&new.id), new),
-            (Record::RemoveRule(id), _) => self.note_event(HistoryEvent::RuleRemoved, id),
+            (Record::RemoveRule(id), _) => {
+                self.note_event(HistoryEvent::RuleRemoved, id, schedule.rules().stored(id))
+            }
             (Record::Pause { rule, paused }, _) if schedule.rules().is_paused(rule) != *paused => {
                 let event = match (rule.is_empty(), paused) {
                     (true, true) => HistoryEvent::Held,
@@ -72,7 +77,7 @@ impl Changes<'_> {
                     (false, true) => HistoryEvent::RulePaused,
                     (false, false) => HistoryEvent::RuleResumed,
                 };
-                self.note_event(event, rule);
+                self.note_event(event, rule, schedule.rules().get(rule));
             }
             (Record::Pause { .. } | Record::RuleStarted { .. }, _) => {}
             (Record::PutJob(_) | Record::ReviseJob(_) | Record::RemoveJob(_) | Record::Progress(_), None) => {
@@ -108,6 +113,7 @@ impl Changes<'_> {
         if !changed.is_empty() {
             self.ports.remember(Importance::High, |at| Entry {
                 rule: Some(new.id.clone()),
+                pattern: Some(new.pattern.clone()),
                 changed: Some(changed.join(",").into()),
                 ..Entry::of_change(HistoryEvent::RuleSet, &new.id, self.author, at)
             });
@@ -115,10 +121,11 @@ impl Changes<'_> {
     }
 
     /// For a rule, or with an empty id for the whole daemon.
-    fn note_event(&mut self, event: HistoryEvent, rule: &str) {
-        self.ports.remember(Importance::High, |at| {
-            let entry = Entry::of_change(event, rule, self.author, at);
-            Entry { rule: Some(entry.id.clone()).filter(|id| !id.is_empty()), ..entry }
+    fn note_event(&mut self, event: HistoryEvent, id: &str, rule: Option<&Arc<Rule>>) {
+        self.ports.remember(Importance::High, |at| Entry {
+            rule: rule.map(|rule| rule.id.clone()),
+            pattern: rule.map(|rule| rule.pattern.clone()),
+            ..Entry::of_change(event, id, self.author, at)
         });
     }
 }

@@ -139,7 +139,7 @@ impl Scheduler {
                 if queue.is_empty() && queue.retry_at().is_none() {
                     queue.write(
                         NOBODY,
-                        &Arc::new(Author::named("--hold")),
+                        &Arc::new(Author::named("server")),
                         [Record::hold(true)],
                         Answer::Fixed(Reply::Done),
                     );

@@ -5,10 +5,10 @@ use std::{collections::VecDeque, time::Duration};
 use super::{
     search::Search,
     sql::{Fault, Place},
-    tables::Tables,
+    tables::{Tables, serial_at},
 };
 use crate::{
-    application::ports::{HistoryAnswer, HistoryTask},
+    application::ports::{Cursor, HistoryAnswer, HistoryTask},
     domain::{Entry, Timestamp},
 };
 
@@ -41,8 +41,8 @@ pub struct Keeper {
     leads: bool,
     /// The tables name this process as their writer.
     is_marked: bool,
-    /// Why entries were lost with their file, until a gap says so.
-    loss: Option<&'static str>,
+    /// The last serial that this process has given, or where its serials begin.
+    floor: Cursor,
     /// The number of the entries that are being stored.
     batch: i64,
     tasks: VecDeque<(u64, Task)>,
@@ -66,7 +66,7 @@ impl Keeper {
             writer: fastrand::i64(1..),
             leads: false,
             is_marked: false,
-            loss: None,
+            floor: 0,
             batch: fastrand::i64(1..),
             tasks: VecDeque::new(),
             next_pruning: None,
@@ -75,8 +75,9 @@ impl Keeper {
     }
 
     /// This node has begun to lead, perhaps after its database has moved to another server.
-    pub fn begin(&mut self) {
-        self.tables.take_if(|_| self.place.is_shared());
+    pub fn begin(&mut self, now: Timestamp) {
+        self.let_go();
+        self.floor = self.floor.max(serial_at(now));
         self.leads = true;
         self.is_marked = false;
     }
@@ -89,14 +90,24 @@ impl Keeper {
         }
     }
 
+    /// Whether it has a connection to a server, which others may need.
+    pub fn has_connection(&self) -> bool {
+        self.tables.is_some() && self.place.is_shared()
+    }
+
+    pub fn let_go(&mut self) {
+        self.tables.take_if(|_| self.place.is_shared());
+    }
+
     pub fn close(&mut self) {
         self.tables = None;
     }
 
     /// After an error, the same entries are to be given again.
     pub fn append(&mut self, entries: &[Entry], now: Timestamp) -> Result<(), String> {
-        let batch = self.batch;
-        self.with_tables(now, |tables| tables.append(entries, batch))?;
+        let (batch, mut floor) = (self.batch, self.floor);
+        self.with_tables(now, |tables| tables.append(entries, &mut floor, batch))?;
+        self.floor = floor;
         self.batch = fastrand::i64(1..);
         Ok(())
     }
@@ -116,7 +127,10 @@ impl Keeper {
     /// Takes one step of the task whose turn it is. Returns its ticket and answer if that was its last.
     pub fn continue_task(&mut self, now: Timestamp) -> Option<(u64, Result<HistoryAnswer, String>)> {
         let (ticket, mut task) = self.tasks.pop_front()?;
-        let batch = fastrand::i64(1..);
+        let (batch, mut floor) = (fastrand::i64(1..), self.floor);
+        if matches!(task, Task::Forget(..)) {
+            self.place.delete_damaged();
+        }
         let answer = self.with_tables(now, |tables| match &mut task {
             Task::Search(search) => Ok(search.step(tables)?.map(HistoryAnswer::Page)),
             Task::Forget(entry, after) => {
@@ -124,10 +138,11 @@ impl Keeper {
                     entry.count = entry.count.map(|earlier| earlier + count);
                     return Ok(None);
                 }
-                tables.append(std::slice::from_ref(entry), batch)?;
+                tables.append(std::slice::from_ref(entry), &mut floor, batch)?;
                 tables.0.shrink().map(|()| entry.count.map(HistoryAnswer::Forgotten))
             }
         });
+        self.floor = floor;
         let answer = answer.transpose();
         self.tasks.extend(answer.is_none().then_some((ticket, task)));
         answer.map(|answer| (ticket, answer))
@@ -183,22 +198,21 @@ impl Keeper {
         }
         if self.tables.take_if(|_| self.place.is_gone()).is_some() {
             self.place.delete();
-            self.loss = Some("the history's file was deleted");
         }
         let mut tables = match self.tables.take() {
             Some(tables) => tables,
             None => {
-                self.is_marked = false;
+                // Another node may have marked shared tables since, and then this one no longer leads.
+                self.is_marked &= self.place.is_shared();
                 Tables::prepare(self.place.open()?, now)?
             }
         };
         if self.leads && !self.is_marked {
             let state = tables.state()?;
-            let crash = (![0, self.writer].contains(&state.writer)).then_some("ztick did not stop cleanly");
-            let from = if self.loss.is_some() { now.minus(self.settings.retain) } else { state.written_at };
-            let gap = self.loss.or(crash).map(|reason| Entry::gap(from, now, reason));
-            tables.append(gap.as_slice(), fastrand::i64(1..))?;
-            self.loss = None;
+            let has_crashed = ![0, self.writer].contains(&state.writer);
+            let gap = has_crashed
+                .then(|| Entry::gap(state.written_at, now, "the last daemon crashed, or lost its lead"));
+            tables.append(gap.as_slice(), &mut self.floor, fastrand::i64(1..))?;
             tables.set_writer(self.writer, now)?;
             self.is_marked = true;
         }
@@ -214,7 +228,6 @@ impl Keeper {
                 "the history is damaged ({cause}), and begins anew; its file is now {}",
                 path.display()
             );
-            self.loss = Some("the history's file was damaged");
         }
     }
 }

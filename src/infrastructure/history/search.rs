@@ -2,11 +2,11 @@
 
 use super::{
     sql::{self, COLUMNS, Fault, Kind, Parameters, SEGMENT_BITS, list},
-    tables::{Tables, numbers},
+    tables::{State, Tables, numbers},
 };
 use crate::{
     application::ports::{Cursor, HistoryPage, HistoryQuery},
-    domain::HistoryEvent,
+    domain::{Entry, HistoryEvent},
 };
 
 /// A page ends early once its entries' texts are this long.
@@ -35,8 +35,12 @@ impl Search {
     /// Returns the page once it is complete. A step that fails can be taken again.
     pub fn step(&mut self, tables: &mut Tables) -> Result<Option<HistoryPage>, Fault> {
         let (low, high) = self.left.map_or_else(|| self.begin(tables), Ok)?;
+        let mut gap = self.gap_from(low, tables)?;
         let segments = self.next_segments(low, high, tables)?;
         let Some(last_segment) = segments.last().copied() else {
+            self.page.entries.extend(gap);
+            self.page.newer =
+                self.page.entries.iter().fold(self.page.newer, |newer, (cursor, _)| newer.max(*cursor));
             return Ok(Some(std::mem::take(&mut self.page)));
         };
         let serials = self.find(&segments, low, high, tables)?;
@@ -47,6 +51,13 @@ impl Search {
                 self.direction()
             );
             for (cursor, entry) in tables.0.query(&select, &[])?.iter().filter_map(sql::entry) {
+                if let Some((place, gap)) = gap.take_if(|(place, _)| *place < cursor) {
+                    self.page.entries.push((place, gap));
+                    if self.page.entries.len() == self.query.most_entries() {
+                        self.page.newer = place;
+                        return Ok(Some(std::mem::take(&mut self.page)));
+                    }
+                }
                 self.left = Some(if self.is_forward() { (cursor + 1, high) } else { (low, cursor - 1) });
                 self.bytes += entry.text_bytes();
                 self.page.entries.push((cursor, entry));
@@ -61,6 +72,11 @@ impl Search {
             }
         }
         let (first, end) = (last_segment << SEGMENT_BITS, (last_segment + 1) << SEGMENT_BITS);
+        if let Some((place, gap)) = gap.filter(|(place, _)| *place < end) {
+            self.page.entries.push((place, gap));
+            self.page.newer = place;
+            return Ok(Some(std::mem::take(&mut self.page)));
+        }
         self.left = Some(if self.is_forward() { (end, high) } else { (low, first - 1) });
         let most = if self.query.id.is_some() { MOST_SEGMENTS_OF_AN_ID } else { MOST_SEGMENTS };
         self.segments = most.min(2 * self.segments);
@@ -69,11 +85,30 @@ impl Search {
 
     fn begin(&mut self, tables: &mut Tables) -> Result<(Cursor, Cursor), Fault> {
         let state = tables.state()?;
-        self.page.newer = state.last_serial;
-        self.page.successes_since = state.successes_since;
-        self.page.others_since = state.others_since;
+        self.page.newer = state.last_serial.max(self.query.newer.unwrap_or_default());
+        self.page.successes_since = state.successes.since;
+        self.page.others_since = state.others.since;
         let high = self.query.older.map_or(state.last_serial, |older| state.last_serial.min(older - 1));
         Ok(*self.left.insert((self.query.newer.map_or(0, |newer| newer + 1), high)))
+    }
+
+    /// For a follower that has not read all that is gone: a gap in the place of the last such entry.
+    fn gap_from(&self, low: Cursor, tables: &mut Tables) -> Result<Option<(Cursor, Entry)>, Fault> {
+        if self.query.newer.is_none_or(|newer| newer == 0) || !self.wants_gaps() {
+            return Ok(None);
+        }
+        let State { successes, others, .. } = tables.state()?;
+        let wants_successes = self.kinds().any(|kind| kind == Kind::Success as i64);
+        let last = if wants_successes && successes.pruned > others.pruned { successes } else { others };
+        let gap = Entry {
+            time_before: None,
+            ..Entry::gap(last.since, last.since, "entries were gone before they were read")
+        };
+        Ok((last.pruned >= low).then_some((last.pruned, gap)))
+    }
+
+    fn wants_gaps(&self) -> bool {
+        self.query.events.is_empty() || self.query.events.contains(&HistoryEvent::Gap)
     }
 
     fn is_forward(&self) -> bool {
@@ -127,15 +162,20 @@ impl Search {
         }
         match &query.id {
             Some(id) if !id.starts_with(&*query.prefix) => filters.push("1 = 0".into()),
-            None if !query.prefix.is_empty() => filters.push(parameters.id_starts_with(&query.prefix)),
+            None if !query.prefix.is_empty() => filters.push(parameters.starts_with("id", &query.prefix)),
             _ => {}
+        }
+        if !query.namespace.is_empty() {
+            filters.push(format!(
+                "(pattern IS NULL OR {})",
+                parameters.starts_with("pattern", &query.namespace)
+            ));
         }
         if !query.events.is_empty() {
             let events = Vec::from_iter(query.events.iter().map(|event| parameters.add(event.name())));
             filters.push(format!("event IN ({})", events.join(", ")));
         }
-        let wants_gaps = query.events.is_empty() || query.events.contains(&HistoryEvent::Gap);
-        let gaps = wants_gaps.then(|| {
+        let gaps = self.wants_gaps().then(|| {
             format!("UNION ALL SELECT serial FROM history WHERE kind = {} AND {within}", Kind::Gap as i64)
         });
         let select = format!(

@@ -12,7 +12,7 @@ use crate::{
 pub const SEGMENT_BITS: u32 = 13;
 /// Of the table `history`, in the order of `values`.
 pub const COLUMNS: &str = "serial, kind, at_ns, event, id, rule, run_id, execution_ns, attempt, started_ns, duration_ns, \
-    worker, error, output, author, address, before_ns, after_ns, changed, count";
+    worker, error, output, author, address, before_ns, after_ns, changed, count, pattern";
 
 /// Where a history lies. Only a file has all of these.
 pub trait Place: Send {
@@ -32,7 +32,10 @@ pub trait Place: Send {
     fn room_bytes(&self) -> i64 {
         i64::MAX
     }
+    /// Deletes all of it.
     fn delete(&mut self) {}
+    /// Deletes what `set_aside` has moved.
+    fn delete_damaged(&mut self) {}
     /// Moves a damaged history out of the way, and says where to.
     fn set_aside(&mut self) -> Option<PathBuf> {
         None
@@ -125,7 +128,7 @@ impl<'a> From<&'a str> for Value<'a> {
     }
 }
 
-pub fn values<'a>(serial: Cursor, entry: &'a Entry) -> [Value<'a>; 20] {
+pub fn values<'a>(serial: Cursor, entry: &'a Entry) -> [Value<'a>; 21] {
     let time = |time: Option<Timestamp>| Value::Number(time.map(|time| time.0));
     let text = |text: Option<&'a str>| Value::Text(text.map(Cow::from));
     [
@@ -149,6 +152,7 @@ pub fn values<'a>(serial: Cursor, entry: &'a Entry) -> [Value<'a>; 20] {
         time(entry.time_after),
         text(entry.changed.as_deref()),
         Value::Number(entry.count.map(u64::cast_signed)),
+        text(entry.pattern.as_deref()),
     ]
 }
 
@@ -176,6 +180,7 @@ pub fn entry(row: &Row) -> Option<(Cursor, Entry)> {
         time_after: time(17),
         changed: text(18),
         count: row[19].number().map(i64::cast_unsigned),
+        pattern: name(20),
     };
     Some((row[0].number()?, entry))
 }
@@ -191,13 +196,13 @@ impl<'a> Parameters<'a> {
         format!("${}", self.0.len())
     }
 
-    /// The condition that `id` starts with the prefix, in a form that an index serves.
-    pub fn id_starts_with(&mut self, prefix: &'a str) -> String {
-        let from = format!("id >= {}", self.add(prefix));
+    /// The condition that the column starts with the prefix, in a form that an index serves.
+    pub fn starts_with(&mut self, column: &str, prefix: &'a str) -> String {
+        let from = format!("{column} >= {}", self.add(prefix));
         let mut end = prefix.trim_end_matches(char::MAX).to_owned();
         let Some(next) = end.pop().and_then(|last| (last..=char::MAX).nth(1)) else { return from };
         end.push(next);
-        format!("{from} AND id < {}", self.add(Value::Text(Some(end.into()))))
+        format!("{from} AND {column} < {}", self.add(Value::Text(Some(end.into()))))
     }
 }
 

@@ -146,6 +146,10 @@ impl Place for BesideLogfile {
         ["", "-wal"].into_iter().for_each(|suffix| drop(fs::remove_file(self.path(suffix))));
     }
 
+    fn delete_damaged(&mut self) {
+        [".damaged", ".damaged-wal"].into_iter().for_each(|suffix| drop(fs::remove_file(self.path(suffix))));
+    }
+
     fn set_aside(&mut self) -> Option<PathBuf> {
         let aside = self.path(".damaged");
         _ = fs::rename(self.path("-wal"), self.path(".damaged-wal"));

@@ -23,22 +23,37 @@ pub struct State {
     /// The node that writes, or 0 after a clean stop.
     pub writer: i64,
     pub written_at: Timestamp,
-    pub successes_since: Timestamp,
-    pub others_since: Timestamp,
+    pub successes: Reach,
+    pub others: Reach,
     pub bytes: i64,
 }
 
+/// How far back one kind of entry reaches.
+#[derive(Clone, Copy)]
+pub struct Reach {
+    pub since: Timestamp,
+    /// The last serial that was pruned, or else the one before the history's first.
+    pub pruned: Cursor,
+}
+
+/// Serials are never below the time in microseconds at which their writer began. So none is given twice, and a follower's
+/// cursor stays good, if the history is lost or restored from a backup.
+pub fn serial_at(time: Timestamp) -> Cursor {
+    time.0.max(0) / 1000
+}
+
 impl Tables {
-    /// Fills in the state of tables that are new. Serials begin at the time in microseconds, so that a follower's cursor
-    /// stays good if the history is lost and begun anew.
+    /// Fills in the state of tables that are new.
     pub fn prepare(mut database: Box<dyn Database + Send>, now: Timestamp) -> Result<Self, Fault> {
-        let insert = "INSERT INTO history_state VALUES (1, $1, 0, 0, $2, $2, $2, 0) ON CONFLICT DO NOTHING";
-        database.query(insert, &[(now.0.max(0) / 1000).into(), now.0.into()])?;
+        let insert =
+            "INSERT INTO history_state VALUES (1, $1, 0, 0, $2, $2, $2, 0, $1, $1) ON CONFLICT DO NOTHING";
+        database.query(insert, &[serial_at(now).into(), now.0.into()])?;
         Ok(Self(database))
     }
 
     pub fn state(&mut self) -> Result<State, Fault> {
-        let select = "SELECT last_serial, writer, written_ns, successes_since_ns, others_since_ns, bytes FROM history_state";
+        let select = "SELECT last_serial, writer, written_ns, successes_since_ns, others_since_ns, bytes, \
+            successes_pruned, others_pruned FROM history_state";
         let rows = self.0.query(select, &[])?;
         let row =
             rows.first().ok_or_else(|| Fault::Other("the table history_state has lost its row".into()))?;
@@ -47,8 +62,8 @@ impl Tables {
             last_serial: number(0),
             writer: number(1),
             written_at: Timestamp(number(2)),
-            successes_since: Timestamp(number(3)),
-            others_since: Timestamp(number(4)),
+            successes: Reach { since: Timestamp(number(3)), pruned: number(6) },
+            others: Reach { since: Timestamp(number(4)), pruned: number(7) },
             bytes: self.0.used_bytes()?.unwrap_or(number(5)),
         })
     }
@@ -65,25 +80,40 @@ impl Tables {
         self.0.query("UPDATE history_state SET writer = 0 WHERE writer = $1", &[writer.into()]).map(drop)
     }
 
-    pub fn set_reach(&mut self, successes_since: Timestamp, others_since: Timestamp) -> Result<(), Fault> {
-        let update = "UPDATE history_state SET successes_since_ns = $1, others_since_ns = $2";
-        self.0.query(update, &[successes_since.0.into(), others_since.0.into()]).map(drop)
+    /// For a copy. It leaves `bytes` alone.
+    pub fn set_state(
+        &mut self,
+        State { last_serial, writer, written_at, successes, others, .. }: &State,
+    ) -> Result<(), Fault> {
+        let update = "UPDATE history_state SET last_serial = $1, writer = $2, written_ns = $3, successes_since_ns = $4, \
+            others_since_ns = $5, successes_pruned = $6, others_pruned = $7";
+        let values = [
+            *last_serial,
+            *writer,
+            written_at.0,
+            successes.since.0,
+            others.since.0,
+            successes.pruned,
+            others.pruned,
+        ];
+        self.0.query(update, &values.map(Into::into)).map(drop)
     }
 
     /// `batch` is new for each call, unless that repeats one whose outcome is not known. The state's row is locked until
-    /// the commit, so serials become visible in order, and a follower misses none.
-    pub fn append(&mut self, entries: &[Entry], batch: i64) -> Result<(), Fault> {
+    /// the commit, so serials become visible in order, and a follower misses none. They are all above `floor`, which moves up to the last.
+    pub fn append(&mut self, entries: &[Entry], floor: &mut Cursor, batch: i64) -> Result<(), Fault> {
         let Some(last) = entries.last() else { return Ok(()) };
         let bytes: i64 =
             entries.iter().map(|entry| ROW_BYTES + (entry.id.len() + entry.text_bytes()) as i64).sum();
         let count = entries.len() as i64;
         self.0.begin()?;
-        let take = "UPDATE history_state SET last_serial = last_serial + $1, bytes = bytes + $2, written_ns = $3, \
-            last_batch = $4 WHERE last_batch <> $4 RETURNING last_serial";
-        let taken = self.0.query(take, &[count.into(), bytes.into(), last.at.0.into(), batch.into()])?;
+        let take = "UPDATE history_state SET last_serial = CASE WHEN last_serial < $1 THEN $1 ELSE last_serial END + $2, \
+            bytes = bytes + $3, written_ns = $4, last_batch = $5 WHERE last_batch <> $5 RETURNING last_serial";
+        let taken = self.0.query(take, &[*floor, count, bytes, last.at.0, batch].map(Into::into))?;
         if let Some(first) = first_number(&taken).map(|last| last - count + 1) {
             self.0.insert(first, entries)?;
             self.note_segments(first, entries)?;
+            *floor = first + count - 1;
         }
         self.0.commit()
     }
@@ -118,7 +148,7 @@ impl Tables {
         let condition = format!(
             "kind IN (0, 1, 2) AND serial >> {SEGMENT_BITS} IN ({}) AND {}",
             list(segments),
-            parameters.id_starts_with(prefix)
+            parameters.starts_with("id", prefix)
         );
         let count = self.delete(&condition, &parameters, None)?;
         *after = last;
@@ -160,22 +190,23 @@ impl Tables {
             list(kinds.iter().map(|kind| *kind as i64)),
             parameters.add(before.0)
         );
-        let reach = if kinds == [Kind::Success] { "successes_since_ns" } else { "others_since_ns" };
+        let reach = if kinds == [Kind::Success] { "successes" } else { "others" };
         Ok(self.delete(&condition, &parameters, Some(reach))? > 0)
     }
 
-    /// `reach` is the column of the state that is to move past the deleted entries.
+    /// `reach` names the columns of the state that are to move past the deleted entries.
     fn delete(
         &mut self,
         condition: &str,
         parameters: &Parameters<'_>,
         reach: Option<&str>,
     ) -> Result<u64, Fault> {
-        let texts = ["id", "id", "rule", "worker", "author", "address", "error", "output", "changed"];
+        let texts =
+            ["id", "id", "rule", "worker", "author", "address", "error", "output", "changed", "pattern"];
         let bytes = texts.map(|column| format!("coalesce(octet_length({column}), 0)")).join(" + ");
         self.0.begin()?;
         let delete = format!(
-            "DELETE FROM history WHERE {condition} RETURNING CAST({ROW_BYTES} + {bytes} AS bigint), at_ns"
+            "DELETE FROM history WHERE {condition} RETURNING CAST({ROW_BYTES} + {bytes} AS bigint), at_ns, serial"
         );
         let rows = self.0.query(&delete, &parameters.0)?;
         if let Some(latest) = rows.iter().filter_map(|row| row[1].number()).max() {
@@ -183,10 +214,14 @@ impl Tables {
                 "UPDATE history_state SET bytes = bytes - $1",
                 &[numbers(&rows).iter().sum::<i64>().into()],
             )?;
-            if let Some(reach) = reach {
+            let last = rows.iter().filter_map(|row| row[2].number()).max().unwrap_or_default();
+            for (column, value) in reach
+                .iter()
+                .flat_map(|it| [(format!("{it}_since_ns"), latest), (format!("{it}_pruned"), last)])
+            {
                 self.0.query(
-                    &format!("UPDATE history_state SET {reach} = $1 WHERE {reach} < $1"),
-                    &[latest.into()],
+                    &format!("UPDATE history_state SET {column} = $1 WHERE {column} < $1"),
+                    &[value.into()],
                 )?;
             }
             let empty = format!(

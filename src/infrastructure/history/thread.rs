@@ -27,6 +27,8 @@ const QUEUE_BYTES: usize = 16 << 20;
 const GATHERING: Duration = Duration::from_millis(200);
 const GATHERED_ENTRIES: usize = 4096;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// After so long without work, a connection to a server is closed.
+const IDLE: Duration = Duration::from_secs(1);
 const WARNING_PAUSE: Duration = Duration::from_secs(60);
 /// A gap is stored once no entry has been left out for so long, or once it has lasted `WARNING_PAUSE`.
 const GAP_END: Duration = Duration::from_secs(1);
@@ -210,12 +212,17 @@ impl Worker {
             match waits.into_iter().flatten().min().map(|wait| wait.max(pause)) {
                 _ if is_asked => break,
                 Some(Duration::ZERO) => break,
+                wait if self.keeper.has_connection() && wait.is_none_or(|wait| wait > IDLE) => {
+                    if news.wait_for(&mut queue, IDLE).timed_out() {
+                        self.keeper.let_go();
+                    }
+                }
                 Some(wait) => drop(news.wait_for(&mut queue, wait)),
                 None => news.wait(&mut queue),
             }
         }
         if std::mem::take(&mut queue.must_begin) {
-            self.keeper.begin();
+            self.keeper.begin(SystemClock.now());
             self.must_prune = true;
         }
         let wall = SystemClock.now();

@@ -50,6 +50,15 @@ impl Place for InSchema {
         Ok(runtime.block_on(schema::version(&connection))? == schema::VERSION)
     }
 
+    fn delete(&mut self) {
+        let emptied = self
+            .connect()
+            .and_then(|session| session.run("TRUNCATE history, history_segments, history_state", &[]));
+        if let Err(fault) = emptied {
+            log::warn!("the history is off, but its old entries could not be deleted: {fault}");
+        }
+    }
+
     fn is_shared(&self) -> bool {
         true
     }

@@ -42,7 +42,7 @@ CREATE TABLE history (
     serial bigint PRIMARY KEY, kind bigint NOT NULL, at_ns bigint NOT NULL, event text NOT NULL,
     id text COLLATE "C" NOT NULL, rule text, run_id bytea, execution_ns bigint, attempt bigint, started_ns bigint,
     duration_ns bigint, worker text, error text, output text, author text, address text, before_ns bigint,
-    after_ns bigint, changed text, count bigint
+    after_ns bigint, changed text, count bigint, pattern text COLLATE "C"
 );
 -- A segment is 8192 serials. With it before the id, new entries touch only the end of the index.
 CREATE INDEX history_by_id ON history (kind, (serial >> 13), id) INCLUDE (serial);
@@ -53,5 +53,6 @@ CREATE TABLE history_segments (number bigint PRIMARY KEY, first_ns bigint NOT NU
 -- One row, which the first daemon adds.
 CREATE TABLE history_state (
     one bigint PRIMARY KEY, last_serial bigint NOT NULL, last_batch bigint NOT NULL, writer bigint NOT NULL,
-    written_ns bigint NOT NULL, successes_since_ns bigint NOT NULL, others_since_ns bigint NOT NULL, bytes bigint NOT NULL
+    written_ns bigint NOT NULL, successes_since_ns bigint NOT NULL, others_since_ns bigint NOT NULL, bytes bigint NOT NULL,
+    successes_pruned bigint NOT NULL, others_pruned bigint NOT NULL
 );

@@ -35,6 +35,10 @@ pub fn run(Options { from, to }: &Options) -> Outcome {
     logger::install(log::LevelFilter::Warn, logger::Format::Text)?;
     let about =
         |verb: &str, path: &Path, error| format!("cannot {verb} the store of {}: {error}", path.display());
+    // A store that cannot be reached is reported below.
+    if history::has_entries(&mut *target.history_place(), SystemClock.now()).unwrap_or(false) {
+        fail!("the store of {} is not empty, since it has a history; choose another", to.display());
+    }
     let copied = read(&source).map_err(|error| about("read", from, error)).and_then(|schedule| {
         fill(&target, &schedule).map_err(|error| about("fill", to, error))?;
         Ok(schedule)

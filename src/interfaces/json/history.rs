@@ -49,6 +49,7 @@ impl Serialize for EntryJson<'_> {
             from => entry.time_before.map(Text),
             until => entry.time_after.map(Text),
             "changed" => entry.changed.as_deref().map(|names| Vec::from_iter(names.split(','))),
+            "pattern" => entry.pattern.as_deref(),
             "count" => entry.count,
         }
         map.end()

@@ -63,6 +63,7 @@ fn confine_search(scope: &Scope, query: &mut HistoryQuery) -> Result<(), Refusal
     if scope.namespace.starts_with(&*query.prefix) {
         query.prefix = scope.namespace.clone();
     }
+    query.namespace = scope.namespace.clone();
     query.id.iter().try_for_each(|id| inside(scope, "the id", id))?;
     query.rule.iter().try_for_each(|rule| inside(scope, "the rule's id", rule))?;
     inside(scope, "the prefix", &query.prefix)

@@ -30,7 +30,8 @@ impl HistoryRequests {
         caller: Caller<'_>,
         request: Box<HistoryRequest>,
     ) -> Admission {
-        let Ports { history: Some(history), clock, .. } = &mut parts.ports else {
+        let Ports { history, clock, .. } = &mut parts.ports;
+        let Some(history) = history.as_mut().filter(|history| history.is_on()) else {
             return refusal!(Conflict, "the history is off; for it, give retain under [history] a duration")
                 .into();
         };

@@ -27,9 +27,10 @@ impl Runs {
     /// By rule: when the earliest of its attempts' runs was due.
     pub fn earliest_by_rule(&self, schedule: &Schedule) -> HashMap<&Id, Timestamp> {
         let mut earliest = HashMap::default();
-        for (id, rule, begun) in self.attempts() {
-            let due =
-                self.job_of(id, schedule).map_or(begun.started_at, |job| schedule.job(job).view().run_due());
+        for (id, rule, _) in self.attempts() {
+            // A job that has replaced the attempt's own waits for it.
+            let Some(job) = schedule.find(id).filter(|job| !schedule.is_finished(*job)) else { continue };
+            let due = schedule.job(job).view().run_due();
             earliest.entry(&rule.id).and_modify(|time| *time = due.min(*time)).or_insert(due);
         }
         earliest

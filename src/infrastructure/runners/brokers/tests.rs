@@ -6,7 +6,10 @@ use std::{
     sync::{Arc, mpsc},
 };
 
-use rustix::net::{AddressFamily, SocketType, bind, socket};
+use rustix::net::{
+    AddressFamily, SocketType, bind, socket,
+    sockopt::{Timeout, set_socket_timeout},
+};
 
 use super::*;
 use crate::{
@@ -39,11 +42,9 @@ struct Rig {
 impl Rig {
     fn new(idle: Duration) -> Self {
         let (post, finished) = mailbox(Wake::new(|| {}));
-        Self {
-            brokers: Brokers::new(post, idle),
-            finished,
-            listener: TcpListener::bind("127.0.0.1:0").unwrap(),
-        }
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        set_socket_timeout(&listener, Timeout::Recv, Some(LONG / 2)).unwrap();
+        Self { brokers: Brokers::new(post, idle), finished, listener }
     }
 
     /// As the scheduler would make it now.
@@ -98,7 +99,9 @@ impl Rig {
 
     /// Runs one job that must come over a new connection, and succeed.
     fn succeed(&mut self) -> TcpStream {
-        self.start("redis", "k", LONG);
+        // The desk notes the time of a turn-away just after it has reported it, and turns away what was started by then.
+        let started = SystemClock.monotonic() + LONG;
+        self.brokers.start(Attempt { started, ..self.attempt("redis", "k") }, LONG);
         let mut peer = self.accept_as_redis();
         read_command(&mut peer);
         peer.write_all(b"+OK\r\n").unwrap();

@@ -63,7 +63,9 @@ impl Entry {
             after("by ", &self.by).map(|by| by + &after(" from ", &self.address).unwrap_or_default()),
             time("was for ", &self.time_before).filter(|_| has_moved),
             time("now for ", &self.time_after).filter(|_| has_moved),
-            time("from ", &self.from).zip(time(" until ", &self.until)).map(|(from, until)| from + &until),
+            time("until ", &self.until).map(|until| {
+                time("from ", &self.from).map_or(until.clone(), |from| format!("{from} {until}"))
+            }),
             (!self.changed.is_empty()).then(|| format!("changed {}", self.changed.join(", "))),
             self.count
                 .filter(|count| *count != 1 || self.by.is_some())

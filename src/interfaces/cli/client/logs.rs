@@ -87,7 +87,8 @@ pub fn run(options: &Options, id: &str, follows: bool) -> Outcome {
 /// `None` if the history has no attempt of that id either.
 fn print_from_history(connection: &mut Connection, id: &str) -> Option<io::Result<ExitCode>> {
     let entry = entries_of(connection, id, "event=attempt limit=1").pop()?;
-    tell(&format!("ztick: this is from the history: {}", entry.sentence()));
+    let cut = if entry.error.is_none() { ", which keeps only the last 256 bytes of a success" } else { "" };
+    tell(&format!("ztick: this is from the history{cut}: {}", entry.sentence()));
     Some(print(Addition { text: &entry.output, has_gap: false }))
 }
 

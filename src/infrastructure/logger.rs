@@ -19,7 +19,7 @@ use rustix::{
     io::{Errno, retry_on_intr},
 };
 
-use super::clock::SystemClock;
+use super::{clock::SystemClock, shortage::SMALL_STACK_BYTES};
 use crate::{application::ports::Clock, domain::terminal};
 
 /// Log lines that wait for a slow standard error. It drops when full: a log must not stop jobs.
@@ -95,7 +95,10 @@ impl Logger {
         let shared = Arc::new(Shared::default());
         let theirs = Arc::clone(&shared);
         let sink = Sink { write, mid_line: false };
-        thread::Builder::new().name("ztick-log".into()).spawn(move || theirs.write_forever(sink))?;
+        thread::Builder::new()
+            .name("ztick-log".into())
+            .stack_size(SMALL_STACK_BYTES)
+            .spawn(move || theirs.write_forever(sink))?;
         Ok(Self(shared))
     }
 

@@ -7,6 +7,8 @@ use crate::domain::Timestamp;
 
 /// Shallower than a binary heap, and a node's children share a cache line or two.
 const CHILDREN: usize = 4;
+/// From so many entries on, a heap keeps little room for growing.
+const LARGE: usize = 1024;
 
 #[derive(Default)]
 pub struct Heap {
@@ -46,6 +48,10 @@ impl Heap {
 
     pub fn push(&mut self, arena: &mut Arena, time: Timestamp, handle: Handle) {
         let entry = Entry { time, handle };
+        // Doubling a large heap would take far more memory than the budget counts for it.
+        if self.entries.len() == self.entries.capacity() && self.entries.len() >= LARGE {
+            self.entries.reserve_exact(self.entries.len() / 4);
+        }
         self.entries.push(entry);
         self.rise(arena, self.entries.len() - 1, entry);
     }
@@ -59,8 +65,8 @@ impl Heap {
             let at = self.sink(arena, at, moved);
             self.rise(arena, at, moved);
         }
-        if self.entries.capacity() > 1024 && self.entries.len() < self.entries.capacity() / 4 {
-            self.entries.shrink_to(self.entries.len() * 2);
+        if self.entries.capacity() > LARGE && self.entries.len() < self.entries.capacity() / 2 {
+            self.entries.shrink_to(self.entries.len() / 4 * 5);
         }
         time
     }

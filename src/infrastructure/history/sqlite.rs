@@ -17,7 +17,7 @@ use crate::{application::ports::Cursor, domain::Entry};
 /// The exclusive lock saves the shared-memory file. Without a sync at each commit, a power cut may take the last
 /// entries, but damages nothing. What is deleted is overwritten, since output may be personal.
 const SETTINGS: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; \
-    PRAGMA synchronous = NORMAL; PRAGMA secure_delete = ON; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY; \
+    PRAGMA synchronous = NORMAL; PRAGMA secure_delete = ON; PRAGMA cache_size = -1536; PRAGMA temp_store = MEMORY; \
     PRAGMA journal_size_limit = 8388608";
 /// What the history leaves free on the disk, beside twice the logfile's size.
 const FREE_BYTES: i64 = 64 << 20;

@@ -18,6 +18,7 @@ use crate::{
     infrastructure::{
         clock::SystemClock,
         mailbox::{Post, Wake, mailbox},
+        shortage::SMALL_STACK_BYTES,
     },
 };
 
@@ -63,7 +64,7 @@ struct Queue {
 }
 
 impl HistoryThread {
-    /// The queue takes at most an eighth of `budget_bytes`, which is the memory budget.
+    /// The queue takes at most a sixteenth of `budget_bytes`, which is the memory budget.
     pub fn start(
         place: Box<dyn Place>,
         settings: HistorySettings,
@@ -81,8 +82,11 @@ impl HistoryThread {
             retry_at: None,
             next_warning: Duration::ZERO,
         };
-        thread::Builder::new().name("history".into()).spawn(move || worker.run())?;
-        let most_bytes = QUEUE_BYTES.min(usize::try_from(budget_bytes / 8).unwrap_or(usize::MAX));
+        thread::Builder::new()
+            .name("history".into())
+            .stack_size(SMALL_STACK_BYTES)
+            .spawn(move || worker.run())?;
+        let most_bytes = QUEUE_BYTES.min(usize::try_from(budget_bytes / 16).unwrap_or(usize::MAX));
         Ok(Self { shared, news, most_bytes, space: Space::default() })
     }
 

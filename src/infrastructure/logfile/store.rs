@@ -26,6 +26,7 @@ use crate::{
     infrastructure::{
         clock::SystemClock,
         mailbox::{Wake, mailbox},
+        shortage::SMALL_STACK_BYTES,
         spin::Spin,
     },
 };
@@ -166,7 +167,10 @@ impl<T: Send + 'static> Background<T> {
     fn spawn(name: &str, engine: &Arc<Engine>, run: fn(&Engine, Receiver<T>)) -> io::Result<Self> {
         let (work, receiver) = mpsc::channel();
         let engine = engine.clone();
-        let thread = thread::Builder::new().name(name.into()).spawn(move || run(&engine, receiver))?;
+        let thread = thread::Builder::new()
+            .name(name.into())
+            .stack_size(SMALL_STACK_BYTES)
+            .spawn(move || run(&engine, receiver))?;
         Ok(Self { work, thread })
     }
 

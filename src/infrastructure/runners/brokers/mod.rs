@@ -46,7 +46,8 @@ const BROKER_ENDPOINTS: usize = 1024;
 static RUNTIME: LazyLock<Handle> = LazyLock::new(|| {
     let runtime = Builder::new_current_thread().enable_all().build().expect("a new process has descriptors");
     let handle = runtime.handle().clone();
-    let thread = thread::Builder::new().name("ztick-broker-io".into());
+    let thread =
+        thread::Builder::new().name("ztick-broker-io".into()).stack_size(shortage::SMALL_STACK_BYTES);
     thread.spawn(move || runtime.block_on(pending::<()>())).expect("a new process can start a thread");
     handle
 });

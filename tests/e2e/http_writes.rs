@@ -106,7 +106,9 @@ fn no_parameter_or_field_is_accepted_and_then_ignored() {
         assert_eq!(state(&mut http), before, "{} {}", write.method, write.target);
     }
     for write in &writes {
-        assert_ne!(write.send(&mut http, "?_=123&utm_source=mail", &[], None), 400, "{}", write.target);
+        // Where the query says what to erase, an unknown parameter may be a filter that the client counts on.
+        let query = if write.takes("prefix") { "?prefix=a" } else { "?_=123&utm_source=mail" };
+        assert_ne!(write.send(&mut http, query, &[], None), 400, "{}", write.target);
     }
 }
 

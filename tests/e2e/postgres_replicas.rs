@@ -128,6 +128,8 @@ fn a_commit_whose_wait_for_the_replica_is_cancelled_is_not_acknowledged() {
     // A long lease, so that no renewal is the first to hang.
     let daemon = Daemon::with_config(&(a.config() + "lease = '60s'"));
     let mut client = daemon.client();
+    // By its answer the history has made its first commit, which would hang too.
+    client.send("HISTORY");
     b.kill();
     client.write(format!("x SET unreplicated {FAR_NS}\n"));
     let cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";

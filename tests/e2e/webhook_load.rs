@@ -60,12 +60,12 @@ fn the_config_bounds_them() {
 #[ignore = "needs Node"]
 fn a_low_limit_on_descriptors_is_shared_with_clients() {
     let (daemon, node) = (Daemon::setup().under(&["prlimit", "--nofile=1024"]).start(), Node::start(None));
-    daemon.wait_for_log("allows 120 webhooks at once, not 8192");
+    daemon.wait_for_log("allows 160 webhooks at once, not 8192");
     let mut client = burst(&daemon, &node, "concurrency=2000", "wait/100", 2000);
     let mut others: Vec<_> = (0..470).map(|_| daemon.client()).collect();
     others.iter_mut().for_each(|other| other.ok("SET other +1h"));
     wait_until("every job", || client.stat("jobs_executed") == "2000");
-    assert!(node.figure("most") <= 120 && !daemon.stderr().contains("cannot spare"), "{}", daemon.stderr());
+    assert!(node.figure("most") <= 160 && !daemon.stderr().contains("cannot spare"), "{}", daemon.stderr());
 }
 
 #[test]

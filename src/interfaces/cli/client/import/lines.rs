@@ -13,6 +13,8 @@ const WORKBOOKS: [&[u8]; 2] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0"];
 
 /// The line at which a file cannot be read any further, and why.
 pub type Stop = (usize, String);
+/// Takes the number of a row's first line, and its JSON or why it has none.
+pub type Take<'a> = &'a mut dyn FnMut(usize, Result<&str, String>);
 
 pub struct Lines<'a> {
     /// In UTF-8, unless the file was neither that nor UTF-16 with a byte-order mark.

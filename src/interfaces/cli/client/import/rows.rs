@@ -13,12 +13,9 @@ use serde::{
 use serde_json::value::RawValue;
 
 use super::{
-    lines::{Lines, Stop},
+    lines::{Lines, Stop, Take},
     table,
 };
-
-/// Takes the number of a row's first line, and its JSON or why it has none.
-pub type Take<'a> = &'a mut dyn FnMut(usize, Result<&str, String>);
 
 pub fn read(file: impl Read, take: Take<'_>) -> Result<(), Stop> {
     let mut lines = Lines::new(file)?;

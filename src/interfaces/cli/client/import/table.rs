@@ -2,8 +2,7 @@
 
 use super::{
     cells::{AS_CSV, Cell, Dialect, stray_quote},
-    lines::{Lines, Stop},
-    rows::Take,
+    lines::{Lines, Stop, Take},
 };
 use crate::{
     domain::{JOB_OPTIONS, JobOption, OptionKind, Timestamp, excerpt},

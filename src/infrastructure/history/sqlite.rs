@@ -81,10 +81,18 @@ impl Database for Sqlite {
         Ok(self.0.query_row(free, [], |row| row.get(0))?)
     }
 
+    /// In steps, since cutting much off a file at once holds up every sync on its disk.
     fn shrink(&mut self) -> Result<(), Fault> {
-        // It frees one page for each row that is fetched.
-        self.0.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.collect::<Result<(), _>>()?;
-        self.query("PRAGMA wal_checkpoint(TRUNCATE)", &[]).map(drop)
+        loop {
+            // It frees one page for each row that is fetched.
+            let mut step = self.0.prepare("PRAGMA incremental_vacuum(2048)")?;
+            let freed_pages = step.query_map([], |_| Ok(()))?.collect::<Result<Vec<()>, _>>()?.len();
+            drop(step);
+            self.query("PRAGMA wal_checkpoint(TRUNCATE)", &[])?;
+            if freed_pages == 0 {
+                return Ok(());
+            }
+        }
     }
 }
 

@@ -17,22 +17,25 @@ pub struct Report<'a> {
     pub attempts: u32,
     pub error: Option<&'a str>,
     pub output: &'a str,
+    pub result: Option<&'a Payload>,
 }
 
 impl Report<'_> {
     /// One that would make its chain too long has failed from the start. Its payload may pass the limit for clients'
     /// payloads, by what it adds.
     pub fn follow_up(&self, prefix: &str, now: Timestamp) -> Job {
-        let Self { job, payload, rule, execution, attempts, error, output } = *self;
+        let Self { job, payload, rule, execution, attempts, error, output, result } = *self;
         let payload = payload.map(Payload::json);
         let run = RunId::derive(job, execution, payload);
         let json = format!(
-            r#"{{"job_id":{},"rule":{},"execution_at":"{execution}","run_id":"{run}","attempts":{attempts},"error":{},"output":{},"payload":{}}}"#,
+            r#"{{"job_id":{},"rule":{},"execution_at":"{execution}","run_id":"{run}","attempts":{attempts},"error":{},"output":{},"payload":{}{}}}"#,
             quoted(job),
             quoted(rule),
             error.map_or("null".into(), quoted),
             quoted(output),
             payload.unwrap_or("null"),
+            // It comes last, since `links` must not look into it.
+            result.map(|result| format!(r#","result":{}"#, result.json())).unwrap_or_default(),
         );
         // The run id tells jobs apart even where their ids had to be cut.
         let id =

@@ -17,6 +17,8 @@ words! {
         Run = "run",
         Paused = "paused",
         Resumed = "resumed",
+        /// A call of `set_job` was dropped, for a cause that SQL could not tell.
+        Refused = "refused",
         RuleSet = "rule_set",
         RuleRemoved = "rule_removed",
         RulePaused = "rule_paused",

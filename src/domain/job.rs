@@ -6,7 +6,8 @@ use sha2::{Digest, Sha256};
 use thin_vec::ThinVec;
 
 use super::{
-    Claim, Id, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId, limits,
+    Claim, Id, JobOption, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp,
+    WriteId, limits,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -116,14 +117,45 @@ impl<'a> JobView<'a> {
     pub fn options(self) -> impl Iterator<Item = (&'static str, String)> {
         let others = self.detail.into_iter().flat_map(|detail| detail.options.iter());
         let of_recurrence = self.recurrence().into_iter().flat_map(Recurrence::options);
+        let others = others.filter(|(name, _)| JobOption::named(name).is_some());
         of_recurrence.chain(others.map(|(name, value)| (name, value.into())))
+    }
+
+    pub fn priority(self) -> i8 {
+        self.detail.map_or(0, |detail| detail.options.priority())
+    }
+
+    /// As `JobOptions::deadline`.
+    pub fn deadline(self) -> Option<Timestamp> {
+        self.detail?.options.deadline()
+    }
+
+    /// What a worker has returned from its last run.
+    pub fn result(self) -> Option<&'a Payload> {
+        self.detail?.state.result.as_ref()
+    }
+
+    /// The id of its current run, or of its last one if it has finished.
+    pub fn run_id(self) -> RunId {
+        RunId::derive(self.id, self.time, self.run_payload().map(Payload::json))
+    }
+
+    /// Whether it is planned, and no attempt of its current run has begun.
+    pub fn has_not_started(self) -> bool {
+        // A shutdown leaves its error on a job whose attempt it has cut off.
+        let is_cut_off = self.recurrence().is_none() && self.error().is_some();
+        self.status == Status::Planned
+            && match self.next_attempt() {
+                NextAttempt::OnSchedule => !is_cut_off,
+                NextAttempt::Pinned(_) | NextAttempt::Retry { .. } | NextAttempt::Snoozed { .. } => false,
+            }
     }
 
     /// Whether the two jobs have the same payload, and the same options beside those of a recurrence.
     pub fn carries_the_same_as(self, other: JobView<'_>) -> bool {
         let none = JobOptions::default();
         let [ours, theirs] = [self.detail, other.detail].map(|detail| detail.map_or(&none, |it| &it.options));
-        self.payload() == other.payload() && ours == theirs
+        self.payload() == other.payload() && ours.terms().eq(theirs.terms())
     }
 
     pub fn is_paused(self) -> bool {
@@ -161,9 +193,12 @@ impl<'a> JobView<'a> {
         self.recurrence().map_or(self.time, |recurrence| recurrence.due(self.id, self.time))
     }
 
-    /// Since when its current run is due. A run that a client has asked for is due from then.
+    /// Since when its current run is due. A run that a client has asked for is due from then, and a snoozed one from its end.
     pub fn run_due(self) -> Timestamp {
-        if let NextAttempt::Pinned(at) = self.next_attempt() { at } else { self.first_due() }
+        match self.next_attempt() {
+            NextAttempt::Pinned(at) | NextAttempt::Snoozed { at, .. } => at,
+            NextAttempt::OnSchedule | NextAttempt::Retry { .. } => self.first_due(),
+        }
     }
 
     /// Its place among the jobs of a rule that keeps their order, where a retry does not send it to the back.
@@ -247,8 +282,9 @@ impl Detail {
         self.history.last().map_or(0, |attempt| attempt.serial.saturating_add(1))
     }
 
+    /// With its result.
     pub fn payload_bytes(&self) -> usize {
-        self.payload.as_ref().map_or(0, |payload| payload.json().len())
+        self.payload.as_ref().map_or(0, |payload| payload.json().len()) + self.state.result_bytes()
     }
 
     pub fn output_bytes(&self) -> usize {

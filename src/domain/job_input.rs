@@ -56,7 +56,9 @@ impl JobInput {
         now: Timestamp,
     ) -> Result<NewJob, Invalid> {
         let given = if self.is_fixed { GivenTime::Fixed(time) } else { GivenTime::After(time.since(now)) };
-        let others = std::mem::take(&mut self.others);
+        let mut others = std::mem::take(&mut self.others);
+        others.note_write(time, self.repeats(), now)?;
+        let time = others.deadline().map_or(time, |deadline| deadline.min(time));
         let mut job = Job::with_options(id, time, payload, self.starting(time, now)?);
         if !others.is_empty() {
             job.detail.get_or_insert_default().options = others;

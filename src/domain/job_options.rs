@@ -4,10 +4,12 @@
 use compact_str::CompactString;
 use thin_vec::ThinVec;
 
+use std::time::Duration;
+
 use super::{
     Invalid, OptionInfo,
     OptionKind::{self, Choice, Text, Time},
-    excerpt,
+    Timestamp, Trace, duration, excerpt,
 };
 
 pub const JOB_OPTIONS: &[JobOption] = &[
@@ -32,12 +34,46 @@ pub const JOB_OPTIONS: &[JobOption] = &[
         "WHICH",
         "Of occurrences that were missed, run the latest, all or none [default: latest]",
     ),
-    #[cfg(test)]
     JobOption {
-        info: OptionInfo::new("for_tests", OptionKind::Number, "N", ""),
-        read: Some(|text| text.parse::<i8>().map(|it| it.to_string()).map_err(|_| invalid!("too large"))),
+        info: OptionInfo::new(
+            PRIORITY,
+            OptionKind::Number,
+            "N",
+            "From -100 to 100; among a rule's due jobs the higher goes first [default: 0]",
+        ),
+        read: Some(read_priority),
+    },
+    JobOption {
+        info: OptionInfo::new(
+            MAX_DELAY,
+            Text,
+            "DURATION",
+            "However often the job is set again before it starts, run it within this time of the first",
+        ),
+        read: Some(|text| duration::parse(text).map(|delay| Some(duration::format(delay)))),
+    },
+    JobOption {
+        info: OptionInfo::new(
+            TRACEPARENT,
+            Text,
+            "CONTEXT",
+            "A W3C trace context, which the job's attempts go on from",
+        ),
+        read: Some(|text| Trace::parse(text).map(|trace| Some(trace.to_string()))),
     },
 ];
+
+const PRIORITY: &str = "priority";
+const MAX_DELAY: &str = "max_delay";
+const TRACEPARENT: &str = "traceparent";
+/// Under `max_delay`: the latest time that the job may be given.
+const DEADLINE: &str = "deadline_ns";
+/// With `traceparent`: the job was set for so much later that its attempts only link to that trace.
+const LINKS_TRACE: &str = "links_trace";
+/// What a write works out from the options, and stores with them. Clients neither give nor see these.
+const NOTES: [&str; 2] = [DEADLINE, LINKS_TRACE];
+/// The attempts of a job that is set for later than this begin traces of their own.
+const LONGEST_TRACE: Duration = Duration::from_secs(60);
 
 pub struct JobOption {
     pub info: OptionInfo,
@@ -45,10 +81,10 @@ pub struct JobOption {
     read: Option<Read>,
 }
 
-/// Checks a client's value, and returns the text to store for it.
-type Read = fn(&str) -> Result<String, Invalid>;
+/// Checks a client's value, and returns the text to store for it. `None` for a value that is the default.
+type Read = fn(&str) -> Result<Option<String>, Invalid>;
 
-/// The options that one job has, beside those of its recurrence. Each is its place in `JOB_OPTIONS` and its text.
+/// The options that one job has, beside those of its recurrence. Each is its place among `names` and its text.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct JobOptions(ThinVec<(usize, CompactString)>);
 
@@ -79,14 +115,50 @@ impl JobOption {
 impl JobOptions {
     /// Takes a value from a client.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
-        let (place, read) = find(name)?;
-        self.put(place, &read(value).map_err(|invalid| invalid.about(name))?);
-        Ok(())
+        let read = JobOption::named(name).and_then(|option| option.read).ok_or_else(|| unknown(name))?;
+        read(value).map_err(|invalid| invalid.about(name))?.map_or(Ok(()), |text| self.restore(name, &text))
     }
 
     /// Takes a stored value as it is. An unknown option is refused, since dropping it would change its job.
     pub fn restore(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
-        find(name).map(|(place, _)| self.put(place, value))
+        self.put(names().position(|known| known == name).ok_or_else(|| unknown(name))?, value);
+        Ok(())
+    }
+
+    /// Notes what follows from the options for a job that is set `now`, for `time`.
+    pub fn note_write(&mut self, time: Timestamp, repeats: bool, now: Timestamp) -> Result<(), Invalid> {
+        if let Some(delay) = self.get(MAX_DELAY) {
+            if repeats {
+                return Err(invalid!("max_delay goes only with a job that runs once"));
+            }
+            self.set_deadline(now.plus(duration::parse(delay)?));
+        }
+        if self.get(TRACEPARENT).is_some() && (repeats || time.since(now) > LONGEST_TRACE) {
+            self.restore(LINKS_TRACE, "true")?;
+        }
+        Ok(())
+    }
+
+    pub fn priority(&self) -> i8 {
+        self.get(PRIORITY).and_then(|text| text.parse().ok()).unwrap_or(0)
+    }
+
+    pub fn deadline(&self) -> Option<Timestamp> {
+        self.get(DEADLINE)?.parse().ok().map(Timestamp)
+    }
+
+    pub fn set_deadline(&mut self, deadline: Timestamp) {
+        self.restore(DEADLINE, &deadline.0.to_string()).expect("it is among the notes");
+    }
+
+    /// The trace that the job was set in, and whether its attempts only link to that.
+    pub fn trace(&self) -> Option<(Trace, bool)> {
+        Some((Trace::parse(self.get(TRACEPARENT)?).ok()?, self.get(LINKS_TRACE).is_some()))
+    }
+
+    /// Those that `if=changed` compares.
+    pub fn terms(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        self.iter().filter(|(name, _)| *name != TRACEPARENT && !NOTES.contains(name))
     }
 
     /// `place` is one that `by_place` has given in this process. It must not be stored, since rows may move.
@@ -99,18 +171,31 @@ impl JobOptions {
         self.0.iter().map(|(place, value)| (*place, &**value))
     }
 
+    /// With the notes.
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        self.by_place().map(|(place, value)| (JOB_OPTIONS[place].info.name, value))
+        self.by_place().filter_map(|(place, value)| Some((names().nth(place)?, value)))
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    fn get(&self, name: &str) -> Option<&str> {
+        self.iter().find(|(given, _)| *given == name).map(|(_, value)| value)
+    }
 }
 
-fn find(name: &str) -> Result<(usize, Read), Invalid> {
-    let mut all = JOB_OPTIONS.iter().enumerate();
-    let found =
-        all.find_map(|(place, option)| Some((place, option.read.filter(|_| option.info.name == name)?)));
-    found.ok_or_else(|| invalid!("unknown option {}", excerpt(name)))
+fn names() -> impl Iterator<Item = &'static str> {
+    JOB_OPTIONS.iter().map(|option| option.info.name).chain(NOTES)
+}
+
+fn unknown(name: &str) -> Invalid {
+    invalid!("unknown option {}", excerpt(name))
+}
+
+fn read_priority(text: &str) -> Result<Option<String>, Invalid> {
+    let priority = text.parse::<i8>().ok().filter(|priority| (-100..=100).contains(priority));
+    let priority =
+        priority.ok_or_else(|| invalid!("{} is not a whole number from -100 to 100", excerpt(text)))?;
+    Ok((priority != 0).then(|| priority.to_string()))
 }

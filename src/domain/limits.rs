@@ -10,6 +10,8 @@ pub const ID_BYTES: usize = KIB;
 pub const PAYLOAD_BYTES: usize = 256 * KIB;
 /// Nesting in a payload, so that receivers' recursive parsers can read it inside the envelope.
 pub const PAYLOAD_DEPTH: usize = 64;
+/// What a worker says of its progress, as JSON. Each claim may hold one.
+pub const PROGRESS_BYTES: usize = KIB;
 /// A rule's headers together. Servers refuse much more.
 pub const RULE_HEADERS_BYTES: usize = 16 * KIB;
 /// A rule's variables together, and its working directory, which Linux takes no longer.

@@ -31,6 +31,7 @@ mod scope;
 mod target;
 pub mod terminal;
 mod time;
+mod trace;
 mod zones;
 
 pub use arguments::Arguments;
@@ -57,3 +58,4 @@ pub use run_state::{CANCELLED, NextAttempt, RunError, RunState};
 pub use scope::Scope;
 pub use target::Target;
 pub use time::Timestamp;
+pub use trace::Trace;

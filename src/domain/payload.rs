@@ -11,10 +11,15 @@ pub struct Payload(ArcStr);
 impl Payload {
     /// `json` is known to be valid JSON.
     pub fn within_limits(json: &str) -> Result<Self, Invalid> {
-        Invalid::check_size("the payload", json.len(), limits::PAYLOAD_BYTES)?;
+        Self::named_within_limits(json, "the payload")
+    }
+
+    /// As `within_limits`, for other JSON that a client gives. A refusal calls it `what`.
+    pub fn named_within_limits(json: &str, what: &str) -> Result<Self, Invalid> {
+        Invalid::check_size(what, json.len(), limits::PAYLOAD_BYTES)?;
         if depth(json) > limits::PAYLOAD_DEPTH {
             return Err(Invalid::Size(format!(
-                "the payload is nested past the limit of {} deep",
+                "{what} is nested past the limit of {} deep",
                 limits::PAYLOAD_DEPTH
             )));
         }

@@ -19,6 +19,8 @@ pub struct RunState {
     pub claim: Option<Box<Claim>>,
     /// The payload that this run began with, if the job has been given another since.
     pub run_payload: Option<Box<Option<Payload>>>,
+    /// What a worker has returned from the last run.
+    pub result: Option<Payload>,
 }
 
 /// When the next attempt of a job's current run is due.
@@ -32,6 +34,8 @@ pub enum NextAttempt {
     Pinned(Timestamp),
     /// So many attempts of the run have failed.
     Retry { at: Timestamp, failures: NonZeroU32 },
+    /// A worker has handed the attempt back until this time.
+    Snoozed { at: Timestamp, failures: u32 },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,6 +57,10 @@ impl RunState {
         self.finished_at.filter(|_| self.error == Some(RunError::Cancelled))
     }
 
+    pub fn result_bytes(&self) -> usize {
+        self.result.as_ref().map_or(0, |result| result.json().len())
+    }
+
     pub fn error_text(&self) -> Option<&str> {
         self.error.as_ref().map(RunError::text)
     }
@@ -68,11 +76,20 @@ impl NextAttempt {
         }
     }
 
+    /// Adds the third value that storage has, which is that of `is_snoozed`.
+    pub fn snoozed_if(self, is_snoozed: bool) -> Self {
+        self.time().filter(|_| is_snoozed).map_or(self, |at| Self::Snoozed { at, failures: self.failures() })
+    }
+
+    pub fn is_snoozed(self) -> bool {
+        matches!(self, Self::Snoozed { .. })
+    }
+
     /// `None` if it follows from the job's time.
     pub fn time(self) -> Option<Timestamp> {
         match self {
             Self::OnSchedule => None,
-            Self::Pinned(at) | Self::Retry { at, .. } => Some(at),
+            Self::Pinned(at) | Self::Retry { at, .. } | Self::Snoozed { at, .. } => Some(at),
         }
     }
 
@@ -80,6 +97,7 @@ impl NextAttempt {
         match self {
             Self::OnSchedule | Self::Pinned(_) => 0,
             Self::Retry { failures, .. } => failures.get(),
+            Self::Snoozed { failures, .. } => failures,
         }
     }
 }

@@ -109,7 +109,12 @@ fn converse(service: &dyn Service, input: &[u8]) -> Vec<u8> {
     let peer = Peer { address: ([127, 0, 0, 1], 0).into(), came_to_loopback: true, owner: Owner::Root };
     let mut protocol = service.accept(peer, Duration::ZERO);
     let replies = ztick.converse(&mut *protocol, input, usize::from(*piece_bytes) + 1);
-    let state = |ztick: &mut Harness| ztick.send("a LISTRULES format=json\nb QUERY format=json");
+    let state = |ztick: &mut Harness| {
+        // A restart forgets which workers were heard from.
+        let rules = ztick.send("a LISTRULES format=json");
+        let rules: String = rules.lines().flat_map(|rule| rule.split(",\"workers\":[").next()).collect();
+        rules + &ztick.send("b QUERY format=json")
+    };
     let before = state(&mut ztick);
     // A restart forgets how far a rate has come.
     if !before.contains("\"rate\"") && !has_stray_claim(&mut ztick) {

@@ -29,7 +29,7 @@ fn writes() -> Vec<Write> {
             let schema = &operation["requestBody"]["content"]["application/json"]["schema"];
             let name = schema["$ref"].as_str().or(schema["items"]["$ref"].as_str());
             let body = match name.and_then(|name| name.rsplit('/').next()) {
-                None | Some("ClaimRequest") => json!({}),
+                None | Some("ClaimRequest" | "CancelRequest" | "RulePatch") => json!({}),
                 Some("JobRequest") => json!({"execution": "2091-01-01"}),
                 Some("JobWithId") => json!([{"id": "a", "execution": "2091-01-01"}]),
                 Some("RuleRequest") => json!({"pattern": "b.", "runner": {"type": "worker"}}),
@@ -41,7 +41,8 @@ fn writes() -> Vec<Write> {
                 method: method.to_uppercase(),
                 target: path.replace("{id}", "a"),
                 parameters: operation["parameters"].as_array().cloned().unwrap_or_default(),
-                schema: name.map(|name| DOCUMENT.pointer(&name[1..]).unwrap()),
+                schema: name
+                    .map(|name| DOCUMENT.pointer(&name[1..].replace("RulePatch", "RuleRequest")).unwrap()),
                 body,
             });
         }
@@ -115,7 +116,8 @@ fn no_parameter_or_field_is_accepted_and_then_ignored() {
 #[test]
 fn each_field_of_a_job_or_rule_shows_in_what_is_stored() {
     let job = json!({"execution_at": "2090-01-01T00:00:00Z", "payload": [1], "every": "1d", "tz": "Asia/Tokyo",
-        "until": "2091-01-01T00:00:00Z", "jitter": "1m", "missed": "all", "paused": true});
+        "until": "2091-01-01T00:00:00Z", "jitter": "1m", "missed": "all", "paused": true, "priority": -3,
+        "traceparent": format!("00-{:032}-{:016}-00", 1, 2)});
     let webhook = json!({"pattern": "a.", "runner": {"type": "http", "method": "PUT", "url": "http://h"},
         "retries": 1, "backoff": "2s", "max_backoff": "3s", "timeout": "4s", "concurrency": 5, "key_concurrency": 2,
         "rate": "6/s", "max_late": "7s", "delivery": "at_least_once", "body": "id", "no_retry": [404], "paused": true,

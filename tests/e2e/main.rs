@@ -47,6 +47,7 @@ mod processes;
 mod quotas;
 mod repair;
 mod restart;
+mod results;
 mod saved_files;
 mod schedules;
 mod secrets;

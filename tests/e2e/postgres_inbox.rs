@@ -356,3 +356,78 @@ fn a_call_does_not_end_a_schedule() {
     wait_for_inbox(&server);
     assert_eq!(server.sql("SELECT every IS NULL FROM ztick.jobs WHERE id = 'backup'"), "t");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_call_takes_options_and_bad_ones_harm_no_job() {
+    let (server, page) = (prepared(), include_str!("../../docs/transactions.md"));
+    let example = page
+        .split("```sql\n")
+        .find(|block| block.contains("options =>"))
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
+    let call = |id: &str, options: &str| format!("SELECT ztick.set_job('{id}', {FAR}, '1', '{options}');");
+    for (options, cause) in [
+        ("[]", "JSON object"),
+        (r#"{"prioity":1}"#, "unknown option 'prioity'"),
+        (r#"{"priority":101}"#, "from -100 to 100"),
+        (r#"{"cron":5}"#, "cron must be a string"),
+        (r#"{"every":"1h","max_delay":"1m"}"#, "runs once"),
+    ] {
+        assert_mentions(&sql(&server.url(), &call("a", options)).unwrap_err(), &[cause]);
+    }
+    let bad = r#"{"cron":"61 * * * *"}"#;
+    server.sql(
+        &[
+            example,
+            &call("kept", r#"{"priority":3,"paused":true,"tz":null}"#),
+            &call("kept", bad),
+            &call("new", bad),
+        ]
+        .concat(),
+    );
+    let daemon = Daemon::with_config(&server.config());
+    let mut client = daemon.client();
+    let mut show = |id: &str| {
+        wait_for_inbox(&server);
+        wait_until(id, || client.status(id).is_some());
+        serde_json::from_str::<Value>(&client.send(&format!("SHOW {id}"))["OK ".len()..]).unwrap()
+    };
+    let (report, kept, new) = (show("report.acme"), show("kept"), show("new"));
+    assert_eq!((report["tz"].as_str(), report["priority"].as_i64()), (Some("Europe/Paris"), Some(5)));
+    assert_eq!((kept["priority"].as_i64(), kept["paused"].as_bool()), (Some(3), Some(true)));
+    assert_mentions(&new.to_string(), &[r#""status":"failed""#, "set_job was given bad options"]);
+    server.sql(&example.replace("5}", "6}"));
+    wait_until("the new priority", || show("report.acme")["priority"] == 6);
+    assert_eq!(show("report.acme")["execution"], report["execution"]);
+    let entries = succeeds(&mut crate::client::command(&daemon, &["history", "--event", "refused"]));
+    assert_mentions(&entries, &["kept", "new", "bad options"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn those_who_could_call_set_job_still_can_after_the_upgrade() {
+    let server = Postgres::start();
+    server.sql(include_str!("../fixtures/postgres-v2.sql"));
+    server.sql(&format!(
+        "CREATE ROLE \"an app\" LOGIN PASSWORD '{PASSWORD}'; CREATE ROLE other; GRANT USAGE ON SCHEMA ztick TO PUBLIC;
+         GRANT EXECUTE ON FUNCTION ztick.set_job TO \"an app\"; UPDATE ztick.lease SET expires_at = now();
+         CREATE FUNCTION public.own() RETURNS void LANGUAGE sql BEGIN ATOMIC SELECT ztick.set_job('own', {FAR}); END"
+    ));
+    let daemon = Daemon::with_config(&server.config());
+    daemon.wait_for_log("leading");
+    let call = |role: &str| {
+        sql(
+            &server.url(),
+            &format!("SET ROLE {role}; SELECT ztick.set_job('a', {FAR}, '1', '{{}}'), public.own()"),
+        )
+    };
+    assert_mentions(&call("other").unwrap_err(), &["permission denied"]);
+    call("\"an app\"").unwrap();
+    let mut client = daemon.client();
+    wait_until("both jobs", || {
+        client.send("GET a").starts_with("OK") && client.send("GET own").starts_with("OK")
+    });
+}

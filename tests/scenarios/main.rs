@@ -2,17 +2,21 @@
 
 mod bulk;
 mod cancels;
+mod debouncing;
 mod flow;
 mod follow_ups;
 mod history;
 mod keys;
 mod memory;
 mod neighbours;
+mod operators;
 mod options;
+mod priorities;
 mod protocol;
 mod recurrence;
 mod repeats;
 mod restart;
+mod results;
 mod retention;
 mod retries;
 mod rules;

@@ -2,7 +2,7 @@
 
 use crate::*;
 
-fn with_workers(options: &str) -> Harness {
+pub fn with_workers(options: &str) -> Harness {
     let mut ztick = Harness::new();
     ok(&mut ztick, &format!("RULE SET all \"\" {options} worker"));
     ztick

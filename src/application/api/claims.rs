@@ -1,15 +1,19 @@
 //! What workers ask and report, and what they are told.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
+use super::listing::unknown_option;
 use crate::{
-    application::ports::{Failure, FailureKind, Trace},
-    domain::{Id, Invalid, Payload, RunId, Timestamp, Token, duration, excerpt, limits},
+    application::ports::{Failure, FailureKind},
+    domain::{Id, Invalid, Payload, RunId, Timestamp, Token, Trace, duration, excerpt, limits},
 };
 
 /// Jobs in one claim, and reports in one request.
 pub const MOST_AT_ONCE: usize = 1000;
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const MOST_RULES: usize = 1000;
+/// A rule's entries in the request and in its line of claimers, beside its id.
+const RULE_BYTES: usize = 96;
+pub const LONGEST_WAIT: Duration = Duration::from_secs(60);
 const USUAL_LEASE: Duration = Duration::from_secs(30);
 const LONGEST_LEASE: Duration = Duration::from_secs(86_400);
 const WORKER_NAME_BYTES: usize = 128;
@@ -18,6 +22,8 @@ const WORKER_NAME_BYTES: usize = 128;
 #[derive(Clone, Debug, PartialEq)]
 pub struct ClaimRequest {
     pub rule: Id,
+    /// Further rules to claim from.
+    pub also: BTreeSet<Id>,
     pub max: usize,
     pub wait: Duration,
     pub lease: Duration,
@@ -29,6 +35,8 @@ pub struct ClaimRequest {
 pub struct Claimed {
     pub token: Token,
     pub job: Id,
+    pub rule: Id,
+    pub priority: i8,
     pub execution: Timestamp,
     pub payload: Option<Payload>,
     pub attempt: u32,
@@ -57,6 +65,10 @@ pub struct Update {
     /// How much the attempt has printed in all, if `output` is only the end of it.
     pub output_bytes: Option<u64>,
     pub lease: Option<Duration>,
+    /// The result for `ClaimAction::Done`, and the progress for `ClaimAction::Extend`.
+    pub value: Option<Payload>,
+    /// For `ClaimAction::Release`: for how long the job is snoozed.
+    pub delay: Option<Duration>,
     /// For `ClaimAction::Fail`. Its error is empty if the worker has given none.
     pub failure: Failure,
 }
@@ -86,25 +98,47 @@ words! {
 }
 
 impl ClaimRequest {
-    pub const OPTIONS: [&str; 4] = ["max", "wait", "lease", "worker"];
+    pub const OPTIONS: [&str; 5] = ["max", "wait", "lease", "worker", "also"];
 
     pub fn new(rule: Id) -> Self {
-        Self { rule, max: 1, wait: Duration::ZERO, lease: USUAL_LEASE, worker: Id::unchecked("unnamed") }
+        Self {
+            rule,
+            also: BTreeSet::new(),
+            max: 1,
+            wait: Duration::ZERO,
+            lease: USUAL_LEASE,
+            worker: Id::unchecked("unnamed"),
+        }
     }
 
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
         let about = |invalid: Invalid| invalid.about(name);
         match name {
             "max" => self.max = number(value, 1, MOST_AT_ONCE as u64).map_err(about)? as usize,
-            "wait" => self.wait = between(value, Duration::ZERO, LONGEST_WAIT).map_err(about)?,
+            "wait" => self.wait = wait(value)?,
             "lease" => self.lease = lease(value).map_err(about)?,
             "worker" => {
                 Invalid::check_size("the worker's name", value.len(), WORKER_NAME_BYTES)?;
                 self.worker = Id::parse(value).map_err(about)?;
             }
-            _ => return Err(unknown(name, &Self::OPTIONS)),
+            "also" => {
+                self.also.extend(Some(Id::parse(value).map_err(about)?).filter(|rule| *rule != self.rule));
+                if self.also.len() >= MOST_RULES {
+                    return Err(Invalid::Size(format!("a claim takes at most {MOST_RULES} rules")));
+                }
+            }
+            _ => return Err(unknown_option(name, &Self::OPTIONS)),
         }
         Ok(())
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Id> {
+        std::iter::once(&self.rule).chain(&self.also)
+    }
+
+    /// The memory that `also` takes while the request waits.
+    pub fn further_rules_bytes(&self) -> usize {
+        self.also.iter().map(|rule| RULE_BYTES + rule.len()).sum()
     }
 }
 
@@ -117,24 +151,35 @@ impl Claimed {
 impl ClaimAction {
     pub fn options(self) -> &'static [&'static str] {
         match self {
-            Self::Done => &["output"],
+            Self::Done => &["output", "result"],
             Self::Fail => &["error", "output", "retry", "retry_after", "status"],
-            Self::Extend => &["lease", "output", "output_bytes"],
-            Self::Release => &[],
+            Self::Extend => &["lease", "output", "output_bytes", "progress"],
+            Self::Release => &["delay"],
         }
     }
 }
 
 impl Update {
     pub fn new(token: Option<Token>, action: ClaimAction) -> Self {
-        Self { token, action, output: None, output_bytes: None, lease: None, failure: Failure::default() }
+        Self {
+            token,
+            action,
+            output: None,
+            output_bytes: None,
+            lease: None,
+            value: None,
+            delay: None,
+            failure: Failure::default(),
+        }
     }
 
-    /// Texts that are too long are cut, since refusing them would lose the outcome.
+    /// Texts that are too long are cut, since refusing them would lose the outcome. A result or a progress is known to be valid JSON.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
         let about = |invalid: Invalid| invalid.about(name);
         match name {
-            _ if !self.action.options().contains(&name) => return Err(unknown(name, self.action.options())),
+            _ if !self.action.options().contains(&name) => {
+                return Err(unknown_option(name, self.action.options()));
+            }
             "error" => self.failure.error = limits::head(value, limits::ERROR_BYTES).into(),
             "output" => {
                 self.output = Some(limits::tail(value, limits::OUTPUT_BYTES).into());
@@ -150,6 +195,12 @@ impl Update {
             },
             "retry_after" => self.failure.retry_after = Some(duration::parse(value).map_err(about)?),
             "status" => self.failure.status = Some(number(value, 1, 999).map_err(about)? as u16),
+            "result" => self.value = Some(Payload::named_within_limits(value, "the result")?),
+            "progress" => {
+                Invalid::check_size("the progress", value.len(), limits::PROGRESS_BYTES)?;
+                self.value = Some(Payload::unchecked(value));
+            }
+            "delay" => self.delay = Some(duration::parse(value).map_err(about)?),
             _ => self.lease = Some(lease(value).map_err(about)?),
         }
         Ok(())
@@ -162,9 +213,9 @@ impl Updates {
     }
 }
 
-fn unknown(name: &str, known: &[&str]) -> Invalid {
-    let known = if known.is_empty() { "it takes none".into() } else { format!("use {}", known.join(", ")) };
-    invalid!("unknown option {}; {known}", excerpt(name))
+/// The option `wait`, of a claim or of a wait for a job.
+pub fn wait(text: &str) -> Result<Duration, Invalid> {
+    between(text, Duration::ZERO, LONGEST_WAIT).map_err(|invalid| invalid.about("wait"))
 }
 
 fn number(text: &str, least: u64, most: u64) -> Result<u64, Invalid> {

@@ -4,12 +4,15 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     bulk::{Bulk, BulkAction},
+    cancels::Cancel,
     census::Census,
     claims::{ClaimRequest, ClaimStatus, Claimed, Updates},
     conditions::Condition,
     history::HistoryRequest,
     listing::Listing,
+    patches::RulePatch,
     views::{JobReport, RuleView},
+    waits::{WaitId, WaitRequest},
 };
 use crate::{
     application::{
@@ -32,11 +35,15 @@ pub enum Command {
         condition: Condition,
     },
     Job(JobAction, Id),
+    /// `JobAction::Cancel` with options.
+    Cancel(Id, Cancel),
     Bulk(Box<Bulk>),
     GetJob(Id),
     ShowJob(Id),
+    Wait(WaitRequest),
     ListJobs(Listing),
     SetRule(Box<NewRule>),
+    PatchRule(Box<RulePatch>),
     GetRule(Id),
     ListRules(Listing),
     RemoveRule(Id),
@@ -83,7 +90,12 @@ impl JobAction {
 pub enum Reply {
     Done,
     Brief(Status, Timestamp),
-    Job(Box<JobReport>),
+    /// All who have waited for one job share its report.
+    Job(Arc<JobReport>),
+    WaitBegun(WaitId),
+    /// It answers no request, and so may come between any two replies. With `None` the time is up, and the protocol shows
+    /// the job as it is when the client is ready to read it.
+    WaitEnded(WaitId, Option<Box<Reply>>),
     /// How many jobs a bulk command has taken, or how many entries of the history are erased.
     Count(u64),
     Rule(Box<RuleView>),
@@ -141,6 +153,8 @@ pub enum Code {
     /// The client has no token, and is not trusted without one.
     AuthRequired,
     AuthDenied,
+    /// One of several things that the request names. Otherwise the reply is `Reply::NotFound`.
+    NotFound,
     Conflict,
     /// A conflict with a write's condition.
     Exists,
@@ -168,11 +182,15 @@ pub struct Stats {
 
 impl Command {
     pub fn set_job(new: NewJob, condition: Condition) -> Self {
-        if condition == Condition::Usual && !new.repeats() {
+        if condition == Condition::Usual && !new.repeats() && new.job.view().deadline().is_none() {
             Self::SetJob(new.job)
         } else {
             Self::SetJobs { jobs: vec![new], condition }
         }
+    }
+
+    pub fn cancel(id: Id, cancel: Cancel) -> Self {
+        if cancel == Cancel::default() { Self::Job(JobAction::Cancel, id) } else { Self::Cancel(id, cancel) }
     }
 
     pub fn is_write(&self) -> bool {
@@ -186,6 +204,7 @@ impl Command {
             self,
             Self::GetJob(_)
                 | Self::ShowJob(_)
+                | Self::Wait(_)
                 | Self::ListJobs(_)
                 | Self::GetRule(_)
                 | Self::ListRules(_)
@@ -196,7 +215,7 @@ impl Command {
     /// The ids of the jobs that it changes, if it names them.
     pub fn written_jobs(&self) -> impl Iterator<Item = &Id> + Clone {
         let (one, many) = match self {
-            Self::SetJob(Job { id, .. }) | Self::Job(_, id) => (Some(id), &[][..]),
+            Self::SetJob(Job { id, .. }) | Self::Job(_, id) | Self::Cancel(id, _) => (Some(id), &[][..]),
             Self::SetJobs { jobs, .. } => (None, &jobs[..]),
             _ => (None, &[][..]),
         };
@@ -210,6 +229,9 @@ impl Command {
             Self::Job(JobAction::Pause, _) => "pause_job",
             Self::Job(JobAction::Resume, _) => "resume_job",
             Self::Job(action, _) => action.name(),
+            Self::Cancel(..) => "cancel",
+            Self::Wait(_) => "wait",
+            Self::PatchRule(_) => "rule_patch",
             Self::Bulk(bulk) => match bulk.action {
                 BulkAction::Retry => "bulk_retry",
                 BulkAction::Cancel => "bulk_cancel",
@@ -247,7 +269,9 @@ impl fmt::Display for Command {
             Self::SetJob(job) => &job.id,
             Self::SetJobs { jobs, .. } => return write!(f, "set {} jobs", jobs.len()),
             Self::SetRule(new) => &new.rule.id,
-            Self::Job(_, id) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
+            Self::PatchRule(patch) => &patch.id,
+            Self::Wait(request) => &request.id,
+            Self::Job(_, id) | Self::Cancel(id, _) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::Bulk(bulk) => &bulk.listing.prefix,
             Self::Claim(request) => &request.rule,
             Self::GetJob(id) | Self::ShowJob(id) | Self::GetRule(id) | Self::RemoveRule(id) => id,
@@ -323,6 +347,7 @@ impl Code {
             Self::AuthRequired => "auth_required",
             Self::AuthDenied => "auth_denied",
             Self::Conflict | Self::Exists => "conflict",
+            Self::NotFound => "not_found",
             Self::TooLarge => "too_large",
             Self::Quota => "quota",
             Self::Unavailable => "unavailable",

@@ -14,6 +14,8 @@ pub enum Condition {
     Absent,
     Changed,
     Finished,
+    /// A job that is there must not have started.
+    Planned,
 }
 
 /// What `Condition::Changed` makes of a job.
@@ -26,12 +28,15 @@ pub enum Change {
 }
 
 impl Condition {
-    pub const ALL: [Self; 4] = [Self::Absent, Self::Changed, Self::Finished, Self::Always];
+    pub const ALL: [Self; 5] = [Self::Absent, Self::Changed, Self::Finished, Self::Planned, Self::Always];
 
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         let is_it = |condition: &Self| condition.name().is_some_and(|name| name.eq_ignore_ascii_case(text));
         Self::ALL.into_iter().find(is_it).ok_or_else(|| {
-            invalid!("{} is no condition; use if=absent, if=changed, if=finished or if=always", excerpt(text))
+            invalid!(
+                "{} is no condition; use if=absent, if=changed, if=finished, if=planned or if=always",
+                excerpt(text)
+            )
         })
     }
 
@@ -42,12 +47,29 @@ impl Condition {
             Self::Absent => Some("absent"),
             Self::Changed => Some("changed"),
             Self::Finished => Some("finished"),
+            Self::Planned => Some("planned"),
         }
     }
 
     /// Whether the job is set by `Change::between`.
     pub fn is_changed_for(self, new: &NewJob) -> bool {
         self == Self::Changed || self == Self::Usual && new.repeats()
+    }
+
+    /// Whether what is stored depends on the job that is there.
+    pub fn revises(self, new: &NewJob) -> bool {
+        self.is_changed_for(new) || self == Self::Planned || new.job.view().deadline().is_some()
+    }
+
+    /// For a rule: whether it is set only if there is none.
+    pub fn is_absent_for_rule(self) -> Result<bool, Invalid> {
+        match self {
+            Self::Absent => Ok(true),
+            Self::Usual | Self::Always => Ok(false),
+            Self::Changed | Self::Finished | Self::Planned => {
+                Err(invalid!("a rule takes only if=absent or if=always; nothing was changed"))
+            }
+        }
     }
 
     /// Refuses a job whose `until` leaves it no occurrence, unless it may only be declared again. That is so with
@@ -68,6 +90,18 @@ impl Condition {
 }
 
 impl Change {
+    /// Under `max_delay`, a job keeps the deadline of the one that it replaces, unless that has started.
+    pub fn debounced(mut self, old: Option<JobView<'_>>) -> Self {
+        let kept = old.filter(|old| old.has_not_started()).and_then(JobView::deadline);
+        if let Self::Replace(job) = &mut self
+            && let Some(kept) = kept.filter(|kept| Some(*kept) < job.view().deadline())
+        {
+            job.time = job.time.min(kept);
+            job.detail.get_or_insert_default().options.set_deadline(kept);
+        }
+        self
+    }
+
     /// `old` has its stored status.
     pub fn between(old: Option<JobView<'_>>, is_running: bool, new: &NewJob, now: Timestamp) -> Self {
         if let Some(old) = old.filter(|old| old.has_left_files()) {

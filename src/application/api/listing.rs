@@ -3,7 +3,7 @@
 use std::{num::NonZeroU64, ops::Bound, sync::Arc};
 
 use super::{
-    filter::Filter,
+    filter::{Filter, flag},
     ranking::{Order, Ranking},
     views::RuleView,
 };
@@ -34,6 +34,8 @@ pub struct Listing {
     /// What the pattern of each rule must start with.
     pub namespace: Id,
     pub is_for_reader: bool,
+    /// The rows of jobs show their results.
+    pub has_results: bool,
 }
 
 impl Listing {
@@ -43,8 +45,8 @@ impl Listing {
     }
 
     /// What a listing of jobs takes, beside its prefix.
-    pub const OPTIONS: [&str; 9] =
-        ["status", "limit", "after", "failing", "cancelled", "since", "before", "late", "order"];
+    pub const OPTIONS: [&str; 10] =
+        ["status", "limit", "after", "failing", "cancelled", "since", "before", "late", "order", "results"];
 
     /// Sets one of `OPTIONS` from a client's text. Call `check` after the last one.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
@@ -54,6 +56,7 @@ impl Listing {
                 .parse::<NonZeroU64>()
                 .map(|limit| self.limit = Some(limit.get()))
                 .map_err(|_| invalid!("{} is not a whole number from 1", excerpt(value))),
+            "results" => flag(value).map(|flag| self.has_results = flag),
             "order" => Order::parse(value).map(|order| self.ranking = Some(Box::new(Ranking::new(order)))),
             _ if Filter::NAMES.contains(&name) => self.filter.set(name, value, now),
             _ => return Err(unknown_option(name, &Self::OPTIONS)),

@@ -1,6 +1,7 @@
 //! What clients can ask and what they are told. Every protocol is a spelling of these types.
 
 mod bulk;
+mod cancels;
 mod census;
 mod claims;
 mod command;
@@ -8,11 +9,14 @@ mod conditions;
 mod filter;
 mod history;
 mod listing;
+mod patches;
 mod ranking;
 mod views;
+mod waits;
 
 pub use self::{
     bulk::{Bulk, BulkAction},
+    cancels::Cancel,
     census::Census,
     claims::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, MOST_AT_ONCE, Update, Updates},
     command::{
@@ -22,7 +26,9 @@ pub use self::{
     conditions::{Change, Condition},
     history::HistoryRequest,
     listing::Listing,
-    views::{JobReport, KeyCounts, RuleView, Running, Waiting},
+    patches::RulePatch,
+    views::{JobReport, KeyCounts, RuleView, Running, Waiting, WorkerView},
+    waits::{WaitId, WaitRequest},
 };
 #[cfg(test)]
 pub use self::{

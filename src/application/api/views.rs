@@ -26,6 +26,7 @@ words! {
         Held = "held",
         Paused = "paused",
         Retry = "retry",
+        Snoozed = "snoozed",
         PreviousRun = "previous_run",
         Concurrency = "concurrency",
         Rate = "rate",
@@ -35,6 +36,7 @@ words! {
         OpenRuns = "open_runs",
         Memory = "memory",
         Quota = "quota",
+        WorkersBusy = "workers_busy",
         NoWorker = "no_worker",
         NoRule = "no_rule",
         Order = "order",
@@ -56,6 +58,16 @@ pub struct RuleView {
     pub state: RuleState,
     /// Those with the most due jobs. Only a single rule that has keys shows them.
     pub keys: Option<Vec<KeyCounts>>,
+    pub workers: Vec<WorkerView>,
+}
+
+/// A worker that holds claims of a rule, or has lately asked for some.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WorkerView {
+    pub name: Id,
+    /// The claims of that rule that it holds.
+    pub running: u32,
+    pub last_seen_at: Timestamp,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -73,6 +85,7 @@ impl RuleView {
             paused: schedule.rules().is_paused(&rule.id),
             state: RuleState::default(),
             keys: None,
+            workers: Vec::new(),
         }
     }
 

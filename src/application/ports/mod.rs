@@ -18,9 +18,7 @@ pub use self::{
     log_store::{LogEvent, LogStore, Space},
     memory::MemoryGauge,
     persistence::{Persistence, StoreError, StoreEvent},
-    runner::{
-        Attempt, AttemptResult, Failure, FailureKind, Finished, Live, Outcome, Runner, Trace, timed_out,
-    },
+    runner::{Attempt, AttemptResult, Failure, FailureKind, Finished, Live, Outcome, Runner, timed_out},
     shared_store::{Call, FoundCalls, Lease, Receipt, Role, SharedEvent, SharedStore},
     telemetry::{Event, Telemetry},
 };

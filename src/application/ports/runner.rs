@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::shared_store::Lease;
-use crate::domain::{Id, Payload, Rule, RunId, Timestamp, duration};
+use crate::domain::{Id, Payload, Rule, RunId, Timestamp, Trace, duration};
 
 pub trait Runner: Send {
     /// Answered by one `Finished`. The scheduler alone bounds how many are under way.
@@ -27,6 +27,8 @@ pub struct Live {
     /// The end of what it has printed, and how much that is in all.
     pub output: Vec<u8>,
     pub output_bytes: u64,
+    /// What its worker has last said of its progress.
+    pub progress: Option<Payload>,
 }
 
 /// One attempt at one job.
@@ -44,8 +46,10 @@ pub struct Attempt {
     pub started_at: Timestamp,
     /// By the monotonic clock.
     pub started: Duration,
-    /// The attempt's span, while traces are exported.
+    /// The attempt's span while traces are exported, and otherwise the job's `traceparent`.
     pub trace: Option<Trace>,
+    /// While traces are exported: the span that set the job. It is the parent if it has the same trace id, and otherwise a link.
+    pub origin: Option<Box<Trace>>,
     pub lease: Option<Arc<dyn Lease>>,
 }
 
@@ -59,6 +63,8 @@ pub struct Finished {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     pub result: AttemptResult,
+    /// What a worker has returned from an attempt that has succeeded.
+    pub value: Option<Payload>,
     pub output: Vec<u8>,
 }
 
@@ -71,6 +77,8 @@ pub enum AttemptResult {
     Withdrawn {
         shortage: Option<String>,
     },
+    /// A worker has handed the attempt back for so long. It does not count either.
+    Snoozed(Duration),
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -99,13 +107,6 @@ pub enum FailureKind {
     Busy,
     /// A webhook was sent, and got no answer in time, or 504 from a gateway that got none.
     Unanswered,
-}
-
-/// The ids of an attempt's span.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Trace {
-    pub trace_id: u128,
-    pub span_id: u64,
 }
 
 impl Attempt {
@@ -157,7 +158,7 @@ impl Outcome {
     }
 
     pub fn is_withdrawn(&self) -> bool {
-        matches!(self.result, AttemptResult::Withdrawn { .. })
+        matches!(self.result, AttemptResult::Withdrawn { .. } | AttemptResult::Snoozed(_))
     }
 
     pub fn is_turned_away(&self) -> bool {
@@ -167,7 +168,7 @@ impl Outcome {
 
 impl From<AttemptResult> for Outcome {
     fn from(result: AttemptResult) -> Self {
-        Self { result, output: Vec::new() }
+        Self { result, ..Self::default() }
     }
 }
 
@@ -195,21 +196,6 @@ impl FailureKind {
     /// Whether fewer attempts at once would probably fare better.
     pub fn shows_overload(self) -> bool {
         matches!(self, Self::Busy | Self::Unanswered)
-    }
-}
-
-impl Trace {
-    pub fn from_parent_header(text: &str) -> Option<Self> {
-        let mut parts = text.split('-').skip(1);
-        Some(Self {
-            trace_id: u128::from_str_radix(parts.next()?, 16).ok()?,
-            span_id: u64::from_str_radix(parts.next()?, 16).ok()?,
-        })
-    }
-
-    /// The value of a W3C `traceparent` header.
-    pub fn parent_header(self) -> String {
-        format!("00-{:032x}-{:016x}-01", self.trace_id, self.span_id)
     }
 }
 

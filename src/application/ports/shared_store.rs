@@ -6,7 +6,7 @@ use std::{fmt::Debug, sync::Arc};
 
 use crate::{
     application::state::Schedule,
-    domain::{Id, Job},
+    domain::{Id, NewJob},
 };
 
 pub trait SharedStore {
@@ -32,8 +32,8 @@ pub enum SharedEvent {
 /// A write that somebody has left in the store's inbox.
 pub struct Call {
     pub receipt: Receipt,
-    /// `None` for a removal.
-    pub job: Option<Job>,
+    /// `None` for a removal. A call with bad options has a failed job, whose error says what is wrong.
+    pub job: Option<NewJob>,
     /// The serial of the last removal among the calls for its id. After one, it may replace a job that repeats.
     pub last_removal: Option<i64>,
     /// How many rows of the inbox it stands for: its own, and those of the earlier calls for its id.

@@ -1,9 +1,9 @@
 //! What the scheduler reports for logs, metrics and traces.
 
-use super::runner::{Attempt, Trace};
+use super::runner::Attempt;
 use crate::{
     application::state::{Counts, Memory, RuleState},
-    domain::{AttemptRecord, Id, Timestamp},
+    domain::{AttemptRecord, Id, Timestamp, Trace},
 };
 
 pub trait Telemetry: Send {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::{
     changes,
     parts::Parts,
-    requests::{Reads, brief, cut_short},
+    requests::{Reads, Watched, begin_wait, brief, cut_short},
     storage::{Answer, Batch, Step},
     warnings::HELD,
 };
@@ -66,7 +66,7 @@ impl Commit<'_> {
         for step in batch.steps.drain(..) {
             match step {
                 Step::Write { client, author, records: count, answer } => {
-                    let is_action = matches!(answer, Answer::Job(..));
+                    let is_action = matches!(answer, Answer::Job(..) | Answer::ForcedCancel(..));
                     for _ in 0..count {
                         if records.len() <= warm_until {
                             self.parts.schedule.warm(records.as_slice());
@@ -82,6 +82,13 @@ impl Commit<'_> {
                         Answer::Count(count) => Reply::Count(count),
                         Answer::ClaimStatuses(statuses) => Reply::ClaimStatuses(statuses),
                         Answer::Job(id, namespace) => Reads::new(self.parts).job(&id, &namespace),
+                        Answer::ForcedCancel(id, namespace) => {
+                            self.parts.end_cancelled_claim(&id);
+                            Reads::new(self.parts).job(&id, &namespace)
+                        }
+                        Answer::Wait(request, namespace) => {
+                            begin_wait(self.parts, client, *request, &namespace)
+                        }
                         Answer::Rule(rule) => Reply::Rule(Box::new(
                             Reads::new(self.parts).with_state(RuleView::of(&rule, &self.parts.schedule)),
                         )),
@@ -121,6 +128,7 @@ impl Commit<'_> {
     }
 
     fn apply_clients(&mut self, record: Record, author: &Author, is_action: bool) {
+        let watched = Watched::before(&record, self.parts);
         let Parts { schedule, storage, runs, dispatcher, ports, .. } = self.parts;
         let revised = if let Record::ReviseJob(job) = &record { Some(job.id.clone()) } else { None };
         match &record {
@@ -139,13 +147,16 @@ impl Commit<'_> {
         }
         changes::apply(record, author, is_action, schedule, ports);
         revised.into_iter().for_each(|id| runs.revised(&id, schedule, ports.clock.now()));
+        watched.into_iter().for_each(|job| job.end_waits(self.parts));
     }
 
     fn apply_own(&mut self, record: Record) {
+        let watched = Watched::before(&record, self.parts);
         match record {
             Record::Progress(progress) => self.parts.runs.stored(*progress, &mut self.parts.schedule),
             other => self.parts.schedule.apply(other),
         }
+        watched.into_iter().for_each(|job| job.end_waits(self.parts));
     }
 
     fn launch(&mut self, job: &Id) {

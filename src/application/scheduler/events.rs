@@ -65,6 +65,7 @@ impl Scheduler {
 
     /// Goes on from a schedule that was loaded from the store. Attempts that are still under way go on too.
     pub(super) fn resume(&mut self, loaded: Schedule) {
+        self.parts.waits.refuse_all(&refusal!(Unavailable, "this node has loaded the jobs anew; try again"));
         let Parts { schedule, storage, capacity, runs, dispatcher, ports, settings, .. } = &mut self.parts;
         let old = std::mem::replace(schedule, loaded);
         schedule.lanes.rule_wait = settings.rule_wait;

@@ -17,6 +17,7 @@ mod runs;
 mod shutdown;
 mod storage;
 mod turn;
+mod waits;
 mod warnings;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
@@ -91,11 +92,13 @@ impl Scheduler {
 
     pub fn next_reply(&mut self) -> Option<(ClientId, Reply)> {
         let claimers = &mut self.parts.dispatcher.claimers;
-        claimers.next_answer().or_else(|| {
+        let in_order = claimers.next_answer().or_else(|| {
             std::iter::from_fn(|| self.replies.pop_front())
                 .filter(|(client, _)| *client != NOBODY)
                 .find_map(|(client, reply)| claimers.keep_in_order(client, reply))
-        })
+        });
+        // These come last, since a wait may have begun in the same batch.
+        in_order.or_else(|| self.parts.waits.ended.pop_front())
     }
 
     /// Hands the open batch to the store, unless one is under way.
@@ -114,6 +117,7 @@ impl Scheduler {
     /// For a client that has gone. The jobs of `unsent` never reached it, and are due again.
     pub fn part_with(&mut self, client: ClientId, unsent: impl IntoIterator<Item = Token>) {
         forget_worker(&mut self.parts, client, unsent);
+        self.parts.waits.forget(client);
         self.parts.has_next_slice |= self.requests.history.forget(client);
     }
 

@@ -7,6 +7,7 @@ use super::{
     dispatch::Dispatcher,
     runs::{Runs, Writing},
     storage::Storage,
+    waits::Waits,
 };
 use crate::application::{
     ports::{Finished, Moment, Ports},
@@ -23,6 +24,7 @@ pub struct Parts {
     pub capacity: Capacity,
     pub runs: Runs,
     pub dispatcher: Dispatcher,
+    pub waits: Waits,
     /// When the scheduler started, by the monotonic clock.
     pub started: Duration,
     /// A request that goes in slices needs only another turn for its next one.
@@ -38,6 +40,7 @@ impl Parts {
             capacity: Capacity::new(&settings),
             runs: Runs::new(&settings),
             dispatcher: Dispatcher::new(&settings),
+            waits: Waits::default(),
             started,
             has_next_slice: false,
             ports,
@@ -56,6 +59,14 @@ impl Parts {
         let is_alone = self.runs.loads().of(Some(&finished.attempt.rule)).places <= 1;
         self.runs.end_attempt(&mut finished, now, allowance, &mut self.schedule, &mut self.ports);
         self.dispatcher.note_end(&finished, is_alone, self.runs.loads(), &self.schedule, now);
+    }
+
+    /// Ends a worker's claim of a run that is cancelled, without waiting for the worker or the lease.
+    pub fn end_cancelled_claim(&mut self, job: &str) {
+        if let Some(finished) = self.runs.forced_ending(job) {
+            self.end_attempt(finished, self.ports.now(), &mut Allowance::default());
+            self.runs.note_forced_end(job);
+        }
     }
 
     /// The runs, and what they need to write their starts and outcomes.

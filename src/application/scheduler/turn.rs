@@ -15,7 +15,7 @@ use super::{
 use crate::application::{
     api::Reply,
     ports::{Event, Moment},
-    slices::Allowance,
+    slices::{Allowance, Cost},
     state::{Record, Schedule},
 };
 use crate::domain::Author;
@@ -35,6 +35,7 @@ enum TurnStep {
     ReleaseMemory,
     MakeWay,
     ServeClaimers,
+    EndWaits,
     StartJobs,
     WriteRuns,
     DropOldJobs,
@@ -45,7 +46,7 @@ enum TurnStep {
 }
 
 /// In order. The steps with `true` are left out while this node may start no job: on a standby, and during a shutdown.
-const STEPS: [(TurnStep, bool); 20] = [
+const STEPS: [(TurnStep, bool); 21] = [
     (TurnStep::TakeStoreEvents, false),
     (TurnStep::TakeHistoryNews, false),
     (TurnStep::ContinueRequests, false),
@@ -59,6 +60,7 @@ const STEPS: [(TurnStep, bool); 20] = [
     (TurnStep::ReleaseMemory, false),
     (TurnStep::MakeWay, false),
     (TurnStep::ServeClaimers, false),
+    (TurnStep::EndWaits, false),
     (TurnStep::StartJobs, true),
     (TurnStep::WriteRuns, false),
     (TurnStep::DropOldJobs, true),
@@ -135,6 +137,7 @@ impl Scheduler {
                     leadership.leads() && capacity.make_way(now.monotonic, schedule, storage, ports);
             }
             TurnStep::ServeClaimers => serve_claimers(&mut self.parts),
+            TurnStep::EndWaits => self.end_waits(now, allowance),
             TurnStep::StartJobs if leadership.awaits_hold => {
                 if queue.is_empty() && queue.retry_at().is_none() {
                     queue.write(
@@ -190,6 +193,10 @@ impl Scheduler {
                 Deadline::at_once(runs.has_news() || must_refuse)
                     .or(Deadline::monotonic(dispatcher.claimers.deadline()))
             }
+            TurnStep::EndWaits => {
+                let must_refuse = !self.parts.waits.is_empty() && storage.leadership.check_ready().is_err();
+                Deadline::at_once(must_refuse).or(Deadline::monotonic(self.parts.waits.deadline()))
+            }
             TurnStep::StartJobs if storage.leadership.awaits_hold => {
                 Deadline::at_once(queue.is_empty() && queue.retry_at().is_none())
             }
@@ -230,6 +237,18 @@ impl Scheduler {
         }
     }
 
+    fn end_waits(&mut self, now: Moment, mut allowance: Allowance) {
+        let Parts { waits, storage, .. } = &mut self.parts;
+        if !waits.is_empty()
+            && let Err(refusal) = storage.leadership.check_ready()
+        {
+            waits.refuse_all(&refusal);
+        }
+        while !allowance.is_spent() && waits.end_an_expired(now.monotonic) {
+            allowance.spend(Cost::STEP);
+        }
+    }
+
     /// Not while jobs are postponed: they may be far too many to search for the handles of removed ones.
     fn can_release_memory(&self) -> bool {
         self.parts.schedule.has_unused_memory() && self.parts.dispatcher.postponed.is_empty()
@@ -251,7 +270,8 @@ impl Scheduler {
         let is_full_of_errors = capacity.ceilings.is_full_of_errors(schedule, &storage.queue);
         let is_held = &|job, schedule: &Schedule| self.requests.declarations.holds(job, schedule, now.wall);
         let (lease, bounds) = (storage.leadership.lease(), settings.bounds);
-        Dispatch { schedule, runs, dispatcher, is_held, ports, lease, bounds, now }.run(is_full_of_errors);
+        Dispatch { schedule, runs, dispatcher, is_held, ports, lease, bounds, now, is_choosing: false }
+            .run(is_full_of_errors);
         if dispatcher.postponed.warn(now.monotonic) {
             // Somebody may have freed space on the disk.
             storage.logfile.ask_for_inspection();

@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     arena::{Arena, Handle},
-    heap::Heap,
+    ranked::{Rank, Ranked},
 };
 use crate::domain::Timestamp;
 
@@ -22,9 +22,11 @@ pub struct Key(u64);
 /// The due jobs of one lane by key. Only keys that have due jobs are in it.
 #[derive(Default)]
 pub struct Keys {
-    /// All its jobs by time, for what goes by the lane's earliest.
-    pub heap: Heap,
-    jobs: BTreeSet<(Key, Timestamp, Handle)>,
+    /// All its jobs, for what goes by the lane's earliest.
+    pub heap: Ranked,
+    jobs: BTreeSet<(Key, Rank, Handle)>,
+    /// No job that it has had was due after this.
+    pub latest: Timestamp,
     /// How many jobs a key has, if it has more than one.
     counts: BTreeMap<Key, u32>,
     /// By turn, and the other way round.
@@ -55,9 +57,10 @@ impl Keys {
         self.jobs.len() * JOB_BYTES + (self.turns.len() + self.resting.len() + self.counts.len()) * KEY_BYTES
     }
 
-    pub fn push(&mut self, arena: &mut Arena, key: Key, time: Timestamp, job: Handle) {
-        self.heap.push(arena, time, job);
-        self.jobs.insert((key, time, job));
+    pub fn push(&mut self, arena: &mut Arena, key: Key, rank: Rank, job: Handle) {
+        self.heap.push(arena, rank, job);
+        self.jobs.insert((key, rank, job));
+        self.latest = self.latest.max(rank.time);
         if self.turns.contains_key(&key) || self.resting.contains(&key) {
             *self.counts.entry(key).or_insert(1) += 1;
         } else {
@@ -65,30 +68,31 @@ impl Keys {
         }
     }
 
-    /// If it was its key's turn, that is over.
-    pub fn remove(&mut self, arena: &mut Arena, key: Key, job: Handle) {
-        let time = self.heap.remove(arena, job);
-        self.jobs.remove(&(key, time, job));
+    /// If it was its key's turn, that is over. Returns the rank that the job was queued under.
+    pub fn remove(&mut self, arena: &mut Arena, key: Key, job: Handle) -> Rank {
+        let rank = self.heap.remove(arena, job);
+        self.jobs.remove(&(key, rank, job));
         match self.counts.get_mut(&key) {
             Some(2) => drop(self.counts.remove(&key)),
             Some(count) => *count -= 1,
             None => {}
         }
-        if self.earliest_of(key).is_none() {
+        if self.first_of(key).is_none() {
             self.leave_line(key);
             self.resting.remove(&key);
         } else if self.line.first_key_value().is_some_and(|(_, first)| *first == key) {
             self.leave_line(key);
             self.line_up(key);
         }
+        rank
     }
 
-    /// The key whose turn it is, with its earliest job.
-    pub fn next(&self) -> Option<(Key, Timestamp, Handle)> {
-        self.earliest_of(*self.line.first_key_value()?.1)
+    /// The key whose turn it is, with its first job.
+    pub fn next(&self) -> Option<(Key, Rank, Handle)> {
+        self.first_of(*self.line.first_key_value()?.1)
     }
 
-    /// Up to `most` keys with the most jobs, each with their number and its earliest job.
+    /// Up to `most` keys with the most jobs, each with their number and its first job.
     pub fn fullest(&self, most: usize) -> Vec<(Key, u32, Handle)> {
         let single = self.turns.keys().chain(&self.resting).filter(|key| !self.counts.contains_key(key));
         let mut fullest: Vec<(u32, Key)> = Vec::new();
@@ -99,7 +103,7 @@ impl Keys {
                 fullest.truncate(most);
             }
         }
-        fullest.into_iter().filter_map(|(count, key)| Some((key, count, self.earliest_of(key)?.2))).collect()
+        fullest.into_iter().filter_map(|(count, key)| Some((key, count, self.first_of(key)?.2))).collect()
     }
 
     pub fn rest(&mut self, key: Key) {
@@ -120,8 +124,8 @@ impl Keys {
         std::mem::take(&mut self.resting).into_iter().for_each(|key| self.line_up(key));
     }
 
-    pub fn earliest_of(&self, key: Key) -> Option<(Key, Timestamp, Handle)> {
-        let first = self.jobs.range((key, Timestamp(i64::MIN), Handle::LOWEST)..).next();
+    pub fn first_of(&self, key: Key) -> Option<(Key, Rank, Handle)> {
+        let first = self.jobs.range((key, Rank::FIRST, Handle::LOWEST)..).next();
         first.copied().filter(|(found, ..)| *found == key)
     }
 

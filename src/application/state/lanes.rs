@@ -8,8 +8,8 @@ use std::{
 
 use super::{
     arena::{Arena, Handle, Place},
-    heap::Heap,
     keys::{Key, Keys},
+    ranked::{Rank, Ranked},
 };
 use crate::domain::{Id, Rule, Timestamp};
 
@@ -33,6 +33,7 @@ pub struct Lanes {
     due_jobs: usize,
     keys_bytes: usize,
     resting_jobs: usize,
+    turns: u64,
     /// Jobs still become due, but none starts or expires.
     is_held: bool,
     /// What sorting due jobs by key may take.
@@ -48,8 +49,8 @@ struct Lane {
     rule: Option<Arc<Rule>>,
     /// The lane's rule is paused: its jobs still become due, but none starts.
     paused: bool,
-    future: Heap,
-    due: Heap,
+    future: Ranked,
+    due: Ranked,
     /// In place of `due`, while its rule has keys. When that changes, both may have jobs.
     keys: Option<Box<Keys>>,
     /// The retries that the whole lane or one key waits for, under a rule that keeps order. Some may be gone.
@@ -57,6 +58,8 @@ struct Lane {
     /// Its jobs that are paused or wait for a retry, by their own time. The queues do not tell how late those are.
     resting: BTreeSet<(Timestamp, Handle)>,
     parked: usize,
+    /// When it last had its turn at a worker that claims from several rules, by `Lanes::turns`.
+    last_turn: u64,
     has_had_recurring_job: bool,
     alarm: Option<Timestamp>,
     active: bool,
@@ -75,6 +78,7 @@ impl Default for Lanes {
             due_jobs: 0,
             keys_bytes: 0,
             resting_jobs: 0,
+            turns: 0,
             is_held: false,
             most_keys_bytes: usize::MAX,
             rule_wait: Duration::MAX,
@@ -140,10 +144,10 @@ impl Lanes {
         self.due_jobs
     }
 
-    pub fn push(&mut self, arena: &mut Arena, id: LaneId, time: Timestamp, job: Handle) {
+    pub fn push(&mut self, arena: &mut Arena, id: LaneId, rank: Rank, job: Handle) {
         arena.set_lane(job, id);
         arena.set_place(job, Place::Future);
-        self.lane_mut(id).future.push(arena, time, job);
+        self.lane_mut(id).future.push(arena, rank, job);
         self.settle(id);
     }
 
@@ -233,81 +237,113 @@ impl Lanes {
         key.zip(lane.keys.as_mut()).map(|(key, keys)| keys.rest(key)).is_some()
     }
 
-    /// The earliest due job of the line that the job of this id is in.
+    /// The first due job of the line that the job of this id is in.
     pub fn first_in_line(&self, id: LaneId, job: &str) -> Option<Handle> {
         let lane = self.lane(id);
         match lane.key_of(job).zip(lane.keys.as_ref()) {
-            Some((key, keys)) => keys.earliest_of(key).map(|(.., first)| first),
-            None => lane.earliest_due().map(|(_, first)| first),
+            Some((key, keys)) => keys.first_of(key).map(|(.., first)| first),
+            None => self.next_due(id).map(|(_, first)| first),
         }
     }
 
-    /// Marks one job as due, or as not due after the clock went back. Returns false if there is nothing to mark.
-    pub fn promote(&mut self, arena: &mut Arena, id: LaneId, now: Timestamp) -> bool {
-        if self.lane_mut(id).end_a_wait(now) {
-            return true;
+    /// Returns whether a retry that the lane or one of its keys has waited for has come.
+    pub fn end_a_wait(&mut self, id: LaneId, now: Timestamp) -> bool {
+        let lane = self.lane_mut(id);
+        if lane.awaited_retries.first().is_none_or(|(time, _)| *time > now) {
+            return false;
         }
+        let key = lane.awaited_retries.pop_first().and_then(|(_, key)| key);
+        if let Some((key, keys)) = key.zip(lane.keys.as_mut()) {
+            keys.wake(key);
+        }
+        true
+    }
+
+    /// The next job to mark as due, or as not due after the clock went back, and where it goes.
+    pub fn next_promotion(&self, id: LaneId, now: Timestamp) -> Option<(Handle, Place)> {
         let lane = self.lane(id);
-        // A lane leaves others as much as it has. Its later jobs then get their keys as earlier ones start.
-        let has_room = |keys: &Keys| {
-            keys.heap.len() < FEWEST_KEYED || keys.memory_bytes() + self.keys_bytes < self.most_keys_bytes
-        };
-        let by_key =
-            self.rule(id).is_some_and(|rule| rule.has_keys()) && lane.keys.as_deref().is_none_or(has_room);
-        let unkeyed = lane.due.first().filter(|_| by_key);
-        let ((time, job), place) = match lane.future.first().into_iter().chain(unkeyed).min() {
-            Some(first) if first.0 <= now => (first, if by_key { Place::Keyed } else { Place::Due }),
-            // A job without its key would get no alarm, and no turn while an earlier one waits for a key.
-            _ => match unkeyed.or_else(|| lane.earliest_due()) {
-                Some(first) if first.0 > now => (first, Place::Future),
-                _ => return false,
-            },
-        };
-        self.take_out(arena, id, job);
+        let has_keys = lane.rule.as_ref().is_some_and(|rule| rule.has_keys());
+        // Keys are given out by time, so that no key's priorities keep the others from theirs.
+        let unkeyed =
+            has_keys.then(|| lane.future.earliest().into_iter().chain(lane.due.earliest()).min()).flatten();
+        if let Some((_, job)) = unkeyed.filter(|(time, _)| *time <= now && self.has_room_for_key(lane, *time))
+        {
+            return Some((job, Place::Keyed));
+        }
+        if let Some((_, job)) = lane.future.heads().filter(|(rank, _)| { rank.time } <= now).min() {
+            return Some((job, Place::Due));
+        }
+        // A job without its key would get no alarm, and no turn while an earlier one waits for a key.
+        let first = lane.due.earliest().filter(|_| has_keys).or_else(|| lane.earliest_due());
+        first.filter(|(time, _)| *time > now).map(|(_, job)| (job, Place::Future))
+    }
+
+    /// Carries out what `next_promotion` has returned.
+    pub fn promote(&mut self, arena: &mut Arena, id: LaneId, job: Handle, place: Place) {
+        let rank = self.take_out(arena, id, job);
         match place {
             Place::Keyed => self.change_keys(id, |keys, pattern| {
-                keys.push(arena, Key::of(pattern, arena.id(job)), time, job)
+                keys.push(arena, Key::of(pattern, arena.id(job)), rank, job)
             }),
-            Place::Due => self.lane_mut(id).due.push(arena, time, job),
-            _ => self.lane_mut(id).future.push(arena, time, job),
+            Place::Due => self.lane_mut(id).due.push(arena, rank, job),
+            _ => self.lane_mut(id).future.push(arena, rank, job),
         }
         self.due_jobs += usize::from(place != Place::Future);
         arena.set_place(job, place);
-        true
+    }
+
+    /// Whether a job that is due and goes before this rank has yet to be promoted, and promoting can go on.
+    pub fn is_outranked(&self, id: LaneId, rank: Rank, now: Timestamp) -> bool {
+        let lane = self.lane(id);
+        let has_keys = lane.rule.as_ref().is_some_and(|rule| rule.has_keys());
+        let mut unpromoted = lane.future.heads().chain(lane.due.heads().filter(|_| has_keys));
+        unpromoted.any(|(other, _)| other < rank && { other.time } <= now)
+            && self.next_promotion(id, now).is_some()
     }
 
     /// For a job in `UNMATCHED` that has become due.
     pub fn wait_for_rule(&mut self, arena: &mut Arena, job: Handle, now: Timestamp) {
         self.take_out(arena, UNMATCHED, job);
-        self.lane_mut(UNMATCHED).due.push(arena, now, job);
+        self.lane_mut(UNMATCHED).due.push(arena, Rank::new(0, now), job);
         self.due_jobs += 1;
         arena.set_place(job, Place::Due);
     }
 
     /// The one that has waited longest comes first, and the others in no order.
     pub fn waiting_for_rule(&self) -> impl ExactSizeIterator<Item = Handle> {
-        self.lane(UNMATCHED).due.handles()
+        self.lane(UNMATCHED).due.usual_handles()
     }
 
     /// The earliest job that is not marked as due.
     pub fn first_future(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
-        self.lane(id).future.first()
+        self.lane(id).future.earliest()
     }
 
     /// Whether it is due or not.
     pub fn earliest(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
-        self.lane(id).earliest_due().into_iter().chain(self.lane(id).future.first()).min()
+        self.lane(id).earliest_due().into_iter().chain(self.lane(id).future.earliest()).min()
     }
 
-    /// The job that may start next if keys are no concern, and since when.
+    /// The job that has been due for longest, and since when. `None` while no job of the lane may start.
     pub fn first_due(&self, id: LaneId) -> Option<(Timestamp, Handle)> {
         let lane = self.lane(id);
         let open = !lane.paused && !self.is_held && (lane.rule.is_some() || id == UNMATCHED);
         lane.earliest_due().filter(|_| open)
     }
 
-    pub fn earliest_unkeyed(&self, id: LaneId) -> Option<Timestamp> {
-        self.lane(id).due.first().into_iter().chain(self.lane(id).future.first()).map(|(time, _)| time).min()
+    /// The due job that starts next if keys are no concern.
+    pub fn next_due(&self, id: LaneId) -> Option<(Rank, Handle)> {
+        let lane = self.lane(id);
+        lane.due.heads().chain(lane.keys.iter().flat_map(|keys| keys.heap.heads())).min()
+    }
+
+    pub fn last_turn(&self, id: LaneId) -> u64 {
+        self.lane(id).last_turn
+    }
+
+    pub fn note_turn(&mut self, id: LaneId) {
+        self.turns += 1;
+        self.lane_mut(id).last_turn = self.turns;
     }
 
     /// `None` unless it has due jobs that go by key.
@@ -374,26 +410,36 @@ impl Lanes {
         }
     }
 
-    fn take_out(&mut self, arena: &mut Arena, id: LaneId, job: Handle) {
+    fn take_out(&mut self, arena: &mut Arena, id: LaneId, job: Handle) -> Rank {
         let place = arena.place(job);
         self.due_jobs -= usize::from(place != Place::Future);
         match place {
             Place::Keyed => {
                 self.change_keys(id, |keys, pattern| keys.remove(arena, Key::of(pattern, arena.id(job)), job))
             }
-            Place::Due => _ = self.lane_mut(id).due.remove(arena, job),
-            _ => _ = self.lane_mut(id).future.remove(arena, job),
+            Place::Due => self.lane_mut(id).due.remove(arena, job),
+            _ => self.lane_mut(id).future.remove(arena, job),
         }
     }
 
+    /// A lane leaves others as much as it has. Its later jobs then get their keys as earlier ones start. A job that is
+    /// earlier than some that have their keys may take the rest, so that they do not pass it.
+    fn has_room_for_key(&self, lane: &Lane, time: Timestamp) -> bool {
+        lane.keys.as_deref().is_none_or(|keys| {
+            let left_to_others = if time < keys.latest { 0 } else { keys.memory_bytes() };
+            left_to_others + self.keys_bytes < self.most_keys_bytes || keys.heap.len() < FEWEST_KEYED
+        })
+    }
+
     /// `change` also gets the lane's pattern.
-    fn change_keys(&mut self, id: LaneId, change: impl FnOnce(&mut Keys, &str)) {
+    fn change_keys<T>(&mut self, id: LaneId, change: impl FnOnce(&mut Keys, &str) -> T) -> T {
         let lane = &mut self.lanes[id as usize];
         let keys = lane.keys.get_or_insert_default();
         self.keys_bytes -= keys.memory_bytes();
-        change(keys, &lane.pattern);
+        let result = change(keys, &lane.pattern);
         self.keys_bytes += keys.memory_bytes();
         lane.keys.take_if(|keys| keys.heap.len() == 0);
+        result
     }
 
     fn mark_active(&mut self, id: LaneId) -> bool {
@@ -415,8 +461,15 @@ impl Lanes {
         let expiry = max_late
             .and_then(|late| Some(self.first_due(id)?.0.plus(late.saturating_add(Duration::from_nanos(1)))));
         let retry = self.lane(id).awaited_retries.first().map(|(time, _)| *time);
-        let alarm =
-            self.lane(id).future.first().map(|(time, _)| time).into_iter().chain(expiry).chain(retry).min();
+        let alarm = self
+            .lane(id)
+            .future
+            .earliest()
+            .map(|(time, _)| time)
+            .into_iter()
+            .chain(expiry)
+            .chain(retry)
+            .min();
         self.set_alarm(id, alarm);
     }
 
@@ -445,20 +498,8 @@ impl Lane {
         self.rule.as_ref()?.has_keys().then(|| Key::of(&self.pattern, job))
     }
 
-    /// Returns whether a retry that it has waited for has come.
-    fn end_a_wait(&mut self, now: Timestamp) -> bool {
-        if self.awaited_retries.first().is_none_or(|(time, _)| *time > now) {
-            return false;
-        }
-        let key = self.awaited_retries.pop_first().and_then(|(_, key)| key);
-        if let Some((key, keys)) = key.zip(self.keys.as_mut()) {
-            keys.wake(key);
-        }
-        true
-    }
-
     fn earliest_due(&self) -> Option<(Timestamp, Handle)> {
-        let keyed = self.keys.as_ref().and_then(|keys| keys.heap.first());
-        self.due.first().into_iter().chain(keyed).min()
+        let keyed = self.keys.as_ref().and_then(|keys| keys.heap.earliest());
+        self.due.earliest().into_iter().chain(keyed).min()
     }
 }

@@ -14,6 +14,7 @@ mod lookups;
 mod moves;
 mod packing;
 mod queues;
+mod ranked;
 mod record;
 mod retiming;
 mod rulebook;
@@ -43,6 +44,7 @@ pub use self::{
     lanes::{LaneId, UNMATCHED},
     loader::Loader,
     queues::Finish,
+    ranked::Rank,
     record::{Progress, Record},
     size::Size,
     unpacked::Unpacked,
@@ -74,6 +76,7 @@ pub struct Schedule {
     counts: [u64; 4],
     parked: u64,
     recurring: u64,
+    prioritised: u64,
     sizes: Sizes,
     accounts: Accounts,
 }
@@ -189,6 +192,10 @@ impl Schedule {
         self.recurring > 0
     }
 
+    pub fn has_priorities(&self) -> bool {
+        self.prioritised > 0
+    }
+
     /// Replaces the rules that are not stored.
     pub fn set_file_rules(&mut self, rules: &[Arc<Rule>]) {
         for pattern in self.rules.put_files(&mut self.lanes, rules) {
@@ -260,6 +267,7 @@ impl Schedule {
         let queueing = self.is_open.then(|| self.queueing(job, detail.as_deref()));
         if let Some(detail) = detail {
             self.recurring += u64::from(detail.recurrence.is_some());
+            self.prioritised += u64::from(detail.options.priority() != 0);
             self.from_files.extend(is_from_file(&detail).then_some(job));
             self.arena.put_detail(job, detail);
         }
@@ -276,6 +284,7 @@ impl Schedule {
         self.counts[self.arena.status(job) as usize] -= 1;
         self.subtract_sizes(job, detail.as_deref());
         self.recurring -= u64::from(detail.as_ref().is_some_and(|detail| detail.recurrence.is_some()));
+        self.prioritised -= u64::from(detail.as_ref().is_some_and(|detail| detail.options.priority() != 0));
         if detail.as_deref().is_some_and(is_from_file) {
             self.from_files.remove(&job);
         }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::{
-    Schedule,
+    Rank, Schedule,
     arena::{Handle, Place},
     lanes::{LaneId, UNMATCHED},
     size::Size,
@@ -24,6 +24,7 @@ pub struct Queueing {
     time: Timestamp,
     /// As `JobView::place_in_line`, if it waits for a retry.
     place_in_line: Option<Timestamp>,
+    priority: i8,
     /// Of a finished job only.
     size: Size,
     is_paused: bool,
@@ -116,20 +117,22 @@ impl Schedule {
     }
 
     fn promote_one(&mut self, lane: LaneId, now: Timestamp) -> bool {
-        let first = self.lanes.first_future(lane).filter(|(time, _)| *time <= now).map(|(_, job)| job);
-        let ignores_order = || self.lanes.rule(lane).is_some_and(|rule| !rule.keeps_order());
-        match first {
-            None if lane == UNMATCHED => return false,
-            Some(job) if lane == UNMATCHED => {
-                if !(self.is_moving() && self.correct_lane(job)) {
-                    self.lanes.wait_for_rule(&mut self.arena, job, now);
-                }
+        if lane == UNMATCHED {
+            let Some((_, job)) = self.lanes.first_future(lane).filter(|(time, _)| *time <= now) else {
+                return false;
+            };
+            if !(self.is_moving() && self.correct_lane(job)) {
+                self.lanes.wait_for_rule(&mut self.arena, job, now);
             }
-            // It was queued at its place in line, in case its rule would keep order.
-            Some(job) if self.retry_at(job).is_some_and(|at| at > now) && ignores_order() => {
-                self.requeue(job)
+        } else if !self.lanes.end_a_wait(lane, now) {
+            let Some((job, place)) = self.lanes.next_promotion(lane, now) else { return false };
+            let ignores_order = || self.lanes.rule(lane).is_some_and(|rule| !rule.keeps_order());
+            if self.retry_at(job).is_some_and(|at| at > now) && ignores_order() {
+                // It was queued at its place in line, in case its rule would keep order.
+                self.requeue(job);
+            } else {
+                self.lanes.promote(&mut self.arena, lane, job, place);
             }
-            _ => return self.lanes.promote(&mut self.arena, lane, now),
         }
         true
     }
@@ -172,7 +175,7 @@ impl Schedule {
 
     /// Queues a job that is in no queue.
     fn enqueue(&mut self, job: Handle) {
-        let is_plain = self.arena.status(job) == Status::Planned && self.arena.is_on_time(job);
+        let is_plain = self.arena.status(job) == Status::Planned && self.arena.is_queued_plainly(job);
         let queueing =
             if is_plain { self.queueing(job, None) } else { self.queueing(job, self.detail(job).as_deref()) };
         self.enqueue_as(job, queueing);
@@ -193,13 +196,14 @@ impl Schedule {
         });
         let is_paused = detail.is_some_and(|detail| detail.is_paused);
         let is_cancelled = detail.is_some_and(|detail| detail.state.is_cancelled());
-        Queueing { time, place_in_line, size, is_paused, is_cancelled }
+        let priority = detail.map_or(0, |detail| detail.options.priority());
+        Queueing { time, place_in_line, priority, size, is_paused, is_cancelled }
     }
 
     pub(super) fn enqueue_as(
         &mut self,
         job: Handle,
-        Queueing { time, place_in_line, size, is_paused, is_cancelled }: Queueing,
+        Queueing { time, place_in_line, priority, size, is_paused, is_cancelled }: Queueing,
     ) {
         match self.arena.status(job) {
             Status::Planned if is_paused => {
@@ -213,7 +217,7 @@ impl Schedule {
                 let keeps_order =
                     |_: &_| !self.is_open || self.lanes.rule(lane).is_none_or(|rule| rule.keeps_order());
                 let time = place_in_line.filter(keeps_order).unwrap_or(time);
-                self.lanes.push(&mut self.arena, lane, time, job);
+                self.lanes.push(&mut self.arena, lane, Rank::new(priority, time), job);
                 if place_in_line.is_some() {
                     self.lanes.note_resting(&mut self.arena, lane, job);
                 }

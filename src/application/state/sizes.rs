@@ -24,8 +24,9 @@ pub struct Sizes {
     output: Size,
     /// The size of the executed and the cancelled jobs, without their output.
     pub removable: Size,
-    /// What the jobs that have failed or wait for a retry must keep, beyond their options.
+    /// What runs have left on jobs that cannot make way: the errors of failed and retrying jobs, and the results of recurring ones.
     errors: Size,
+    result_bytes: i64,
     /// The stored size of the attempts of the jobs in `histories`, without their output.
     history_bytes: i64,
     /// The jobs that have output, by their last attempt.
@@ -92,6 +93,10 @@ impl Schedule {
         self.sizes.errors
     }
 
+    pub fn result_bytes(&self) -> i64 {
+        self.sizes.result_bytes
+    }
+
     pub fn is_full(&self) -> bool {
         self.arena.chunks.is_full()
     }
@@ -141,6 +146,7 @@ impl Schedule {
         self.account_for(job, detail, size);
         let Some(detail) = detail else { return size };
         self.sizes.output += Size::of_output(detail);
+        self.sizes.result_bytes += detail.state.result_bytes() as i64;
         self.sizes.errors += error_size(self.arena.status(job), detail);
         self.sizes.outputs.extend(last_output(detail).map(|time| (time, job)));
         if self.has_live_history(job, detail) {
@@ -156,6 +162,7 @@ impl Schedule {
         self.account_for(job, detail, Size::default() - size);
         let Some(detail) = detail else { return size };
         self.sizes.output -= Size::of_output(detail);
+        self.sizes.result_bytes -= detail.state.result_bytes() as i64;
         self.sizes.errors -= error_size(self.arena.status(job), detail);
         if let Some(time) = last_output(detail) {
             self.sizes.outputs.remove(&(time, job));
@@ -216,11 +223,12 @@ fn has_failed(status: Status, detail: &Detail) -> bool {
 }
 
 fn error_size(status: Status, detail: &Detail) -> Size {
-    if detail.state.next_attempt.failures() == 0 && !has_failed(status, detail) {
+    let data = if status == Status::Executed { 0 } else { detail.state.result_bytes() as i64 };
+    if data == 0 && detail.state.next_attempt.failures() == 0 && !has_failed(status, detail) {
         return Size::default();
     }
     let stored_bytes = detail.state.stored_bytes() as i64;
-    Size { memory: stored_bytes + TAG_BYTES as i64, stored_bytes, ..Size::default() }
+    Size { memory: stored_bytes + TAG_BYTES as i64, stored_bytes, data, jobs: 0 }
 }
 
 fn last_output(detail: &Detail) -> Option<Timestamp> {

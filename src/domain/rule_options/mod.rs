@@ -121,17 +121,22 @@ impl RuleOptions {
 
     /// What was set, as it may be shown.
     pub fn masked(&self) -> impl Iterator<Item = (&'static OptionInfo, String)> {
-        self.given.iter().filter_map(|(name, value)| {
-            let RuleOption { info, .. } = &RULE_OPTIONS[place_of(name).ok()?];
+        self.unmasked().filter_map(|(info, value)| {
             let shown = match info.kind {
                 OptionKind::Pairs { separator, .. } => {
                     format!("{}{separator}{MASK}", value.split(separator.trim()).next()?)
                 }
-                _ if *name == "secret" => MASK.into(),
-                _ => value.clone(),
+                _ if info.name == "secret" => MASK.into(),
+                _ => value,
             };
             Some((info, shown))
         })
+    }
+
+    pub fn unmasked(&self) -> impl Iterator<Item = (&'static OptionInfo, String)> {
+        self.given
+            .iter()
+            .filter_map(|(name, value)| Some((&RULE_OPTIONS[place_of(name).ok()?].info, value.clone())))
     }
 
     /// Whether the options make sense together.

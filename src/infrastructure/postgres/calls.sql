@@ -1,9 +1,10 @@
 -- The two functions that applications call. They run with their owner's rights, so callers need none on the tables.
--- An upgrade replaces them in place, which keeps what has been granted.
+-- An upgrade keeps what has been granted.
 --
 -- Setting search_path would cost set_job a fifth of its speed. Instead every name in it has its schema, so that a
 -- caller cannot put code of its own in their place. The full checks are called only where a quick one fails.
-CREATE OR REPLACE FUNCTION set_job(id text, at timestamptz, payload @payload_type@ = NULL::text) RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION set_job(id text, at timestamptz, payload @payload_type@ = NULL::text, options jsonb = NULL)
+RETURNS void LANGUAGE plpgsql
 SECURITY DEFINER AS $set$
 #variable_conflict use_variable
 DECLARE
@@ -31,13 +32,16 @@ BEGIN
         END IF;
         json_text := json_text::pg_catalog.json;
     END IF;
-    INSERT INTO "@schema@".inbox (id, at, payload) SELECT id, at, json_text WHERE NOT EXISTS (
+    IF options IS NOT NULL THEN
+        PERFORM "@schema@".check_options(options);
+    END IF;
+    INSERT INTO "@schema@".inbox (id, at, payload, options) SELECT id, at, json_text, options WHERE NOT EXISTS (
         SELECT FROM "@schema@".jobs
         WHERE jobs.id OPERATOR(pg_catalog.=) set_job.id COLLATE pg_catalog."C" AND (every IS NOT NULL OR cron IS NOT NULL)
     );
     IF NOT FOUND THEN
-        PERFORM "@schema@".check_replaceable(id COLLATE pg_catalog."C");
-        INSERT INTO "@schema@".inbox (id, at, payload) VALUES (id, at, json_text);
+        PERFORM "@schema@".check_replaceable(id COLLATE pg_catalog."C", options);
+        INSERT INTO "@schema@".inbox (id, at, payload, options) VALUES (id, at, json_text, options);
     END IF;
 END $set$;
 
@@ -49,3 +53,21 @@ BEGIN
 END $remove$;
 
 REVOKE ALL ON FUNCTION "@schema@".set_job, "@schema@".remove_job FROM PUBLIC;
+
+-- After an upgrade: the roles that could call the earlier set_job can call this one.
+IF to_regproc('"@schema@".earlier_set_job') IS NOT NULL THEN
+    EXECUTE coalesce((
+        SELECT string_agg(format(
+            'GRANT EXECUTE ON FUNCTION "@schema@".set_job TO %s%s;',
+            CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
+            CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END
+        ), '')
+        FROM pg_proc, aclexplode(proacl) WHERE pg_proc.oid = to_regproc('"@schema@".earlier_set_job')
+    ), '');
+    -- A function or a view of the user's may depend on it. It then stays, and goes on working.
+    BEGIN
+        DROP FUNCTION "@schema@".earlier_set_job;
+    EXCEPTION WHEN dependent_objects_still_exist THEN
+        NULL;
+    END;
+END IF;

@@ -22,7 +22,8 @@ pub fn tables(version: i32) -> Vec<(String, Read)> {
     } else {
         "NULL::text, NULL::text, NULL::text, NULL::text, NULL::bool, NULL::bool"
     };
-    let options = if version >= 3 { "options::text" } else { "NULL::text" };
+    let options =
+        if version >= 3 { "options::text, result, snoozed" } else { "NULL::text, NULL::text, NULL::bool" };
     let jobs = format!(
         "SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns, failures, retry_ns, \
          finished_ns, error, attempts::text, {added}, {options} FROM jobs"
@@ -73,6 +74,10 @@ struct DetailColumns<'a> {
     paused: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     options: Option<Options>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    snoozed: bool,
 }
 
 /// The column `options`: the texts of the job's `JobOptions` by name, and its write id in hexadecimal.
@@ -174,6 +179,8 @@ impl<'a> DetailColumns<'a> {
             }),
             paused: *is_paused,
             options: Options::of(detail),
+            result: state.result.as_ref().map(|result| escape(result.json())),
+            snoozed: state.next_attempt.is_snoozed(),
         }
     }
 }
@@ -276,7 +283,8 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
         payload: text(3)?.as_deref().map(Payload::unchecked),
         recurrence: rhythm.zip(start).map(recurrence).map(Box::new),
         state: RunState {
-            next_attempt: NextAttempt::from_parts(time(10)?, failures),
+            next_attempt: NextAttempt::from_parts(time(10)?, failures).snoozed_if(flag(22)?),
+            result: text(21)?.as_deref().map(Payload::unchecked),
             finished_at: time(11)?,
             error: text(12)?.as_deref().map(RunError::from_text),
             claim: row.try_get::<_, Option<&str>>(14)?.map(read_claim).transpose()?,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Database, connection::Connection, failure::Failure};
-use crate::domain::limits;
+use crate::domain::{JOB_OPTIONS, OptionKind, limits};
 
 pub const VERSION: i32 = 3;
 /// Of PostgreSQL.
@@ -114,7 +114,18 @@ async fn upgrade_statements(
         // The microseconds whose nanoseconds fit in 64 bits.
         .replace("@first_time@", "1677-09-21 00:12:43.145225+00")
         .replace("@last_time@", "2262-04-11 23:47:16.854775+00")
+        .replace("@option_kinds@", &option_kinds())
         .replace("@id_bytes@", &limits::ID_BYTES.to_string())
         .replace("@payload_bytes@", &limits::PAYLOAD_BYTES.to_string())
         .replace("@payload_depth@", &limits::PAYLOAD_DEPTH.to_string()))
+}
+
+/// A JSON object with the options of `set_job`, each with the JSON types that it takes.
+fn option_kinds() -> String {
+    let kinds = JOB_OPTIONS.iter().map(|option| match option.info.kind {
+        OptionKind::Number => (option.info.name, "number"),
+        OptionKind::Time => (option.info.name, "string number"),
+        _ => (option.info.name, "string"),
+    });
+    serde_json::Value::from_iter(kinds.chain([("paused", "boolean")])).to_string()
 }

@@ -4,6 +4,14 @@ UPDATE schema_version SET version = 3;
 
 -- An object with the job's further options, so that a new one needs no new column. NULL if it has none.
 ALTER TABLE jobs ADD options jsonb;
+-- result: the JSON that a worker has returned from the last run. snoozed: a worker has asked for retry_ns.
+ALTER TABLE jobs ADD result text, ADD snoozed boolean;
+ALTER TABLE inbox ADD options jsonb;
+
+-- set_job gains a parameter, so it becomes another function. calls.sql gives that the rights of this one.
+IF to_regproc('"@schema@".set_job') IS NOT NULL THEN
+    ALTER FUNCTION "@schema@".set_job RENAME TO earlier_set_job;
+END IF;
 
 -- store_batch fills this column. While it is generated, PostgreSQL 18 refuses to update a table that is in a
 -- publication with REPLICA IDENTITY FULL.
@@ -24,11 +32,36 @@ BEGIN
     END IF;
 END $check$;
 
+-- What can be told of set_job's options without the daemon.
+CREATE FUNCTION check_options(options jsonb) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
+DECLARE
+    kinds constant jsonb := '@option_kinds@';
+    fault text;
+BEGIN
+    IF jsonb_typeof(options) <> 'object' OR octet_length(options::text) > 4096 THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'ztick: the options must be a JSON object of at most 4096 bytes';
+    END IF;
+    SELECT CASE WHEN kinds ? key THEN format('%s must be a %s', key, replace(kinds ->> key, ' ', ' or a '))
+        ELSE format('unknown option %L; use %s', key, (SELECT string_agg(name, ', ') FROM jsonb_object_keys(kinds) AS name)) END
+    INTO fault FROM jsonb_each(options)
+    WHERE NOT kinds ? key OR value <> 'null' AND strpos(kinds ->> key, jsonb_typeof(value)) = 0 LIMIT 1;
+    fault := coalesce(fault, CASE
+        WHEN options ->> 'priority' !~ '^-?(100|[0-9]{1,2})$' THEN 'priority must be a whole number from -100 to 100'
+        WHEN num_nonnulls(options ->> 'every', options ->> 'cron') = 2 THEN 'give every or cron, not both'
+        WHEN num_nonnulls(options ->> 'every', options ->> 'cron', options ->> 'max_delay') = 2
+            THEN 'max_delay goes only with a job that runs once'
+    END);
+    IF fault IS NOT NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'ztick: ' || fault;
+    END IF;
+END $check$;
+
 -- For set_job, when the job of that id is a recurring one.
-CREATE FUNCTION check_replaceable(job text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
+CREATE FUNCTION check_replaceable(job text, options jsonb) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
 BEGIN
     PERFORM "@schema@".check_not_from_file(job);
-    IF EXISTS (SELECT FROM "@schema@".jobs WHERE id = job AND status IN ('planned', 'triggered'))
+    IF coalesce(options ->> 'every', options ->> 'cron') IS NULL
+        AND EXISTS (SELECT FROM "@schema@".jobs WHERE id = job AND status IN ('planned', 'triggered'))
         AND NOT EXISTS (SELECT FROM "@schema@".inbox WHERE id = job AND at IS NULL)
     THEN
         RAISE unique_violation USING MESSAGE = format(

@@ -73,7 +73,7 @@ impl Launcher {
 fn added_variables(attempt: &Attempt, run_id: &str) -> io::Result<Vec<Variable>> {
     let execution = attempt.execution.0.to_string();
     let number = attempt.number.to_string();
-    let trace = attempt.trace.map(|trace| trace.parent_header());
+    let trace = attempt.trace.map(|trace| trace.to_string());
     let mut variables = BTreeMap::new();
     variables.extend(attempt.rule.options.env.iter().map(|(name, value)| (&**name, &**value)));
     variables.extend([

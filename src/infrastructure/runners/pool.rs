@@ -143,6 +143,7 @@ mod tests {
         let next = || match finished.recv_timeout(Duration::from_secs(30)).unwrap().outcome.result {
             AttemptResult::Failed(failure) => failure.error,
             AttemptResult::Withdrawn { shortage } => shortage.unwrap(),
+            AttemptResult::Snoozed(_) => unreachable!(),
             AttemptResult::Succeeded => unreachable!(),
         };
         let two_threads = || {

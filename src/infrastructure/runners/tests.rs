@@ -7,10 +7,7 @@ use std::{
 };
 
 use super::*;
-use crate::{
-    application::ports::Trace,
-    domain::{Id, Rule, Timestamp},
-};
+use crate::domain::{Id, Rule, Timestamp, Trace};
 
 pub fn wait_until(mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(30);
@@ -48,6 +45,7 @@ pub fn attempt(kind: &str, words: &[&str]) -> Attempt {
         started: Duration::ZERO,
         payload: None,
         trace: None,
+        origin: None,
         lease: None,
     }
 }
@@ -81,7 +79,7 @@ fn direct_arguments_are_literal() {
 
 #[test]
 fn a_process_gets_the_trace() {
-    let trace = Some(Trace { trace_id: 0xa, span_id: 0xb });
+    let trace = Some(Trace::sampled(0xa, 0xb));
     let output = outcome(Attempt { trace, ..attempt("shell", &["printf %s $TRACEPARENT"]) }).output;
     assert_eq!(output, b"00-0000000000000000000000000000000a-000000000000000b-01");
 }

@@ -26,8 +26,8 @@ use super::{
     records,
 };
 use crate::{
-    application::ports::{Clock, Trace},
-    domain::excerpt,
+    application::ports::Clock,
+    domain::{Trace, excerpt},
     infrastructure::{clock::SystemClock, logger},
 };
 
@@ -336,6 +336,6 @@ fn log_line(record: &log::Record<'_>) -> LogLine {
         time: SystemClock.now(),
         level: record.level(),
         text: record.args().to_string(),
-        trace: trace_id.zip(span_id).map(|(trace_id, span_id)| Trace { trace_id, span_id }),
+        trace: trace_id.zip(span_id).map(|(trace_id, span_id)| Trace::sampled(trace_id, span_id)),
     }
 }

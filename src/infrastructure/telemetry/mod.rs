@@ -23,8 +23,8 @@ use queue::{Queue, Span, Work};
 
 use super::clock::SystemClock;
 use crate::{
-    application::ports::{Attempt, Clock, Event, Telemetry, Trace},
-    domain::{AttemptRecord, Timestamp},
+    application::ports::{Attempt, Clock, Event, Telemetry},
+    domain::{AttemptRecord, Timestamp, Trace},
 };
 
 /// The default one exports nothing.
@@ -78,13 +78,13 @@ impl Telemetry for Observer {
     }
 
     fn new_trace(&mut self) -> Option<Trace> {
-        self.queue.is_some().then(|| Trace { trace_id: fastrand::u128(1..), span_id: fastrand::u64(1..) })
+        self.queue.is_some().then(|| Trace::sampled(fastrand::u128(1..), fastrand::u64(1..)))
     }
 }
 
 fn log_attempt(attempt: &Attempt, record: &AttemptRecord) {
     let AttemptRecord { rule, number, error, .. } = record;
-    let Trace { trace_id, span_id } = attempt.trace.unwrap_or(Trace { trace_id: 0, span_id: 0 });
+    let Trace { trace_id, span_id, .. } = attempt.trace.unwrap_or(Trace::sampled(0, 0));
     let job = &attempt.job;
     match error {
         None => {
@@ -107,6 +107,7 @@ fn trace_attempt(queue: &Queue, attempt: &Attempt, record: &AttemptRecord) {
     let Some(trace) = attempt.trace else { return };
     let work = Work::Execution {
         trace,
+        origin: attempt.origin.clone(),
         job: attempt.job.clone(),
         rule: record.rule.clone(),
         attempt: record.number,

@@ -6,10 +6,7 @@ use compact_str::CompactString;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Metrics;
-use crate::{
-    application::ports::Trace,
-    domain::{Id, Timestamp},
-};
+use crate::domain::{Id, Timestamp, Trace};
 
 /// Spans that wait for the collector, and as much again for log records: some 70,000 spans.
 const TELEMETRY_QUEUE_BYTES: usize = 8 << 20;
@@ -43,8 +40,19 @@ pub struct Span {
 }
 
 pub enum Work {
-    Request { command: &'static str, id: CompactString, success: bool },
-    Execution { trace: Trace, job: Id, rule: Id, attempt: u32, error: Option<Box<str>> },
+    Request {
+        command: &'static str,
+        id: CompactString,
+        success: bool,
+    },
+    Execution {
+        trace: Trace,
+        origin: Option<Box<Trace>>,
+        job: Id,
+        rule: Id,
+        attempt: u32,
+        error: Option<Box<str>>,
+    },
 }
 
 pub struct LogLine {

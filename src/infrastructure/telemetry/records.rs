@@ -8,16 +8,16 @@ use std::{
 use opentelemetry::{
     InstrumentationScope, KeyValue, SpanId, TraceFlags,
     logs::{LogRecord, Logger, Severity},
-    trace::{SpanContext, SpanKind, Status},
+    trace::{Link, SpanContext, SpanKind, Status},
 };
 use opentelemetry_sdk::{
     Resource,
     logs::{SdkLogRecord, SdkLogger},
-    trace::SpanData,
+    trace::{SpanData, SpanLinks},
 };
 
 use super::queue::{LogLine, Span, Work};
-use crate::{application::ports::Trace, domain::Timestamp};
+use crate::domain::{Timestamp, Trace};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -42,7 +42,7 @@ pub fn span(span: &Span, rng: &mut fastrand::Rng) -> SpanData {
     let text = |key: &'static str, text: &str| KeyValue::new(key, text.to_owned());
     let (name, span_kind, ids, attributes, error) = match &span.work {
         Work::Request { command, id, success } => {
-            let ids = Trace { trace_id: rng.u128(1..), span_id: rng.u64(1..) };
+            let ids = Trace::sampled(rng.u128(1..), rng.u64(1..));
             let attributes = vec![
                 KeyValue::new("ztick.command", *command),
                 text("ztick.request.id", id),
@@ -50,7 +50,7 @@ pub fn span(span: &Span, rng: &mut fastrand::Rng) -> SpanData {
             ];
             ("ztick.request", SpanKind::Server, ids, attributes, None)
         }
-        Work::Execution { trace, job, rule, attempt, error } => {
+        Work::Execution { trace, job, rule, attempt, error, .. } => {
             let attributes = vec![
                 text("ztick.job.id", job),
                 text("ztick.rule.id", rule),
@@ -60,11 +60,16 @@ pub fn span(span: &Span, rng: &mut fastrand::Rng) -> SpanData {
             ("ztick.execution", SpanKind::Internal, *trace, attributes, error.as_deref())
         }
     };
-    let (trace_id, span_id) = (ids.trace_id.into(), ids.span_id.into());
+    let origin = if let Work::Execution { origin, .. } = &span.work { origin.as_deref() } else { None };
+    let parent = origin.filter(|origin| origin.trace_id == ids.trace_id);
+    let mut links = SpanLinks::default();
+    links
+        .links
+        .extend(origin.filter(|_| parent.is_none()).map(|origin| Link::with_context(context(*origin, true))));
     SpanData {
-        span_context: SpanContext::new(trace_id, span_id, TraceFlags::SAMPLED, false, Default::default()),
-        parent_span_id: SpanId::INVALID,
-        parent_span_is_remote: false,
+        span_context: context(ids, false),
+        parent_span_id: parent.map_or(SpanId::INVALID, |parent| parent.span_id.into()),
+        parent_span_is_remote: parent.is_some(),
         span_kind,
         name: name.into(),
         start_time: system_time(span.start),
@@ -72,7 +77,7 @@ pub fn span(span: &Span, rng: &mut fastrand::Rng) -> SpanData {
         attributes,
         dropped_attributes_count: 0,
         events: Default::default(),
-        links: Default::default(),
+        links,
         status: error.map_or(Status::Unset, |error| Status::error(error.to_owned())),
         instrumentation_scope: scope(),
     }
@@ -86,10 +91,14 @@ pub fn log_record(line: &LogLine, logger: &SdkLogger) -> SdkLogRecord {
     record.set_severity_number(if is_error { Severity::Error } else { Severity::Warn });
     record.set_severity_text(line.level.as_str());
     record.set_body(line.text.clone().into());
-    if let Some(Trace { trace_id, span_id }) = line.trace {
+    if let Some(Trace { trace_id, span_id, .. }) = line.trace {
         record.set_trace_context(trace_id.into(), span_id.into(), Some(TraceFlags::SAMPLED));
     }
     record
+}
+
+fn context(Trace { trace_id, span_id, .. }: Trace, is_remote: bool) -> SpanContext {
+    SpanContext::new(trace_id.into(), span_id.into(), TraceFlags::SAMPLED, is_remote, Default::default())
 }
 
 /// Of version 4.

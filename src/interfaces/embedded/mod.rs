@@ -102,7 +102,7 @@ impl Scheduler {
     /// The job with this id, if there is one.
     pub fn get(&self, id: &str) -> Result<Option<JobInfo>, Error> {
         let reply = self.reply_to(Command::ShowJob(parse_id(id)?))?;
-        Ok(if let Reply::Job(report) = reply { Some(JobInfo(report.job)) } else { None })
+        Ok(if let Reply::Job(report) = reply { Some(JobInfo(report.job.clone())) } else { None })
     }
 
     /// The jobs whose id starts with `prefix`, in id order. They are read in slices, which hold up no job.

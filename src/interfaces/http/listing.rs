@@ -116,7 +116,7 @@ impl Stream {
     }
 
     fn link_after(&self, last: &str) -> String {
-        let Listing { prefix, filter, limit, .. } = &self.listing;
+        let Listing { prefix, filter, limit, has_results, .. } = &self.listing;
         let mut target =
             format!("{}/{}?", self.path_prefix, if self.of == Of::Jobs { "jobs" } else { "rules" });
         if !prefix.is_empty() {
@@ -124,6 +124,9 @@ impl Stream {
         }
         for (name, value) in filter.given() {
             let _ = write!(target, "{name}={}&", utf8_percent_encode(&value, RESERVED));
+        }
+        if *has_results {
+            target += "results=true&";
         }
         let (limit, after) = (limit.unwrap_or_default(), utf8_percent_encode(last, RESERVED));
         format!("Link: <{target}limit={limit}&after={after}>; rel=\"next\"\r\n")
@@ -142,11 +145,11 @@ impl Stream {
             }
             !is_past_page && slice.len() < OUTPUT_BUFFER_BYTES
         };
-        let listing = &mut self.listing;
+        let (has_results, listing) = (self.listing.has_results, &mut self.listing);
         let ended = match self.of {
-            Of::Jobs => scheduler
-                .reads()
-                .list_jobs(listing, |job| row(job.id, &|out| json::write(out, &JobJson::row(job)))),
+            Of::Jobs => scheduler.reads().list_jobs(listing, |job| {
+                row(job.id, &|out| json::write(out, &JobJson::row(job, has_results)))
+            }),
             Of::Rules => scheduler
                 .reads()
                 .list_rules(listing, |view| row(&view.rule.id, &|out| json::write(out, &RuleJson(view)))),

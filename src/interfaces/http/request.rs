@@ -43,7 +43,7 @@ impl Request<'_> {
         for pair in self.query.split('&').filter(|pair| !pair.is_empty()) {
             let name = pair.split('=').next().unwrap_or_default();
             let is_obeyed = name.eq_ignore_ascii_case(IF) && obeys.contains(&IF)
-                || name == PREFIX && obeys.contains(&PREFIX)
+                || ![BODY, IDEMPOTENCY_KEY].contains(&name) && obeys.contains(&name)
                 || pair.starts_with("id=") && std::mem::take(&mut takes_id);
             if !is_obeyed && openapi::has_name(&percent_decode_str(name).decode_utf8_lossy()) {
                 let remedy = if takes_body { "; options go in the body, or in a header" } else { "" };
@@ -58,6 +58,16 @@ impl Request<'_> {
             return refuse("this route takes no body".into());
         }
         Ok(())
+    }
+
+    /// The value of one parameter, whatever others there are.
+    pub fn parameter(&self, name: &str) -> Result<Option<String>, Invalid> {
+        let pairs = self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        match pairs.filter(|(given, _)| *given == name).collect::<Vec<_>>()[..] {
+            [] => Ok(None),
+            [(_, value)] => Ok(Some(decode(&value.replace('+', " "))?.into_owned())),
+            _ => Err(invalid!("{name} is given twice")),
+        }
     }
 
     pub fn condition(&self) -> Result<Condition, Invalid> {

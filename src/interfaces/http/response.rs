@@ -110,6 +110,7 @@ impl From<Refusal> for Failure {
             Code::InvalidCommand | Code::InvalidArgs => 400,
             Code::AuthRequired => 401,
             Code::AuthDenied => 403,
+            Code::NotFound => 404,
             Code::Conflict => 409,
             Code::Exists => 412,
             Code::TooLarge => 413,

@@ -13,16 +13,17 @@ use super::{
 };
 use crate::{
     application::{
-        BulkAction, Code, Command, Condition, HistoryRequest, JobAction, JobReport, Listing, Refusal,
-        Scheduler, Updates,
+        BulkAction, Cancel, Code, Command, HistoryRequest, JobAction, JobReport, Listing, Refusal, Scheduler,
+        Updates, WaitRequest,
     },
     domain::{Id, NewJob, NewRule, Scope, duration, excerpt},
     interfaces::json,
 };
 
-/// Those of `LISTED`, and `POST /jobs/{id}/<name>` for each `JobAction` but the removal.
+/// Those of `LISTED`, and `POST /jobs/{id}/<name>` for each `JobAction` that takes no options, but for the removal.
 static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
-    let actions = JobAction::ALL.iter().filter(|action| **action != JobAction::Remove);
+    let actions =
+        JobAction::ALL.iter().filter(|action| ![JobAction::Remove, JobAction::Cancel].contains(action));
     let paths = actions.map(|action| format!("/jobs/{{id}}/{}", action.name()).leak());
     LISTED.iter().copied().chain(paths.map(|path| Route::new("POST", path, job_action))).collect()
 });
@@ -30,9 +31,10 @@ static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 /// In a path, `{id}` stands for any text, slashes included.
 const LISTED: &[Route] = &[
     Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).and_then(ask)),
-    Route::new("GET", "/jobs/{id}", |request| ask(Command::ShowJob(request.id()?))),
+    Route::new("GET", "/jobs/{id}", get_job),
     Route::new("PUT", "/jobs/{id}", put_job).obeying(&[IF, IDEMPOTENCY_KEY, BODY]),
     Route::new("DELETE", "/jobs/{id}", |request| ask(Command::Job(JobAction::Remove, request.id()?))),
+    Route::new("POST", "/jobs/{id}/cancel", cancel).obeying(&["run_id", "force", BODY]),
     Route::new("POST", "/jobs", post_jobs).obeying(&[IF, IDEMPOTENCY_KEY, BODY]),
     Route::new("POST", "/bulk/retry", |request| bulk(request, BulkAction::Retry)).obeying(&[BODY]),
     Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)).obeying(&[BODY]),
@@ -45,6 +47,7 @@ const LISTED: &[Route] = &[
     Route::new("GET", "/rules", |request| request.listing(false).map(Command::ListRules).and_then(ask)),
     Route::new("GET", "/rules/{id}", |request| ask(Command::GetRule(request.id()?))),
     Route::new("PUT", "/rules/{id}", put_rule).obeying(&[IF, BODY]),
+    Route::new("PATCH", "/rules/{id}", patch_rule).obeying(&[BODY]),
     Route::new("DELETE", "/rules/{id}", |request| ask(Command::RemoveRule(request.id()?))),
     Route::new("POST", "/rules/{id}/pause", |request| ask(Command::PauseRule(request.id()?))),
     Route::new("POST", "/rules/{id}/resume", |request| ask(Command::ResumeRule(request.id()?))),
@@ -91,7 +94,7 @@ pub enum Then {
     Send,
     /// This response is sent for `Done`.
     Respond(Response),
-    /// After `Done`, the job with this id is shown as it then is.
+    /// After `Done`, or once a wait's time is up, the job with this id is shown as it then is.
     Show(Id),
     /// The listing is counted.
     Survey(Box<Overview>),
@@ -179,12 +182,33 @@ fn path_and_query(head: &Head) -> (&str, &str) {
     head.target.split_once('?').unwrap_or((&head.target, ""))
 }
 
+fn get_job(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let id = request.id()?;
+    Ok(match request.parameter("wait")? {
+        None => Action::Ask(Command::ShowJob(id), Then::Send),
+        Some(time) => Action::Ask(Command::Wait(WaitRequest::new(id.clone(), Some(&time))?), Then::Show(id)),
+    })
+}
+
+fn cancel(request: &mut Request<'_>) -> Result<Action, Failure> {
+    let mut cancel = Cancel::default();
+    json::read_cancel(&request.text()?, &mut cancel)?;
+    let in_body = cancel;
+    for name in Cancel::OPTIONS {
+        request.parameter(name)?.iter().try_for_each(|value| cancel.set(name, value))?;
+    }
+    if in_body != Cancel::default() && in_body != cancel {
+        return Err(Failure::invalid("give the options in the URL or in the body, not in both"));
+    }
+    ask(Command::cancel(request.id()?, cancel))
+}
+
 fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
     let (write_id, condition) = (request.write_id()?, request.condition()?);
     let new =
         json::read_job(&request.text()?, request.id()?, request.scheduler.now())?.with_write_id(write_id);
     // The job that is there may stay as it is.
-    if condition.is_changed_for(&new) || write_id.is_some() {
+    if condition.revises(&new) || write_id.is_some() {
         let id = new.job.id.clone();
         return Ok(Action::Ask(Command::set_job(new, condition), Then::Show(id)));
     }
@@ -208,15 +232,13 @@ fn job_action(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 fn put_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let if_absent = match request.condition()? {
-        Condition::Absent => true,
-        Condition::Usual | Condition::Always => false,
-        Condition::Changed | Condition::Finished => {
-            return Err(Failure::invalid("a rule takes only if=absent or if=always; nothing was changed"));
-        }
-    };
+    let if_absent = request.condition()?.is_absent_for_rule()?;
     let new = json::read_rule(&request.text()?, request.id()?)?;
     ask(Command::SetRule(Box::new(NewRule { if_absent, ..new })))
+}
+
+fn patch_rule(request: &mut Request<'_>) -> Result<Action, Failure> {
+    ask(Command::PatchRule(Box::new(json::read_rule_patch(&request.text()?, request.id()?)?)))
 }
 
 fn bulk(request: &mut Request<'_>, action: BulkAction) -> Result<Action, Failure> {

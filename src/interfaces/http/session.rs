@@ -339,7 +339,11 @@ impl Session {
         io: &mut Io<'_>,
         cx: &mut Context<'_>,
     ) -> Step {
-        let reply = cx.check_room_for_reply(reply);
+        let reply = match reply {
+            Reply::WaitBegun(_) => return (State::Asked(exchange, None), Some(Need::Reply)),
+            Reply::WaitEnded(_, reply) => reply.map_or(Reply::Done, |reply| *reply),
+            reply => cx.check_room_for_reply(reply),
+        };
         let (framing, success) = (exchange.framing, reply.is_success());
         let list = |exchange: Exchange, of, listing| {
             let stream = Box::new(Stream::new(of, listing, framing, exchange.path_prefix.clone()));
@@ -379,6 +383,7 @@ impl Session {
             // The write was made, and has left no job to show.
             (Reply::NotFound, _) if exchange.command == "set" => Response::new(204, JSON, Vec::new()),
             (Reply::NotFound, _) => Failure::not_found("nothing has that id").into(),
+            (Reply::WaitBegun(_) | Reply::WaitEnded(..), _) => unreachable!("they are dealt with above"),
             (Reply::Refused(refusal), _) => Failure::from(refusal).into(),
         };
         exchange.report(success, cx);

@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 
 use super::{PayloadJson, Text, fields::Fields};
 use crate::{
-    application::{ClaimAction, ClaimRequest, Claimed, MOST_AT_ONCE, Update},
+    application::{Cancel, ClaimAction, ClaimRequest, Claimed, MOST_AT_ONCE, Update},
     domain::{Id, Invalid, RunId, Timestamp, Token},
 };
 
@@ -14,6 +14,9 @@ use crate::{
 pub struct ClaimedJson<'a> {
     token: Text<Token>,
     job_id: &'a str,
+    rule: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    priority: Option<i8>,
     execution: i64,
     execution_at: Text<Timestamp>,
     run_id: Text<RunId>,
@@ -34,6 +37,8 @@ impl<'a> ClaimedJson<'a> {
         Self {
             token: Text(job.token),
             job_id: &job.job,
+            rule: &job.rule,
+            priority: Some(job.priority).filter(|priority| *priority != 0),
             execution: job.execution.0,
             execution_at: Text(job.execution),
             run_id: Text(job.run_id()),
@@ -41,7 +46,7 @@ impl<'a> ClaimedJson<'a> {
             lease_ms: job.lease.as_millis() as u64,
             timeout_ms: job.timeout.map(|timeout| timeout.as_millis() as u64),
             at_most_once: job.at_most_once,
-            traceparent: job.trace.map(|trace| trace.parent_header()),
+            traceparent: job.trace.map(|trace| trace.to_string()),
             payload: job.payload.as_ref().map(PayloadJson),
         }
     }
@@ -54,6 +59,14 @@ pub fn read_claim_request(text: &str, rule: Id) -> Result<ClaimRequest, Invalid>
         read_options(Fields::parse(text)?, &ClaimRequest::OPTIONS, |name, value| request.set(name, value))?;
     }
     Ok(request)
+}
+
+/// Adds the options in a body, which may be empty.
+pub fn read_cancel(text: &str, cancel: &mut Cancel) -> Result<(), Invalid> {
+    if ["", "null"].contains(&text.trim()) {
+        return Ok(());
+    }
+    read_options(Fields::parse(text)?, &Cancel::OPTIONS, |name, value| cancel.set(name, value))
 }
 
 pub fn read_updates(text: &str) -> Result<Vec<Update>, Invalid> {
@@ -69,6 +82,16 @@ pub fn read_updates(text: &str) -> Result<Vec<Update>, Invalid> {
         read_update(item.get()).map_err(|invalid| invalid.about(format_args!("the item at index {index}")))
     };
     items.into_iter().enumerate().map(read).collect()
+}
+
+/// Sets an option of a worker's update. A result and a progress must be JSON.
+pub fn set_update_option(update: &mut Update, name: &str, value: &str) -> Result<(), Invalid> {
+    if !["result", "progress"].contains(&name) {
+        return update.set(name, value);
+    }
+    let json = serde_json::from_str::<&RawValue>(value)
+        .map_err(|error| invalid!("{name}: not valid JSON: {error}"))?;
+    update.set(name, json.get())
 }
 
 fn read_update(text: &str) -> Result<Update, Invalid> {
@@ -92,7 +115,12 @@ fn read_options(
             "max" | "status" | "output_bytes" => {
                 fields.get::<f64>(name, "a whole number")?.map(|number| number.to_string())
             }
-            "retry" => {
+            "result" | "progress" => fields.raw(name).map(str::to_owned),
+            "also" => {
+                fields.texts(name)?.iter().try_for_each(|rule| set(name, rule))?;
+                None
+            }
+            "retry" | "force" => {
                 fields.raw(name).filter(|json| *json != "null").map(|json| json.trim_matches('"').to_owned())
             }
             _ => fields.text(name)?,

@@ -26,6 +26,7 @@ pub struct JobJson<'a> {
     job: JobView<'a>,
     /// For a single job, which also shows its next times and its history.
     report: Option<&'a JobReport>,
+    has_result: bool,
 }
 
 pub fn read_job(text: &str, id: Id, now: Timestamp) -> Result<NewJob, Invalid> {
@@ -108,6 +109,8 @@ fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob,
         "waiting",
         "running",
         "from_file",
+        "run_id",
+        "result",
     ]);
     fields.finish()?;
     let time = time.ok_or_else(|| invalid!("the time is missing; give it as time or execution"))?;
@@ -138,12 +141,12 @@ fn read_time(
 
 impl<'a> JobJson<'a> {
     /// As in a listing.
-    pub fn row(job: JobView<'a>) -> Self {
-        Self { job, report: None }
+    pub fn row(job: JobView<'a>, has_result: bool) -> Self {
+        Self { job, report: None, has_result }
     }
 
     pub fn report(report: &'a JobReport) -> Self {
-        Self { report: Some(report), job: report.job.view() }
+        Self { report: Some(report), job: report.job.view(), has_result: true }
     }
 }
 
@@ -162,6 +165,7 @@ impl Serialize for JobJson<'_> {
         optional(&mut map, "paused", job.is_paused().then_some(true))?;
         optional(&mut map, "from_file", (job.is_from_file() && !job.has_left_files()).then_some(true))?;
         if let Some(JobReport { rule, waiting, running, .. }) = self.report {
+            map.serialize_entry("run_id", &Text(job.run_id()))?;
             let next: Vec<_> = job.upcoming().take(UPCOMING).map(Text).collect();
             optional(&mut map, "next", Some(next).filter(|next| !next.is_empty()))?;
             optional(&mut map, "rule", rule.as_ref().map(Option::as_deref))?;
@@ -171,6 +175,7 @@ impl Serialize for JobJson<'_> {
         let Some(detail) = job.detail else { return map.end() };
         let retry_at = job.next_attempt().time().filter(|_| job.status == Status::Planned);
         optional(&mut map, "retry_at", retry_at.map(Text))?;
+        optional(&mut map, "result", job.result().filter(|_| self.has_result).map(PayloadJson))?;
         optional(&mut map, "error", job.error())?;
         optional(&mut map, "last_run_at", job.last_run_at().map(Text))?;
         if self.report.is_some() && !detail.history.is_empty() {
@@ -212,7 +217,7 @@ impl<'a> AttemptJson<'a> {
 }
 
 #[derive(Serialize)]
-struct RunningJson {
+struct RunningJson<'a> {
     attempt: u32,
     started_at: Text<Timestamp>,
     output: String,
@@ -221,11 +226,13 @@ struct RunningJson {
     pid: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     worker: Option<Text<Id>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    progress: Option<PayloadJson<'a>>,
 }
 
-impl RunningJson {
+impl<'a> RunningJson<'a> {
     /// Each byte that is not UTF-8 becomes one `?`, so that `output_bytes` tells a reader how much of `output` is new.
-    fn of(Running { attempt, started_at, live }: &Running) -> Self {
+    fn of(Running { attempt, started_at, live }: &'a Running) -> Self {
         let (mut output, mut output_bytes) = (String::new(), live.output_bytes);
         let is_cut = live.output_bytes > live.output.len() as u64;
         let cut_character =
@@ -240,7 +247,15 @@ impl RunningJson {
                 output.extend(chunk.invalid().iter().map(|_| '?'));
             }
         }
-        let worker = live.worker.clone().map(Text);
-        Self { attempt: *attempt, started_at: Text(*started_at), output, output_bytes, pid: live.pid, worker }
+        let (worker, progress) = (live.worker.clone().map(Text), live.progress.as_ref().map(PayloadJson));
+        Self {
+            attempt: *attempt,
+            started_at: Text(*started_at),
+            output,
+            output_bytes,
+            pid: live.pid,
+            worker,
+            progress,
+        }
     }
 }

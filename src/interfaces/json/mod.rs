@@ -6,14 +6,16 @@ mod fields;
 mod history;
 mod job;
 mod options;
+mod patch;
 mod payload;
 mod rule;
 
 pub use bulk::read_bulk;
-pub use claim::{ClaimedJson, read_claim_request, read_updates};
+pub use claim::{ClaimedJson, read_cancel, read_claim_request, read_updates, set_update_option};
 pub use history::{EntryJson, PageJson};
 pub use job::{JobJson, JobsReader, read_job, read_job_with_id};
 pub use options::{job_members, members, rule_members};
+pub use patch::read_rule_patch;
 pub use payload::{PayloadJson, read_payload, text_payload};
 pub use rule::{RuleJson, RunnerJson, read_rule};
 use serde::Serialize;

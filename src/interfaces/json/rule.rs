@@ -1,14 +1,14 @@
 //! A rule in a request and in a reply.
 
 use serde::{Serialize, Serializer, ser::SerializeMap};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     fields::Fields,
     options::{read_option, rule_members},
 };
 use crate::{
-    application::{KeyCounts, RuleView},
+    application::{KeyCounts, RuleView, WorkerView},
     domain::{Arguments, Id, Invalid, NewRule, RULE_OPTIONS, Rule, RuleOption, RuleOptions, Target},
 };
 
@@ -27,7 +27,7 @@ pub fn read_rule(text: &str, id: Id) -> Result<NewRule, Invalid> {
         read_option(&mut fields, info)?.iter().try_for_each(|value| options.set(info.name, value))?;
     }
     let paused = fields.get("paused", "true or false")?;
-    fields.ignore(&["id", "pending", "running", "claimers", "limit", "limited_by", "keys"]);
+    fields.ignore(&["id", "pending", "running", "claimers", "workers", "limit", "limited_by", "keys"]);
     // A misspelt field explains a missing one, so it is named first.
     fields.finish()?;
     let rule = Rule { id, pattern: Id::parse_pattern(&pattern?)?, target: target?, options };
@@ -74,7 +74,7 @@ fn read_runner_object(text: &str) -> Result<Target, Invalid> {
 
 impl Serialize for RuleJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let RuleView { rule, paused, state, keys } = self.0;
+        let RuleView { rule, paused, state, keys, workers } = self.0;
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("id", &*rule.id)?;
         map.serialize_entry("pattern", &*rule.pattern)?;
@@ -95,6 +95,8 @@ impl Serialize for RuleJson<'_> {
         }
         if rule.target.is_worker() {
             map.serialize_entry("claimers", &state.claimers)?;
+            let json = |it: &WorkerView| json!({"name": *it.name, "running": it.running, "last_seen_at": it.last_seen_at.to_string()});
+            map.serialize_entry("workers", &workers.iter().map(json).collect::<Vec<_>>())?;
         }
         map.end()
     }
@@ -102,28 +104,23 @@ impl Serialize for RuleJson<'_> {
 
 impl Serialize for RunnerJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let target = self.0.masked();
-        let (texts, list): (&[(_, &String)], _) = match &target {
-            Target::Worker | Target::Closure => (&[], None),
-            Target::Shell { command } => (&[("command", command)], None),
-            Target::Direct { executable, args } => (&[("executable", executable)], Some(("args", args))),
-            Target::Awf { workflow, inputs } => (&[("workflow", workflow)], Some(("inputs", inputs))),
-            Target::Http { method, url } => (&[("method", method), ("url", url)], None),
-            Target::Amqp { dsn, exchange, routing_key } => {
-                (&[("dsn", dsn), ("exchange", exchange), ("routing_key", routing_key)], None)
-            }
-            Target::Redis { url, command, key } => {
-                (&[("url", url), ("command", command), ("key", key)], None)
-            }
-        };
-        let mut map = serializer.serialize_map(None)?;
-        map.serialize_entry("type", target.kind())?;
-        for (name, text) in texts {
-            map.serialize_entry(name, text)?;
-        }
-        if let Some((name, list)) = list {
-            map.serialize_entry(name, &list.iter().collect::<Vec<_>>())?;
-        }
-        map.end()
+        serializer.collect_map(runner_members(&self.0.masked()))
     }
+}
+
+pub(super) fn runner_members(target: &Target) -> Vec<(&'static str, Value)> {
+    let (texts, list): (&[(_, &String)], _) = match target {
+        Target::Worker | Target::Closure => (&[], None),
+        Target::Shell { command } => (&[("command", command)], None),
+        Target::Direct { executable, args } => (&[("executable", executable)], Some(("args", args))),
+        Target::Awf { workflow, inputs } => (&[("workflow", workflow)], Some(("inputs", inputs))),
+        Target::Http { method, url } => (&[("method", method), ("url", url)], None),
+        Target::Amqp { dsn, exchange, routing_key } => {
+            (&[("dsn", dsn), ("exchange", exchange), ("routing_key", routing_key)], None)
+        }
+        Target::Redis { url, command, key } => (&[("url", url), ("command", command), ("key", key)], None),
+    };
+    let texts = texts.iter().map(|(name, text)| (*name, json!(text)));
+    let list = list.map(|(name, list)| (name, list.iter().collect()));
+    [("type", json!(target.kind()))].into_iter().chain(texts).chain(list).collect()
 }

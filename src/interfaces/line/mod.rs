@@ -4,6 +4,7 @@ mod owed;
 mod parse;
 mod render;
 mod session;
+mod waits;
 mod words;
 
 use std::{rc::Rc, time::Duration};

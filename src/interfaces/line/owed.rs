@@ -4,10 +4,13 @@ use std::collections::VecDeque;
 
 use compact_str::CompactString;
 
-use super::render;
+use super::{
+    render,
+    waits::{Wait, Waits},
+};
 use crate::{
     application::{Reply, UNKNOWN_COMMAND, ports::Event},
-    domain::{Timestamp, Token},
+    domain::{Id, Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, OUTPUT_BUFFER_BYTES},
     interfaces::{
         json::{ClaimedJson, EntryJson, JobJson, PageJson, RuleJson},
@@ -27,8 +30,10 @@ pub struct Owed {
     answered: usize,
     awaited: usize,
     tag_bytes: usize,
+    pub waits: Waits,
 }
 
+#[derive(Default)]
 pub struct Entry {
     pub tag: CompactString,
     /// `None` until the scheduler has answered.
@@ -36,6 +41,8 @@ pub struct Entry {
     pub as_json: bool,
     /// The command's name and when it came, if the line was a command.
     pub request: Option<(&'static str, Timestamp)>,
+    /// The job of a `WAIT`.
+    pub awaited_job: Option<Box<Id>>,
 }
 
 pub enum Answer {
@@ -64,21 +71,44 @@ impl Owed {
             Some(Entry { answer: Some(Answer::Reply(reply)), .. }) => reply.listing(),
             _ => None,
         };
-        self.entries.len() * ENTRY_BYTES + self.tag_bytes + listing.map_or(0, |it| it.most_memory_bytes())
+        self.entries.len() * ENTRY_BYTES
+            + self.tag_bytes
+            + self.waits.memory_bytes()
+            + listing.map_or(0, |it| it.most_memory_bytes())
     }
 
-    pub fn push(&mut self, entry: Entry) {
-        self.awaited += usize::from(entry.answer.is_none());
+    pub fn push(&mut self, mut entry: Entry) {
+        match &entry.answer {
+            Some(Answer::Reply(Reply::WaitBegun(id))) => self.waits.begin(*id, entry.take_wait()),
+            answer => {
+                self.awaited += usize::from(answer.is_none());
+                self.tag_bytes += entry.tag.len();
+                self.entries.push_back(entry);
+            }
+        }
+    }
+
+    /// For the reply to a wait, which goes before all that have not been written.
+    pub fn push_first(&mut self, entry: Entry) {
+        self.answered += 1;
         self.tag_bytes += entry.tag.len();
-        self.entries.push_back(entry);
+        self.entries.push_front(entry);
     }
 
-    pub fn answer_next(&mut self, reply: Reply) {
+    pub fn take_reply(&mut self, reply: Reply) {
+        if let Reply::WaitEnded(id, reply) = reply {
+            return self.waits.end(id, reply);
+        }
         while self.entries[self.answered].answer.is_some() {
             self.answered += 1;
         }
-        self.entries[self.answered].answer = Some(Answer::Reply(reply));
         self.awaited -= 1;
+        if let Reply::WaitBegun(id) = reply {
+            let mut entry = self.entries.remove(self.answered).expect("it awaits its reply");
+            self.tag_bytes -= entry.tag.len();
+            return self.waits.begin(id, entry.take_wait());
+        }
+        self.entries[self.answered].answer = Some(Answer::Reply(reply));
     }
 
     /// Writes the answers that are next in line. An error says what the rest of them need.
@@ -87,7 +117,8 @@ impl Owed {
             if io.output_is_full() {
                 return Err(Need::Output);
             }
-            let Some(Entry { tag, answer: Some(answer), request, as_json }) = self.entries.front_mut() else {
+            let Some(Entry { tag, answer: Some(answer), request, as_json, .. }) = self.entries.front_mut()
+            else {
                 return Ok(());
             };
             let complete = match answer {
@@ -132,6 +163,13 @@ impl Owed {
     }
 }
 
+impl Entry {
+    fn take_wait(&mut self) -> Wait {
+        let (job, (_, received_at)) = self.awaited_job.take().zip(self.request).expect("it is for a WAIT");
+        Wait { tag: std::mem::take(&mut self.tag), job: *job, received_at }
+    }
+}
+
 /// Returns false for a listing that has more slices.
 fn write_reply(
     io: &mut Io<'_>,
@@ -142,14 +180,17 @@ fn write_reply(
     node: &Node,
 ) -> bool {
     let complete = match reply {
-        Reply::Jobs(listing) => cx.scheduler.reads().list_jobs(listing, |job| {
-            if as_json {
-                render::json(io.output, tag, "", &JobJson::row(job));
-            } else {
-                render::job_row(io.output, tag, job);
-            }
-            !io.output_is_full()
-        }),
+        Reply::Jobs(listing) => {
+            let has_results = listing.has_results;
+            cx.scheduler.reads().list_jobs(listing, |job| {
+                if as_json {
+                    render::json(io.output, tag, "", &JobJson::row(job, has_results));
+                } else {
+                    render::job_row(io.output, tag, job);
+                }
+                !io.output_is_full()
+            })
+        }
         Reply::Rules(listing) => cx.scheduler.reads().list_rules(listing, |view| {
             if as_json {
                 render::json(io.output, tag, "", &RuleJson(view));
@@ -189,6 +230,7 @@ fn write_reply(
         Reply::ClaimStatuses(statuses) => {
             statuses.iter().for_each(|status| render::status(io.output, tag, *status))
         }
+        Reply::WaitBegun(_) | Reply::WaitEnded(..) => unreachable!("`Waits` takes these"),
         Reply::Brief(status, time) => render::brief(io.output, tag, *status, *time),
         Reply::NotFound => render::not_found(io.output, tag),
         Reply::Refused(refusal) => render::refusal(io.output, tag, refusal),

@@ -5,12 +5,12 @@ use std::{borrow::Cow, collections::BTreeSet};
 use super::words::{Word, Words};
 use crate::{
     application::{
-        Bulk, BulkAction, ClaimAction, ClaimRequest, Code, Command, Condition, HistoryRequest, JobAction,
-        Listing, Refusal, Update, Updates, ports::HistoryQuery,
+        Bulk, BulkAction, Cancel, ClaimAction, ClaimRequest, Code, Command, Condition, HistoryRequest,
+        JobAction, Listing, Refusal, Update, Updates, WaitRequest, ports::HistoryQuery,
     },
     domain::{
-        Id, Invalid, JobInput, JobOption, OptionKind, Rule, RuleOptions, Target, Timestamp, Token, WriteId,
-        dates, excerpt, mask_url,
+        Id, Invalid, JobInput, JobOption, NewRule, OptionKind, Rule, RuleOptions, Target, Timestamp, Token,
+        WriteId, dates, excerpt, mask_url,
     },
     interfaces::json,
 };
@@ -27,6 +27,8 @@ const COMMANDS: &[(&str, &str, Parser)] = &[
     ("REMOVERULE", "<id>", |arguments| arguments.only_id().map(Command::RemoveRule)),
     ("STAT", "", |_| Ok(Command::Stats(None))),
     ("SHOW", "<id>", show),
+    ("WAIT", "<id> [wait=<duration>]", wait),
+    ("CANCEL", "<id> [run_id=<run id>] [force=true]", cancel),
     ("PAUSE", "<rule id> or PAUSE JOB <id>", |arguments| {
         pause(arguments, JobAction::Pause, Command::PauseRule)
     }),
@@ -43,10 +45,10 @@ const COMMANDS: &[(&str, &str, Parser)] = &[
     ("HOLD", "", |arguments| arguments.end().map(|()| Command::Hold(true))),
     ("UNHOLD", "", |arguments| arguments.end().map(|()| Command::Hold(false))),
     ("CLAIM", "<rule id> [option=value ...]", claim),
-    ("DONE", "<token> [output=...]", |arguments| update(arguments, ClaimAction::Done)),
+    ("DONE", "<token> [option=value ...]", |arguments| update(arguments, ClaimAction::Done)),
     ("FAIL", "<token> [option=value ...]", |arguments| update(arguments, ClaimAction::Fail)),
     ("EXTEND", "<token> [option=value ...]", |arguments| update(arguments, ClaimAction::Extend)),
-    ("RELEASE", "<token>", |arguments| update(arguments, ClaimAction::Release)),
+    ("RELEASE", "<token> [delay=<duration>]", |arguments| update(arguments, ClaimAction::Release)),
 ];
 
 pub struct Request {
@@ -106,9 +108,12 @@ fn command(text: &str, now: Timestamp) -> Result<Request, Refusal> {
         return Err(refusal!(InvalidCommand, "{cause}; use one of {keywords}"));
     };
     if keyword.eq_ignore_ascii_case("RULE")
-        && !["SET", "PUT"].iter().any(|verb| words.clone().bare().eq_ignore_ascii_case(verb))
+        && !["SET", "PUT", "PATCH"].iter().any(|verb| words.clone().bare().eq_ignore_ascii_case(verb))
     {
-        return Err(refusal!(InvalidCommand, "unknown command; write RULE {usage}, or RULE PUT <id> <JSON>"));
+        return Err(refusal!(
+            InvalidCommand,
+            "unknown command; write RULE {usage}, or RULE PUT or RULE PATCH <id> <JSON>"
+        ));
     }
     let mut arguments = Arguments { text, words, keyword, usage, now, as_json: false, seen: Vec::new() };
     Ok(Request { command: parse(&mut arguments)?, as_json: arguments.as_json })
@@ -179,6 +184,26 @@ fn show(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     arguments.only_id().map(Command::ShowJob)
 }
 
+fn wait(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
+    arguments.as_json = true;
+    let (id, mut time) = (Id::parse(&arguments.required("the id")?)?, None);
+    while let Some((name, value)) = arguments.option()? {
+        if name != "wait" {
+            return Err(arguments.unexpected(&name));
+        }
+        time = Some(value);
+    }
+    WaitRequest::new(id, time.as_deref()).map(Command::Wait)
+}
+
+fn cancel(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
+    let (id, mut cancel) = (Id::parse(&arguments.required("the id")?)?, Cancel::default());
+    while let Some((name, value)) = arguments.option()? {
+        cancel.set(&name, &value)?;
+    }
+    Ok(Command::cancel(id, cancel))
+}
+
 fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     let mut listing = Listing::default();
     if arguments.has_prefix(&[&Listing::OPTIONS[..], &["format"]].concat())? {
@@ -190,6 +215,9 @@ fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             "format" => return Err(invalid!("the only other format is format=json")),
             name => listing.set(name, &value, arguments.now)?,
         }
+    }
+    if listing.has_results && !arguments.as_json {
+        return Err(invalid!("results=true goes only with format=json"));
     }
     listing.check().map(|()| Command::ListJobs(listing))
 }
@@ -222,6 +250,7 @@ fn claim(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     let mut request = ClaimRequest::new(Id::parse(&arguments.required("the rule's id")?)?);
     while let Some((name, value)) = arguments.option()? {
         request.set(&name, &value)?;
+        arguments.seen.pop_if(|name| name == "also");
     }
     Ok(Command::Claim(Box::new(request)))
 }
@@ -230,7 +259,7 @@ fn update(arguments: &mut Arguments<'_>, action: ClaimAction) -> Result<Command,
     let mut update = Update::new(Token::parse(&arguments.required("the token")?), action);
     while let Some(word) = arguments.words.next_text()? {
         let (name, value) = arguments.as_option(&word)?;
-        update.set(&name, &value)?;
+        json::set_update_option(&mut update, &name, &value)?;
     }
     Ok(Command::UpdateClaims(Updates::new(vec![update])))
 }
@@ -242,16 +271,31 @@ fn list_rules(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
 }
 
 fn rule(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
-    let is_put = arguments.words.bare().eq_ignore_ascii_case("PUT");
-    let id = Id::parse(&arguments.required("the rule's id")?)?;
-    if is_put {
-        return Ok(Command::SetRule(Box::new(json::read_rule(arguments.words.rest(), id)?)));
+    let verb = arguments.words.bare();
+    let (id, mut if_absent) = (Id::parse(&arguments.required("the rule's id")?)?, false);
+    if verb.eq_ignore_ascii_case("PATCH") {
+        return Ok(Command::PatchRule(Box::new(json::read_rule_patch(arguments.words.rest(), id)?)));
+    }
+    if verb.eq_ignore_ascii_case("PUT") {
+        if let Some((name, value)) = arguments.words.clone().bare().split_once('=')
+            && name.eq_ignore_ascii_case("if")
+        {
+            if_absent = Condition::parse(value)?.is_absent_for_rule()?;
+            arguments.words.bare();
+        }
+        return Ok(Command::SetRule(Box::new(NewRule {
+            if_absent,
+            ..json::read_rule(arguments.words.rest(), id)?
+        })));
     }
     let pattern = Id::parse_pattern(&arguments.required("the pattern")?)?;
     let mut options = RuleOptions::default();
     let runner = loop {
         let word = arguments.required("the runner")?;
         match word.split_once('=') {
+            Some((name, value)) if name.eq_ignore_ascii_case("if") => {
+                if_absent = Condition::parse(value)?.is_absent_for_rule()?
+            }
             Some((name, value)) => options.set(&mask_url(name), value)?,
             None => break word,
         }
@@ -261,7 +305,7 @@ fn rule(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
         words.push(&word.text);
     }
     let target = Target::from_arguments(&runner, words)?;
-    Ok(Command::SetRule(Box::new(Rule { id, pattern, target, options }.into())))
+    Ok(Command::SetRule(Box::new(NewRule { if_absent, ..Rule { id, pattern, target, options }.into() })))
 }
 
 /// The name, in lower case, and the value.

@@ -7,10 +7,11 @@ use compact_str::CompactString;
 use super::{
     owed::{Answer, Entry, Owed},
     parse::{self, Request},
+    waits::Wait,
     words::{Words, write_text},
 };
 use crate::{
-    application::{Admission, Code, Refusal, Reply},
+    application::{Admission, Code, Command, Refusal, Reply},
     domain::{Invalid, Timestamp, Token, limits},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol, REQUEST_BYTES},
     interfaces::{anonymous::Distrust, node::Node, tokens::Grant, visitor::Visitor},
@@ -77,8 +78,23 @@ impl Session {
     /// Takes one step. An error says what it needs before the next.
     fn step(&mut self, io: &mut Io<'_>, cx: &mut Context<'_>) -> Result<(), Need> {
         self.owed.write(io, cx, &self.node)?;
+        if let Some(grant) = &self.grant
+            && let Some((Wait { tag, job, received_at }, reply)) = self.owed.waits.next_ended()
+        {
+            let caller = cx.caller(&grant.scope, &self.visitor.author, false);
+            let reply = reply.unwrap_or_else(|| match cx.scheduler.request(caller, Command::ShowJob(job)) {
+                Admission::Now(reply) => reply,
+                Admission::Later | Admission::Busy(_) => {
+                    unreachable!("a read that is behind nothing is answered at once")
+                }
+            });
+            let (answer, request) = (Some(Answer::Reply(reply)), Some(("wait", received_at)));
+            self.owed.push_first(Entry { tag, answer, request, as_json: true, awaited_job: None });
+            return Ok(());
+        }
         if self.closing {
-            return Err(if self.owed.is_empty() { Need::Close } else { Need::Reply });
+            let has_waits = self.grant.is_some() && !self.owed.waits.is_empty();
+            return Err(if self.owed.is_empty() && !has_waits { Need::Close } else { Need::Reply });
         }
         if self.owed.is_full(cx.share_bytes) {
             return Err(Need::Reply);
@@ -245,7 +261,15 @@ impl Session {
         let Some(grant) = &self.grant else { return Err(Need::Close) };
         self.visitor.note_use(grant, received_at);
         let caller = cx.caller(&grant.scope, &self.visitor.author, self.owed.awaits_replies());
-        let answer = match cx.scheduler.request(caller, command) {
+        let awaited_job =
+            if let Command::Wait(wait) = &command { Some(Box::new(wait.id.clone())) } else { None };
+        let admission = if awaited_job.is_some() && self.owed.waits.is_full() {
+            refusal!(Unavailable, "this connection has as many waits as max_memory_mib allows; try again")
+                .into()
+        } else {
+            cx.scheduler.request(caller, command)
+        };
+        let answer = match admission {
             Admission::Now(reply) => Some(Answer::Reply(cx.check_room_for_reply(reply))),
             Admission::Later => None,
             Admission::Busy(command) => {
@@ -253,7 +277,7 @@ impl Session {
                 return Err(Need::Batch);
             }
         };
-        self.owed.push(Entry { tag, answer, request, as_json });
+        self.owed.push(Entry { tag, answer, request, as_json, awaited_job });
         Ok(())
     }
 
@@ -261,18 +285,12 @@ impl Session {
         self.owed.push(Entry {
             tag,
             answer: Some(Answer::Reply(Reply::Refused(refusal))),
-            request: None,
-            as_json: false,
+            ..Entry::default()
         });
     }
 
     fn say(&mut self, text: &'static str) {
-        self.owed.push(Entry {
-            tag: CompactString::default(),
-            answer: Some(Answer::Bare(text)),
-            request: None,
-            as_json: false,
-        });
+        self.owed.push(Entry { answer: Some(Answer::Bare(text)), ..Entry::default() });
     }
 }
 
@@ -281,11 +299,12 @@ impl Protocol for Session {
         if self.grant.as_mut().is_some_and(|grant| !self.node.tokens.renew(grant)) {
             return Need::Close;
         }
+        self.owed.waits.share_bytes = cx.share_bytes;
         cx.take_steps(|cx| self.step(io, cx).err())
     }
 
     fn reply(&mut self, reply: Reply) {
-        self.owed.answer_next(reply);
+        self.owed.take_reply(reply);
     }
 
     fn unwritten_claims(&self) -> Vec<Token> {
@@ -297,7 +316,7 @@ impl Protocol for Session {
     }
 
     fn is_idle(&self) -> bool {
-        self.owed.is_empty() && self.held.is_none()
+        self.owed.is_empty() && self.owed.waits.is_empty() && self.held.is_none()
     }
 
     fn deadline(&self) -> Option<Duration> {

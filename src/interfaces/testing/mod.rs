@@ -102,7 +102,7 @@ impl Harness {
     }
 
     /// Sends one or more lines on a new connection, and returns the replies without the last newline.
-    /// Whatever is due by then has started. No time passes, so a `CLAIM` does not wait.
+    /// Whatever is due by then has started. A `CLAIM` does not wait, and time passes only for a `WAIT`, until it is answered.
     pub fn send(&mut self, lines: &str) -> String {
         let mut session = Session::new(Rc::default(), None, Duration::ZERO);
         let mut replies = self.converse(&mut session, format!("{lines}\n").as_bytes(), usize::MAX);
@@ -199,11 +199,11 @@ impl Harness {
             replies.append(io.output);
             self.scheduler.end_wait(ClientId(0));
             self.settle();
-            while let Some((_, reply)) = self.scheduler.next_reply() {
-                protocol.reply(reply);
-            }
+            let replies_now = std::iter::from_fn(|| self.scheduler.next_reply());
+            let has_replies = replies_now.map(|(_, reply)| protocol.reply(reply)).count() > 0;
             match need {
                 Need::Close => return replies,
+                Need::Reply if !has_replies => self.advance(self.until_next_event().unwrap_or_default()),
                 Need::Input => arrived = input.len().min(arrived.saturating_add(piece_bytes)),
                 _ => {}
             }
@@ -261,17 +261,20 @@ mod tests {
             ztick.crash_and_restart(Duration::ZERO);
             let job: serde_json::Value =
                 serde_json::from_str(&ztick.send("r SHOW a")["r OK ".len()..]).unwrap();
-            job["for_tests"].as_i64()
+            job["priority"].as_i64()
         };
         for repeats in ["", "every=1d"] {
-            for (option, expected) in [("for_tests=+7", Some(7)), ("for_tests=-1", Some(-1)), ("", None)] {
+            for (option, expected) in [("priority=+7", Some(7)), ("priority=-1", Some(-1)), ("", None)] {
                 let reply =
                     ztick.send(&format!("r SET a 2030-01-01T00:00:00Z {repeats} {option} if=changed"));
                 assert_eq!((&*reply, shown(&mut ztick)), ("r OK", expected));
             }
         }
-        assert_eq!(ztick.send("r SET a now for_tests=300"), "r ERROR invalid_args for_tests: too large");
-        let job = json::read_job_with_id(r#"{"id":"a","execution":"now","for_tests":7}"#, Default::default());
-        assert_eq!(json::job_members(job.unwrap().job.view()), [("for_tests", 7.into())]);
+        assert_eq!(
+            ztick.send("r SET a now priority=300"),
+            "r ERROR invalid_args priority: '300' is not a whole number from -100 to 100"
+        );
+        let job = json::read_job_with_id(r#"{"id":"a","execution":"now","priority":7}"#, Default::default());
+        assert_eq!(json::job_members(job.unwrap().job.view()), [("priority", 7.into())]);
     }
 }

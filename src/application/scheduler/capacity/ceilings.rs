@@ -3,7 +3,7 @@
 //! | At | For a client's write | For what runs add, which is never refused |
 //! |---|---|---|
 //! | `max_jobs` | Executed and cancelled jobs | |
-//! | `max_payloads_mib` | Output, then those jobs | Output |
+//! | `max_payloads_mib` | Output, then those jobs | Output, and for results those jobs |
 //! | `max_memory_mib`, or a short disk | Output and those jobs, by age | The same, then history |
 //!
 //! A failed job never makes way, since it is work that has not been done.
@@ -174,7 +174,7 @@ impl Ceilings {
         }
         if !self.has_follow_ups {
             excess.jobs = 0;
-            excess.data = 0;
+            excess.data = excess.data.min(schedule.result_bytes());
         }
         if excess.is_zero() || queue.retry_at().is_some() {
             return false;
@@ -193,12 +193,13 @@ impl Ceilings {
         freeing == Freeing::Waits
     }
 
-    /// Whether nothing is left to make way, and the errors of failed and retrying jobs are a large part of why. No more
-    /// jobs may then be left to fail until some of those have gone.
+    /// Whether nothing is left to make way, and errors or results are a large part of why. No more jobs may then be left
+    /// to add to those, until some have gone.
     pub fn is_full_of_errors(&self, schedule: &Schedule, queue: &WriteQueue) -> bool {
         let overrun = self.overrun(schedule, queue).beyond(schedule.expendable());
         let errors = schedule.errors_size();
-        overrun.memory > 0 && errors.memory > self.most.memory / 16
+        overrun.data > 0 && errors.data > self.most.data / 16
+            || overrun.memory > 0 && errors.memory > self.most.memory / 16
             || overrun.stored_bytes > 0 && errors.stored_bytes > self.most.stored_bytes / 16
     }
 

@@ -31,12 +31,15 @@ pub struct Claimers {
     to_check: BTreeSet<Ticket>,
     answers: VecDeque<(ClientId, Reply)>,
     last_ticket: Ticket,
+    /// What the further rules of all claimers take.
+    pub rules_bytes: usize,
 }
 
 struct Claimer {
     client: ClientId,
     request: ClaimRequest,
     namespace: Id,
+    is_in_line: bool,
     /// `None` once its wait is over.
     until: Option<Duration>,
     /// How many of its claims are being stored. `jobs` has those that are stored.
@@ -68,10 +71,21 @@ impl Claimers {
         let (ticket, until) = (self.last_ticket, now + request.wait);
         self.by_client.insert(client, ticket);
         self.deadlines.insert((until, ticket));
-        let (starting, jobs, payload_bytes, later) = Default::default();
+        self.rules_bytes += request.further_rules_bytes();
+        let (is_in_line, starting, jobs, payload_bytes, later) = Default::default();
         self.all.insert(
             ticket,
-            Claimer { client, request, namespace, until: Some(until), starting, jobs, payload_bytes, later },
+            Claimer {
+                client,
+                request,
+                namespace,
+                is_in_line,
+                until: Some(until),
+                starting,
+                jobs,
+                payload_bytes,
+                later,
+            },
         );
         self.line_up(ticket, schedule);
     }
@@ -81,6 +95,14 @@ impl Claimers {
         let mut line = self.lines.get(&rule.id)?.iter().map(|ticket| (*ticket, &self.all[ticket]));
         line.find(|(_, claimer)| rule.pattern.starts_with(&*claimer.namespace))
             .map(|(ticket, claimer)| (ticket, &claimer.request))
+    }
+
+    pub fn is_in_line(&self, ticket: Ticket) -> bool {
+        self.all[&ticket].is_in_line
+    }
+
+    pub fn lanes_of(&self, ticket: Ticket, schedule: &Schedule) -> Vec<LaneId> {
+        self.all[&ticket].request.rules().filter_map(|rule| lane_of(rule, schedule)).collect()
     }
 
     /// Notes that a claim for this claimer is about to be stored.
@@ -105,16 +127,16 @@ impl Claimers {
         None
     }
 
-    /// After each turn's dispatching. A claimer is answered once its rule has nothing more for it at the moment, and all
+    /// After each turn's dispatching. A claimer is answered once its rules have nothing more for it at the moment, and all
     /// its claims are stored.
     pub fn answer(&mut self, now: Duration, schedule: &mut Schedule) {
         while let Some(&(_, ticket)) = self.deadlines.first().filter(|(at, _)| *at <= now) {
             self.end_wait_of(ticket);
         }
         for ticket in std::mem::take(&mut self.to_check) {
-            let Claimer { request, starting, jobs, until, .. } = &self.all[&ticket];
-            let is_in_line = self.lines.get(&request.rule).is_some_and(|line| line.contains(&ticket));
-            if is_in_line && lane_of(&request.rule, schedule).is_some_and(|lane| schedule.is_busy(lane)) {
+            let Claimer { request, is_in_line, starting, jobs, until, .. } = &self.all[&ticket];
+            let is_busy = |rule: &Id| lane_of(rule, schedule).is_some_and(|lane| schedule.is_busy(lane));
+            if *is_in_line && request.rules().any(is_busy) {
                 self.to_check.insert(ticket);
             } else if *starting > 0 {
                 self.leave_line(ticket);
@@ -190,20 +212,30 @@ impl Claimers {
         self.to_check.remove(&ticket);
         let claimer = self.all.remove(&ticket).expect("it is there");
         self.by_client.remove(&claimer.client);
+        self.rules_bytes -= claimer.request.further_rules_bytes();
         claimer
     }
 
     fn line_up(&mut self, ticket: Ticket, schedule: &mut Schedule) {
-        let Claimer { request, payload_bytes, .. } = self.all.get_mut(&ticket).expect("it is there");
+        let Claimer { request, is_in_line, payload_bytes, .. } =
+            self.all.get_mut(&ticket).expect("it is there");
+        *is_in_line = true;
         *payload_bytes = 0;
-        self.lines.entry(request.rule.clone()).or_default().insert(ticket);
-        lane_of(&request.rule, schedule).into_iter().for_each(|lane| schedule.lanes.activate(lane));
+        for rule in request.rules() {
+            self.lines.entry(rule.clone()).or_default().insert(ticket);
+            lane_of(rule, schedule).into_iter().for_each(|lane| schedule.lanes.activate(lane));
+        }
     }
 
     fn leave_line(&mut self, ticket: Ticket) {
-        let rule = &self.all[&ticket].request.rule;
-        if self.lines.get_mut(rule).is_some_and(|line| line.remove(&ticket) && line.is_empty()) {
-            self.lines.remove(rule);
+        let Claimer { request, is_in_line, .. } = self.all.get_mut(&ticket).expect("it is there");
+        if !std::mem::take(is_in_line) {
+            return;
+        }
+        for rule in request.rules() {
+            if self.lines.get_mut(rule).is_some_and(|line| line.remove(&ticket) && line.is_empty()) {
+                self.lines.remove(rule);
+            }
         }
     }
 }

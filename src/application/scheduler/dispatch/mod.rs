@@ -1,5 +1,6 @@
 //! Which due job starts next, and whether it may.
 
+mod choosing;
 mod claimers;
 mod frames;
 mod gate;

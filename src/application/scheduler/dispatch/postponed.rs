@@ -1,4 +1,4 @@
-//! Jobs that are set aside before their first attempt, since there is no room for the error of one more.
+//! Jobs that are set aside before their first attempt, since there is no room for the error or the result of one more.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -39,10 +39,11 @@ impl Postponed {
             .or_else(|| account().map(|(namespace, _)| Full::QuotaOf(namespace.clone())))
     }
 
-    /// Sets aside a due job that would probably fail, unless it waits for a retry. Retries behind it in its lane can then
-    /// go on, and make room.
+    /// Sets aside a due job that would probably fail or return a result, unless it has an error or a result to replace.
+    /// Such jobs behind it in its lane can then go on, and make room.
     pub fn takes(&mut self, job: Handle, full: Full, schedule: &mut Schedule) -> bool {
-        let takes = schedule.job(job).view().failures() == 0;
+        let unpacked = schedule.job(job);
+        let takes = unpacked.view().failures() == 0 && unpacked.view().result().is_none();
         if takes {
             schedule.take(job, Place::Parked);
             self.jobs.entry(full).or_default().push_back(job);
@@ -83,7 +84,7 @@ impl Postponed {
                 _ => String::new(),
             };
             log::warn!(
-                "jobs that would probably fail wait, since there is no room for more errors{place}; {REMOVE_JOBS}"
+                "jobs that would probably fail or return a result wait, since there is no room for more errors or results{place}; {REMOVE_JOBS}"
             );
         }
         is_due

@@ -36,6 +36,7 @@ struct Tally {
     succeeded: u64,
     failed: u64,
     failed_in_a_row: u64,
+    has_given_result: bool,
     last_success_at: Option<Timestamp>,
     /// The latest step with a failure, by the monotonic clock, and the counts from there back.
     last_step: u64,
@@ -61,6 +62,7 @@ impl Tallies {
         if outcome.is_success() {
             tally.succeeded += 1;
             tally.failed_in_a_row = 0;
+            tally.has_given_result |= outcome.value.is_some();
             tally.last_success_at = Some(now.wall);
         } else {
             tally.failed += 1;
@@ -69,9 +71,11 @@ impl Tallies {
         }
     }
 
-    /// Whether the rule's next attempt will probably fail too.
-    pub fn keeps_failing(&self, rule: &str) -> bool {
-        self.by_rule.get(rule).is_some_and(|tally| tally.failed_in_a_row >= LOSING_STREAK)
+    /// Whether the rule's next attempt will probably leave an error or a result.
+    pub fn will_take_room(&self, rule: &str) -> bool {
+        self.by_rule
+            .get(rule)
+            .is_some_and(|tally| tally.failed_in_a_row >= LOSING_STREAK || tally.has_given_result)
     }
 
     /// Counts a run that has failed without an attempt.

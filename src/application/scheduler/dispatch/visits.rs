@@ -12,13 +12,13 @@ use crate::{
         ports::{Attempt, Lease, Moment, Ports},
         scheduler::runs::{Runs, places_for, remember_passed_over},
         slices::{Allowance, Cost},
-        state::{Handle, LaneId, Place, Schedule, UNMATCHED},
+        state::{Handle, LaneId, Place, Rank, Schedule, UNMATCHED},
     },
-    domain::{Id, Rule, Timestamp, duration},
+    domain::{Id, Rule, Timestamp, Trace, duration},
 };
 
 /// Jobs of one rule that are handled before the next rule has its go.
-const JOBS_PER_VISIT: usize = 128;
+pub(super) const JOBS_PER_VISIT: usize = 128;
 /// Lanes that one turn wakes for their time.
 const ALARMS_PER_TURN: usize = 512;
 
@@ -33,6 +33,19 @@ pub struct Dispatch<'a> {
     pub lease: Option<&'a Arc<dyn Lease>>,
     pub bounds: Bounds,
     pub now: Moment,
+    /// A worker that claims from several rules is being given the best of their jobs.
+    pub is_choosing: bool,
+}
+
+/// What has come of a look at a lane's next job.
+#[derive(PartialEq)]
+pub(super) enum Look {
+    /// The job has started, or has been dealt with in another way.
+    Taken,
+    /// The lane has nothing to start until something wakes it.
+    Waits,
+    /// The lane needs another visit before anything can start.
+    Later,
 }
 
 impl Dispatch<'_> {
@@ -84,72 +97,83 @@ impl Dispatch<'_> {
         let most = self.bounds.count(JOBS_PER_VISIT);
         let promoted = self.schedule.promote(lane, self.now.wall, most);
         allowance.spend(Cost::LOOK * (1 + promoted));
-        let earliest_misplaced = self.schedule.earliest_misplaced(lane, allowance);
+        let misplaced = self.schedule.earliest_misplaced(lane, allowance);
         for _ in 0..most {
-            let Some((since, job)) = self.schedule.lanes.first_due(lane) else { return promoted == most };
-            if lane == UNMATCHED && self.now.wall <= since.plus(self.schedule.lanes.rule_wait) {
-                return promoted == most;
-            }
-            if since > self.now.wall {
-                // The clock went back. The next visit returns the job to the future.
-                return true;
-            }
-            if promoted == most
-                && self.schedule.lanes.first_future(lane).is_some_and(|(time, _)| time < since)
-            {
-                // The next visit marks that earlier job as due.
-                return true;
-            }
-            let Some((since, job)) = self.in_turn(lane, (since, job), allowance) else {
-                return promoted == most || allowance.is_spent();
-            };
-            if earliest_misplaced.is_some_and(|misplaced| misplaced < since) {
-                self.schedule.await_misplaced(lane);
-                return promoted == most;
-            }
-            allowance.spend(Cost::STEP + self.schedule.recurrence_cost(job));
-            if !self.handle_due(lane, job, since, allowance) {
-                return promoted == most;
-            }
-            if allowance.is_spent() {
-                break;
+            match self.take_next(lane, misplaced, allowance) {
+                Look::Taken if !allowance.is_spent() => {}
+                Look::Taken | Look::Later => break,
+                // Starts may have left room for more keys.
+                Look::Waits => return promoted == most || self.can_promote(lane),
             }
         }
         true
     }
 
-    /// The job of the key whose turn it is. Without keys, or if it has expired, the lane's `earliest`.
-    fn in_turn(
+    fn can_promote(&self, lane: LaneId) -> bool {
+        lane != UNMATCHED && self.schedule.lanes.next_promotion(lane, self.now.wall).is_some()
+    }
+
+    /// `misplaced` is what `Schedule::earliest_misplaced` says of the lane.
+    pub(super) fn take_next(
         &mut self,
         lane: LaneId,
-        earliest: (Timestamp, Handle),
+        misplaced: Option<Timestamp>,
         allowance: &mut Allowance,
-    ) -> Option<(Timestamp, Handle)> {
-        let by_key =
-            |rule: &&Arc<Rule>| rule.has_keys() && !rule.options.is_too_late(earliest.0, self.now.wall);
-        let Some(rule) = self.schedule.lanes.rule(lane).filter(by_key).cloned() else {
-            return Some(earliest);
+    ) -> Look {
+        let now = self.now.wall;
+        let Some((since, earliest)) = self.schedule.lanes.first_due(lane) else { return Look::Waits };
+        if lane == UNMATCHED && now <= since.plus(self.schedule.lanes.rule_wait) {
+            return Look::Waits;
+        }
+        let rule = self.schedule.lanes.rule(lane);
+        let (since, job) = if rule.is_none_or(|rule| rule.options.is_too_late(since, now)) {
+            (since, earliest)
+        } else {
+            let next = match rule.filter(|rule| rule.has_keys()).cloned() {
+                Some(rule) => self.next_by_key(lane, &rule, allowance),
+                None => self.schedule.lanes.next_due(lane).ok_or(Look::Waits),
+            };
+            match next {
+                Ok((rank, _)) if self.schedule.lanes.is_outranked(lane, rank, now) => return Look::Later,
+                Ok((rank, job)) => (rank.time, job),
+                Err(look) => return look,
+            }
         };
+        allowance.spend(Cost::STEP + self.schedule.recurrence_cost(job));
+        if since > now {
+            // The clock went back.
+            self.schedule.requeue(job);
+            return Look::Taken;
+        }
+        if misplaced.is_some_and(|time| time < since || time <= now && self.schedule.has_priorities()) {
+            self.schedule.await_misplaced(lane);
+            return Look::Waits;
+        }
+        if self.handle_due(lane, job, since, allowance) { Look::Taken } else { Look::Waits }
+    }
+
+    /// The first job of the key whose turn it is.
+    fn next_by_key(
+        &mut self,
+        lane: LaneId,
+        rule: &Rule,
+        allowance: &mut Allowance,
+    ) -> Result<(Rank, Handle), Look> {
         loop {
-            let keys = self.schedule.lanes.keys(lane)?;
-            let (key, since, job) = keys.next()?;
+            let keys = self.schedule.lanes.keys(lane).ok_or(Look::Waits)?;
+            let (key, rank, job) = keys.next().ok_or(Look::Waits)?;
             allowance.spend(Cost::STEP);
-            if self.dispatcher.gate.is_key_full(key, &rule, self.runs.loads(), self.now.monotonic) {
+            if self.dispatcher.gate.is_key_full(key, rule, self.runs.loads(), self.now.monotonic) {
                 keys.rest(key);
-            } else if let Some(until) = self.dispatcher.gate.next_start_of_key(key, &rule, self.now.monotonic)
+            } else if let Some(until) = self.dispatcher.gate.next_start_of_key(key, rule, self.now.monotonic)
             {
                 keys.rest(key);
                 self.dispatcher.gate.key_rates.wait(until, lane, key);
-            } else if since > self.now.wall {
-                // The clock went back.
-                self.schedule.requeue(job);
             } else {
-                // An earlier job of this key may not have been promoted yet.
-                let unkeyed = self.schedule.lanes.earliest_unkeyed(lane);
-                return unkeyed.is_none_or(|time| time >= since).then_some((since, job));
+                return Ok((rank, job));
             }
             if allowance.is_spent() {
-                return None;
+                return Err(Look::Later);
             }
         }
     }
@@ -182,8 +206,8 @@ impl Dispatch<'_> {
             return true;
         }
         let Dispatcher { postponed, tallies, .. } = self.dispatcher;
-        let may_fail = || is_expired || rule.as_ref().is_none_or(|rule| tallies.keeps_failing(&rule.id));
-        let full = postponed.full_for(job, self.schedule).filter(|_| may_fail());
+        let takes_room = || is_expired || rule.as_ref().is_none_or(|rule| tallies.will_take_room(&rule.id));
+        let full = postponed.full_for(job, self.schedule).filter(|_| takes_room());
         if full.is_some_and(|full| postponed.takes(job, full, self.schedule)) {
             return true;
         }
@@ -201,15 +225,22 @@ impl Dispatch<'_> {
             self.schedule.promote(lane, self.now.wall, 1);
             return true;
         }
-        if rule.target.is_worker() && self.dispatcher.claimers.next(&rule).is_none() {
-            return false;
-        }
+        let claimer = rule.target.is_worker().then(|| self.dispatcher.claimers.next(&rule));
+        let claimer_of_several = match claimer {
+            Some(None) => return false,
+            Some(Some((ticket, request))) if !request.also.is_empty() && !self.is_choosing => Some(ticket),
+            _ => None,
+        };
         let (gate, loads, now) = (&mut self.dispatcher.gate, self.runs.loads(), self.now.monotonic);
         let is_large =
             gate.heeds_payloads(loads) && places_for(&rule, self.schedule.job(job).view().run_payload()) > 1;
         if let Some(obstacle) = gate.obstacle(&rule, is_large, loads, now) {
             gate.wait(lane, Some(&rule), obstacle, is_large, loads, now);
             return false;
+        }
+        if let Some(ticket) = claimer_of_several {
+            self.serve_from_several(ticket, allowance);
+            return true;
         }
         let own = loads.of(Some(&rule));
         // A rule's first message or webhook may need a thread too.
@@ -278,6 +309,14 @@ impl Dispatch<'_> {
     fn start(&mut self, job: Handle, rule: Arc<Rule>) {
         let unpacked = self.schedule.job(job);
         let view = unpacked.view();
+        let (trace, origin) =
+            match (self.ports.telemetry.new_trace(), view.detail.and_then(|it| it.options.trace())) {
+                (None, given) => (given.map(|(given, _)| given), None),
+                (Some(own), Some((given, false))) => {
+                    (Some(Trace::sampled(given.trace_id, own.span_id)), Some(given))
+                }
+                (Some(own), given) => (Some(own), given.map(|(given, _)| given)),
+            };
         let attempt = Attempt {
             job: Id::unchecked(view.id),
             execution: view.time,
@@ -288,7 +327,8 @@ impl Dispatch<'_> {
                 || view.recurrence().is_some_and(|recurrence| recurrence.jitter_ms > 0),
             started_at: self.now.wall,
             started: self.now.monotonic,
-            trace: self.ports.telemetry.new_trace(),
+            trace,
+            origin: origin.map(Box::new),
             lease: self.lease.cloned(),
         };
         if !attempt.rule.options.has_slow_rate() {
@@ -298,7 +338,8 @@ impl Dispatch<'_> {
         {
             Some((ticket, request)) => {
                 let payload_bytes = attempt.payload.as_ref().map_or(0, |payload| payload.json().len());
-                self.runs.claim(job, attempt, (ticket, request), self.schedule);
+                let priority = view.priority();
+                self.runs.claim(job, attempt, priority, (ticket, request), self.schedule);
                 self.dispatcher.claimers.note_start(ticket, payload_bytes);
             }
             None => self.runs.start(job, attempt, self.schedule, self.ports),

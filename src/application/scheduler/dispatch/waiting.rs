@@ -34,7 +34,7 @@ impl Dispatcher {
         } else if view.is_paused() || rule.is_some_and(|rule| schedule.rules().is_paused(&rule.id)) {
             Some(Waiting::Paused)
         } else if view.due() > now.wall {
-            Some(Waiting::Retry)
+            Some(if view.next_attempt().is_snoozed() { Waiting::Snoozed } else { Waiting::Retry })
         } else if runs.is_open(view.id) {
             Some(Waiting::PreviousRun)
         } else if rule.is_none() {
@@ -58,7 +58,13 @@ impl Dispatcher {
                 rule.keeps_order() && first.and_then(|first| schedule.retry_at(first)) > Some(now.wall);
             key.or(is_behind_retry.then_some(Waiting::Order))
                 .or(obstacle)
-                .or(unclaimed.then_some(Waiting::NoWorker))
+                .or(unclaimed.then(|| {
+                    if runs.workers().are_busy(&rule.id, now.wall) {
+                        Waiting::WorkersBusy
+                    } else {
+                        Waiting::NoWorker
+                    }
+                }))
                 .or(rule.options.spacing.map(|_| Waiting::Rate))
         }
     }

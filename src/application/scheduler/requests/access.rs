@@ -25,7 +25,10 @@ pub fn authorize(
         Command::SetJobs { jobs, .. } => {
             jobs.iter().try_for_each(|new| inside(scope, "every id", &new.job.id))
         }
-        Command::Job(_, id) | Command::GetJob(id) | Command::ShowJob(id) => inside(scope, "the id", id),
+        Command::Job(_, id) | Command::Cancel(id, _) | Command::GetJob(id) | Command::ShowJob(id) => {
+            inside(scope, "the id", id)
+        }
+        Command::Wait(request) => inside(scope, "the id", &request.id),
         Command::ListJobs(listing) | Command::ListRules(listing) => {
             listing.confine(scope);
             Ok(())
@@ -36,7 +39,11 @@ pub fn authorize(
             authorize_new_rule(scope, rule)?;
             confine_reach(scope, rule)
         }
-        Command::Claim(request) => authorize_rule_id(scope, &request.rule, schedule, queue),
+        // The rule that results is held to the scope once it is known.
+        Command::PatchRule(patch) => authorize_rule_id(scope, &patch.id, schedule, queue),
+        Command::Claim(request) => {
+            request.rules().try_for_each(|rule| authorize_rule_id(scope, rule, schedule, queue))
+        }
         Command::PauseRule(id) | Command::ResumeRule(id) | Command::GetRule(id) | Command::RemoveRule(id) => {
             authorize_rule_id(scope, id, schedule, queue)
         }

@@ -5,14 +5,14 @@ use std::time::Duration;
 use super::writes::{Writes, file_job_refusal};
 use crate::{
     application::{
-        api::{Admission, JobAction, Refusal, Reply},
+        api::{Admission, Cancel, JobAction, Refusal, Reply},
         ports::Importance,
         scheduler::storage::Answer,
         state::{Handle, Place, Progress, Record, StoredSize, Unpacked},
     },
     domain::{
-        Entry, HistoryEvent, Id, Job, JobView, Missed, NextAttempt, RunError, RunState, Status, Timestamp,
-        excerpt,
+        Entry, HistoryEvent, Id, Job, JobView, Missed, NextAttempt, RunError, RunId, RunState, Status,
+        Timestamp, excerpt,
     },
 };
 
@@ -28,7 +28,7 @@ impl Writes<'_> {
         }
         match (action, self.schedule.find(id)) {
             (JobAction::Remove, _) => self.remove(id).map(Some),
-            (JobAction::Cancel, job) => self.cancel(id, job),
+            (JobAction::Cancel, _) => self.cancel(id, Cancel::default()),
             (_, None) => Ok(Some(Admission::Now(Reply::NotFound))),
             (JobAction::Run, Some(job)) => self.run_now(id, job),
             (JobAction::Retry, Some(job)) => self.retry(id, job),
@@ -73,11 +73,24 @@ impl Writes<'_> {
         Ok(self.write(Some(Record::RemoveJob(id.clone())), Answer::Fixed(Reply::Done)))
     }
 
-    /// Answers `Done` at once if there is only an attempt to stop, and nothing to store.
-    fn cancel(&mut self, id: &Id, job: Option<Handle>) -> Result<Option<Admission>, Refusal> {
+    /// Returns what `act` does. It answers `Done` at once if there is only an attempt to stop, and nothing to store.
+    pub fn cancel(
+        &mut self,
+        id: &Id,
+        Cancel { run_id, is_forced }: Cancel,
+    ) -> Result<Option<Admission>, Refusal> {
+        if self.storage.queue.pending_change(id).is_some() {
+            return Ok(None);
+        }
+        let job = self.schedule.find(id);
         let (unpacked, now) = (job.map(|job| self.schedule.job(job)), self.ports.clock.now());
         let view = unpacked.as_ref().map(Unpacked::view);
-        if self.runs.has_detached_attempt(id, view) {
+        let is_meant = |run: RunId| run_id.is_none_or(|meant| meant == run);
+        let is_attempt_meant = self.runs.attempt(id).is_some_and(|begun| is_meant(begun.run_id(id)));
+        if is_forced && is_attempt_meant && self.runs.has_cancelled_claim(id) {
+            return Ok(Some(Admission::Now(Reply::Done)));
+        }
+        if is_attempt_meant && self.runs.has_detached_attempt(id, view) {
             self.runs.stop_detached_attempt(id, &mut *self.ports.runner);
             self.ports.remember(Importance::High, |at| {
                 Entry::of_change(HistoryEvent::Cancelled, id, self.author, at)
@@ -85,19 +98,25 @@ impl Writes<'_> {
             return Ok(Some(Admission::Now(Reply::Done)));
         }
         let Some((job, view)) = job.zip(view) else {
-            let reply = if self.runs.attempt(id).is_some() { Reply::Done } else { Reply::NotFound };
+            let reply = if is_attempt_meant { Reply::Done } else { Reply::NotFound };
             return Ok(Some(Admission::Now(reply)));
         };
+        if !is_meant(view.run_id()) {
+            return Err(refusal!(Conflict, "that is not the job's current run, which is {}", view.run_id()));
+        }
         if view.is_finished() {
             return Err(finished_refusal(view.status));
         }
-        if cancelled_at(view, now).is_some_and(|at| now < at.plus(REPEAT)) {
+        if run_id.is_none() && cancelled_at(view, now).is_some_and(|at| now < at.plus(REPEAT)) {
             return Err(refusal!(
                 Conflict,
                 "its last run was cancelled less than a minute ago; to skip the next run too, ask again after that minute"
             ));
         }
-        Ok(self.cancelling(job)?.map(|record| self.write_and_show(id, record)))
+        let answer = if is_forced { Answer::ForcedCancel } else { Answer::Job };
+        Ok(self
+            .cancelling(job)?
+            .map(|record| self.write([record], answer(id.clone(), self.namespace.clone()))))
     }
 
     fn run_now(&mut self, id: &Id, job: Handle) -> Result<Option<Admission>, Refusal> {

@@ -110,7 +110,11 @@ impl Declarations {
                 return;
             }
             let newest = self.newest.as_ref().filter(|_| matches!(pass, Pass::Cancelling(None)));
-            if newest.is_some_and(|id| writes.storage.queue.pending_change(id).is_some()) {
+            // Once it is stored, its own runs must not keep the pass waiting.
+            let is_stored = |id: &Id| {
+                writes.schedule.find(id).is_some_and(|job| writes.schedule.stored(job).view().is_from_file())
+            };
+            if newest.is_some_and(|id| !is_stored(id) && writes.storage.queue.pending_change(id).is_some()) {
                 return;
             }
             self.has_more = allowance.is_spent();

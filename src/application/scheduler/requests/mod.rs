@@ -10,6 +10,7 @@ mod reads;
 mod revisions;
 mod routing;
 mod sets;
+mod waiting;
 mod workers;
 mod writes;
 
@@ -17,6 +18,7 @@ pub use self::{
     bulk::cut_short,
     declarations::FILES,
     reads::{Reads, brief},
+    waiting::{Watched, begin_wait},
     workers::{forget_worker, serve_claimers},
 };
 use self::{declarations::Declarations, history::HistoryRequests, inbox::Inbox, routing::serve};

@@ -1,6 +1,6 @@
 //! The replies that only look at the schedule and the runs.
 
-use std::{collections::BTreeMap, ops::Bound};
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use crate::{
     application::{
@@ -47,7 +47,7 @@ impl<'a> Reads<'a> {
                 attempt.rule = Id::default();
             }
         }
-        Reply::Job(Box::new(JobReport {
+        Reply::Job(Arc::new(JobReport {
             job,
             rule: self.rule_for(id, namespace),
             waiting: handle
@@ -70,7 +70,8 @@ impl<'a> Reads<'a> {
     pub fn with_state(&self, view: RuleView) -> RuleView {
         let Parts { dispatcher, runs, ports, .. } = self.parts;
         let limit = dispatcher.gate.limit(&view.rule, runs.loads(), ports.clock.monotonic());
-        RuleView { state: RuleState { limit, ..self.state(&view.rule) }, ..view }
+        let workers = runs.workers().of_rule(&view.rule.id, ports.clock.now());
+        RuleView { state: RuleState { limit, ..self.state(&view.rule) }, workers, ..view }
     }
 
     /// Gives `row` the listing's next slice, while it returns true. Returns whether the listing has ended.

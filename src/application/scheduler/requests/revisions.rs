@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl Writes<'_> {
-    /// Sets jobs under `Condition::Changed`. Answers `Done` at once if nothing differs, and `None` if it has to wait for a batch.
+    /// Sets jobs of which `Condition::revises` holds. Answers `Done` at once if nothing differs, and `None` if it has to wait for a batch.
     pub fn set_changed(
         &mut self,
         jobs: &[NewJob],
@@ -29,7 +29,9 @@ impl Writes<'_> {
             } else {
                 Change::Replace(new.job.clone())
             };
-            records.extend(match change {
+            let old = self.schedule.find(&new.job.id).filter(|_| new.job.view().deadline().is_some());
+            let old = old.map(|old| self.schedule.job(old));
+            records.extend(match change.debounced(old.as_ref().map(Unpacked::view)) {
                 Change::None => self.stored_again(&new.job.id),
                 Change::Revise(job) => Some(Record::ReviseJob(job)),
                 Change::Replace(job) => Some(Record::PutJob(job)),

@@ -1,14 +1,16 @@
 //! Handing each command to the code that serves it.
 
 use super::{
+    access::authorize,
     reads::{Reads, brief},
+    waiting::begin_wait,
     workers,
     writes::Writes,
 };
 use crate::{
     application::{
-        api::{Admission, Caller, Census, Command, JobAction, Reply, Stats},
-        scheduler::parts::Parts,
+        api::{Admission, Caller, Census, Command, JobAction, Refusal, Reply, RulePatch, Stats},
+        scheduler::{parts::Parts, storage::Answer},
         state::Counts,
     },
     domain::Scope,
@@ -25,6 +27,11 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
             parts.storage.queue.read(client, id);
             Ok(Admission::Later)
         }
+        Command::Wait(request)
+            if caller.behind && !has_claim() && parts.storage.queue.has_room_for_read() =>
+        {
+            Ok(writes(parts, caller).write(None, Answer::Wait(Box::new(request), namespace.clone())))
+        }
         // Large replies wait for the connection to catch up, so that few of them are ever held.
         _ if caller.behind && !command.is_write() => Ok(Admission::Busy(command)),
         // These go by what is stored, which must include the connection's earlier writes.
@@ -32,6 +39,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
         Command::History(_) => unreachable!("`Requests` serves it"),
         Command::GetJob(id) => now(brief(&parts.schedule, &id)),
         Command::ShowJob(id) => now(Reads::new(parts).job(&id, namespace)),
+        Command::Wait(request) => now(begin_wait(parts, client, request, namespace)),
         Command::GetRule(id) => now(Reads::new(parts).rule(&id, caller.scope.read_only)),
         Command::ListJobs(listing) => now(Reply::Jobs(Box::new(listing))),
         Command::ListRules(listing) => now(Reply::Rules(Box::new(listing))),
@@ -58,6 +66,24 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
             }
             Some(admission) => admission,
         }),
+        Command::Cancel(id, cancel) => {
+            writes(parts, caller).cancel(&id, cancel).map(|admission| match admission {
+                None => Admission::Busy(Command::Cancel(id, cancel)),
+                Some(Admission::Now(Reply::Done)) => {
+                    if cancel.is_forced {
+                        parts.end_cancelled_claim(&id);
+                    }
+                    // A job that was removed is shown only for as long as its attempt runs.
+                    Admission::Now(
+                        Some(Reads::new(parts).job(&id, namespace))
+                            .filter(Reply::is_success)
+                            .unwrap_or(Reply::Done),
+                    )
+                }
+                Some(admission) => admission,
+            })
+        }
+        Command::PatchRule(patch) => patch_rule(parts, caller, patch),
         Command::SetRule(new) => writes(parts, caller).set_rule(new),
         Command::RemoveRule(id) => writes(parts, caller).remove_rule(id),
         Command::Hold(is_held) => Ok(writes(parts, caller).hold(is_held)),
@@ -65,6 +91,22 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
         Command::ResumeRule(id) => Ok(writes(parts, caller).pause_rule(id, false)),
     };
     result.unwrap_or_else(Admission::from)
+}
+
+fn patch_rule(parts: &mut Parts, caller: Caller<'_>, patch: Box<RulePatch>) -> Result<Admission, Refusal> {
+    if parts.storage.queue.pending_rule(&patch.id).is_some() {
+        return Ok(Admission::Busy(Command::PatchRule(patch)));
+    }
+    let Some(rule) = parts.schedule.rules().get(&patch.id) else {
+        return Ok(Admission::Now(Reply::NotFound));
+    };
+    let mut set = Command::SetRule(Box::new(patch.applied_to(rule)?));
+    authorize(caller.scope, &mut set, &parts.schedule, &mut parts.storage.queue)?;
+    Ok(match serve(parts, caller, set) {
+        // The rule may be another by then.
+        Admission::Busy(_) => Admission::Busy(Command::PatchRule(patch)),
+        admission => admission,
+    })
 }
 
 fn writes<'a>(parts: &'a mut Parts, caller: Caller<'a>) -> Writes<'a> {

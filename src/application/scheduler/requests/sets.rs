@@ -57,7 +57,7 @@ impl Writes<'_> {
         if let Some((id, refusal)) = refusal {
             return Ok(self.refuse_for_job(id, Reply::Refused(refusal)));
         }
-        if jobs.iter().any(|new| condition.is_changed_for(new)) {
+        if jobs.iter().any(|new| condition.revises(new)) {
             return Ok(self.set_changed(&jobs, condition)?.unwrap_or_else(|| busy(jobs)));
         }
         if jobs.is_empty() {
@@ -102,14 +102,26 @@ impl Writes<'_> {
             Condition::Absent if self.storage.queue.coming_size(id, self.schedule).jobs > 0 => {
                 exists("exists already")
             }
-            Condition::Finished if self.storage.queue.pending_change(id).is_some() => Verdict::Unknown,
+            Condition::Finished | Condition::Planned if self.storage.queue.pending_change(id).is_some() => {
+                Verdict::Unknown
+            }
             Condition::Finished
                 if self.schedule.find(id).is_some_and(|old| !self.schedule.is_finished(old)) =>
             {
                 exists("has not finished")
             }
+            Condition::Planned
+                if self
+                    .schedule
+                    .find(id)
+                    .is_some_and(|old| !self.schedule.job(old).view().has_not_started()) =>
+            {
+                exists("has started already")
+            }
             _ if self.schedule.declared.contains_key(id) => Verdict::Refused(file_job_refusal(id)),
-            Condition::Usual | Condition::Changed if job.view().recurrence().is_none() => {
+            Condition::Usual | Condition::Changed | Condition::Planned
+                if job.view().recurrence().is_none() =>
+            {
                 self.guard_recurrence(id)
             }
             _ => Verdict::Allowed,

@@ -10,7 +10,7 @@ use crate::{
         scheduler::{parts::Parts, runs::ClaimStage, storage::Answer},
         slices::{Allowance, Cost},
     },
-    domain::Token,
+    domain::{Token, excerpt, limits},
 };
 
 /// Serves `Scheduler::part_with`.
@@ -23,20 +23,34 @@ pub fn claim(parts: &mut Parts, caller: Caller<'_>, request: Box<ClaimRequest>) 
     if caller.behind || parts.dispatcher.claimers.has(caller.client) {
         return Admission::Busy(Command::Claim(request));
     }
-    match parts.schedule.rules().get(&request.rule).map(|rule| &rule.target) {
-        None => Admission::Now(Reply::NotFound),
-        Some(target) if !target.is_worker() => refusal!(
-            Conflict,
-            "the rule's runner is {}, and only the jobs of a worker rule can be claimed",
-            target.kind()
-        )
-        .into(),
-        Some(_) => {
-            let (namespace, now) = (caller.scope.namespace.clone(), parts.ports.clock.monotonic());
-            parts.dispatcher.claimers.join(caller.client, *request, namespace, now, &mut parts.schedule);
-            Admission::Later
-        }
+    for rule in request.rules() {
+        let refusal = match parts.schedule.rules().get(rule).map(|rule| &rule.target) {
+            Some(target) if target.is_worker() => continue,
+            Some(target) => refusal!(
+                Conflict,
+                "the rule {} has no jobs to claim, since its runner is {} and not worker",
+                excerpt(rule),
+                target.kind()
+            ),
+            None if request.also.is_empty() => return Admission::Now(Reply::NotFound),
+            None => refusal!(NotFound, "there is no rule {}", excerpt(rule)),
+        };
+        return refusal.into();
     }
+    let (claimers, now) = (&mut parts.dispatcher.claimers, parts.ports.now());
+    if !request.also.is_empty() && claimers.rules_bytes as u64 > parts.settings.max_memory_bytes / 16 {
+        return refusal!(Unavailable, "the workers that wait have named too many rules for max_memory_mib")
+            .into();
+    }
+    parts.runs.note_request(&request, now.wall);
+    claimers.join(
+        caller.client,
+        *request,
+        caller.scope.namespace.clone(),
+        now.monotonic,
+        &mut parts.schedule,
+    );
+    Admission::Later
 }
 
 pub fn update_claims(parts: &mut Parts, caller: Caller<'_>, mut updates: Box<Updates>) -> Admission {
@@ -96,6 +110,7 @@ fn take_update(
         return Some(if updates.is_next_taken { ClaimStatus::Ok } else { ClaimStatus::Lost });
     };
     let job = job.clone();
+    parts.runs.note_report(token, now.wall);
     if update.action == ClaimAction::Extend {
         // It must see its connection's cancel.
         let is_early = caller.behind
@@ -114,6 +129,14 @@ fn take_update(
         return None;
     }
     if stage == ClaimStage::UnderWay {
+        // While outcomes cannot be stored, large results stay with their workers, which report them again.
+        if update.value.as_ref().is_some_and(|result| result.json().len() > limits::OUTPUT_BYTES)
+            && parts.storage.check_takes_outcomes().is_err()
+        {
+            updates.doubt = Some(parts.storage.queue.failure().unwrap_or("the disk is full").into());
+            return Some(ClaimStatus::Ok);
+        }
+        allowance.spend(Cost::bytes(update.value.as_ref().map_or(0, |result| result.json().len())));
         let finished = parts.runs.ending(token, update);
         parts.end_attempt(finished, now, allowance);
         let (runs, writing) = parts.writing();

@@ -10,14 +10,15 @@ use super::{
     outcomes::{INTERRUPTED_FOR_GOOD, LEASE_EXPIRED, UNEXPLAINED},
     stage::{Begun, Stage},
     table::OpenRun,
+    workers::Workers,
 };
 use crate::{
     application::{
         api::{ClaimAction, ClaimRequest, ClaimStatus, Claimed, Update},
-        ports::{Attempt, Failure, FailureKind, Finished, Live, Outcome, Ports, timed_out},
+        ports::{Attempt, AttemptResult, Failure, FailureKind, Finished, Live, Outcome, Ports, timed_out},
         state::{Handle, Place, Schedule},
     },
-    domain::{Claim, Id, Rule, Target, Token},
+    domain::{CANCELLED, Claim, Id, Rule, Target, Timestamp, Token},
 };
 
 /// A keyed hash of a count, so that no token tells anything of another.
@@ -57,16 +58,20 @@ impl Runs {
         &mut self,
         job: Handle,
         attempt: Attempt,
+        priority: i8,
         (ticket, request): (Ticket, &ClaimRequest),
         schedule: &mut Schedule,
     ) {
         schedule.take(job, Place::Running);
         let (id, rule, token) = (attempt.job.clone(), attempt.rule.clone(), self.mint.next());
-        let mut open_claim = OpenClaim::new(id.clone(), request.worker.clone(), request.lease);
+        let mut open_claim =
+            OpenClaim::new(id.clone(), rule.id.clone(), request.worker.clone(), request.lease);
         open_claim.ticket = Some(ticket);
+        open_claim.priority = priority;
         open_claim.trace = attempt.trace;
+        open_claim.origin = attempt.origin.clone();
         open_claim.is_retry = attempt.is_retry;
-        self.table.claims.insert(token, open_claim);
+        self.table.claims.insert(token, open_claim, attempt.started_at);
         let open = OpenRun::new(job, Some(rule), 1, Stage::Admitted(Box::new(attempt)));
         self.table.open(id, OpenRun { token: Some(token), ..open });
     }
@@ -75,7 +80,7 @@ impl Runs {
     pub fn take_claimed(&mut self) -> Vec<(Ticket, Option<Claimed>)> {
         let settled = self.table.claims.take_settled();
         let claimed = |token| {
-            let OpenClaim { job, lease, trace, .. } = self.table.claims.get(token)?;
+            let OpenClaim { job, priority, lease, trace, .. } = self.table.claims.get(token)?;
             let Begun { execution, payload, number, .. } = self.attempt(job)?.clone();
             let rule = self.table.get(job)?.rule.as_ref()?;
             Some(Claimed {
@@ -83,6 +88,8 @@ impl Runs {
                 at_most_once: rule.options.at_most_once,
                 token,
                 job: job.clone(),
+                rule: rule.id.clone(),
+                priority: *priority,
                 execution,
                 payload,
                 attempt: number,
@@ -118,6 +125,9 @@ impl Runs {
             *total = update.output_bytes.unwrap_or(*total + added).max(output.len() as u64);
             *shown = output.into();
         }
+        if update.value.is_some() {
+            open_claim.live.progress.clone_from(&update.value);
+        }
         open_claim.lease = update.lease.unwrap_or(open_claim.lease);
         let job = open_claim.job.clone();
         if self.table.get(&job).is_some_and(OpenRun::is_cancelled) {
@@ -131,14 +141,47 @@ impl Runs {
     pub fn ending(&mut self, token: Token, update: &Update) -> Finished {
         (self.table.claims.get_mut(token).action, self.has_late_ending) = (Some(update.action), true);
         let outcome = match update.action {
-            ClaimAction::Done => Outcome::default(),
+            ClaimAction::Done => Outcome { value: update.value.clone(), ..Outcome::default() },
             ClaimAction::Fail if update.failure.error.trim().is_empty() => {
                 Failure { error: UNEXPLAINED.into(), ..update.failure.clone() }.into()
             }
             ClaimAction::Fail => update.failure.clone().into(),
-            ClaimAction::Extend | ClaimAction::Release => Outcome::withdrawn(),
+            ClaimAction::Extend | ClaimAction::Release => {
+                update.delay.map_or_else(Outcome::withdrawn, |delay| AttemptResult::Snoozed(delay).into())
+            }
         };
         self.finished(token, outcome, update.output.as_deref())
+    }
+
+    /// Whether a worker still has the job's attempt, though its run is cancelled.
+    pub fn has_cancelled_claim(&self, job: &str) -> bool {
+        self.table
+            .get(job)
+            .is_some_and(|open| open.is_cancelled() && open.token.and(open.stage.begun()).is_some())
+    }
+
+    /// The end of such a claim. It must go to `end_attempt`.
+    pub fn forced_ending(&mut self, job: &str) -> Option<Finished> {
+        let token = self.table.get(job)?.token.filter(|_| self.has_cancelled_claim(job))?;
+        self.has_late_ending = true;
+        Some(self.finished(token, Outcome::failure(CANCELLED), None))
+    }
+
+    /// Whoever has forced a claim to end no longer sees it running.
+    pub fn note_forced_end(&mut self, job: &str) {
+        self.table.hide_ended_attempt(job);
+    }
+
+    pub fn workers(&self) -> &Workers {
+        &self.table.claims.workers
+    }
+
+    pub fn note_request(&mut self, request: &ClaimRequest, now: Timestamp) {
+        self.table.claims.workers.note_request(request, now);
+    }
+
+    pub fn note_report(&mut self, token: Token, now: Timestamp) {
+        self.table.claims.note_report(token, now);
     }
 
     /// Stops the leases while this node does not lead, and starts them afresh once it does.
@@ -167,7 +210,7 @@ impl Runs {
     #[cfg(test)]
     pub fn claims(&self) -> impl Iterator<Item = (Attempt, Id, bool)> {
         self.table.iter().filter_map(|(id, open)| {
-            let worker = self.table.claims.get(open.token?)?.live.worker.clone()?;
+            let worker = self.table.claims.get(open.token?)?.worker.clone();
             match &open.stage {
                 Stage::Admitted(attempt) | Stage::Announcing(attempt) => {
                     Some((*attempt.clone(), worker, false))
@@ -194,7 +237,8 @@ impl Runs {
             return self.give_up(job, None, INTERRUPTED_FOR_GOOD, schedule, ports);
         };
         let (rule, age) = (rule_of(claim, view.id, schedule), now.wall.since(claim.started_at));
-        let mut open_claim = OpenClaim::new(view.own_id(), claim.worker.clone(), claim.lease);
+        let mut open_claim =
+            OpenClaim::new(view.own_id(), claim.rule.clone(), claim.worker.clone(), claim.lease);
         open_claim.is_retry = !view.may_catch_up();
         // Its worker may have been waiting to report.
         let left = |timeout: Duration| timeout.saturating_sub(age).max(timeout.min(claim.lease));
@@ -206,7 +250,7 @@ impl Runs {
             started_at: claim.started_at,
             started: now.monotonic.saturating_sub(age),
         };
-        self.table.claims.insert(claim.token, open_claim);
+        self.table.claims.insert(claim.token, open_claim, claim.started_at);
         self.table.claims.renew(claim.token, now.monotonic);
         let open = OpenRun::new(job, Some(rule), 1, Stage::Running(begun));
         self.table.open(view.own_id(), OpenRun { token: Some(claim.token), ..open });
@@ -215,11 +259,11 @@ impl Runs {
     /// What is stored before the worker hears of the run.
     pub(super) fn claim_of(&self, attempt: &Attempt) -> Option<Box<Claim>> {
         let token = self.table.get(&attempt.job)?.token?;
-        let OpenClaim { lease, live, .. } = self.table.claims.get(token)?;
+        let OpenClaim { lease, worker, .. } = self.table.claims.get(token)?;
         Some(Box::new(Claim {
             token,
             rule: attempt.rule.id.clone(),
-            worker: live.worker.clone()?,
+            worker: worker.clone(),
             started_at: attempt.started_at,
             lease: *lease,
             at_most_once: attempt.rule.options.at_most_once,
@@ -229,11 +273,16 @@ impl Runs {
 
     /// The report of a claim's end. Without an `output` it keeps that of the last extension.
     fn finished(&self, token: Token, outcome: Outcome, output: Option<&str>) -> Finished {
-        let OpenClaim { job, trace, is_retry, live, .. } =
+        let OpenClaim { job, trace, origin, is_retry, live, .. } =
             self.table.claims.get(token).expect("its run is open");
         let open = self.table.get(job).expect("the run is open");
         let (begun, rule) = open.stage.begun().zip(open.rule.as_ref()).expect("it is under way");
-        let attempt = Attempt { trace: *trace, is_retry: *is_retry, ..begun.attempt(job, rule) };
+        let attempt = Attempt {
+            trace: *trace,
+            origin: origin.clone(),
+            is_retry: *is_retry,
+            ..begun.attempt(job, rule)
+        };
         Finished {
             attempt,
             outcome: Outcome { output: output.map_or(&live.output[..], str::as_bytes).into(), ..outcome },

@@ -5,7 +5,7 @@ use crate::{
         ports::{Attempt, Importance, Ports},
         slices::{Allowance, Cost},
     },
-    domain::{AttemptRecord, Entry, HistoryEvent, Id, JobView, Rhythm, Rule, RunId, Timestamp},
+    domain::{AttemptRecord, Entry, HistoryEvent, Id, JobView, Rhythm, Rule, Timestamp},
 };
 
 /// Counting a cron expression's occurrences means finding each, so the count stops here.
@@ -31,7 +31,7 @@ pub fn remember_attempt(
 /// For a run that ends without an attempt.
 pub fn remember_missed_run(job: JobView<'_>, rule: Option<&Rule>, reason: &str, ports: &mut Ports) {
     ports.remember(Importance::High, |at| Entry {
-        run_id: Some(RunId::derive(job.id, job.time, job.run_payload().map(|payload| payload.json()))),
+        run_id: Some(job.run_id()),
         ..missed(job.id, job.time, rule, reason, at)
     });
 }

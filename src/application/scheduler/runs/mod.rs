@@ -12,6 +12,7 @@ mod stage;
 mod stops;
 mod storing;
 mod table;
+mod workers;
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -58,7 +59,10 @@ pub struct Runs {
 impl Runs {
     pub fn new(settings: &Settings) -> Self {
         let (rng, mint) = (fastrand::Rng::with_seed(settings.seed), Mint::new(settings.token_key));
-        Self { rng, mint, ..Self::default() }
+        let mut runs = Self { rng, mint, ..Self::default() };
+        runs.table.claims.workers.most_bytes =
+            usize::try_from(settings.max_memory_bytes / 64).unwrap_or(1 << 26);
+        runs
     }
 
     pub fn loads(&self) -> &Loads {
@@ -192,7 +196,13 @@ impl Runs {
         let (attempt, id) = (&finished.attempt, &finished.attempt.job);
         allowance.spend(Cost::STEP + Cost::bytes(finished.outcome.output.len()));
         if finished.outcome.is_withdrawn() {
-            return self.withdraw(id, is_start_stored(&attempt.rule), schedule, ports);
+            self.withdraw(id, is_start_stored(&attempt.rule), schedule, ports);
+            if let (AttemptResult::Snoozed(delay), Some(job)) = (&finished.outcome.result, job)
+                && let Some(outcome) = self.table.outcome_mut(id).filter(|it| it.status == Status::Planned)
+            {
+                outcome.state.next_attempt = outcomes::snoozed(schedule.job(job).view(), *delay, now.wall);
+            }
+            return;
         }
         if attempt.rule.has_keys() && !finished.outcome.is_turned_away() {
             self.table.free_key(id);
@@ -203,14 +213,8 @@ impl Runs {
         let record = outcomes::record(finished, job.map_or(0, |job| schedule.next_serial(job)), now);
         ports.telemetry.record(Event::AttemptEnded { attempt, record: &record });
         let claim = token.and_then(|token| self.table.claims.get(token));
-        entries::remember_attempt(
-            attempt,
-            &record,
-            claim.and_then(|claim| claim.live.worker.as_ref()),
-            job,
-            ports,
-        );
-        let (progress, is_for_good) = match (job, stop) {
+        entries::remember_attempt(attempt, &record, claim.map(|claim| &claim.worker), job, ports);
+        let (mut progress, is_for_good) = match (job, stop) {
             (None, _) if attempt.rule.options.has_follow_ups() && self.is_replaced(id, schedule) => {
                 (outcomes::after_replacement(attempt, record), true)
             }
@@ -233,6 +237,7 @@ impl Runs {
                 (progress, is_for_good)
             }
         };
+        progress.state.result.clone_from(&finished.outcome.value);
         if is_for_good && attempt.rule.options.has_follow_ups() {
             *self.table.mark(id).1 = Some(Box::new(End {
                 execution: attempt.execution,

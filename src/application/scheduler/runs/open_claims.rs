@@ -4,12 +4,10 @@ use std::{collections::BTreeSet, time::Duration};
 
 use foldhash::HashMap;
 
+use super::workers::Workers;
 use crate::{
-    application::{
-        api::ClaimAction,
-        ports::{Live, Trace},
-    },
-    domain::{Id, Token},
+    application::{api::ClaimAction, ports::Live},
+    domain::{Id, Timestamp, Token, Trace},
 };
 
 /// A loop that is this late for a lease has been held up, and first takes as long to read the extensions that wait.
@@ -30,15 +28,20 @@ pub struct OpenClaims {
     is_suspended: bool,
     /// The claims that have been stored or given up since `take_settled`.
     settled: Vec<(Ticket, Token)>,
+    pub workers: Workers,
 }
 
 pub struct OpenClaim {
     pub job: Id,
+    pub rule: Id,
+    pub worker: Id,
+    pub priority: i8,
     /// The request that the claim is for, until the claim has been stored or given up.
     pub ticket: Option<Ticket>,
     pub lease: Duration,
     pub times_out: Option<Duration>,
     pub trace: Option<Trace>,
+    pub origin: Option<Box<Trace>>,
     pub is_retry: bool,
     pub live: Live,
     /// How its worker has ended it.
@@ -48,10 +51,23 @@ pub struct OpenClaim {
 }
 
 impl OpenClaim {
-    pub fn new(job: Id, worker: Id, lease: Duration) -> Self {
-        let (ticket, times_out, trace, is_retry, action, end) = Default::default();
-        let live = Live { worker: Some(worker), ..Live::default() };
-        Self { job, ticket, lease, times_out, trace, is_retry, live, action, end }
+    pub fn new(job: Id, rule: Id, worker: Id, lease: Duration) -> Self {
+        let (priority, ticket, times_out, trace, origin, is_retry, live, action, end) = Default::default();
+        Self {
+            job,
+            rule,
+            worker,
+            priority,
+            ticket,
+            lease,
+            times_out,
+            trace,
+            origin,
+            is_retry,
+            live,
+            action,
+            end,
+        }
     }
 }
 
@@ -64,7 +80,8 @@ impl OpenClaims {
         self.by_token.get_mut(&token).expect("its run is open")
     }
 
-    pub fn insert(&mut self, token: Token, open_claim: OpenClaim) {
+    pub fn insert(&mut self, token: Token, open_claim: OpenClaim, started_at: Timestamp) {
+        self.workers.note_claim(&open_claim.rule, &open_claim.worker, started_at);
         self.by_token.insert(token, open_claim);
     }
 
@@ -85,7 +102,13 @@ impl OpenClaims {
 
     pub fn remove(&mut self, token: Token) {
         self.settle(token, false);
-        self.by_token.remove(&token);
+        let OpenClaim { rule, worker, .. } = self.by_token.remove(&token).expect("its run is open");
+        self.workers.note_claim_end(&rule, &worker);
+    }
+
+    /// Notes that the claim's worker has been heard from.
+    pub fn note_report(&mut self, token: Token, now: Timestamp) {
+        self.workers.note_report(&self.by_token[&token].worker, now);
     }
 
     pub fn take_settled(&mut self) -> Vec<(Ticket, Token)> {

@@ -1,6 +1,8 @@
 //! What becomes of a job when an attempt ends, or cannot be made.
 
 use super::stage::Stop;
+use std::time::Duration;
+
 use crate::{
     application::{
         ports::{Attempt, Failure, FailureKind, Finished, Moment},
@@ -116,11 +118,20 @@ fn next_attempt_at(
         Some(asked) if attempt.rule.target.is_worker() => now.plus(asked),
         asked => now.plus(options.retry_wait(attempt.number, chance, asked)),
     };
-    let next =
-        job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(attempt.execution)).ok()?);
-    let at = wanted.min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(attempt.execution));
+    let at = within_run(job, wanted, attempt.execution, now);
     // Retries that nobody has asked for do not make a job later than its rule allows.
     (!is_by_default || !options.is_too_late(job.first_due(), at)).then_some(at)
+}
+
+/// For an attempt that its worker hands back for `delay`.
+pub fn snoozed(job: JobView<'_>, delay: Duration, now: Timestamp) -> NextAttempt {
+    NextAttempt::Snoozed { at: within_run(job, now.plus(delay), job.time, now), failures: job.failures() }
+}
+
+/// The time for a run's next attempt: as `wanted`, but not after the job's next occurrence, and not before the run was due.
+fn within_run(job: JobView<'_>, wanted: Timestamp, execution: Timestamp, now: Timestamp) -> Timestamp {
+    let next = job.recurrence().and_then(|recurrence| recurrence.next_after(now.max(execution)).ok()?);
+    wanted.min(next.unwrap_or(Timestamp(i64::MAX))).max(job.due().min(execution))
 }
 
 /// A shutdown has cut the attempt off. It is made again at the next start, unless it is made at most once.
@@ -157,7 +168,12 @@ pub fn after_replacement(attempt: &Attempt, record: AttemptRecord) -> Box<Progre
 }
 
 /// A cancelled job, now that its attempt has ended. The cancel may have stored that attempt as it was then.
-pub fn amended(job: JobView<'_>, mut record: AttemptRecord, next_serial: u64) -> Job {
+pub fn amended(
+    job: JobView<'_>,
+    mut record: AttemptRecord,
+    result: Option<Payload>,
+    next_serial: u64,
+) -> Job {
     let mut job = job.to_job();
     let detail = job.detail.get_or_insert_default();
     let is_same =
@@ -168,6 +184,7 @@ pub fn amended(job: JobView<'_>, mut record: AttemptRecord, next_serial: u64) ->
         record.error = Some(CANCELLED.into());
     } else {
         detail.state.error = None;
+        detail.state.result = result;
         job.status = if job.status == Status::Failed { Status::Executed } else { job.status };
     }
     detail.remember(record);

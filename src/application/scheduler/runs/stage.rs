@@ -25,7 +25,7 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{
     application::{ports::Attempt, state::Progress},
-    domain::{Id, Payload, Rule, Timestamp},
+    domain::{Id, Payload, Rule, RunId, Timestamp},
 };
 
 #[derive(Debug)]
@@ -67,6 +67,10 @@ impl Begun {
         Self { execution, payload: attempt.payload.clone(), number, started_at, started }
     }
 
+    pub fn run_id(&self, job: &str) -> RunId {
+        RunId::derive(job, self.execution, self.payload.as_ref().map(Payload::json))
+    }
+
     /// The attempt, as far as it can be told from what is kept.
     pub fn attempt(&self, job: &Id, rule: &Arc<Rule>) -> Attempt {
         let Self { execution, payload, number, started_at, started } = self.clone();
@@ -81,6 +85,7 @@ impl Begun {
             started_at,
             started,
             trace: None,
+            origin: None,
             lease: None,
         }
     }

@@ -153,7 +153,10 @@ impl Runs {
 
     fn live(&self, id: &str, runner: &dyn Runner) -> Live {
         let open_claim = self.table.get(id).and_then(|open| self.table.claims.get(open.token?));
-        open_claim.map_or_else(|| runner.watch(id), |open_claim| open_claim.live.clone())
+        open_claim.map_or_else(
+            || runner.watch(id),
+            |claim| Live { worker: Some(claim.worker.clone()), ..claim.live.clone() },
+        )
     }
 
     /// Returns whether the attempt will end soon. A worker hears of it when it next extends its lease.

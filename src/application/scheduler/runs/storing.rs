@@ -84,6 +84,7 @@ impl Runs {
             let started = is_start_stored(&attempt.rule).then(|| {
                 let mut progress = Progress::keeping(schedule.job(job).view(), Status::Triggered);
                 progress.state.claim = self.claim_of(&attempt);
+                progress.state.result = None;
                 Record::Progress(progress)
             });
             let rate = attempt
@@ -129,7 +130,12 @@ impl Runs {
         let Stage::Ended(progress) = &open.stage else { unreachable!("it awaits a batch") };
         let cancelled = job.filter(|_| open.is_cancelled()).map(|job| to.schedule.job(job));
         let amended = cancelled.zip(progress.attempt.as_ref()).map(|(job, attempt)| {
-            outcomes::amended(job.view(), attempt.clone(), to.schedule.next_serial(job.view()))
+            outcomes::amended(
+                job.view(),
+                attempt.clone(),
+                progress.state.result.clone(),
+                to.schedule.next_serial(job.view()),
+            )
         });
         let error = amended.as_ref().map_or(progress.state.error_text(), |job| job.view().error());
         // A run that a crash has cut off has only the rule that matches now.
@@ -148,6 +154,7 @@ impl Runs {
                 attempts: end.attempts,
                 error,
                 output: progress.attempt.as_ref().map_or("", |attempt| &attempt.output),
+                result: progress.state.result.as_ref(),
             };
             Some(report.follow_up(prefix.as_ref()?, to.ports.clock.now()))
         });

@@ -106,6 +106,13 @@ impl Table {
         (&mut run.stop, &mut run.end)
     }
 
+    /// Stops showing a cancelled attempt that has ended, though its outcome is not stored yet.
+    pub fn hide_ended_attempt(&mut self, id: &str) {
+        if let Some(run) = self.runs.get_mut(id) {
+            run.amending = None;
+        }
+    }
+
     /// The outcome of a run that has ended, if that is in no batch yet.
     pub fn outcome_mut(&mut self, id: &str) -> Option<&mut Progress> {
         if let Stage::Ended(outcome) = &mut self.runs.get_mut(id)?.stage { Some(outcome) } else { None }

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{
     application::{
-        api::{ClaimStatus, ClientId, Reply},
+        api::{ClaimStatus, ClientId, Reply, WaitRequest},
         ports::Receipt,
         state::{Progress, Record, Size, StoredSize},
     },
@@ -74,6 +74,10 @@ pub enum Answer {
     ClaimStatuses(Vec<ClaimStatus>),
     /// The job as the write leaves it, for a client with that namespace.
     Job(Id, Id),
+    /// As `Job`, once a worker's claim of the cancelled run has been ended.
+    ForcedCancel(Id, Id),
+    /// The wait begins, for a client with that namespace.
+    Wait(Box<WaitRequest>, Id),
     /// The rule, and whether the write leaves it paused. A reload may have taken it out of force by then.
     Rule(Arc<Rule>),
 }

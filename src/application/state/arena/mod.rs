@@ -203,10 +203,10 @@ impl Arena {
         self.spot(handle).is_some()
     }
 
-    /// Whether it is known without unpacking that the job, if it is unfinished, is due at its own time.
+    /// Whether it is known without unpacking that the job, if it is unfinished, is due at its own time and has no priority.
     #[inline]
-    pub fn is_on_time(&self, handle: Handle) -> bool {
-        self.spot(handle).is_none_or(|spot| self.details.packed(spot).is_some_and(packing::is_on_time))
+    pub fn is_queued_plainly(&self, handle: Handle) -> bool {
+        self.spot(handle).is_none_or(|spot| self.details.packed(spot).is_some_and(packing::is_queued_plainly))
     }
 
     pub fn detail(&self, handle: Handle) -> Option<Cow<'_, Detail>> {

@@ -73,6 +73,8 @@ fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
                 let failures = field.small_number()?;
                 detail.state.next_attempt = NextAttempt::from_parts(Some(field.time()?), failures);
             }
+            job_tag::SNOOZED => detail.state.next_attempt = detail.state.next_attempt.snoozed_if(true),
+            job_tag::RESULT => detail.state.result = Some(Payload::unchecked(field.text()?)),
             job_tag::CLAIM => detail.state.claim = Some(Box::new(read_claim(&mut field)?)),
             job_tag::RECURRENCE_EXTRAS => read_extras(&mut field, detail.recurrence.as_deref_mut())?,
             job_tag::WRITE_ID => detail.write_id = NonZeroU64::new(field.eight_bytes()?).map(WriteId),

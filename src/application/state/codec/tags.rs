@@ -24,6 +24,8 @@ pub mod job_tag {
     pub const RUN_PAYLOAD: u8 = 11;
     pub const WRITE_ID: u8 = 12;
     pub const OPTION: u8 = 13;
+    pub const RESULT: u8 = 14;
+    pub const SNOOZED: u8 = 15;
 }
 
 pub mod rule_tag {

@@ -69,6 +69,12 @@ pub fn write_progress(out: &mut impl Writer, state: &RunState, attempts: &[Attem
     if let Some(time) = state.next_attempt.time() {
         out.field(job_tag::RETRY, |out| out.number(state.next_attempt.failures().into()).time(time));
     }
+    if state.next_attempt.is_snoozed() {
+        out.field(job_tag::SNOOZED, |out| out);
+    }
+    if let Some(result) = &state.result {
+        out.field(job_tag::RESULT, |out| out.text(result.json()));
+    }
     if let Some(time) = state.finished_at {
         out.field(job_tag::FINISHED_AT, |out| out.time(time));
     }

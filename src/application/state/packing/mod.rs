@@ -38,6 +38,8 @@ mod part {
     pub const FROM_FILE: u64 = 1 << 12;
     pub const JITTER: u64 = 1 << 13;
     pub const OPTIONS: u64 = 1 << 14;
+    pub const RESULT: u64 = 1 << 15;
+    pub const SNOOZED: u64 = 1 << 16;
 }
 
 mod attempt_part {
@@ -65,9 +67,9 @@ pub fn unpack(bytes: &[u8], shared: &Shared) -> Detail {
     Unpacker { bytes, shared, last_time: None }.detail()
 }
 
-/// Whether an unfinished job with this detail is due at its own time.
-pub fn is_on_time(bytes: &[u8]) -> bool {
-    number(&mut { bytes }) & (part::RETRY_AT | part::JITTER | part::PAUSED) == 0
+/// Whether an unfinished job with this detail is queued like a plain one: at its own time, and without a priority.
+pub fn is_queued_plainly(bytes: &[u8]) -> bool {
+    number(&mut { bytes }) & (part::RETRY_AT | part::JITTER | part::PAUSED | part::OPTIONS) == 0
 }
 
 pub fn has_history(bytes: &[u8]) -> bool {
@@ -134,7 +136,7 @@ impl<O: Out> Packer<O> {
         &mut self,
         Detail { payload, recurrence, options, is_paused, write_id, state, history }: &Detail,
     ) {
-        let RunState { next_attempt, finished_at, error, claim, run_payload } = state;
+        let RunState { next_attempt, finished_at, error, claim, run_payload, result } = state;
         let (retry_at, failures) = (next_attempt.time(), next_attempt.failures());
         let recurs_with = |has: fn(&Recurrence) -> bool| recurrence.as_deref().is_some_and(has);
         self.mask([
@@ -153,6 +155,8 @@ impl<O: Out> Packer<O> {
             (part::UNTIL, recurs_with(|it| it.until.is_some())),
             (part::FROM_FILE, recurs_with(|it| it.is_from_file)),
             (part::OPTIONS, !options.is_empty()),
+            (part::RESULT, result.is_some()),
+            (part::SNOOZED, next_attempt.is_snoozed()),
         ]);
         payload.iter().for_each(|payload| self.text(payload.json()));
         recurrence.iter().for_each(|recurrence| self.recurrence(recurrence));
@@ -169,6 +173,7 @@ impl<O: Out> Packer<O> {
         if let Some(kept) = run_payload.as_deref() {
             self.text(kept.as_ref().map_or("", Payload::json));
         }
+        result.iter().for_each(|result| self.text(result.json()));
         // The newest first, since it ended when the job did.
         for (older, attempt) in history.iter().enumerate().rev() {
             self.attempt(attempt, older > 0);
@@ -279,11 +284,13 @@ impl<'a> Unpacker<'a> {
                 next_attempt: {
                     let failures = if has(part::FAILURES) { self.number() as u32 } else { 0 };
                     NextAttempt::from_parts(has(part::RETRY_AT).then(|| self.time()), failures)
+                        .snoozed_if(has(part::SNOOZED))
                 },
                 finished_at: has(part::FINISHED_AT).then(|| self.time()),
                 error: has(part::ERROR).then(|| RunError::from_text(self.text())),
                 claim: has(part::CLAIM).then(|| Box::new(self.claim())),
                 run_payload: has(part::RUN_PAYLOAD).then(|| Box::new(Payload::unless_empty(self.text()))),
+                result: has(part::RESULT).then(|| Payload::unchecked(self.text())),
             },
             history: if has(part::HISTORY) { self.history() } else { ThinVec::new() },
         }

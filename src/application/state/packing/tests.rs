@@ -48,7 +48,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
         output: text(rng).into(),
     };
     let mut options = JobOptions::default();
-    maybe(rng, text).into_iter().for_each(|text| options.restore("for_tests", &text).unwrap());
+    maybe(rng, text).into_iter().for_each(|text| options.restore("traceparent", &text).unwrap());
     Detail {
         options,
         payload: maybe(rng, payload),
@@ -59,7 +59,9 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
             next_attempt: NextAttempt::from_parts(
                 maybe(rng, time),
                 maybe(rng, |rng| rng.u32(..)).unwrap_or(0),
-            ),
+            )
+            .snoozed_if(rng.bool()),
+            result: maybe(rng, payload),
             finished_at: maybe(rng, time),
             error: maybe(rng, text).map(|text| RunError::from_text(&text)),
             claim: maybe(rng, claim).map(Box::new),

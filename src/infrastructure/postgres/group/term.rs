@@ -126,7 +126,7 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
             Ok(page) => {
                 let jobs = page.calls.iter().filter_map(|call| call.job.as_ref());
                 self.desk.page_portion.note_success(
-                    jobs.map(|job| job.view().stored_bytes()).sum(),
+                    jobs.map(|new| new.job.view().stored_bytes()).sum(),
                     took,
                     patience,
                 );

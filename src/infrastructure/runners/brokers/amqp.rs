@@ -354,7 +354,7 @@ fn encode(attempt: &Attempt) -> Encoded {
         .with_content_type(message.content_type().into());
     if let Some(trace) = attempt.trace {
         let mut headers = FieldTable::default();
-        headers.insert("traceparent".into(), AMQPValue::LongString(trace.parent_header().into()));
+        headers.insert("traceparent".into(), AMQPValue::LongString(trace.to_string().into()));
         properties = properties.with_headers(headers);
     }
     (message, properties)

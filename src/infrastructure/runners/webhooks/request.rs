@@ -121,7 +121,7 @@ impl Template {
         add("ztick-job-id", &Cow::from(utf8_percent_encode(&attempt.job, ESCAPED)));
         add("ztick-attempt", digits.format(attempt.number));
         if let Some(trace) = attempt.trace {
-            add("traceparent", &trace.parent_header());
+            add("traceparent", &trace.to_string());
         }
         bytes.extend_from_slice(b"\r\n");
         bytes.extend_from_slice(body.as_bytes());

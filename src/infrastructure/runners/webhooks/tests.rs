@@ -11,8 +11,8 @@ use rustix::net::listen;
 
 use super::{super::tests::attempt, *};
 use crate::{
-    application::ports::{FailureKind, Lease, Trace},
-    domain::Reach,
+    application::ports::{FailureKind, Lease},
+    domain::{Reach, Trace},
     infrastructure::mailbox::{Wake, mailbox},
 };
 
@@ -50,12 +50,12 @@ fn answer_one(listener: &TcpListener) {
 #[test]
 fn a_webhook_carries_the_trace_and_times_out() {
     let ((webhooks, finished), listener) = (webhooks(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let trace = Trace { trace_id: 0xa, span_id: 0xb };
+    let trace = Trace::sampled(0xa, 0xb);
     webhooks.start(Attempt { trace: Some(trace), ..get("1.test", &listener) }, Duration::from_secs(1));
     let timed_out = Outcome::failure_of_kind(FailureKind::Unanswered, "timed out after 1s");
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, timed_out);
     let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
-    assert!(request.contains(&format!("traceparent: {}\r\n", trace.parent_header())), "{request}");
+    assert!(request.contains(&format!("traceparent: {}\r\n", trace.to_string())), "{request}");
 }
 
 #[test]

@@ -1,35 +1,26 @@
 //! `ztick job`.
 
-use std::{
-    io::{self, Write},
-    path::PathBuf,
-    process::ExitCode,
-    thread,
-    time::Duration,
-};
+use std::{path::PathBuf, process::ExitCode, time::Duration};
 
 use clap::{ArgGroup, Args, Subcommand};
 
 use super::{
     Options,
     actions::Act,
-    connection::{CLIENT_REPLY_TIMEOUT, Connection, Failure},
+    connection::{Connection, Failure},
     history::entries_of,
     import,
-    job_view::{HEADS, Job, explain},
+    job_view::{HEADS, Job, print},
     logs,
     many::Filter,
     option_args::OptionArgs,
-    payload_option, print_listing, quoted, quoted_id, warn, write_id_option,
+    payload_option, print_listing, quoted, quoted_id, wait, warn, write_id_option,
 };
 use crate::{
     application::{Condition, ports::Clock},
-    domain::{Id, JobInput, Timestamp, duration, excerpt, terminal},
+    domain::{Id, JobInput, Timestamp, duration, excerpt},
     infrastructure::clock::SystemClock,
-    interfaces::{
-        cli::{Outcome, tell},
-        json,
-    },
+    interfaces::{cli::Outcome, json},
 };
 
 pub const EXAMPLES: &str = "\
@@ -67,6 +58,9 @@ pub enum Command {
         /// Only ids after this one
         #[arg(long, value_name = "ID", conflicts_with = "order")]
         after: Option<String>,
+        /// With --json: show the jobs' results too
+        #[arg(long)]
+        results: bool,
     },
     #[command(flatten)]
     Act(Act),
@@ -76,6 +70,9 @@ pub enum Command {
         /// Give up after this long, with status 1
         #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
         timeout: Option<Duration>,
+        /// Print what its worker has returned, as JSON, instead of the job
+        #[arg(long)]
+        result: bool,
     },
     /// Schedule the jobs of a CSV or JSON file, once every row has been checked
     #[command(after_help = import::EXAMPLES)]
@@ -89,7 +86,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Only {
-    /// Set a job only if its id is absent, if it has changed, if it has finished, or always [default: changed for a job that repeats]
+    /// Set a job only if its id is absent, if it has changed, if it has finished, if it is still only planned, or always [default: changed for a job that repeats]
     #[arg(long = "if", value_name = "CONDITION", ignore_case = true, value_parser = Condition::ALL.map(|it| it.name().unwrap_or_default()))]
     condition: Option<String>,
 }
@@ -119,16 +116,18 @@ pub fn run(command: Command, options: &Options) -> Outcome {
         Command::Act(act) => act.run(options),
         Command::Logs { id, follow } => logs::run(options, &id, follow),
         Command::Get { id } => get(options, &id),
-        Command::List { prefix, filter, order, after } => {
+        Command::List { results: true, .. } if !options.json => Err("--results goes only with --json".into()),
+        Command::List { prefix, filter, order, after, results } => {
             let prefix = quoted(&Id::parse_pattern(&prefix.unwrap_or_default())?);
             let order = order.map(|order| format!(" order={order}")).unwrap_or_default();
             let after =
                 after.map_or(Ok(String::new()), |id| quoted_id(&id).map(|id| format!(" after={id}")))?;
-            let query = format!("QUERY {prefix} format=json{}{order}{after}", filter.words());
+            let query =
+                format!("QUERY {prefix} format=json{}{order}{after} results={results}", filter.words());
             let cells = |row: &str| serde_json::from_str(row).map(|job: Job| job.cells());
             print_listing(options, &query, (HEADS, "no jobs"), cells)
         }
-        Command::Wait { id, timeout } => wait(options, &id, timeout),
+        Command::Wait { id, timeout, result } => wait::run(options, &id, timeout, result),
         Command::Import { file, only } => import::run(
             options,
             &file,
@@ -206,60 +205,5 @@ impl Set {
         );
         line.extend(self.only.condition.as_ref().map(|condition| format!(" if={condition}")));
         Ok(line + &write_id_option())
-    }
-}
-
-fn print(options: &Options, json: &str, as_text: impl Fn(&Job) -> io::Result<()>) -> Outcome {
-    if options.json {
-        writeln!(io::stdout(), "{}", terminal::json(json))?;
-    } else {
-        as_text(&serde_json::from_str(json)?)?;
-    }
-    Ok(ExitCode::SUCCESS)
-}
-
-/// It outlasts a restart or a failover, though not a daemon that is absent to begin with.
-#[allow(clippy::disallowed_methods, reason = "the daemon does not announce that a job has finished")]
-fn wait(options: &Options, id: &str, timeout: Option<Duration>) -> Outcome {
-    let (show, start) = (format!("SHOW {}", quoted_id(id)?), SystemClock.monotonic());
-    let (mut connection, mut last_seen) = (Ok::<_, Failure>(Connection::to_leader(options)?), start);
-    let mut told = None;
-    loop {
-        let waited = SystemClock.monotonic() - start;
-        connection = match connection.and_then(|mut connection| Ok((connection.ask(&show)?, connection))) {
-            Ok((json, connection)) => {
-                let job: Job = serde_json::from_str(&json)?;
-                if job.never_ends() && timeout.is_none() {
-                    fail!("the job {} repeats without an end, so it never finishes", excerpt(id));
-                }
-                if let status @ ("executed" | "failed") = &*job.status
-                    && job.running.is_none()
-                {
-                    // The status must tell of the job, even if nobody reads the rest.
-                    let _ = print(options, &json, Job::print_row);
-                    let cause = terminal::text(job.error.as_deref().unwrap_or_default());
-                    let failure = || format!("the job {} failed: {cause}", excerpt(id)).into();
-                    return if status == "executed" { Ok(ExitCode::SUCCESS) } else { Err(failure()) };
-                }
-                // Other causes pass without anybody's help.
-                let cause = job
-                    .waiting
-                    .filter(|cause| ["no_rule", "no_worker", "paused", "held"].contains(&cause.as_str()));
-                if let Some(cause) = cause.filter(|cause| told.as_ref() != Some(cause)) {
-                    tell(&format!("ztick: the job {} waits ({})", excerpt(id), explain(&cause)));
-                    told = Some(cause);
-                }
-                last_seen = start + waited;
-                Ok(connection)
-            }
-            Err(failure) if failure.may_pass() && start + waited < last_seen + CLIENT_REPLY_TIMEOUT => {
-                Connection::to_leader(options)
-            }
-            Err(failure) => return Err(failure.naming("job", id)),
-        };
-        if let Some(timeout) = timeout.filter(|timeout| waited >= *timeout) {
-            fail!("the job {} has not finished within {}", excerpt(id), duration::format(timeout));
-        }
-        thread::sleep((waited / 10).clamp(Duration::from_millis(5), Duration::from_millis(200)));
     }
 }

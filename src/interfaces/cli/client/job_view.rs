@@ -3,16 +3,18 @@
 use std::{
     collections::HashMap,
     io::{self, Write},
+    process::ExitCode,
 };
 
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::{entry_view::Entry, table::Table};
+use super::{Options, entry_view::Entry, table::Table};
 use crate::{
     application::ports::Clock,
     domain::{JOB_OPTIONS, Timestamp, limits, terminal},
     infrastructure::clock::SystemClock,
+    interfaces::cli::Outcome,
 };
 
 pub const HEADS: [&str; 7] = ["ID", "STATUS", "WHEN", "TIME", "REPEATS", "LAST RUN", "ERROR"];
@@ -26,6 +28,8 @@ pub struct Job {
     pub status: String,
     pub execution: i64,
     payload: Option<Box<RawValue>>,
+    pub result: Option<Box<RawValue>>,
+    run_id: Option<String>,
     every: Option<String>,
     cron: Option<String>,
     tz: Option<String>,
@@ -58,6 +62,7 @@ pub struct Running {
     pub output_bytes: u64,
     pub pid: Option<u32>,
     pub worker: Option<String>,
+    pub progress: Option<Box<RawValue>>,
 }
 
 /// Jobs that have just been changed.
@@ -158,7 +163,13 @@ impl Job {
             ("source", self.from_file.then(|| "a file of the daemon's".into())),
             ("retry", self.retry_at.as_deref().map(readable)),
             ("error", self.error.clone()),
+            ("run id", self.run_id.clone()),
             ("payload", self.payload.as_ref().map(|json| json.get().to_owned())),
+            ("result", self.result.as_ref().map(|json| json.get().to_owned())),
+            (
+                "progress",
+                self.running.as_ref().and_then(|running| Some(running.progress.as_ref()?.get().to_owned())),
+            ),
         ];
         let next = self
             .next
@@ -213,6 +224,16 @@ impl Job {
     }
 }
 
+/// Prints a job as JSON if the options ask for that.
+pub fn print(options: &Options, json: &str, as_text: impl Fn(&Job) -> io::Result<()>) -> Outcome {
+    if options.json {
+        writeln!(io::stdout(), "{}", terminal::json(json))?;
+    } else {
+        as_text(&serde_json::from_str(json)?)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
 fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<String>>, D::Error> {
     Option::deserialize(field).map(Some)
 }
@@ -228,6 +249,7 @@ pub fn explain(waiting: &str) -> String {
         "held" => "everything is held until `ztick unhold`",
         "paused" => "it or its rule is paused",
         "retry" => "its next attempt is not due yet",
+        "snoozed" => "its worker has asked to get it again later",
         "rate" => "its rule starts jobs no faster than its rate",
         "concurrency" => "its rule has as many attempts under way as it may",
         "workers" => {
@@ -235,9 +257,10 @@ pub fn explain(waiting: &str) -> String {
         }
         "webhooks" => "its rule has its share of the daemon's webhooks in flight",
         "open_runs" => "its rule has its share of the daemon's open runs",
-        "memory" => "the daemon has no memory for more errors, or for more of its rule's keys",
+        "memory" => "the daemon has no memory for more errors or results, or for more of its rule's keys",
         "quota" => "its namespace has as many attempts under way as its quota allows",
         "key" => "its key has as many attempts as its rule allows, at once or in this time",
+        "workers_busy" => "its rule's workers are all busy",
         "no_worker" => "no worker is asking for its rule's jobs",
         "no_rule" => "no rule matches its id; see `ztick rule set --help`",
         "order" => "an earlier job was turned away, and goes first",

@@ -146,6 +146,7 @@ mod tests {
             output_bytes: all.len() as u64,
             pid: None,
             worker: None,
+            progress: None,
         }
     }
 

@@ -95,13 +95,14 @@ impl Filter {
     }
 }
 
-pub fn run(action: BulkAction, selection: &Selection, options: &Options) -> Outcome {
+/// `words_after` are options for each single job, each after a space.
+pub fn run(action: BulkAction, selection: &Selection, words_after: &str, options: &Options) -> Outcome {
     let Selection { ids, prefix, all, filter, dry_run, yes } = selection;
     let prefix = match prefix.as_deref() {
         Some("") => return Err("--prefix is empty; if every job is meant, give --all".into()),
         Some(prefix) => quoted(&Id::parse_pattern(prefix)?),
         None if *all => quoted(""),
-        None => return each(&action.name().to_uppercase(), ids, options),
+        None => return each(&action.name().to_uppercase(), ids, words_after, options),
     };
     let (verb, done) = match action {
         BulkAction::Retry => ("Retry", "retried"),
@@ -139,14 +140,14 @@ pub fn run(action: BulkAction, selection: &Selection, options: &Options) -> Outc
 }
 
 /// One refusal does not keep the other jobs from their turn.
-pub fn each(verb: &str, ids: &[String], options: &Options) -> Outcome {
+pub fn each(verb: &str, ids: &[String], words_after: &str, options: &Options) -> Outcome {
     let words = ids.iter().map(|id| quoted_id(id)).collect::<Result<Vec<_>, _>>()?;
     let (mut connection, mut rows, mut status) =
         (Connection::to_leader(options)?, Rows::default(), ExitCode::SUCCESS);
     let mut shown = Vec::new();
     for (id, word) in ids.iter().zip(words) {
         let show = (verb != "REMOVE").then(|| format!("SHOW {word}"));
-        connection.send([&format!("{verb} {word}")].into_iter().chain(&show))?;
+        connection.send([&format!("{verb} {word}{words_after}")].into_iter().chain(&show))?;
         let (result, job) = (connection.reply(), show.map(|_| connection.reply()));
         match result {
             // The change is stored, even if the job or the daemon has gone since.

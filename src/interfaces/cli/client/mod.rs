@@ -12,6 +12,7 @@ mod many;
 mod option_args;
 pub mod rule;
 mod table;
+mod wait;
 pub mod work;
 
 use std::{

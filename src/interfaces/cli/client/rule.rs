@@ -20,7 +20,7 @@ use super::{
     warn,
 };
 use crate::{
-    domain::{Invalid, RULE_OPTIONS, RuleOptions, Target, excerpt, terminal},
+    domain::{Invalid, OptionKind, RULE_OPTIONS, RuleOptions, Target, excerpt, terminal},
     interfaces::{cli::Outcome, json},
 };
 
@@ -28,6 +28,7 @@ pub const EXAMPLES: &str = "\
 Examples:
   ztick rule set backup backup. shell 'tar czf /tmp/etc.tgz /etc'
   ztick rule set mail mail. --retries 5 --rate 10/s http POST https://example.com/mail
+  ztick rule update mail --rate 2/s --unset timeout
   ztick rule pause mail";
 
 const HEADS: [&str; 7] = ["ID", "PATTERN", "STATE", "RUNNER", "OPTIONS", "PENDING", "RUNNING"];
@@ -52,6 +53,9 @@ pub enum Command {
     /// Say what runs the jobs whose id starts with a pattern
     #[command(after_help = EXAMPLES)]
     Set(Box<Set>),
+    /// Change some options of a rule, and keep the others and its secrets
+    #[command(after_help = EXAMPLES)]
+    Update(Box<Update>),
     /// List the rules
     List,
     /// Remove a rule
@@ -75,16 +79,40 @@ pub struct Set {
     pattern: String,
     #[command(flatten)]
     options: OptionArgs<true>,
+    /// With absent, set the rule only if there is none of that id
+    #[arg(long = "if", value_name = "CONDITION", ignore_case = true, value_parser = ["absent", "always"])]
+    condition: Option<String>,
     /// shell COMMAND | direct PROGRAM ARGS... | http METHOD URL | amqp URL EXCHANGE KEY | redis URL COMMAND KEY |
     /// awf WORKFLOW [--input K=V]... | worker
     #[arg(required = true, trailing_var_arg = true)]
     runner: Vec<String>,
 }
 
+#[derive(Args)]
+pub struct Update {
+    id: String,
+    /// The start of the ids of its jobs
+    #[arg(long)]
+    pattern: Option<String>,
+    #[command(flatten)]
+    options: OptionArgs<true>,
+    /// Take an option away. For a single header or variable, write headers.NAME or env.NAME
+    #[arg(long, value_name = "OPTION")]
+    unset: Vec<String>,
+    /// Another runner, as for `ztick rule set`. Every secret must then be given anew, or unset
+    #[arg(trailing_var_arg = true)]
+    runner: Vec<String>,
+}
+
 pub fn run(command: Command, options: &Options) -> Outcome {
     let (verb, id, rest) = match &command {
         Command::List => return print_listing(options, "LISTRULES format=json", (HEADS, "no rules"), cells),
-        Command::Set(set) => ("RULE PUT", &set.id, set.json()?.to_string()),
+        Command::Set(set) => (
+            "RULE PUT",
+            &set.id,
+            format!("if={} {}", set.condition.as_deref().unwrap_or("always"), set.json()?),
+        ),
+        Command::Update(update) => ("RULE PATCH", &update.id, update.json()?.to_string()),
         Command::Remove { id } => ("REMOVERULE", id, String::new()),
         Command::Pause { id } => ("PAUSE", id, String::new()),
         Command::Resume { id } => ("RESUME", id, String::new()),
@@ -94,6 +122,9 @@ pub fn run(command: Command, options: &Options) -> Outcome {
     // Beforehand, since a job that is due fails as soon as its rule has gone. The rule is changed whatever becomes of this.
     let orphan = match &command {
         Command::Set(set) => first_orphan(id, Some(&set.pattern), &mut connection).ok().flatten(),
+        Command::Update(update) if update.pattern.is_some() => {
+            first_orphan(id, update.pattern.as_deref(), &mut connection).ok().flatten()
+        }
         Command::Remove { .. } => first_orphan(id, None, &mut connection).ok().flatten(),
         _ => None,
     };
@@ -180,17 +211,50 @@ fn warn_of_orphan(id: &str, connection: &mut Connection) -> Result<(), Box<dyn E
     Ok(())
 }
 
-impl Set {
-    fn json(&self) -> Result<Value, Invalid> {
-        let (runner, args) = self.runner.split_first().expect("clap requires it");
+/// A rule's JSON with these options, and with the runner unless that is empty.
+fn rule_json(options: &OptionArgs<true>, runner: &[String]) -> Result<Value, Invalid> {
+    let mut rule = json!({});
+    if let Some((runner, args)) = runner.split_first() {
         if let Err(why) = Target::from_arguments(runner, args.iter().collect()) {
             let has_option = args.iter().any(|word| word.starts_with("--") && word != "--input");
             return Err(if has_option { invalid!("{why}; options go before the runner") } else { why });
         }
-        let mut checked = RuleOptions::default();
-        self.options.0.iter().try_for_each(|(option, value)| checked.set(option.name, value))?;
-        let mut rule = json!({"pattern": self.pattern, "runner": runner, "args": args});
-        json::members(self.options.0.clone()).into_iter().for_each(|(field, value)| rule[field] = value);
+        rule = json!({"runner": runner, "args": args});
+    }
+    let mut checked = RuleOptions::default();
+    options.0.iter().try_for_each(|(option, value)| checked.set(option.name, value))?;
+    json::members(options.0.clone()).into_iter().for_each(|(field, value)| rule[field] = value);
+    Ok(rule)
+}
+
+impl Update {
+    fn json(&self) -> Result<Value, Invalid> {
+        let mut patch = rule_json(&self.options, &self.runner)?;
+        self.pattern.iter().for_each(|pattern| patch["pattern"] = json!(pattern));
+        for path in &self.unset {
+            let (name, key) = path.split_once('.').map_or((&**path, None), |(name, key)| (name, Some(key)));
+            let name = name.replace('-', "_");
+            let option =
+                RULE_OPTIONS.iter().map(|it| &it.info).find(|it| [it.name, it.field()].contains(&&*name));
+            let option = option.ok_or_else(|| invalid!("--unset: unknown option {}", excerpt(path)))?;
+            match (key, option.kind) {
+                (None, _) if patch.get(option.field()).is_none() => patch[option.field()] = Value::Null,
+                (Some(key), OptionKind::Pairs { .. }) => patch[option.field()][key] = Value::Null,
+                (None, _) => return Err(invalid!("{name} is both given and unset")),
+                (Some(_), _) => return Err(invalid!("--unset: {name} has no parts")),
+            }
+        }
+        if patch == json!({}) {
+            return Err(invalid!("nothing to change; give an option, such as --rate 2/s"));
+        }
+        Ok(patch)
+    }
+}
+
+impl Set {
+    fn json(&self) -> Result<Value, Invalid> {
+        let mut rule = rule_json(&self.options, &self.runner)?;
+        rule["pattern"] = json!(self.pattern);
         Ok(rule)
     }
 

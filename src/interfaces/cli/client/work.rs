@@ -30,8 +30,8 @@ use super::{
     quoted, quoted_id, warn,
 };
 use crate::{
-    application::ports::{self, Attempt, AttemptResult, Clock, FailureKind, Live, Trace},
-    domain::{Id, Payload, Rule, Target, Timestamp, duration, excerpt, limits},
+    application::ports::{self, Attempt, AttemptResult, Clock, FailureKind, Live},
+    domain::{Id, Payload, Rule, Target, Timestamp, Trace, duration, excerpt, limits},
     infrastructure::{
         clock::SystemClock,
         host,
@@ -265,6 +265,7 @@ impl Slot<'_> {
                 format!("EXTEND {token} lease=1ms output={output}")
             }
             AttemptResult::Succeeded => format!("DONE {token} output={output}"),
+            AttemptResult::Snoozed(_) => unreachable!("no program can ask for that"),
             AttemptResult::Withdrawn { shortage } => {
                 warn(&format!("the job {job} is handed back: {}", shortage.as_deref().unwrap_or_default()));
                 thread::sleep(RETRY_PAUSE);
@@ -335,7 +336,8 @@ impl Row {
             is_retry: self.attempt > 1,
             started_at: SystemClock.now(),
             started: SystemClock.monotonic(),
-            trace: self.traceparent.as_deref().and_then(Trace::from_parent_header),
+            trace: self.traceparent.as_deref().and_then(|text| Trace::parse(text).ok()),
+            origin: None,
             lease: None,
         }
     }

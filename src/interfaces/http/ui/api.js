@@ -5,10 +5,10 @@ import { toast } from "./dom.js";
 /**
  * @typedef {{number: number, rule?: string, started_at: string, duration_ms: number, success: boolean,
  *   error?: string, output: string}} Attempt
- * @typedef {{attempt: number, started_at: string, output: string, pid?: number, worker?: string}} Running
+ * @typedef {{attempt: number, started_at: string, output: string, pid?: number, worker?: string, progress?: unknown}} Running
  * @typedef {{id: string, status: string, execution_at: string, payload?: unknown, every?: string, cron?: string,
  *   tz?: string, until?: string, jitter?: string, missed?: string, paused?: boolean, from_file?: boolean,
- *   next?: string[], retry_at?: string, error?: string, attempts?: Attempt[],
+ *   next?: string[], retry_at?: string, error?: string, attempts?: Attempt[], priority?: number, result?: unknown,
  *   last_run_at?: string, rule?: string | null, waiting?: string, running?: Running}} Job
  * @typedef {{id: string, pattern: string, paused: boolean, runner: Record<string, string | string[]>,
  *   pending: number, running: number, claimers?: number, recent_failures?: number, last_success_at?: string, from_file?: boolean}} Rule

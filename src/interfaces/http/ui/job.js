@@ -16,10 +16,12 @@ const WAITING = {
   workers: "Its rule has its share of the daemon's slots for processes, or the daemon is shutting down.",
   webhooks: "Its rule has its share of the daemon's webhooks in flight.",
   open_runs: "Its rule has its share of the daemon's open runs.",
-  memory: "The daemon has no memory for more errors, or for more of its rule's keys.",
+  memory: "The daemon has no memory for more errors or results, or for more of its rule's keys.",
   held: "Everything is held.",
   quota: "Its namespace has as many attempts under way as its quota allows.",
   key: "Its key has as many attempts as its rule allows, at once or in this time.",
+  snoozed: "Its worker has asked to get it again later.",
+  workers_busy: "Its rule's workers are all busy.",
   no_worker: "No worker is asking for its rule's jobs.",
   no_rule: "No rule matches its id.",
   order: "An earlier job was turned away, and goes first.",
@@ -84,6 +86,7 @@ function render(job, rule) {
     ["Rule", rule ? el("div", {}, el("span", { className: "id" }, rule.id), " · ", ...describeRule(rule)) : noRule],
     ["Time", moment(job.execution_at, true)],
     ["Retry", job.retry_at && job.status === "planned" && moment(job.retry_at, true)],
+    ["Priority", job.priority?.toString()],
     ["Repeats", repeats(job)],
     ["Next", job.next && el("div", {}, ...job.next.map((time) => el("div", {}, moment(time, true))))],
   ];
@@ -99,17 +102,26 @@ function render(job, rule) {
     el("div", {}, ...(attempts.length > 0 ? attempts : [none("None yet")])),
     el("h3", {}, "Payload"),
     job.payload === undefined ? none("None") : el("pre", { tabIndex: 0 }, JSON.stringify(job.payload, null, 2)),
+    ...(job.result === undefined ? [] : [el("h3", {}, "Result"), el("pre", { tabIndex: 0 }, JSON.stringify(job.result, null, 2))]),
   ];
 }
 
 /** @param {import("./api.js").Running} running */
-function renderRunning({ attempt, started_at: start, output, pid, worker }) {
+function renderRunning({ attempt, started_at: start, output, pid, worker, progress }) {
   return el(
     "div",
     { className: "attempt" },
     el("p", {}, status("running"), ` · attempt ${attempt}${pid ? ` · process ${pid}` : ""}${worker ? ` · held by ${worker}` : ""} · started `, moment(start)),
+    progress !== undefined && renderProgress(progress),
     output && el("pre", { id: "live", tabIndex: 0 }, output),
   );
+}
+
+/** A bar if it has the numbers `done` and `total`. @param {unknown} progress */
+function renderProgress(progress) {
+  const { done, total } = Object(progress);
+  if (typeof done !== "number" || typeof total !== "number" || total <= 0) return el("p", {}, JSON.stringify(progress));
+  return el("p", {}, el("progress", { max: total, value: done, ariaLabel: "Progress" }), ` ${done} of ${total}`);
 }
 
 /** @param {import("./api.js").Attempt} attempt */

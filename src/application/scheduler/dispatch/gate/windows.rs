@@ -73,7 +73,7 @@ impl Windows {
         let Some(learnt) = self.by_rule.get_mut(&rule.id) else { return };
         let verdict = match &outcome.result {
             _ if !learnt.is_for(rule, first) => None,
-            AttemptResult::Withdrawn { .. } => None,
+            AttemptResult::Withdrawn { .. } | AttemptResult::Snoozed(_) => None,
             AttemptResult::Succeeded => Some(Verdict::Delivered),
             // No key is the cause of a connection that cannot be made.
             AttemptResult::Failed(failure) if failure.kind == FailureKind::Unreachable => {

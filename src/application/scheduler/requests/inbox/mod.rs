@@ -15,7 +15,7 @@ use super::routing::serve;
 use crate::{
     application::{
         api::{Admission, Arrival, Caller, Code, Command, Condition, JobAction, Refusal, Reply},
-        ports::{Call, FoundCalls, Receipt, SharedStore},
+        ports::{Call, FoundCalls, Importance, Receipt, SharedStore},
         scheduler::{
             parts::Parts,
             storage::{NOBODY, WriteQueue},
@@ -24,7 +24,7 @@ use crate::{
         slices::{Allowance, Cost},
         state::StoredSize,
     },
-    domain::{Author, Job, Scope},
+    domain::{Author, Entry, HistoryEvent, Scope},
 };
 
 #[derive(Default)]
@@ -83,7 +83,7 @@ impl Inbox {
             && let Some((_, call)) = self.page.as_ref().and_then(Calls::last_key_value)
         {
             allowance.spend(
-                Cost::STEP + Cost::bytes(call.job.as_ref().map_or(0, |job| job.view().stored_bytes())),
+                Cost::STEP + Cost::bytes(call.job.as_ref().map_or(0, |new| new.job.view().stored_bytes())),
             );
             match apply(call, parts) {
                 Ok(true) => self.take(call.receipt.clone(), &mut parts.storage.queue),
@@ -152,18 +152,30 @@ impl Inbox {
 fn apply(call: &Call, parts: &mut Parts) -> Result<bool, Refusal> {
     let (scope, author) = (&Scope::default(), &Arc::new(Author::named("sql")));
     let caller = Caller { client: NOBODY, behind: false, scope, author, arrival: Arrival::default() };
-    let condition = if call.last_removal.is_some() { Condition::Always } else { Condition::Usual };
-    let set = |job: Job| Command::set_job(job.into(), condition);
-    let remove = || Command::Job(JobAction::Remove, call.receipt.id.clone());
-    match serve(parts, caller, call.job.clone().map_or_else(remove, set)) {
-        Admission::Busy(_) => Ok(false),
-        Admission::Now(Reply::Refused(refusal)) if refusal.code == Code::Conflict => {
-            log::warn!("a call of set_job or remove_job is dropped: {refusal}");
-            Ok(true)
+    let (id, fault) = (&call.receipt.id, call.job.as_ref().and_then(|new| new.job.view().error()));
+    let condition = match (fault, call.last_removal) {
+        (Some(_), _) => Condition::Absent,
+        (None, Some(_)) => Condition::Always,
+        (None, None) => Condition::Usual,
+    };
+    let remove = || Command::Job(JobAction::Remove, id.clone());
+    let command = call.job.clone().map_or_else(remove, |new| Command::set_job(new, condition));
+    let conflict = match serve(parts, caller, command) {
+        Admission::Busy(_) => return Ok(false),
+        Admission::Now(Reply::Refused(refusal)) if [Code::Conflict, Code::Exists].contains(&refusal.code) => {
+            Some(refusal.message)
         }
-        Admission::Now(Reply::Refused(refusal)) => Err(refusal),
-        Admission::Now(_) | Admission::Later => Ok(true),
+        Admission::Now(Reply::Refused(refusal)) => return Err(refusal),
+        Admission::Now(_) | Admission::Later => None,
+    };
+    if let Some(cause) = fault.or(conflict.as_deref()) {
+        log::warn!(job:% = id; "a call of set_job or remove_job for {id} is dropped: {cause}");
+        parts.ports.remember(Importance::High, |at| Entry {
+            error: Some(cause.into()),
+            ..Entry::of_change(HistoryEvent::Refused, id, author, at)
+        });
     }
+    Ok(true)
 }
 
 fn by_id(calls: Vec<Call>) -> Calls {

@@ -96,8 +96,16 @@ impl Client {
             let is_fitting =
                 |id: &&str| node.checker.model.rule(id).is_some_and(|rule| rule.target.is_worker());
             let fitting: Vec<_> = workload::RULES.into_iter().filter(is_fitting).collect();
-            let rule = rng.choice(fitting).filter(|_| rng.u8(..20) > 0).unwrap_or(workload::RULES[0]);
-            return self.claim(Id::unchecked(rule), Duration::from_millis(rng.u64(..3) * 300), rng);
+            let rule =
+                rng.choice(&fitting).copied().filter(|_| rng.u8(..20) > 0).unwrap_or(workload::RULES[0]);
+            self.claim(Id::unchecked(rule), Duration::from_millis(rng.u64(..3) * 300), rng);
+            if let State::Asking(Command::Claim(request)) = &mut self.state {
+                fitting
+                    .into_iter()
+                    .filter(|_| rng.bool())
+                    .for_each(|rule| request.set("also", rule).unwrap());
+            }
+            return;
         }
         let mut updates = Vec::new();
         for _ in 0..rng.usize(1..=self.tokens.len().min(3)) {
@@ -111,6 +119,8 @@ impl Client {
             update.failure = workload::outcome(rng, true).as_failure().unwrap().clone();
             update.failure.kind = if rng.u8(..6) == 0 { FailureKind::Final } else { FailureKind::Ordinary };
             update.lease = rng.bool().then(|| Duration::from_millis(rng.u64(LEASES_MS)));
+            update.value = workload::payload(rng).filter(|_| action == Done);
+            update.delay = (action == Release && rng.bool()).then(|| Duration::from_millis(rng.u64(..900)));
             // Otherwise it has died with the job.
             updates.extend((rng.u8(..6) > 0).then_some(update));
         }
@@ -120,7 +130,8 @@ impl Client {
     pub fn claim(&mut self, rule: Id, wait: Duration, rng: &mut Rng) {
         let (worker, lease) =
             (Id::unchecked(&self.id.0.to_string()), Duration::from_millis(rng.u64(LEASES_MS)));
-        self.ask(Command::Claim(Box::new(ClaimRequest { rule, max: rng.usize(1..4), wait, lease, worker })));
+        let request = ClaimRequest { max: rng.usize(1..4), wait, lease, worker, ..ClaimRequest::new(rule) };
+        self.ask(Command::Claim(Box::new(request)));
     }
 
     /// Closes its sending side.

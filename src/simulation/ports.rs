@@ -16,10 +16,10 @@ use crate::{
         RECORD_HEAD_BYTES, Record, StoredSize, encode_record,
         ports::{
             Attempt, Clock, Event, Finished, LogStore, MemoryGauge, Moment, Persistence, Ports, Role, Runner,
-            SharedEvent, SharedStore, StoreError, StoreEvent, Telemetry, Trace,
+            SharedEvent, SharedStore, StoreError, StoreEvent, Telemetry,
         },
     },
-    domain::{Id, Rule, Timestamp},
+    domain::{Id, Rule, Timestamp, Trace},
     infrastructure::postgres::group::Timer,
 };
 

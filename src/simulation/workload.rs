@@ -6,8 +6,8 @@ use fastrand::Rng;
 
 use crate::{
     application::{
-        Bounds, Bulk, BulkAction, Command, Condition, Declared, Files, Filter, JobAction, Listing, Order,
-        Ranking, Settings,
+        Bounds, Bulk, BulkAction, Cancel, Command, Condition, Declared, Files, Filter, JobAction, Listing,
+        Order, Ranking, Settings, WaitRequest,
         ports::{AttemptResult, Failure, FailureKind, Outcome},
     },
     domain::{
@@ -94,7 +94,10 @@ pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {
     match rng.u8(..if features.schedules { 54 } else { 42 }) {
         0..=11 => {
             let new = NewJob::from(job(rng, job_id, now)).with_write_id(write_id(rng));
-            Command::set_job(new, [Condition::Usual, Condition::Always][rng.usize(..2)])
+            Command::set_job(
+                new,
+                [Condition::Usual, Condition::Always, Condition::Planned][rng.usize(..5) % 3],
+            )
         }
         12..=15 => {
             let (ids, write_id) =
@@ -106,7 +109,8 @@ pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {
         }
         16..=18 => Command::Job(JobAction::Remove, job_id),
         19..=20 => Command::Job(JobAction::Run, job_id),
-        21..=22 => Command::GetJob(job_id),
+        21..=22 if rng.bool() => Command::GetJob(job_id),
+        21..=22 => Command::Wait(WaitRequest { id: job_id, wait: Duration::from_millis(rng.u64(1..2000)) }),
         23..=24 => Command::ListJobs(listing(rng, now)),
         25..=28 => Command::SetRule(Box::new(NewRule {
             rule: rule(features, rng, rule_id),
@@ -116,7 +120,8 @@ pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {
         29 => Command::RemoveRule(rule_id),
         30 if rng.u8(..4) == 0 => Command::Hold(true),
         30 => Command::PauseRule(rule_id),
-        31..=34 => Command::Job(JobAction::Cancel, job_id),
+        31 => Command::cancel(job_id, Cancel { run_id: None, is_forced: true }),
+        32..=34 => Command::Job(JobAction::Cancel, job_id),
         35..=36 => Command::Job(JobAction::Retry, job_id),
         37..=38 => Command::Bulk(Box::new(bulk(rng, now))),
         39 if rng.u8(..4) == 0 => Command::Compact(None),
@@ -191,7 +196,7 @@ pub fn outcome(rng: &mut Rng, is_outage: bool) -> Outcome {
         retry_after: (rng.u8(..8) == 0).then(|| Duration::from_millis(rng.u64(..400))),
     };
     let result = if fails { AttemptResult::Failed(failure) } else { AttemptResult::Succeeded };
-    Outcome { result, output: vec![b'x'; rng.usize(..40)] }
+    Outcome { result, value: None, output: vec![b'x'; rng.usize(..40)] }
 }
 
 pub fn cron_period(expression: &str) -> Duration {
@@ -234,12 +239,22 @@ fn write_id(rng: &mut Rng) -> Option<WriteId> {
 fn job(rng: &mut Rng, id: Id, now: Timestamp) -> Job {
     let (time, payload) = (time(rng, now), payload(rng));
     if rng.u8(..3) > 0 {
-        return Job::with_options(id, time, payload, None);
+        let mut input = prioritised(rng);
+        if rng.u8(..3) == 0 {
+            input.set("max_delay", &format!("{}ms", rng.u64(1..1500))).unwrap();
+        }
+        return input.job(id, time, payload, now).unwrap().job;
     }
     Terms::random(rng).job(id, Some(until(rng, time)), payload, time).job
 }
 
-fn payload(rng: &mut Rng) -> Option<Payload> {
+fn prioritised(rng: &mut Rng) -> JobInput {
+    let mut input = JobInput::default();
+    input.set("priority", ["-1", "1", "2", "0", "0", "0"][rng.usize(..6)]).unwrap();
+    input
+}
+
+pub fn payload(rng: &mut Rng) -> Option<Payload> {
     (rng.u8(..3) == 0).then(|| Payload::unchecked(&"7".repeat(rng.usize(1..200))))
 }
 
@@ -253,11 +268,17 @@ struct Terms {
     rhythm: usize,
     missed: Missed,
     has_jitter: bool,
+    input: JobInput,
 }
 
 impl Terms {
     fn random(rng: &mut Rng) -> Self {
-        Self { rhythm: rng.usize(..5), missed: Missed::ALL[rng.usize(..3)], has_jitter: rng.u8(..4) == 0 }
+        Self {
+            rhythm: rng.usize(..5),
+            missed: Missed::ALL[rng.usize(..3)],
+            has_jitter: rng.u8(..4) == 0,
+            input: prioritised(rng),
+        }
     }
 
     /// Each id mostly has the same rhythm, so that declaring it again revises it.
@@ -268,7 +289,7 @@ impl Terms {
     }
 
     fn job(self, id: Id, until: Option<Timestamp>, payload: Option<Payload>, time: Timestamp) -> NewJob {
-        let mut input = JobInput::default();
+        let mut input = self.input;
         match self.rhythm {
             0 | 1 => input.every = Some(["200ms", "0.7s"][self.rhythm].into()),
             _ => input.cron = Some(CRONS[self.rhythm % 2].0.into()),

@@ -8,9 +8,9 @@ use crate::{
         Admission, ClaimAction, ClaimRequest, ClaimStatus, Claimed, ClientId, Command, Scheduler, Update,
         ports::{Attempt, FailureKind, Outcome},
     },
-    domain::{Id, Job, Token},
+    domain::{Id, Job, Timestamp, Token},
     simulation::{
-        model::{Lease, Run},
+        model::{Lease, Run, occurrences::next_after},
         tally::{count, count_if},
     },
 };
@@ -42,6 +42,12 @@ impl Checker {
             let mut earlier = self.unanswered.iter().take(its.expect("a claim that nobody has asked for"));
             let passed = earlier.find(|request| self.waits_for(request, &claim.attempt.rule.id));
             assert!(passed.is_none(), "worker {} passes one that has waited longer", claim.worker);
+            let asked = its.and_then(|its| claim_of(&self.unanswered[its])).unwrap();
+            assert!(
+                asked.rules().any(|rule| *rule == claim.attempt.rule.id),
+                "a claim of a rule that nobody has named"
+            );
+            count_if(claim.attempt.rule.id != asked.rule, "claimed from a further rule");
         }
     }
 
@@ -74,12 +80,14 @@ impl Checker {
                 times_out_at: timeout.map_or(Duration::MAX, |timeout| now + timeout),
                 is_received: is_restored,
                 is_restored,
+                is_forced: false,
                 report: None,
             };
             if is_restored {
                 self.model.runs.insert(id.clone(), Run::new(attempt));
             } else {
-                self.unsent_claims.insert(lease.token, claimed(&attempt, &lease));
+                self.unsent_claims
+                    .insert(lease.token, claimed(&attempt, &lease, &self.model.state.jobs[&id]));
                 self.start(attempt);
             }
             self.model.runs.get_mut(&id).unwrap().lease = Some(lease);
@@ -132,6 +140,7 @@ impl Checker {
         let error = error.unwrap_or_else(|| panic!("a claim has succeeded without its worker: {id}"));
         let (kind, end, event) = match error {
             "lease expired" => (FailureKind::LeaseExpired, lease.ends_at, "lease expired"),
+            _ if run.is_cancelled() && lease.is_forced => (FailureKind::Ordinary, now, "forced"),
             _ if run.is_cancelled() => {
                 (FailureKind::Ordinary, lease.ends_at.min(lease.times_out_at), "lapsed")
             }
@@ -227,11 +236,17 @@ impl Checker {
                 lease.ends_at = now + lease.length;
                 return Some(ClaimStatus::Ok);
             }
-            ClaimAction::Done => Outcome::default(),
+            ClaimAction::Done => Outcome { value: update.value.clone(), ..Outcome::default() },
             ClaimAction::Fail => update.failure.clone().into(),
             ClaimAction::Release => Outcome::withdrawn(),
         };
         lease.report = Some(update.action);
+        self.snoozes.remove(&token);
+        if let Some((delay, job)) = update.delay.zip(self.model.state.jobs.get(&id)) {
+            let wall = self.model.now.wall;
+            let next = next_after(job, wall.max(job.time)).unwrap_or(Timestamp(i64::MAX));
+            self.snoozes.insert(token, wall.plus(delay).min(next).max(job.view().due().min(job.time)));
+        }
         self.end(&id, outcome);
         Some(ClaimStatus::Ok)
     }
@@ -239,7 +254,7 @@ impl Checker {
     /// Whether the request is a claim that waits for its first job of this rule.
     fn waits_for(&self, request: &Request, rule: &Id) -> bool {
         let waits = |asked: &ClaimRequest| {
-            asked.rule == *rule && self.model.now.monotonic < request.since + asked.wait
+            asked.rules().any(|it| it == rule) && self.model.now.monotonic < request.since + asked.wait
         };
         request.is_in_line && !request.has_stopped_waiting && claim_of(request).is_some_and(waits)
     }
@@ -258,10 +273,12 @@ fn claim_of(request: &Request) -> Option<&ClaimRequest> {
     if let Command::Claim(claim) = &request.command { Some(claim) } else { None }
 }
 
-fn claimed(attempt: &Attempt, lease: &Lease) -> Claimed {
+fn claimed(attempt: &Attempt, lease: &Lease, job: &Job) -> Claimed {
     Claimed {
         token: lease.token,
         job: attempt.job.clone(),
+        rule: attempt.rule.id.clone(),
+        priority: job.view().priority(),
         execution: attempt.execution,
         payload: attempt.payload.clone(),
         attempt: attempt.number,

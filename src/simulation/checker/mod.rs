@@ -12,6 +12,7 @@ mod refusals;
 mod requests;
 mod runs;
 mod storage;
+mod waits;
 mod writes;
 
 use std::{
@@ -28,7 +29,7 @@ use super::{
     workload::TENANT,
 };
 use crate::{
-    application::{Claimed, Command, Files, RuleView, Scheduler},
+    application::{Claimed, Command, Files, RuleView, Scheduler, WaitId},
     domain::{Id, Job, Status, Timestamp, Token},
 };
 
@@ -51,6 +52,11 @@ pub struct Checker {
     unmatched_since: BTreeMap<Id, Timestamp>,
     /// What the worker of each stored claim is about to be told.
     unsent_claims: BTreeMap<Token, Claimed>,
+    /// When each snoozed claim's job is to be due again.
+    snoozes: BTreeMap<Token, Timestamp>,
+    waits: BTreeMap<WaitId, waits::Wait>,
+    /// The jobs whose run has ended in this turn, as they then were. `None` for one that was removed.
+    ended_runs: Vec<(Id, Option<Job>)>,
     /// The rules as clients saw them after the last turn.
     shown_rules: BTreeMap<Id, RuleView>,
     /// Whether the node led in its last turn.
@@ -72,6 +78,7 @@ impl Checker {
         self.model.files = Files::default();
         self.unanswered.clear();
         self.unsent_claims.clear();
+        self.waits.clear();
         self.batches.failures = 0;
         self.pace.crashed();
         self.is_draining = false;
@@ -83,6 +90,7 @@ impl Checker {
 
     /// After a turn, and before its replies.
     pub fn turned(&mut self, scheduler: &Scheduler, sightings: Vec<Sighting>) {
+        self.ended_runs.clear();
         let sightings = self.follow_store(scheduler, sightings);
         if self.unanswered.iter().any(|request| matches!(request.command, Command::Claim(_))) {
             self.pace.last_claim = Some(self.model.now.monotonic);
@@ -126,11 +134,15 @@ impl Checker {
         let is_counting = time.is_some_and(|time| time.is_zero());
         assert!(is_counting || counted.is_none_or(|it| it.used == tenants), "the namespace is miscounted");
         self.expect_lateness_measured(time, scheduler);
+        self.expect_waits_watched(time);
         self.expect_claims_watched(time, self.is_at_rest(scheduler));
         if time.is_none_or(|time| time > Duration::from_secs(1) / u32::from(settings.framerate)) {
             // Where space is short, a first attempt may wait for other jobs' errors to go.
-            let is_full = stats.memory.used_bytes > stats.memory.budget_bytes || disk.was_short;
-            let is_postponing = is_full && shown.values().any(|job| job.view().error().is_some());
+            let is_full = stats.memory.used_bytes > stats.memory.budget_bytes
+                || disk.was_short
+                || settings.max_payload_bytes < 1 << 20
+                    && shown.values().any(|job| job.view().result().is_some());
+            let is_postponing = is_full && shown.values().any(selections::takes_room);
             let overdue = self.pace.overdue(&self.model).find(|job| {
                 let may_wait = is_postponing && job.view().failures() == 0 || self.is_held(job);
                 !may_wait && self.has_runner(job)
@@ -268,7 +280,12 @@ fn list_all(scheduler: &Scheduler) -> (BTreeMap<Id, Job>, BTreeMap<Id, RuleView>
     }
     let (mut rules, mut listing) = (BTreeMap::new(), Default::default());
     let mut add = |view: &RuleView| {
-        rules.insert(view.rule.id.clone(), RuleView { state: Default::default(), ..view.clone() }).is_none()
+        rules
+            .insert(
+                view.rule.id.clone(),
+                RuleView { state: Default::default(), workers: Vec::new(), ..view.clone() },
+            )
+            .is_none()
     };
     while !scheduler.reads().list_rules(&mut listing, &mut add) {}
     (jobs, rules)

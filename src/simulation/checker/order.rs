@@ -47,6 +47,7 @@ impl TurnedAway {
                 && !may_expire
                 && !other.view().is_paused()
                 && model.are_in_line(rule, &job.id, &other.id)
+                && other.view().priority() >= job.view().priority()
                 && other.view().first_due() < job.time
         })
     }

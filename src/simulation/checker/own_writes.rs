@@ -87,13 +87,19 @@ impl Checker {
             {
                 let mut start = keeping(Status::Triggered);
                 start.state.claim = found.state.claim.clone();
+                start.state.result = None;
                 (step(start), Effect::None)
             }
             // The stored start of an attempt that was not made is undone.
             (Record::Progress(_), None)
                 if job.status == Status::Triggered && !self.inherited.contains(id) =>
             {
-                (step(keeping(Status::Planned)), Effect::None)
+                let mut undone = keeping(Status::Planned);
+                if let Some(&at) = job.view().claim().and_then(|claim| self.snoozes.get(&claim.token)) {
+                    undone.state.next_attempt = NextAttempt::Snoozed { at, failures: job.view().failures() };
+                    count("snoozed");
+                }
+                (step(undone), Effect::None)
             }
             _ => panic!("{record:?} has no cause, for {job:?} and {run:?}"),
         };

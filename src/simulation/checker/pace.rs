@@ -130,7 +130,7 @@ impl Pace {
         }
     }
 
-    /// The jobs of the same rule that were due before this one, and could have been admitted instead.
+    /// The jobs of the same rule that have a higher priority than this one, or the same and were due before it. They could have been admitted instead.
     pub fn passed_over<'a>(
         &'a self,
         job: &'a Job,
@@ -140,10 +140,11 @@ impl Pace {
         // A recurring job may have caught up since it was due.
         let is_in_order = |job: &Job| job.view().recurrence().is_none();
         self.due(model).filter(move |other| {
-            is_in_order(job)
+            let is_earlier = is_in_order(job)
                 && is_in_order(other)
                 && job.view().failures() == 0
-                && other.view().due() < job.view().due()
+                && other.view().due() < job.view().due();
+            (other.view().priority(), is_earlier) > (job.view().priority(), false)
                 && model.are_in_line(rule, &job.id, &other.id)
         })
     }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::{Checker, Request};
 use crate::{
-    application::{Admission, Code, Command, Condition, JobAction, Record, Refusal, Reply, StoredSize},
+    application::{
+        Admission, Code, Command, Condition, JobAction, Record, Refusal, Reply, StoredSize, WaitRequest,
+    },
     domain::{Id, Job, Scope},
     simulation::{
         model::selections::is_expendable,
@@ -46,7 +48,7 @@ impl Checker {
         let (model, command) = (&self.model, &request.command);
         let is_rule = matches!(command, Command::SetRule(_));
         let is_revision = match command {
-            Command::SetJobs { jobs, condition } => jobs.iter().any(|new| condition.is_changed_for(new)),
+            Command::SetJobs { jobs, condition } => jobs.iter().any(|new| condition.revises(new)),
             command => matches!(command, Command::Job(JobAction::Pause | JobAction::Resume, _)),
         };
         let is_for_worker = matches!(command, Command::Claim(_) | Command::UpdateClaims(_));
@@ -92,6 +94,7 @@ impl Checker {
         let says = |words: &str| refusal.message.contains(words);
         request.causes.iter().any(|words| says(words))
             || request.failures != self.batches.failures && says("storage is failing")
+            || matches!(request.command, Command::Wait(_)) && (!self.may_start() || says("try again"))
             || is_claim && (!self.may_start() || self.model.disk.may_seem_short && says("is full"))
     }
 
@@ -169,7 +172,11 @@ impl Checker {
                 (is_denied, Some(&rule.id))
             }
             Command::RemoveRule(id) | Command::PauseRule(id) | Command::ResumeRule(id) => (false, Some(id)),
-            Command::GetJob(id) => (is_outside(id), None),
+            Command::GetJob(id) | Command::Wait(WaitRequest { id, .. }) => (is_outside(id), None),
+            Command::Claim(request) if !request.also.is_empty() && !scope.namespace.is_empty() => {
+                return None;
+            }
+            Command::Claim(request) => (false, Some(&request.rule)),
             _ => (command.written_jobs().any(|id| is_outside(id)), None),
         };
         let reaches_out =
@@ -189,7 +196,13 @@ impl Checker {
 fn payload_bytes(job: &Job) -> u64 {
     let Some(detail) = &job.detail else { return 0 };
     let earlier = detail.state.run_payload.iter().flat_map(|payload| payload.as_ref());
-    detail.payload.iter().chain(earlier).map(|payload| payload.json().len() as u64).sum()
+    detail
+        .payload
+        .iter()
+        .chain(earlier)
+        .chain(&detail.state.result)
+        .map(|payload| payload.json().len() as u64)
+        .sum()
 }
 
 fn output_bytes(job: &Job) -> u64 {

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use super::{Checker, calls::Call};
 use crate::{
     application::{Admission, Arrival, ClaimStatus, ClientId, Code, Command, JobAction, Reply, Scheduler},
-    domain::{Id, Scope},
+    domain::{Id, Scope, Status},
     simulation::{
         model::{Tie, Verdict},
         ports::Sighting,
@@ -86,6 +86,7 @@ impl Checker {
 
     pub fn disconnected(&mut self, client: ClientId) {
         self.unanswered.retain(|request| request.client != client);
+        self.forget_waits(client);
     }
 
     /// The scheduler has been offered the request. Returns it if it has to be offered again.
@@ -101,9 +102,13 @@ impl Checker {
         match &request.command {
             _ if is_turned_down => {}
             Command::UpdateClaims(_) => self.take_updates(&mut request, admission),
-            Command::Job(JobAction::Cancel, id) => {
+            Command::Job(JobAction::Cancel, id) | Command::Cancel(id, _) => {
+                if let Some(lease) = self.model.runs.get_mut(id).and_then(|run| run.lease.as_mut()) {
+                    lease.is_forced |= matches!(request.command, Command::Cancel(..));
+                }
                 let writes = scheduler.open_writes(self.batches.seen_writes);
-                let is_done = matches!(admission, Admission::Later | Admission::Now(Reply::Job(_)));
+                let is_done =
+                    matches!(admission, Admission::Later | Admission::Now(Reply::Job(_) | Reply::Done));
                 let is_unstored = is_done && writes.iter().all(|(client, _)| *client != Some(request.client));
                 request.is_detached_cancel = is_unstored && self.cancel_detached_attempt(id);
             }
@@ -130,6 +135,9 @@ impl Checker {
     }
 
     pub fn answered(&mut self, client: ClientId, reply: &Reply) {
+        if let Reply::WaitEnded(id, reply) = reply {
+            return self.wait_ended(*id, reply.as_deref());
+        }
         let first = self.unanswered.iter().position(|request| request.client == client);
         let request = self.unanswered.remove(first.expect("a reply to no request")).unwrap();
         self.check_reply(request, reply);
@@ -197,6 +205,19 @@ impl Checker {
         };
         assert!(is_right, "wrong reply: {command} got {reply:?}, and not {verdict:?}");
         match reply {
+            Reply::WaitBegun(id) => {
+                let Command::Wait(wait) = command else { panic!("{command} gets {reply:?}") };
+                self.wait_begun(request.client, *id, wait);
+            }
+            Reply::Job(report) if matches!(command, Command::Cancel(..)) => {
+                let is_claimed = report.running.as_ref().is_some_and(|it| it.live.worker.is_some());
+                assert!(
+                    !is_claimed
+                        || report.job.status == Status::Triggered
+                        || !report.job.view().is_cancelled(),
+                    "a claim outlives a forced cancel"
+                );
+            }
             Reply::Claimed(jobs) => self.check_claimed(&request, jobs),
             Reply::ClaimStatuses(statuses) => self.check_statuses(&request, statuses),
             _ => {}

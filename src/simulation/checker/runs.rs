@@ -74,7 +74,8 @@ impl Checker {
             assert!(is_declared || !job.view().is_from_file(), "admitted while in no file: {id}");
             let latest = occurrences::caught_up(job, self.model.now.wall, rule.options.max_late);
             assert_eq!(job.time, latest, "admitted for an occurrence that it should leave out: {id}");
-            if !self.model.is_short_of_space() {
+            // At a ceiling, jobs may wait for room for their errors or results.
+            if !self.model.trims().output {
                 let mut earlier = self.pace.passed_over(job, rule, &self.model);
                 assert_eq!(earlier.find(|other| !self.is_held(other)), None, "{id} is admitted first");
             }
@@ -225,6 +226,7 @@ impl Checker {
             started_at: now,
             started: Duration::ZERO,
             trace: None,
+            origin: None,
             lease: None,
         };
         let end = Some((Outcome::failure(reason), now));
@@ -249,6 +251,7 @@ fn count_traits(attempt: &Attempt, job: &Job) {
     count_if(attempt.job.starts_with(FOLLOW_UP), "run of a follow-up");
     count_if(options.key_concurrency.is_some(), "run by key");
     count_if(options.key_spacing.is_some(), "run at a key's rate");
+    count_if(job.view().priority() > 0, "run with a priority");
     count_if(attempt.number > 2, "third attempt");
     count_if(
         attempt.number > 1 && target.url().is_some() && !options.is_given("retries"),

@@ -216,6 +216,7 @@ impl Checker {
         if !is_start && !matches!(effect, Effect::Mark | Effect::Revise) {
             self.model.shown.remove(id);
         }
+        self.note_for_waits(record, old.as_ref());
         self.tie_run(id, old.as_ref(), effect);
     }
 }

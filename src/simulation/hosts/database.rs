@@ -116,7 +116,7 @@ impl Tables {
             let ((id, serial), job) = rows[0];
             Call {
                 receipt: Receipt { id: id.clone(), serial: *serial },
-                job: job.clone(),
+                job: job.clone().map(Into::into),
                 last_removal: rows.iter().find(|(_, job)| job.is_none()).map(|((_, serial), _)| *serial),
                 rows: rows.len() as u64,
             }

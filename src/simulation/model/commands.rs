@@ -9,7 +9,7 @@ use super::{
     selections::awaits_run_after_cancel,
 };
 use crate::{
-    application::{Code, Command, Condition, JobAction, Progress, Record},
+    application::{Code, Command, Condition, JobAction, Progress, Record, WaitRequest},
     domain::{CANCELLED, Id, Job, Missed, NextAttempt, Recurrence, RunError, RunState, Status, Timestamp},
     simulation::tally::{count, count_if},
 };
@@ -35,7 +35,12 @@ impl Model {
             Command::Job(JobAction::Remove, id) if self.files.jobs.contains_key(id) => {
                 return Verdict::Refused(Code::Conflict);
             }
-            Command::Job(_, id) | Command::GetJob(id) if !state.jobs.contains_key(id) => {
+            Command::Cancel(id, _) => {
+                return self.verdict(&Command::Job(JobAction::Cancel, id.clone()), state);
+            }
+            Command::Job(_, id) | Command::GetJob(id) | Command::Wait(WaitRequest { id, .. })
+                if !state.jobs.contains_key(id) =>
+            {
                 return Verdict::NotFound;
             }
             Command::Job(action, id) => match self.act(*action, state.jobs[id].clone()) {
@@ -63,11 +68,15 @@ impl Model {
             Command::Hold(is_held) => Record::hold(*is_held),
             Command::PauseRule(id) => Record::Pause { rule: id.clone(), paused: true },
             Command::ResumeRule(id) => Record::Pause { rule: id.clone(), paused: false },
-            Command::Claim(request) => match self.rule(&request.rule) {
-                None => return Verdict::NotFound,
-                Some(rule) if !rule.target.is_worker() => return Verdict::Refused(Code::Conflict),
-                Some(_) => return Verdict::Allowed(Vec::new()),
-            },
+            Command::Claim(request) => {
+                let mut rules = request.rules().map(|id| self.rule(id));
+                return match rules.find(|rule| rule.is_none_or(|rule| !rule.target.is_worker())) {
+                    None => Verdict::Allowed(Vec::new()),
+                    Some(None) if request.also.is_empty() => Verdict::NotFound,
+                    Some(None) => Verdict::Refused(Code::NotFound),
+                    Some(Some(_)) => Verdict::Refused(Code::Conflict),
+                };
+            }
             _ => return Verdict::Allowed(Vec::new()),
         };
         Verdict::Allowed(vec![record])
@@ -97,15 +106,38 @@ impl Model {
             records.extend(match condition {
                 Condition::Absent if old.is_some() => return Verdict::Refused(Code::Exists),
                 Condition::Finished if unfinished.is_some() => return Verdict::Refused(Code::Exists),
+                Condition::Planned if old.is_some_and(|old| self.has_started(old)) => {
+                    return Verdict::Refused(Code::Exists);
+                }
                 _ if self.files.jobs.contains_key(&new.id) => return Verdict::Refused(Code::Conflict),
                 Condition::Usual | Condition::Changed if repeats => self.declared_again(old, new),
-                Condition::Usual if unfinished.is_some_and(|old| old.view().recurrence().is_some()) => {
+                Condition::Usual | Condition::Planned
+                    if !repeats && unfinished.is_some_and(|old| old.view().recurrence().is_some()) =>
+                {
                     return Verdict::Refused(Code::Conflict);
                 }
-                _ => Some(Record::PutJob(Job::clone(new))),
+                _ => Some(Record::PutJob(self.debounced(old, Job::clone(new)))),
             });
         }
         Verdict::Allowed(records)
+    }
+
+    fn has_started(&self, job: &Job) -> bool {
+        let is_cut_off = job.view().recurrence().is_none() && job.view().error().is_some();
+        job.status != Status::Planned
+            || self.is_triggered(&job.id)
+            || !job.view().may_catch_up()
+            || is_cut_off
+    }
+
+    fn debounced(&self, old: Option<&Job>, mut new: Job) -> Job {
+        let kept = old.filter(|old| !self.has_started(old)).and_then(|old| old.view().deadline());
+        if let Some((kept, own)) = kept.zip(new.view().deadline()) {
+            count_if(kept < new.time, "debounced");
+            new.time = new.time.min(kept);
+            detail(&mut new).options.set_deadline(kept.min(own));
+        }
+        new
     }
 
     /// `None` for a conflict.
@@ -168,7 +200,7 @@ impl Model {
             detail(&mut job).state.finished_at = None;
             job.status = Status::Planned;
         }
-        if recurrence == *kept && old.view().payload() == new.view().payload() {
+        if recurrence == *kept && old.view().carries_the_same_as(new.view()) {
             return old.view().has_left_files().then_some(Record::ReviseJob(job));
         }
         let is_in_run = self.is_triggered(&job.id) || !job.view().may_catch_up();
@@ -183,6 +215,7 @@ impl Model {
         let is_over = is_over_at(&recurrence, job.time);
         detail(&mut job).recurrence = Some(Box::new(recurrence));
         detail(&mut job).payload = new.view().payload().cloned();
+        detail(&mut job).options = new.detail.as_ref()?.options.clone();
         detail(&mut job).write_id = new.view().write_id();
         if job.view().is_finished() {
             let last_run = job.time.0 - i64::from(is_over_at(kept, job.time));

@@ -58,6 +58,7 @@ impl Model {
         let rules = self.state.rules.values().chain(&self.files.rules);
         let view = |rule: &Arc<Rule>| RuleView {
             keys: None,
+            workers: Vec::new(),
             rule: rule.clone(),
             paused: self.state.paused.contains(&rule.id),
             state: Default::default(),

@@ -62,6 +62,8 @@ pub struct Lease {
     /// Its worker has the token, or may have it from before a restart.
     pub is_received: bool,
     pub is_restored: bool,
+    /// A client has asked to end it with the cancel of its run.
+    pub is_forced: bool,
     /// How the worker has ended it.
     pub report: Option<ClaimAction>,
 }
@@ -121,6 +123,7 @@ impl Run {
             step = ended(job, error, *at);
             step.state.finished_at.take_if(|_| step.status == Status::Planned);
         }
+        step.state.result.clone_from(&outcome.value);
         Progress { attempt: self.record(outcome.error()), ..step }
     }
 
@@ -131,6 +134,8 @@ impl Run {
         let status = if is_success && job.status == Status::Failed { Status::Executed } else { job.status };
         let mut step = Progress::keeping(job.view(), status);
         step.state.error.take_if(|_| is_success);
+        step.state.result =
+            self.end.as_ref()?.0.value.clone().or(step.state.result.take().filter(|_| !is_success));
         step.attempt = self.record((!is_success).then_some(CANCELLED));
         super::applied(Some(job), &Record::Progress(step))
     }

@@ -78,3 +78,8 @@ fn is_cancelled(job: &Job) -> bool {
 fn last_run_at(job: &Job) -> Option<Timestamp> {
     job.view().last_run_at().or(job.view().is_finished().then_some(job.time))
 }
+
+/// Whether a run has left it something that no ceiling drops, unless the whole job can make way.
+pub fn takes_room(job: &Job) -> bool {
+    job.view().error().is_some() || job.view().result().is_some()
+}

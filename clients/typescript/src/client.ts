@@ -3,13 +3,15 @@ import { randomUUID } from "node:crypto";
 import { checked, type Reply, type Settings } from "./connection.js";
 import { parse, stringify } from "./json.js";
 import { Link, type Manner } from "./link.js";
-import type { ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleInfo, RuleOptions, Time } from "./types.js";
-import { moment, options, refuse, word } from "./words.js";
+import type { ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleChanges, RuleInfo, RuleOptions, Time } from "./types.js";
+import { milliseconds, moment, options, refuse, word } from "./words.js";
 
 const REPLY_TIMEOUT_MS = 10_000;
 /** The most that a timer takes. */
 const FOR_EVER_MS = 2 ** 31 - 1;
 const PAGE = 1000;
+/** Of one request for the end of a job. */
+const LONGEST_WAIT_MS = 60_000;
 
 /** Talks to a daemon, or to the leader of a group. It connects when needed, and pipelines requests that overlap. */
 export class Client {
@@ -34,7 +36,7 @@ export class Client {
     this.#link = new Link(this.settings());
   }
 
-  /** Schedules a job. It resolves once the job is stored, with false if the condition "absent" or "finished" left one alone. */
+  /** Schedules a job. It resolves once the job is stored, with false if the condition "absent", "finished" or "planned" left one alone. */
   async set(id: string, at: Time = "now", options: JobOptions = {}): Promise<boolean> {
     return (await this.setMany([{ ...options, id, at }])) === 1;
   }
@@ -43,7 +45,7 @@ export class Client {
   async setMany(jobs: Iterable<NewJob>): Promise<number> {
     // Lines that are sent again may pass others, so each id has only its last.
     const lines = [...new Map(Array.from(jobs, (job) => [job.id, setLine(job)])).values()];
-    const isLeftAlone = (reply: Reply, index: number) => reply.code === "conflict" && / if="(absent|finished)"$/.test(lines[index]);
+    const isLeftAlone = (reply: Reply, index: number) => reply.code === "conflict" && / if="(absent|finished|planned)"$/.test(lines[index]);
     return (await this.#request(lines)).filter((reply, index) => !isLeftAlone(reply, index)).map(checked).length;
   }
 
@@ -53,12 +55,34 @@ export class Client {
     return reply.code === "not_found" ? undefined : readJob(checked(reply).text);
   }
 
+  /**
+   * The job once its current run has ended, or as it is after `timeout`, which is milliseconds or a text such as "30s".
+   * Its `result` is what the handler has returned. Any number of waits share the client's connection.
+   */
+  async wait(id: string, { timeout = Infinity, ...others }: { timeout?: number | string } = {}): Promise<JobInfo | undefined> {
+    refuse(others);
+    const giveUpAt = performance.now() + milliseconds(timeout);
+    for (let runId; ; ) {
+      const start = performance.now();
+      const waitMs = Math.ceil(Math.min(Math.max(giveUpAt - start, 0), LONGEST_WAIT_MS));
+      const manner = { patienceMs: this.patienceMs, timeoutMs: waitMs + REPLY_TIMEOUT_MS };
+      const [reply] = await this.#link.request([`WAIT ${word(id)} wait=${waitMs}ms`], manner);
+      if (reply.code === "not_found") return undefined;
+      const job = readJob(checked(reply).text);
+      // Only the end of a run makes the daemon answer early. One may also end between two requests.
+      const hasGoneOn = job.next && runId !== undefined && runId !== job.run_id;
+      const hasEnded = ["executed", "failed"].includes(job.status) || performance.now() < start + waitMs * 0.99;
+      if (hasEnded || hasGoneOn || performance.now() >= giveUpAt) return job;
+      runId = job.run_id;
+    }
+  }
+
   /** In id order, unless another is given. */
-  async *jobs(prefix = "", { order, limit, ...filters }: Filters & { order?: "next" | "recent" } = {}): AsyncGenerator<JobInfo> {
+  async *jobs(prefix = "", { order, limit, results, ...filters }: Filters & { order?: "next" | "recent"; results?: boolean } = {}): AsyncGenerator<JobInfo> {
     const query = `QUERY ${word(prefix)} format=json${filterWords(filters)}`;
     let after: string | undefined;
     for (let left = limit ?? Infinity; left > 0; left -= PAGE) {
-      const { rows } = await this.#ask(query + options({ order, limit: order ? limit : Math.min(left, PAGE), after }));
+      const { rows } = await this.#ask(query + options({ order, limit: order ? limit : Math.min(left, PAGE), after, results }));
       for (const job of rows.map(readJob)) {
         after = job.id;
         yield job;
@@ -77,9 +101,10 @@ export class Client {
     await this.#ask(`RUN ${word(id)}`, { mayRepeat: false });
   }
 
-  /** Ends the job's current run. */
-  async cancel(id: string): Promise<void> {
-    await this.#ask(`CANCEL ${word(id)}`, { mayRepeat: false });
+  /** Ends the job's current run, which must be `runId` if that is given. `force` also ends a worker's claim at once. */
+  async cancel(id: string, { runId, force, ...others }: { runId?: string; force?: boolean } = {}): Promise<void> {
+    refuse(others);
+    await this.#ask(`CANCEL ${word(id)}${options({ run_id: runId, force })}`, { mayRepeat: false });
   }
 
   /** Runs a failed job again, with its run id. */
@@ -102,10 +127,20 @@ export class Client {
     return Number((await this.#ask(line, { mayRepeat: false, timeoutMs: FOR_EVER_MS })).text);
   }
 
-  /** Says what runs the jobs whose id starts with `pattern`. A runner with arguments is a list, as in `["shell", "make"]`. */
-  async setRule(id: string, pattern: string, runner: string | string[] = "worker", options: RuleOptions = {}): Promise<void> {
-    const [kind, ...args] = [runner].flat();
-    await this.#ask(`RULE PUT ${word(id)} ${stringify({ ...options, pattern, runner: kind, args })}`);
+  /**
+   * Says what runs the jobs whose id starts with `pattern`. A runner with arguments is a list, as in `["shell", "make"]`.
+   * It resolves with false if the condition "absent" left a rule alone.
+   */
+  async setRule(id: string, pattern: string, runner: string | string[] = "worker", given: RuleOptions & { condition?: "absent" } = {}): Promise<boolean> {
+    const [[kind, ...args], { condition, ...options }] = [[runner].flat(), given];
+    if (condition !== undefined && condition !== "absent") throw new RangeError('the only condition of a rule is "absent"');
+    const [reply] = await this.#request([`RULE PUT ${word(id)} if=${condition ?? "always"} ${stringify({ ...options, pattern, runner: kind, args })}`]);
+    return !(condition && reply.code === "conflict") && !checked(reply).code;
+  }
+
+  /** Changes only these fields of the rule, and keeps its secrets. */
+  async updateRule(id: string, changes: RuleChanges): Promise<void> {
+    await this.#ask(`RULE PATCH ${word(id)} ${stringify(changes)}`);
   }
 
   async rules(): Promise<RuleInfo[]> {
@@ -155,9 +190,10 @@ export class Client {
     return Number((await this.#ask(`FORGET ${word(prefix)}`, { timeoutMs: FOR_EVER_MS })).text);
   }
 
-  /** Once the requests under way are answered. */
+  /** Once the requests under way are answered. Waits are rejected with the code `closed`. */
   async close(): Promise<void> {
     await Promise.allSettled(this.#underWay);
+    this.#link.endWaits();
     this.#link.close();
   }
 
@@ -178,11 +214,12 @@ export class Client {
 }
 
 /** The line has a write id of its own, so the daemon carries it out once however often it is sent. */
-function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, condition, ...others }: NewJob): string {
+function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, priority, maxDelay, traceparent, condition, ...others }: NewJob): string {
   refuse(others);
   const json = payload === undefined ? undefined : stringify(payload);
-  const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed, write_id: randomUUID(), if: condition };
-  return `SET ${word(id)} ${word(moment(at))}${options(given)}`;
+  const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed };
+  const further = { priority, max_delay: maxDelay, traceparent, write_id: randomUUID(), if: condition };
+  return `SET ${word(id)} ${word(moment(at))}${options(given)}${options(further)}`;
 }
 
 function filterWords({ status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {

@@ -40,6 +40,9 @@ export function checked(reply: Reply): Reply {
 export class Connection {
   readonly #socket: net.Socket;
   readonly #batches: Batch[] = [];
+  /** Requests whose reply may come at any time, by request id. */
+  readonly #waits = new Map<string, { line: string; end: (reply: Reply) => void }>();
+  #lastWait = 0;
   #isGreeted = false;
   #isEnding = false;
   #failure?: Reply;
@@ -78,16 +81,38 @@ export class Connection {
     });
   }
 
+  /** As `send`, for a WAIT. */
+  wait(line: string, timeoutMs: number): Promise<Reply> {
+    return new Promise((resolve) => {
+      const tag = `w${++this.#lastWait}`;
+      // The reply may have come while this thread was busy, so the socket is read first.
+      const timer = setTimeout(() => setImmediate(() => this.#waits.has(tag) && this.#fail("it timed out")), timeoutMs);
+      const end = (reply: Reply) => {
+        clearTimeout(timer);
+        this.#waits.delete(tag);
+        resolve(reply);
+      };
+      this.#waits.set(tag, { line, end });
+      if (this.#isGreeted) this.#write([line], tag);
+      else if (!this.#timer) this.#watch();
+    });
+  }
+
+  /** The waits get the code `closed`. */
+  endWaits(): void {
+    for (const { end } of this.#waits.values()) end({ code: "closed", text: "the client was closed", rows: [] });
+  }
+
   /** What was sent is still answered, and a claim at once. */
   end(): void {
     this.#isEnding = true;
-    if (this.#batches.length === 0) this.#socket.destroy();
+    if (this.#batches.length + this.#waits.size === 0) this.#socket.destroy();
     else if (this.#isGreeted) this.#socket.end();
   }
 
-  #write(lines: string[]): void {
+  #write(lines: string[], tag = "r"): void {
     this.#socket.cork();
-    this.#socket.write(`r ${lines.join("\nr ")}\n`);
+    this.#socket.write(`${tag} ${lines.join("\nr ")}\n`);
     process.nextTick(() => this.#socket.uncork());
   }
 
@@ -98,8 +123,9 @@ export class Connection {
     this.#partial = lines.pop() ?? "";
     for (const line of lines) {
       if (this.#failure) return;
-      if (this.#isGreeted) this.#take(line.slice(2));
-      else this.#greet(line);
+      if (!this.#isGreeted) this.#greet(line);
+      else if (line.startsWith("w")) this.#waits.get(line.split(" ", 1)[0])?.end(readReply(line.slice(line.indexOf(" ") + 1), []));
+      else this.#take(line.slice(2));
     }
     this.#watch();
   }
@@ -111,20 +137,16 @@ export class Connection {
     if (line !== "OK") return this.#fail("it does not speak ztick's line protocol", "misconfigured");
     this.#isGreeted = true;
     for (const batch of this.#batches) this.#write(batch.lines);
+    for (const [tag, wait] of this.#waits) this.#write([wait.line], tag);
     if (this.#isEnding) this.end();
   }
 
   #take(line: string): void {
-    let reply = OK;
-    if (line.startsWith("ERROR")) {
-      const [, code = "not_found", ...words] = line.split(" ");
-      reply = { code, text: words.join(" ") || "nothing has that id", rows: [] };
-    } else if (!line.startsWith("OK")) {
+    if (!line.startsWith("OK") && !line.startsWith("ERROR")) {
       this.#rows.push(line);
       return;
-    } else if (line !== "OK" || this.#rows.length > 0) {
-      reply = { code: "", text: line.slice(3), rows: this.#rows };
     }
+    const reply = line === "OK" && this.#rows.length === 0 ? OK : readReply(line, this.#rows);
     if (reply !== OK) this.#rows = [];
     const batch = this.#batches.at(0);
     if (batch && batch.replies.push(reply) === batch.lines.length) {
@@ -137,7 +159,7 @@ export class Connection {
   #watch(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    if (this.#batches.length === 0) return;
+    if (this.#batches.length === 0 && (this.#isGreeted || this.#waits.size === 0)) return;
     // The reply may have come while this thread was busy, so the socket is read first.
     const expire = () => setImmediate(() => this.#timer === timer && this.#fail("it timed out"));
     const timer = (this.#timer = setTimeout(expire, this.#isGreeted ? this.#batches[0].timeoutMs : CONNECT_TIMEOUT_MS));
@@ -147,6 +169,14 @@ export class Connection {
     const failure = (this.#failure ??= { code, text: `${["auth_required", "misconfigured"].includes(code) ? "cannot use" : "no answer from"} ${this.address}: ${cause}`, rows: [] });
     this.#socket.destroy();
     for (const { lines, replies, resolve } of this.#batches.splice(0)) resolve(lines.map((_, index) => replies[index] ?? failure));
+    for (const { end } of this.#waits.values()) end(failure);
     this.#watch();
   }
+}
+
+/** Of a line that starts with OK or ERROR. */
+function readReply(line: string, rows: string[]): Reply {
+  if (line.startsWith("OK")) return { code: "", text: line.slice(3), rows };
+  const [, code = "not_found", ...words] = line.split(" ");
+  return { code, text: words.join(" ") || "nothing has that id", rows: [] };
 }

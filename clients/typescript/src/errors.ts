@@ -1,4 +1,4 @@
-const UNITS_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+import { milliseconds, UNITS_MS } from "./words.js";
 
 /** The daemon has refused a request, or could not be reached in time. */
 export class ZtickError extends Error {
@@ -25,17 +25,33 @@ export class RetryAfter extends Error {
 
   /** `delay` is milliseconds, or a text such as "90s". */
   constructor(delay: number | string, message?: string) {
-    const text = typeof delay === "number" ? `${Math.max(0, Math.ceil(delay))}ms` : delay;
-    // Checked here, since the daemon would refuse the whole report.
-    if (!/^(\d+(\.\d+)?(ms|[smhdw]))+$/.test(text)) throw new RangeError(`${text} is not a duration such as 90s or 1h30m`);
-    const totalMs = [...text.matchAll(/([\d.]+)([a-z]+)/g)].reduce((sum, [, number, unit]) => sum + Number(number) * UNITS_MS[unit], 0);
-    if (totalMs > 36_525 * UNITS_MS.d) throw new RangeError(`${text} is longer than 100 years`);
+    const text = checkedDelay(delay);
     super(message ?? `retry after ${text}`);
-    this.delay = text.includes(".") ? `${Math.ceil(totalMs)}ms` : text;
+    this.delay = text;
+  }
+}
+
+/** Thrown by a handler: the job is due again after `delay`, and this attempt does not count. */
+export class Snooze extends Error {
+  override name = "Snooze";
+  readonly delay: string;
+
+  /** `delay` is milliseconds, or a text such as "90s". */
+  constructor(delay: number | string) {
+    const text = checkedDelay(delay);
+    super(`snooze for ${text}`);
+    this.delay = text;
   }
 }
 
 /** A webhook is not from a ztick that has the secret, or is too old. */
 export class InvalidSignature extends Error {
   override name = "InvalidSignature";
+}
+
+/** Checked here, since the daemon would refuse the whole report. */
+function checkedDelay(delay: number | string): string {
+  const totalMs = milliseconds(delay);
+  if (totalMs > 36_525 * UNITS_MS.d) throw new RangeError(`${delay} is longer than 100 years`);
+  return typeof delay === "number" || delay.includes(".") ? `${Math.ceil(totalMs)}ms` : delay;
 }

@@ -1,5 +1,5 @@
 export { Client } from "./client.js";
-export { InvalidSignature, NoRetry, RetryAfter, ZtickError } from "./errors.js";
+export { InvalidSignature, NoRetry, RetryAfter, Snooze, ZtickError } from "./errors.js";
 export type { Job } from "./job.js";
 export type * from "./types.js";
 export { verifyWebhook } from "./webhooks.js";

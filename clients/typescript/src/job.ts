@@ -1,16 +1,20 @@
 import { inspect } from "node:util";
 
 import { NoRetry, RetryAfter } from "./errors.js";
-import { parse } from "./json.js";
+import { parse, stringify } from "./json.js";
 import { anyText } from "./words.js";
 
 const OUTPUT_CHARACTERS = 4096;
 const ERROR_CHARACTERS = 1024;
+const PROGRESS_BYTES = 1024;
+const RESULT_BYTES = 256 * 1024;
 const PAYLOAD = ',"payload":';
 
 /** One attempt, as a handler gets it. */
 export interface Job<Payload = unknown> {
   readonly id: string;
+  readonly rule: string;
+  readonly priority: number;
   /** An integer that a number would round is a bigint. */
   readonly payload: Payload;
   readonly payloadJson: string | undefined;
@@ -28,6 +32,8 @@ export interface Job<Payload = unknown> {
   readonly cancelled: boolean;
   /** Adds a line to the attempt's output, of which the daemon shows and keeps the last 4 KiB. */
   log(line: string): void;
+  /** Shows up to 1 KiB of JSON as the job's `running.progress`. `{ done: 3, total: 10 }` is drawn as a bar. */
+  progress(value: unknown): void;
 }
 
 /** @internal What a job needs of its worker. */
@@ -39,6 +45,8 @@ export interface Holder {
 interface Row {
   token: string;
   job_id: string;
+  rule: string;
+  priority?: number;
   execution_at: string;
   run_id: string;
   attempt: number;
@@ -63,6 +71,7 @@ export class Attempt<Payload> implements Job<Payload> {
   #listens = false;
   #output = "";
   #outputBytes = 0;
+  #progressWord = "";
 
   constructor(text: string, holder: Holder) {
     // The payload comes last, and is read only if the handler asks.
@@ -79,6 +88,14 @@ export class Attempt<Payload> implements Job<Payload> {
 
   get token(): string {
     return this.#row.token;
+  }
+
+  get rule(): string {
+    return this.#row.rule;
+  }
+
+  get priority(): number {
+    return this.#row.priority ?? 0;
   }
 
   /** Whether waiting in the worker could fail it. */
@@ -112,17 +129,28 @@ export class Attempt<Payload> implements Job<Payload> {
 
   log(line: string): void {
     this.#add(line);
-    this.#holder.sendOutput(this.token, `${this.#outputWord()} output_bytes=${this.#outputBytes}`);
+    this.#sendNews();
+  }
+
+  progress(value: unknown): void {
+    const json = stringify(value);
+    if (Buffer.byteLength(json) > PROGRESS_BYTES) throw new RangeError(`a progress has at most ${PROGRESS_BYTES} bytes of JSON`);
+    this.#progressWord = ` progress=${anyText(json)}`;
+    this.#sendNews();
   }
 
   abort(): void {
     (this.#controller ??= new AbortController()).abort(new Error("the run is cancelled, or its lease is lost"));
   }
 
-  /** The line for a handler that has returned. */
-  done(): string {
+  /** The line for a handler that has returned. It throws for a result that JSON cannot hold. */
+  done(result?: unknown): string {
     if (this.#listens && this.#controller?.signal.aborted) return `FAIL ${this.token} error=stopped${this.#outputWord()}`;
-    return `DONE ${this.token}${this.#outputWord()}`;
+    if (result === undefined) return `DONE ${this.token}${this.#outputWord()}`;
+    const json = stringify(result);
+    const bytes = Buffer.byteLength(json);
+    if (bytes > RESULT_BYTES) return this.failed(new NoRetry(`the result has ${bytes} bytes; the limit is ${RESULT_BYTES}`));
+    return `DONE ${this.token}${this.#outputWord()} result=${anyText(json)}`;
   }
 
   failed(error: unknown): string {
@@ -131,6 +159,10 @@ export class Attempt<Payload> implements Job<Payload> {
     const summary = error instanceof Error ? (isOurs && error.message) || `${error.name}: ${error.message}` : inspect(error);
     const retry = error instanceof RetryAfter ? ` retry_after=${anyText(error.delay)}` : isOurs ? " retry=no" : "";
     return `FAIL ${this.token} error=${anyText(summary.slice(0, ERROR_CHARACTERS))}${this.#outputWord()}${retry}`;
+  }
+
+  #sendNews(): void {
+    this.#holder.sendOutput(this.token, `${this.#outputWord()} output_bytes=${this.#outputBytes}${this.#progressWord}`);
   }
 
   #add(line: string): void {

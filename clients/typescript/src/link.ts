@@ -46,6 +46,10 @@ export class Link {
     return replies;
   }
 
+  endWaits(): void {
+    this.#connection?.endWaits();
+  }
+
   /** What was sent is still answered, and a claim at once. */
   close(): void {
     this.#connection?.end();
@@ -56,7 +60,7 @@ export class Link {
     if (lines.length === 0) return [];
     if (!this.#connection?.isUsable) this.#connection = new Connection(this.#addresses[0], this.#settings);
     const connection = this.#connection;
-    const replies = await connection.send(lines, timeoutMs);
+    const replies = lines[0].startsWith("WAIT ") ? [await connection.wait(lines[0], timeoutMs)] : await connection.send(lines, timeoutMs);
     // The daemon closes a connection after a line that is too long.
     const failure = replies.find((reply) => mayPass(reply) || reply.code === "too_large");
     if (failure && connection === this.#connection) {

@@ -5,6 +5,7 @@ import { type MessagePort, workerData } from "node:worker_threads";
 
 import type { Reply, Settings } from "./connection.js";
 import { Link, mayPass } from "./link.js";
+import { anyText } from "./words.js";
 
 /** @internal */
 export interface Setup {
@@ -29,7 +30,7 @@ const EXTEND_PAUSE_MS = 1000;
 
 const { port, stops, settings, claim, patienceMs } = workerData as Setup;
 const [claims, updates] = [new Link(settings), new Link(settings)];
-/** By token: the words that give its output so far. */
+/** By token: the words that give its output and progress so far. */
 const held = new Map<string, string>();
 const reporting = new Set<Promise<void>>();
 let pauseMs = EXTEND_PAUSE_MS;
@@ -76,9 +77,16 @@ async function report(lines: string[]): Promise<void> {
   while (lines.length > 0) {
     const replies = await send(updates, lines, REPLY_TIMEOUT_MS);
     const goesOn = performance.now() < giveUpAt;
-    const refused = replies.filter((reply) => reply.code && !(goesOn && mayPass(reply)));
+    const again: string[] = [];
+    const refused = replies.filter((reply, index) => {
+      if (!reply.code) return false;
+      const [verb, token] = lines[index].split(" ", 2);
+      if (goesOn && mayPass(reply)) again.push(lines[index]);
+      else if (verb === "DONE" && ["too_large", "invalid_args"].includes(reply.code)) again.push(`FAIL ${token} retry=no error=${anyText(reply.text)}`);
+      else return true;
+    });
     if (refused.length > 0) tell({ warning: `the end of ${refused.length} of its jobs may not be recorded: ${refused[0].text}` });
-    lines = lines.filter((_, index) => goesOn && mayPass(replies[index]));
+    lines = again;
   }
 }
 

@@ -21,11 +21,17 @@ export interface JobOptions {
   until?: Time;
   jitter?: string;
   missed?: "latest" | "all" | "skip";
+  /** From -100 to 100. Among a rule's due jobs the higher goes first. */
+  priority?: number;
+  /** However often the job is set again before it starts, it runs within this time of the first. */
+  maxDelay?: string;
+  /** A W3C trace context. */
+  traceparent?: string;
   /**
    * What becomes of a job of that id. Without one, a recurring job is set as with "changed", and so keeps its next time.
    * Any other job replaces the old one, unless that is recurring and unfinished, which takes "always".
    */
-  condition?: "absent" | "changed" | "finished" | "always";
+  condition?: "absent" | "changed" | "finished" | "planned" | "always";
 }
 
 export interface NewJob extends JobOptions {
@@ -98,7 +104,7 @@ export interface WorkerOptions {
   name?: string;
 }
 
-/** A job as the HTTP API shows it. A listing leaves out `rule`, `waiting`, `running`, `next` and `attempts`. */
+/** A job as the HTTP API shows it. A listing leaves out `rule`, `run_id`, `waiting`, `running`, `next` and `attempts`. */
 export interface JobInfo {
   id: string;
   status: Status;
@@ -111,6 +117,12 @@ export interface JobInfo {
   until?: string;
   jitter?: string;
   missed?: "all" | "skip";
+  priority?: number;
+  max_delay?: string;
+  traceparent?: string;
+  run_id?: string;
+  /** What the handler has returned from its last run. */
+  result?: unknown;
   paused?: boolean;
   from_file?: boolean;
   next?: string[];
@@ -120,7 +132,7 @@ export interface JobInfo {
   rule?: string | null;
   /** Why a due job has not started, as in "no_rule", "no_worker" or "order". */
   waiting?: string;
-  running?: { attempt: number; started_at: string; output: string; pid?: number; worker?: string };
+  running?: { attempt: number; started_at: string; output: string; pid?: number; worker?: string; progress?: unknown };
   attempts?: { number: number; rule?: string; started_at: string; duration_ms: number; success: boolean; error?: string; output: string }[];
 }
 
@@ -148,6 +160,14 @@ export interface RuleOptions {
   reach?: "public" | "any";
 }
 
+/** The fields to change. With null one is taken away, and so is a single header or variable. */
+export type RuleChanges = { [Name in Exclude<keyof RuleOptions, "headers" | "env">]?: RuleOptions[Name] | null } & {
+  headers?: Record<string, string | null> | null;
+  env?: Record<string, string | null> | null;
+  pattern?: string;
+  runner?: Record<string, string | string[]>;
+};
+
 export interface RuleInfo extends RuleOptions {
   id: string;
   pattern: string;
@@ -156,4 +176,5 @@ export interface RuleInfo extends RuleOptions {
   pending: number;
   running: number;
   claimers?: number;
+  workers?: { name: string; running: number; last_seen_at: string }[];
 }

@@ -2,6 +2,8 @@
 
 import type { Time } from "./types.js";
 
+export const UNITS_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+
 export function word(text: string): string {
   if (/\n|\p{Surrogate}/u.test(text)) {
     throw new RangeError(`only a payload can have a line break or half a character, and ${JSON.stringify(text)} is none`);
@@ -22,6 +24,14 @@ export function moment(time: Time): string {
   if (time instanceof Date) return time.toISOString();
   if (typeof time === "string" || typeof time === "bigint") return String(time);
   throw new TypeError("a time is a Date, a string, or nanoseconds in a bigint");
+}
+
+/** Of a number of milliseconds, or of a text such as "90s". */
+export function milliseconds(duration: number | string): number {
+  if (typeof duration === "number" && !Number.isNaN(duration)) return Math.max(0, duration);
+  const text = String(duration);
+  if (!/^(\d+(\.\d+)?(ms|[smhdw]))+$/.test(text)) throw new RangeError(`${text} is not a duration such as 90s or 1h30m`);
+  return [...text.matchAll(/([\d.]+)([a-z]+)/g)].reduce((sum, [, number, unit]) => sum + Number(number) * UNITS_MS[unit], 0);
 }
 
 /** A misspelt option must not drop a payload, or widen a bulk command. */

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { MessageChannel, receiveMessageOnPort, Worker as Thread } from "node:worker_threads";
 
 import type { Client } from "./client.js";
-import { ZtickError } from "./errors.js";
+import { Snooze, ZtickError } from "./errors.js";
 import { Attempt, type Holder, type Job } from "./job.js";
 import type { News, Order, Setup } from "./thread.js";
 import type { WorkerOptions } from "./types.js";
@@ -19,12 +19,12 @@ const MOST_IN_A_CLAIM = 1000;
 const REPORT_PAUSE_MS = 2;
 
 /**
- * Claims the due jobs of a rule whose runner is `worker`, and calls `handler` for each.
- * A handler that returns has succeeded, and one that throws has failed.
+ * Claims the due jobs of a rule whose runner is `worker`, or of several, and calls `handler` for each.
+ * What a handler returns is the result, and one that throws has failed.
  */
 export class Worker<Payload = unknown> {
   readonly #client: Client;
-  readonly #rule: string;
+  readonly #rules: string[];
   readonly #handler: (job: Job<Payload>) => unknown;
   readonly #concurrency: number;
   readonly #claim: string;
@@ -50,18 +50,20 @@ export class Worker<Payload = unknown> {
   #pace = 0;
   #isClaiming = false;
   #isStopping = false;
+  #hasLeftOutResult = false;
   #failure?: Error;
   #ended?: Promise<void>;
 
-  constructor(client: Client, rule: string, handler: (job: Job<Payload>) => unknown, given: WorkerOptions = {}) {
+  constructor(client: Client, rule: string | string[], handler: (job: Job<Payload>) => unknown, given: WorkerOptions = {}) {
     const { concurrency = 1, lease = "30s", name = `${hostname()}:${process.pid}`, ...others } = given;
     refuse(others);
     if (!Number.isInteger(concurrency) || concurrency < 1) throw new RangeError("concurrency is a whole number from 1");
     this.#client = client;
-    this.#rule = rule;
+    this.#rules = [rule].flat();
+    if (this.#rules.length === 0) throw new RangeError("a worker needs a rule");
     this.#handler = handler;
     this.#concurrency = concurrency;
-    this.#claim = `CLAIM ${word(rule)}${options({ lease, worker: name })}`;
+    this.#claim = `CLAIM ${this.#rules.map(word).join(" also=")}${options({ lease, worker: name })}`;
   }
 
   /** Works until `stop`. It rejects only for what waiting cannot mend, such as a missing rule or a bad token. */
@@ -97,7 +99,8 @@ export class Worker<Payload = unknown> {
   #take({ rows, refusal, warning }: News): void {
     if (warning) console.warn(`ztick: ${warning}`);
     if (refusal) {
-      this.#failure = new ZtickError(refusal.code, refusal.code === "not_found" ? `there is no rule "${this.#rule}"` : refusal.text);
+      const isBare = refusal.code === "not_found" && new Set(this.#rules).size === 1;
+      this.#failure = new ZtickError(refusal.code, isBare ? `there is no rule "${this.#rules[0]}"` : refusal.text);
       void this.stop();
     }
     if (rows === undefined) return;
@@ -120,11 +123,10 @@ export class Worker<Payload = unknown> {
       this.#running.add(job);
       let report;
       try {
-        await this.#handler(job);
-        report = job.done();
+        report = this.#done(job, await this.#handler(job));
       } catch (error) {
-        report = job.failed(error);
-        console.warn(`ztick: the job ${JSON.stringify(job.id)} has failed:`, error);
+        report = error instanceof Snooze ? `RELEASE ${job.token} delay=${error.delay}` : job.failed(error);
+        if (!(error instanceof Snooze)) console.warn(`ztick: the job ${JSON.stringify(job.id)} has failed:`, error);
       }
       this.#running.delete(job);
       this.#reports.push(report);
@@ -135,6 +137,16 @@ export class Worker<Payload = unknown> {
         this.#holder.takeNews();
         this.#flush();
       }
+    }
+  }
+
+  #done(job: Attempt<Payload>, result: unknown): string {
+    try {
+      return job.done(result);
+    } catch (error) {
+      if (!this.#hasLeftOutResult) console.warn(`ztick: the job ${JSON.stringify(job.id)}, like any other such, succeeds without its result:`, error);
+      this.#hasLeftOutResult = true;
+      return job.done();
     }
   }
 

@@ -1,7 +1,7 @@
 """Client and worker for ztick, the durable job scheduler."""
 
 from ._client import Client, NewJob
-from ._errors import InvalidSignature, NoRetry, RetryAfter, ZtickError
+from ._errors import InvalidSignature, NoRetry, RetryAfter, Snooze, ZtickError
 from ._job import Job
 from ._webhooks import verify_webhook
 from ._worker import Worker
@@ -13,6 +13,7 @@ __all__ = [
     "NewJob",
     "NoRetry",
     "RetryAfter",
+    "Snooze",
     "Worker",
     "ZtickError",
     "verify_webhook",

@@ -1,8 +1,11 @@
 import json
+import math
 import os
 import re
 import secrets
 import ssl
+import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import Any, Literal, TypedDict
@@ -12,8 +15,10 @@ from ._words import Time, duration, moment, options, to_json, word
 
 REPLY_TIMEOUT = 10.0
 PAGE = 1000
+# Of one request for the end of a job.
+LONGEST_WAIT = 60.0
 
-Condition = Literal["absent", "changed", "finished", "always"]
+Condition = Literal["absent", "changed", "finished", "planned", "always"]
 Missed = Literal["latest", "all", "skip"]
 
 
@@ -32,6 +37,9 @@ class NewJob(_Named, total=False):
     until: Time
     jitter: timedelta | str
     missed: Missed
+    priority: int
+    max_delay: timedelta | str
+    traceparent: str
     condition: Condition
 
 
@@ -65,6 +73,8 @@ class Client:
         self._settings = Settings(addresses, f"AUTH {token}\n".encode(), tls or None)
         self._link = Link(self._settings)
         self._patience = patience
+        # Each wait has a connection to itself, so that it holds up no other thread.
+        self._idle_waits: deque[Link] = deque()
 
     def __enter__(self) -> "Client":
         return self
@@ -74,6 +84,8 @@ class Client:
 
     def close(self) -> None:
         self._link.close()
+        for link in self._idle_waits.copy():
+            link.close()
 
     def set(
         self,
@@ -87,15 +99,20 @@ class Client:
         until: Time | None = None,
         jitter: timedelta | str | None = None,
         missed: Missed | None = None,
+        priority: int | None = None,
+        max_delay: timedelta | str | None = None,
+        traceparent: str | None = None,
         condition: Condition | None = None,
     ) -> bool:
         """Schedules a job, and returns once it is stored.
 
         `condition` says what becomes of a job of that id. Without one, a recurring job is set as with "changed",
         and so keeps its next time. Any other job replaces the old one, unless that is recurring and unfinished,
-        which takes "always". The result is False if "absent" or "finished" left a job alone.
+        which takes "always". The result is False if "absent", "finished" or "planned" left a job alone.
         """
-        line = _set_line(id, at, payload, every, cron, tz, until, jitter, missed, condition)
+        line = _set_line(
+            id, at, payload, every, cron, tz, until, jitter, missed, priority, max_delay, traceparent, condition
+        )
         return self._set([line]) == 1
 
     def set_many(self, jobs: Iterable[NewJob]) -> int:
@@ -107,6 +124,35 @@ class Client:
         """The job as the HTTP API shows it, with its attempts."""
         reply = self._ask(f"SHOW {word(id)}")
         return None if reply.code == "not_found" else dict(json.loads(reply.checked().text))
+
+    def wait(self, id: str, timeout: timedelta | float | None = None) -> dict[str, Any] | None:
+        """The job once its current run has ended, or as it is after `timeout` seconds. None if there is no such job.
+
+        Its "result" is what the handler has returned.
+        """
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        give_up_at, run_id = time.monotonic() + (math.inf if seconds is None else seconds), None
+        try:
+            link = self._idle_waits.pop()
+        except IndexError:
+            link = Link(self._settings)
+        try:
+            while True:
+                start = time.monotonic()
+                wait = min(max(give_up_at - start, 0), LONGEST_WAIT)
+                line = f"WAIT {word(id)} wait={math.ceil(wait * 1000)}ms"
+                [reply] = link.request([line], patience=self._patience, timeout=wait + REPLY_TIMEOUT)
+                if reply.code == "not_found":
+                    return None
+                job = dict(json.loads(reply.checked().text))
+                # Only the end of a run makes the daemon answer early. One may also end between two requests.
+                has_gone_on = "next" in job and run_id not in (None, job["run_id"])
+                has_ended = job["status"] in ("executed", "failed") or time.monotonic() < start + wait * 0.99
+                if has_ended or has_gone_on or time.monotonic() >= give_up_at:
+                    return job
+                run_id = job["run_id"]
+        finally:
+            self._idle_waits.append(link)
 
     def jobs(
         self,
@@ -120,13 +166,14 @@ class Client:
         late: timedelta | str | None = None,
         order: Literal["next", "recent"] | None = None,
         limit: int | None = None,
+        results: bool = False,
     ) -> Iterator[dict[str, Any]]:
         """In id order, unless another is given. A timedelta means that long ago."""
         query = f"QUERY {word(prefix)} format=json{_filters(status, failing, cancelled, since, before, late)}"
         after = None
         while limit != 0:
             page = limit if order else min(limit or PAGE, PAGE)
-            rows = self._ask(query + options(order=order, limit=page, after=after)).checked().rows
+            rows = self._ask(query + options(order=order, limit=page, after=after, results=results)).checked().rows
             for job in map(json.loads, rows):
                 after = job["id"]
                 yield job
@@ -142,9 +189,9 @@ class Client:
         """Makes the job due now, as a new run."""
         self._ask(f"RUN {word(id)}", may_repeat=False).checked()
 
-    def cancel(self, id: str) -> None:
-        """Ends the job's current run."""
-        self._ask(f"CANCEL {word(id)}", may_repeat=False).checked()
+    def cancel(self, id: str, *, run_id: str | None = None, force: bool = False) -> None:
+        """Ends the job's current run, which must be `run_id` if that is given. `force` also ends a worker's claim."""
+        self._ask(f"CANCEL {word(id)}{options(run_id=run_id, force=force)}", may_repeat=False).checked()
 
     def retry(self, id: str) -> None:
         """Runs a failed job again, with its run id."""
@@ -179,11 +226,28 @@ class Client:
         reply = self._ask(f"BULK {word(action)} {word(prefix)}{filters}", may_repeat=False, timeout=None)
         return int(reply.checked().text)
 
-    def set_rule(self, id: str, pattern: str, runner: str = "worker", *args: str, **options: object) -> None:
-        """Says what runs the jobs whose id starts with `pattern`. The options are those of the HTTP API."""
-        given = {name: duration(value) if isinstance(value, timedelta) else value for name, value in options.items()}
-        rule = {**given, "pattern": pattern, "runner": runner, "args": args}
-        self._ask(f"RULE PUT {word(id)} {to_json(rule)}").checked()
+    def set_rule(
+        self,
+        id: str,
+        pattern: str,
+        runner: str = "worker",
+        *args: str,
+        condition: Literal["absent", "always"] = "always",
+        **options: object,
+    ) -> bool:
+        """Says what runs the jobs whose id starts with `pattern`. The options are those of the HTTP API.
+
+        The result is False if the condition "absent" left a rule alone.
+        """
+        if condition not in ("absent", "always"):
+            raise ValueError('the condition of a rule is "absent" or "always"')
+        rule = _rule_json({**options, "pattern": pattern, "runner": runner, "args": args})
+        reply = self._ask(f"RULE PUT {word(id)} if={condition} {rule}")
+        return not (condition == "absent" and reply.code == "conflict") and not reply.checked().code
+
+    def update_rule(self, id: str, **changes: object) -> None:
+        """Changes only these fields of the rule, and keeps its secrets. None takes one away."""
+        self._ask(f"RULE PATCH {word(id)} {_rule_json(changes)}").checked()
 
     def rules(self) -> list[dict[str, Any]]:
         return [json.loads(row) for row in self._ask("LISTRULES format=json").checked().rows]
@@ -244,7 +308,7 @@ class Client:
 
     def _set(self, lines: list[str]) -> int:
         replies = self._link.request(lines, patience=self._patience, timeout=REPLY_TIMEOUT)
-        may_be_left = (line.endswith((' if="absent"', ' if="finished"')) for line in lines)
+        may_be_left = (line.endswith((' if="absent"', ' if="finished"', ' if="planned"')) for line in lines)
         pairs = zip(replies, may_be_left, strict=True)
         return len([reply.checked() for reply, may in pairs if not (may and reply.code == "conflict")])
 
@@ -263,6 +327,9 @@ def _set_line(
     until: Time | None = None,
     jitter: timedelta | str | None = None,
     missed: Missed | None = None,
+    priority: int | None = None,
+    max_delay: timedelta | str | None = None,
+    traceparent: str | None = None,
     condition: Condition | None = None,
 ) -> str:
     """The line has a write id of its own, so the daemon carries it out once however often it is sent."""
@@ -274,11 +341,18 @@ def _set_line(
         until=None if until is None else moment(until),
         jitter=None if jitter is None else duration(jitter),
         missed=missed,
+        priority=priority,
+        max_delay=None if max_delay is None else duration(max_delay),
+        traceparent=traceparent,
         # From the system, since a fork or a seed would make `random` repeat itself.
         write_id=secrets.token_hex(8),
         **{"if": condition},
     )
     return f"SET {word(id)} {word(moment(at))}{given}"
+
+
+def _rule_json(fields: dict[str, object]) -> str:
+    return to_json({name: duration(value) if isinstance(value, timedelta) else value for name, value in fields.items()})
 
 
 def _filters(
@@ -293,5 +367,5 @@ def _filters(
     return options(status=status, failing=failing, cancelled=cancelled) + times
 
 
-def _past(time: Time | None) -> str | None:
-    return None if time is None else moment(-time if isinstance(time, timedelta) else time)
+def _past(when: Time | None) -> str | None:
+    return None if when is None else moment(-when if isinstance(when, timedelta) else when)

@@ -33,5 +33,13 @@ class RetryAfter(Exception):
         return self.args[1] or f"retry after {self.delay}"
 
 
+class Snooze(Exception):
+    """Raised by a handler: the job is due again after `delay`, and this attempt does not count."""
+
+    def __init__(self, delay: timedelta | str) -> None:
+        self.delay = wait(delay)
+        super().__init__(self.delay)
+
+
 class InvalidSignature(Exception):
     """A webhook is not from a ztick that has the secret, or is too old."""

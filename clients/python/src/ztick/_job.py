@@ -4,7 +4,10 @@ from datetime import datetime, timedelta, timezone
 from functools import cached_property
 from typing import Any
 
+from ._words import to_json
+
 OUTPUT_BYTES = 4096
+PROGRESS_BYTES = 1024
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 
@@ -16,6 +19,8 @@ class Job:
         head, has_payload, payload = row.partition(',"payload":')
         fields = json.loads(head + "}" if has_payload else head)
         self.id: str = fields["job_id"]
+        self.rule: str = fields["rule"]
+        self.priority: int = fields.get("priority", 0)
         self.execution: int = fields["execution"]
         """The time that it was scheduled for, in nanoseconds since 1970."""
         self.run_id: str = fields["run_id"]
@@ -30,6 +35,7 @@ class Job:
         self._lease: float = fields["lease_ms"] / 1000
         self._claimed_at = time.monotonic()
         self._output = (b"", 0)
+        self._progress: str | None = None
 
     def __repr__(self) -> str:
         return f"<Job {self.id!r}, attempt {self.attempt}>"
@@ -53,3 +59,10 @@ class Job:
         """Adds a line to the attempt's output, of which the daemon shows and keeps the last 4 KiB."""
         (tail, total), added = self._output, f"{line}\n".encode(errors="replace")
         self._output = ((tail + added)[-OUTPUT_BYTES:], total + len(added))
+
+    def progress(self, value: object) -> None:
+        """Shows up to 1 KiB of JSON as the job's `running.progress`. `{"done": 3, "total": 10}` is drawn as a bar."""
+        text = to_json(value)
+        if len(text.encode()) > PROGRESS_BYTES:
+            raise ValueError(f"a progress has at most {PROGRESS_BYTES} bytes of JSON")
+        self._progress = text

@@ -9,12 +9,12 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import timedelta
 
 from . import _reports
 from ._client import Client
-from ._errors import ZtickError
+from ._errors import Snooze, ZtickError
 from ._job import Job
 from ._link import MAY_PASS, Link, Reply
 from ._words import duration, options, word
@@ -33,15 +33,15 @@ log = logging.getLogger("ztick")
 
 
 class Worker:
-    """Claims the due jobs of a rule whose runner is `worker`, and calls `handler` for each.
+    """Claims the due jobs of a rule whose runner is `worker`, or of several, and calls `handler` for each.
 
-    A handler that returns has succeeded, and one that raises has failed. It may be `async`.
+    What a handler returns is the result, and one that raises has failed. It may be `async`.
     """
 
     def __init__(
         self,
         client: Client,
-        rule: str,
+        rule: str | Sequence[str],
         handler: Callable[[Job], object],
         *,
         concurrency: int = 1,
@@ -53,13 +53,16 @@ class Worker:
         if inspect.isgeneratorfunction(handler) or inspect.isasyncgenfunction(handler):
             raise TypeError("a handler cannot yield, since calling it would then run nothing")
         name = name or f"{socket.gethostname()}:{os.getpid()}"
-        self._claim = f"CLAIM {word(rule)}{options(wait=f'{CLAIM_WAIT}s', lease=duration(lease), worker=name)}"
+        rules = " also=".join(map(word, [rule] if isinstance(rule, str) else rule))
+        if not rules:
+            raise ValueError("a worker needs a rule")
+        self._claim = f"CLAIM {rules}{options(wait=f'{CLAIM_WAIT}s', lease=duration(lease), worker=name)}"
         self._rule, self._handler, self._concurrency = rule, handler, concurrency
         self._patience = client._patience
         self._claims, self._updates = Link(client._settings), Link(client._settings)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._failure: BaseException | None = None
-        self._is_stopping = self._is_cut_off = self._has_claimed_all = False
+        self._is_stopping = self._is_cut_off = self._has_claimed_all = self._has_left_out_result = False
         self._extend_pause = EXTEND_PAUSE
         # The lock guards all that follows.
         self._lock = threading.RLock()
@@ -141,7 +144,7 @@ class Worker:
             while wanted := self._await_room():
                 line = f"{self._claim} max={min(wanted, 1000)}"
                 [reply] = self._send(self._claims, [line], CLAIM_WAIT + REPLY_TIMEOUT)
-                if reply.code == "not_found":
+                if reply.code == "not_found" and " also=" not in self._claim:
                     raise ZtickError(reply.code, f"there is no rule {self._rule!r}")
                 if reply.code not in MAY_PASS and reply.checked().rows:
                     self._take([Job(row) for row in reply.rows])
@@ -194,14 +197,22 @@ class Worker:
         try:
             result = self._handler(job)
             if inspect.isawaitable(result) and self._loop:
-                error = asyncio.run_coroutine_threadsafe(_error_of(result), self._loop).result()
+                result, error = asyncio.run_coroutine_threadsafe(_outcome_of(result), self._loop).result()
                 if error:
                     raise error
+        except Snooze as snooze:
+            return _reports.release(job, snooze.delay)
         except BaseException as error:
             report = _reports.failed(job, error)
             log.warning("the job %r has failed", job.id, exc_info=True)
             return report
-        return _reports.done(job)
+        try:
+            return _reports.done(job, result)
+        except Exception as error:
+            if not self._has_left_out_result:
+                log.warning("the job %r, like any other such, succeeds without its result: %s", job.id, error)
+            self._has_left_out_result = True
+            return _reports.done(job)
 
     def _report(self) -> None:
         extended_at = answered_at = time.monotonic()
@@ -238,6 +249,9 @@ class Worker:
             if code in MAY_PASS and not gives_up:
                 with self._lock:
                     self._reports.append((job, line))
+            elif code in ("too_large", "invalid_args") and line.startswith("DONE"):
+                with self._lock:
+                    self._reports.append((job, _reports.refused(job, text)))
             elif code:
                 log.warning("the end of the job %r may not be recorded: %s", job.id, text)
 
@@ -265,10 +279,9 @@ def _start(task: Callable[..., None], *args: object) -> threading.Thread:
     return thread
 
 
-async def _error_of(result: Awaitable[object]) -> BaseException | None:
-    """Returned rather than raised, since SystemExit would end the loop."""
+async def _outcome_of(result: Awaitable[object]) -> tuple[object, BaseException | None]:
+    """An error is returned rather than raised, since SystemExit would end the loop."""
     try:
-        await result
+        return await result, None
     except BaseException as error:
-        return error
-    return None
+        return None, error

@@ -19,6 +19,7 @@ mod neighbours;
 mod overhead;
 mod peer;
 mod report;
+mod results;
 mod running;
 mod scaling;
 mod sink;
@@ -49,6 +50,7 @@ const GROUPS: &[&[Measure]] = &[
     webhooks::MEASURES,
     neighbours::MEASURES,
     workers::MEASURES,
+    results::MEASURES,
     history::MEASURES,
     overhead::MEASURES,
     scaling::MEASURES,

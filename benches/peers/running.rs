@@ -39,10 +39,15 @@ const PROCESSES: usize = 3000;
 const BARE_LOOPS: usize = 32;
 
 pub fn burst(daemon: &Daemon, runner: &str, jobs: usize) -> Vec<f64> {
+    burst_with(daemon, runner, jobs, |_| String::new())
+}
+
+/// `options` gives those of each job.
+pub fn burst_with(daemon: &Daemon, runner: &str, jobs: usize, options: fn(usize) -> String) -> Vec<f64> {
     let (mut client, due_ns) = (daemon.client(), now_ns() + 3_000_000_000);
     client.ok(&format!("RULE SET burst job. {runner}"));
     let id = |n| String::from_utf8(crate::jobs::Job::nth(n as u64).id.into()).unwrap();
-    client.all_ok((0..jobs).map(|n| format!("SET {} {due_ns}", id(n))));
+    client.all_ok((0..jobs).map(|n| format!("SET {} {due_ns} {}", id(n), options(n))));
     assert!(now_ns() < due_ns, "the jobs fell due while they were being set");
     sleep_until(due_ns);
     wait_until("every job", || client.stat("jobs_executed") == jobs.to_string());

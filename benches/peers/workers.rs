@@ -26,6 +26,11 @@ pub(crate) const MEASURES: &[Measure] = &[
         sides: &[("ztick", || ours("rate")), ("ztick without a history", without_history)],
     },
     Measure {
+        name: "results-round-trip",
+        figures: &["From `set` to its result through an idle Node worker, median, ms"],
+        sides: &[("ztick", || ours("round-trip")), ("BullMQ", || bullmq("round-trip"))],
+    },
+    Measure {
         name: "workers-idle",
         figures: &["From due to handler on an idle worker, median, ms"],
         sides: &[

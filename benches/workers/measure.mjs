@@ -1,4 +1,4 @@
-// node measure.mjs <rate|lateness> <queue> <address> prints one figure: jobs a second, or median milliseconds.
+// node measure.mjs <rate|lateness|round-trip> <queue> <address> prints one figure: jobs a second, or median milliseconds.
 
 import * as queues from "./queues.mjs";
 
@@ -24,6 +24,16 @@ if (measure === "rate") {
   const due = Date.now() + (name === "bullmq" ? 20_000 : name === "graphile" ? 8000 : 3000);
   const [handled, end] = await run(Array(100_000).fill(due));
   console.log((handled.length * 1000) / (end - due));
+} else if (measure === "round-trip") {
+  await queue.work((payload) => payload);
+  const times = [];
+  for (let n = 0; n < 501; n++) {
+    await new Promise((resolve) => setTimeout(resolve, 2));
+    const start = now();
+    if ((await queue.call(`job.${n}`)).text !== queues.PAYLOAD.text) throw new Error("the result is not the payload");
+    times.push(now() - start);
+  }
+  console.log(times.sort((a, b) => a - b)[250]);
 } else {
   const first = Date.now() + 2000;
   const times = Array.from({ length: 41 }, (_, n) => first + n * 73);

@@ -14,6 +14,7 @@ export async function ztick(address) {
   await z.setRule("job", "job.");
   return {
     add: (jobs) => z.setMany(jobs.map(({ id, due }) => ({ id, at: new Date(due), payload: PAYLOAD }))),
+    call: (id) => z.set(id, "now", { payload: PAYLOAD }).then(() => z.wait(id)).then((job) => job.result),
     work(handle) {
       const worker = new Worker(z, "job", (job) => handle(job.payload), { concurrency: 100 });
       worker.run();
@@ -41,12 +42,14 @@ export async function graphile(connectionString) {
 }
 
 export async function bullmq(address) {
-  const { Queue, Worker } = await import("bullmq");
+  const { Queue, QueueEvents, Worker } = await import("bullmq");
   const [host, port] = address.split(":");
   const connection = { host, port: Number(port) };
   const queue = new Queue("job", { connection });
   const delayed = ({ due }, timestamp = Date.now()) => ({ name: "job", data: PAYLOAD, opts: { timestamp, delay: due - timestamp } });
+  let events;
   return {
+    call: async () => (await queue.add("job", PAYLOAD)).waitUntilFinished((events ??= new QueueEvents("job", { connection }))),
     add: (jobs) => queue.addBulk(jobs.map((job) => delayed(job))),
     work(handle) {
       new Worker("job", async (job) => handle(job.data), { connection, concurrency: 100 });

@@ -57,7 +57,7 @@ fn a_bad_request_names_its_cause_and_changes_nothing() {
         http.get(&format!("/jobs?{query}")).refused(400, cause);
     }
     http.get("/nothing").refused(404, "not_found");
-    assert_eq!(http.post("/rules/r", "").headers["allow"], "GET, HEAD, PUT, DELETE");
+    assert_eq!(http.post("/rules/r", "").headers["allow"], "GET, HEAD, PUT, PATCH, DELETE");
     assert_eq!((http.get("/jobs").ok(), http.get("/rules").ok()), (json!([]), json!([])));
 }
 

@@ -11,7 +11,7 @@ const MOST_ENTRIES: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum HistoryRequest {
-    Search(HistoryQuery),
+    Search(Box<HistoryQuery>),
     /// Erases the entries whose id starts with this.
     Forget(Id),
     /// `Busy` hands this back in place of either, with the ticket that the answer will have.

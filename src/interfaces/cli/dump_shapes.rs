@@ -104,7 +104,7 @@ fn run_fields(state: &RunState, attempts: &[AttemptRecord]) -> Fields {
     fields.extend(state.error_text().map(|error| ("error", json!(error))));
     fields.extend(state.finished_at.map(|time| ("finished_at", json!(time.0))));
     fields.extend(state.claim.as_ref().map(|claim| ("worker", json!(*claim.worker))));
-    fields.extend(state.next_attempt.is_snoozed().then(|| ("snoozed", json!(true))));
+    fields.extend(state.next_attempt.is_snoozed().then_some(("snoozed", json!(true))));
     fields.extend((!attempts.is_empty()).then(|| ("attempts", attempts.iter().map(attempt).collect())));
     let result = state.result.iter().map(|result| ("result", json::to_text(&PayloadJson(result))));
     as_text(fields).into_iter().chain(result).collect()

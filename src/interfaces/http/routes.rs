@@ -40,7 +40,9 @@ const LISTED: &[Route] = &[
     Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)).obeying(&[BODY]),
     Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)).obeying(&[BODY]),
     Route::new("POST", "/compact", |_| ask(Command::Compact(None))),
-    Route::new("GET", "/history", |request| ask_history(HistoryRequest::Search(request.history_query()?))),
+    Route::new("GET", "/history", |request| {
+        ask_history(HistoryRequest::Search(request.history_query()?.into()))
+    }),
     Route::new("DELETE", "/history", forget).obeying(&[PREFIX]),
     Route::new("POST", "/hold", |_| ask(Command::Hold(true))),
     Route::new("DELETE", "/hold", |_| ask(Command::Hold(false))),

@@ -231,7 +231,7 @@ fn history(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     while let Some((name, value)) = arguments.option()? {
         query.set(&name, &value, arguments.now)?;
     }
-    query.check().map(|()| Command::History(Box::new(HistoryRequest::Search(query))))
+    query.check().map(|()| Command::History(Box::new(HistoryRequest::Search(query.into()))))
 }
 
 fn bulk(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {

@@ -47,7 +47,7 @@ impl HistoryRequests {
             _ if caller.behind || self.open.len() >= MOST_AT_ONCE => {
                 return Admission::Busy(Command::History(request));
             }
-            HistoryRequest::Search(query) => HistoryTask::Search(query),
+            HistoryRequest::Search(query) => HistoryTask::Search(*query),
             HistoryRequest::Forget(prefix) => HistoryTask::Forget(Entry::of_change(
                 HistoryEvent::Forgot,
                 &prefix,

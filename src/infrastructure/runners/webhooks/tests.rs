@@ -55,7 +55,7 @@ fn a_webhook_carries_the_trace_and_times_out() {
     let timed_out = Outcome::failure_of_kind(FailureKind::Unanswered, "timed out after 1s");
     assert_eq!(finished.recv_timeout(LONG).unwrap().outcome, timed_out);
     let request = io::read_to_string(listener.accept().unwrap().0).unwrap();
-    assert!(request.contains(&format!("traceparent: {}\r\n", trace.to_string())), "{request}");
+    assert!(request.contains(&format!("traceparent: {trace}\r\n")), "{request}");
 }
 
 #[test]

@@ -9,7 +9,7 @@ fn a_job_is_the_same_over_both_protocols() {
     let mut daemon = Daemon::with_http();
     let mut http = daemon.http();
     let job = json!({"id": "a/b c", "status": "planned", "execution": 3794716800000000000u64,
-        "execution_at": "2090-04-01T08:00:00Z", "rule": null});
+        "execution_at": "2090-04-01T08:00:00Z", "rule": null, "run_id": "6d98a484615925e13262e55420fde335"});
     assert_eq!(http.put("/jobs/a/b%20c", r#"{"execution":"2090-04-01T10:00:00+02:00"}"#).ok(), job);
     assert_eq!(http.put("/jobs/a%2Fb%20c", &job.to_string()).ok(), job, "what was fetched can be put back");
     daemon.restart();

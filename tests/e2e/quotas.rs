@@ -133,7 +133,8 @@ fn failing_and_removed_jobs_cannot_take_it_far_past_its_memory() {
     wait_until("first attempts to wait", || {
         let tokens = claim(&mut acme, "acme.w");
         acme.all_ok(tokens.iter().map(|token| format!("FAIL {token} error={error} output={output}")));
-        tokens.is_empty() && daemon.stderr().contains("no room for more errors in the quota of acme.")
+        tokens.is_empty()
+            && daemon.stderr().contains("no room for more errors or results in the quota of acme.")
     });
     let used: u64 = acme.stat("quota_memory_bytes").parse().unwrap();
     assert!(used < 2 << 20, "{used}");

@@ -126,7 +126,7 @@ fn an_attempts_span_joins_the_jobs_trace_or_links_to_it() {
     let endpoint = format!("enabled = true\nendpoint = 'http://{}'", collector.address());
     let daemon = Daemon::with_config(&format!("[telemetry]\n{endpoint}\nflush_interval_ms = 20"));
     let (mut client, trace) = (daemon.client(), format!("00-{}-{}-01", "07".repeat(16), "08".repeat(8)));
-    client.shell_rule("", "echo $TRACEPARENT");
+    client.ok(r#"RULE SET all "" shell "echo $TRACEPARENT""#);
     client.all_ok(["soon now", "later +2m"].map(|job| format!("SET {job} traceparent={trace}")));
     client.ok("RUN later");
     let mut spans = wait_for("both spans", || {

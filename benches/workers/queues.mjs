@@ -49,7 +49,11 @@ export async function bullmq(address) {
   const delayed = ({ due }, timestamp = Date.now()) => ({ name: "job", data: PAYLOAD, opts: { timestamp, delay: due - timestamp } });
   let events;
   return {
-    call: async () => (await queue.add("job", PAYLOAD)).waitUntilFinished((events ??= new QueueEvents("job", { connection }))),
+    async call() {
+      // From the start of the stream, or else it could miss the end of the first job.
+      events ??= new QueueEvents("job", { connection, lastEventId: "0" });
+      return (await queue.add("job", PAYLOAD)).waitUntilFinished(events, 10_000);
+    },
     add: (jobs) => queue.addBulk(jobs.map((job) => delayed(job))),
     work(handle) {
       new Worker("job", async (job) => handle(job.data), { connection, concurrency: 100 });

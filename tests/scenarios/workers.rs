@@ -288,3 +288,42 @@ fn keys_need_a_pattern_that_ends_in_a_separator() {
     }
     ok(&mut ztick, "RULE SET r mail: key_concurrency=1 worker");
 }
+
+#[test]
+fn a_job_that_kills_its_workers_fails_alone() {
+    let mut ztick = with_workers("");
+    ok(&mut ztick, &many("job.", 40, "now"));
+    ok(&mut ztick, "SET poison 2020-01-01");
+    for worker in 0..4 {
+        // It dies before it has reported any of the jobs that it holds.
+        while let rows = claim(&mut ztick, &format!("all max=100 worker={worker}"))
+            && !ids(&rows).contains(&"poison")
+        {
+            assert!(!rows.is_empty());
+            rows.iter().for_each(|row| ok(&mut ztick, &format!("DONE {}", row["token"].as_str().unwrap())));
+        }
+        ztick.advance(MINUTE);
+    }
+    while let [row] = &claim(&mut ztick, "all max=100 worker=last")[..] {
+        ok(&mut ztick, &format!("DONE {}", row["token"].as_str().unwrap()));
+    }
+    assert_eq!((&*status(&mut ztick, "poison"), stat(&mut ztick, "jobs_executed")), ("failed", 40));
+}
+
+#[test]
+fn jobs_that_have_twice_lost_a_lease_go_to_different_workers_and_hold_up_no_other() {
+    let mut ztick = with_workers("");
+    ok(&mut ztick, "SET a 2020-01-01\nSET b 2020-01-02\nSET c 2020-01-03");
+    for _ in 0..2 {
+        assert_eq!(ids(&claim(&mut ztick, "all max=9")), ["a", "b", "c"]);
+        ztick.advance(MINUTE);
+    }
+    ok(&mut ztick, "SET d now");
+    assert_eq!(ids(&claim(&mut ztick, "all max=9 worker=one")), ["a", "d"]);
+    assert_eq!(show(&mut ztick, "b")["waiting"], "workers_busy");
+    ztick.crash_and_restart(SECOND);
+    assert_eq!(claim(&mut ztick, "all worker=one"), [""; 0]);
+    assert_eq!(ids(&claim(&mut ztick, "all max=9 worker=two")), ["b"]);
+    ok(&mut ztick, "RULE SET all \"\" shell work");
+    assert_eq!(ran(&mut ztick), ["c"]);
+}

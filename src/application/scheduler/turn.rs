@@ -203,7 +203,8 @@ impl Scheduler {
             TurnStep::StartJobs => {
                 // Memory can come free without a batch, and so without a further turn.
                 let is_full = || capacity.ceilings.is_full_of_errors(schedule, queue);
-                let can_go_on = dispatcher.postponed.can_release(is_full, schedule);
+                let can_go_on = dispatcher.postponed.can_release(is_full, schedule)
+                    || dispatcher.suspects.can_release(&dispatcher.claimers, runs, schedule);
                 Deadline::at_once(can_go_on).or(dispatcher.deadline(schedule, runs.loads(), ports))
             }
             TurnStep::WriteRuns => Deadline::monotonic(logfile.next_look()),
@@ -249,9 +250,10 @@ impl Scheduler {
         }
     }
 
-    /// Not while jobs are postponed: they may be far too many to search for the handles of removed ones.
+    /// Not while jobs are set aside: they may be far too many to search for the handles of removed ones.
     fn can_release_memory(&self) -> bool {
-        self.parts.schedule.has_unused_memory() && self.parts.dispatcher.postponed.is_empty()
+        let Parts { schedule, dispatcher, .. } = &self.parts;
+        schedule.has_unused_memory() && dispatcher.postponed.is_empty() && dispatcher.suspects.is_empty()
     }
 
     fn release_memory(&mut self) {

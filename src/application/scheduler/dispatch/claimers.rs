@@ -90,11 +90,18 @@ impl Claimers {
         self.line_up(ticket, schedule);
     }
 
-    /// The claimer that gets the rule's next job. The rule's pattern may have left a claimer's namespace while it waited.
-    pub fn next(&self, rule: &Rule) -> Option<(Ticket, &ClaimRequest)> {
+    /// The claimer that gets the rule's next job, among the workers whose name `may_have_it`. The rule's pattern may have left
+    /// a claimer's namespace while it waited.
+    pub fn next(&self, rule: &Rule, may_have_it: impl Fn(&Id) -> bool) -> Option<(Ticket, &ClaimRequest)> {
         let mut line = self.lines.get(&rule.id)?.iter().map(|ticket| (*ticket, &self.all[ticket]));
-        line.find(|(_, claimer)| rule.pattern.starts_with(&*claimer.namespace))
-            .map(|(ticket, claimer)| (ticket, &claimer.request))
+        line.find(|(_, claimer)| {
+            rule.pattern.starts_with(&*claimer.namespace) && may_have_it(&claimer.request.worker)
+        })
+        .map(|(ticket, claimer)| (ticket, &claimer.request))
+    }
+
+    pub fn request(&self, ticket: Ticket) -> &ClaimRequest {
+        &self.all[&ticket].request
     }
 
     pub fn is_in_line(&self, ticket: Ticket) -> bool {

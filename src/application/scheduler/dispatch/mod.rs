@@ -5,6 +5,7 @@ mod claimers;
 mod frames;
 mod gate;
 mod postponed;
+mod suspects;
 mod tallies;
 mod unmatched;
 mod visits;
@@ -12,8 +13,8 @@ mod waiting;
 
 pub use self::visits::Dispatch;
 use self::{
-    claimers::Claimers, frames::Frames, gate::Gate, postponed::Postponed, tallies::Tallies,
-    unmatched::UnmatchedWarning,
+    claimers::Claimers, frames::Frames, gate::Gate, postponed::Postponed, suspects::Suspects,
+    tallies::Tallies, unmatched::UnmatchedWarning,
 };
 use super::{deadline::Deadline, runs::Loads};
 use crate::application::{
@@ -27,6 +28,7 @@ pub struct Dispatcher {
     pub gate: Gate,
     pub claimers: Claimers,
     pub postponed: Postponed,
+    pub suspects: Suspects,
     pub tallies: Tallies,
     frames: Frames,
     unmatched_warning: UnmatchedWarning,
@@ -59,6 +61,7 @@ impl Dispatcher {
     pub fn resume(&mut self, schedule: &mut Schedule, now: Moment) {
         self.tallies.resume(schedule);
         self.postponed = Postponed::default();
+        self.suspects = Suspects::default();
         self.gate.resume(schedule, now);
     }
 

@@ -10,7 +10,7 @@ use crate::{
     application::{
         bounds::Bounds,
         ports::{Attempt, Lease, Moment, Ports},
-        scheduler::runs::{Runs, places_for, remember_passed_over},
+        scheduler::runs::{Runs, Ticket, is_suspect, places_for, remember_passed_over},
         slices::{Allowance, Cost},
         state::{Handle, LaneId, Place, Rank, Schedule, UNMATCHED},
     },
@@ -51,6 +51,7 @@ pub(super) enum Look {
 impl Dispatch<'_> {
     pub fn run(&mut self, is_full_of_errors: bool) {
         self.dispatcher.postponed.release(is_full_of_errors, Allowance::of_slice(self.bounds), self.schedule);
+        self.dispatcher.suspects.release(&self.dispatcher.claimers, self.runs, self.schedule);
         self.wake_lanes();
         self.visit_lanes();
         self.dispatcher.claimers.answer(self.now.monotonic, self.schedule);
@@ -225,12 +226,24 @@ impl Dispatch<'_> {
             self.schedule.promote(lane, self.now.wall, 1);
             return true;
         }
-        let claimer = rule.target.is_worker().then(|| self.dispatcher.claimers.next(&rule));
-        let claimer_of_several = match claimer {
-            Some(None) => return false,
-            Some(Some((ticket, request))) if !request.also.is_empty() && !self.is_choosing => Some(ticket),
-            _ => None,
-        };
+        let mut claimer = None;
+        if rule.target.is_worker() {
+            let is_kept_apart = !rule.keeps_order()
+                && self.schedule.retry_at(job).is_some()
+                && is_suspect(self.schedule.job(job).view());
+            let may_have_it = |worker: &Id| !is_kept_apart || !self.runs.holds_suspect(worker);
+            claimer = self.dispatcher.claimers.next(&rule, may_have_it).map(|(ticket, _)| ticket);
+            if claimer.is_none() {
+                let others_can_pass =
+                    is_kept_apart && self.dispatcher.claimers.next(&rule, |_| true).is_some();
+                if others_can_pass {
+                    self.dispatcher.suspects.set_aside(job, &rule.id, self.schedule);
+                }
+                return others_can_pass;
+            }
+        }
+        let claimer_of_several = claimer
+            .filter(|ticket| !self.is_choosing && !self.dispatcher.claimers.request(*ticket).also.is_empty());
         let (gate, loads, now) = (&mut self.dispatcher.gate, self.runs.loads(), self.now.monotonic);
         let is_large =
             gate.heeds_payloads(loads) && places_for(&rule, self.schedule.job(job).view().run_payload()) > 1;
@@ -249,7 +262,7 @@ impl Dispatch<'_> {
         }
         if self.catch_up(job, Some(&rule), allowance) {
             self.dispatcher.gate.note_admission(&rule, self.schedule.id(job), self.runs.loads(), now);
-            self.start(job, rule);
+            self.start(job, rule, claimer);
         }
         true
     }
@@ -306,7 +319,7 @@ impl Dispatch<'_> {
         is_due
     }
 
-    fn start(&mut self, job: Handle, rule: Arc<Rule>) {
+    fn start(&mut self, job: Handle, rule: Arc<Rule>, claimer: Option<Ticket>) {
         let unpacked = self.schedule.job(job);
         let view = unpacked.view();
         let (trace, origin) =
@@ -334,9 +347,9 @@ impl Dispatch<'_> {
         if !attempt.rule.options.has_slow_rate() {
             self.dispatcher.gate.note_start(&attempt);
         }
-        match attempt.rule.target.is_worker().then(|| self.dispatcher.claimers.next(&attempt.rule)).flatten()
-        {
-            Some((ticket, request)) => {
+        match claimer {
+            Some(ticket) => {
+                let request = self.dispatcher.claimers.request(ticket);
                 let payload_bytes = attempt.payload.as_ref().map_or(0, |payload| payload.json().len());
                 let priority = view.priority();
                 self.runs.claim(job, attempt, priority, (ticket, request), self.schedule);

@@ -5,7 +5,7 @@ use crate::{
     application::{
         api::Waiting,
         ports::Moment,
-        scheduler::runs::{Runs, places_for},
+        scheduler::runs::{Runs, is_suspect, places_for},
         state::{Handle, Key, Place, Schedule},
     },
     domain::Status,
@@ -41,6 +41,15 @@ impl Dispatcher {
             Some(Waiting::NoRule)
         } else if !may_start {
             Some(Waiting::Slots)
+        } else if schedule.place(job) == Place::Parked
+            && is_suspect(view)
+            && rule.is_some_and(|rule| self.suspects.has_any_of(&rule.id))
+        {
+            Some(if runs.workers().are_busy(&rule?.id, now.wall) {
+                Waiting::WorkersBusy
+            } else {
+                Waiting::NoWorker
+            })
         } else if schedule.place(job) == Place::Parked {
             Some(if self.postponed.is_empty() { Waiting::Slots } else { Waiting::Memory })
         } else {
@@ -51,7 +60,7 @@ impl Dispatcher {
             let is_held = self.gate.is_key_full(key, rule, loads, now.monotonic)
                 || self.gate.next_start_of_key(key, rule, now.monotonic).is_some();
             let key = (rule.has_keys() && is_held).then_some(Waiting::Key);
-            let unclaimed = rule.target.is_worker() && self.claimers.next(rule).is_none();
+            let unclaimed = rule.target.is_worker() && self.claimers.next(rule, |_| true).is_none();
             // A rule with a rate may be due for its next start at this very moment.
             let first = schedule.lane_of(rule).and_then(|lane| schedule.lanes.first_in_line(lane, view.id));
             let is_behind_retry =

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use super::{
     Runs,
     open_claims::{OpenClaim, Ticket},
-    outcomes::{INTERRUPTED_FOR_GOOD, LEASE_EXPIRED, UNEXPLAINED},
+    outcomes::{INTERRUPTED_FOR_GOOD, LEASE_EXPIRED, UNEXPLAINED, is_suspect},
     stage::{Begun, Stage},
     table::OpenRun,
     workers::Workers,
@@ -72,6 +72,9 @@ impl Runs {
         open_claim.origin = attempt.origin.clone();
         open_claim.is_retry = attempt.is_retry;
         self.table.claims.insert(token, open_claim, attempt.started_at);
+        if attempt.number > 1 && is_suspect(schedule.job(job).view()) {
+            self.table.claims.note_suspect(token);
+        }
         let open = OpenRun::new(job, Some(rule), 1, Stage::Admitted(Box::new(attempt)));
         self.table.open(id, OpenRun { token: Some(token), ..open });
     }
@@ -176,6 +179,11 @@ impl Runs {
         &self.table.claims.workers
     }
 
+    /// Whether the worker of this name has a job for which `is_suspect` is true.
+    pub fn holds_suspect(&self, worker: &Id) -> bool {
+        self.table.claims.holds_suspect(worker)
+    }
+
     pub fn note_request(&mut self, request: &ClaimRequest, now: Timestamp) {
         self.table.claims.workers.note_request(request, now);
     }
@@ -252,6 +260,9 @@ impl Runs {
         };
         self.table.claims.insert(claim.token, open_claim, claim.started_at);
         self.table.claims.renew(claim.token, now.monotonic);
+        if is_suspect(view) {
+            self.table.claims.note_suspect(claim.token);
+        }
         let open = OpenRun::new(job, Some(rule), 1, Stage::Running(begun));
         self.table.open(view.own_id(), OpenRun { token: Some(claim.token), ..open });
     }

@@ -20,6 +20,7 @@ pub use self::{
     claims::ClaimStage,
     entries::remember_passed_over,
     open_claims::Ticket,
+    outcomes::is_suspect,
     storing::Writing,
     table::{Load, Loads},
 };

@@ -29,6 +29,8 @@ pub struct OpenClaims {
     /// The claims that have been stored or given up since `take_settled`.
     settled: Vec<(Ticket, Token)>,
     pub workers: Workers,
+    /// The names of the workers that hold a suspect, each with the claim.
+    suspects: BTreeSet<(Id, Token)>,
 }
 
 pub struct OpenClaim {
@@ -85,6 +87,14 @@ impl OpenClaims {
         self.by_token.insert(token, open_claim);
     }
 
+    pub fn note_suspect(&mut self, token: Token) {
+        self.suspects.insert((self.by_token[&token].worker.clone(), token));
+    }
+
+    pub fn holds_suspect(&self, worker: &Id) -> bool {
+        self.suspects.range((worker.clone(), Token(0))..).next().is_some_and(|(holder, _)| holder == worker)
+    }
+
     /// Starts the claim's lease again at `now`.
     pub fn renew(&mut self, token: Token, now: Duration) {
         let OpenClaim { lease, times_out, .. } = *self.get_mut(token);
@@ -104,6 +114,7 @@ impl OpenClaims {
         self.settle(token, false);
         let OpenClaim { rule, worker, .. } = self.by_token.remove(&token).expect("its run is open");
         self.workers.note_claim_end(&rule, &worker);
+        self.suspects.remove(&(worker, token));
     }
 
     /// Notes that the claim's worker has been heard from.

@@ -26,6 +26,11 @@ pub const UNEXPLAINED: &str = "the worker reported a failure";
 /// In place of a worker's or a closure's own error, if that would pass for a cancel.
 const CANCELLED_BY_WORKER: &str = "cancelled by the worker";
 
+/// Whether the job may be what kills its workers: it has failed more than once, and last by losing its lease.
+pub fn is_suspect(job: JobView<'_>) -> bool {
+    job.failures() >= 2 && job.error() == Some(LEASE_EXPIRED)
+}
+
 /// Gives an attempt that was stopped the error that says why.
 pub fn explain(failure: &mut Failure, stop: Option<Stop>) {
     failure.error = match stop {

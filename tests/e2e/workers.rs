@@ -261,6 +261,8 @@ fn work_stops_a_program_at_its_timeout_and_at_a_second_signal() {
     assert_eq!(show(&mut client, "w.1")["error"], "timed out after 300ms");
     client.all_ok(["RULE SET w w. worker", "SET w.2 now"].map(String::from));
     wait_until("output", || show(&mut client, "w.2")["running"]["output"] == "hi\n");
+    assert_mentions(&worker.output(), &["has failed: timed out after 300ms"]);
+    assert!(!worker.output().contains("may not be recorded"), "{}", worker.output());
     worker.signal(Signal::INT);
     worker.wait_for_line("finishing the jobs").unwrap();
     worker.signal(Signal::INT);

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use rustix::net::sockopt;
 use rustls::{ClientConfig, ClientConnection, StreamOwned, pki_types::ServerName};
 
 use super::Options;
@@ -31,6 +32,8 @@ const CLIENT_FAILOVER_PATIENCE: Duration = Duration::from_secs(10);
 const CLIENT_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For each reply, and for a daemon to come back while a command waits for a job.
 pub const CLIENT_REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Between the probes that notice a daemon whose machine has gone.
+const KEEPALIVE: Duration = Duration::from_secs(5);
 /// Commands that are sent before their replies are read: as many as a daemon takes without being read from.
 pub const PIPELINED: usize = 1024;
 const TAG: &str = "c ";
@@ -67,15 +70,22 @@ struct Credentials {
 
 impl Connection {
     /// The leader among the addresses, or the one that a standby names. It waits out a failover.
-    #[allow(clippy::disallowed_methods, reason = "nothing announces a new leader")]
     pub fn to_leader(options: &Options) -> Result<Self, Failure> {
+        Self::to_leader_within(options, CLIENT_CONNECT_TIMEOUT)?.with_timeout(CLIENT_REPLY_TIMEOUT)
+    }
+
+    /// As `to_leader`. It passes over a node that is silent for `timeout`, which also holds for each later reply.
+    #[allow(clippy::disallowed_methods, reason = "nothing announces a new leader")]
+    pub fn to_leader_within(options: &Options, timeout: Duration) -> Result<Self, Failure> {
         let credentials = Credentials::read(options).map_err(Failure::Mismatch)?;
         let give_up_at = SystemClock.monotonic() + CLIENT_FAILOVER_PATIENCE;
         loop {
             let mut addresses: Vec<_> = options.addresses().map(String::from).collect();
             let (mut causes, mut has_standby) = (Vec::new(), false);
             while let Some(address) = addresses.get(causes.len()).cloned() {
-                match Self::open(&address, &credentials).and_then(|mut node| Ok((node.figures()?, node))) {
+                match Self::open(&address, &credentials, timeout)
+                    .and_then(|mut node| Ok((node.figures()?, node)))
+                {
                     Ok((figures, node)) if !figures.contains(&("role".into(), "standby".into())) => {
                         return Ok(node);
                     }
@@ -107,9 +117,13 @@ impl Connection {
     /// With a single address that node, even a standby. With several, the leader.
     pub fn to_node(options: &Options) -> Result<Self, Failure> {
         let [address] = options.addresses().collect::<Vec<_>>()[..] else { return Self::to_leader(options) };
-        match Self::open(address, &Credentials::read(options).map_err(Failure::Mismatch)?) {
+        match Self::open(
+            address,
+            &Credentials::read(options).map_err(Failure::Mismatch)?,
+            CLIENT_CONNECT_TIMEOUT,
+        ) {
             Err(Failure::Unreachable(cause)) => Err(Failure::nobody_there(&cause)),
-            opened => opened,
+            opened => opened?.with_timeout(CLIENT_REPLY_TIMEOUT),
         }
     }
 
@@ -227,8 +241,12 @@ impl Connection {
         row.strip_prefix("OK").map(|rest| rest.trim_start().to_owned()).ok_or_else(|| self.foreign(&row))
     }
 
-    fn open(address: &str, Credentials { token, tls }: &Credentials) -> Result<Self, Failure> {
-        let socket = dial(address)?;
+    fn open(
+        address: &str,
+        Credentials { token, tls }: &Credentials,
+        timeout: Duration,
+    ) -> Result<Self, Failure> {
+        let socket = dial(address, timeout)?;
         let unusable =
             |error: io::Error| Failure::Unreachable(format!("cannot connect to {address}: {error}"));
         let settings = socket.try_clone().map_err(unusable)?;
@@ -251,9 +269,7 @@ impl Connection {
         connection.write(&format!("AUTH {}\n", token.as_deref().unwrap_or_default()))?;
         let remedy = match (&*connection.line()?, token) {
             ("OK", _) => {
-                let patience = Some(CLIENT_REPLY_TIMEOUT);
-                connection.socket.set_read_timeout(patience).map_err(unusable)?;
-                connection.socket.set_write_timeout(patience).map_err(unusable)?;
+                connection.socket.set_write_timeout(Some(CLIENT_REPLY_TIMEOUT)).map_err(unusable)?;
                 return Ok(connection);
             }
             ("ERROR", None) => "needs a token; set ZTICK_TOKEN, or give --token-file",
@@ -382,7 +398,7 @@ impl Credentials {
     }
 }
 
-fn dial(address: &str) -> Result<TcpStream, Failure> {
+fn dial(address: &str, timeout: Duration) -> Result<TcpStream, Failure> {
     let candidates = address.to_socket_addrs().map_err(|error| match error.kind() {
         io::ErrorKind::InvalidInput => Failure::Mismatch(format!(
             "{} is not an address; write HOST:PORT, as in 127.0.0.1:5678",
@@ -392,9 +408,12 @@ fn dial(address: &str) -> Result<TcpStream, Failure> {
     })?;
     let mut failure = io::Error::from(io::ErrorKind::NotFound);
     for candidate in candidates {
-        let connected = TcpStream::connect_timeout(&candidate, CLIENT_CONNECT_TIMEOUT).and_then(|socket| {
+        let connected = TcpStream::connect_timeout(&candidate, timeout).and_then(|socket| {
             socket.set_nodelay(true)?;
-            socket.set_read_timeout(Some(CLIENT_CONNECT_TIMEOUT))?;
+            socket.set_read_timeout(Some(timeout))?;
+            sockopt::set_socket_keepalive(&socket, true)?;
+            sockopt::set_tcp_keepidle(&socket, KEEPALIVE)?;
+            sockopt::set_tcp_keepintvl(&socket, KEEPALIVE)?;
             Ok(socket)
         });
         match connected {

@@ -48,9 +48,9 @@ Example:
   ztick rule set reports report. worker
   ztick work reports --concurrency 4 -- ./make-report.sh";
 
-/// What a claim waits for a job, and then how long any reply may take. A leader that is silent for longer is given up.
-const CLAIM_WAIT: Duration = Duration::from_secs(10);
-const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
+/// A leader that is silent for a quarter of the lease is given up, within these bounds. A claim waits as long for a job.
+const SHORTEST_SILENCE: Duration = Duration::from_secs(1);
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 /// Between extensions, unless the lease needs them sooner. They also carry the output, and bring news of a cancel.
 const EXTEND_PAUSE: Duration = Duration::from_secs(1);
 /// For how long a report is tried once it is closing.
@@ -84,6 +84,8 @@ pub struct Work {
 struct Shop<'a> {
     work: &'a Work,
     claim: String,
+    /// How long any reply may take.
+    silence: Duration,
     /// What the runs are made under here.
     rule: Arc<Rule>,
     launcher: Launcher,
@@ -122,7 +124,9 @@ pub fn run(work: &Work) -> Outcome {
     host::prepare_process();
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let name = work.name.clone().unwrap_or_else(|| format!("{host}:{}", std::process::id()));
-    let [wait, lease] = [CLAIM_WAIT, work.lease].map(duration::format);
+    let silence =
+        Duration::from_millis(work.lease.as_millis() as u64 / 4).clamp(SHORTEST_SILENCE, LONGEST_SILENCE);
+    let [wait, lease] = [silence, work.lease].map(duration::format);
     let target = Target::from_arguments("direct", work.command.iter().collect())?;
     // A misspelt name would otherwise fail every due job.
     config::find_executable(work.command[0].as_ref()).map_err(|fault| fault.message)?;
@@ -131,6 +135,7 @@ pub fn run(work: &Work) -> Outcome {
     let shop = Shop {
         work,
         claim: format!("CLAIM {} wait={wait} lease={lease} worker={}", quoted_id(&work.rule)?, quoted(&name)),
+        silence,
         rule: Arc::new(Rule::new(Id::unchecked(&work.rule), Id::default(), target)),
         launcher: Launcher::new(work.kill_grace, &[], Some(watcher)),
         is_closing: false.into(),
@@ -191,7 +196,7 @@ impl Slot<'_> {
     fn serve(&mut self) -> Result<(), Failure> {
         let (shop, index) = (self.shop, self.index);
         while !shop.is_closing.load(Relaxed) {
-            let claimed = self.talk(CLAIM_WAIT + REPLY_TIMEOUT, |connection| {
+            let claimed = self.talk(2 * shop.silence, |connection| {
                 connection.send([&shop.claim])?;
                 shop.note_waiting(index, connection.socket());
                 connection.rows()
@@ -206,7 +211,7 @@ impl Slot<'_> {
                     serde_json::from_str(&row).map_err(|error| Failure::Mismatch(error.to_string()))?;
                 if shop.is_closing.load(Relaxed) {
                     self.connection = None;
-                    self.report(&row, &format!("RELEASE {}", row.token));
+                    self.report(&row, &format!("RELEASE {}", row.token), false);
                 } else {
                     self.attempt(&row);
                 }
@@ -218,7 +223,7 @@ impl Slot<'_> {
     fn attempt(&mut self, row: &Row) {
         let (shop, token, watch) = (self.shop, &row.token, Watch::default());
         let words: Vec<_> = shop.work.command.iter().map(OsStr::new).collect();
-        let (post, ended) = mpsc::channel();
+        let ((post, ended), mut has_timed_out) = (mpsc::channel(), false);
         let outcome = thread::scope(|scope| {
             let attempt = || post.send(shop.launcher.run(&words, &row.run(&shop.rule), &row.run_id, &watch));
             if let Err(error) = thread::Builder::new().spawn_scoped(scope, attempt) {
@@ -236,6 +241,7 @@ impl Slot<'_> {
                                 .filter(|_| failure.kind == FailureKind::Stopped && times_out.is_none())
                         {
                             failure.error = ports::timed_out(timeout);
+                            has_timed_out = true;
                         }
                         return outcome;
                     }
@@ -248,10 +254,13 @@ impl Slot<'_> {
                 let Live { output, output_bytes, .. } = watch.live();
                 let extension =
                     format!("EXTEND {token} output={} output_bytes={output_bytes}", text(&output));
-                if self
-                    .talk(REPLY_TIMEOUT, |connection| connection.ask(&extension))
-                    .is_err_and(|failure| !may_pass(&failure))
+                if let Err(failure) = self.talk(shop.silence, |connection| connection.ask(&extension))
+                    && !may_pass(&failure)
                 {
+                    // The daemon counts the timeout from a little earlier.
+                    times_out.take_if(|at| {
+                        failure.has_code("lost") && *at <= SystemClock.monotonic() + shop.silence
+                    });
                     watch.stop();
                 }
             }
@@ -277,19 +286,20 @@ impl Slot<'_> {
                 format!("FAIL {token} error={} output={output}{status}", json::to_text(error))
             }
         };
-        self.report(row, &report);
+        self.report(row, &report, has_timed_out);
     }
 
-    /// It outlasts any outage, unless it is closing.
-    fn report(&mut self, row: &Row, line: &str) {
+    /// It outlasts any outage, unless it is closing. An attempt that has timed out, the daemon ends by itself.
+    fn report(&mut self, row: &Row, line: &str, has_timed_out: bool) {
         let mut gives_up_at = Duration::MAX;
         loop {
             if self.shop.is_closing.load(Relaxed) {
                 gives_up_at = gives_up_at.min(SystemClock.monotonic() + LAST_PATIENCE);
             }
             let goes_on = !self.shop.is_hurried.load(Relaxed) && SystemClock.monotonic() < gives_up_at;
-            match self.talk(REPLY_TIMEOUT, |connection| connection.ask(line)) {
+            match self.talk(self.shop.silence, |connection| connection.ask(line)) {
                 Err(failure) if may_pass(&failure) && goes_on => {}
+                Err(failure) if failure.has_code("lost") && has_timed_out => return,
                 Err(failure) => {
                     return warn(&format!(
                         "the end of the job {} may not be recorded: {failure}",
@@ -307,8 +317,10 @@ impl Slot<'_> {
         timeout: Duration,
         exchange: impl FnOnce(&mut Connection) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let connection =
-            self.connection.take().map_or_else(|| Connection::to_leader(&self.shop.work.options), Ok);
+        let connection = self
+            .connection
+            .take()
+            .map_or_else(|| Connection::to_leader_within(&self.shop.work.options, self.shop.silence), Ok);
         let result = connection
             .and_then(|connection| exchange(self.connection.insert(connection.with_timeout(timeout)?)));
         let failure = result.as_ref().err().filter(|failure| may_pass(failure));

@@ -2,6 +2,7 @@
 
 use std::{
     error::Error,
+    io::{self, Write},
     net::{SocketAddr, TcpListener},
     path::Path,
     rc::Rc,
@@ -21,11 +22,11 @@ use super::{
 use crate::{
     application::{
         Schedule, Scheduler, Settings,
-        ports::{History, Persistence, Ports},
+        ports::{Clock, History, Persistence, Ports},
     },
     infrastructure::{
         capacity,
-        clock::SystemClock,
+        clock::{SandboxClock, SystemClock},
         history::{self, HistoryThread},
         host,
         logfile::Logfile,
@@ -57,8 +58,17 @@ struct Sockets {
     http: Option<(TcpListener, SocketAddr)>,
 }
 
+/// How a daemon is started, beside its config.
+#[derive(Default)]
+pub struct Start<'a> {
+    pub config_path: Option<&'a Path>,
+    pub is_held: bool,
+    /// Makes it a sandbox, which also prints its address.
+    pub sandbox_clock: Option<SandboxClock>,
+}
+
 /// Runs until it is told to stop.
-pub fn run(config: &Config, config_path: Option<&Path>, starts_held: bool) -> Result<(), Failure> {
+pub fn run(config: &Config, Start { config_path, is_held, sandbox_clock }: Start<'_>) -> Result<(), Failure> {
     log::info!("config: {}", config_path.unwrap_or(Path::new("default")).display());
     log::info!("log level: {}", config.log.level.as_str().to_ascii_lowercase());
     let metrics = Arc::new(Metrics::default());
@@ -77,22 +87,37 @@ pub fn run(config: &Config, config_path: Option<&Path>, starts_held: bool) -> Re
     let files = config.files(config.room_for_files())?;
     let (tokens, has_tls) = (credentials.tokens.clone(), credentials.line_identity.is_some());
     let anonymous = Anonymous::new(config.controller.allow_anonymous);
-    let node = Rc::new(Node { tokens, anonymous, has_tls, metrics: Arc::clone(&metrics), ..Node::default() });
+    let node = Rc::new(Node {
+        tokens,
+        anonymous,
+        has_tls,
+        metrics: Arc::clone(&metrics),
+        sandbox_clock,
+        ..Node::default()
+    });
     node.watch_namespaces();
     let activity = config.http.listen.is_some().then(|| Arc::clone(&node.activity));
     let observer = Observer::new(metrics, activity, export.as_ref());
 
-    let mut reactor = Reactor::new(settings.max_memory_bytes)?;
+    let mut reactor = Reactor::new(settings.max_memory_bytes, node.sandbox_clock.clone())?;
     let mut sockets = None;
     let (persistence, schedule) = open_store(config, reactor.wake(), &mut sockets)?;
-    let mut scheduler = start_scheduler(config, settings, schedule, persistence, observer, reactor.wake())?;
+    let clock: Box<dyn Clock> = match &node.sandbox_clock {
+        Some(clock) => Box::new(clock.clone()),
+        None => Box::new(SystemClock),
+    };
+    let mut scheduler =
+        start_scheduler(config, settings, schedule, persistence, clock, observer, reactor.wake())?;
 
-    if starts_held {
+    if is_held {
         scheduler.start_held();
     }
     scheduler.set_files(files);
     scheduler.set_quotas(&credentials.quotas);
     let sockets = sockets.map_or_else(|| Sockets::bind(config), Ok)?;
+    if node.sandbox_clock.is_some() {
+        writeln!(io::stdout(), "{}", sockets.line.1)?;
+    }
     listen(&mut reactor, sockets, config, &node, &credentials, max_connections)?;
     let stats = scheduler.reads().stats().counts;
     log::info!("loaded {} jobs, {} rules", stats.jobs.iter().sum::<u64>(), stats.rules);
@@ -194,6 +219,7 @@ fn start_scheduler(
     mut settings: Settings,
     schedule: Schedule,
     persistence: Box<dyn Persistence>,
+    clock: Box<dyn Clock>,
     observer: Observer,
     wake: Wake,
 ) -> Result<Scheduler, Failure> {
@@ -217,7 +243,7 @@ fn start_scheduler(
         secret_variables,
     };
     let ports = Ports {
-        clock: Box::new(SystemClock),
+        clock,
         history,
         persistence,
         runner: Box::new(Runners::new(runners, Some(watcher), wake)),

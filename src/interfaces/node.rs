@@ -11,7 +11,10 @@ use super::{
 use crate::{
     application::{QuotaUse, Scheduler, Stats},
     domain::Scope,
-    infrastructure::telemetry::{Activity, Metrics, Prometheus},
+    infrastructure::{
+        clock::SandboxClock,
+        telemetry::{Activity, Metrics, Prometheus},
+    },
 };
 
 #[derive(Default)]
@@ -25,6 +28,8 @@ pub struct Node {
     pub activity: Arc<Activity>,
     /// Has one more owner for each large array of jobs that is being read, or waits for the scheduler.
     pub large_reads: Rc<()>,
+    /// Only in `ztick sandbox`.
+    pub sandbox_clock: Option<SandboxClock>,
 }
 
 /// Serializes as an object.

@@ -48,6 +48,7 @@ mod quotas;
 mod repair;
 mod restart;
 mod results;
+mod sandbox;
 mod saved_files;
 mod schedules;
 mod secrets;

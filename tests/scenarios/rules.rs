@@ -150,3 +150,12 @@ fn a_webhook_rule_takes_no_slot_finds_its_limit_and_starts_afresh_after_an_idle_
         assert_eq!(ran(&mut ztick).len(), 20);
     }
 }
+
+#[test]
+fn a_set_that_asks_for_it_is_told_that_no_rule_matches() {
+    let mut ztick = Harness::new();
+    let lines = "1 RULE SET r a. worker\n2 SET a.1 now warn=true\n3 SET b.1 now warn=true\n4 SET b.2 now";
+    assert_eq!(ztick.send(lines), "1 OK\n2 OK\n3 OK no_rule\n4 OK");
+    refused(&mut ztick, "SET b.1 now warn=true if=absent", "conflict", "exists");
+    refused(&mut ztick, "SET b.1 now warn=please", "invalid_args", "true or false");
+}

@@ -17,7 +17,7 @@ use signal_hook_mio::v1_0::Signals;
 pub use sleeper::Sleeper;
 
 use self::clients::Clients;
-use super::mailbox::Wake;
+use super::{clock::SandboxClock, mailbox::Wake};
 use crate::application::{Deadline, Scheduler, ports::Event};
 
 const SIGNALS: usize = sleeper::OWN_TOKENS - 1;
@@ -30,6 +30,7 @@ pub struct Reactor {
     caught: VecDeque<Signal>,
     listeners: Vec<Listener>,
     clients: Clients,
+    sandbox_clock: Option<SandboxClock>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +41,7 @@ pub enum Signal {
 
 impl Reactor {
     /// Signals are caught from here on. The connections' buffers are scaled to the memory budget.
-    pub fn new(budget_bytes: u64) -> io::Result<Self> {
+    pub fn new(budget_bytes: u64, sandbox_clock: Option<SandboxClock>) -> io::Result<Self> {
         let sleeper = Sleeper::new()?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         sleeper.registry().register(&mut signals, Token(SIGNALS), Interest::READABLE)?;
@@ -50,6 +51,7 @@ impl Reactor {
             caught: VecDeque::new(),
             listeners: Vec::new(),
             clients: Clients::new(budget_bytes),
+            sandbox_clock,
         })
     }
 
@@ -105,7 +107,8 @@ impl Reactor {
     }
 
     fn turn(&mut self, scheduler: &mut Scheduler) {
-        if scheduler.turn() {
+        // In a sandbox, an `ADVANCE` may be waiting for the scheduler to come to rest.
+        if scheduler.turn() || self.sandbox_clock.is_some() {
             self.clients.retry_stalled();
         }
         while let Some((client, reply)) = scheduler.next_reply() {
@@ -127,6 +130,7 @@ impl Reactor {
             deadline.at_once |= listener.can_accept(&self.clients);
             deadline = deadline.or(Deadline::monotonic(listener.paused_until));
         }
+        let deadline = self.sandbox_clock.as_ref().map_or(deadline, |clock| clock.for_timers(deadline));
         self.sleeper.sleep(deadline, |event| match event.token().0 {
             SIGNALS => {
                 let signals = self.signals.pending();

@@ -14,6 +14,7 @@ mod dump_shapes;
 mod manual;
 mod next;
 mod repair;
+mod sandbox;
 mod server;
 
 use std::{
@@ -81,6 +82,8 @@ enum Command {
     Hold(client::Options),
     /// Let a daemon that is held start jobs again
     Unhold(client::Options),
+    /// Run a daemon for tests: in memory, on a free port that it prints, with a clock that ADVANCE moves
+    Sandbox(sandbox::Options),
     /// Check the config and the files it names, and report every problem
     Check(ConfigFlag),
     /// Print a logfile's entries; safe beside a running daemon
@@ -141,6 +144,7 @@ pub fn main() -> ExitCode {
         Command::Next(options) => next::run(&options),
         Command::Repair(options) => repair::run(&options),
         Command::Server(options) => server::run(&options),
+        Command::Sandbox(options) => sandbox::run(&options),
         Command::Dump(options) => dump::run(&options),
     };
     outcome.unwrap_or_else(|error| {

@@ -7,7 +7,10 @@ use clap::Args;
 use super::{ConfigFlag, LAST_WORDS, Outcome};
 use crate::{
     infrastructure::{host, logger},
-    interfaces::{config::Config, daemon},
+    interfaces::{
+        config::Config,
+        daemon::{self, Start},
+    },
 };
 
 #[derive(Args)]
@@ -26,7 +29,10 @@ pub fn run(options: &Options) -> Outcome {
         return Ok(status);
     }
     host::prepare_process();
-    let config = Config::load(config_path)?;
+    serve(&Config::load(config_path)?, Start { config_path, is_held: options.hold, sandbox_clock: None })
+}
+
+pub fn serve(config: &Config, start: Start<'_>) -> Outcome {
     logger::install(config.log.level, config.log.format)?;
     // A broken invariant on any thread stops the process before it can store bad state.
     let report = panic::take_hook();
@@ -34,7 +40,7 @@ pub fn run(options: &Options) -> Outcome {
         report(panic);
         process::abort();
     }));
-    let outcome = match daemon::run(&config, config_path, options.hold) {
+    let outcome = match daemon::run(config, start) {
         // Whatever reads the log must be able to read why it ends.
         Err(error)
             if config.log.format == logger::Format::Json && config.log.level != log::LevelFilter::Off =>

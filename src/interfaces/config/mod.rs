@@ -98,6 +98,11 @@ impl Config {
         Self::load_with(path, Self::read)
     }
 
+    /// Unlike `load`, it takes nothing from the environment.
+    pub fn of_text(text: &str) -> Result<Self, Problems> {
+        reader::read_text("built-in config", text, Self::read_sections)
+    }
+
     /// What can be made of the file, with defaults for its bad values, and its problems.
     pub fn inspect(path: Option<&Path>) -> (Option<Self>, Vec<String>) {
         let mut config = None;
@@ -144,6 +149,10 @@ impl Config {
 
     fn read(file: &mut Table<'_>) -> Self {
         file.allow_overrides();
+        Self::read_sections(file)
+    }
+
+    fn read_sections(file: &mut Table<'_>) -> Self {
         let mut scheduler = Settings::default();
         Self {
             log: file.section("log", Log::read),

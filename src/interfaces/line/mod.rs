@@ -1,5 +1,6 @@
 //! The line protocol. docs/protocol.md is its reference.
 
+mod advance;
 mod owed;
 mod parse;
 mod render;

@@ -14,7 +14,7 @@ use crate::{
     infrastructure::reactor::{Context, Io, Need, OUTPUT_BUFFER_BYTES},
     interfaces::{
         json::{ClaimedJson, EntryJson, JobJson, PageJson, RuleJson},
-        node::Node,
+        node::{Figure, Node},
     },
 };
 
@@ -41,8 +41,8 @@ pub struct Entry {
     pub as_json: bool,
     /// The command's name and when it came, if the line was a command.
     pub request: Option<(&'static str, Timestamp)>,
-    /// The job of a `WAIT`.
-    pub awaited_job: Option<Box<Id>>,
+    /// As `Request::job`.
+    pub job: Option<Box<Id>>,
 }
 
 pub enum Answer {
@@ -117,11 +117,17 @@ impl Owed {
             if io.output_is_full() {
                 return Err(Need::Output);
             }
-            let Some(Entry { tag, answer: Some(answer), request, as_json, .. }) = self.entries.front_mut()
+            let Some(Entry { tag, answer: Some(answer), request, as_json, job }) = self.entries.front_mut()
             else {
                 return Ok(());
             };
             let complete = match answer {
+                Answer::Reply(Reply::Done)
+                    if job.as_ref().is_some_and(|id| !cx.scheduler.reads().has_rule_for(id)) =>
+                {
+                    render::figure(io.output, tag, "OK", &Figure::Text("no_rule".into()));
+                    true
+                }
                 Answer::Reply(reply) => write_reply(io, tag, reply, *as_json, cx, node),
                 Answer::Bare(text) => {
                     io.output.extend_from_slice(text.as_bytes());
@@ -165,7 +171,7 @@ impl Owed {
 
 impl Entry {
     fn take_wait(&mut self) -> Wait {
-        let (job, (_, received_at)) = self.awaited_job.take().zip(self.request).expect("it is for a WAIT");
+        let (job, (_, received_at)) = self.job.take().zip(self.request).expect("it is for a WAIT");
         Wait { tag: std::mem::take(&mut self.tag), job: *job, received_at }
     }
 }

@@ -55,6 +55,8 @@ pub struct Request {
     pub command: Command,
     /// Jobs and rules in the reply are written as JSON.
     pub as_json: bool,
+    /// The job of a `WAIT`, or of a `SET` whose reply says if no rule matches it.
+    pub job: Option<Box<Id>>,
 }
 
 struct Arguments<'a> {
@@ -65,6 +67,7 @@ struct Arguments<'a> {
     usage: &'static str,
     now: Timestamp,
     as_json: bool,
+    job: Option<Box<Id>>,
     /// The names of the options so far.
     seen: Vec<String>,
 }
@@ -79,6 +82,25 @@ pub fn request(line: &str, tag: &str, rest: &str, now: Timestamp) -> Result<Requ
             );
         }
         refusal
+    })
+}
+
+/// For `ADVANCE`, which the scheduler knows nothing of: the time, and whether it is one step. `None` for any other command.
+pub fn advance(text: &str, now: Timestamp) -> Option<Result<(Timestamp, bool), Invalid>> {
+    let mut words = Words::new(text);
+    let (keyword, usage) = (words.bare(), "<time> [step=true]");
+    keyword.eq_ignore_ascii_case("ADVANCE").then(|| {
+        let mut arguments =
+            Arguments { text, words, keyword, usage, now, as_json: false, job: None, seen: Vec::new() };
+        let time = arguments.required("the time")?;
+        let (time, mut is_step) = (Timestamp::parse(&arguments.whole_time(time), now)?, false);
+        while let Some((name, value)) = arguments.option()? {
+            if name != "step" {
+                return Err(arguments.unexpected(&name));
+            }
+            is_step = boolean(&name, &value)?;
+        }
+        Ok((time, is_step))
     })
 }
 
@@ -115,8 +137,9 @@ fn command(text: &str, now: Timestamp) -> Result<Request, Refusal> {
             "unknown command; write RULE {usage}, or RULE PUT or RULE PATCH <id> <JSON>"
         ));
     }
-    let mut arguments = Arguments { text, words, keyword, usage, now, as_json: false, seen: Vec::new() };
-    Ok(Request { command: parse(&mut arguments)?, as_json: arguments.as_json })
+    let mut arguments =
+        Arguments { text, words, keyword, usage, now, as_json: false, job: None, seen: Vec::new() };
+    Ok(Request { command: parse(&mut arguments)?, as_json: arguments.as_json, job: arguments.job })
 }
 
 fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
@@ -139,17 +162,16 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
                 return Err(invalid!("write_id: give a word that is new for each write"));
             }
             "write_id" => write_id = Some(WriteId::of(&[arguments.text.as_bytes()])),
-            "paused" => {
-                paused =
-                    Some(value.to_lowercase().parse().map_err(|_| invalid!("paused: write true or false"))?);
-            }
+            "paused" => paused = Some(boolean(&name, &value)?),
+            "warn" => arguments.job = boolean(&name, &value)?.then(|| Box::new(id.clone())),
             name => match JobOption::named(name).map(|option| option.info.kind) {
                 Some(OptionKind::Time) => input.set(name, &arguments.whole_time(value.into()))?,
                 Some(_) => input.set(name, &value)?,
                 None => {
                     let (name, known) = (shown(name), JobOption::all_names());
-                    let message =
-                        format!("unknown option {name}; use payload, json, {known}, paused, write_id or if");
+                    let message = format!(
+                        "unknown option {name}; use payload, json, {known}, paused, write_id, warn or if"
+                    );
                     return Err(Invalid::value(message));
                 }
             },
@@ -193,6 +215,7 @@ fn wait(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
         }
         time = Some(value);
     }
+    arguments.job = Some(Box::new(id.clone()));
     WaitRequest::new(id, time.as_deref()).map(Command::Wait)
 }
 
@@ -312,6 +335,10 @@ fn rule(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
 fn split_option(word: &Word<'_>) -> Option<(String, String)> {
     let (name, value) = word.text.split_once('=').filter(|_| !word.quoted)?;
     Some((name.to_ascii_lowercase(), value.to_owned()))
+}
+
+fn boolean(name: &str, value: &str) -> Result<bool, Invalid> {
+    value.to_lowercase().parse().map_err(|_| invalid!("{name}: write true or false"))
 }
 
 fn shown(word: &str) -> String {

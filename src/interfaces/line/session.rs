@@ -5,6 +5,7 @@ use std::{net::SocketAddr, rc::Rc, time::Duration};
 use compact_str::CompactString;
 
 use super::{
+    advance::Advance,
     owed::{Answer, Entry, Owed},
     parse::{self, Request},
     waits::Wait,
@@ -45,6 +46,8 @@ pub struct Session {
     owed: Owed,
     /// A request that the scheduler has not taken yet. Nothing after it is read meanwhile.
     held: Option<(CompactString, Request, Timestamp)>,
+    /// An `ADVANCE` that is under way, with its request id. Nothing after it is read meanwhile.
+    advance: Option<Box<(CompactString, Advance)>>,
     /// How much of the input is known to hold no newline.
     scanned_bytes: usize,
     is_first_line: bool,
@@ -69,6 +72,7 @@ impl Session {
             peer: peer.map(|peer| peer.address),
             owed: Owed::default(),
             held: None,
+            advance: None,
             scanned_bytes: 0,
             is_first_line: true,
             closing: false,
@@ -89,7 +93,7 @@ impl Session {
                 }
             });
             let (answer, request) = (Some(Answer::Reply(reply)), Some(("wait", received_at)));
-            self.owed.push_first(Entry { tag, answer, request, as_json: true, awaited_job: None });
+            self.owed.push_first(Entry { tag, answer, request, as_json: true, job: None });
             return Ok(());
         }
         if self.closing {
@@ -104,6 +108,15 @@ impl Session {
         }
         if self.grant.is_none() {
             return self.authenticate(io, cx);
+        }
+        if let Some((tag, advance)) = self.advance.as_deref_mut() {
+            if self.owed.awaits_replies() {
+                return Err(Need::Reply);
+            }
+            let answer = Some(Answer::Reply(advance.go_on(cx.scheduler)?));
+            self.owed.push(Entry { tag: std::mem::take(tag), answer, ..Entry::default() });
+            self.advance = None;
+            return Ok(());
         }
         match self.held.take() {
             Some((tag, request, received_at)) => self.offer(tag, request, received_at, cx),
@@ -245,7 +258,11 @@ impl Session {
                 }
                 return self.offer(printable(tag), request, now, cx);
             }
-            Err(refusal) => self.refuse(printable(tag), refusal),
+            Err(refusal) => match Advance::read(words.rest(), &self.node, now) {
+                Some(Ok(advance)) => self.advance = Some(Box::new((printable(tag), advance))),
+                Some(Err(refusal)) => self.refuse(printable(tag), refusal),
+                None => self.refuse(printable(tag), refusal),
+            },
         }
         Ok(())
     }
@@ -253,7 +270,7 @@ impl Session {
     fn offer(
         &mut self,
         tag: CompactString,
-        Request { command, as_json }: Request,
+        Request { command, as_json, job }: Request,
         received_at: Timestamp,
         cx: &mut Context<'_>,
     ) -> Result<(), Need> {
@@ -261,9 +278,7 @@ impl Session {
         let Some(grant) = &self.grant else { return Err(Need::Close) };
         self.visitor.note_use(grant, received_at);
         let caller = cx.caller(&grant.scope, &self.visitor.author, self.owed.awaits_replies());
-        let awaited_job =
-            if let Command::Wait(wait) = &command { Some(Box::new(wait.id.clone())) } else { None };
-        let admission = if awaited_job.is_some() && self.owed.waits.is_full() {
+        let admission = if matches!(command, Command::Wait(_)) && self.owed.waits.is_full() {
             refusal!(Unavailable, "this connection has as many waits as max_memory_mib allows; try again")
                 .into()
         } else {
@@ -273,11 +288,11 @@ impl Session {
             Admission::Now(reply) => Some(Answer::Reply(cx.check_room_for_reply(reply))),
             Admission::Later => None,
             Admission::Busy(command) => {
-                self.held = Some((tag, Request { command, as_json }, received_at));
+                self.held = Some((tag, Request { command, as_json, job }, received_at));
                 return Err(Need::Batch);
             }
         };
-        self.owed.push(Entry { tag, answer, request, as_json, awaited_job });
+        self.owed.push(Entry { tag, answer, request, as_json, job });
         Ok(())
     }
 
@@ -316,7 +331,7 @@ impl Protocol for Session {
     }
 
     fn is_idle(&self) -> bool {
-        self.owed.is_empty() && self.owed.waits.is_empty() && self.held.is_none()
+        self.owed.is_empty() && self.owed.waits.is_empty() && self.held.is_none() && self.advance.is_none()
     }
 
     fn deadline(&self) -> Option<Duration> {

@@ -56,6 +56,10 @@ impl<'a> Reads<'a> {
         }))
     }
 
+    pub fn has_rule_for(&self, job: &str) -> bool {
+        self.parts.schedule.rule_for(job).is_some()
+    }
+
     pub fn rule(&self, id: &str, is_for_reader: bool) -> Reply {
         let rules = self.parts.schedule.rules();
         let view = rules.get(id).map(|rule| RuleView {

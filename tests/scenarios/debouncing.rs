@@ -63,3 +63,17 @@ fn a_trace_reaches_the_runner_and_is_no_change() {
         refused(&mut ztick, &format!("SET b now traceparent={bad}"), "invalid_args", "no W3C trace context");
     }
 }
+
+#[test]
+fn planned_keeps_a_recurring_jobs_time_and_pause_and_edits_a_job_that_was_only_restored() {
+    let mut ztick = with_rule("");
+    ok(&mut ztick, "SET daily now every=1d");
+    ok(&mut ztick, "PAUSE JOB daily\nSET daily now every=1d json=2 if=planned");
+    let job = show(&mut ztick, "daily");
+    assert_eq!(
+        [&job["execution_at"], &job["paused"], &job["payload"]],
+        [&json!("2026-01-02T00:00:00Z"), &json!(true), &json!(2)]
+    );
+    ok(&mut ztick, "SET once +1h\nCANCEL once\nRETRY once\nSET once +2h if=planned");
+    assert_eq!(ran(&mut ztick), ["daily"]);
+}

@@ -14,7 +14,7 @@ pub enum Condition {
     Absent,
     Changed,
     Finished,
-    /// A job that is there must not have started.
+    /// A job that is there must not have started. In all else it is `Usual`.
     Planned,
 }
 
@@ -53,7 +53,7 @@ impl Condition {
 
     /// Whether the job is set by `Change::between`.
     pub fn is_changed_for(self, new: &NewJob) -> bool {
-        self == Self::Changed || self == Self::Usual && new.repeats()
+        self == Self::Changed || matches!(self, Self::Usual | Self::Planned) && new.repeats()
     }
 
     /// Whether what is stored depends on the job that is there.

@@ -110,7 +110,9 @@ impl Model {
                     return Verdict::Refused(Code::Exists);
                 }
                 _ if self.files.jobs.contains_key(&new.id) => return Verdict::Refused(Code::Conflict),
-                Condition::Usual | Condition::Changed if repeats => self.declared_again(old, new),
+                Condition::Usual | Condition::Changed | Condition::Planned if repeats => {
+                    self.declared_again(old, new)
+                }
                 Condition::Usual | Condition::Planned
                     if !repeats && unfinished.is_some_and(|old| old.view().recurrence().is_some()) =>
                 {
@@ -124,9 +126,12 @@ impl Model {
 
     fn has_started(&self, job: &Job) -> bool {
         let is_cut_off = job.view().recurrence().is_none() && job.view().error().is_some();
+        let is_only_retried = job.view().recurrence().is_none()
+            && matches!(job.view().next_attempt(), NextAttempt::Pinned(_))
+            && job.detail.as_ref().is_some_and(|detail| detail.history.is_empty());
         job.status != Status::Planned
             || self.is_triggered(&job.id)
-            || !job.view().may_catch_up()
+            || !job.view().may_catch_up() && !is_only_retried
             || is_cut_off
     }
 

@@ -115,6 +115,7 @@ fn an_operator_changes_one_option_and_frees_a_dead_workers_claim() {
         assert_eq!(all.post("/rules/w.w/claim", r#"{"lease":"1d"}"#).ok()[0]["run_id"], run_id);
     }
     all.post(&format!("/jobs/w.w.1/cancel?run_id={:032}", 0), "").refused(409, "current run");
+    all.post("/jobs/w.w.1/cancel?force=true", r#"{"force":false}"#).refused(400, "not in both");
     assert_eq!(all.post("/jobs/w.w.1/cancel?force=true", "").ok()["error"], "cancelled");
     succeeds(&mut ztick("job cancel w.w.2 --force"));
     assert_eq!(all.get("/rules/w.w").ok()["running"], 0);

@@ -45,7 +45,7 @@ fn a_patch_changes_what_it_names_and_sends_no_secret_elsewhere() {
     let patch = |patch: Value| format!("RULE PATCH r {patch}");
     ok(
         &mut ztick,
-        &[json!({"rate": "1/s"}), json!({"retries": null, "headers": {"B": null, "C": "3"}})]
+        &[json!({"rate": "1/s"}), json!({"retries": null, "headers": {"a": "1", "b": null, "C": "3"}})]
             .map(patch)
             .join("\n"),
     );

@@ -327,3 +327,12 @@ fn jobs_that_have_twice_lost_a_lease_go_to_different_workers_and_hold_up_no_othe
     ok(&mut ztick, "RULE SET all \"\" shell work");
     assert_eq!(ran(&mut ztick), ["c"]);
 }
+
+#[test]
+fn a_worker_that_has_released_its_job_is_not_busy() {
+    let mut ztick = with_workers("");
+    ok(&mut ztick, "SET a now");
+    let token = token(&mut ztick, "all");
+    ok(&mut ztick, &format!("RELEASE {token}"));
+    assert_eq!(show(&mut ztick, "a")["waiting"], "no_worker");
+}

@@ -193,13 +193,16 @@ fn get_job(request: &mut Request<'_>) -> Result<Action, Failure> {
 }
 
 fn cancel(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let mut cancel = Cancel::default();
-    json::read_cancel(&request.text()?, &mut cancel)?;
-    let in_body = cancel;
+    let (mut cancel, mut is_in_url) = (Cancel::default(), false);
     for name in Cancel::OPTIONS {
-        request.parameter(name)?.iter().try_for_each(|value| cancel.set(name, value))?;
+        if let Some(value) = request.parameter(name)? {
+            cancel.set(name, &value)?;
+            is_in_url = true;
+        }
     }
-    if in_body != Cancel::default() && in_body != cancel {
+    let in_url = cancel;
+    json::read_cancel(&request.text()?, &mut cancel)?;
+    if is_in_url && in_url != cancel {
         return Err(Failure::invalid("give the options in the URL or in the body, not in both"));
     }
     ask(Command::cancel(request.id()?, cancel))

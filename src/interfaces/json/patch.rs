@@ -1,6 +1,6 @@
 //! A JSON merge patch (RFC 7396) on a rule, which keeps the secrets that it does not name.
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::{fields::Fields, options::members, read_rule, rule::runner_members};
 use crate::{
@@ -14,8 +14,9 @@ pub fn read_rule_patch(text: &str, id: Id) -> Result<RulePatch, Invalid> {
 }
 
 fn patched(text: &str, old: &Rule) -> Result<NewRule, Invalid> {
-    let patch: Value = serde_json::from_str(text).map_err(|error| invalid!("not valid JSON: {error}"))?;
+    let mut patch: Value = serde_json::from_str(text).map_err(|error| invalid!("not valid JSON: {error}"))?;
     let (stored, shown) = (as_json(old, false), as_json(old, true));
+    spell_headers_as_stored(&mut patch, &stored);
     let mut rule = stored.clone();
     // The fields of one kind of runner mean nothing to another.
     if patch["runner"].get("type").is_some_and(|kind| *kind != stored["runner"]["type"]) {
@@ -45,6 +46,18 @@ fn as_json(rule: &Rule, is_masked: bool) -> Value {
     let runner = runner_members(&if is_masked { rule.target.masked() } else { rule.target.clone() });
     let fields = [("pattern", json!(*rule.pattern)), ("runner", Value::from_iter(runner))];
     fields.into_iter().chain(options).collect()
+}
+
+/// A header's name means the same in any case.
+fn spell_headers_as_stored(patch: &mut Value, stored: &Value) {
+    let Some(Value::Object(changes)) = patch.get_mut("headers") else { return };
+    for name in stored["headers"].as_object().into_iter().flat_map(Map::keys) {
+        let given = changes.keys().find(|given| given.eq_ignore_ascii_case(name)).cloned();
+        if let Some(given) = given.filter(|_| !changes.contains_key(name)) {
+            let change = changes.remove(&given).unwrap_or_default();
+            changes.insert(name.clone(), change);
+        }
+    }
 }
 
 fn merge(target: &mut Value, patch: &Value) {

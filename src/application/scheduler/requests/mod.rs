@@ -45,6 +45,7 @@ impl Requests {
                 refusal.into()
             }
             (_, Command::History(request)) => self.history.serve(parts, caller, request),
+            (_, Command::Wait(wait)) if has_inbox => self.inbox.wait_after_calls(parts, caller, wait),
             (_, command) if has_inbox && command.written_jobs().next().is_some() => {
                 self.inbox.serve_after_calls(parts, caller, command)
             }

@@ -24,7 +24,7 @@ use crate::{
         slices::{Allowance, Cost},
         state::StoredSize,
     },
-    domain::{Author, Entry, HistoryEvent, Scope},
+    domain::{Author, Entry, HistoryEvent, Id, Scope},
 };
 
 #[derive(Default)]
@@ -100,18 +100,18 @@ impl Inbox {
         self.has_more = self.page.as_ref().is_some_and(|page| !page.is_empty());
     }
 
-    /// Moves the calls that must come before the command into the open batch.
-    fn apply_earlier(
+    /// Moves the calls that must come before a request for these ids into the open batch.
+    fn apply_earlier<'a>(
         &mut self,
-        command: &Command,
+        ids: impl Iterator<Item = &'a Id> + Clone,
         arrival: Arrival,
         parts: &mut Parts,
     ) -> Result<Earlier, Refusal> {
-        if !self.searches.covers(command.written_jobs(), arrival, parts.storage.queue.failed_batches())? {
+        if !self.searches.covers(ids.clone(), arrival, parts.storage.queue.failed_batches())? {
             return Ok(Earlier::NotYet);
         }
         let mut held_back: Option<HeldBack> = None;
-        for id in command.written_jobs() {
+        for id in ids.clone() {
             let Some(call) = self.searches.found(id) else { continue };
             match apply(call, parts) {
                 Ok(true) => self.take(call.receipt.clone(), &mut parts.storage.queue),
@@ -123,8 +123,8 @@ impl Inbox {
             }
         }
         // Whether the command succeeds must then be known at once.
-        let is_unsettled = held_back.is_some()
-            && command.written_jobs().any(|id| parts.storage.queue.pending_change(id).is_some());
+        let is_unsettled =
+            held_back.is_some() && ids.clone().any(|id| parts.storage.queue.pending_change(id).is_some());
         Ok(if is_unsettled { Earlier::NotYet } else { held_back.map_or(Earlier::Applied, Earlier::HeldBack) })
     }
 

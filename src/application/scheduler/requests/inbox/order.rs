@@ -1,8 +1,8 @@
-//! Putting a client's write to a job after the calls for that job in the store's inbox.
+//! Putting a client's write to a job, or its wait for one, after the calls for that job in the store's inbox.
 
 use super::{Earlier, HeldBack, Inbox};
 use crate::application::{
-    api::{Admission, Caller, Command, JobAction, Reply},
+    api::{Admission, Caller, Command, JobAction, Reply, WaitRequest},
     ports::Receipt,
     scheduler::{
         parts::Parts,
@@ -23,12 +23,27 @@ impl Inbox {
         if Writes::new(parts, caller).overrides_any_job(&command) {
             return self.serve_in_place_of_calls(parts, caller, command);
         }
-        match self.apply_earlier(&command, caller.arrival, parts) {
+        match self.apply_earlier(command.written_jobs(), caller.arrival, parts) {
             Ok(Earlier::Applied) => serve(parts, caller, command),
             Ok(Earlier::HeldBack(calls)) => self.serve_past(calls, parts, caller, command),
             Ok(Earlier::NotYet) => Admission::Busy(command),
             Err(refusal) => refusal.into(),
         }
+    }
+
+    /// So a program that has committed a call can wait for its job at once. Calls that cannot be applied hold up no wait.
+    pub fn wait_after_calls(
+        &mut self,
+        parts: &mut Parts,
+        caller: Caller<'_>,
+        wait: WaitRequest,
+    ) -> Admission {
+        if matches!(self.apply_earlier(std::iter::once(&wait.id), caller.arrival, parts), Ok(Earlier::NotYet))
+        {
+            return Admission::Busy(Command::Wait(wait));
+        }
+        let behind = caller.behind || parts.storage.queue.pending_change(&wait.id).is_some();
+        serve(parts, Caller { behind, ..caller }, Command::Wait(wait))
     }
 
     fn serve_in_place_of_calls(

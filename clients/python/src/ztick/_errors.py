@@ -18,6 +18,34 @@ class ZtickError(Exception):
         return f"{self.code}: {self.message}"
 
 
+class BatchError(ZtickError):
+    """Some of many jobs were not set. `errors` has the cause by id, and `stored` the ids of those that were."""
+
+    def __init__(self, errors: dict[str, ZtickError], stored: list[str]) -> None:
+        id, first = next(iter(errors.items()))
+        super().__init__(first.code, f"the job {id!r}: {first.message} ({len(errors)} failed, {len(stored)} stored)")
+        self.args = (errors, stored)
+        self.errors = errors
+        self.stored = stored
+
+
+class BadArgument(TypeError, ValueError):
+    """The arguments do not fit the task, or would reach it changed. Nothing was stored."""
+
+
+class JobFailed(Exception):
+    """The job has failed for good, or was cancelled. `trace` is the output of its last attempt, with the traceback."""
+
+    def __init__(self, id: str, error: str, trace: str) -> None:
+        super().__init__(id, error, trace)
+        self.id = id
+        self.error = error
+        self.trace = trace
+
+    def __str__(self) -> str:
+        return f"the job {self.id!r} has failed: {self.error}\n{self.trace}".rstrip()
+
+
 class NoRetry(Exception):
     """Raised by a handler: the run fails at once, whatever retries its rule has left."""
 

@@ -10,6 +10,12 @@ Time = datetime | timedelta | str | int
 MILLISECOND = timedelta(milliseconds=1)
 UNITS_MS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
 LONGEST_WAIT_MS = 36_525 * UNITS_MS["d"]
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+
+
+class Json(str):
+    """A value that has been written as JSON already."""
 
 
 def word(text: str) -> str:
@@ -24,7 +30,7 @@ def any_text(text: str) -> str:
 
 
 def to_json(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    return value if isinstance(value, Json) else _ENCODER.encode(value)
 
 
 def options(**given: str | int | bool | None) -> str:
@@ -40,15 +46,18 @@ def duration(value: timedelta | str) -> str:
     return f"{value // MILLISECOND}ms"
 
 
+def milliseconds(value: timedelta | str) -> float:
+    if not isinstance(value, str):
+        _expect_timedelta(value)
+        return value / MILLISECOND
+    if not re.fullmatch(r"([0-9]+(\.[0-9]+)?(ms|[smhdw]))+", value):
+        raise ValueError(f"{value!r} is not a duration such as 90s or 1h30m")
+    return sum(float(number) * UNITS_MS[unit] for number, unit in re.findall(r"([0-9.]+)([a-z]+)", value))
+
+
 def wait(value: timedelta | str) -> str:
     """Checked here, since the daemon would refuse the whole report. It is never shorter than was asked."""
-    if isinstance(value, str):
-        if not re.fullmatch(r"([0-9]+(\.[0-9]+)?(ms|[smhdw]))+", value):
-            raise ValueError(f"{value!r} is not a duration such as 90s or 1h30m")
-        total_ms = sum(float(number) * UNITS_MS[unit] for number, unit in re.findall(r"([0-9.]+)([a-z]+)", value))
-    else:
-        _expect_timedelta(value)
-        total_ms = value / MILLISECOND
+    total_ms = milliseconds(value)
     if total_ms > LONGEST_WAIT_MS:
         raise ValueError(f"{value} is longer than 100 years")
     return value if isinstance(value, str) and "." not in value else f"{max(0, math.ceil(total_ms))}ms"
@@ -72,3 +81,7 @@ def moment(value: Time) -> str:
     if not isinstance(value, str | int):
         raise TypeError(f"a time is a datetime, a timedelta, a string or nanoseconds, not {value!r}")
     return str(value)
+
+
+def from_nanoseconds(nanoseconds: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=nanoseconds // 1000)

@@ -1,14 +1,17 @@
 import json
+import math
 import time
-from datetime import datetime, timedelta, timezone
+from collections.abc import Callable
+from contextvars import ContextVar
+from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-from ._words import to_json
+from ._words import from_nanoseconds, to_json
 
 OUTPUT_BYTES = 4096
 PROGRESS_BYTES = 1024
-_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+CURRENT: ContextVar["Job"] = ContextVar("ztick.job")
 
 
 class Job:
@@ -28,14 +31,25 @@ class Job:
         self.attempt: int = fields["attempt"]
         self.traceparent: str | None = fields.get("traceparent")
         self.payload_json: str | None = payload[:-1] if has_payload else None
-        self._is_cancelled = self._knows_of_cancel = False
-        # Whether waiting in the worker could fail it.
-        self._must_begin = "timeout_ms" in fields or "at_most_once" in fields
+        self._row = row
         self._token: str = fields["token"]
-        self._lease: float = fields["lease_ms"] / 1000
-        self._claimed_at = time.monotonic()
+        self._is_at_most_once = "at_most_once" in fields
+        # Whether waiting in the worker could fail it.
+        self._must_begin = "timeout_ms" in fields or self._is_at_most_once
         self._output = (b"", 0)
+        # The last line of the output, after any traceback.
+        self._footer = ""
         self._progress: str | None = None
+        self._knows_of_cancel = self._has_ended = False
+        # By the monotonic clock.
+        self._claimed_at = time.monotonic()
+        self._times_out_at = self._claimed_at + fields.get("timeout_ms", math.inf) / 1000
+        self._cancelled_at = self._stopped_at = math.inf
+        # Why the worker wants its code to end at once.
+        self._stop: Literal["timeout", "cancel", "shutdown"] | None = None
+        # From whatever runs its code: how to end that, if it can be ended, and how to tell where it is.
+        self._interrupt: Callable[[], object] | None = None
+        self._where: Callable[[], str] = str
 
     def __repr__(self) -> str:
         return f"<Job {self.id!r}, attempt {self.attempt}>"
@@ -43,7 +57,7 @@ class Job:
     @property
     def cancelled(self) -> bool:
         """Becomes True if the run is cancelled, times out or loses its lease. The handler should then return."""
-        self._knows_of_cancel = self._is_cancelled
+        self._knows_of_cancel = self._cancelled_at < math.inf
         return self._knows_of_cancel
 
     @cached_property
@@ -53,7 +67,7 @@ class Job:
     @property
     def execution_at(self) -> datetime:
         """`execution`, to the microsecond, which is all that a datetime holds."""
-        return _EPOCH + timedelta(microseconds=self.execution // 1000)
+        return from_nanoseconds(self.execution)
 
     def log(self, line: str) -> None:
         """Adds a line to the attempt's output, of which the daemon shows and keeps the last 4 KiB."""
@@ -66,3 +80,14 @@ class Job:
         if len(text.encode()) > PROGRESS_BYTES:
             raise ValueError(f"a progress has at most {PROGRESS_BYTES} bytes of JSON")
         self._progress = text
+
+    def _note_cancel(self) -> None:
+        self._cancelled_at = min(self._cancelled_at, time.monotonic())
+
+
+def current_job() -> Job:
+    """The job that this code runs for. It raises `LookupError` outside of one, as in a plain call of a task."""
+    try:
+        return CURRENT.get()
+    except LookupError:
+        raise LookupError("no job is running here; enqueue the task, or test it in ztick.testing.Sandbox") from None

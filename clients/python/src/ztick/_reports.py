@@ -13,18 +13,29 @@ RESULT_BYTES = 256 * 1024
 def done(job: Job, result: object = None) -> str:
     """It raises for a result that JSON cannot hold."""
     if job._knows_of_cancel:
-        return f"FAIL {job._token} error=stopped{_output(job._output[0])}"
+        return stopped(job)
     if result is None:
-        return f"DONE {job._token}{_output(job._output[0])}"
+        return f"DONE {job._token}{_whole_output(job)}"
     text = to_json(result)
     if (size := len(text.encode())) > RESULT_BYTES:
         return refused(job, f"the result has {size} bytes; the limit is {RESULT_BYTES}")
-    return f"DONE {job._token}{_output(job._output[0])} result={any_text(text)}"
+    return f"DONE {job._token}{_whole_output(job)} result={any_text(text)}"
 
 
 def refused(job: Job, cause: str) -> str:
     """For a result that the daemon does not take."""
-    return f"FAIL {job._token} error={any_text(cause)}{_output(job._output[0])} retry=no"
+    return f"{failure(job, cause)} retry=no"
+
+
+def stopped(job: Job) -> str:
+    """For a job whose code has ended because it was told to."""
+    if job._stop == "shutdown":
+        return failure(job, "interrupted") if job._is_at_most_once else release(job)
+    return failure(job, "timed out" if job._stop == "timeout" else "stopped")
+
+
+def failure(job: Job, error: str) -> str:
+    return f"FAIL {job._token} error={any_text(error[:ERROR_CHARACTERS])}{_whole_output(job)}"
 
 
 def failed(job: Job, error: BaseException) -> str:
@@ -39,7 +50,7 @@ def failed(job: Job, error: BaseException) -> str:
     retry = " retry=no" if isinstance(error, NoRetry) else ""
     if isinstance(error, RetryAfter):
         retry = f" retry_after={any_text(error.delay)}"
-    return f"FAIL {job._token} error={any_text(summary[:ERROR_CHARACTERS])}{_output(job._output[0])}{retry}"
+    return failure(job, summary) + retry
 
 
 def extension(job: Job) -> str:
@@ -50,6 +61,10 @@ def extension(job: Job) -> str:
 
 def release(job: Job, delay: str | None = None) -> str:
     return f"RELEASE {job._token}" + (f" delay={delay}" if delay else "")
+
+
+def _whole_output(job: Job) -> str:
+    return _output(job._output[0] + job._footer.encode())
 
 
 def _output(tail: bytes) -> str:

@@ -1,0 +1,144 @@
+import weakref
+from collections.abc import Callable, Coroutine, Iterable
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, overload
+
+from . import _enqueuing, _rules
+from ._async_client import AsyncClient
+from ._client import Client
+from ._daemon import Daemon, in_sandbox
+from ._enqueuing import Enqueuing
+from ._handle import Handle
+from ._hooks import Hooks, as_around, check_is_plain
+from ._job import Job
+from ._serving import Served, TaskWorker
+from ._task import Declaration, Task
+from ._worker import Worker
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+P = ParamSpec("P")
+T = TypeVar("T")
+EnqueueHook = TypeVar("EnqueueHook", bound=Callable[[Enqueuing[Any]], object])
+RunHook = TypeVar("RunHook", bound=Callable[[Job], object])
+ErrorHook = TypeVar("ErrorHook", bound=Callable[[Job, Exception], object])
+
+# As an ordered set.
+all_apps: weakref.WeakKeyDictionary["App", None] = weakref.WeakKeyDictionary()
+
+
+class Decorator(Protocol):
+    @overload
+    def __call__(self, function: Callable[P, Coroutine[Any, Any, T]], /) -> Task[P, Coroutine[Any, Any, T], T]: ...
+    @overload
+    def __call__(self, function: Callable[P, T], /) -> Task[P, T, T]: ...
+
+
+class App:
+    """The tasks of an application. Without a `client`, it makes one at its first request.
+
+    `schema` is that of the daemon's tables, for enqueuing in a transaction.
+    """
+
+    def __init__(self, name: str, client: Client | AsyncClient | None = None, *, schema: str = "ztick") -> None:
+        if not name:
+            raise ValueError("an app needs a name")
+        self.name = name
+        self._own_daemon = Daemon(client._settings) if client else None
+        self._schema, self._hooks = schema, Hooks()
+        self._tasks: dict[str, Task[Any, Any, Any]] = {}
+        all_apps[self] = None
+
+    @overload
+    def task(self, function: Callable[P, Coroutine[Any, Any, T]], /) -> Task[P, Coroutine[Any, Any, T], T]: ...
+    @overload
+    def task(self, function: Callable[P, T], /) -> Task[P, T, T]: ...
+    @overload
+    def task(self, /, **options: "Unpack[Declaration]") -> Decorator: ...
+    def task(self, function: Any = None, /, **options: "Unpack[Declaration]") -> Any:
+        """Makes a function a task: `@app.task`, or with options `@app.task(retries=5)`."""
+        return self._add(function, options) if function else lambda function: self._add(function, options)
+
+    def around_enqueue(self, hook: EnqueueHook) -> EnqueueHook:
+        """For a function of an `Enqueuing` that yields once, or returns a context manager."""
+        self._hooks.around_enqueue.append(as_around(hook))
+        return hook
+
+    def around_run(self, hook: RunHook) -> RunHook:
+        """For a function of a `Job` that yields once, or returns a context manager."""
+        self._hooks.around_run.append(as_around(hook))
+        return hook
+
+    def on_error(self, hook: ErrorHook) -> ErrorHook:
+        """For a function that is given the job and the exception, whenever a task raises one."""
+        check_is_plain(hook)
+        self._hooks.on_error.append(hook)
+        return hook
+
+    def enqueue_many(self, calls: Iterable[Enqueuing[T]]) -> list[Handle[T]]:
+        """Takes what `Task.prepare` gives. If the daemon refuses some, a `BatchError` says which were stored."""
+        enqueuings, daemon = _batch(calls), self._daemon
+        with self._hooks.enqueuing(enqueuings):
+            return daemon.link.run(_enqueuing.store(daemon, enqueuings, is_batch=True))
+
+    async def aenqueue_many(self, calls: Iterable[Enqueuing[T]]) -> list[Handle[T]]:
+        enqueuings, daemon = _batch(calls), self._daemon
+        with self._hooks.enqueuing(enqueuings):
+            return await daemon.async_link.run(_enqueuing.store(daemon, enqueuings, is_batch=True))
+
+    def worker(
+        self,
+        tasks: Iterable[Task[Any, Any, Any] | str] | None = None,
+        *,
+        concurrency: int = 8,
+        lease: timedelta | str = "30s",
+        grace: timedelta | str | None = "25s",
+        name: str | None = None,
+    ) -> Worker:
+        """A worker for these tasks, or for all. It sets their rules and schedules when it starts."""
+        names = None if tasks is None else [task if isinstance(task, str) else task.name for task in tasks]
+        served = self._served(names)
+        return TaskWorker(self._client(), served, concurrency=concurrency, lease=lease, grace=grace, name=name)
+
+    def prune(self, *, dry_run: bool = False) -> list[str]:
+        """Removes the rules and schedules of tasks that this app no longer has, and returns their ids."""
+        if not self._tasks:
+            raise ValueError(f"the app {self.name!r} has no tasks; import the modules that have them")
+        with self._client() as client:
+            kept = {task._rule.id for task in self._tasks.values()}
+            return _rules.prune(client, _rules.escape(self.name), kept, dry_run)
+
+    @property
+    def _daemon(self) -> Daemon:
+        if in_sandbox:
+            return in_sandbox[-1]
+        self._own_daemon = self._own_daemon or Daemon(Client()._settings)
+        return self._own_daemon
+
+    def _add(self, function: Any, options: Declaration) -> Task[Any, Any, Any]:
+        if not callable(function):
+            raise TypeError(f"a task's name is given as name={function!r}")
+        task: Task[Any, Any, Any] = Task(self, function, options)
+        if other := self._tasks.get(task.name):
+            where = f"in {other._function.__module__} and in {function.__module__}"
+            raise ValueError(f"two tasks are named {task.name!r}, {where}; give one of them name=")
+        self._tasks[task.name] = task
+        return task
+
+    def _client(self) -> Client:
+        return Client._with(self._daemon.settings)
+
+    def _served(self, names: list[str] | None) -> list[Served]:
+        if unknown := set(names or ()).difference(self._tasks):
+            raise ValueError(f"the app {self.name!r} has no task {min(unknown)!r}, only {', '.join(self._tasks)}")
+        tasks = [task for name, task in self._tasks.items() if names is None or name in names]
+        # A bad annotation then stops the worker at its start.
+        return [Served(task._rule, task._run, task._is_async) for task in tasks if task._conversion]
+
+
+def _batch(calls: Iterable[Enqueuing[T]]) -> list[Enqueuing[T]]:
+    enqueuings = list(calls)
+    if any(enqueuing.options.get("connection") is not None for enqueuing in enqueuings):
+        raise ValueError("enqueue_many takes no connection; in a transaction, enqueue one by one")
+    return enqueuings

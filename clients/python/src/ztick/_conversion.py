@@ -1,0 +1,104 @@
+"""A function's arguments and its result as JSON, by its annotations. Only tasks import this, and with it pydantic."""
+
+import inspect
+import json
+from collections.abc import Callable
+from typing import Any, get_type_hints
+
+from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from ._errors import BadArgument, NoRetry
+from ._words import Json
+
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
+class Conversion:
+    def __init__(self, function: Callable[..., object], name: str) -> None:
+        self._name, self._signature = name, inspect.signature(function)
+        parameters = self._signature.parameters.values()
+        try:
+            hints = get_type_hints(function, include_extras=True)
+        except NameError as error:
+            raise TypeError(f"{name}: its annotations are needed when it runs, and {error}") from error
+        fields = {it.name: _whole_type(it, hints.get(it.name, Any)) for it in parameters}
+        for argument, annotation in fields.items():
+            self._adapter(annotation, f"the argument {argument}")
+        arguments = TypedDict("Arguments", fields, total=False)  # type: ignore[misc]
+        arguments.__pydantic_config__ = ConfigDict(extra="forbid")  # type: ignore[attr-defined]
+        self._arguments: TypeAdapter[Any] = TypeAdapter(arguments)
+        self._required = {it.name for it in parameters if it.default is it.empty and it.kind not in _VARIADIC}
+        returned = hints.get("return", Any)
+        self._result = None if returned in (Any, object, type(None)) else self._adapter(returned, "the result")
+
+    def by_name(self, args: tuple[object, ...], kwargs: dict[str, object]) -> dict[str, Any]:
+        try:
+            return dict(self._signature.bind(*args, **kwargs).arguments)
+        except TypeError as error:
+            raise BadArgument(f"{self._name}: {error}") from None
+
+    def write_arguments(self, arguments: dict[str, Any]) -> Json | None:
+        if not self._signature.parameters and not arguments:
+            return None
+        try:
+            return _write(self._arguments, arguments)
+        except ValueError:
+            for name, value in arguments.items():
+                try:
+                    _write(self._arguments, {name: value})
+                except ValueError as error:
+                    raise BadArgument(f"{self._name}: the argument {name} {error}") from None
+            raise
+
+    def read_arguments(self, payload: str | None) -> inspect.BoundArguments:
+        try:
+            arguments = self._arguments.validate_json("{}" if payload in (None, "null") else payload or "")
+        except ValidationError as error:
+            raise NoRetry(f"the arguments do not fit {self._name}: {_causes(error)}") from None
+        if missing := self._required.difference(arguments):
+            raise NoRetry(f"the arguments do not fit {self._name}: {', '.join(sorted(missing))}: missing")
+        return inspect.BoundArguments(self._signature, arguments)
+
+    def write_result(self, result: object) -> object:
+        try:
+            return _write(self._result, result) if self._result else result
+        except ValueError as error:
+            raise NoRetry(f"{self._name} has run, but its result {error}") from None
+
+    def read_result(self, result: object) -> Any:
+        return self._result.validate_json(json.dumps(result)) if self._result else result
+
+    def _adapter(self, annotation: Any, what: str) -> TypeAdapter[Any]:
+        try:
+            return TypeAdapter(annotation)
+        except PydanticUserError as error:
+            remedy = "use a plain value such as an id, a dataclass or a pydantic model"
+            raise TypeError(f"{self._name}: {what} is a {annotation}, which JSON cannot hold; {remedy}") from error
+
+
+def _whole_type(parameter: inspect.Parameter, annotation: Any) -> Any:
+    if parameter.kind is parameter.VAR_POSITIONAL:
+        return tuple[annotation, ...]
+    return dict[str, annotation] if parameter.kind is parameter.VAR_KEYWORD else annotation
+
+
+def _write(adapter: TypeAdapter[Any], value: object) -> Json:
+    """The message of its ValueError goes on from the value's name."""
+    try:
+        text = adapter.dump_json(value, by_alias=True, round_trip=True, warnings="error")
+        is_same = bool(adapter.validate_json(text) == value)
+    except ValidationError as error:
+        raise ValueError(f"could not be read back from JSON: {_causes(error)}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"does not fit its annotation, or JSON: {' '.join(str(error).split())}") from None
+    if not is_same:
+        raise ValueError(
+            "would come out of JSON as another value, as a secret, NaN, a subclass or a type without an annotation does"
+        )
+    return Json(text.decode())
+
+
+def _causes(error: ValidationError) -> str:
+    """Without the values, which may be secret."""
+    return "; ".join(": ".join(filter(None, [".".join(map(str, it["loc"])), it["msg"]])) for it in error.errors())

@@ -1,0 +1,6 @@
+from django.apps import AppConfig
+
+
+class ZtickConfig(AppConfig):
+    name = "ztick.django"
+    label = "ztick"

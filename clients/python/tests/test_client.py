@@ -8,6 +8,7 @@ from datetime import datetime, timedelta, timezone
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
+import standardwebhooks
 from conftest import finished
 
 from ztick import Client, InvalidSignature, Worker, ZtickError, verify_webhook
@@ -174,6 +175,8 @@ def test_the_daemons_webhooks_verify_and_altered_ones_do_not(z):
     headers, body = requests.get()
     verify_webhook(old, headers, body)
     verify_webhook(newer.rstrip("="), dict(headers), body.decode())
+    # As docs/runners.md says for a body that is not JSON.
+    standardwebhooks.Webhook(old).verify(body, dict(headers), json_parse=False)
     for arguments, options in [
         ((other, headers, body), {}),
         ((old, headers, body + b" "), {}),

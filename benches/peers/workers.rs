@@ -21,6 +21,15 @@ pub(crate) const MEASURES: &[Measure] = &[
         ],
     },
     Measure {
+        name: "workers-tasks",
+        figures: &["Python tasks run a second", "Python tasks enqueued a second, one by one"],
+        sides: &[
+            ("ztick", || with_daemon("", &format!("{TASKS} ztick"))),
+            ("Celery", || on_redis(&format!("{TASKS} celery"))),
+            ("Dramatiq", || on_redis(&format!("{TASKS} dramatiq"))),
+        ],
+    },
+    Measure {
         name: "history-worker",
         figures: &["Jobs a second through a Node worker"],
         sides: &[("ztick", || ours("rate")), ("ztick without a history", without_history)],
@@ -42,6 +51,8 @@ pub(crate) const MEASURES: &[Measure] = &[
 ];
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+const TASKS: &str =
+    "PYTHONPATH=../../clients/python/src $(../../scripts/python-env bench 3 requirements.txt)/python tasks.py";
 
 fn ours(measure: &str) -> Vec<f64> {
     with_daemon("", &format!("node measure.mjs {measure} ztick"))
@@ -69,14 +80,18 @@ fn graphile(measure: &str) -> Vec<f64> {
 }
 
 fn bullmq(measure: &str) -> Vec<f64> {
+    on_redis(&format!("node measure.mjs {measure} bullmq"))
+}
+
+fn on_redis(command: &str) -> Vec<f64> {
     let redis = Redis::durable();
-    run(&format!("node measure.mjs {measure} bullmq {}", redis.address()))
+    run(&format!("{command} {}", redis.address()))
 }
 
 fn run(command: &str) -> Vec<f64> {
     static INSTALLED: Once = Once::new();
     INSTALLED.call_once(|| drop(shell("../../scripts/build-clients && npm ci --no-audit --no-fund")));
-    vec![shell(command).lines().last().unwrap().parse().unwrap()]
+    shell(command).lines().last().unwrap().split(' ').map(|figure| figure.parse().unwrap()).collect()
 }
 
 fn shell(script: &str) -> String {

@@ -51,8 +51,7 @@ pub(crate) const MEASURES: &[Measure] = &[
 ];
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-const TASKS: &str =
-    "PYTHONPATH=../../clients/python/src $(../../scripts/python-env bench 3 requirements.txt)/python tasks.py";
+const TASKS: &str = "PYTHONPATH=../../clients/python/src $(../../scripts/python-env bench 3 requirements.txt)/python tasks.py";
 
 fn ours(measure: &str) -> Vec<f64> {
     with_daemon("", &format!("node measure.mjs {measure} ztick"))

@@ -32,6 +32,7 @@ pub const EXPECTED: &[&str] = &[
     "run by key",
     "run with a priority",
     "debounced",
+    "claimed after two lost leases",
     "waited",
     "snoozed",
     "forced",

@@ -10,7 +10,7 @@ use crate::{
     },
     domain::{Id, Job, Timestamp, Token},
     simulation::{
-        model::{Lease, Run, occurrences::next_after},
+        model::{Lease, Run, lines::is_suspect, occurrences::next_after},
         tally::{count, count_if},
     },
 };
@@ -41,7 +41,21 @@ impl Checker {
                 .position(|it| claim_of(it).is_some_and(|it| it.worker == claim.worker));
             let mut earlier = self.unanswered.iter().take(its.expect("a claim that nobody has asked for"));
             let passed = earlier.find(|request| self.waits_for(request, &claim.attempt.rule.id));
-            assert!(passed.is_none(), "worker {} passes one that has waited longer", claim.worker);
+            let is_kept_apart = |attempt: &Attempt| {
+                let job = self.model.state.jobs.get(&attempt.job).filter(|job| is_suspect(job));
+                job.is_some_and(|job| job.view().failures() + 1 == attempt.number)
+            };
+            if is_kept_apart(&claim.attempt) {
+                let held =
+                    scheduler.claims().filter(|it| it.worker == claim.worker && is_kept_apart(&it.attempt));
+                assert_eq!(held.count(), 1, "worker {} has jobs that may each kill it", claim.worker);
+                count("claimed after two lost leases");
+            }
+            assert!(
+                passed.is_none() || is_kept_apart(&claim.attempt),
+                "worker {} passes one that has waited longer",
+                claim.worker
+            );
             let asked = its.and_then(|its| claim_of(&self.unanswered[its])).unwrap();
             assert!(
                 asked.rules().any(|rule| *rule == claim.attempt.rule.id),

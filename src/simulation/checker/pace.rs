@@ -14,7 +14,7 @@ use crate::{
     simulation::{
         model::{
             Model,
-            lines::{keeps_order, share_a_key},
+            lines::{is_suspect, keeps_order, share_a_key},
         },
         workload::TENANT,
     },
@@ -237,6 +237,7 @@ impl Pace {
                 && job.view().due() <= model.now.wall
                 && !job.view().is_paused()
                 && !self.unsettled.contains(&job.id)
+                && !(is_suspect(job) && model.rule_for(&job.id).is_some_and(|rule| rule.target.is_worker()))
         })
     }
 

@@ -15,6 +15,11 @@ pub fn keeps_order(rule: &Rule) -> bool {
         && (rule.target.is_broker() || limits.iter().flatten().any(|most| most.get() == 1))
 }
 
+/// A worker gets one such job at a time, so it may wait while others pass it.
+pub fn is_suspect(job: &Job) -> bool {
+    job.view().failures() >= 2 && job.view().error() == Some("lease expired")
+}
+
 pub fn place_in_line(job: &Job) -> Timestamp {
     if job.view().failures() > 0 { job.view().first_due().min(job.view().due()) } else { job.view().due() }
 }

@@ -228,9 +228,8 @@ impl Dispatch<'_> {
         }
         let mut claimer = None;
         if rule.target.is_worker() {
-            let is_kept_apart = !rule.keeps_order()
-                && self.schedule.retry_at(job).is_some()
-                && is_suspect(self.schedule.job(job).view());
+            let is_kept_apart =
+                self.schedule.retry_at(job).is_some() && is_suspect(self.schedule.job(job).view());
             let may_have_it = |worker: &Id| !is_kept_apart || !self.runs.holds_suspect(worker);
             claimer = self.dispatcher.claimers.next(&rule, may_have_it).map(|(ticket, _)| ticket);
             if claimer.is_none() {

@@ -29,7 +29,9 @@ class Attempts:
             result = self._handler(job)
         except BaseException as error:
             return self._raised(job, error)
-        return self._await(job, result) if inspect.isawaitable(result) else self._returned(job, result)
+        if result is not None and inspect.isawaitable(result):
+            return self._await(job, result)
+        return self._returned(job, result)
 
     def run_here(self, job: Job, context: Context, loop: asyncio.AbstractEventLoop) -> str:
         """Both steps on this thread."""

@@ -26,7 +26,7 @@ RETRY_PAUSE = 0.2
 EXTEND_PAUSE = 1.0
 # It claims ahead as many jobs as it has finished in this time, and releases those that then wait too long.
 PACE_SPAN = 0.05
-MOST_AHEAD = 1000
+MOST_AHEAD = 2000
 LONGEST_WAIT = 1.0
 # The daemon counts a timeout from when it stores the claim, which may be this much earlier than the worker hears of it.
 TIMEOUT_LEAD = 0.25
@@ -90,13 +90,15 @@ class Claims:
             if job not in self._running:
                 return False
             self._running.remove(job)
+            # Whoever waits has been woken for an earlier report already.
+            if not self._reports:
+                self._has_news.notify_all()
             if report:
                 self._reports.append((job, report))
             if job._must_begin:
                 self._finished.clear()
             else:
                 self._finished.append(time.monotonic())
-            self._has_news.notify_all()
             self._has_room.notify()
             if not begins_next:
                 self._has_jobs.notify()

@@ -16,7 +16,7 @@ _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 class Conversion:
     def __init__(self, function: Callable[..., object], name: str) -> None:
-        self._name, self._signature = name, inspect.signature(function)
+        self._function, self._name, self._signature = function, name, inspect.signature(function)
         parameters = self._signature.parameters.values()
         try:
             hints = get_type_hints(function, include_extras=True)
@@ -29,6 +29,7 @@ class Conversion:
         arguments.__pydantic_config__ = ConfigDict(extra="forbid")  # type: ignore[attr-defined]
         self._arguments: TypeAdapter[Any] = TypeAdapter(arguments)
         self._required = {it.name for it in parameters if it.default is it.empty and it.kind not in _VARIADIC}
+        self._takes_all_by_name = all(it.kind in (it.POSITIONAL_OR_KEYWORD, it.KEYWORD_ONLY) for it in parameters)
         returned = hints.get("return", Any)
         self._result = None if returned in (Any, object, type(None)) else self._adapter(returned, "the result")
 
@@ -51,14 +52,18 @@ class Conversion:
                     raise BadArgument(f"{self._name}: the argument {name} {error}") from None
             raise
 
-    def read_arguments(self, payload: str | None) -> inspect.BoundArguments:
+    def call(self, payload: str | None) -> Any:
+        """Calls the function with the arguments of a job."""
         try:
             arguments = self._arguments.validate_json("{}" if payload in (None, "null") else payload or "")
         except ValidationError as error:
             raise NoRetry(f"the arguments do not fit {self._name}: {_causes(error)}") from None
         if missing := self._required.difference(arguments):
             raise NoRetry(f"the arguments do not fit {self._name}: {', '.join(sorted(missing))}: missing")
-        return inspect.BoundArguments(self._signature, arguments)
+        if self._takes_all_by_name:
+            return self._function(**arguments)
+        bound = inspect.BoundArguments(self._signature, arguments)
+        return self._function(*bound.args, **bound.kwargs)
 
     def write_result(self, result: object) -> object:
         try:

@@ -16,6 +16,7 @@ from ._requests import Call, Reply, ReplyReader, Request, Tries, tagged, unanswe
 from ._settings import CONNECT_TIMEOUT, Settings, check_greeting, check_tls, host_and_port, tune
 
 MOST_IDLE = 32
+READ_BYTES = 2**16
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ class Connection:
         self._socket.sendall(tagged(b"r", lines))
 
     def receive(self) -> list[Reply]:
-        if not (data := self._socket.recv(65536)):
+        if not (data := self._socket.recv(READ_BYTES)):
             raise ConnectionError("the connection was closed")
         return [reply for _, reply in self._reader.feed(data)]
 

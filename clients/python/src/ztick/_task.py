@@ -124,21 +124,17 @@ class Task(Generic[P, R, T]):
 
     def _run(self, job: Job) -> object:
         if self._is_async:
-            return self._await(job, lambda: self._call(job))
+            return self._await(job, lambda: self._conversion.call(job.payload_json))
         with self._app._hooks.running(job):
-            result = self._call(job)
+            result = self._conversion.call(job.payload_json)
             # A plain decorator around an async function gives this.
-            if inspect.isawaitable(result):
+            if result is not None and inspect.isawaitable(result):
                 return self._await(job, lambda: result)
             return self._conversion.write_result(result)
 
     async def _await(self, job: Job, start: Callable[[], Awaitable[object]]) -> object:
         with self._app._hooks.running(job):
             return self._conversion.write_result(await start())
-
-    def _call(self, job: Job) -> Any:
-        arguments = self._conversion.read_arguments(job.payload_json)
-        return self._function(*arguments.args, **arguments.kwargs)
 
 
 def _check_names(task: str, given: Any, kind: type) -> None:

@@ -147,10 +147,8 @@ impl<'a> JobView<'a> {
         self.status == Status::Planned
             && match self.next_attempt() {
                 NextAttempt::OnSchedule => !is_cut_off,
-                // It was cancelled before its time, and then retried.
-                NextAttempt::Pinned(_) if self.recurrence().is_none() => {
-                    !is_cut_off && self.detail.is_some_and(|detail| detail.history.is_empty())
-                }
+                // Only a job that was cancelled and retried before its time is pinned to that time.
+                NextAttempt::Pinned(at) if self.recurrence().is_none() => at == self.time && !is_cut_off,
                 NextAttempt::Pinned(_) | NextAttempt::Retry { .. } | NextAttempt::Snoozed { .. } => false,
             }
     }

@@ -101,7 +101,7 @@ impl Checker {
                 self.model.runs.insert(id.clone(), Run::new(attempt));
             } else {
                 self.unsent_claims
-                    .insert(lease.token, claimed(&attempt, &lease, &self.model.state.jobs[&id]));
+                    .insert(lease.token, claimed(&attempt, &lease, self.admitted_priorities[&id]));
                 self.start(attempt);
             }
             self.model.runs.get_mut(&id).unwrap().lease = Some(lease);
@@ -287,12 +287,12 @@ fn claim_of(request: &Request) -> Option<&ClaimRequest> {
     if let Command::Claim(claim) = &request.command { Some(claim) } else { None }
 }
 
-fn claimed(attempt: &Attempt, lease: &Lease, job: &Job) -> Claimed {
+fn claimed(attempt: &Attempt, lease: &Lease, priority: i8) -> Claimed {
     Claimed {
         token: lease.token,
         job: attempt.job.clone(),
         rule: attempt.rule.id.clone(),
-        priority: job.view().priority(),
+        priority,
         execution: attempt.execution,
         payload: attempt.payload.clone(),
         attempt: attempt.number,

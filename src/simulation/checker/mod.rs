@@ -52,6 +52,8 @@ pub struct Checker {
     unmatched_since: BTreeMap<Id, Timestamp>,
     /// What the worker of each stored claim is about to be told.
     unsent_claims: BTreeMap<Token, Claimed>,
+    /// A job may be given another while its claim is being stored.
+    admitted_priorities: BTreeMap<Id, i8>,
     /// When each snoozed claim's job is to be due again.
     snoozes: BTreeMap<Token, Timestamp>,
     waits: BTreeMap<WaitId, waits::Wait>,

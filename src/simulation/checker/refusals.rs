@@ -79,6 +79,7 @@ impl Checker {
                     > model.settings.max_payload_bytes,
             ),
             ("(max_memory_mib)", adds && is_over_budget),
+            ("have named too many rules", is_for_worker && model.settings.max_memory_bytes < 1 << 20),
             ("in gaps", adds && model.pressure == Pressure::Exhausted),
             ("is full", model.disk.may_seem_short && !matches!(command, Command::Job(JobAction::Remove, _))),
             ("storage is failing", model.disk.may_seem_short && matches!(command, Command::UpdateClaims(_))),

@@ -69,6 +69,7 @@ impl Checker {
             let has_no_attempt = self.model.own_run(id).is_some_and(|run| run.attempt.number == 0);
             let Some(rule) = self.model.rule_for(id).filter(|_| !has_no_attempt) else { continue };
             let job = &self.model.state.jobs[id];
+            self.admitted_priorities.insert(id.clone(), job.view().priority());
             assert!(self.may_start(), "admitted by a node that may start nothing: {id}");
             let is_declared = self.model.files.jobs.contains_key(id);
             assert!(is_declared || !job.view().is_from_file(), "admitted while in no file: {id}");

@@ -126,9 +126,8 @@ impl Model {
 
     fn has_started(&self, job: &Job) -> bool {
         let is_cut_off = job.view().recurrence().is_none() && job.view().error().is_some();
-        let is_only_retried = job.view().recurrence().is_none()
-            && matches!(job.view().next_attempt(), NextAttempt::Pinned(_))
-            && job.detail.as_ref().is_some_and(|detail| detail.history.is_empty());
+        let is_only_retried =
+            job.view().recurrence().is_none() && job.view().next_attempt() == NextAttempt::Pinned(job.time);
         job.status != Status::Planned
             || self.is_triggered(&job.id)
             || !job.view().may_catch_up() && !is_only_retried

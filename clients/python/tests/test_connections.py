@@ -80,6 +80,13 @@ def test_a_bulk_on_a_silent_connection_ends(daemon, monkeypatch):
     asyncio.run(main())
 
 
+def test_tls_against_a_plain_port_is_not_tried_again(daemon):
+    with pytest.raises(ZtickError, match="does not speak TLS"):
+        Client(daemon.address, tls=True).get("a")
+    with pytest.raises(ZtickError, match="does not speak TLS"):
+        asyncio.run(AsyncClient(daemon.address, tls=True).get("a"))
+
+
 def test_a_bad_item_among_many_is_named(z):
     with pytest.raises(BatchError, match=r"the job 'b': .*\(2 failed, 2 stored\)") as refusal:
         z.set_many([{"id": "a"}, {"id": "b", "at": "soon"}, {"id": "c", "payload": "x" * 2**21}, {"id": "d"}])

@@ -145,5 +145,13 @@ def test_a_sandbox_runs_them_inside_a_tests_transaction(django):
                         result.refresh()
                         self.assertEqual(result.return_value, [True, 42])
                 self.assertEqual([one.task for one in box.enqueued], ["shop.query", "shop.later"])
+
+            async def test_async(self):
+                with Sandbox() as box:
+                    results = [await task.aenqueue("SELECT 1") for task in (query, later)]
+                    await box.aadvance()
+                    for result in results:
+                        await result.arefresh()
+                        self.assertEqual(result.return_value, [True, 1])
     """
-    assert "Ran 1 test" in django("-m", "django", "test", "checks", checks=tests).succeeds()
+    assert "Ran 2 tests" in django("-m", "django", "test", "checks", checks=tests).succeeds()

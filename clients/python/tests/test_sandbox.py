@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import os
 import threading
 from datetime import datetime, timedelta, timezone
@@ -80,3 +81,22 @@ def test_what_is_meant_for_the_test_reaches_it():
             box.advance()
     with pytest.raises(RuntimeError, match="sandbox"):
         Sandbox(at="soon")
+
+
+def test_a_task_that_hangs_times_out_and_nothing_is_left_open(caplog):
+    app, batch = App("shop"), [1]
+
+    @app.task(timeout="100ms")
+    async def hang(numbers: list[int]):
+        await hang.using(at="+1d").aenqueue([])
+        await asyncio.Event().wait()
+
+    with Sandbox(app) as box:
+        handle = hang.enqueue(batch)
+        batch.clear()
+        with pytest.raises(JobFailed, match="timed out"):
+            handle.result()
+    assert (box.enqueued[0].arguments, [type(one.error) for one in box.failed]) == ({"numbers": [1]}, [TimeoutError])
+    del box, handle
+    gc.collect()
+    assert "Task was destroyed" not in caplog.text

@@ -1,8 +1,11 @@
 import asyncio
 import contextlib
+import contextvars
 import enum
+import functools
 import threading
 import uuid
+import zoneinfo
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from decimal import Decimal
@@ -86,7 +89,7 @@ def test_arguments_and_results_keep_their_types_and_are_readable(app, z):
     assert handle.id.startswith("shop.invoice.a%2Eb%25.") and handle.created and handle.status() == "planned"
     assert z.get(handle.id)["payload"] == {
         "order": {"id": str(ORDER.id), "price": "10.50", "at": "2030-01-01T00:00:00Z", "size": "large"},
-        "person": {"fullName": "Ada", "age": 0},
+        "person": {"fullName": "Ada"},
         "more": ["large"],
         "extras": {"tip": "1"},
     }
@@ -126,6 +129,48 @@ def test_what_would_come_out_different_is_refused_by_name(app, z, annotation, va
     assert "hunter2" not in str(refusal.value) and (list(z.jobs()), z.rules()) == ([], [])
 
 
+def test_what_only_looks_different_arrives_and_a_change_is_located(app):
+    class Patch(BaseModel):
+        name: str | None = None
+        email: str | None = None
+        id: uuid.UUID = Field(default_factory=uuid.uuid4)
+
+    @app.task
+    def apply(patches: list[Patch], at: datetime, extra: dict | None = None) -> dict:
+        return {"set": patches[0].model_dump(exclude_unset=True), "at": at}
+
+    patch = Patch(name="a")
+    repeated_hour = datetime(2026, 10, 25, 2, 30, tzinfo=zoneinfo.ZoneInfo("Europe/Paris"))
+    with serving(app):
+        result = apply.enqueue([patch], repeated_hour).result()
+    assert result == {"set": {"name": "a", "id": str(patch.id)}, "at": "2026-10-25T02:30:00+02:00"}
+    with pytest.raises(BadArgument, match=r"extra\.a\.0 would arrive as list and not tuple"):
+        apply.enqueue([], repeated_hour, {"a": [(1, 2)]})
+
+
+def test_a_plain_decorator_gets_arguments_by_place_and_hooks_run_once(app):
+    events, variable = [], contextvars.ContextVar("variable")
+
+    def locked(function):
+        return functools.wraps(function)(lambda *args: function(*args))
+
+    @app.around_run
+    def hook(job):
+        token = variable.set("inside")
+        yield
+        variable.reset(token)
+        events.append("out")
+
+    @app.task
+    @locked
+    async def double(n: int) -> int:
+        events.append(variable.get())
+        return 2 * n
+
+    with serving(app):
+        assert (double.enqueue(2).result(), events) == (4, ["inside", "out"])
+
+
 def test_mistakes_are_named_at_once(app, z):
     def one(n: int): ...
 
@@ -145,6 +190,7 @@ def test_mistakes_are_named_at_once(app, z):
         (lambda: task.using(at="soon").enqueue(1), "not a time"),
         (lambda: app.task(name="two", retries=-1)(one).enqueue(1), "shop.two: retries"),
         (lambda: app.worker(["three"]), "no task 'three'"),
+        (lambda: app.task(name="p")(functools.partial(one, 1)), "a task is a function"),
         (current_job, "no job is running"),
     ]:
         with pytest.raises((TypeError, ValueError, LookupError, ZtickError), match=cause):

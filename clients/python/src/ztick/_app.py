@@ -1,6 +1,8 @@
+import inspect
 import weakref
 from collections.abc import Callable, Coroutine, Iterable
 from datetime import timedelta
+from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, overload
 
 from . import _enqueuing, _rules
@@ -119,6 +121,8 @@ class App:
     def _add(self, function: Any, options: Declaration) -> Task[Any, Any, Any]:
         if not callable(function):
             raise TypeError(f"a task's name is given as name={function!r}")
+        if not isinstance(inspect.unwrap(function), FunctionType | MethodType):
+            raise TypeError(f"a task is a function, and {function!r} is none")
         task: Task[Any, Any, Any] = Task(self, function, options)
         if other := self._tasks.get(task.name):
             where = f"in {other._function.__module__} and in {function.__module__}"

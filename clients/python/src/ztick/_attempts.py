@@ -4,7 +4,6 @@ import asyncio
 import inspect
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
-from contextvars import Context
 from typing import Any
 
 from . import _reports
@@ -32,11 +31,6 @@ class Attempts:
         if result is not None and inspect.isawaitable(result):
             return self._await(job, result)
         return self._returned(job, result)
-
-    def run_here(self, job: Job, context: Context, loop: asyncio.AbstractEventLoop) -> str:
-        """Both steps on this thread."""
-        begun = context.run(self.begin, job)
-        return begun if isinstance(begun, str) else context.run(loop.run_until_complete, begun)
 
     async def _await(self, job: Job, awaitable: Awaitable[object]) -> str:
         try:
@@ -87,3 +81,12 @@ def meaning(error: BaseException) -> BaseException:
         if meanings and all(isinstance(member, kind) for member in meanings):
             return meanings[0]
     return error
+
+
+def close_loop(loop: asyncio.AbstractEventLoop) -> None:
+    """As `asyncio.run` does, it first cancels what handlers have left running, such as a client's connection."""
+    if tasks := asyncio.all_tasks(loop):
+        for task in tasks:
+            task.cancel()
+        loop.run_until_complete(asyncio.wait(tasks, timeout=1))
+    loop.close()

@@ -1,5 +1,6 @@
 """A function's arguments and its result as JSON, by its annotations. Only tasks import this, and with it pydantic."""
 
+import contextlib
 import inspect
 import json
 from collections.abc import Callable
@@ -9,8 +10,10 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from ._errors import BadArgument, NoRetry
+from ._values import change, unset_fields
 from ._words import Json
 
+_ANY: TypeAdapter[Any] = TypeAdapter(Any)
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -29,7 +32,10 @@ class Conversion:
         arguments.__pydantic_config__ = ConfigDict(extra="forbid")  # type: ignore[attr-defined]
         self._arguments: TypeAdapter[Any] = TypeAdapter(arguments)
         self._required = {it.name for it in parameters if it.default is it.empty and it.kind not in _VARIADIC}
-        self._takes_all_by_name = all(it.kind in (it.POSITIONAL_OR_KEYWORD, it.KEYWORD_ONLY) for it in parameters)
+        # That is quicker, but a decorator may look for an argument by its place.
+        self._takes_all_by_name = not hasattr(function, "__wrapped__") and all(
+            it.kind in (it.POSITIONAL_OR_KEYWORD, it.KEYWORD_ONLY) for it in parameters
+        )
         returned = hints.get("return", Any)
         self._result = None if returned in (Any, object, type(None)) else self._adapter(returned, "the result")
 
@@ -42,15 +48,15 @@ class Conversion:
     def write_arguments(self, arguments: dict[str, Any]) -> Json | None:
         if not self._signature.parameters and not arguments:
             return None
-        try:
-            return _write(self._arguments, arguments)
-        except ValueError:
-            for name, value in arguments.items():
-                try:
-                    _write(self._arguments, {name: value})
-                except ValueError as error:
-                    raise BadArgument(f"{self._name}: the argument {name} {error}") from None
-            raise
+        # Without the unset fields of its models, a union might be read back as another of its members.
+        with contextlib.suppress(ValueError, RecursionError):
+            return self._write(arguments, unset_fields(arguments))
+        for name, value in arguments.items():
+            try:
+                self._write({name: value})
+            except ValueError as error:
+                raise BadArgument(f"{self._name}: the argument {name} {error}") from None
+        return self._write(arguments)
 
     def call(self, payload: str | None) -> Any:
         """Calls the function with the arguments of a job."""
@@ -66,13 +72,33 @@ class Conversion:
         return self._function(*bound.args, **bound.kwargs)
 
     def write_result(self, result: object) -> object:
+        if result is None and not self._result:
+            return None
+        if inspect.iscoroutine(result):
+            result.close()
+            raise NoRetry(
+                f"{self._name} has returned a coroutine; make it async, or give its decorator functools.wraps"
+            )
         try:
-            return _write(self._result, result) if self._result else result
+            text = _dump(self._result or _ANY, result)
+            _read_back(self._result or _ANY, text)
         except ValueError as error:
-            raise NoRetry(f"{self._name} has run, but its result {error}") from None
+            if self._result:
+                raise NoRetry(f"{self._name} has run, but its result {error}") from None
+            # The worker leaves it out, with a warning.
+            return result
+        return text
 
     def read_result(self, result: object) -> Any:
         return self._result.validate_json(json.dumps(result)) if self._result else result
+
+    def _write(self, arguments: dict[str, Any], left_out: dict[Any, Any] | None = None) -> Json:
+        text = _dump(self._arguments, arguments, left_out)
+        arrived = _read_back(self._arguments, text)
+        for name, value in () if arrived == arguments else arguments.items():
+            if cause := change(value, arrived[name], name):
+                raise ValueError(f"would not survive JSON: {cause}")
+        return text
 
     def _adapter(self, annotation: Any, what: str) -> TypeAdapter[Any]:
         try:
@@ -88,20 +114,20 @@ def _whole_type(parameter: inspect.Parameter, annotation: Any) -> Any:
     return dict[str, annotation] if parameter.kind is parameter.VAR_KEYWORD else annotation
 
 
-def _write(adapter: TypeAdapter[Any], value: object) -> Json:
-    """The message of its ValueError goes on from the value's name."""
+# The message of each ValueError here goes on from the value's name.
+def _dump(adapter: TypeAdapter[Any], value: object, left_out: dict[Any, Any] | None = None) -> Json:
     try:
-        text = adapter.dump_json(value, by_alias=True, round_trip=True, warnings="error")
-        is_same = bool(adapter.validate_json(text) == value)
-    except ValidationError as error:
-        raise ValueError(f"could not be read back from JSON: {_causes(error)}") from None
+        text = adapter.dump_json(value, exclude=left_out or None, by_alias=True, round_trip=True, warnings="error")
     except (TypeError, ValueError) as error:
         raise ValueError(f"does not fit its annotation, or JSON: {' '.join(str(error).split())}") from None
-    if not is_same:
-        raise ValueError(
-            "would come out of JSON as another value, as a secret, NaN, a subclass or a type without an annotation does"
-        )
     return Json(text.decode())
+
+
+def _read_back(adapter: TypeAdapter[Any], text: str) -> Any:
+    try:
+        return adapter.validate_json(text)
+    except ValidationError as error:
+        raise ValueError(f"could not be read back from JSON: {_causes(error)}") from None
 
 
 def _causes(error: ValidationError) -> str:

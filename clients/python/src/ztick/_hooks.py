@@ -65,5 +65,7 @@ def _entered(hooks: list[Around], subjects: Sequence[object]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for subject in subjects:
             for hook in hooks:
-                stack.enter_context(hook(subject))
+                if (manager := hook(subject)) is None:
+                    raise TypeError(f"the hook {hook!r} must yield once, or return a context manager")
+                stack.enter_context(manager)
         yield

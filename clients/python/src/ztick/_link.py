@@ -39,6 +39,11 @@ class Connection:
                 check_tls(address, error)
             raise
 
+    def __del__(self) -> None:
+        # An app's connections last as long as the app, which nobody closes.
+        if hasattr(self, "_socket"):
+            self.close()
+
     def has_ended(self) -> bool:
         """For an idle one: whether the daemon has closed it, or a fork has given it to two processes."""
         if self._pid != os.getpid():

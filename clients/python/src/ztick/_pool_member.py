@@ -12,7 +12,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 
 from . import _signals
-from ._attempts import Attempts
+from ._attempts import Attempts, close_loop
 from ._job import Job
 
 Tell = Callable[[str, str], None]
@@ -56,11 +56,14 @@ def serve(descriptor: int, handler: Callable[[Job], object]) -> None:
     threading.Thread(target=listen, name="ztick", daemon=True).start()
     attempts, loop, pid = Attempts(handler), asyncio.new_event_loop(), os.getpid()
     # A service manager signals every process, and only the worker should act on that.
-    with _signals.catching(lambda: None), contextlib.closing(loop):
+    with _signals.catching(lambda: None):
         tell("ready", "")
         while job := jobs.get():
-            report = attempts.run_here(job, contextvars.Context(), loop)
+            context = contextvars.Context()
+            begun = context.run(attempts.begin, job)
+            report = begun if isinstance(begun, str) else context.run(loop.run_until_complete, begun)
             if os.getpid() != pid:
                 return
             sys.stdout.flush()
             tell("report", report)
+    close_loop(loop)

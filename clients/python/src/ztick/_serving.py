@@ -1,9 +1,9 @@
 """One worker for many tasks."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from . import _rules
 from ._client import Client
@@ -16,6 +16,8 @@ class Served(NamedTuple):
     rule: _rules.Rule
     run: Callable[[Job], object]
     is_async: bool
+    off_loop: Callable[[Callable[[], Any]], Callable[[], Awaitable[Any]]] | None = None
+    """How an async test calls it, if it cannot run on an event loop's thread."""
 
 
 def handler_of(served: list[Served]) -> Callable[[Job], object]:

@@ -70,7 +70,7 @@ def check_tls(address: str, error: OSError) -> None:
         if error.verify_code in STRICT_CHECKS:
             remedy = "since Python 3.13, an authority must be made with `openssl req -addext keyUsage=keyCertSign`"
         raise ZtickError("misconfigured", f"cannot trust {address}: {error.verify_message}; {remedy}") from error
-    if isinstance(error, ssl.SSLError) and error.reason == "WRONG_VERSION_NUMBER":
+    if isinstance(error, ssl.SSLError) and error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
         raise ZtickError("misconfigured", f"{address} does not speak TLS") from error
 
 

@@ -1,3 +1,6 @@
+import asyncio
+import contextlib
+import contextvars
 import copy
 import functools
 import inspect
@@ -65,6 +68,8 @@ class Task(Generic[P, R, T]):
         if schedule:
             _check_schedule(self.name, function, schedule)
         self._app, self._function, self._is_async = app, function, inspect.iscoroutinefunction(function)
+        # A plain decorator may run the async function itself, or return its coroutine.
+        self._wraps_async = inspect.iscoroutinefunction(inspect.unwrap(function))
         id = f"{_rules.escape(app.name)}.{_rules.escape(self.name)}"
         self._rule = _rules.Rule(id, options, schedule and {**schedule, **self._options})
         # Made at the first use, when the annotations can be looked up. The copies from `using` share it.
@@ -124,17 +129,31 @@ class Task(Generic[P, R, T]):
 
     def _run(self, job: Job) -> object:
         if self._is_async:
-            return self._await(job, lambda: self._conversion.call(job.payload_json))
-        with self._app._hooks.running(job):
-            result = self._conversion.call(job.payload_json)
-            # A plain decorator around an async function gives this.
-            if result is not None and inspect.isawaitable(result):
-                return self._await(job, lambda: result)
+            return self._run_async(job)
+        if not self._wraps_async:
+            with self._app._hooks.running(job):
+                return self._conversion.write_result(self._conversion.call(job.payload_json))
+        with contextlib.ExitStack() as hooks:
+            # The hooks are left in the context in which they were entered, even if that is on the event loop.
+            context, running = contextvars.copy_context(), self._app._hooks.running(job)
+            context.run(running.__enter__)
+            hooks.push(lambda *ending: context.run(running.__exit__, *ending))
+            result = context.run(self._conversion.call, job.payload_json)
+            if inspect.isawaitable(result):
+                return self._finish(hooks.pop_all(), context, result)
             return self._conversion.write_result(result)
+        return None
 
-    async def _await(self, job: Job, start: Callable[[], Awaitable[object]]) -> object:
+    async def _run_async(self, job: Job) -> object:
         with self._app._hooks.running(job):
-            return self._conversion.write_result(await start())
+            return self._conversion.write_result(await self._conversion.call(job.payload_json))
+
+    async def _finish(
+        self, hooks: contextlib.ExitStack, context: contextvars.Context, rest: Awaitable[object]
+    ) -> object:
+        with hooks:
+            return self._conversion.write_result(await context.run(asyncio.ensure_future, rest))
+        return None
 
 
 def _check_names(task: str, given: Any, kind: type) -> None:

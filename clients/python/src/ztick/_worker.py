@@ -13,6 +13,7 @@ from datetime import timedelta
 
 from . import _signals
 from ._async_client import AsyncClient
+from ._attempts import close_loop
 from ._claims import Claims, Preparation
 from ._client import Client
 from ._job import Job
@@ -194,4 +195,4 @@ def _turn(loop: asyncio.AbstractEventLoop) -> None:
         # A task that a handler has started may raise these, which leave the loop before they reach the handler.
         with contextlib.suppress(SystemExit, KeyboardInterrupt):
             loop.run_forever()
-            loop.close()
+            close_loop(loop)

@@ -3,18 +3,21 @@
 import asyncio
 import contextlib
 import contextvars
+import copy
+import functools
 import os
 import shutil
 import subprocess
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Coroutine, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from time import monotonic
 from typing import Any
 
 from . import _rules
 from ._app import App, all_apps
-from ._attempts import Attempts
+from ._attempts import Attempts, close_loop
 from ._calls import ask
 from ._claims import claim_line
 from ._client import Client
@@ -67,7 +70,8 @@ class Sandbox:
             self.client = stack.enter_context(Client(self.address, token="", patience=0))
             self._daemon = Daemon(self.client._settings, self)
             stack.callback(self._daemon.link.close)
-            self._loop = stack.enter_context(contextlib.closing(asyncio.new_event_loop()))
+            self._loop = asyncio.new_event_loop()
+            stack.callback(close_loop, self._loop)
             in_sandbox.append(self._daemon)
             stack.callback(in_sandbox.remove, self._daemon)
             stack.callback(_set_address, os.environ.get("ZTICK_ADDR"))
@@ -94,14 +98,22 @@ class Sandbox:
             if asyncio.get_running_loop() and any(one.is_async for one in self._served.values()):
                 raise TypeError("async tasks cannot run while this call holds up the event loop; await aadvance")
         for job in self._due_jobs(time):
-            self._report(self._attempts.run_here(job, contextvars.copy_context(), self._loop))
+            context = contextvars.copy_context()
+            begun = context.run(self._attempts.begin, job)
+            self._report(
+                job,
+                begun if isinstance(begun, str) else context.run(self._loop.run_until_complete, _in_time(job, begun)),
+            )
 
     async def aadvance(self, time: timedelta | str | datetime = "0s") -> None:
         """As `advance`, with async tasks on the test's own loop."""
         for job in self._due_jobs(time):
-            context = contextvars.copy_context()
-            begun = context.run(self._attempts.begin, job)
-            self._report(begun if isinstance(begun, str) else await context.run(asyncio.create_task, begun))
+            context, off_loop = contextvars.copy_context(), self._served[job.rule].off_loop
+            begin = functools.partial(context.run, functools.partial(self._attempts.begin, job))
+            begun = await off_loop(begin)() if off_loop else begin()
+            self._report(
+                job, begun if isinstance(begun, str) else await context.run(asyncio.create_task, _in_time(job, begun))
+            )
 
     def _due_jobs(self, time: timedelta | str | datetime) -> Iterator[Job]:
         if isinstance(time, datetime):
@@ -126,10 +138,12 @@ class Sandbox:
     def _ask(self, line: str) -> list[str]:
         return self._daemon.link.run(ask(line)).rows
 
-    def _report(self, line: str) -> None:
+    def _report(self, job: Job, line: str) -> None:
+        if job._stop or (line.startswith("DONE") and monotonic() > job._times_out_at):
+            self.failed.append(Failed(job.id, job.attempt, TimeoutError("it has passed its timeout")))
         [reply] = self._daemon.link.request(Request([line]))
         if reply.code in ("too_large", "invalid_args"):
-            self._ask(f"FAIL {line.split()[1]} error={any_text(reply.text)} retry=no")
+            self._ask(f"FAIL {job._token} error={any_text(reply.text)} retry=no")
         elif reply.code != "lost":
             reply.checked()
 
@@ -141,13 +155,22 @@ class Sandbox:
         self._served.update(served)
 
     def _note_enqueued(self, id: str, task: str, arguments: dict[str, Any], options: dict[str, Any]) -> None:
-        self.enqueued.append(Enqueued(id, task, arguments, options))
+        self.enqueued.append(Enqueued(id, task, copy.deepcopy(arguments), options))
 
     def _note_failure(self, job: Job, error: BaseException) -> None:
         # Ctrl-C and the likes of `pytest.fail` are for the test.
         if not isinstance(error, Exception | SystemExit | asyncio.CancelledError):
             raise error
         self.failed.append(Failed(job.id, job.attempt, error))
+
+
+async def _in_time(job: Job, attempt: Coroutine[Any, Any, str]) -> str:
+    task = asyncio.create_task(attempt)
+    await asyncio.wait([task], timeout=min(job._times_out_at - monotonic(), 1e9))
+    if not task.done():
+        job._stop = "timeout"
+        task.cancel()
+    return await task
 
 
 def _find_program() -> str:

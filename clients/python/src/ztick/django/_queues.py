@@ -12,7 +12,7 @@ import traceback
 from typing import Any
 from urllib.parse import unquote
 
-from asgiref.sync import async_to_sync
+from asgiref.sync import async_to_sync, sync_to_async
 from django.db import close_old_connections, reset_queries
 from django.tasks import TaskContext, TaskResult, TaskResultStatus
 from django.tasks.base import TaskError
@@ -57,7 +57,7 @@ class Queues(App):
         return result
 
     def _served(self, names: list[str] | None) -> list[Served]:
-        return [Served(self.rule_of(queue), self._run, False) for queue in names or list(self._queues)]
+        return [Served(self.rule_of(queue), self._run, False, sync_to_async) for queue in names or list(self._queues)]
 
     def _new_result(self, id: str, payload: dict[str, Any], priority: int) -> TaskResult[..., Any]:
         queue, run_after = unquote(id.split(".")[1]), read_time(payload.get("run_after"))

@@ -1,14 +1,14 @@
 import { randomUUID } from "node:crypto";
 
 import { checked, type Reply, type Settings } from "./connection.js";
+import { BatchError, ZtickError } from "./errors.js";
 import { parse, stringify } from "./json.js";
 import { Link, type Manner } from "./link.js";
 import type { ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleChanges, RuleInfo, RuleOptions, Time } from "./types.js";
-import { milliseconds, moment, options, refuse, word } from "./words.js";
+import { LONGEST_TIMER_MS, milliseconds, moment, options, refuse, word } from "./words.js";
 
 const REPLY_TIMEOUT_MS = 10_000;
-/** The most that a timer takes. */
-const FOR_EVER_MS = 2 ** 31 - 1;
+const WARNING_PAUSE_MS = 60_000;
 const PAGE = 1000;
 /** Of one request for the end of a job. */
 const LONGEST_WAIT_MS = 60_000;
@@ -20,7 +20,10 @@ export class Client {
   /** @internal */
   readonly patienceMs: number;
   readonly #link: Link;
+  /** For requests that take as long as there are jobs, so that they hold up no other. */
+  readonly #slowLink: Link;
   readonly #underWay = new Set<Promise<unknown>>();
+  #warnedAt = -Infinity;
 
   /** `address` is `host:port`, or several with commas. It defaults to `ZTICK_ADDR`. */
   constructor(address?: string, { token = process.env.ZTICK_TOKEN ?? "", tls, ca, patienceMs = 15_000 }: ClientOptions = {}) {
@@ -34,24 +37,35 @@ export class Client {
     this.settings = () => ({ addresses, token: token.trim(), tls: Boolean(tls || pem), ca: pem });
     this.patienceMs = patienceMs;
     this.#link = new Link(this.settings());
+    this.#slowLink = new Link(this.settings());
   }
 
   /** Schedules a job. It resolves once the job is stored, with false if the condition "absent", "finished" or "planned" left one alone. */
   async set(id: string, at: Time = "now", options: JobOptions = {}): Promise<boolean> {
-    return (await this.setMany([{ ...options, id, at }])) === 1;
+    const line = setLine({ ...options, id, at });
+    return this.#wasStored(id, line, (await this.request([line]))[0]);
   }
 
-  /** As `set`, pipelined. Resolves with how many were set. If one is refused, the others are set all the same. */
+  /** As `set`, pipelined. Resolves with how many were set. If some are refused, the others are set all the same, and a `BatchError` says which. */
   async setMany(jobs: Iterable<NewJob>): Promise<number> {
     // Lines that are sent again may pass others, so each id has only its last.
-    const lines = [...new Map(Array.from(jobs, (job) => [job.id, setLine(job)])).values()];
-    const isLeftAlone = (reply: Reply, index: number) => reply.code === "conflict" && / if="(absent|finished|planned)"$/.test(lines[index]);
-    return (await this.#request(lines)).filter((reply, index) => !isLeftAlone(reply, index)).map(checked).length;
+    const lines = new Map(Array.from(jobs, (job) => [job.id, naming(`the job ${JSON.stringify(job.id)}`, () => setLine(job))]));
+    const replies = await this.request([...lines.values()]);
+    const [errors, stored] = [new Map<string, ZtickError>(), [] as string[]];
+    [...lines].forEach(([id, line], index) => {
+      try {
+        if (this.#wasStored(id, line, replies[index])) stored.push(id);
+      } catch (error) {
+        errors.set(id, error as ZtickError);
+      }
+    });
+    if (errors.size > 0) throw new BatchError(errors, stored);
+    return stored.length;
   }
 
   /** The job with its attempts. */
   async get(id: string): Promise<JobInfo | undefined> {
-    const [reply] = await this.#request([`SHOW ${word(id)}`]);
+    const [reply] = await this.request([`SHOW ${word(id)}`]);
     return reply.code === "not_found" ? undefined : readJob(checked(reply).text);
   }
 
@@ -61,6 +75,11 @@ export class Client {
    */
   async wait(id: string, { timeout = Infinity, ...others }: { timeout?: number | string } = {}): Promise<JobInfo | undefined> {
     refuse(others);
+    return (await this.waitForEnd(id, timeout))?.job;
+  }
+
+  /** @internal */
+  async waitForEnd(id: string, timeout: number | string): Promise<{ job: JobInfo; hasEnded: boolean } | undefined> {
     const giveUpAt = performance.now() + milliseconds(timeout);
     for (let runId; ; ) {
       const start = performance.now();
@@ -70,9 +89,9 @@ export class Client {
       if (reply.code === "not_found") return undefined;
       const job = readJob(checked(reply).text);
       // Only the end of a run makes the daemon answer early. One may also end between two requests.
-      const hasGoneOn = job.next && runId !== undefined && runId !== job.run_id;
-      const hasEnded = ["executed", "failed"].includes(job.status) || performance.now() < start + waitMs * 0.99;
-      if (hasEnded || hasGoneOn || performance.now() >= giveUpAt) return job;
+      const hasGoneOn = job.next !== undefined && runId !== undefined && runId !== job.run_id;
+      const hasEnded = ["executed", "failed"].includes(job.status) || performance.now() < start + waitMs * 0.99 || hasGoneOn;
+      if (hasEnded || performance.now() >= giveUpAt) return { job, hasEnded };
       runId = job.run_id;
     }
   }
@@ -124,7 +143,7 @@ export class Client {
   /** Acts on all jobs that match, and resolves with their number. */
   async bulk(action: "retry" | "cancel" | "remove", prefix: string, { dryRun, ...filters }: Filters & { dryRun?: boolean } = {}): Promise<number> {
     const line = `BULK ${word(action)} ${word(prefix)}${filterWords(filters)}${options({ dry_run: dryRun })}`;
-    return Number((await this.#ask(line, { mayRepeat: false, timeoutMs: FOR_EVER_MS })).text);
+    return Number((await this.#askSlow(line, false)).text);
   }
 
   /**
@@ -134,7 +153,7 @@ export class Client {
   async setRule(id: string, pattern: string, runner: string | string[] = "worker", given: RuleOptions & { condition?: "absent" } = {}): Promise<boolean> {
     const [[kind, ...args], { condition, ...options }] = [[runner].flat(), given];
     if (condition !== undefined && condition !== "absent") throw new RangeError('the only condition of a rule is "absent"');
-    const [reply] = await this.#request([`RULE PUT ${word(id)} if=${condition ?? "always"} ${stringify({ ...options, pattern, runner: kind, args })}`]);
+    const [reply] = await this.request([`RULE PUT ${word(id)} if=${condition ?? "always"} ${stringify({ ...options, pattern, runner: kind, args })}`]);
     return !(condition && reply.code === "conflict") && !checked(reply).code;
   }
 
@@ -175,7 +194,7 @@ export class Client {
     const search = `HISTORY ${word(prefix)}${options({ id, rule, event, failed, by })}${spanWords(since, before)}`;
     let from: { older?: string; newer?: string } = { newer };
     for (let left = limit ?? Infinity; left > 0; ) {
-      const { rows, text } = await this.#ask(search + options({ ...from, limit: Math.min(left, PAGE) }), { timeoutMs: FOR_EVER_MS });
+      const { rows, text } = await this.#askSlow(search + options({ ...from, limit: Math.min(left, PAGE) }));
       yield* rows.map((row) => JSON.parse(row) as HistoryEntry);
       const end = JSON.parse(text) as { older: string | null; newer: string };
       if (newer !== undefined && rows.length > 0) from = { newer: end.newer };
@@ -187,7 +206,7 @@ export class Client {
 
   /** Erases the history's entries whose id starts with `prefix`, and resolves with their number. */
   async forget(prefix: string): Promise<number> {
-    return Number((await this.#ask(`FORGET ${word(prefix)}`, { timeoutMs: FOR_EVER_MS })).text);
+    return Number((await this.#askSlow(`FORGET ${word(prefix)}`)).text);
   }
 
   /** Once the requests under way are answered. Waits are rejected with the code `closed`. */
@@ -195,31 +214,57 @@ export class Client {
     await Promise.allSettled(this.#underWay);
     this.#link.endWaits();
     this.#link.close();
+    this.#slowLink.close();
   }
 
-  async #request(lines: string[], manner?: Partial<Manner>): Promise<Reply[]> {
-    const request = this.#link.request(lines, { patienceMs: this.patienceMs, timeoutMs: REPLY_TIMEOUT_MS, ...manner });
+  /** @internal */
+  async request(lines: string[], manner?: Partial<Manner>, link = this.#link): Promise<Reply[]> {
+    const request = link.request(lines, { patienceMs: this.patienceMs, timeoutMs: REPLY_TIMEOUT_MS, ...manner });
     this.#underWay.add(request);
     return request.finally(() => this.#underWay.delete(request));
   }
 
   async #ask(line: string, manner?: Partial<Manner>): Promise<Reply> {
-    return checked((await this.#request([line], manner))[0]);
+    return checked((await this.request([line], manner))[0]);
+  }
+
+  async #askSlow(line: string, mayRepeat = true): Promise<Reply> {
+    const timeoutMs = Math.min(Math.max(this.patienceMs, REPLY_TIMEOUT_MS), LONGEST_TIMER_MS);
+    return checked((await this.request([line], { mayRepeat, timeoutMs }, this.#slowLink))[0]);
+  }
+
+  #wasStored(id: string, line: string, reply: Reply): boolean {
+    if (reply.code === "conflict" && / if="(absent|finished|planned)"$/.test(line)) return false;
+    if (checked(reply).text === "no_rule" && performance.now() > this.#warnedAt + WARNING_PAUSE_MS) {
+      this.#warnedAt = performance.now();
+      console.warn(`ztick: no rule matches the job ${JSON.stringify(id)}, so it cannot run until one is set`);
+    }
+    return true;
   }
 
   async #remove(line: string): Promise<boolean> {
-    const [reply] = await this.#request([line]);
+    const [reply] = await this.request([line]);
     return reply.code !== "not_found" && !checked(reply).code;
   }
 }
 
-/** The line has a write id of its own, so the daemon carries it out once however often it is sent. */
-function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, priority, maxDelay, traceparent, condition, ...others }: NewJob): string {
+/** Puts the item of a batch into the message of its error. */
+function naming<T>(item: string, prepare: () => T): T {
+  try {
+    return prepare();
+  } catch (error) {
+    if (error instanceof Error) error.message = `${item}: ${error.message}; nothing was stored`;
+    throw error;
+  }
+}
+
+/** @internal The line has a write id of its own, so the daemon carries it out once however often it is sent. */
+export function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, priority, maxDelay, traceparent, condition, ...others }: NewJob): string {
   refuse(others);
-  const json = payload === undefined ? undefined : stringify(payload);
+  const json = payload === undefined ? undefined : stringify(payload, "payload");
   const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed };
   const further = { priority, max_delay: maxDelay, traceparent, write_id: randomUUID(), if: condition };
-  return `SET ${word(id)} ${word(moment(at))}${options(given)}${options(further)}`;
+  return `SET ${word(id)} ${word(moment(at))} warn=true${options(given)}${options(further)}`;
 }
 
 function filterWords({ status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {
@@ -234,5 +279,10 @@ function spanWords(since?: Time, before?: Time): string {
 
 function readJob(json: string): JobInfo {
   const job = parse(json) as JobInfo;
-  return { ...job, execution: BigInt(job.execution) };
+  return Object.defineProperty({ ...job, execution: BigInt(job.execution) }, "toJSON", { value: withoutBigints });
+}
+
+/** So that `JSON.stringify` takes a job. It writes a bigint as a string of its digits. */
+function withoutBigints(this: JobInfo): unknown {
+  return JSON.parse(JSON.stringify({ ...this }, (_, item: unknown) => (typeof item === "bigint" ? String(item) : item)));
 }

@@ -6,6 +6,7 @@ import * as tls from "node:tls";
 import { ZtickError } from "./errors.js";
 
 const CONNECT_TIMEOUT_MS = 3000;
+const KEEPALIVE_MS = 5000;
 /** Starts the greeting of a daemon that has no tokens, and does not trust this client without one. */
 const DISTRUSTED = "- ERROR auth_required ";
 
@@ -14,6 +15,7 @@ export interface Settings {
   token: string;
   tls: boolean;
   ca?: string;
+  connectTimeoutMs?: number;
 }
 
 /** `code` is empty for `OK`, and `text` is what follows either. */
@@ -39,6 +41,7 @@ export function checked(reply: Reply): Reply {
 
 export class Connection {
   readonly #socket: net.Socket;
+  readonly #connectTimeoutMs: number;
   readonly #batches: Batch[] = [];
   /** Requests whose reply may come at any time, by request id. */
   readonly #waits = new Map<string, { line: string; end: (reply: Reply) => void }>();
@@ -58,14 +61,18 @@ export class Connection {
     const [host, port] = [address.slice(0, colon).replace(/^\[|\]$/g, ""), Number(address.slice(colon + 1))];
     const servername = net.isIP(host) ? undefined : host;
     const socket = settings.tls ? tls.connect({ host, port, servername, ca: settings.ca }) : net.connect({ host, port });
-    this.#socket = socket.setNoDelay().setEncoding("utf8");
-    // Only a timer keeps the process alive, and only while a reply is awaited.
-    socket.unref().write(`AUTH ${settings.token}\n`);
+    this.#socket = socket.setEncoding("utf8");
+    this.#connectTimeoutMs = settings.connectTimeoutMs ?? CONNECT_TIMEOUT_MS;
+    // Only a timer keeps the process alive, and only while a reply is awaited. Until it has connected, a socket may
+    // start again for another of the name's addresses, and forget all this.
+    socket.on("connect", () => socket.unref().setNoDelay().setKeepAlive(true, KEEPALIVE_MS));
+    socket.write(`AUTH ${settings.token}\n`);
     socket.on("data", (text: string) => this.#read(text));
     socket.on("close", () => this.#fail("the connection was closed"));
     socket.on("error", (error: Error) => {
-      const isUntrusted = socket instanceof tls.TLSSocket && Boolean(socket.authorizationError);
-      this.#fail(isUntrusted ? `${error.message}; give ca` : error.message, isUntrusted ? "misconfigured" : undefined);
+      if (socket instanceof tls.TLSSocket && socket.authorizationError) return this.#fail(`${error.message}; give ca`, "misconfigured");
+      if (/wrong version number|packet length too long/.test(error.message)) return this.#fail("it does not speak TLS", "misconfigured");
+      this.#fail(error instanceof AggregateError ? (error.errors as Error[]).map(({ message }) => message).join(", ") : error.message);
     });
   }
 
@@ -162,7 +169,7 @@ export class Connection {
     if (this.#batches.length === 0 && (this.#isGreeted || this.#waits.size === 0)) return;
     // The reply may have come while this thread was busy, so the socket is read first.
     const expire = () => setImmediate(() => this.#timer === timer && this.#fail("it timed out"));
-    const timer = (this.#timer = setTimeout(expire, this.#isGreeted ? this.#batches[0].timeoutMs : CONNECT_TIMEOUT_MS));
+    const timer = (this.#timer = setTimeout(expire, this.#isGreeted ? this.#batches[0].timeoutMs : this.#connectTimeoutMs));
   }
 
   #fail(cause: string, code = this.#isGreeted ? "outcome_unknown" : "unreachable"): void {

@@ -4,12 +4,38 @@ import { milliseconds, UNITS_MS } from "./words.js";
 export class ZtickError extends Error {
   override name = "ZtickError";
 
-  /** `code` is one of the line protocol's, or else `not_found`, `unreachable` or `misconfigured`. */
+  /** `code` is one of the line protocol's, or else `not_found`, `timeout`, `unreachable` or `misconfigured`. */
   constructor(
     readonly code: string,
     message: string,
   ) {
     super(message);
+  }
+}
+
+/** Some of many jobs were not set. `errors` has the cause by id, and `stored` the ids of those that were. */
+export class BatchError extends ZtickError {
+  override name = "BatchError";
+
+  constructor(
+    readonly errors: Map<string, ZtickError>,
+    readonly stored: string[],
+  ) {
+    const [[id, first]] = errors;
+    super(first.code, `the job ${JSON.stringify(id)}: ${first.message} (${errors.size} failed, ${stored.length} stored)`);
+  }
+}
+
+/** The job has failed for good, or was cancelled. `trace` is the output of its last attempt, with the stack. */
+export class JobFailed extends Error {
+  override name = "JobFailed";
+
+  constructor(
+    readonly id: string,
+    readonly error: string,
+    readonly trace: string,
+  ) {
+    super(`the job ${JSON.stringify(id)} has failed: ${error}`);
   }
 }
 
@@ -48,6 +74,13 @@ export class Snooze extends Error {
 export class InvalidSignature extends Error {
   override name = "InvalidSignature";
 }
+
+// Each also goes by the name, since the error may come from another copy of this package.
+export const isNoRetry = (error: unknown): error is NoRetry => error instanceof NoRetry || nameOf(error) === "NoRetry";
+export const isRetryAfter = (error: unknown): error is RetryAfter => error instanceof RetryAfter || nameOf(error) === "RetryAfter";
+export const isSnooze = (error: unknown): error is Snooze => error instanceof Snooze || nameOf(error) === "Snooze";
+
+const nameOf = (error: unknown) => (error as { name?: unknown } | null | undefined)?.name;
 
 /** Checked here, since the daemon would refuse the whole report. */
 function checkedDelay(delay: number | string): string {

@@ -5,6 +5,7 @@ import { randomUUID } from "node:crypto";
 /** Starts the string that stands in for a bigint. No data can have it by design or by chance. */
 const MARK = randomUUID();
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+const DEEPEST = 256;
 const MARKED = new RegExp(`"${MARK}(-?\\d+)"`, "g");
 
 export function parse(text: string): unknown {
@@ -15,11 +16,70 @@ export function parse(text: string): unknown {
   );
 }
 
-export function stringify(value: unknown): string {
-  const text: string | undefined = JSON.stringify(value, (_, item: unknown) => {
-    if (typeof item === "number" && !Number.isFinite(item)) throw new RangeError(`JSON cannot hold ${item}`);
-    return typeof item === "bigint" ? `${MARK}${item}` : item;
-  });
-  if (text === undefined) throw new TypeError(`JSON cannot hold a ${typeof value}`);
-  return text.replace(MARKED, "$1");
+/** A value that has been written as JSON already. */
+export class Written {
+  constructor(readonly json: string) {}
+}
+
+/**
+ * It throws for a value that JSON would lose, with its path from `name`. A `toJSON` and the fields of a class's instance
+ * are taken, unless the value must be read back `exactly`.
+ */
+export function stringify(value: unknown, name = "the value", exactly = false): string {
+  if (value instanceof Written) return value.json;
+  if (!check(value, [name], exactly)) return JSON.stringify(value);
+  return JSON.stringify(value, (_, item: unknown) => (typeof item === "bigint" ? `${MARK}${item}` : item)).replace(MARKED, "$1");
+}
+
+/** Returns whether it has a bigint. */
+function check(value: unknown, path: (string | number)[], exactly: boolean): boolean {
+  switch (typeof value) {
+    case "string":
+    case "boolean":
+      return false;
+    case "number":
+      if (!Number.isFinite(value)) throw new RangeError(`${show(path)} is ${value}, which JSON cannot hold`);
+      if (exactly && Number.isInteger(value) && typeof parse(`${value}`) === "bigint") throw altered(path, "a number that would arrive as a bigint");
+      return false;
+    case "bigint":
+      if (exactly && Number.isSafeInteger(Number(value))) throw altered(path, "a bigint that would arrive as a number");
+      return true;
+    case "object":
+      return value !== null && checkObject(value, path, exactly);
+    default:
+      throw new TypeError(`${show(path)} is ${value === undefined ? "undefined" : `a ${typeof value}`}, which JSON cannot hold`);
+  }
+}
+
+function checkObject(value: object, path: (string | number)[], exactly: boolean): boolean {
+  if (path.length > DEEPEST) throw new TypeError(`${show(path.slice(0, 5))}... holds itself, or is nested too deeply`);
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  // By its depth, since a test's sandbox may have an Object of its own.
+  const isPlain = Array.isArray(value) || prototype === null || Object.getPrototypeOf(prototype) === null;
+  const { toJSON } = value as { toJSON?: unknown };
+  if (exactly && (!isPlain || typeof toJSON === "function")) throw altered(path, `a ${value.constructor.name}, which would arrive as plain JSON`);
+  if (value instanceof Date && Number.isNaN(value.getTime())) throw new RangeError(`${show(path)} is an invalid Date`);
+  const json: unknown = typeof toJSON === "function" ? toJSON.call(value) : value;
+  if (json !== value) return check(json, path, exactly);
+  if (!isPlain && Object.prototype.toString.call(value) !== "[object Object]") {
+    const hint = value instanceof Promise ? "; await it" : "";
+    throw new TypeError(`${show(path)} is a ${value.constructor.name}, which JSON cannot hold${hint}`);
+  }
+  let hasBigint = false;
+  for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
+    const item = (value as Record<string, unknown>)[key];
+    if (item === undefined && typeof key === "string") continue;
+    path.push(key);
+    hasBigint = check(item, path, exactly) || hasBigint;
+    path.pop();
+  }
+  return hasBigint;
+}
+
+function altered(path: (string | number)[], what: string): TypeError {
+  return new TypeError(`${show(path)} is ${what}; convert it, or give the task a schema that converts it back`);
+}
+
+export function show([name, ...keys]: PropertyKey[]): string {
+  return String(name) + keys.map((key) => (typeof key === "number" ? `[${key}]` : `.${String(key)}`)).join("");
 }

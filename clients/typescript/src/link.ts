@@ -16,7 +16,7 @@ export interface Manner {
   mayRepeat?: boolean;
 }
 
-export const mayPass = (reply: Reply): boolean => reply.code !== "" && MAY_PASS.includes(reply.code);
+export const mayPass = (reply: { code: string }): boolean => reply.code !== "" && MAY_PASS.includes(reply.code);
 
 export class Link {
   readonly #settings: Settings;

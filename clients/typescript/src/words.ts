@@ -3,6 +3,7 @@
 import type { Time } from "./types.js";
 
 export const UNITS_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+export const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export function word(text: string): string {
   if (/\n|\p{Surrogate}/u.test(text)) {

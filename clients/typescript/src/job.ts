@@ -1,6 +1,6 @@
 import { inspect } from "node:util";
 
-import { NoRetry, RetryAfter } from "./errors.js";
+import { isNoRetry, isRetryAfter, isSnooze, NoRetry } from "./errors.js";
 import { parse, stringify } from "./json.js";
 import { anyText } from "./words.js";
 
@@ -26,7 +26,7 @@ export interface Job<Payload = unknown> {
   readonly runId: string;
   readonly attempt: number;
   readonly traceparent: string | undefined;
-  /** Aborts if the run is cancelled, times out or loses its lease. A handler that then returns has not succeeded. */
+  /** Aborts if the run is cancelled, times out or loses its lease, and at the end of a stopping worker's grace. A handler that then returns has not succeeded. */
   readonly signal: AbortSignal;
   /** The same, and it also changes for a handler that never yields. */
   readonly cancelled: boolean;
@@ -41,6 +41,15 @@ export interface Holder {
   takeNews(): void;
   sendOutput(token: string, words: string): void;
 }
+
+/** @internal Why a job's code should end. */
+export type Stop = "cancel" | "timeout" | "shutdown";
+
+const REASONS: Record<Stop, string> = {
+  cancel: "the run is cancelled, or its lease is lost",
+  timeout: "the attempt has timed out",
+  shutdown: "the worker is stopping",
+};
 
 interface Row {
   token: string;
@@ -62,6 +71,11 @@ export class Attempt<Payload> implements Job<Payload> {
   readonly attempt: number;
   readonly traceparent: string | undefined;
   readonly payloadJson: string | undefined;
+  /** Its worker's, for its timeout and for giving it up. */
+  timer?: NodeJS.Timeout;
+  /** By `performance.now()`. */
+  readonly timesOutAt: number = Infinity;
+  stop?: Stop;
   readonly #row: Row;
   readonly #head: string;
   readonly #holder: Holder;
@@ -84,6 +98,7 @@ export class Attempt<Payload> implements Job<Payload> {
     this.attempt = row.attempt;
     this.traceparent = row.traceparent;
     this.#holder = holder;
+    if (row.timeout_ms) this.timesOutAt = performance.now() + row.timeout_ms;
   }
 
   get token(): string {
@@ -133,32 +148,54 @@ export class Attempt<Payload> implements Job<Payload> {
   }
 
   progress(value: unknown): void {
-    const json = stringify(value);
+    const json = stringify(value, "progress");
     if (Buffer.byteLength(json) > PROGRESS_BYTES) throw new RangeError(`a progress has at most ${PROGRESS_BYTES} bytes of JSON`);
     this.#progressWord = ` progress=${anyText(json)}`;
     this.#sendNews();
   }
 
-  abort(): void {
-    (this.#controller ??= new AbortController()).abort(new Error("the run is cancelled, or its lease is lost"));
+  abort(stop: Stop): void {
+    this.stop = stop;
+    (this.#controller ??= new AbortController()).abort(new Error(REASONS[stop]));
+  }
+
+  /** What it has last said of itself. */
+  get lastLine(): string | undefined {
+    return this.#output.split("\n").at(-2);
+  }
+
+  /** Whether its handler may have ended because it was told to. */
+  get hasHeededStop(): boolean {
+    return this.#listens && this.stop !== undefined;
   }
 
   /** The line for a handler that has returned. It throws for a result that JSON cannot hold. */
   done(result?: unknown): string {
-    if (this.#listens && this.#controller?.signal.aborted) return `FAIL ${this.token} error=stopped${this.#outputWord()}`;
+    if (this.hasHeededStop) return this.#stopped();
     if (result === undefined) return `DONE ${this.token}${this.#outputWord()}`;
-    const json = stringify(result);
+    const json = stringify(result, "result");
     const bytes = Buffer.byteLength(json);
     if (bytes > RESULT_BYTES) return this.failed(new NoRetry(`the result has ${bytes} bytes; the limit is ${RESULT_BYTES}`));
     return `DONE ${this.token}${this.#outputWord()} result=${anyText(json)}`;
   }
 
+  /** The line for a handler that has thrown. */
   failed(error: unknown): string {
+    if (isSnooze(error)) return `RELEASE ${this.token} delay=${anyText(error.delay)}`;
     this.#add(inspect(error));
-    const isOurs = error instanceof NoRetry || error instanceof RetryAfter;
-    const summary = error instanceof Error ? (isOurs && error.message) || `${error.name}: ${error.message}` : inspect(error);
-    const retry = error instanceof RetryAfter ? ` retry_after=${anyText(error.delay)}` : isOurs ? " retry=no" : "";
-    return `FAIL ${this.token} error=${anyText(summary.slice(0, ERROR_CHARACTERS))}${this.#outputWord()}${retry}`;
+    if (this.hasHeededStop) return this.#stopped();
+    const retry = isRetryAfter(error) ? ` retry_after=${anyText(error.delay)}` : isNoRetry(error) ? " retry=no" : "";
+    const summary = error instanceof Error ? (retry && error.message) || `${error.name}: ${error.message}` : inspect(error);
+    return this.#failure(summary.slice(0, ERROR_CHARACTERS)) + retry;
+  }
+
+  #stopped(): string {
+    if (this.stop === "shutdown") return this.#row.at_most_once ? this.#failure("interrupted") : `RELEASE ${this.token}`;
+    return this.#failure(this.stop === "timeout" ? "timed out" : "stopped");
+  }
+
+  #failure(error: string): string {
+    return `FAIL ${this.token} error=${anyText(error)}${this.#outputWord()}`;
   }
 
   #sendNews(): void {

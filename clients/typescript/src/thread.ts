@@ -5,6 +5,7 @@ import { type MessagePort, workerData } from "node:worker_threads";
 
 import type { Reply, Settings } from "./connection.js";
 import { Link, mayPass } from "./link.js";
+import { logMainStack } from "./main-stack.js";
 import { anyText } from "./words.js";
 
 /** @internal */
@@ -14,26 +15,36 @@ export interface Setup {
   stops: MessagePort;
   settings: Settings;
   claim: string;
+  leaseMs: number;
   patienceMs: number;
+  runsInMainThread: boolean;
 }
 
 /** @internal Each `wanted` is answered by `rows`. Lines are joined, since one string is far quicker to pass than many. */
-export type Order = { wanted?: number; reports?: string; output?: [string, string]; stop?: true; end?: true };
+export type Order = { wanted?: number; reports?: string; output?: [string, string]; drop?: string; stop?: true; end?: true };
 /** @internal */
 export type News = { rows?: string; refusal?: Reply; warning?: string };
 
-const CLAIM_WAIT_MS = 10_000;
-const REPLY_TIMEOUT_MS = 5000;
+/** A leader that is silent for a quarter of the lease is given up, within these bounds. A claim waits as long for a job. */
+const SHORTEST_SILENCE_MS = 1000;
+const LONGEST_SILENCE_MS = 5000;
+/** A handler that has not yielded for this long after its timeout is shown. */
+const BLOCKED_AFTER_MS = 2000;
 const RETRY_PAUSE_MS = 200;
 /** Between extensions, unless the lease needs them sooner. They also bring news of a cancel. */
 const EXTEND_PAUSE_MS = 1000;
 
-const { port, stops, settings, claim, patienceMs } = workerData as Setup;
-const [claims, updates] = [new Link(settings), new Link(settings)];
+const { port, stops, settings, claim, leaseMs, patienceMs, runsInMainThread } = workerData as Setup;
+const silenceMs = Math.round(Math.min(Math.max(leaseMs / 4, SHORTEST_SILENCE_MS), LONGEST_SILENCE_MS));
+const pauseMs = Math.min(EXTEND_PAUSE_MS, leaseMs / 4);
+const [claims, updates] = [0, 1].map(() => new Link({ ...settings, connectTimeoutMs: silenceMs }));
 /** By token: the words that give its output and progress so far. */
 const held = new Map<string, string>();
+/** The tokens that are held and have a timeout. */
+const timed = new Set<string>();
 const reporting = new Set<Promise<void>>();
-let pauseMs = EXTEND_PAUSE_MS;
+/** Until the other thread shows that it is alive. */
+let blockTimer: NodeJS.Timeout | undefined;
 let isExtending = false;
 let isCutOff = false;
 let isStopping = false;
@@ -52,11 +63,14 @@ async function send(link: Link, lines: string[], timeoutMs: number): Promise<Rep
 }
 
 async function fetch(wanted: number): Promise<void> {
-  const [reply] = await send(claims, [`${claim} wait=${CLAIM_WAIT_MS}ms max=${wanted}`], CLAIM_WAIT_MS + REPLY_TIMEOUT_MS);
+  const [reply] = await send(claims, [`${claim} wait=${silenceMs}ms max=${wanted}`], 2 * silenceMs);
   tell({ rows: reply.rows.join("\n"), refusal: reply.code && !mayPass(reply) ? reply : undefined });
   if (reply.rows.length === 0) return;
-  for (const row of reply.rows) held.set(/"token":"([^"]*)"/.exec(row)?.[1] ?? "", "");
-  pauseMs = Math.min(EXTEND_PAUSE_MS, (JSON.parse(reply.rows[0]) as { lease_ms: number }).lease_ms / 4);
+  for (const row of reply.rows) {
+    const token = /"token":"([^"]*)"/.exec(row)?.[1] ?? "";
+    held.set(token, "");
+    if (/"lease_ms":\d+,"timeout_ms"/.test(row)) timed.add(token);
+  }
   if (!isExtending) void extend();
 }
 
@@ -64,18 +78,25 @@ async function extend(): Promise<void> {
   for (isExtending = true; held.size > 0; ) {
     await sleep(pauseMs, undefined, { ref: false });
     const all = [...held];
-    const replies = await send(updates, all.map(([token, output]) => `EXTEND ${token}${output}`), REPLY_TIMEOUT_MS);
+    const replies = await send(updates, all.map(([token, output]) => `EXTEND ${token}${output}`), silenceMs);
     for (const [index, [token]] of all.entries()) {
-      if (["cancelled", "lost"].includes(replies[index].code) && held.delete(token)) stops.postMessage(token);
+      const { code } = replies[index];
+      if (code === "lost" && timed.has(token) && runsInMainThread) blockTimer ??= setTimeout(logMainStack, BLOCKED_AFTER_MS).unref();
+      if (["cancelled", "lost"].includes(code) && drop(token)) stops.postMessage(token);
     }
   }
   isExtending = false;
 }
 
+function drop(token: string): boolean {
+  timed.delete(token);
+  return held.delete(token);
+}
+
 async function report(lines: string[]): Promise<void> {
-  for (const line of lines) held.delete(line.split(" ", 2)[1]);
+  for (const line of lines) drop(line.split(" ", 2)[1]);
   while (lines.length > 0) {
-    const replies = await send(updates, lines, REPLY_TIMEOUT_MS);
+    const replies = await send(updates, lines, silenceMs);
     const goesOn = performance.now() < giveUpAt;
     const again: string[] = [];
     const refused = replies.filter((reply, index) => {
@@ -83,7 +104,8 @@ async function report(lines: string[]): Promise<void> {
       const [verb, token] = lines[index].split(" ", 2);
       if (goesOn && mayPass(reply)) again.push(lines[index]);
       else if (verb === "DONE" && ["too_large", "invalid_args"].includes(reply.code)) again.push(`FAIL ${token} retry=no error=${anyText(reply.text)}`);
-      else return true;
+      // The daemon has ended such an attempt by itself.
+      else return !lines[index].startsWith(`FAIL ${token} error="timed out"`);
     });
     if (refused.length > 0) tell({ warning: `the end of ${refused.length} of its jobs may not be recorded: ${refused[0].text}` });
     lines = again;
@@ -99,6 +121,11 @@ async function end(): Promise<void> {
 }
 
 port.on("message", (order: Order) => {
+  if (order.drop) {
+    drop(order.drop);
+    clearTimeout(blockTimer);
+    blockTimer = undefined;
+  }
   if (order.output && held.has(order.output[0])) held.set(...order.output);
   if (order.reports) {
     const sending = report(order.reports.split("\n")).finally(() => reporting.delete(sending));

@@ -100,6 +100,8 @@ export interface WorkerOptions {
   concurrency?: number;
   /** How long the daemon waits for a sign of life before it offers a job again. Defaults to "30s". */
   lease?: string;
+  /** For how long handlers may go on once the worker is told to stop. By default as long as they take, and for tasks "25s". */
+  grace?: string;
   /** What the daemon shows as the holder of a job. Defaults to the host's name and the process id. */
   name?: string;
 }

@@ -1,14 +1,16 @@
 import { once } from "node:events";
 import { hostname } from "node:os";
-import { join } from "node:path";
-import { MessageChannel, receiveMessageOnPort, Worker as Thread } from "node:worker_threads";
+import { setTimeout as sleep } from "node:timers/promises";
+import { isMainThread, MessageChannel, receiveMessageOnPort, Worker as Thread } from "node:worker_threads";
 
 import type { Client } from "./client.js";
-import { Snooze, ZtickError } from "./errors.js";
+import { isRetryAfter, isSnooze, ZtickError } from "./errors.js";
 import { Attempt, type Holder, type Job } from "./job.js";
+import { mayPass } from "./link.js";
+import { source } from "./thread-source.js";
 import type { News, Order, Setup } from "./thread.js";
 import type { WorkerOptions } from "./types.js";
-import { options, refuse, word } from "./words.js";
+import { LONGEST_TIMER_MS, milliseconds, options, refuse, word } from "./words.js";
 
 /** It claims ahead as many jobs as it has finished in about this time, and releases those that then wait too long. */
 const PACE_SPAN_MS = 50;
@@ -17,17 +19,26 @@ const LONGEST_WAIT_MS = 1000;
 const MOST_IN_A_CLAIM = 1000;
 /** Reports wait for the end of the event loop's turn, but not for handlers that take longer than this. */
 const REPORT_PAUSE_MS = 2;
+/** A handler that goes on for this long after it was told to end is stuck. */
+const STUCK_AFTER_MS = 1000;
+/** The daemon counts a timeout from when it stores the claim, which may be this much earlier than the worker hears of it. */
+const TIMEOUT_LEAD_MS = 250;
+const RETRY_PAUSE_MS = 200;
 
 /**
  * Claims the due jobs of a rule whose runner is `worker`, or of several, and calls `handler` for each.
  * What a handler returns is the result, and one that throws has failed.
  */
 export class Worker<Payload = unknown> {
+  /** @internal Sets its rules. It is given true at the start, and false if a rule has gone since. */
+  prepare?: (isStart: boolean) => Promise<void>;
   readonly #client: Client;
   readonly #rules: string[];
   readonly #handler: (job: Job<Payload>) => unknown;
   readonly #concurrency: number;
   readonly #claim: string;
+  readonly #leaseMs: number;
+  readonly #graceMs: number;
   readonly #orders = new MessageChannel();
   readonly #stops = new MessageChannel();
   readonly #holder: Holder = {
@@ -50,12 +61,14 @@ export class Worker<Payload = unknown> {
   #pace = 0;
   #isClaiming = false;
   #isStopping = false;
+  #isJustPrepared = false;
+  #graceTimer?: NodeJS.Timeout;
   #hasLeftOutResult = false;
   #failure?: Error;
   #ended?: Promise<void>;
 
   constructor(client: Client, rule: string | string[], handler: (job: Job<Payload>) => unknown, given: WorkerOptions = {}) {
-    const { concurrency = 1, lease = "30s", name = `${hostname()}:${process.pid}`, ...others } = given;
+    const { concurrency = 1, lease = "30s", grace, name = `${hostname()}:${process.pid}`, ...others } = given;
     refuse(others);
     if (!Number.isInteger(concurrency) || concurrency < 1) throw new RangeError("concurrency is a whole number from 1");
     this.#client = client;
@@ -63,6 +76,8 @@ export class Worker<Payload = unknown> {
     if (this.#rules.length === 0) throw new RangeError("a worker needs a rule");
     this.#handler = handler;
     this.#concurrency = concurrency;
+    this.#leaseMs = milliseconds(lease);
+    this.#graceMs = milliseconds(grace ?? Infinity);
     this.#claim = `CLAIM ${this.#rules.map(word).join(" also=")}${options({ lease, worker: name })}`;
   }
 
@@ -74,6 +89,9 @@ export class Worker<Payload = unknown> {
   /** Jobs that have begun are finished, and the others released. It resolves when that is done, so a handler must not await it. */
   async stop(): Promise<void> {
     this.#isStopping = true;
+    if (this.#graceMs <= LONGEST_TIMER_MS) {
+      this.#graceTimer ??= setTimeout(() => this.#running.forEach((job) => job.stop !== "timeout" && this.#interrupt(job, "shutdown")), this.#graceMs).unref();
+    }
     this.#order({ stop: true });
     this.#release(Infinity);
     this.#flushSoon();
@@ -82,37 +100,75 @@ export class Worker<Payload = unknown> {
 
   async #work(): Promise<void> {
     const [port, stops] = [this.#orders.port2, this.#stops.port2];
-    const workerData: Setup = { port, stops, settings: this.#client.settings(), claim: this.#claim, patienceMs: this.#client.patienceMs };
-    const thread = new Thread(join(__dirname, "thread.js"), { workerData, transferList: [port, stops], execArgv: [] });
+    const [settings, { patienceMs }] = [this.#client.settings(), this.#client];
+    const workerData: Setup = { port, stops, settings, claim: this.#claim, leaseMs: this.#leaseMs, patienceMs, runsInMainThread: isMainThread };
+    const thread = new Thread(source, { eval: true, workerData, transferList: [port, stops], execArgv: [] });
     this.#stops.port1.on("message", (token: string) => this.#abort(token));
     this.#orders.port1.on("message", (news: News) => this.#take(news));
-    this.#flush();
+    void this.#prepareAndClaim(true);
     try {
       await once(thread, "exit");
     } finally {
       clearTimeout(this.#releasing);
+      clearTimeout(this.#graceTimer);
       this.#stops.port1.close();
     }
     if (this.#failure) throw this.#failure;
   }
 
+  async #prepareAndClaim(isStart: boolean): Promise<void> {
+    this.#isClaiming = true;
+    for (let tries = 0; this.prepare && !this.#isStopping && !this.#isJustPrepared; tries++) {
+      try {
+        await this.prepare(isStart);
+        this.#isJustPrepared = true;
+      } catch (error) {
+        if (!(error instanceof ZtickError && mayPass(error))) this.#fail(error as Error);
+        else if (tries === 0) console.warn(`ztick: ${error.message}; trying again`);
+        await sleep(RETRY_PAUSE_MS);
+      }
+    }
+    this.#isClaiming = false;
+    this.#flush();
+  }
+
+  #fail(error: Error): void {
+    this.#failure = error;
+    void this.stop();
+  }
+
   #take({ rows, refusal, warning }: News): void {
     if (warning) console.warn(`ztick: ${warning}`);
+    if (refusal?.code === "not_found" && this.prepare && !this.#isJustPrepared) return void this.#prepareAndClaim(false);
+    this.#isJustPrepared = false;
     if (refusal) {
       const isBare = refusal.code === "not_found" && new Set(this.#rules).size === 1;
-      this.#failure = new ZtickError(refusal.code, isBare ? `there is no rule "${this.#rules[0]}"` : refusal.text);
-      void this.stop();
+      this.#fail(new ZtickError(refusal.code, isBare ? `there is no rule "${this.#rules[0]}"` : refusal.text));
     }
     if (rows === undefined) return;
     this.#isClaiming = false;
     if (rows) {
-      const jobs = rows.split("\n").map((row) => new Attempt<Payload>(row, this.#holder));
-      this.#waiting.push({ jobs: jobs.reverse(), claimedAt: performance.now() });
+      const jobs: Attempt<Payload>[] = [];
+      for (const row of rows.split("\n")) {
+        const job = new Attempt<Payload>(row, this.#holder);
+        // Another rule's quick jobs may have made it claim ahead.
+        if (job.mustBegin && this.#running.size + this.#waitingCount + jobs.length >= this.#concurrency) {
+          this.#reports.push(`RELEASE ${job.token}`);
+          this.#pace = 0;
+        } else {
+          jobs.push(job);
+        }
+      }
+      if (jobs.length > 0) this.#waiting.push({ jobs: jobs.reverse(), claimedAt: performance.now() });
       this.#waitingCount += jobs.length;
     }
     for (const token of this.#stoppedEarly.splice(0)) this.#abort(token);
     this.#holder.takeNews();
     if (this.#isStopping) this.#release(Infinity);
+    this.#begin();
+  }
+
+  #begin(): void {
     // Each loop has taken its first job by the time that it returns.
     while (this.#waitingCount > 0 && this.#running.size < this.#concurrency) void this.#handleWaiting();
     this.#flushSoon();
@@ -121,14 +177,17 @@ export class Worker<Payload = unknown> {
   async #handleWaiting(): Promise<void> {
     for (let job; this.#running.size < this.#concurrency && (job = this.#next()); ) {
       this.#running.add(job);
+      if (job.timesOutAt < Infinity) this.#watchTimeout(job);
       let report;
       try {
         report = this.#done(job, await this.#handler(job));
       } catch (error) {
-        report = error instanceof Snooze ? `RELEASE ${job.token} delay=${error.delay}` : job.failed(error);
-        if (!(error instanceof Snooze)) console.warn(`ztick: the job ${JSON.stringify(job.id)} has failed:`, error);
+        report = job.failed(error);
+        const log = isRetryAfter(error) ? console.warn : console.error;
+        if (!isSnooze(error) && !job.hasHeededStop) log(`ztick: the job ${JSON.stringify(job.id)} has failed in attempt ${job.attempt}:`, error);
       }
-      this.#running.delete(job);
+      clearTimeout(job.timer);
+      if (!this.#running.delete(job)) return;
       this.#reports.push(report);
       this.#pace = job.mustBegin ? 0 : this.#pace + 1;
       if (performance.now() - this.#reportedAt < REPORT_PAUSE_MS) {
@@ -158,13 +217,42 @@ export class Worker<Payload = unknown> {
   }
 
   #abort(token: string): void {
-    for (const job of this.#running) if (job.token === token) return job.abort();
+    // It also tells the other thread that this one is alive.
+    this.#order({ drop: token });
+    for (const job of this.#running) {
+      if (job.token !== token) continue;
+      if (job.stop === undefined) return performance.now() > job.timesOutAt - TIMEOUT_LEAD_MS ? this.#timeOut(job) : job.abort("cancel");
+      return;
+    }
     if (this.#isClaiming) this.#stoppedEarly.push(token);
     for (const { jobs } of this.#waiting) {
       const index = jobs.findIndex((job) => job.token === token);
       if (index >= 0) this.#handBack(jobs.splice(index, 1));
     }
     this.#waiting = this.#waiting.filter(({ jobs }) => jobs.length > 0);
+  }
+
+  #watchTimeout(job: Attempt<Payload>): void {
+    const leftMs = job.timesOutAt - performance.now();
+    if (leftMs <= LONGEST_TIMER_MS) job.timer = setTimeout(() => this.#timeOut(job), Math.max(leftMs, 0));
+  }
+
+  #timeOut(job: Attempt<Payload>): void {
+    console.error(`ztick: the job ${JSON.stringify(job.id)} has timed out in attempt ${job.attempt}`);
+    this.#interrupt(job, "timeout");
+  }
+
+  /** Tells the handler to end. If it does not, its job is left to the lease. */
+  #interrupt(job: Attempt<Payload>, stop: "timeout" | "shutdown"): void {
+    clearTimeout(job.timer);
+    job.timer = setTimeout(() => {
+      const where = job.lastLine === undefined ? "before its first job.log" : `after it logged ${JSON.stringify(job.lastLine)}`;
+      console.error(`ztick: the job ${JSON.stringify(job.id)} is stuck in an await ${where}, and no longer counts towards the concurrency`);
+      this.#running.delete(job);
+      this.#order({ drop: job.token });
+      this.#begin();
+    }, STUCK_AFTER_MS);
+    job.abort(stop);
   }
 
   #release(claimedBefore: number): void {

@@ -1,6 +1,6 @@
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
+import { chmodSync, mkdtempSync, readdirSync, rmSync, writeFileSync, mkdirSync, symlinkSync } from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -28,12 +28,46 @@ export async function all(items) {
   return list;
 }
 
-/** A daemon that ends with the test. `prepare` gets its folder, and gives further settings. */
-export async function startDaemon(test, prepare = () => ({}), host = "127.0.0.1") {
+async function freePort() {
   const probe = createServer().listen(0, "127.0.0.1");
   await once(probe, "listening");
-  const [address, folder] = [`127.0.0.1:${probe.address().port}`, mkdtempSync(join(tmpdir(), "ztick-"))];
+  const { port } = probe.address();
   await once(probe.close(), "close");
+  return port;
+}
+
+/** The URL of a server that ends with the test. */
+export async function startPostgres(test) {
+  const programs = `/usr/lib/postgresql/${readdirSync("/usr/lib/postgresql").sort().at(-1)}/bin`;
+  const [port, cwd] = [await freePort(), mkdtempSync(join(tmpdir(), "ztick-"))];
+  const manner = { cwd, stdio: "ignore", uid: process.getuid() || Number(spawnSync("id", ["-u", "postgres"]).stdout) };
+  chmodSync(cwd, 0o777);
+  spawnSync(`${programs}/initdb`, ["--no-sync", "-Ddata", "-Uadmin", "-Atrust"], manner);
+  const server = spawn(`${programs}/postgres`, ["-Ddata", `-p${port}`, `-k${cwd}`], manner);
+  test.after(() => server.kill("SIGQUIT") && once(server, "exit").then(() => rmSync(cwd, { recursive: true })));
+  await waitFor(() => spawnSync(`${programs}/pg_isready`, ["-h127.0.0.1", `-p${port}`]).status === 0);
+  return `postgres://admin@127.0.0.1:${port}/postgres`;
+}
+
+/** Writes files beside the daemon's, where they can import this package. */
+export function writeProgram(daemon, files) {
+  mkdirSync(join(daemon.folder, "node_modules"));
+  symlinkSync(process.cwd(), join(daemon.folder, "node_modules/ztick"));
+  for (const [name, text] of Object.entries(files)) writeFileSync(join(daemon.folder, name), text);
+}
+
+/** Starts Node in the daemon's folder. `ended` resolves with its exit status. */
+export function startNode(test, daemon, ...args) {
+  const child = spawn(process.execPath, args, { cwd: daemon.folder, env: { ZTICK_ADDR: daemon.address } });
+  const program = { child, output: "", ended: once(child, "close").then(([status]) => status) };
+  for (const stream of [child.stdout, child.stderr]) stream.on("data", (text) => (program.output += text));
+  test.after(() => child.kill("SIGKILL"));
+  return program;
+}
+
+/** A daemon that ends with the test. `prepare` gets its folder, and gives further settings. */
+export async function startDaemon(test, prepare = () => ({}), host = "127.0.0.1") {
+  const [address, folder] = [`127.0.0.1:${await freePort()}`, mkdtempSync(join(tmpdir(), "ztick-"))];
   const env = { PATH: process.env.PATH, ZTICK_CONTROLLER_LISTEN: address.replace("127.0.0.1", host), ...prepare(folder) };
   let child;
   const daemon = {
@@ -46,6 +80,7 @@ export async function startDaemon(test, prepare = () => ({}), host = "127.0.0.1"
       child.stderr.on("data", (text) => (log += text));
       await waitFor(() => log.includes("listening on"));
     },
+    signal: (name) => child.kill(name),
     kill: () => child.kill("SIGKILL") && once(child, "exit"),
   };
   test.after(async () => {
@@ -62,12 +97,13 @@ export async function setUp(test) {
   const daemon = await startDaemon(test);
   const z = new Client(daemon.address, { token: "" });
   await z.setRule("all", "");
-  test.mock.method(console, "warn", () => {});
+  const logged = [];
+  for (const level of ["warn", "error"]) test.mock.method(console, level, (...words) => logged.push([level, ...words]));
   const work = (handler, options) => {
     const worker = new Worker(z, "all", handler, options);
     daemon.workers.push(worker);
     worker.run();
     return worker;
   };
-  return { daemon, z, work };
+  return { daemon, z, work, logged };
 }

@@ -1,6 +1,10 @@
+export { App } from "./app.js";
 export { Client } from "./client.js";
-export { InvalidSignature, NoRetry, RetryAfter, Snooze, ZtickError } from "./errors.js";
+export { BatchError, InvalidSignature, JobFailed, NoRetry, RetryAfter, Snooze, ZtickError } from "./errors.js";
+export type { Handle } from "./handle.js";
 export type { Job } from "./job.js";
+export type * from "./task-types.js";
+export type { Task } from "./task.js";
 export type * from "./types.js";
 export { verifyWebhook } from "./webhooks.js";
 export { Worker } from "./worker.js";

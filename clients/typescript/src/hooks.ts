@@ -1,0 +1,49 @@
+// What an app does around enqueuing and around running its tasks.
+
+import { isSnooze } from "./errors.js";
+import type { Job } from "./job.js";
+import type { Enqueuing, Middleware } from "./task-types.js";
+import { inTrace } from "./traces.js";
+
+export class Hooks {
+  readonly aroundEnqueue: Middleware<Enqueuing>[] = [];
+  readonly aroundRun: Middleware<Job>[] = [];
+  readonly onError: ((job: Job, error: unknown) => unknown)[] = [];
+
+  enqueuing<T>(enqueuing: Enqueuing, store: (mayHaveChanged: boolean) => Promise<T>): Promise<T> {
+    return this.aroundEnqueue.length === 0 ? store(false) : through(this.aroundEnqueue, enqueuing, () => store(true));
+  }
+
+  running(job: Job, task: { run(job: Job): unknown }): unknown {
+    if (job.traceparent) return inTrace(job.traceparent, () => this.#run(job, task));
+    return this.aroundRun.length + this.onError.length === 0 ? task.run(job) : this.#run(job, task);
+  }
+
+  async #run(job: Job, task: { run(job: Job): unknown }): Promise<unknown> {
+    try {
+      return await through(this.aroundRun, job, () => task.run(job));
+    } catch (error) {
+      for (const hook of isSnooze(error) ? [] : this.onError) {
+        try {
+          await hook(job, error);
+        } catch (fault) {
+          console.error(`ztick: an onError hook has failed for the job ${JSON.stringify(job.id)}:`, fault);
+        }
+      }
+      throw error;
+    }
+  }
+}
+
+/** What `work` gives or throws counts, even if a hook forgets to await it, or swallows its error. */
+async function through<Subject, T>([hook, ...inner]: Middleware<Subject>[], subject: Subject, work: () => T | Promise<T>): Promise<T> {
+  if (!hook) return work();
+  let outcome: Promise<T> | undefined;
+  await hook(subject, () => {
+    const ended = (outcome ??= through(inner, subject, work)).then(() => {});
+    ended.catch(() => {});
+    return ended;
+  });
+  if (!outcome) throw new Error("a hook has returned without calling next");
+  return outcome;
+}

@@ -1,0 +1,152 @@
+import type { App } from "./app.js";
+import { setLine } from "./client.js";
+import type { Daemon } from "./daemon.js";
+import { BatchError, NoRetry, ZtickError } from "./errors.js";
+import { Handle } from "./handle.js";
+import type { Job } from "./job.js";
+import { parse, show, stringify, Written } from "./json.js";
+import { create, escape, jobId, type Rule } from "./rules.js";
+import type { AsJson, EnqueueOptions, Enqueuing, Handler, Schema, TaskOptions } from "./task-types.js";
+import { currentTraceparent } from "./traces.js";
+import { setInTransaction } from "./transactions.js";
+import type { NewJob } from "./types.js";
+import { refuse } from "./words.js";
+
+const RULE_OPTIONS = "retries backoff max_backoff timeout concurrency key_concurrency rate key_rate max_late delivery on_failure on_success".split(" ");
+
+/** A function that a worker calls later. It is enqueued with an `Input`, of which its schema makes an `Output`. */
+export class Task<Input = unknown, Result = unknown, Output = Input> {
+  readonly name: string;
+  /** @internal */
+  readonly rule: Rule;
+  readonly #app: App;
+  readonly #schema?: Schema<Input, Output>;
+  readonly #priority?: number;
+  #handler?: Handler<Output, Result>;
+
+  /** @internal */
+  constructor(app: App, name: string, given: TaskOptions & { schema?: Schema<Input, Output> }) {
+    const { schema, priority, cron, every, tz, until, jitter, missed, ...options } = given;
+    for (const option in options) if (!RULE_OPTIONS.includes(option)) throw new TypeError(`${name}: unknown option ${option}`);
+    const repeats = (cron ?? every) !== undefined;
+    if (!repeats && (tz ?? until ?? jitter ?? missed) !== undefined) throw new TypeError(`${name}: a schedule has either cron or every`);
+    if (schema && !schema["~standard"]) throw new TypeError(`${name}: schema is not a Standard Schema, such as zod's or valibot's`);
+    this.name = name;
+    this.rule = { id: `${escape(app.name)}.${escape(name)}`, options, schedule: repeats ? { cron, every, tz, until, jitter, missed, priority } : undefined };
+    this.#app = app;
+    this.#schema = schema;
+    this.#priority = priority;
+  }
+
+  /** Gives a task its function, if it was declared without one. */
+  implement(handler: Handler<Output, Result>): this {
+    if (typeof handler !== "function") throw new TypeError(`${this.name}: its options come before its function`);
+    if (this.#handler) throw new Error(`${this.name} has a function already`);
+    this.#handler = handler;
+    return this;
+  }
+
+  /** Resolves once the job is stored. */
+  enqueue(payload: Input, options: EnqueueOptions = {}): Promise<Handle<AsJson<Result>>> {
+    return this.#store({ task: this.name, payload, options: { ...options } });
+  }
+
+  /** Checks them all, and then stores them pipelined. If the daemon refuses some, a `BatchError` says which were stored. */
+  async enqueueMany(items: Iterable<EnqueueOptions & { payload: Input }>): Promise<Handle<AsJson<Result>>[]> {
+    const checked: [Enqueuing, NewJob][] = [];
+    for (const { payload, ...options } of items) {
+      const enqueuing = { task: this.name, payload, options };
+      try {
+        const job = await this.#job(enqueuing);
+        setLine(job);
+        checked.push([enqueuing, job]);
+      } catch (error) {
+        (error as Error).message = `item ${checked.length}: ${(error as Error).message}; nothing was stored`;
+        throw error;
+      }
+    }
+    const [errors, stored] = [new Map<string, ZtickError>(), [] as string[]];
+    const outcomes = await Promise.allSettled(checked.map(([enqueuing, job]) => this.#store(enqueuing, job)));
+    const handles = outcomes.flatMap((outcome, index) => {
+      if (outcome.status === "rejected" && !(outcome.reason instanceof ZtickError)) throw outcome.reason;
+      if (outcome.status === "rejected") errors.set(checked[index][1].id, outcome.reason as ZtickError);
+      else if (outcome.value.created) stored.push(outcome.value.id);
+      return outcome.status === "fulfilled" ? [outcome.value] : [];
+    });
+    if (errors.size > 0) throw new BatchError(errors, stored);
+    return handles;
+  }
+
+  /** Takes a handle's `id`, or the `id` and `key` that were given to `enqueue`. */
+  handle(id: string | number, { key }: { key?: string | number } = {}): Handle<AsJson<Result>> {
+    return new Handle(String(id).startsWith(`${this.rule.id}.`) ? String(id) : jobId(this.rule, key, id), this.#app.daemon, false);
+  }
+
+  /** @internal */
+  get isImplemented(): boolean {
+    return this.#handler !== undefined;
+  }
+
+  /** @internal */
+  run(job: Job): unknown {
+    if (!this.#schema) return this.#call(job.payload as Output, job);
+    return this.#validated(job.payload, (cause) => new NoRetry(`the payload does not fit ${this.name}: ${cause}`)).then((payload) => this.#call(payload, job));
+  }
+
+  #call(payload: Output, job: Job): unknown {
+    const result = this.#handler?.(payload, job);
+    return typeof (result as PromiseLike<Result> | undefined)?.then === "function" ? (result as PromiseLike<Result>).then(this.#written) : this.#written(result);
+  }
+
+  readonly #written = (result: unknown): Written | undefined => {
+    try {
+      return result === undefined ? undefined : new Written(stringify(result, "result"));
+    } catch (error) {
+      throw new NoRetry(`${this.name} has run, but its ${(error as Error).message}`);
+    }
+  };
+
+  async #validated(payload: unknown, refusal: (cause: string) => Error): Promise<Output> {
+    const validation = await this.#schema!["~standard"].validate(payload);
+    if (!validation.issues) return validation.value;
+    const keyOf = (step: PropertyKey | { key: PropertyKey }) => (typeof step === "object" ? step.key : step);
+    throw refusal(validation.issues.map(({ path = [], message }) => `${show(["payload", ...path.map(keyOf)])}: ${message}`).join("; "));
+  }
+
+  async #job({ payload, options }: Enqueuing): Promise<NewJob> {
+    const { at, priority = this.#priority, key, id, replace, maxDelay, cron, every, tz, until, connection, ...others } = options;
+    refuse(others);
+    const repeats = (cron ?? every) !== undefined;
+    if (id === undefined && (repeats || replace || maxDelay)) throw new RangeError(`${this.name}: cron, every, replace and maxDelay each need an id`);
+    const isUnique = id !== undefined && !repeats && !maxDelay;
+    if (isUnique && connection && !replace) throw new RangeError(`${this.name}: a transaction replaces any job of its id, so give replace: true`);
+    const condition = repeats ? "changed" : isUnique ? (replace ? "planned" : "finished") : undefined;
+    const json = payload === undefined ? undefined : stringify(payload, "payload", !this.#schema);
+    const job: NewJob = { id: jobId(this.rule, key, id), at, priority, maxDelay, cron, every, tz, until, condition, traceparent: currentTraceparent() };
+    if (this.#schema) await this.#validated(json && parse(json), (cause) => new TypeError(`the payload, read back from JSON, does not fit ${this.name}: ${cause}`));
+    return { ...job, payload: json && new Written(json) };
+  }
+
+  /** `checked` is the job as it is unless a hook changes it. */
+  async #store(enqueuing: Enqueuing, checked?: NewJob): Promise<Handle<AsJson<Result>>> {
+    const { daemon, hooks, schema } = this.#app;
+    return hooks.enqueuing(enqueuing, async (mayHaveChanged) => {
+      const [job, { connection }] = [(!mayHaveChanged && checked) || (await this.#job(enqueuing)), enqueuing.options];
+      if (connection && !daemon.sandbox) return setInTransaction(connection, schema, job).then(() => new Handle(job.id, daemon, true));
+      await this.#createRule(daemon);
+      const created = await daemon.client.set(job.id, job.at, job);
+      if (created) daemon.sandbox?.enqueued.push({ id: job.id, ...enqueuing, payload: job.payload && parse(stringify(job.payload)) });
+      return new Handle(job.id, daemon, created);
+    });
+  }
+
+  /** Once in each process. */
+  #createRule({ client, creations }: Daemon): Promise<void> {
+    const known = creations.get(this.rule.id);
+    if (known) return known;
+    const creation = create(client, [this.rule]);
+    creations.set(this.rule.id, creation);
+    creation.catch(() => creations.delete(this.rule.id));
+    return creation;
+  }
+}

@@ -4,11 +4,7 @@ use std::{collections::HashMap, fs, path::Path, process::Command};
 
 use tempfile::TempDir;
 
-use crate::{
-    assert_mentions,
-    client::succeeds,
-    support::{Daemon, Process, Signal, reserved_port, wait_until},
-};
+use crate::support::{Daemon, Process, Signal, reserved_port, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const JOBS: usize = 10_000;
@@ -150,30 +146,4 @@ fn node_loses_and_repeats_nothing() {
 fn the_readmes_examples_work() {
     readmes_are_true(PYTHON);
     readmes_are_true(NODE);
-}
-
-#[test]
-#[ignore = "needs Python and Node"]
-fn the_python_example_needs_only_the_two_wheels() {
-    let (folder, binary) = (tempfile::tempdir().unwrap(), env!("CARGO_BIN_EXE_ztick"));
-    let install = format!(
-        "'{ROOT}/scripts/build-clients' \"$PWD\" && '{ROOT}/scripts/build-server-packages' . '{binary}' && \
-         cp '{ROOT}'/examples/shop/*.py . && python3 -m venv venv && venv/bin/pip install --quiet *.whl pytest"
-    );
-    let shell = |script: &str| {
-        let mut command = Command::new("sh");
-        command.args(["-c", script]).current_dir(&folder).env_remove("ZTICK_TOKEN");
-        command
-    };
-    succeeds(&mut shell(&install));
-    let in_venv = |script: &str| shell(&format!("PATH=$PWD/venv/bin; exec {script}"));
-    assert_mentions(&succeeds(&mut in_venv("pytest --quiet")), &["passed"]);
-
-    let address = format!("127.0.0.1:{}", reserved_port());
-    let _running = ["ztick", "python -m ztick worker shop:app"].map(|script| {
-        let mut command = in_venv(script);
-        command.env("ZTICK_CONTROLLER_LISTEN", &address).env("ZTICK_ADDR", &address);
-        Process::keeping_output(command)
-    });
-    assert_mentions(&succeeds(in_venv("python shop.py").env("ZTICK_ADDR", &address)), &["Welcome, Ada"]);
 }

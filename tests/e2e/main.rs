@@ -15,6 +15,7 @@ mod crontabs;
 mod dashboard;
 mod delivery;
 mod dump;
+mod examples;
 mod formats;
 mod full_disk;
 #[cfg(feature = "postgres")]

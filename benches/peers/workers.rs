@@ -30,6 +30,14 @@ pub(crate) const MEASURES: &[Measure] = &[
         ],
     },
     Measure {
+        name: "workers-node-tasks",
+        figures: &["TypeScript tasks run a second"],
+        sides: &[
+            ("ztick", || with_daemon("", "node measure.mjs rate tasks")),
+            ("ztick, a plain `Worker`", || ours("rate")),
+        ],
+    },
+    Measure {
         name: "history-worker",
         figures: &["Jobs a second through a Node worker"],
         sides: &[("ztick", || ours("rate")), ("ztick without a history", without_history)],

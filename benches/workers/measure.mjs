@@ -21,7 +21,7 @@ async function run(times) {
 }
 
 if (measure === "rate") {
-  const due = Date.now() + (name === "bullmq" ? 20_000 : name === "graphile" ? 8000 : 3000);
+  const due = Date.now() + (name === "bullmq" ? 20_000 : name === "ztick" ? 3000 : 8000);
   const [handled, end] = await run(Array(100_000).fill(due));
   console.log((handled.length * 1000) / (end - due));
 } else if (measure === "round-trip") {

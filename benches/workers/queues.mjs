@@ -1,4 +1,4 @@
-// Three job queues behind one face. Each `work` starts a worker, and gives a way to wait until its outcomes are stored.
+// Job queues behind one face. Each `work` starts a worker, and gives a way to wait until its outcomes are stored.
 
 import { setTimeout as sleep } from "node:timers/promises";
 
@@ -18,6 +18,21 @@ export async function ztick(address) {
     work(handle) {
       const worker = new Worker(z, "job", (job) => handle(job.payload), { concurrency: 100 });
       worker.run();
+      return () => until(async () => (await z.rules())[0].running === 0);
+    },
+  };
+}
+
+export async function tasks(address) {
+  const { App, Client } = await import("../../clients/typescript/dist/index.js");
+  const z = new Client(address);
+  const app = new App("bench", z);
+  const task = app.task("job");
+  return {
+    add: (jobs) => task.enqueueMany(jobs.map(({ due }) => ({ at: new Date(due), payload: PAYLOAD }))),
+    work(handle) {
+      task.implement(handle);
+      app.worker({ concurrency: 100 }).run();
       return () => until(async () => (await z.rules())[0].running === 0);
     },
   };

@@ -12,7 +12,7 @@ def change(sent: object, arrived: object, path: str) -> str | None:
     if type(sent) is not type(arrived):
         if sent == arrived:
             return None
-        return f"{path} would arrive as {type(arrived).__name__} and not {type(sent).__name__}; annotate its type"
+        return f"{path} would arrive as {type(arrived).__name__} and not {type(sent).__name__}; annotate it"
     if isinstance(sent, datetime) and isinstance(arrived, datetime):
         # In an hour that the clock repeats, times in two zones are never equal.
         return None if sent.isoformat() == arrived.isoformat() else f"{path} would arrive as another time"
@@ -26,7 +26,7 @@ def change(sent: object, arrived: object, path: str) -> str | None:
 
 
 def unset_fields(value: object) -> dict[Any, Any]:
-    """What to leave out of the JSON, so that a model's unset fields arrive unset. A default that is computed stays in."""
+    """What to leave out of the JSON, so that unset fields arrive unset. A default that is computed stays in."""
     inner = {key: unset_fields(part) for key, part in (_parts(value) or {}).items() if type(part) not in (str, int)}
     unset: dict[Any, Any] = {key: fields for key, fields in inner.items() if fields}
     if isinstance(value, BaseModel):

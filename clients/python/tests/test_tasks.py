@@ -276,6 +276,25 @@ def test_failures_reach_the_handle_the_hooks_and_the_log(app, z, caplog):
     assert logged == [("ERROR", ZeroDivisionError), ("ERROR", KeyError)] * 2
 
 
+def test_the_error_hook_sees_a_timeout_and_a_result_that_is_too_large(app):
+    errors, shared = [], []
+    app.on_error(lambda job, error: errors.append(type(error).__name__))
+
+    @app.task(timeout="500ms")
+    async def work(sizes: list[int]) -> str:
+        return "x" * sizes[0] if sizes else await asyncio.sleep(600)
+
+    def calls():
+        yield work.prepare(shared)
+        shared.append(300_000)
+        yield work.prepare(shared)
+
+    app.enqueue_many(calls())
+    with serving(app):
+        wait_for(lambda: len(errors) == 2)
+    assert sorted(errors) == ["NoRetry", "TimeoutError"]
+
+
 def test_what_no_longer_fits_fails_for_good(app, z):
     @app.task(retries=5)
     def half(n: int) -> int:

@@ -53,7 +53,7 @@ export class App {
     this.hooks.aroundRun.push(hook);
   }
 
-  /** The hook is called whenever a task throws. */
+  /** The hook is called whenever a task throws or times out. */
   onError(hook: (job: Job, error: unknown) => unknown): void {
     this.hooks.onError.push(hook);
   }

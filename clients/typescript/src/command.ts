@@ -35,6 +35,9 @@ async function main(): Promise<void> {
   const { concurrency = "8", task: tasks, lease, grace, name } = values;
   const worker = app.worker({ concurrency: Number(concurrency), tasks, lease, grace, name });
   console.error(`ztick: serving ${[...app.served(tasks).keys()].join(", ")}, ${concurrency} at a time`);
+  // npm starts it through a shell, which ends at SIGTERM without passing that on.
+  const parent = process.ppid;
+  if (process.env.npm_command) setInterval(() => process.ppid !== parent && void worker.stop(), 200);
   await worker.run();
 }
 

@@ -18,11 +18,11 @@ export class BatchError extends ZtickError {
   override name = "BatchError";
 
   constructor(
-    readonly errors: Map<string, ZtickError>,
+    readonly errors: Map<string, Error>,
     readonly stored: string[],
   ) {
     const [[id, first]] = errors;
-    super(first.code, `the job ${JSON.stringify(id)}: ${first.message} (${errors.size} failed, ${stored.length} stored)`);
+    super(first instanceof ZtickError ? first.code : "invalid_args", `the job ${JSON.stringify(id)}: ${first.message} (${errors.size} failed, ${stored.length} stored)`);
   }
 }
 

@@ -1,7 +1,7 @@
 // What an app does around enqueuing and around running its tasks.
 
 import { isSnooze } from "./errors.js";
-import type { Job } from "./job.js";
+import type { Attempt, Job } from "./job.js";
 import type { Enqueuing, Middleware } from "./task-types.js";
 import { inTrace } from "./traces.js";
 
@@ -10,8 +10,8 @@ export class Hooks {
   readonly aroundRun: Middleware<Job>[] = [];
   readonly onError: ((job: Job, error: unknown) => unknown)[] = [];
 
-  enqueuing<T>(enqueuing: Enqueuing, store: (mayHaveChanged: boolean) => Promise<T>): Promise<T> {
-    return this.aroundEnqueue.length === 0 ? store(false) : through(this.aroundEnqueue, enqueuing, () => store(true));
+  enqueuing<T>(enqueuing: Enqueuing, store: () => Promise<T>): Promise<T> {
+    return this.aroundEnqueue.length === 0 ? store() : through(this.aroundEnqueue, enqueuing, store);
   }
 
   running(job: Job, task: { run(job: Job): unknown }): unknown {
@@ -20,17 +20,23 @@ export class Hooks {
   }
 
   async #run(job: Job, task: { run(job: Job): unknown }): Promise<unknown> {
+    const attempt = job as Attempt<unknown>;
+    attempt.onTimeout = (error) => void this.#tell(job, error);
     try {
       return await through(this.aroundRun, job, () => task.run(job));
     } catch (error) {
-      for (const hook of isSnooze(error) ? [] : this.onError) {
-        try {
-          await hook(job, error);
-        } catch (fault) {
-          console.error(`ztick: an onError hook has failed for the job ${JSON.stringify(job.id)}:`, fault);
-        }
-      }
+      if (!isSnooze(error) && attempt.stop !== "timeout" && !attempt.hasHeededStop) await this.#tell(job, error);
       throw error;
+    }
+  }
+
+  async #tell(job: Job, error: unknown): Promise<void> {
+    for (const hook of this.onError) {
+      try {
+        await hook(job, error);
+      } catch (fault) {
+        console.error(`ztick: an onError hook has failed for the job ${JSON.stringify(job.id)}:`, fault);
+      }
     }
   }
 }

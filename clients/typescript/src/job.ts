@@ -7,7 +7,7 @@ import { anyText } from "./words.js";
 const OUTPUT_CHARACTERS = 4096;
 const ERROR_CHARACTERS = 1024;
 const PROGRESS_BYTES = 1024;
-const RESULT_BYTES = 256 * 1024;
+export const RESULT_BYTES = 256 * 1024;
 const PAYLOAD = ',"payload":';
 
 /** One attempt, as a handler gets it. */
@@ -76,6 +76,7 @@ export class Attempt<Payload> implements Job<Payload> {
   /** By `performance.now()`. */
   readonly timesOutAt: number = Infinity;
   stop?: Stop;
+  onTimeout?: (error: Error) => void;
   readonly #row: Row;
   readonly #head: string;
   readonly #holder: Holder;
@@ -155,8 +156,10 @@ export class Attempt<Payload> implements Job<Payload> {
   }
 
   abort(stop: Stop): void {
+    const error = new Error(REASONS[stop]);
     this.stop = stop;
-    (this.#controller ??= new AbortController()).abort(new Error(REASONS[stop]));
+    (this.#controller ??= new AbortController()).abort(error);
+    if (stop === "timeout") this.onTimeout?.(error);
   }
 
   /** What it has last said of itself. */

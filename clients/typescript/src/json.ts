@@ -6,7 +6,7 @@ import { randomUUID } from "node:crypto";
 const MARK = randomUUID();
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 const DEEPEST = 256;
-const MARKED = new RegExp(`"${MARK}(-?\\d+)"`, "g");
+const MARKED = new RegExp(`"${MARK}([-+.e\\d]+)"`, "g");
 
 export function parse(text: string): unknown {
   if (!/\d{16}/.test(text)) return JSON.parse(text);
@@ -28,10 +28,14 @@ export class Written {
 export function stringify(value: unknown, name = "the value", exactly = false): string {
   if (value instanceof Written) return value.json;
   if (!check(value, [name], exactly)) return JSON.stringify(value);
-  return JSON.stringify(value, (_, item: unknown) => (typeof item === "bigint" ? `${MARK}${item}` : item)).replace(MARKED, "$1");
+  const mark = (_: string, item: unknown) => (typeof item === "bigint" ? `${MARK}${item}` : isLarge(item) ? `${MARK}${item.toExponential()}` : item);
+  return JSON.stringify(value, mark).replace(MARKED, "$1");
 }
 
-/** Returns whether it has a bigint. */
+/** A number that is written with an exponent, since its digits would be read as a bigint. */
+const isLarge = (value: unknown): value is number => Number.isInteger(value) && !Number.isSafeInteger(value);
+
+/** Returns whether it has a bigint or a large number. */
 function check(value: unknown, path: (string | number)[], exactly: boolean): boolean {
   switch (typeof value) {
     case "string":
@@ -39,8 +43,7 @@ function check(value: unknown, path: (string | number)[], exactly: boolean): boo
       return false;
     case "number":
       if (!Number.isFinite(value)) throw new RangeError(`${show(path)} is ${value}, which JSON cannot hold`);
-      if (exactly && Number.isInteger(value) && typeof parse(`${value}`) === "bigint") throw altered(path, "a number that would arrive as a bigint");
-      return false;
+      return isLarge(value);
     case "bigint":
       if (exactly && Number.isSafeInteger(Number(value))) throw altered(path, "a bigint that would arrive as a number");
       return true;
@@ -65,15 +68,15 @@ function checkObject(value: object, path: (string | number)[], exactly: boolean)
     const hint = value instanceof Promise ? "; await it" : "";
     throw new TypeError(`${show(path)} is a ${value.constructor.name}, which JSON cannot hold${hint}`);
   }
-  let hasBigint = false;
+  let hasLarge = false;
   for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
     const item = (value as Record<string, unknown>)[key];
     if (item === undefined && typeof key === "string") continue;
     path.push(key);
-    hasBigint = check(item, path, exactly) || hasBigint;
+    hasLarge = check(item, path, exactly) || hasLarge;
     path.pop();
   }
-  return hasBigint;
+  return hasLarge;
 }
 
 function altered(path: (string | number)[], what: string): TypeError {

@@ -21,9 +21,12 @@ let lastTime = 0n;
 
 export const escape = (name: string): string => name.replaceAll("%", "%25").replaceAll(".", "%2E");
 
-export function jobId(rule: Rule, key: string | number = "", id: string | number = newId()): string {
+export function jobId(rule: Rule, key?: string | number, id?: string | number): string {
+  for (const part of [key ?? "", id ?? ""]) {
+    if (!["string", "bigint"].includes(typeof part) && !Number.isFinite(part)) throw new TypeError(`an id or a key is a string or a number, not ${String(part)}`);
+  }
   if (id === "") throw new RangeError("an id cannot be empty");
-  return `${rule.id}.${escape(String(key))}.${id}`;
+  return `${rule.id}.${escape(String(key ?? ""))}.${id ?? newId()}`;
 }
 
 /** Only those that are missing. */

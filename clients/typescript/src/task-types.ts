@@ -15,8 +15,8 @@ export type Validation<Output> =
 
 export type Handler<Payload, Result> = (payload: Payload, job: Job) => Result | PromiseLike<Result>;
 
-/** What is left of a value after JSON. A `Date`, for one, is a string. */
-export type AsJson<T> = T extends { toJSON(): infer Json } ? Json : T extends object ? { [Key in keyof T]: AsJson<T[Key]> } : T;
+/** What is left of a value after JSON. A `Date`, for one, is a string, and a small bigint a number. */
+export type AsJson<T> = T extends bigint ? number | bigint : T extends { toJSON(): infer Json } ? Json : T extends object ? { [Key in keyof T]: AsJson<T[Key]> } : T;
 
 /** The options of its rule, its own schedule, and a priority for each job that is given no other. */
 export type TaskOptions = Omit<RuleOptions, "body" | "headers" | "secret" | "env" | "cwd" | "no_retry" | "reach"> &

@@ -1,9 +1,9 @@
 import type { App } from "./app.js";
 import { setLine } from "./client.js";
 import type { Daemon } from "./daemon.js";
-import { BatchError, NoRetry, ZtickError } from "./errors.js";
+import { BatchError, NoRetry } from "./errors.js";
 import { Handle } from "./handle.js";
-import type { Job } from "./job.js";
+import { type Job, RESULT_BYTES } from "./job.js";
 import { parse, show, stringify, Written } from "./json.js";
 import { create, escape, jobId, type Rule } from "./rules.js";
 import type { AsJson, EnqueueOptions, Enqueuing, Handler, Schema, TaskOptions } from "./task-types.js";
@@ -47,33 +47,32 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
   }
 
   /** Resolves once the job is stored. */
-  enqueue(payload: Input, options: EnqueueOptions = {}): Promise<Handle<AsJson<Result>>> {
-    return this.#store({ task: this.name, payload, options: { ...options } });
+  async enqueue(payload: Input, options: EnqueueOptions = {}): Promise<Handle<AsJson<Result>>> {
+    return this.#store(this.#enqueuing(payload, options));
   }
 
-  /** Checks them all, and then stores them pipelined. If the daemon refuses some, a `BatchError` says which were stored. */
+  /** Pipelined. If only some are stored, a `BatchError` says which. */
   async enqueueMany(items: Iterable<EnqueueOptions & { payload: Input }>): Promise<Handle<AsJson<Result>>[]> {
-    const checked: [Enqueuing, NewJob][] = [];
-    for (const { payload, ...options } of items) {
-      const enqueuing = { task: this.name, payload, options };
+    const checked: [Enqueuing, NewJob | undefined][] = [];
+    for (const item of items) {
       try {
-        const job = await this.#job(enqueuing);
-        setLine(job);
+        if (!Object.hasOwn(Object(item) as object, "payload")) throw new TypeError("an item is an object with a payload, and any options");
+        const { payload, ...options } = item;
+        const enqueuing = this.#enqueuing(payload, options);
+        // A hook may yet complete it.
+        const job = this.#app.hooks.aroundEnqueue.length > 0 ? undefined : await this.#job(enqueuing);
+        if (job) setLine(job);
         checked.push([enqueuing, job]);
       } catch (error) {
         (error as Error).message = `item ${checked.length}: ${(error as Error).message}; nothing was stored`;
         throw error;
       }
     }
-    const [errors, stored] = [new Map<string, ZtickError>(), [] as string[]];
     const outcomes = await Promise.allSettled(checked.map(([enqueuing, job]) => this.#store(enqueuing, job)));
-    const handles = outcomes.flatMap((outcome, index) => {
-      if (outcome.status === "rejected" && !(outcome.reason instanceof ZtickError)) throw outcome.reason;
-      if (outcome.status === "rejected") errors.set(checked[index][1].id, outcome.reason as ZtickError);
-      else if (outcome.value.created) stored.push(outcome.value.id);
-      return outcome.status === "fulfilled" ? [outcome.value] : [];
-    });
-    if (errors.size > 0) throw new BatchError(errors, stored);
+    const handles = outcomes.flatMap((outcome) => (outcome.status === "fulfilled" ? [outcome.value] : []));
+    const errors = new Map<string, Error>();
+    outcomes.forEach((outcome, index) => outcome.status === "rejected" && errors.set(checked[index][1]?.id ?? `item ${index}`, outcome.reason as Error));
+    if (errors.size > 0) throw new BatchError(errors, handles.flatMap(({ id, created }) => (created ? [id] : [])));
     return handles;
   }
 
@@ -100,7 +99,7 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
 
   readonly #written = (result: unknown): Written | undefined => {
     try {
-      return result === undefined ? undefined : new Written(stringify(result, "result"));
+      return result === undefined ? undefined : new Written(withinLimit(stringify(result, "result")));
     } catch (error) {
       throw new NoRetry(`${this.name} has run, but its ${(error as Error).message}`);
     }
@@ -113,9 +112,16 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
     throw refusal(validation.issues.map(({ path = [], message }) => `${show(["payload", ...path.map(keyOf)])}: ${message}`).join("; "));
   }
 
+  /** Hooks get a copy of the payload, since its owner may change it while they wait. */
+  #enqueuing(payload: unknown, options: EnqueueOptions): Enqueuing {
+    const isCopied = payload !== undefined && this.#app.hooks.aroundEnqueue.length > 0;
+    return { task: this.name, payload: isCopied ? parse(stringify(payload, "payload", !this.#schema)) : payload, options: { ...options } };
+  }
+
   async #job({ payload, options }: Enqueuing): Promise<NewJob> {
-    const { at, priority = this.#priority, key, id, replace, maxDelay, cron, every, tz, until, connection, ...others } = options;
+    const { at, priority = this.#priority, key, id: givenId, replace, maxDelay, cron, every, tz, until, connection, ...others } = options;
     refuse(others);
+    const id = givenId ?? undefined;
     const repeats = (cron ?? every) !== undefined;
     if (id === undefined && (repeats || replace || maxDelay)) throw new RangeError(`${this.name}: cron, every, replace and maxDelay each need an id`);
     const isUnique = id !== undefined && !repeats && !maxDelay;
@@ -127,11 +133,10 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
     return { ...job, payload: json && new Written(json) };
   }
 
-  /** `checked` is the job as it is unless a hook changes it. */
   async #store(enqueuing: Enqueuing, checked?: NewJob): Promise<Handle<AsJson<Result>>> {
     const { daemon, hooks, schema } = this.#app;
-    return hooks.enqueuing(enqueuing, async (mayHaveChanged) => {
-      const [job, { connection }] = [(!mayHaveChanged && checked) || (await this.#job(enqueuing)), enqueuing.options];
+    return hooks.enqueuing(enqueuing, async () => {
+      const [job, { connection }] = [checked ?? (await this.#job(enqueuing)), enqueuing.options];
       if (connection && !daemon.sandbox) return setInTransaction(connection, schema, job).then(() => new Handle(job.id, daemon, true));
       await this.#createRule(daemon);
       const created = await daemon.client.set(job.id, job.at, job);
@@ -149,4 +154,10 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
     creation.catch(() => creations.delete(this.rule.id));
     return creation;
   }
+}
+
+function withinLimit(result: string): string {
+  const bytes = Buffer.byteLength(result);
+  if (bytes > RESULT_BYTES) throw new RangeError(`result has ${bytes} bytes; the limit is ${RESULT_BYTES}`);
+  return result;
 }

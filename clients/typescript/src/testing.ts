@@ -1,10 +1,11 @@
 // Testing tasks against the real daemon, on a clock that the test moves.
 
+import { AsyncLocalStorage } from "node:async_hooks";
 import { type ChildProcess, spawn } from "node:child_process";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 // Not the global ones, which a test may have faked.
-import { clearTimeout, setTimeout } from "node:timers";
+import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
 
 import type { App, Served } from "./app.js";
 import { Client } from "./client.js";
@@ -17,7 +18,7 @@ import type { Enqueuing } from "./task-types.js";
 import type { Time } from "./types.js";
 import { anyText, LONGEST_TIMER_MS, milliseconds, moment, refuse, word } from "./words.js";
 
-const NO_WORKER = { takeNews() {}, sendOutput() {} };
+const EXTEND_PAUSE_MS = 20;
 
 /** A `ztick sandbox`. Until it is closed, every app enqueues there, and so does any new `Client()`. */
 export class Sandbox {
@@ -31,10 +32,12 @@ export class Sandbox {
   readonly #daemon: Daemon;
   readonly #usualAddress = process.env.ZTICK_ADDR;
   readonly #served = new Map<string, Served>();
+  readonly #inTask = new AsyncLocalStorage<true>();
+  #lastAdvance: Promise<unknown> = Promise.resolve();
   #now = 0n;
 
   /** It runs the tasks of `apps`, or without any those of all apps. Its clock starts `at` that time. */
-  static async start(apps?: App | App[], { at = "now", ...others }: { at?: Time } = {}): Promise<Sandbox> {
+  static async start(apps?: App | App[], { at = new Date(), ...others }: { at?: Time } = {}): Promise<Sandbox> {
     refuse(others);
     const child = spawn(findProgram(), ["sandbox", `--at=${moment(at)}`], { stdio: ["ignore", "pipe", "inherit"] });
     const address = await new Promise<string>((resolve, reject) => {
@@ -74,7 +77,15 @@ export class Sandbox {
   }
 
   /** Moves the clock by a duration, or to a time. On the way it runs each task as it falls due, one at a time. */
-  async advance(time: string | number | Date = 0): Promise<void> {
+  advance(time: string | number | Date = 0): Promise<void> {
+    // Calls take turns, except that of a task which waits for another's result.
+    if (this.#inTask.getStore()) return this.#advance(time);
+    const advance = this.#lastAdvance.then(() => this.#inTask.run(true, () => this.#advance(time)));
+    this.#lastAdvance = advance.catch(() => {});
+    return advance;
+  }
+
+  async #advance(time: string | number | Date): Promise<void> {
     const spanMs = time instanceof Date ? time.getTime() - this.now.getTime() : milliseconds(typeof time === "string" ? time.replace(/^\+/, "") : time);
     const target = this.#now + BigInt(Math.round(spanMs * 1000)) * 1000n;
     for (let before; before !== this.#now; ) {
@@ -98,7 +109,9 @@ export class Sandbox {
     if (this.#served.size === 0) return false;
     const [row] = checked(await this.#ask(`CLAIM ${[...this.#served.keys()].map(word).join(" also=")} lease=1d worker=sandbox`)).rows;
     if (row === undefined) return false;
-    const job = new Attempt(row, NO_WORKER);
+    const extend = async (news = "") => (await this.#ask(`EXTEND ${job.token}${news}`)).code === "cancelled" && job.abort("cancel");
+    const job: Attempt<unknown> = new Attempt(row, { takeNews() {}, sendOutput: (_, news) => void extend(news) });
+    const extending = setInterval(() => void extend(), EXTEND_PAUSE_MS).unref();
     const timeout = new Promise((_, reject) => {
       const end = () => {
         reject(new Error("it has passed its timeout"));
@@ -114,6 +127,7 @@ export class Sandbox {
       if (!isSnooze(error)) this.failed.push({ id: job.id, attempt: job.attempt, error });
     }
     clearTimeout(job.timer);
+    clearInterval(extending);
     const reply = await this.#ask(report);
     if (["too_large", "invalid_args"].includes(reply.code)) await this.#ask(`FAIL ${job.token} retry=no error=${anyText(reply.text)}`);
     return true;

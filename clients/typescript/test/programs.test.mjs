@@ -1,7 +1,7 @@
 // The library inside real programs: bundled, beside a second copy, and with handlers that hang or crash.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { rmSync } from "node:fs";
 import { join } from "node:path";
@@ -100,6 +100,17 @@ for (const format of ["cjs", "esm"]) {
     }
   });
 }
+
+test("a worker that npm has started stops when its shell ends", async (t) => {
+  const { daemon, z } = await setUp(t);
+  writeProgram(daemon, { "shop.cjs": 'exports.app = new (require("ztick").App)("shop"); exports.app.task("a", () => {});' });
+  const env = { ZTICK_ADDR: daemon.address, npm_command: "exec" };
+  const shell = spawn("/bin/sh", ["-c", '"$0" "$1" shop.cjs; :', process.execPath, COMMAND], { cwd: daemon.folder, env });
+  await waitFor(async () => (await z.rules())[1]?.claimers);
+  shell.kill("SIGTERM");
+  await once(shell.stderr.resume(), "close");
+  assert.equal((await z.rules())[1].claimers ?? 0, 0);
+});
 
 test("the errors of a second copy are recognised", async (t) => {
   const { z, work } = await setUp(t);

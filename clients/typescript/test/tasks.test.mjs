@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
+import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 
 import { trace } from "@opentelemetry/api";
 import { NodeTracerProvider } from "@opentelemetry/sdk-trace-node";
@@ -59,6 +61,8 @@ test("mistakes are named, and nothing is stored", async (t) => {
     [() => task.enqueue(1, { delay: 5 }), /unknown option delay/],
     [() => task.enqueue(1, { cron: "@daily" }), /need an id/],
     [() => task.enqueueMany([{ payload: 1 }, { payload: new Map() }]), /item 1: payload is a Map/],
+    [() => task.enqueueMany([{ id: 1 }]), /an object with a payload/],
+    [() => task.enqueue(1, { id: {} }), /a string or a number/],
     [() => app.task("a"), /two tasks/],
     [() => app.task("b", { attempts: 3 }), /unknown option attempts/],
     [() => app.task("c", () => {}, { retries: 1 }), /options come before/],
@@ -178,6 +182,31 @@ test("a sandbox runs each task at its time", async () => {
   assert.deepEqual(box.failed.map(({ error }) => error.message), ["it has passed its timeout"]);
   await box.close();
   assert.equal(process.env.ZTICK_ADDR, undefined);
+});
+
+test("results, hooks and cancels that overlap are right in a sandbox", async () => {
+  const [app, errors, shared] = [new App("overlap"), [], {}];
+  app.aroundEnqueue(({ payload }, next) => (payload.n === 3 ? Promise.reject(new Error("no")) : next()));
+  app.onError((job, error) => errors.push(error.message));
+  const echo = app.task("echo", { concurrency: 1 }, ({ n }) => sleep(5, n));
+  const outer = app.task("outer", async (payload) => (await echo.enqueue(payload)).result());
+  const waits = app.task("waits", { timeout: "1s" }, (_, job) => job.progress(1) ?? once(job.signal, "abort"));
+  const box = await Sandbox.start(app);
+  function* items(numbers) {
+    for (shared.n of numbers) yield { payload: shared, id: null };
+  }
+  const handles = [...(await echo.enqueueMany(items([0, 1, 2]))), await outer.enqueue({ n: 2 ** 60 })];
+  assert.deepEqual(await Promise.all(handles.map((handle) => handle.result())), [0, 1, 2, 2 ** 60]);
+  const refusal = await echo.enqueueMany(items([3, 4])).catch((error) => error);
+  assert.deepEqual([[...refusal.errors.keys()], refusal.stored.length], [["item 0"], 1]);
+
+  const [cancelled] = [await waits.enqueue({}), await waits.enqueue({})];
+  const advance = box.advance();
+  await waitFor(() => cancelled.progress());
+  await cancelled.cancel();
+  await advance;
+  assert.deepEqual(errors, ["the attempt has timed out"]);
+  await box.close();
 });
 
 test("the compiler refuses a wrong payload, and a wrong use of a result", async (t) => {

@@ -73,7 +73,7 @@ class App:
         return hook
 
     def on_error(self, hook: ErrorHook) -> ErrorHook:
-        """For a function that is given the job and the exception, whenever a task raises one."""
+        """For a function that is given the job and the exception, whenever a task raises one or times out."""
         check_is_plain(hook)
         self._hooks.on_error.append(hook)
         return hook
@@ -138,7 +138,7 @@ class App:
             raise ValueError(f"the app {self.name!r} has no task {min(unknown)!r}, only {', '.join(self._tasks)}")
         tasks = [task for name, task in self._tasks.items() if names is None or name in names]
         # A bad annotation then stops the worker at its start.
-        return [Served(task._rule, task._run, task._is_async) for task in tasks if task._conversion]
+        return [Served(task._rule, task._run, task._is_async, self._hooks.tell) for task in tasks if task._conversion]
 
 
 def _batch(calls: Iterable[Enqueuing[T]]) -> list[Enqueuing[T]]:

@@ -10,6 +10,7 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from ._errors import BadArgument, NoRetry
+from ._reports import RESULT_BYTES
 from ._values import change, unset_fields
 from ._words import Json
 
@@ -87,6 +88,8 @@ class Conversion:
                 raise NoRetry(f"{self._name} has run, but its result {error}") from None
             # The worker leaves it out, with a warning.
             return result
+        if (size := len(text.encode())) > RESULT_BYTES:
+            raise NoRetry(f"{self._name} has run, but its result has {size} bytes; the limit is {RESULT_BYTES}")
         return text
 
     def read_result(self, result: object) -> Any:

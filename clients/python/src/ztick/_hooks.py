@@ -42,12 +42,16 @@ class Hooks:
             with _entered(self.around_run, [job]):
                 yield
         except Exception as error:
-            for hook in () if isinstance(meaning(error), Snooze) else self.on_error:
-                try:
-                    hook(job, error)
-                except Exception:
-                    log.exception("an on_error hook has failed for the job %r", job.id)
+            if not isinstance(meaning(error), Snooze) and job._stop != "timeout":
+                self.tell(job, error)
             raise
+
+    def tell(self, job: Job, error: Exception) -> None:
+        for hook in self.on_error:
+            try:
+                hook(job, error)
+            except Exception:
+                log.exception("an on_error hook has failed for the job %r", job.id)
 
 
 def as_around(hook: Callable[[Any], Any]) -> Around:

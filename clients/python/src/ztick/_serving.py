@@ -16,6 +16,7 @@ class Served(NamedTuple):
     rule: _rules.Rule
     run: Callable[[Job], object]
     is_async: bool
+    on_error: Callable[[Job, Exception], None]
     off_loop: Callable[[Callable[[], Any]], Callable[[], Awaitable[Any]]] | None = None
     """How an async test calls it, if it cannot run on an event loop's thread."""
 
@@ -44,3 +45,7 @@ class TaskWorker(Worker):
         super().__init__(client, ids, handler, concurrency=concurrency, lease=lease, grace=grace, name=name)
         self._runner = runner or InProcess(handler, lambda job: job.rule in async_ids, concurrency)
         self._preparation = functools.partial(_rules.declare, rules)
+        self._on_errors = {one.rule.id: one.on_error for one in served}
+
+    def _on_timeout(self, job: Job) -> None:
+        self._on_errors[job.rule](job, TimeoutError("it has passed its timeout"))

@@ -90,7 +90,7 @@ class Task(Generic[P, R, T]):
 
     def enqueue(self, /, *args: P.args, **kwargs: P.kwargs) -> Handle[T]:
         """Returns once the job is stored."""
-        enqueuing, daemon = self.prepare(*args, **kwargs), self._app._daemon
+        enqueuing, daemon = self._enqueuing(args, kwargs), self._app._daemon
         with self._app._hooks.enqueuing([enqueuing]):
             if (connection := enqueuing.options.get("connection")) is None or daemon.sandbox:
                 return daemon.link.run(_enqueuing.store(daemon, [enqueuing], is_batch=False))[0]
@@ -99,7 +99,7 @@ class Task(Generic[P, R, T]):
             return Handle(job["id"], daemon, self._conversion.read_result, created=True)
 
     async def aenqueue(self, /, *args: P.args, **kwargs: P.kwargs) -> Handle[T]:
-        enqueuing, daemon = self.prepare(*args, **kwargs), self._app._daemon
+        enqueuing, daemon = self._enqueuing(args, kwargs), self._app._daemon
         with self._app._hooks.enqueuing([enqueuing]):
             if (connection := enqueuing.options.get("connection")) is None or daemon.sandbox:
                 return (await daemon.async_link.run(_enqueuing.store(daemon, [enqueuing], is_batch=False)))[0]
@@ -108,8 +108,12 @@ class Task(Generic[P, R, T]):
             return Handle(job["id"], daemon, self._conversion.read_result, created=True)
 
     def prepare(self, /, *args: P.args, **kwargs: P.kwargs) -> Enqueuing[T]:
-        """For `App.enqueue_many`."""
-        return Enqueuing(self, self._conversion.by_name(args, kwargs), self._options.copy())
+        """For `App.enqueue_many`. It copies the arguments, so they may be changed for the next one."""
+        enqueuing = self._enqueuing(args, kwargs)
+        # What cannot be copied is refused later, with its name.
+        with contextlib.suppress(TypeError):
+            enqueuing.arguments = copy.deepcopy(enqueuing.arguments)
+        return enqueuing
 
     def handle(self, id: str | int, *, key: str | int = "") -> Handle[T]:
         """Takes a handle's `id`, or the `id` and `key` that were given to `using`."""
@@ -126,6 +130,9 @@ class Task(Generic[P, R, T]):
 
             self._conversions.append(Conversion(self._function, self.name))
         return self._conversions[0]
+
+    def _enqueuing(self, args: tuple[object, ...], kwargs: dict[str, object]) -> Enqueuing[T]:
+        return Enqueuing(self, self._conversion.by_name(args, kwargs), self._options.copy())
 
     def _run(self, job: Job) -> object:
         if self._is_async:

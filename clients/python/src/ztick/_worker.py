@@ -166,6 +166,7 @@ class Worker:
         if now >= job._times_out_at:
             job._stop = "timeout"
             log.error("the job %r has timed out in attempt %d\n%s", job.id, job.attempt, job._where())
+            _start(self._on_timeout, job)
         elif now >= self._grace_ends_at:
             job._stop = "shutdown"
         elif job._interrupt and now >= job._cancelled_at + CANCEL_GRACE:
@@ -176,6 +177,9 @@ class Worker:
         job._note_cancel()
         if job._interrupt:
             job._interrupt()
+
+    def _on_timeout(self, job: Job) -> None:
+        """For tasks. It is called on a thread of its own."""
 
     def _note_stuck(self, job: Job) -> None:
         log.error("the job %r is stuck, and no longer counts towards the concurrency\n%s", job.id, job._where())

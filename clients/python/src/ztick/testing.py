@@ -140,7 +140,9 @@ class Sandbox:
 
     def _report(self, job: Job, line: str) -> None:
         if job._stop or (line.startswith("DONE") and monotonic() > job._times_out_at):
-            self.failed.append(Failed(job.id, job.attempt, TimeoutError("it has passed its timeout")))
+            error = TimeoutError("it has passed its timeout")
+            self.failed.append(Failed(job.id, job.attempt, error))
+            self._served[job.rule].on_error(job, error)
         [reply] = self._daemon.link.request(Request([line]))
         if reply.code in ("too_large", "invalid_args"):
             self._ask(f"FAIL {job._token} error={any_text(reply.text)} retry=no")

@@ -57,7 +57,10 @@ class Queues(App):
         return result
 
     def _served(self, names: list[str] | None) -> list[Served]:
-        return [Served(self.rule_of(queue), self._run, False, sync_to_async) for queue in names or list(self._queues)]
+        return [
+            Served(self.rule_of(queue), self._run, False, self._hooks.tell, sync_to_async)
+            for queue in names or list(self._queues)
+        ]
 
     def _new_result(self, id: str, payload: dict[str, Any], priority: int) -> TaskResult[..., Any]:
         queue, run_after = unquote(id.split(".")[1]), read_time(payload.get("run_after"))

@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    num::NonZeroU32,
     time::Duration,
 };
 
@@ -71,16 +70,17 @@ impl Pace {
     /// For an attempt that the model has as running already.
     pub fn started(&mut self, attempt: &Attempt, model: &Model) {
         let (id, rule, now, settings) = (&attempt.job, &*attempt.rule, model.now, &model.settings);
-        // The rule may have been set again while this start was being stored.
-        let is_outdated = self.starting.contains_key(id) && model.rule(&rule.id) != Some(&attempt.rule);
-        let limit = |most: Option<NonZeroU32>| {
-            most.filter(|_| !is_outdated).map_or(usize::MAX, |it| it.get() as usize)
-        };
-        let most = limit(rule.options.concurrency);
-        assert!(running(model, |other| other.id == rule.id) <= most, "above the concurrency of {}", rule.id);
-        let most = limit(rule.options.key_concurrency);
+        // While this start was being stored, its rule may have been another, with other limits.
+        let has_same_limits = |other: &Rule| !self.starting.contains_key(id) || other == rule;
+        let most = rule.options.concurrency.map_or(usize::MAX, |most| most.get() as usize);
+        let own = running(model, |other| other.id == rule.id && has_same_limits(other));
+        assert!(own <= most, "above the concurrency of {}", rule.id);
+        let most = rule.options.key_concurrency.map_or(usize::MAX, |most| most.get() as usize);
         let is_rival = |other: &&Attempt| {
-            other.rule.has_keys() && other.rule.pattern == rule.pattern && share_a_key(rule, id, &other.job)
+            has_same_limits(&other.rule)
+                && other.rule.has_keys()
+                && other.rule.pattern == rule.pattern
+                && share_a_key(rule, id, &other.job)
         };
         let rivals = model.running().map(|run| &run.attempt).filter(is_rival).count();
         assert!(rivals <= most, "more at once than the key of {id} may have");

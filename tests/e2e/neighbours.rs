@@ -47,16 +47,16 @@ fn a_rule_shows_its_fullest_keys_and_can_be_put_back() {
     let daemon = Daemon::with_http();
     let (mut client, mut http) = (daemon.client(), daemon.http());
     client.ok("RULE SET r m. key_concurrency=1 key_rate=9/s worker");
-    client.all_ok(
-        (1..=12).flat_map(|key| (0..key).map(move |job| format!("SET m.k{key}.{job} @{}", 100 - key))),
-    );
-    assert_eq!(http.post("/rules/r/claim", "").ok().as_array().unwrap().len(), 1);
+    // Two jobs apart, so that the order is the same whichever key the claim takes a job from.
+    client.all_ok((1..=12).flat_map(|key| (0..2 * key).map(move |job| format!("SET m.k{key}.{job} @1"))));
+    let claimed = http.post("/rules/r/claim", "").ok();
+    assert_eq!(claimed.as_array().unwrap().len(), 1);
+    let counts = |key: i32| {
+        let running = i32::from(claimed[0]["job_id"].as_str().unwrap().starts_with(&format!("m.k{key}.")));
+        json!({"key": format!("k{key}"), "pending": 2 * key - running, "running": running})
+    };
     let rule = http.get("/rules/r").ok();
-    let keys = rule["keys"].as_array().unwrap();
-    assert_eq!(
-        (keys.len(), &keys[0]["key"], &keys[9]),
-        (10, &json!("k12"), &json!({"key": "k3", "pending": 3, "running": 0}))
-    );
+    assert_eq!(rule["keys"], (3..=12).rev().map(counts).collect::<Value>());
     assert_eq!(http.put("/rules/r", &rule.to_string()).ok()["key_rate"], "9/s");
 }
 

@@ -387,4 +387,6 @@ def test_an_enqueue_in_a_transaction_counts_only_if_that_commits(postgres, start
         connection.commit()
         assert kept.result() == "it's 100% \\ é"
         assert asyncio.run(enqueue_async()) == ["psycopg", "asyncpg"]
-        assert (dropped.status(), z.get(nightly.id)["tz"]) == (None, "Asia/Tokyo")
+        # A wait takes only the calls for its own job. The others come with the daemon's next reading of the inbox.
+        assert wait_for(lambda: z.get(nightly.id))["tz"] == "Asia/Tokyo"
+        assert dropped.status() is None

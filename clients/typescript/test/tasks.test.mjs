@@ -161,7 +161,9 @@ test("an enqueue in a transaction counts only if that commits", async (t) => {
   await connection.query("COMMIT");
   await connection.end();
   const worker = serve(daemon, app);
-  assert.deepEqual([await kept.result(), await dropped.status(), await nightly.status()], [{ text: "it's \\ é" }, undefined, "planned"]);
+  assert.deepEqual(await kept.result(), { text: "it's \\ é" });
+  // A wait takes only the calls for its own job. The others come with the daemon's next reading of the inbox.
+  assert.deepEqual([await waitFor(() => nightly.status()), await dropped.status()], ["planned", undefined]);
   await worker.stop();
 });
 

@@ -80,14 +80,10 @@ fn each_rule_is_exported_as_it_changes() {
     let daemon = exporting(collector.address(), "flush_interval_ms = 20").start();
     run_job(&daemon, "bad.", "exit 1", "failed");
     daemon.client().all_ok(["PAUSE bad.rule", "SET bad.waits now"].map(String::from));
-    let of_rule = |name| -> Vec<_> {
-        points(&collector, name)
-            .iter()
-            .map(|(labels, n)| format!("{} {n}", attribute(labels, "ztick.rule")))
-            .collect()
-    };
+    let of_rule = |name| points_by(&collector, name, "ztick.rule");
     wait_until("the pending job", || of_rule("ztick.rule.pending") == ["bad.rule 1"]);
     assert_eq!(of_rule("ztick.rule.attempts"), ["bad.rule 0", "bad.rule 1"]);
+    assert_eq!(points_by(&collector, "ztick.rule.attempts", "ztick.success"), ["false 1", "true 0"]);
     assert_eq!(of_rule("ztick.rule.last_success_timestamp_seconds"), ["bad.rule 0"]);
 }
 
@@ -268,12 +264,7 @@ fn export_a_session(keys: &str) -> Collector {
 
     let totals = ["ztick.jobs.scheduled", "ztick.jobs.removed", "ztick.rules.active"];
     assert_eq!(totals.map(|name| value(&collector, name)), [4, 1, 2]);
-    let by = |name, key| -> Vec<String> {
-        let points = points(&collector, name);
-        let sorted: std::collections::BTreeSet<_> =
-            points.iter().map(|(labels, n)| format!("{} {n}", attribute(labels, key))).collect();
-        sorted.into_iter().collect()
-    };
+    let by = |name, key| points_by(&collector, name, key);
     assert_eq!(by("ztick.jobs.executed", "ztick.success"), ["false 1", "true 1"]);
     assert_eq!(
         by("ztick.jobs.stored", "ztick.status"),
@@ -406,6 +397,14 @@ fn points(collector: &Collector, name: &str) -> Vec<(Vec<KeyValue>, i64)> {
     };
     let whole = |value| if let Some(AsInt(number)) = value { number } else { panic!("{name} is not whole") };
     points.into_iter().map(|point| (point.attributes, whole(point.value))).collect()
+}
+
+/// Each point as the value of one attribute and its number. They are sorted, since the export has no order.
+fn points_by(collector: &Collector, name: &str, key: &str) -> Vec<String> {
+    let describe = |(labels, number): &(Vec<KeyValue>, i64)| format!("{} {number}", attribute(labels, key));
+    let mut described: Vec<_> = points(collector, name).iter().map(describe).collect();
+    described.sort();
+    described
 }
 
 /// -1 until it is exported.

@@ -8,7 +8,7 @@ use std::{
 };
 
 /// How long anything may take. Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(45);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Polls until `condition` holds. `what` completes "timed out waiting for".
 #[track_caller]

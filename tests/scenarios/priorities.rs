@@ -49,6 +49,15 @@ fn with_keys_it_counts_only_within_a_key() {
 }
 
 #[test]
+fn it_passes_a_backlog_of_its_key_that_falls_due_with_it() {
+    let mut ztick = Harness::new();
+    ok(&mut ztick, "RULE SET r k. key_concurrency=1 direct true");
+    ok(&mut ztick, &format!("{}SET k.a.urgent +2s priority=1", many("k.a.", 1000, "+1s")));
+    ztick.crash_and_restart(MINUTE);
+    assert_eq!(ran(&mut ztick)[0], "k.a.urgent");
+}
+
+#[test]
 fn a_job_that_comes_back_to_more_keys_than_fit_goes_first_and_stops_nothing() {
     let mut options = Options::default();
     options.max_memory_bytes = 400_000;

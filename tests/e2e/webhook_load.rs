@@ -83,7 +83,7 @@ fn a_rule_sends_more_to_a_receiver_that_takes_more_and_few_to_one_that_queues() 
 #[ignore = "needs Node"]
 fn a_rule_that_is_given_another_receiver_starts_afresh() {
     let (daemon, wide) = (Daemon::start(), Node::start(None));
-    // On a busy machine the replies are late, and the window may need a second burst to open.
+    // On a busy machine one burst may not widen the window this far, so bursts are sent until it has.
     wait_until("a wide window", || {
         let mut client = burst(&daemon, &wide, "", "wait/500", 1000);
         wait_until("every job", || client.stat("jobs_executed") == "1000");

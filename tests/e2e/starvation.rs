@@ -68,6 +68,11 @@ fn without_descriptors_it_sleeps_serves_whom_it_has_and_recovers() {
     daemon.wait_for_log("Too many open files (os error 24)");
     daemon.wait_for_log("jobs of the rule r wait");
 
+    // Room for a few of the waiting clients does not end the shortage, so it brings no second warning.
+    let connections = client.stat("connections");
+    daemon.limit(Resource::Nofile, Some(open + 10));
+    wait_until("another client", || client.stat("connections") != connections);
+
     daemon.limit(Resource::Nofile, Some(open + 100));
     client.wait_for_status("job", "executed");
     for client in &mut waiting {

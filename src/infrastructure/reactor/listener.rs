@@ -44,6 +44,7 @@ pub struct Listener {
     pub is_ready: bool,
     /// After a failure, such as running out of descriptors. The backlog holds new clients meanwhile.
     pub paused_until: Option<Duration>,
+    /// An accept has failed since the backlog was last empty. Only the first such failure is logged.
     is_failing: bool,
 }
 
@@ -97,8 +98,11 @@ impl Listener {
                 .accept()
                 .and_then(|(socket, peer)| self.seat(socket, peer, registry, clients, now))
             {
-                Ok(()) => self.is_failing = false,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_ready = false,
+                Ok(()) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.is_ready = false;
+                    self.is_failing = false;
+                }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if !std::mem::replace(&mut self.is_failing, true) {

@@ -167,6 +167,19 @@ pub fn burst(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
     [Command::SetRule(Box::new(rule.into())), Command::SetJobs { jobs, condition: Condition::Always }]
 }
 
+/// A rule with keys, and jobs of one of its keys that fall due together.
+pub fn backlog(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
+    let mut rule = Rule { pattern: Id::unchecked("k."), ..plain_rule(rng, Id::unchecked(RULES[3])) };
+    rule.options.set("key_concurrency", "1").unwrap();
+    let soon = now.plus(Duration::from_millis(rng.u64(..300)));
+    let jobs = (1..=rng.i64(3..8)).map(|number| {
+        let id = Id::unchecked(&format!("k.x.{number}"));
+        prioritised(rng).job(id, Timestamp(soon.0 + number), None, now).unwrap()
+    });
+    let jobs = Command::SetJobs { jobs: jobs.collect(), condition: Condition::Always };
+    [Command::SetRule(Box::new(rule.into())), jobs]
+}
+
 /// The files after an edit. Most edits leave most of them as they were.
 pub fn edited(files: &Files, features: Features, rng: &mut Rng, now: Timestamp) -> Files {
     let mut rules: Vec<_> = files.rules.iter().map(|rule| Rule::clone(rule)).collect();

@@ -11,7 +11,7 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 /// From the bottom up. A layer may name itself and those before it.
 const LAYERS: [&str; 4] = ["domain", "application", "infrastructure", "interfaces"];
 /// The same, for the folders of the application layer. Any may name the files beside them, unless that makes a circle.
-const FOLDERS: [&str; 8] = [
+const FOLDERS: [&str; 9] = [
     "state",
     "ports",
     "api",
@@ -19,6 +19,7 @@ const FOLDERS: [&str; 8] = [
     "scheduler::capacity",
     "scheduler::runs",
     "scheduler::dispatch",
+    "scheduler::flows",
     "scheduler::requests",
 ];
 const PURE_LAYERS: [&str; 2] = ["domain", "application"];

@@ -22,10 +22,10 @@ mod state;
 pub use self::state::Progress;
 pub use self::{
     api::{
-        Admission, Arrival, Bulk, BulkAction, Caller, Cancel, ClaimAction, ClaimRequest, ClaimStatus,
-        Claimed, ClientId, Code, Command, Condition, HistoryRequest, JobAction, JobReport, KeyCounts,
-        Listing, MOST_AT_ONCE, Refusal, Reply, RulePatch, RuleView, Running, Stats, UNKNOWN_COMMAND, Update,
-        Updates, WaitId, WaitRequest, Waiting, WorkerView,
+        Admission, Arrival, BatchReport, Bulk, BulkAction, Caller, Cancel, ClaimAction, ClaimRequest,
+        ClaimStatus, Claimed, ClientId, Code, Command, Condition, HistoryRequest, JobAction, JobReport,
+        KeyCounts, Listing, MOST_AT_ONCE, Refusal, Reply, RulePatch, RuleView, Running, Stats,
+        UNKNOWN_COMMAND, Update, Updates, WaitId, WaitRequest, Waiting, WorkerView,
     },
     scheduler::{Deadline, Scheduler},
     settings::{MOST_SLOTS, Settings},

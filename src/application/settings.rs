@@ -31,6 +31,8 @@ pub struct Settings {
     /// `None` keeps them for ever.
     pub retain_executed: Option<Duration>,
     pub retain_failed: Option<Duration>,
+    /// For so long after its end, a job with a result or a batch is dropped neither for its age nor for room.
+    pub keep_recent: Duration,
     pub max_jobs: u64,
     pub max_payload_bytes: u64,
     /// The memory budget for jobs and rules. Buffers and open runs are bounded by further shares of it.
@@ -64,6 +66,7 @@ impl Default for Settings {
             compaction_interval: Some(Duration::from_secs(3600)),
             retain_executed: Some(Duration::from_secs(7 * 86_400)),
             retain_failed: Some(Duration::from_secs(30 * 86_400)),
+            keep_recent: Duration::from_secs(60),
             max_jobs: 50_000_000,
             max_payload_bytes: 2048 << 20,
             max_memory_bytes: i64::MAX as u64,

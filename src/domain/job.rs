@@ -6,8 +6,7 @@ use sha2::{Digest, Sha256};
 use thin_vec::ThinVec;
 
 use super::{
-    Claim, Id, JobOption, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp,
-    WriteId, limits,
+    Claim, Id, JobOptions, NextAttempt, Payload, Recurrence, RunError, RunState, Timestamp, WriteId, limits,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -115,9 +114,8 @@ impl<'a> JobView<'a> {
 
     /// Those of `JOB_OPTIONS` that it has, as a client would give them.
     pub fn options(self) -> impl Iterator<Item = (&'static str, String)> {
-        let others = self.detail.into_iter().flat_map(|detail| detail.options.iter());
+        let others = self.detail.into_iter().flat_map(|detail| detail.options.as_given());
         let of_recurrence = self.recurrence().into_iter().flat_map(Recurrence::options);
-        let others = others.filter(|(name, _)| JobOption::named(name).is_some());
         of_recurrence.chain(others.map(|(name, value)| (name, value.into())))
     }
 
@@ -192,7 +190,8 @@ impl<'a> JobView<'a> {
 
     /// When its current run was due, before any retry.
     pub fn first_due(self) -> Timestamp {
-        self.recurrence().map_or(self.time, |recurrence| recurrence.due(self.id, self.time))
+        let planned = self.recurrence().map_or(self.time, |recurrence| recurrence.due(self.id, self.time));
+        self.needs_met_at().map_or(planned, |met_at| met_at.max(planned))
     }
 
     /// Since when its current run is due. A run that a client has asked for is due from then, and a snoozed one from its end.

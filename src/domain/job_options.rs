@@ -7,8 +7,8 @@ use thin_vec::ThinVec;
 use std::time::Duration;
 
 use super::{
-    Invalid, OptionInfo,
-    OptionKind::{self, Choice, Text, Time},
+    Id, Invalid, Need, NeedKind, OptionInfo,
+    OptionKind::{self, Choice, Ids, Text, Time},
     Timestamp, Trace, duration, excerpt,
 };
 
@@ -61,11 +61,45 @@ pub const JOB_OPTIONS: &[JobOption] = &[
         ),
         read: Some(|text| Trace::parse(text).map(|trace| Some(trace.to_string()))),
     },
+    JobOption {
+        info: OptionInfo::new(NEEDS, Ids(256), "ID", "A job that must finish first; may be given again"),
+        read: Some(read_id),
+    },
+    JobOption {
+        info: OptionInfo::new(BATCH, Text, "NAME", "Make the job a member of this batch"),
+        read: Some(read_id),
+    },
+    JobOption {
+        info: OptionInfo::new(
+            NEEDS_BATCH,
+            Ids(16),
+            "NAME",
+            "A batch whose members must all finish first; may be given again",
+        ),
+        read: Some(read_id),
+    },
+    JobOption {
+        info: OptionInfo::new(
+            RUN_IF,
+            Choice(&["succeeded", "finished"]),
+            "WHEN",
+            "Run only if all that the job needs has succeeded, or however it has finished [default: succeeded]",
+        ),
+        read: Some(read_run_if),
+    },
 ];
 
 const PRIORITY: &str = "priority";
 const MAX_DELAY: &str = "max_delay";
 const TRACEPARENT: &str = "traceparent";
+const NEEDS: &str = "needs";
+const BATCH: &str = "batch";
+const NEEDS_BATCH: &str = "needs_batch";
+const RUN_IF: &str = "run_if";
+/// The options that make a job a part of a flow.
+const OF_FLOW: [&str; 4] = [NEEDS, BATCH, NEEDS_BATCH, RUN_IF];
+/// Stands between the values of an option that repeats. No id has it.
+const SEPARATOR: char = '\n';
 /// Under `max_delay`: the latest time that the job may be given.
 const DEADLINE: &str = "deadline_ns";
 /// With `traceparent`: the job was set for so much later that its attempts only link to that trace.
@@ -110,13 +144,34 @@ impl JobOption {
     pub fn is_of_recurrence(&self) -> bool {
         self.read.is_none()
     }
+
+    /// Imports and SQL refuse these, since their writes take effect in no fixed order.
+    pub fn is_of_flow(&self) -> bool {
+        OF_FLOW.contains(&self.info.name)
+    }
 }
 
 impl JobOptions {
     /// Takes a value from a client.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Invalid> {
-        let read = JobOption::named(name).and_then(|option| option.read).ok_or_else(|| unknown(name))?;
-        read(value).map_err(|invalid| invalid.about(name))?.map_or(Ok(()), |text| self.restore(name, &text))
+        let option = JobOption::named(name).and_then(|option| Some((option.info.kind, option.read?)));
+        let (kind, read) = option.ok_or_else(|| unknown(name))?;
+        let Some(text) = read(value).map_err(|invalid| invalid.about(name))? else { return Ok(()) };
+        let earlier = self.0.iter_mut().find(|(place, _)| name_at(*place) == name);
+        match (kind, earlier) {
+            (Ids(_), Some((_, ids))) if ids.split(SEPARATOR).any(|id| id == text) => {}
+            (Ids(most), Some((_, ids))) if ids.split(SEPARATOR).count() == most => {
+                return Err(Invalid::Size(format!(
+                    "{name}: the limit is {most}; for more, put the jobs in one batch and give needs_batch"
+                )));
+            }
+            (Ids(_), Some((_, ids))) => {
+                ids.push(SEPARATOR);
+                ids.push_str(&text);
+            }
+            _ => self.restore(name, &text)?,
+        }
+        Ok(())
     }
 
     /// Takes a stored value as it is. An unknown option is refused, since dropping it would change its job.
@@ -127,6 +182,12 @@ impl JobOptions {
 
     /// Notes what follows from the options for a job that is set `now`, for `time`.
     pub fn note_write(&mut self, time: Timestamp, repeats: bool, now: Timestamp) -> Result<(), Invalid> {
+        if let Some(name) = self.flow_option().filter(|_| repeats) {
+            return Err(invalid!("{name} goes only with a job that runs once"));
+        }
+        if self.ignores_failures() && !self.has_needs() {
+            return Err(invalid!("run_if goes only with needs or needs_batch"));
+        }
         if let Some(delay) = self.get(MAX_DELAY) {
             if repeats {
                 return Err(invalid!("max_delay goes only with a job that runs once"));
@@ -156,24 +217,65 @@ impl JobOptions {
         Some((Trace::parse(self.get(TRACEPARENT)?).ok()?, self.get(LINKS_TRACE).is_some()))
     }
 
+    pub fn needs(&self) -> impl DoubleEndedIterator<Item = Need<'_>> {
+        let of = |name, kind| {
+            self.get(name).into_iter().flat_map(|ids| ids.split(SEPARATOR)).map(move |id| (kind, id))
+        };
+        of(NEEDS, NeedKind::Job).chain(of(NEEDS_BATCH, NeedKind::Batch))
+    }
+
+    pub fn has_needs(&self) -> bool {
+        self.iter().any(|(name, _)| name == NEEDS || name == NEEDS_BATCH)
+    }
+
+    /// Whether the job has `run_if=finished`.
+    pub fn ignores_failures(&self) -> bool {
+        self.get(RUN_IF).is_some()
+    }
+
+    pub fn batch(&self) -> Option<&str> {
+        self.get(BATCH)
+    }
+
+    pub fn set_batch(&mut self, name: &str) {
+        self.restore(BATCH, name).expect("it is among the options");
+    }
+
+    /// The name of an option that makes the job a part of a flow, if it has one.
+    pub fn flow_option(&self) -> Option<&'static str> {
+        self.iter().map(|(name, _)| name).find(|name| OF_FLOW.contains(name))
+    }
+
+    /// Only the options that make the job a part of a flow.
+    pub fn of_flow(&self) -> Self {
+        Self(self.0.iter().filter(|(place, _)| OF_FLOW.contains(&name_at(*place))).cloned().collect())
+    }
+
     /// Those that `if=changed` compares.
     pub fn terms(&self) -> impl Iterator<Item = (&'static str, &str)> {
         self.iter().filter(|(name, _)| *name != TRACEPARENT && !NOTES.contains(name))
     }
 
-    /// `place` is one that `by_place` has given in this process. It must not be stored, since rows may move.
+    /// `place` is one that `beside_batch` has given in this process. It must not be stored, since rows may move.
     pub fn put(&mut self, place: usize, value: &str) {
         self.0.retain(|(other, _)| *other != place);
         self.0.insert(self.0.partition_point(|(other, _)| *other < place), (place, value.into()));
     }
 
-    pub fn by_place(&self) -> impl ExactSizeIterator<Item = (usize, &str)> {
-        self.0.iter().map(|(place, value)| (*place, &**value))
+    /// All but the batch, each by its place.
+    pub fn beside_batch(&self) -> impl Iterator<Item = (usize, &str)> {
+        self.0.iter().filter(|(place, _)| name_at(*place) != BATCH).map(|(place, value)| (*place, &**value))
     }
 
-    /// With the notes.
+    /// As they are stored, with the notes.
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        self.by_place().filter_map(|(place, value)| Some((names().nth(place)?, value)))
+        self.0.iter().map(|(place, value)| (name_at(*place), &**value))
+    }
+
+    /// As a client would give them: without the notes, and one that repeats once for each of its values.
+    pub fn as_given(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let given = self.iter().filter(|(name, _)| !NOTES.contains(name));
+        given.flat_map(|(name, text)| text.split(SEPARATOR).map(move |value| (name, value)))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -189,8 +291,25 @@ fn names() -> impl Iterator<Item = &'static str> {
     JOB_OPTIONS.iter().map(|option| option.info.name).chain(NOTES)
 }
 
+#[inline]
+fn name_at(place: usize) -> &'static str {
+    JOB_OPTIONS.get(place).map_or_else(|| NOTES[place - JOB_OPTIONS.len()], |option| option.info.name)
+}
+
 fn unknown(name: &str) -> Invalid {
     invalid!("unknown option {}", excerpt(name))
+}
+
+fn read_id(text: &str) -> Result<Option<String>, Invalid> {
+    Id::parse(text).map(|_| Some(text.into()))
+}
+
+fn read_run_if(text: &str) -> Result<Option<String>, Invalid> {
+    match text.to_ascii_lowercase().as_str() {
+        "succeeded" => Ok(None),
+        "finished" => Ok(Some("finished".into())),
+        _ => Err(invalid!("{} is not succeeded or finished", excerpt(text))),
+    }
 }
 
 fn read_priority(text: &str) -> Result<Option<String>, Invalid> {

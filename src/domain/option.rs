@@ -23,6 +23,8 @@ pub enum OptionKind {
     Time,
     /// It may repeat. In JSON it is a string, or an array of several.
     Texts,
+    /// It may repeat, each time with an id, up to so many times. In JSON it is an array, or one string.
+    Ids(usize),
     /// It may repeat, each time with a name, the `separator` and a value. In JSON it is the object `field`.
     Pairs {
         field: &'static str,
@@ -42,7 +44,7 @@ impl OptionInfo {
     }
 
     pub fn may_repeat(&self) -> bool {
-        matches!(self.kind, OptionKind::Texts | OptionKind::Pairs { .. })
+        matches!(self.kind, OptionKind::Texts | OptionKind::Ids(_) | OptionKind::Pairs { .. })
     }
 
     /// Its name in JSON.

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use super::{Claim, Payload, Timestamp};
+use super::{Claim, JobView, Payload, Timestamp};
 
 /// The error of a run or an attempt that a client has ended.
 pub const CANCELLED: &str = "cancelled";
@@ -21,6 +21,8 @@ pub struct RunState {
     pub run_payload: Option<Box<Option<Payload>>>,
     /// What a worker has returned from the last run.
     pub result: Option<Payload>,
+    /// When the jobs and batches that this one needs let it go. It outlasts retries, and the end of the run.
+    pub needs_met_at: Option<Timestamp>,
 }
 
 /// When the next attempt of a job's current run is due.
@@ -48,6 +50,11 @@ pub enum RunError {
 }
 
 impl RunState {
+    /// A state that has nothing of the job's present one, but that its needs have been met.
+    pub fn after(job: JobView<'_>) -> Self {
+        Self { needs_met_at: job.needs_met_at(), ..Self::default() }
+    }
+
     pub fn is_cancelled(&self) -> bool {
         self.error.as_ref().is_some_and(RunError::is_cancel)
     }

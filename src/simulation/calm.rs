@@ -113,7 +113,7 @@ impl World {
         let is_waiting = scheduler.as_ref().unwrap().waits_for_space() || !checker.inbox.borrow().is_empty();
         let rules = unfinished
             .clone()
-            .filter(|job| job.view().due() <= now)
+            .filter(|job| job.view().due() <= now && !job.view().waits_for_needs())
             .filter_map(|job| model.rule_for(&job.id));
         if model.state.is_held() {
             client.ask(Command::Hold(false));

@@ -7,10 +7,11 @@ use fastrand::Rng;
 
 use super::{
     checker::Request,
+    flow_workload,
     model::selections::check_slice,
     node::Node,
     tally::count,
-    workload::{self, Features, jobs_of},
+    workload::{self, Features},
 };
 use crate::{
     application::{
@@ -81,8 +82,11 @@ impl Client {
 
     pub fn think(&mut self, features: Features, node: &Node, rng: &mut Rng) {
         let command = self.resendable.take_if(|_| rng.u8(..5) == 0).unwrap_or_else(|| {
-            let command = workload::command(features, rng, node.now().wall);
-            if jobs_of(&command).iter().any(|job| job.view().write_id().is_some()) {
+            let command = match node.now().wall {
+                now if features.flows && rng.u8(..3) == 0 => flow_workload::command(rng, now),
+                now => workload::command(features, rng, now),
+            };
+            if command.new_jobs().any(|job| job.view().write_id().is_some()) {
                 self.resendable = Some(command.clone());
             }
             command

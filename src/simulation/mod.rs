@@ -4,7 +4,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | `world`, `calm` | Who moves next, what goes wrong, and the calm after it |
-//! | `client`, `workload` | What clients, workers and files ask for |
+//! | `client`, `workload`, `flow_workload` | What clients, workers and files ask for |
 //! | `node`, `ports`, `hosts` | The daemons, with their threads turned into steps |
 //! | `model` | What each command and outcome should make of the jobs, worked out naively |
 //! | `checker` | Holds every record, reply and run against the model, and panics at a breach |
@@ -14,6 +14,7 @@
 mod calm;
 mod checker;
 mod client;
+mod flow_workload;
 mod hosts;
 mod model;
 mod node;

@@ -59,6 +59,7 @@ pub struct Features {
     pub workers: bool,
     /// Recurring jobs that files and clients declare again and again.
     pub schedules: bool,
+    pub flows: bool,
 }
 
 pub fn settings(rng: &mut Rng) -> Settings {
@@ -77,6 +78,7 @@ pub fn settings(rng: &mut Rng) -> Settings {
         bounds: if rng.u8(..4) == 0 { usual.bounds } else { Bounds::at_most(rng.usize(1..8)) },
         retain_executed,
         retain_failed,
+        keep_recent: Duration::from_millis(rng.u64(..1000)),
         max_jobs: if rng.u8(..4) == 0 { 6 } else { usual.max_jobs },
         max_payload_bytes: if rng.u8(..5) == 0 { 400 } else { usual.max_payload_bytes },
         max_memory_bytes: if rng.u8(..4) == 0 { rng.u64(9000..16_000) } else { usual.max_memory_bytes },
@@ -148,14 +150,6 @@ pub fn command_after_call(rng: &mut Rng, id: Id, now: Timestamp) -> Command {
         0 => Command::SetJob(Job::planned(id, time(rng, now))),
         1 => Command::Job(JobAction::Remove, id),
         _ => Command::Job(JobAction::Cancel, id),
-    }
-}
-
-pub fn jobs_of(command: &Command) -> Vec<&Job> {
-    match command {
-        Command::SetJob(job) => vec![job],
-        Command::SetJobs { jobs, .. } => jobs.iter().map(|new| &new.job).collect(),
-        _ => Vec::new(),
     }
 }
 
@@ -317,7 +311,7 @@ impl Terms {
     }
 }
 
-fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
+pub fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
     let order = (rng.u8(..3) == 0).then(|| [Order::Next, Order::Recent][rng.usize(..2)]);
     let mut moment = || (rng.u8(..6) == 0).then(|| Timestamp(now.0 - rng.i64(0..3_000_000_000)));
     let (since, before) = (moment(), moment());
@@ -333,6 +327,7 @@ fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
             cancelled: (rng.u8(..4) == 0).then(|| rng.bool()),
             since,
             before,
+            batch: None,
         },
         ranking: order.map(|order| Box::new(Ranking::new(order))),
         limit: (rng.u8(..4) == 0).then(|| rng.u64(1..4)),
@@ -340,7 +335,7 @@ fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
     }
 }
 
-fn bulk(rng: &mut Rng, now: Timestamp) -> Bulk {
+pub fn bulk(rng: &mut Rng, now: Timestamp) -> Bulk {
     let mut bulk = Bulk::new(
         [BulkAction::Retry, BulkAction::Retry, BulkAction::Cancel, BulkAction::Remove][rng.usize(..4)],
         Id::default(),
@@ -350,6 +345,6 @@ fn bulk(rng: &mut Rng, now: Timestamp) -> Bulk {
     bulk
 }
 
-fn pick(rng: &mut Rng, names: &[&str]) -> Id {
+pub fn pick(rng: &mut Rng, names: &[&str]) -> Id {
     Id::unchecked(names[rng.usize(..names.len())])
 }

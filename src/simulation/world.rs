@@ -38,13 +38,14 @@ pub struct World {
 
 impl World {
     pub fn new(mut rng: Rng) -> Self {
-        let features = Features { workers: rng.bool(), schedules: rng.bool() };
+        let features = Features { workers: rng.bool(), schedules: rng.bool(), flows: rng.u8(..3) == 0 };
         let database = (rng.u8(..4) == 0).then(|| Rc::new(RefCell::new(Database::new(&mut rng))));
         let (settings, quota) = (workload::settings(&mut rng), workload::quota(&mut rng));
         let nodes = (0..if database.is_some() { 3 } else { 1 }).map(|_| {
             let (mut checker, now) = (Checker::default(), Moment { wall: START, monotonic: Duration::ZERO });
             checker.model.settings = settings.clone();
             checker.model.quota = quota;
+            checker.model.has_flows = features.flows;
             let (host, rate): (Box<dyn Host>, _) = match &database {
                 None => (Box::new(LogfileHost::new(&mut rng, START)), 1.0),
                 Some(database) => {
@@ -73,7 +74,7 @@ impl World {
     }
 
     pub fn step(&mut self) {
-        let (index, Features { workers, schedules }) = (self.pick_node(), self.features);
+        let (index, Features { workers, schedules, .. }) = (self.pick_node(), self.features);
         // Nothing else goes wrong until a lost logfile is back, since until then a crash would lose everything.
         let faults = if self.nodes[index].host.has_lost_its_log() { 0 } else { self.faults };
         let (node, rng) = (&mut self.nodes[index], &mut self.rng);

@@ -1,9 +1,10 @@
 //! The scheduler's behaviour, through the line protocol on a fake clock.
 
+mod batches;
 mod bulk;
 mod cancels;
 mod debouncing;
-mod flow;
+mod flows;
 mod follow_ups;
 mod history;
 mod keys;
@@ -11,6 +12,7 @@ mod memory;
 mod neighbours;
 mod operators;
 mod options;
+mod pace;
 mod priorities;
 mod protocol;
 mod recurrence;

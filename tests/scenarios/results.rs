@@ -39,6 +39,21 @@ fn a_result_is_kept_as_written_until_the_job_runs_again() {
 }
 
 #[test]
+fn a_result_stays_for_a_minute_and_claims_wait_meanwhile_if_there_is_no_room() {
+    let mut options = Options::default();
+    options.max_payload_bytes = 100_000;
+    let mut ztick = Harness::with_options(options);
+    ok(&mut ztick, &format!("RULE SET all \"\" worker\n{}", many("a.", 40, "now")));
+    while let Some(row) = claim(&mut ztick, "all").pop() {
+        ok(&mut ztick, &format!("DONE {} result={}", row["token"].as_str().unwrap(), "7".repeat(10_000)));
+    }
+    ztick.advance(59 * SECOND);
+    assert_eq!((stat(&mut ztick, "jobs_executed"), claim(&mut ztick, "all").len()), (11, 0));
+    ztick.advance(2 * SECOND);
+    assert_eq!(claim(&mut ztick, "all").len(), 1);
+}
+
+#[test]
 fn results_make_way_with_their_jobs_and_claims_wait_while_they_cannot() {
     for (repeats, expected_runs) in [("", 40), ("every=1d", 11)] {
         let mut options = Options::default();
@@ -49,6 +64,8 @@ fn results_make_way_with_their_jobs_and_claims_wait_while_they_cannot() {
         while let Some(row) = claim(&mut ztick, "all").pop() {
             ok(&mut ztick, &format!("DONE {} result={}", row["token"].as_str().unwrap(), "7".repeat(10_000)));
             runs += 1;
+            // A result stays for so long.
+            ztick.advance(MINUTE);
         }
         let kept = ztick.send("r QUERY \"\" format=json results=true").matches("\"result\"").count();
         assert!(runs == expected_runs && (10..=11).contains(&kept), "{runs} runs, {kept} results");

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use super::listing::unknown_option;
 use crate::{
     application::ports::{Failure, FailureKind},
-    domain::{Id, Invalid, Payload, RunId, Timestamp, Token, Trace, duration, excerpt, limits},
+    domain::{Id, Invalid, JobOptions, Payload, RunId, Timestamp, Token, Trace, duration, excerpt, limits},
 };
 
 /// Jobs in one claim, and reports in one request.
@@ -44,6 +44,8 @@ pub struct Claimed {
     pub timeout: Option<Duration>,
     pub at_most_once: bool,
     pub trace: Option<Trace>,
+    /// As `JobOptions::of_flow`.
+    pub flow: JobOptions,
 }
 
 words! {

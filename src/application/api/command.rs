@@ -11,7 +11,7 @@ use super::{
     history::HistoryRequest,
     listing::Listing,
     patches::RulePatch,
-    views::{JobReport, RuleView},
+    views::{BatchReport, JobReport, RuleView},
     waits::{WaitId, WaitRequest},
 };
 use crate::{
@@ -40,6 +40,7 @@ pub enum Command {
     Bulk(Box<Bulk>),
     GetJob(Id),
     ShowJob(Id),
+    ShowBatch(Id),
     Wait(WaitRequest),
     ListJobs(Listing),
     SetRule(Box<NewRule>),
@@ -92,6 +93,7 @@ pub enum Reply {
     Brief(Status, Timestamp),
     /// All who have waited for one job share its report.
     Job(Arc<JobReport>),
+    Batch(Box<BatchReport>),
     WaitBegun(WaitId),
     /// It answers no request, and so may come between any two replies. With `None` the time is up, and the protocol shows
     /// the job as it is when the client is ready to read it.
@@ -204,6 +206,7 @@ impl Command {
             self,
             Self::GetJob(_)
                 | Self::ShowJob(_)
+                | Self::ShowBatch(_)
                 | Self::Wait(_)
                 | Self::ListJobs(_)
                 | Self::GetRule(_)
@@ -220,6 +223,16 @@ impl Command {
             _ => (None, &[][..]),
         };
         one.into_iter().chain(many.iter().map(|new| &new.job.id))
+    }
+
+    /// The jobs that it sets.
+    pub fn new_jobs(&self) -> impl Iterator<Item = &Job> + Clone {
+        let (one, many) = match self {
+            Self::SetJob(job) => (Some(job), &[][..]),
+            Self::SetJobs { jobs, .. } => (None, &jobs[..]),
+            _ => (None, &[][..]),
+        };
+        one.into_iter().chain(many.iter().map(|new| &new.job))
     }
 
     /// The command's name in logs and spans.
@@ -252,6 +265,7 @@ impl Command {
             Self::PauseRule(_) => "pause",
             Self::ResumeRule(_) => "resume",
             Self::GetJob(_) | Self::ShowJob(_) => "get",
+            Self::ShowBatch(_) => "batch",
             Self::GetRule(_) => "get_rule",
             Self::ListJobs(_) => "query",
             Self::SetRule(_) => "rule_set",
@@ -271,6 +285,7 @@ impl fmt::Display for Command {
             Self::SetRule(new) => &new.rule.id,
             Self::PatchRule(patch) => &patch.id,
             Self::Wait(request) => &request.id,
+            Self::ShowBatch(name) => name,
             Self::Job(_, id) | Self::Cancel(id, _) | Self::PauseRule(id) | Self::ResumeRule(id) => id,
             Self::Bulk(bulk) => &bulk.listing.prefix,
             Self::Claim(request) => &request.rule,

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use crate::{
     application::state::{Handle, Schedule},
-    domain::{Invalid, Status, Timestamp, duration, excerpt},
+    domain::{Id, Invalid, Status, Timestamp, duration, excerpt},
 };
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Filter {
+    pub batch: Option<Id>,
     pub status: Option<Status>,
     pub failing: Option<bool>,
     pub cancelled: Option<bool>,
@@ -20,11 +21,12 @@ pub struct Filter {
 }
 
 impl Filter {
-    pub const NAMES: [&str; 6] = ["status", "failing", "cancelled", "since", "before", "late"];
+    pub const NAMES: [&str; 7] = ["batch", "status", "failing", "cancelled", "since", "before", "late"];
 
     /// `name` is one of `NAMES`.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
         match name {
+            "batch" => self.batch = Some(Id::parse(value)?),
             "status" => self.status = Some(Status::parse(value)?),
             "failing" => self.failing = Some(flag(value)?),
             "cancelled" => self.cancelled = Some(flag(value)?),
@@ -35,9 +37,15 @@ impl Filter {
         Ok(())
     }
 
+    #[must_use]
+    pub fn only_batch(self) -> Self {
+        Self { batch: self.batch, ..Self::default() }
+    }
+
     /// The filters that are set, as a client would give them.
     pub fn given(&self) -> impl Iterator<Item = (&'static str, String)> {
         let values = [
+            self.batch.as_ref().map(Id::to_string),
             self.status.map(|status| status.name().into()),
             self.failing.map(|failing| failing.to_string()),
             self.cancelled.map(|cancelled| cancelled.to_string()),
@@ -52,6 +60,7 @@ impl Filter {
         let is_within =
             |at| self.since.is_none_or(|since| at >= since) && self.before.is_none_or(|before| at < before);
         self.status.is_none_or(|status| status == schedule.status(job))
+            && self.batch.as_deref().is_none_or(|batch| schedule.batch_of(job) == Some(batch))
             && self.failing.is_none_or(|failing| failing == schedule.is_failing(job))
             && self.cancelled.is_none_or(|cancelled| cancelled == schedule.is_cancelled(job))
             && self.late.is_none_or(|(_, time)| schedule.is_due_since(job, time))

@@ -45,8 +45,19 @@ impl Listing {
     }
 
     /// What a listing of jobs takes, beside its prefix.
-    pub const OPTIONS: [&str; 10] =
-        ["status", "limit", "after", "failing", "cancelled", "since", "before", "late", "order", "results"];
+    pub const OPTIONS: [&str; 11] = [
+        "status",
+        "limit",
+        "after",
+        "failing",
+        "cancelled",
+        "since",
+        "before",
+        "late",
+        "order",
+        "results",
+        "batch",
+    ];
 
     /// Sets one of `OPTIONS` from a client's text. Call `check` after the last one.
     pub fn set(&mut self, name: &str, value: &str, now: Timestamp) -> Result<(), Invalid> {
@@ -94,7 +105,7 @@ impl Listing {
         if self.ranking.is_some() {
             return self.next_ranked(schedule, allowance, row);
         }
-        let (jobs, filter) = (schedule.handles_from(self.lower_bound()), self.filter);
+        let (jobs, filter) = (self.candidates(schedule), self.filter.clone());
         let found = |job| {
             let job = filter.matches(schedule, job).then(|| schedule.job(job))?;
             Some((Cost::bytes(job.view().stored_bytes()), job))
@@ -104,7 +115,7 @@ impl Listing {
 
     /// The jobs under its prefix that it has not been through yet, whether or not they match.
     pub fn rest<'a>(&self, schedule: &'a Schedule) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
-        self.within(schedule.handles_from(self.lower_bound()))
+        self.within(self.candidates(schedule))
     }
 
     /// Like `next_jobs`, for rules.
@@ -133,7 +144,7 @@ impl Listing {
         mut allowance: Allowance,
         mut row: impl FnMut(JobView<'_>) -> bool,
     ) -> bool {
-        let (jobs, filter) = (self.rest(schedule), self.filter);
+        let (jobs, filter) = (self.rest(schedule), self.filter.clone());
         let (ranking, most) =
             (self.ranking.as_mut().expect("it has an order"), self.limit.unwrap_or(USUAL_RANKED));
         ranking.is_complete = ranking.is_complete
@@ -156,6 +167,14 @@ impl Listing {
             }
         }
         false
+    }
+
+    /// The jobs from where it is on: all of them, or the members of its batch.
+    fn candidates<'a>(&self, schedule: &'a Schedule) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
+        let (batch, start) = (self.filter.batch.as_deref(), self.lower_bound());
+        let all = batch.is_none().then(|| schedule.handles_from(start));
+        let members = batch.map(|name| schedule.members_from(name, start));
+        all.into_iter().flatten().chain(members.into_iter().flatten())
     }
 
     fn within<'a, T, I: Iterator<Item = (&'a str, T)>>(

@@ -27,7 +27,7 @@ pub use self::{
     history::HistoryRequest,
     listing::Listing,
     patches::RulePatch,
-    views::{JobReport, KeyCounts, RuleView, Running, Waiting, WorkerView},
+    views::{BatchReport, JobReport, KeyCounts, RuleView, Running, Waiting, WorkerView},
     waits::{WaitId, WaitRequest},
 };
 #[cfg(test)]

@@ -7,7 +7,7 @@ use crate::{
         ports::Live,
         state::{RuleState, Schedule},
     },
-    domain::{Id, Job, Rule, Timestamp},
+    domain::{Id, Job, Rule, Status, Timestamp},
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -18,13 +18,27 @@ pub struct JobReport {
     pub rule: Option<Option<Id>>,
     pub waiting: Option<Waiting>,
     pub running: Option<Running>,
+    /// The status of each job that it needs and that the client may see. `None` for one that is missing.
+    pub needs_status: Vec<(Id, Option<Status>)>,
+    /// The first jobs that need it.
+    pub needed_by: Vec<Id>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct BatchReport {
+    pub name: Id,
+    /// The members of each status, in the order of `Status::ALL`.
+    pub counts: [u64; 4],
+    /// The first jobs that need it.
+    pub needed_by: Vec<Id>,
 }
 
 words! {
-    /// Why a planned job that is past its time has not started.
+    /// Why a planned job has not started. It is past its time, or has unfinished needs.
     pub enum Waiting {
         Held = "held",
         Paused = "paused",
+        Needs = "needs",
         Retry = "retry",
         Snoozed = "snoozed",
         PreviousRun = "previous_run",

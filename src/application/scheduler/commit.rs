@@ -79,7 +79,10 @@ impl Commit<'_> {
                     let reply = match answer {
                         Answer::NotYet => continue,
                         Answer::Fixed(reply) => reply,
-                        Answer::Count(count) => Reply::Count(count),
+                        Answer::Count(count) => {
+                            self.parts.flows.end_bulk(client);
+                            Reply::Count(count)
+                        }
                         Answer::ClaimStatuses(statuses) => Reply::ClaimStatuses(statuses),
                         Answer::Job(id, namespace) => Reads::new(self.parts).job(&id, &namespace),
                         Answer::ForcedCancel(id, namespace) => {
@@ -102,6 +105,7 @@ impl Commit<'_> {
                     Some(Record::Progress(mark)) => self.parts.runs.marked(*mark, &mut self.parts.schedule),
                     _ => unreachable!("the step has its mark"),
                 },
+                Step::NeedsMet => self.parts.schedule.apply(records.next().expect("the step has its record")),
                 Step::Own => self.apply_own(records.next().expect("the step has its record")),
                 Step::Ending { unstored, records: count } => {
                     let Parts { runs, schedule, ports, .. } = self.parts;
@@ -181,7 +185,10 @@ impl Commit<'_> {
                 Step::Write { client, records: count, answer, .. } => {
                     records.by_ref().take(count as usize).for_each(|record| self.put_back(&record));
                     let refusal = match answer {
-                        Answer::Count(_) => cut_short(&error.to_string()),
+                        Answer::Count(_) => {
+                            self.parts.flows.end_bulk(client);
+                            cut_short(&error.to_string())
+                        }
                         Answer::ClaimStatuses(_) => (&StoreError::Unknown(error.to_string())).into(),
                         _ => error.into(),
                     };
@@ -201,6 +208,7 @@ impl Commit<'_> {
                     let mark = records.next().expect("the step has its mark");
                     self.parts.runs.mark_refused(mark.job_id().expect("it is a job's"));
                 }
+                Step::NeedsMet => self.put_back(&records.next().expect("the step has its record")),
                 Step::Own => match records.next() {
                     Some(Record::Progress(progress)) => self.parts.runs.refused(progress),
                     record => self.put_back(&record.expect("the step has its record")),

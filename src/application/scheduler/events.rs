@@ -70,6 +70,7 @@ impl Scheduler {
         let old = std::mem::replace(schedule, loaded);
         schedule.lanes.rule_wait = settings.rule_wait;
         schedule.lanes.most_keys_bytes = usize::try_from(settings.max_memory_bytes / 4).unwrap_or(usize::MAX);
+        schedule.set_recent_after(ports.clock.now().minus(settings.keep_recent));
         schedule.open();
         schedule.set_file_rules(&old.rules().file_rules());
         schedule.set_quotas(&old.quotas());

@@ -1,6 +1,6 @@
 //! The state machine that owns the schedule.
 //!
-//! From the bottom up, its folders are `storage`, `capacity`, `runs`, `dispatch` and `requests`. None imports from one
+//! From the bottom up, its folders are `storage`, `capacity`, `runs`, `dispatch`, `flows` and `requests`. None imports from one
 //! that comes later. The files beside them tie them together: `turn.rs` has the steps of a turn.
 
 mod capacity;
@@ -9,6 +9,7 @@ mod commit;
 mod deadline;
 mod dispatch;
 mod events;
+mod flows;
 mod parts;
 #[cfg(test)]
 mod probes;
@@ -118,6 +119,7 @@ impl Scheduler {
     pub fn part_with(&mut self, client: ClientId, unsent: impl IntoIterator<Item = Token>) {
         forget_worker(&mut self.parts, client, unsent);
         self.parts.waits.forget(client);
+        self.parts.flows.end_bulk(client);
         self.parts.has_next_slice |= self.requests.history.forget(client);
     }
 

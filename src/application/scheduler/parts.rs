@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{
     capacity::Capacity,
     dispatch::Dispatcher,
+    flows::Flows,
     runs::{Runs, Writing},
     storage::Storage,
     waits::Waits,
@@ -24,6 +25,7 @@ pub struct Parts {
     pub capacity: Capacity,
     pub runs: Runs,
     pub dispatcher: Dispatcher,
+    pub flows: Flows,
     pub waits: Waits,
     /// When the scheduler started, by the monotonic clock.
     pub started: Duration,
@@ -40,6 +42,7 @@ impl Parts {
             capacity: Capacity::new(&settings),
             runs: Runs::new(&settings),
             dispatcher: Dispatcher::new(&settings),
+            flows: Flows::default(),
             waits: Waits::default(),
             started,
             has_next_slice: false,

@@ -8,6 +8,7 @@ use super::{
     Scheduler,
     deadline::Deadline,
     dispatch::Dispatch,
+    flows::Judging,
     parts::Parts,
     requests::serve_claimers,
     storage::{Answer, NOBODY, Storage},
@@ -33,10 +34,12 @@ enum TurnStep {
     MoveJobs,
     CountNamespaces,
     ReleaseMemory,
+    ReleaseKeptJobs,
     MakeWay,
     ServeClaimers,
     EndWaits,
     StartJobs,
+    JudgeNeeds,
     WriteRuns,
     DropOldJobs,
     Compact,
@@ -46,7 +49,7 @@ enum TurnStep {
 }
 
 /// In order. The steps with `true` are left out while this node may start no job: on a standby, and during a shutdown.
-const STEPS: [(TurnStep, bool); 21] = [
+const STEPS: [(TurnStep, bool); 23] = [
     (TurnStep::TakeStoreEvents, false),
     (TurnStep::TakeHistoryNews, false),
     (TurnStep::ContinueRequests, false),
@@ -58,10 +61,12 @@ const STEPS: [(TurnStep, bool); 21] = [
     (TurnStep::MoveJobs, false),
     (TurnStep::CountNamespaces, false),
     (TurnStep::ReleaseMemory, false),
+    (TurnStep::ReleaseKeptJobs, false),
     (TurnStep::MakeWay, false),
     (TurnStep::ServeClaimers, false),
     (TurnStep::EndWaits, false),
     (TurnStep::StartJobs, true),
+    (TurnStep::JudgeNeeds, true),
     (TurnStep::WriteRuns, false),
     (TurnStep::DropOldJobs, true),
     (TurnStep::Compact, true),
@@ -102,7 +107,7 @@ impl Scheduler {
 
     fn take_step(&mut self, step: TurnStep, turn: &mut Turn) {
         let (now, allowance, bounds) = (turn.now, self.parts.allowance(), self.parts.settings.bounds);
-        let Parts { schedule, storage, capacity, runs, ports, has_next_slice, .. } = &mut self.parts;
+        let Parts { schedule, storage, capacity, runs, flows, ports, has_next_slice, .. } = &mut self.parts;
         let Storage { queue, logfile, leadership } = storage;
         match step {
             TurnStep::TakeStoreEvents => {
@@ -112,7 +117,8 @@ impl Scheduler {
             }
             TurnStep::TakeHistoryNews => turn.may_retry |= self.requests.history.take_news(&mut self.parts),
             TurnStep::ContinueRequests => {
-                turn.may_retry |= capacity.ceilings.begin_turn() | std::mem::take(has_next_slice)
+                turn.may_retry |=
+                    capacity.ceilings.begin_turn() | flows.begin_turn() | std::mem::take(has_next_slice)
             }
             TurnStep::TakeOutcomes => self.take_outcomes(now, allowance),
             TurnStep::EndLeases => self.end_leases(now, allowance),
@@ -128,6 +134,9 @@ impl Scheduler {
                 schedule.continue_counting(allowance);
             }
             TurnStep::ReleaseMemory => self.release_memory(),
+            TurnStep::ReleaseKeptJobs => {
+                turn.may_retry |= capacity.retention.release_kept(now.wall, allowance, schedule)
+            }
             TurnStep::MakeWay => {
                 // A run whose job is gone may close without a batch.
                 if schedule.has_detached_bytes() {
@@ -149,6 +158,7 @@ impl Scheduler {
                 }
             }
             TurnStep::StartJobs => self.start_jobs(now),
+            TurnStep::JudgeNeeds => self.judge_needs(now, allowance),
             TurnStep::WriteRuns => self.write_runs(turn),
             TurnStep::DropOldJobs => {
                 let may_remove = logfile.admits_removal(queue);
@@ -166,7 +176,8 @@ impl Scheduler {
     }
 
     fn timer_of(&self, step: TurnStep) -> Deadline {
-        let Parts { schedule, storage, capacity, runs, dispatcher, ports, has_next_slice, .. } = &self.parts;
+        let Parts { schedule, storage, capacity, runs, dispatcher, flows, ports, has_next_slice, .. } =
+            &self.parts;
         let Storage { queue, logfile, .. } = storage;
         match step {
             TurnStep::TakeStoreEvents => Deadline {
@@ -175,7 +186,7 @@ impl Scheduler {
             },
             // The history wakes the loop.
             TurnStep::TakeHistoryNews => Deadline::default(),
-            TurnStep::ContinueRequests => Deadline::at_once(*has_next_slice),
+            TurnStep::ContinueRequests => Deadline::at_once(*has_next_slice || flows.has_searched_enough()),
             TurnStep::TakeOutcomes => Deadline::at_once(self.has_outcomes),
             TurnStep::EndLeases => Deadline::monotonic(runs.next_lapse()),
             TurnStep::WarnOfOverruns => Deadline::wall(runs.next_overrun()),
@@ -187,6 +198,8 @@ impl Scheduler {
                 let to_system = ports.memory.as_ref().and(capacity.memory_release.deadline());
                 Deadline::at_once(self.can_release_memory()).or(Deadline::monotonic(to_system))
             }
+            TurnStep::ReleaseKeptJobs => Deadline::at_once(schedule.can_release_kept())
+                .or(Deadline::wall(capacity.retention.next_release(schedule))),
             TurnStep::MakeWay => Deadline::at_once(capacity.ceilings.has_more()),
             TurnStep::ServeClaimers => {
                 let must_refuse = !dispatcher.claimers.is_empty() && storage.check_takes_claims().is_err();
@@ -207,6 +220,7 @@ impl Scheduler {
                     || dispatcher.suspects.can_release(&dispatcher.claimers, runs, schedule);
                 Deadline::at_once(can_go_on).or(dispatcher.deadline(schedule, runs.loads(), ports))
             }
+            TurnStep::JudgeNeeds => flows.deadline(schedule, storage, runs),
             TurnStep::WriteRuns => Deadline::monotonic(logfile.next_look()),
             TurnStep::DropOldJobs => Deadline::wall(capacity.retention.next_drop(schedule)),
             TurnStep::Compact => Deadline::monotonic(logfile.next_compaction(schedule)),
@@ -280,9 +294,16 @@ impl Scheduler {
         }
     }
 
+    fn judge_needs(&mut self, now: Moment, allowance: Allowance) {
+        let waking = self.parts.allowance();
+        let Parts { flows, schedule, storage, runs, dispatcher, ports, .. } = &mut self.parts;
+        Judging { flows, schedule, storage, runs, dispatcher, ports, now }.run(waking, allowance);
+    }
+
     fn write_runs(&mut self, turn: &Turn) {
-        let Parts { storage: Storage { queue, logfile, leadership }, runs, .. } = &mut self.parts;
-        let bytes = logfile.for_outcomes(runs.has_unwritten(), queue, turn.now.monotonic);
+        let Parts { storage: Storage { queue, logfile, leadership }, runs, flows, .. } = &mut self.parts;
+        let has_waiting = runs.has_unwritten() || flows.waits_for_storage() && leadership.may_start();
+        let bytes = logfile.for_outcomes(has_waiting, queue, turn.now.monotonic);
         let may_write = leadership.leads() && queue.retry_at().is_none() && !turn.is_making_way;
         let (runs, writing) = self.parts.writing();
         runs.write(may_write.then_some(bytes), writing);

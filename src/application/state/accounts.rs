@@ -36,7 +36,7 @@ pub struct Account {
     detached_bytes: i64,
     /// The unfinished and failed jobs that have a history.
     histories: BTreeSet<Handle>,
-    /// The part of `jobs` that is executed or cancelled.
+    /// The part of `jobs` that is executed or cancelled, and not kept.
     pub removable: Size,
     /// Those jobs by when they finished, without the ones whose removal is being stored.
     removable_jobs: BTreeSet<(Timestamp, Handle)>,
@@ -169,6 +169,7 @@ impl Schedule {
         }
         let (id, status) = (self.arena.id(job), self.arena.status(job));
         let is_cancelled = status == Status::Failed && detail.is_some_and(|it| it.state.is_cancelled());
+        let is_kept = self.arena.place(job) == Place::Kept;
         let has_history = detail.is_some_and(|detail| self.has_live_history(job, detail));
         self.accounts.change(id, |account| {
             if has_history {
@@ -179,10 +180,16 @@ impl Schedule {
                 };
             }
             account.jobs += Account::charge(id, growth);
-            if status == Status::Executed || is_cancelled {
+            if (status == Status::Executed || is_cancelled) && !is_kept {
                 account.removable += Account::charge(id, growth);
             }
         });
+    }
+
+    /// `growth` is the size of an executed or cancelled job that is now kept, or the negative of one that no longer is.
+    pub(super) fn account_for_kept(&mut self, job: Handle, growth: Size) {
+        let id = self.arena.id(job);
+        self.accounts.change(id, |account| account.removable -= Account::charge(id, growth));
     }
 
     /// For an executed or cancelled job that enters or leaves its queue.

@@ -31,12 +31,17 @@ impl Heap {
         self.entries.first().map(|entry| (entry.time, entry.handle))
     }
 
+    /// The job at the end of the heap, which is not always the latest.
+    pub fn last(&self) -> Option<Handle> {
+        self.entries.last().map(|entry| entry.handle)
+    }
+
     /// The earliest comes first, and the others in no order.
     pub fn handles(&self) -> impl ExactSizeIterator<Item = Handle> {
         self.entries.iter().map(|entry| entry.handle)
     }
 
-    /// For a job that is in some heap.
+    /// The position that the job has may be from any heap, or from none.
     pub fn contains(&self, arena: &Arena, handle: Handle) -> bool {
         self.entries.get(arena.position(handle)).is_some_and(|entry| { entry.handle } == handle)
     }

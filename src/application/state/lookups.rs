@@ -75,12 +75,15 @@ impl Schedule {
         }
     }
 
-    /// Whether the job's current run was due by `time`, and has not ended.
+    /// Whether the job's current run was due by `time`, and has not ended. A job that waits for its needs is not due.
     pub fn is_due_since(&self, job: Handle, time: Timestamp) -> bool {
         match self.status(job) {
             Status::Executed | Status::Failed => false,
             _ if !self.arena.has_detail(job) => self.arena.time(job) <= time,
-            _ => self.job(job).view().run_due() <= time,
+            _ => {
+                let job = self.job(job);
+                job.view().run_due() <= time && !job.view().waits_for_needs()
+            }
         }
     }
 

@@ -5,6 +5,7 @@ mod arena;
 mod codec;
 mod figures;
 mod files;
+mod flows;
 mod heap;
 mod index;
 mod keys;
@@ -39,6 +40,7 @@ pub use self::{
     codec::{DecodeError, RECORD_HEAD_BYTES, StoredSize, decode_record, encode_record},
     figures::{Counts, Limit, LimitCause, Memory, QuotaUse, RuleState},
     files::{Declared, Files},
+    flows::Interest,
     index::WARMED_IDS,
     keys::Key,
     lanes::{LaneId, UNMATCHED},
@@ -50,7 +52,7 @@ pub use self::{
     unpacked::Unpacked,
 };
 use self::{
-    accounts::Accounts, arena::Arena, heap::Heap, index::Index, lanes::Lanes, moves::Moves,
+    accounts::Accounts, arena::Arena, flows::Flows, heap::Heap, index::Index, lanes::Lanes, moves::Moves,
     retiming::Retiming, rulebook::Rulebook, sizes::Sizes,
 };
 use crate::domain::{Detail, Id, Job, Rule, Status, Timestamp};
@@ -64,6 +66,7 @@ pub struct Schedule {
     pub(super) lanes: Lanes,
     /// For each `Finish`, the jobs by when they finished.
     finished: [Heap; 3],
+    flows: Flows,
     moves: Moves,
     retiming: Option<Retiming>,
     /// The jobs that the files declare, and those that are stored as coming from a file.
@@ -89,7 +92,9 @@ impl Schedule {
                 match self.find(&job.id).filter(|old| self.place(*old) == Place::Running) {
                     Some(running) => {
                         let time = self.time(running);
-                        self.withdraw(running);
+                        let old = self.withdraw(running);
+                        self.unlink(running, old.as_deref(), false);
+                        self.link(running, job.status, job.detail.as_deref());
                         self.enter(running, time, job.status, job.detail);
                         self.take(running, Place::Running);
                     }
@@ -229,8 +234,13 @@ impl Schedule {
         let (handle, is_new) = self.index.get_or_insert(&mut self.arena, &id);
         let old = (!is_new).then(|| {
             let (time, status) = (self.arena.time(handle), self.arena.status(handle));
-            (handle, Job { id, time, status, detail: self.withdraw(handle) })
+            let detail = self.withdraw(handle);
+            self.unlink(handle, detail.as_deref(), false);
+            (handle, Job { id, time, status, detail })
         });
+        if self.is_open {
+            self.link(handle, status, detail.as_deref());
+        }
         self.enter(handle, time, status, detail);
         old
     }
@@ -238,17 +248,20 @@ impl Schedule {
     /// `apply`, for a caller that has found the job already.
     pub fn advance_job(&mut self, job: Handle, progress: Progress) {
         let mut detail = self.withdraw(job).unwrap_or_default();
+        let links = self.links(job, &detail);
         detail.state = progress.state;
         if let Some(attempt) = progress.attempt {
             detail.remember(attempt);
         }
+        links.into_iter().for_each(|old| self.advance_links(job, old, progress.status, &detail));
         let detail = Some(detail).filter(|detail| **detail != Detail::default());
         self.enter(job, progress.time, progress.status, detail);
     }
 
     /// Frees a job that is no longer in the index.
     fn remove_job(&mut self, job: Handle) {
-        self.withdraw(job);
+        let detail = self.withdraw(job);
+        self.unlink(job, detail.as_deref(), true);
         self.arena.release(job);
     }
 
@@ -264,14 +277,14 @@ impl Schedule {
         self.arena.set_time(job, time);
         self.arena.set_status(job, status);
         self.add_sizes(job, detail.as_deref());
-        let queueing = self.is_open.then(|| self.queueing(job, detail.as_deref()));
+        self.counts[status as usize] += 1;
+        let queueing = self.is_open.then(|| self.queueing(job, detail.as_deref())).flatten();
         if let Some(detail) = detail {
             self.recurring += u64::from(detail.recurrence.is_some());
             self.prioritised += u64::from(detail.options.priority() != 0);
             self.from_files.extend(is_from_file(&detail).then_some(job));
             self.arena.put_detail(job, detail);
         }
-        self.counts[status as usize] += 1;
         if let Some(queueing) = queueing {
             self.enqueue_as(job, queueing);
         }

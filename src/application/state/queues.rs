@@ -29,6 +29,7 @@ pub struct Queueing {
     size: Size,
     is_paused: bool,
     is_cancelled: bool,
+    waits_for_needs: bool,
 }
 
 impl Schedule {
@@ -37,6 +38,7 @@ impl Schedule {
         if self.is_open {
             return;
         }
+        self.link_all();
         let mut jobs = Vec::with_capacity(self.job_count() as usize);
         jobs.extend(self.arena.handles());
         for job in jobs {
@@ -163,6 +165,10 @@ impl Schedule {
 
     /// Takes a job out of its queue as `Running`, `Parked` or `Leaving`.
     pub fn take(&mut self, job: Handle, place: Place) {
+        if self.arena.place(job) == Place::Needing {
+            // A parked job counts for a lane, and this one has been in none.
+            self.arena.set_lane(job, self.rules.lane_for(self.arena.key(job)));
+        }
         self.dequeue(job);
         self.set_aside(job, place);
     }
@@ -176,18 +182,21 @@ impl Schedule {
     /// Queues a job that is in no queue.
     fn enqueue(&mut self, job: Handle) {
         let is_plain = self.arena.status(job) == Status::Planned && self.arena.is_queued_plainly(job);
-        let queueing =
-            if is_plain { self.queueing(job, None) } else { self.queueing(job, self.detail(job).as_deref()) };
-        self.enqueue_as(job, queueing);
+        let detail = if is_plain { None } else { self.detail(job).map(Cow::into_owned) };
+        if let Some(queueing) = self.queueing(job, detail.as_ref()) {
+            self.enqueue_as(job, queueing);
+        }
     }
 
-    pub(super) fn queueing(&self, job: Handle, detail: Option<&Detail>) -> Queueing {
+    /// `None` for a finished job that must be kept, which it now is.
+    pub(super) fn queueing(&mut self, job: Handle, detail: Option<&Detail>) -> Option<Queueing> {
         let (time, status) = (self.arena.time(job), self.arena.status(job));
         let (time, size) = match (status, detail) {
             (Status::Planned | Status::Triggered, None) => (time, Size::default()),
             (Status::Planned | Status::Triggered, _) => {
                 (JobView { id: self.arena.id(job), time, status, detail }.due(), Size::default())
             }
+            _ if self.keep(job, self.finished_at(job, detail), detail) => return None,
             _ => (self.finished_at(job, detail), self.size_without_output(job, detail)),
         };
         let place_in_line = detail.and_then(|_| {
@@ -197,13 +206,14 @@ impl Schedule {
         let is_paused = detail.is_some_and(|detail| detail.is_paused);
         let is_cancelled = detail.is_some_and(|detail| detail.state.is_cancelled());
         let priority = detail.map_or(0, |detail| detail.options.priority());
-        Queueing { time, place_in_line, priority, size, is_paused, is_cancelled }
+        let waits_for_needs = JobView { id: "", time, status, detail }.waits_for_needs();
+        Some(Queueing { time, place_in_line, priority, size, is_paused, is_cancelled, waits_for_needs })
     }
 
     pub(super) fn enqueue_as(
         &mut self,
         job: Handle,
-        Queueing { time, place_in_line, priority, size, is_paused, is_cancelled }: Queueing,
+        Queueing { time, place_in_line, priority, size, is_paused, is_cancelled, waits_for_needs }: Queueing,
     ) {
         match self.arena.status(job) {
             Status::Planned if is_paused => {
@@ -211,6 +221,7 @@ impl Schedule {
                 self.arena.set_place(job, Place::Paused);
                 self.lanes.note_resting(&mut self.arena, lane, job);
             }
+            Status::Planned if waits_for_needs => self.join_judging(job),
             Status::Planned => {
                 let lane = self.rules.lane_for(self.arena.key(job));
                 // A rule that is yet to come may keep order, as one from a file does while the jobs are loaded.
@@ -243,7 +254,9 @@ impl Schedule {
     }
 
     fn dequeue(&mut self, job: Handle) {
-        let detail = (self.arena.place(job) == Place::Finished).then(|| self.detail(job)).flatten();
+        let detail = matches!(self.arena.place(job), Place::Finished | Place::Kept)
+            .then(|| self.detail(job))
+            .flatten();
         self.dequeue_with(job, detail.map(Cow::into_owned).as_ref());
     }
 
@@ -265,6 +278,8 @@ impl Schedule {
                     self.note_removable(job, self.finished_at(job, detail), false);
                 }
             }
+            Place::Kept => self.unkeep(job, detail),
+            Place::Needing => self.leave_judging(job),
             Place::Running => self.recount(Status::Triggered, status),
             Place::Parked => {
                 self.parked -= 1;

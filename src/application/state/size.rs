@@ -6,12 +6,16 @@ use super::{
     codec::{StoredSize, plain_job_bytes},
     packing::{self, MOST_SHELVED_BYTES, TAG_BYTES, shelved_bytes},
 };
-use crate::domain::{AttemptRecord, Detail, JobView, Rule};
+use crate::domain::{AttemptRecord, Detail, JobOptions, JobView, Rule};
 
 /// A job's entries in the index and in a heap, with the room that those keep for growing.
 const ENTRIES_BYTES: usize = 26;
 /// An entry in a tree that is kept for some jobs only, whose nodes are little more than half full.
 pub const TREE_ENTRY_BYTES: usize = 26;
+/// A job's entry among the members of its batch.
+const MEMBER_BYTES: usize = 5;
+/// A job's entry among those that have a need, beside that need's id. It is less where many jobs have the need.
+const NEED_BYTES: usize = 224;
 /// A rule, its lane, its entries in the maps and what is learnt from its attempts, beside its text.
 const RULE_BYTES: usize = 2560;
 /// So much of a rule's text does not count as payload, since any rule needs some.
@@ -49,7 +53,7 @@ impl Size {
         Self {
             jobs: 0,
             data: output.data + detail.payload_bytes() as i64,
-            memory: output.memory + memory_bytes(detail) as i64,
+            memory: output.memory + (memory_bytes(detail) + flow_bytes(&detail.options)) as i64,
             stored_bytes: detail.stored_bytes() as i64,
         }
     }
@@ -98,6 +102,14 @@ impl Size {
     pub fn is_zero(self) -> bool {
         self == Self::default()
     }
+}
+
+fn flow_bytes(options: &JobOptions) -> usize {
+    if options.is_empty() {
+        return 0;
+    }
+    let needs_bytes: usize = options.needs().map(|(_, id)| NEED_BYTES + id.len()).sum();
+    needs_bytes + options.batch().map_or(0, |_| MEMBER_BYTES)
 }
 
 /// The memory that a detail takes, without its output.

@@ -24,7 +24,7 @@ pub struct Sizes {
     output: Size,
     /// The size of the executed and the cancelled jobs, without their output.
     pub removable: Size,
-    /// What runs have left on jobs that cannot make way: the errors of failed and retrying jobs, and the results of recurring ones.
+    /// What runs have left on jobs that cannot make way: the errors of failed and retrying jobs, and the results of recurring and kept ones.
     errors: Size,
     result_bytes: i64,
     /// The stored size of the attempts of the jobs in `histories`, without their output.
@@ -45,7 +45,8 @@ impl Schedule {
     pub fn size(&self) -> Size {
         let Sizes { detached_bytes, declared_bytes, .. } = self.sizes;
         let lanes_bytes = self.lanes.keys_bytes() + self.lanes.resting_jobs() * TREE_ENTRY_BYTES;
-        let other_bytes = self.arena.used_bytes() + lanes_bytes + detached_bytes + declared_bytes;
+        let shared_bytes = self.arena.used_bytes() + self.flows.batches.memory_bytes();
+        let other_bytes = shared_bytes + lanes_bytes + detached_bytes + declared_bytes;
         self.sizes.jobs + self.rules.size() + Size { memory: other_bytes as i64, ..Size::default() }
     }
 
@@ -75,8 +76,9 @@ impl Schedule {
 
     /// What setting the job would add, in the place of one of the size `old`, which is zero for none.
     pub fn growth(&self, job: JobView<'_>, old: Size) -> Size {
-        Size::of(job) - old
-            + Size { memory: self.arena.growth_bytes(job, old.is_zero()) as i64, ..Size::default() }
+        let batch_bytes = job.batch().map_or(0, |name| self.flows.batches.growth_bytes(name));
+        let shared_bytes = self.arena.growth_bytes(job, old.is_zero()) + batch_bytes;
+        Size::of(job) - old + Size { memory: shared_bytes as i64, ..Size::default() }
     }
 
     /// What may make way for a write.
@@ -172,6 +174,20 @@ impl Schedule {
             self.sizes.history_bytes -= history_bytes(detail);
         }
         size
+    }
+
+    /// For a finished job that becomes `Place::Kept`, or ceases to be.
+    pub(super) fn count_kept(&mut self, job: Handle, detail: Option<&Detail>, is_kept: bool) {
+        let signed = |size| if is_kept { size } else { Size::default() - size };
+        let status = self.arena.status(job);
+        if let Some(detail) =
+            detail.filter(|detail| status == Status::Executed && detail.state.result.is_some())
+        {
+            self.sizes.errors += signed(error_size(Status::Planned, detail));
+        }
+        if status == Status::Executed || detail.is_some_and(|detail| detail.state.is_cancelled()) {
+            self.account_for_kept(job, signed(self.size_of(job, detail)));
+        }
     }
 
     /// What `Sizes::removable` counts of a job.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::domain::{Detail, Id, Job, JobView, Status, Timestamp};
 
-/// Unpacking copies the detail, so whatever is asked of every job in a walk is in `glances.rs` instead.
+/// Unpacking copies the detail, so whatever is asked of every job in a walk is in `lookups.rs` instead.
 pub struct Unpacked<'a> {
     pub id: &'a str,
     pub time: Timestamp,

@@ -22,8 +22,11 @@ pub fn tables(version: i32) -> Vec<(String, Read)> {
     } else {
         "NULL::text, NULL::text, NULL::text, NULL::text, NULL::bool, NULL::bool"
     };
-    let options =
-        if version >= 3 { "options::text, result, snoozed" } else { "NULL::text, NULL::text, NULL::bool" };
+    let options = if version >= 3 {
+        "options::text, result, snoozed, needs_met_ns"
+    } else {
+        "NULL::text, NULL::text, NULL::bool, NULL::bigint"
+    };
     let jobs = format!(
         "SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns, failures, retry_ns, \
          finished_ns, error, attempts::text, {added}, {options} FROM jobs"
@@ -78,6 +81,8 @@ struct DetailColumns<'a> {
     result: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     snoozed: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    needs_met_ns: Option<i64>,
 }
 
 /// The column `options`: the texts of the job's `JobOptions` by name, and its write id in hexadecimal.
@@ -181,6 +186,7 @@ impl<'a> DetailColumns<'a> {
             options: Options::of(detail),
             result: state.result.as_ref().map(|result| escape(result.json())),
             snoozed: state.next_attempt.is_snoozed(),
+            needs_met_ns: state.needs_met_at.map(|time| time.0),
         }
     }
 }
@@ -285,6 +291,7 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
         state: RunState {
             next_attempt: NextAttempt::from_parts(time(10)?, failures).snoozed_if(flag(22)?),
             result: text(21)?.as_deref().map(Payload::unchecked),
+            needs_met_at: time(23)?,
             finished_at: time(11)?,
             error: text(12)?.as_deref().map(RunError::from_text),
             claim: row.try_get::<_, Option<&str>>(14)?.map(read_claim).transpose()?,

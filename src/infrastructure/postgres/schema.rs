@@ -120,9 +120,10 @@ async fn upgrade_statements(
         .replace("@payload_depth@", &limits::PAYLOAD_DEPTH.to_string()))
 }
 
-/// A JSON object with the options of `set_job`, each with the JSON types that it takes.
+/// A JSON object with the options of `set_job`, each with the JSON types that it takes, or with `refused`.
 fn option_kinds() -> String {
     let kinds = JOB_OPTIONS.iter().map(|option| match option.info.kind {
+        _ if option.is_of_flow() => (option.info.name, "refused"),
         OptionKind::Number => (option.info.name, "number"),
         OptionKind::Time => (option.info.name, "string number"),
         _ => (option.info.name, "string"),

@@ -37,17 +37,18 @@ BEGIN
             payload = excluded.payload, options = excluded.options,
             every = NULL, cron = NULL, tz = NULL, first_ns = NULL, until_ns = NULL, failures = NULL, retry_ns = NULL,
             finished_ns = NULL, error = NULL, attempts = NULL, claim = NULL,
-            run_payload = NULL, jitter = NULL, missed = NULL, from_file = NULL, paused = NULL, result = NULL, snoozed = NULL;
+            run_payload = NULL, jitter = NULL, missed = NULL, from_file = NULL, paused = NULL, result = NULL, snoozed = NULL,
+            needs_met_ns = NULL;
     END IF;
     IF put_jobs <> '' THEN
         INSERT INTO jobs (
             id, status, execution_ns, execution_at, payload, every, cron, tz, first_ns, until_ns,
             failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused, options,
-            result, snoozed
+            result, snoozed, needs_met_ns
         )
         SELECT id, status, execution_ns, to_timestamp(execution_ns / 1e9::float8), payload, every, cron, tz, first_ns, until_ns,
             failures, retry_ns, finished_ns, error, attempts, claim, run_payload, jitter, missed, from_file, paused, options,
-            result, snoozed
+            result, snoozed, needs_met_ns
         FROM json_populate_recordset(NULL::jobs, put_jobs::json)
         ON CONFLICT (id) DO UPDATE SET
             status = excluded.status, execution_ns = excluded.execution_ns, execution_at = excluded.execution_at,
@@ -57,14 +58,14 @@ BEGIN
             finished_ns = excluded.finished_ns, error = excluded.error, attempts = excluded.attempts,
             claim = excluded.claim, run_payload = excluded.run_payload, jitter = excluded.jitter, missed = excluded.missed,
             from_file = excluded.from_file, paused = excluded.paused, options = excluded.options,
-            result = excluded.result, snoozed = excluded.snoozed;
+            result = excluded.result, snoozed = excluded.snoozed, needs_met_ns = excluded.needs_met_ns;
     END IF;
     IF advanced_jobs <> '' THEN
         UPDATE jobs SET
             status = step.status, execution_ns = step.execution_ns,
             execution_at = to_timestamp(step.execution_ns / 1e9::float8), failures = step.failures,
             retry_ns = step.retry_ns, finished_ns = step.finished_ns, error = step.error, claim = step.claim,
-            run_payload = step.run_payload, result = step.result, snoozed = step.snoozed,
+            run_payload = step.run_payload, result = step.result, snoozed = step.snoozed, needs_met_ns = step.needs_met_ns,
             attempts = CASE WHEN step.attempts IS NULL THEN jobs.attempts ELSE jsonb_path_query_array(
                 coalesce(jobs.attempts, '[]') || step.attempts, '$[last - $kept + 1 to last]',
                 jsonb_build_object('kept', kept_attempts)

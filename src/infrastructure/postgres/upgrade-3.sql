@@ -6,6 +6,8 @@ UPDATE schema_version SET version = 3;
 ALTER TABLE jobs ADD options jsonb;
 -- result: the JSON that a worker has returned from the last run. snoozed: a worker has asked for retry_ns.
 ALTER TABLE jobs ADD result text, ADD snoozed boolean;
+-- When the jobs and batches that this one needs let it go.
+ALTER TABLE jobs ADD needs_met_ns bigint;
 ALTER TABLE inbox ADD options jsonb;
 
 -- set_job gains a parameter, so it becomes another function. calls.sql gives that the rights of this one.
@@ -41,8 +43,10 @@ BEGIN
     IF jsonb_typeof(options) <> 'object' OR octet_length(options::text) > 4096 THEN
         RAISE invalid_parameter_value USING MESSAGE = 'ztick: the options must be a JSON object of at most 4096 bytes';
     END IF;
-    SELECT CASE WHEN kinds ? key THEN format('%s must be a %s', key, replace(kinds ->> key, ' ', ' or a '))
-        ELSE format('unknown option %L; use %s', key, (SELECT string_agg(name, ', ') FROM jsonb_object_keys(kinds) AS name)) END
+    SELECT CASE
+        WHEN kinds ->> key = 'refused' THEN format('%s cannot be given here, since calls take effect in no fixed order; set a job that then sets the flow', key)
+        WHEN kinds ? key THEN format('%s must be a %s', key, replace(kinds ->> key, ' ', ' or a '))
+        ELSE format('unknown option %L; use %s', key, (SELECT string_agg(name, ', ') FROM jsonb_each_text(kinds) AS known (name, kind) WHERE kind <> 'refused')) END
     INTO fault FROM jsonb_each(options)
     WHERE NOT kinds ? key OR value <> 'null' AND strpos(kinds ->> key, jsonb_typeof(value)) = 0 LIMIT 1;
     fault := coalesce(fault, CASE

@@ -104,6 +104,7 @@ fn run_fields(state: &RunState, attempts: &[AttemptRecord]) -> Fields {
     fields.extend(state.error_text().map(|error| ("error", json!(error))));
     fields.extend(state.finished_at.map(|time| ("finished_at", json!(time.0))));
     fields.extend(state.claim.as_ref().map(|claim| ("worker", json!(*claim.worker))));
+    fields.extend(state.needs_met_at.map(|time| ("needs_met_at", json!(time.0))));
     fields.extend(state.next_attempt.is_snoozed().then_some(("snoozed", json!(true))));
     fields.extend((!attempts.is_empty()).then(|| ("attempts", attempts.iter().map(attempt).collect())));
     let result = state.result.iter().map(|result| ("result", json::to_text(&PayloadJson(result))));

@@ -68,6 +68,9 @@ enum Command {
     /// Set what runs jobs in a running daemon
     #[command(after_help = client::rule::EXAMPLES)]
     Rule(Client<client::rule::Command>),
+    /// Look at a batch of jobs in a running daemon, or wait for it
+    #[command(after_help = client::batch::EXAMPLES)]
+    Batch(Client<client::batch::Command>),
     /// Claim a worker rule's jobs from a running daemon, and run a program for each
     #[command(after_help = client::work::EXAMPLES)]
     Work(client::work::Work),
@@ -130,6 +133,7 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Server(cli.server)) {
         Command::Job(Client { command, options }) => client::job::run(command, &options),
         Command::Rule(Client { command, options }) => client::rule::run(command, &options),
+        Command::Batch(Client { command, options }) => client::batch::run(command, &options),
         Command::Work(work) => client::work::run(&work),
         Command::History(history) => history.run(),
         Command::Stat(options) => client::stat(&options),

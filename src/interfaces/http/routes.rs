@@ -16,7 +16,7 @@ use crate::{
         BulkAction, Cancel, Code, Command, HistoryRequest, JobAction, JobReport, Listing, Refusal, Scheduler,
         Updates, WaitRequest,
     },
-    domain::{Id, NewJob, NewRule, Scope, duration, excerpt},
+    domain::{Id, NeedKind, NewJob, NewRule, Scope, duration, excerpt},
     interfaces::json,
 };
 
@@ -28,7 +28,7 @@ static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
     LISTED.iter().copied().chain(paths.map(|path| Route::new("POST", path, job_action))).collect()
 });
 
-/// In a path, `{id}` stands for any text, slashes included.
+/// In a path, `{id}` or `{name}` stands for any text, slashes included.
 const LISTED: &[Route] = &[
     Route::new("GET", "/jobs", |request| request.listing(true).map(Command::ListJobs).and_then(ask)),
     Route::new("GET", "/jobs/{id}", get_job),
@@ -36,6 +36,7 @@ const LISTED: &[Route] = &[
     Route::new("DELETE", "/jobs/{id}", |request| ask(Command::Job(JobAction::Remove, request.id()?))),
     Route::new("POST", "/jobs/{id}/cancel", cancel).obeying(&["run_id", "force", BODY]),
     Route::new("POST", "/jobs", post_jobs).obeying(&[IF, IDEMPOTENCY_KEY, BODY]),
+    Route::new("GET", "/batches/{name}", |request| ask(Command::ShowBatch(request.id()?))),
     Route::new("POST", "/bulk/retry", |request| bulk(request, BulkAction::Retry)).obeying(&[BODY]),
     Route::new("POST", "/bulk/cancel", |request| bulk(request, BulkAction::Cancel)).obeying(&[BODY]),
     Route::new("POST", "/bulk/remove", |request| bulk(request, BulkAction::Remove)).obeying(&[BODY]),
@@ -167,10 +168,10 @@ impl Route {
         Self { is_public: true, ..Self::new("GET", path, handle) }
     }
 
-    /// What stands for `{id}`, if `path` is this route's.
+    /// What stands for `{id}` or `{name}`, if `path` is this route's.
     fn id_in<'a>(&self, path: &'a str) -> Option<&'a str> {
         match self.path.split_once('{') {
-            Some((before, rest)) => path.strip_prefix(before)?.strip_suffix(&rest["id}".len()..]),
+            Some((before, rest)) => path.strip_prefix(before)?.strip_suffix(rest.split_once('}')?.1),
             None => (path == self.path).then_some(""),
         }
     }
@@ -212,14 +213,17 @@ fn put_job(request: &mut Request<'_>) -> Result<Action, Failure> {
     let (write_id, condition) = (request.write_id()?, request.condition()?);
     let new =
         json::read_job(&request.text()?, request.id()?, request.scheduler.now())?.with_write_id(write_id);
-    // The job that is there may stay as it is.
-    if condition.revises(&new) || write_id.is_some() {
+    // The job that is there may stay as it is, and what a job needs is looked up.
+    if condition.revises(&new) || write_id.is_some() || new.job.view().has_needs() {
         let id = new.job.id.clone();
         return Ok(Action::Ask(Command::set_job(new, condition), Then::Show(id)));
     }
-    let rule =
-        request.scope.and_then(|scope| request.scheduler.reads().rule_for(&new.job.id, &scope.namespace));
-    let report = JobReport { job: new.job, rule, waiting: None, running: None };
+    let (reads, id) = (request.scheduler.reads(), &new.job.id);
+    let rule = request.scope.and_then(|scope| reads.rule_for(id, &scope.namespace));
+    let needed_by =
+        request.scope.map_or_else(Vec::new, |scope| reads.needed_by((NeedKind::Job, id), &scope.namespace));
+    let report =
+        JobReport { job: new.job, rule, waiting: None, running: None, needs_status: Vec::new(), needed_by };
     let response = Response::json(&json::JobJson::report(&report));
     Ok(Action::Ask(Command::set_job(NewJob { job: report.job, ..new }, condition), Then::Respond(response)))
 }

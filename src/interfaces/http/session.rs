@@ -17,7 +17,7 @@ use crate::{
     domain::{Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
     interfaces::{
-        json::{ClaimedJson, JobJson, JobsReader, PageJson, RuleJson},
+        json::{BatchJson, ClaimedJson, JobJson, JobsReader, PageJson, RuleJson},
         node::Node,
         tokens::Grant,
         visitor::Visitor,
@@ -360,6 +360,7 @@ impl Session {
             (Reply::Jobs(listing), _) => return list(exchange, Of::Jobs, *listing),
             (Reply::Rules(listing), _) => return list(exchange, Of::Rules, *listing),
             (Reply::Job(job), _) => Response::json(&JobJson::report(&job)),
+            (Reply::Batch(batch), _) => Response::json(&BatchJson(&batch)),
             (Reply::Count(count), _) => Response::json(&serde_json::json!({"count": count})),
             (ref reply @ Reply::Claimed(ref jobs), _) => {
                 exchange.report(success, cx);

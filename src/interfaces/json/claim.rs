@@ -1,9 +1,11 @@
 //! A worker's requests, and the jobs that it is handed.
 
-use serde::Serialize;
-use serde_json::value::RawValue;
+use std::collections::BTreeMap;
 
-use super::{PayloadJson, Text, fields::Fields};
+use serde::Serialize;
+use serde_json::{Value, value::RawValue};
+
+use super::{PayloadJson, Text, fields::Fields, options::option_members};
 use crate::{
     application::{Cancel, ClaimAction, ClaimRequest, Claimed, MOST_AT_ONCE, Update},
     domain::{Id, Invalid, RunId, Timestamp, Token},
@@ -28,6 +30,8 @@ pub struct ClaimedJson<'a> {
     at_most_once: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     traceparent: Option<String>,
+    #[serde(flatten)]
+    flow: BTreeMap<&'static str, Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     payload: Option<PayloadJson<'a>>,
 }
@@ -47,6 +51,7 @@ impl<'a> ClaimedJson<'a> {
             timeout_ms: job.timeout.map(|timeout| timeout.as_millis() as u64),
             at_most_once: job.at_most_once,
             traceparent: job.trace.map(|trace| trace.to_string()),
+            flow: option_members(&job.flow).into_iter().collect(),
             payload: job.payload.as_ref().map(PayloadJson),
         }
     }

@@ -1,4 +1,6 @@
-//! A job in a request and in a reply.
+//! A job in a request and in a reply, and a batch.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize, Serializer, de::IgnoredAny, ser::SerializeMap};
 use serde_json::value::RawValue;
@@ -10,7 +12,7 @@ use super::{
     read_payload,
 };
 use crate::{
-    application::{Condition, JobReport, Running, Waiting},
+    application::{BatchReport, Condition, JobReport, Running, Waiting},
     domain::{
         AttemptRecord, Id, Invalid, JOB_OPTIONS, JobInput, JobOption, JobView, NewJob, Status, Timestamp,
         WriteId,
@@ -28,6 +30,8 @@ pub struct JobJson<'a> {
     report: Option<&'a JobReport>,
     has_result: bool,
 }
+
+pub struct BatchJson<'a>(pub &'a BatchReport);
 
 pub fn read_job(text: &str, id: Id, now: Timestamp) -> Result<NewJob, Invalid> {
     read_fields(Fields::parse(text)?, id, now)
@@ -111,6 +115,8 @@ fn read_fields(mut fields: Fields<'_>, id: Id, now: Timestamp) -> Result<NewJob,
         "from_file",
         "run_id",
         "result",
+        "needs_status",
+        "needed_by",
     ]);
     fields.finish()?;
     let time = time.ok_or_else(|| invalid!("the time is missing; give it as time or execution"))?;
@@ -164,13 +170,21 @@ impl Serialize for JobJson<'_> {
         }
         optional(&mut map, "paused", job.is_paused().then_some(true))?;
         optional(&mut map, "from_file", (job.is_from_file() && !job.has_left_files()).then_some(true))?;
-        if let Some(JobReport { rule, waiting, running, .. }) = self.report {
+        if let Some(JobReport { rule, waiting, running, needs_status, needed_by, .. }) = self.report {
             map.serialize_entry("run_id", &Text(job.run_id()))?;
             let next: Vec<_> = job.upcoming().take(UPCOMING).map(Text).collect();
             optional(&mut map, "next", Some(next).filter(|next| !next.is_empty()))?;
             optional(&mut map, "rule", rule.as_ref().map(Option::as_deref))?;
             optional(&mut map, "waiting", waiting.map(Waiting::name))?;
             optional(&mut map, "running", running.as_ref().map(RunningJson::of))?;
+            let statuses =
+                needs_status.iter().map(|(id, status)| (&**id, status.map_or("missing", Status::name)));
+            optional(
+                &mut map,
+                "needs_status",
+                (!needs_status.is_empty()).then(|| BTreeMap::from_iter(statuses)),
+            )?;
+            optional(&mut map, "needed_by", (!needed_by.is_empty()).then(|| texts(needed_by)))?;
         }
         let Some(detail) = job.detail else { return map.end() };
         let retry_at = job.next_attempt().time().filter(|_| job.status == Status::Planned);
@@ -183,6 +197,23 @@ impl Serialize for JobJson<'_> {
         }
         map.end()
     }
+}
+
+impl Serialize for BatchJson<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (BatchReport { name, counts, needed_by }, mut map) = (self.0, serializer.serialize_map(None)?);
+        map.serialize_entry("name", &**name)?;
+        Status::ALL
+            .iter()
+            .zip(counts)
+            .try_for_each(|(status, count)| map.serialize_entry(status.name(), count))?;
+        map.serialize_entry("needed_by", &texts(needed_by))?;
+        map.end()
+    }
+}
+
+fn texts(ids: &[Id]) -> Vec<&str> {
+    ids.iter().map(|id| &**id).collect()
 }
 
 fn optional<M: SerializeMap>(map: &mut M, name: &str, value: Option<impl Serialize>) -> Result<(), M::Error> {

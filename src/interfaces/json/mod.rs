@@ -13,7 +13,7 @@ mod rule;
 pub use bulk::read_bulk;
 pub use claim::{ClaimedJson, read_cancel, read_claim_request, read_updates, set_update_option};
 pub use history::{EntryJson, PageJson};
-pub use job::{JobJson, JobsReader, read_job, read_job_with_id};
+pub use job::{BatchJson, JobJson, JobsReader, read_job, read_job_with_id};
 pub use options::{job_members, members, rule_members};
 pub use patch::read_rule_patch;
 pub use payload::{PayloadJson, read_payload, text_payload};

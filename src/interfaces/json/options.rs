@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::fields::Fields;
-use crate::domain::{Invalid, JobOption, JobView, OptionInfo, OptionKind, RuleOptions};
+use crate::domain::{Invalid, JobOption, JobOptions, JobView, OptionInfo, OptionKind, RuleOptions};
 
 #[derive(Deserialize)]
 #[serde(untagged)]
@@ -43,11 +43,13 @@ pub fn read_option(fields: &mut Fields<'_>, option: &OptionInfo) -> Result<Vec<S
                 Some(Numbers::Several(_)) | None => Vec::new(),
             }
         }
-        OptionKind::Texts => match fields.get(name, "a string, or an array of strings")? {
-            Some(Texts::One(text)) => vec![text],
-            Some(Texts::Several(texts)) => texts,
-            None => Vec::new(),
-        },
+        OptionKind::Texts | OptionKind::Ids(_) => {
+            match fields.get(name, "a string, or an array of strings")? {
+                Some(Texts::One(text)) => vec![text],
+                Some(Texts::Several(texts)) => texts,
+                None => Vec::new(),
+            }
+        }
         OptionKind::Pairs { separator, most_bytes, .. } => {
             // JSON may spell each byte with six.
             fields.check_size(name, 8 * most_bytes)?;
@@ -63,6 +65,11 @@ pub fn read_option(fields: &mut Fields<'_>, option: &OptionInfo) -> Result<Vec<S
 
 pub fn job_members(job: JobView<'_>) -> Vec<(&'static str, Value)> {
     members(job.options().filter_map(|(name, text)| Some((&JobOption::named(name)?.info, text))))
+}
+
+/// As `job_members`, without a recurrence.
+pub fn option_members(options: &JobOptions) -> Vec<(&'static str, Value)> {
+    members(options.as_given().filter_map(|(name, text)| Some((&JobOption::named(name)?.info, text.into()))))
 }
 
 /// Secrets are masked.
@@ -81,10 +88,12 @@ pub fn members(given: impl IntoIterator<Item = (&'static OptionInfo, String)>) -
             }
             (OptionKind::Number, _) => number(&text),
             (OptionKind::Numbers, _) => text.split(',').map(number).collect(),
-            (OptionKind::Texts, Some(Value::Array(texts))) => {
-                texts.into_iter().chain([json!(text)]).collect()
+            (OptionKind::Ids(_), None) => json!([text]),
+            (OptionKind::Texts | OptionKind::Ids(_), Some(Value::Array(mut texts))) => {
+                texts.push(json!(text));
+                Value::Array(texts)
             }
-            (OptionKind::Texts, Some(first)) => json!([first, text]),
+            (OptionKind::Texts | OptionKind::Ids(_), Some(first)) => json!([first, text]),
             (OptionKind::Pairs { separator, .. }, mut pairs) => {
                 let (key, value) = text.split_once(separator.trim()).unwrap_or_default();
                 pairs.get_or_insert_default()[key] =

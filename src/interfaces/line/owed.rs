@@ -13,7 +13,7 @@ use crate::{
     domain::{Id, Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, OUTPUT_BUFFER_BYTES},
     interfaces::{
-        json::{ClaimedJson, EntryJson, JobJson, PageJson, RuleJson},
+        json::{BatchJson, ClaimedJson, EntryJson, JobJson, PageJson, RuleJson},
         node::{Figure, Node},
     },
 };
@@ -224,6 +224,7 @@ fn write_reply(
     match reply {
         _ if !complete => {}
         Reply::Job(job) if as_json => render::json(io.output, tag, "OK ", &JobJson::report(job)),
+        Reply::Batch(batch) => render::json(io.output, tag, "OK ", &BatchJson(batch)),
         Reply::Count(count) => render::json(io.output, tag, "OK ", count),
         Reply::History(page) => render::json(io.output, tag, "OK ", &PageJson { page, has_entries: false }),
         Reply::Done

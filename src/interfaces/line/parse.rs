@@ -27,6 +27,7 @@ const COMMANDS: &[(&str, &str, Parser)] = &[
     ("REMOVERULE", "<id>", |arguments| arguments.only_id().map(Command::RemoveRule)),
     ("STAT", "", |_| Ok(Command::Stats(None))),
     ("SHOW", "<id>", show),
+    ("BATCH", "<name>", |arguments| arguments.only_id().map(Command::ShowBatch)),
     ("WAIT", "<id> [wait=<duration>]", wait),
     ("CANCEL", "<id> [run_id=<run id>] [force=true]", cancel),
     ("PAUSE", "<rule id> or PAUSE JOB <id>", |arguments| {
@@ -166,6 +167,10 @@ fn set(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
             "warn" => arguments.job = boolean(&name, &value)?.then(|| Box::new(id.clone())),
             name => match JobOption::named(name).map(|option| option.info.kind) {
                 Some(OptionKind::Time) => input.set(name, &arguments.whole_time(value.into()))?,
+                Some(OptionKind::Ids(_)) => {
+                    arguments.seen.pop();
+                    input.set(name, &value)?;
+                }
                 Some(_) => input.set(name, &value)?,
                 None => {
                     let (name, known) = (shown(name), JobOption::all_names());

@@ -8,7 +8,7 @@ use crate::{
         Admission, ClaimAction, ClaimRequest, ClaimStatus, Claimed, ClientId, Command, Scheduler, Update,
         ports::{Attempt, FailureKind, Outcome},
     },
-    domain::{Id, Job, Timestamp, Token},
+    domain::{Id, Job, JobOptions, Timestamp, Token},
     simulation::{
         model::{Lease, Run, lines::is_suspect, occurrences::next_after},
         tally::{count, count_if},
@@ -101,7 +101,7 @@ impl Checker {
                 self.model.runs.insert(id.clone(), Run::new(attempt));
             } else {
                 self.unsent_claims
-                    .insert(lease.token, claimed(&attempt, &lease, self.admitted_priorities[&id]));
+                    .insert(lease.token, claimed(&attempt, &lease, &self.admitted_options[&id]));
                 self.start(attempt);
             }
             self.model.runs.get_mut(&id).unwrap().lease = Some(lease);
@@ -287,12 +287,13 @@ fn claim_of(request: &Request) -> Option<&ClaimRequest> {
     if let Command::Claim(claim) = &request.command { Some(claim) } else { None }
 }
 
-fn claimed(attempt: &Attempt, lease: &Lease, priority: i8) -> Claimed {
+fn claimed(attempt: &Attempt, lease: &Lease, options: &JobOptions) -> Claimed {
     Claimed {
         token: lease.token,
         job: attempt.job.clone(),
         rule: attempt.rule.id.clone(),
-        priority,
+        priority: options.priority(),
+        flow: options.of_flow(),
         execution: attempt.execution,
         payload: attempt.payload.clone(),
         attempt: attempt.number,

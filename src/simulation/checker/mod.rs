@@ -5,6 +5,7 @@
 
 mod calls;
 mod claims;
+mod flows;
 mod order;
 mod own_writes;
 mod pace;
@@ -29,8 +30,8 @@ use super::{
     workload::TENANT,
 };
 use crate::{
-    application::{Claimed, Command, Files, RuleView, Scheduler, WaitId},
-    domain::{Id, Job, Status, Timestamp, Token},
+    application::{Bulk, Claimed, Command, Files, RuleView, Scheduler, WaitId},
+    domain::{Id, Job, JobOptions, Scope, Status, Timestamp, Token},
 };
 
 #[derive(Default)]
@@ -42,6 +43,10 @@ pub struct Checker {
     turned_away: TurnedAway,
     /// The requests that are answered later, oldest first.
     unanswered: VecDeque<Request>,
+    /// By client: the bulk commands that have been handed back after a slice.
+    bulks: BTreeMap<u64, (Bulk, Scope)>,
+    /// The latest that the wall clock has read. A job that is recent no longer may stay so when the clock goes back.
+    latest_wall: Timestamp,
     /// The calls that the waiting batches take out of the inbox.
     taken_calls: BTreeSet<(Id, i64)>,
     /// For each job that has changed in memory alone: what the store may have instead.
@@ -52,8 +57,8 @@ pub struct Checker {
     unmatched_since: BTreeMap<Id, Timestamp>,
     /// What the worker of each stored claim is about to be told.
     unsent_claims: BTreeMap<Token, Claimed>,
-    /// A job may be given another while its claim is being stored.
-    admitted_priorities: BTreeMap<Id, i8>,
+    /// A job may be given others while its claim is being stored.
+    admitted_options: BTreeMap<Id, JobOptions>,
     /// When each snoozed claim's job is to be due again.
     snoozes: BTreeMap<Token, Timestamp>,
     waits: BTreeMap<WaitId, waits::Wait>,
@@ -79,6 +84,7 @@ impl Checker {
         self.model.runs.clear();
         self.model.files = Files::default();
         self.unanswered.clear();
+        self.bulks.clear();
         self.unsent_claims.clear();
         self.waits.clear();
         self.batches.failures = 0;
@@ -93,6 +99,7 @@ impl Checker {
     /// After a turn, and before its replies.
     pub fn turned(&mut self, scheduler: &Scheduler, sightings: Vec<Sighting>) {
         self.ended_runs.clear();
+        self.latest_wall = self.latest_wall.max(self.model.now.wall);
         let sightings = self.follow_store(scheduler, sightings);
         if self.unanswered.iter().any(|request| matches!(request.command, Command::Claim(_))) {
             self.pace.last_claim = Some(self.model.now.monotonic);
@@ -137,6 +144,7 @@ impl Checker {
         assert!(is_counting || counted.is_none_or(|it| it.used == tenants), "the namespace is miscounted");
         self.expect_lateness_measured(time, scheduler);
         self.expect_waits_watched(time);
+        self.expect_needs_watched(time, scheduler);
         self.expect_claims_watched(time, self.is_at_rest(scheduler));
         if time.is_none_or(|time| time > Duration::from_secs(1) / u32::from(settings.framerate)) {
             // Where space is short, a first attempt may wait for other jobs' errors to go.
@@ -166,14 +174,15 @@ impl Checker {
     pub fn expect_all_finished(&self, scheduler: &Scheduler) {
         let Model { shown, settings, .. } = &self.model;
         let is_over_budget = scheduler.reads().memory().used_bytes > settings.max_memory_bytes;
-        assert!(!is_over_budget || !shown.values().any(selections::is_expendable), "over the memory budget");
+        let may_go = |job: &Job| selections::is_expendable(job) && !self.is_kept(job);
+        assert!(!is_over_budget || !shown.values().any(may_go), "over the memory budget");
         let tenants: Vec<_> = shown.values().filter(|job| job.id.starts_with(TENANT)).collect();
         let is_past_quota = self.model.quota.jobs.is_some_and(|most| tenants.len() as u64 > most);
-        assert!(!is_past_quota || !tenants.into_iter().any(selections::is_expendable), "past the quota");
+        assert!(!is_past_quota || !tenants.into_iter().any(may_go), "past the quota");
         assert!(self.unanswered.is_empty(), "never answered: {:?}", self.unanswered);
         for job in shown.values() {
             assert!(job.view().is_finished(), "never finished: {job:?}");
-            assert_eq!(self.kept_until(job), None, "never dropped: {job:?}");
+            assert!(self.kept_until(job).is_none() || self.is_kept(job), "never dropped: {job:?}");
         }
     }
 

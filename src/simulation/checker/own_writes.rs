@@ -58,8 +58,12 @@ impl Checker {
             (Record::RemoveJob(_), _) => {
                 let is_old = self.kept_until(job).is_some_and(|until| until <= self.model.now.wall);
                 assert!(is_old || is_crowded && is_expendable(job), "dropped without a cause: {job:?}");
+                assert!(!self.is_kept(job), "dropped, although it is wanted: {job:?}");
                 count("dropped");
                 (None, Effect::Replace)
+            }
+            (Record::Progress(_), None) if job.view().waits_for_needs() => {
+                (step(self.letting_go(job)), Effect::None)
             }
             (Record::PutJob(_), _) if run.is_some_and(|run| run.amends(job)) => {
                 count("amended");

@@ -239,9 +239,10 @@ impl Pace {
 
     fn due<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = &'a Job> {
         model.shown.values().filter(|job| {
+            let is_free = !job.view().is_paused() && !job.view().waits_for_needs();
             job.status == Status::Planned
                 && job.view().due() <= model.now.wall
-                && !job.view().is_paused()
+                && is_free
                 && !self.unsettled.contains(&job.id)
                 && !(is_suspect(job) && model.rule_for(&job.id).is_some_and(|rule| rule.target.is_worker()))
         })

@@ -12,7 +12,7 @@ use crate::{
         model::selections::is_expendable,
         ports::Pressure,
         tally::count,
-        workload::{FOLLOW_UP, TENANT, jobs_of},
+        workload::{FOLLOW_UP, TENANT},
     },
 };
 
@@ -53,8 +53,10 @@ impl Checker {
         };
         let is_for_worker = matches!(command, Command::Claim(_) | Command::UpdateClaims(_));
         let has_calls = command.written_jobs().next().is_some() && model.disk.available_bytes.is_none();
-        let adds = is_rule || is_revision || has_calls || !jobs_of(command).is_empty();
-        let mut held = self.held_jobs(Some(command), |job| !is_expendable(job));
+        let adds = is_rule || is_revision || has_calls || command.new_jobs().next().is_some();
+        // A job that has lost its cause to be kept goes back to its queue only in a later slice.
+        let may_be_kept = |job: &Job| job.view().result().is_some() || model.has_flows;
+        let mut held = self.held_jobs(Some(command), |job| !is_expendable(job) || may_be_kept(job));
         // A revision keeps all that its job has, the output too.
         let revised = command.written_jobs().filter_map(|id| model.shown.get(id)).filter(|_| is_revision);
         let waiting = self.batches.records().filter_map(Record::job);
@@ -67,7 +69,7 @@ impl Checker {
         let is_over_budget =
             memory_bytes as u64 > model.settings.max_memory_bytes || model.pressure > Pressure::None;
         let is_paused = self.batches.failed_at.is_some_and(|at| model.now.monotonic - at <= STORAGE_PAUSE);
-        let has_write_id = jobs_of(command).iter().any(|job| job.view().write_id().is_some());
+        let has_write_id = command.new_jobs().any(|job| job.view().write_id().is_some());
         let is_crowded = self.is_crowded(Some(command)) || self.is_tenant_crowded(Some(command));
         let may_wait = is_revision || is_for_worker || has_write_id || is_crowded;
         let causes = [
@@ -123,7 +125,7 @@ impl Checker {
     pub(super) fn check_ceilings(&self, command: &Command, records: &[Record]) {
         let mut coming = self.coming();
         let is_new = |record: &Record| record.job().is_some_and(|job| !coming.jobs.contains_key(&job.id));
-        let adds = jobs_of(command).len() == 1 && records.iter().any(is_new);
+        let adds = command.new_jobs().count() == 1 && records.iter().any(is_new);
         assert!(
             !adds || self.model.pressure < Pressure::Exhausted,
             "a job is admitted while memory is exhausted"
@@ -145,10 +147,10 @@ impl Checker {
     }
 
     /// The jobs that `stay`, and all that are about to be set. Some may be there twice.
-    fn held_jobs(&self, command: Option<&Command>, stay: fn(&Job) -> bool) -> Vec<Job> {
+    fn held_jobs(&self, command: Option<&Command>, stay: impl Fn(&Job) -> bool) -> Vec<Job> {
         let shown = self.model.shown.values();
         let stay = shown.filter(|job| stay(job) || self.batches.changes(&job.id));
-        let asked = command.into_iter().flat_map(jobs_of);
+        let asked = command.into_iter().flat_map(Command::new_jobs);
         let declared =
             self.model.files.jobs.values().map(|it| &it.as_read().job).filter(|_| command.is_none());
         let waiting = self.batches.records().filter_map(Record::job);
@@ -162,9 +164,11 @@ impl Checker {
         let (is_plainly_denied, rule): (_, Option<&Id>) = match command {
             Command::Compact(_) | Command::Hold(_) => (!scope.namespace.is_empty(), None),
             Command::Bulk(bulk) => (
-                is_outside(&bulk.listing.prefix) && !scope.namespace.starts_with(&*bulk.listing.prefix),
+                is_outside(&bulk.listing.prefix) && !scope.namespace.starts_with(&*bulk.listing.prefix)
+                    || bulk.listing.filter.batch.as_deref().is_some_and(is_outside),
                 None,
             ),
+            Command::ListJobs(listing) => (listing.filter.batch.as_deref().is_some_and(is_outside), None),
             Command::SetRule(new) => {
                 let rule = &new.rule;
                 let is_denied = is_outside(&rule.pattern)
@@ -173,12 +177,18 @@ impl Checker {
                 (is_denied, Some(&rule.id))
             }
             Command::RemoveRule(id) | Command::PauseRule(id) | Command::ResumeRule(id) => (false, Some(id)),
-            Command::GetJob(id) | Command::Wait(WaitRequest { id, .. }) => (is_outside(id), None),
+            Command::GetJob(id) | Command::ShowBatch(id) | Command::Wait(WaitRequest { id, .. }) => {
+                (is_outside(id), None)
+            }
             Command::Claim(request) if !request.also.is_empty() && !scope.namespace.is_empty() => {
                 return None;
             }
             Command::Claim(request) => (false, Some(&request.rule)),
-            _ => (command.written_jobs().any(|id| is_outside(id)), None),
+            _ => {
+                let jobs = command.new_jobs().map(Job::view);
+                let mut names = jobs.flat_map(|job| job.needs().map(|(_, id)| id).chain(job.batch()));
+                (command.written_jobs().any(|id| is_outside(id)) || names.any(is_outside), None)
+            }
         };
         let reaches_out =
             |id: &Id| is_outside(id) || self.model.rule(id).is_some_and(|it| is_outside(&it.pattern));

@@ -4,7 +4,9 @@ use std::{collections::BTreeSet, time::Duration};
 
 use super::{Checker, calls::Call};
 use crate::{
-    application::{Admission, Arrival, ClaimStatus, ClientId, Code, Command, JobAction, Reply, Scheduler},
+    application::{
+        Admission, Arrival, Bulk, ClaimStatus, ClientId, Code, Command, JobAction, Reply, Scheduler,
+    },
     domain::{Id, Scope, Status},
     simulation::{
         model::{Tie, Verdict},
@@ -27,7 +29,7 @@ pub struct Request {
     pub(super) causes: BTreeSet<&'static str>,
     pub(super) failures: u64,
     /// How many of the waiting records must be applied before it is answered.
-    awaited_records: usize,
+    pub(super) awaited_records: usize,
     pub(super) has_written: bool,
     pub(super) is_detached_cancel: bool,
     /// A batch that it depends on has failed, and may or may not have left a trace.
@@ -86,6 +88,7 @@ impl Checker {
 
     pub fn disconnected(&mut self, client: ClientId) {
         self.unanswered.retain(|request| request.client != client);
+        self.bulks.remove(&client.0);
         self.forget_waits(client);
     }
 
@@ -116,6 +119,12 @@ impl Checker {
         }
         self.follow_runs(scheduler, sightings);
         self.follow_writes(scheduler, Some((&mut request, admission)));
+        match (&request.command, admission) {
+            (Command::Bulk(bulk), Admission::Busy(_)) if request.has_written => {
+                self.bulks.insert(request.client.0, (Bulk::clone(bulk), request.scope.clone()));
+            }
+            _ => _ = self.bulks.remove(&request.client.0),
+        }
         if let Admission::Busy(rest) = admission {
             count("held back");
             return Some(Request { command: rest.clone(), ..request });
@@ -218,6 +227,7 @@ impl Checker {
                     "a claim outlives a forced cancel"
                 );
             }
+            Reply::Batch(report) => self.check_batch(report),
             Reply::Claimed(jobs) => self.check_claimed(&request, jobs),
             Reply::ClaimStatuses(statuses) => self.check_statuses(&request, statuses),
             _ => {}
@@ -226,7 +236,11 @@ impl Checker {
 }
 
 fn count_reply(request: &Request, reply: &Reply) {
-    const REFUSALS: [(&str, &str); 8] = [
+    const REFUSALS: [(&str, &str); 12] = [
+        ("close a circle", "refused for a circle"),
+        ("set that one first", "refused for a missing need"),
+        ("cannot be made to repeat", "refused over a needed job"),
+        ("mend that first", "retry refused for a need"),
         ("in gaps", "refused under memory pressure"),
         ("max_memory_mib", "refused for memory"),
         ("storage is full", "refused for the disk"),

@@ -22,6 +22,8 @@ use crate::{
     },
 };
 
+const BROKEN_NEED: &str = "not run, since it needs";
+
 impl Checker {
     /// For an attempt that is about to begin, some time after the runner got it.
     pub fn expect_of_this_schedule(&self, attempt: &Attempt) {
@@ -69,7 +71,8 @@ impl Checker {
             let has_no_attempt = self.model.own_run(id).is_some_and(|run| run.attempt.number == 0);
             let Some(rule) = self.model.rule_for(id).filter(|_| !has_no_attempt) else { continue };
             let job = &self.model.state.jobs[id];
-            self.admitted_priorities.insert(id.clone(), job.view().priority());
+            let options = job.detail.as_ref().map(|detail| detail.options.clone());
+            self.admitted_options.insert(id.clone(), options.unwrap_or_default());
             assert!(self.may_start(), "admitted by a node that may start nothing: {id}");
             let is_declared = self.model.files.jobs.contains_key(id);
             assert!(is_declared || !job.view().is_from_file(), "admitted while in no file: {id}");
@@ -106,6 +109,7 @@ impl Checker {
             job.status == status && !self.inherited.contains(&id),
             "started while it is stored as {job:?}"
         );
+        assert!(!job.has_unmet_needs(), "started before its needs have let it go: {id}");
         assert!(!job.is_paused(), "started while paused: {id}");
         assert!(job.due() <= now, "started early: {id} is for {}, and it is {now}", job.due());
         assert!(options.max_late.is_none_or(|late| now <= job.due().plus(late)), "started too late: {id}");
@@ -193,10 +197,14 @@ impl Checker {
 
     fn fail_without_attempt(&mut self, id: &Id, reason: String) {
         let (job, rule, now) = (&self.model.state.jobs[id], self.model.rule_for(id), self.model.now.wall);
-        let cause = ["no rule matches", "expired", INTERRUPTED].into_iter().find(|it| reason.starts_with(it));
+        let cause = ["no rule matches", "expired", INTERRUPTED, BROKEN_NEED]
+            .into_iter()
+            .find(|it| reason.starts_with(it));
         let has_cause = match (cause, rule) {
             (Some(INTERRUPTED), _) => self.inherited.contains(id) && job.view().claim().is_none(),
             _ if job.status != Status::Planned || job.view().is_paused() || !self.may_start() => false,
+            (Some(BROKEN_NEED), _) => self.may_fail_for_needs(job, &reason),
+            _ if job.view().has_unmet_needs() => false,
             (Some("expired"), _)
                 if occurrences::missed(job) == Some(Missed::Skip)
                     && now > due(job, job.time).plus(Duration::from_secs(60)) =>
@@ -221,7 +229,10 @@ impl Checker {
             job: id.clone(),
             execution: job.time,
             payload: job.view().run_payload().cloned(),
-            rule: rule.filter(|_| cause == Some("expired")).cloned().unwrap_or_else(unknown),
+            rule: rule
+                .filter(|_| matches!(cause, Some("expired" | BROKEN_NEED)))
+                .cloned()
+                .unwrap_or_else(unknown),
             number: 0,
             is_retry: false,
             started_at: now,

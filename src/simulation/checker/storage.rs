@@ -26,6 +26,7 @@ pub struct Batches {
     /// The batches that may have been stored although they failed, since the last one that succeeded.
     in_doubt: Vec<Vec<Record>>,
     pub is_failing: bool,
+    pub is_applied_in_part: bool,
     /// How many batches have failed in this process, and when the last did, by the monotonic clock.
     pub failures: u64,
     pub failed_at: Option<Duration>,
@@ -145,6 +146,7 @@ impl Checker {
             false
         });
         let unapplied = scheduler.unapplied_records();
+        self.batches.is_applied_in_part = unapplied > 0;
         count_if(unapplied > 0, "applied in parts");
         while self.batches.stored > unapplied {
             let (record, effect) = self.batches.waiting.pop_front().unwrap();

@@ -129,8 +129,14 @@ impl Checker {
         }
         request.is_lost = request.has_written && request.failures != self.batches.failures;
         for record in records {
-            let verdict =
-                self.model.verdict(&Command::Job(action, record.job_id().unwrap().clone()), &coming);
+            let id = record.job_id().unwrap();
+            // Unlike a single retry, it takes a job whose needs are still broken.
+            let verdict = match action {
+                JobAction::Retry => {
+                    Verdict::Allowed(Vec::from_iter(self.model.act(action, coming.jobs[id].clone())))
+                }
+                _ => self.model.verdict(&Command::Job(action, id.clone()), &coming),
+            };
             self.take_write(&verdict, vec![record], &mut coming);
             count(event);
         }

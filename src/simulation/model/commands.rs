@@ -10,7 +10,9 @@ use super::{
 };
 use crate::{
     application::{Code, Command, Condition, JobAction, Progress, Record, WaitRequest},
-    domain::{CANCELLED, Id, Job, Missed, NextAttempt, Recurrence, RunError, RunState, Status, Timestamp},
+    domain::{
+        CANCELLED, Id, Job, Missed, NeedKind, NextAttempt, Recurrence, RunError, RunState, Status, Timestamp,
+    },
     simulation::tally::{count, count_if},
 };
 
@@ -42,6 +44,18 @@ impl Model {
                 if !state.jobs.contains_key(id) =>
             {
                 return Verdict::NotFound;
+            }
+            Command::Job(JobAction::Retry, id)
+                if state.jobs[id].view().has_unmet_needs()
+                    && !self.state.broken(&state.jobs[id]).is_empty() =>
+            {
+                return Verdict::Refused(Code::Conflict);
+            }
+            Command::ShowBatch(name) => {
+                let batch = (NeedKind::Batch, &**name);
+                let is_needed = state.jobs.values().any(|job| job.view().needs().any(|need| need == batch));
+                let exists = is_needed || state.named(batch).next().is_some();
+                return if exists { Verdict::Allowed(Vec::new()) } else { Verdict::NotFound };
             }
             Command::Job(action, id) => match self.act(*action, state.jobs[id].clone()) {
                 Some(record) => record,
@@ -121,7 +135,31 @@ impl Model {
                 _ => Some(Record::PutJob(self.debounced(old, Job::clone(new)))),
             });
         }
-        Verdict::Allowed(records)
+        if self.breaks_a_flow(&records, state) {
+            Verdict::Refused(Code::Conflict)
+        } else {
+            Verdict::Allowed(records)
+        }
+    }
+
+    fn breaks_a_flow(&self, records: &[Record], state: &State) -> bool {
+        if !self.has_flows {
+            return false;
+        }
+        let mut after = state.clone();
+        records.iter().for_each(|record| after.apply(record));
+        let mut set =
+            records.iter().filter(|record| matches!(record, Record::PutJob(_))).filter_map(Record::job);
+        let is_needed = |job: &Job| {
+            let need = (NeedKind::Job, &*job.id);
+            [state, &self.state]
+                .iter()
+                .all(|it| it.named(need).next().is_some() && it.wanting(need).next().is_some())
+        };
+        after.has_circle()
+            || set.any(|job| {
+                after.missing(job).next().is_some() || job.view().recurrence().is_some() && is_needed(job)
+            })
     }
 
     fn has_started(&self, job: &Job) -> bool {
@@ -145,7 +183,7 @@ impl Model {
     }
 
     /// `None` for a conflict.
-    fn act(&self, action: JobAction, mut job: Job) -> Option<Record> {
+    pub fn act(&self, action: JobAction, mut job: Job) -> Option<Record> {
         let (view, now) = (job.view(), self.now.wall);
         match action {
             JobAction::Remove => return Some(Record::RemoveJob(job.id)),
@@ -158,7 +196,11 @@ impl Model {
             }
             JobAction::Run | JobAction::Retry if view.has_left_files() => return None,
             JobAction::Retry if job.status != Status::Failed => return None,
-            JobAction::Retry => detail(&mut job).state = pinned(now.max(job.time)),
+            JobAction::Retry if view.has_unmet_needs() => detail(&mut job).state = RunState::default(),
+            JobAction::Retry => {
+                detail(&mut job).state =
+                    RunState { needs_met_at: view.needs_met_at(), ..pinned(now.max(job.time)) }
+            }
             JobAction::Run if self.is_triggered(&job.id) => return None,
             JobAction::Run => {
                 let time = Timestamp(now.0 - i64::from(now == job.time));
@@ -171,6 +213,7 @@ impl Model {
                     detail(&mut job).recurrence.as_mut()?.start = job.time;
                 }
                 detail(&mut job).state = if is_held { pinned(time) } else { RunState::default() };
+                detail(&mut job).state.needs_met_at = job.view().has_needs().then_some(time);
                 job.time = time;
             }
         }

@@ -2,6 +2,7 @@
 //! and `outcomes.rs` what each run should.
 
 mod commands;
+mod flows;
 pub mod lines;
 pub mod occurrences;
 pub mod outcomes;
@@ -29,6 +30,7 @@ pub struct Model {
     pub settings: Settings,
     /// That of `workload::TENANT`.
     pub quota: Quota,
+    pub has_flows: bool,
     pub now: Moment,
     pub disk: DiskState,
     /// As the scheduler last read it.

@@ -118,7 +118,7 @@ impl Run {
             let (next_attempt, run_payload) =
                 (NextAttempt::from_parts(Some(at), *number), step.state.run_payload);
             step.time = *execution;
-            step.state = RunState { next_attempt, error, run_payload, ..RunState::default() };
+            step.state = RunState { next_attempt, error, run_payload, ..RunState::after(job.view()) };
         } else {
             step = ended(job, error, *at);
             step.state.finished_at.take_if(|_| step.status == Status::Planned);
@@ -186,7 +186,10 @@ impl Run {
         let [soonest, latest] = wanted.map(|time| time.min(next).max(job.view().due().min(*execution)));
         // A retry that nobody has asked for is left out if it would come after `max_late`.
         let late = rule.options.max_late.filter(|_| has_default_retries(rule));
-        let limit = late.map_or(latest, |late| latest.min(occurrences::due(job, *execution).plus(late)));
+        let limit = late.map_or(latest, |late| {
+            let due = occurrences::due(job, *execution);
+            latest.min(job.view().needs_met_at().map_or(due, |at| at.max(due)).plus(late))
+        });
         match found {
             NextAttempt::Retry { at, .. } if (soonest..=limit).contains(&at) => Some(at),
             _ => (limit == latest).then_some(soonest),
@@ -200,6 +203,6 @@ pub fn ended(job: &Job, error: Option<RunError>, at: Timestamp) -> Progress {
         Some(next) => (next, Status::Planned),
         None => (job.time, if error.is_some() { Status::Failed } else { Status::Executed }),
     };
-    let state = RunState { finished_at: Some(at), error, ..RunState::default() };
+    let state = RunState { finished_at: Some(at), error, ..RunState::after(job.view()) };
     Progress { id: job.id.clone(), time, status, state, attempt: None }
 }

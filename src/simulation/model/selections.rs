@@ -7,19 +7,22 @@ use crate::{
 };
 
 /// The jobs that match, from where the listing is up to `until`.
-fn matching<'a>(asked: &Listing, scope: &Scope, until: Option<&Id>, model: &'a Model) -> Vec<&'a Job> {
-    let filter = asked.filter;
+pub fn matching<'a>(asked: &Listing, scope: &Scope, until: Option<&Id>, model: &'a Model) -> Vec<&'a Job> {
+    let filter = &asked.filter;
     let matches = |job: &&Job| {
         job.id.starts_with(&*asked.prefix)
             && job.id.starts_with(&*scope.namespace)
             && asked.after.as_ref().is_none_or(|after| job.id > *after)
             && until.is_none_or(|until| job.id <= *until)
+            && filter.batch.as_deref().is_none_or(|name| job.view().batch() == Some(name))
             && filter.status.is_none_or(|status| status == job.status)
             && filter.failing.is_none_or(|failing| {
                 failing == (job.status == Status::Failed || job.view().error().is_some())
             })
             && filter.cancelled.is_none_or(|cancelled| cancelled == is_cancelled(job))
-            && filter.late.is_none_or(|(_, time)| !job.view().is_finished() && job.view().run_due() <= time)
+            && filter.late.is_none_or(|(_, time)| {
+                !job.view().is_finished() && !job.view().waits_for_needs() && job.view().run_due() <= time
+            })
             && filter.since.is_none_or(|since| last_run_at(job).is_some_and(|at| at >= since))
             && filter.before.is_none_or(|before| last_run_at(job).is_some_and(|at| at < before))
     };
@@ -59,7 +62,7 @@ pub fn for_bulk<'a>(bulk: &Bulk, scope: &Scope, until: Option<&Id>, model: &'a M
     matching(&bulk.listing, scope, until, model).into_iter().filter(fits).map(|job| &job.id).collect()
 }
 
-/// Whether a ceiling may drop the job.
+/// Whether a ceiling may drop the job, unless it is kept.
 pub fn is_expendable(job: &Job) -> bool {
     job.status == Status::Executed || job.status == Status::Failed && is_cancelled(job)
 }

@@ -6,7 +6,7 @@
 //! | `max_payloads_mib` | Output, then those jobs | Output, and for results those jobs |
 //! | `max_memory_mib`, or a short disk | Output and those jobs, by age | The same, then history |
 //!
-//! A failed job never makes way, since it is work that has not been done.
+//! A failed job never makes way, since it is work that has not been done. Nor does one that is `Place::Kept`.
 //!
 //! Follow-ups may pass each ceiling by an eighth, so that alerts still fire when clients have filled it. The same then
 //! makes way for them as for a client's write.
@@ -285,6 +285,9 @@ impl Ceilings {
             let Some((_, job)) = output.or(finished) else { return Freeing::NothingLeft };
             if !self.goes_on(allowance) {
                 return Freeing::Waits;
+            }
+            if output.is_none() && schedule.keep_if_wanted(job) {
+                continue;
             }
             let freed = if output.is_some() { schedule.drop_output(job) } else { schedule.size_of_job(job) };
             if output.is_none() && !queue.discard(job, schedule) {

@@ -99,11 +99,19 @@ fn excess(namespace: &Id, growth: Size, schedule: &Schedule, queue: &WriteQueue)
     Some((account.used() + queue.charged(namespace)? + growth).beyond(account.most()))
 }
 
-/// Removes the oldest jobs that may go, until the excess is made up for or none is left. False if that goes on after a batch.
+/// Removes the oldest jobs that may go, until the excess is made up for or none is left. False if that goes on after a batch or a turn.
 fn free(namespace: &Id, mut excess: Size, schedule: &mut Schedule, queue: &mut WriteQueue) -> bool {
+    let mut allowance = Allowance::default();
     while !excess.is_zero()
         && let Some(job) = schedule.accounts()[namespace].oldest_removable()
     {
+        if schedule.keep_if_wanted(job) {
+            allowance.spend(Cost::STEP);
+            if allowance.is_spent() {
+                return false;
+            }
+            continue;
+        }
         excess = excess.beyond(Account::charge(schedule.id(job), schedule.size_of_job(job)));
         if !queue.discard(job, schedule) {
             return false;

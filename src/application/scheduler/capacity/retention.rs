@@ -18,6 +18,7 @@ const GRAIN: Duration = Duration::from_millis(100);
 pub struct Retention {
     /// `None` keeps them for ever.
     periods: [(Finish, Option<Duration>); 3],
+    keep_recent: Duration,
     /// Old jobs are due to be dropped, and storage has no room for that yet. A batch or a retry will bring a turn.
     is_waiting: bool,
 }
@@ -29,7 +30,7 @@ impl Retention {
             (Finish::Cancelled, settings.retain_failed),
             (Finish::Failed, settings.retain_failed),
         ];
-        Self { periods, is_waiting: false }
+        Self { periods, keep_recent: settings.keep_recent, is_waiting: false }
     }
 
     pub fn drop_old_jobs(
@@ -47,13 +48,24 @@ impl Retention {
             self.is_waiting = !may_remove
                 || allowance.is_spent()
                 || queue.retry_at().is_some()
-                || !queue.discard(job, schedule);
+                || !(schedule.keep_if_wanted(job) || queue.discard(job, schedule));
             allowance.spend(Cost::STEP);
         }
     }
 
     pub fn next_drop(&self, schedule: &Schedule) -> Option<Timestamp> {
         self.oldest(schedule).filter(|_| !self.is_waiting).map(|(at, _)| at.plus(GRAIN))
+    }
+
+    /// As `Schedule::release_kept`.
+    pub fn release_kept(&self, now: Timestamp, allowance: Allowance, schedule: &mut Schedule) -> bool {
+        schedule.set_recent_after(now.minus(self.keep_recent));
+        schedule.release_kept(allowance)
+    }
+
+    /// When a job that is kept since it has just finished no longer is.
+    pub fn next_release(&self, schedule: &Schedule) -> Option<Timestamp> {
+        schedule.first_recent().map(|finished_at| finished_at.plus(self.keep_recent + GRAIN))
     }
 
     /// The job whose time is up first, and when.

@@ -350,9 +350,11 @@ impl Dispatch<'_> {
             Some(ticket) => {
                 let request = self.dispatcher.claimers.request(ticket);
                 let payload_bytes = attempt.payload.as_ref().map_or(0, |payload| payload.json().len());
+                let flow = view.detail.map(|detail| detail.options.of_flow()).unwrap_or_default();
+                let flow_bytes: usize = flow.iter().map(|(_, text)| text.len()).sum();
                 let priority = view.priority();
-                self.runs.claim(job, attempt, priority, (ticket, request), self.schedule);
-                self.dispatcher.claimers.note_start(ticket, payload_bytes);
+                self.runs.claim(job, attempt, (priority, flow), (ticket, request), self.schedule);
+                self.dispatcher.claimers.note_start(ticket, payload_bytes + flow_bytes);
             }
             None => self.runs.start(job, attempt, self.schedule, self.ports),
         }

@@ -24,7 +24,10 @@ impl Dispatcher {
         let unpacked = schedule.job(job);
         let view = unpacked.view();
         let rule = schedule.rule_for(view.id).map(|rule| &**rule);
-        if view.status != Status::Planned
+        let is_for_later = || view.time > now.wall && view.needs().all(|need| schedule.has_finished(need));
+        if view.waits_for_needs() && !view.is_paused() && !schedule.lanes.is_held() && !is_for_later() {
+            Some(Waiting::Needs)
+        } else if view.status != Status::Planned
             || view.time.min(view.due()) > now.wall
             || view.may_catch_up() && view.due() > now.wall
         {

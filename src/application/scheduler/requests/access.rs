@@ -7,7 +7,7 @@ use crate::{
         scheduler::storage::WriteQueue,
         state::Schedule,
     },
-    domain::{Reach, Rule, Scope, excerpt},
+    domain::{Job, Reach, Rule, Scope, excerpt},
 };
 
 /// Refuses what is outside the scope whether or not it exists, and narrows listings and new rules to it.
@@ -21,17 +21,18 @@ pub fn authorize(
         return Err(refusal!(AuthDenied, "this token is read-only"));
     }
     match command {
-        Command::SetJob(job) => inside(scope, "the id", &job.id),
+        Command::SetJob(job) => authorize_job(scope, "the id", job),
         Command::SetJobs { jobs, .. } => {
-            jobs.iter().try_for_each(|new| inside(scope, "every id", &new.job.id))
+            jobs.iter().try_for_each(|new| authorize_job(scope, "every id", &new.job))
         }
+        Command::ShowBatch(name) => inside(scope, "the batch's name", name),
         Command::Job(_, id) | Command::Cancel(id, _) | Command::GetJob(id) | Command::ShowJob(id) => {
             inside(scope, "the id", id)
         }
         Command::Wait(request) => inside(scope, "the id", &request.id),
         Command::ListJobs(listing) | Command::ListRules(listing) => {
             listing.confine(scope);
-            Ok(())
+            authorize_batch(scope, listing.filter.batch.as_deref())
         }
         Command::SetRule(new) => {
             let rule = &mut new.rule;
@@ -49,6 +50,7 @@ pub fn authorize(
         }
         Command::Bulk(bulk) => {
             bulk.listing.confine(scope);
+            authorize_batch(scope, bulk.listing.filter.batch.as_deref())?;
             inside(scope, "the prefix", &bulk.listing.prefix)
         }
         Command::History(request) => match &mut **request {
@@ -64,6 +66,19 @@ pub fn authorize(
         // A claim outside the namespace is lost, as if it did not exist.
         Command::Stats(_) | Command::Compact(_) | Command::Hold(_) | Command::UpdateClaims(_) => Ok(()),
     }
+}
+
+fn authorize_job(scope: &Scope, what: &str, job: &Job) -> Result<(), Refusal> {
+    inside(scope, what, &job.id)?;
+    if job.detail.is_none() || scope.namespace.is_empty() {
+        return Ok(());
+    }
+    job.view().needs().try_for_each(|(_, id)| inside(scope, "all that a job needs", id))?;
+    authorize_batch(scope, job.view().batch())
+}
+
+fn authorize_batch(scope: &Scope, name: Option<&str>) -> Result<(), Refusal> {
+    name.into_iter().try_for_each(|name| inside(scope, "the batch's name", name))
 }
 
 fn confine_search(scope: &Scope, query: &mut HistoryQuery) -> Result<(), Refusal> {

@@ -7,7 +7,7 @@ use crate::{
     application::{
         api::{Admission, Cancel, JobAction, Refusal, Reply},
         ports::Importance,
-        scheduler::storage::Answer,
+        scheduler::{flows::broken_need, storage::Answer},
         state::{Handle, Place, Progress, Record, StoredSize, Unpacked},
     },
     domain::{
@@ -53,10 +53,14 @@ impl Writes<'_> {
     }
 
     /// As `cancelling`, for a retry. The job keeps its time, and so its run id, and does not run before that time.
+    /// If its needs have never let it go, it waits for them again.
     pub fn retrying(&mut self, job: Handle) -> Result<Option<Record>, Refusal> {
         let (id, time) = (Id::unchecked(self.schedule.id(job)), self.schedule.time(job));
-        let next_attempt = NextAttempt::Pinned(time.max(self.ports.clock.now()));
-        let state = RunState { next_attempt, ..RunState::default() };
+        let failed = self.schedule.job(job);
+        let mut state = RunState::after(failed.view());
+        if !failed.view().has_unmet_needs() {
+            state.next_attempt = NextAttempt::Pinned(time.max(self.ports.clock.now()));
+        }
         let progress = Progress { id, time, status: Status::Planned, state, attempt: None };
         self.within_disk(Record::Progress(Box::new(progress)))
     }
@@ -138,7 +142,8 @@ impl Writes<'_> {
             .recurrence()
             .is_some_and(|recurrence| recurrence.jitter_ms > 0 || recurrence.missed == Missed::Skip);
         let next_attempt = if is_held_to_it { NextAttempt::Pinned(time) } else { NextAttempt::OnSchedule };
-        let state = RunState { next_attempt, ..RunState::default() };
+        let needs_met_at = job.has_needs().then_some(time);
+        let state = RunState { next_attempt, needs_met_at, ..RunState::default() };
         let put = without_skipped(job, time, &state).map(Record::PutJob);
         let progress = Progress { id: id.clone(), time, status: Status::Planned, state, attempt: None };
         let record = put.unwrap_or(Record::Progress(Box::new(progress)));
@@ -149,10 +154,18 @@ impl Writes<'_> {
     }
 
     fn retry(&mut self, id: &Id, job: Handle) -> Result<Option<Admission>, Refusal> {
-        match self.schedule.status(job) {
-            Status::Failed if self.schedule.job(job).view().has_left_files() => Err(left_files_refusal(id)),
-            Status::Failed => Ok(self.retrying(job)?.map(|record| self.write_and_show(id, record))),
-            status => {
+        let unpacked = self.schedule.job(job);
+        let view = unpacked.view();
+        match (view.status, view.has_unmet_needs().then(|| broken_need(view, self.schedule)).flatten()) {
+            (Status::Failed, _) if view.has_left_files() => Err(left_files_refusal(id)),
+            // The client's earlier requests may have mended the need.
+            (Status::Failed, Some(_)) if self.behind => Ok(None),
+            (Status::Failed, Some(cause)) => Err(refusal!(
+                Conflict,
+                "{cause}; mend that first, retry the whole flow in bulk, or run this job without its needs"
+            )),
+            (Status::Failed, None) => Ok(self.retrying(job)?.map(|record| self.write_and_show(id, record))),
+            (status, _) => {
                 Err(refusal!(Conflict, "the job is {}, and only a failed one can be retried", status.name()))
             }
         }

@@ -65,6 +65,7 @@ impl Writes<'_> {
                 }
                 Err(Refusal { code, message }) => {
                     let message = format!("stopped after {} jobs: {message}", bulk.count);
+                    self.flows.end_bulk(self.client);
                     return (self.answer(Answer::Fixed(Reply::Refused(Refusal { code, message }))), false);
                 }
             }

@@ -40,7 +40,10 @@ impl Requests {
             is_served.and_then(|()| access::authorize(caller.scope, &mut command, &parts.schedule, queue));
         let has_inbox = parts.ports.persistence.as_shared().is_some();
         match (is_allowed, command) {
-            (Err(refusal), _) => {
+            (Err(refusal), command) => {
+                if matches!(command, Command::Bulk(_)) && !caller.behind {
+                    parts.flows.end_bulk(caller.client);
+                }
                 parts.has_next_slice |= self.history.forget(caller.client);
                 refusal.into()
             }

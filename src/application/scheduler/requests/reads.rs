@@ -4,16 +4,17 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use crate::{
     application::{
-        api::{JobReport, KeyCounts, Listing, Reply, RuleView, Running, Stats},
+        api::{BatchReport, JobReport, KeyCounts, Listing, Reply, RuleView, Running, Stats},
         scheduler::parts::Parts,
         state::{Counts, Key, Memory, QuotaUse, RuleState, Schedule},
     },
-    domain::{Id, Job, JobView, Rule, Scope, Status},
+    domain::{Id, Job, JobView, Need, NeedKind, Rule, Scope, Status},
 };
 
 /// Rules that have metrics of their own, so that a rule for each customer does not swamp a metrics server.
 const MEASURED_RULES: usize = 1000;
 const SHOWN_KEYS: usize = 10;
+const SHOWN_DEPENDENTS: usize = 20;
 
 pub struct Reads<'a> {
     parts: &'a Parts,
@@ -47,13 +48,42 @@ impl<'a> Reads<'a> {
                 attempt.rule = Id::default();
             }
         }
+        let needs = job.view().needs().filter(|(kind, id)| *kind == NeedKind::Job && scope.reaches(id));
+        let status = |id| schedule.needed_job(id).map(|need| schedule.status(need));
         Reply::Job(Arc::new(JobReport {
+            needs_status: needs.map(|(_, id)| (Id::unchecked(id), status(id))).collect(),
+            needed_by: self.needed_by((NeedKind::Job, id), namespace),
             job,
             rule: self.rule_for(id, namespace),
             waiting: handle
                 .and_then(|job| dispatcher.why_waiting(job, schedule, runs, may_start, ports.now())),
             running: runs.running(id, &*ports.runner),
         }))
+    }
+
+    /// A batch that has no members is shown for as long as a job needs it.
+    pub fn batch(&self, name: Id, namespace: &str) -> Reply {
+        let Parts { schedule, runs, .. } = self.parts;
+        let needed_by = self.needed_by((NeedKind::Batch, &name), namespace);
+        let counts = match schedule.batch(&name) {
+            None if needed_by.is_empty() => return Reply::NotFound,
+            None => [0; 4],
+            Some(batch) => {
+                let is_member = |job: &_| schedule.batch_of(*job) == Some(&name);
+                let triggered = runs.triggered(schedule).filter(is_member).count() as u64;
+                [batch.unfinished - triggered, triggered, batch.executed, batch.failed.len() as u64]
+            }
+        };
+        Reply::Batch(Box::new(BatchReport { name, counts, needed_by }))
+    }
+
+    /// Those that still wait are the first to be chosen. They are shown in id order.
+    pub fn needed_by(&self, need: Need<'_>, namespace: &str) -> Vec<Id> {
+        let schedule = &self.parts.schedule;
+        let ids = schedule.dependents(need).take(SHOWN_DEPENDENTS).map(|(_, job)| schedule.id(job));
+        let mut ids: Vec<_> = ids.filter(|id| id.starts_with(namespace)).map(Id::unchecked).collect();
+        ids.sort_unstable();
+        ids
     }
 
     pub fn has_rule_for(&self, job: &str) -> bool {

@@ -77,12 +77,12 @@ impl Writes<'_> {
         }) {
             return self.storage.check_takes_outcomes().map(|()| None);
         }
-        if !self.make_room(jobs.clone())? {
+        if !self.admits(&records)? {
             return Ok(None);
         }
         // Making room may have begun to drop a finished one, which is then set again.
         for job in jobs.filter_map(|job| self.schedule.find(&job.id)).collect::<Vec<_>>() {
-            if !matches!(self.schedule.place(job), Place::Running | Place::Finished) {
+            if !matches!(self.schedule.place(job), Place::Running | Place::Finished | Place::Kept) {
                 self.schedule.take(job, Place::Leaving);
             }
         }

@@ -39,6 +39,7 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
         Command::History(_) => unreachable!("`Requests` serves it"),
         Command::GetJob(id) => now(brief(&parts.schedule, &id)),
         Command::ShowJob(id) => now(Reads::new(parts).job(&id, namespace)),
+        Command::ShowBatch(name) => now(Reads::new(parts).batch(name, namespace)),
         Command::Wait(request) => now(begin_wait(parts, client, request, namespace)),
         Command::GetRule(id) => now(Reads::new(parts).rule(&id, caller.scope.read_only)),
         Command::ListJobs(listing) => now(Reply::Jobs(Box::new(listing))),
@@ -51,8 +52,14 @@ pub fn serve(parts: &mut Parts, caller: Caller<'_>, command: Command) -> Admissi
             Ok(parts.storage.logfile.demand_compaction(number, &mut *parts.ports.persistence))
         }
         Command::Bulk(bulk) => {
+            if !bulk.is_dry_run {
+                parts.flows.begin_bulk(client, &bulk);
+            }
             let (admission, has_more) = writes(parts, caller).bulk(bulk, allowance);
             parts.has_next_slice |= has_more;
+            if matches!(admission, Admission::Now(_)) {
+                parts.flows.end_bulk(client);
+            }
             Ok(admission)
         }
         // All that follow join the open batch.

@@ -27,7 +27,7 @@ impl Writes<'_> {
         match self.verdict(&job, Condition::Usual) {
             Verdict::Repeated => Ok(self.confirm(&job.id)?.unwrap_or(Admission::Busy(Command::SetJob(job)))),
             Verdict::Refused(refusal) => Ok(self.refuse_for_job(&job.id, Reply::Refused(refusal))),
-            Verdict::Allowed if self.make_room([&job].into_iter())? => {
+            Verdict::Allowed if self.admits_jobs([&job].into_iter(), [&job].into_iter())? => {
                 Ok(self.write(Some(Record::PutJob(job)), Answer::Fixed(Reply::Done)))
             }
             Verdict::Allowed | Verdict::Unknown => Ok(Admission::Busy(Command::SetJob(job))),
@@ -63,7 +63,8 @@ impl Writes<'_> {
         if jobs.is_empty() {
             return Ok(Admission::Now(Reply::Done));
         }
-        if !self.make_room(jobs.iter().map(|new| &new.job))? {
+        let set = jobs.iter().map(|new| &new.job);
+        if !self.admits_jobs(set.clone(), set)? {
             return Ok(busy(jobs));
         }
         Ok(self.write(jobs.into_iter().map(|new| Record::PutJob(new.job)), Answer::Fixed(Reply::Done)))

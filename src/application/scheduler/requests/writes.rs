@@ -11,13 +11,14 @@ use crate::{
                 Ceilings,
                 quotas::{self, Charges},
             },
+            flows::{self, Flows},
             parts::Parts,
             runs::Runs,
             storage::{Answer, NOBODY, Storage, WriteQueue},
         },
-        state::{Record, Schedule, Size},
+        state::{Place, Record, Schedule, Size},
     },
-    domain::{Author, Id, Job, NewRule, Rule, excerpt},
+    domain::{Author, Id, Job, NeedKind, NewRule, Rule, excerpt},
 };
 
 /// One client's write, with all that it may change.
@@ -26,18 +27,19 @@ pub struct Writes<'a> {
     pub namespace: &'a Id,
     pub author: &'a Arc<Author>,
     /// As `Caller::behind`.
-    behind: bool,
+    pub behind: bool,
     pub schedule: &'a mut Schedule,
     pub storage: &'a mut Storage,
     pub ceilings: &'a mut Ceilings,
     pub ports: &'a mut Ports,
     pub runs: &'a mut Runs,
+    pub flows: &'a mut Flows,
 }
 
 impl<'a> Writes<'a> {
     pub fn new(parts: &'a mut Parts, Caller { client, scope, author, behind, .. }: Caller<'a>) -> Self {
         let namespace = &scope.namespace;
-        let Parts { schedule, storage, capacity, runs, ports, .. } = parts;
+        let Parts { schedule, storage, capacity, runs, flows, ports, .. } = parts;
         Self {
             client,
             namespace,
@@ -48,6 +50,7 @@ impl<'a> Writes<'a> {
             ceilings: &mut capacity.ceilings,
             ports,
             runs,
+            flows,
         }
     }
 
@@ -101,7 +104,50 @@ impl<'a> Writes<'a> {
         }
     }
 
-    pub fn make_room<'j>(&mut self, jobs: impl Iterator<Item = &'j Job> + Clone) -> Result<bool, Refusal> {
+    /// Checks the records of a write that sets jobs, and makes room for them. False if it has to wait.
+    pub fn admits(&mut self, records: &[Record]) -> Result<bool, Refusal> {
+        // A revision changes no needs.
+        let set = records
+            .iter()
+            .filter_map(|record| if let Record::PutJob(job) = record { Some(job) } else { None });
+        self.admits_jobs(set, records.iter().filter_map(Record::job))
+    }
+
+    /// As `admits`. `set` are those of `all` that are new, or replace a job.
+    pub fn admits_jobs<'j>(
+        &mut self,
+        set: impl Iterator<Item = &'j Job> + Clone,
+        all: impl Iterator<Item = &'j Job> + Clone,
+    ) -> Result<bool, Refusal> {
+        let queue = &mut self.storage.queue;
+        // From a file or from SQL, a recurring job counts as the removal of the one that is needed.
+        for job in set.clone().filter(|job| job.view().recurrence().is_some() && self.client != NOBODY) {
+            if !flows::admits_recurrence(&job.id, self.schedule, queue)? {
+                return Ok(false);
+            }
+        }
+        if !set.clone().any(|job| job.view().has_needs()) {
+            return self.make_room(all);
+        }
+        if !self.flows.admits_needs(set.clone().map(|job| -> &Job { job }), self.schedule, queue)? {
+            return Ok(false);
+        }
+        // What the jobs need must not make way for them.
+        let mut spared = Vec::new();
+        for (_, id) in set.flat_map(|job| job.view().needs()).filter(|(kind, _)| *kind == NeedKind::Job) {
+            if let Some(need) =
+                self.schedule.find(id).filter(|need| self.schedule.place(*need) == Place::Finished)
+            {
+                self.schedule.take(need, Place::Leaving);
+                spared.push(need);
+            }
+        }
+        let has_room = self.make_room(all);
+        spared.into_iter().for_each(|need| self.schedule.requeue(need));
+        has_room
+    }
+
+    fn make_room<'j>(&mut self, jobs: impl Iterator<Item = &'j Job> + Clone) -> Result<bool, Refusal> {
         // Far from the ceilings, taking every job for a new one saves looking it up.
         let at_most = jobs.clone().map(|job| self.schedule.growth(job.view(), Size::default())).sum();
         let exactly = |queue: &mut WriteQueue, schedule: &Schedule| {

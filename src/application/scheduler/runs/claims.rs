@@ -18,7 +18,7 @@ use crate::{
         ports::{Attempt, AttemptResult, Failure, FailureKind, Finished, Live, Outcome, Ports, timed_out},
         state::{Handle, Place, Schedule},
     },
-    domain::{CANCELLED, Claim, Id, Rule, Target, Timestamp, Token},
+    domain::{CANCELLED, Claim, Id, JobOptions, Rule, Target, Timestamp, Token},
 };
 
 /// A keyed hash of a count, so that no token tells anything of another.
@@ -58,7 +58,7 @@ impl Runs {
         &mut self,
         job: Handle,
         attempt: Attempt,
-        priority: i8,
+        (priority, flow): (i8, JobOptions),
         (ticket, request): (Ticket, &ClaimRequest),
         schedule: &mut Schedule,
     ) {
@@ -68,6 +68,7 @@ impl Runs {
             OpenClaim::new(id.clone(), rule.id.clone(), request.worker.clone(), request.lease);
         open_claim.ticket = Some(ticket);
         open_claim.priority = priority;
+        open_claim.flow = flow;
         open_claim.trace = attempt.trace;
         open_claim.origin = attempt.origin.clone();
         open_claim.is_retry = attempt.is_retry;
@@ -83,7 +84,7 @@ impl Runs {
     pub fn take_claimed(&mut self) -> Vec<(Ticket, Option<Claimed>)> {
         let settled = self.table.claims.take_settled();
         let claimed = |token| {
-            let OpenClaim { job, priority, lease, trace, .. } = self.table.claims.get(token)?;
+            let OpenClaim { job, priority, flow, lease, trace, .. } = self.table.claims.get(token)?;
             let Begun { execution, payload, number, .. } = self.attempt(job)?.clone();
             let rule = self.table.get(job)?.rule.as_ref()?;
             Some(Claimed {
@@ -98,6 +99,7 @@ impl Runs {
                 attempt: number,
                 lease: *lease,
                 trace: *trace,
+                flow: flow.clone(),
             })
         };
         settled.into_iter().map(|(ticket, token)| (ticket, claimed(token))).collect()

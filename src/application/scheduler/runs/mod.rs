@@ -83,6 +83,17 @@ impl Runs {
         self.table.get(id).is_some()
     }
 
+    /// How many runs have closed since start-up.
+    pub fn closed(&self) -> u64 {
+        self.table.closed
+    }
+
+    /// The jobs that clients see as `Triggered`, in no order.
+    pub fn triggered<'a>(&'a self, schedule: &'a Schedule) -> impl Iterator<Item = Handle> {
+        let own = self.table.iter().filter(|(id, open)| schedule.is_running(open.job, id));
+        own.map(|(_, open)| open.job)
+    }
+
     /// Whether the job's run has a start or an outcome that is not stored yet.
     pub fn has_unstored(&self, id: &str) -> bool {
         self.table.get(id).is_some_and(|open| open.stage.begun().is_none())
@@ -240,11 +251,8 @@ impl Runs {
         };
         progress.state.result.clone_from(&finished.outcome.value);
         if is_for_good && attempt.rule.options.has_follow_ups() {
-            *self.table.mark(id).1 = Some(Box::new(End {
-                execution: attempt.execution,
-                payload: attempt.payload.clone(),
-                attempts: attempt.number,
-            }));
+            let Attempt { execution, number: attempts, .. } = *attempt;
+            self.table.set_end(id, End { execution, payload: attempt.payload.clone(), attempts });
         }
         self.table.advance(id, Stage::Ended(progress));
     }

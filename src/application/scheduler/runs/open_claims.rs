@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::workers::Workers;
 use crate::{
     application::{api::ClaimAction, ports::Live},
-    domain::{Id, Timestamp, Token, Trace},
+    domain::{Id, JobOptions, Timestamp, Token, Trace},
 };
 
 /// A loop that is this late for a lease has been held up, and first takes as long to read the extensions that wait.
@@ -38,6 +38,8 @@ pub struct OpenClaim {
     pub rule: Id,
     pub worker: Id,
     pub priority: i8,
+    /// As `JobOptions::of_flow`.
+    pub flow: JobOptions,
     /// The request that the claim is for, until the claim has been stored or given up.
     pub ticket: Option<Ticket>,
     pub lease: Duration,
@@ -60,6 +62,7 @@ impl OpenClaim {
             rule,
             worker,
             priority,
+            flow: JobOptions::default(),
             ticket,
             lease,
             times_out,

@@ -78,7 +78,7 @@ pub fn after_attempt(
                 next_attempt: NextAttempt::from_parts(Some(at), *number),
                 error,
                 run_payload: kept_payload(job),
-                ..RunState::default()
+                ..RunState::after(job)
             };
             Box::new(Progress {
                 id: job.own_id(),
@@ -211,7 +211,7 @@ pub fn after_run(job: JobView<'_>, error: Option<RunError>, now: Timestamp) -> B
         (None, None) => Status::Executed,
         (None, Some(_)) => Status::Failed,
     };
-    let state = RunState { finished_at: Some(now), error, ..RunState::default() };
+    let state = RunState { finished_at: Some(now), error, ..RunState::after(job) };
     Box::new(Progress {
         id: Id::unchecked(job.id),
         time: next.unwrap_or(job.time),

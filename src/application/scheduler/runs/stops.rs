@@ -1,6 +1,6 @@
 //! Looking at the attempts under way, and ending them early: for a cancel, or at the end of a shutdown's grace.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use foldhash::HashMap;
 
@@ -61,6 +61,11 @@ impl Runs {
                 && (job.time == begun.execution || is_behind)
         };
         open.stage.begun().is_some_and(|begun| !job.is_some_and(|job| is_its(begun, job)))
+    }
+
+    /// The jobs whose run was cancelled, and is still open.
+    pub fn cancelled(&self) -> &BTreeSet<Id> {
+        self.table.cancelled()
     }
 
     /// Stops an attempt that has no job any more.
@@ -161,7 +166,7 @@ impl Runs {
 
     /// Returns whether the attempt will end soon. A worker hears of it when it next extends its lease.
     fn stop(&mut self, id: &Id, stop: Stop, runner: &mut dyn Runner) -> bool {
-        *self.table.mark(id).0 = Some(stop);
+        self.table.set_stop(id, stop);
         let open = self.table.get(id).filter(|open| open.is_with_runner());
         open.and_then(|open| open.rule.as_ref()).is_some_and(|rule| runner.stop(id, rule))
     }

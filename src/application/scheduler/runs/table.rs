@@ -29,6 +29,10 @@ pub struct Table {
     /// The runs that have a `next_occurrence`, by that time.
     overruns: BTreeSet<(Timestamp, Id)>,
     pub claims: OpenClaims,
+    /// The runs that a cancel has reached.
+    cancelled: BTreeSet<Id>,
+    /// How many runs have closed.
+    pub closed: u64,
 }
 
 pub struct OpenRun {
@@ -100,10 +104,18 @@ impl Table {
         self.runs.get(id)
     }
 
-    /// The parts of a run that callers may change. Its stage changes only through `advance`.
-    pub fn mark(&mut self, id: &str) -> (&mut Option<Stop>, &mut Option<Box<End>>) {
+    pub fn set_stop(&mut self, id: &Id, stop: Stop) {
         let run = self.runs.get_mut(id).expect("the run is open");
-        (&mut run.stop, &mut run.end)
+        run.stop = Some(stop);
+        self.cancelled.extend(run.is_cancelled().then(|| id.clone()));
+    }
+
+    pub fn set_end(&mut self, id: &str, end: End) {
+        self.runs.get_mut(id).expect("the run is open").end = Some(Box::new(end));
+    }
+
+    pub fn cancelled(&self) -> &BTreeSet<Id> {
+        &self.cancelled
     }
 
     /// Stops showing a cancelled attempt that has ended, though its outcome is not stored yet.
@@ -231,6 +243,8 @@ impl Table {
     pub fn close(&mut self, id: &str) -> OpenRun {
         let mut run = self.runs.remove(id).expect("the run is open");
         run.next_occurrence.into_iter().for_each(|time| _ = self.overruns.remove(&(time, Id::unchecked(id))));
+        self.closed += 1;
+        self.cancelled.remove(id);
         if !self.large_payloads.is_empty() {
             self.large_payloads.remove(id);
         }

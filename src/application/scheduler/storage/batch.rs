@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::links::Links;
 use crate::{
     application::{
         api::{ClaimStatus, ClientId, Reply, WaitRequest},
@@ -25,16 +26,20 @@ pub struct Batch {
     pub calls: Vec<Receipt>,
     pub clients: Share,
     pub own: Share,
+    /// A job waits for the batch before it can start.
     pub has_starts: bool,
     /// The first part of the batch has been applied and split off, but `jobs` still lists that part's changes.
     pub is_split: bool,
     /// The batch has jobs that the scheduler sets itself, such as follow-ups.
     pub has_own_jobs: bool,
     pub has_recurring_jobs: bool,
+    pub has_jobs_with_needs: bool,
     /// What `records[..indexed]` do to each job. Built only when asked, so plain writes skip it.
     pub jobs: HashMap<Id, PendingChange>,
     /// What each rule that those records touch will be. `None` if it is removed.
     pub rules: HashMap<Id, Option<Arc<Rule>>>,
+    /// What those of them that have needs must wait for.
+    pub links: Links,
     indexed: usize,
     /// What the batch adds to the schedule.
     pub growth: Size,
@@ -55,6 +60,8 @@ pub enum Step {
     Read { client: ClientId, id: Id },
     /// One record of the scheduler's own.
     Own,
+    /// The record that a job's needs have let it go.
+    NeedsMet,
     /// The record that a recurring job's attempt has begun.
     Mark,
     /// A run's outcome, and perhaps its follow-up. An outcome is `unstored`, and so no record of its own, if it amends a
@@ -150,7 +157,8 @@ impl Batch {
         for record in &self.records[self.indexed..] {
             match record {
                 Record::PutJob(job) => {
-                    _ = self.jobs.insert(job.id.clone(), PendingChange::Put(Size::of(job.view())));
+                    self.jobs.insert(job.id.clone(), PendingChange::Put(Size::of(job.view())));
+                    self.links.add(job.view());
                 }
                 Record::ReviseJob(job) => {
                     _ = self.jobs.insert(job.id.clone(), PendingChange::Revised(Size::of(job.view())))
@@ -177,7 +185,7 @@ impl Step {
                 *records as usize
             }
             Self::Read { .. } => 0,
-            Self::Own | Self::Mark => 1,
+            Self::Own | Self::NeedsMet | Self::Mark => 1,
         }
     }
 }

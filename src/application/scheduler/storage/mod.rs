@@ -2,6 +2,7 @@
 
 mod batch;
 mod leadership;
+mod links;
 mod logfile;
 mod queue;
 
@@ -10,6 +11,7 @@ use std::time::Duration;
 use self::leadership::Leadership;
 pub use self::{
     batch::{Answer, Batch, NOBODY, PendingChange, Step},
+    links::{Links, Node},
     logfile::LogfileKeeper,
     queue::WriteQueue,
 };

@@ -5,7 +5,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::batch::{Answer, Batch, PendingChange, Step};
+use super::{
+    batch::{Answer, Batch, PendingChange, Step},
+    links::Node,
+};
 use crate::{
     application::{
         api::{ClientId, Refusal},
@@ -13,7 +16,7 @@ use crate::{
         ports::{Persistence, Receipt, StoreError},
         state::{Account, Handle, Place, Progress, Record, Schedule, Size},
     },
-    domain::{Author, Id, Rule},
+    domain::{Author, Id, NeedKind, Rule},
 };
 
 /// Clients' requests in one batch.
@@ -39,6 +42,8 @@ pub struct WriteQueue {
     /// Why the last batch failed.
     failure: Option<String>,
     failed_batches: u64,
+    /// Stored or failed.
+    answered_batches: u64,
     /// By the monotonic clock: the end of the pause that follows a failure.
     retry_at: Option<Duration>,
     /// As `Settings::outcome_spacing`.
@@ -90,6 +95,10 @@ impl WriteQueue {
         self.failed_batches
     }
 
+    pub fn answered_batches(&self) -> u64 {
+        self.answered_batches
+    }
+
     pub fn has_room_for_client(&self) -> bool {
         self.open.clients.steps < self.bounds.count(BATCH_REQUESTS)
             && self.open.clients.bytes < self.share_bytes
@@ -120,8 +129,10 @@ impl WriteQueue {
         self.open.records.extend(records);
         let added = &self.open.records[before..];
         self.open.clients.add(added);
-        self.open.has_recurring_jobs |=
-            added.iter().filter_map(Record::job).any(|job| job.view().recurrence().is_some());
+        for job in added.iter().filter_map(Record::job) {
+            self.open.has_recurring_jobs |= job.view().recurrence().is_some();
+            self.open.has_jobs_with_needs |= job.view().has_needs();
+        }
         self.open.steps.push(Step::Write {
             client,
             author: author.clone(),
@@ -146,6 +157,11 @@ impl WriteQueue {
 
     pub fn write_own(&mut self, record: Record) {
         self.write_step(record, Step::Own);
+    }
+
+    pub fn write_needs_met(&mut self, step: Box<Progress>) {
+        self.open.has_starts = true;
+        self.write_step(Record::Progress(step), Step::NeedsMet);
     }
 
     pub fn write_mark(&mut self, mark: Box<Progress>) {
@@ -180,7 +196,7 @@ impl WriteQueue {
     /// Adds the removal of a finished job to the open batch. False if it must wait for a batch to complete.
     pub fn discard(&mut self, job: Handle, schedule: &mut Schedule) -> bool {
         let id = schedule.id(job);
-        if !self.has_room_for_own() || self.pending_change(id).is_some() {
+        if !self.has_room_for_own() || self.pending_change(id).is_some() || self.will_need(id) {
             return false;
         }
         let size = schedule.size_of_job(job);
@@ -252,6 +268,17 @@ impl WriteQueue {
     /// The last thing that a write not yet applied does to this job.
     pub fn pending_change(&mut self, id: &str) -> Option<PendingChange> {
         self.indexed().find_map(|batch| batch.jobs.get(id).copied())
+    }
+
+    /// The jobs and batches that writes not yet applied make wait for this one.
+    pub fn pending_links<'a>(&'a mut self, node: &'a Node) -> impl Iterator<Item = &'a Node> {
+        self.indexed().flat_map(|batch| batch.links.after(node))
+    }
+
+    /// Whether a write not yet applied sets a job that needs this one.
+    pub fn will_need(&mut self, id: &str) -> bool {
+        self.batches().any(|batch| batch.has_jobs_with_needs)
+            && self.pending_links(&(NeedKind::Job, Id::unchecked(id))).any(|(kind, _)| *kind == NeedKind::Job)
     }
 
     /// What the rule will be, if a write not yet applied touches it.
@@ -359,6 +386,7 @@ impl WriteQueue {
 
     pub fn take_stored(&mut self) -> Batch {
         self.forget_failure();
+        self.answered_batches += 1;
         self.under_way.take().expect("storage answers each batch once")
     }
 
@@ -367,6 +395,7 @@ impl WriteQueue {
         self.failure = Some(error.to_string());
         self.retry_at = Some(now + RETRY_PAUSE);
         self.failed_batches += 1;
+        self.answered_batches += 1;
         (self.under_way.take(), self.take_open())
     }
 
@@ -384,7 +413,8 @@ impl WriteQueue {
         std::iter::once(&self.open).chain(&self.under_way)
     }
 
-    fn is_split(&self) -> bool {
+    /// Whether a batch is applied only in part.
+    pub fn is_split(&self) -> bool {
         self.batches().any(|batch| batch.is_split)
     }
 

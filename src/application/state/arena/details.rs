@@ -83,10 +83,30 @@ impl Details {
         (spot.shelf != LARGE).then(|| &self.shelves.get(spot)[TAG_BYTES..])
     }
 
-    /// In no order.
+    pub fn batch(&self, spot: Spot) -> Option<&str> {
+        match self.packed(spot) {
+            Some(bytes) => packing::batch(bytes, &self.shared),
+            None => self.large[spot.at as usize].1.options.batch(),
+        }
+    }
+
     pub fn owners_with_history(&self) -> impl Iterator<Item = u32> {
-        let packed = self.shelves.iter().filter(|bytes| packing::has_history(&bytes[TAG_BYTES..]));
-        let large = self.large.iter().filter(|(_, detail)| !detail.history.is_empty());
+        self.owners(packing::has_history, |detail| !detail.history.is_empty())
+    }
+
+    /// All that are a part of a flow, and some others.
+    pub fn owners_with_options(&self) -> impl Iterator<Item = u32> {
+        self.owners(packing::has_options, |detail| !detail.options.is_empty())
+    }
+
+    /// In no order.
+    fn owners(
+        &self,
+        of_packed: fn(&[u8]) -> bool,
+        of_large: fn(&Detail) -> bool,
+    ) -> impl Iterator<Item = u32> {
+        let packed = self.shelves.iter().filter(move |bytes| of_packed(&bytes[TAG_BYTES..]));
+        let large = self.large.iter().filter(move |(_, detail)| of_large(detail));
         packed.map(Tag::before).chain(large.map(|(tag, _)| *tag)).map(|tag| tag.owner)
     }
 

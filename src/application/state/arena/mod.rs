@@ -57,6 +57,10 @@ pub enum Place {
     Keyed = 6,
     /// Planned, and in no queue until it is resumed.
     Paused = 7,
+    /// Finished, and not to be dropped for now. A cell stores it as `Future`, which no finished job is.
+    Kept = 8,
+    /// Planned, and its needs have not let it go. A cell stores it as `Finished`, which no planned job is.
+    Needing = 12,
 }
 
 #[derive(Default)]
@@ -178,13 +182,20 @@ impl Arena {
     #[inline]
     pub fn place(&self, handle: Handle) -> Place {
         use Place::*;
-        [Future, Due, Running, Parked, Finished, Leaving, Keyed, Paused]
-            [usize::from(self.flags(handle, PLACE))]
+        let places = match self.status(handle) {
+            Status::Planned | Status::Triggered => {
+                &[Future, Due, Running, Parked, Needing, Leaving, Keyed, Paused]
+            }
+            Status::Executed | Status::Failed => {
+                &[Kept, Due, Running, Parked, Finished, Leaving, Keyed, Paused]
+            }
+        };
+        places[usize::from(self.flags(handle, PLACE))]
     }
 
     #[inline]
     pub fn set_place(&mut self, handle: Handle, place: Place) {
-        self.set_flags(handle, PLACE, place as u8);
+        self.set_flags(handle, PLACE, place as u8 & PLACE);
     }
 
     pub fn has_error(&self, handle: Handle) -> bool {
@@ -211,6 +222,11 @@ impl Arena {
 
     pub fn detail(&self, handle: Handle) -> Option<Cow<'_, Detail>> {
         self.spot(handle).map(|spot| self.details.get(spot))
+    }
+
+    /// The name of the job's batch, without unpacking it.
+    pub fn batch(&self, handle: Handle) -> Option<&str> {
+        self.details.batch(self.spot(handle)?)
     }
 
     /// For a job that has none.

@@ -74,6 +74,7 @@ fn read_job(input: &mut Reader<'_>) -> Result<Job, DecodeError> {
                 detail.state.next_attempt = NextAttempt::from_parts(Some(field.time()?), failures);
             }
             job_tag::SNOOZED => detail.state.next_attempt = detail.state.next_attempt.snoozed_if(true),
+            job_tag::NEEDS_MET_AT => detail.state.needs_met_at = Some(field.time()?),
             job_tag::RESULT => detail.state.result = Some(Payload::unchecked(field.text()?)),
             job_tag::CLAIM => detail.state.claim = Some(Box::new(read_claim(&mut field)?)),
             job_tag::RECURRENCE_EXTRAS => read_extras(&mut field, detail.recurrence.as_deref_mut())?,

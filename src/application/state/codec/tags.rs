@@ -26,6 +26,7 @@ pub mod job_tag {
     pub const OPTION: u8 = 13;
     pub const RESULT: u8 = 14;
     pub const SNOOZED: u8 = 15;
+    pub const NEEDS_MET_AT: u8 = 16;
 }
 
 pub mod rule_tag {

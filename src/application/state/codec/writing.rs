@@ -72,6 +72,9 @@ pub fn write_progress(out: &mut impl Writer, state: &RunState, attempts: &[Attem
     if state.next_attempt.is_snoozed() {
         out.field(job_tag::SNOOZED, |out| out);
     }
+    if let Some(time) = state.needs_met_at {
+        out.field(job_tag::NEEDS_MET_AT, |out| out.time(time));
+    }
     if let Some(result) = &state.result {
         out.field(job_tag::RESULT, |out| out.text(result.json()));
     }

@@ -28,7 +28,7 @@ mod part {
     pub const FINISHED_AT: u64 = 1 << 2;
     pub const HISTORY: u64 = 1 << 3;
     pub const ERROR: u64 = 1 << 4;
-    pub const RETRY_AT: u64 = 1 << 5;
+    pub const BATCH: u64 = 1 << 5;
     pub const WRITE_ID: u64 = 1 << 6;
     pub const FAILURES: u64 = 1 << 7;
     pub const CLAIM: u64 = 1 << 8;
@@ -36,10 +36,12 @@ mod part {
     pub const PAUSED: u64 = 1 << 10;
     pub const UNTIL: u64 = 1 << 11;
     pub const FROM_FILE: u64 = 1 << 12;
-    pub const JITTER: u64 = 1 << 13;
+    pub const RETRY_AT: u64 = 1 << 13;
     pub const OPTIONS: u64 = 1 << 14;
     pub const RESULT: u64 = 1 << 15;
     pub const SNOOZED: u64 = 1 << 16;
+    pub const JITTER: u64 = 1 << 17;
+    pub const NEEDS_MET_AT: u64 = 1 << 18;
 }
 
 mod attempt_part {
@@ -72,6 +74,15 @@ pub fn is_queued_plainly(bytes: &[u8]) -> bool {
     number(&mut { bytes }) & (part::RETRY_AT | part::JITTER | part::PAUSED | part::OPTIONS) == 0
 }
 
+pub fn has_options(bytes: &[u8]) -> bool {
+    number(&mut { bytes }) & (part::BATCH | part::OPTIONS) != 0
+}
+
+/// The name of its batch, which comes first so that it is found without unpacking.
+pub fn batch<'a>(mut bytes: &[u8], shared: &'a Shared) -> Option<&'a str> {
+    (number(&mut bytes) & part::BATCH != 0).then(|| &**shared.batches.get(number(&mut bytes) as u32))
+}
+
 pub fn has_history(bytes: &[u8]) -> bool {
     number(&mut { bytes }) & part::HISTORY != 0
 }
@@ -81,6 +92,7 @@ trait Out {
     fn put(&mut self, bytes: &[u8]);
     fn rule(&mut self, rule: &Id) -> u32;
     fn rhythm(&mut self, rhythm: &Rhythm) -> u32;
+    fn batch(&mut self, name: &str) -> u32;
 }
 
 struct Bytes<'a>(&'a mut Vec<u8>, &'a mut Shared);
@@ -113,6 +125,10 @@ impl Out for Bytes<'_> {
     fn rhythm(&mut self, rhythm: &Rhythm) -> u32 {
         self.1.rhythms.hold(rhythm)
     }
+
+    fn batch(&mut self, name: &str) -> u32 {
+        self.1.batches.hold(&Id::unchecked(name))
+    }
 }
 
 impl Out for Count {
@@ -129,6 +145,10 @@ impl Out for Count {
     fn rhythm(&mut self, _: &Rhythm) -> u32 {
         0
     }
+
+    fn batch(&mut self, _: &str) -> u32 {
+        0
+    }
 }
 
 impl<O: Out> Packer<O> {
@@ -136,7 +156,8 @@ impl<O: Out> Packer<O> {
         &mut self,
         Detail { payload, recurrence, options, is_paused, write_id, state, history }: &Detail,
     ) {
-        let RunState { next_attempt, finished_at, error, claim, run_payload, result } = state;
+        let RunState { next_attempt, finished_at, error, claim, run_payload, result, needs_met_at } = state;
+        let (batch, other_options) = (options.batch(), options.beside_batch().count());
         let (retry_at, failures) = (next_attempt.time(), next_attempt.failures());
         let recurs_with = |has: fn(&Recurrence) -> bool| recurrence.as_deref().is_some_and(has);
         self.mask([
@@ -154,20 +175,26 @@ impl<O: Out> Packer<O> {
             (part::PAUSED, *is_paused),
             (part::UNTIL, recurs_with(|it| it.until.is_some())),
             (part::FROM_FILE, recurs_with(|it| it.is_from_file)),
-            (part::OPTIONS, !options.is_empty()),
+            (part::BATCH, batch.is_some()),
+            (part::OPTIONS, other_options > 0),
+            (part::NEEDS_MET_AT, needs_met_at.is_some()),
             (part::RESULT, result.is_some()),
             (part::SNOOZED, next_attempt.is_snoozed()),
         ]);
+        if let Some(name) = batch {
+            let number = self.out.batch(name);
+            self.number(number.into());
+        }
         payload.iter().for_each(|payload| self.text(payload.json()));
         recurrence.iter().for_each(|recurrence| self.recurrence(recurrence));
-        self.number_unless_zero(options.by_place().len() as u64);
-        for (place, value) in options.by_place() {
+        self.number_unless_zero(other_options as u64);
+        for (place, value) in options.beside_batch() {
             self.number(place as u64);
             self.text(value);
         }
         write_id.iter().for_each(|WriteId(id)| self.out.put(&id.get().to_ne_bytes()));
         self.number_unless_zero(failures.into());
-        retry_at.iter().chain(finished_at).for_each(|time| self.time(*time));
+        retry_at.iter().chain(needs_met_at).chain(finished_at).for_each(|time| self.time(*time));
         error.iter().for_each(|error| self.text(error.text()));
         claim.iter().for_each(|claim| self.claim(claim));
         if let Some(kept) = run_payload.as_deref() {
@@ -263,6 +290,7 @@ impl<'a> Unpacker<'a> {
     fn detail(&mut self) -> Detail {
         let mask = self.number();
         let has = |part| mask & part != 0;
+        let batch = has(part::BATCH).then(|| self.shared.batches.get(self.number() as u32));
         Detail {
             payload: has(part::PAYLOAD).then(|| Payload::unchecked(self.text())),
             recurrence: has(part::RECURRENCE).then(|| {
@@ -275,7 +303,7 @@ impl<'a> Unpacker<'a> {
                     is_from_file: has(part::FROM_FILE),
                 })
             }),
-            options: if has(part::OPTIONS) { self.options() } else { JobOptions::default() },
+            options: self.options(has(part::OPTIONS), batch),
             is_paused: has(part::PAUSED),
             write_id: has(part::WRITE_ID).then(|| {
                 WriteId(NonZeroU64::new(u64::from_ne_bytes(self.fixed())).expect("it was packed from one"))
@@ -286,6 +314,7 @@ impl<'a> Unpacker<'a> {
                     NextAttempt::from_parts(has(part::RETRY_AT).then(|| self.time()), failures)
                         .snoozed_if(has(part::SNOOZED))
                 },
+                needs_met_at: has(part::NEEDS_MET_AT).then(|| self.time()),
                 finished_at: has(part::FINISHED_AT).then(|| self.time()),
                 error: has(part::ERROR).then(|| RunError::from_text(self.text())),
                 claim: has(part::CLAIM).then(|| Box::new(self.claim())),
@@ -296,9 +325,12 @@ impl<'a> Unpacker<'a> {
         }
     }
 
-    fn options(&mut self) -> JobOptions {
+    fn options(&mut self, has_others: bool, batch: Option<&Id>) -> JobOptions {
         let mut options = JobOptions::default();
-        (0..self.number()).for_each(|_| options.put(self.number() as usize, self.text()));
+        if has_others {
+            (0..self.number()).for_each(|_| options.put(self.number() as usize, self.text()));
+        }
+        batch.into_iter().for_each(|name| options.set_batch(name));
         options
     }
 

@@ -1,4 +1,4 @@
-//! What many jobs have in common, kept once: the ids of the rules that ran them, and their intervals and cron expressions.
+//! What many jobs have in common, kept once: the ids of the rules that ran them, the names of their batches, and their intervals and cron expressions.
 
 use std::collections::BTreeMap;
 
@@ -8,6 +8,7 @@ use crate::domain::{Detail, Id, Rhythm};
 pub struct Shared {
     pub(super) rules: Numbered<Id>,
     pub(super) rhythms: Numbered<Rhythm>,
+    pub(super) batches: Numbered<Id>,
 }
 
 /// Values under small numbers, each for as long as something holds it.
@@ -33,12 +34,13 @@ impl Shared {
     /// The reverse of what `pack` does to it.
     pub fn release(&mut self, detail: &Detail) {
         detail.recurrence.iter().for_each(|recurrence| self.rhythms.release(&recurrence.rhythm));
+        detail.options.batch().iter().for_each(|name| self.batches.release(&Id::unchecked(name)));
         detail.state.claim.iter().for_each(|claim| self.rules.release(&claim.rule));
         detail.history.iter().for_each(|attempt| self.rules.release(&attempt.rule));
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.rules.memory_bytes + self.rhythms.memory_bytes
+        self.rules.memory_bytes + self.rhythms.memory_bytes + self.batches.memory_bytes
     }
 
     /// What a job with this rhythm would add to that.

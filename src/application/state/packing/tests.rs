@@ -49,6 +49,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
     };
     let mut options = JobOptions::default();
     maybe(rng, text).into_iter().for_each(|text| options.restore("traceparent", &text).unwrap());
+    maybe(rng, rule).into_iter().for_each(|name| options.set_batch(&name));
     Detail {
         options,
         payload: maybe(rng, payload),
@@ -62,6 +63,7 @@ pub fn any_detail(rng: &mut Rng) -> Detail {
             )
             .snoozed_if(rng.bool()),
             result: maybe(rng, payload),
+            needs_met_at: maybe(rng, time),
             finished_at: maybe(rng, time),
             error: maybe(rng, text).map(|text| RunError::from_text(&text)),
             claim: maybe(rng, claim).map(Box::new),
@@ -78,9 +80,10 @@ fn any_detail_is_unpacked_as_it_was_and_within_its_estimate() {
         let (detail, mut bytes) = (any_detail(&mut rng), Vec::new());
         pack(&detail, &mut shared, &mut bytes);
         assert_eq!(unpack(&bytes, &shared), detail);
+        assert_eq!(batch(&bytes, &shared), detail.options.batch());
         assert_eq!(has_history(&bytes), !detail.history.is_empty());
         // The length of an output takes two bytes at most, and a shared number one more than is counted.
         let least = bytes_without_output(&detail) + detail.output_bytes();
-        assert!((least..=least + 2 + 3 * detail.history.len()).contains(&bytes.len()));
+        assert!((least..=least + 3 + 3 * detail.history.len()).contains(&bytes.len()));
     }
 }

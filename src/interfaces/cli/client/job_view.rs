@@ -52,6 +52,14 @@ pub struct Job {
     pub rule: Option<Option<String>>,
     pub waiting: Option<String>,
     pub running: Option<Running>,
+    #[serde(default)]
+    needs: Vec<String>,
+    #[serde(default)]
+    needs_batch: Vec<String>,
+    #[serde(default)]
+    needs_status: HashMap<String, String>,
+    #[serde(default)]
+    needed_by: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -133,6 +141,10 @@ impl Job {
         ]
     }
 
+    pub fn has_needs(&self) -> bool {
+        !self.needs.is_empty() || !self.needs_batch.is_empty()
+    }
+
     pub fn never_ends(&self) -> bool {
         !self.repeats().is_empty() && self.until.is_none()
     }
@@ -146,13 +158,16 @@ impl Job {
     /// `json` is what it was read from. `failures` are the latest in its history, of which it may have some itself.
     pub fn print_all(&self, json: &str, failures: &[Entry]) -> io::Result<()> {
         let all: HashMap<String, &RawValue> = serde_json::from_str(json)?;
-        let options = JOB_OPTIONS.iter().filter(|option| !option.is_of_recurrence()).map(|option| {
-            let value = all.get(option.info.field()).map(|value| value.get());
-            (
-                option.info.name,
-                value.map(|json| serde_json::from_str(json).unwrap_or_else(|_| json.to_owned())),
-            )
-        });
+        let options = JOB_OPTIONS
+            .iter()
+            .filter(|option| !option.is_of_recurrence() && !option.info.may_repeat())
+            .map(|option| {
+                let value = all.get(option.info.field()).map(|value| value.get());
+                (
+                    option.info.name,
+                    value.map(|json| serde_json::from_str(json).unwrap_or_else(|_| json.to_owned())),
+                )
+            });
         let fields = [
             ("id", Some(self.id.clone())),
             ("status", Some(self.status.clone() + if self.paused { ", paused" } else { "" })),
@@ -171,13 +186,23 @@ impl Job {
                 self.running.as_ref().and_then(|running| Some(running.progress.as_ref()?.get().to_owned())),
             ),
         ];
-        let next = self
-            .next
-            .iter()
-            .enumerate()
-            .map(|(n, time)| (if n == 0 { "next" } else { "" }, Some(readable(time))));
+        let with_status = |id: &String| {
+            self.needs_status.get(id).map_or_else(|| id.clone(), |status| format!("{id} ({status})"))
+        };
+        let lists = [
+            ("needs", self.needs.iter().map(with_status).collect()),
+            ("needs_batch", self.needs_batch.clone()),
+            ("needed by", self.needed_by.clone()),
+            ("next", self.next.iter().map(|time| readable(time)).collect()),
+        ];
+        let lists = lists.into_iter().flat_map(|(name, values): (_, Vec<_>)| {
+            values
+                .into_iter()
+                .enumerate()
+                .map(move |(n, value)| (if n == 0 { name } else { "" }, Some(value)))
+        });
         let mut table = Table::default();
-        for (name, value) in fields.into_iter().chain(options).chain(next) {
+        for (name, value) in fields.into_iter().chain(options).chain(lists) {
             value.map_or(Ok(()), |value| table.row([name.to_owned(), value]))?;
         }
         table.finish()?;
@@ -248,6 +273,7 @@ pub fn explain(waiting: &str) -> String {
     let cause = match waiting {
         "held" => "everything is held until `ztick unhold`",
         "paused" => "it or its rule is paused",
+        "needs" => "a job or a batch that it needs has not finished",
         "retry" => "its next attempt is not due yet",
         "snoozed" => "its worker has asked to get it again later",
         "rate" => "its rule starts jobs no faster than its rate",

@@ -22,6 +22,9 @@ use crate::{
 
 #[derive(Args)]
 pub struct Filter {
+    /// Only the members of this batch
+    #[arg(long, value_name = "NAME")]
+    batch: Option<String>,
     /// Only jobs with this status
     #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(Status::ALL.map(Status::name)))]
     status: Option<String>,
@@ -46,18 +49,18 @@ pub struct Filter {
 }
 
 #[derive(Args)]
-#[command(group(ArgGroup::new("which").args(["ids", "prefix", "all"]).required(true)))]
+#[command(group(ArgGroup::new("which").args(["ids", "prefix", "all", "batch"]).required(true).multiple(true)))]
 pub struct Selection {
     #[arg(
         value_name = "ID",
-        conflicts_with_all = ["status", "failing", "cancelled", "since", "before", "late", "limit", "dry_run"]
+        conflicts_with_all = ["prefix", "all", "batch", "status", "failing", "cancelled", "since", "before", "late", "limit", "dry_run"]
     )]
     ids: Vec<String>,
     /// Instead of ids: all jobs whose id starts with this
     #[arg(long)]
     prefix: Option<String>,
     /// Instead of ids: all jobs
-    #[arg(long)]
+    #[arg(long, conflicts_with = "prefix")]
     all: bool,
     #[command(flatten)]
     filter: Filter,
@@ -67,6 +70,12 @@ pub struct Selection {
     /// Do not ask first; without a terminal, cancel and remove need this
     #[arg(long, short)]
     yes: bool,
+}
+
+enum Agreed {
+    /// All jobs that match.
+    All,
+    Only(Vec<String>),
 }
 
 impl Filter {
@@ -80,6 +89,7 @@ impl Filter {
             [self.failing, self.cancelled].map(|flag| flag.map(|flag| flag.to_string()));
         let limit = limit.map(|limit| limit.to_string());
         let options = [
+            ("batch", &self.batch),
             ("status", &self.status),
             ("failing", &failing),
             ("cancelled", &cancelled),
@@ -101,7 +111,7 @@ pub fn run(action: BulkAction, selection: &Selection, words_after: &str, options
     let prefix = match prefix.as_deref() {
         Some("") => return Err("--prefix is empty; if every job is meant, give --all".into()),
         Some(prefix) => quoted(&Id::parse_pattern(prefix)?),
-        None if *all => quoted(""),
+        None if *all || filter.batch.is_some() => quoted(""),
         None => return each(&action.name().to_uppercase(), ids, words_after, options),
     };
     let (verb, done) = match action {
@@ -116,20 +126,14 @@ pub fn run(action: BulkAction, selection: &Selection, words_after: &str, options
         );
     }
     let mut connection = Connection::to_leader(options)?;
-    let taken = if *dry_run || *yes || !may_ask {
-        connection
-            .ask_patiently(&format!("BULK {} {prefix}{} dry_run={dry_run}", action.name(), filter.words()))?
-            .parse()?
-    } else {
-        let mut ids = matching(action, &prefix, filter, &mut connection)?;
-        ids.truncate(filter.limit.map_or(usize::MAX, |limit| limit as usize));
-        if !ids.is_empty() && !agrees(&format!("{verb} {}?", jobs(ids.len() as u64)))? {
-            return Err("nothing was changed".into());
+    let is_asked = may_ask && !(*dry_run || *yes);
+    let agreed = if is_asked { ask(verb, action, &prefix, filter, &mut connection)? } else { Agreed::All };
+    let taken = match agreed {
+        Agreed::All => {
+            let bulk = format!("BULK {} {prefix}{} dry_run={dry_run}", action.name(), filter.words());
+            connection.ask_patiently(&bulk)?.parse()?
         }
-        // Jobs may have come or changed while the question was open.
-        let still = matching(action, &prefix, filter, &mut connection)?;
-        ids.retain(|id| still.binary_search(id).is_ok());
-        change_all(action, &ids, &mut connection)?
+        Agreed::Only(ids) => change_all(action, &ids, &mut connection)?,
     };
     if options.json {
         writeln!(io::stdout(), r#"{{"count":{taken}}}"#)?;
@@ -174,14 +178,43 @@ pub fn each(verb: &str, ids: &[String], words_after: &str, options: &Options) ->
     Ok(status)
 }
 
-/// In id order: the jobs that the filter matches and the action applies to. `prefix` is quoted.
+/// Asks whether to go on. Jobs that come while the question is open are not changed without a further question.
+fn ask(
+    verb: &str,
+    action: BulkAction,
+    prefix: &str,
+    filter: &Filter,
+    connection: &mut Connection,
+) -> Result<Agreed, Box<dyn Error>> {
+    let most = filter.limit.map_or(usize::MAX, |limit| limit as usize);
+    let (mut ids, _) = matching(action, prefix, filter, connection)?;
+    loop {
+        ids.truncate(most);
+        if !ids.is_empty() && !agrees(&format!("{verb} {}?", jobs(ids.len() as u64)))? {
+            return Err("nothing was changed".into());
+        }
+        let (still, has_needs) = matching(action, prefix, filter, connection)?;
+        if !has_needs {
+            ids.retain(|id| still.binary_search(id).is_ok());
+            return Ok(Agreed::Only(ids));
+        }
+        // Only a bulk command changes a flow as a whole.
+        if still.iter().take(most).all(|id| ids.binary_search(id).is_ok()) {
+            return Ok(Agreed::All);
+        }
+        tell("ztick: more jobs match now");
+        ids = still;
+    }
+}
+
+/// In id order: the jobs that the filter matches and the action applies to, and whether any has needs. `prefix` is quoted.
 fn matching(
     action: BulkAction,
     prefix: &str,
     filter: &Filter,
     connection: &mut Connection,
-) -> Result<Vec<String>, Box<dyn Error>> {
-    let mut ids = Vec::new();
+) -> Result<(Vec<String>, bool), Box<dyn Error>> {
+    let (mut ids, mut has_needs) = (Vec::new(), false);
     connection.list(&format!("QUERY {prefix} format=json{}", filter.words_with(None)), |row| {
         let job: Job = serde_json::from_str(row)?;
         let error = job.error.as_deref().map(RunError::from_text);
@@ -194,10 +227,11 @@ fn matching(
                 status == "failed" && !error.is_some_and(|error| error.is_cancel())
             }
         };
+        has_needs |= applies && job.has_needs();
         ids.extend(applies.then_some(job.id));
         Ok(())
     })?;
-    Ok(ids)
+    Ok((ids, has_needs))
 }
 
 /// Returns how many it has changed. One that has finished or gone at the last moment does not count.

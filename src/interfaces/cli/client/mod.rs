@@ -1,6 +1,8 @@
 //! The commands that talk to a running daemon, in the line protocol.
 
 mod actions;
+mod bar;
+pub mod batch;
 mod connection;
 mod entry_view;
 pub mod history;

@@ -1,7 +1,7 @@
 //! `ztick job wait`.
 
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{self, Write},
     process::ExitCode,
     thread,
     time::Duration,
@@ -11,6 +11,7 @@ use serde_json::{Value, value::RawValue};
 
 use super::{
     Options,
+    bar::Bar,
     connection::{CLIENT_REPLY_TIMEOUT, Connection, Failure},
     job_view::{Job, explain, print},
     quoted_id,
@@ -26,7 +27,6 @@ use crate::{
 const LOOK_PAUSE: Duration = Duration::from_secs(1);
 /// Between tries at a daemon that has gone, and between looks at a cancelled attempt that has yet to end.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
-const BAR_WIDTH: usize = 30;
 
 /// It outlasts a restart or a failover, though not a daemon that is absent to begin with.
 #[allow(clippy::disallowed_methods, reason = "nothing announces that a daemon is back")]
@@ -39,7 +39,7 @@ pub fn run(options: &Options, id: &str, timeout: Option<Duration>, prints_result
         connection = match connection.and_then(|mut connection| Ok((connection.ask(&command)?, connection))) {
             Ok((json, connection)) => {
                 let job: Job = serde_json::from_str(&json)?;
-                bar.draw(job.running.as_ref().and_then(|running| running.progress.as_deref()));
+                bar.draw(job.running.as_ref().and_then(|running| parts_of(running.progress.as_deref()?)));
                 if job.never_ends() && timeout.is_none() {
                     fail!("the job {} repeats without an end, so it never finishes", excerpt(id));
                 }
@@ -92,32 +92,8 @@ fn conclude(options: &Options, job: &Job, json: &str, prints_result: bool) -> Ou
     Ok(ExitCode::SUCCESS)
 }
 
-/// One line on a terminal's standard error, which is erased at the end.
-#[derive(Default)]
-struct Bar {
-    is_drawn: bool,
-}
-
-impl Bar {
-    fn draw(&mut self, progress: Option<&RawValue>) {
-        let text = progress.and_then(bar).filter(|_| io::stderr().is_terminal());
-        if std::mem::replace(&mut self.is_drawn, text.is_some()) || self.is_drawn {
-            _ = write!(io::stderr(), "\r\x1b[K{}", text.unwrap_or_default());
-        }
-    }
-}
-
-impl Drop for Bar {
-    fn drop(&mut self) {
-        self.draw(None);
-    }
-}
-
 /// `None` unless the progress has the numbers `done` and `total`.
-fn bar(progress: &RawValue) -> Option<String> {
+fn parts_of(progress: &RawValue) -> Option<(f64, f64)> {
     let progress: Value = serde_json::from_str(progress.get()).ok()?;
-    let (done, total) =
-        (progress["done"].as_f64()?, progress["total"].as_f64().filter(|total| *total > 0.0)?);
-    let filled = "#".repeat(((done / total).clamp(0.0, 1.0) * BAR_WIDTH as f64) as usize);
-    Some(format!("[{filled:-<BAR_WIDTH$}] {done}/{total}"))
+    progress["done"].as_f64().zip(progress["total"].as_f64())
 }

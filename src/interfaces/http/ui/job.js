@@ -20,6 +20,7 @@ const WAITING = {
   held: "Everything is held.",
   quota: "Its namespace has as many attempts under way as its quota allows.",
   key: "Its key has as many attempts as its rule allows, at once or in this time.",
+  needs: "A job or a batch that it needs has not finished.",
   snoozed: "Its worker has asked to get it again later.",
   workers_busy: "Its rule's workers are all busy.",
   no_worker: "No worker is asking for its rule's jobs.",

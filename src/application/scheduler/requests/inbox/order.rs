@@ -11,6 +11,7 @@ use crate::application::{
     },
     state::Record,
 };
+use crate::domain::{Id, NeedKind};
 
 impl Inbox {
     /// As `serve`, for a command that writes jobs.
@@ -20,6 +21,15 @@ impl Inbox {
         caller: Caller<'_>,
         command: Command,
     ) -> Admission {
+        // A call may set a needed job, or set it again.
+        let needs = command.new_jobs().flat_map(|job| job.view().needs());
+        let needs: Vec<_> =
+            needs.filter(|(kind, _)| *kind == NeedKind::Job).map(|(_, id)| Id::unchecked(id)).collect();
+        match (!needs.is_empty()).then(|| self.apply_earlier(needs.iter(), caller.arrival, parts)) {
+            None | Some(Ok(Earlier::Applied)) => {}
+            Some(Ok(Earlier::NotYet)) => return Admission::Busy(command),
+            Some(Ok(Earlier::HeldBack(HeldBack { cause, .. })) | Err(cause)) => return cause.into(),
+        }
         if Writes::new(parts, caller).overrides_any_job(&command) {
             return self.serve_in_place_of_calls(parts, caller, command);
         }

@@ -163,6 +163,11 @@ fn read_row(json: &str, condition: Condition, now: Timestamp) -> Result<Option<N
         return Ok(None);
     }
     let new = json::read_job_with_id(json, now)?;
+    if let Some(name) = new.job.detail.as_ref().and_then(|detail| detail.options.flow_option()) {
+        return Err(invalid!(
+            "{name} cannot be imported, since rows take effect in no fixed order; set a flow with POST /jobs, or from a library"
+        ));
+    }
     condition.check(&new, |_| new.fixed_time(now).is_none()).map(|()| Some(new))
 }
 

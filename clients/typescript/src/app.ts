@@ -1,15 +1,23 @@
+import { randomBytes } from "node:crypto";
+
+import { Batch } from "./batch.js";
 import { Client } from "./client.js";
 import { type Daemon, registry } from "./daemon.js";
+import { Handle } from "./handle.js";
 import { Hooks } from "./hooks.js";
 import type { Job } from "./job.js";
 import { declare, escape, prune, type Rule } from "./rules.js";
-import type { Enqueuing, Handler, Middleware, Schema, TaskOptions } from "./task-types.js";
+import type { Enqueuing, Handler, Middleware, Prepared, Schema, TaskOptions } from "./task-types.js";
 import { Task } from "./task.js";
 import type { WorkerOptions } from "./types.js";
 import { refuse } from "./words.js";
 import { Worker } from "./worker.js";
 
 const SIGNALS = ["SIGINT", "SIGTERM"] as const;
+/** The members of a batch are stored so many at a time, so that they need not all be in memory. */
+const MEMBERS_AT_ONCE = 1000;
+
+type Members = Iterable<Prepared> | AsyncIterable<Prepared>;
 
 /** The tasks of an application. */
 export class App {
@@ -43,6 +51,32 @@ export class App {
     const task = new Task<unknown>(this, name, options);
     this.#tasks.set(name, handler ? task.implement(handler) : task);
     return task;
+  }
+
+  /**
+   * Enqueues the members as one batch, and last `after`, which needs it. All are what `Task.prepare` gives.
+   * If a member is refused, this rejects, and `after` is not enqueued.
+   */
+  enqueueBatch<Result>(members: Members, options: { after: Prepared<Result>; name?: string }): Promise<Batch & { after: Handle<Result> }>;
+  enqueueBatch(members: Members, options?: { name?: string }): Promise<Batch>;
+  async enqueueBatch(members: Members, { after, name, ...others }: { after?: Prepared; name?: string } = {}): Promise<Batch> {
+    refuse(others);
+    const batch = this.batch(name ?? `${escape(this.name)}.batch.${randomBytes(8).toString("hex")}`);
+    const waiting: Prepared[] = [];
+    const enqueueWaiting = () => Promise.all(waiting.splice(0).map((member) => member.enqueue({ batch: batch.name })));
+    for await (const member of members) if (waiting.push(member) === MEMBERS_AT_ONCE) await enqueueWaiting();
+    await enqueueWaiting();
+    return Object.assign(batch, after && { after: await after.enqueue({ needsBatch: [after.options.needsBatch ?? [], batch.name].flat() }) });
+  }
+
+  /** The batch of that name, whoever has enqueued it. */
+  batch(name: string): Batch {
+    return new Batch(name, this.daemon);
+  }
+
+  /** For a running task: the handles of the jobs that it needs, in the order that they were given. */
+  needs<Result = unknown>(job: Job): Handle<Result>[] {
+    return job.needs.map((id) => new Handle(id, this.daemon, false));
   }
 
   aroundEnqueue(hook: Middleware<Enqueuing>): void {

@@ -4,8 +4,9 @@ import { checked, type Reply, type Settings } from "./connection.js";
 import { BatchError, ZtickError } from "./errors.js";
 import { parse, stringify } from "./json.js";
 import { Link, type Manner } from "./link.js";
-import type { ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleChanges, RuleInfo, RuleOptions, Time } from "./types.js";
+import type { BatchInfo, ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleChanges, RuleInfo, RuleOptions, Time } from "./types.js";
 import { LONGEST_TIMER_MS, milliseconds, moment, options, refuse, word } from "./words.js";
+import { hasNeeds, WriteOrder } from "./write-order.js";
 
 const REPLY_TIMEOUT_MS = 10_000;
 const WARNING_PAUSE_MS = 60_000;
@@ -23,6 +24,7 @@ export class Client {
   /** For requests that take as long as there are jobs, so that they hold up no other. */
   readonly #slowLink: Link;
   readonly #underWay = new Set<Promise<unknown>>();
+  readonly #order = new WriteOrder();
   #warnedAt = -Infinity;
 
   /** `address` is `host:port`, or several with commas. It defaults to `ZTICK_ADDR`. */
@@ -42,25 +44,44 @@ export class Client {
 
   /** Schedules a job. It resolves once the job is stored, with false if the condition "absent", "finished" or "planned" left one alone. */
   async set(id: string, at: Time = "now", options: JobOptions = {}): Promise<boolean> {
-    const line = setLine({ ...options, id, at });
-    return this.#wasStored(id, line, (await this.request([line]))[0]);
+    const job = { ...options, id, at };
+    return this.#store(job, setLine(job));
   }
 
-  /** As `set`, pipelined. Resolves with how many were set. If some are refused, the others are set all the same, and a `BatchError` says which. */
+  /**
+   * As `set`, pipelined. Resolves with how many were set. If some are refused, the others are set all the same, and a `BatchError` says which.
+   * A job that needs a refused one, or its batch, is not sent.
+   */
   async setMany(jobs: Iterable<NewJob>): Promise<number> {
     // Lines that are sent again may pass others, so each id has only its last.
-    const lines = new Map(Array.from(jobs, (job) => [job.id, naming(`the job ${JSON.stringify(job.id)}`, () => setLine(job))]));
-    const replies = await this.request([...lines.values()]);
+    const byId = new Map(Array.from(jobs, (job) => [job.id, { job, line: naming(`the job ${JSON.stringify(job.id)}`, () => setLine(job)) }]));
+    const writes = [...byId.values()];
     const [errors, stored] = [new Map<string, ZtickError>(), [] as string[]];
-    [...lines].forEach(([id, line], index) => {
-      try {
-        if (this.#wasStored(id, line, replies[index])) stored.push(id);
-      } catch (error) {
-        errors.set(id, error as ZtickError);
-      }
+    if (writes.some(({ job }) => hasNeeds(job))) {
+      const inOrder = [...writes.filter(({ job }) => !hasNeeds(job)), ...writes.filter(({ job }) => hasNeeds(job))];
+      await Promise.all(inOrder.map(({ job, line }) => this.#store(job, line).then((isSet) => isSet && stored.push(job.id), (error: ZtickError) => errors.set(job.id, error))));
+      if (errors.size > 0) throw new BatchError(errors, stored);
+      return stored.length;
+    }
+    // One request for all is far quicker.
+    return this.#order.run(writes.map(({ job }) => job), async () => {
+      const replies = await this.request(writes.map(({ line }) => line));
+      writes.forEach(({ job: { id } }, index) => {
+        try {
+          if (this.#wasStored(id, replies[index])) stored.push(id);
+        } catch (error) {
+          errors.set(id, error as ZtickError);
+        }
+      });
+      if (errors.size > 0) throw new BatchError(errors, stored);
+      return stored.length;
     });
-    if (errors.size > 0) throw new BatchError(errors, stored);
-    return stored.length;
+  }
+
+  /** Undefined if there is no such batch. */
+  async batch(name: string): Promise<BatchInfo | undefined> {
+    const [reply] = await this.request([`BATCH ${word(name)}`]);
+    return reply.code === "not_found" ? undefined : (JSON.parse(checked(reply).text) as BatchInfo);
   }
 
   /** The job with its attempts. */
@@ -211,6 +232,7 @@ export class Client {
 
   /** Once the requests under way are answered. Waits are rejected with the code `closed`. */
   async close(): Promise<void> {
+    await this.#order.settled();
     await Promise.allSettled(this.#underWay);
     this.#link.endWaits();
     this.#link.close();
@@ -233,8 +255,13 @@ export class Client {
     return checked((await this.request([line], { mayRepeat, timeoutMs }, this.#slowLink))[0]);
   }
 
-  #wasStored(id: string, line: string, reply: Reply): boolean {
-    if (reply.code === "conflict" && / if="(absent|finished|planned)"$/.test(line)) return false;
+  #store(job: NewJob, line: string): Promise<boolean> {
+    return this.#order.run([job], async () => this.#wasStored(job.id, (await this.request([line]))[0]));
+  }
+
+  #wasStored(id: string, reply: Reply): boolean {
+    // The condition has kept the job that was there.
+    if (reply.code === "conflict" && / (exists already|has not finished|has started already)$/.test(reply.text)) return false;
     if (checked(reply).text === "no_rule" && performance.now() > this.#warnedAt + WARNING_PAUSE_MS) {
       this.#warnedAt = performance.now();
       console.warn(`ztick: no rule matches the job ${JSON.stringify(id)}, so it cannot run until one is set`);
@@ -259,17 +286,28 @@ function naming<T>(item: string, prepare: () => T): T {
 }
 
 /** @internal The line has a write id of its own, so the daemon carries it out once however often it is sent. */
-export function setLine({ id, at = "now", payload, every, cron, tz, until, jitter, missed, priority, maxDelay, traceparent, condition, ...others }: NewJob): string {
+export function setLine(job: NewJob): string {
+  const { id, at = "now", payload, every, cron, tz, until, jitter, missed, priority, maxDelay, traceparent, needs, batch, needsBatch, runIf, condition, ...others } = job;
   refuse(others);
   const json = payload === undefined ? undefined : stringify(payload, "payload");
   const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed };
-  const further = { priority, max_delay: maxDelay, traceparent, write_id: randomUUID(), if: condition };
-  return `SET ${word(id)} ${word(moment(at))} warn=true${options(given)}${options(further)}`;
+  const needed = repeated("needs", needs) + repeated("needs_batch", needsBatch);
+  // A join of an empty list is a plain job, which the daemon gives no `run_if`.
+  const flow = { batch, run_if: hasNeeds(job) && !needed ? undefined : runIf };
+  const further = { priority, max_delay: maxDelay, traceparent, ...flow, write_id: randomUUID(), if: condition };
+  return `SET ${word(id)} ${word(moment(at))} warn=true${options(given)}${needed}${options(further)}`;
 }
 
-function filterWords({ status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {
+function repeated(option: string, names?: string | readonly string[]): string {
+  if (names === undefined) return "";
+  const all = [names].flat();
+  if (all.some((name) => typeof name !== "string")) throw new TypeError("what a job needs is a string or an array of strings");
+  return all.map((name) => ` ${option}=${word(name)}`).join("");
+}
+
+function filterWords({ batch, status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {
   refuse(others);
-  return options({ status, failing, cancelled, late, limit }) + spanWords(since, before);
+  return options({ batch, status, failing, cancelled, late, limit }) + spanWords(since, before);
 }
 
 function spanWords(since?: Time, before?: Time): string {

@@ -22,7 +22,7 @@ export class Handle<Result = unknown> {
   async result({ timeout = Infinity, ...others }: { timeout?: number | string } = {}): Promise<Result> {
     refuse(others);
     const { client, sandbox } = this.#daemon;
-    if (milliseconds(timeout) > 0) await sandbox?.advance();
+    if (sandbox && milliseconds(timeout) > 0 && !["executed", "failed"].includes((await this.status()) ?? "")) await sandbox.advance();
     const { job, hasEnded } = (await client.waitForEnd(this.id, sandbox ? 0 : timeout)) ?? {};
     if (!job) throw new ZtickError("not_found", `there is no job ${JSON.stringify(this.id)}`);
     if (!hasEnded) {
@@ -64,8 +64,8 @@ export class Handle<Result = unknown> {
     const job = await this.#job();
     if (!job) return false;
     if (job.cron ?? job.every) throw new RangeError(`the job ${JSON.stringify(this.id)} repeats; to change its schedule, enqueue it again`);
-    const { payload, priority, traceparent } = job;
-    return this.#daemon.client.set(this.id, at, { payload, priority, traceparent, condition: "planned" });
+    const { payload, priority, traceparent, needs, batch, needs_batch: needsBatch, run_if: runIf } = job;
+    return this.#daemon.client.set(this.id, at, { payload, priority, traceparent, needs, batch, needsBatch, runIf, condition: "planned" });
   }
 
   /** Unlike `get`, a wait sees a job that a transaction has only just set. */

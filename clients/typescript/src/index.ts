@@ -1,4 +1,5 @@
 export { App } from "./app.js";
+export type { Batch } from "./batch.js";
 export { Client } from "./client.js";
 export { BatchError, InvalidSignature, JobFailed, NoRetry, RetryAfter, Snooze, ZtickError } from "./errors.js";
 export type { Handle } from "./handle.js";

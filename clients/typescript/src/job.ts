@@ -26,6 +26,10 @@ export interface Job<Payload = unknown> {
   readonly runId: string;
   readonly attempt: number;
   readonly traceparent: string | undefined;
+  /** The ids of the jobs that it has waited for, in the order that they were given. */
+  readonly needs: readonly string[];
+  readonly needsBatch: readonly string[];
+  readonly batch: string | undefined;
   /** Aborts if the run is cancelled, times out or loses its lease, and at the end of a stopping worker's grace. A handler that then returns has not succeeded. */
   readonly signal: AbortSignal;
   /** The same, and it also changes for a handler that never yields. */
@@ -62,6 +66,9 @@ interface Row {
   timeout_ms?: number;
   at_most_once?: true;
   traceparent?: string;
+  needs?: string[];
+  needs_batch?: string[];
+  batch?: string;
 }
 
 /** @internal */
@@ -112,6 +119,18 @@ export class Attempt<Payload> implements Job<Payload> {
 
   get priority(): number {
     return this.#row.priority ?? 0;
+  }
+
+  get needs(): readonly string[] {
+    return this.#row.needs ?? [];
+  }
+
+  get needsBatch(): readonly string[] {
+    return this.#row.needs_batch ?? [];
+  }
+
+  get batch(): string | undefined {
+    return this.#row.batch;
   }
 
   /** Whether waiting in the worker could fail it. */

@@ -1,3 +1,4 @@
+import type { Handle } from "./handle.js";
 import type { Job } from "./job.js";
 import type { JobOptions, RuleOptions, Time } from "./types.js";
 
@@ -22,8 +23,10 @@ export type AsJson<T> = T extends bigint ? number | bigint : T extends { toJSON(
 export type TaskOptions = Omit<RuleOptions, "body" | "headers" | "secret" | "env" | "cwd" | "no_retry" | "reach"> &
   Pick<JobOptions, "cron" | "every" | "tz" | "until" | "jitter" | "missed" | "priority">;
 
-export interface EnqueueOptions extends Pick<JobOptions, "priority" | "maxDelay" | "cron" | "every" | "tz" | "until"> {
+export interface EnqueueOptions extends Pick<JobOptions, "priority" | "maxDelay" | "cron" | "every" | "tz" | "until" | "batch" | "needsBatch" | "runIf"> {
   at?: Time;
+  /** The jobs that must finish first, as handles or ids. */
+  needs?: Need | readonly Need[];
   /** Such as a customer. Under `key_concurrency` or `key_rate`, keys take turns. */
   key?: string | number;
   /** While a job with this id and key has not finished, another enqueue changes nothing. */
@@ -32,6 +35,15 @@ export interface EnqueueOptions extends Pick<JobOptions, "priority" | "maxDelay"
   replace?: boolean;
   /** A client of node-postgres, in whose transaction the job is set. */
   connection?: { query(text: string, values: unknown[]): Promise<unknown> };
+}
+
+export type Need = Handle | string;
+
+/** A call of a task that has not been enqueued yet. `Task.prepare` gives it, for `App.enqueueBatch`. */
+export interface Prepared<Result = unknown> {
+  readonly options: EnqueueOptions;
+  /** These options go over the ones that it was prepared with. */
+  enqueue(options?: EnqueueOptions): Promise<Handle<Result>>;
 }
 
 /** A job that is about to be stored. An `aroundEnqueue` hook may change its payload and options. */

@@ -6,11 +6,12 @@ import { Handle } from "./handle.js";
 import { type Job, RESULT_BYTES } from "./job.js";
 import { parse, show, stringify, Written } from "./json.js";
 import { create, escape, jobId, type Rule } from "./rules.js";
-import type { AsJson, EnqueueOptions, Enqueuing, Handler, Schema, TaskOptions } from "./task-types.js";
+import type { AsJson, EnqueueOptions, Enqueuing, Handler, Prepared, Schema, TaskOptions } from "./task-types.js";
 import { currentTraceparent } from "./traces.js";
 import { setInTransaction } from "./transactions.js";
 import type { NewJob } from "./types.js";
 import { refuse } from "./words.js";
+import { type Links, WriteOrder } from "./write-order.js";
 
 const RULE_OPTIONS = "retries backoff max_backoff timeout concurrency key_concurrency rate key_rate max_late delivery on_failure on_success".split(" ");
 
@@ -51,6 +52,13 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
     return this.#store(this.#enqueuing(payload, options));
   }
 
+  /** For `App.enqueueBatch`. */
+  prepare(payload: Input, options: EnqueueOptions = {}): Prepared<AsJson<Result>> {
+    // Its owner may change the payload for the next one.
+    const copy = (payload === undefined ? undefined : parse(stringify(payload, "payload", !this.#schema))) as Input;
+    return { options, enqueue: (further) => this.enqueue(copy, { ...options, ...further }) };
+  }
+
   /** Pipelined. If only some are stored, a `BatchError` says which. */
   async enqueueMany(items: Iterable<EnqueueOptions & { payload: Input }>): Promise<Handle<AsJson<Result>>[]> {
     const checked: [Enqueuing, NewJob | undefined][] = [];
@@ -68,7 +76,12 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
         throw error;
       }
     }
-    const outcomes = await Promise.allSettled(checked.map(([enqueuing, job]) => this.#store(enqueuing, job)));
+    // Hooks may take their time, so the client's own order is not enough.
+    const order = new WriteOrder();
+    const isFlow = checked.some(([{ options }]) => options.needs ?? options.needsBatch);
+    const store = (enqueuing: Enqueuing, job?: NewJob) =>
+      isFlow ? order.run([job ?? this.#links(enqueuing.options)], () => this.#store(enqueuing, job)) : this.#store(enqueuing, job);
+    const outcomes = await Promise.allSettled(checked.map(([enqueuing, job]) => store(enqueuing, job)));
     const handles = outcomes.flatMap((outcome) => (outcome.status === "fulfilled" ? [outcome.value] : []));
     const errors = new Map<string, Error>();
     outcomes.forEach((outcome, index) => outcome.status === "rejected" && errors.set(checked[index][1]?.id ?? `item ${index}`, outcome.reason as Error));
@@ -118,17 +131,22 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
     return { task: this.name, payload: isCopied ? parse(stringify(payload, "payload", !this.#schema)) : payload, options: { ...options } };
   }
 
+  #links({ id, key, needs, batch, needsBatch }: EnqueueOptions): Links {
+    return { id: id === undefined ? undefined : jobId(this.rule, key, id), needs: idsOf(needs), batch, needsBatch };
+  }
+
   async #job({ payload, options }: Enqueuing): Promise<NewJob> {
-    const { at, priority = this.#priority, key, id: givenId, replace, maxDelay, cron, every, tz, until, connection, ...others } = options;
+    const { at, priority = this.#priority, key, id: givenId, replace, maxDelay, cron, every, tz, until, needs, batch, needsBatch, runIf, connection, ...others } = options;
     refuse(others);
     const id = givenId ?? undefined;
     const repeats = (cron ?? every) !== undefined;
     if (id === undefined && (repeats || replace || maxDelay)) throw new RangeError(`${this.name}: cron, every, replace and maxDelay each need an id`);
     const isUnique = id !== undefined && !repeats && !maxDelay;
     if (isUnique && connection && !replace) throw new RangeError(`${this.name}: a transaction replaces any job of its id, so give replace: true`);
+    if (connection && (needs ?? batch ?? needsBatch ?? runIf) !== undefined) throw new RangeError(`${this.name}: needs and batches cannot go with a transaction; enqueue a task that sets them`);
     const condition = repeats ? "changed" : isUnique ? (replace ? "planned" : "finished") : undefined;
     const json = payload === undefined ? undefined : stringify(payload, "payload", !this.#schema);
-    const job: NewJob = { id: jobId(this.rule, key, id), at, priority, maxDelay, cron, every, tz, until, condition, traceparent: currentTraceparent() };
+    const job: NewJob = { id: jobId(this.rule, key, id), at, priority, maxDelay, cron, every, tz, until, needs: idsOf(needs), batch, needsBatch, runIf, condition, traceparent: currentTraceparent() };
     if (this.#schema) await this.#validated(json && parse(json), (cause) => new TypeError(`the payload, read back from JSON, does not fit ${this.name}: ${cause}`));
     return { ...job, payload: json && new Written(json) };
   }
@@ -154,6 +172,11 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
     creation.catch(() => creations.delete(this.rule.id));
     return creation;
   }
+}
+
+function idsOf(needs: EnqueueOptions["needs"]): string[] | undefined {
+  // A promise, for one, has no id, and is refused with the line.
+  return needs === undefined ? undefined : [needs].flat().map((need) => (typeof need === "string" ? need : need?.id));
 }
 
 function withinLimit(result: string): string {

@@ -88,6 +88,7 @@ export class Sandbox {
   async #advance(time: string | number | Date): Promise<void> {
     const spanMs = time instanceof Date ? time.getTime() - this.now.getTime() : milliseconds(typeof time === "string" ? time.replace(/^\+/, "") : time);
     const target = this.#now + BigInt(Math.round(spanMs * 1000)) * 1000n;
+    await this.#move("now");
     for (let before; before !== this.#now; ) {
       while (await this.#runNext());
       before = this.#now;
@@ -130,6 +131,8 @@ export class Sandbox {
     clearInterval(extending);
     const reply = await this.#ask(report);
     if (["too_large", "invalid_args"].includes(reply.code)) await this.#ask(`FAIL ${job.token} retry=no error=${anyText(reply.text)}`);
+    // This waits until the jobs that need that one have been let go, or have failed.
+    await this.#move("now");
     return true;
   }
 

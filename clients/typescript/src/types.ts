@@ -27,6 +27,14 @@ export interface JobOptions {
   maxDelay?: string;
   /** A W3C trace context. */
   traceparent?: string;
+  /** The ids of the jobs that must finish first. */
+  needs?: string | readonly string[];
+  /** The batch that the job is a member of. */
+  batch?: string;
+  /** The batches that must have no unfinished member. */
+  needsBatch?: string | readonly string[];
+  /** With "finished", the job runs even if something that it needs has failed. */
+  runIf?: "succeeded" | "finished";
   /**
    * What becomes of a job of that id. Without one, a recurring job is set as with "changed", and so keeps its next time.
    * Any other job replaces the old one, unless that is recurring and unfinished, which takes "always".
@@ -40,6 +48,7 @@ export interface NewJob extends JobOptions {
 }
 
 export interface Filters {
+  batch?: string;
   status?: Status;
   failing?: boolean;
   /** Only jobs that were cancelled, or only the others. A bulk retry takes only the others unless this is true. */
@@ -106,7 +115,7 @@ export interface WorkerOptions {
   name?: string;
 }
 
-/** A job as the HTTP API shows it. A listing leaves out `rule`, `run_id`, `waiting`, `running`, `next` and `attempts`. */
+/** A job as the HTTP API shows it. A listing leaves out `rule`, `run_id`, `waiting`, `running`, `needs_status`, `needed_by`, `next` and `attempts`. */
 export interface JobInfo {
   id: string;
   status: Status;
@@ -122,6 +131,13 @@ export interface JobInfo {
   priority?: number;
   max_delay?: string;
   traceparent?: string;
+  needs?: string[];
+  batch?: string;
+  needs_batch?: string[];
+  run_if?: "finished";
+  needs_status?: Record<string, Status | "missing">;
+  /** The first jobs that need it. */
+  needed_by?: string[];
   run_id?: string;
   /** What the handler has returned from its last run. */
   result?: unknown;
@@ -136,6 +152,12 @@ export interface JobInfo {
   waiting?: string;
   running?: { attempt: number; started_at: string; output: string; pid?: number; worker?: string; progress?: unknown };
   attempts?: { number: number; rule?: string; started_at: string; duration_ms: number; success: boolean; error?: string; output: string }[];
+}
+
+/** How many members have each status, and the first jobs that need the batch. */
+export interface BatchInfo extends Record<Status, number> {
+  name: string;
+  needed_by: string[];
 }
 
 /** Named as in the HTTP API. */

@@ -2,6 +2,7 @@
 
 from ._app import App
 from ._async_client import AsyncClient
+from ._batch import Batch
 from ._calls import NewJob
 from ._client import Client
 from ._enqueuing import Enqueuing
@@ -16,6 +17,7 @@ __all__ = [
     "App",
     "AsyncClient",
     "BadArgument",
+    "Batch",
     "BatchError",
     "Client",
     "Enqueuing",

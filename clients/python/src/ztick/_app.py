@@ -1,18 +1,21 @@
 import inspect
+import itertools
+import secrets
 import weakref
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from datetime import timedelta
 from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, overload
 
-from . import _enqueuing, _rules
+from . import _enqueuing, _flows, _rules
 from ._async_client import AsyncClient
+from ._batch import Batch
 from ._client import Client
 from ._daemon import Daemon, in_sandbox
 from ._enqueuing import Enqueuing
 from ._handle import Handle
 from ._hooks import Hooks, as_around, check_is_plain
-from ._job import Job
+from ._job import Job, current_job
 from ._serving import Served, TaskWorker
 from ._task import Declaration, Task
 from ._worker import Worker
@@ -25,6 +28,9 @@ T = TypeVar("T")
 EnqueueHook = TypeVar("EnqueueHook", bound=Callable[[Enqueuing[Any]], object])
 RunHook = TypeVar("RunHook", bound=Callable[[Job], object])
 ErrorHook = TypeVar("ErrorHook", bound=Callable[[Job, Exception], object])
+
+# The members of a batch are stored so many at a time, so that they need not all be in memory.
+MEMBERS_AT_ONCE = 1000
 
 # As an ordered set.
 all_apps: weakref.WeakKeyDictionary["App", None] = weakref.WeakKeyDictionary()
@@ -80,14 +86,44 @@ class App:
 
     def enqueue_many(self, calls: Iterable[Enqueuing[T]]) -> list[Handle[T]]:
         """Takes what `Task.prepare` gives. If the daemon refuses some, a `BatchError` says which were stored."""
-        enqueuings, daemon = _batch(calls), self._daemon
+        enqueuings, daemon = _checked(calls), self._daemon
         with self._hooks.enqueuing(enqueuings):
-            return daemon.link.run(_enqueuing.store(daemon, enqueuings, is_batch=True))
+            return daemon.link.run(_enqueuing.store(daemon, enqueuings, are_many=True))
 
     async def aenqueue_many(self, calls: Iterable[Enqueuing[T]]) -> list[Handle[T]]:
-        enqueuings, daemon = _batch(calls), self._daemon
+        enqueuings, daemon = _checked(calls), self._daemon
         with self._hooks.enqueuing(enqueuings):
-            return await daemon.async_link.run(_enqueuing.store(daemon, enqueuings, is_batch=True))
+            return await daemon.async_link.run(_enqueuing.store(daemon, enqueuings, are_many=True))
+
+    def enqueue_batch(
+        self, members: Iterable[Enqueuing[Any]], *, after: Enqueuing[T] | None = None, name: str | None = None
+    ) -> Batch[T]:
+        """Enqueues the members as one batch, and last `after`, which needs it. All are what `Task.prepare` gives.
+
+        If a member is refused, this raises, and `after` is not enqueued.
+        """
+        name = self._batch_name(name)
+        for some in _as_members(members, name):
+            self.enqueue_many(some)
+        last = self.enqueue_many([_needing(after, name)])[0] if after else None
+        return Batch(name, self._daemon, self._handle, last)
+
+    async def aenqueue_batch(
+        self, members: Iterable[Enqueuing[Any]], *, after: Enqueuing[T] | None = None, name: str | None = None
+    ) -> Batch[T]:
+        name = self._batch_name(name)
+        for some in _as_members(members, name):
+            await self.aenqueue_many(some)
+        last = (await self.aenqueue_many([_needing(after, name)]))[0] if after else None
+        return Batch(name, self._daemon, self._handle, last)
+
+    def batch(self, name: str) -> Batch[Any]:
+        """The batch of that name, whoever has enqueued it."""
+        return Batch(name, self._daemon, self._handle, None)
+
+    def needs(self) -> list[Handle[Any]]:
+        """In a running task: the handles of the jobs that it needs, in the order that they were given."""
+        return [self._handle(id) for id in current_job().needs]
 
     def worker(
         self,
@@ -130,6 +166,14 @@ class App:
         self._tasks[task.name] = task
         return task
 
+    def _batch_name(self, given: str | None) -> str:
+        return f"{_rules.escape(self.name)}.batch.{secrets.token_hex(8)}" if given is None else given
+
+    def _handle(self, id: str) -> Handle[Any]:
+        """The result of a job that is none of this app's tasks is read as plain JSON."""
+        task = next((task for task in self._tasks.values() if id.startswith(f"{task._rule.id}.")), None)
+        return task.handle(id) if task else Handle(id, self._daemon, lambda result: result)
+
     def _client(self) -> Client:
         return Client._with(self._daemon.settings)
 
@@ -141,7 +185,18 @@ class App:
         return [Served(task._rule, task._run, task._is_async, self._hooks.tell) for task in tasks if task._conversion]
 
 
-def _batch(calls: Iterable[Enqueuing[T]]) -> list[Enqueuing[T]]:
+def _as_members(calls: Iterable[Enqueuing[Any]], name: str) -> Iterator[list[Enqueuing[Any]]]:
+    members = (Enqueuing(call.task, call.arguments, {**call.options, "batch": name}) for call in calls)
+    while some := list(itertools.islice(members, MEMBERS_AT_ONCE)):
+        yield some
+
+
+def _needing(call: Enqueuing[T], name: str) -> Enqueuing[T]:
+    batches = [*_flows.names(call.options.get("needs_batch")), name]
+    return Enqueuing(call.task, call.arguments, {**call.options, "needs_batch": batches})
+
+
+def _checked(calls: Iterable[Enqueuing[T]]) -> list[Enqueuing[T]]:
     enqueuings = list(calls)
     if any(enqueuing.options.get("connection") is not None for enqueuing in enqueuings):
         raise ValueError("enqueue_many takes no connection; in a transaction, enqueue one by one")

@@ -57,6 +57,12 @@ class AsyncClient:
         self._settings = Settings(address, token, tls, ca, patience)
         self._link = AsyncLink(self._settings)
 
+    @classmethod
+    def _with(cls, settings: Settings) -> "AsyncClient":
+        client = cls.__new__(cls)
+        client._settings, client._link = settings, AsyncLink(settings)
+        return client
+
     async def __aenter__(self) -> "AsyncClient":
         return self
 
@@ -69,6 +75,7 @@ class AsyncClient:
     set = _method(calls.set_job)
     set_many = _method(calls.set_many)
     get = _method(calls.get)
+    batch = _method(calls.batch)
     wait = _method(calls.wait)
     jobs = _iterator(calls.jobs)
     remove = _method(calls.remove)

@@ -5,7 +5,8 @@ import itertools
 from typing import NamedTuple, TypeVar
 
 from ._errors import ZtickError
-from ._requests import Call, Reply, ReplyReader, Request, Tries, tagged, unanswered
+from ._flows import Name
+from ._requests import NEED_IS_UNSET, Call, Reply, ReplyReader, Request, Tries, tagged, unanswered
 from ._settings import CONNECT_TIMEOUT, Settings, check_greeting, check_tls, host_and_port, tune
 
 T = TypeVar("T")
@@ -124,6 +125,8 @@ class AsyncLink:
         self._settings = settings
         # By event loop, address, and whether they are for slow requests.
         self._connections: dict[tuple[asyncio.AbstractEventLoop, str, bool], Connection] = {}
+        # For each job and batch: the requests under way that set it or its members, and whether they succeed.
+        self._writes: dict[tuple[asyncio.AbstractEventLoop, Name], set[asyncio.Future[bool]]] = {}
 
     async def run(self, call: Call[T]) -> T:
         try:
@@ -135,6 +138,32 @@ class AsyncLink:
             return result
 
     async def request(self, request: Request) -> list[Reply]:
+        """Jobs are sent only after the overlapping requests that set what they need."""
+        if not request.writes:
+            return await self._send(request)
+        loop = asyncio.get_running_loop()
+        earlier = {
+            one for write in request.writes for need in write.needs for one in self._writes.get((loop, need), ())
+        }
+        keys, done = {(loop, name) for write in request.writes for name in write.gives}, loop.create_future()
+        for key in keys:
+            self._writes.setdefault(key, set()).add(done)
+        replies = []
+        try:
+            if earlier:
+                await asyncio.wait(earlier)
+                if not all(one.result() for one in earlier):
+                    return [Reply("conflict", NEED_IS_UNSET, [])] * len(request.lines)
+            replies = await self._send(request)
+            return replies
+        finally:
+            done.set_result(bool(replies) and all(not reply.code or reply.is_left_alone for reply in replies))
+            for key in keys:
+                self._writes[key].remove(done)
+                if not self._writes[key]:
+                    del self._writes[key]
+
+    async def _send(self, request: Request) -> list[Reply]:
         tries = Tries(request, self._settings, self._settings.patience)
         for pause, address, lines in tries:
             if pause:

@@ -10,7 +10,8 @@ from datetime import timedelta
 from typing import Any, Literal, TypedDict
 
 from ._errors import BatchError, ZtickError
-from ._requests import REPLY_TIMEOUT, Call, Reply, Request
+from ._flows import Name, Write, in_waves, names
+from ._requests import NEED_IS_UNSET, REPLY_TIMEOUT, Call, Reply, Request
 from ._settings import Settings
 from ._words import Time, duration, moment, options, to_json, word
 
@@ -20,6 +21,7 @@ LONGEST_WAIT = 60.0
 WARNING_PAUSE = 60.0
 
 Condition = Literal["absent", "changed", "finished", "planned", "always"]
+RunIf = Literal["succeeded", "finished"]
 Missed = Literal["latest", "all", "skip"]
 Pages = Generator[Request | list[dict[str, Any]], list[Reply], None]
 """As a `Call`, and between its requests it yields the items that they have brought."""
@@ -45,6 +47,10 @@ class NewJob(_Named, total=False):
     priority: int
     max_delay: timedelta | str
     traceparent: str
+    needs: str | Sequence[str]
+    batch: str
+    needs_batch: str | Sequence[str]
+    run_if: RunIf
     condition: Condition
 
 
@@ -63,6 +69,10 @@ def set_job(
     priority: int | None = None,
     max_delay: timedelta | str | None = None,
     traceparent: str | None = None,
+    needs: str | Sequence[str] | None = None,
+    batch: str | None = None,
+    needs_batch: str | Sequence[str] | None = None,
+    run_if: RunIf | None = None,
     condition: Condition | None = None,
 ) -> Call[bool]:
     """Schedules a job, and returns once it is stored.
@@ -71,31 +81,36 @@ def set_job(
     and so keeps its next time. Any other job replaces the old one, unless that is recurring and unfinished,
     which takes "always". The result is False if "absent", "finished" or "planned" left a job alone.
     """
-    line = set_line(
-        id, at, payload, every, cron, tz, until, jitter, missed, priority, max_delay, traceparent, condition
-    )
-    return (yield from store(settings, id, line))
+    job: dict[str, Any] = {name: value for name, value in locals().items() if name != "settings"}
+    return (yield from store(settings, Write.of(job, set_line(**job))))
 
 
 def set_many(settings: Settings, jobs: Iterable[NewJob]) -> Call[int]:
     """As `set`, and far quicker. Returns how many were set.
 
-    If the daemon refuses some, the others are set all the same, and a `BatchError` says which.
+    If the daemon refuses some, the others are set all the same, and a `BatchError` says which. A job that needs a
+    refused one, or its batch, is not sent.
     """
     # Lines that are sent again may pass others, so each id has only its last.
-    lines = {}
+    writes = {}
     for job in jobs:
         try:
-            lines[job["id"]] = set_line(**job)
+            writes[job["id"]] = Write.of(job, set_line(**job))
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"the job {job['id']!r}: {error}; nothing was stored") from error
-    return sum((yield from store_many(settings, list(lines), list(lines.values()))))
+    return sum((yield from store_many(settings, list(writes.values()))))
 
 
 def get(settings: Settings, id: str) -> Call[dict[str, Any] | None]:
     """The job as the HTTP API shows it, with its attempts."""
     [reply] = yield Request([f"SHOW {word(id)}"])
+    return None if reply.code == "not_found" else dict(json.loads(reply.checked().text))
+
+
+def batch(settings: Settings, name: str) -> Call[dict[str, Any] | None]:
+    """How many of the batch's members have each status, and the jobs that need it. None if there is no such batch."""
+    [reply] = yield Request([f"BATCH {word(name)}"])
     return None if reply.code == "not_found" else dict(json.loads(reply.checked().text))
 
 
@@ -112,6 +127,7 @@ def jobs(
     settings: Settings,
     prefix: str = "",
     *,
+    batch: str | None = None,
     status: str | None = None,
     failing: bool | None = None,
     cancelled: bool | None = None,
@@ -123,7 +139,7 @@ def jobs(
     results: bool = False,
 ) -> Pages:
     """In id order, unless another is given. A timedelta means that long ago."""
-    query = f"QUERY {word(prefix)} format=json{_filters(status, failing, cancelled, since, before, late)}"
+    query = f"QUERY {word(prefix)} format=json{_filters(batch, status, failing, cancelled, since, before, late)}"
     after = None
     while limit != 0:
         page = limit if order else min(limit or PAGE, PAGE)
@@ -171,6 +187,7 @@ def bulk(
     action: Literal["retry", "cancel", "remove"],
     prefix: str,
     *,
+    batch: str | None = None,
     status: str | None = None,
     failing: bool | None = None,
     cancelled: bool | None = None,
@@ -184,7 +201,7 @@ def bulk(
 
     A retry leaves cancelled jobs out, or with `cancelled=True` takes only those.
     """
-    filters = _filters(status, failing, cancelled, since, before, late) + options(limit=limit, dry_run=dry_run)
+    filters = _filters(batch, status, failing, cancelled, since, before, late) + options(limit=limit, dry_run=dry_run)
     [reply] = yield _slow(settings, f"BULK {word(action)} {word(prefix)}{filters}", may_repeat=False)
     return int(reply.checked().text)
 
@@ -292,23 +309,32 @@ def ask(line: str, may_repeat: bool = True) -> Call[Reply]:
     return reply.checked()
 
 
-def store(settings: Settings, id: str, line: str) -> Call[bool]:
-    """For a `set_line`. False if its condition has left a job alone."""
-    [reply] = yield Request([line])
-    return _was_stored(settings, id, line, reply)
+def store(settings: Settings, write: Write) -> Call[bool]:
+    """False if the job's condition has left another alone."""
+    [reply] = yield Request([write.line], writes=[write])
+    return _was_stored(settings, write, reply)
 
 
-def store_many(settings: Settings, ids: Sequence[str], lines: list[str]) -> Call[list[bool]]:
-    replies = yield Request(lines)
-    stored, errors = [], {}
-    for id, line, reply in zip(ids, lines, replies, strict=True):
-        try:
-            stored.append(_was_stored(settings, id, line, reply))
-        except ZtickError as error:
-            stored.append(False)
-            errors[id] = error
+def store_many(settings: Settings, writes: Sequence[Write]) -> Call[list[bool]]:
+    stored, errors, unset = [False] * len(writes), {}, set[Name]()
+    for wave in in_waves(writes):
+        places = []
+        for place in wave:
+            if unset.isdisjoint(writes[place].needs):
+                places.append(place)
+            else:
+                errors[writes[place].id] = ZtickError("conflict", NEED_IS_UNSET)
+                unset.update(writes[place].gives)
+        sent = [writes[place] for place in places]
+        replies = yield Request([write.line for write in sent], writes=sent)
+        for place, write, reply in zip(places, sent, replies, strict=True):
+            try:
+                stored[place] = _was_stored(settings, write, reply)
+            except ZtickError as error:
+                errors[write.id] = error
+                unset.update(write.gives)
     if errors:
-        raise BatchError(errors, [id for id, is_stored in zip(ids, stored, strict=True) if is_stored])
+        raise BatchError(errors, [write.id for write, is_stored in zip(writes, stored, strict=True) if is_stored])
     return stored
 
 
@@ -331,12 +357,12 @@ def wait_for_end(id: str, timeout: timedelta | float | None) -> Call[tuple[dict[
         run_id = job["run_id"]
 
 
-def _was_stored(settings: Settings, id: str, line: str, reply: Reply) -> bool:
-    if reply.code == "conflict" and line.endswith((' if="absent"', ' if="finished"', ' if="planned"')):
+def _was_stored(settings: Settings, write: Write, reply: Reply) -> bool:
+    if reply.is_left_alone:
         return False
     if reply.checked().text == "no_rule" and time.monotonic() > settings.warned_at + WARNING_PAUSE:
         settings.warned_at = time.monotonic()
-        log.warning("no rule matches the job %r, so it cannot run until one is set", id)
+        log.warning("no rule matches the job %r, so it cannot run until one is set", write.id)
     return True
 
 
@@ -362,6 +388,10 @@ def set_line(
     priority: int | None = None,
     max_delay: timedelta | str | None = None,
     traceparent: str | None = None,
+    needs: str | Sequence[str] | None = None,
+    batch: str | None = None,
+    needs_batch: str | Sequence[str] | None = None,
+    run_if: RunIf | None = None,
     condition: Condition | None = None,
 ) -> str:
     """The line has a write id of its own, so the daemon carries it out once however often it is sent."""
@@ -376,10 +406,16 @@ def set_line(
         priority=priority,
         max_delay=None if max_delay is None else duration(max_delay),
         traceparent=traceparent,
+        batch=batch,
+        # A join of an empty list is a plain job, which the daemon gives no `run_if`.
+        run_if=None if needs is not None and not (needs or needs_batch) else run_if,
         # From the system, since a fork or a seed would make `random` repeat itself.
         write_id=secrets.token_hex(8),
         **{"if": condition},
     )
+    for name, values in (("needs", needs), ("needs_batch", needs_batch)):
+        if values is not None:
+            given += "".join(f" {name}={word(value)}" for value in names(values))
     return f"SET {word(id)} {word(moment(at))} warn=true{given}"
 
 
@@ -388,6 +424,7 @@ def rule_json(fields: dict[str, object]) -> str:
 
 
 def _filters(
+    batch: str | None,
     status: str | None,
     failing: bool | None,
     cancelled: bool | None,
@@ -396,7 +433,7 @@ def _filters(
     late: timedelta | str | None,
 ) -> str:
     times = options(since=_past(since), before=_past(before), late=None if late is None else duration(late))
-    return options(status=status, failing=failing, cancelled=cancelled) + times
+    return options(batch=batch, status=status, failing=failing, cancelled=cancelled) + times
 
 
 def _past(when: Time | None) -> str | None:

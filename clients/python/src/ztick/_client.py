@@ -77,6 +77,7 @@ class Client:
     set = _method(calls.set_job)
     set_many = _method(calls.set_many)
     get = _method(calls.get)
+    batch = _method(calls.batch)
     wait = _method(calls.wait)
     jobs = _iterator(calls.jobs)
     remove = _method(calls.remove)

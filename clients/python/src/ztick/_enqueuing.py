@@ -1,13 +1,13 @@
 """From a call of a task to a stored job."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar
 
 from . import _calls as calls
-from . import _rules
+from . import _flows, _rules
 from ._daemon import Daemon
 from ._handle import Handle
 from ._requests import Call
@@ -32,6 +32,10 @@ class Options(TypedDict, total=False):
     every: timedelta | str | None
     tz: str | None
     until: Time | None
+    needs: Handle[Any] | str | Iterable[Handle[Any] | str] | None
+    batch: str | None
+    needs_batch: str | Sequence[str] | None
+    run_if: calls.RunIf | None
     connection: Any
 
 
@@ -52,6 +56,12 @@ class Enqueuing(Generic[T]):
             raise ValueError(f"{self.task.name}: an id cannot be empty")
         if id is None and (repeats or replaces or "max_delay" in job):
             raise ValueError(f"{self.task.name}: cron, every, replace and max_delay each need an id")
+        if connection is not None and (of_flow := job.keys() & _flows.OPTIONS):
+            raise ValueError(
+                f"{self.task.name}: {min(of_flow)} cannot go with a transaction; enqueue a task that sets it"
+            )
+        if "needs" in job:
+            job["needs"] = ids_of(job["needs"])
         if repeats:
             job["condition"] = "changed"
         elif id is not None and "max_delay" not in job:
@@ -63,16 +73,21 @@ class Enqueuing(Generic[T]):
         return {**job, "traceparent": current_traceparent()}
 
 
-def store(daemon: Daemon, enqueuings: Sequence[Enqueuing[T]], is_batch: bool) -> Call[list[Handle[T]]]:
+def ids_of(needs: Any) -> list[str]:
+    all_needs = needs if isinstance(needs, Iterable) and not isinstance(needs, str) else [needs]
+    return [need.id if isinstance(need, Handle) else need for need in all_needs]
+
+
+def store(daemon: Daemon, enqueuings: Sequence[Enqueuing[T]], are_many: bool) -> Call[list[Handle[T]]]:
     jobs = [enqueuing._job() for enqueuing in enqueuings]
-    ids, lines = [job["id"] for job in jobs], [calls.set_line(**job) for job in jobs]
+    writes = [_flows.Write.of(job, calls.set_line(**job)) for job in jobs]
     yield from create_rules(daemon, [enqueuing.task._rule for enqueuing in enqueuings])
-    if is_batch:
-        created = yield from calls.store_many(daemon.settings, ids, lines)
+    if are_many:
+        created = yield from calls.store_many(daemon.settings, writes)
     else:
-        created = [(yield from calls.store(daemon.settings, ids[0], lines[0]))]
+        created = [(yield from calls.store(daemon.settings, writes[0]))]
     handles = []
-    for enqueuing, id, is_created in zip(enqueuings, ids, created, strict=True):
+    for enqueuing, (id, *_), is_created in zip(enqueuings, writes, created, strict=True):
         handles.append(Handle(id, daemon, enqueuing.task._conversion.read_result, is_created))
         if daemon.sandbox and is_created:
             daemon.sandbox._note_enqueued(id, enqueuing.task.name, enqueuing.arguments, dict(enqueuing.options))

@@ -3,6 +3,7 @@ from datetime import timedelta
 from typing import Any, Generic, Literal, TypeVar
 
 from . import _calls as calls
+from . import _flows
 from ._daemon import Daemon
 from ._errors import JobFailed, ZtickError
 from ._requests import Call
@@ -10,7 +11,8 @@ from ._words import Time
 
 T = TypeVar("T", covariant=True)
 Status = Literal["planned", "triggered", "executed", "failed"]
-KEPT_OPTIONS = ("payload", "priority", "traceparent")
+KEPT_OPTIONS = ("payload", "priority", "traceparent", *_flows.OPTIONS)
+ENDED = ("executed", "failed")
 
 
 class Handle(Generic[T]):
@@ -27,7 +29,7 @@ class Handle(Generic[T]):
 
     def result(self, timeout: timedelta | float | None = None) -> T:
         """Waits for the job to end, or for `timeout` seconds. It raises `JobFailed` or `TimeoutError`."""
-        if (sandbox := self._daemon.sandbox) and timeout != 0:
+        if (sandbox := self._daemon.sandbox) and timeout != 0 and self.status() not in ENDED:
             sandbox.advance()
             timeout = 0
         return self._daemon.link.run(self._result(timeout))
@@ -53,7 +55,7 @@ class Handle(Generic[T]):
         return self._daemon.link.run(self._reschedule(at))
 
     async def aresult(self, timeout: timedelta | float | None = None) -> T:
-        if (sandbox := self._daemon.sandbox) and timeout != 0:
+        if (sandbox := self._daemon.sandbox) and timeout != 0 and await self.astatus() not in ENDED:
             await sandbox.aadvance()
             timeout = 0
         return await self._daemon.async_link.run(self._result(timeout))

@@ -30,6 +30,10 @@ class Job:
         """The same for every attempt of the run."""
         self.attempt: int = fields["attempt"]
         self.traceparent: str | None = fields.get("traceparent")
+        self.needs: list[str] = fields.get("needs", [])
+        """The ids of the jobs that it has waited for, in the order that they were given."""
+        self.needs_batch: list[str] = fields.get("needs_batch", [])
+        self.batch: str | None = fields.get("batch")
         self.payload_json: str | None = payload[:-1] if has_payload else None
         self._row = row
         self._token: str = fields["token"]

@@ -2,10 +2,11 @@
 
 import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from ._errors import ZtickError
+from ._flows import Write
 from ._settings import Settings
 
 MAY_PASS = ("standby", "unavailable", "outcome_unknown", "unreachable")
@@ -15,6 +16,7 @@ RETRY_PAUSE = 0.1
 PIPELINED = 1000
 # The daemon closes the connection after a longer line. This leaves room for the request id.
 LINE_BYTES = 2**20 - 32
+NEED_IS_UNSET = "it was not sent, since a job that it needs could not be set"
 
 T = TypeVar("T")
 
@@ -27,6 +29,8 @@ class Request(NamedTuple):
     """Whether a line is sent again that may have been carried out."""
     is_slow: bool = False
     """It takes as long as there are jobs, and so should hold up no other request."""
+    writes: Sequence[Write] = ()
+    """The job of each line, if they set jobs."""
 
 
 class Reply(NamedTuple):
@@ -35,6 +39,11 @@ class Reply(NamedTuple):
     code: str
     text: str
     rows: list[str]
+
+    @property
+    def is_left_alone(self) -> bool:
+        """Whether it says only that the condition of a write has kept the job that was there."""
+        return self.code == "conflict" and self.text.endswith((" exists already", " not finished", " started already"))
 
     def checked(self) -> "Reply":
         if self.code:

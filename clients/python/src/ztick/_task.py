@@ -86,6 +86,9 @@ class Task(Generic[P, R, T]):
         _check_names(self.name, options, Options)
         changed = copy.copy(self)
         changed._options = {**self._options, **options}
+        # An iterator would be empty at the second enqueue.
+        if options.get("needs") is not None:
+            changed._options["needs"] = _enqueuing.ids_of(options["needs"])
         return changed
 
     def enqueue(self, /, *args: P.args, **kwargs: P.kwargs) -> Handle[T]:
@@ -93,7 +96,7 @@ class Task(Generic[P, R, T]):
         enqueuing, daemon = self._enqueuing(args, kwargs), self._app._daemon
         with self._app._hooks.enqueuing([enqueuing]):
             if (connection := enqueuing.options.get("connection")) is None or daemon.sandbox:
-                return daemon.link.run(_enqueuing.store(daemon, [enqueuing], is_batch=False))[0]
+                return daemon.link.run(_enqueuing.store(daemon, [enqueuing], are_many=False))[0]
             job = enqueuing._job()
             _transactions.set_job(connection, self._app._schema, job)
             return Handle(job["id"], daemon, self._conversion.read_result, created=True)
@@ -102,7 +105,7 @@ class Task(Generic[P, R, T]):
         enqueuing, daemon = self._enqueuing(args, kwargs), self._app._daemon
         with self._app._hooks.enqueuing([enqueuing]):
             if (connection := enqueuing.options.get("connection")) is None or daemon.sandbox:
-                return (await daemon.async_link.run(_enqueuing.store(daemon, [enqueuing], is_batch=False)))[0]
+                return (await daemon.async_link.run(_enqueuing.store(daemon, [enqueuing], are_many=False)))[0]
             job = enqueuing._job()
             await _transactions.aset_job(connection, self._app._schema, job)
             return Handle(job["id"], daemon, self._conversion.read_result, created=True)

@@ -126,10 +126,13 @@ class Sandbox:
         now, before = self._move("now"), None
         while now != before:
             self._declare()
+            before = now
             while self._served and (rows := self._ask(claim_line(list(self._served), lease="1d", worker="sandbox"))):
                 yield Job(rows[0])
                 self._declare()
-            now, before = self._move(target), now
+                # This waits until the jobs that need that one have been let go, or have failed.
+                self._move("now")
+            now = self._move(target)
 
     def _move(self, target: str) -> int:
         """As far towards `target` as nothing happens. Returns the time."""

@@ -14,6 +14,7 @@ from django.utils.json import normalize_json
 from .. import _calls as calls
 from .._client import Client
 from .._enqueuing import create_rules, current_traceparent
+from .._flows import Write
 from .._words import Json, to_json
 from ._queues import Queues
 from ._results import find_task, new_result
@@ -64,7 +65,7 @@ class Backend(BaseTaskBackend):
         id, priority = rule.job_id(), int(task.priority) or None
         line = calls.set_line(id, at or "now", payload, priority=priority, traceparent=current_traceparent())
         daemon.link.run(create_rules(daemon, [rule]))
-        daemon.link.run(calls.store(daemon.settings, id, line))
+        daemon.link.run(calls.store(daemon.settings, Write(id, line)))
         if daemon.sandbox:
             options = {"at": at, "priority": priority}
             daemon.sandbox._note_enqueued(id, task.module_path, {"args": args, "kwargs": kwargs}, options)

@@ -16,6 +16,7 @@ mod dashboard;
 mod delivery;
 mod dump;
 mod examples;
+mod flows;
 mod formats;
 mod full_disk;
 #[cfg(feature = "postgres")]

@@ -140,7 +140,7 @@ impl Response {
 
 fn check_against_document(method: &str, target: &str, response: &Response) {
     let (path, method) = (target.split('?').next().unwrap(), method.to_lowercase());
-    let fits = |template: &str| match template.split_once("{id}") {
+    let fits = |template: &str| match template.split_once("{id}").or(template.split_once("{name}")) {
         Some((before, after)) => path.strip_prefix(before).is_some_and(|rest| rest.ends_with(after)),
         None => template == path,
     };

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::Checker;
 use crate::{
-    application::{BatchReport, Bulk, BulkAction, Command, Filter, Listing, Progress, Scheduler},
-    domain::{Job, NeedKind, Scope, Status},
+    application::{BatchReport, Bulk, BulkAction, Command, Filter, Listing, Progress, Reply, Scheduler},
+    domain::{Id, Job, NeedKind, Scope, Status},
     simulation::{
         model::selections::matching,
         tally::{count, count_if},
@@ -69,12 +69,17 @@ impl Checker {
                 && coming.any(|new| new.view().needs().any(|it| it == (NeedKind::Job, &job.id)))
     }
 
-    pub(super) fn check_batch(&self, report: &BatchReport) {
-        let members = self.model.shown.values().filter(|job| job.view().batch() == Some(&report.name));
+    pub(super) fn check_batch(&self, name: &Id, scope: &Scope, reply: &Reply) {
+        let jobs = self.model.shown.values();
+        let members = jobs.clone().filter(|job| job.view().batch() == Some(name));
         let counts =
             Status::ALL.map(|status| members.clone().filter(|job| job.status == status).count() as u64);
-        assert_eq!(report.counts, counts, "the batch {} is miscounted", report.name);
-        count("batch shown");
+        let needing = jobs.filter(|job| job.view().needs().any(|need| need == (NeedKind::Batch, name)));
+        let needed_by: Vec<_> = needing.map(|job| job.id.clone()).filter(|id| scope.reaches(id)).collect();
+        let exists = counts != [0; 4] || !needed_by.is_empty();
+        let report = Box::new(BatchReport { name: name.clone(), counts, needed_by });
+        assert_eq!(*reply, if exists { Reply::Batch(report) } else { Reply::NotFound });
+        count_if(exists, "batch shown");
     }
 
     fn expect_may_be_judged(&self, job: &Job) {

@@ -197,6 +197,9 @@ impl Checker {
             return;
         }
         assert!(request.awaited_records == 0 && !request.is_lost, "answered, and not stored: {command}");
+        if let Command::ShowBatch(name) = command {
+            return self.check_batch(name, &request.scope, reply);
+        }
         let is_right = match (verdict, reply) {
             (Verdict::NotFound, _) => *reply == Reply::NotFound,
             (Verdict::Refused(code), Reply::Refused(refusal)) => {
@@ -227,7 +230,6 @@ impl Checker {
                     "a claim outlives a forced cancel"
                 );
             }
-            Reply::Batch(report) => self.check_batch(report),
             Reply::Claimed(jobs) => self.check_claimed(&request, jobs),
             Reply::ClaimStatuses(statuses) => self.check_statuses(&request, statuses),
             _ => {}

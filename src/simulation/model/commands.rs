@@ -51,12 +51,6 @@ impl Model {
             {
                 return Verdict::Refused(Code::Conflict);
             }
-            Command::ShowBatch(name) => {
-                let batch = (NeedKind::Batch, &**name);
-                let is_needed = state.jobs.values().any(|job| job.view().needs().any(|need| need == batch));
-                let exists = is_needed || state.named(batch).next().is_some();
-                return if exists { Verdict::Allowed(Vec::new()) } else { Verdict::NotFound };
-            }
             Command::Job(action, id) => match self.act(*action, state.jobs[id].clone()) {
                 Some(record) => record,
                 None => return Verdict::Refused(Code::Conflict),

@@ -7,6 +7,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod flows;
 #[cfg(feature = "postgres")]
 mod group;
 mod history;
@@ -51,6 +52,7 @@ const GROUPS: &[&[Measure]] = &[
     neighbours::MEASURES,
     workers::MEASURES,
     results::MEASURES,
+    flows::MEASURES,
     history::MEASURES,
     overhead::MEASURES,
     scaling::MEASURES,

@@ -48,6 +48,11 @@ pub(crate) const MEASURES: &[Measure] = &[
         sides: &[("ztick", || ours("round-trip")), ("BullMQ", || bullmq("round-trip"))],
     },
     Measure {
+        name: "flows-worker",
+        figures: &["Flows of one parent and ten children, set and run by a Node worker, a second"],
+        sides: &[("ztick", || ours("flows")), ("BullMQ", || bullmq("flows"))],
+    },
+    Measure {
         name: "workers-idle",
         figures: &["From due to handler on an idle worker, median, ms"],
         sides: &[

@@ -1,4 +1,4 @@
-// node measure.mjs <rate|lateness|round-trip> <queue> <address> prints one figure: jobs a second, or median milliseconds.
+// node measure.mjs <rate|flows|lateness|round-trip> <queue> <address> prints one figure: jobs or flows a second, or median milliseconds.
 
 import * as queues from "./queues.mjs";
 
@@ -24,6 +24,19 @@ if (measure === "rate") {
   const due = Date.now() + (name === "bullmq" ? 20_000 : name === "ztick" ? 3000 : 8000);
   const [handled, end] = await run(Array(100_000).fill(due));
   console.log((handled.length * 1000) / (end - due));
+} else if (measure === "flows") {
+  const [flows, children] = [10_000, 10];
+  let [left, end] = [flows * (children + 1)];
+  const all = new Promise((resolve) => (end = resolve));
+  const stored = await queue.work(() => void (--left === 0 && end()));
+  const start = now();
+  for (let first = 0; first < flows; first += 100) {
+    const ids = Array.from({ length: 100 }, (_, n) => `job.${first + n}`);
+    await queue.addFlows(ids.map((id) => ({ id, children: Array.from({ length: children }, (_, n) => `${id}.${n}`) })));
+  }
+  await all;
+  await stored();
+  console.log((flows * 1000) / (now() - start));
 } else if (measure === "round-trip") {
   await queue.work((payload) => payload);
   const times = [];

@@ -14,6 +14,7 @@ export async function ztick(address) {
   await z.setRule("job", "job.");
   return {
     add: (jobs) => z.setMany(jobs.map(({ id, due }) => ({ id, at: new Date(due), payload: PAYLOAD }))),
+    addFlows: (flows) => z.setMany(flows.flatMap(({ id, children }) => [...children.map((id) => ({ id, payload: PAYLOAD })), { id, payload: PAYLOAD, needs: children }])),
     call: (id) => z.set(id, "now", { payload: PAYLOAD }).then(() => z.wait(id)).then((job) => job.result),
     work(handle) {
       const worker = new Worker(z, "job", (job) => handle(job.payload), { concurrency: 100 });
@@ -57,18 +58,20 @@ export async function graphile(connectionString) {
 }
 
 export async function bullmq(address) {
-  const { Queue, QueueEvents, Worker } = await import("bullmq");
+  const { FlowProducer, Queue, QueueEvents, Worker } = await import("bullmq");
   const [host, port] = address.split(":");
   const connection = { host, port: Number(port) };
   const queue = new Queue("job", { connection });
   const delayed = ({ due }, timestamp = Date.now()) => ({ name: "job", data: PAYLOAD, opts: { timestamp, delay: due - timestamp } });
-  let events;
+  const node = () => ({ name: "job", queueName: "job", data: PAYLOAD });
+  let events, producer;
   return {
     async call() {
       // From the start of the stream, or else it could miss the end of the first job.
       events ??= new QueueEvents("job", { connection, lastEventId: "0" });
       return (await queue.add("job", PAYLOAD)).waitUntilFinished(events, 10_000);
     },
+    addFlows: (flows) => (producer ??= new FlowProducer({ connection })).addBulk(flows.map(({ children }) => ({ ...node(), children: children.map(node) }))),
     add: (jobs) => queue.addBulk(jobs.map((job) => delayed(job))),
     work(handle) {
       new Worker("job", async (job) => handle(job.data), { connection, concurrency: 100 });

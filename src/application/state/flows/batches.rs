@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// A batch's entry and its first allocations, beside its name.
-const BATCH_BYTES: usize = 2 * size_of::<(Id, Batch)>() + 128;
+const BATCH_BYTES: usize = 2 * size_of::<(Id, Batch)>() + 96;
 
 #[derive(Default)]
 pub struct Batches {
@@ -82,9 +82,9 @@ impl Batch {
     /// In id order.
     pub fn members_from<'a>(
         &'a self,
-        arena: &Arena,
+        arena: &'a Arena,
         start: Bound<&str>,
-    ) -> impl Iterator<Item = Handle> + use<'a> {
+    ) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
         self.members.from(arena, start)
     }
 

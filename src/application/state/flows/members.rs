@@ -1,15 +1,28 @@
-//! The members of one batch in the order of their ids, at little more than 4 bytes each.
+//! The members of one batch, at little more than 4 bytes each, to be read in the order of their ids.
+//!
+//! They lie in buckets, each for one range of ids. A bucket is sorted only when it is read or splits, since finding a new
+//! member's exact place would take a cache miss for each comparison.
 
-use std::ops::Bound;
+use std::{hint::black_box, ops::Bound};
 
-use crate::application::state::arena::{Arena, Handle};
+use crate::{
+    application::state::arena::{Arena, Handle},
+    domain::Id,
+};
 
-/// A run of so many members splits. Inserting into one then moves at most 2 KiB.
-const RUN_MEMBERS: usize = if cfg!(test) { 4 } else { 512 };
+/// A bucket with so many members splits.
+const BUCKET_MEMBERS: usize = if cfg!(test) { 4 } else { 512 };
 
-/// Sorted runs, none of which is empty.
+/// In order. None is empty.
 #[derive(Default)]
-pub struct Members(Vec<Vec<Handle>>);
+pub struct Members(Vec<Bucket>);
+
+#[derive(Default)]
+struct Bucket {
+    /// Its range begins with this id. That of the first bucket has no lower end.
+    from: Id,
+    jobs: Vec<Handle>,
+}
 
 impl Members {
     pub fn is_empty(&self) -> bool {
@@ -18,47 +31,60 @@ impl Members {
 
     pub fn insert(&mut self, arena: &Arena, job: Handle) {
         if self.0.is_empty() {
-            self.0.reserve_exact(1);
-            return self.0.push(vec![job]);
+            self.0 = vec![Bucket::default()];
         }
-        let (number, at) = self.locate(arena, |key| key < arena.key(job));
-        let run = &mut self.0[number];
-        if run.len() == run.capacity() {
-            run.reserve_exact(run.len() / 16 + 4);
+        let number = self.bucket_for(arena.id(job));
+        let jobs = &mut self.0[number].jobs;
+        if jobs.len() == jobs.capacity() {
+            jobs.reserve_exact(jobs.len() / 16 + 4);
         }
-        run.insert(at, job);
-        if run.len() >= RUN_MEMBERS {
-            let upper = run.split_off(RUN_MEMBERS / 2);
-            run.shrink_to_fit();
-            self.0.insert(number + 1, upper);
+        jobs.push(job);
+        if jobs.len() >= BUCKET_MEMBERS {
+            let all = sorted(jobs, arena);
+            let (lower, upper) = all.split_at(BUCKET_MEMBERS / 2);
+            *jobs = lower.iter().map(|(_, job)| *job).collect();
+            let jobs = upper.iter().map(|(_, job)| *job).collect();
+            self.0.insert(number + 1, Bucket { from: Id::unchecked(upper[0].0), jobs });
         }
     }
 
     pub fn remove(&mut self, arena: &Arena, job: Handle) {
-        let (number, at) = self.locate(arena, |key| key < arena.key(job));
-        let run = &mut self.0[number];
-        assert_eq!(run.remove(at), job, "a job is among the members of its batch");
-        if run.is_empty() {
+        let number = self.bucket_for(arena.id(job));
+        let jobs = &mut self.0[number].jobs;
+        jobs.swap_remove(jobs.iter().position(|member| *member == job).expect("it is a member"));
+        if jobs.is_empty() {
             self.0.remove(number);
-        } else if run.len() < run.capacity() / 2 {
-            run.shrink_to_fit();
+        } else if jobs.len() < jobs.capacity() / 2 {
+            jobs.shrink_to_fit();
         }
     }
 
-    pub fn from<'a>(&'a self, arena: &Arena, start: Bound<&str>) -> impl Iterator<Item = Handle> + use<'a> {
-        let (number, at) = self.locate(arena, |key| match start {
-            Bound::Included(id) => key < id.as_bytes(),
-            Bound::Excluded(id) => key <= id.as_bytes(),
-            Bound::Unbounded => false,
+    pub fn from<'a>(
+        &'a self,
+        arena: &'a Arena,
+        start: Bound<&str>,
+    ) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
+        let number =
+            if let Bound::Included(id) | Bound::Excluded(id) = start { self.bucket_for(id) } else { 0 };
+        let mut buckets = self.0[number..].iter().map(|bucket| sorted(&bucket.jobs, arena));
+        let mut first = buckets.next().unwrap_or_default();
+        first.retain(|(id, _)| match start {
+            Bound::Included(first) => *id >= first,
+            Bound::Excluded(after) => *id > after,
+            Bound::Unbounded => true,
         });
-        self.0[number..].iter().flatten().skip(at).copied()
+        first.into_iter().chain(buckets.flatten())
     }
 
-    /// The run of the first member whose id `is_before` does not hold of, and its place there. If there is no such
-    /// member, the end of the last run.
-    fn locate(&self, arena: &Arena, is_before: impl Fn(&[u8]) -> bool) -> (usize, usize) {
-        let Some((_, earlier)) = self.0.split_last() else { return (0, 0) };
-        let number = earlier.partition_point(|run| is_before(arena.key(run[run.len() - 1])));
-        (number, self.0[number].partition_point(|job| is_before(arena.key(*job))))
+    fn bucket_for(&self, id: &str) -> usize {
+        self.0.get(1..).map_or(0, |later| later.partition_point(|bucket| *bucket.from <= *id))
     }
+}
+
+fn sorted<'a>(jobs: &[Handle], arena: &'a Arena) -> Vec<(&'a str, Handle)> {
+    // Their cache misses overlap this way.
+    black_box(jobs.iter().fold(0, |all, job| all ^ arena.touch(*job)));
+    let mut all: Vec<_> = jobs.iter().map(|job| (arena.id(*job), *job)).collect();
+    all.sort_unstable();
+    all
 }

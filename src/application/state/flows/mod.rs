@@ -94,8 +94,7 @@ impl Schedule {
         batch: &str,
         start: Bound<&str>,
     ) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
-        let members = self.batch(batch).map(|batch| batch.members_from(&self.arena, start));
-        members.into_iter().flatten().map(|job| (self.arena.id(job), job))
+        self.batch(batch).map(|batch| batch.members_from(&self.arena, start)).into_iter().flatten()
     }
 
     /// The jobs that have the need. Those that wait for it come first.

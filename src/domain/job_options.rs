@@ -162,7 +162,7 @@ impl JobOptions {
             (Ids(_), Some((_, ids))) if ids.split(SEPARATOR).any(|id| id == text) => {}
             (Ids(most), Some((_, ids))) if ids.split(SEPARATOR).count() == most => {
                 return Err(Invalid::Size(format!(
-                    "{name}: the limit is {most}; for more, put the jobs in one batch and give needs_batch"
+                    "{name}: the limit is {most}; for more, put the jobs in one batch"
                 )));
             }
             (Ids(_), Some((_, ids))) => {

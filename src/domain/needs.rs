@@ -32,7 +32,12 @@ impl<'a> JobView<'a> {
 
     /// Whether it has needs that have never let it go. If it has failed, it waits for them again once it is retried.
     pub fn has_unmet_needs(self) -> bool {
-        self.has_needs() && self.needs_met_at().is_none() && self.status != Status::Executed
+        self.wants_its_needs() && self.needs_met_at().is_none()
+    }
+
+    /// Whether it has needs, and may yet run. It then keeps them from being dropped, and must not be in a circle.
+    pub fn wants_its_needs(self) -> bool {
+        self.has_needs() && self.status != Status::Executed
     }
 
     pub fn waits_for_needs(self) -> bool {

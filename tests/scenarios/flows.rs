@@ -81,6 +81,7 @@ fn a_cancelled_job_has_not_finished_while_its_attempt_is_open() {
     let row = claim(&mut ztick, "all").remove(0);
     ok(&mut ztick, "CANCEL a");
     assert_eq!([status(&mut ztick, "b"), status(&mut ztick, "c")], ["planned", "planned"]);
+    assert!(ztick.send("r BATCH x").contains(r#""failed":1,"stopping":1"#));
     ztick.send(&format!("r DONE {}", row["token"].as_str().unwrap()));
     assert_eq!(status(&mut ztick, "a"), "executed");
     work(&mut ztick, "DONE", &["b", "c"]);
@@ -188,8 +189,8 @@ fn a_circle_is_found_through_failed_jobs_and_through_writes_that_are_not_stored_
 fn the_search_for_a_circle_has_a_limit_which_sending_a_flow_again_does_not_meet() {
     let mut ztick = with_workers("");
     let chain: String = (1..20_100).map(|n| format!("SET j.{n} now needs=j.{}\n", n - 1)).collect();
-    ok(&mut ztick, &format!("SET other now\nSET j.0 now\n{chain}"));
-    ok(&mut ztick, "SET j.1 +1m needs=j.0");
+    ok(&mut ztick, &format!("SET j.0 now\nSET other now needs=j.0\n{chain}"));
+    ok(&mut ztick, "SET j.2 +1m needs=j.1");
     refused(&mut ztick, "SET j.1 now needs=other", "too_large", "20000");
 }
 
@@ -210,6 +211,30 @@ fn a_recurring_job_from_a_file_counts_as_the_removal_of_the_one_that_is_needed()
     ok(&mut ztick, "SET a +1h\nSET b now needs=a");
     ztick.load_file("[[job]]\nid = 'a'\nevery = '1h'").unwrap();
     assert!(error(&mut ztick, "b").ends_with("'a', which is missing"));
+}
+
+#[test]
+fn a_job_that_has_run_and_failed_keeps_what_it_needs_for_its_retry() {
+    let mut ztick = with_workers("");
+    ok(&mut ztick, "SET a now\nSET row now batch=rows\nSET b now needs=a needs_batch=rows");
+    work(&mut ztick, "DONE", &["a", "row"]);
+    work(&mut ztick, "FAIL", &["b"]);
+    ztick.advance(20 * DAY);
+    assert_eq!([status(&mut ztick, "a"), status(&mut ztick, "row")], ["executed", "executed"]);
+    refused(&mut ztick, "SET a now needs=b", "conflict", "circle");
+    ztick.advance(11 * DAY);
+    assert_eq!(stat(&mut ztick, "jobs_total"), 0);
+}
+
+#[test]
+fn a_job_that_has_succeeded_is_in_no_circle_until_it_is_run_again() {
+    let mut ztick = with_rule("");
+    ok(&mut ztick, "SET a now\nSET b now needs=a");
+    ok(&mut ztick, "SET a +1h needs=b");
+    refused(&mut ztick, "RUN b", "conflict", "circle");
+    ok(&mut ztick, "RUN a");
+    ok(&mut ztick, "RUN b");
+    assert_eq!(ran(&mut ztick), ["a", "b", "a", "b"]);
 }
 
 #[test]

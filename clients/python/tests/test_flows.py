@@ -73,8 +73,51 @@ def test_a_missing_need_is_an_error_whatever_the_condition(z):
         task.using(id="b", needs="a").enqueue()
     with pytest.raises(ValueError, match="batch cannot go with a transaction"):
         task.using(batch="x", connection=object()).enqueue()
-    with pytest.raises(TypeError, match="list of strings"):
+    with pytest.raises(TypeError, match="is a string, not 7"):
         z.set("b", needs=[7])
+
+
+def test_a_mistake_with_a_batch_is_an_error_and_no_job_is_left_out(z):
+    app = App("shop", z)
+
+    @app.task
+    def row(n: int) -> None: ...
+
+    for mistake, cause in [
+        (lambda: app.enqueue_batch([row.prepare(1)], after=row), "what task.prepare"),
+        (lambda: app.enqueue_batch([row.prepare(1)], after=row.prepare("one")), "n"),
+        (lambda: app.enqueue_batch([row]), "what task.prepare"),
+        (lambda: row.using(batch=app.batch("b")).enqueue(1), "is a string"),
+        (lambda: row.using(needs=app.batch("b")), "needs_batch"),
+        (lambda: app.batch(None), "is a string"),
+        (lambda: z.set_many([{"id": "a", "needs": "b"}, {"id": "b", "needs": "a"}]), "wait for itself"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            mistake()
+    assert not list(z.jobs())
+    for _ in range(2):
+        app.enqueue_batch([row.using(id="x").prepare(1)], name="first")
+    with pytest.raises(ZtickError, match="not in the batch 'second'"):
+        app.enqueue_batch([row.using(id="x").prepare(1)], name="second")
+
+
+def test_jobs_wait_for_what_they_need_in_any_order_and_across_overlapping_calls(z, daemon):
+    chain = [{"id": "last", "needs_batch": "k"}, {"id": "c", "needs": "b", "batch": "k"}, {"id": "b", "needs": "a"}]
+    assert z.set_many([*chain, {"id": "a"}]) == 4 and z.get("last")["waiting"] == "needs"
+    z.bulk("remove", "")
+    app = App("shop", z)
+    new, known = (app.task(name=name)(lambda: None) for name in ("new", "known"))
+    known.enqueue()
+
+    async def overlapping():
+        async with AsyncClient(daemon.address, token="") as client:
+            many = client.set_many([{"id": "a"}, {"id": "bad", "at": "never"}, *chain[1:]])
+            results = await asyncio.gather(many, client.set(**chain[0]), return_exceptions=True)
+        assert list(results[0].errors) == ["bad"] and results[1] is True
+        await asyncio.gather(new.using(id=1).aenqueue(), known.using(needs=new.handle(1)).aenqueue())
+
+    asyncio.run(overlapping())
+    assert z.get("last")["waiting"] == "needs"
 
 
 def test_a_job_is_not_sent_if_a_member_of_its_batch_is_refused(z, daemon):

@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import { Batch } from "./batch.js";
 import { Client } from "./client.js";
 import { type Daemon, registry } from "./daemon.js";
+import { ZtickError } from "./errors.js";
 import { Handle } from "./handle.js";
 import { Hooks } from "./hooks.js";
 import type { Job } from "./job.js";
@@ -12,6 +13,7 @@ import { Task } from "./task.js";
 import type { WorkerOptions } from "./types.js";
 import { refuse } from "./words.js";
 import { Worker } from "./worker.js";
+import { checkName } from "./write-order.js";
 
 const SIGNALS = ["SIGINT", "SIGTERM"] as const;
 /** The members of a batch are stored so many at a time, so that they need not all be in memory. */
@@ -62,16 +64,22 @@ export class App {
   async enqueueBatch(members: Members, { after, name, ...others }: { after?: Prepared; name?: string } = {}): Promise<Batch> {
     refuse(others);
     const batch = this.batch(name ?? `${escape(this.name)}.batch.${randomBytes(8).toString("hex")}`);
+    const needsBatch = after ? [prepared(after).options.needsBatch ?? [], batch.name].flat() : [];
+    const join = async (member: Prepared) => {
+      const { id, created } = await member.enqueueWith({ batch: batch.name });
+      // An unfinished job with a member's id is left alone, and may be in no batch or in another.
+      if (created || (await this.daemon.client.get(id))?.batch === batch.name) return;
+      throw new ZtickError("conflict", `the job ${JSON.stringify(id)} exists already, and is not in the batch ${JSON.stringify(batch.name)}`);
+    };
     const waiting: Prepared[] = [];
-    const enqueueWaiting = () => Promise.all(waiting.splice(0).map((member) => member.enqueue({ batch: batch.name })));
-    for await (const member of members) if (waiting.push(member) === MEMBERS_AT_ONCE) await enqueueWaiting();
-    await enqueueWaiting();
-    return Object.assign(batch, after && { after: await after.enqueue({ needsBatch: [after.options.needsBatch ?? [], batch.name].flat() }) });
+    for await (const member of members) if (waiting.push(prepared(member)) === MEMBERS_AT_ONCE) await Promise.all(waiting.splice(0).map(join));
+    await Promise.all(waiting.map(join));
+    return Object.assign(batch, after && { after: await after.enqueueWith({ needsBatch }) });
   }
 
   /** The batch of that name, whoever has enqueued it. */
   batch(name: string): Batch {
-    return new Batch(name, this.daemon);
+    return new Batch(checkName(name), this.daemon);
   }
 
   /** For a running task: the handles of the jobs that it needs, in the order that they were given. */
@@ -131,6 +139,11 @@ export class App {
 export interface Served {
   rule: Rule;
   run(job: Job): unknown;
+}
+
+function prepared(call: Prepared): Prepared {
+  if (typeof call?.enqueueWith !== "function") throw new TypeError("a batch takes what task.prepare(...) gives");
+  return call;
 }
 
 class TaskWorker extends Worker {

@@ -6,7 +6,7 @@ import { parse, stringify } from "./json.js";
 import { Link, type Manner } from "./link.js";
 import type { BatchInfo, ClientOptions, Filters, HistoryEntry, HistoryFilters, JobInfo, JobOptions, NewJob, RuleChanges, RuleInfo, RuleOptions, Time } from "./types.js";
 import { LONGEST_TIMER_MS, milliseconds, moment, options, refuse, word } from "./words.js";
-import { hasNeeds, WriteOrder } from "./write-order.js";
+import { checkName, hasNeeds, WriteOrder } from "./write-order.js";
 
 const REPLY_TIMEOUT_MS = 10_000;
 const WARNING_PAUSE_MS = 60_000;
@@ -24,6 +24,8 @@ export class Client {
   /** For requests that take as long as there are jobs, so that they hold up no other. */
   readonly #slowLink: Link;
   readonly #underWay = new Set<Promise<unknown>>();
+  /** @internal Of tasks' enqueues, which may take their time before they come to `set`. */
+  readonly enqueues = new WriteOrder();
   readonly #order = new WriteOrder();
   #warnedAt = -Infinity;
 
@@ -45,37 +47,37 @@ export class Client {
   /** Schedules a job. It resolves once the job is stored, with false if the condition "absent", "finished" or "planned" left one alone. */
   async set(id: string, at: Time = "now", options: JobOptions = {}): Promise<boolean> {
     const job = { ...options, id, at };
-    return this.#store(job, setLine(job));
+    const line = setLine(job);
+    return this.#order.run(job, async () => this.#wasStored(id, (await this.request([line]))[0]));
   }
 
   /**
    * As `set`, pipelined. Resolves with how many were set. If some are refused, the others are set all the same, and a `BatchError` says which.
-   * A job that needs a refused one, or its batch, is not sent.
+   * They may be in any order. A job that needs a refused one, or its batch, is not sent.
    */
   async setMany(jobs: Iterable<NewJob>): Promise<number> {
     // Lines that are sent again may pass others, so each id has only its last.
     const byId = new Map(Array.from(jobs, (job) => [job.id, { job, line: naming(`the job ${JSON.stringify(job.id)}`, () => setLine(job)) }]));
     const writes = [...byId.values()];
-    const [errors, stored] = [new Map<string, ZtickError>(), [] as string[]];
-    if (writes.some(({ job }) => hasNeeds(job))) {
-      const inOrder = [...writes.filter(({ job }) => !hasNeeds(job)), ...writes.filter(({ job }) => hasNeeds(job))];
-      await Promise.all(inOrder.map(({ job, line }) => this.#store(job, line).then((isSet) => isSet && stored.push(job.id), (error: ZtickError) => errors.set(job.id, error))));
-      if (errors.size > 0) throw new BatchError(errors, stored);
-      return stored.length;
-    }
-    // One request for all is far quicker.
-    return this.#order.run(writes.map(({ job }) => job), async () => {
-      const replies = await this.request(writes.map(({ line }) => line));
-      writes.forEach(({ job: { id } }, index) => {
-        try {
-          if (this.#wasStored(id, replies[index])) stored.push(id);
-        } catch (error) {
-          errors.set(id, error as ZtickError);
-        }
-      });
-      if (errors.size > 0) throw new BatchError(errors, stored);
-      return stored.length;
+    // The lines that need not wait go in one request, which is far quicker.
+    let lines: string[] | undefined = [];
+    let send!: (replies: Promise<Reply[]>) => void;
+    const replies = new Promise<Reply[]>((resolve) => (send = resolve));
+    const promises = this.#order.runAll(writes.map(({ job }) => job), async (place) => {
+      const [{ job, line }, at] = [writes[place], lines?.push(writes[place].line)];
+      return this.#wasStored(job.id, at ? (await replies)[at - 1] : (await this.request([line]))[0]);
     });
+    send(this.request(lines));
+    lines = undefined;
+    const [errors, stored] = [new Map<string, ZtickError>(), [] as string[]];
+    (await Promise.allSettled(promises)).forEach((outcome, place) => {
+      if (outcome.status === "rejected") errors.set(writes[place].job.id, outcome.reason as ZtickError);
+      else if (outcome.value) stored.push(writes[place].job.id);
+    });
+    // What keeps the whole request from being made, such as a wrong token, is thrown as it is.
+    await replies;
+    if (errors.size > 0) throw new BatchError(errors, stored);
+    return stored.length;
   }
 
   /** Undefined if there is no such batch. */
@@ -255,10 +257,6 @@ export class Client {
     return checked((await this.request([line], { mayRepeat, timeoutMs }, this.#slowLink))[0]);
   }
 
-  #store(job: NewJob, line: string): Promise<boolean> {
-    return this.#order.run([job], async () => this.#wasStored(job.id, (await this.request([line]))[0]));
-  }
-
   #wasStored(id: string, reply: Reply): boolean {
     // The condition has kept the job that was there.
     if (reply.code === "conflict" && / (exists already|has not finished|has started already)$/.test(reply.text)) return false;
@@ -293,16 +291,13 @@ export function setLine(job: NewJob): string {
   const given = { json, every, cron, tz, until: until === undefined ? undefined : moment(until), jitter, missed };
   const needed = repeated("needs", needs) + repeated("needs_batch", needsBatch);
   // A join of an empty list is a plain job, which the daemon gives no `run_if`.
-  const flow = { batch, run_if: hasNeeds(job) && !needed ? undefined : runIf };
+  const flow = { batch: batch === undefined ? undefined : checkName(batch), run_if: hasNeeds(job) && !needed ? undefined : runIf };
   const further = { priority, max_delay: maxDelay, traceparent, ...flow, write_id: randomUUID(), if: condition };
   return `SET ${word(id)} ${word(moment(at))} warn=true${options(given)}${needed}${options(further)}`;
 }
 
 function repeated(option: string, names?: string | readonly string[]): string {
-  if (names === undefined) return "";
-  const all = [names].flat();
-  if (all.some((name) => typeof name !== "string")) throw new TypeError("what a job needs is a string or an array of strings");
-  return all.map((name) => ` ${option}=${word(name)}`).join("");
+  return names === undefined ? "" : [names].flat().map((name) => ` ${option}=${word(checkName(name))}`).join("");
 }
 
 function filterWords({ batch, status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {

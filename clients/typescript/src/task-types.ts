@@ -43,7 +43,7 @@ export type Need = Handle | string;
 export interface Prepared<Result = unknown> {
   readonly options: EnqueueOptions;
   /** These options go over the ones that it was prepared with. */
-  enqueue(options?: EnqueueOptions): Promise<Handle<Result>>;
+  enqueueWith(options: EnqueueOptions): Promise<Handle<Result>>;
 }
 
 /** A job that is about to be stored. An `aroundEnqueue` hook may change its payload and options. */

@@ -11,7 +11,7 @@ import { currentTraceparent } from "./traces.js";
 import { setInTransaction } from "./transactions.js";
 import type { NewJob } from "./types.js";
 import { refuse } from "./words.js";
-import { type Links, WriteOrder } from "./write-order.js";
+import type { Links } from "./write-order.js";
 
 const RULE_OPTIONS = "retries backoff max_backoff timeout concurrency key_concurrency rate key_rate max_late delivery on_failure on_success".split(" ");
 
@@ -49,39 +49,41 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
 
   /** Resolves once the job is stored. */
   async enqueue(payload: Input, options: EnqueueOptions = {}): Promise<Handle<AsJson<Result>>> {
-    return this.#store(this.#enqueuing(payload, options));
+    const enqueuing = this.#enqueuing(payload, options);
+    return this.#app.daemon.client.enqueues.run(this.#links(enqueuing.options), () => this.#store(enqueuing));
   }
 
-  /** For `App.enqueueBatch`. */
-  prepare(payload: Input, options: EnqueueOptions = {}): Prepared<AsJson<Result>> {
-    // Its owner may change the payload for the next one.
-    const copy = (payload === undefined ? undefined : parse(stringify(payload, "payload", !this.#schema))) as Input;
-    return { options, enqueue: (further) => this.enqueue(copy, { ...options, ...further }) };
+  /** For `App.enqueueBatch`. It copies the payload and the options, so they may be changed for the next one. */
+  prepare(payload: Input, given: EnqueueOptions = {}): Prepared<AsJson<Result>> {
+    const [copy, options] = [(payload === undefined ? undefined : parse(stringify(payload, "payload", !this.#schema))) as Input, { ...given, needs: idsOf(given.needs) }];
+    return { options, enqueueWith: (further) => this.enqueue(copy, { ...options, ...further }) };
   }
 
-  /** Pipelined. If only some are stored, a `BatchError` says which. */
+  /** Pipelined, and in any order. If only some are stored, a `BatchError` says which. */
   async enqueueMany(items: Iterable<EnqueueOptions & { payload: Input }>): Promise<Handle<AsJson<Result>>[]> {
-    const checked: [Enqueuing, NewJob | undefined][] = [];
+    const [checked, links] = [[] as [Enqueuing, NewJob | undefined][], [] as Links[]];
+    const naming = (place: number, error: unknown) => Object.assign(error as Error, { message: `item ${place}: ${(error as Error).message}; nothing was stored` });
+    const checks: Promise<void>[] = [];
     for (const item of items) {
+      const place = checked.length;
       try {
         if (!Object.hasOwn(Object(item) as object, "payload")) throw new TypeError("an item is an object with a payload, and any options");
         const { payload, ...options } = item;
-        const enqueuing = this.#enqueuing(payload, options);
-        // A hook may yet complete it.
-        const job = this.#app.hooks.aroundEnqueue.length > 0 ? undefined : await this.#job(enqueuing);
-        if (job) setLine(job);
-        checked.push([enqueuing, job]);
+        checked.push([this.#enqueuing(payload, options), undefined]);
+        links.push(this.#links(options));
       } catch (error) {
-        (error as Error).message = `item ${checked.length}: ${(error as Error).message}; nothing was stored`;
-        throw error;
+        await Promise.allSettled(checks);
+        throw naming(place, error);
       }
+      // A hook may yet complete it.
+      if (this.#app.hooks.aroundEnqueue.length > 0) continue;
+      const check = this.#job(checked[place][0]).then((job) => void setLine((checked[place][1] = job)));
+      checks.push(check.catch((error) => Promise.reject(naming(place, error))));
     }
-    // Hooks may take their time, so the client's own order is not enough.
-    const order = new WriteOrder();
-    const isFlow = checked.some(([{ options }]) => options.needs ?? options.needsBatch);
-    const store = (enqueuing: Enqueuing, job?: NewJob) =>
-      isFlow ? order.run([job ?? this.#links(enqueuing.options)], () => this.#store(enqueuing, job)) : this.#store(enqueuing, job);
-    const outcomes = await Promise.allSettled(checked.map(([enqueuing, job]) => store(enqueuing, job)));
+    const allChecked = Promise.all(checks);
+    allChecked.catch(() => {});
+    const outcomes = await Promise.allSettled(this.#app.daemon.client.enqueues.runAll(links, (place) => allChecked.then(() => this.#store(...checked[place]))));
+    await allChecked;
     const handles = outcomes.flatMap((outcome) => (outcome.status === "fulfilled" ? [outcome.value] : []));
     const errors = new Map<string, Error>();
     outcomes.forEach((outcome, index) => outcome.status === "rejected" && errors.set(checked[index][1]?.id ?? `item ${index}`, outcome.reason as Error));
@@ -132,7 +134,7 @@ export class Task<Input = unknown, Result = unknown, Output = Input> {
   }
 
   #links({ id, key, needs, batch, needsBatch }: EnqueueOptions): Links {
-    return { id: id === undefined ? undefined : jobId(this.rule, key, id), needs: idsOf(needs), batch, needsBatch };
+    return { id: (id ?? undefined) === undefined ? undefined : jobId(this.rule, key, id), needs: idsOf(needs), batch, needsBatch };
   }
 
   async #job({ payload, options }: Enqueuing): Promise<NewJob> {

@@ -157,6 +157,8 @@ export interface JobInfo {
 /** How many members have each status, and the first jobs that need the batch. */
 export interface BatchInfo extends Record<Status, number> {
   name: string;
+  /** Cancelled members whose attempt has not ended. */
+  stopping?: number;
   needed_by: string[];
 }
 

@@ -44,7 +44,7 @@ test("a missing need is an error whatever the condition", async (t) => {
   const task = new App("shop", z).task("task");
   await assert.rejects(task.enqueue(undefined, { id: "b", needs: "a" }), /does not exist/);
   await assert.rejects(task.enqueue(undefined, { batch: "x", connection: {} }), /cannot go with a transaction/);
-  await assert.rejects(task.enqueue(undefined, { needs: Promise.resolve() }), /array of strings/);
+  await assert.rejects(task.enqueue(undefined, { needs: Promise.resolve() }), /must be awaited/);
 });
 
 test("a job is not sent if a member of its batch is refused", async (t) => {
@@ -62,6 +62,37 @@ test("a job is not sent if a member of its batch is refused", async (t) => {
   assert.equal(await z.bulk("remove", ""), 2);
   await Promise.allSettled(jobs.map(({ id, at, ...options }) => z.set(id, at, options)));
   assert.deepEqual((await all(z.jobs())).map(({ id }) => id), ["other", "row.1"]);
+});
+
+test("a mistake with a batch is an error, and no job is left out", async (t) => {
+  const { z } = await setUp(t);
+  const app = new App("shop", z);
+  const row = app.task("row");
+  await assert.rejects(app.enqueueBatch([row.prepare(1)], { after: row }), /what task.prepare/);
+  await assert.rejects(app.enqueueBatch([row]), /what task.prepare/);
+  await assert.rejects(row.enqueue(1, { batch: app.batch("b") }), /by its name/);
+  await assert.rejects(z.setMany([{ id: "a", needs: "b" }, { id: "b", needs: "a" }]), /circle/);
+  assert.throws(() => app.batch(undefined), /by its name/);
+  assert.deepEqual(await all(z.jobs()), []);
+  const options = {};
+  const members = [1, 2, 3].map((id) => row.prepare(id, Object.assign(options, { id })));
+  for (let n = 0; n < 2; n++) assert.equal((await (await app.enqueueBatch(members, { name: "first" })).counts()).planned, 3);
+  await assert.rejects(app.enqueueBatch(members, { name: "second" }), /not in the batch "second"/);
+});
+
+test("jobs wait for what they need in any order and across overlapping calls", async (t) => {
+  const { z } = await setUp(t);
+  const many = (count, prefix, options) => Array.from({ length: count }, (_, n) => ({ id: `${prefix}.${n}`, ...options }));
+  const jobs = [...many(2000, "last", { needsBatch: "k" }), ...many(8000, "c", { needs: "b", batch: "k" }), { id: "b", needs: "a" }, { id: "a" }];
+  assert.equal(await z.setMany(jobs), 10_002);
+  assert.equal((await z.get("last.0")).waiting, "needs");
+  const [some, dependent] = await Promise.allSettled([z.setMany([{ id: "good" }, { id: "bad", at: "never" }]), z.set("next", "now", { needs: "good" })]);
+  assert.deepEqual([[...some.reason.errors.keys()], dependent.value], [["bad"], true]);
+  const app = new App("shop", z);
+  const [fresh, known] = [app.task("fresh"), app.task("known")];
+  await known.enqueue();
+  const [, waiter] = await Promise.all([fresh.enqueueMany([{ payload: 1, batch: "new" }]), known.enqueue(1, { needsBatch: "new" })]);
+  assert.equal((await z.get(waiter.id)).waiting, "needs");
 });
 
 test("a slow hook does not let a job pass the members of its batch", async (t) => {

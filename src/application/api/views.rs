@@ -29,6 +29,8 @@ pub struct BatchReport {
     pub name: Id,
     /// The members of each status, in the order of `Status::ALL`.
     pub counts: [u64; 4],
+    /// The members that were cancelled, and whose attempt has not ended.
+    pub stopping: u64,
     /// The first jobs that need it.
     pub needed_by: Vec<Id>,
 }

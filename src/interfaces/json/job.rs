@@ -201,12 +201,14 @@ impl Serialize for JobJson<'_> {
 
 impl Serialize for BatchJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (BatchReport { name, counts, needed_by }, mut map) = (self.0, serializer.serialize_map(None)?);
+        let (BatchReport { name, counts, stopping, needed_by }, mut map) =
+            (self.0, serializer.serialize_map(None)?);
         map.serialize_entry("name", &**name)?;
         Status::ALL
             .iter()
             .zip(counts)
             .try_for_each(|(status, count)| map.serialize_entry(status.name(), count))?;
+        optional(&mut map, "stopping", Some(stopping).filter(|count| **count > 0))?;
         map.serialize_entry("needed_by", &texts(needed_by))?;
         map.end()
     }

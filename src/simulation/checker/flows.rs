@@ -62,7 +62,11 @@ impl Checker {
         let (view, model) = (job.view(), &self.model);
         let is_recent =
             view.last_run_at().is_some_and(|at| at.plus(model.settings.keep_recent) > self.latest_wall);
-        let mut coming = self.batches.records().filter_map(|record| record.job());
+        let mut coming = self
+            .batches
+            .records()
+            .filter_map(|record| record.job())
+            .filter(|new| new.view().waits_for_needs());
         (view.result().is_some() || view.batch().is_some()) && is_recent
             || model.state.keeps(job)
             || view.recurrence().is_none()
@@ -74,10 +78,18 @@ impl Checker {
         let members = jobs.clone().filter(|job| job.view().batch() == Some(name));
         let counts =
             Status::ALL.map(|status| members.clone().filter(|job| job.status == status).count() as u64);
+        let is_stopping = |job: &&Job| {
+            job.view().is_finished()
+                && self.model.running().any(|run| run.attempt.job == job.id && run.is_cancelled())
+        };
+        // A run closes only some time after its attempt has ended.
+        let found = if let Reply::Batch(report) = reply { report.stopping } else { 0 };
+        let stopping =
+            (members.clone().filter(is_stopping).count() as u64).max(found.min(counts[2] + counts[3]));
         let needing = jobs.filter(|job| job.view().needs().any(|need| need == (NeedKind::Batch, name)));
         let needed_by: Vec<_> = needing.map(|job| job.id.clone()).filter(|id| scope.reaches(id)).collect();
         let exists = counts != [0; 4] || !needed_by.is_empty();
-        let report = Box::new(BatchReport { name: name.clone(), counts, needed_by });
+        let report = Box::new(BatchReport { name: name.clone(), counts, stopping, needed_by });
         assert_eq!(*reply, if exists { Reply::Batch(report) } else { Reply::NotFound });
         count_if(exists, "batch shown");
     }

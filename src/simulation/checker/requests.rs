@@ -205,7 +205,9 @@ impl Checker {
             (Verdict::Refused(code), Reply::Refused(refusal)) => {
                 // Several jobs may give several causes, and each is a right one to name.
                 let has_file_job = command.written_jobs().any(|id| self.model.files.jobs.contains_key(id));
-                *code == refusal.code || has_file_job && refusal.code == Code::Conflict
+                let breaks_a_flow =
+                    self.model.has_flows && *code == Code::Exists && refusal.message.contains(" needs ");
+                *code == refusal.code || (has_file_job || breaks_a_flow) && refusal.code == Code::Conflict
             }
             (Verdict::Refused(_), _) | (_, Reply::Refused(_) | Reply::NotFound) => false,
             (_, Reply::Count(count)) => *count == request.taken_jobs,

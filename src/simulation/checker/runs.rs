@@ -68,11 +68,10 @@ impl Checker {
     pub(super) fn follow_admissions(&mut self, scheduler: &Scheduler, admitted: &[Id]) {
         for id in admitted {
             self.turned_away.forget(id);
+            self.note_options(id);
             let has_no_attempt = self.model.own_run(id).is_some_and(|run| run.attempt.number == 0);
             let Some(rule) = self.model.rule_for(id).filter(|_| !has_no_attempt) else { continue };
             let job = &self.model.state.jobs[id];
-            let options = job.detail.as_ref().map(|detail| detail.options.clone());
-            self.admitted_options.insert(id.clone(), options.unwrap_or_default());
             assert!(self.may_start(), "admitted by a node that may start nothing: {id}");
             let is_declared = self.model.files.jobs.contains_key(id);
             assert!(is_declared || !job.view().is_from_file(), "admitted while in no file: {id}");
@@ -134,7 +133,8 @@ impl Checker {
         self.pace.ended(&run.attempt, &outcome, self.model.now);
         if outcome.is_withdrawn() {
             self.model.runs.remove(id);
-            return;
+            // It may be admitted again in this very turn, which clients cannot see.
+            return self.note_options(id);
         }
         run.end = Some((outcome, self.model.now.wall));
         self.turned_away.ended(&self.model.runs[id], &self.model);
@@ -186,6 +186,11 @@ impl Checker {
                 "a start is not stored: {id}"
             );
         }
+    }
+
+    fn note_options(&mut self, id: &Id) {
+        let detail = self.model.state.jobs.get(id).and_then(|job| job.detail.as_ref());
+        self.admitted_options.insert(id.clone(), detail.map(|it| it.options.clone()).unwrap_or_default());
     }
 
     fn expect_no_open_run(&self, id: &Id) {

@@ -88,8 +88,7 @@ impl Checker {
     }
 
     fn explains(&self, records: &[Record], found: &State) -> bool {
-        let mut state = self.model.state.clone();
-        records.iter().for_each(|record| state.apply(record));
+        let state = self.model.state.with(records);
         let trims = self.model.trims();
         let is_version = |job: &Job| {
             let about_it = || records.iter().filter(|record| record.job_id() == Some(&job.id));
@@ -106,9 +105,7 @@ impl Checker {
 
     /// The state once the waiting records are applied.
     pub(super) fn coming(&self) -> State {
-        let mut state = self.model.state.clone();
-        self.batches.records().for_each(|record| state.apply(record));
-        state
+        self.model.state.with(self.batches.records())
     }
 
     /// Takes in what has passed between the scheduler and its store, and returns the other sightings.

@@ -52,6 +52,11 @@ impl Model {
                 return Verdict::Refused(Code::Conflict);
             }
             Command::Job(action, id) => match self.act(*action, state.jobs[id].clone()) {
+                Some(record)
+                    if *action == JobAction::Run && self.has_flows && state.with([&record]).has_circle() =>
+                {
+                    return Verdict::Refused(Code::Conflict);
+                }
                 Some(record) => record,
                 None => return Verdict::Refused(Code::Conflict),
             },
@@ -140,8 +145,7 @@ impl Model {
         if !self.has_flows {
             return false;
         }
-        let mut after = state.clone();
-        records.iter().for_each(|record| after.apply(record));
+        let after = state.with(records);
         let mut set =
             records.iter().filter(|record| matches!(record, Record::PutJob(_))).filter_map(Record::job);
         let is_needed = |job: &Job| {

@@ -29,14 +29,20 @@ impl State {
         failed.chain(self.missing(job)).filter(|_| heeds_failures).collect()
     }
 
-    /// The jobs that wait for this need or would after a retry, and those that may read it.
+    /// The jobs that have this need, and may yet run.
     pub fn wanting<'a>(&'a self, need: Need<'a>) -> impl Iterator<Item = &'a Job> {
-        let wants = |job: &&Job| !job.view().is_finished() || job.view().has_unmet_needs();
-        self.jobs.values().filter(wants).filter(move |job| job.view().needs().any(|its| its == need))
+        self.jobs
+            .values()
+            .filter(|job| job.status != Status::Executed)
+            .filter(move |job| job.view().needs().any(|its| its == need))
     }
 
     pub fn has_circle(&self) -> bool {
-        let mut left: Vec<_> = self.jobs.values().filter(|job| job.view().has_unmet_needs()).collect();
+        let mut left: Vec<_> = self
+            .jobs
+            .values()
+            .filter(|job| job.view().has_needs() && job.status != Status::Executed)
+            .collect();
         while let Some(free) =
             left.iter().position(|job| !self.needed_by(job).any(|need| left.contains(&need)))
         {

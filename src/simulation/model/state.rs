@@ -33,6 +33,12 @@ impl State {
         state
     }
 
+    pub fn with<'a>(&self, records: impl IntoIterator<Item = &'a Record>) -> Self {
+        let mut state = self.clone();
+        records.into_iter().for_each(|record| state.apply(record));
+        state
+    }
+
     pub fn apply(&mut self, record: &Record) {
         match record {
             Record::PutJob(_) | Record::ReviseJob(_) | Record::Progress(_) | Record::RemoveJob(_) => {

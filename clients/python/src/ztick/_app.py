@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, overload
 from . import _enqueuing, _flows, _rules
 from ._async_client import AsyncClient
 from ._batch import Batch
+from ._calls import get, set_line
 from ._client import Client
 from ._daemon import Daemon, in_sandbox
 from ._enqueuing import Enqueuing
+from ._errors import ZtickError
 from ._handle import Handle
 from ._hooks import Hooks, as_around, check_is_plain
 from ._job import Job, current_job
+from ._requests import Call
 from ._serving import Served, TaskWorker
 from ._task import Declaration, Task
 from ._worker import Worker
@@ -102,24 +105,24 @@ class App:
 
         If a member is refused, this raises, and `after` is not enqueued.
         """
-        name = self._batch_name(name)
+        name, daemon = self._batch_name(name), self._daemon
+        last = _needing(after, name) if after else None
         for some in _as_members(members, name):
-            self.enqueue_many(some)
-        last = self.enqueue_many([_needing(after, name)])[0] if after else None
-        return Batch(name, self._daemon, self._handle, last)
+            daemon.link.run(_check_are_members(daemon, self.enqueue_many(some), name))
+        return Batch(name, daemon, self._handle, self.enqueue_many([last])[0] if last else None)
 
     async def aenqueue_batch(
         self, members: Iterable[Enqueuing[Any]], *, after: Enqueuing[T] | None = None, name: str | None = None
     ) -> Batch[T]:
-        name = self._batch_name(name)
+        name, daemon = self._batch_name(name), self._daemon
+        last = _needing(after, name) if after else None
         for some in _as_members(members, name):
-            await self.aenqueue_many(some)
-        last = (await self.aenqueue_many([_needing(after, name)]))[0] if after else None
-        return Batch(name, self._daemon, self._handle, last)
+            await daemon.async_link.run(_check_are_members(daemon, await self.aenqueue_many(some), name))
+        return Batch(name, daemon, self._handle, (await self.aenqueue_many([last]))[0] if last else None)
 
     def batch(self, name: str) -> Batch[Any]:
         """The batch of that name, whoever has enqueued it."""
-        return Batch(name, self._daemon, self._handle, None)
+        return Batch(_flows.one_name(name), self._daemon, self._handle, None)
 
     def needs(self) -> list[Handle[Any]]:
         """In a running task: the handles of the jobs that it needs, in the order that they were given."""
@@ -167,7 +170,7 @@ class App:
         return task
 
     def _batch_name(self, given: str | None) -> str:
-        return f"{_rules.escape(self.name)}.batch.{secrets.token_hex(8)}" if given is None else given
+        return f"{_rules.escape(self.name)}.batch.{secrets.token_hex(8)}" if given is None else _flows.one_name(given)
 
     def _handle(self, id: str) -> Handle[Any]:
         """The result of a job that is none of this app's tasks is read as plain JSON."""
@@ -186,18 +189,35 @@ class App:
 
 
 def _as_members(calls: Iterable[Enqueuing[Any]], name: str) -> Iterator[list[Enqueuing[Any]]]:
-    members = (Enqueuing(call.task, call.arguments, {**call.options, "batch": name}) for call in calls)
+    members = (Enqueuing(call.task, call.arguments, {**call.options, "batch": name}) for call in map(_prepared, calls))
     while some := list(itertools.islice(members, MEMBERS_AT_ONCE)):
         yield some
 
 
+def _check_are_members(daemon: Daemon, handles: list[Handle[Any]], name: str) -> Call[None]:
+    """An unfinished job with a member's id is left alone, and may be in no batch or in another."""
+    for handle in handles:
+        if not handle.created and ((yield from get(daemon.settings, handle.id)) or {}).get("batch") != name:
+            raise ZtickError("conflict", f"the job {handle.id!r} exists already, and is not in the batch {name!r}")
+
+
 def _needing(call: Enqueuing[T], name: str) -> Enqueuing[T]:
-    batches = [*_flows.names(call.options.get("needs_batch")), name]
-    return Enqueuing(call.task, call.arguments, {**call.options, "needs_batch": batches})
+    batches = [*_flows.names(_prepared(call).options.get("needs_batch")), name]
+    last = Enqueuing(call.task, call.arguments, {**call.options, "needs_batch": batches})
+    # So that a mistake in it is found before any member is stored, unless a hook is yet to complete it.
+    if not call.task._app._hooks.around_enqueue:
+        set_line(**last._job())
+    return last
+
+
+def _prepared(call: Enqueuing[T]) -> Enqueuing[T]:
+    if not isinstance(call, Enqueuing):
+        raise TypeError(f"expected what task.prepare(...) gives, not {call!r}")
+    return call
 
 
 def _checked(calls: Iterable[Enqueuing[T]]) -> list[Enqueuing[T]]:
-    enqueuings = list(calls)
+    enqueuings = list(map(_prepared, calls))
     if any(enqueuing.options.get("connection") is not None for enqueuing in enqueuings):
         raise ValueError("enqueue_many takes no connection; in a transaction, enqueue one by one")
     return enqueuings

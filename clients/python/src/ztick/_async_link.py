@@ -1,12 +1,13 @@
 """The way to the leader for asyncio. The requests of one event loop share a connection, and are pipelined."""
 
 import asyncio
+import contextlib
 import itertools
 from typing import NamedTuple, TypeVar
 
 from ._errors import ZtickError
-from ._flows import Name
-from ._requests import NEED_IS_UNSET, Call, Reply, ReplyReader, Request, Tries, tagged, unanswered
+from ._flows import Name, Writing
+from ._requests import Call, Reply, ReplyReader, Request, Tries, tagged, unanswered
 from ._settings import CONNECT_TIMEOUT, Settings, check_greeting, check_tls, host_and_port, tune
 
 T = TypeVar("T")
@@ -125,45 +126,45 @@ class AsyncLink:
         self._settings = settings
         # By event loop, address, and whether they are for slow requests.
         self._connections: dict[tuple[asyncio.AbstractEventLoop, str, bool], Connection] = {}
-        # For each job and batch: the requests under way that set it or its members, and whether they succeed.
-        self._writes: dict[tuple[asyncio.AbstractEventLoop, Name], set[asyncio.Future[bool]]] = {}
+        # For each job and batch that calls under way set: whether all of those succeed.
+        self._writes: dict[tuple[asyncio.AbstractEventLoop, Name], asyncio.Future[bool]] = {}
 
     async def run(self, call: Call[T]) -> T:
-        try:
-            request = next(call)
-            while True:
-                request = call.send(await self.request(request))
-        except StopIteration as end:
-            result: T = end.value
-            return result
+        with contextlib.ExitStack() as ending:
+            try:
+                request = next(call)
+                if request.writing:
+                    await self._take_turn(request.writing, ending)
+                    request = call.send([])
+                while True:
+                    request = call.send(await self.request(request))
+            except StopIteration as end:
+                result: T = end.value
+        return result
+
+    async def _take_turn(self, writing: Writing, ending: contextlib.ExitStack) -> None:
+        """Waits for the earlier calls that set what these jobs need. Later calls wait for this one until `ending`."""
+        loop = asyncio.get_running_loop()
+        needs = {need for write in writing.writes for need in write.needs}
+        earlier = {need: self._writes[loop, need] for need in needs if (loop, need) in self._writes}
+        own = {name: loop.create_future() for write in writing.writes for name in write.gives}
+        for name, is_set in own.items():
+            self._note((loop, name), is_set)
+
+        @ending.callback
+        def end() -> None:
+            for name, is_set in own.items():
+                is_set.set_result(writing.has_ended and name not in writing.unset)
+
+        writing.unset.update([need for need, is_set in earlier.items() if not await asyncio.shield(is_set)])
+
+    def _note(self, key: tuple[asyncio.AbstractEventLoop, Name], is_set: asyncio.Future[bool]) -> None:
+        if key in self._writes:
+            is_set = asyncio.ensure_future(_both(self._writes[key], is_set))
+        self._writes[key] = is_set
+        is_set.add_done_callback(lambda done: self._writes.pop(key) if self._writes.get(key) is done else None)
 
     async def request(self, request: Request) -> list[Reply]:
-        """Jobs are sent only after the overlapping requests that set what they need."""
-        if not request.writes:
-            return await self._send(request)
-        loop = asyncio.get_running_loop()
-        earlier = {
-            one for write in request.writes for need in write.needs for one in self._writes.get((loop, need), ())
-        }
-        keys, done = {(loop, name) for write in request.writes for name in write.gives}, loop.create_future()
-        for key in keys:
-            self._writes.setdefault(key, set()).add(done)
-        replies = []
-        try:
-            if earlier:
-                await asyncio.wait(earlier)
-                if not all(one.result() for one in earlier):
-                    return [Reply("conflict", NEED_IS_UNSET, [])] * len(request.lines)
-            replies = await self._send(request)
-            return replies
-        finally:
-            done.set_result(bool(replies) and all(not reply.code or reply.is_left_alone for reply in replies))
-            for key in keys:
-                self._writes[key].remove(done)
-                if not self._writes[key]:
-                    del self._writes[key]
-
-    async def _send(self, request: Request) -> list[Reply]:
         tries = Tries(request, self._settings, self._settings.patience)
         for pause, address, lines in tries:
             if pause:
@@ -187,3 +188,7 @@ class AsyncLink:
                     self._connections.pop(other, None)
             connection = self._connections[key] = Connection(address, self._settings)
         return connection
+
+
+async def _both(earlier: asyncio.Future[bool], later: asyncio.Future[bool]) -> bool:
+    return await asyncio.shield(earlier) & await asyncio.shield(later)

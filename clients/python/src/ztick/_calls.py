@@ -10,8 +10,8 @@ from datetime import timedelta
 from typing import Any, Literal, TypedDict
 
 from ._errors import BatchError, ZtickError
-from ._flows import Name, Write, in_waves, names
-from ._requests import NEED_IS_UNSET, REPLY_TIMEOUT, Call, Reply, Request
+from ._flows import Write, Writing, in_waves, names, one_name
+from ._requests import REPLY_TIMEOUT, Call, Reply, Request
 from ._settings import Settings
 from ._words import Time, duration, moment, options, to_json, word
 
@@ -19,6 +19,7 @@ PAGE = 1000
 # Of one request for the end of a job.
 LONGEST_WAIT = 60.0
 WARNING_PAUSE = 60.0
+NEED_IS_UNSET = Reply("conflict", "it was not sent, since a job that it needs could not be set", [])
 
 Condition = Literal["absent", "changed", "finished", "planned", "always"]
 RunIf = Literal["succeeded", "finished"]
@@ -81,15 +82,15 @@ def set_job(
     and so keeps its next time. Any other job replaces the old one, unless that is recurring and unfinished,
     which takes "always". The result is False if "absent", "finished" or "planned" left a job alone.
     """
-    job: dict[str, Any] = {name: value for name, value in locals().items() if name != "settings"}
+    job: dict[str, Any] = {key: value for key, value in locals().items() if key != "settings"}
     return (yield from store(settings, Write.of(job, set_line(**job))))
 
 
 def set_many(settings: Settings, jobs: Iterable[NewJob]) -> Call[int]:
     """As `set`, and far quicker. Returns how many were set.
 
-    If the daemon refuses some, the others are set all the same, and a `BatchError` says which. A job that needs a
-    refused one, or its batch, is not sent.
+    They may be in any order. If the daemon refuses some, the others are set all the same, and a `BatchError` says
+    which. A job that needs a refused one, or its batch, is not sent.
     """
     # Lines that are sent again may pass others, so each id has only its last.
     writes = {}
@@ -309,33 +310,39 @@ def ask(line: str, may_repeat: bool = True) -> Call[Reply]:
     return reply.checked()
 
 
-def store(settings: Settings, write: Write) -> Call[bool]:
-    """False if the job's condition has left another alone."""
-    [reply] = yield Request([write.line], writes=[write])
-    return _was_stored(settings, write, reply)
+def store(settings: Settings, write: Write, first: Call[None] | None = None) -> Call[bool]:
+    """False if the job's condition has left another alone. `first` is done before it is sent."""
+    [stored], errors = yield from _store_all(settings, [write], first)
+    if errors:
+        raise errors[write.id]
+    return stored
 
 
-def store_many(settings: Settings, writes: Sequence[Write]) -> Call[list[bool]]:
-    stored, errors, unset = [False] * len(writes), {}, set[Name]()
-    for wave in in_waves(writes):
-        places = []
-        for place in wave:
-            if unset.isdisjoint(writes[place].needs):
-                places.append(place)
-            else:
-                errors[writes[place].id] = ZtickError("conflict", NEED_IS_UNSET)
-                unset.update(writes[place].gives)
-        sent = [writes[place] for place in places]
-        replies = yield Request([write.line for write in sent], writes=sent)
-        for place, write, reply in zip(places, sent, replies, strict=True):
-            try:
-                stored[place] = _was_stored(settings, write, reply)
-            except ZtickError as error:
-                errors[write.id] = error
-                unset.update(write.gives)
+def store_many(settings: Settings, writes: Sequence[Write], first: Call[None] | None = None) -> Call[list[bool]]:
+    stored, errors = yield from _store_all(settings, writes, first)
     if errors:
         raise BatchError(errors, [write.id for write, is_stored in zip(writes, stored, strict=True) if is_stored])
     return stored
+
+
+def _store_all(
+    settings: Settings, writes: Sequence[Write], first: Call[None] | None
+) -> Call[tuple[list[bool], dict[str, ZtickError]]]:
+    waves, writing, stored, errors = in_waves(writes), Writing(writes), [False] * len(writes), {}
+    yield Request([], writing=writing)
+    if first:
+        yield from first
+    for wave in waves:
+        sent = [place for place in wave if writing.unset.isdisjoint(writes[place].needs)]
+        replies = dict(zip(sent, (yield Request([writes[place].line for place in sent])), strict=True))
+        for place in wave:
+            try:
+                stored[place] = _was_stored(settings, writes[place], replies.get(place, NEED_IS_UNSET))
+            except ZtickError as error:
+                errors[writes[place].id] = error
+                writing.unset.update(writes[place].gives)
+    writing.has_ended = True
+    return stored, errors
 
 
 def wait_for_end(id: str, timeout: timedelta | float | None) -> Call[tuple[dict[str, Any] | None, bool]]:
@@ -406,16 +413,16 @@ def set_line(
         priority=priority,
         max_delay=None if max_delay is None else duration(max_delay),
         traceparent=traceparent,
-        batch=batch,
+        batch=None if batch is None else one_name(batch),
         # A join of an empty list is a plain job, which the daemon gives no `run_if`.
-        run_if=None if needs is not None and not (needs or needs_batch) else run_if,
+        run_if=None if (needs, needs_batch) != (None, None) and not (needs or needs_batch) else run_if,
         # From the system, since a fork or a seed would make `random` repeat itself.
         write_id=secrets.token_hex(8),
         **{"if": condition},
     )
-    for name, values in (("needs", needs), ("needs_batch", needs_batch)):
+    for option, values in (("needs", needs), ("needs_batch", needs_batch)):
         if values is not None:
-            given += "".join(f" {name}={word(value)}" for value in names(values))
+            given += "".join(f" {option}={word(value)}" for value in names(values))
     return f"SET {word(id)} {word(moment(at))} warn=true{given}"
 
 

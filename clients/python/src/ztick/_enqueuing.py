@@ -75,17 +75,20 @@ class Enqueuing(Generic[T]):
 
 def ids_of(needs: Any) -> list[str]:
     all_needs = needs if isinstance(needs, Iterable) and not isinstance(needs, str) else [needs]
-    return [need.id if isinstance(need, Handle) else need for need in all_needs]
+    ids = [need.id if isinstance(need, Handle) else need for need in all_needs]
+    if wrong := [id for id in ids if not isinstance(id, str)]:
+        raise TypeError(f"needs takes handles and ids, not {wrong[0]!r}; for a batch, give its name as needs_batch")
+    return ids
 
 
 def store(daemon: Daemon, enqueuings: Sequence[Enqueuing[T]], are_many: bool) -> Call[list[Handle[T]]]:
     jobs = [enqueuing._job() for enqueuing in enqueuings]
     writes = [_flows.Write.of(job, calls.set_line(**job)) for job in jobs]
-    yield from create_rules(daemon, [enqueuing.task._rule for enqueuing in enqueuings])
+    rules = create_rules(daemon, [enqueuing.task._rule for enqueuing in enqueuings])
     if are_many:
-        created = yield from calls.store_many(daemon.settings, writes)
+        created = yield from calls.store_many(daemon.settings, writes, rules)
     else:
-        created = [(yield from calls.store(daemon.settings, writes[0]))]
+        created = [(yield from calls.store(daemon.settings, writes[0], rules))]
     handles = []
     for enqueuing, (id, *_), is_created in zip(enqueuings, writes, created, strict=True):
         handles.append(Handle(id, daemon, enqueuing.task._conversion.read_result, is_created))

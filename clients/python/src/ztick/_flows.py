@@ -1,6 +1,7 @@
 """Sending jobs in an order that keeps a flow right, even if some lines have to be sent again."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import graphlib
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 Name = tuple[str, str]
@@ -30,23 +31,47 @@ class Write(NamedTuple):
         return (("job", self.id), ("batch", self.batch)) if self.batch else (("job", self.id),)
 
 
-def names(given: str | Sequence[str] | None) -> Sequence[str]:
-    if given is None or isinstance(given, str):
-        return [] if given is None else [given]
-    if not isinstance(given, Sequence) or not all(isinstance(name, str) for name in given):
-        raise TypeError(f"what a job needs is a string or a list of strings, not {given!r}")
+class Writing:
+    """The jobs of one call, and how far it has come with them."""
+
+    def __init__(self, writes: Sequence[Write]) -> None:
+        self.writes = writes
+        self.unset: set[Name] = set()
+        """The jobs, and the batches of jobs, that this call or an earlier one that it overlaps could not set."""
+        self.has_ended = False
+        """Each job has been set, or is in `unset`."""
+
+
+def one_name(given: object) -> str:
+    if not isinstance(given, str):
+        raise TypeError(f"the name of a batch or the id of a job is a string, not {given!r}")
     return given
 
 
-def in_waves(writes: Sequence[Write]) -> Iterable[Sequence[int]]:
+def names(given: str | Sequence[str] | None) -> Sequence[str]:
+    if given is None:
+        return []
+    return [one_name(one) for one in given] if isinstance(given, list | tuple) else [one_name(given)]
+
+
+def in_waves(writes: Sequence[Write]) -> list[list[int]]:
     """The places of the writes, in groups. Each group must be acknowledged before the next is sent."""
     if not any(write.needs for write in writes):
-        return [range(len(writes))]
-    waves: dict[int, list[int]] = {0: []}
-    last_waves: dict[Name, int] = {}
+        return [list(range(len(writes)))]
+    sorter: graphlib.TopologicalSorter[int | Name] = graphlib.TopologicalSorter()
+    last_of_id: dict[str, int] = {}
     for place, write in enumerate(writes):
-        wave = max((last_waves.get(need, 0) + 1 for need in write.needs), default=0)
-        waves.setdefault(wave, []).append(place)
-        for name in write.gives:
-            last_waves[name] = max(wave, last_waves.get(name, 0))
-    return [waves[wave] for wave in sorted(waves)]
+        sorter.add(place, *write.needs, *([last_of_id[write.id]] if write.id in last_of_id else []))
+        last_of_id[write.id] = place
+        for given in write.gives:
+            sorter.add(given, place)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        id = next(writes[node].id for node in error.args[1] if isinstance(node, int))
+        raise ValueError(f"the job {id!r} would wait for itself; nothing was stored") from None
+    waves = []
+    while ready := sorter.get_ready():
+        waves.append(sorted(node for node in ready if isinstance(node, int)))
+        sorter.done(*ready)
+    return [wave for wave in waves if wave]

@@ -92,6 +92,9 @@ class Link:
             return result
 
     def request(self, request: Request) -> list[Reply]:
+        # A thread's earlier calls have all ended.
+        if request.writing:
+            return []
         tries = Tries(request, self._settings, self._patience)
         for pause, address, lines in tries:
             if pause:

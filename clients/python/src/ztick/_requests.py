@@ -2,11 +2,11 @@
 
 import math
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from typing import NamedTuple, TypeVar
 
 from ._errors import ZtickError
-from ._flows import Write
+from ._flows import Writing
 from ._settings import Settings
 
 MAY_PASS = ("standby", "unavailable", "outcome_unknown", "unreachable")
@@ -16,7 +16,6 @@ RETRY_PAUSE = 0.1
 PIPELINED = 1000
 # The daemon closes the connection after a longer line. This leaves room for the request id.
 LINE_BYTES = 2**20 - 32
-NEED_IS_UNSET = "it was not sent, since a job that it needs could not be set"
 
 T = TypeVar("T")
 
@@ -29,8 +28,8 @@ class Request(NamedTuple):
     """Whether a line is sent again that may have been carried out."""
     is_slow: bool = False
     """It takes as long as there are jobs, and so should hold up no other request."""
-    writes: Sequence[Write] = ()
-    """The job of each line, if they set jobs."""
+    writing: Writing | None = None
+    """A call that sets jobs begins with this and no lines. It is answered once the earlier calls that it needs are."""
 
 
 class Reply(NamedTuple):

@@ -262,7 +262,8 @@ impl Ceilings {
         };
         Err(refusal!(
             Unavailable,
-            "the limit of {limit} is reached; raise it under [limits], or {REMOVE_JOBS}"
+            "the limit of {limit} is reached, by jobs that are unfinished, have failed or are kept for a flow or a result; \
+             raise it under [limits], or {REMOVE_JOBS}"
         ))
     }
 

@@ -84,7 +84,8 @@ impl Postponed {
                 _ => String::new(),
             };
             log::warn!(
-                "jobs that would probably fail or return a result wait, since there is no room for more errors or results{place}; {REMOVE_JOBS}"
+                "jobs that would probably fail or return a result wait, since there is no room for more errors or results{place}; \
+                 raise max_payloads_mib or max_memory_mib if those are the results of an unfinished batch, or else {REMOVE_JOBS}"
             );
         }
         is_due

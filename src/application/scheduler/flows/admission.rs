@@ -23,19 +23,18 @@ impl Flows {
         schedule: &'a Schedule,
         queue: &'a mut WriteQueue,
     ) -> Result<bool, Refusal> {
-        if self.has_searched_enough() {
-            return Ok(false);
-        }
         let repeats_by_id: HashMap<&str, bool> =
             jobs.clone().map(|job| (&*job.id, job.view().recurrence().is_some())).collect();
         for job in jobs.clone() {
             for (_, id) in job.view().needs().filter(|(kind, _)| *kind == NeedKind::Job) {
+                let stored = schedule.find(id).map(|need| schedule.recurs(need));
+                let may_repeat = stored == Some(true) || queue.has_recurring_jobs();
                 let repeats = match (repeats_by_id.get(id), queue.pending_change(id)) {
                     (Some(repeats), _) => Some(*repeats),
                     (None, Some(PendingChange::Removed)) => return Ok(false),
-                    (None, Some(PendingChange::Put(_))) if queue.has_recurring_jobs() => return Ok(false),
+                    (None, Some(PendingChange::Put(_))) if may_repeat => return Ok(false),
                     (None, Some(PendingChange::Put(_))) => Some(false),
-                    (None, _) => schedule.find(id).map(|need| schedule.recurs(need)),
+                    (None, _) => stored,
                 };
                 let cause = match repeats {
                     Some(false) => continue,
@@ -50,6 +49,19 @@ impl Flows {
                 ));
             }
         }
+        self.admits_links(jobs, schedule, queue)
+    }
+
+    /// As `admits_needs`, but it only looks for a circle.
+    pub fn admits_links<'a>(
+        &mut self,
+        jobs: impl Iterator<Item = &'a Job> + Clone,
+        schedule: &'a Schedule,
+        queue: &'a mut WriteQueue,
+    ) -> Result<bool, Refusal> {
+        if self.has_searched_enough() {
+            return Ok(false);
+        }
         let (finding, followed) = circles::search(jobs, schedule, queue);
         self.followed_links += followed;
         match finding {
@@ -63,7 +75,7 @@ impl Flows {
             Finding::TooFar => Err(refusal!(
                 TooLarge,
                 "more than {MOST_LINKS} needs lead to this job, which are too many to rule out a circle; \
-                 set it with the needs that it had, or remove the jobs that wait for it"
+                 set a job before those that wait for it, or remove them first"
             )),
         }
     }

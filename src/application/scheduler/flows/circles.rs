@@ -2,14 +2,14 @@
 //!
 //! The search goes from the written jobs to those that wait for them, so a job that nothing needs yet costs one step.
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use crate::{
     application::{
         scheduler::storage::{Links, Node, WriteQueue},
         state::{Interest, Schedule},
     },
-    domain::{Id, Job, NeedKind},
+    domain::{Id, Job, Need, NeedKind},
 };
 
 /// The most links that one search follows, beside those that its own write makes.
@@ -27,8 +27,8 @@ pub enum Finding {
 struct Search<'a> {
     schedule: &'a Schedule,
     queue: &'a mut WriteQueue,
-    /// The ids of all jobs of the write, whose stored needs no longer count.
-    written: HashSet<&'a str>,
+    /// The jobs of the write, whose stored needs no longer count, and whether each has new ones.
+    written: HashMap<&'a str, bool>,
     own_links: Links,
     followed: usize,
 }
@@ -39,7 +39,7 @@ pub fn search<'a>(
     schedule: &'a Schedule,
     queue: &'a mut WriteQueue,
 ) -> (Finding, usize) {
-    let written = jobs.clone().map(|job| &*job.id).collect();
+    let written = jobs.clone().map(|job| (&*job.id, job.view().has_needs())).collect();
     let mut search = Search { schedule, queue, written, own_links: Links::default(), followed: 0 };
     jobs.clone().for_each(|job| search.own_links.add(job.view()));
     let roots: Vec<_> =
@@ -48,14 +48,24 @@ pub fn search<'a>(
 }
 
 impl Search<'_> {
-    /// False for a job that waits for the very same already, so that sending a long flow again costs no search.
+    /// Whether the job may close a circle. Not if it waits for the very same already, so that sending a long flow again costs no search.
     fn adds_links(&mut self, job: &Job) -> bool {
         let (new, old) = (job.view(), self.schedule.find(&job.id).map(|old| self.schedule.stored(old)));
         let is_same = old.is_some_and(|old| {
             let old = old.view();
-            old.has_unmet_needs() && old.needs().eq(new.needs()) && old.batch() == new.batch()
+            old.wants_its_needs() && old.needs().eq(new.needs()) && old.batch() == new.batch()
         });
-        new.has_needs() && (!is_same || self.queue.pending_change(&job.id).is_some())
+        new.needs().any(|need| self.may_have_needs(need))
+            && (!is_same || self.queue.pending_change(&job.id).is_some())
+    }
+
+    /// No circle goes through a need that waits for nothing itself.
+    fn may_have_needs(&mut self, (kind, id): Need<'_>) -> bool {
+        kind == NeedKind::Batch
+            || self.queue.pending_change(id).is_some()
+            || self.written.get(id).copied().unwrap_or_else(|| {
+                self.schedule.find(id).is_some_and(|need| self.schedule.stored(need).view().wants_its_needs())
+            })
     }
 
     /// Depth first, with a stack of its own, since a chain may be long.
@@ -87,10 +97,11 @@ impl Search<'_> {
     fn after(&mut self, node @ (kind, id): &Node) -> Vec<Node> {
         let schedule = self.schedule;
         let waiting =
-            schedule.dependents((*kind, id)).take_while(|(interest, _)| *interest == Interest::Waits);
-        let waiting = waiting.map(|(_, job)| schedule.id(job)).filter(|id| !self.written.contains(id));
-        let stored =
-            (*kind == NeedKind::Job && !self.written.contains(&**id)).then(|| schedule.find(id)).flatten();
+            schedule.dependents((*kind, id)).take_while(|(interest, _)| *interest != Interest::Nothing);
+        let waiting = waiting.map(|(_, job)| schedule.id(job)).filter(|id| !self.written.contains_key(id));
+        let stored = (*kind == NeedKind::Job && !self.written.contains_key(&**id))
+            .then(|| schedule.find(id))
+            .flatten();
         let batch = stored.and_then(|job| schedule.batch_of(job)).map(|name| (NeedKind::Batch, name));
         let links =
             waiting.map(|id| (NeedKind::Job, id)).chain(batch).map(|(kind, id)| (kind, Id::unchecked(id)));
@@ -103,7 +114,7 @@ impl Search<'_> {
 
     fn circle<'n>(&mut self, nodes: impl Iterator<Item = &'n Node>) -> Finding {
         let jobs: Vec<_> = nodes.filter(|(kind, _)| *kind == NeedKind::Job).map(|(_, id)| id).collect();
-        let written = jobs.iter().find(|id| self.written.contains(&****id));
+        let written = jobs.iter().find(|id| self.written.contains_key(&****id));
         match written {
             _ if jobs.iter().any(|id| self.queue.pending_change(id).is_some()) => Finding::Unsettled,
             // Only a store that was edited by hand has a circle of its own.

@@ -10,7 +10,10 @@ mod verdict;
 use std::collections::BTreeMap;
 
 use self::verdict::Verdict;
-pub use self::{admission::admits_recurrence, verdict::broken_need};
+pub use self::{
+    admission::admits_recurrence,
+    verdict::{broken_need, stopping_members},
+};
 use super::{
     deadline::Deadline,
     dispatch::Dispatcher,
@@ -85,7 +88,7 @@ impl Flows {
             return Deadline::default();
         }
         let has_deferred = schedule.first_deferred(self.round(&storage.queue, runs)).is_some();
-        Deadline::at_once(has_deferred || schedule.is_waking_dependents())
+        Deadline::at_once(has_deferred || runs.has_stopped() || schedule.is_waking_dependents())
             .or(Deadline::wall(schedule.first_to_judge().map(|(time, _)| time)))
     }
 
@@ -105,6 +108,7 @@ impl Judging<'_> {
     /// Each of the allowances is for one slice.
     pub fn run(&mut self, waking: Allowance, mut allowance: Allowance) {
         self.flows.waits_for_storage = false;
+        self.runs.take_stopped().iter().for_each(|id| self.schedule.note_stopped(id));
         if !may_judge(self.schedule, self.storage) {
             return;
         }

@@ -15,7 +15,7 @@ pub enum Verdict {
     Broken(String),
     /// A need has not finished, and wakes the job when it does.
     Unfinished,
-    /// All have finished as they are stored, but a waiting write or a cancelled attempt may still change one.
+    /// All have finished as they are stored, but a waiting write is about to change one.
     Unsettled,
 }
 
@@ -32,7 +32,11 @@ impl Verdict {
         if needs.any(|need| !schedule.has_finished(need)) {
             return Self::Unfinished;
         }
-        if job.needs().any(|need| is_unsettled(need, schedule, runs, queue, allowance)) {
+        if job.needs().any(|need| is_stopping(need, schedule, runs, allowance)) {
+            return Self::Unfinished;
+        }
+        allowance.spend(Cost::STEP * job.needs().count());
+        if job.needs().any(|(kind, id)| kind == NeedKind::Job && queue.pending_change(id).is_some()) {
             return Self::Unsettled;
         }
         broken_need(job, schedule).map_or(Self::Met, |cause| Self::Broken(format!("not run, since {cause}")))
@@ -61,22 +65,18 @@ fn named(id: &str) -> String {
     format!("'{}'", limits::head(id, limits::ERROR_BYTES / 3))
 }
 
-fn is_unsettled(
-    (kind, id): Need<'_>,
-    schedule: &Schedule,
-    runs: &Runs,
-    queue: &mut WriteQueue,
-    allowance: &mut Allowance,
-) -> bool {
-    allowance.spend(Cost::STEP);
+/// The finished members of the batch whose cancelled attempt has not ended.
+pub fn stopping_members(name: &str, schedule: &Schedule, runs: &Runs) -> usize {
+    let cancelled = runs.cancelled().iter().filter_map(|id| schedule.find(id));
+    cancelled.filter(|job| schedule.is_finished(*job) && schedule.batch_of(*job) == Some(name)).count()
+}
+
+fn is_stopping((kind, id): Need<'_>, schedule: &Schedule, runs: &Runs, allowance: &mut Allowance) -> bool {
     match kind {
-        NeedKind::Job => {
-            queue.pending_change(id).is_some()
-                || runs.cancelled().contains(id) && schedule.needed_job(id).is_some()
-        }
+        NeedKind::Job => runs.cancelled().contains(id) && schedule.needed_job(id).is_some(),
         NeedKind::Batch => {
-            let mut cancelled = runs.cancelled().iter().inspect(|_| allowance.spend(Cost::STEP));
-            cancelled.any(|run| schedule.find(run).is_some_and(|job| schedule.batch_of(job) == Some(id)))
+            allowance.spend(Cost::STEP * runs.cancelled().len());
+            stopping_members(id, schedule, runs) > 0
         }
     }
 }

@@ -144,9 +144,17 @@ impl Writes<'_> {
         let next_attempt = if is_held_to_it { NextAttempt::Pinned(time) } else { NextAttempt::OnSchedule };
         let needs_met_at = job.has_needs().then_some(time);
         let state = RunState { next_attempt, needs_met_at, ..RunState::default() };
-        let put = without_skipped(job, time, &state).map(Record::PutJob);
+        let mut put = without_skipped(job, time, &state);
+        if job.has_needs() && !job.wants_its_needs() {
+            // Since it has run, one of its needs may have come to need it.
+            let again = put.insert(Job { time, status: Status::Planned, ..job.to_job() });
+            again.detail.get_or_insert_default().state = state.clone();
+            if !self.flows.admits_links([&*again].into_iter(), self.schedule, &mut self.storage.queue)? {
+                return Ok(None);
+            }
+        }
         let progress = Progress { id: id.clone(), time, status: Status::Planned, state, attempt: None };
-        let record = put.unwrap_or(Record::Progress(Box::new(progress)));
+        let record = put.map_or(Record::Progress(Box::new(progress)), Record::PutJob);
         if !self.storage.logfile.admits(record.stored_bytes() as i64, |_| 0, &mut self.storage.queue)? {
             return Ok(None);
         }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 use crate::{
     application::{
         api::{BatchReport, JobReport, KeyCounts, Listing, Reply, RuleView, Running, Stats},
-        scheduler::parts::Parts,
+        scheduler::{flows::stopping_members, parts::Parts},
         state::{Counts, Key, Memory, QuotaUse, RuleState, Schedule},
     },
     domain::{Id, Job, JobView, Need, NeedKind, Rule, Scope, Status},
@@ -74,7 +74,8 @@ impl<'a> Reads<'a> {
                 [batch.unfinished - triggered, triggered, batch.executed, batch.failed.len() as u64]
             }
         };
-        Reply::Batch(Box::new(BatchReport { name, counts, needed_by }))
+        let stopping = stopping_members(&name, schedule, runs) as u64;
+        Reply::Batch(Box::new(BatchReport { name, counts, stopping, needed_by }))
     }
 
     /// Those that still wait are the first to be chosen. They are shown in id order.

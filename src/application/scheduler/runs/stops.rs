@@ -68,6 +68,15 @@ impl Runs {
         self.table.cancelled()
     }
 
+    /// The jobs whose cancelled run has closed since the last call.
+    pub fn take_stopped(&mut self) -> Vec<Id> {
+        std::mem::take(&mut self.table.stopped)
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        !self.table.stopped.is_empty()
+    }
+
     /// Stops an attempt that has no job any more.
     pub fn stop_detached_attempt(&mut self, id: &Id, runner: &mut dyn Runner) {
         self.stop(id, Stop::Dropped, runner);

@@ -31,6 +31,8 @@ pub struct Table {
     pub claims: OpenClaims,
     /// The runs that a cancel has reached.
     cancelled: BTreeSet<Id>,
+    /// Those among them that have closed, until `Runs::take_stopped`.
+    pub stopped: Vec<Id>,
     /// How many runs have closed.
     pub closed: u64,
 }
@@ -244,7 +246,7 @@ impl Table {
         let mut run = self.runs.remove(id).expect("the run is open");
         run.next_occurrence.into_iter().for_each(|time| _ = self.overruns.remove(&(time, Id::unchecked(id))));
         self.closed += 1;
-        self.cancelled.remove(id);
+        self.stopped.extend(self.cancelled.take(id));
         if !self.large_payloads.is_empty() {
             self.large_payloads.remove(id);
         }

@@ -12,9 +12,9 @@ pub type Node = (NeedKind, Id);
 pub struct Links(HashMap<Node, Vec<Node>>);
 
 impl Links {
-    /// A job without needs is left out, since no circle can go through it.
+    /// A job that wants no needs is left out, since no circle can go through it.
     pub fn add(&mut self, job: JobView<'_>) {
-        if !job.has_unmet_needs() {
+        if !job.wants_its_needs() {
             return;
         }
         let own = (NeedKind::Job, job.own_id());

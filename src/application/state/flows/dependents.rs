@@ -23,7 +23,7 @@ pub struct Dependents {
 pub enum Interest {
     /// It waits for them, or will again if it is retried.
     Waits,
-    /// They have let it go, and it has not finished, so it may read their results.
+    /// They have let it go, and it has not succeeded, so it may yet read their results.
     Reads,
     Nothing,
 }
@@ -39,7 +39,7 @@ impl Interest {
     pub fn of(job: JobView<'_>) -> Self {
         if job.has_unmet_needs() {
             Self::Waits
-        } else if job.has_needs() && !job.is_finished() {
+        } else if job.wants_its_needs() {
             Self::Reads
         } else {
             Self::Nothing

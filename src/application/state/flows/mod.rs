@@ -70,7 +70,10 @@ impl Flows {
         if let Some(name) = view.batch().filter(|_| status != old_status) {
             let batch = self.batches.get_mut(name).expect("it has this member");
             batch.recount(job, old_status, status);
-            if batch.unfinished == 0 && matches!(old_status, Some(Status::Planned | Status::Triggered)) {
+            // A cancelled member that leaves may have held the batch up with its attempt.
+            let was_open =
+                matches!(old_status, Some(Status::Planned | Status::Triggered)) || view.is_cancelled();
+            if batch.unfinished == 0 && was_open {
                 self.dependents.wake((NeedKind::Batch, name));
                 self.unwanted.insert((NeedKind::Batch, Id::unchecked(name)));
             }
@@ -142,6 +145,14 @@ impl Schedule {
             if line.contains(&self.arena, job) {
                 line.remove(&mut self.arena, job);
             }
+        }
+    }
+
+    /// For a job whose cancelled attempt has ended: the jobs that need it or its batch are judged again.
+    pub fn note_stopped(&mut self, id: &str) {
+        self.flows.dependents.wake((NeedKind::Job, id));
+        if let Some(name) = self.find(id).and_then(|job| self.arena.batch(job)) {
+            self.flows.dependents.wake((NeedKind::Batch, name));
         }
     }
 

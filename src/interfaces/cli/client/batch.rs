@@ -55,6 +55,8 @@ struct Batch {
     triggered: u64,
     executed: u64,
     failed: u64,
+    #[serde(default)]
+    stopping: u64,
     needed_by: Vec<String>,
 }
 
@@ -78,9 +80,10 @@ fn wait(options: &Options, name: &str, timeout: Option<Duration>) -> Outcome {
     loop {
         connection = match connection.and_then(|mut connection| Ok((connection.ask(&command)?, connection))) {
             Ok((json, connection)) => {
-                let Batch { planned, triggered, executed, failed, .. } = serde_json::from_str(&json)?;
+                let Batch { planned, triggered, executed, failed, stopping, .. } =
+                    serde_json::from_str(&json)?;
                 let (unfinished, finished) = (planned + triggered, executed + failed);
-                if unfinished == 0 {
+                if unfinished + stopping == 0 {
                     drop(bar);
                     // The status must tell of the batch, even if nobody reads the rest.
                     _ = print(options, &json);
@@ -112,7 +115,7 @@ fn print(options: &Options, json: &str) -> Outcome {
         writeln!(io::stdout(), "{}", terminal::json(json))?;
         return Ok(ExitCode::SUCCESS);
     }
-    let Batch { name, planned, triggered, executed, failed, needed_by } = serde_json::from_str(json)?;
+    let Batch { name, planned, triggered, executed, failed, needed_by, .. } = serde_json::from_str(json)?;
     let mut table = Table::default();
     table.row(["BATCH", "PLANNED", "TRIGGERED", "EXECUTED", "FAILED", "NEEDED BY"].map(String::from))?;
     let counts = [planned, triggered, executed, failed].map(|count| count.to_string());

@@ -12,7 +12,8 @@ const BATCHES: [&str; 2] = ["a.batch", "b.batch"];
 
 pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
     match rng.u8(..20) {
-        0..=4 => graph(rng, now),
+        0..=3 => graph(rng, now),
+        4 => whole_batch(rng, now),
         5..=10 => {
             let id = pick(rng, &JOBS);
             Command::set_job(job(rng, id, &JOBS, now), Condition::Usual)
@@ -46,6 +47,19 @@ fn graph(rng: &mut Rng, now: Timestamp) -> Command {
     let mut jobs: Vec<_> = (0..count).map(|at| job(rng, Id::unchecked(ids[at]), &ids[..at], now)).collect();
     rng.shuffle(&mut jobs);
     Command::SetJobs { jobs, condition: Condition::Always }
+}
+
+/// The batch's one member comes last in the array, so the others would start too soon if they were judged before it is seen.
+fn whole_batch(rng: &mut Rng, now: Timestamp) -> Command {
+    let count = rng.usize(3..7);
+    let mut ids = rng.choose_multiple(JOBS, count);
+    rng.shuffle(&mut ids);
+    let jobs = ids.iter().enumerate().map(|(at, id)| {
+        let mut input = JobInput::default();
+        input.set(if at + 1 == count { "batch" } else { "needs_batch" }, "a.array").unwrap();
+        input.job(Id::unchecked(id), now, None, now).unwrap()
+    });
+    Command::SetJobs { jobs: jobs.collect(), condition: Condition::Always }
 }
 
 fn job(rng: &mut Rng, id: Id, others: &[&str], now: Timestamp) -> NewJob {

@@ -88,6 +88,16 @@ fn a_cancelled_job_has_not_finished_while_its_attempt_is_open() {
 }
 
 #[test]
+fn a_cancelled_attempt_that_is_handed_back_and_leaves_no_record_ends_the_wait_too() {
+    let mut ztick = with_workers("");
+    ok(&mut ztick, "SET a now batch=x\nSET b now needs=a\nSET c now needs_batch=x");
+    let row = claim(&mut ztick, "all").remove(0);
+    ok(&mut ztick, "CANCEL a");
+    ztick.send(&format!("r RELEASE {}", row["token"].as_str().unwrap()));
+    assert_eq!([status(&mut ztick, "b"), status(&mut ztick, "c")], ["failed", "failed"]);
+}
+
+#[test]
 fn needs_are_judged_once_and_lateness_counts_from_then() {
     let mut ztick = with_workers("retries=1 backoff=1s max_late=1m");
     ok(&mut ztick, "SET a +1h\nSET b now needs=a");

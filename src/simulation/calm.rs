@@ -115,11 +115,12 @@ impl World {
             .clone()
             .filter(|job| job.view().due() <= now && !job.view().waits_for_needs())
             .filter_map(|job| model.rule_for(&job.id));
+        let long_chain = workload::FOLLOW_UP.repeat(8);
         if model.state.is_held() {
             client.ask(Command::Hold(false));
         } else if let Some(rule) = model.state.paused.iter().find(|id| model.rule(id).is_some()) {
             client.ask(Command::ResumeRule(rule.clone()));
-        } else if model.shown.len() > 100 {
+        } else if model.shown.len() > 100 || unfinished.clone().any(|job| job.id.starts_with(&long_chain)) {
             // A worker would take long over the follow-ups of a rule that matches its own.
             client.ask(Command::Bulk(Box::new(Bulk::new(
                 BulkAction::Remove,

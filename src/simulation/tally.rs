@@ -33,6 +33,7 @@ pub const EXPECTED: &[&str] = &[
     "applied in parts",
     "listing in slices",
     "reload",
+    "declared for a moment",
     "run",
     "run at most once",
     "run on a broker",

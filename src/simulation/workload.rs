@@ -23,6 +23,8 @@ pub const FOLLOW_UP: &str = "f.";
 pub const TENANT: &str = "a.";
 /// With the seconds between their matches.
 const CRONS: [(&str, u64); 2] = [("* * * * * *", 1), ("*/2 * * * * *", 2)];
+/// The jobs that files may have.
+pub const DECLARED: [&str; 3] = [JOBS[0], JOBS[2], JOBS[4]];
 const PATTERNS: [&str; 5] = ["", "a.", "a.", "a.x.", "b."];
 const OPTIONS: [&[(&str, &str)]; 26] = [
     &[],
@@ -182,13 +184,17 @@ pub fn edited(files: &Files, features: Features, rng: &mut Rng, now: Timestamp) 
         let ids = rng.choose_multiple(RULES, count).into_iter().map(Id::unchecked);
         rules = ids.map(|id| rule(features, rng, id)).collect();
     }
-    let ids = [JOBS[0], JOBS[2], JOBS[4]].into_iter().map(Id::unchecked).filter(|_| features.schedules);
+    let ids = DECLARED.into_iter().map(Id::unchecked).filter(|_| features.schedules);
     let jobs = ids.filter_map(|id| match (files.jobs.get(&id), rng.u8(..10)) {
         (Some(_), 0) | (None, 0..5) => None,
         (Some(old), 1..6) => Some(old.clone()),
-        _ => Declared::new(Terms::usual(rng, &id).job(id, None, payload(rng), now)),
+        _ => declared(rng, &id, now),
     });
     Files::new(rules, jobs.collect::<Vec<_>>())
+}
+
+pub fn declared(rng: &mut Rng, id: &Id, now: Timestamp) -> Option<Declared> {
+    Declared::new(Terms::usual(rng, id).job(id.clone(), None, payload(rng), now))
 }
 
 /// In an outage every attempt fails.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     application::{Files, ports::Moment},
-    domain::Timestamp,
+    domain::{Job, Rule, Status, Timestamp},
 };
 
 const START: Timestamp = Timestamp(1_800_000_000_000_000_000);
@@ -88,7 +88,8 @@ impl World {
             230..650 => _ = self.let_stores_work(),
             650..770 if !node.host.is_frozen() => _ = node.run_an_attempt(false, rng),
             770..774 => self.edit_files(index),
-            774..790 if schedules => self.edit_files(index),
+            774..786 if schedules => self.edit_files(index),
+            786..790 if schedules && !node.host.is_frozen() => self.declare_for_a_moment(index),
             790..820 => self.call(index),
             1000.. if workers => self.let_a_client_think(APPLICATIONS..self.clients.len()),
             820..1000 => {
@@ -199,6 +200,30 @@ impl World {
             node.reload(&self.files);
             count("reload");
         }
+    }
+
+    /// A file takes over a client's job just as that is due, and gives it up again after one turn.
+    fn declare_for_a_moment(&mut self, index: usize) {
+        let (model, now) = (&self.nodes[index].checker.model, self.nodes[index].now().wall);
+        let is_soon_due = |job: &&Job| {
+            job.status == Status::Planned
+                && !self.files.jobs.contains_key(&job.id)
+                && (now..now.plus(Duration::from_secs(1))).contains(&job.view().due())
+        };
+        let Some(job) = workload::DECLARED.iter().filter_map(|id| model.shown.get(*id)).find(is_soon_due)
+        else {
+            return;
+        };
+        let (wait, declared) = (job.view().due().since(now), workload::declared(&mut self.rng, &job.id, now));
+        self.pass(wait);
+        let jobs = self.files.jobs.values().cloned().chain(declared).collect::<Vec<_>>();
+        let wider = Files::new(self.files.rules.iter().map(|rule| Rule::clone(rule)), jobs);
+        let files = std::mem::replace(&mut self.files, wider);
+        self.nodes[index].reload(&self.files);
+        self.advance(index, true);
+        self.files = files;
+        self.nodes[index].reload(&self.files);
+        count("declared for a moment");
     }
 
     /// An application commits a call, and may send a command for the same job at once.

@@ -92,6 +92,16 @@ impl Checker {
         request.causes.extend(causes.into_iter().filter(|(_, holds)| *holds).map(|(words, _)| words));
     }
 
+    /// During a compaction nobody knows how much space the disk has, so a new job waits for its end.
+    pub(super) fn check_refusal_for_disk(&self, command: &Command, admission: &Admission) {
+        let is_refused =
+            matches!(admission, Admission::Now(Reply::Refused(it)) if it.message.contains("is full"));
+        assert!(
+            !(is_refused && self.model.disk.is_compacting && command.new_jobs().next().is_some()),
+            "refused for the disk during a compaction: {command}"
+        );
+    }
+
     pub(super) fn has_cause(&self, request: &Request, refusal: &Refusal) -> bool {
         let is_claim = matches!(request.command, Command::Claim(_));
         let says = |words: &str| refusal.message.contains(words);

@@ -102,6 +102,7 @@ impl Checker {
     ) -> Option<Request> {
         self.note_causes(&mut request);
         let is_turned_down = self.check_access(&request, admission);
+        self.check_refusal_for_disk(&request.command, admission);
         match &request.command {
             _ if is_turned_down => {}
             Command::UpdateClaims(_) => self.take_updates(&mut request, admission),

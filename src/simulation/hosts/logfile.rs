@@ -202,6 +202,7 @@ impl Host for LogfileHost {
         DiskState {
             was_short: is_small || self.was_full,
             may_seem_short: is_small || self.was_full_lately,
+            is_compacting: self.orders.lock().compaction.is_some(),
             available_bytes: self.engine.as_ref().map(|engine| engine.space().available_bytes),
         }
     }

@@ -50,6 +50,8 @@ pub struct DiskState {
     pub was_short: bool,
     /// The store can have cause to think that it has little space now.
     pub may_seem_short: bool,
+    /// The store's copy takes space that will be free again.
+    pub is_compacting: bool,
     /// `None` for a store that is no log.
     pub available_bytes: Option<u64>,
 }

@@ -163,10 +163,11 @@ pub fn burst(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
     [Command::SetRule(Box::new(rule.into())), Command::SetJobs { jobs, condition: Condition::Always }]
 }
 
-/// A rule with keys, and jobs of one of its keys that fall due together.
+/// Jobs of one key that fall due together, and a rule that runs them one by one or takes all the places that it can.
 pub fn backlog(rng: &mut Rng, now: Timestamp) -> [Command; 2] {
     let mut rule = Rule { pattern: Id::unchecked("k."), ..plain_rule(rng, Id::unchecked(RULES[3])) };
-    rule.options.set("key_concurrency", "1").unwrap();
+    let (option, most) = if rng.bool() { ("key_concurrency", "1") } else { ("concurrency", "9") };
+    rule.options.set(option, most).unwrap();
     let soon = now.plus(Duration::from_millis(rng.u64(..300)));
     let jobs = (1..=rng.i64(3..8)).map(|number| {
         let id = Id::unchecked(&format!("k.x.{number}"));

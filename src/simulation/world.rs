@@ -81,7 +81,7 @@ impl World {
         match rng.u16(..1200) {
             roll if roll < faults => self.go_wrong(index),
             roll if (45..45 + self.commands).contains(&roll) => self.let_a_client_think(0..APPLICATIONS),
-            230 if rng.bool() => {
+            230 | 231 if rng.bool() => {
                 let backlog = workload::backlog(rng, node.now().wall);
                 self.clients.iter_mut().zip(backlog).for_each(|(client, command)| client.ask(command));
             }

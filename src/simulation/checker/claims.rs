@@ -160,7 +160,11 @@ impl Checker {
             }
             _ => (FailureKind::Ordinary, lease.times_out_at, "timed out"),
         };
-        assert!(end <= now && self.leads, "a worker has lost {id} within its lease, as {error}");
+        // A forced cancel that was stored counts, even if the node hears of that only after its own lease has run out.
+        assert!(
+            end <= now && (self.leads || event == "forced"),
+            "a worker has lost {id} within its lease, as {error}"
+        );
         count(event);
         self.end(id, Outcome::failure_of_kind(kind, error));
         let run = &self.model.runs[id];

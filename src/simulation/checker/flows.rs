@@ -100,7 +100,9 @@ impl Checker {
             "judged before its needs have finished: {job:?}"
         );
         assert!(!self.batches.is_applied_in_part, "judged while a write is visible in part: {job:?}");
-        let storing = self.unanswered.iter().filter(|request| request.awaited_records > 0);
+        // One that a short disk has stopped is over, though its refusal may still wait for a batch.
+        let may_be_stopped = self.model.disk.may_seem_short;
+        let storing = self.unanswered.iter().filter(|request| request.awaited_records > 0 && !may_be_stopped);
         let storing = storing.filter_map(|request| match &request.command {
             Command::Bulk(bulk) if request.has_written => Some((&**bulk, &request.scope)),
             _ => None,

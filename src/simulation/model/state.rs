@@ -83,10 +83,10 @@ impl Trims {
                 && (ours.output == theirs.output
                     || self.output && (ours.output.is_empty() || theirs.output.is_empty()))
         };
-        // A last error that leads to no retry is cut short with the history.
+        // A last error that leads to no retry is cut short with the history. A recurring job may finish after that.
         let is_cut = [ours, theirs].iter().any(|detail| detail.state.error_text() == Some("failed"))
             && self.history
-            && expected.status != Status::Failed
+            && (expected.status != Status::Failed || ours.recurrence.is_some())
             && ours.state.next_attempt.failures() == 0;
         let state_of = |detail: &Detail| {
             let error = detail.state.error.clone();

@@ -102,7 +102,10 @@ impl World {
         }
         let Node { checker, scheduler, .. } = &self.nodes[self.leader().unwrap_or(0)];
         let unfinished = checker.model.shown.values().find(|job| !job.view().is_finished());
-        panic!("never at rest: {:?}, {unfinished:?}", scheduler.as_ref().map(|it| it.deadline()));
+        let shown =
+            scheduler.as_ref().zip(unfinished).map(|(it, job)| it.reads().job(&job.id, &Id::default()));
+        let (deadline, jobs) = (scheduler.as_ref().map(|it| it.deadline()), &checker.model.shown);
+        panic!("never at rest: {deadline:?}, {shown:?}, among {jobs:?}");
     }
 
     /// Does one thing that only an operator or a worker can. Returns whether there was any.
@@ -131,6 +134,10 @@ impl World {
             let mut bulk = Bulk::new(BulkAction::Remove, Id::default());
             bulk.listing.filter.failing = Some(true);
             client.ask(Command::Bulk(Box::new(bulk)));
+        } else if let Some(job) = model.shown.values().find(|job| is_waiting && job.view().result().is_some())
+        {
+            // The results of an unfinished flow do not fit together.
+            client.ask(Command::Job(JobAction::Remove, job.id.clone()));
         } else if let Some(job) =
             unfinished.find(|job| job.view().is_paused() || job.view().is_from_file() && model.disk.was_short)
         {

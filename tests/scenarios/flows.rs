@@ -278,3 +278,24 @@ fn what_a_job_needs_is_dropped_neither_for_its_age_nor_for_room() {
     ztick.advance(SECOND);
     assert_eq!(status(&mut ztick, "a"), "absent");
 }
+
+#[test]
+fn flows_whose_first_results_fill_the_ceiling_still_end() {
+    let mut options = Options::default();
+    options.max_payload_bytes = 100_000;
+    let mut ztick = Harness::with_options(options);
+    ok(&mut ztick, "RULE SET all \"\" worker");
+    for n in 0..40 {
+        ok(&mut ztick, &format!("SET first.{n} now priority=1\nSET second.{n} now needs=first.{n}"));
+    }
+    let mut runs = 0;
+    for _ in 0..10 {
+        while let Some(row) = claim(&mut ztick, "all").pop() {
+            let digits = if row["job_id"].as_str().unwrap().starts_with("first") { 10_000 } else { 1 };
+            ok(&mut ztick, &format!("DONE {} result={}", row["token"].as_str().unwrap(), "7".repeat(digits)));
+            runs += 1;
+        }
+        ztick.advance(2 * MINUTE);
+    }
+    assert_eq!(runs, 80);
+}

@@ -39,11 +39,12 @@ impl Postponed {
             .or_else(|| account().map(|(namespace, _)| Full::QuotaOf(namespace.clone())))
     }
 
-    /// Sets aside a due job that would probably fail or return a result, unless it has an error or a result to replace.
-    /// Such jobs behind it in its lane can then go on, and make room.
+    /// Sets aside a due job that would probably fail or return a result, unless it has an error or a result to replace,
+    /// or results are kept for it. Such jobs behind it in its lane can then go on, and make room.
     pub fn takes(&mut self, job: Handle, full: Full, schedule: &mut Schedule) -> bool {
         let unpacked = schedule.job(job);
-        let takes = unpacked.view().failures() == 0 && unpacked.view().result().is_none();
+        let view = unpacked.view();
+        let takes = view.failures() == 0 && view.result().is_none() && !schedule.makes_room(view);
         if takes {
             schedule.take(job, Place::Parked);
             self.jobs.entry(full).or_default().push_back(job);
@@ -85,7 +86,7 @@ impl Postponed {
             };
             log::warn!(
                 "jobs that would probably fail or return a result wait, since there is no room for more errors or results{place}; \
-                 raise max_payloads_mib or max_memory_mib if those are the results of an unfinished batch, or else {REMOVE_JOBS}"
+                 raise max_payloads_mib or max_memory_mib if those are the results of an unfinished flow, or else {REMOVE_JOBS}"
             );
         }
         is_due

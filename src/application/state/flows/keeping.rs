@@ -4,6 +4,7 @@
 //! Such a job is `Place::Kept`. One that gets a cause only after it has finished stays in its queue until it is next
 //! to be dropped, since a single write may give that cause to a million.
 
+use super::dependents::Interest;
 use crate::{
     application::{
         slices::{Allowance, Cost},
@@ -12,8 +13,11 @@ use crate::{
             arena::{Handle, Place},
         },
     },
-    domain::{Detail, Id, NeedKind, Timestamp},
+    domain::{Detail, Id, JobView, NeedKind, Timestamp},
 };
+
+/// A need that more jobs want is not about to be let go, whichever of them runs.
+const FEW_DEPENDENTS: usize = 16;
 
 /// Why a job is kept, which says where it lies.
 enum Cause<'a> {
@@ -34,6 +38,20 @@ impl Schedule {
             self.flows.has_kept_more = true;
         }
         is_kept
+    }
+
+    /// Whether a result or a batch is kept for this job and few others, so that running it helps to make room.
+    pub fn makes_room(&self, job: JobView<'_>) -> bool {
+        let holds_room = |(kind, id)| {
+            kind == NeedKind::Batch
+                || self.needed_job(id).is_some_and(|need| self.job(need).view().result().is_some())
+        };
+        let has_few = |need| {
+            self.dependents(need)
+                .nth(FEW_DEPENDENTS)
+                .is_none_or(|(interest, _)| interest == Interest::Nothing)
+        };
+        !job.has_unmet_needs() && job.needs().any(|need| has_few(need) && holds_room(need))
     }
 
     /// Sets the time by which a job must have finished to be recent no longer.

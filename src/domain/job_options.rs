@@ -146,6 +146,7 @@ impl JobOption {
     }
 
     /// Imports and SQL refuse these, since their writes take effect in no fixed order.
+    #[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "only the SQL functions ask for it"))]
     pub fn is_of_flow(&self) -> bool {
         OF_FLOW.contains(&self.info.name)
     }

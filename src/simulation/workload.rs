@@ -334,7 +334,7 @@ pub fn listing(rng: &mut Rng, now: Timestamp) -> Listing {
             cancelled: (rng.u8(..4) == 0).then(|| rng.bool()),
             since,
             before,
-            batch: None,
+            ..Filter::default()
         },
         ranking: order.map(|order| Box::new(Ranking::new(order))),
         limit: (rng.u8(..4) == 0).then(|| rng.u64(1..4)),

@@ -52,3 +52,35 @@ fn bad_arguments_change_nothing() {
     }
     assert_eq!(status(&mut ztick, "a"), "planned");
 }
+
+#[test]
+fn jobs_are_told_apart_by_their_rule_by_whether_they_repeat_and_by_whether_they_wait_to_start() {
+    let mut ztick = Harness::new();
+    ok(
+        &mut ztick,
+        "RULE SET mail mail. worker\nRULE SET bulk mail.bulk. worker\nRULE SET shadow mail. worker",
+    );
+    ok(
+        &mut ztick,
+        "SET a now\nSET mail.1 now\nSET mail.bulk.1 now\nSET mail.daily +1h every=1d\nSET mail.held now",
+    );
+    ok(&mut ztick, "PAUSE JOB mail.held\nSET z +1h every=1h");
+    for (filters, expected) in [
+        ("\"\" rule=mail", "mail.1 mail.daily mail.held"),
+        ("mail.b rule=mail", ""),
+        ("m rule=mail after=mail.1", "mail.daily mail.held"),
+        ("a rule=mail", ""),
+        ("\"\" rule=bulk", "mail.bulk.1"),
+        ("\"\" rule=shadow", ""),
+        ("\"\" rule=none", ""),
+        ("\"\" rule=mail pending=true", "mail.1"),
+        ("\"\" pending=false", "mail.daily mail.held z"),
+        ("\"\" recurring=true", "mail.daily z"),
+    ] {
+        let reply = ztick.send(&format!("r QUERY {filters}"));
+        let ids = reply.lines().filter_map(|row| row.split(' ').nth(1)).filter(|id| *id != "OK");
+        assert_eq!(ids.collect::<Vec<_>>().join(" "), expected, "{filters}");
+    }
+    assert_eq!(ztick.send("r BULK REMOVE \"\" rule=mail recurring=false"), "r OK 2");
+    assert_eq!([status(&mut ztick, "mail.daily"), status(&mut ztick, "mail.bulk.1")], ["planned"; 2]);
+}

@@ -222,6 +222,8 @@ def test_the_history_is_paged_followed_and_erased(z):
     z.hold()
     assert z.get("h.1")["waiting"] == "held"
     assert len(list(z.jobs("h.", late=timedelta(days=1)))) == 1200
+    assert len(list(z.jobs("h.", recurring=False, pending=True))) == 1200
+    assert z.bulk("remove", "h.", rule="none") == 0
     z.unhold()
     z.bulk("remove", "h.")
     entries = list(z.history(prefix="h.", since=timedelta(hours=1)))

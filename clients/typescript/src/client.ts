@@ -300,9 +300,10 @@ function repeated(option: string, names?: string | readonly string[]): string {
   return names === undefined ? "" : [names].flat().map((name) => ` ${option}=${word(checkName(name))}`).join("");
 }
 
-function filterWords({ batch, status, failing, cancelled, since, before, late, limit, ...others }: Filters): string {
+function filterWords(filters: Filters): string {
+  const { batch, rule, status, failing, cancelled, recurring, pending, since, before, late, limit, ...others } = filters;
   refuse(others);
-  return options({ batch, status, failing, cancelled, late, limit }) + spanWords(since, before);
+  return options({ batch, rule, status, failing, cancelled, recurring, pending, late, limit }) + spanWords(since, before);
 }
 
 function spanWords(since?: Time, before?: Time): string {

@@ -49,8 +49,13 @@ export interface NewJob extends JobOptions {
 
 export interface Filters {
   batch?: string;
+  /** Only the jobs that this rule matches. */
+  rule?: string;
   status?: Status;
   failing?: boolean;
+  recurring?: boolean;
+  /** Only jobs that are due and wait for their rule to start them, or only the others. */
+  pending?: boolean;
   /** Only jobs that were cancelled, or only the others. A bulk retry takes only the others unless this is true. */
   cancelled?: boolean;
   /** A text such as "2h" means that long ago. */

@@ -177,6 +177,8 @@ test("the history is paged, followed and erased", async (t) => {
   await z.hold();
   assert.equal((await z.get("h.1")).waiting, "held");
   assert.equal((await all(z.jobs("h.", { late: "1d" }))).length, 1200);
+  assert.equal((await all(z.jobs("h.", { recurring: false, pending: true }))).length, 1200);
+  assert.equal(await z.bulk("remove", "h.", { rule: "none" }), 0);
   await z.unhold();
   await z.bulk("remove", "h.");
   const entries = await all(z.history({ prefix: "h.", event: "removed", since: "1h" }));

@@ -28,8 +28,20 @@ words! {
 
 impl Bulk {
     /// What it takes, beside its prefix.
-    pub const OPTIONS: [&str; 9] =
-        ["batch", "status", "failing", "cancelled", "since", "before", "late", "limit", "dry_run"];
+    pub const OPTIONS: [&str; 12] = [
+        "batch",
+        "rule",
+        "status",
+        "failing",
+        "cancelled",
+        "recurring",
+        "pending",
+        "since",
+        "before",
+        "late",
+        "limit",
+        "dry_run",
+    ];
 
     pub fn new(action: BulkAction, prefix: Id) -> Self {
         let listing = Listing { prefix, ..Listing::default() };

@@ -45,7 +45,7 @@ impl Listing {
     }
 
     /// What a listing of jobs takes, beside its prefix.
-    pub const OPTIONS: [&str; 11] = [
+    pub const OPTIONS: [&str; 14] = [
         "status",
         "limit",
         "after",
@@ -57,6 +57,9 @@ impl Listing {
         "order",
         "results",
         "batch",
+        "rule",
+        "recurring",
+        "pending",
     ];
 
     /// Sets one of `OPTIONS` from a client's text. Call `check` after the last one.
@@ -169,12 +172,19 @@ impl Listing {
         false
     }
 
-    /// The jobs from where it is on: all of them, or the members of its batch.
+    /// The jobs from where it is on: all of them, or only those in its batch and under its rule's pattern.
     fn candidates<'a>(&self, schedule: &'a Schedule) -> impl Iterator<Item = (&'a str, Handle)> + use<'a> {
-        let (batch, start) = (self.filter.batch.as_deref(), self.lower_bound());
+        let rule = self.filter.rule.as_ref().and_then(|id| schedule.rules().get(id));
+        let pattern = rule.map_or("", |rule| &rule.pattern);
+        let start = match self.lower_bound() {
+            Bound::Included(id) | Bound::Excluded(id) if id < pattern => Bound::Included(pattern),
+            start => start,
+        };
+        let batch = self.filter.batch.as_deref();
         let all = batch.is_none().then(|| schedule.handles_from(start));
         let members = batch.map(|name| schedule.members_from(name, start));
-        all.into_iter().flatten().chain(members.into_iter().flatten())
+        let jobs = all.into_iter().flatten().chain(members.into_iter().flatten());
+        jobs.take_while(move |(id, _)| pattern.is_empty() || id.starts_with(pattern))
     }
 
     fn within<'a, T, I: Iterator<Item = (&'a str, T)>>(

@@ -40,6 +40,15 @@ impl Schedule {
         self.arena.place(job) == Place::Due && self.arena.lane(job) == UNMATCHED
     }
 
+    /// Whether it is among the jobs that `pending` counts.
+    pub fn is_pending(&self, job: Handle) -> bool {
+        matches!(self.arena.place(job), Place::Due | Place::Keyed | Place::Parked)
+    }
+
+    pub fn is_matched_by(&self, job: Handle, rule: &str) -> bool {
+        self.rule_for(self.arena.id(job)).is_some_and(|matching| *matching.id == *rule)
+    }
+
     pub fn is_failing(&self, job: Handle) -> bool {
         self.arena.has_error(job) || self.arena.status(job) == Status::Failed
     }

@@ -129,9 +129,12 @@ def jobs(
     prefix: str = "",
     *,
     batch: str | None = None,
+    rule: str | None = None,
     status: str | None = None,
     failing: bool | None = None,
     cancelled: bool | None = None,
+    recurring: bool | None = None,
+    pending: bool | None = None,
     since: Time | None = None,
     before: Time | None = None,
     late: timedelta | str | None = None,
@@ -140,7 +143,8 @@ def jobs(
     results: bool = False,
 ) -> Pages:
     """In id order, unless another is given. A timedelta means that long ago."""
-    query = f"QUERY {word(prefix)} format=json{_filters(batch, status, failing, cancelled, since, before, late)}"
+    filters = _filters(batch, rule, status, failing, cancelled, recurring, pending, since, before, late)
+    query = f"QUERY {word(prefix)} format=json{filters}"
     after = None
     while limit != 0:
         page = limit if order else min(limit or PAGE, PAGE)
@@ -189,9 +193,12 @@ def bulk(
     prefix: str,
     *,
     batch: str | None = None,
+    rule: str | None = None,
     status: str | None = None,
     failing: bool | None = None,
     cancelled: bool | None = None,
+    recurring: bool | None = None,
+    pending: bool | None = None,
     since: Time | None = None,
     before: Time | None = None,
     late: timedelta | str | None = None,
@@ -202,7 +209,8 @@ def bulk(
 
     A retry leaves cancelled jobs out, or with `cancelled=True` takes only those.
     """
-    filters = _filters(batch, status, failing, cancelled, since, before, late) + options(limit=limit, dry_run=dry_run)
+    filters = _filters(batch, rule, status, failing, cancelled, recurring, pending, since, before, late)
+    filters += options(limit=limit, dry_run=dry_run)
     [reply] = yield _slow(settings, f"BULK {word(action)} {word(prefix)}{filters}", may_repeat=False)
     return int(reply.checked().text)
 
@@ -432,15 +440,19 @@ def rule_json(fields: dict[str, object]) -> str:
 
 def _filters(
     batch: str | None,
+    rule: str | None,
     status: str | None,
     failing: bool | None,
     cancelled: bool | None,
+    recurring: bool | None,
+    pending: bool | None,
     since: Time | None,
     before: Time | None,
     late: timedelta | str | None,
 ) -> str:
     times = options(since=_past(since), before=_past(before), late=None if late is None else duration(late))
-    return options(batch=batch, status=status, failing=failing, cancelled=cancelled) + times
+    flags = options(failing=failing, cancelled=cancelled, recurring=recurring, pending=pending)
+    return options(batch=batch, rule=rule, status=status) + flags + times
 
 
 def _past(when: Time | None) -> str | None:

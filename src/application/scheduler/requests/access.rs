@@ -2,7 +2,7 @@
 
 use crate::{
     application::{
-        api::{Command, HistoryRequest, Refusal},
+        api::{Command, HistoryRequest, Listing, Refusal},
         ports::HistoryQuery,
         scheduler::storage::WriteQueue,
         state::Schedule,
@@ -31,8 +31,7 @@ pub fn authorize(
         }
         Command::Wait(request) => inside(scope, "the id", &request.id),
         Command::ListJobs(listing) | Command::ListRules(listing) => {
-            listing.confine(scope);
-            authorize_batch(scope, listing.filter.batch.as_deref())
+            confine_listing(scope, listing, schedule, queue)
         }
         Command::SetRule(new) => {
             let rule = &mut new.rule;
@@ -49,8 +48,7 @@ pub fn authorize(
             authorize_rule_id(scope, id, schedule, queue)
         }
         Command::Bulk(bulk) => {
-            bulk.listing.confine(scope);
-            authorize_batch(scope, bulk.listing.filter.batch.as_deref())?;
+            confine_listing(scope, &mut bulk.listing, schedule, queue)?;
             inside(scope, "the prefix", &bulk.listing.prefix)
         }
         Command::History(request) => match &mut **request {
@@ -79,6 +77,17 @@ fn authorize_job(scope: &Scope, what: &str, job: &Job) -> Result<(), Refusal> {
 
 fn authorize_batch(scope: &Scope, name: Option<&str>) -> Result<(), Refusal> {
     name.into_iter().try_for_each(|name| inside(scope, "the batch's name", name))
+}
+
+fn confine_listing(
+    scope: &Scope,
+    listing: &mut Listing,
+    schedule: &Schedule,
+    queue: &mut WriteQueue,
+) -> Result<(), Refusal> {
+    listing.confine(scope);
+    listing.filter.rule.iter().try_for_each(|rule| authorize_rule_id(scope, rule, schedule, queue))?;
+    authorize_batch(scope, listing.filter.batch.as_deref())
 }
 
 fn confine_search(scope: &Scope, query: &mut HistoryQuery) -> Result<(), Refusal> {

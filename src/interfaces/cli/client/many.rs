@@ -25,6 +25,9 @@ pub struct Filter {
     /// Only the members of this batch
     #[arg(long, value_name = "NAME")]
     batch: Option<String>,
+    /// Only the jobs that this rule matches
+    #[arg(long, value_name = "ID")]
+    rule: Option<String>,
     /// Only jobs with this status
     #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(Status::ALL.map(Status::name)))]
     status: Option<String>,
@@ -34,6 +37,12 @@ pub struct Filter {
     /// Only jobs whose last run was cancelled; a retry takes those only with this
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     cancelled: Option<bool>,
+    /// Only jobs that repeat
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    recurring: Option<bool>,
+    /// Only jobs that are due, and wait for their rule to start them
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pending: Option<bool>,
     /// Only jobs whose last run ended at this time or later; 2h means two hours ago
     #[arg(long, value_name = "TIME")]
     since: Option<String>,
@@ -53,7 +62,7 @@ pub struct Filter {
 pub struct Selection {
     #[arg(
         value_name = "ID",
-        conflicts_with_all = ["prefix", "all", "batch", "status", "failing", "cancelled", "since", "before", "late", "limit", "dry_run"]
+        conflicts_with_all = ["prefix", "all", "dry_run", "Filter"]
     )]
     ids: Vec<String>,
     /// Instead of ids: all jobs whose id starts with this
@@ -85,14 +94,18 @@ impl Filter {
     }
 
     fn words_with(&self, limit: Option<u64>) -> String {
-        let [failing, cancelled] =
-            [self.failing, self.cancelled].map(|flag| flag.map(|flag| flag.to_string()));
+        let [failing, cancelled, recurring, pending] =
+            [self.failing, self.cancelled, self.recurring, self.pending]
+                .map(|flag| flag.map(|flag| flag.to_string()));
         let limit = limit.map(|limit| limit.to_string());
         let options = [
             ("batch", &self.batch),
+            ("rule", &self.rule),
             ("status", &self.status),
             ("failing", &failing),
             ("cancelled", &cancelled),
+            ("recurring", &recurring),
+            ("pending", &pending),
             ("since", &self.since),
             ("before", &self.before),
             ("late", &self.late),

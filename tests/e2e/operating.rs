@@ -191,3 +191,22 @@ fn systemd_finds_no_fault_in_the_units() {
         assert!(output.status.success() && !said.contains("ztick"), "{said}");
     }
 }
+
+#[test]
+fn lateness_counts_from_when_a_job_could_first_have_run() {
+    let daemon = Daemon::with_http();
+    let mut client = daemon.client();
+    client.all_ok(["RULE SET all \"\" direct true", "SET once 2020-01-01"].map(String::from));
+    client.all_ok(
+        ["SET yearly 2020-01-01 cron=@yearly missed=all", "SET after 2020-01-01 needs=once"]
+            .map(String::from),
+    );
+    client.wait_for_status("after", "executed");
+    wait_until("the missed years", || client.list("QUERY yearly late=0s").is_empty());
+    let metrics = daemon.http().get("/metrics").body;
+    let figure = |name: &str| -> f64 {
+        metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).expect(name)
+    };
+    assert_eq!(figure("ztick_execution_lateness_ms_count"), figure("ztick_execution_duration_ms_count"));
+    assert!(figure("ztick_execution_lateness_ms_sum") < 86_400_000.0, "{metrics}");
+}

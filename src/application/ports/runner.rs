@@ -41,8 +41,9 @@ pub struct Attempt {
     pub rule: Arc<Rule>,
     /// Counts the attempts of one run, from 1.
     pub number: u32,
-    /// The attempt is late on purpose: after a failure, for a client that has asked for the run again, or by its jitter.
-    pub is_retry: bool,
+    /// When its time, its jitter and its needs let it start. `None` if it is late on purpose: after a failure or a
+    /// snooze, or for a client that has asked for the run again.
+    pub due: Option<Timestamp>,
     pub started_at: Timestamp,
     /// By the monotonic clock.
     pub started: Duration,
@@ -117,11 +118,6 @@ impl Attempt {
 
     pub fn id(&self) -> RunId {
         RunId::derive(&self.job, self.execution, self.payload.as_ref().map(Payload::json))
-    }
-
-    /// `None` for a retry, which is late on purpose.
-    pub fn lateness(&self) -> Option<Duration> {
-        (!self.is_retry).then(|| self.started_at.since(self.execution))
     }
 }
 

@@ -3,7 +3,7 @@
 use super::runner::Attempt;
 use crate::{
     application::state::{Counts, Memory, RuleState},
-    domain::{AttemptRecord, Id, Timestamp, Trace},
+    domain::{AttemptRecord, Id, JobView, Timestamp, Trace},
 };
 
 pub trait Telemetry: Send {
@@ -19,6 +19,11 @@ pub trait Telemetry: Send {
 pub enum Event<'a> {
     /// Jobs that a client set, once they are stored.
     JobsScheduled(u64),
+    /// A client has set a job for a time that had passed, and it is stored `at` this moment.
+    SetInThePast {
+        job: JobView<'a>,
+        at: Timestamp,
+    },
     /// A client's removal, once it is stored.
     JobRemoved,
     Compacted,

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use std::time::Duration;
+
 use super::{
     changes,
     parts::Parts,
@@ -19,6 +21,9 @@ use crate::{
 };
 
 /// The answer to one batch, with all that it may change.
+/// A job that is set for `now` is stored within this time. One whose time is older than that was set for the past.
+const ORDINARY_DELAY: Duration = Duration::from_secs(1);
+
 pub struct Commit<'a> {
     pub parts: &'a mut Parts,
     pub replies: &'a mut VecDeque<(ClientId, Reply)>,
@@ -63,6 +68,8 @@ impl Commit<'_> {
     fn apply_steps(&mut self, batch: &mut Batch) -> Vec<Id> {
         let (mut scheduled, mut warm_until) = (0, usize::MAX);
         let (mut records, mut starts) = (batch.records.drain(..), Vec::new());
+        let at = self.parts.ports.clock.now();
+        let past = at.minus(ORDINARY_DELAY);
         for step in batch.steps.drain(..) {
             match step {
                 Step::Write { client, author, records: count, answer } => {
@@ -74,6 +81,12 @@ impl Commit<'_> {
                         }
                         let record = records.next().expect("the step has its records");
                         scheduled += u64::from(matches!(record, Record::PutJob(_)) && !is_action);
+                        if let Record::PutJob(job) = &record
+                            && job.time < past
+                            && !is_action
+                        {
+                            self.parts.ports.telemetry.record(Event::SetInThePast { job: job.view(), at });
+                        }
                         self.apply_clients(record, &author, is_action);
                     }
                     let reply = match answer {

@@ -36,7 +36,7 @@ fn runners() -> Runners {
 pub fn attempt(kind: &str, words: &[&str]) -> Attempt {
     let target = Target::from_arguments(kind, words.iter().collect()).unwrap();
     Attempt {
-        is_retry: false,
+        due: None,
         job: Id::unchecked("a $(b)"),
         execution: Timestamp(42),
         rule: Arc::new(Rule::new(Id::unchecked("r"), Id::default(), target)),

@@ -190,7 +190,7 @@ impl Metrics {
     #[inline]
     pub(super) fn record(&self, event: &Event<'_>) {
         match *event {
-            Event::Request { .. } => {}
+            Event::Request { .. } | Event::SetInThePast { .. } => {}
             Event::JobsScheduled(jobs) => self.scheduled.add(jobs),
             Event::JobRemoved => self.removed.add(1),
             Event::FollowUpDropped => self.dropped_follow_ups.add(1),
@@ -207,13 +207,16 @@ impl Metrics {
                 self.unmatched.set(counts.unmatched);
                 self.held.set(counts.is_held.into());
             }
-            Event::AttemptEnded { attempt, record } => {
+            Event::AttemptEnded { record, .. } => {
                 if record.error.is_none() { &self.succeeded } else { &self.failed }.add(1);
                 self.duration.record(record.duration());
-                attempt.lateness().into_iter().for_each(|lateness| self.lateness.record(lateness));
             }
             Event::NotRun { .. } => self.failed.add(1),
         }
+    }
+
+    pub(super) fn record_lateness(&self, lateness: Duration) {
+        self.lateness.record(lateness);
     }
 
     pub(super) fn count_dropped(&self, items: usize) {

@@ -7,6 +7,7 @@ mod client;
 mod endpoint;
 mod export;
 mod instruments;
+mod lateness;
 mod metrics;
 mod prometheus;
 mod queue;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 pub use activity::Activity;
 pub use endpoint::Endpoint;
 pub use export::{Encoding, Export, ExportSettings, SIGNALS};
+use lateness::Lateness;
 pub use metrics::Metrics;
 pub use prometheus::Prometheus;
 use queue::{Queue, Span, Work};
@@ -34,12 +36,13 @@ pub struct Observer {
     /// Only while there is a dashboard to show it.
     activity: Option<Arc<Activity>>,
     queue: Option<Arc<Queue>>,
+    lateness: Lateness,
 }
 
 impl Observer {
     /// No other observer may write to `metrics`.
     pub fn new(metrics: Arc<Metrics>, activity: Option<Arc<Activity>>, export: Option<&Export>) -> Self {
-        Self { metrics, activity, queue: export.map(Export::queue) }
+        Self { metrics, activity, queue: export.map(Export::queue), lateness: Lateness::default() }
     }
 }
 
@@ -54,9 +57,11 @@ impl Telemetry for Observer {
             }
             Event::AttemptEnded { attempt, record } => {
                 log_attempt(attempt, record);
+                let lateness = self.lateness.of(attempt);
+                lateness.into_iter().for_each(|lateness| self.metrics.record_lateness(lateness));
                 if let Some(activity) = &self.activity {
                     let is_success = record.error.is_none();
-                    activity.record(&attempt.job, record.ended_at(), is_success, attempt.lateness());
+                    activity.record(&attempt.job, record.ended_at(), is_success, lateness);
                 }
                 if let Some(queue) = &self.queue {
                     trace_attempt(queue, attempt, record);
@@ -68,6 +73,7 @@ impl Telemetry for Observer {
                     activity.record(job, SystemClock.now(), false, None);
                 }
             }
+            Event::SetInThePast { job, at } => self.lateness.note_set_in_the_past(job, at),
             Event::Compacted => log::debug!("compacted the logfile"),
             _ => {}
         }

@@ -239,7 +239,7 @@ impl Checker {
                 .cloned()
                 .unwrap_or_else(unknown),
             number: 0,
-            is_retry: false,
+            due: None,
             started_at: now,
             started: Duration::ZERO,
             trace: None,

@@ -335,8 +335,7 @@ impl Dispatch<'_> {
             payload: view.run_payload().cloned(),
             rule,
             number: view.failures().saturating_add(1),
-            is_retry: !view.may_catch_up()
-                || view.recurrence().is_some_and(|recurrence| recurrence.jitter_ms > 0),
+            due: view.may_catch_up().then(|| view.first_due()),
             started_at: self.now.wall,
             started: self.now.monotonic,
             trace,

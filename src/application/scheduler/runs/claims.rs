@@ -71,7 +71,7 @@ impl Runs {
         open_claim.flow = flow;
         open_claim.trace = attempt.trace;
         open_claim.origin = attempt.origin.clone();
-        open_claim.is_retry = attempt.is_retry;
+        open_claim.due = attempt.due;
         self.table.claims.insert(token, open_claim, attempt.started_at);
         if attempt.number > 1 && is_suspect(schedule.job(job).view()) {
             self.table.claims.note_suspect(token);
@@ -249,7 +249,7 @@ impl Runs {
         let (rule, age) = (rule_of(claim, view.id, schedule), now.wall.since(claim.started_at));
         let mut open_claim =
             OpenClaim::new(view.own_id(), claim.rule.clone(), claim.worker.clone(), claim.lease);
-        open_claim.is_retry = !view.may_catch_up();
+        open_claim.due = view.may_catch_up().then(|| view.first_due());
         // Its worker may have been waiting to report.
         let left = |timeout: Duration| timeout.saturating_sub(age).max(timeout.min(claim.lease));
         open_claim.times_out = rule.timeout().map(|timeout| now.monotonic.saturating_add(left(timeout)));
@@ -286,16 +286,12 @@ impl Runs {
 
     /// The report of a claim's end. Without an `output` it keeps that of the last extension.
     fn finished(&self, token: Token, outcome: Outcome, output: Option<&str>) -> Finished {
-        let OpenClaim { job, trace, origin, is_retry, live, .. } =
+        let OpenClaim { job, trace, origin, due, live, .. } =
             self.table.claims.get(token).expect("its run is open");
         let open = self.table.get(job).expect("the run is open");
         let (begun, rule) = open.stage.begun().zip(open.rule.as_ref()).expect("it is under way");
-        let attempt = Attempt {
-            trace: *trace,
-            origin: origin.clone(),
-            is_retry: *is_retry,
-            ..begun.attempt(job, rule)
-        };
+        let attempt =
+            Attempt { trace: *trace, origin: origin.clone(), due: *due, ..begun.attempt(job, rule) };
         Finished {
             attempt,
             outcome: Outcome { output: output.map_or(&live.output[..], str::as_bytes).into(), ..outcome },

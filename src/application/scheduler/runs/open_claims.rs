@@ -46,7 +46,7 @@ pub struct OpenClaim {
     pub times_out: Option<Duration>,
     pub trace: Option<Trace>,
     pub origin: Option<Box<Trace>>,
-    pub is_retry: bool,
+    pub due: Option<Timestamp>,
     pub live: Live,
     /// How its worker has ended it.
     pub action: Option<ClaimAction>,
@@ -56,7 +56,7 @@ pub struct OpenClaim {
 
 impl OpenClaim {
     pub fn new(job: Id, rule: Id, worker: Id, lease: Duration) -> Self {
-        let (priority, ticket, times_out, trace, origin, is_retry, live, action, end) = Default::default();
+        let (priority, ticket, times_out, trace, origin, due, live, action, end) = Default::default();
         Self {
             job,
             rule,
@@ -68,7 +68,7 @@ impl OpenClaim {
             times_out,
             trace,
             origin,
-            is_retry,
+            due,
             live,
             action,
             end,

@@ -74,14 +74,13 @@ impl Begun {
     /// The attempt, as far as it can be told from what is kept.
     pub fn attempt(&self, job: &Id, rule: &Arc<Rule>) -> Attempt {
         let Self { execution, payload, number, started_at, started } = self.clone();
-        let (job, rule, is_retry) = (job.clone(), rule.clone(), number > 1);
         Attempt {
-            job,
+            job: job.clone(),
             execution,
             payload,
-            rule,
+            rule: rule.clone(),
             number,
-            is_retry,
+            due: None,
             started_at,
             started,
             trace: None,

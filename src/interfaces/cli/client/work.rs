@@ -345,7 +345,7 @@ impl Row {
             payload: self.payload.as_ref().map(|json| Payload::unchecked(json.get())),
             rule: rule.clone(),
             number: self.attempt,
-            is_retry: self.attempt > 1,
+            due: None,
             started_at: SystemClock.now(),
             started: SystemClock.monotonic(),
             trace: self.traceparent.as_deref().and_then(|text| Trace::parse(text).ok()),

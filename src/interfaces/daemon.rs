@@ -191,14 +191,11 @@ fn open_store(
     Ok(match &database.persistence {
         #[cfg(feature = "postgres")]
         Backend::Postgres(postgres) => {
-            let (_, bound) = sockets.insert(Sockets::bind(config)?).line;
-            let own = match rustix::system::uname().nodename().to_string_lossy() {
-                host if bound.ip().is_unspecified() => format!("{host}:{}", bound.port()),
-                _ => bound.to_string(),
-            };
-            let address = database.advertise.clone().unwrap_or(own);
+            let Sockets { line, http } = sockets.insert(Sockets::bind(config)?);
+            let addresses =
+                super::advertised::addresses(config, line.1, http.as_ref().map(|(_, bound)| *bound));
             let settings = config.scheduler.clone();
-            let seat = crate::infrastructure::postgres::open(postgres, address, settings, wake)?;
+            let seat = crate::infrastructure::postgres::open(postgres, addresses, settings, wake)?;
             (Box::new(seat), Schedule::default())
         }
         Backend::Memory => (Box::new(Memory::new(wake)), Schedule::default()),

@@ -1,5 +1,7 @@
 //! What users touch: protocols, config, the command line, and the wiring of a daemon.
 
+#[cfg(feature = "postgres")]
+mod advertised;
 mod anonymous;
 pub mod cli;
 mod config;

@@ -85,7 +85,7 @@ impl Node {
             ("tls_enabled", Number(self.has_tls.into())),
             ("framerate", Number(stats.framerate.into())),
             ("role", Text(if stats.leads { "leader" } else { "standby" }.into())),
-            ("leader", Text(stats.leader.clone().unwrap_or_else(|| "-".into()))),
+            ("leader", Text(stats.leader.as_ref().map_or("-", |leader| &leader.line).into())),
             ("memory_used_bytes", Number(stats.memory.used_bytes)),
             ("memory_budget_bytes", Number(stats.memory.budget_bytes)),
             ("jobs_no_rule", Number(stats.counts.unmatched)),

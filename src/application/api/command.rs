@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     application::{
-        ports::{HistoryPage, StoreError},
+        ports::{Addresses, HistoryPage, StoreError},
         state::{Counts, Memory, QuotaUse},
     },
     domain::{Author, Id, Invalid, Job, NewJob, NewRule, Scope, Status, Timestamp, Token},
@@ -176,7 +176,7 @@ pub struct Stats {
     pub framerate: u16,
     pub leads: bool,
     /// The address of the node that leads instead, if that is known.
-    pub leader: Option<String>,
+    pub leader: Option<Addresses>,
     pub memory: Memory,
     /// The limits of the client's own namespace.
     pub quota: Vec<QuotaUse>,

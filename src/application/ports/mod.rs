@@ -19,7 +19,7 @@ pub use self::{
     memory::MemoryGauge,
     persistence::{Persistence, StoreError, StoreEvent},
     runner::{Attempt, AttemptResult, Failure, FailureKind, Finished, Live, Outcome, Runner, timed_out},
-    shared_store::{Call, FoundCalls, Lease, Receipt, Role, SharedEvent, SharedStore},
+    shared_store::{Addresses, Call, FoundCalls, Lease, Receipt, Role, SharedEvent, SharedStore},
     telemetry::{Event, Telemetry},
 };
 use crate::domain::{Entry, Timestamp};

@@ -60,10 +60,19 @@ pub enum Role {
     Leader { lease: Arc<dyn Lease>, schedule: Option<Box<Schedule>> },
     /// This node has the lease, and is loading the jobs. The schedule in memory can go, as if an empty one had replaced it.
     Loading,
-    /// The node at this address leads.
-    Standby(String),
+    /// The node at these addresses leads.
+    Standby(Addresses),
     /// The store cannot be reached, for this cause.
     Cut(String),
+}
+
+/// Where clients reach a node.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Addresses {
+    /// Of the line protocol, as `host:port`.
+    pub line: String,
+    /// The URL of its HTTP API, without a slash at the end.
+    pub http: Option<String>,
 }
 
 /// The right to act for a group. It may lapse at any moment, and may come back.

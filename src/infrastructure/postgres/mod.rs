@@ -26,17 +26,22 @@ use self::{
     session::Link,
 };
 use super::mailbox::Wake;
-use crate::application::Settings;
+use crate::application::{Settings, ports::Addresses};
 
 #[derive(Clone, Debug)]
 struct BootTimer;
 
 /// Returns once the store's first `Role` waits to be polled. A database that is merely absent is no error.
-/// `address` is what standbys tell clients while this node leads.
-pub fn open(database: &Database, address: String, settings: Settings, wake: Wake) -> Result<Seat, String> {
+/// `addresses` are what standbys tell clients while this node leads.
+pub fn open(
+    database: &Database,
+    addresses: Addresses,
+    settings: Settings,
+    wake: Wake,
+) -> Result<Seat, String> {
     let (first_try, first_result) = mpsc::channel();
     let (link, terms) =
-        (Link::new(database.clone()), Terms { address, lease: database.lease, seed: fastrand::u64(..) });
+        (Link::new(database.clone()), Terms { addresses, lease: database.lease, seed: fastrand::u64(..) });
     let (member, mut seat) = Member::new(link, BootTimer, terms, settings, wake, first_try.clone());
     let thread = thread::Builder::new().name("postgres".into()).spawn(move || {
         let result = block_on(async {

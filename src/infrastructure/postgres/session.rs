@@ -25,7 +25,10 @@ use super::{
     servers::{Primary, Watch, find_primary},
 };
 use crate::{
-    application::{Loader, Schedule, ports::FoundCalls},
+    application::{
+        Loader, Schedule,
+        ports::{Addresses, FoundCalls},
+    },
     domain::{Id, excerpt},
 };
 
@@ -86,14 +89,24 @@ impl Session {
         Ok(self.connection().query(&lock, &[]).await?.first().map(read_fence))
     }
 
-    async fn take(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {
+    async fn take(
+        &self,
+        holder: i64,
+        addresses: &Addresses,
+        lease: Duration,
+    ) -> Result<Option<Fence>, Failure> {
         self.identify().await?;
         if !schema::upgrade(self.connection(), &self.database, holder, lease).await? {
             return Ok(None);
         }
-        let (take, seconds) = (format!("SELECT {FENCE} FROM take_lease($1, $2, $3)"), lease.as_secs_f64());
-        let parameters: [Parameter<'_>; 3] =
-            [(&holder, Type::INT8), (&address, Type::TEXT), (&seconds, Type::FLOAT8)];
+        let (take, seconds) =
+            (format!("SELECT {FENCE} FROM take_lease($1, $2, $3, $4)"), lease.as_secs_f64());
+        let parameters: [Parameter<'_>; 4] = [
+            (&holder, Type::INT8),
+            (&addresses.line, Type::TEXT),
+            (&addresses.http, Type::TEXT),
+            (&seconds, Type::FLOAT8),
+        ];
         match self.connection().query_one(&take, &parameters).await {
             Err(Failure::Refused(cause)) if cause.contains("another node has been quicker") => Ok(None),
             taken => Ok(Some(read_fence(&taken?))),
@@ -155,15 +168,22 @@ impl group::Session for Session {
         self.connection().is_closed()
     }
 
-    async fn look(&self, holder: i64) -> Result<Option<String>, Failure> {
+    async fn look(&self, holder: i64) -> Result<Option<Addresses>, Failure> {
         self.watch.check()?;
-        let look =
-            "SELECT CASE WHEN holder <> $1 AND expires_at > clock_timestamp() THEN address END FROM lease";
-        Ok(self.connection().query_one(look, &[(&holder, Type::INT8)]).await?.get(0))
+        // A standby also reads a schema that has not been upgraded yet, and so lacks that column.
+        let look = "SELECT address, to_jsonb(lease) ->> 'http_url' FROM lease \
+            WHERE holder <> $1 AND expires_at > clock_timestamp()";
+        let rows = self.connection().query(look, &[(&holder, Type::INT8)]).await?;
+        Ok(rows.first().map(|row| Addresses { line: row.get(0), http: row.get(1) }))
     }
 
-    async fn claim(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {
-        match self.take(holder, address, lease).await {
+    async fn claim(
+        &self,
+        holder: i64,
+        addresses: &Addresses,
+        lease: Duration,
+    ) -> Result<Option<Fence>, Failure> {
+        match self.take(holder, addresses, lease).await {
             Err(refusal @ Failure::Refused(_)) => self.end_stuck_writers().await.and(Err(refusal)),
             taken => taken,
         }

@@ -113,3 +113,20 @@ BEGIN
     END IF;
     RETURN place;
 END $store$;
+
+-- Raises an error if another node has the lease. An update that has waited for another and then changes nothing still locks
+-- the row, and committing that lock would keep the winner waiting for as long as a commit takes.
+CREATE FUNCTION take_lease(our_holder bigint, our_address text, our_http_url text, seconds float8) RETURNS lease
+LANGUAGE plpgsql AS $take$
+DECLARE
+    taken lease;
+BEGIN
+    UPDATE lease SET epoch = epoch + 1, holder = our_holder, address = our_address, http_url = our_http_url,
+        expires_at = greatest(expires_at, clock_timestamp() + make_interval(secs => seconds))
+    WHERE holder = our_holder OR expires_at <= clock_timestamp()
+    RETURNING * INTO taken;
+    IF NOT FOUND THEN
+        RAISE 'ztick: another node has been quicker to take the lease';
+    END IF;
+    RETURN taken;
+END $take$;

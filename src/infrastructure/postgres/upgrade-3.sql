@@ -9,6 +9,8 @@ ALTER TABLE jobs ADD result text, ADD snoozed boolean;
 -- When the jobs and batches that this one needs let it go.
 ALTER TABLE jobs ADD needs_met_ns bigint;
 ALTER TABLE inbox ADD options jsonb;
+-- Where the leader serves HTTP, if it does.
+ALTER TABLE lease ADD http_url text;
 
 -- set_job gains a parameter, so it becomes another function. calls.sql gives that the rights of this one.
 IF to_regproc('"@schema@".set_job') IS NOT NULL THEN
@@ -24,8 +26,9 @@ ELSE
     UPDATE jobs SET execution_at = to_timestamp(execution_ns / 1e9::float8);
 END IF;
 
--- Its parameters are others in store.sql.
+-- Their parameters are others in store.sql.
 DROP FUNCTION IF EXISTS store_batch;
+DROP FUNCTION IF EXISTS take_lease;
 
 CREATE FUNCTION check_not_from_file(job text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $check$
 BEGIN

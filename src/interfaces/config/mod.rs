@@ -83,6 +83,8 @@ pub struct Http {
     pub listen: Option<String>,
     pub tls: Option<KeyPair>,
     pub allowed_hosts: Vec<String>,
+    /// The URL that standbys link to while this node leads.
+    pub advertise: Option<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -205,6 +207,7 @@ impl Http {
             listen: table.get("listen", address),
             tls: tls::key_pair(table),
             allowed_hosts: table.get("allowed_hosts", host_names).unwrap_or_default(),
+            advertise: table.get("advertise", value::web_address),
         }
     }
 }

@@ -107,6 +107,19 @@ pub fn address(value: &DeValue<'_>) -> Result<String, Fault> {
     ))
 }
 
+/// It is returned without a slash at its end.
+pub fn web_address(value: &DeValue<'_>) -> Result<String, Fault> {
+    let is_plain = |url: &url::Url| {
+        ["http", "https"].contains(&url.scheme())
+            && url.username().is_empty()
+            && url.password().or(url.query()).or(url.fragment()).is_none()
+    };
+    let url = url::Url::parse(value.as_str().unwrap_or_default()).ok().filter(is_plain);
+    url.map(|url| url.as_str().trim_end_matches('/').to_owned()).ok_or_else(|| {
+        Fault::invalid("write a URL without a password or a query, as in \"https://node1.example.com:5680\"")
+    })
+}
+
 /// Names without a scheme. A port after one is allowed, and ignored.
 pub fn host_names(value: &DeValue<'_>) -> Result<Vec<String>, Fault> {
     let names: Vec<_> = texts(value)?.iter().map(|name| name.trim().to_owned()).collect();

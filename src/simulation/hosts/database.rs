@@ -13,7 +13,7 @@ use fastrand::Rng;
 use crate::{
     application::{
         Loader, Schedule,
-        ports::{Call, FoundCalls, Receipt},
+        ports::{Addresses, Call, FoundCalls, Receipt},
     },
     domain::Id,
     infrastructure::postgres::{
@@ -186,13 +186,18 @@ impl Session for Connection {
         self.weather.get() == Weather::Cut
     }
 
-    async fn look(&self, holder: i64) -> Result<Option<String>, Failure> {
-        self.ask(false, move |tables, now| (!tables.is_free(holder, now)).then(|| tables.address.clone()))
-            .await
+    async fn look(&self, holder: i64) -> Result<Option<Addresses>, Failure> {
+        let leader = |tables: &Tables| Addresses { line: tables.address.clone(), http: None };
+        self.ask(false, move |tables, now| (!tables.is_free(holder, now)).then(|| leader(tables))).await
     }
 
-    async fn claim(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure> {
-        let address = address.to_owned();
+    async fn claim(
+        &self,
+        holder: i64,
+        addresses: &Addresses,
+        lease: Duration,
+    ) -> Result<Option<Fence>, Failure> {
+        let address = addresses.line.clone();
         let claim = move |tables: &mut Tables, now| {
             tables.is_free(holder, now).then(|| {
                 tables.fence.epoch += 1;

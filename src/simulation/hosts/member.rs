@@ -16,7 +16,10 @@ use super::{
     database::{Connection, Database, Weather},
 };
 use crate::{
-    application::{Schedule, Settings, ports::Persistence},
+    application::{
+        Schedule, Settings,
+        ports::{Addresses, Persistence},
+    },
     infrastructure::{
         mailbox::Wake,
         postgres::group::{Member, Seat, Terms},
@@ -55,7 +58,8 @@ impl Host for MemberHost {
     fn boot(&mut self, outside: &Outside, settings: &Settings, wake: Wake, rng: &mut Rng) {
         let (seed, (first_try, first_result)) = (rng.u64(..), channel());
         self.address = format!("node {seed}");
-        let terms = Terms { address: self.address.clone(), lease: self.database.borrow().lease, seed };
+        let addresses = Addresses { line: self.address.clone(), http: None };
+        let terms = Terms { addresses, lease: self.database.borrow().lease, seed };
         let link = Connection {
             database: Rc::clone(&self.database),
             weather: Rc::clone(&self.weather),

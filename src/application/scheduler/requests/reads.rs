@@ -191,7 +191,7 @@ impl<'a> Reads<'a> {
             uptime: ports.clock.monotonic().saturating_sub(*started),
             counts: self.counts(),
             leads: storage.leadership.leads(),
-            leader: storage.leadership.leader().map(str::to_owned),
+            leader: storage.leadership.leader().cloned(),
             persistence: ports.persistence.name(),
             compaction: storage.logfile.compaction_state(),
             framerate: settings.framerate,

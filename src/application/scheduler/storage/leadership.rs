@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::application::{
     api::{Code, Refusal},
-    ports::{Lease, Role},
+    ports::{Addresses, Lease, Role},
     state::Schedule,
 };
 
@@ -14,8 +14,8 @@ pub struct Leadership {
     lease: Option<Arc<dyn Lease>>,
     /// Why this node does not lead, or soon will not.
     obstacle: Option<Refusal>,
-    /// The address of the node that leads instead.
-    leader: Option<String>,
+    /// The node that leads instead.
+    leader: Option<Addresses>,
     is_draining: bool,
     /// This node has taken over, and starts nothing until the files have been read again.
     pub awaits_files: bool,
@@ -36,8 +36,8 @@ impl Leadership {
         self.lease.as_ref()
     }
 
-    pub fn leader(&self) -> Option<&str> {
-        self.leader.as_deref()
+    pub fn leader(&self) -> Option<&Addresses> {
+        self.leader.as_ref()
     }
 
     /// Without the lease even reads are refused, since another node may have changed anything.
@@ -77,7 +77,7 @@ impl Leadership {
                 return Some(Box::default());
             }
             Role::Standby(leader) => {
-                let refusal = refusal!(Standby, "{leader} leads, and this node stands by");
+                let refusal = refusal!(Standby, "{} leads, and this node stands by", leader.line);
                 self.obstacle = Some(refusal);
                 self.leader = Some(leader);
             }

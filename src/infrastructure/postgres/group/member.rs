@@ -14,7 +14,7 @@ use super::{
 use crate::{
     application::{
         Loader, Schedule, Settings,
-        ports::{Role, SharedEvent, StoreError, StoreEvent},
+        ports::{Addresses, Role, SharedEvent, StoreError, StoreEvent},
     },
     infrastructure::mailbox::Wake,
 };
@@ -48,8 +48,8 @@ pub struct Member<L: Link, T> {
 
 enum Claim {
     Won(Fence, LeaseRequest),
-    /// With the leader's address.
-    Taken(String),
+    /// With the leader's addresses.
+    Taken(Addresses),
 }
 
 impl<L: Link, T: Timer> Member<L, T> {
@@ -87,13 +87,17 @@ impl<L: Link, T: Timer> Member<L, T> {
 
     /// One try for the lease, and the whole term if it is won.
     async fn round(&mut self) -> Result<(), Stop> {
-        let claiming = claim(&self.link, &mut self.session, self.holder, &self.terms.address, &self.tenure);
+        let claiming = claim(&self.link, &mut self.session, self.holder, &self.terms.addresses, &self.tenure);
         let claim = self.desk.refusing(claiming).await?;
         self.settle_doubt(&claim);
         let failure = match claim {
             Ok(Claim::Taken(leader)) => {
                 self.tenure.end();
-                self.tell(log::Level::Info, format!("standing by: {leader} leads"), Role::Standby(leader));
+                self.tell(
+                    log::Level::Info,
+                    format!("standing by: {} leads", leader.line),
+                    Role::Standby(leader),
+                );
                 return self.wait(LEASE_LOOK_PAUSE).await;
             }
             Ok(Claim::Won(fence, request)) => {
@@ -218,7 +222,7 @@ async fn claim<L: Link>(
     link: &L,
     kept: &mut Option<L::Session>,
     holder: i64,
-    address: &str,
+    addresses: &Addresses,
     tenure: &Tenure<impl Timer>,
 ) -> Result<Claim, Failure> {
     let session = match kept.take() {
@@ -230,7 +234,7 @@ async fn claim<L: Link>(
             break Claim::Taken(leader);
         }
         let request = tenure.request();
-        if let Some(fence) = session.claim(holder, address, request.lease).await? {
+        if let Some(fence) = session.claim(holder, addresses, request.lease).await? {
             break Claim::Won(fence, request);
         }
     };

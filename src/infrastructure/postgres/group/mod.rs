@@ -14,7 +14,7 @@ use super::failure::Failure;
 use crate::{
     application::{
         Loader, Record, Schedule,
-        ports::{Call, FoundCalls, Receipt},
+        ports::{Addresses, Call, FoundCalls, Receipt},
     },
     domain::Id,
 };
@@ -22,7 +22,7 @@ use crate::{
 /// Who a node is, and how it leads.
 pub struct Terms {
     /// What standbys tell clients while this node leads.
-    pub address: String,
+    pub addresses: Addresses,
     /// By the database's clock. After a leader dies, nobody takes writes for up to this long.
     pub lease: Duration,
     /// No two nodes may have the same.
@@ -72,11 +72,16 @@ pub trait Link {
 /// lease end sooner than it would have.
 pub trait Session {
     fn is_closed(&self) -> bool;
-    /// The leader's address. `None` if the lease has run out, or is `holder`'s already.
-    async fn look(&self, holder: i64) -> Result<Option<String>, Failure>;
+    /// The leader's addresses. `None` if the lease has run out, or is `holder`'s already.
+    async fn look(&self, holder: i64) -> Result<Option<Addresses>, Failure>;
     /// `None` if another node has been quicker. Taking the lease always begins a new epoch, so a statement of our own
     /// that is still on its way is fenced out too.
-    async fn claim(&self, holder: i64, address: &str, lease: Duration) -> Result<Option<Fence>, Failure>;
+    async fn claim(
+        &self,
+        holder: i64,
+        addresses: &Addresses,
+        lease: Duration,
+    ) -> Result<Option<Fence>, Failure>;
     /// All jobs and rules, and the lease as it stood beside them. It takes as long as it needs.
     async fn load(&self, loader: Loader) -> Result<(Fence, Schedule), Failure>;
     /// False if the lease is no longer as `fence` says.

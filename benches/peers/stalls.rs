@@ -119,7 +119,7 @@ const HARDSHIPS: &[Hardship] = &[
         drop(daemon.client().list("QUERY order=next limit=1000 format=json"))
     }),
     ("cancelling the rare crons", |daemon| drop(daemon.client().send("BULK CANCEL c."))),
-    ("the dashboard's overview", |daemon| drop(daemon.http().get("/ui/api/overview"))),
+    ("the dashboard's overview", |daemon| drop(daemon.http().get("/ui/api/jobs?order=next&span=1h"))),
     ("a rule for every job, set and removed", |daemon| {
         for change in ["RULE SET all \"\" direct true", "REMOVERULE all"].repeat(3) {
             daemon.client().ok(change);

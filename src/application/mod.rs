@@ -24,8 +24,8 @@ pub use self::{
     api::{
         Admission, Arrival, BatchReport, Bulk, BulkAction, Caller, Cancel, ClaimAction, ClaimRequest,
         ClaimStatus, Claimed, ClientId, Code, Command, Condition, HistoryRequest, JobAction, JobReport,
-        KeyCounts, Listing, MOST_AT_ONCE, Refusal, Reply, RulePatch, RuleView, Running, Stats,
-        UNKNOWN_COMMAND, Update, Updates, WaitId, WaitRequest, Waiting, WorkerView,
+        KeyCounts, LATE, Listing, MOST_AT_ONCE, Refusal, Reply, RulePatch, RuleView, Running, Stats, Survey,
+        Timeline, UNKNOWN_COMMAND, Update, Updates, WaitId, WaitRequest, Waiting, WorkerView,
     },
     scheduler::{Deadline, Scheduler},
     settings::{MOST_SLOTS, Settings},

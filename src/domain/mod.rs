@@ -61,3 +61,4 @@ pub use scope::Scope;
 pub use target::Target;
 pub use time::Timestamp;
 pub use trace::Trace;
+pub use zones::check_zone;

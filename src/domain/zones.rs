@@ -33,6 +33,10 @@ pub(super) fn get(name: Option<&str>) -> Result<TimeZone, Invalid> {
     })
 }
 
+pub fn check_zone(name: &str) -> Result<(), Invalid> {
+    get(Some(name)).map(drop)
+}
+
 /// Has this thread look each zone up again when it next needs it.
 pub(super) fn forget_rules() {
     KNOWN.with_borrow_mut(HashMap::clear);

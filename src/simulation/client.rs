@@ -199,7 +199,7 @@ impl Client {
                 State::Idle
             }
             (Command::ListJobs(asked), (Admission::Now(Reply::Jobs(listing)), _)) => {
-                State::Reading(asked, listing)
+                State::Reading(*asked, listing)
             }
             _ => State::Idle,
         }

@@ -22,7 +22,7 @@ pub fn command(rng: &mut Rng, now: Timestamp) -> Command {
         12 => {
             let mut listing = workload::listing(rng, now);
             listing.filter.batch = Some(pick(rng, &BATCHES));
-            Command::ListJobs(listing)
+            Command::ListJobs(Box::new(listing))
         }
         13 => {
             let mut bulk = workload::bulk(rng, now);

@@ -115,7 +115,7 @@ pub fn command(features: Features, rng: &mut Rng, now: Timestamp) -> Command {
         19..=20 => Command::Job(JobAction::Run, job_id),
         21..=22 if rng.bool() => Command::GetJob(job_id),
         21..=22 => Command::Wait(WaitRequest { id: job_id, wait: Duration::from_millis(rng.u64(1..2000)) }),
-        23..=24 => Command::ListJobs(listing(rng, now)),
+        23..=24 => Command::ListJobs(Box::new(listing(rng, now))),
         25..=28 => Command::SetRule(Box::new(NewRule {
             rule: rule(features, rng, rule_id),
             paused: (rng.u8(..6) == 0).then(|| rng.bool()),

@@ -47,7 +47,7 @@ fn another_user_is_refused_with_the_remedy_and_the_log_says_so_once() {
             assert_mentions(&reply, &["and not user ", "ZTICK_CONTROLLER_TOKEN"]);
             assert_eq!(reply.lines().count(), 1);
         }
-        for target in ["/jobs", "/stats", "/metrics", "/ui/api/overview"] {
+        for target in ["/jobs", "/stats", "/metrics", "/ui/api/jobs"] {
             let parts = ["HTTP/1.1 401 ", "WWW-Authenticate: Bearer", "auth_required", "controller.token"];
             assert_mentions(&get_as_other_user(&daemon, target), &parts);
         }

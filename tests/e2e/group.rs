@@ -108,12 +108,11 @@ fn a_standby_says_who_leads_and_clients_find_the_leader() {
     );
 
     let browser = Browser::open(&format!("http://{}/ui", standby.http_address()));
-    browser.wait_for_text("#standby", &address);
+    browser.wait_for_text("#standby", &leader.http_address().to_string());
     assert_eq!(browser.text("#role"), "standby");
-    browser.screenshot("dashboard-standby");
     group.nodes[0].1.fail(Fault::Cut);
     browser.wait_for_text("#role", "leader");
-    browser.wait_for_text("#count-planned", "1");
+    browser.wait_for_text("#figure-planned strong", "1");
 }
 
 #[test]

@@ -70,14 +70,14 @@ fn the_dashboard_works_under_a_prefix_and_removes_the_job_that_was_meant() {
     for proxy in [plain, as_documented] {
         let daemon = daemon();
         let nginx = proxy(&daemon);
-        let browser = Browser::open(&format!("http://127.0.0.1:{}/ztick/", nginx.port));
+        let browser = Browser::open(&format!("http://127.0.0.1:{}/ztick/?view=all", nginx.port));
         browser.wait_for_text("#sign-in", "needs a token");
         assert_mentions(&browser.errors().concat(), &["401"]);
         browser.fill("#token", &format!("secret{ENTER}"));
         for (removed, id) in TIDIED_IDS.into_iter().enumerate() {
-            browser.click(&format!("[aria-label='Remove job {id}']"));
-            browser.click("#confirm .danger");
-            browser.wait_for_text("#count-planned", &(3 - removed).to_string());
+            browser.click(&format!("[aria-label='Remove {id}']"));
+            browser.click(crate::dashboard::AGREE);
+            browser.wait_for_text("#total", &(3 - removed).to_string());
         }
         assert_eq!(daemon.http().with_token("secret").get("/jobs").ids(), ["a/b"]);
         assert_eq!(browser.errors(), [""; 0]);
@@ -114,5 +114,5 @@ fn without_tokens_the_dashboard_says_what_the_daemon_needs() {
     let daemon = Daemon::with_http();
     let nginx = as_documented(&daemon);
     Browser::open(&format!("http://127.0.0.1:{}/ztick/ui", nginx.port))
-        .wait_for_text("#sign-in-error", "ZTICK_CONTROLLER_TOKEN");
+        .wait_for_text("#token-note", "ZTICK_CONTROLLER_TOKEN");
 }

@@ -1,6 +1,6 @@
 //! A real Chromium, driven through chromedriver.
 
-use std::{net::TcpStream, process::Command};
+use std::{fs, net::TcpStream, path::Path, process::Command, sync::LazyLock};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
@@ -8,9 +8,20 @@ use tempfile::TempDir;
 
 use super::{PATIENCE, Process, reserved_port, temp_dir, wait_for, wait_until};
 
+pub const DOWN: &str = "\u{e015}";
 pub const ENTER: &str = "\u{e007}";
 pub const ESCAPE: &str = "\u{e00c}";
 pub const TAB: &str = "\u{e004}";
+
+/// The source of axe-core, which is installed if it is missing.
+static AXE: LazyLock<String> = LazyLock::new(|| {
+    let web = Path::new(env!("CARGO_MANIFEST_DIR")).join("web");
+    let path = web.join("node_modules/axe-core/axe.min.js");
+    if !path.exists() {
+        assert!(Command::new("npm").arg("ci").current_dir(web).status().unwrap().success());
+    }
+    fs::read_to_string(path).unwrap()
+});
 
 /// Dropping it closes the browser.
 pub struct Browser {
@@ -41,8 +52,20 @@ impl Browser {
             json!({"goog:chromeOptions": {"args": args}, "goog:loggingPrefs": {"browser": "SEVERE"}});
         let started = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}})).unwrap();
         browser.session += &format!("/{}", started["sessionId"].as_str().unwrap());
-        browser.post("/url", json!({"url": url})).unwrap();
+        browser.visit(url);
         browser
+    }
+
+    pub fn visit(&self, url: &str) {
+        self.post("/url", json!({"url": url})).unwrap();
+    }
+
+    pub fn reload(&self) {
+        self.post("/refresh", json!({})).unwrap();
+    }
+
+    pub fn back(&self) {
+        self.post("/back", json!({})).unwrap();
     }
 
     /// The value of a JavaScript expression.
@@ -62,10 +85,49 @@ impl Browser {
         wait_until(&format!("{selector} to show {text:?}"), || self.text(selector).contains(text));
     }
 
-    /// Once there is such an element to click.
+    #[track_caller]
+    pub fn wait_for_none(&self, selector: &str) {
+        wait_until(&format!("{selector} to go"), || self.find(selector).is_none());
+    }
+
+    /// Once there is such an element, and it is not switched off.
     #[track_caller]
     pub fn click(&self, selector: &str) {
+        let selector = &format!("{selector}:not([aria-disabled], [data-gone], [data-gone] *)");
         wait_for(selector, || self.post(&format!("{}/click", self.find(selector)?), json!({})).ok());
+    }
+
+    /// Moves the mouse onto the element, and leaves it there.
+    #[track_caller]
+    pub fn point_at(&self, selector: &str) {
+        let middle = format!(
+            "[document.querySelector({})?.getBoundingClientRect()].map(r => r && [r.x + r.width / 2, r.y + r.height / 2].map(Math.round))[0]",
+            json!(selector)
+        );
+        let point = wait_for(selector, || Some(self.eval(&middle)).filter(Value::is_array));
+        self.mouse(json!([{"type": "pointerMove", "x": point[0], "y": point[1]}]));
+    }
+
+    /// Clicks so many times where the mouse is, each a little after the last.
+    pub fn click_here(&self, times: usize) {
+        let click = [
+            json!({"type": "pointerDown", "button": 0}),
+            json!({"type": "pointerUp", "button": 0}),
+            json!({"type": "pause", "duration": 100}),
+        ];
+        self.mouse(click.iter().cycle().take(3 * times).cloned().collect());
+    }
+
+    /// The label of what has the focus, or else its text.
+    pub fn focus(&self) -> String {
+        let text = self.eval("document.activeElement.ariaLabel ?? document.activeElement.innerText");
+        text.as_str().unwrap().to_owned()
+    }
+
+    /// What axe-core finds wrong with the page, by all of its rules.
+    pub fn accessibility_faults(&self) -> Value {
+        self.post("/execute/sync", json!({"script": *AXE, "args": []})).unwrap();
+        self.eval("axe.run().then(it => it.violations.map(({ id, nodes }) => `${id}: ${nodes[0].html}`))")
     }
 
     #[track_caller]
@@ -96,7 +158,7 @@ impl Browser {
     pub fn set_zone(&self, zone: &str) {
         let command = json!({"cmd": "Emulation.setTimezoneOverride", "params": {"timezoneId": zone}});
         self.post("/goog/cdp/execute", command).unwrap();
-        self.post("/refresh", json!({})).unwrap();
+        self.reload();
     }
 
     /// Uncaught errors, breaches of the content security policy and failed requests since the last call.
@@ -115,7 +177,12 @@ impl Browser {
         let shot =
             self.post("/goog/cdp/execute", json!({"cmd": "Page.captureScreenshot", "params": {}})).unwrap();
         let png = BASE64_STANDARD.decode(shot["data"].as_str().unwrap()).unwrap();
-        std::fs::write(format!("{}/{name}.png", env!("CARGO_TARGET_TMPDIR")), png).unwrap();
+        fs::write(format!("{}/{name}.png", env!("CARGO_TARGET_TMPDIR")), png).unwrap();
+    }
+
+    fn mouse(&self, steps: Value) {
+        self.post("/actions", json!({"actions": [{"type": "pointer", "id": "mouse", "actions": steps}]}))
+            .unwrap();
     }
 
     fn find(&self, selector: &str) -> Option<String> {
@@ -132,6 +199,14 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            let page = json!({"script": "return document.body.innerText", "args": []});
+            let _ = self.agent.post(format!("{}/execute/sync", self.session)).send(page.to_string()).map(
+                |mut reply| {
+                    eprintln!("the page showed: {}", reply.body_mut().read_to_string().unwrap_or_default())
+                },
+            );
+        }
         let _ = self.agent.delete(&self.session).call();
     }
 }

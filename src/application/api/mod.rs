@@ -11,6 +11,7 @@ mod history;
 mod listing;
 mod patches;
 mod ranking;
+mod survey;
 mod views;
 mod waits;
 
@@ -27,7 +28,8 @@ pub use self::{
     history::HistoryRequest,
     listing::Listing,
     patches::RulePatch,
-    views::{BatchReport, JobReport, KeyCounts, RuleView, Running, Waiting, WorkerView},
+    survey::{LATE, Survey, Timeline},
+    views::{BatchReport, JobReport, KeyCounts, Outage, RuleOutlook, RuleView, Running, Waiting, WorkerView},
     waits::{WaitId, WaitRequest},
 };
 #[cfg(test)]

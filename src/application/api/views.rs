@@ -7,7 +7,7 @@ use crate::{
         ports::Live,
         state::{RuleState, Schedule},
     },
-    domain::{Id, Job, Rule, Status, Timestamp},
+    domain::{Id, Job, Rule, RunId, Status, Timestamp},
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -62,6 +62,8 @@ words! {
 /// An attempt under way.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Running {
+    /// It is not the job's own if the job was replaced meanwhile. `None` once the attempt is only being stored.
+    pub run_id: Option<RunId>,
     pub attempt: u32,
     pub started_at: Timestamp,
     pub live: Live,
@@ -75,6 +77,25 @@ pub struct RuleView {
     /// Those with the most due jobs. Only a single rule that has keys shows them.
     pub keys: Option<Vec<KeyCounts>>,
     pub workers: Vec<WorkerView>,
+}
+
+/// What the dashboard says of a rule, beside its `RuleView`. A rule that the client may not see has an empty id.
+pub struct RuleOutlook {
+    /// Since when the job that has waited longest is due.
+    pub oldest_due: Option<Timestamp>,
+    /// The rule with the same pattern that gets the jobs instead.
+    pub hidden_by: Option<Id>,
+    /// The rule that would get its jobs if it were removed.
+    pub successor: Option<Id>,
+}
+
+words! {
+    /// What a node that is not ready cannot do. Each includes the ones below it, except that a shutdown takes writes.
+    pub enum Outage {
+        Starts = "starts",
+        Outcomes = "outcomes",
+        Writes = "writes",
+    }
 }
 
 /// A worker that holds claims of a rule, or has lately asked for some.

@@ -1,5 +1,7 @@
 //! The numbers that describe the jobs and rules, for clients and for telemetry.
 
+use std::time::Duration;
+
 use crate::domain::{Id, Timestamp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -46,6 +48,8 @@ pub struct RuleState {
     pub failed: u64,
     /// Failures in about the last hour, with the runs that failed without an attempt.
     pub recent_failures: u64,
+    /// How far back the earliest of those failures may lie.
+    pub recent_span: Duration,
     pub last_success_at: Option<Timestamp>,
     /// When the earliest of its runs that have not ended is or was due. Only metrics have it.
     pub earliest_run: Option<Timestamp>,

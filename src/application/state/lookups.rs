@@ -45,6 +45,11 @@ impl Schedule {
         matches!(self.arena.place(job), Place::Due | Place::Keyed | Place::Parked)
     }
 
+    /// Whether it is planned, and neither paused nor waiting for its needs.
+    pub fn goes_by_its_time(&self, job: Handle) -> bool {
+        self.arena.place(job) == Place::Future || self.is_pending(job)
+    }
+
     pub fn is_matched_by(&self, job: Handle, rule: &str) -> bool {
         self.rule_for(self.arena.id(job)).is_some_and(|matching| *matching.id == *rule)
     }

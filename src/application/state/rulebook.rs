@@ -113,6 +113,15 @@ impl Rulebook {
         UNMATCHED
     }
 
+    /// The rule that would match the jobs of this one without it.
+    pub fn successor<'a>(&'a self, rule: &Rule, lanes: &'a Lanes) -> Option<&'a Arc<Rule>> {
+        let pattern = rule.pattern.as_bytes();
+        match self.patterns.get(pattern)?.rules.iter().find(|id| **id != rule.id) {
+            Some(id) => self.rules.get(id),
+            None => lanes.rule(self.lane_for(pattern.split_last()?.1)),
+        }
+    }
+
     /// Sets or removes a stored rule. Returns the patterns that appeared or vanished, whose jobs must move.
     pub(super) fn put(&mut self, lanes: &mut Lanes, id: &Id, rule: Option<Arc<Rule>>) -> Vec<Id> {
         let old = replace(&mut self.stored, id, rule.clone());

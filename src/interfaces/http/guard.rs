@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, rc::Rc, time::Duration};
 
-use super::{framing::Head, response::Failure};
+use super::{dashboard::RecentWrites, framing::Head, response::Failure};
 use crate::{
     application::{Code, Refusal},
     domain::excerpt,
@@ -18,6 +18,7 @@ pub struct Guard {
     pub node: Rc<Node>,
     /// Host names without a port.
     pub allowed_hosts: Vec<String>,
+    pub recent_writes: RecentWrites,
 }
 
 impl Guard {

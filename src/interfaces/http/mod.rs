@@ -30,7 +30,8 @@ pub struct HttpService {
 
 impl HttpService {
     pub fn new(node: Rc<Node>, allowed_hosts: Vec<String>) -> Self {
-        Self { guard: Rc::new(Guard { node: node.clone(), allowed_hosts }), node }
+        let guard = Guard { node: node.clone(), allowed_hosts, recent_writes: Default::default() };
+        Self { guard: Rc::new(guard), node }
     }
 }
 

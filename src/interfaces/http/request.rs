@@ -105,12 +105,18 @@ impl Request<'_> {
         }
     }
 
-    pub fn listing(&self, is_of_jobs: bool) -> Result<Listing, Failure> {
-        let known = if is_of_jobs { &Listing::OPTIONS[..] } else { &["limit", "after"] };
+    pub fn listing(&self, is_of_jobs: bool) -> Result<Box<Listing>, Failure> {
+        self.listing_beside(if is_of_jobs { &Listing::OPTIONS } else { &["limit", "after"] }, &[])
+    }
+
+    /// A listing that takes these `options`, from a query that may also have the parameters `others`.
+    pub fn listing_beside(&self, options: &[&str], others: &[&str]) -> Result<Box<Listing>, Failure> {
         let mut listing = Listing::default();
-        let prefix = self.read_query(known, |name, value| listing.set(name, value, self.scheduler.now()))?;
+        let prefix = self.read_query(&[options, others].concat(), |name, value| {
+            if others.contains(&name) { Ok(()) } else { listing.set(name, value, self.scheduler.now()) }
+        })?;
         listing.check()?;
-        Ok(Listing { prefix: prefix.unwrap_or_default(), ..listing })
+        Ok(Box::new(Listing { prefix: prefix.unwrap_or_default(), ..listing }))
     }
 
     pub fn history_query(&self) -> Result<HistoryQuery, Invalid> {

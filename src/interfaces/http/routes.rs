@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use serde_json::json;
 
 use super::{
-    dashboard::{self, Overview},
+    dashboard::{self, RecentWrites, Walk},
     framing::Head,
     openapi,
     request::{BODY, IDEMPOTENCY_KEY, IF, PREFIX, Request},
@@ -13,10 +13,10 @@ use super::{
 };
 use crate::{
     application::{
-        BulkAction, Cancel, Code, Command, HistoryRequest, JobAction, JobReport, Listing, Refusal, Scheduler,
-        Updates, WaitRequest,
+        BulkAction, Cancel, Code, Command, HistoryRequest, JobAction, JobReport, Refusal, Scheduler, Updates,
+        WaitRequest,
     },
-    domain::{Id, NeedKind, NewJob, NewRule, Scope, duration, excerpt},
+    domain::{Id, NeedKind, NewJob, NewRule, Scope, excerpt},
     interfaces::json,
 };
 
@@ -60,9 +60,13 @@ const LISTED: &[Route] = &[
     Route::new("GET", "/metrics", |_| Ok(Action::Ask(Command::Stats(None), Then::Measure))),
     Route::public("/", |request| Ok(to_dashboard(request.head, "ui"))),
     Route::public("/ui", |_| Ok(Action::Respond(dashboard::page()))),
-    Route::new("GET", "/ui/api/overview", overview),
-    Route::new("GET", "/ui/api/running", running),
-    Route::new("GET", "/ui/api/rules/{id}", rule_states),
+    Route::new("GET", "/ui/api/node", dashboard::node),
+    Route::new("GET", "/ui/api/jobs", dashboard::jobs),
+    Route::new("GET", "/ui/api/plan", dashboard::plan),
+    Route::new("GET", "/ui/api/rules", dashboard::rules),
+    Route::new("GET", "/ui/api/rules/{id}", |request| {
+        Ok(Action::Ask(Command::GetRule(request.id()?), Then::Describe))
+    }),
     Route::public("/ui/{id}", dashboard_file),
     Route::public("/health", |_| Ok(Action::Respond(Response::json(&json!({"status": "ok"}))))),
     Route::public("/ready", ready),
@@ -99,8 +103,10 @@ pub enum Then {
     Respond(Response),
     /// After `Done`, or once a wait's time is up, the job with this id is shown as it then is.
     Show(Id),
-    /// The listing is counted.
-    Survey(Box<Overview>),
+    /// The listing is walked through for the dashboard.
+    Walk(Box<dyn Walk>),
+    /// The rule is described for the dashboard.
+    Describe,
     /// The statistics are sent as metrics.
     Measure,
 }
@@ -131,6 +137,7 @@ impl Route {
         body: &[u8],
         scheduler: &mut Scheduler,
         scope: Option<&Scope>,
+        recent_writes: &RecentWrites,
     ) -> Result<Action, Failure> {
         self.check_conditions(head)?;
         let (path, query) = path_and_query(head);
@@ -138,6 +145,7 @@ impl Route {
         let mut request = Request { head, id, query, body, scheduler, scope };
         if self.method != "GET" {
             request.check_obeyed(self.obeys)?;
+            recent_writes.check_is_new(&request)?;
         }
         (self.handle)(&mut request)
     }
@@ -284,7 +292,8 @@ fn to_dashboard(head: &Head, relative: &str) -> Action {
     } else {
         format!("{}/ui", head.prefix)
     };
-    let headers = format!("Location: {location}\r\n").into();
+    let query = head.target.find('?').map_or("", |at| &head.target[at..]);
+    let headers = format!("Location: {location}{query}\r\n").into();
     Action::Respond(Response { headers, ..Response::new(302, "text/plain", Vec::new()) })
 }
 
@@ -293,28 +302,6 @@ fn dashboard_file(request: &mut Request<'_>) -> Result<Action, Failure> {
         "" => Ok(to_dashboard(request.head, "../ui")),
         name => dashboard::file(name).map(Action::Respond).ok_or_else(|| Failure::not_found("no such file")),
     }
-}
-
-fn overview(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let span = duration::parse(request.query.strip_prefix("span=").unwrap_or("1h"))?;
-    let is_read_only = request.scope.is_some_and(|scope| scope.read_only);
-    let overview = Box::new(Overview::new(request.scheduler.now(), span, is_read_only));
-    Ok(Action::Ask(Command::ListJobs(Listing::default()), Then::Survey(overview)))
-}
-
-fn running(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let Listing { prefix, limit, .. } = request.listing(false)?;
-    let attempts = request.scope.map(|scope| {
-        request.scheduler.reads().running(scope, &prefix, limit.unwrap_or(1).min(1000) as usize)
-    });
-    Ok(Action::Respond(dashboard::running(&attempts.unwrap_or_default())))
-}
-
-/// From the rule with that id on: more than a page of the dashboard has.
-fn rule_states(request: &mut Request<'_>) -> Result<Action, Failure> {
-    let first = request.id()?;
-    let states = request.scope.map(|scope| request.scheduler.reads().rule_states(scope, &first, 100));
-    Ok(Action::Respond(dashboard::rules(&states.unwrap_or_default())))
 }
 
 #[cfg(test)]

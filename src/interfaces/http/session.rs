@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use compact_str::CompactString;
 
 use super::{
-    dashboard::Overview,
+    dashboard::{self, Walking},
     framing::{Body, HTTP_HEAD_BYTES, Head},
     guard::Guard,
     listing::{Of, Stream},
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     application::{Admission, ClaimStatus, Command, Reply, UNKNOWN_COMMAND, ports::Event},
-    domain::{Timestamp, Token},
+    domain::{Scope, Timestamp, Token},
     infrastructure::reactor::{Context, Io, Need, Peer, Protocol},
     interfaces::{
         json::{BatchJson, ClaimedJson, JobJson, JobsReader, PageJson, RuleJson},
@@ -69,7 +69,7 @@ enum State {
     Held(Exchange, Command),
     Asked(Exchange, Option<Reply>),
     Listing(Exchange, Box<Stream>),
-    Surveying(Exchange, Box<Overview>),
+    Walking(Exchange, Walking),
     Closed,
 }
 
@@ -128,10 +128,10 @@ impl Session {
             State::Held(exchange, command) => self.offer(exchange, command, cx),
             State::Asked(_, None) => (state, Some(Need::Reply)),
             State::Asked(exchange, Some(reply)) => self.answer(exchange, reply, io, cx),
-            State::Surveying(exchange, mut overview) => {
-                match overview.advance(cx.scheduler, &self.node.activity) {
+            State::Walking(exchange, mut walking) => {
+                match walking.advance(cx.scheduler, &self.node, self.scope()) {
                     Some(response) => self.respond(response, exchange.framing, io),
-                    None => (State::Surveying(exchange, overview), Some(Need::Turn)),
+                    None => (State::Walking(exchange, walking), Some(Need::Turn)),
                 }
             }
             State::Listing(exchange, mut stream) => {
@@ -265,7 +265,7 @@ impl Session {
         let received_at = cx.scheduler.now();
         self.grant.iter().for_each(|grant| self.visitor.note_use(grant, received_at));
         let scope = self.grant.as_ref().map(|grant| &*grant.scope);
-        let action = route.handle(&head, body, cx.scheduler, scope);
+        let action = route.handle(&head, body, cx.scheduler, scope, &self.guard.recent_writes);
         let mut exchange = Exchange {
             framing: head.framing,
             path_prefix: head.prefix,
@@ -353,9 +353,8 @@ impl Session {
             (Reply::Done, Then::Show(id)) => return self.offer(exchange, Command::ShowJob(id), cx),
             (Reply::Done, Then::Respond(response)) => response,
             (Reply::Done | Reply::Brief(..), _) => Response::new(204, JSON, Vec::new()),
-            (Reply::Jobs(listing), Then::Survey(mut overview)) => {
-                overview.listing = *listing;
-                return (State::Surveying(exchange, overview), None);
+            (Reply::Jobs(listing) | Reply::Rules(listing), Then::Walk(walk)) => {
+                return (State::Walking(exchange, Walking::new(walk, *listing, cx.scheduler.now())), None);
             }
             (Reply::Jobs(listing), _) => return list(exchange, Of::Jobs, *listing),
             (Reply::Rules(listing), _) => return list(exchange, Of::Rules, *listing),
@@ -373,10 +372,10 @@ impl Session {
                 Response::json(&statuses.into_iter().map(ClaimStatus::name).collect::<Vec<_>>())
             }
             (Reply::History(page), _) => Response::json(&PageJson { page: &page, has_entries: true }),
+            (Reply::Rule(view), Then::Describe) => dashboard::rule(&view, cx.scheduler, self.scope()),
             (Reply::Rule(view), _) => Response::json(&RuleJson(&view)),
             (Reply::Stats(stats), Then::Measure) => {
-                let scope = &self.grant.as_ref().expect("it has asked with one").scope;
-                let text = self.node.metrics_text(&stats, scope, cx.scheduler).into_bytes();
+                let text = self.node.metrics_text(&stats, self.scope(), cx.scheduler).into_bytes();
                 // A scrape is not worth a span.
                 return self.respond(Response::new(200, PROMETHEUS, text), framing, io);
             }
@@ -389,6 +388,11 @@ impl Session {
         };
         exchange.report(success, cx);
         self.respond(response, framing, io)
+    }
+
+    /// For a request whose command the scheduler has taken.
+    fn scope(&self) -> &Scope {
+        &self.grant.as_ref().expect("it has asked with one").scope
     }
 
     fn respond(&mut self, response: Response, framing: Framing, io: &mut Io<'_>) -> Step {

@@ -14,8 +14,8 @@ use super::{
 use crate::{
     application::{BatchReport, Condition, JobReport, Running, Waiting},
     domain::{
-        AttemptRecord, Id, Invalid, JOB_OPTIONS, JobInput, JobOption, JobView, NewJob, Status, Timestamp,
-        WriteId,
+        AttemptRecord, Id, Invalid, JOB_OPTIONS, JobInput, JobOption, JobView, NewJob, RunId, Status,
+        Timestamp, WriteId,
     },
 };
 
@@ -251,6 +251,8 @@ impl<'a> AttemptJson<'a> {
 
 #[derive(Serialize)]
 struct RunningJson<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    run_id: Option<Text<RunId>>,
     attempt: u32,
     started_at: Text<Timestamp>,
     output: String,
@@ -265,7 +267,7 @@ struct RunningJson<'a> {
 
 impl<'a> RunningJson<'a> {
     /// Each byte that is not UTF-8 becomes one `?`, so that `output_bytes` tells a reader how much of `output` is new.
-    fn of(Running { attempt, started_at, live }: &'a Running) -> Self {
+    fn of(Running { run_id, attempt, started_at, live }: &'a Running) -> Self {
         let (mut output, mut output_bytes) = (String::new(), live.output_bytes);
         let is_cut = live.output_bytes > live.output.len() as u64;
         let cut_character =
@@ -282,6 +284,7 @@ impl<'a> RunningJson<'a> {
         }
         let (worker, progress) = (live.worker.clone().map(Text), live.progress.as_ref().map(PayloadJson));
         Self {
+            run_id: run_id.map(Text),
             attempt: *attempt,
             started_at: Text(*started_at),
             output,

@@ -247,7 +247,7 @@ fn query(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     if listing.has_results && !arguments.as_json {
         return Err(invalid!("results=true goes only with format=json"));
     }
-    listing.check().map(|()| Command::ListJobs(listing))
+    listing.check().map(|()| Command::ListJobs(Box::new(listing)))
 }
 
 fn history(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
@@ -295,7 +295,7 @@ fn update(arguments: &mut Arguments<'_>, action: ClaimAction) -> Result<Command,
 fn list_rules(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {
     arguments.as_json =
         arguments.words.rest().split_whitespace().any(|word| word.eq_ignore_ascii_case("format=json"));
-    Ok(Command::ListRules(Listing::default()))
+    Ok(Command::ListRules(Box::default()))
 }
 
 fn rule(arguments: &mut Arguments<'_>) -> Result<Command, Invalid> {

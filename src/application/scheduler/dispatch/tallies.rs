@@ -41,6 +41,8 @@ struct Tally {
     /// The latest step with a failure, by the monotonic clock, and the counts from there back.
     last_step: u64,
     failures: [u32; STEPS as usize],
+    /// Of its first failure on this node, by the monotonic clock.
+    first_failure: Option<Duration>,
 }
 
 impl Tallies {
@@ -98,14 +100,16 @@ impl Tallies {
     }
 
     pub fn of(&self, rule: &str, now: Duration) -> RuleState {
-        let Some(Tally { succeeded, failed, last_success_at, last_step, failures, .. }) =
+        let Some(Tally { succeeded, failed, last_success_at, last_step, failures, first_failure, .. }) =
             self.by_rule.get(rule)
         else {
             return RuleState::default();
         };
         let recent = &failures[..STEPS.saturating_sub(step(now) - last_step) as usize];
         let recent_failures = recent.iter().copied().map(u64::from).sum();
+        let first_step = STEP * step(now).saturating_sub(STEPS - 1) as u32;
         RuleState {
+            recent_span: now.saturating_sub(first_failure.unwrap_or(now).max(first_step)),
             succeeded: *succeeded,
             failed: *failed,
             last_success_at: *last_success_at,
@@ -134,6 +138,7 @@ impl Tallies {
 impl Tally {
     fn note_failure(&mut self, now: Duration) {
         let passed = (step(now) - std::mem::replace(&mut self.last_step, step(now))).min(STEPS) as usize;
+        self.first_failure.get_or_insert(now);
         self.failures.rotate_right(passed);
         self.failures[..passed].fill(0);
         self.failures[0] = self.failures[0].saturating_add(1);

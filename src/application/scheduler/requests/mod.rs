@@ -10,6 +10,7 @@ mod reads;
 mod revisions;
 mod routing;
 mod sets;
+mod surveys;
 mod waiting;
 mod workers;
 mod writes;

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use crate::{
     application::{
-        api::{BatchReport, JobReport, KeyCounts, Listing, Reply, RuleView, Running, Stats},
+        api::{BatchReport, JobReport, KeyCounts, Listing, Reply, RuleView, Stats},
         scheduler::{flows::stopping_members, parts::Parts},
         state::{Counts, Key, Memory, QuotaUse, RuleState, Schedule},
     },
@@ -17,7 +17,7 @@ const SHOWN_KEYS: usize = 10;
 const SHOWN_DEPENDENTS: usize = 20;
 
 pub struct Reads<'a> {
-    parts: &'a Parts,
+    pub(super) parts: &'a Parts,
 }
 
 pub fn brief(schedule: &Schedule, id: &str) -> Reply {
@@ -118,22 +118,6 @@ impl<'a> Reads<'a> {
         listing.next_rules(&self.parts.schedule, self.parts.allowance(), |view| row(&self.with_state(view)))
     }
 
-    /// The attempts under way, also of jobs that were removed. The oldest come first.
-    pub fn running(&self, scope: &Scope, prefix: &str, most: usize) -> Vec<(&'a Id, Running)> {
-        let attempts =
-            self.parts.runs.attempts().filter(|(id, ..)| scope.reaches(id) && id.starts_with(prefix));
-        let mut attempts: Vec<_> = attempts.map(|(id, _, begun)| (begun.started, id)).collect();
-        if attempts.len() > most {
-            attempts.select_nth_unstable(most);
-            attempts.truncate(most);
-        }
-        attempts.sort_unstable();
-        attempts
-            .into_iter()
-            .filter_map(|(_, id)| Some((id, self.parts.runs.running(id, &*self.parts.ports.runner)?)))
-            .collect()
-    }
-
     /// The rules that have metrics of their own, and then under the empty id the sum of any others. A standby has none.
     pub fn measured_rules(&self, scope: &Scope) -> Vec<(Id, RuleState)> {
         let Parts { schedule, storage, runs, .. } = self.parts;
@@ -173,16 +157,6 @@ impl<'a> Reads<'a> {
         measured.sort_unstable_by(|one, other| one.0.cmp(&other.0));
         measured.extend(others.map(|sum| (Id::default(), sum)));
         measured
-    }
-
-    /// The states of `most` rules by id from `first` on, without those that the scope does not reach.
-    pub fn rule_states(&self, scope: &Scope, first: &str, most: usize) -> Vec<(Id, RuleState)> {
-        let most = if self.parts.storage.leadership.leads() { most } else { 0 };
-        let rules = self.parts.schedule.rules().from(Bound::Included(first)).take(most);
-        rules
-            .filter(|rule| scope.reaches_rule(rule))
-            .map(|rule| (rule.id.clone(), self.state(rule)))
-            .collect()
     }
 
     pub fn stats(&self) -> Stats {

@@ -41,11 +41,11 @@ impl Runs {
     }
 
     pub fn running(&self, id: &str, runner: &dyn Runner) -> Option<Running> {
-        let Some(&Begun { number: attempt, started_at, .. }) = self.attempt(id) else {
+        let Some(begun @ &Begun { number: attempt, started_at, .. }) = self.attempt(id) else {
             let (attempt, started_at) = self.table.get(id)?.amending?;
-            return Some(Running { attempt, started_at, live: Live::default() });
+            return Some(Running { run_id: None, attempt, started_at, live: Live::default() });
         };
-        Some(Running { attempt, started_at, live: self.live(id, runner) })
+        Some(Running { run_id: Some(begun.run_id(id)), attempt, started_at, live: self.live(id, runner) })
     }
 
     /// Whether an attempt that no cancel has reached is under way for another run than the one that `job` is at.

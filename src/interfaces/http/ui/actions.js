@@ -1,78 +1,136 @@
-// What can be done to one job, and to all that the filters match.
+// What can be done to one job or rule, and to the hold.
 
-import { askForRefresh, change, messageOf, pathOf, send } from "./api.js";
-import { button, confirm, toast } from "./dom.js";
-import { counted } from "./format.js";
+import { Failure, asFailure, pathOf, send, withQuery, write } from "./api.js";
+import { NothingChanged, action, ask } from "./dialogs.js";
+import { counted, date, duration } from "./format.js";
+import { node } from "./reads.js";
+import { isCancelled, isOpen, repeats } from "./words.js";
 
-/** @typedef {Pick<import("./api.js").Job, "id" | "status" | "every" | "cron" | "running" | "paused" | "from_file">} Subject */
+/** @typedef {import("./api.js").Job} Job */
 
-const DONE = { Retry: "Retried", Cancel: "Cancelled", Remove: "Removed" };
-/** @param {string} time A duration means that long ago. */
-const past = (time) => (/^\d+[a-z]/.test(time) ? `${time} ago` : time);
-/** @type {Record<string, (value: string) => string>} */
-const FILTERS = {
-  prefix: (prefix) => `whose id starts with “${prefix}”`,
-  status: (status) => `that is ${status}`,
-  failing: () => "whose last run failed",
-  since: (time) => `that last ran ${past(time)} or later`,
-  before: (time) => `that last ran earlier than ${past(time)}`,
-};
+const RUN_HAS_ENDED = "that run has ended meanwhile, and the job's next run is left as it is";
 
-/** @param {Subject} job */
-export function cancelButton({ id, every, cron, running, status }) {
-  const isRunning = running || status === "triggered";
-  const note = isRunning ? "Its attempt is stopped, and not retried." : "That run will not be made.";
-  const question = every || cron ? `Cancel the ${isRunning ? "current" : "next"} run of ${id}?` : `Cancel ${id}?`;
-  const cancel = async () =>
-    (await confirm(question, "Cancel it", note)) && change("POST", pathOf("jobs", id, "/cancel"), `Cancelled ${id}`);
-  return button("Cancel", `Cancel ${id}`, cancel, "writes");
-}
-
-/** Those that fit the job as it is. @param {Subject} job */
+/** Those that fit the job as it is. @param {Job} job */
 export function jobButtons(job) {
   const { id, status } = job;
-  const repeats = job.every || job.cron;
-  const consequence = status === "planned" ? "It will then not run at its own time." : "It runs again, with a new run id.";
-  const run = async () =>
-    (repeats || (await confirm(`Run ${id} now?`, "Run now", consequence))) &&
-    change("POST", pathOf("jobs", id, "/run"), `${id} is due now`);
-  const retry = () => change("POST", pathOf("jobs", id, "/retry"), `${id} is being retried`);
-  const remove = async () =>
-    (await confirm(`Remove the job ${id}?`, "Remove")) && change("DELETE", pathOf("jobs", id), `Removed ${id}`);
+  if (node().read_only) return [];
+  const hasLeftFiles = isCancelled(job) && job.error !== "cancelled";
+  const isSkip = repeats(job) && status === "planned" && !job.running && !job.retry_at;
+  const mayCancel = job.running && isCancelled(job) && status !== "triggered" ? job.running.worker : isOpen(job) || job.running;
   const verb = job.paused ? "Resume" : "Pause";
-  const pause = () => change("POST", pathOf("jobs", id, `/${verb.toLowerCase()}`), `${verb}d ${id}`);
-  const isOpen = status === "planned" || status === "triggered";
-  const buttons = [
-    status === "failed" && button("Retry", `Retry ${id}`, retry, "writes"),
-    Boolean(job.paused || (isOpen && repeats)) && button(verb, `${verb} job ${id}`, pause, "writes"),
-    isOpen && cancelButton(job),
-    status !== "triggered" && button("Run now", `Run now: ${id}`, run, "writes"),
-    !job.from_file && button("Remove", `Remove job ${id}`, remove, "writes"),
-  ].filter((fits) => fits !== false);
-  // A refresh keeps a button that looks the same, and what this one asks depends on these.
-  buttons.forEach((each) => (each.dataset.about = `${status} ${Boolean(repeats)}`));
-  return buttons;
+  return [
+    status === "failed" && !hasLeftFiles && action("Retry", `Retry ${id}`, () => post("jobs", id, "retry", `${id} is being retried.`)),
+    status !== "triggered" && !hasLeftFiles && action("Run now", `Run now: ${id}`, () => runNow(job)),
+    (job.paused || (isOpen(job) && repeats(job))) &&
+      action(verb, `${verb} ${id}`, () => post("jobs", id, verb.toLowerCase(), `${verb}d ${id}.`), { "data-pair": "pause" }),
+    Boolean(mayCancel) && (isSkip ? action("Skip", `Skip the next run of ${id}`, () => cancel(job)) : action("Cancel", `Cancel ${id}`, () => cancel(job))),
+    !job.from_file && action("Remove", `Remove ${id}`, () => remove(id)),
+  ];
 }
 
-/** @param {keyof DONE} verb @param {Record<string, string>} filters With a prefix. */
-export async function changeAll(verb, filters) {
-  const given = Object.fromEntries(Object.entries(filters).filter(([name, value]) => value || name === "prefix"));
-  /** @param {object} more @returns {Promise<number>} */
-  const ask = async (more) =>
-    (await (await send("POST", `bulk/${verb.toLowerCase()}`, JSON.stringify({ ...given, ...more }))).json()).count;
-  const which = { Retry: "failed ", Cancel: "unfinished ", Remove: "" }[verb];
-  try {
-    const found = await ask({ dry_run: true });
-    const described = Object.entries(given).flatMap(([name, value]) => (value ? [FILTERS[name](value)] : []));
-    const note = `That is every ${which}job ${described.length > 0 ? described.join(", and ") : "that this page can see"}${verb === "Retry" ? ", except the cancelled ones" : ""}.`;
-    if (found === 0) {
-      toast(`No ${which}job matches these filters`);
-    } else if (await confirm(`${verb} ${counted(found, "job")}?`, `${verb} ${counted(found, "job")}`, note)) {
-      // No more are taken than were agreed to.
-      toast(`${DONE[verb]} ${counted(await ask({ limit: found }), "job")}`);
-    }
-  } catch (error) {
-    toast(`Refused: ${messageOf(error)}`);
-  }
-  askForRefresh();
+/** @param {import("./api.js").RuleState} state */
+export function ruleButtons({ rule: { id, paused }, from_file: isFromFile }) {
+  const verb = paused ? "Resume" : "Pause";
+  const toggle = () => post("rules", id, verb.toLowerCase(), `${verb}d the rule ${id}.`);
+  if (node().read_only) return [];
+  return [action(verb, `${verb} the rule ${id}`, toggle, { "data-pair": "pause" }), !isFromFile && action("Remove", `Remove the rule ${id}`, () => removeRule(id))];
+}
+
+/** Holds everything, or ends the hold. */
+export function holdButton() {
+  const { held, namespace, read_only: isReadOnly } = node();
+  const [text, lines, done] = held
+    ? ["End the hold", ["Jobs that are due start at once, and those past their rule's max_late expire."], "The hold has ended."]
+    : ["Hold everything", ["No job starts until the hold is ended, also after a restart. Running attempts go on, and writes are taken."], "Everything is held."];
+  const toggle = async () => (await ask({ title: `${text}?`, lines, yes: text })) && write(held ? "DELETE" : "POST", "hold").then(() => done);
+  return !namespace && !isReadOnly && action(text, text, toggle);
+}
+
+/** A read that an action makes before it changes anything. @param {string} path @param {object} [body] */
+export function look(path, body) {
+  return send(path, body && { method: "POST", body: JSON.stringify(body) })
+    .then(JSON.parse)
+    .catch((error) => {
+      const failure = asFailure(error);
+      throw new NothingChanged(failure.code === "not_found" ? "it is no longer there" : failure.message);
+    });
+}
+
+/** @param {"jobs" | "rules"} kind @param {string} id @param {string} verb @param {string} done */
+const post = (kind, id, verb, done) => write("POST", pathOf(kind, id, `/${verb}`)).then(() => done);
+
+/** @param {Job} job */
+async function runNow(job) {
+  const lines = [
+    job.status === "planned" ? "It will then not run at its own time." : "It runs again, with a new run id.",
+    (job.needs_status || job.needs_batch) && "It does not wait for what it needs.",
+  ];
+  const done = job.paused ? `${job.id} is due, and runs once it is resumed.` : `${job.id} is due now.`;
+  return (repeats(job) || (await ask({ title: `Run ${job.id} now?`, lines, yes: "Run now" }))) && post("jobs", job.id, "run", done);
+}
+
+/** It cancels the run that the page showed, and never a later one. @param {Job} seen */
+async function cancel(seen) {
+  /** @type {Job} */
+  const job = await look(pathOf("jobs", seen.id));
+  const { id, running } = job;
+  if (!isOpen(job) && !running) throw new NothingChanged("the job has finished meanwhile");
+  const isSameRun = job.execution_at === seen.execution_at && (running || job.status === "triggered" || !seen.running || job.retry_at);
+  if (!isSameRun) throw new NothingChanged(RUN_HAS_ENDED);
+  const isSkip = repeats(job) && !running && !job.retry_at;
+  const chosen = await ask({
+    title: isSkip ? `Skip the next run of ${id}?` : repeats(job) ? `Cancel the current run of ${id}?` : `Cancel ${id}?`,
+    lines: [running ? "Its attempt is stopped, and not retried." : `The run of ${date(job.execution_at)} will not be made.`, repeats(job) && "Its schedule goes on."],
+    choices: [Boolean(running?.worker) && { name: "force", label: "End the worker's claim at once, as for a worker that has died" }],
+    yes: isSkip ? "Skip it" : "Cancel it",
+  });
+  if (!chosen) return false;
+  await write("POST", pathOf("jobs", id, "/cancel"), { run_id: running?.run_id ?? job.run_id, force: chosen.has("force") }).catch((error) => {
+    if (error.code !== "conflict") throw error;
+    throw new NothingChanged(error.message.includes("current run") ? RUN_HAS_ENDED : error.message);
+  });
+  return isSkip ? `Skipped the next run of ${id}.` : `Cancelled ${id}.`;
+}
+
+/** @param {string} id @returns {Promise<string | false>} */
+async function remove(id) {
+  const path = pathOf("jobs", id);
+  /** @type {Job} */
+  const job = await look(path);
+  const chosen = await ask({
+    title: `Remove ${id}?`,
+    lines: [
+      job.running && "It is running. Removing it does not stop that attempt.",
+      repeats(job) && "It is a recurring job, so this deletes its schedule.",
+      job.needed_by && "Other jobs need it. Those that still wait for it may fail.",
+    ],
+    choices: [Boolean(job.running) && { name: "cancel", label: "Cancel the attempt too", isChosen: true }],
+    yes: "Remove",
+  });
+  if (!chosen) return false;
+  /** @type {Job} */
+  const { running } = await look(path);
+  if (running && !job.running) return remove(id);
+  await write("DELETE", path);
+  if (!running) return `Removed ${id}.`;
+  if (!chosen.has("cancel")) return `Removed ${id}. Its attempt goes on.`;
+  return write("POST", pathOf("jobs", id, "/cancel"), { run_id: running.run_id }).then(
+    () => `Removed ${id}, and cancelled its attempt.`,
+    (error) => {
+      if (error.code === "not_found") return `Removed ${id}. Its attempt had ended.`;
+      throw new Failure(`the job is removed, but its attempt may go on, since ${error.message}`, 0);
+    },
+  );
+}
+
+/** @param {string} id */
+async function removeRule(id) {
+  /** @type {[import("./api.js").RuleState, import("./api.js").JobsPage]} */
+  const [{ successor }, { by_status: jobs }] = await Promise.all([look(pathOf("ui/api/rules", id)), look(withQuery("ui/api/jobs", { rule: id }))]);
+  const left = jobs.planned + jobs.triggered;
+  const fate = successor === null
+    ? `${left === 1 ? "is" : "are"} left without a rule. Once it is due, such a job waits ${duration(node().rule_wait_ms)} for one, and then fails.`
+    : `${left === 1 ? "goes" : "go"} to ${successor ? `the rule ${successor}` : "a rule outside this token's namespace"}.`;
+  const lines = [left > 0 ? `Its ${counted(left, "unfinished job")} ${fate}` : "It has no unfinished job.", jobs.triggered > 0 && "Attempts that are under way go on."];
+  return (await ask({ title: `Remove the rule ${id}?`, lines, yes: "Remove" })) && write("DELETE", pathOf("rules", id)).then(() => `Removed the rule ${id}.`);
 }

@@ -1,90 +1,83 @@
 // The timeline, throughput and lateness.
 
-import { el, part, show } from "./dom.js";
-import { count, counted, duration, local, relative } from "./format.js";
+import { h } from "./draw.js";
+import { count, counted, date, duration, now, relative } from "./format.js";
+import { node } from "./reads.js";
+import { card, choice } from "./widgets.js";
 
 /** @typedef {{title: string, parts: Record<string, number>}} Column Its parts are stacked, and named by their tone. */
 
-/** @param {import("./api.js").Overview} overview */
-export function showCharts(overview) {
-  showTimeline(overview);
-  const { recent, recent_step_ms: stepMs } = overview;
+const SPANS = { "1h": "1 hour", "5m": "5 minutes", "24h": "24 hours", "30d": "30 days" };
+
+/** @param {import("./api.js").Charts} charts */
+export function chartCards(charts) {
+  const { recent, recent_step_ms: stepMs, median_ms: typical } = charts;
   const spanMs = recent.length * stepMs;
   const axis = [`${duration(spanMs)} ago`, "now"];
-  /** @param {number} index */
-  const when = (index) => `${duration((recent.length - index) * stepMs)} ago`;
+  const lately = `${node().is_in_group ? "on this node " : ""}${node().uptime_ms < spanMs ? "since the daemon started" : `in the last ${duration(spanMs)}`}`;
+  /** @param {number} place */
+  const when = (place) => `${duration((recent.length - place) * stepMs)} ago`;
 
   const failed = sum(recent.map((step) => step.failed));
   const attempts = sum(recent.map((step) => step.succeeded)) + failed;
-  const throughput = recent.map(({ succeeded, failed }, index) => ({
-    title: `${when(index)}: ${count(succeeded)} succeeded, ${count(failed)} failed`,
+  const throughput = recent.map(({ succeeded, failed }, place) => ({
+    title: `${when(place)}: ${count(succeeded)} succeeded, ${count(failed)} failed`,
     parts: { executed: succeeded, failed },
   }));
-  const note = `${counted(attempts, "attempt")}, ${count(failed)} failed · ${duration(stepMs)} a bar`;
-  draw("throughput", throughput, { axis, scale: count, note: attempts ? note : "", empty: "Nothing has run lately" });
-
   const worst = Math.max(...recent.map((step) => step.worst_ms ?? 0));
-  const lateness = recent.map(({ median_ms: median, worst_ms: worst }, index) => ({
-    title: median === null ? when(index) : `${when(index)}: median ${duration(median)}, worst ${duration(worst ?? 0)}`,
-    parts: { triggered: median ?? 0, faint: (worst ?? 0) - (median ?? 0) },
+  const lateness = recent.map(({ median_ms: median, worst_ms: worst }, place) => ({
+    title: median === null ? when(place) : `${when(place)}: median ${duration(median)}, worst ${duration(worst ?? 0)}`,
+    parts: { running: median ?? 0, faint: (worst ?? 0) - (median ?? 0) },
   }));
-  const typical = overview.median_ms;
-  draw("lateness", lateness, {
-    axis,
-    scale: duration,
-    note: typical === null ? "" : `typically ${duration(typical)}, at worst ${duration(worst)}`,
-    empty: "Nothing has started lately",
-  });
+  return [
+    card("timeline", "Coming up", choice("span", "How far ahead", SPANS), timeline(charts)),
+    card("throughput", "Throughput", false, chart(throughput, {
+      axis,
+      scale: count,
+      note: attempts > 0 ? `${counted(attempts, "attempt")}, ${count(failed)} failed · ${duration(stepMs)} a bar` : "",
+      ifEmpty: `No attempt has ended ${lately}`,
+    })),
+    card("lateness", "Lateness", false, chart(lateness, {
+      axis,
+      scale: duration,
+      note: typical === null ? "" : `typically ${duration(typical)}, at worst ${duration(worst)}`,
+      ifEmpty: typical === null ? `No start has been measured ${lately}` : "No job has started late",
+    })),
+  ];
 }
 
-/** @param {import("./api.js").Overview} overview */
-function showTimeline({ timeline, timeline_step_ms: stepMs, now_ms: nowMs, next_ms: nextMs, overdue }) {
+/** @param {import("./api.js").Charts} charts */
+function timeline({ timeline, timeline_step_ms: stepMs, next_at: next, overdue }) {
   const spanMs = timeline.length * stepMs;
-  const columns = timeline.map((planned, index) => ({
-    title: `${counted(planned, "job")} from ${local(nowMs + index * stepMs)}`,
-    parts: { planned },
-  }));
-  const notes = [
-    overdue > 0 && `${count(overdue)} due and waiting`,
-    sum(timeline) > 0 && `${counted(sum(timeline), "job")} in this span`,
-    nextMs !== null && `the next is due ${relative(nextMs)}`,
-  ];
-  draw("timeline", columns, {
+  const columns = timeline.map((planned, place) => ({ title: planned > 0 ? `${counted(planned, "job")} from ${date(now() + place * stepMs)}` : "", parts: { planned } }));
+  const notes = [overdue > 0 && `${count(overdue)} due and waiting`, sum(timeline) > 0 && `${count(sum(timeline))} in this span`, next && `next ${relative(next)}`];
+  return chart(columns, {
     axis: ["now", ...[1, 2, 3].map((third) => `+${duration((spanMs * third) / 3)}`)],
     scale: count,
     note: notes.filter(Boolean).join(" · "),
-    empty: "Nothing is planned in this span",
+    ifEmpty: `No ${overdue > 0 ? "further " : ""}job falls due in the next ${duration(spanMs)}`,
   });
 }
 
-/**
- * @param {string} id
- * @param {Column[]} columns
- * @param {{axis: string[], scale: (value: number) => string, note: string, empty: string}} labels
- */
-function draw(id, columns, { axis, scale, note, empty }) {
+/** @param {Column[]} columns @param {{axis: string[], scale: (value: number) => string, note: string, ifEmpty: string}} labels */
+function chart(columns, { axis, scale, note, ifEmpty }) {
   const top = Math.max(...columns.map((column) => sum(Object.values(column.parts))));
   /** @param {[string, number]} part */
-  const bar = ([className, value]) => {
-    const element = el("div", { className });
-    element.style.height = `${(100 * value) / top}%`;
-    return element;
-  };
-  const bars = columns.map(({ title, parts }) =>
-    el("div", { className: "column", title }, ...Object.entries(parts).filter(([, value]) => value > 0).map(bar)),
-  );
-  const plot = top > 0 ? bars : [el("p", { className: "empty" }, empty)];
+  const piece = ([tone, value]) => value > 0 && h(`div.${tone}`, { style: { height: `${(100 * value) / top}%` } });
+  const plot = top > 0 ? columns.map(({ title, parts }) => h("div.column", { title }, Object.entries(parts).map(piece))) : h("p.empty", {}, ifEmpty);
   /** @param {string} text */
-  const label = (text) => el("span", {}, text);
-  show(part(id), [
-    el("div", { className: "scale", ariaHidden: "true" }, ...(top > 0 ? [scale(top), "0"] : []).map(label)),
-    el("div", { className: "plot", role: "img", ariaLabel: top > 0 ? note : empty }, ...plot),
-    el("div", { className: "axis", ariaHidden: "true" }, ...axis.map(label)),
-  ]);
-  part(`${id}-note`).textContent = note;
+  const label = (text) => h("span", {}, text);
+  return [
+    h("p.note.line", {}, note),
+    h(
+      "div.chart",
+      {},
+      h("div.scale", { "aria-hidden": "true" }, top > 0 && [scale(top), "0"].map(label)),
+      h("div.plot", { role: "img", "aria-label": top > 0 ? note : ifEmpty }, plot),
+      h("div.axis", { "aria-hidden": "true" }, axis.map(label)),
+    ),
+  ];
 }
 
 /** @param {number[]} numbers */
-function sum(numbers) {
-  return numbers.reduce((total, number) => total + number, 0);
-}
+const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);

@@ -1,142 +1,127 @@
 // The page of one job.
 
 import { jobButtons } from "./actions.js";
-import { Failure, pathOf, send } from "./api.js";
-import { el, part, show, status } from "./dom.js";
-import { duration, moment, repeats } from "./format.js";
-import { go, here, link } from "./place.js";
-import { describeRule } from "./rules.js";
+import { pathOf } from "./api.js";
+import { h } from "./draw.js";
+import { count, date, moment, momentAndDate, took } from "./format.js";
+import { entryPlace, historyCard, readHistory } from "./history.js";
+import { progressBar } from "./jobs.js";
+import { memberAsStored } from "./json.js";
+import { link } from "./place.js";
+import { node, read } from "./reads.js";
+import { OUTPUT_BYTES, card, empty, facts, fills, linkTo, output, pageHead, status, whenRead } from "./widgets.js";
+import { isCancelled, repeats, rhythm, stateOf, whyItWaits } from "./words.js";
 
-/** @type {Record<string, string>} */
-const WAITING = {
-  paused: "It or its rule is paused.",
-  retry: "Its next attempt is not due yet.",
-  rate: "Its rule starts jobs no faster than its rate.",
-  concurrency: "Its rule has as many attempts under way as it may.",
-  workers: "Its rule has its share of the daemon's slots for processes, or the daemon is shutting down.",
-  webhooks: "Its rule has its share of the daemon's webhooks in flight.",
-  open_runs: "Its rule has its share of the daemon's open runs.",
-  memory: "The daemon has no memory for more errors or results, or for more of its rule's keys.",
-  held: "Everything is held.",
-  quota: "Its namespace has as many attempts under way as its quota allows.",
-  key: "Its key has as many attempts as its rule allows, at once or in this time.",
-  needs: "A job or a batch that it needs has not finished.",
-  snoozed: "Its worker has asked to get it again later.",
-  workers_busy: "Its rule's workers are all busy.",
-  no_worker: "No worker is asking for its rule's jobs.",
-  no_rule: "No rule matches its id.",
-  order: "An earlier job was turned away, and goes first.",
-  previous_run: "An earlier attempt with this id has not ended.",
-};
+/** @typedef {import("./api.js").Job} Job */
 
-export function clearJob() {
-  part("job-title").textContent = here().job || "Job";
-  show(part("job-back"), [link({ ...here(), job: "" }, {}, "← Jobs")]);
-  show(part("job-actions"), []);
-  show(part("job-body"), []);
-}
+const LIVE_PAUSE_MS = 500;
+const STRIP_ATTEMPTS = 48;
+/** The daemon names no more of the jobs that need another. */
+const MOST_DEPENDENTS = 20;
 
-/** Returns whether an attempt is under way. */
-export async function refreshJob() {
-  const id = here().job;
-  /** @type {import("./api.js").Job | undefined} */
-  const job = await read(pathOf("jobs", id));
-  /** @type {import("./api.js").Rule | undefined} */
-  const rule = job?.rule ? await read(pathOf("rules", job.rule)) : undefined;
-  if (id !== here().job) return false;
-  const output = document.getElementById("live");
-  const isAtEnd = !output || output.scrollTop + output.clientHeight >= output.scrollHeight - 4;
-  show(part("job-actions"), job ? jobButtons(job) : []);
-  show(part("job-body"), job ? render(job, rule) : [el("p", { className: "empty" }, "There is no job with this id.")]);
-  const live = document.getElementById("live");
-  if (isAtEnd) live?.scrollTo(0, live.scrollHeight);
-  return Boolean(job?.running);
-}
-
-/** @param {string} path */
-async function read(path) {
-  try {
-    return JSON.parse(await (await send("GET", path)).text(), keepDigits);
-  } catch (error) {
-    if (error instanceof Failure && [400, 403, 404, 413].includes(error.status)) return undefined;
-    throw error;
+/** @param {string} id */
+export function jobPage(id) {
+  /** @type {import("./reads.js").Read<Job>} */
+  const reply = read(pathOf("jobs", id));
+  const job = reply.value;
+  if (job?.running) reply.pauseMs = LIVE_PAUSE_MS;
+  const isReadable = !reply.failure || reply.failure.code === "not_found" || reply.isStale;
+  const history = isReadable && historyCard({ id });
+  const head = pageHead("Job", id, job && status(stateOf(job)), job && jobButtons(job));
+  if (!job) {
+    const absent = `There is no job with this id${node().has_history ? " now. If there was one, its history is below" : ""}.`;
+    return [head, h("section.card", { id: "job", "aria-label": "The job" }, whenRead(reply, () => false, absent)), history];
   }
+  /** @param {string} name */
+  const json = (name) => {
+    const text = memberAsStored(reply.text, name.toLowerCase());
+    return text !== undefined && card(name.toLowerCase(), name, false, h("div.scroller.from-top", { tabindex: 0, role: "group", "aria-label": name }, h("pre", {}, text)));
+  };
+  const side = [card("job", "Details", false, details(job)), flow(job)];
+  const main = [repeats(job) && strip(job), card("attempts", "Attempts", false, attempts(job, reply.text)), json("Result"), json("Payload")];
+  return [head, h("div.columns", { key: "columns" }, h("div.stack", {}, side), h("div.stack", {}, main)), history];
 }
 
-/**
- * Where the browser can, a payload's number that JavaScript would round stays as it was written.
- * @param {string} _key
- * @param {unknown} value
- * @param {{source?: string}} [context]
- */
-function keepDigits(_key, value, context) {
-  const raw = /** @type {{rawJSON?: (text: string) => unknown}} */ (JSON).rawJSON;
-  return raw && context?.source && typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER
-    ? raw(context.source)
-    : value;
+/** @param {string[] | undefined} ids */
+export function dependents(ids) {
+  const more = ids?.length === MOST_DEPENDENTS && h("li.quiet", {}, "and perhaps more");
+  return ids && ids.length > 0 && h("ul", {}, ids.map((id) => h("li", { key: id }, linkTo("job", id))), more);
 }
 
-/** @param {import("./api.js").Job} job @param {import("./api.js").Rule} [rule] */
-function render(job, rule) {
-  const noRule = job.rule === null && el("span", { className: "bad" }, "None matches this id, so the job will wait for one, for a week at most.");
-  /** @type {[string, import("./dom.js").Child][]} */
-  const facts = [
-    ["Status", status(job.paused && job.status === "planned" ? "paused" : job.status)],
-    ["Waiting", job.waiting && (WAITING[job.waiting] ?? job.waiting)],
-    ["Error", job.error && el("span", { className: "bad" }, job.error)],
-    ["Rule", rule ? el("div", {}, el("span", { className: "id" }, rule.id), " · ", ...describeRule(rule)) : noRule],
-    ["Time", moment(job.execution_at, true)],
-    ["Retry", job.retry_at && job.status === "planned" && moment(job.retry_at, true)],
-    ["Priority", job.priority?.toString()],
-    ["Repeats", repeats(job)],
-    ["Next", job.next && el("div", {}, ...job.next.map((time) => el("div", {}, moment(time, true))))],
-  ];
-  const list = facts.flatMap(([name, value]) => (value ? [el("dt", {}, name), el("dd", {}, value)] : []));
+/** @param {Job} job */
+function details(job) {
+  const coming = job.next?.filter((time) => time !== job.execution_at).slice(0, 3) ?? [];
+  return facts([
+    ["Waiting", whyItWaits(job)],
+    [isCancelled(job) ? "Last run" : "Error", job.error && h(isCancelled(job) ? "span" : "span.bad", {}, job.error)],
+    ["Rule", job.rule ? linkTo("rule", job.rule) : job.rule === null ? h("span.bad", {}, "None matches this id") : "One outside this token's namespace"],
+    ["Due", momentAndDate(job.execution_at)],
+    ["Next attempt", job.retry_at && momentAndDate(job.retry_at)],
+    ["Repeats", rhythm(job)],
+    ["Then", coming.length > 0 && h("ul", {}, coming.map((time) => h("li", {}, momentAndDate(time))))],
+    ["Priority", `${job.priority ?? 0}`],
+    ["Run id", h("code", {}, job.run_id)],
+  ]);
+}
+
+/** What it needs, and what needs it. @param {Job} job */
+function flow({ batch, needs_status: needs, needs_batch: batches, run_if: runIf, needed_by: neededBy }) {
+  const needed = Object.entries(needs ?? {}).map(([id, state]) => h("li", { key: id }, linkTo("job", id), " ", status(state === "triggered" ? "running" : state)));
+  return (batch || needs || batches || neededBy) && card("flow", "Flow", false, facts([
+    ["Needs", needs && h("ul", {}, needed)],
+    ["Needs batch", batches && h("ul", {}, [batches].flat().map((name) => h("li", { key: name }, linkTo("batch", name))))],
+    ["Runs", (needs || batches) && (runIf === "finished" ? "Once those have finished, however they end" : "Once those have succeeded")],
+    ["In batch", batch && linkTo("batch", batch)],
+    ["Needed by", dependents(neededBy)],
+  ]));
+}
+
+/** The recent attempts and missed runs of a recurring job, the oldest first. @param {Job} job */
+function strip(job) {
+  const fromHistory = node().has_history ? readHistory({ id: job.id, event: "attempt,missed", limit: `${STRIP_ATTEMPTS}` }).value?.entries.toReversed() : undefined;
+  /** @type {{at: string, event?: string, cursor?: string, id?: string, duration_ms?: number, error?: string}[]} */
+  const runs = fromHistory ?? job.attempts?.map((attempt) => ({ ...attempt, at: attempt.started_at })) ?? [];
+  const times = runs.flatMap((run) => run.duration_ms ?? []).sort((one, other) => one - other);
+  const longest = times.at(-1) ?? 0;
+  /** @param {(typeof runs)[0]} run */
+  const outcome = ({ event, error }) => (event === "missed" ? "missed" : error === "cancelled" ? "cancelled" : error ? "failed" : "succeeded");
+  const marks = runs.map((run) => {
+    const text = `${date(run.at)}: ${outcome(run)}${run.duration_ms === undefined ? "" : ` after ${took(run.duration_ms)}`}`;
+    const column = h("div", { style: { height: `${12 + (88 * (run.duration_ms ?? 0)) / (longest || 1)}%` } });
+    // The history below leads to the same entries by keyboard.
+    const props = { key: run.cursor ?? run.at, class: outcome(run), title: text, "aria-label": text, tabindex: -1 };
+    return run.cursor ? link(entryPlace(run.cursor, job.id), props, column) : h("span", { ...props, role: "img", tabindex: false }, column);
+  });
+  const tally = ["succeeded", "failed", "missed", "cancelled"].flatMap((name) => {
+    const number = runs.filter((run) => outcome(run) === name).length;
+    return number > 0 ? [`${count(number)} ${name}`] : [];
+  });
+  const speed = times.length > 0 && ` · typically ${took(times[Math.floor(times.length / 2)])}, at most ${took(longest)}`;
+  const summary = h("span.quiet", {}, tally.join(", "), speed);
+  return card("strip", "Recent runs", summary, runs.length > 0 ? h("div.strip", { steady: "rows" }, marks) : empty("It has not run yet."));
+}
+
+/** The latest first. @param {Job} job @param {string} json */
+function attempts({ running, attempts = [] }, json) {
   // A cancel stores the attempt at once, though it may go on for a while.
-  const ended = (job.attempts ?? []).filter((attempt) => attempt.started_at !== job.running?.started_at);
-  const attempts = [...(job.running ? [renderRunning(job.running)] : []), ...ended.map(renderAttempt).reverse()];
-  /** @param {string} text */
-  const none = (text) => el("p", { className: "quiet" }, text);
-  return [
-    el("dl", {}, ...list),
-    el("h3", {}, "Attempts"),
-    el("div", {}, ...(attempts.length > 0 ? attempts : [none("None yet")])),
-    el("h3", {}, "Payload"),
-    job.payload === undefined ? none("None") : el("pre", { tabIndex: 0 }, JSON.stringify(job.payload, null, 2)),
-    ...(job.result === undefined ? [] : [el("h3", {}, "Result"), el("pre", { tabIndex: 0 }, JSON.stringify(job.result, null, 2))]),
-  ];
+  const ended = attempts.filter((attempt) => attempt.started_at !== running?.started_at).toReversed();
+  if (!running && ended.length === 0) return empty("The job has no attempt to show.");
+  return [running && runningAttempt(running, json), ended.map((attempt, place) => endedAttempt(attempt, place === 0))];
 }
 
-/** @param {import("./api.js").Running} running */
-function renderRunning({ attempt, started_at: start, output, pid, worker, progress }) {
-  return el(
-    "div",
-    { className: "attempt" },
-    el("p", {}, status("running"), ` · attempt ${attempt}${pid ? ` · process ${pid}` : ""}${worker ? ` · held by ${worker}` : ""} · started `, moment(start)),
-    progress !== undefined && renderProgress(progress),
-    output && el("pre", { id: "live", tabIndex: 0 }, output),
-  );
+/** @param {import("./api.js").Running} running @param {string} json */
+function runningAttempt({ attempt, started_at: start, output: text, output_bytes: printed, pid, worker, progress }, json) {
+  const about = [`attempt ${attempt}`, pid && `process ${pid}`, worker && `held by ${worker}`].filter(Boolean).join(" · ");
+  const done = progress !== undefined && (progressBar(progress) || h("pre", {}, memberAsStored(json, "running", "progress")));
+  const summary = h("summary", {}, status("running"), h("span", {}, about), h("span.quiet", {}, "started ", moment(start)));
+  const isCut = printed > new TextEncoder().encode(text).length;
+  return h("details.attempt", { key: start, id: "live", startsOpen: true }, summary, done, text ? output(text, isCut) : h("p.quiet", {}, "No output yet."));
 }
 
-/** A bar if it has the numbers `done` and `total`. @param {unknown} progress */
-function renderProgress(progress) {
-  const { done, total } = Object(progress);
-  if (typeof done !== "number" || typeof total !== "number" || total <= 0) return el("p", {}, JSON.stringify(progress));
-  return el("p", {}, el("progress", { max: total, value: done, ariaLabel: "Progress" }), ` ${done} of ${total}`);
+/** @param {import("./api.js").Attempt} attempt @param {boolean} startsOpen */
+function endedAttempt({ number, started_at: start, duration_ms: ms, success, error, output: text }, startsOpen) {
+  const outcome = status(success ? "succeeded" : error === "cancelled" ? "cancelled" : "failed");
+  const summary = h("summary", {}, outcome, h("span", {}, `attempt ${number} · took ${took(ms)}`), h("span.quiet", {}, momentAndDate(start)));
+  const printed = text ? output(text, fills(text, OUTPUT_BYTES)) : h("p.quiet", {}, "No output.");
+  return h("details.attempt", { key: start, startsOpen }, summary, error && h("p.bad", {}, error), printed);
 }
-
-/** @param {import("./api.js").Attempt} attempt */
-function renderAttempt({ number, rule, started_at: start, duration_ms: ms, success, error, output }) {
-  const result = status(success ? "executed" : "failed");
-  return el(
-    "div",
-    { className: "attempt" },
-    el("p", {}, result, ` · attempt ${number}${rule ? ` by ${rule}` : ""} · took ${duration(ms)} · `, moment(start)),
-    error && el("p", {}, error),
-    output && el("pre", { tabIndex: 0 }, output),
-  );
-}
-
-addEventListener("keydown", (event) => {
-  if (event.key === "Escape" && here().job && !document.querySelector("dialog[open]")) go({ ...here(), job: "" });
-});

@@ -1,118 +1,137 @@
-// The counts by status, and the views of jobs with their filters.
+// The lists of jobs, with their filters.
 
-import { cancelButton, changeAll, jobButtons } from "./actions.js";
-import { button, byId, el, part, row, show, status } from "./dom.js";
-import { count, moment, repeats } from "./format.js";
-import { Pages } from "./pages.js";
-import { go, here, link } from "./place.js";
+import { jobButtons } from "./actions.js";
+import { withQuery } from "./api.js";
+import { bulkButton } from "./bulk.js";
+import { h } from "./draw.js";
+import { count, lastLine, moment, past } from "./format.js";
+import { here, link } from "./place.js";
+import { node, read } from "./reads.js";
+import { MOST_RANKED_PAGES, bar, chip, choice, lines, linkTo, pageHead, pager, prefixBox, status, table, whenRead } from "./widgets.js";
+import { isCancelled, rhythm, stateOf, whyBriefly } from "./words.js";
 
 /**
  * @typedef {import("./api.js").Job} Job
- * @typedef {{name: string, filters: Record<string, string>, order?: string, empty: string, all: ("Retry" | "Cancel" | "Remove")[]}} View
+ * @typedef {import("./api.js").Query} Filters
+ * @typedef {{name: string, which: string, empty: string, fixed: Filters, order?: string, controls: string[],
+ *   verbs: import("./bulk.js").Verb[]}} JobsView `controls` are the filters that have a control in it.
  */
 
-const STATUSES = ["planned", "triggered", "executed", "failed"];
-const TYPING_PAUSE_MS = 150;
-/** @type {Record<string, View>} */
-const VIEWS = {
-  "": { name: "All", filters: {}, empty: "No jobs yet.", all: ["Retry", "Cancel", "Remove"] },
-  running: { name: "Running", filters: { status: "triggered", since: "", before: "" }, empty: "Nothing is running.", all: ["Cancel"] },
-  failing: { name: "Failing", filters: { failing: "true" }, order: "recent", empty: "Nothing is failing.", all: ["Retry", "Cancel", "Remove"] },
-  next: { name: "Next", filters: { status: "planned", since: "", before: "" }, order: "next", empty: "Nothing is planned.", all: ["Cancel", "Remove"] },
+/** The filters that hold for all the views, and so for the counts on their tabs. */
+const SHARED = ["prefix", "rule", "batch", "recurring"];
+/** Each filter in words. @type {Record<string, (value: string) => string>} */
+export const FILTERS = {
+  prefix: (prefix) => `id starts with “${prefix}”`,
+  rule: (rule) => `rule ${rule}`,
+  batch: (batch) => `batch ${batch}`,
+  recurring: (is) => (is === "true" ? "recurring" : "not recurring"),
+  status: (name) => (name === "triggered" ? "running" : name),
+  failing: (is) => (is === "true" ? "last run failed" : "last run did not fail"),
+  cancelled: (is) => (is === "true" ? "cancelled" : "not cancelled"),
+  pending: (is) => (is === "true" ? "due and waiting to start" : "not waiting to start"),
+  since: (time) => `last ran ${past(time)} or later`,
+  before: (time) => `last ran earlier than ${past(time)}`,
+  late: (time) => `due for ${time} or longer`,
+};
+/** @type {Record<string, JobsView>} */
+export const VIEWS = {
+  all: { name: "All", which: "all", empty: "No jobs yet.", fixed: {}, controls: ["status", "cancelled", "since"], verbs: ["Retry", "Cancel", "Remove"] },
+  running: { name: "Running", which: "the running ones", empty: "Nothing is running.", fixed: { status: "triggered" }, controls: [], verbs: ["Cancel"] },
+  failing: {
+    name: "Failing",
+    which: "those whose last attempt failed",
+    empty: "Nothing is failing.",
+    fixed: { failing: "true", cancelled: "false" },
+    order: "recent",
+    controls: ["since"],
+    verbs: ["Retry", "Cancel", "Remove"],
+  },
+  late: { name: "Late", which: "those whose run has not ended", empty: "Nothing is late.", fixed: {}, controls: ["late"], verbs: ["Cancel", "Remove"] },
+  next: { name: "Next", which: "the planned ones", empty: "Nothing is planned.", fixed: { status: "planned" }, order: "next", controls: [], verbs: ["Cancel", "Remove"] },
 };
 
-const prefix = byId("prefix", HTMLInputElement);
-const selects = { status: byId("status", HTMLSelectElement), since: byId("since", HTMLSelectElement) };
-/** @type {Pages<Job & import("./api.js").Running>} */
-const pages = new Pages("jobs");
-/** @type {Record<string, number>} */
-let viewCounts = {};
+export const jobsPage = () => [pageHead("", "Jobs"), jobList()];
 
-const viewKey = () => (Object.hasOwn(VIEWS, here().view) ? here().view : "");
+/** The list that the URL asks for. */
+export function jobList() {
+  const place = here();
+  const key = Object.hasOwn(VIEWS, place.view ?? "") ? (place.view ?? "") : "all";
+  const view = VIEWS[key];
+  const usualLate = `${node().late_ms / 60_000}m`;
+  const names = key === "running" ? SHARED : Object.keys(FILTERS).filter((name) => !(name in view.fixed));
+  const chosen = Object.fromEntries(names.flatMap((name) => (place[name] ? [[name, place[name]]] : [])));
+  const given = key === "late" ? { late: usualLate, ...chosen } : chosen;
+  const filters = { ...given, ...view.fixed };
+  /** @type {import("./reads.js").Read<import("./api.js").JobsPage>} */
+  const page = read(withQuery("ui/api/jobs", { ...filters, order: view.order, attempts: key === "running" ? "true" : "", page: place.page }));
 
-function filters() {
-  const { prefix, status, since, before } = here();
-  return { prefix, status, since, before, ...VIEWS[viewKey()].filters };
-}
-
-/** After the URL has changed. */
-export function placeJobs() {
-  const [place, view] = [here(), VIEWS[viewKey()]];
-  if (prefix.value !== place.prefix) prefix.value = place.prefix;
-  for (const name of /** @type {const} */ (["status", "since"])) {
-    const select = selects[name];
-    if (![...select.options].some((option) => option.value === place[name])) select.add(new Option(place[name]));
-    select.value = place[name];
-    select.hidden = name in view.filters;
-  }
-  const heads = viewKey() === "running" ? ["Id", "Started", "Attempt", "Last line of output"] : ["Id", "Status", "When", "Last run"];
-  const cells = [...heads, el("span", { className: "unseen" }, "Actions")].map((head) => el("th", { scope: "col" }, head));
-  show(part("jobs-head"), cells);
-  const all = view.all.map((verb) => button(`${verb} all…`, `${verb} all that match`, () => changeAll(verb, filters()), "writes"));
-  show(part("all"), all);
-  showViews();
-  pages.rewind();
-}
-
-export async function refreshJobs() {
-  const [key, given] = [viewKey(), filters()];
-  const { order, empty } = VIEWS[key];
-  if (key === "running") await pages.refreshFirst(renderRunning, { prefix: given.prefix }, "ui/api/running");
-  else if (order) await pages.refreshFirst(render, { ...given, order });
-  else await pages.refresh(render, given);
-  const isFiltered = Object.entries(given).some(([name, value]) => value && !(name in VIEWS[key].filters));
-  part("jobs-empty").textContent = isFiltered ? "No job matches these filters." : empty;
-}
-
-/** @param {import("./api.js").Overview} overview */
-export function showCounts({ counts, failing }) {
-  /** @param {string} name */
-  const card = (name) => {
-    const isChosen = () => viewKey() === "" && here().status === name;
-    const onclick = () => go({ ...here(), view: "", status: isChosen() ? "" : name });
-    const properties = { className: "card count", ariaLabel: `Show ${name} jobs`, ariaPressed: `${isChosen()}` };
-    const number = el("strong", { id: `count-${name}` }, count(counts[name]));
-    const element = el("button", { ...properties, type: "button", onclick }, status(name), number);
-    element.setAttribute("aria-describedby", number.id);
-    return element;
+  /** @type {Record<string, import("./draw.js").Child>} */
+  const controls = {
+    status: choice("status", "Status", { "": "Any status", planned: "planned", triggered: "running", executed: "executed", failed: "failed" }),
+    cancelled: choice("cancelled", "Cancelled", { "": "Any ending", true: "Only cancelled", false: "Not cancelled" }),
+    since: choice("since", "Last run", { "": "Any last run", "15m": "Ran in the last 15m", "1h": "Ran in the last hour", "24h": "Ran in the last 24h" }, (time) => `Ran since ${past(time)}`),
+    late: choice("late", "How late", { [usualLate]: `Due for over ${usualLate}`, "0s": "Due at all", "10m": "Due for over 10m", "1h": "Due for over 1h", "1d": "Due for over 1d" }, (time) => `Due for over ${time}`),
   };
-  show(part("counts"), STATUSES.map(card));
-  viewCounts = { running: counts.triggered, failing };
-  showViews();
-}
-
-function showViews() {
-  const tabs = Object.entries(VIEWS).map(([view, { name }]) => {
-    const badge = viewCounts[view] > 0 && el("span", { className: `badge ${view}` }, count(viewCounts[view]));
-    const properties = { ariaLabel: `${name} jobs view`, ariaCurrent: view === viewKey() ? "page" : null };
-    return link({ view, prefix: here().prefix }, properties, name, badge);
-  });
-  show(part("views"), tabs);
-}
-
-/** @param {string} id */
-const open = (id) => link({ ...here(), job: id }, { className: "id", ariaLabel: `Open ${id}` }, id);
-
-/** @param {Job} job */
-function render(job) {
-  const rhythm = repeats(job);
-  return row(
-    [open(job.id)],
-    [status(job.paused && job.status === "planned" ? "paused" : job.status)],
-    [job.retry_at && job.status === "planned" && "retry\u00a0", moment(job.retry_at ?? job.execution_at), rhythm ? el("div", { className: "quiet" }, rhythm) : false],
-    [job.last_run_at && el("span", { className: "narrow quiet" }, "last run "), job.last_run_at && moment(job.last_run_at), job.error && el("span", { className: "bad cause", title: job.error }, job.error)],
-    jobButtons(job),
+  const kinds = choice("recurring", "Kind", { "": "Any kind", false: "Run once", true: "Recurring" });
+  const chips = Object.entries(chosen).filter(([name]) => !["prefix", "batch", "recurring", ...view.controls].includes(name));
+  const which = [view.which, ...Object.entries(given).map(([name, value]) => FILTERS[name](value))].join(", ").replace(/^all, /, "");
+  const ifEmpty = Object.keys(chosen).some((name) => name !== "batch") || (key === "all" && chosen.batch) ? "No job matches these filters." : view.empty;
+  return h(
+    "section.card.flush",
+    { key: "jobs", id: "jobs", "aria-label": "List of jobs" },
+    tabs(key, page.value?.by_view),
+    h("div.filters", {}, prefixBox("Id starts with"), kinds, view.controls.map((name) => controls[name]), chips.map(([name, value]) => chip(name, FILTERS[name](value)))),
+    h(
+      "div.tools",
+      {},
+      h("div.buttons", {}, !node().read_only && view.verbs.map((verb) => bulkButton(verb, filters, which))),
+      pager(page.value?.total, "jobs", view.order || key === "running" ? MOST_RANKED_PAGES : Infinity),
+    ),
+    whenRead(page, ({ rows }) =>
+      key === "running"
+        ? table("jobs", ["Id", "Attempt", "Started", "Progress and output", ""], rows.map(runningRow), ifEmpty)
+        : table("jobs", ["Id", "State", "Due", "Last run", ""], rows.map(jobRow), ifEmpty)),
   );
 }
 
-/** @param {{id: string} & import("./api.js").Running} attempt */
-function renderRunning({ id, attempt, started_at: start, output, worker }) {
-  return row([open(id)], [moment(start)], [`${attempt}`, worker && el("div", { className: "quiet" }, `held by ${worker}`)], [el("code", {}, output)], [cancelButton({ id, status: "triggered" })]);
+/** The state of a job's last run, with its error. @param {Job} job */
+export function lastRun(job) {
+  const cause = isCancelled(job) ? (job.status === "planned" ? "skipped or cancelled" : job.error) : job.error && h("span.bad", { title: job.error }, job.error);
+  return lines(job.last_run_at ? moment(job.last_run_at) : h("span.quiet", {}, "none"), cause);
 }
 
-let typingTimer = 0;
-prefix.oninput = () => {
-  clearTimeout(typingTimer);
-  typingTimer = setTimeout(() => go({ ...here(), prefix: prefix.value }, false), TYPING_PAUSE_MS);
-};
-for (const [name, select] of Object.entries(selects)) select.onchange = () => go({ ...here(), [name]: select.value });
+/** A bar, if the progress has the numbers `done` and `total`. @param {unknown} progress */
+export function progressBar(progress) {
+  const { done, total } = Object(progress);
+  const isCounted = typeof done === "number" && typeof total === "number" && total > 0 && done >= 0;
+  return isCounted && h("div.progress", {}, bar("Progress", [["running", Math.min(done, total)]], total), `${count(done)} of ${count(total)}`);
+}
+
+/** @param {string} current @param {Record<string, number>} [counts] */
+function tabs(current, counts) {
+  const shared = Object.fromEntries(SHARED.map((name) => [name, here()[name]]));
+  const links = Object.entries(VIEWS).map(([view, { name }]) => {
+    const badge = h(`span.badge.${counts?.[view] ? view : "none"}`, {}, counts ? count(counts[view]) : "");
+    return link({ view, ...shared }, { id: `tab-${view}`, "aria-current": view === current && "page" }, name, " ", badge);
+  });
+  return h("nav.tabs", { "aria-label": "Views of jobs" }, links);
+}
+
+/** @param {Job} job @returns {[string, import("./draw.js").Child[]]} */
+function jobRow(job) {
+  const about = [rhythm(job), job.priority && `priority ${job.priority}`].filter(Boolean).join(" · ");
+  const due = lines(moment(job.retry_at ?? job.execution_at), job.retry_at && job.error && "next attempt");
+  return [job.id, [lines(linkTo("job", job.id), about), lines(status(stateOf(job)), whyBriefly(job)), due, lastRun(job), buttons(job)]];
+}
+
+/** @param {Job} job @returns {[string, import("./draw.js").Child[]]} */
+function runningRow(job) {
+  const { attempt = 0, worker, started_at: start, output = "", progress } = job.running ?? {};
+  const line = output && h("code", {}, lastLine(output));
+  const done = progress !== undefined && (progressBar(progress) || h("code", {}, JSON.stringify(progress)));
+  const how = lines(count(attempt), stateOf(job) === "stopping" ? "stopping" : worker && `held by ${worker}`);
+  return [job.id, [lines(linkTo("job", job.id), job.rule && `rule ${job.rule}`), how, start && moment(start), done ? lines(done, line) : lines(line), buttons(job)]];
+}
+
+/** @param {Job} job */
+const buttons = (job) => h("div.actions", { steady: "buttons" }, jobButtons(job));

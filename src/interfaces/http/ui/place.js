@@ -1,39 +1,47 @@
 // What the page shows is in its URL, so that it can be shared, reloaded and gone back to.
 
-import { el } from "./dom.js";
+import { withQuery } from "./api.js";
+import { h } from "./draw.js";
 
-/** @typedef {{view: string, prefix: string, status: string, since: string, before: string, job: string}} Place */
+/** @typedef {import("./api.js").Query} Place */
 
 /** @returns {Place} */
-export function here() {
-  const query = new URLSearchParams(location.search);
-  const [view, prefix, status, since, before, job] = ["view", "prefix", "status", "since", "before", "job"].map((name) => query.get(name) ?? "");
-  return { view, prefix, status, since, before, job };
-}
+export const here = () => Object.fromEntries([...new URLSearchParams(location.search)].filter(([, value]) => value));
 
-/** @param {Partial<Place>} place */
-function urlOf(place) {
-  const query = `${new URLSearchParams(Object.entries(place).filter(([, value]) => value))}`;
-  return query ? `ui?${query}` : "ui";
-}
-
-/** @param {Partial<Place>} place @param {boolean} [isStep] Whether Back should return to the place before. */
+/** @param {Place} place @param {boolean} [isStep] Whether Back should return to the place before. */
 export function go(place, isStep = true) {
-  history[isStep ? "pushState" : "replaceState"](null, "", urlOf(place));
+  if (isStep) rememberSpot();
+  history[isStep ? "pushState" : "replaceState"](null, "", withQuery("ui", place));
   dispatchEvent(new Event("popstate"));
 }
 
-/**
- * @param {Partial<Place>} place
- * @param {Partial<HTMLAnchorElement>} properties
- * @param {import("./dom.js").Child[]} children
- */
-export function link(place, properties, ...children) {
+/** Changes some filters of the view, which then starts at its first page. @param {Place} filters */
+export const refine = (filters, isStep = true) => go({ ...here(), page: "", older: "", ...filters }, isStep);
+
+/** @param {Place} place @param {import("./draw.js").Props} props @param {import("./draw.js").Children} children */
+export function link(place, props, ...children) {
   /** @param {MouseEvent} event */
   const onclick = (event) => {
-    if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+    if (event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
     event.preventDefault();
-    go(place);
+    if (event.detail <= 1) go(place);
   };
-  return el("a", { ...properties, href: urlOf(place), onclick }, ...children);
+  return h("a", { ...props, href: withQuery("ui", place), onclick }, ...children);
 }
+
+/** Puts the scroll position and the focus where they were when this place was left. Returns false for a new place. */
+export function returnToSpot() {
+  /** @type {{top: number, href: string | null} | null} */
+  const spot = history.state;
+  if (!spot) return false;
+  [...document.querySelectorAll("a")].find((it) => it.getAttribute("href") === spot.href)?.focus({ preventScroll: true });
+  scrollTo(0, spot.top);
+  return true;
+}
+
+function rememberSpot() {
+  history.replaceState({ top: scrollY, href: document.activeElement?.getAttribute("href") ?? null }, "");
+}
+
+history.scrollRestoration = "manual";
+addEventListener("beforeunload", rememberSpot);

@@ -7,6 +7,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod dashboard;
 mod flows;
 #[cfg(feature = "postgres")]
 mod group;
@@ -47,6 +48,7 @@ const GROUPS: &[&[Measure]] = &[
     lateness::MEASURES,
     stalls::MEASURES,
     incidents::MEASURES,
+    dashboard::MEASURES,
     running::MEASURES,
     webhooks::MEASURES,
     neighbours::MEASURES,

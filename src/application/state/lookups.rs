@@ -94,6 +94,8 @@ impl Schedule {
         match self.status(job) {
             Status::Executed | Status::Failed => false,
             _ if !self.arena.has_detail(job) => self.arena.time(job) <= time,
+            // Only a retry is due at another time than its run.
+            _ if self.arena.place(job).is_in_lane() && !self.arena.has_error(job) => self.due(job) <= time,
             _ => {
                 let job = self.job(job);
                 job.view().run_due() <= time && !job.view().waits_for_needs()

@@ -40,6 +40,7 @@ pub struct SurveyCounts {
     pub listed_recurring: u64,
     pub listed_from_files: u64,
     pub listed_running: u64,
+    pub listed_in_batches: u64,
 }
 
 /// When the planned jobs are due. Those that are paused or wait for their needs are left out.
@@ -103,6 +104,7 @@ impl Survey {
         }
         counts.listed += 1;
         counts.listed_running += u64::from(status == Status::Triggered);
+        counts.listed_in_batches += u64::from(schedule.batch_of(job).is_some());
         if schedule.recurs(job) {
             counts.listed_recurring += 1;
             counts.listed_from_files += u64::from(schedule.declared.contains_key(schedule.id(job)));

@@ -62,6 +62,9 @@ const LISTED: &[Route] = &[
     Route::public("/ui", |_| Ok(Action::Respond(dashboard::page()))),
     Route::new("GET", "/ui/api/node", dashboard::node),
     Route::new("GET", "/ui/api/jobs", dashboard::jobs),
+    Route::new("GET", "/ui/api/jobs/{id}", |request| {
+        Ok(Action::Ask(Command::ShowJob(request.id()?), Then::Describe))
+    }),
     Route::new("GET", "/ui/api/plan", dashboard::plan),
     Route::new("GET", "/ui/api/rules", dashboard::rules),
     Route::new("GET", "/ui/api/rules/{id}", |request| {
@@ -105,7 +108,7 @@ pub enum Then {
     Show(Id),
     /// The listing is walked through for the dashboard.
     Walk(Box<dyn Walk>),
-    /// The rule is described for the dashboard.
+    /// The job or the rule is described for the dashboard.
     Describe,
     /// The statistics are sent as metrics.
     Measure,

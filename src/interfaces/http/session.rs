@@ -358,6 +358,7 @@ impl Session {
             }
             (Reply::Jobs(listing), _) => return list(exchange, Of::Jobs, *listing),
             (Reply::Rules(listing), _) => return list(exchange, Of::Rules, *listing),
+            (Reply::Job(job), Then::Describe) => dashboard::job(&job, cx.scheduler),
             (Reply::Job(job), _) => Response::json(&JobJson::report(&job)),
             (Reply::Batch(batch), _) => Response::json(&BatchJson(&batch)),
             (Reply::Count(count), _) => Response::json(&serde_json::json!({"count": count})),

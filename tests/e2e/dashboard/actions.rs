@@ -69,7 +69,7 @@ fn a_double_click_acts_once_and_no_refresh_moves_a_button() {
     assert_eq!((label_under_pointer(&browser), browser.text("#total")), (json!("Retry b"), "3 jobs".into()));
     browser.click_here(2);
     browser.wait_for_text("#total", "2 jobs");
-    assert_eq!(browser.text("#news"), "b is being retried.");
+    assert_eq!(browser.text("#news"), "b is planned again.");
     point_away(&browser);
     wait_until("the list to follow", || listed(&browser, "#jobs") == ["c", "a"]);
 
@@ -106,7 +106,7 @@ fn bulk_buttons_say_what_they_do_to_recurring_jobs_and_notice_a_changed_count() 
     }
     let (planned, browser) = (client.list("QUERY x."), open(&daemon, "?view=failing"));
     for (button, words) in [
-        ("Retry all", "2 recurring jobs are left out: such a job runs again at its next time"),
+        ("Retry all", "2 recurring jobs are left out: as long as its schedule lasts, such a job runs again"),
         (
             "Cancel all",
             "Include 2 recurring jobs: a run that is under way is stopped, and otherwise the next run is skipped",
@@ -179,4 +179,73 @@ fn a_removal_says_beforehand_what_it_leaves_behind() {
         browser.click(AGREE);
     }
     browser.wait_for_text("#rules", "No rules yet");
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_question_is_asked_again_if_its_job_changes_meanwhile() {
+    let (daemon, mut client) = with_workers();
+    client.all_ok(["SET daily now every=1d", "SET once now", "SET member +1h batch=b"].map(String::from));
+    let browser = open(&daemon, "?view=all");
+    browser.click(&labelled("Skip the next run of daily"));
+    browser.wait_for_text("#confirm", "will not be made");
+    claim(&mut client, "all");
+    browser.click(AGREE);
+    browser.wait_for_text("#confirm", "The job has changed since you were asked");
+    assert_mentions(&browser.text("#confirm"), &["Cancel the current run of daily?", "It is running"]);
+    browser.click("#confirm [autofocus]");
+    assert_eq!(client.status("daily").unwrap(), "triggered");
+
+    browser.click(&labelled("Run now: once"));
+    browser.wait_for_text("#confirm", "not run at its own time");
+    let token = claim(&mut client, "all");
+    client.ok(&format!("DONE {token}"));
+    browser.click(AGREE);
+    browser.wait_for_text("#confirm", "It has finished. It runs again");
+    browser.click("#confirm [autofocus]");
+    assert_eq!(client.status("once").unwrap(), "executed");
+
+    for button in ["Remove member", "Remove all"] {
+        browser.click(&labelled(button));
+        browser.wait_for_text("#confirm", "does not wait for a member that is removed");
+        browser.click("#confirm [autofocus]");
+    }
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn an_attempt_is_told_from_the_job_that_has_replaced_or_left_it() {
+    let (daemon, mut client) = with_workers();
+    for (id, change) in [("replaced", "SET replaced +1h"), ("removed", "REMOVE removed")] {
+        client.ok(&format!("SET {id} now"));
+        claim(&mut client, "all");
+        client.ok(change);
+    }
+    let browser = open(&daemon, "?view=running");
+    browser.wait_for_text("#jobs", "job replaced");
+    assert_mentions(&browser.text("#jobs"), &["job removed"]);
+    assert_eq!(browser.text(&labelled("Remove removed")), "");
+    browser.click(&labelled("Cancel all"));
+    browser.wait_for_text("#confirm", "2 attempts are left out");
+    browser.click("#confirm [autofocus]");
+    browser.click(&labelled("Cancel replaced"));
+    browser.wait_for_text("#confirm", "The new job stays as it is");
+    browser.click("#confirm [name=force]");
+    browser.click(AGREE);
+    browser.wait_for_text("#news", "Cancelled the earlier attempt of replaced");
+    assert_eq!([client.status("replaced").unwrap(), client.stat("executions_inflight")], ["planned", "1"]);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_last_row_of_the_last_page_stays_under_the_pointer() {
+    let (daemon, mut client) = with_workers();
+    (0..21).for_each(|n| fail(&mut client, &format!("job.{n}")));
+    let browser = open(&daemon, "?view=failing&page=2");
+    browser.point_at(&labelled("Retry job.0"));
+    browser.click_here(1);
+    wait_until("the retry", || browser.text("#total") == "20 jobs");
+    assert_eq!(label_under_pointer(&browser), "Retry job.0");
+    point_away(&browser);
+    wait_until("the first page", || listed(&browser, "#jobs").len() == 20);
 }

@@ -6,7 +6,7 @@ use crate::{
     support::{
         Receiver,
         browser::{ENTER, ESCAPE},
-        quoted, wait_for,
+        now_ns, quoted, wait_for,
     },
 };
 
@@ -35,6 +35,23 @@ fn a_job_is_stored_for_the_instant_that_the_form_names() {
         assert_eq!(daemon.http().get(&format!("/jobs/{id}")).ok()["execution_at"], instant);
     }
     assert_eq!(daemon.http().get("/jobs/cron").ok()["tz"], "Asia/Tokyo");
+
+    browser.click("#schedule-open");
+    browser.fill("#new-time", &format!("@{}", now_ns() / 1_000_000_000 - 60 * 3600));
+    browser.fill("#new-repeat", "24h");
+    for (missed, words) in [("", "It runs at once. Then"), ("all", "3 runs"), ("skip", "It first runs")] {
+        browser.click(&format!("#new-missed [value='{missed}']"));
+        browser.wait_for_text("#plan", words);
+    }
+
+    // An hour from now in UTC is eight hours ago in Tokyo.
+    daemon.client().ok("REMOVE loose");
+    let soon = jiff::Timestamp::from_second(now_ns() / 1_000_000_000 + 3600)
+        .unwrap()
+        .strftime("%F+%H:%M")
+        .to_string();
+    browser.visit(&url(&daemon, &format!("?view=history&since={soon}")));
+    browser.wait_for_text("#history tbody", "loose");
     assert_eq!(browser.errors(), [""; 0]);
 }
 
@@ -98,10 +115,11 @@ fn a_rules_options_are_changed_and_its_secrets_kept() {
     }
     browser.press(ESCAPE);
     // The form does not undo what has been changed elsewhere meanwhile.
+    daemon.http().request("PATCH", "/rules/hook", &[], r#"{"concurrency":3,"headers":{"X-Late":"1"}}"#).ok();
+    browser.wait_for_text("#rule", "X-Late");
     browser.click("#edit");
-    daemon.http().request("PATCH", "/rules/hook", &[], r#"{"concurrency":3}"#).ok();
     browser.click("#rule-form .primary");
-    browser.wait_for_text("#figure-limit", "set by its concurrency");
+    browser.wait_for_text("#news", "Changed the rule");
     let rule = daemon.http().get("/rules/hook").ok();
     assert_eq!(
         json!([rule["retries"], rule["backoff"], rule["timeout"], rule["limit"]]),
@@ -114,5 +132,8 @@ fn a_rules_options_are_changed_and_its_secrets_kept() {
         [&headers["x-key"], &headers["x-new"], &headers["authorization"]],
         ["hush", "a: b", "Basic YWRhOnB3"]
     );
-    assert!(headers.contains_key("webhook-signature") && !headers.contains_key("x-old"));
+    assert_eq!(
+        ["webhook-signature", "x-late", "x-old"].map(|name| headers.contains_key(name)),
+        [true, true, false]
+    );
 }

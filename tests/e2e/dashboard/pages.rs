@@ -93,6 +93,9 @@ fn a_job_gives_the_one_reason_why_it_waits() {
             link
         );
     }
+    client.ok("SET idle.spread now every=1000d jitter=999d");
+    browser.visit(&url(&daemon, "?job=idle.spread"));
+    browser.wait_for_text("#job", "With jitter\nin ");
     browser.click("#to-rules");
     browser.wait_for_text("#rules", "no worker is asking");
     assert_eq!(browser.text("#rules").matches("no worker is asking").count(), 1);
@@ -151,7 +154,7 @@ fn a_rule_shows_its_load_and_a_batch_its_progress() {
 
     let browser = open(&daemon, "?rule=mail");
     browser.wait_for_text("#workers", "ada");
-    assert_mentions(&browser.text("#figure-backlog"), &["2", "the oldest is due for", "y"]);
+    assert_mentions(&browser.text("#figure-backlog"), &["2", "the oldest was due", "y ago"]);
     assert_mentions(&browser.text("#figure-limit"), &["8", "set by its concurrency"]);
     assert_mentions(&browser.text("#history"), &["turned off"]);
     browser.click("#keys a");

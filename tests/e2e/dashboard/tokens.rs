@@ -39,7 +39,7 @@ fn the_pages_data_keeps_to_the_tokens_namespace_and_only_its_files_are_public() 
     assert_eq!(stranger.get("/").headers["location"], "/ui");
     assert_mentions(&stranger.get("/ui").headers["content-security-policy"], &["default-src 'none'"]);
     assert_eq!(stranger.get("/ui/app.js").status, 200);
-    for path in ["node", "jobs", "plan", "rules", "rules/a.rule"] {
+    for path in ["node", "jobs", "jobs/a.soon", "plan", "rules", "rules/a.rule"] {
         assert_eq!(stranger.get(&format!("/ui/api/{path}")).status, 401);
     }
     for (token, each) in [("sécret", 1), ("all", 2)] {
@@ -53,7 +53,7 @@ fn the_pages_data_keeps_to_the_tokens_namespace_and_only_its_files_are_public() 
         assert_eq!(steps.iter().map(|step| step["succeeded"].as_u64().unwrap()).sum::<u64>(), each);
     }
     let mut http = daemon.http().with_token("sécret");
-    for path in ["/ui/api/rules/wide", "/ui/api/jobs?rule=wide", "/jobs?rule=b.rule"] {
+    for path in ["/ui/api/jobs/b.soon", "/ui/api/rules/wide", "/ui/api/jobs?rule=wide", "/jobs?rule=b.rule"] {
         http.get(path).refused(403, "namespace");
     }
     assert_eq!(http.get("/ui/api/jobs?prefix=b.").ok()["total"], 0);
@@ -91,7 +91,7 @@ fn it_shows_only_what_the_present_token_reaches() {
     browser.fill("#token", &format!("c{ENTER}"));
     browser.wait_for_text("#jobs", "No jobs yet");
     browser.click("#schedule-open");
-    browser.wait_for_text("#plan", "It runs");
+    browser.wait_for_text("#plan", "It is set for");
     assert_eq!(browser.eval(has_trace), false);
     browser.press(ESCAPE);
     browser.click("#to-rules");

@@ -47,6 +47,10 @@ fn the_focus_follows_the_action() {
     browser.press(ENTER);
     wait_until("the job's heading", || browser.eval("document.activeElement.matches('h1')") == true);
     tab_to("Remove job.23");
+    browser.press("/other");
+    browser.wait_for_text("#total", "1 job");
+    browser.press(ENTER);
+    browser.wait_for_text("h1", "other");
     assert_eq!(browser.errors(), [""; 0]);
 }
 

@@ -72,6 +72,10 @@ impl Reads<'_> {
         }
     }
 
+    pub fn has_job(&self, id: &str) -> bool {
+        self.parts.schedule.find(id).is_some()
+    }
+
     pub fn has_history(&self) -> bool {
         self.parts.ports.history.as_ref().is_some_and(|history| history.is_on())
     }

@@ -2,17 +2,18 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{Walk, milliseconds, places};
 use crate::{
-    application::{Command, Listing, Reply, Scheduler, Survey, Timeline},
+    application::{Command, JobReport, Listing, Reply, Scheduler, Survey, Timeline},
     domain::{Id, Scope, Status, Timestamp, duration},
     infrastructure::telemetry::{Activity, activity},
     interfaces::{
         http::{
             request::Request,
-            response::Failure,
+            response::{Failure, Response},
             routes::{Action, Then},
         },
         json::JobJson,
@@ -31,6 +32,17 @@ struct JobsPage {
     span: Option<Duration>,
     /// Set by `begin`.
     survey: Option<Survey>,
+}
+
+/// A job as the API shows it, with two more facts.
+#[derive(Serialize)]
+struct Described<'a> {
+    #[serde(flatten)]
+    job: JobJson<'a>,
+    /// When its next attempt may start, with its jitter.
+    due_at: String,
+    /// Only an attempt is left of it.
+    is_removed: bool,
 }
 
 pub fn jobs(request: &mut Request<'_>) -> Result<Action, Failure> {
@@ -69,6 +81,7 @@ impl Walk for JobsPage {
             "recurring": counts.listed_recurring,
             "from_files": counts.listed_from_files,
             "triggered": counts.listed_running,
+            "in_batches": counts.listed_in_batches,
             "by_status": Value::from_iter(Status::ALL.map(Status::name).into_iter().zip(counts.by_status)),
             "by_view": {
                 "all": counts.by_status.iter().sum::<u64>(),
@@ -82,7 +95,21 @@ impl Walk for JobsPage {
     }
 }
 
-/// The job as the API shows it, without what is large. Of the output of its attempt, there is only the last line.
+pub fn job(report: &JobReport, scheduler: &Scheduler) -> Response {
+    Response::json(&Described::new(report, scheduler))
+}
+
+impl<'a> Described<'a> {
+    fn new(report: &'a JobReport, scheduler: &Scheduler) -> Self {
+        Self {
+            job: JobJson::report(report),
+            due_at: report.job.view().due().to_string(),
+            is_removed: !scheduler.reads().has_job(&report.job.id),
+        }
+    }
+}
+
+/// The job as its page has it, without what is large. Of the output of its attempt, there is only the last line.
 fn row(id: &Id, scheduler: &Scheduler, scope: &Scope) -> Option<Value> {
     let Reply::Job(report) = scheduler.reads().job(id, &scope.namespace) else { return None };
     let mut report = Arc::unwrap_or_clone(report);
@@ -95,7 +122,7 @@ fn row(id: &Id, scheduler: &Scheduler, scope: &Scope) -> Option<Value> {
         let line = live.output.trim_ascii_end().rsplit(|byte| b"\r\n".contains(byte)).next()?;
         live.output = line[..line.len().min(LAST_LINE_BYTES)].to_vec();
     }
-    let mut row = json!(JobJson::report(&report));
+    let mut row = json!(Described::new(&report, scheduler));
     // A run id follows from the payload.
     row.as_object_mut()?.retain(|name, _| !["attempts", "run_id"].contains(&&**name));
     Some(row)

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 pub use self::{
     files::{file, page},
-    jobs::jobs,
+    jobs::{job, jobs},
     node::node,
     plan::plan,
     repeats::RecentWrites,

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use crate::{
-    domain::{Id, Invalid, JobInput, Rhythm, Timestamp, check_zone, dates, excerpt},
+    domain::{Id, Invalid, JobInput, JobView, Rhythm, Timestamp, check_zone, dates, excerpt},
     interfaces::http::{
         request::Request,
         response::{Failure, Response},
@@ -12,6 +12,7 @@ use crate::{
 };
 
 const SHOWN_RUNS: usize = 3;
+const MOST_COUNTED_RUNS: usize = 100;
 const CRON_FIELDS: usize = 5;
 
 /// The field of the form that is wrong, and why.
@@ -25,7 +26,7 @@ pub fn plan(request: &mut Request<'_>) -> Result<Action, Failure> {
         let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_lowercase());
         let cause =
             message.split_once(": ").filter(|(name, _)| is_name(name)).map_or(&*message, |(_, cause)| cause);
-        json!({"field": field, "mistake": cause})
+        json!({"field": field, "mistake": cause.trim_end_matches("; quote it on the line protocol")})
     });
     Ok(Action::Respond(Response::json(&reply)))
 }
@@ -64,8 +65,21 @@ fn read(typed: impl Fn(&'static str) -> String, now: Timestamp) -> Result<Value,
         job = Some(tried.map_err(|invalid| (field, invalid))?.job);
     }
     let job = job.expect("there are fields");
-    let runs = job.view().upcoming().take(SHOWN_RUNS).map(|at| at.to_string());
-    Ok(json!({"fields": fields, "at": job.time.to_string(), "runs": Value::from_iter(runs)}))
+    let (at_once, later) = runs(job.view(), now);
+    let later = Value::from_iter(later.iter().map(Timestamp::to_string));
+    Ok(json!({"fields": fields, "at": job.time.to_string(), "runs_at_once": at_once, "later_runs": later}))
+}
+
+/// How many runs are due at once, and the first ones after now.
+fn runs(job: JobView<'_>, now: Timestamp) -> (u64, Vec<Timestamp>) {
+    let Some(recurrence) = job.recurrence() else {
+        return if job.time <= now { (1, Vec::new()) } else { (0, vec![job.time]) };
+    };
+    let first = (job.time <= now).then(|| recurrence.catch_up(job.id, job.time, now, None)).flatten();
+    let at_once =
+        first.map_or(0, |first| recurrence.count_before(first, Timestamp(now.0 + 1), MOST_COUNTED_RUNS));
+    let next = |time: &Timestamp| recurrence.next_after(*time).ok()?;
+    (at_once, std::iter::successors(next(&now), next).take(SHOWN_RUNS).collect())
 }
 
 fn in_the_forms_words(time: &str, invalid: Invalid) -> Invalid {

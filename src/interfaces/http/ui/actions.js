@@ -4,10 +4,11 @@ import { Failure, asFailure, pathOf, send, withQuery, write } from "./api.js";
 import { NothingChanged, action, ask } from "./dialogs.js";
 import { counted, date, duration } from "./format.js";
 import { node } from "./reads.js";
-import { isCancelled, isOpen, repeats } from "./words.js";
+import { isCancelled, isOpen, isReplaced, repeats } from "./words.js";
 
 /** @typedef {import("./api.js").Job} Job */
 
+export const LEAVES_BATCH = "A job that needs the batch does not wait for a member that is removed, so it may start at once.";
 const RUN_HAS_ENDED = "that run has ended meanwhile, and the job's next run is left as it is";
 
 /** Those that fit the job as it is. @param {Job} job */
@@ -15,16 +16,15 @@ export function jobButtons(job) {
   const { id, status } = job;
   if (node().read_only) return [];
   const hasLeftFiles = isCancelled(job) && job.error !== "cancelled";
-  const isSkip = repeats(job) && status === "planned" && !job.running && !job.retry_at;
   const mayCancel = job.running && isCancelled(job) && status !== "triggered" ? job.running.worker : isOpen(job) || job.running;
   const verb = job.paused ? "Resume" : "Pause";
   return [
-    status === "failed" && !hasLeftFiles && action("Retry", `Retry ${id}`, () => post("jobs", id, "retry", `${id} is being retried.`)),
+    status === "failed" && !hasLeftFiles && action("Retry", `Retry ${id}`, () => post("jobs", id, "retry", `${id} is planned again.`)),
     status !== "triggered" && !hasLeftFiles && action("Run now", `Run now: ${id}`, () => runNow(job)),
-    (job.paused || (isOpen(job) && repeats(job))) &&
+    (job.paused || (repeats(job) ? isOpen(job) : status === "planned")) &&
       action(verb, `${verb} ${id}`, () => post("jobs", id, verb.toLowerCase(), `${verb}d ${id}.`), { "data-pair": "pause" }),
-    Boolean(mayCancel) && (isSkip ? action("Skip", `Skip the next run of ${id}`, () => cancel(job)) : action("Cancel", `Cancel ${id}`, () => cancel(job))),
-    !job.from_file && action("Remove", `Remove ${id}`, () => remove(id)),
+    Boolean(mayCancel) && (isSkip(job) ? action("Skip", `Skip the next run of ${id}`, () => cancel(job)) : action("Cancel", `Cancel ${id}`, () => cancel(job))),
+    !job.from_file && !job.is_removed && action("Remove", `Remove ${id}`, () => remove(id)),
   ];
 }
 
@@ -59,59 +59,85 @@ export function look(path, body) {
 /** @param {"jobs" | "rules"} kind @param {string} id @param {string} verb @param {string} done */
 const post = (kind, id, verb, done) => write("POST", pathOf(kind, id, `/${verb}`)).then(() => done);
 
-/** @param {Job} job */
-async function runNow(job) {
-  const lines = [
-    job.status === "planned" ? "It will then not run at its own time." : "It runs again, with a new run id.",
-    (job.needs_status || job.needs_batch) && "It does not wait for what it needs.",
-  ];
-  const done = job.paused ? `${job.id} is due, and runs once it is resumed.` : `${job.id} is due now.`;
-  return (repeats(job) || (await ask({ title: `Run ${job.id} now?`, lines, yes: "Run now" }))) && post("jobs", job.id, "run", done);
+/**
+ * Asks about the job as it now is. If the question would be another by the time it is answered, it asks that one too.
+ * @param {string} id @param {(job: Job) => Parameters<typeof ask>[0]} questionFor
+ * @returns {Promise<{job: Job, chosen: Set<string>} | undefined>}
+ */
+async function askAbout(id, questionFor) {
+  /** @type {Job} */
+  let job = await look(pathOf("ui/api/jobs", id));
+  for (let change = ""; ; change = "The job has changed since you were asked.") {
+    const question = questionFor(job);
+    const chosen = await ask({ ...question, lines: [change, ...(question.lines ?? [])] });
+    if (!chosen) return undefined;
+    job = await look(pathOf("ui/api/jobs", id));
+    if (JSON.stringify(questionFor(job)) === JSON.stringify(question)) return { job, chosen };
+  }
+}
+
+/** @param {Job} seen */
+async function runNow(seen) {
+  const { id } = seen;
+  /** @param {Job} job */
+  const question = (job) => {
+    if (job.status === "triggered") throw new NothingChanged("the job has started meanwhile");
+    const effect = job.status !== "planned" ? "It has finished. It runs again, with a new run id." : "It will then not run at its own time.";
+    return { title: `Run ${id} now?`, lines: [effect, (job.needs_status || job.needs_batch) && "It does not wait for what it needs."], yes: "Run now" };
+  };
+  const done = seen.paused ? `${id} is due, and runs once it is resumed.` : `${id} is due now.`;
+  return (repeats(seen) || (await askAbout(id, question))) && post("jobs", id, "run", done);
 }
 
 /** It cancels the run that the page showed, and never a later one. @param {Job} seen */
 async function cancel(seen) {
-  /** @type {Job} */
-  const job = await look(pathOf("jobs", seen.id));
-  const { id, running } = job;
-  if (!isOpen(job) && !running) throw new NothingChanged("the job has finished meanwhile");
-  const isSameRun = job.execution_at === seen.execution_at && (running || job.status === "triggered" || !seen.running || job.retry_at);
-  if (!isSameRun) throw new NothingChanged(RUN_HAS_ENDED);
-  const isSkip = repeats(job) && !running && !job.retry_at;
-  const chosen = await ask({
-    title: isSkip ? `Skip the next run of ${id}?` : repeats(job) ? `Cancel the current run of ${id}?` : `Cancel ${id}?`,
-    lines: [running ? "Its attempt is stopped, and not retried." : `The run of ${date(job.execution_at)} will not be made.`, repeats(job) && "Its schedule goes on."],
-    choices: [Boolean(running?.worker) && { name: "force", label: "End the worker's claim at once, as for a worker that has died" }],
-    yes: isSkip ? "Skip it" : "Cancel it",
-  });
-  if (!chosen) return false;
-  await write("POST", pathOf("jobs", id, "/cancel"), { run_id: running?.run_id ?? job.run_id, force: chosen.has("force") }).catch((error) => {
+  const { id } = seen;
+  /** @param {Job} job */
+  const question = (job) => {
+    const { running } = job;
+    if (!isOpen(job) && !running) throw new NothingChanged("the job has finished meanwhile");
+    const hasLostItsAttempt = isReplaced(seen) && !running;
+    if (hasLostItsAttempt || job.execution_at !== seen.execution_at) throw new NothingChanged(RUN_HAS_ENDED);
+    const what = isSkip(job) ? "Skip the next run of" : isReplaced(job) ? "Cancel the earlier attempt of" : repeats(job) ? "Cancel the current run of" : "Cancel";
+    return {
+      title: `${what} ${id}?`,
+      lines: [
+        running || job.status === "triggered" ? "It is running. Its attempt is stopped, and not retried." : `The run of ${date(job.execution_at)} will not be made.`,
+        isReplaced(job) ? "The job was replaced while that attempt ran. The new job stays as it is." : repeats(job) && "Its schedule goes on.",
+      ],
+      choices: [Boolean(running?.worker) && { name: "force", label: "End the worker's claim at once, as for a worker that has died" }],
+      yes: isSkip(job) ? "Skip it" : "Cancel it",
+    };
+  };
+  const answer = await askAbout(id, question);
+  if (!answer) return false;
+  const { job, chosen } = answer;
+  await write("POST", pathOf("jobs", id, "/cancel"), { run_id: job.running?.run_id ?? job.run_id, force: chosen.has("force") }).catch((error) => {
     if (error.code !== "conflict") throw error;
     throw new NothingChanged(error.message.includes("current run") ? RUN_HAS_ENDED : error.message);
   });
-  return isSkip ? `Skipped the next run of ${id}.` : `Cancelled ${id}.`;
+  return `${isSkip(job) ? "Skipped the next run of" : isReplaced(job) ? "Cancelled the earlier attempt of" : "Cancelled"} ${id}.`;
 }
 
-/** @param {string} id @returns {Promise<string | false>} */
+/** Whether a cancel would skip a run that has not begun. @param {Job} job */
+const isSkip = (job) => repeats(job) && job.status === "planned" && !job.running && !job.retry_at;
+
+/** @param {string} id */
 async function remove(id) {
-  const path = pathOf("jobs", id);
-  /** @type {Job} */
-  const job = await look(path);
-  const chosen = await ask({
+  const answer = await askAbout(id, (job) => ({
     title: `Remove ${id}?`,
     lines: [
       job.running && "It is running. Removing it does not stop that attempt.",
       repeats(job) && "It is a recurring job, so this deletes its schedule.",
       job.needed_by && "Other jobs need it. Those that still wait for it may fail.",
+      job.batch && `It is in the batch ${job.batch}. ${LEAVES_BATCH}`,
     ],
     choices: [Boolean(job.running) && { name: "cancel", label: "Cancel the attempt too", isChosen: true }],
     yes: "Remove",
-  });
-  if (!chosen) return false;
-  /** @type {Job} */
-  const { running } = await look(path);
-  if (running && !job.running) return remove(id);
-  await write("DELETE", path);
+  }));
+  if (!answer) return false;
+  const { job: { running }, chosen } = answer;
+  await write("DELETE", pathOf("jobs", id));
   if (!running) return `Removed ${id}.`;
   if (!chosen.has("cancel")) return `Removed ${id}. Its attempt goes on.`;
   return write("POST", pathOf("jobs", id, "/cancel"), { run_id: running.run_id }).then(

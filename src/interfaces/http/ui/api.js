@@ -9,11 +9,11 @@
  *   until?: string, jitter?: string, missed?: string, paused?: boolean, from_file?: boolean, next?: string[],
  *   retry_at?: string, error?: string, attempts?: Attempt[], priority?: number, last_run_at?: string, rule?: string | null,
  *   waiting?: string, running?: Running, batch?: string, needs_status?: Record<string, string>,
- *   needs_batch?: string | string[], run_if?: string, needed_by?: string[]}} Job
+ *   needs_batch?: string | string[], run_if?: string, needed_by?: string[], due_at: string, is_removed: boolean}} Job
  * @typedef {{succeeded: number, failed: number, median_ms: number | null, worst_ms: number | null}} Step
  * @typedef {{timeline: number[], timeline_step_ms: number, overdue: number, next_at: string | null, recent: Step[],
  *   recent_step_ms: number, median_ms: number | null}} Charts
- * @typedef {{rows: Job[], total: number, recurring: number, from_files: number, triggered: number,
+ * @typedef {{rows: Job[], total: number, recurring: number, from_files: number, triggered: number, in_batches: number,
  *   by_status: Record<string, number>, by_view: Record<string, number>, charts: Charts | null}} JobsPage
  * @typedef {{name: string, planned: number, triggered: number, executed: number, failed: number, stopping?: number,
  *   needed_by: string[]}} Batch
@@ -103,7 +103,7 @@ export function withQuery(path, query) {
 
 /**
  * The id is in the query, since in the path a browser or a proxy would turn `a//b` or `a/../b` into another one.
- * @param {"jobs" | "rules" | "batches" | "ui/api/rules"} kind @param {string} id @param {string} [action] With its slash.
+ * @param {"jobs" | "rules" | "batches" | "ui/api/jobs" | "ui/api/rules"} kind @param {string} id @param {string} [action] With its slash.
  */
 export const pathOf = (kind, id, action = "") => withQuery(`${kind}/-${action}`, { id });
 

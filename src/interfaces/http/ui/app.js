@@ -10,7 +10,7 @@ import { entryPage, historyPage } from "./history.js";
 import { jobPage } from "./job.js";
 import { FILTERS, jobsPage } from "./jobs.js";
 import { overviewPage } from "./overview.js";
-import { here, link, returnToSpot } from "./place.js";
+import { go, here, link, returnToSpot } from "./place.js";
 import { allReads, forgetAll, readNode, usingReads } from "./reads.js";
 import { rulePage } from "./rule.js";
 import { ruleDrafts } from "./rule_form.js";
@@ -166,10 +166,15 @@ addEventListener("redraw", () => {
   isDrawingDue = true;
 });
 addEventListener("keydown", (event) => {
-  const box = document.getElementById("prefix");
-  if (event.key !== "/" || !box || (event.target instanceof Element && event.target.closest("input, textarea, dialog"))) return;
+  if (event.key !== "/" || signIn || (event.target instanceof Element && event.target.closest("input, textarea, dialog"))) return;
   event.preventDefault();
-  box.focus();
+  if (!document.getElementById("prefix")) {
+    go({ view: "all" });
+    // What is typed next must find the box, so the view is shown before it has loaded.
+    arrival = { at: -Infinity };
+    drawPage();
+  }
+  document.getElementById("prefix")?.focus();
 });
 // Ages go on while nothing is read.
 setInterval(() => document.hidden || redraw(), 1000);

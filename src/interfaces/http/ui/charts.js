@@ -7,7 +7,7 @@ import { card, choice } from "./widgets.js";
 
 /** @typedef {{title: string, parts: Record<string, number>}} Column Its parts are stacked, and named by their tone. */
 
-const SPANS = { "1h": "1 hour", "5m": "5 minutes", "24h": "24 hours", "30d": "30 days" };
+export const SPANS = { "1h": "1 hour", "5m": "5 minutes", "24h": "24 hours", "30d": "30 days" };
 
 /** @param {import("./api.js").Charts} charts */
 export function chartCards(charts) {
@@ -21,7 +21,7 @@ export function chartCards(charts) {
   const failed = sum(recent.map((step) => step.failed));
   const attempts = sum(recent.map((step) => step.succeeded)) + failed;
   const throughput = recent.map(({ succeeded, failed }, place) => ({
-    title: `${when(place)}: ${count(succeeded)} succeeded, ${count(failed)} failed`,
+    title: `${when(place)}: ${count(succeeded)} succeeded, ${count(failed)} failed or cancelled, in ${duration(stepMs)}`,
     parts: { executed: succeeded, failed },
   }));
   const worst = Math.max(...recent.map((step) => step.worst_ms ?? 0));
@@ -30,11 +30,11 @@ export function chartCards(charts) {
     parts: { running: median ?? 0, faint: (worst ?? 0) - (median ?? 0) },
   }));
   return [
-    card("timeline", "Coming up", choice("span", "How far ahead", SPANS), timeline(charts)),
+    card("timeline", "Coming up", choice("span", "How far ahead", SPANS, () => SPANS["1h"]), timeline(charts)),
     card("throughput", "Throughput", false, chart(throughput, {
       axis,
       scale: count,
-      note: attempts > 0 ? `${counted(attempts, "attempt")}, ${count(failed)} failed · ${duration(stepMs)} a bar` : "",
+      note: attempts > 0 ? `${counted(attempts, "attempt")}, ${count(failed)} failed or cancelled` : "",
       ifEmpty: `No attempt has ended ${lately}`,
     })),
     card("lateness", "Lateness", false, chart(lateness, {

@@ -63,7 +63,7 @@ export async function ask({ title, lines = [], choices = [], yes }) {
   const show = () => {
     const agrees = typeof yes === "string" ? yes : yes(chosen);
     const back = h("button", { type: "button", autofocus: true, onclick: () => box.close() }, agrees || offered.length > 0 ? "Go back" : "Close");
-    const agree = h("button.danger", { type: "button", disabled: !agrees, onclick: () => box.close("yes") }, agrees || "Nothing is ticked");
+    const agree = h("button.danger", { type: "button", disabled: !agrees, onclick: () => box.close("yes") }, agrees || "Go on");
     const buttons = h("div.buttons", {}, back, (Boolean(agrees) || offered.length > 0) && agree);
     draw(box, h("h2", { id: "confirm-title" }, title), lines.map((line) => line && h("p", {}, line)), offered.map(tickBox), buttons);
   };

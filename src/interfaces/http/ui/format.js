@@ -58,6 +58,9 @@ export const momentAndDate = (time) => [moment(time), h("span.quiet", {}, ` · $
 /** For a filter, where a duration means that long ago. @param {string} time */
 export const past = (time) => (/^\d{4}-.*Z$/.test(time) && Date.parse(time) ? date(time) : /^[\d.]+[a-z]/.test(time) ? `${time} ago` : time);
 
+/** For a filter. The page shows times in the browser's zone, so it reads a date in that too. @param {string | undefined} time */
+export const withZone = (time) => (/^\d{4}([-/.]\d\d?){2}([ T]+[\d:.]+)?$/i.test(time ?? "") ? `${time}[${inOwnZone.resolvedOptions().timeZone}]` : time);
+
 /** Begins a sentence with a message of the daemon's. @param {string} text */
 export const sentence = (text) => text.replace(/^(?!ztick)./, (first) => first.toUpperCase()).replace(/\.?$/, ".");
 

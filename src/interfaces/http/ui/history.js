@@ -2,7 +2,7 @@
 
 import { withQuery } from "./api.js";
 import { h } from "./draw.js";
-import { briefDate, count, date, lastLine, momentAndDate, past, relative, took } from "./format.js";
+import { briefDate, count, date, lastLine, momentAndDate, past, relative, took, withZone } from "./format.js";
 import { here, link, refine } from "./place.js";
 import { node, read } from "./reads.js";
 import { OUTPUT_BYTES, PAGE_ROWS, card, chip, choice, empty, facts, fills, lines, linkTo, output, pageHead, prefixBox, status, table, turnButton, whenRead } from "./widgets.js";
@@ -35,7 +35,7 @@ export function historyPage() {
   const place = here();
   if (!node().has_history) return [pageHead("", "History"), h("section.card", { id: "history", "aria-label": "Entries" }, empty(IS_OFF))];
   const filters = Object.fromEntries(FILTERS.map((name) => [name, place[name]]));
-  const page = readHistory({ ...filters, older: place.older, limit: `${PAGE_ROWS}` });
+  const page = readHistory({ ...filters, since: withZone(place.since), before: withZone(place.before), older: place.older, limit: `${PAGE_ROWS}` });
   const { older, others_since: since, successes_since: successesSince } = page.value ?? {};
   const controls = [
     prefixBox("Id starts with"),

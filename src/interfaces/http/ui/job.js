@@ -10,7 +10,7 @@ import { memberAsStored } from "./json.js";
 import { link } from "./place.js";
 import { node, read } from "./reads.js";
 import { OUTPUT_BYTES, card, empty, facts, fills, linkTo, output, pageHead, status, whenRead } from "./widgets.js";
-import { isCancelled, repeats, rhythm, stateOf, whyItWaits } from "./words.js";
+import { isCancelled, isReplaced, repeats, rhythm, stateOf, whyItWaits } from "./words.js";
 
 /** @typedef {import("./api.js").Job} Job */
 
@@ -22,7 +22,7 @@ const MOST_DEPENDENTS = 20;
 /** @param {string} id */
 export function jobPage(id) {
   /** @type {import("./reads.js").Read<Job>} */
-  const reply = read(pathOf("jobs", id));
+  const reply = read(pathOf("ui/api/jobs", id));
   const job = reply.value;
   if (job?.running) reply.pauseMs = LIVE_PAUSE_MS;
   const isReadable = !reply.failure || reply.failure.code === "not_found" || reply.isStale;
@@ -53,10 +53,13 @@ function details(job) {
   const coming = job.next?.filter((time) => time !== job.execution_at).slice(0, 3) ?? [];
   return facts([
     ["Waiting", whyItWaits(job)],
+    ["Attempt", (job.is_removed || isReplaced(job)) && `The job was ${job.is_removed ? "removed" : "replaced"} while this attempt ran, and the attempt has not ended.`],
+    ["Paused", job.paused && job.status !== "planned" && "It starts no further attempt until it is resumed."],
     [isCancelled(job) ? "Last run" : "Error", job.error && h(isCancelled(job) ? "span" : "span.bad", {}, job.error)],
     ["Rule", job.rule ? linkTo("rule", job.rule) : job.rule === null ? h("span.bad", {}, "None matches this id") : "One outside this token's namespace"],
     ["Due", momentAndDate(job.execution_at)],
     ["Next attempt", job.retry_at && momentAndDate(job.retry_at)],
+    ["With jitter", job.jitter && job.status === "planned" && !job.retry_at && momentAndDate(job.due_at)],
     ["Repeats", rhythm(job)],
     ["Then", coming.length > 0 && h("ul", {}, coming.map((time) => h("li", {}, momentAndDate(time))))],
     ["Priority", `${job.priority ?? 0}`],

@@ -4,11 +4,11 @@ import { jobButtons } from "./actions.js";
 import { withQuery } from "./api.js";
 import { bulkButton } from "./bulk.js";
 import { h } from "./draw.js";
-import { count, lastLine, moment, past } from "./format.js";
+import { count, lastLine, moment, past, withZone } from "./format.js";
 import { here, link } from "./place.js";
 import { node, read } from "./reads.js";
 import { MOST_RANKED_PAGES, bar, chip, choice, lines, linkTo, pageHead, pager, prefixBox, status, table, whenRead } from "./widgets.js";
-import { isCancelled, rhythm, stateOf, whyBriefly } from "./words.js";
+import { isCancelled, isReplaced, rhythm, stateOf, whyBriefly } from "./words.js";
 
 /**
  * @typedef {import("./api.js").Job} Job
@@ -35,19 +35,19 @@ export const FILTERS = {
 };
 /** @type {Record<string, JobsView>} */
 export const VIEWS = {
-  all: { name: "All", which: "all", empty: "No jobs yet.", fixed: {}, controls: ["status", "cancelled", "since"], verbs: ["Retry", "Cancel", "Remove"] },
-  running: { name: "Running", which: "the running ones", empty: "Nothing is running.", fixed: { status: "triggered" }, controls: [], verbs: ["Cancel"] },
+  all: { name: "All", which: "", empty: "No jobs yet.", fixed: {}, controls: ["status", "cancelled", "since"], verbs: ["Retry", "Cancel", "Remove"] },
+  running: { name: "Running", which: "running", empty: "Nothing is running.", fixed: { status: "triggered" }, controls: [], verbs: ["Cancel"] },
   failing: {
     name: "Failing",
-    which: "those whose last attempt failed",
+    which: "the last attempt failed",
     empty: "Nothing is failing.",
     fixed: { failing: "true", cancelled: "false" },
     order: "recent",
     controls: ["since"],
     verbs: ["Retry", "Cancel", "Remove"],
   },
-  late: { name: "Late", which: "those whose run has not ended", empty: "Nothing is late.", fixed: {}, controls: ["late"], verbs: ["Cancel", "Remove"] },
-  next: { name: "Next", which: "the planned ones", empty: "Nothing is planned.", fixed: { status: "planned" }, order: "next", controls: [], verbs: ["Cancel", "Remove"] },
+  late: { name: "Late", which: "", empty: "Nothing is late.", fixed: {}, controls: ["late"], verbs: ["Cancel", "Remove"] },
+  next: { name: "Planned", which: "planned", empty: "Nothing is planned.", fixed: { status: "planned" }, order: "next", controls: [], verbs: ["Cancel", "Remove"] },
 };
 
 export const jobsPage = () => [pageHead("", "Jobs"), jobList()];
@@ -59,23 +59,27 @@ export function jobList() {
   const view = VIEWS[key];
   const usualLate = `${node().late_ms / 60_000}m`;
   const names = key === "running" ? SHARED : Object.keys(FILTERS).filter((name) => !(name in view.fixed));
-  const chosen = Object.fromEntries(names.flatMap((name) => (place[name] ? [[name, place[name]]] : [])));
+  const chosen = Object.fromEntries(names.flatMap((name) => (place[name] ? [[name, spelling(name, place[name])]] : [])));
+  /** @type {Filters} */
   const given = key === "late" ? { late: usualLate, ...chosen } : chosen;
-  const filters = { ...given, ...view.fixed };
+  const filters = { ...given, ...view.fixed, since: withZone(given.since), before: withZone(given.before) };
+  const query = { ...filters, attempts: key === "running" ? "true" : "" };
   /** @type {import("./reads.js").Read<import("./api.js").JobsPage>} */
-  const page = read(withQuery("ui/api/jobs", { ...filters, order: view.order, attempts: key === "running" ? "true" : "", page: place.page }));
+  const page = read(withQuery("ui/api/jobs", { ...query, order: view.order, page: place.page }));
 
   /** @type {Record<string, import("./draw.js").Child>} */
   const controls = {
     status: choice("status", "Status", { "": "Any status", planned: "planned", triggered: "running", executed: "executed", failed: "failed" }),
-    cancelled: choice("cancelled", "Cancelled", { "": "Any ending", true: "Only cancelled", false: "Not cancelled" }),
+    cancelled: choice("cancelled", "Cancelled", { "": "With cancelled", true: "Only cancelled", false: "Not cancelled" }),
     since: choice("since", "Last run", { "": "Any last run", "15m": "Ran in the last 15m", "1h": "Ran in the last hour", "24h": "Ran in the last 24h" }, (time) => `Ran since ${past(time)}`),
     late: choice("late", "How late", { [usualLate]: `Due for over ${usualLate}`, "0s": "Due at all", "10m": "Due for over 10m", "1h": "Due for over 1h", "1d": "Due for over 1d" }, (time) => `Due for over ${time}`),
   };
   const kinds = choice("recurring", "Kind", { "": "Any kind", false: "Run once", true: "Recurring" });
   const chips = Object.entries(chosen).filter(([name]) => !["prefix", "batch", "recurring", ...view.controls].includes(name));
-  const which = [view.which, ...Object.entries(given).map(([name, value]) => FILTERS[name](value))].join(", ").replace(/^all, /, "");
-  const ifEmpty = Object.keys(chosen).some((name) => name !== "batch") || (key === "all" && chosen.batch) ? "No job matches these filters." : view.empty;
+  const which = [view.which, ...Object.entries(given).map(([name, value]) => FILTERS[name](value ?? ""))].filter(Boolean).join("; ");
+  const { namespace } = node();
+  const isOutside = place.prefix && !place.prefix.startsWith(namespace) && !namespace.startsWith(place.prefix);
+  const ifEmpty = isOutside ? `This token sees only ids that start with “${namespace}”.` : Object.keys(chosen).some((name) => name !== "batch") || (key === "all" && chosen.batch) ? "No job matches these filters." : view.empty;
   return h(
     "section.card.flush",
     { key: "jobs", id: "jobs", "aria-label": "List of jobs" },
@@ -84,7 +88,7 @@ export function jobList() {
     h(
       "div.tools",
       {},
-      h("div.buttons", {}, !node().read_only && view.verbs.map((verb) => bulkButton(verb, filters, which))),
+      h("div.buttons", {}, !node().read_only && view.verbs.map((verb) => bulkButton(verb, query, which))),
       pager(page.value?.total, "jobs", view.order || key === "running" ? MOST_RANKED_PAGES : Infinity),
     ),
     whenRead(page, ({ rows }) =>
@@ -107,6 +111,12 @@ export function progressBar(progress) {
   return isCounted && h("div.progress", {}, bar("Progress", [["running", Math.min(done, total)]], total), `${count(done)} of ${count(total)}`);
 }
 
+/** The API's spelling of a filter's value. @param {string} name @param {string} value */
+function spelling(name, value) {
+  if (!["recurring", "status", "failing", "cancelled", "pending"].includes(name)) return value;
+  return value.toLowerCase().replace(/^running$/, "triggered");
+}
+
 /** @param {string} current @param {Record<string, number>} [counts] */
 function tabs(current, counts) {
   const shared = Object.fromEntries(SHARED.map((name) => [name, here()[name]]));
@@ -120,8 +130,8 @@ function tabs(current, counts) {
 /** @param {Job} job @returns {[string, import("./draw.js").Child[]]} */
 function jobRow(job) {
   const about = [rhythm(job), job.priority && `priority ${job.priority}`].filter(Boolean).join(" · ");
-  const due = lines(moment(job.retry_at ?? job.execution_at), job.retry_at && job.error && "next attempt");
-  return [job.id, [lines(linkTo("job", job.id), about), lines(status(stateOf(job)), whyBriefly(job)), due, lastRun(job), buttons(job)]];
+  const due = lines(moment(job.status === "planned" ? job.due_at : job.execution_at), job.retry_at && job.error && "next attempt");
+  return [job.id, [lines(linkTo("job", job.id), about), lines(status(stateOf(job)), stateOf(job) !== "paused" && whyBriefly(job)), due, lastRun(job), buttons(job)]];
 }
 
 /** @param {Job} job @returns {[string, import("./draw.js").Child[]]} */
@@ -129,7 +139,8 @@ function runningRow(job) {
   const { attempt = 0, worker, started_at: start, output = "", progress } = job.running ?? {};
   const line = output && h("code", {}, lastLine(output));
   const done = progress !== undefined && (progressBar(progress) || h("code", {}, JSON.stringify(progress)));
-  const how = lines(count(attempt), stateOf(job) === "stopping" ? "stopping" : worker && `held by ${worker}`);
+  const notes = [job.is_removed && "job removed", isReplaced(job) && "job replaced", stateOf(job) === "stopping" && "stopping", worker && `held by ${worker}`];
+  const how = lines(count(attempt), notes.filter(Boolean).join(" · "));
   return [job.id, [lines(linkTo("job", job.id), job.rule && `rule ${job.rule}`), how, start && moment(start), done ? lines(done, line) : lines(line), buttons(job)]];
 }
 

@@ -2,7 +2,7 @@
 
 import { holdButton } from "./actions.js";
 import { withQuery } from "./api.js";
-import { chartCards } from "./charts.js";
+import { SPANS, chartCards } from "./charts.js";
 import { h } from "./draw.js";
 import { bytes, count, duration, moment } from "./format.js";
 import { VIEWS, lastRun } from "./jobs.js";
@@ -20,7 +20,7 @@ const QUOTAS = { jobs: "Jobs", memory_bytes: "Memory", running: "Running attempt
 
 export function overviewPage() {
   /** @type {JobsRead} */
-  const failing = read(withQuery("ui/api/jobs", { ...VIEWS.failing.fixed, order: "recent", span: here().span ?? "1h" }));
+  const failing = read(withQuery("ui/api/jobs", { ...VIEWS.failing.fixed, order: "recent", span: Object.keys(SPANS).find((span) => span === here().span) ?? "1h" }));
   /** @type {JobsRead} */
   const next = read(withQuery("ui/api/jobs", { ...VIEWS.next.fixed, order: "next" }));
   /** @type {import("./reads.js").Read<import("./api.js").RulesPage>} */
@@ -28,7 +28,7 @@ export function overviewPage() {
   /** @param {import("./api.js").Job} job @returns {[string, import("./draw.js").Child[]]} */
   const failingRow = (job) => [job.id, [lines(linkTo("job", job.id), rhythm(job)), lastRun(job)]];
   /** @param {import("./api.js").Job} job @returns {[string, import("./draw.js").Child[]]} */
-  const nextRow = (job) => [job.id, [lines(linkTo("job", job.id), rhythm(job)), lines(moment(job.retry_at ?? job.execution_at), job.paused ? "paused" : whyBriefly(job))]];
+  const nextRow = (job) => [job.id, [lines(linkTo("job", job.id), rhythm(job)), lines(moment(job.due_at), whyBriefly(job))]];
   /** @param {import("./api.js").RuleState} state @returns {[string, import("./draw.js").Child[]]} */
   const ruleRow = (state) => [state.rule.id, [lines(linkTo("rule", state.rule.id), state.rule.paused && "paused"), ...ruleFigures(state)]];
   /** @param {string} view @param {string} text */

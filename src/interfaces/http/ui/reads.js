@@ -9,6 +9,8 @@ const LEAST_PATIENCE_MS = 3000;
 const MOST_PATIENCE_MS = 60_000;
 /** With many jobs a reply takes long to work out. Each read then takes no more than this share of the daemon's time. */
 const BUSY_SHARE = 0.04;
+/** A search of the history does not say how much work it was, so the time until its reply stands for that. */
+const SEARCH_SHARE = 0.1;
 const NODE = "ui/api/node";
 
 /** @type {Map<string, Read<any>>} */
@@ -60,8 +62,8 @@ export class Read {
     this.failure = reply.failure;
     if (!this.isStale) Object.assign(this, reply, { answeredAt: Date.now() });
     this.#patienceMs = Math.min(Math.max(LEAST_PATIENCE_MS, 2 * (Date.now() - start)), MOST_PATIENCE_MS);
-    const pauseMs = request.signal.aborted ? 0 : Math.max(this.pauseMs, (reply.value?.busy_ms ?? 0) / BUSY_SHARE);
-    if (!document.hidden) this.#timer = setTimeout(() => this.ask(), pauseMs);
+    const restMs = reply.value?.entries ? (Date.now() - start) / SEARCH_SHARE : (reply.value?.busy_ms ?? 0) / BUSY_SHARE;
+    if (!document.hidden) this.#timer = setTimeout(() => this.ask(), request.signal.aborted ? 0 : Math.max(this.pauseMs, restMs));
     // The daemon is back, so nothing needs to wait out its patience.
     if (wasStale && !this.isStale && this.#path === NODE) reads.forEach((other) => other.isStale && other.ask());
     redraw();

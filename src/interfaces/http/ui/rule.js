@@ -3,7 +3,7 @@
 import { ruleButtons } from "./actions.js";
 import { pathOf } from "./api.js";
 import { h } from "./draw.js";
-import { count, counted, date, duration, moment, now } from "./format.js";
+import { count, date, moment, relative } from "./format.js";
 import { historyCard } from "./history.js";
 import { link } from "./place.js";
 import { node, read } from "./reads.js";
@@ -33,7 +33,7 @@ export function rulePage(id) {
 function figures(state) {
   const { rule, recent_failures: failures, last_success_at: lastSuccess, oldest_due_at: oldest } = state;
   const places = placesOf(state);
-  const age = rule.pending > 0 && oldest ? `the oldest is due for ${duration(Math.max(0, now() - Date.parse(oldest)))}` : "due and waiting to start";
+  const age = rule.pending > 0 && oldest ? `the oldest was due ${relative(oldest)}` : "due and waiting to start";
   const why = rule.limit === undefined ? "as many as its workers take" : (LIMITED_BY[rule.limited_by ?? ""] ?? rule.limited_by);
   return h(
     "div.figures",
@@ -41,7 +41,7 @@ function figures(state) {
     figure("Backlog", count(rule.pending), age, places.backlog, rule.pending > 0 ? "waiting" : ""),
     figure("Running", count(rule.running), "attempts under way", places.running),
     figure("Limit", rule.limit === undefined ? "none" : count(rule.limit), why, false, ["down", "overload"].includes(rule.limited_by ?? "") ? "failed" : ""),
-    figure("Failures", count(failures), "in about the last hour", failures > 0 && places.failures, failures > 0 ? "failed" : ""),
+    figure("Failures", count(failures), "failed, cancelled or missed, in about an hour", failures > 0 && places.failures, failures > 0 ? "failed" : ""),
     figure("Last success", lastSuccess ? moment(lastSuccess) : "none", lastSuccess && date(lastSuccess)),
   );
 }
@@ -64,7 +64,7 @@ function workers(rule) {
   const { workers = [], claimers = 0 } = rule;
   /** @type {[string, import("./draw.js").Child[]][]} */
   const rows = workers.map(({ name, running, last_seen_at: seen }) => [name, [lines(h("code", {}, name)), count(running), moment(seen)]]);
-  const asking = h(lacksWorkers(rule) ? "span.bad" : "span.quiet", {}, `${counted(claimers, "request")} waiting for a job`);
+  const asking = h(lacksWorkers(rule) ? "span.bad" : "span.quiet", {}, claimers > 0 ? "asking for jobs now" : "none is asking now");
   return card("workers", "Workers", asking, table("brief", ["Name", "Running", "Last seen"], rows, "No worker has asked for its jobs lately."));
 }
 

@@ -11,7 +11,11 @@ import { refreshAll } from "./reads.js";
  * @typedef {import("./api.js").OptionField} OptionField
  */
 
-/** What has been typed and not saved, by the rule's id and the field's name. @type {Map<string, Record<string, string>>} */
+/**
+ * What has been typed and not saved, by the rule's id and the field's name. Each text has the rule as it was when the
+ * typing began, so that saving it does not undo what others have changed since.
+ * @type {Map<string, Record<string, {text: string, from: Rule}>>}
+ */
 export const ruleDrafts = new Map();
 
 /** @param {OptionField} field */
@@ -32,13 +36,14 @@ export function openRuleForm({ rule, fields = [] }) {
   /** @type {{at?: OptionField, text: string} | undefined} */
   let mistake;
   let isSaving = false;
+  const advice = `An empty field has its default.${Object.keys(typed).length > 0 ? " What you typed earlier is back, and is not saved yet." : ""}`;
 
   /** @param {OptionField} it */
   const control = (it) => {
     const hasLines = it.kind === "pairs" || it.kind === "lines";
     /** @param {Event & {target: HTMLInputElement}} event */
-    const oninput = ({ target }) => (typed[it.name] = target.value);
-    const props = { value: typed[it.name] ?? textOf(rule, it), oninput };
+    const oninput = ({ target }) => (typed[it.name] = { text: target.value, from: typed[it.name]?.from ?? rule });
+    const props = { value: typed[it.name]?.text ?? textOf(rule, it), oninput };
     const hint = it.help.replace("; may repeat", `; one on each line. ${it.kind === "pairs" ? "A line with *** keeps its value" : "Leave it as it is to keep them, or give them all anew"}`);
     const about = { id: `option-${it.option}`, label: labelOf(it), hint, mistake: mistake?.at === it && mistake.text, isWide: hasLines };
     return field(about, hasLines ? h("textarea", { ...props, rows: 2 }) : h("input", { ...props, type: "text" }));
@@ -48,9 +53,9 @@ export function openRuleForm({ rule, fields = [] }) {
     event.preventDefault();
     if (isSaving) return;
     isSaving = true;
-    const changed = fields.filter((it) => it.name in typed && typed[it.name].trim() !== textOf(rule, it));
+    const changed = fields.filter((it) => it.name in typed && typed[it.name].text.trim() !== textOf(typed[it.name].from, it));
     try {
-      const patch = Object.fromEntries(changed.map((it) => [it.name, valueOf(rule, it, typed[it.name])]));
+      const patch = Object.fromEntries(changed.map((it) => [it.name, valueOf(typed[it.name].from, it, typed[it.name].text)]));
       if (changed.length > 0) await write("PATCH", pathOf("rules", rule.id), patch);
       discard();
       tell(changed.length > 0 ? `Changed the rule ${rule.id}.` : "No option was changed.");
@@ -70,7 +75,7 @@ export function openRuleForm({ rule, fields = [] }) {
     const trouble = h("p.mistake", { id: "rule-form-error", role: "alert" }, mistake && !mistake.at && sentence(mistake.text));
     const buttons = h("div.buttons", {}, trouble, h("button", { type: "button", onclick: discard }, "Discard"), h("button.primary", { type: "submit" }, "Save"));
     const title = h("h2", { id: "rule-form-title" }, `Options of ${rule.id}`);
-    draw(box, h("form", { onsubmit: save }, title, h("p.quiet", {}, "An empty field has its default."), h("div.fields", {}, fields.map(control)), buttons));
+    draw(box, h("form", { onsubmit: save }, title, h("p.quiet", {}, advice), h("div.fields", {}, fields.map(control)), buttons));
   };
   box.replaceChildren();
   show();
@@ -89,7 +94,7 @@ class Mistake extends Error {
 /** For a merge patch, in which `null` removes. @param {Rule} rule @param {OptionField} field @param {string} typed */
 function valueOf(rule, field, typed) {
   const lines = typed.split("\n").map((line) => line.trim()).filter(Boolean);
-  if (lines.length === 0) return null;
+  if (lines.length === 0 && field.kind !== "pairs") return null;
   if (field.kind === "number" && !/^\d+$/.test(lines[0])) throw new Mistake(field, "write a whole number");
   if (field.kind !== "pairs") return field.kind === "lines" ? lines : field.kind === "number" ? Number(lines[0]) : lines[0];
   const separator = field.separator?.trim() ?? "";

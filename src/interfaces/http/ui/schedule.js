@@ -8,7 +8,7 @@ import { node, refreshAll } from "./reads.js";
 
 /**
  * @typedef {{field: string, mistake: string}} Mistake `field` is empty if no field is at fault.
- * @typedef {{fields: Record<string, unknown>, at: string, runs: string[]}} Plan
+ * @typedef {{fields: Record<string, unknown>, at: string, runs_at_once: number, later_runs: string[]}} Plan
  */
 
 const ZONES = Intl.supportedValuesOf("timeZone");
@@ -78,8 +78,8 @@ function show() {
 
 function planText() {
   if (!reading) return undefined;
-  if ("mistake" in reading.reply) return `When it runs cannot be told until the field ${reading.reply.field} is right.`;
-  const { reply: { at, runs }, zone } = reading;
+  if ("mistake" in reading.reply) return `The ${reading.reply.field} is not valid yet.`;
+  const { reply: { at, fields, runs_at_once: atOnce, later_runs: later }, zone } = reading;
   /** The browser may not know a zone that the daemon knows. @param {string} time */
   const inZone = (time) => {
     try {
@@ -89,7 +89,15 @@ function planText() {
     }
   };
   const instant = at.replace(/\.\d+Z$/, "Z");
-  return [`It ${runs.length > 0 ? "first " : ""}runs `, h("strong", {}, inZone(at)), `, ${relative(at)}. That is ${instant}.`, runs.length > 1 && ` Then ${runs.slice(1).map(inZone).join("; ")}.`];
+  const coming = later.filter((time) => time !== at);
+  return [
+    "It is set for ",
+    h("strong", {}, inZone(at)),
+    `, ${relative(at)}. That is ${instant}.`,
+    atOnce > 0 && (atOnce === 1 ? " It runs at once." : ` It runs at once for each time that has passed: ${atOnce >= 100 ? "100 or more" : atOnce} runs.`),
+    coming.length > 0 && ` ${atOnce > 0 || coming.length < later.length ? "Then" : "It first runs"}: ${coming.map(inZone).join("; ")}.`,
+    typeof fields.jitter === "string" && ` Each start comes up to ${fields.jitter} later.`,
+  ];
 }
 
 /** @returns {Promise<Plan | Mistake>} */
@@ -113,7 +121,8 @@ async function submit(event) {
   if (isSending) return;
   isSending = true;
   const id = typed.id.trim();
-  mistake = await schedule(id);
+  const outcome = await schedule(id);
+  mistake = "mistake" in outcome ? outcome : undefined;
   isSending = false;
   if (mistake) {
     show();
@@ -121,12 +130,13 @@ async function submit(event) {
     if (!dialog("schedule").open) tell(`Scheduling ${id} has failed: ${mistake.mistake}.`, "bad");
   } else {
     clearSchedule();
-    tell(`Scheduled ${id}.`);
+    const lacksRule = "rule" in outcome && outcome.rule === null;
+    tell(`Scheduled ${id}.${lacksRule ? " No rule matches its id, so it cannot run until one does." : ""}`, lacksRule ? "unsure" : "good");
   }
   refreshAll();
 }
 
-/** @param {string} id @returns {Promise<Mistake | undefined>} */
+/** @param {string} id @returns {Promise<Mistake | {rule?: string | null}>} */
 async function schedule(id) {
   const [payload, condition] = [typed.payload.trim(), replaces ? "always" : "absent"];
   if (!id) return { field: "id", mistake: "give the job an id" };
@@ -140,7 +150,7 @@ async function schedule(id) {
   // The payload goes as it was typed, since parsing would alter its numbers.
   const body = `${JSON.stringify(plan.fields).slice(0, -1)}${payload && `,"payload":${payload}`}}`;
   const request = { method: "PUT", body, headers: { "Idempotency-Key": writeKey } };
-  return send(`${pathOf("jobs", id)}&if=${condition}`, request).then(() => undefined, mistakeOf);
+  return send(`${pathOf("jobs", id)}&if=${condition}`, request).then((job) => JSON.parse(job || "{}"), mistakeOf);
 }
 
 /** @param {unknown} error @returns {Mistake} */

@@ -81,13 +81,15 @@ export const lines = (first, second) => [h("div.line", {}, first), second && h("
 export function pager(known, noun, mostPages = Infinity) {
   const [page, total] = [Number(here().page ?? 1), known ?? 0];
   const last = known === undefined ? page : Math.max(1, Math.min(Math.ceil(total / PAGE_ROWS), mostPages));
-  // The page has lost all its rows.
-  if (page > last) queueMicrotask(() => go({ ...here(), page: last > 1 ? `${last}` : "" }, false));
-  const range = total > PAGE_ROWS ? `${count((page - 1) * PAGE_ROWS + 1)}–${count(Math.min(page * PAGE_ROWS, total))} of ` : "";
+  // A page that has lost all its rows is left, once they are no longer held under the pointer.
+  if (page > last) queueMicrotask(() => document.querySelector("tbody[data-held]") || go({ ...here(), page: last > 1 ? `${last}` : "" }, false));
+  const range = total > PAGE_ROWS && page <= last ? `${count((page - 1) * PAGE_ROWS + 1)}–${count(Math.min(page * PAGE_ROWS, total))} of ` : "";
   /** @param {string} text @param {number} to */
   const turn = (text, to) => turnButton(text, `${text} page of ${noun}`, to >= 1 && to <= last && { page: to > 1 ? `${to}` : "" });
   const counter = h("span.quiet", { id: "total" }, known !== undefined && `${range}${count(total)} ${total === 1 ? noun.slice(0, -1) : noun}`);
-  return h("nav.pager", { "aria-label": "Pages" }, counter, turn("Previous", page - 1), turn("Next", page + 1));
+  const isCutOff = page === mostPages && total > page * PAGE_ROWS;
+  const cutOff = isCutOff && h("span.quiet.line", {}, "This order goes no further. Narrow it with a filter.");
+  return h("nav.pager", { "aria-label": "Pages" }, cutOff, counter, turn("Previous", page - 1), turn("Next", page + 1));
 }
 
 /** @param {string} text @param {string} label @param {Place | false} change */
@@ -100,7 +102,15 @@ export function turnButton(text, label, change) {
 export function prefixBox(label) {
   /** @param {Event & {target: HTMLInputElement}} event */
   const oninput = (event) => refine({ prefix: event.target.value.trim() }, false);
-  const props = { id: "prefix", type: "search", spellcheck: "false", autocomplete: "off", "aria-keyshortcuts": "/" };
+  /** The down arrow leads into the list, and Enter opens the row that has exactly this id. @param {KeyboardEvent} event */
+  const onkeydown = (event) => {
+    const first = document.querySelector(/** @type {"a"} */ ("tbody a"));
+    if (event.key === "Enter" && first && first.title === here().prefix) first.click();
+    else if (event.key === "ArrowDown" && first) first.focus();
+    else return;
+    event.preventDefault();
+  };
+  const props = { onkeydown, id: "prefix", type: "search", spellcheck: "false", autocomplete: "off", "aria-keyshortcuts": "/" };
   return h("input", { ...props, placeholder: `${label}…`, "aria-label": label, value: here().prefix ?? "", oninput });
 }
 

@@ -63,8 +63,12 @@ export const isOpen = (job) => job.status === "planned" || job.status === "trigg
 /** Whether its last run was ended on purpose. @param {Job} job */
 export const isCancelled = ({ error }) => error === "cancelled" || error === "cancelled: the job is in no file any more";
 
+/** Whether the attempt under way is that of an earlier job with its id. @param {Job} job */
+export const isReplaced = (job) => Boolean(job.running) && job.status !== "triggered" && !isCancelled(job);
+
 /** @param {Job} job */
 export function stateOf(job) {
+  if (job.is_removed) return "removed";
   if (job.status === "triggered") return "running";
   if (job.running && isCancelled(job)) return "stopping";
   if (job.status !== "planned") return isCancelled(job) && job.status === "failed" ? "cancelled" : job.status;
@@ -74,19 +78,23 @@ export function stateOf(job) {
   return job.waiting && job.waiting !== "retry" ? "waiting" : "planned";
 }
 
-/** @param {Job} job */
-export const whyBriefly = (job) => stateOf(job) === "waiting" && (BRIEFLY[job.waiting ?? ""] ?? job.waiting);
+/** What a list says under the job's state. @param {Job} job */
+export function whyBriefly(job) {
+  if (job.is_removed || isReplaced(job)) return "an attempt still runs";
+  if (job.paused) return "the job is paused";
+  return stateOf(job) === "waiting" && (BRIEFLY[job.waiting ?? ""] ?? job.waiting);
+}
 
 /** The one reason for which the job has not started. @param {Job} job @returns {import("./draw.js").Child} */
 export function whyItWaits(job) {
-  const { problem, rule_wait_ms: ruleWaitMs } = node();
+  const { problem, has_history: hasHistory, namespace, rule_wait_ms: ruleWaitMs } = node();
   if (job.paused && job.status === "planned") return "The job is paused.";
   if (job.waiting && problem?.stops === "starts") return `No job starts. ${sentence(problem.cause)}`;
   switch (job.waiting) {
     case undefined:
       return undefined;
     case "held":
-      return ["Everything is held. The ", link({ view: "history", event: "held,unheld" }, {}, "history"), " says by whom."];
+      return ["Everything is held.", hasHistory && !namespace && [" The ", link({ view: "history", event: "held,unheld" }, {}, "history"), " says by whom."]];
     case "needs":
       return whatItWaitsFor(job);
     case "retry":

@@ -172,3 +172,26 @@ fn in_a_group_no_role_is_shown_that_is_not_known() {
     server.restart();
     browser.wait_for_text("#role", "leader");
 }
+
+#[cfg(feature = "postgres")]
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_standby_links_only_to_where_the_leader_can_be_reached() {
+    let server = crate::support::Postgres::start();
+    let node = |config: &str| Daemon::setup().config(&server.config()).config(config);
+    let refusal = node("http.advertise = 'javascript:alert(1)'").refused_start();
+    assert_mentions(&refusal.stderr, &["http.advertise", "write a URL"]);
+    for (config, url) in [
+        (
+            &*format!("{HTTP}\nhttp.advertise = 'https://jobs.example/ztick/'"),
+            json!("https://jobs.example/ztick"),
+        ),
+        ("", json!(null)),
+    ] {
+        let (mut leader, mut standby) = (node(config).start(), node(HTTP).start());
+        let state: Value = serde_json::from_str(&standby.http().get("/ui/api/node").body).unwrap();
+        assert_eq!(state["leader"], json!({"address": leader.address().to_string(), "url": url}));
+        standby.stop();
+        leader.stop();
+    }
+}

@@ -142,7 +142,8 @@ impl Model {
     }
 
     fn breaks_a_flow(&self, records: &[Record], state: &State) -> bool {
-        if !self.has_flows {
+        // An array that is only partly applied may show a circle, which a write of nothing has not made.
+        if !self.has_flows || records.is_empty() {
             return false;
         }
         let after = state.with(records);

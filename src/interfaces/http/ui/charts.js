@@ -50,7 +50,7 @@ export function chartCards(charts) {
 function timeline({ timeline, timeline_step_ms: stepMs, next_at: next, overdue }) {
   const spanMs = timeline.length * stepMs;
   const columns = timeline.map((planned, place) => ({ title: planned > 0 ? `${counted(planned, "job")} from ${date(now() + place * stepMs)}` : "", parts: { planned } }));
-  const notes = [overdue > 0 && `${count(overdue)} due and waiting`, sum(timeline) > 0 && `${count(sum(timeline))} in this span`, next && `next ${relative(next)}`];
+  const notes = [overdue > 0 && `${count(overdue)} due and waiting`, sum(timeline) > 0 && `${count(sum(timeline))} in this span`, next && `next due ${relative(next)}`];
   return chart(columns, {
     axis: ["now", ...[1, 2, 3].map((third) => `+${duration((spanMs * third) / 3)}`)],
     scale: count,

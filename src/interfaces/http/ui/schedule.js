@@ -54,12 +54,13 @@ function show() {
   };
   const missed = Object.entries({ "": "Become one run", all: "Are each run", skip: "Are skipped" }).map(([value, text]) => h("option", { value }, text));
   const fields = [
-    ask("id", "Id", "The rule whose pattern it starts with runs it"),
+    ask("id", "Id", "It is run by the rule whose pattern it starts with"),
     ask("time", "Time", "now, +90s or 2030-04-10 09:00"),
     ask("zone", "Zone", "Of that date, and of what repeats", h("input", { type: "text", list: "zones" })),
     ask("repeat", "Repeat", "Optional: 1h, or a cron expression"),
     ask("priority", "Priority", "Optional: from -100 to 100"),
     typed.repeat.trim() && [ask("jitter", "Jitter", "Optional: starts up to this much later"), ask("missed", "Missed runs", "", h("select", {}, missed))],
+    h("p.plan", { key: "plan", id: "plan", role: "status" }, planText()),
     ask("payload", "Payload", "Optional JSON. A text goes in \"quotes\"", h("textarea", { rows: 3 })),
   ];
   const replace = h("input", { id: "new-replace", type: "checkbox", checked: replaces, onchange: () => ((replaces = !replaces), show()) });
@@ -71,7 +72,6 @@ function show() {
     h("div.fields", {}, fields),
     h("datalist", { id: "zones" }, ZONES.map((value) => h("option", { value }))),
     h("label.tick", {}, replace, "Replace any job that has this id"),
-    h("p.plan", { id: "plan", role: "status" }, planText()),
     h("div.buttons", {}, trouble, h("button", { type: "button", onclick: clearSchedule }, "Discard"), h("button.primary", { type: "submit" }, "Schedule")),
   ));
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    application::state::{Handle, Schedule},
+    application::state::Lookup,
     domain::{Id, Invalid, Status, Timestamp, duration, excerpt},
 };
 
@@ -78,18 +78,19 @@ impl Filter {
         Self::NAMES.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?)))
     }
 
-    pub fn matches(&self, schedule: &Schedule, job: Handle) -> bool {
+    pub fn matches(&self, lookup: &Lookup<'_>) -> bool {
+        let Lookup { schedule, job, .. } = *lookup;
         let is_within =
             |at| self.since.is_none_or(|since| at >= since) && self.before.is_none_or(|before| at < before);
         self.status.is_none_or(|status| status == schedule.status(job))
             && self.batch.as_deref().is_none_or(|batch| schedule.batch_of(job) == Some(batch))
             && self.failing.is_none_or(|failing| failing == schedule.is_failing(job))
-            && self.cancelled.is_none_or(|cancelled| cancelled == schedule.is_cancelled(job))
+            && self.cancelled.is_none_or(|cancelled| cancelled == lookup.is_cancelled())
             && self.recurring.is_none_or(|recurring| recurring == schedule.recurs(job))
             && self.pending.is_none_or(|pending| pending == schedule.is_pending(job))
             && self.rule.as_ref().is_none_or(|rule| schedule.is_matched_by(job, rule))
-            && self.late.is_none_or(|(_, time)| schedule.is_due_since(job, time))
-            && (self.since.or(self.before).is_none() || schedule.last_run_at(job).is_some_and(is_within))
+            && self.late.is_none_or(|(_, time)| lookup.is_due_since(time))
+            && (self.since.or(self.before).is_none() || lookup.last_run_at().is_some_and(is_within))
     }
 }
 

@@ -110,7 +110,7 @@ impl Listing {
         }
         let (jobs, filter) = (self.candidates(schedule), self.filter.clone());
         let found = |job| {
-            let job = filter.matches(schedule, job).then(|| schedule.job(job))?;
+            let job = filter.matches(&schedule.look_up(job)).then(|| schedule.job(job))?;
             Some((Cost::bytes(job.view().stored_bytes()), job))
         };
         self.slice(allowance, jobs, found, |job| row(job.view()))
@@ -152,7 +152,8 @@ impl Listing {
             (self.ranking.as_mut().expect("it has an order"), self.limit.unwrap_or(USUAL_RANKED));
         ranking.is_complete = ranking.is_complete
             || allowance.walk(&mut self.after, jobs, |job, allowance| {
-                if filter.matches(schedule, job) && ranking.offer(schedule, job, most as usize) {
+                let lookup = schedule.look_up(job);
+                if filter.matches(&lookup) && ranking.offer(&lookup, most as usize) {
                     allowance.spend(Cost::LOOK);
                 }
             });
@@ -160,7 +161,8 @@ impl Listing {
             let Some((rank, id)) = ranking.take_best() else { return true };
             // One that has changed since it was ranked would be out of order.
             let stands = |job: &Handle| {
-                filter.matches(schedule, *job) && ranking.order.rank(schedule, *job) == Some(rank)
+                let lookup = schedule.look_up(*job);
+                filter.matches(&lookup) && ranking.order.rank(&lookup) == Some(rank)
             };
             let job = schedule.find(&id).filter(stands).map(|job| schedule.job(job));
             let job = job.as_ref().map(Unpacked::view);

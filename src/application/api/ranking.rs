@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::{
-    application::state::{Handle, Schedule},
+    application::state::Lookup,
     domain::{Id, Status},
 };
 
@@ -26,10 +26,10 @@ words! {
 
 impl Order {
     /// The lowest comes first. `None` for a job that has no place in the order.
-    pub fn rank(self, schedule: &Schedule, job: Handle) -> Option<i64> {
+    pub fn rank(self, lookup: &Lookup<'_>) -> Option<i64> {
         match self {
-            Self::Next => (schedule.status(job) == Status::Planned).then(|| schedule.due(job).0),
-            Self::Recent => schedule.last_run_at(job).map(|at| !at.0),
+            Self::Next => (lookup.schedule.status(lookup.job) == Status::Planned).then(|| lookup.due().0),
+            Self::Recent => lookup.last_run_at().map(|at| !at.0),
         }
     }
 }
@@ -40,9 +40,9 @@ impl Ranking {
     }
 
     /// Jobs come in id order, so of two with one rank the earlier stays. Returns whether this one is among the `most` best.
-    pub fn offer(&mut self, schedule: &Schedule, job: Handle, most: usize) -> bool {
+    pub fn offer(&mut self, lookup: &Lookup<'_>, most: usize) -> bool {
         let is_full = self.best.len() >= most;
-        let rank = self.order.rank(schedule, job);
+        let rank = self.order.rank(lookup);
         let Some(rank) =
             rank.filter(|rank| !is_full || self.best.last().is_some_and(|(last, _)| rank < last))
         else {
@@ -51,7 +51,7 @@ impl Ranking {
         if is_full {
             self.best.pop_last();
         }
-        self.best.insert((rank, Id::unchecked(schedule.id(job))))
+        self.best.insert((rank, Id::unchecked(lookup.schedule.id(lookup.job))))
     }
 
     pub fn take_best(&mut self) -> Option<(i64, Id)> {

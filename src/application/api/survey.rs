@@ -6,7 +6,7 @@ use super::{filter::Filter, listing::Listing, ranking::Ranking};
 use crate::{
     application::{
         slices::{Allowance, Cost},
-        state::{Handle, Schedule},
+        state::{Lookup, Schedule},
     },
     domain::{Id, Status, Timestamp},
 };
@@ -72,8 +72,9 @@ impl Survey {
         let (jobs, mut after) = (self.counted.rest(schedule), self.counted.after.take());
         let has_ended = allowance.walk(&mut after, jobs, |job, allowance| {
             allowance.spend(Cost::LOOK);
-            if self.counted.filter.matches(schedule, job) {
-                self.count(schedule, job);
+            let lookup = schedule.look_up(job);
+            if self.counted.filter.matches(&lookup) {
+                self.count(&lookup);
             }
         });
         self.counted.after = after;
@@ -86,19 +87,20 @@ impl Survey {
         std::iter::from_fn(|| ranking.take_best()).skip(self.places.start).map(|(_, id)| id).collect()
     }
 
-    fn count(&mut self, schedule: &Schedule, job: Handle) {
+    fn count(&mut self, lookup: &Lookup<'_>) {
+        let Lookup { schedule, job, .. } = *lookup;
         let (counts, status) = (&mut self.counts, schedule.status(job));
         counts.by_status[status as usize] += 1;
-        counts.failing += u64::from(schedule.is_failing(job) && !schedule.is_cancelled(job));
-        counts.late += u64::from(schedule.is_due_since(job, self.now.minus(LATE)));
+        counts.failing += u64::from(schedule.is_failing(job) && !lookup.is_cancelled());
+        counts.late += u64::from(lookup.is_due_since(self.now.minus(LATE)));
         if let Some(timeline) = self.timeline.as_mut().filter(|_| schedule.goes_by_its_time(job)) {
-            timeline.add(schedule.due(job), self.now);
+            timeline.add(lookup.due(), self.now);
         }
-        if !self.listed.matches(schedule, job) {
+        if !self.listed.matches(lookup) {
             return;
         }
         match &mut self.ranking {
-            Some(ranking) => drop(ranking.offer(schedule, job, self.places.end)),
+            Some(ranking) => drop(ranking.offer(lookup, self.places.end)),
             None if self.places.contains(&counts.listed) => self.page.push(Id::unchecked(schedule.id(job))),
             None => {}
         }

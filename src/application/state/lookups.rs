@@ -1,20 +1,31 @@
 //! What filters and orders ask of every job. Its detail takes far longer to find than its cell or its place in a
 //! queue, so that is looked at last.
 
-use std::ops::Bound;
+use std::{cell::OnceCell, ops::Bound};
 
 use super::{
-    Schedule,
+    Schedule, Unpacked,
     arena::{Handle, Place},
     lanes::UNMATCHED,
     queues::Finish,
 };
 use crate::{
     application::slices::Cost,
-    domain::{Status, Timestamp},
+    domain::{JobView, Status, Timestamp},
 };
 
+/// One job, for the questions that may need its detail. That is unpacked at most once, however many are asked.
+pub struct Lookup<'a> {
+    pub schedule: &'a Schedule,
+    pub job: Handle,
+    unpacked: OnceCell<Unpacked<'a>>,
+}
+
 impl Schedule {
+    pub fn look_up(&self, job: Handle) -> Lookup<'_> {
+        Lookup { schedule: self, job, unpacked: OnceCell::new() }
+    }
+
     /// In id order.
     pub fn handles_from<'a>(
         &'a self,
@@ -58,14 +69,6 @@ impl Schedule {
         self.arena.has_error(job) || self.arena.status(job) == Status::Failed
     }
 
-    /// As `JobView::is_cancelled`.
-    pub fn is_cancelled(&self, job: Handle) -> bool {
-        match self.arena.place(job) {
-            Place::Finished => self.finish_of(job) == Finish::Cancelled,
-            _ => self.arena.has_error(job) && self.job(job).view().is_cancelled(),
-        }
-    }
-
     pub fn recurs(&self, job: Handle) -> bool {
         self.arena.recurs(job)
     }
@@ -75,45 +78,61 @@ impl Schedule {
         Cost::CRON * usize::from(self.arena.is_cron(job))
     }
 
-    /// As `JobView::due`.
-    pub fn due(&self, job: Handle) -> Timestamp {
-        match self.arena.place(job) {
-            _ if !self.arena.has_detail(job) => self.arena.time(job),
-            // A job that waits for a rule or for a retry may be queued under another time.
-            place
-                if place.is_in_lane() && self.arena.lane(job) != UNMATCHED && !self.arena.has_error(job) =>
-            {
-                self.lanes.time_of(&self.arena, job)
-            }
-            _ => self.job(job).view().due(),
-        }
-    }
-
-    /// Whether the job's current run was due by `time`, and has not ended. A job that waits for its needs is not due.
-    pub fn is_due_since(&self, job: Handle, time: Timestamp) -> bool {
-        match self.status(job) {
-            Status::Executed | Status::Failed => false,
-            _ if !self.arena.has_detail(job) => self.arena.time(job) <= time,
-            // Only a retry is due at another time than its run.
-            _ if self.arena.place(job).is_in_lane() && !self.arena.has_error(job) => self.due(job) <= time,
-            _ => {
-                let job = self.job(job);
-                job.view().run_due() <= time && !job.view().waits_for_needs()
-            }
-        }
-    }
-
     /// When the job's retry is due, if it waits for one.
     pub fn retry_at(&self, job: Handle) -> Option<Timestamp> {
         let job = self.arena.has_error(job).then(|| self.job(job))?;
         job.view().is_retrying().then(|| job.view().due())
     }
+}
+
+impl Lookup<'_> {
+    /// As `JobView::is_cancelled`.
+    pub fn is_cancelled(&self) -> bool {
+        let Self { schedule, job, .. } = *self;
+        match schedule.arena.place(job) {
+            Place::Finished => schedule.finish_of(job) == Finish::Cancelled,
+            _ => schedule.arena.has_error(job) && self.view().is_cancelled(),
+        }
+    }
+
+    /// As `JobView::due`.
+    pub fn due(&self) -> Timestamp {
+        let (Schedule { arena, lanes, .. }, job) = (self.schedule, self.job);
+        match arena.place(job) {
+            _ if !arena.has_detail(job) => arena.time(job),
+            // A job that waits for a rule or for a retry may be queued under another time.
+            place if place.is_in_lane() && arena.lane(job) != UNMATCHED && !arena.has_error(job) => {
+                lanes.time_of(arena, job)
+            }
+            _ => self.view().due(),
+        }
+    }
+
+    /// Whether the job's current run was due by `time`, and has not ended. A job that waits for its needs is not due.
+    pub fn is_due_since(&self, time: Timestamp) -> bool {
+        let (arena, job) = (&self.schedule.arena, self.job);
+        match self.schedule.status(job) {
+            Status::Executed | Status::Failed => false,
+            // Only a retry is due at another time than its run.
+            _ if !arena.has_detail(job) || arena.place(job).is_in_lane() && !arena.has_error(job) => {
+                self.due() <= time
+            }
+            _ => self.view().run_due() <= time && !self.view().waits_for_needs(),
+        }
+    }
 
     /// As `JobView::last_run_at`. A job that finished under the Zig ztick counts with its own time.
-    pub fn last_run_at(&self, job: Handle) -> Option<Timestamp> {
-        match self.arena.place(job) {
-            Place::Finished => Some(self.finished[self.finish_of(job) as usize].time_of(&self.arena, job)),
-            _ => self.job(job).view().last_run_at(),
+    pub fn last_run_at(&self) -> Option<Timestamp> {
+        let Self { schedule, job, .. } = *self;
+        match schedule.arena.place(job) {
+            Place::Finished => {
+                Some(schedule.finished[schedule.finish_of(job) as usize].time_of(&schedule.arena, job))
+            }
+            _ => self.view().last_run_at(),
         }
+    }
+
+    fn view(&self) -> JobView<'_> {
+        self.unpacked.get_or_init(|| self.schedule.job(self.job)).view()
     }
 }

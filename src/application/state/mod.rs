@@ -45,6 +45,7 @@ pub use self::{
     keys::Key,
     lanes::{LaneId, UNMATCHED},
     loader::Loader,
+    lookups::Lookup,
     queues::Finish,
     ranked::Rank,
     record::{Progress, Record},

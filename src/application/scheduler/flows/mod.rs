@@ -100,7 +100,7 @@ impl Flows {
     fn is_in_bulk(&self, job: Handle, schedule: &Schedule) -> bool {
         self.bulks
             .values()
-            .any(|it| schedule.id(job).starts_with(&*it.prefix) && it.filter.matches(schedule, job))
+            .any(|it| schedule.id(job).starts_with(&*it.prefix) && it.filter.matches(&schedule.look_up(job)))
     }
 }
 

@@ -45,7 +45,8 @@ impl Verdict {
 
 /// Says which need has failed or is missing, if that keeps the job from running.
 pub fn broken_need(job: JobView<'_>, schedule: &Schedule) -> Option<String> {
-    let ending = |failed: Handle| if schedule.is_cancelled(failed) { "was cancelled" } else { "has failed" };
+    let ending =
+        |failed: Handle| if schedule.look_up(failed).is_cancelled() { "was cancelled" } else { "has failed" };
     job.detail.filter(|detail| !detail.options.ignores_failures())?;
     job.needs().find_map(|(kind, id)| match kind {
         NeedKind::Job => match schedule.needed_job(id) {

@@ -41,7 +41,7 @@ impl Writes<'_> {
         let (schedule, mut after, mut found) = (&*self.schedule, None, Vec::new());
         let mut wanted = bulk.listing.limit.map_or(u64::MAX, |limit| limit - bulk.count);
         let has_ended = allowance.walk(&mut after, bulk.listing.rest(schedule), |job, allowance| {
-            if bulk.listing.filter.matches(schedule, job) && self.fits(&bulk, job) {
+            if bulk.listing.filter.matches(&schedule.look_up(job)) && self.fits(&bulk, job) {
                 found.push(job);
                 wanted -= 1;
                 if !bulk.is_dry_run {
@@ -85,7 +85,7 @@ impl Writes<'_> {
         match (bulk.action, schedule.status(job)) {
             (BulkAction::Remove, _) => !schedule.declared.contains_key(schedule.id(job)),
             // A job that was cancelled on purpose runs only for a command that asks for such jobs.
-            (BulkAction::Retry, Status::Failed) if schedule.is_cancelled(job) => {
+            (BulkAction::Retry, Status::Failed) if schedule.look_up(job).is_cancelled() => {
                 bulk.listing.filter.cancelled == Some(true) && !schedule.job(job).view().has_left_files()
             }
             (BulkAction::Retry, Status::Failed) | (BulkAction::Cancel, Status::Triggered) => true,

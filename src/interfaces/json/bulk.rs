@@ -20,7 +20,12 @@ pub fn read_bulk(text: &str, action: BulkAction, now: Timestamp) -> Result<Bulk,
     let mut bulk = Bulk::new(action, Id::parse_pattern(&prefix).map_err(|invalid| invalid.about("prefix"))?);
     // `null` is refused like any bad value: a filter that is left out by mistake would widen the command.
     for (name, json) in values.into_iter().filter_map(|(name, json)| Some((name, json?))) {
-        bulk.set(name, &serde_json::from_str(json).unwrap_or_else(|_| json.to_owned()), now)?;
+        let text = serde_json::from_str::<String>(json).ok();
+        // Any other JSON would read as an id.
+        if text.is_none() && ["batch", "rule"].contains(&name) {
+            return Err(invalid!("{name} must be a string"));
+        }
+        bulk.set(name, text.as_deref().unwrap_or(json), now)?;
     }
     Ok(bulk)
 }

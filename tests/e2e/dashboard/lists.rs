@@ -96,7 +96,7 @@ fn the_overview_says_only_what_is_so() {
     browser.wait_for_text("#throughput", "No attempt has ended since the daemon started");
     client.all_ok(["SET due now", "SET later +2h"].map(String::from));
     browser.wait_for_text("#timeline", "No further job falls due in the next 60m");
-    assert_mentions(&browser.text("#timeline"), &["1 due and waiting", "next in 2h"]);
+    assert_mentions(&browser.text("#timeline"), &["1 due and waiting", "next due in 2h"]);
     browser.click("#span [value='24h']");
     browser.wait_for_text("#timeline", "1 in this span");
 

@@ -99,6 +99,13 @@ export function newsView() {
   return h("div", { id: "news", role: "status" }, news && h(`div.banner.news.${news.tone}`, {}, h("p", {}, news.text), news.tone !== "good" && dismiss));
 }
 
+/** Puts the focus on the field that has a mistake, and that mistake in sight. @param {HTMLDialogElement} box */
+export function goToMistake(box) {
+  const control = box.querySelector(/** @type {"input"} */ ("[aria-invalid]"));
+  control?.focus({ preventScroll: true });
+  control?.parentElement?.scrollIntoView({ block: "nearest" });
+}
+
 /**
  * A field of a form, with its mistake beside it.
  * @param {{id: string, label: string, hint?: string, mistake?: string | false, isWide?: boolean}} field

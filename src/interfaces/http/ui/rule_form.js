@@ -1,7 +1,7 @@
 // The form that changes a rule's options. It sends only what was changed, so the rule keeps its secrets.
 
 import { asFailure, pathOf, write } from "./api.js";
-import { dialog, field, tell } from "./dialogs.js";
+import { dialog, field, goToMistake, tell } from "./dialogs.js";
 import { draw, h } from "./draw.js";
 import { sentence } from "./format.js";
 import { refreshAll } from "./reads.js";
@@ -62,7 +62,7 @@ export function openRuleForm({ rule, fields = [] }) {
     } catch (error) {
       mistake = error instanceof Mistake ? error : mistakeOf(error, fields);
       show();
-      box.querySelector(/** @type {"input"} */ ("[aria-invalid]"))?.focus();
+      goToMistake(box);
     }
     isSaving = false;
     refreshAll();

@@ -1,7 +1,7 @@
 // The form that schedules a job. The daemon reads it as it is typed, and the form says which instant that comes to.
 
 import { asFailure, pathOf, randomWord, send, withQuery } from "./api.js";
-import { dialog, field, tell } from "./dialogs.js";
+import { dialog, field, goToMistake, tell } from "./dialogs.js";
 import { draw, h } from "./draw.js";
 import { date, relative, sentence } from "./format.js";
 import { node, refreshAll } from "./reads.js";
@@ -126,7 +126,7 @@ async function submit(event) {
   isSending = false;
   if (mistake) {
     show();
-    document.getElementById(`new-${mistake.field}`)?.focus();
+    goToMistake(dialog("schedule"));
     if (!dialog("schedule").open) tell(`Scheduling ${id} has failed: ${mistake.mistake}.`, "bad");
   } else {
     clearSchedule();

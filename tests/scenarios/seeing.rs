@@ -43,8 +43,7 @@ fn a_job_says_why_it_waits() {
         json!(waiting),
         json!(["paused", null, "retry", "rate", null, "concurrency", "workers", "previous_run"])
     );
-    let running =
-        json!({"attempt": 1, "started_at": "2026-01-01T00:00:00Z", "output": "so far", "output_bytes": 6});
+    let running = json!({"run_id": show(&mut ztick, "c1")["run_id"], "attempt": 1, "started_at": "2026-01-01T00:00:00Z", "output": "so far", "output_bytes": 6});
     assert_eq!(
         (&show(&mut ztick, "c1")["running"], &show(&mut ztick, "c1")["rule"]),
         (&running, &json!("c"))

@@ -51,7 +51,8 @@ fn due_jobs_are_handed_out_in_order_and_reported_once() {
     assert_eq!(ids(&claim(&mut ztick, "all max=9")), ["b", "c"]);
     let token = first.split('"').nth(3).unwrap();
     ok(&mut ztick, &format!("EXTEND {token} output=half"));
-    let running = json!({"attempt": 1, "started_at": "2026-01-01T00:01:00Z", "output": "half", "output_bytes": 4, "worker": "box"});
+    let running = json!({"run_id": show(&mut ztick, "a")["run_id"], "attempt": 1,
+        "started_at": "2026-01-01T00:01:00Z", "output": "half", "output_bytes": 4, "worker": "box"});
     assert_eq!((&show(&mut ztick, "a")["running"], &*status(&mut ztick, "a")), (&running, "triggered"));
     let replies = ztick.send(&format!(
         "1 DONE {token} output=\"a\\n\\u00e9\\ud83d\\ude00\\\\n\"\n2 DONE {token}\n3 FAIL {token}"

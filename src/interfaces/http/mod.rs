@@ -1,5 +1,6 @@
 //! The HTTP API. docs/http.md and `openapi.json` are its reference.
 
+mod action;
 mod dashboard;
 mod framing;
 mod guard;
@@ -9,6 +10,7 @@ mod request;
 mod response;
 mod routes;
 mod session;
+mod walk;
 
 use std::{rc::Rc, time::Duration};
 

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use serde_json::json;
 
 use super::{
-    dashboard::{self, RecentWrites, Walk},
+    action::{Action, Then},
+    dashboard::{self, RecentWrites},
     framing::Head,
     openapi,
     request::{BODY, IDEMPOTENCY_KEY, IF, PREFIX, Request},
@@ -16,7 +17,7 @@ use crate::{
         BulkAction, Cancel, Code, Command, HistoryRequest, JobAction, JobReport, Refusal, Scheduler, Updates,
         WaitRequest,
     },
-    domain::{Id, NeedKind, NewJob, NewRule, Scope, excerpt},
+    domain::{NeedKind, NewJob, NewRule, Scope, excerpt},
     interfaces::json,
 };
 
@@ -89,30 +90,6 @@ pub struct Route {
 }
 
 type Handler = fn(&mut Request<'_>) -> Result<Action, Failure>;
-
-pub enum Action {
-    Respond(Response),
-    Ask(Command, Then),
-    /// To be read in slices and then set.
-    ReadJobs(Box<json::JobsReader>),
-}
-
-/// What is made of a command's reply.
-#[derive(Default)]
-pub enum Then {
-    #[default]
-    Send,
-    /// This response is sent for `Done`.
-    Respond(Response),
-    /// After `Done`, or once a wait's time is up, the job with this id is shown as it then is.
-    Show(Id),
-    /// The listing is walked through for the dashboard.
-    Walk(Box<dyn Walk>),
-    /// The job or the rule is described for the dashboard.
-    Describe,
-    /// The statistics are sent as metrics.
-    Measure,
-}
 
 impl Route {
     pub fn find(head: &Head) -> Result<&'static Self, Failure> {

@@ -5,12 +5,14 @@ use std::{rc::Rc, time::Duration};
 use compact_str::CompactString;
 
 use super::{
-    dashboard::{self, Walking},
+    action::{Action, Then},
+    dashboard,
     framing::{Body, HTTP_HEAD_BYTES, Head},
     guard::Guard,
     listing::{Of, Stream},
     response::{Failure, Framing, JSON, Response},
-    routes::{Action, Route, Then},
+    routes::Route,
+    walk::Walking,
 };
 use crate::{
     application::{Admission, ClaimStatus, Command, Reply, UNKNOWN_COMMAND, ports::Event},

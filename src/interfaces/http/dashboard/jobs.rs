@@ -5,16 +5,17 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Walk, milliseconds, places};
+use super::{milliseconds, places};
 use crate::{
     application::{Command, JobReport, Listing, Reply, Scheduler, Survey, Timeline},
     domain::{Id, Scope, Status, Timestamp, duration},
     infrastructure::telemetry::{Activity, activity},
     interfaces::{
         http::{
+            action::{Action, Then},
             request::Request,
             response::{Failure, Response},
-            routes::{Action, Then},
+            walk::Walk,
         },
         json::JobJson,
         node::Node,

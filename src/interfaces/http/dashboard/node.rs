@@ -8,9 +8,9 @@ use super::milliseconds;
 use crate::{
     application::{LATE, QuotaUse},
     interfaces::http::{
+        action::Action,
         request::Request,
         response::{Failure, Response},
-        routes::Action,
     },
 };
 

@@ -5,9 +5,9 @@ use serde_json::{Map, Value, json};
 use crate::{
     domain::{Id, Invalid, JobInput, JobView, Rhythm, Timestamp, check_zone, dates, excerpt},
     interfaces::http::{
+        action::Action,
         request::Request,
         response::{Failure, Response},
-        routes::Action,
     },
 };
 

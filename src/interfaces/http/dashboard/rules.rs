@@ -4,15 +4,16 @@ use std::{cmp::Reverse, collections::BTreeSet, ops::Range, time::Duration};
 
 use serde_json::{Value, json};
 
-use super::{Walk, places};
+use super::places;
 use crate::{
     application::{Command, Listing, Reply, RuleState, RuleView, Scheduler},
     domain::{Id, OptionInfo, OptionKind, RULE_OPTIONS, Scope, Target, Timestamp},
     interfaces::{
         http::{
+            action::{Action, Then},
             request::Request,
             response::{Failure, Response},
-            routes::{Action, Then},
+            walk::Walk,
         },
         json::RuleJson,
         node::Node,

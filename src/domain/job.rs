@@ -194,6 +194,11 @@ impl<'a> JobView<'a> {
         self.needs_met_at().map_or(planned, |met_at| met_at.max(planned))
     }
 
+    /// From when its next attempt counts as late. `None` if that attempt is late on purpose, as a retry is.
+    pub fn late_from(self) -> Option<Timestamp> {
+        self.may_catch_up().then(|| self.first_due())
+    }
+
     /// Since when its current run is due. A run that a client has asked for is due from then, and a snoozed one from its end.
     pub fn run_due(self) -> Timestamp {
         match self.next_attempt() {

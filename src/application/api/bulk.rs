@@ -28,20 +28,13 @@ words! {
 
 impl Bulk {
     /// What it takes, beside its prefix.
-    pub const OPTIONS: [&str; 12] = [
-        "batch",
-        "rule",
-        "status",
-        "failing",
-        "cancelled",
-        "recurring",
-        "pending",
-        "since",
-        "before",
-        "late",
-        "limit",
-        "dry_run",
-    ];
+    pub const OPTIONS: [&str; Filter::NAMES.len() + 2] = {
+        let mut all = [""; Filter::NAMES.len() + 2];
+        let (filters, own) = all.split_at_mut(Filter::NAMES.len());
+        filters.copy_from_slice(&Filter::NAMES);
+        own.copy_from_slice(&["limit", "dry_run"]);
+        all
+    };
 
     pub fn new(action: BulkAction, prefix: Id) -> Self {
         let listing = Listing { prefix, ..Listing::default() };

@@ -335,7 +335,7 @@ impl Dispatch<'_> {
             payload: view.run_payload().cloned(),
             rule,
             number: view.failures().saturating_add(1),
-            due: view.may_catch_up().then(|| view.first_due()),
+            due: view.late_from(),
             started_at: self.now.wall,
             started: self.now.monotonic,
             trace,

@@ -249,7 +249,7 @@ impl Runs {
         let (rule, age) = (rule_of(claim, view.id, schedule), now.wall.since(claim.started_at));
         let mut open_claim =
             OpenClaim::new(view.own_id(), claim.rule.clone(), claim.worker.clone(), claim.lease);
-        open_claim.due = view.may_catch_up().then(|| view.first_due());
+        open_claim.due = view.late_from();
         // Its worker may have been waiting to report.
         let left = |timeout: Duration| timeout.saturating_sub(age).max(timeout.min(claim.lease));
         open_claim.times_out = rule.timeout().map(|timeout| now.monotonic.saturating_add(left(timeout)));

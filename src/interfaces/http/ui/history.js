@@ -6,6 +6,7 @@ import { briefDate, count, date, lastLine, momentAndDate, past, relative, took, 
 import { here, link, refine } from "./place.js";
 import { node, read } from "./reads.js";
 import { OUTPUT_BYTES, PAGE_ROWS, card, chip, choice, empty, facts, fills, lines, linkTo, output, pageHead, prefixBox, status, table, turnButton, whenRead } from "./widgets.js";
+import { outcomeOf } from "./words.js";
 
 /** @typedef {import("./api.js").Entry} Entry */
 
@@ -121,7 +122,7 @@ function entryTable(entries, hasIds, ifEmpty) {
 
 /** @param {Entry} entry */
 function outcome({ event, error }) {
-  if (event === "attempt") return status(!error ? "succeeded" : error === "cancelled" ? "cancelled" : "failed");
+  if (event === "attempt") return status(outcomeOf(error));
   return event === "missed" || event === "gap" ? status(event) : h("span.status.change", {}, event === "run" ? "run now" : event.replace("_", " "));
 }
 

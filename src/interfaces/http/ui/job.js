@@ -10,7 +10,7 @@ import { memberAsStored } from "./json.js";
 import { link } from "./place.js";
 import { node, read } from "./reads.js";
 import { OUTPUT_BYTES, card, empty, facts, fills, linkTo, output, pageHead, status, whenRead } from "./widgets.js";
-import { isCancelled, isReplaced, repeats, rhythm, stateOf, whyItWaits } from "./words.js";
+import { isCancelled, isReplaced, outcomeOf, repeats, rhythm, stateOf, whyItWaits } from "./words.js";
 
 /** @typedef {import("./api.js").Job} Job */
 
@@ -87,7 +87,7 @@ function strip(job) {
   const times = runs.flatMap((run) => run.duration_ms ?? []).sort((one, other) => one - other);
   const longest = times.at(-1) ?? 0;
   /** @param {(typeof runs)[0]} run */
-  const outcome = ({ event, error }) => (event === "missed" ? "missed" : error === "cancelled" ? "cancelled" : error ? "failed" : "succeeded");
+  const outcome = ({ event, error }) => (event === "missed" ? "missed" : outcomeOf(error));
   const marks = runs.map((run) => {
     const text = `${date(run.at)}: ${outcome(run)}${run.duration_ms === undefined ? "" : ` after ${took(run.duration_ms)}`}`;
     const column = h("div", { style: { height: `${12 + (88 * (run.duration_ms ?? 0)) / (longest || 1)}%` } });
@@ -122,8 +122,8 @@ function runningAttempt({ attempt, started_at: start, output: text, output_bytes
 }
 
 /** @param {import("./api.js").Attempt} attempt @param {boolean} startsOpen */
-function endedAttempt({ number, started_at: start, duration_ms: ms, success, error, output: text }, startsOpen) {
-  const outcome = status(success ? "succeeded" : error === "cancelled" ? "cancelled" : "failed");
+function endedAttempt({ number, started_at: start, duration_ms: ms, error, output: text }, startsOpen) {
+  const outcome = status(outcomeOf(error));
   const summary = h("summary", {}, outcome, h("span", {}, `attempt ${number} · took ${took(ms)}`), h("span.quiet", {}, momentAndDate(start)));
   const printed = text ? output(text, fills(text, OUTPUT_BYTES)) : h("p.quiet", {}, "No output.");
   return h("details.attempt", { key: start, startsOpen }, summary, error && h("p.bad", {}, error), printed);

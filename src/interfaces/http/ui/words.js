@@ -63,6 +63,9 @@ export const isOpen = (job) => job.status === "planned" || job.status === "trigg
 /** Whether its last run was ended on purpose. @param {Job} job */
 export const isCancelled = ({ error }) => error === "cancelled" || error === "cancelled: the job is in no file any more";
 
+/** How an attempt with this error has ended. @param {string | undefined} error */
+export const outcomeOf = (error) => (error === undefined ? "succeeded" : error === "cancelled" ? "cancelled" : "failed");
+
 /** Whether the attempt under way is that of an earlier job with its id. @param {Job} job */
 export const isReplaced = (job) => Boolean(job.running) && job.status !== "triggered" && !isCancelled(job);
 

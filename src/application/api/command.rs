@@ -175,7 +175,7 @@ pub struct Stats {
     pub compaction: &'static str,
     pub framerate: u16,
     pub leads: bool,
-    /// The address of the node that leads instead, if that is known.
+    /// The node that leads instead, if that is known.
     pub leader: Option<Addresses>,
     pub memory: Memory,
     /// The limits of the client's own namespace.

@@ -90,10 +90,13 @@ pub struct RuleOutlook {
 }
 
 words! {
-    /// What a node that is not ready cannot do. Each includes the ones below it, except that a shutdown takes writes.
+    /// What has stopped on a node that is not ready.
     pub enum Outage {
+        /// No job starts, as in a shutdown or without the lease.
         Starts = "starts",
+        /// Jobs start, but neither their outcomes nor clients' writes can be stored.
         Outcomes = "outcomes",
+        /// Jobs run, but the disk has no room for new ones.
         Writes = "writes",
     }
 }

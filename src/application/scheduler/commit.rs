@@ -1,8 +1,6 @@
 //! What happens when storage answers a batch.
 
-use std::collections::VecDeque;
-
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use super::{
     changes,
@@ -20,10 +18,10 @@ use crate::{
     domain::{Author, Id},
 };
 
-/// The answer to one batch, with all that it may change.
 /// A job that is set for `now` is stored within this time. One whose time is older than that was set for the past.
 const ORDINARY_DELAY: Duration = Duration::from_secs(1);
 
+/// The answer to one batch, with all that it may change.
 pub struct Commit<'a> {
     pub parts: &'a mut Parts,
     pub replies: &'a mut VecDeque<(ClientId, Reply)>,

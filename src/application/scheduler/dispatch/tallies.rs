@@ -41,7 +41,7 @@ struct Tally {
     /// The latest step with a failure, by the monotonic clock, and the counts from there back.
     last_step: u64,
     failures: [u32; STEPS as usize],
-    /// Of its first failure on this node, by the monotonic clock.
+    /// When it first had a failure on this node, by the monotonic clock.
     first_failure: Option<Duration>,
 }
 

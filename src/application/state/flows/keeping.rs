@@ -16,7 +16,7 @@ use crate::{
     domain::{Detail, Id, JobView, NeedKind, Timestamp},
 };
 
-/// A need that more jobs want is not about to be let go, whichever of them runs.
+/// If more jobs than this need a result or a batch, running one of them is not about to free it.
 const FEW_DEPENDENTS: usize = 16;
 
 /// Why a job is kept, which says where it lies.

@@ -226,6 +226,10 @@ impl Persistence for WatchedStore {
         Some(event)
     }
 
+    fn batch_outcomes(&self) -> usize {
+        self.store.batch_outcomes()
+    }
+
     fn batch_bytes(&self) -> usize {
         self.store.batch_bytes()
     }

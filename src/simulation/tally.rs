@@ -12,6 +12,8 @@ pub const EXPECTED: &[&str] = &[
     "outcome_unknown",
     "auth_denied",
     "conflict",
+    "entry in the log of claims",
+    "batch that only moves claims",
     "refused at a ceiling",
     "refused for memory",
     "refused under memory pressure",

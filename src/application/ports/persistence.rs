@@ -18,6 +18,10 @@ pub trait Persistence: Send {
     fn batch_bytes(&self) -> usize {
         usize::MAX
     }
+    /// How many outcomes one batch may have at the moment, so that it does not keep clients' writes waiting.
+    fn batch_outcomes(&self) -> usize {
+        usize::MAX
+    }
     fn as_log(&mut self) -> Option<&mut dyn LogStore> {
         None
     }

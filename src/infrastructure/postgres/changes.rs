@@ -1,4 +1,4 @@
-//! The net effect of a batch, since one statement may touch a row only once, as the arguments of `store_batch`.
+//! The net effect of a batch, since one statement may touch a row only once, as the arguments of the functions in store.sql.
 
 use std::sync::Arc;
 
@@ -6,9 +6,10 @@ use foldhash::HashMap;
 use tokio_postgres::types::Type;
 
 use super::{
+    claims::ClaimRows,
     connection::Parameter,
     group::Batch,
-    rows::{JobRow, Options, RuleRow, escape},
+    rows::{JobRow, Options, RuleRow, StateColumns, escape},
 };
 use crate::{
     application::{Progress, Record},
@@ -23,7 +24,6 @@ pub struct Changes {
     /// Ids, times, payloads and options of the jobs that have nothing else. The server reads arrays far faster than JSON.
     plain_jobs: (Vec<String>, Vec<i64>, Texts, Texts),
     put_jobs: String,
-    advanced_jobs: String,
     removed_jobs: Vec<String>,
     put_rules: String,
     removed_rules: Vec<String>,
@@ -34,6 +34,26 @@ pub struct Changes {
     unstarted: Vec<String>,
     /// Ids, and the last call for each that leaves the inbox.
     taken: (Vec<String>, Vec<i64>),
+    pub advanced_jobs: AdvancedJobs,
+    pub claims: ClaimRows,
+}
+
+/// The arguments of `advance_jobs`: an array for each column.
+#[derive(Default)]
+pub struct AdvancedJobs {
+    ids: Vec<String>,
+    statuses: Vec<&'static str>,
+    times: Vec<i64>,
+    failures: Vec<i64>,
+    retry_times: Vec<Option<i64>>,
+    finish_times: Vec<Option<i64>>,
+    errors: Texts,
+    claims: Texts,
+    run_payloads: Texts,
+    results: Texts,
+    snoozes: Vec<Option<bool>>,
+    needs_met_times: Vec<Option<i64>>,
+    attempts: Texts,
 }
 
 enum JobChange {
@@ -44,7 +64,7 @@ enum JobChange {
 }
 
 impl Changes {
-    pub fn of(Batch { records, taken }: Batch) -> Self {
+    pub fn of(Batch { records, taken, claims, is_awaited: _ }: Batch) -> Self {
         let mut jobs = HashMap::<Id, JobChange>::default();
         let mut rules = HashMap::<Id, Option<Arc<Rule>>>::default();
         let mut pauses = HashMap::<Id, bool>::default();
@@ -70,8 +90,11 @@ impl Changes {
             }
         }
 
-        let (mut changes, mut put, mut advanced) = (Self::default(), Vec::new(), Vec::new());
-        for (id, change) in &jobs {
+        let (mut changes, mut put) = (Self { claims: ClaimRows::of(claims), ..Self::default() }, Vec::new());
+        // In the order of the index, so that the server finds each page where it has just left it.
+        let mut jobs: Vec<_> = jobs.iter().collect();
+        jobs.sort_unstable_by_key(|(id, _)| *id);
+        for (id, change) in jobs {
             match change {
                 JobChange::Put(job) if is_plain(job) => {
                     let payload = job.view().payload().map(|payload| escape(payload.json()).into_owned());
@@ -80,12 +103,11 @@ impl Changes {
                     changes.plain_jobs.extend([(escape(id).into_owned(), job.time.0, payload, options)]);
                 }
                 JobChange::Put(job) => put.push(JobRow::of(job)),
-                JobChange::Advance(job) => advanced.push(JobRow::of(job)),
+                JobChange::Advance(job) => changes.advanced_jobs.add(job),
                 JobChange::Remove => changes.removed_jobs.push(escape(id).into()),
             }
         }
         changes.put_jobs = json(&put);
-        changes.advanced_jobs = json(&advanced);
         changes.put_rules = json(&rules.values().flatten().map(|rule| RuleRow::of(rule)).collect::<Vec<_>>());
         changes
             .removed_rules
@@ -105,17 +127,14 @@ impl Changes {
         changes
     }
 
-    /// In the order of the function's parameters.
-    pub fn arguments(&self) -> [Parameter<'_>; 17] {
-        const KEPT_ATTEMPTS: &i32 = &(limits::HISTORY_ATTEMPTS as i32);
+    /// For `store_batch`, after those of the lease.
+    pub fn arguments(&self) -> [Parameter<'_>; 15] {
         [
             (&self.plain_jobs.0, Type::TEXT_ARRAY),
             (&self.plain_jobs.1, Type::INT8_ARRAY),
             (&self.plain_jobs.2, Type::TEXT_ARRAY),
             (&self.plain_jobs.3, Type::TEXT_ARRAY),
             (&self.put_jobs, Type::TEXT),
-            (&self.advanced_jobs, Type::TEXT),
-            (KEPT_ATTEMPTS, Type::INT4),
             (&self.removed_jobs, Type::TEXT_ARRAY),
             (&self.put_rules, Type::TEXT),
             (&self.removed_rules, Type::TEXT_ARRAY),
@@ -127,6 +146,58 @@ impl Changes {
             (&self.taken.0, Type::TEXT_ARRAY),
             (&self.taken.1, Type::INT8_ARRAY),
         ]
+    }
+}
+
+impl AdvancedJobs {
+    /// `None` if there is no job.
+    pub fn arguments(&self) -> Option<[Parameter<'_>; 14]> {
+        const KEPT_ATTEMPTS: &i32 = &(limits::HISTORY_ATTEMPTS as i32);
+        (!self.ids.is_empty()).then_some([
+            (&self.ids, Type::TEXT_ARRAY),
+            (&self.statuses, Type::TEXT_ARRAY),
+            (&self.times, Type::INT8_ARRAY),
+            (&self.failures, Type::INT8_ARRAY),
+            (&self.retry_times, Type::INT8_ARRAY),
+            (&self.finish_times, Type::INT8_ARRAY),
+            (&self.errors, Type::TEXT_ARRAY),
+            (&self.claims, Type::TEXT_ARRAY),
+            (&self.run_payloads, Type::TEXT_ARRAY),
+            (&self.results, Type::TEXT_ARRAY),
+            (&self.snoozes, Type::BOOL_ARRAY),
+            (&self.needs_met_times, Type::INT8_ARRAY),
+            (&self.attempts, Type::TEXT_ARRAY),
+            (KEPT_ATTEMPTS, Type::INT4),
+        ])
+    }
+
+    fn add(&mut self, job: &Job) {
+        let detail = job.detail.as_deref().expect("each step gives the job a detail");
+        let StateColumns {
+            failures,
+            retry_ns,
+            finished_ns,
+            error,
+            attempts,
+            claim,
+            run_payload,
+            result,
+            snoozed,
+            needs_met_ns,
+        } = StateColumns::of(detail);
+        self.ids.push(escape(&job.id).into());
+        self.statuses.push(job.status.name());
+        self.times.push(job.time.0);
+        self.failures.push(failures.into());
+        self.retry_times.push(retry_ns);
+        self.finish_times.push(finished_ns);
+        self.errors.push(error.map(Into::into));
+        self.claims.push(claim.map(|claim| serde_json::to_string(&claim).expect("a claim serializes")));
+        self.run_payloads.push(run_payload.map(Into::into));
+        self.results.push(result.map(Into::into));
+        self.snoozes.push(snoozed.then_some(true));
+        self.needs_met_times.push(needs_met_ns);
+        self.attempts.push(attempts.map(|attempts| json(&attempts)));
     }
 }
 

@@ -1,6 +1,7 @@
 //! PostgreSQL behind the `Persistence` port. docs/postgres.md describes the tables and the lease.
 
 mod changes;
+mod claims;
 mod connection;
 mod database;
 pub mod failure;

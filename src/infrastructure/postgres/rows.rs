@@ -15,6 +15,10 @@ use crate::{
 
 pub type Read = fn(&Row) -> Result<Record, Box<dyn Error>>;
 
+/// These are all NULL for most jobs, and one flag that says so is quicker to read than they are.
+const DETAIL_COLUMNS: &str = "every, cron, tz, first_ns, until_ns, failures, retry_ns, finished_ns, error, attempts, claim, \
+    run_payload, jitter, missed, from_file, paused, result, snoozed, needs_met_ns";
+
 /// For each table of a schema of that version: its query, and how to read its rows.
 pub fn tables(version: i32) -> Vec<(String, Read)> {
     let added = if version >= 2 {
@@ -27,9 +31,10 @@ pub fn tables(version: i32) -> Vec<(String, Read)> {
     } else {
         "NULL::text, NULL::text, NULL::bool, NULL::bigint"
     };
+    let is_bare = if version >= 3 { format!("num_nonnulls({DETAIL_COLUMNS}) = 0") } else { "false".into() };
     let jobs = format!(
         "SELECT id, status, execution_ns, payload, every, cron, tz, first_ns, until_ns, failures, retry_ns, \
-         finished_ns, error, attempts::text, {added}, {options} FROM jobs"
+         finished_ns, error, attempts::text, {added}, {options}, {is_bare} FROM jobs"
     );
     let all: [(i32, &str, Read); 4] = [
         (1, "SELECT id, pattern, runner, arguments::text, options::text FROM rules", read_rule),
@@ -62,27 +67,34 @@ struct DetailColumns<'a> {
     tz: Option<&'a str>,
     first_ns: Option<i64>,
     until_ns: Option<i64>,
-    failures: u32,
-    retry_ns: Option<i64>,
-    finished_ns: Option<i64>,
-    error: Option<Cow<'a, str>>,
-    attempts: Option<Vec<AttemptItem<'a>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    claim: Option<ClaimItem<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    run_payload: Option<Cow<'a, str>>,
     #[serde(flatten)]
     extras: Option<Extras>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     paused: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     options: Option<Options>,
+    #[serde(flatten)]
+    state: StateColumns<'a>,
+}
+
+/// The columns that a run changes.
+#[derive(Serialize)]
+pub struct StateColumns<'a> {
+    pub failures: u32,
+    pub retry_ns: Option<i64>,
+    pub finished_ns: Option<i64>,
+    pub error: Option<Cow<'a, str>>,
+    pub attempts: Option<Vec<AttemptItem<'a>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    result: Option<Cow<'a, str>>,
+    pub claim: Option<ClaimItem<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub run_payload: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    snoozed: bool,
+    pub snoozed: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    needs_met_ns: Option<i64>,
+    pub needs_met_ns: Option<i64>,
 }
 
 /// The column `options`: the texts of the job's `JobOptions` by name, and its write id in hexadecimal.
@@ -102,7 +114,7 @@ struct Extras {
 }
 
 #[derive(Deserialize, Serialize)]
-struct ClaimItem<'a> {
+pub struct ClaimItem<'a> {
     token: String,
     rule: Cow<'a, str>,
     worker: Cow<'a, str>,
@@ -112,15 +124,16 @@ struct ClaimItem<'a> {
     terms: Option<Cow<'a, str>>,
 }
 
+/// Its fields are in the order of `jsonb`, the shortest name first, which saves the server a sort.
 #[derive(Deserialize, Serialize)]
-struct AttemptItem<'a> {
-    serial: u64,
-    number: u32,
+pub struct AttemptItem<'a> {
     rule: Cow<'a, str>,
+    error: Option<Cow<'a, str>>,
+    number: u32,
+    output: Cow<'a, str>,
+    serial: u64,
     started_ns: i64,
     duration_ns: u64,
-    error: Option<Cow<'a, str>>,
-    output: Cow<'a, str>,
 }
 
 #[derive(Serialize)]
@@ -142,13 +155,36 @@ impl<'a> JobRow<'a> {
 
 impl<'a> DetailColumns<'a> {
     fn of(
-        detail @ Detail { payload, recurrence, is_paused, options: _, write_id: _, state, history }: &'a Detail,
+        detail @ Detail { payload, recurrence, is_paused, options: _, write_id: _, state: _, history: _ }: &'a Detail,
     ) -> Self {
         let (every, cron, tz) = match recurrence.as_ref().map(|recurrence| &recurrence.rhythm) {
             Some(Rhythm::Every(interval)) => (Some(&*interval.text), None, interval.zone.as_deref()),
             Some(Rhythm::Cron(cron)) => (None, Some(&*cron.expression), cron.zone.as_deref()),
             None => (None, None, None),
         };
+        Self {
+            payload: payload.as_ref().map(|payload| escape(payload.json())),
+            every,
+            cron,
+            tz,
+            first_ns: recurrence.as_ref().map(|recurrence| recurrence.start.0),
+            until_ns: recurrence.as_ref().and_then(|recurrence| Some(recurrence.until?.0)),
+            extras: recurrence.as_ref().filter(|recurrence| recurrence.has_extras()).map(|recurrence| {
+                Extras {
+                    jitter: duration::format(recurrence.jitter()),
+                    missed: recurrence.missed.name(),
+                    from_file: recurrence.is_from_file,
+                }
+            }),
+            paused: *is_paused,
+            options: Options::of(detail),
+            state: StateColumns::of(detail),
+        }
+    }
+}
+
+impl<'a> StateColumns<'a> {
+    pub fn of(Detail { state, history, .. }: &'a Detail) -> Self {
         let attempt = |attempt: &'a AttemptRecord| AttemptItem {
             serial: attempt.serial,
             number: attempt.number,
@@ -159,12 +195,6 @@ impl<'a> DetailColumns<'a> {
             output: escape(&attempt.output),
         };
         Self {
-            payload: payload.as_ref().map(|payload| escape(payload.json())),
-            every,
-            cron,
-            tz,
-            first_ns: recurrence.as_ref().map(|recurrence| recurrence.start.0),
-            until_ns: recurrence.as_ref().and_then(|recurrence| Some(recurrence.until?.0)),
             failures: state.next_attempt.failures(),
             retry_ns: state.next_attempt.time().map(|time| time.0),
             finished_ns: state.finished_at.map(|time| time.0),
@@ -175,15 +205,6 @@ impl<'a> DetailColumns<'a> {
                 .run_payload
                 .as_deref()
                 .map(|payload| escape(payload.as_ref().map_or("", Payload::json))),
-            extras: recurrence.as_ref().filter(|recurrence| recurrence.has_extras()).map(|recurrence| {
-                Extras {
-                    jitter: duration::format(recurrence.jitter()),
-                    missed: recurrence.missed.name(),
-                    from_file: recurrence.is_from_file,
-                }
-            }),
-            paused: *is_paused,
-            options: Options::of(detail),
             result: state.result.as_ref().map(|result| escape(result.json())),
             snoozed: state.next_attempt.is_snoozed(),
             needs_met_ns: state.needs_met_at.map(|time| time.0),
@@ -244,6 +265,27 @@ impl<'a> RuleRow<'a> {
 }
 
 fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
+    let Options { write_id, others } =
+        row.try_get::<_, Option<&str>>(20)?.map(serde_json::from_str).transpose()?.unwrap_or_default();
+    let mut options = JobOptions::default();
+    others.iter().try_for_each(|(name, value)| options.restore(name, &unescape(value)))?;
+    let write_id = write_id.map(|hex| u64::from_str_radix(&hex, 16)).transpose()?;
+    let mut detail = Detail {
+        options,
+        write_id: write_id.and_then(NonZeroU64::new).map(WriteId),
+        payload: row.try_get::<_, Option<&str>>(3)?.map(|json| Payload::unchecked(&unescape(json))),
+        ..Detail::default()
+    };
+    if !row.try_get::<_, bool>(24)? {
+        detail = read_detail_columns(row, detail)?;
+    }
+    let detail = (detail != Detail::default()).then(|| Box::new(detail));
+    let (status, time) = (Status::parse(row.try_get(1)?)?, Timestamp(row.try_get(2)?));
+    Ok(Record::PutJob(Job { id: read_id(row)?, time, status, detail }))
+}
+
+/// Adds the `DETAIL_COLUMNS`.
+fn read_detail_columns(row: &Row, bare: Detail) -> Result<Detail, Box<dyn Error>> {
     let text = |column: usize| row.try_get::<_, Option<&str>>(column).map(|text| text.map(unescape));
     let time = |column: usize| row.try_get::<_, Option<i64>>(column).map(|time| time.map(Timestamp));
     let rhythm = match (text(4)?, text(5)?) {
@@ -274,19 +316,11 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
     let jitter = text(16)?.as_deref().map(duration::parse).transpose()?.unwrap_or_default();
     let (missed, is_from_file) =
         (text(17)?.as_deref().map(Missed::parse).transpose()?.unwrap_or_default(), flag(18)?);
-    let Options { write_id, others } =
-        row.try_get::<_, Option<&str>>(20)?.map(serde_json::from_str).transpose()?.unwrap_or_default();
-    let mut options = JobOptions::default();
-    others.iter().try_for_each(|(name, value)| options.restore(name, &unescape(value)))?;
-    let write_id = write_id.map(|hex| u64::from_str_radix(&hex, 16)).transpose()?;
     let jitter_ms = jitter.as_millis() as u64;
     let recurrence = |(rhythm, start)| Recurrence { start, rhythm, until, jitter_ms, missed, is_from_file };
     let failures = row.try_get::<_, Option<i64>>(9)?.unwrap_or(0).try_into()?;
-    let detail = Detail {
-        options,
-        write_id: write_id.and_then(NonZeroU64::new).map(WriteId),
+    Ok(Detail {
         is_paused: flag(19)?,
-        payload: text(3)?.as_deref().map(Payload::unchecked),
         recurrence: rhythm.zip(start).map(recurrence).map(Box::new),
         state: RunState {
             next_attempt: NextAttempt::from_parts(time(10)?, failures).snoozed_if(flag(22)?),
@@ -298,10 +332,8 @@ fn read_job(row: &Row) -> Result<Record, Box<dyn Error>> {
             run_payload: text(15)?.map(|json| Box::new(Payload::unless_empty(&json))),
         },
         history: attempts.into_iter().flatten().map(attempt).collect(),
-    };
-    let detail = (detail != Detail::default()).then(|| Box::new(detail));
-    let (status, time) = (Status::parse(row.try_get(1)?)?, Timestamp(row.try_get(2)?));
-    Ok(Record::PutJob(Job { id: read_id(row)?, time, status, detail }))
+        ..bare
+    })
 }
 
 fn read_rule(row: &Row) -> Result<Record, Box<dyn Error>> {

@@ -7,17 +7,18 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use futures_lite::stream::StreamExt;
+use futures_lite::{future::poll_once, stream::StreamExt};
 use tokio::sync::oneshot;
 use tokio_postgres::{Row, types::Type};
 
 use super::{
     Database, block_on,
     changes::Changes,
+    claims,
     connection::{Connection, Parameter},
     database::server_name,
-    failure::Failure,
-    group::{self, Batch, Fence, Page},
+    failure::{Failure, judge},
+    group::{self, Batch, ClaimEntry, ClaimLog, Fence, Page},
     inbox,
     lineage::{Identity, Lineage},
     rows,
@@ -138,7 +139,7 @@ impl Session {
         number: i64,
         lease: Duration,
         changes: Changes,
-    ) -> Result<bool, Failure> {
+    ) -> Result<Option<Duration>, Failure> {
         self.watch.check()?;
         let (place, seconds) = (self.place.take(), lease.as_secs_f64());
         let lease: [Parameter<'_>; 6] = [
@@ -149,17 +150,24 @@ impl Session {
             (&number, Type::INT8),
             (&seconds, Type::FLOAT8),
         ];
-        let call = "SELECT store_batch($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, \
-            $20, $21, $22, $23), pg_postmaster_start_time()";
-        let parameters = [&lease[..], &changes.arguments()].concat();
-        let stored = self.connection().query_one(call, &parameters).await?;
-        let place: Option<String> = stored.get(0);
-        let is_held = place.is_some();
-        if is_held && self.started_at.get() != stored.get::<_, SystemTime>(1) {
+        let mut parameters = Vec::new();
+        let store = call("store_batch", &[&lease[..], &changes.arguments()].concat(), &mut parameters);
+        let advance =
+            changes.advanced_jobs.arguments().map(|given| call("advance_jobs", &given, &mut parameters));
+        let log = changes.claims.arguments().map(|given| call("log_claims", &given, &mut parameters));
+        let further: String = advance.into_iter().chain(log).map(|call| call + ", ").collect();
+        let statement = format!(
+            "SELECT {further}place, pg_postmaster_start_time() AS started_at, \
+             date_part('epoch', clock_timestamp() - statement_timestamp()) AS seconds FROM {store} AS place WHERE place IS NOT NULL"
+        );
+        let Some(stored) = self.connection().query(&statement, &parameters).await?.pop() else {
+            return Ok(None);
+        };
+        if self.started_at.get() != stored.get::<_, SystemTime>("started_at") {
             self.identify().await.map_err(|failure| Failure::Broken(failure.to_string()))?;
         }
-        self.place.replace(place);
-        Ok(is_held)
+        self.place.replace(stored.get("place"));
+        Ok(Some(Duration::try_from_secs_f64(stored.get("seconds")).unwrap_or_default()))
     }
 }
 
@@ -211,11 +219,22 @@ impl group::Session for Session {
     }
 
     async fn renew(&self, fence: Fence, lease: Duration) -> Result<bool, Failure> {
-        self.call_store(fence, fence.last_batch, lease, Changes::default()).await
+        self.call_store(fence, fence.last_batch, lease, Changes::default()).await.map(|held| held.is_some())
     }
 
-    async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure> {
+    async fn store(
+        &self,
+        fence: Fence,
+        number: i64,
+        lease: Duration,
+        batch: Batch,
+    ) -> Result<Option<Duration>, Failure> {
         self.call_store(fence, number, lease, Changes::of(batch)).await
+    }
+
+    async fn read_claims(&self) -> Result<Vec<ClaimEntry>, Failure> {
+        self.watch.check()?;
+        claims::read(self.connection()).await
     }
 
     async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure> {
@@ -243,6 +262,9 @@ pub async fn read_tables(connection: &Connection, mut loader: Loader) -> Result<
     for (query, read) in rows::tables(version) {
         read_rows(connection, &query, read, &mut loader).await?;
     }
+    if version >= 3 {
+        ClaimLog::of(claims::read(connection).await?).into_records().for_each(|claim| loader.add(claim));
+    }
     Ok(loader)
 }
 
@@ -253,13 +275,25 @@ pub async fn read_rows(
     loader: &mut Loader,
 ) -> Result<(), Failure> {
     let mut rows = pin!(connection.stream(query).await?);
-    while let Some(row) = connection.patiently(rows.try_next()).await? {
+    // Most rows have arrived already, and need no timer.
+    while let Some(row) = match poll_once(rows.try_next()).await {
+        Some(row) => row.map_err(|error| judge(&error))?,
+        None => connection.patiently(rows.try_next()).await?,
+    } {
         loader.add(read(&row).map_err(|why| {
             let id = excerpt(row.try_get(0).unwrap_or_default());
             Failure::Setup(format!("the row of {id} cannot be read: {why}; correct or delete it"))
         })?);
     }
     Ok(())
+}
+
+/// The text of a function's call. Its arguments are added to the statement's `parameters`.
+fn call<'a>(function: &str, arguments: &[Parameter<'a>], parameters: &mut Vec<Parameter<'a>>) -> String {
+    let first = parameters.len() + 1;
+    parameters.extend_from_slice(arguments);
+    let numbers: Vec<_> = (first..=parameters.len()).map(|number| format!("${number}")).collect();
+    format!("{function}({})", numbers.join(", "))
 }
 
 fn read_fence(row: &Row) -> Fence {

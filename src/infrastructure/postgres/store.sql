@@ -4,7 +4,7 @@
 CREATE FUNCTION store_batch(
     last_place text, our_epoch bigint, our_holder bigint, previous_batch bigint, batch bigint, seconds float8,
     plain_ids text[], plain_times bigint[], plain_payloads text[], plain_options text[],
-    put_jobs text, advanced_jobs text, kept_attempts integer, removed_jobs text[],
+    put_jobs text, removed_jobs text[],
     put_rules text, removed_rules text[], pauses text[], resumed text[],
     started_rules text[], started_times bigint[], unstarted_rules text[], taken_ids text[], taken_serials bigint[]
 ) RETURNS text LANGUAGE plpgsql
@@ -60,22 +60,6 @@ BEGIN
             from_file = excluded.from_file, paused = excluded.paused, options = excluded.options,
             result = excluded.result, snoozed = excluded.snoozed, needs_met_ns = excluded.needs_met_ns;
     END IF;
-    IF advanced_jobs <> '' THEN
-        UPDATE jobs SET
-            status = step.status, execution_ns = step.execution_ns,
-            execution_at = to_timestamp(step.execution_ns / 1e9::float8), failures = step.failures,
-            retry_ns = step.retry_ns, finished_ns = step.finished_ns, error = step.error, claim = step.claim,
-            run_payload = step.run_payload, result = step.result, snoozed = step.snoozed, needs_met_ns = step.needs_met_ns,
-            attempts = CASE WHEN step.attempts IS NULL THEN jobs.attempts ELSE jsonb_path_query_array(
-                coalesce(jobs.attempts, '[]') || step.attempts, '$[last - $kept + 1 to last]',
-                jsonb_build_object('kept', kept_attempts)
-            ) END
-        FROM (
-            SELECT *, (SELECT ctid FROM jobs WHERE id = given.id) AS found_at
-            FROM json_populate_recordset(NULL::jobs, advanced_jobs::json) AS given OFFSET 0
-        ) AS step
-        WHERE jobs.ctid = step.found_at;
-    END IF;
     IF cardinality(removed_jobs) > 0 THEN
         DELETE FROM jobs WHERE id = ANY(removed_jobs);
     END IF;
@@ -113,6 +97,48 @@ BEGIN
     END IF;
     RETURN place;
 END $store$;
+
+-- Goes with store_batch, and has its settings for the same reason. Each job gets a new state, and perhaps further attempts.
+CREATE FUNCTION advance_jobs(
+    ids text[], statuses text[], times bigint[], failure_counts bigint[], retry_times bigint[], finish_times bigint[],
+    errors text[], new_claims text[], run_payloads text[], results text[], snoozes boolean[], needs_met_times bigint[],
+    new_attempts text[], kept_attempts integer
+) RETURNS void LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET plan_cache_mode = force_generic_plan
+AS $advance$
+BEGIN
+    UPDATE jobs SET
+        status = step.status, execution_ns = step.execution_ns,
+        execution_at = to_timestamp(step.execution_ns / 1e9::float8), failures = step.failures,
+        retry_ns = step.retry_ns, finished_ns = step.finished_ns, error = step.error, claim = step.claim::jsonb,
+        run_payload = step.run_payload, result = step.result, snoozed = step.snoozed, needs_met_ns = step.needs_met_ns,
+        attempts = CASE
+            WHEN step.attempts IS NULL THEN jobs.attempts
+            WHEN jobs.attempts IS NULL THEN step.attempts::jsonb
+            ELSE jsonb_path_query_array(
+                jobs.attempts || step.attempts::jsonb, '$[last - $kept + 1 to last]', jsonb_build_object('kept', kept_attempts)
+            )
+        END
+    FROM (
+        SELECT *, (SELECT ctid FROM jobs WHERE id = given.id) AS found_at FROM (
+            SELECT unnest(ids) AS id, unnest(statuses) AS status, unnest(times) AS execution_ns,
+                unnest(failure_counts) AS failures, unnest(retry_times) AS retry_ns, unnest(finish_times) AS finished_ns,
+                unnest(errors) AS error, unnest(new_claims) AS claim, unnest(run_payloads) AS run_payload,
+                unnest(results) AS result, unnest(snoozes) AS snoozed, unnest(needs_met_times) AS needs_met_ns,
+                unnest(new_attempts) AS attempts
+        ) AS given OFFSET 0
+    ) AS step
+    WHERE jobs.ctid = step.found_at;
+END $advance$;
+
+-- Goes with store_batch too. Adds an entry unless its serial is NULL, and deletes those in a range of serials.
+CREATE FUNCTION log_claims(added_serial bigint, added_records bytea[], first_dropped bigint, first_kept bigint)
+RETURNS void LANGUAGE plpgsql SET enable_seqscan = off SET plan_cache_mode = force_generic_plan
+AS $log$
+BEGIN
+    DELETE FROM claims WHERE serial >= first_dropped AND serial < first_kept;
+    INSERT INTO claims SELECT added_serial, added_records WHERE added_serial IS NOT NULL;
+END $log$;
 
 -- Raises an error if another node has the lease. An update that has waited for another and then changes nothing still locks
 -- the row, and committing that lock would keep the winner waiting for as long as a commit takes.

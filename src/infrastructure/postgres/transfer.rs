@@ -36,7 +36,7 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
         let connection = session.connection();
         begin_alone(&session, database).await?;
         schema::upgrade(connection, database, 0, Duration::ZERO).await?;
-        let any = ["jobs", "rules", "paused_rules", "inbox"]
+        let any = ["jobs", "rules", "paused_rules", "inbox", "claims"]
             .map(|table| format!("SELECT FROM {table}"))
             .join(" UNION ALL ");
         if !connection.query(&(any + " LIMIT 1"), &[]).await?.is_empty() {
@@ -48,8 +48,11 @@ pub fn fill(database: &Database, mut records: impl Iterator<Item = Record>) -> R
             if records.is_empty() {
                 return connection.commit().await;
             }
-            let (number, batch) = (fastrand::i64(1..), Batch { records, taken: Vec::new() });
-            assert!(session.store(fence, number, Duration::ZERO, batch).await?, "the lease is locked");
+            let (number, batch) = (fastrand::i64(1..), Batch { records, ..Batch::default() });
+            assert!(
+                session.store(fence, number, Duration::ZERO, batch).await?.is_some(),
+                "the lease is locked"
+            );
             fence.last_batch = number;
         }
     })

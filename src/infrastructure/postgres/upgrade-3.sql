@@ -12,6 +12,15 @@ ALTER TABLE inbox ADD options jsonb;
 -- Where the leader serves HTTP, if it does.
 ALTER TABLE lease ADD http_url text;
 
+-- Workers' newest claims, many to a row, as records of the logfile's format. See group/claim_log.rs.
+CREATE TABLE claims (serial bigint PRIMARY KEY, records bytea[] NOT NULL) WITH (vacuum_truncate = false);
+ALTER TABLE claims ALTER records SET STORAGE EXTERNAL;
+-- A job's row about doubles with its first outcome. With room for that in its page, the update touches no index, and does
+-- not copy the payload to the write-ahead log. Pages that are full already stay as they are.
+ALTER TABLE jobs SET (fillfactor = 35);
+-- When a row grows too long, its payload moves out once, and the attempts are not compressed anew after each.
+ALTER TABLE jobs ALTER attempts SET STORAGE MAIN;
+
 -- set_job gains a parameter, so it becomes another function. calls.sql gives that the rights of this one.
 IF to_regproc('"@schema@".set_job') IS NOT NULL THEN
     ALTER FUNCTION "@schema@".set_job RENAME TO earlier_set_job;

@@ -12,13 +12,13 @@ use fastrand::Rng;
 
 use crate::{
     application::{
-        Loader, Schedule,
+        Loader, Record, Schedule,
         ports::{Addresses, Call, FoundCalls, Receipt},
     },
     domain::Id,
     infrastructure::postgres::{
         failure::Failure,
-        group::{Batch, Fence, Link, Page, Session, Timer, trusted},
+        group::{Batch, ClaimEntry, ClaimLog, Fence, Link, Page, Session, Timer, trusted},
     },
     simulation::{
         model::{Inbox, State},
@@ -46,6 +46,10 @@ pub struct Tables {
     pub fence: Fence,
     pub address: String,
     pub expires_at: Duration,
+    /// The rows of jobs and rules.
+    rows: State,
+    claims: Vec<ClaimEntry>,
+    /// What those two say together.
     pub state: State,
     pub inbox: Inbox,
     /// What a replica that has stopped following has.
@@ -102,6 +106,23 @@ impl Tables {
             self.expires_at = self.expires_at.max(until);
         }
         is_held
+    }
+
+    fn store(&mut self, batch: Batch) {
+        batch.records.iter().for_each(|record| self.rows.apply(record));
+        self.claims.retain(|entry| !batch.claims.dropped.contains(&entry.serial));
+        self.claims.extend(batch.claims.added.inspect(|_| count("entry in the log of claims")));
+        assert!(self.claims.is_sorted_by(|one, next| one.serial < next.serial), "a serial is used twice");
+        self.state = self.rows.clone();
+        let mut claims: Vec<&Record> = Vec::new();
+        for record in self.claims.iter().flat_map(|entry| &entry.records) {
+            claims.retain(|claim| claim.job_id() != record.job_id());
+            claims.extend(matches!(record, Record::Progress(_)).then_some(record));
+        }
+        claims.into_iter().for_each(|claim| self.state.apply(claim));
+        for taken in batch.taken {
+            self.inbox.borrow_mut().retain(|(id, serial), _| *id != taken.id || *serial > taken.serial);
+        }
     }
 
     fn is_free(&self, holder: i64, now: Duration) -> bool {
@@ -213,9 +234,10 @@ impl Session for Connection {
     async fn load(&self, mut loader: Loader) -> Result<(Fence, Schedule), Failure> {
         let is_stale = self.weather.get() == Weather::Misrouted;
         let read = move |tables: &mut Tables, _| {
-            if is_stale { tables.stale_copy.clone() } else { (tables.fence, tables.state.clone()) }
+            let fresh = || ((tables.fence, tables.rows.clone()), tables.claims.clone());
+            if is_stale { (tables.stale_copy.clone(), Vec::new()) } else { fresh() }
         };
-        let (fence, state) = self.ask(false, read).await?;
+        let ((fence, rows), claims) = self.ask(false, read).await?;
         count(if is_stale { "load from a stale copy" } else { "load" });
         let length = {
             let database = &mut *self.database.borrow_mut();
@@ -223,7 +245,7 @@ impl Session for Connection {
             database.part_of_lease(0.0, most)
         };
         self.outside.sleep_until(self.outside.now() + length).await;
-        state.records().for_each(|record| loader.add(record));
+        rows.records().chain(ClaimLog::of(claims).into_records()).for_each(|record| loader.add(record));
         Ok((fence, loader.finish()))
     }
 
@@ -231,31 +253,40 @@ impl Session for Connection {
         self.ask(true, move |tables, now| tables.renew(fence, now + lease)).await
     }
 
-    async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure> {
+    async fn store(
+        &self,
+        fence: Fence,
+        number: i64,
+        lease: Duration,
+        batch: Batch,
+    ) -> Result<Option<Duration>, Failure> {
         let (outside, batch_number) = (self.outside.clone(), self.outside.lock().last_batch);
+        let on_rows = self.database.borrow_mut().part_of_lease(0.0, 0.005);
         let store = move |tables: &mut Tables, now| {
             let is_held = tables.renew(fence, now + lease);
             if is_held {
                 tables.fence.last_batch = number;
-                outside.note_fate(batch_number, true);
-                batch.records.iter().for_each(|record| tables.state.apply(record));
-                for taken in batch.taken {
-                    tables
-                        .inbox
-                        .borrow_mut()
-                        .retain(|(id, serial), _| *id != taken.id || *serial > taken.serial);
+                if batch.is_awaited {
+                    outside.note_fate(batch_number, true);
+                } else {
+                    count("batch that only moves claims");
                 }
+                tables.store(batch);
             }
-            is_held
+            is_held.then_some(on_rows)
         };
         let stored = self.ask(true, store).await;
         count(match stored {
-            Ok(true) => "batch",
-            Ok(false) => "batch fenced out",
+            Ok(Some(_)) => "batch",
+            Ok(None) => "batch fenced out",
             Err(Failure::Broken(_)) => "batch in doubt",
             Err(_) => "batch refused",
         });
         stored
+    }
+
+    async fn read_claims(&self) -> Result<Vec<ClaimEntry>, Failure> {
+        self.ask(false, |tables, _| tables.claims.clone()).await
     }
 
     async fn read_calls(&self, below: Option<&str>, _most_bytes: usize) -> Result<Page, Failure> {

@@ -56,7 +56,9 @@ impl Runs {
         if to.queue.waiting_bytes() < self.most_waiting_bytes
             && let Some(id) = self.table.last_unbatched(id)
         {
+            let before = to.queue.own_writes();
             self.write_one(id, &mut to);
+            to.queue.note_report(before);
         }
     }
 

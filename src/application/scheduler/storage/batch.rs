@@ -26,6 +26,8 @@ pub struct Batch {
     pub calls: Vec<Receipt>,
     pub clients: Share,
     pub own: Share,
+    /// How many of the steps of `own` are what workers have just reported.
+    pub reports: usize,
     /// A job waits for the batch before it can start.
     pub has_starts: bool,
     /// The first part of the batch has been applied and split off, but `jobs` still lists that part's changes.

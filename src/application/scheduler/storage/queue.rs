@@ -35,6 +35,8 @@ pub struct WriteQueue {
     bounds: Bounds,
     /// The most bytes for the clients' share of a batch, and for the scheduler's own.
     share_bytes: usize,
+    /// The store's limit on the scheduler's own writes in a batch, and as many on workers' reports.
+    most_outcomes: usize,
     open: Batch,
     under_way: Option<Batch>,
     /// An empty batch that is kept for its allocations.
@@ -54,11 +56,13 @@ pub struct WriteQueue {
 
 impl WriteQueue {
     pub fn new(bounds: Bounds, spacing: Duration) -> Self {
-        Self { bounds, spacing, share_bytes: bounds.scaled(BATCH_BYTES, 128), ..Self::default() }
+        let share_bytes = bounds.scaled(BATCH_BYTES, 128);
+        Self { bounds, spacing, share_bytes, most_outcomes: usize::MAX, ..Self::default() }
     }
 
     pub fn fit_batches_to(&mut self, store: &dyn Persistence) {
         self.share_bytes = self.bounds.scaled(BATCH_BYTES, 128).min(store.batch_bytes() / 2);
+        self.most_outcomes = store.batch_outcomes();
     }
 
     pub fn is_empty(&self) -> bool {
@@ -111,11 +115,24 @@ impl WriteQueue {
 
     /// A worker's outcome is a record of the scheduler's own, and counts as a client's request.
     pub fn has_room_for_update(&self) -> bool {
-        self.has_room_for_client() && self.open.own.bytes < self.share_bytes
+        self.has_room_for_client()
+            && self.open.own.bytes < self.share_bytes
+            && self.open.reports < self.most_outcomes
+    }
+
+    /// Notes that the scheduler's own writes since it had `before` of them are a worker's report.
+    pub fn note_report(&mut self, before: usize) {
+        self.open.reports += self.open.own.steps - before;
+    }
+
+    pub fn own_writes(&self) -> usize {
+        self.open.own.steps
     }
 
     pub fn has_room_for_own(&self) -> bool {
-        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES) && self.open.own.bytes < self.share_bytes
+        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES)
+            && self.open.own.bytes < self.share_bytes
+            && self.open.own.steps - self.open.reports < self.most_outcomes
     }
 
     pub fn write(

@@ -7,9 +7,10 @@ use std::{sync::mpsc, time::Duration};
 
 use super::{
     Failure, Fence, Link, Session, Terms, Timer,
+    claim_log::LEAST_CLAIMS,
     lease::{LeaseRequest, Tenure},
     seat::{self, Desk, Seat, Stop},
-    term::{End, Term},
+    term::{Doubt, End, Term},
 };
 use crate::{
     application::{
@@ -20,7 +21,7 @@ use crate::{
 };
 
 /// Between a standby's looks at the lease, and between tries to connect.
-const LEASE_LOOK_PAUSE: Duration = Duration::from_millis(200);
+const LEASE_LOOK_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Member<L: Link, T> {
     link: L,
@@ -38,8 +39,7 @@ pub struct Member<L: Link, T> {
     tenure: Tenure<T>,
     /// The number of the last batch that memory has.
     last_batch: Option<i64>,
-    /// The number of a batch that has no answer yet, since the connection broke under it.
-    in_doubt: Option<i64>,
+    in_doubt: Option<Doubt>,
     /// Why writes are refused, as last logged. Empty while it leads.
     news: String,
     /// Before the next try for the lease.
@@ -134,12 +134,12 @@ impl<L: Link, T: Timer> Member<L, T> {
     }
 
     fn settle_doubt(&mut self, claim: &Result<Claim, Failure>) {
-        let Some(batch) = self.in_doubt.take() else { return };
+        let Some(Doubt { number, is_awaited }) = self.in_doubt.take() else { return };
         let cause = format!("{} did not confirm the commit", self.link.name());
         // A claim that is committed on the synchronous replicas has all earlier commits before it.
         let result = match claim {
-            Ok(Claim::Won(fence, _)) if fence.last_batch == batch => {
-                self.last_batch = Some(batch);
+            Ok(Claim::Won(fence, _)) if fence.last_batch == number => {
+                self.last_batch = Some(number);
                 Ok(())
             }
             Ok(Claim::Won(fence, _)) if Some(fence.last_batch) == self.last_batch => {
@@ -147,7 +147,9 @@ impl<L: Link, T: Timer> Member<L, T> {
             }
             _ => Err(StoreError::Unknown(cause)),
         };
-        self.desk.send(StoreEvent::Stored(result));
+        if is_awaited {
+            self.desk.send(StoreEvent::Stored(result));
+        }
     }
 
     async fn lead(&mut self, session: &L::Session, mut fence: Fence, request: LeaseRequest) -> End {
@@ -195,8 +197,9 @@ impl<L: Link, T: Timer> Member<L, T> {
     }
 
     fn term<'a>(&'a mut self, session: &'a L::Session, fence: &'a mut Fence) -> Term<'a, L::Session, T> {
-        let Self { tenure, timer, desk, rng, .. } = self;
-        Term { session, fence, tenure, timer, desk, rng }
+        let Self { tenure, timer, desk, rng, settings, .. } = self;
+        let least_claims = settings.bounds.count(LEAST_CLAIMS);
+        Term { session, fence, tenure, timer, desk, rng, claims: None, least_claims }
     }
 
     async fn wait(&mut self, pause: Duration) -> Result<(), Stop> {

@@ -1,7 +1,9 @@
 //! One daemon's part in its group. It knows no SQL, socket or real clock, so the simulation runs it too.
 
+mod claim_log;
 mod lease;
 mod member;
+mod outcome_share;
 mod passes;
 mod portion;
 mod seat;
@@ -9,7 +11,12 @@ mod term;
 
 use std::{fmt::Debug, time::Duration};
 
-pub use self::{lease::trusted, member::Member, seat::Seat};
+pub use self::{
+    claim_log::{ClaimEntry, ClaimLog, ClaimLogChange},
+    lease::trusted,
+    member::Member,
+    seat::Seat,
+};
 use super::failure::Failure;
 use crate::{
     application::{
@@ -37,10 +44,14 @@ pub struct Fence {
     pub last_batch: i64,
 }
 
+#[derive(Default)]
 pub struct Batch {
     pub records: Vec<Record>,
     /// The calls that leave the inbox with it.
     pub taken: Vec<Receipt>,
+    pub claims: ClaimLogChange,
+    /// False if the scheduler has not sent it, and it only moves claims out of their log.
+    pub is_awaited: bool,
 }
 
 /// A part of the inbox.
@@ -86,8 +97,17 @@ pub trait Session {
     async fn load(&self, loader: Loader) -> Result<(Fence, Schedule), Failure>;
     /// False if the lease is no longer as `fence` says.
     async fn renew(&self, fence: Fence, lease: Duration) -> Result<bool, Failure>;
-    /// Like `renew`, and `number` becomes the last batch.
-    async fn store(&self, fence: Fence, number: i64, lease: Duration, batch: Batch) -> Result<bool, Failure>;
+    /// Like `renew`, and `number` becomes the last batch. Returns the time that the database has spent on the batch's rows,
+    /// or `None` in place of false.
+    async fn store(
+        &self,
+        fence: Fence,
+        number: i64,
+        lease: Duration,
+        batch: Batch,
+    ) -> Result<Option<Duration>, Failure>;
+    /// The log of claims, the oldest entry first.
+    async fn read_claims(&self) -> Result<Vec<ClaimEntry>, Failure>;
     /// The last call for each of the next ids `below` that one, going down.
     async fn read_calls(&self, below: Option<&str>, most_bytes: usize) -> Result<Page, Failure>;
     /// Leaves out calls that cannot be read.

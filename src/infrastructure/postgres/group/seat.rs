@@ -5,7 +5,11 @@ use std::{sync::mpsc::Receiver, thread::JoinHandle};
 use futures_lite::future::or;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::{Batch, portion::Portion};
+use super::{
+    Batch,
+    outcome_share::{OutcomeLimit, OutcomeShare},
+    portion::Portion,
+};
 use crate::{
     application::{
         Record,
@@ -25,6 +29,7 @@ pub struct Seat {
     events: Receiver<StoreEvent>,
     schedules: u64,
     portion: Portion,
+    outcome_limit: OutcomeLimit,
     /// The member's, if it has one.
     pub thread: Option<JoinHandle<()>>,
 }
@@ -42,6 +47,7 @@ pub struct Desk {
     /// Of a batch, and of a page. A link may be slow one way only.
     pub portion: Portion,
     pub page_portion: Portion,
+    pub outcome_share: OutcomeShare,
     pub wake: Wake,
 }
 
@@ -62,13 +68,14 @@ pub struct Stop;
 pub fn ends(wake: Wake) -> (Seat, Desk) {
     let (sender, orders) = unbounded_channel();
     let (post, events) = mailbox(wake.clone());
-    let portion = Portion::default();
+    let (portion, outcome_share) = (Portion::default(), OutcomeShare::default());
     let seat = Seat {
         orders: Some(sender),
         taken: Vec::new(),
         events,
         schedules: 0,
         portion: portion.clone(),
+        outcome_limit: outcome_share.limit(),
         thread: None,
     };
     let desk = Desk {
@@ -80,6 +87,7 @@ pub fn ends(wake: Wake) -> (Seat, Desk) {
         told_waiting_rows: 0,
         page_portion: Portion::default(),
         portion,
+        outcome_share,
         wake,
     };
     (seat, desk)
@@ -99,7 +107,8 @@ impl Persistence for Seat {
 
     fn submit(&mut self, records: &[Record]) {
         let taken = std::mem::take(&mut self.taken);
-        self.send(Order::Work(Work::Store(Batch { records: records.to_vec(), taken })));
+        let batch = Batch { records: records.to_vec(), taken, is_awaited: true, ..Batch::default() };
+        self.send(Order::Work(Work::Store(batch)));
     }
 
     fn poll(&mut self) -> Option<StoreEvent> {
@@ -108,6 +117,10 @@ impl Persistence for Seat {
 
     fn batch_bytes(&self) -> usize {
         self.portion.bytes()
+    }
+
+    fn batch_outcomes(&self) -> usize {
+        self.outcome_limit.get()
     }
 
     fn as_shared(&mut self) -> Option<&mut dyn SharedStore> {

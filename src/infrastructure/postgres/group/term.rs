@@ -5,15 +5,15 @@ use std::{convert::Infallible, pin::pin, time::Duration};
 use futures_lite::future::or;
 
 use super::{
-    Batch, Failure, Fence, Page, Session, Timer,
+    Batch, ClaimLog, Failure, Fence, Page, Session, Timer,
     lease::Tenure,
+    outcome_share::RowCounts,
     passes::Passes,
     seat::{Desk, Stop, Work},
 };
-use crate::application::StoredSize;
 use crate::{
     application::{
-        Loader, Record, Schedule,
+        Loader, Record, Schedule, StoredSize,
         ports::{SharedEvent, StoreError, StoreEvent},
     },
     domain::Id,
@@ -26,15 +26,25 @@ pub struct Term<'a, S, T> {
     pub timer: &'a T,
     pub desk: &'a mut Desk,
     pub rng: &'a mut fastrand::Rng,
+    /// `None` if it must be read again, since a batch was refused.
+    pub claims: Option<ClaimLog>,
+    /// As `claim_log::LEAST_CLAIMS`.
+    pub least_claims: usize,
 }
 
 /// Why a term has ended.
 #[derive(derive_more::From)]
 pub enum End {
     Failed(Failure),
-    /// The batch with this number has no answer yet, since the connection broke under it.
-    InDoubt(i64, Failure),
+    InDoubt(Doubt, Failure),
     Stopped(Stop),
+}
+
+/// A batch that has no answer yet, since the connection broke under it.
+pub struct Doubt {
+    pub number: i64,
+    /// As `Batch::is_awaited`.
+    pub is_awaited: bool,
 }
 
 impl<S: Session, T: Timer> Term<'_, S, T> {
@@ -61,16 +71,25 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
     /// `name` is the database's, for the log.
     pub async fn serve(&mut self, name: &str) -> Result<Infallible, End> {
         let (mut passes, mut is_failing) = (Passes::default(), false);
+        self.claims = Some(ClaimLog::of(self.session.read_claims().await?));
         loop {
             let next_read = passes.next_read(self.timer.now(), self.desk).unwrap_or(Duration::MAX);
-            let order = until(self.timer, next_read.min(self.tenure.renewal()), self.desk.next()).await;
-            match order.transpose()?.flatten() {
+            let next_move = self.claims.as_ref().and_then(ClaimLog::next_move).unwrap_or(Duration::MAX);
+            let wake_at = next_read.min(next_move).min(self.tenure.renewal());
+            let order = until(self.timer, wake_at, self.desk.next()).await.transpose()?.flatten();
+            let moving = || (next_move <= self.timer.now()).then(|| Work::Store(Batch::default()));
+            match order.or_else(moving) {
                 Some(Work::Store(batch)) => {
+                    let is_awaited = batch.is_awaited;
                     let refusal = self.store(batch).await?;
                     if let Some(cause) = refusal.as_ref().filter(|_| !is_failing) {
                         log::error!("{name} refuses writes: {cause}");
                     }
                     is_failing = refusal.is_some();
+                    if !is_awaited {
+                        // As after a renewal.
+                        self.desk.wake.wake();
+                    }
                 }
                 other => {
                     if let Some(Work::FindCalls(ids)) = other {
@@ -91,29 +110,55 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
 
     /// Returns why the batch was refused, if it was and the term goes on.
     async fn store(&mut self, batch: Batch) -> Result<Option<Failure>, End> {
+        let is_awaited = batch.is_awaited;
+        let result = self.try_store(batch).await;
+        let answer = match &result {
+            Ok(None) => Some(Ok(())),
+            Ok(Some(failure)) | Err(End::Failed(failure)) => {
+                Some(Err(StoreError::Refused(failure.to_string())))
+            }
+            Err(End::InDoubt(..) | End::Stopped(_)) => None,
+        };
+        answer
+            .filter(|_| is_awaited)
+            .into_iter()
+            .for_each(|answer| self.desk.send(StoreEvent::Stored(answer)));
+        result
+    }
+
+    async fn try_store(&mut self, mut batch: Batch) -> Result<Option<Failure>, End> {
         if self.session.is_closed() {
-            return Err(self.refuse(Failure::Broken("the connection has closed".into())).into());
+            return Err(Failure::Broken("the connection has closed".into()).into());
         }
+        let mut claims = match self.claims.take() {
+            Some(claims) => claims,
+            None => ClaimLog::of(self.session.read_claims().await?),
+        };
         let bytes = batch.records.iter().map(Record::stored_bytes).sum();
+        let most_moved_bytes = self.desk.portion.bytes() / 4;
+        batch.claims =
+            claims.divide(&mut batch.records, self.least_claims, most_moved_bytes, self.timer.now());
+        let (counts, is_awaited) = (RowCounts::of(&batch.records), batch.is_awaited);
         let (number, request, patience) = (self.rng.i64(1..), self.tenure.request(), self.tenure.patience());
         let stored = self.session.store(*self.fence, number, request.lease, batch).await;
         let took = self.timer.now() - request.at;
         match stored {
-            Ok(true) => {
+            Ok(Some(on_rows)) => {
                 self.tenure.grant(request);
                 self.fence.last_batch = number;
+                self.claims = Some(claims);
                 self.desk.portion.note_success(bytes, took, patience);
-                self.desk.send(StoreEvent::Stored(Ok(())));
+                self.desk.outcome_share.note_batch(counts, took, on_rows, self.timer.now());
                 Ok(None)
             }
-            Ok(false) => Err(self.refuse(deposed(self.tenure)).into()),
+            Ok(None) => Err(deposed(self.tenure).into()),
             Err(failure @ Failure::Broken(_)) => {
                 self.desk.portion.note_failure(bytes, took, patience);
-                Err(End::InDoubt(number, failure))
+                Err(End::InDoubt(Doubt { number, is_awaited }, failure))
             }
-            Err(failure @ Failure::Outdated(_)) => Err(self.refuse(failure).into()),
-            Err(failure) if self.tenure.is_running() => Ok(Some(self.refuse(failure))),
-            Err(failure) => Err(self.refuse(failure).into()),
+            Err(failure @ Failure::Outdated(_)) => Err(failure.into()),
+            Err(failure) if self.tenure.is_running() => Ok(Some(failure)),
+            Err(failure) => Err(failure.into()),
         }
     }
 
@@ -150,11 +195,6 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         };
         self.desk.send(StoreEvent::Shared(SharedEvent::Found(found)));
         failure.map_or(Ok(()), Err)
-    }
-
-    fn refuse(&mut self, failure: Failure) -> Failure {
-        self.desk.send(StoreEvent::Stored(Err(StoreError::Refused(failure.to_string()))));
-        failure
     }
 }
 

@@ -25,6 +25,8 @@ pub enum Change {
     /// The job is changed in place: its rhythm and its current run go on.
     Revise(Job),
     Replace(Job),
+    /// As `Replace`, with the job as it was given.
+    AsGiven,
 }
 
 impl Condition {
@@ -91,15 +93,23 @@ impl Condition {
 
 impl Change {
     /// Under `max_delay`, a job keeps the deadline of the one that it replaces, unless that has started.
-    pub fn debounced(mut self, old: Option<JobView<'_>>) -> Self {
-        let kept = old.filter(|old| old.has_not_started()).and_then(JobView::deadline);
-        if let Self::Replace(job) = &mut self
-            && let Some(kept) = kept.filter(|kept| Some(*kept) < job.view().deadline())
-        {
-            job.time = job.time.min(kept);
-            job.detail.get_or_insert_default().options.set_deadline(kept);
+    pub fn debounced(self, old: JobView<'_>, new: &NewJob) -> Self {
+        let (job, kept) =
+            (&new.job, Some(old).filter(|old| old.has_not_started()).and_then(JobView::deadline));
+        let is_sooner = |kept: &Timestamp| self == Self::AsGiven && Some(*kept) < job.view().deadline();
+        let Some(kept) = kept.filter(is_sooner) else { return self };
+        let mut job = Job { time: job.time.min(kept), ..job.clone() };
+        job.detail.get_or_insert_default().options.set_deadline(kept);
+        Self::Replace(job)
+    }
+
+    /// The job that is stored, if any is.
+    pub fn job<'a>(&'a self, new: &'a NewJob) -> Option<&'a Job> {
+        match self {
+            Self::None => None,
+            Self::Revise(job) | Self::Replace(job) => Some(job),
+            Self::AsGiven => Some(&new.job),
         }
-        self
     }
 
     /// `old` has its stored status.
@@ -122,7 +132,7 @@ impl Change {
                     && old.time == new.job.time
                     && old.carries_the_same_as(new.job.view())
             };
-            return old.filter(is_same).map_or_else(|| Self::Replace(new.job.clone()), only_the_pause);
+            return old.filter(is_same).map_or(Self::AsGiven, only_the_pause);
         };
         let kept = old.and_then(JobView::recurrence).filter(|kept| kept.rhythm.is_same(&wanted.rhythm));
         let Some((old, kept)) = old.zip(kept) else { return begun_anew(old, new, wanted, now) };
@@ -170,6 +180,14 @@ fn as_before_leaving_files(job: JobView<'_>) -> Job {
 
 /// For a recurring job that is new, or has a new interval or expression. It keeps its history and its pause.
 fn begun_anew(old: Option<JobView<'_>>, new: &NewJob, wanted: &Recurrence, now: Timestamp) -> Change {
+    let has_nothing_to_keep = |old: JobView<'_>| {
+        old.detail.is_none_or(|detail| {
+            detail.recurrence.is_none() && detail.history.is_empty() && !detail.is_paused
+        })
+    };
+    if old.is_none_or(has_nothing_to_keep) && !wanted.is_over_at(new.job.time.max(now)) {
+        return Change::AsGiven;
+    }
     let mut job = new.job.clone();
     // The old rhythm has run for the time that is past.
     if old.is_some_and(|old| old.recurrence().is_some()) && new.fixed_time(now).is_some() {

@@ -7,7 +7,7 @@ use super::{
     Files, Schedule,
     arena::Handle,
     codec::StoredSize,
-    packing::TAG_BYTES,
+    packing::{Shared, TAG_BYTES},
     size::{Size, TREE_ENTRY_BYTES},
 };
 use crate::domain::{Detail, Id, JobView, RunError, Status, Timestamp, limits};
@@ -79,6 +79,16 @@ impl Schedule {
         let batch_bytes = job.batch().map_or(0, |name| self.flows.batches.growth_bytes(name));
         let shared_bytes = self.arena.growth_bytes(job, old.is_zero()) + batch_bytes;
         Size::of(job) - old + Size { memory: shared_bytes as i64, ..Size::default() }
+    }
+
+    /// No less than `growth`, and quicker to tell for a recurring job.
+    pub fn most_growth(&self, job: JobView<'_>) -> Size {
+        let Some(recurrence) = job.recurrence().filter(|_| job.batch().is_none()) else {
+            return self.growth(job, Size::default());
+        };
+        let plain = JobView { detail: None, ..job };
+        let shared_bytes = self.arena.growth_bytes(plain, true) + Shared::bytes_of(&recurrence.rhythm);
+        Size::of(job) + Size { memory: shared_bytes as i64, ..Size::default() }
     }
 
     /// What may make way for a write.

@@ -189,7 +189,7 @@ impl Writes<'_> {
         if old.is_finished() && is_paused && !old.is_paused() {
             return Err(finished_refusal(old.status));
         }
-        self.revise(vec![Record::ReviseJob(old.to_job().paused(is_paused))])
+        self.revise(old.to_job().paused(is_paused))
     }
 
     fn within_disk(&mut self, record: Record) -> Result<Option<Record>, Refusal> {

@@ -5,7 +5,7 @@ use std::{ops::Bound, sync::Arc, time::Duration};
 use super::writes::Writes;
 use crate::{
     application::{
-        api::{Arrival, Caller, Change, Condition, Refusal, Reply},
+        api::{Admission, Arrival, Caller, Change, Condition, Refusal, Reply},
         scheduler::{
             parts::Parts,
             storage::{Answer, NOBODY},
@@ -196,14 +196,17 @@ impl Declarations {
         if is_changing && stored.is_some_and(|job| writes.schedule.place(job) == Place::Leaving) {
             return None;
         }
-        if is_changing || stored.is_none() || writes.change_for(job.as_read()) != Change::None {
+        if is_changing
+            || stored.is_none()
+            || writes.change_for(job.as_read(), stored, writes.ports.clock.now()) != Change::None
+        {
             allowance.spend(Cost::of_recurrence(job.as_read().job.detail.as_deref()));
-            match writes.set_changed(&[job.starting(writes.ports.clock.now())], Condition::Changed) {
-                Ok(Some(_)) => {}
-                Ok(None) => {
+            match writes.set_changed(vec![job.starting(writes.ports.clock.now())], Condition::Changed) {
+                Ok(Admission::Busy(_)) => {
                     self.awaited = Some(id.clone());
                     return None;
                 }
+                Ok(_) => {}
                 Err(refusal) => self.note_refusal(id, &refusal, now),
             }
         }

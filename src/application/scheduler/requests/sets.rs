@@ -1,6 +1,6 @@
 //! Setting jobs: whether the write is a repeat, whether its condition is met, and what it stores.
 
-use foldhash::HashSet;
+use foldhash::{HashSet, HashSetExt};
 
 use super::writes::{Writes, file_job_refusal};
 use crate::{
@@ -36,7 +36,7 @@ impl Writes<'_> {
 
     pub fn set_jobs(&mut self, jobs: Vec<NewJob>, condition: Condition) -> Result<Admission, Refusal> {
         let busy = |jobs| Admission::Busy(Command::SetJobs { jobs, condition });
-        let mut seen = HashSet::default();
+        let mut seen = HashSet::with_capacity(jobs.len());
         if let Some(twice) = jobs.iter().find(|new| !seen.insert(&new.job.id)) {
             return Err(refusal!(InvalidArgs, "the id {} is given twice", excerpt(&twice.job.id)));
         }
@@ -58,7 +58,7 @@ impl Writes<'_> {
             return Ok(self.refuse_for_job(id, Reply::Refused(refusal)));
         }
         if jobs.iter().any(|new| condition.revises(new)) {
-            return Ok(self.set_changed(&jobs, condition)?.unwrap_or_else(|| busy(jobs)));
+            return self.set_changed(jobs, condition);
         }
         if jobs.is_empty() {
             return Ok(Admission::Now(Reply::Done));

@@ -104,16 +104,8 @@ impl<'a> Writes<'a> {
         }
     }
 
-    /// Checks the records of a write that sets jobs, and makes room for them. False if it has to wait.
-    pub fn admits(&mut self, records: &[Record]) -> Result<bool, Refusal> {
-        // A revision changes no needs.
-        let set = records
-            .iter()
-            .filter_map(|record| if let Record::PutJob(job) = record { Some(job) } else { None });
-        self.admits_jobs(set, records.iter().filter_map(Record::job))
-    }
-
-    /// As `admits`. `set` are those of `all` that are new, or replace a job.
+    /// Checks the jobs of a write, and makes room for them. False if it has to wait. `set` are those of `all` that are new, or
+    /// replace a job.
     pub fn admits_jobs<'j>(
         &mut self,
         set: impl Iterator<Item = &'j Job> + Clone,
@@ -149,7 +141,7 @@ impl<'a> Writes<'a> {
 
     fn make_room<'j>(&mut self, jobs: impl Iterator<Item = &'j Job> + Clone) -> Result<bool, Refusal> {
         // Far from the ceilings, taking every job for a new one saves looking it up.
-        let at_most = jobs.clone().map(|job| self.schedule.growth(job.view(), Size::default())).sum();
+        let at_most = jobs.clone().map(|job| self.schedule.most_growth(job.view())).sum();
         let exactly = |queue: &mut WriteQueue, schedule: &Schedule| {
             jobs.clone().map(|job| schedule.growth(job.view(), queue.coming_size(&job.id, schedule))).sum()
         };

@@ -48,6 +48,11 @@ impl Shared {
         if self.rhythms.numbers.contains_key(rhythm) { 0 } else { rhythm.memory_bytes() }
     }
 
+    /// What it would add if no job had that rhythm yet.
+    pub fn bytes_of(rhythm: &Rhythm) -> usize {
+        rhythm.memory_bytes()
+    }
+
     pub fn rhythms(&self) -> impl Iterator<Item = &Rhythm> {
         self.rhythms.numbers.keys()
     }

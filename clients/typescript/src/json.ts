@@ -5,11 +5,13 @@ import { randomUUID } from "node:crypto";
 /** Starts the string that stands in for a bigint. No data can have it by design or by chance. */
 const MARK = randomUUID();
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+/** Spelled out, it lets the engine skip ahead, which is several times as fast as `\d{16}`. */
+const MANY_DIGITS = new RegExp("\\d".repeat(16));
 const DEEPEST = 256;
 const MARKED = new RegExp(`"${MARK}([-+.e\\d]+)"`, "g");
 
 export function parse(text: string): unknown {
-  if (!/\d{16}/.test(text)) return JSON.parse(text);
+  if (!MANY_DIGITS.test(text)) return JSON.parse(text);
   const mark = (token: string) => (/^-?\d+$/.test(token) && !Number.isSafeInteger(Number(token)) ? `"${MARK}${token}"` : token);
   return JSON.parse(text.replace(STRING_OR_NUMBER, mark), (_, value: unknown) =>
     typeof value === "string" && value.startsWith(MARK) ? BigInt(value.slice(MARK.length)) : value,

@@ -20,16 +20,18 @@ export interface Setup {
   runsInMainThread: boolean;
 }
 
-/** @internal Each `wanted` is answered by `rows`. Lines are joined, since one string is far quicker to pass than many. */
+/** @internal Each `wanted` is answered by `rows`, and by further ones after `hasMore`. Reports are joined, since one string is far quicker to pass than many. */
 export type Order = { wanted?: number; reports?: string; output?: [string, string]; drop?: string; stop?: true; end?: true };
 /** @internal */
-export type News = { rows?: string; refusal?: Reply; warning?: string };
+export type News = { rows?: readonly string[]; hasMore?: boolean; refusal?: Reply; warning?: string };
 
 /** A leader that is silent for a quarter of the lease is given up, within these bounds. A claim waits as long for a job. */
 const SHORTEST_SILENCE_MS = 1000;
 const LONGEST_SILENCE_MS = 5000;
 /** A handler that has not yielded for this long after its timeout is shown. */
 const BLOCKED_AFTER_MS = 2000;
+/** The daemon adds no job to a reply of about this length. */
+const FULL_REPLY = 1 << 20;
 const RETRY_PAUSE_MS = 200;
 /** Between extensions, unless the lease needs them sooner. They also bring news of a cancel. */
 const EXTEND_PAUSE_MS = 1000;
@@ -45,6 +47,7 @@ const timed = new Set<string>();
 const reporting = new Set<Promise<void>>();
 /** Until the other thread shows that it is alive. */
 let blockTimer: NodeJS.Timeout | undefined;
+let openClaims = 0;
 let isExtending = false;
 let isCutOff = false;
 let isStopping = false;
@@ -62,14 +65,24 @@ async function send(link: Link, lines: string[], timeoutMs: number): Promise<Rep
   return replies;
 }
 
-async function fetch(wanted: number): Promise<void> {
-  const [reply] = await send(claims, [`${claim} wait=${silenceMs}ms max=${wanted}`], 2 * silenceMs);
-  tell({ rows: reply.rows.join("\n"), refusal: reply.code && !mayPass(reply) ? reply : undefined });
-  if (reply.rows.length === 0) return;
-  for (const row of reply.rows) {
+async function fetch(wanted: number, waitMs = silenceMs): Promise<void> {
+  openClaims += 1;
+  const [reply] = await send(claims, [`${claim} wait=${waitMs}ms max=${wanted}`], 2 * silenceMs);
+  openClaims -= 1;
+  const { rows } = reply;
+  const left = wanted - rows.length;
+  if (left > 0 && !isStopping && rows.reduce((length, row) => length + row.length, 0) >= FULL_REPLY) {
+    // With two claims on their way, the daemon stores one while the reply to the other is read.
+    const half = openClaims === 0 && left > rows.length ? left >> 1 : 0;
+    for (const part of [left - half, half]) if (part > 0) void fetch(part, 0);
+  }
+  tell({ rows, hasMore: openClaims > 0, refusal: reply.code && !mayPass(reply) ? reply : undefined });
+  if (rows.length === 0) return;
+  for (const row of rows) {
+    // Both patterns match before the payload, which may be long.
     const token = /"token":"([^"]*)"/.exec(row)?.[1] ?? "";
     held.set(token, "");
-    if (/"lease_ms":\d+,"timeout_ms"/.test(row)) timed.add(token);
+    if (/"lease_ms":\d+(,"timeout_ms")?/.exec(row)?.[1]) timed.add(token);
   }
   if (!isExtending) void extend();
 }

@@ -137,7 +137,7 @@ export class Worker<Payload = unknown> {
     void this.stop();
   }
 
-  #take({ rows, refusal, warning }: News): void {
+  #take({ rows, hasMore = false, refusal, warning }: News): void {
     if (warning) console.warn(`ztick: ${warning}`);
     if (refusal?.code === "not_found" && this.prepare && !this.#isJustPrepared) return void this.#prepareAndClaim(false);
     this.#isJustPrepared = false;
@@ -146,10 +146,10 @@ export class Worker<Payload = unknown> {
       this.#fail(new ZtickError(refusal.code, isBare ? `there is no rule "${this.#rules[0]}"` : refusal.text));
     }
     if (rows === undefined) return;
-    this.#isClaiming = false;
-    if (rows) {
+    this.#isClaiming = hasMore;
+    if (rows.length > 0) {
       const jobs: Attempt<Payload>[] = [];
-      for (const row of rows.split("\n")) {
+      for (const row of rows) {
         const job = new Attempt<Payload>(row, this.#holder);
         // Another rule's quick jobs may have made it claim ahead.
         if (job.mustBegin && this.#running.size + this.#waitingCount + jobs.length >= this.#concurrency) {

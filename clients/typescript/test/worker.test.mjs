@@ -125,3 +125,17 @@ test("a job that is claimed and cancelled while a handler keeps the processor ne
   await finished(z, "busy");
   assert.deepEqual([(await finished(z, "late")).error, begun], ["cancelled", ["busy"]]);
 });
+
+test("large payloads arrive whole and once, also if the worker stops among them", async (t) => {
+  const { z, work } = await setUp(t);
+  const payload = (id) => ({ id, text: "x".repeat(50_000), lease_ms: 1, timeout_ms: 1 });
+  await z.setMany(Array.from({ length: 400 }, (_, n) => ({ id: `j${n}`, payload: payload(`j${n}`) })));
+  const seen = [];
+  const take = (job) => void seen.push(job.payload.id === job.id && job.payload.text.length === 50_000 && job.id);
+  const first = work((job) => void (take(job), seen.length === 50 && first.stop()), { concurrency: 200, lease: "1h" });
+  await waitFor(() => seen.length >= 50);
+  await first.stop();
+  work(take, { concurrency: 200 });
+  await waitFor(async () => seen.length >= 400 && (await z.rules())[0].running === 0);
+  assert.deepEqual([seen.length, new Set(seen).size, seen.includes(false)], [400, 400, false]);
+});

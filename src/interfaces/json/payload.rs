@@ -1,5 +1,7 @@
 //! Payloads, which pass through as the text that they were written as.
 
+use std::borrow::Cow;
+
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
@@ -26,8 +28,11 @@ pub fn text_payload(text: &str) -> Result<Payload, Invalid> {
 impl Serialize for PayloadJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         // In JSON a raw line break can only be spacing. Without them, every reply fits on a line.
-        let json = self.0.json().replace(['\n', '\r', '\t'], " ");
-        match RawValue::from_string(json) {
+        let mut json = Cow::from(self.0.json());
+        if memchr::memchr3(b'\n', b'\r', b'\t', json.as_bytes()).is_some() {
+            json = json.replace(['\n', '\r', '\t'], " ").into();
+        }
+        match serde_json::from_str::<&RawValue>(&json) {
             Ok(raw) => raw.serialize(serializer),
             // Only a store that was edited by hand holds such a one.
             Err(_) => serializer.serialize_str(self.0.json()),

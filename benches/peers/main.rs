@@ -22,6 +22,8 @@ mod overhead;
 mod peer;
 mod report;
 mod results;
+#[cfg(feature = "postgres")]
+mod retries;
 mod running;
 mod scaling;
 mod sink;
@@ -60,6 +62,10 @@ const GROUPS: &[&[Measure]] = &[
     scaling::MEASURES,
     #[cfg(feature = "postgres")]
     group::MEASURES,
+    #[cfg(feature = "postgres")]
+    retries::MEASURES,
+    #[cfg(feature = "postgres")]
+    workers::ON_POSTGRES,
 ];
 
 struct Measure {

@@ -141,6 +141,7 @@ fn ztick() -> Vec<f64> {
         .start();
     daemon.fill(MILLION);
     let mut client = daemon.client();
+    client.all_ok(["c", "m"].map(|prefix| format!("RULE SET {prefix} {prefix}. direct true")));
     let stalls = HARDSHIPS.iter().map(|(name, cause)| {
         let stall_ms = worst_stall_ms(daemon.pid(), || drop(client.send("GET none")), || cause(&daemon));
         eprintln!("  {stall_ms:5.1} ms: {name}");
@@ -230,7 +231,8 @@ fn filled(item: fn(usize) -> String) -> String {
 fn settle(daemon: &Daemon) {
     let mut client = daemon.client();
     wait_until("the due jobs", || {
-        client.stat("executions_pending") == "0" && client.stat("jobs_triggered") == "0"
+        client.stat("executions_pending") == client.stat("jobs_no_rule")
+            && client.stat("jobs_triggered") == "0"
     });
 }
 

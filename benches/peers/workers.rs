@@ -14,10 +14,11 @@ pub(crate) const MEASURES: &[Measure] = &[
         name: "workers-rate",
         figures: &["Jobs a second through a Node worker"],
         sides: &[
-            ("ztick", || ours("rate")),
+            ("ztick", without_history),
             ("graphile-worker", || graphile("rate")),
             ("BullMQ", || bullmq("rate")),
-            ("ztick, a Python worker", python),
+            ("ztick with the history on", || ours("rate")),
+            ("ztick with the history on, a Python worker", python),
         ],
     },
     Measure {
@@ -36,11 +37,6 @@ pub(crate) const MEASURES: &[Measure] = &[
             ("ztick", || with_daemon("", "node measure.mjs rate tasks")),
             ("ztick, a plain `Worker`", || ours("rate")),
         ],
-    },
-    Measure {
-        name: "history-worker",
-        figures: &["Jobs a second through a Node worker"],
-        sides: &[("ztick", || ours("rate")), ("ztick without a history", without_history)],
     },
     Measure {
         name: "results-round-trip",
@@ -63,6 +59,39 @@ pub(crate) const MEASURES: &[Measure] = &[
     },
 ];
 
+#[cfg(feature = "postgres")]
+pub(crate) const ON_POSTGRES: &[Measure] = &[
+    Measure {
+        name: "postgres-worker-small",
+        figures: &["Jobs a second through a Node worker on PostgreSQL"],
+        sides: &[
+            ("ztick", || on_postgres(NO_HISTORY, "")),
+            ("graphile-worker", || graphile_with("", "rate")),
+            ("ztick with the history on", || on_postgres("", "")),
+        ],
+    },
+    Measure {
+        name: "postgres-worker-large",
+        figures: &["The same with payloads of 10 KB"],
+        sides: &[
+            ("ztick", || on_postgres(NO_HISTORY, LARGE)),
+            ("graphile-worker", || graphile_with(LARGE, "rate")),
+            ("ztick with the history on", || on_postgres("", LARGE)),
+        ],
+    },
+    Measure {
+        name: "postgres-worker-scaling",
+        figures: &["The same with a million jobs of 100 bytes"],
+        sides: &[
+            ("ztick", || on_postgres(NO_HISTORY, "JOBS=1000000")),
+            ("ztick, a tenth", || on_postgres(NO_HISTORY, "")),
+        ],
+    },
+];
+
+#[cfg(feature = "postgres")]
+const LARGE: &str = "JOBS=20000 PAYLOAD_BYTES=10000";
+const NO_HISTORY: &str = "history.retain = 0\n";
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const TASKS: &str = "PYTHONPATH=../../clients/python/src $(../../scripts/python-env bench 3 requirements.txt)/python tasks.py";
 
@@ -71,7 +100,7 @@ fn ours(measure: &str) -> Vec<f64> {
 }
 
 fn without_history() -> Vec<f64> {
-    with_daemon("history.retain = 0", "node measure.mjs rate ztick")
+    with_daemon(NO_HISTORY, "node measure.mjs rate ztick")
 }
 
 fn python() -> Vec<f64> {
@@ -86,9 +115,20 @@ fn with_daemon(config: &str, command: &str) -> Vec<f64> {
     figure
 }
 
-fn graphile(measure: &str) -> Vec<f64> {
+/// `variables` are for measure.mjs.
+#[cfg(feature = "postgres")]
+fn on_postgres(config: &str, variables: &str) -> Vec<f64> {
     let server = Postgres::start();
-    run(&format!("node measure.mjs {measure} graphile {}", server.url()))
+    with_daemon(&format!("{config}{}", server.config()), &format!("{variables} node measure.mjs rate ztick"))
+}
+
+fn graphile(measure: &str) -> Vec<f64> {
+    graphile_with("", measure)
+}
+
+fn graphile_with(variables: &str, measure: &str) -> Vec<f64> {
+    let server = Postgres::start();
+    run(&format!("{variables} node measure.mjs {measure} graphile {}", server.url()))
 }
 
 fn bullmq(measure: &str) -> Vec<f64> {

@@ -1,4 +1,5 @@
 // node measure.mjs <rate|flows|lateness|round-trip> <queue> <address> prints one figure: jobs or flows a second, or median milliseconds.
+// The variables JOBS and PAYLOAD_BYTES change the size of `rate`.
 
 import * as queues from "./queues.mjs";
 
@@ -21,8 +22,9 @@ async function run(times) {
 }
 
 if (measure === "rate") {
-  const due = Date.now() + (name === "bullmq" ? 20_000 : name === "ztick" ? 3000 : 8000);
-  const [handled, end] = await run(Array(100_000).fill(due));
+  const jobs = Number(process.env.JOBS ?? 100_000);
+  const due = Date.now() + (name === "bullmq" ? 20_000 : Math.max(8000, jobs / 20));
+  const [handled, end] = await run(Array(jobs).fill(due));
   console.log((handled.length * 1000) / (end - due));
 } else if (measure === "flows") {
   const [flows, children] = [10_000, 10];

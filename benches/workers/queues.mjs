@@ -1,8 +1,11 @@
 // Job queues behind one face. Each `work` starts a worker, and gives a way to wait until its outcomes are stored.
 
+import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 
-export const PAYLOAD = { text: "x".repeat(89) };
+const PAYLOAD_BYTES = Number(process.env.PAYLOAD_BYTES ?? 100);
+/** It has that many bytes as JSON, and is random, so that no store can compress it away. */
+export const PAYLOAD = { text: randomBytes(PAYLOAD_BYTES).toString("base64").slice(0, PAYLOAD_BYTES - 11) };
 
 async function until(condition) {
   while (!(await condition())) await sleep(2);

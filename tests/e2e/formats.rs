@@ -1,4 +1,4 @@
-//! The fixtures of the logfile's later kinds and tags, and of version 2 of the schema. They never change.
+//! The fixtures of the logfile's later kinds and tags, of the history's file, and of versions 2 and 3 of the schema. They never change.
 
 use crate::{
     assert_mentions,
@@ -31,6 +31,60 @@ fn a_logfile_with_claims_job_files_and_pauses_opens_whole() {
     wait_until("a compaction", || daemon.client().stat("compression") == "success");
     assert_eq!(state(&daemon.path("logfile")), STATE);
     the_claim_goes_on(&daemon);
+}
+
+/// What release 0.3 has added: options, results, snoozes, flows, the hold and the history.
+mod with_flows {
+    use super::*;
+
+    const STATE: &str = include_str!("../fixtures/logfile-v1-flows/state.jsonl");
+    const HISTORY: &str = include_str!("../fixtures/logfile-v1-flows/history.jsonl");
+    const KEEP: &str =
+        "history.retain = 'forever'\n[database]\nretain_executed = 'forever'\nretain_failed = 'forever'";
+    /// Of the claim on `pull.many.1`, which PostgreSQL has only in the table `claims`.
+    const TOKEN: &str = "e1d2920511ea7617ef9e9ac0f5675068";
+
+    /// A dump shows neither the history nor claims' tokens, nor whether a write is still known by its id.
+    fn the_rest_is_there(daemon: &Daemon) {
+        let mut client = daemon.client();
+        let mut entries = client.list("HISTORY newer=0");
+        entries.retain(|entry| !entry.contains(r#""event":"gap""#));
+        assert_eq!(entries, HISTORY.lines().collect::<Vec<_>>());
+        assert_eq!(client.stat("held"), "1");
+        client.ok("SET idle.once 2090-01-01 if=absent write_id=only");
+        client.ok(&format!("DONE {TOKEN} result=7"));
+        assert_mentions(&client.send("SHOW pull.many.1"), &[r#""status":"executed""#, r#""result":7"#]);
+    }
+
+    #[test]
+    fn a_logfile_and_its_history_open_whole() {
+        let setup = Daemon::setup()
+            .config(KEEP)
+            .file("logfile", include_bytes!("../fixtures/logfile-v1-flows/logfile"));
+        let daemon = setup
+            .file("logfile.history", include_bytes!("../fixtures/logfile-v1-flows/logfile.history"))
+            .start();
+        daemon.client().ok("COMPACT");
+        assert_eq!(state(&daemon.path("logfile")), STATE);
+        the_rest_is_there(&daemon);
+    }
+
+    #[cfg(feature = "postgres")]
+    #[test]
+    #[ignore = "needs PostgreSQL"]
+    fn version_3_of_the_schema_opens_whole() {
+        use crate::{
+            client::succeeds,
+            postgres_setup::{copy, logfile},
+            support::{Postgres, temp_dir},
+        };
+
+        let (server, folder) = (Postgres::start(), temp_dir());
+        server.sql(include_str!("../fixtures/postgres-v3.sql"));
+        succeeds(&mut copy(folder.path(), &server.config(), &logfile("copy")));
+        assert_eq!(state(&folder.path().join("copy")), STATE);
+        the_rest_is_there(&Daemon::setup().config(KEEP).config(&server.config()).start());
+    }
 }
 
 #[cfg(feature = "postgres")]
@@ -77,6 +131,10 @@ mod schema {
         let grant = "SELECT has_function_privilege('app', 'ztick.set_job'::regproc, 'EXECUTE')";
         assert_eq!(released.sql(grant), "t");
         assert_mentions(&shape(&new), &["run_payload", "options|jsonb", "FUNCTION ztick.set_job"]);
+        assert_eq!(shape(&new), shape(&released));
+
+        released.sql(concat!("DROP SCHEMA ztick CASCADE;", include_str!("../fixtures/postgres-v3.sql")));
+        Daemon::with_config(&released.config()).stop();
         assert_eq!(shape(&new), shape(&released));
     }
 }

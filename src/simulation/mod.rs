@@ -10,6 +10,27 @@
 //! | `checker` | Holds every record, reply and run against the model, and panics at a breach |
 //!
 //! `SEEDS=0..100000` tries more than the usual seeds, and `SEEDS=17` replays one. With `TRACE=1` it prints each step.
+//!
+//! The limits on slices and batches are shrunk, so that all features meet on the same few jobs.
+//!
+//! | Faults of | Are |
+//! |---|---|
+//! | The process | A crash at any I/O step, in compaction, conversion and recovery too; shutdowns; a shortage of threads or memory; steps of the wall clock, both ways |
+//! | The disk | A loss of power, with unsynced writes and renames lost, torn or reordered; short writes; failed reads, syncs, renames and truncations; a full or tiny disk; a logfile that is removed or emptied |
+//! | The group | Nodes that freeze or are cut off; commits that are slow, refused, late or in doubt; a load from a stale copy; clocks up to 15% apart |
+//! | Workers | They stall, die, hang up, and report late, twice or with made-up tokens |
+//!
+//! A checker holds all that the scheduler does against a naive model:
+//!
+//! - Each record has a cause, and is what the model makes of that command, outcome, call or file.
+//! - Clients see what was stored, and get no reply before it is. A restart or a failover finds all of it, and nothing that was refused.
+//! - Each refusal has a cause. Only the holder of the lease answers or starts a run.
+//! - No rule passes its share, `concurrency` or `rate`. Its jobs start in order, and workers are served in order. A job that may start does so within a frame.
+//! - No job starts before what it needs has finished, no write closes a circle, and nothing is dropped that a flow keeps.
+//! - No worker loses a job within its lease, and a stale token changes nothing.
+//!
+//! Then faults stop, and every job must finish on only the wake-ups that the scheduler itself asks for. The SQL is
+//! left to the end-to-end tests.
 
 mod calm;
 mod checker;

@@ -1,4 +1,18 @@
 //! The real binary, over real sockets. One test binary for all topics keeps link times down.
+//!
+//! These files hold the promises of docs/guarantees.md against real faults:
+//!
+//! | File | Fault |
+//! |---|---|
+//! | `crashes` | SIGKILL under load, also during a compaction |
+//! | `group` | Three daemons under load: killed, frozen, cut off in mid-commit, the database restarted |
+//! | `postgres_replicas`, `postgres_servers` | A streaming replica and an old primary; PgBouncer, slow commits and a slow link |
+//! | `webhook_load`, `webhook_receivers` | nginx and Node as receivers, by the thousand, and ones that misbehave |
+//! | `libraries` | Each library from its package, while a worker, the daemon and a leader are killed |
+//! | `starvation`, `shortages` | A file-size limit, a stalled standard error, and no threads or descriptors |
+//! | `full_disk`, `memory`, `lost_logfile` | A small file system, which needs root or user namespaces; a memory limit; a logfile that goes missing |
+//! | `limits` | Each limit, met by many clients, with the daemon capped at 256 MiB |
+//! | `saved_files` | Files with a byte-order mark, CRLF, UTF-16, other letter case and stray spaces |
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -37,6 +51,8 @@ mod memory;
 mod memory_loads;
 mod neighbours;
 mod operating;
+#[cfg(feature = "postgres")]
+mod postgres_claims;
 #[cfg(feature = "postgres")]
 mod postgres_inbox;
 #[cfg(feature = "postgres")]

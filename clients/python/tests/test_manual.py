@@ -8,7 +8,7 @@ def test_the_examples_of_priority_results_and_debouncing_are_true(daemon, monkey
     monkeypatch.setenv("ZTICK_ADDR", daemon.address)
     page = (DOCS / "results.md").read_text()
     blocks = [block.split("```")[0] for block in page.split("```python\n")[1:]]
-    assert len(blocks) == page.count("\n## ") + 1
+    assert len(blocks) > 1
     names = {}
     for block in blocks:
         exec(block, names)

@@ -1,4 +1,21 @@
 //! All jobs and rules in memory. What is stored changes only through `apply`.
+//!
+//! | Structure | Purpose | Bytes per job |
+//! |---|---|---|
+//! | Arena | The one copy of the id, time and status, behind a 4-byte handle | 20 and the id |
+//! | Index | Id order: a tree of three levels, whose leaves hold handles | About 9 |
+//! | Lanes | Time order: two heaps for each pattern and priority, of future and of due jobs | 12 |
+//! | Keys | Under `key_concurrency` or `key_rate`: a lane's due jobs by key, and the keys in line | 44 while it is due |
+//! | Accounts | For each namespace with a quota: what it holds, and its executed jobs by age | 26 once it has finished |
+//! | Flows | For each need, the jobs that have it. For each batch, its counts and its members in id order | 225 for a need, 5 for a member |
+//! | Details | Options and history, for the jobs that have any | A few bytes and their text |
+//!
+//! A job joins its rule's lane when it is set, so a backlog behind one rule is never looked at on behalf of another.
+//! When a pattern appears or vanishes, the jobs under it move in slices, and a lane waits only while a job that is on
+//! its way there may be due before its own.
+//!
+//! Details over 8 KiB stay unpacked. A cell of the arena moves only at start-up, and a chunk of cells is freed with
+//! its last job.
 
 mod accounts;
 mod arena;

@@ -1,4 +1,8 @@
 //! The history of attempts and changes, in SQLite or in PostgreSQL. docs/history.md says what it promises.
+//!
+//! It has a thread and a bounded queue of its own, and the same SQL for both. Its index is ordered by *segment*, which
+//! is 8,192 entries in a row, and only then by id. So a new entry touches only the end of the index, pruning only its
+//! start, and a search goes a few segments at a time, taking turns with other work.
 
 mod keeper;
 mod off;

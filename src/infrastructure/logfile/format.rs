@@ -1,4 +1,18 @@
-//! The file header, and the frame that holds one batch. docs/logfile.md describes both.
+//! The file header, and the frame that holds one batch. `application/state/codec` describes the records.
+//!
+//! Integers are little-endian and checksums are CRC-32 (IEEE). A file is a header and frames, and may end in zeros.
+//!
+//! | Part | Layout |
+//! |---|---|
+//! | Header | `ZTICKLOG`, u32 version, u32 salt, checksum of those 16 bytes |
+//! | Frame | u32 length of the body, checksum of the body, checksum of those 8 bytes, body |
+//! | Body | For each record: u32 length, checksum of the record, record |
+//!
+//! All checksums but the header's start from the salt, which is random, so that no job's data can pass for a frame. A
+//! frame is one batch and one sync, and counts whole or not at all. So an intact frame after a bad one proves damage
+//! rather than a torn write. An empty frame is added after each compaction and clean stop, so that the last data has
+//! an intact frame after it too. In a file that a compaction wrote, the first empty frame divides the copied state
+//! from the writes that came later.
 
 use crc32fast::Hasher;
 

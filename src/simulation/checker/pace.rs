@@ -290,7 +290,7 @@ impl Pace {
 }
 
 impl Places {
-    /// Whether the rule must get one more, as docs/runners.md has it.
+    /// Whether the rule must get one more, as `gate/pool.rs` has it.
     fn admit(&self, size: usize, concurrency: Option<usize>, has_earned_it: bool) -> bool {
         let Self { own: (fewest, most), total } = *self;
         let has_common_room = total < size - size / 4;

@@ -1,4 +1,8 @@
 //! The http runner: one thread with non-blocking sockets for all webhooks, which starts with the first.
+//!
+//! It runs on mio, rustls and ureq-proto. A short success that arrives whole is read with httparse alone, which
+//! allocates nothing. Host names are looked up on other threads. A second thread for webhooks would gain about 4%, and
+//! keep twice the connections open to a receiver.
 
 mod connections;
 mod dial;

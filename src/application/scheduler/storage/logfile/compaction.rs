@@ -1,4 +1,7 @@
 //! When the log is rewritten, and the slices of live state that it is rewritten from.
+//!
+//! Compaction takes slices of the live schedule while it changes, then replays the batches stored since its start.
+//! That is sound because replaying a record twice changes nothing.
 
 use std::time::Duration;
 

@@ -47,8 +47,10 @@ mod with_flows {
     /// A dump shows neither the history nor claims' tokens, nor whether a write is still known by its id.
     fn the_rest_is_there(daemon: &Daemon) {
         let mut client = daemon.client();
-        let mut entries = client.list("HISTORY newer=0");
-        entries.retain(|entry| !entry.contains(r#""event":"gap""#));
+        client.write("r HISTORY newer=0\n");
+        let lines = std::iter::repeat_with(|| client.read_line()[2..].trim_end().to_owned());
+        let entries = lines.take_while(|line| !line.starts_with("OK"));
+        let entries: Vec<_> = entries.filter(|entry| !entry.contains(r#""event":"gap""#)).collect();
         assert_eq!(entries, HISTORY.lines().collect::<Vec<_>>());
         assert_eq!(client.stat("held"), "1");
         client.ok("SET idle.once 2090-01-01 if=absent write_id=only");

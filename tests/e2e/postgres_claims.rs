@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::{Client, Daemon, Postgres, wait_until};
+use crate::support::{Client, Daemon, Postgres, Redis, wait_until};
 
 const JOBS: usize = 200;
 
@@ -42,6 +42,37 @@ fn claims_that_last_reach_their_jobs_rows_and_leave_the_log_empty() {
     wait_until("an empty log", || count("claims") == 0);
     client.all_ok(jobs.iter().map(done));
     assert_eq!(count("jobs WHERE status = 'executed' AND claim IS NULL"), JOBS);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_clean_stop_leaves_every_claim_in_its_jobs_row() {
+    let server = Postgres::start();
+    let (mut daemon, mut client) = with_jobs(&server);
+    claim_all(&mut client);
+    daemon.stop();
+    assert_eq!(
+        server.sql("SELECT DISTINCT status FROM ztick.jobs; SELECT count(*) FROM ztick.claims"),
+        "triggered\n0"
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn jobs_that_keep_failing_leave_room_for_dropping_others() {
+    let (server, redis) = (Postgres::start(), Redis::start(&[]));
+    let daemon = Daemon::with_config(&format!("limits.max_jobs = 4001\n{}", server.config()));
+    let (mut client, url) = (daemon.client(), format!("redis://{}", redis.address()));
+    redis.cli(&["SET", "text", "x"]);
+    client.ok(&format!("RULE SET bad bad. retries=1000 backoff=1ms max_backoff=1ms redis {url} RPUSH text"));
+    client.ok(&format!("RULE SET good good. redis {url} RPUSH list"));
+    client.all_ok((0..4000).map(|n| format!("SET bad.{n} now")));
+    // Each takes the place of the one before.
+    for n in 0..3 {
+        client.ok(&format!("SET good.{n} now"));
+        client.wait_for_status(&format!("good.{n}"), "executed");
+    }
+    assert_eq!((client.status("good.1"), client.stat("jobs_failed")), (None, "0".into()));
 }
 
 #[test]

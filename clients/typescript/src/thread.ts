@@ -76,7 +76,7 @@ async function fetch(wanted: number, waitMs = silenceMs): Promise<void> {
     const half = openClaims === 0 && left > rows.length ? left >> 1 : 0;
     for (const part of [left - half, half]) if (part > 0) void fetch(part, 0);
   }
-  tell({ rows, hasMore: openClaims > 0, refusal: reply.code && !mayPass(reply) ? reply : undefined });
+  tell({ rows, hasMore: openClaims > 0, refusal: reply.code && !mayPass(reply) && openClaims === 0 ? reply : undefined });
   if (rows.length === 0) return;
   for (const row of rows) {
     // Both patterns match before the payload, which may be long.

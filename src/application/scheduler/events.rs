@@ -23,7 +23,7 @@ impl Scheduler {
             self.take_store_event(event);
         }
         let Parts { storage, schedule, ports, .. } = &mut self.parts;
-        storage.queue.fit_batches_to(&*ports.persistence);
+        storage.queue.fit_batches_to(&*ports.persistence, storage.leadership.is_draining());
         storage.logfile.update_budget(schedule, &mut *ports.persistence);
         self.has_store_events
     }

@@ -112,7 +112,10 @@ impl Clients {
         }
     }
 
+    /// They take turns at being first, since the first may use up what all of them wait for.
     pub fn retry_stalled(&mut self) {
+        let first = self.stalled.len().min(1);
+        self.stalled.rotate_left(first);
         for token in std::mem::take(&mut self.stalled) {
             self.seats[token].is_stalled = false;
             self.mark_ready(token);

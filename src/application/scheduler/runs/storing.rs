@@ -42,11 +42,13 @@ impl Runs {
         self.has_late_ending = false;
         let mut held = 0;
         for _ in 0..self.table.unbatched() {
-            let has_room = to.queue.has_room_for_own()
+            let has_room = to.queue.has_room_for_run()
                 && to.queue.waiting_bytes() < self.most_waiting_bytes
                 && held < MOST_HELD;
             let Some(id) = has_room.then(|| self.table.next_unbatched()).flatten() else { break };
+            let before = to.queue.own_writes();
             held += usize::from(!self.write_one(id, &mut to));
+            to.queue.outcomes().queued += to.queue.own_writes() - before;
         }
         self.write_marks(&mut to);
     }
@@ -58,7 +60,7 @@ impl Runs {
         {
             let before = to.queue.own_writes();
             self.write_one(id, &mut to);
-            to.queue.note_report(before);
+            to.queue.outcomes().reported += to.queue.own_writes() - before;
         }
     }
 

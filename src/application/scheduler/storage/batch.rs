@@ -26,8 +26,7 @@ pub struct Batch {
     pub calls: Vec<Receipt>,
     pub clients: Share,
     pub own: Share,
-    /// How many of the steps of `own` are what workers have just reported.
-    pub reports: usize,
+    pub outcomes: Outcomes,
     /// A job waits for the batch before it can start.
     pub has_starts: bool,
     /// The first part of the batch has been applied and split off, but `jobs` still lists that part's changes.
@@ -103,6 +102,16 @@ pub enum PendingChange {
 pub struct Share {
     pub steps: usize,
     pub bytes: usize,
+}
+
+/// How many of the scheduler's own steps are runs' starts and outcomes. Each kind has its own share, so that neither
+/// starves the other.
+#[derive(Default)]
+pub struct Outcomes {
+    /// Those that workers have just reported.
+    pub reported: usize,
+    /// Those that have waited in line.
+    pub queued: usize,
 }
 
 impl Batch {

@@ -57,6 +57,10 @@ impl Leadership {
         self.obstacle.clone().map_or_else(|| self.check_leads(), Err)
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.is_draining
+    }
+
     pub fn drain(&mut self) {
         self.is_draining = true;
     }

@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    batch::{Answer, Batch, PendingChange, Step},
+    batch::{Answer, Batch, Outcomes, PendingChange, Step},
     links::Node,
 };
 use crate::{
@@ -35,7 +35,7 @@ pub struct WriteQueue {
     bounds: Bounds,
     /// The most bytes for the clients' share of a batch, and for the scheduler's own.
     share_bytes: usize,
-    /// The store's limit on the scheduler's own writes in a batch, and as many on workers' reports.
+    /// The store's limit on each kind of `Outcomes` in a batch.
     most_outcomes: usize,
     open: Batch,
     under_way: Option<Batch>,
@@ -60,9 +60,10 @@ impl WriteQueue {
         Self { bounds, spacing, share_bytes, most_outcomes: usize::MAX, ..Self::default() }
     }
 
-    pub fn fit_batches_to(&mut self, store: &dyn Persistence) {
+    /// During a shutdown, outcomes no longer give way to clients, since there is little time to store them.
+    pub fn fit_batches_to(&mut self, store: &dyn Persistence, is_draining: bool) {
         self.share_bytes = self.bounds.scaled(BATCH_BYTES, 128).min(store.batch_bytes() / 2);
-        self.most_outcomes = store.batch_outcomes();
+        self.most_outcomes = if is_draining { usize::MAX } else { store.batch_outcomes() };
     }
 
     pub fn is_empty(&self) -> bool {
@@ -117,22 +118,24 @@ impl WriteQueue {
     pub fn has_room_for_update(&self) -> bool {
         self.has_room_for_client()
             && self.open.own.bytes < self.share_bytes
-            && self.open.reports < self.most_outcomes
+            && self.open.outcomes.reported < self.most_outcomes
     }
 
-    /// Notes that the scheduler's own writes since it had `before` of them are a worker's report.
-    pub fn note_report(&mut self, before: usize) {
-        self.open.reports += self.open.own.steps - before;
+    /// For a run's start or outcome that has waited in line. These leave room for the scheduler's other writes.
+    pub fn has_room_for_run(&self) -> bool {
+        self.has_room_for_own() && self.open.outcomes.queued < self.most_outcomes
     }
 
     pub fn own_writes(&self) -> usize {
         self.open.own.steps
     }
 
+    pub fn outcomes(&mut self) -> &mut Outcomes {
+        &mut self.open.outcomes
+    }
+
     pub fn has_room_for_own(&self) -> bool {
-        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES)
-            && self.open.own.bytes < self.share_bytes
-            && self.open.own.steps - self.open.reports < self.most_outcomes
+        self.open.own.steps < self.bounds.count(BATCH_OWN_WRITES) && self.open.own.bytes < self.share_bytes
     }
 
     pub fn write(

@@ -15,9 +15,7 @@ use crate::{
 /// A batch with fewer claims writes them to their jobs' rows.
 pub const LEAST_CLAIMS: usize = 8;
 /// After this time a claim is moved to its job's row, where users look for it.
-const MOVED_AFTER: Duration = Duration::from_millis(500);
-/// In one batch, which a client may be waiting for.
-const MOST_MOVED: usize = 64;
+pub const MOVED_AFTER: Duration = Duration::from_millis(500);
 
 /// A `Progress` for each claim that has begun, and a `RemoveJob` for each earlier claim that has left the log.
 #[derive(Clone)]
@@ -42,6 +40,14 @@ pub struct ClaimLog {
     /// The oldest first.
     entries: VecDeque<Entry>,
     next_serial: i64,
+}
+
+/// Which claims one batch may move to their jobs' rows.
+pub struct Moving {
+    /// The claims that were added up to this time.
+    pub added_by: Duration,
+    pub most_claims: usize,
+    pub most_bytes: usize,
 }
 
 struct Entry {
@@ -69,13 +75,13 @@ impl ClaimLog {
         self.entries.front().map(|entry| entry.added_at + MOVED_AFTER)
     }
 
-    /// Takes the new claims out of a batch's `records` if there are `least_claims`, and puts in those that have lasted, up
-    /// to about `most_moved_bytes`. If the batch is then not stored, this copy is out of date.
+    /// Takes the new claims out of a batch's `records` if there are `least_claims`, and puts in those that are `moving`.
+    /// If the batch is then not stored, this copy is out of date.
     pub fn divide(
         &mut self,
         records: &mut Vec<Record>,
         least_claims: usize,
-        most_moved_bytes: usize,
+        moving: Moving,
         now: Duration,
     ) -> ClaimLogChange {
         let logs_claims = records.iter().filter(|record| is_claim(record)).count() >= least_claims;
@@ -95,7 +101,7 @@ impl ClaimLog {
             }
         }
         let first = self.first_serial();
-        for claim in self.take_lasting(most_moved_bytes, now) {
+        for claim in self.take_lasting(moving) {
             news.extend(claim.job_id().cloned().map(Record::RemoveJob));
             records.push(claim);
         }
@@ -128,7 +134,7 @@ impl ClaimLog {
     }
 
     /// Also drops the oldest entries for as long as they have no claim left.
-    fn take_lasting(&mut self, most_bytes: usize, now: Duration) -> Vec<Record> {
+    fn take_lasting(&mut self, Moving { added_by, most_claims, most_bytes }: Moving) -> Vec<Record> {
         let (mut lasting, mut bytes) = (Vec::new(), 0);
         while let Some(entry) = self.entries.front_mut() {
             let Some(id) = entry.jobs.last() else {
@@ -136,7 +142,7 @@ impl ClaimLog {
                 continue;
             };
             if self.claims.get(id).is_some_and(|(serial, _)| *serial == entry.serial) {
-                if now < entry.added_at + MOVED_AFTER || lasting.len() == MOST_MOVED || bytes > most_bytes {
+                if entry.added_at > added_by || lasting.len() == most_claims || bytes > most_bytes {
                     break;
                 }
                 let (_, claim) = self.claims.remove(id).expect("it was just found");

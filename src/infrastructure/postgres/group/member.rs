@@ -168,7 +168,11 @@ impl<L: Link, T: Timer> Member<L, T> {
         self.pause = Duration::ZERO;
         self.announce(Role::Leader { lease: self.tenure.shared(), schedule });
         let name = self.link.name();
-        let Err(end) = self.term(session, &mut fence).serve(&name).await;
+        let mut term = self.term(session, &mut fence);
+        let Err(end) = term.serve(&name).await;
+        if matches!(end, End::Stopped(_)) {
+            term.empty_claim_log().await;
+        }
         self.last_batch = Some(fence.last_batch);
         end
     }

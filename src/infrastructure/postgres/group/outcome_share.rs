@@ -26,6 +26,7 @@ pub struct OutcomeShare {
     /// Averages of the last few batches.
     commit_seconds: f64,
     outcome_seconds: f64,
+    last_commit_seconds: f64,
     quiet_at: Duration,
 }
 
@@ -47,7 +48,10 @@ impl OutcomeShare {
 
     /// Of the time that a stored batch `took`, the database spent `on_rows`.
     pub fn note_batch(&mut self, counts: RowCounts, took: Duration, on_rows: Duration, now: Duration) {
-        average(&mut self.commit_seconds, took.saturating_sub(on_rows).as_secs_f64());
+        let commit_seconds = took.saturating_sub(on_rows).as_secs_f64();
+        average(&mut self.commit_seconds, commit_seconds);
+        // Two slow commits in a row are no freeze, but a database that has become slow.
+        let lately = std::mem::replace(&mut self.last_commit_seconds, commit_seconds).min(commit_seconds);
         if counts.others >= LEAST && counts.others > counts.sets {
             average(&mut self.outcome_seconds, on_rows.as_secs_f64() / (counts.others + counts.sets) as f64);
         }
@@ -55,7 +59,7 @@ impl OutcomeShare {
             self.quiet_at = now + QUIET_AFTER;
         }
         let multiple = if now < self.quiet_at { BESIDE_CLIENTS } else { ALONE };
-        let fitting = (multiple * self.commit_seconds / self.outcome_seconds) as usize;
+        let fitting = (multiple * self.commit_seconds.max(lately) / self.outcome_seconds) as usize;
         // Jobs must be able to finish as fast as they are set.
         self.limit.0.store(fitting.max(counts.sets).clamp(LEAST, MOST), Relaxed);
     }
@@ -64,7 +68,13 @@ impl OutcomeShare {
 impl Default for OutcomeShare {
     fn default() -> Self {
         let limit = OutcomeLimit(Arc::new(AtomicUsize::new(LEAST)));
-        Self { limit, commit_seconds: 500e-6, outcome_seconds: 20e-6, quiet_at: Duration::ZERO }
+        Self {
+            limit,
+            commit_seconds: 500e-6,
+            outcome_seconds: 20e-6,
+            last_commit_seconds: 0.0,
+            quiet_at: Duration::ZERO,
+        }
     }
 }
 
@@ -106,6 +116,21 @@ mod tests {
         assert!((19..=21).contains(&limit_with(1, Duration::from_micros(500))));
         assert!((390..=410).contains(&limit_with(1, Duration::from_millis(10))));
         assert!((115..=125).contains(&limit_with(0, Duration::from_micros(500))));
+    }
+
+    #[test]
+    fn one_slow_commit_changes_little_and_two_raise_the_limit_at_once() {
+        let mut share = OutcomeShare::default();
+        let limits = [0; 2].map(|_| {
+            share.note_batch(
+                RowCounts { sets: 1, others: 0 },
+                Duration::from_secs(1),
+                Duration::ZERO,
+                Duration::ZERO,
+            );
+            share.limit.get()
+        });
+        assert!(limits[0] < 100 && limits[1] == MOST, "{limits:?}");
     }
 
     #[test]

@@ -6,6 +6,7 @@ use futures_lite::future::or;
 
 use super::{
     Batch, ClaimLog, Failure, Fence, Page, Session, Timer,
+    claim_log::{MOVED_AFTER, Moving},
     lease::Tenure,
     outcome_share::RowCounts,
     passes::Passes,
@@ -18,6 +19,9 @@ use crate::{
     },
     domain::Id,
 };
+
+/// How long a leader that stops may go on moving claims.
+const EMPTYING_TIME: Duration = Duration::from_secs(1);
 
 pub struct Term<'a, S, T> {
     pub session: &'a S,
@@ -108,10 +112,18 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         }
     }
 
+    /// For a clean stop, so that `jobs` alone says all. What it leaves is still there for the next leader.
+    pub async fn empty_claim_log(&mut self) {
+        let give_up_at = self.timer.now() + EMPTYING_TIME;
+        while self.claims.as_ref().and_then(ClaimLog::next_move).is_some() && self.timer.now() < give_up_at {
+            let _ = self.try_store(Batch::default(), Duration::ZERO).await;
+        }
+    }
+
     /// Returns why the batch was refused, if it was and the term goes on.
     async fn store(&mut self, batch: Batch) -> Result<Option<Failure>, End> {
         let is_awaited = batch.is_awaited;
-        let result = self.try_store(batch).await;
+        let result = self.try_store(batch, MOVED_AFTER).await;
         let answer = match &result {
             Ok(None) => Some(Ok(())),
             Ok(Some(failure)) | Err(End::Failed(failure)) => {
@@ -126,18 +138,21 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         result
     }
 
-    async fn try_store(&mut self, mut batch: Batch) -> Result<Option<Failure>, End> {
+    async fn try_store(&mut self, mut batch: Batch, moved_after: Duration) -> Result<Option<Failure>, End> {
+        let claims = self.claims.take();
         if self.session.is_closed() {
             return Err(Failure::Broken("the connection has closed".into()).into());
         }
-        let mut claims = match self.claims.take() {
+        let mut claims = match claims {
             Some(claims) => claims,
             None => ClaimLog::of(self.session.read_claims().await?),
         };
         let bytes = batch.records.iter().map(Record::stored_bytes).sum();
-        let most_moved_bytes = self.desk.portion.bytes() / 4;
-        batch.claims =
-            claims.divide(&mut batch.records, self.least_claims, most_moved_bytes, self.timer.now());
+        let (most_claims, most_bytes) =
+            (self.desk.outcome_share.limit().get(), self.desk.portion.bytes() / 4);
+        let moving =
+            Moving { added_by: self.timer.now().saturating_sub(moved_after), most_claims, most_bytes };
+        batch.claims = claims.divide(&mut batch.records, self.least_claims, moving, self.timer.now());
         let (counts, is_awaited) = (RowCounts::of(&batch.records), batch.is_awaited);
         let (number, request, patience) = (self.rng.i64(1..), self.tenure.request(), self.tenure.patience());
         let stored = self.session.store(*self.fence, number, request.lease, batch).await;

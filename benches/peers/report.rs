@@ -2,7 +2,7 @@
 
 use crate::Measure;
 
-pub const HEAD: &str = "| Measure | ztick | Beside | | Ratio | Its range |\n|---|---:|---|---:|---:|---:|\n";
+pub const HEAD: &str = "| Measure | ztick | Beside | Ratio |\n|---|---:|---|---:|\n";
 
 /// `samples` has the figures of each round of each side.
 pub(crate) fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
@@ -16,11 +16,11 @@ pub(crate) fn rows(measure: &Measure, samples: &[Vec<Vec<f64>>]) -> String {
             let ratios: Vec<_> = values(0).zip(values(side)).map(|(ours, theirs)| ours / theirs).collect();
             let [lowest, highest] = [0, 100].map(|percent| percentile(ratios.clone(), percent));
             let ratio = if theirs > 0.0 {
-                format!("{:.2} | {lowest:.2}–{highest:.2}", ours / theirs)
+                format!("{:.2} ({lowest:.2}–{highest:.2})", ours / theirs)
             } else {
-                "|".into()
+                String::new()
             };
-            rows += &format!("| {title} | {} | {name} | {} | {ratio} |\n", shown(ours), shown(theirs));
+            rows += &format!("| {title} | {} | {name}: {} | {ratio} |\n", shown(ours), shown(theirs));
             title = "";
         }
     }

@@ -1,4 +1,6 @@
 //! The threads that keep the logfile's waiting away from the loop: one writes, one compacts.
+//!
+//! io_uring would not help: with it one client is 6% to 8% slower, and fifty are no faster.
 
 use std::{
     io,

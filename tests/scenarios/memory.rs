@@ -65,6 +65,20 @@ fn failed_jobs_keep_their_errors_and_jobs_wait_rather_than_pass_the_budget() {
 }
 
 #[test]
+fn a_job_that_waits_for_room_starts_once_a_rule_that_does_not_fail_matches_it() {
+    let mut ztick = with_budget("");
+    ztick
+        .on_run(|run| if run.rule == "all" { Outcome::failure("x".repeat(500)) } else { Outcome::success() });
+    ok(&mut ztick, &format!("RULE SET sound other shell work\n{}SET last +2s", many("job.", 5000, "+1s")));
+    ztick.advance(HOUR);
+    assert_eq!(show(&mut ztick, "last")["waiting"], "memory");
+    ztick.take_runs();
+    ok(&mut ztick, "RULE SET sound last shell work");
+    ztick.advance(SECOND);
+    assert_eq!(ran(&mut ztick), ["last"]);
+}
+
+#[test]
 fn recurring_jobs_lose_their_history_and_go_on() {
     let mut ztick = with_budget("");
     ok(&mut ztick, &many("job.", 2500, "now every=1m"));

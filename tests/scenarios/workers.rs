@@ -312,6 +312,19 @@ fn a_job_that_kills_its_workers_fails_alone() {
 }
 
 #[test]
+fn a_job_that_is_kept_from_its_workers_goes_to_a_rule_that_matches_it_later() {
+    let mut ztick = with_workers("");
+    ok(&mut ztick, "SET a 2020-01-01\nSET b 2020-01-02");
+    for _ in 0..2 {
+        assert_eq!(ids(&claim(&mut ztick, "all max=9")), ["a", "b"]);
+        ztick.advance(MINUTE);
+    }
+    assert_eq!(ids(&claim(&mut ztick, "all max=9 worker=one")), ["a"]);
+    ok(&mut ztick, "RULE SET own b worker");
+    assert_eq!(ids(&claim(&mut ztick, "own worker=two")), ["b"]);
+}
+
+#[test]
 fn jobs_that_have_twice_lost_a_lease_go_to_different_workers_and_hold_up_no_other() {
     let mut ztick = with_workers("");
     ok(&mut ztick, "SET a 2020-01-01\nSET b 2020-01-02\nSET c 2020-01-03");

@@ -26,6 +26,8 @@ pub struct Rulebook {
     last_starts: BTreeMap<Id, Timestamp>,
     /// The size of the stored rules, pauses and last starts.
     size: Size,
+    /// How often a rule in force has been set or removed.
+    changes: u64,
 }
 
 struct Pattern {
@@ -41,6 +43,10 @@ impl Rulebook {
 
     pub fn size(&self) -> Size {
         self.size
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
     }
 
     pub fn stored(&self, id: &str) -> Option<&Arc<Rule>> {
@@ -142,6 +148,7 @@ impl Rulebook {
     }
 
     fn enforce(&mut self, lanes: &mut Lanes, id: &Id, rule: Option<Arc<Rule>>) -> Vec<Id> {
+        self.changes += 1;
         let old = replace(&mut self.rules, id, rule.clone());
         let mut changed = Vec::new();
         if let Some(pattern) = old.as_ref().and_then(|old| self.patterns.get_mut(old.pattern.as_bytes())) {

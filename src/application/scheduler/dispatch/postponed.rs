@@ -20,6 +20,10 @@ pub struct Postponed {
     is_full: bool,
     /// The jobs that are set aside, by what is full. Any of them may have been replaced or removed since.
     jobs: BTreeMap<Full, VecDeque<Handle>>,
+    /// Those that were set aside before the rules changed, and so may now have a rule that does not fail.
+    outdated: Vec<VecDeque<Handle>>,
+    /// `Rulebook::changes` when `jobs` were set aside.
+    rule_changes: u64,
     warning: WarningTimer,
 }
 
@@ -55,10 +59,12 @@ impl Postponed {
     /// Gives a slice of the jobs for which there is room again back to their lanes. `is_full` is said of the budget.
     pub fn release(&mut self, is_full: bool, mut allowance: Allowance, schedule: &mut Schedule) {
         self.is_full = is_full;
-        self.jobs.retain(|full, jobs| {
-            let has_room = full.has_room_again(is_full, schedule);
-            while has_room
-                && !allowance.is_spent()
+        if self.rule_changes != schedule.rules().changes() {
+            self.rule_changes = schedule.rules().changes();
+            self.outdated.extend(std::mem::take(&mut self.jobs).into_values());
+        }
+        let mut give_back = |jobs: &mut VecDeque<Handle>, schedule: &mut Schedule| {
+            while !allowance.is_spent()
                 && let Some(job) = jobs.pop_front()
             {
                 allowance.spend(Cost::STEP);
@@ -67,12 +73,16 @@ impl Postponed {
                 }
             }
             !jobs.is_empty()
-        });
+        };
+        self.outdated.retain_mut(|jobs| give_back(jobs, schedule));
+        self.jobs.retain(|full, jobs| !full.has_room_again(is_full, schedule) || give_back(jobs, schedule));
     }
 
     /// Whether `release` has anything to do.
     pub fn can_release(&self, is_full: impl Fn() -> bool, schedule: &Schedule) -> bool {
-        self.jobs.keys().any(|full| full.has_room_again(is_full(), schedule))
+        let has_new_rules = self.rule_changes != schedule.rules().changes();
+        !self.outdated.is_empty()
+            || self.jobs.keys().any(|full| has_new_rules || full.has_room_again(is_full(), schedule))
     }
 
     /// Warns once a minute while jobs are set aside, and returns whether it has.
@@ -98,7 +108,7 @@ impl Postponed {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.jobs.is_empty()
+        self.jobs.is_empty() && self.outdated.is_empty()
     }
 }
 

@@ -50,8 +50,12 @@ impl Installed {
     fn start(&self, source: &str, argument: &str, addresses: &str) -> Process {
         let file = format!("program-{argument}.{}", self.library.extension);
         fs::write(self.dir.path().join(&file), source).unwrap();
+        self.interpret(&format!("{file} {argument}"), addresses)
+    }
+
+    fn interpret(&self, arguments: &str, addresses: &str) -> Process {
         let mut command = Command::new("sh");
-        command.args(["-c", &format!("exec {} {file} {argument}", self.library.interpreter)]);
+        command.args(["-c", &format!("exec {} {arguments}", self.library.interpreter)]);
         command.current_dir(&self.dir).env("ZTICK_ADDR", addresses).env_remove("ZTICK_TOKEN");
         Process::keeping_output(command)
     }
@@ -123,7 +127,13 @@ fn readmes_are_true(library: Library) {
     {
         let (daemon, text) = (Daemon::start(), fs::read_to_string(readme).unwrap());
         let source = text.split(&format!("```{fence}\n")).nth(1).unwrap().split("```").next().unwrap();
-        let program = installed.start(source, "readme", &daemon.address().to_string());
+        let (address, worker) = (daemon.address().to_string(), "-m ztick worker shop:app");
+        let program = if fence == "python" && text.contains(worker) {
+            fs::write(installed.dir.path().join("shop.py"), source).unwrap();
+            installed.interpret(worker, &address)
+        } else {
+            installed.start(source, "readme", &address)
+        };
         assert!(program.wait_for_line("sending to ada@example.com").is_some());
         wait_until("the outcome", || daemon.client().stat("jobs_executed") == "1");
     }

@@ -1,6 +1,6 @@
 //! A run that the system has no thread, process or descriptor for waits, and uses up no attempt.
 
-use std::{fs, process::Command};
+use std::process::Command;
 
 use rustix::process::{Resource, geteuid};
 
@@ -88,8 +88,8 @@ fn every_runner_waits_for_a_descriptor() {
     let (receiver, redis, daemon) = (Receiver::plain(), Redis::start(&[]), Daemon::start());
     let mut client = daemon.client();
     client.stat("jobs_total");
-    let lowest_free = (0..).find(|n| fs::symlink_metadata(format!("/proc/{}/fd/{n}", daemon.pid())).is_err());
-    daemon.limit(Resource::Nofile, lowest_free);
+    // Only the standard streams are below this, so a file that the daemon closes meanwhile frees nothing.
+    daemon.limit(Resource::Nofile, Some(3));
     let jobs = set_every_runner(&mut client, &receiver, &redis);
     expect_all_to_wait(&daemon, &mut client, jobs);
     daemon.limit(Resource::Nofile, Some(200));

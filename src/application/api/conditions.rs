@@ -94,11 +94,11 @@ impl Condition {
 impl Change {
     /// Under `max_delay`, a job keeps the deadline of the one that it replaces, unless that has started.
     pub fn debounced(self, old: JobView<'_>, new: &NewJob) -> Self {
-        let (job, kept) =
-            (&new.job, Some(old).filter(|old| old.has_not_started()).and_then(JobView::deadline));
-        let is_sooner = |kept: &Timestamp| self == Self::AsGiven && Some(*kept) < job.view().deadline();
-        let Some(kept) = kept.filter(is_sooner) else { return self };
-        let mut job = Job { time: job.time.min(kept), ..job.clone() };
+        let Some((kept, own)) = old.deadline().zip(new.job.view().deadline()) else { return self };
+        if self != Self::AsGiven || !old.has_not_started() || own <= kept {
+            return self;
+        }
+        let mut job = Job { time: new.job.time.min(kept), ..new.job.clone() };
         job.detail.get_or_insert_default().options.set_deadline(kept);
         Self::Replace(job)
     }

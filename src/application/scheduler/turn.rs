@@ -216,9 +216,11 @@ impl Scheduler {
             TurnStep::StartJobs => {
                 // Memory can come free without a batch, and so without a further turn.
                 let is_full = || capacity.ceilings.is_full_of_errors(schedule, queue);
-                let can_go_on = dispatcher.postponed.can_release(is_full, schedule)
-                    || dispatcher.suspects.can_release(&dispatcher.claimers, runs, schedule);
-                Deadline::at_once(can_go_on).or(dispatcher.deadline(schedule, runs.loads(), ports))
+                Deadline::at_once(dispatcher.can_release(is_full, runs, schedule)).or(dispatcher.deadline(
+                    schedule,
+                    runs.loads(),
+                    ports,
+                ))
             }
             TurnStep::JudgeNeeds => flows.deadline(schedule, storage, runs),
             TurnStep::WriteRuns => Deadline::monotonic(logfile.next_look()),
@@ -267,7 +269,7 @@ impl Scheduler {
     /// Not while jobs are set aside: they may be far too many to search for the handles of removed ones.
     fn can_release_memory(&self) -> bool {
         let Parts { schedule, dispatcher, .. } = &self.parts;
-        schedule.has_unused_memory() && dispatcher.postponed.is_empty() && dispatcher.suspects.is_empty()
+        schedule.has_unused_memory() && !dispatcher.has_set_aside()
     }
 
     fn release_memory(&mut self) {

@@ -179,6 +179,13 @@ impl Schedule {
         self.enqueue(job);
     }
 
+    /// Does nothing to a job that is not `Parked`, such as one that has been replaced since it was.
+    pub fn unpark(&mut self, job: Handle) {
+        if self.place(job) == Place::Parked {
+            self.requeue(job);
+        }
+    }
+
     /// Queues a job that is in no queue.
     fn enqueue(&mut self, job: Handle) {
         let is_plain = self.arena.status(job) == Status::Planned && self.arena.is_queued_plainly(job);

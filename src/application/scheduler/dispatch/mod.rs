@@ -5,6 +5,7 @@ mod claimers;
 mod frames;
 mod gate;
 mod postponed;
+mod set_aside;
 mod suspects;
 mod tallies;
 mod unmatched;
@@ -13,8 +14,8 @@ mod waiting;
 
 pub use self::visits::Dispatch;
 use self::{
-    claimers::Claimers, frames::Frames, gate::Gate, postponed::Postponed, suspects::Suspects,
-    tallies::Tallies, unmatched::UnmatchedWarning,
+    claimers::Claimers, frames::Frames, gate::Gate, postponed::Postponed, set_aside::Outdated,
+    suspects::Suspects, tallies::Tallies, unmatched::UnmatchedWarning,
 };
 use super::{deadline::Deadline, runs::Loads};
 use crate::application::{
@@ -28,8 +29,9 @@ pub struct Dispatcher {
     pub gate: Gate,
     pub claimers: Claimers,
     pub postponed: Postponed,
-    pub suspects: Suspects,
     pub tallies: Tallies,
+    suspects: Suspects,
+    outdated: Outdated,
     frames: Frames,
     unmatched_warning: UnmatchedWarning,
 }
@@ -62,6 +64,7 @@ impl Dispatcher {
         self.tallies.resume(schedule);
         self.postponed = Postponed::default();
         self.suspects = Suspects::default();
+        self.outdated = Outdated::default();
         self.gate.resume(schedule, now);
     }
 

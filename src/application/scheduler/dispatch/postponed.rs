@@ -1,14 +1,12 @@
 //! Jobs that are set aside before their first attempt, since there is no room for the error or the result of one more.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
+use super::set_aside::{Line, give_back};
 use crate::{
     application::{
         scheduler::warnings::{REMOVE_JOBS, WarningTimer},
-        slices::{Allowance, Cost},
+        slices::Allowance,
         state::{Handle, Place, Schedule},
     },
     domain::Id,
@@ -18,12 +16,8 @@ use crate::{
 pub struct Postponed {
     /// Errors fill the daemon's budget.
     is_full: bool,
-    /// The jobs that are set aside, by what is full. Any of them may have been replaced or removed since.
-    jobs: BTreeMap<Full, VecDeque<Handle>>,
-    /// Those that were set aside before the rules changed, and so may now have a rule that does not fail.
-    outdated: Vec<VecDeque<Handle>>,
-    /// `Rulebook::changes` when `jobs` were set aside.
-    rule_changes: u64,
+    /// By what is full.
+    jobs: BTreeMap<Full, Line>,
     warning: WarningTimer,
 }
 
@@ -57,32 +51,20 @@ impl Postponed {
     }
 
     /// Gives a slice of the jobs for which there is room again back to their lanes. `is_full` is said of the budget.
-    pub fn release(&mut self, is_full: bool, mut allowance: Allowance, schedule: &mut Schedule) {
+    pub fn release(&mut self, is_full: bool, allowance: &mut Allowance, schedule: &mut Schedule) {
         self.is_full = is_full;
-        if self.rule_changes != schedule.rules().changes() {
-            self.rule_changes = schedule.rules().changes();
-            self.outdated.extend(std::mem::take(&mut self.jobs).into_values());
-        }
-        let mut give_back = |jobs: &mut VecDeque<Handle>, schedule: &mut Schedule| {
-            while !allowance.is_spent()
-                && let Some(job) = jobs.pop_front()
-            {
-                allowance.spend(Cost::STEP);
-                if schedule.place(job) == Place::Parked {
-                    schedule.requeue(job);
-                }
-            }
-            !jobs.is_empty()
-        };
-        self.outdated.retain_mut(|jobs| give_back(jobs, schedule));
-        self.jobs.retain(|full, jobs| !full.has_room_again(is_full, schedule) || give_back(jobs, schedule));
+        self.jobs.retain(|full, line| {
+            !full.has_room_again(is_full, schedule) || give_back(line, allowance, schedule)
+        });
     }
 
     /// Whether `release` has anything to do.
     pub fn can_release(&self, is_full: impl Fn() -> bool, schedule: &Schedule) -> bool {
-        let has_new_rules = self.rule_changes != schedule.rules().changes();
-        !self.outdated.is_empty()
-            || self.jobs.keys().any(|full| has_new_rules || full.has_room_again(is_full(), schedule))
+        self.jobs.keys().any(|full| full.has_room_again(is_full(), schedule))
+    }
+
+    pub fn take_all(&mut self) -> impl Iterator<Item = Line> {
+        std::mem::take(&mut self.jobs).into_values()
     }
 
     /// Warns once a minute while jobs are set aside, and returns whether it has.
@@ -108,7 +90,7 @@ impl Postponed {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.jobs.is_empty() && self.outdated.is_empty()
+        self.jobs.is_empty()
     }
 }
 

@@ -50,8 +50,12 @@ pub(super) enum Look {
 
 impl Dispatch<'_> {
     pub fn run(&mut self, is_full_of_errors: bool) {
-        self.dispatcher.postponed.release(is_full_of_errors, Allowance::of_slice(self.bounds), self.schedule);
-        self.dispatcher.suspects.release(&self.dispatcher.claimers, self.runs, self.schedule);
+        self.dispatcher.release(
+            is_full_of_errors,
+            Allowance::of_slice(self.bounds),
+            self.runs,
+            self.schedule,
+        );
         self.wake_lanes();
         self.visit_lanes();
         self.dispatcher.claimers.answer(self.now.monotonic, self.schedule);

@@ -232,7 +232,7 @@ impl Declarations {
 
 /// For a job that may have been held for a write that has not come about.
 fn let_go(job: Option<Handle>, schedule: &mut Schedule) {
-    if let Some(held) = job.filter(|job| schedule.place(*job) == Place::Parked) {
-        schedule.requeue(held);
+    if let Some(job) = job {
+        schedule.unpark(job);
     }
 }

@@ -88,12 +88,14 @@ impl ClaimLog {
         if !logs_claims && self.entries.is_empty() {
             return ClaimLogChange::default();
         }
-        let (mut begun, mut news) = (HashMap::<Id, Record>::default(), Vec::new());
+        let mut begun = HashMap::<Id, Record>::default();
+        // The jobs whose claims leave the log.
+        let mut left = Vec::new();
         for record in std::mem::take(records) {
             // Any record of a job replaces all that a claim has said of it.
             if let Some(id) = record.job_id() {
                 begun.remove(id);
-                news.extend(self.claims.remove_entry(id).map(|(id, _)| Record::RemoveJob(id)));
+                left.extend(self.claims.remove_entry(id).map(|(id, _)| id));
             }
             match record.job_id() {
                 Some(id) if logs_claims && is_claim(&record) => drop(begun.insert(id.clone(), record)),
@@ -102,14 +104,15 @@ impl ClaimLog {
         }
         let first = self.first_serial();
         for claim in self.take_lasting(moving) {
-            news.extend(claim.job_id().cloned().map(Record::RemoveJob));
+            left.extend(claim.job_id().cloned());
             records.push(claim);
         }
         let dropped = first..self.first_serial();
         if self.entries.is_empty() {
-            news.clear();
+            // Their entries are dropped, so nothing needs to say that they have left.
+            left.clear();
         }
-        news.extend(begun.into_values());
+        let news: Vec<_> = left.into_iter().map(Record::RemoveJob).chain(begun.into_values()).collect();
         let added = (!news.is_empty()).then_some(ClaimEntry { serial: self.next_serial, records: news });
         added.clone().into_iter().for_each(|entry| self.add(entry, now));
         ClaimLogChange { added, dropped }

@@ -125,16 +125,13 @@ impl<S: Session, T: Timer> Term<'_, S, T> {
         let is_awaited = batch.is_awaited;
         let result = self.try_store(batch, MOVED_AFTER).await;
         let answer = match &result {
-            Ok(None) => Some(Ok(())),
-            Ok(Some(failure)) | Err(End::Failed(failure)) => {
-                Some(Err(StoreError::Refused(failure.to_string())))
-            }
-            Err(End::InDoubt(..) | End::Stopped(_)) => None,
+            Ok(None) => Ok(()),
+            Ok(Some(failure)) | Err(End::Failed(failure)) => Err(StoreError::Refused(failure.to_string())),
+            Err(End::InDoubt(..) | End::Stopped(_)) => return result,
         };
-        answer
-            .filter(|_| is_awaited)
-            .into_iter()
-            .for_each(|answer| self.desk.send(StoreEvent::Stored(answer)));
+        if is_awaited {
+            self.desk.send(StoreEvent::Stored(answer));
+        }
         result
     }
 

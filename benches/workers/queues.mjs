@@ -11,6 +11,12 @@ async function until(condition) {
   while (!(await condition())) await sleep(2);
 }
 
+/** A job is triggered until its outcome is stored. A rule's `running` falls earlier, as soon as the worker reports. */
+async function hasStoredAll(z) {
+  const [{ rows }] = await z.request(["STAT"]);
+  return rows.includes("jobs_triggered 0");
+}
+
 export async function ztick(address) {
   const { Client, Worker } = await import("../../clients/typescript/dist/index.js");
   const z = new Client(address);
@@ -22,7 +28,7 @@ export async function ztick(address) {
     work(handle) {
       const worker = new Worker(z, "job", (job) => handle(job.payload), { concurrency: 100 });
       worker.run();
-      return () => until(async () => (await z.rules())[0].running === 0);
+      return () => until(() => hasStoredAll(z));
     },
   };
 }
@@ -37,7 +43,7 @@ export async function tasks(address) {
     work(handle) {
       task.implement(handle);
       app.worker({ concurrency: 100 }).run();
-      return () => until(async () => (await z.rules())[0].running === 0);
+      return () => until(() => hasStoredAll(z));
     },
   };
 }
